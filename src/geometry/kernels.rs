@@ -1,0 +1,269 @@
+//! Tests of eight points or boxes at once. AVX2 is picked at run time; the portable code gives the same bits.
+
+use super::{Point, Rect};
+
+pub(crate) const LANES: usize = 8;
+
+/// A cheap test that sorts positions into surely in, surely out, and to be tested exactly.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Sieve {
+    /// Nothing lies outside `rect`. If `solid`, all of it is in.
+    Box { rect: Rect, solid: bool },
+    /// See [`Disc`](super::Disc).
+    Ellipse { center: Point, squash: f64, sure: f64, maybe: f64 },
+}
+
+/// One bit for each point that was sifted.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Sifted {
+    /// May be in the shape or its margin.
+    pub maybe: u64,
+    /// Is in the shape.
+    pub sure: u64,
+}
+
+/// Eight points, each with an item. Unused lanes are [`Point::NOWHERE`].
+#[derive(Clone, Debug)]
+#[repr(C)]
+pub(crate) struct PointLanes<T> {
+    pub x: [f64; LANES],
+    pub y: [f64; LANES],
+    pub items: [T; LANES],
+}
+
+impl<T: Default> Default for PointLanes<T> {
+    fn default() -> Self {
+        PointLanes { x: [f64::NAN; LANES], y: [f64::NAN; LANES], items: Default::default() }
+    }
+}
+
+/// Eight boxes in `f32`, each with a number. Rounding is monotonic, so a point in a box stays in it.
+#[derive(Clone, Debug)]
+#[repr(C)]
+pub(crate) struct BoxLanes {
+    /// The least x, least y, greatest x and greatest y.
+    sides: [[f32; LANES]; 4],
+    pub items: [u32; LANES],
+}
+
+impl BoxLanes {
+    pub const EMPTY: BoxLanes = BoxLanes { sides: [[f32::NAN; LANES]; 4], items: [u32::MAX; LANES] };
+
+    pub fn set(&mut self, lane: usize, item: u32, rect: &Rect) {
+        self.put(lane, (item, [rect.min.x, rect.min.y, rect.max.x, rect.max.y].map(|side| side as f32)));
+    }
+
+    pub fn put(&mut self, lane: usize, (item, sides): (u32, [f32; 4])) {
+        self.items[lane] = item;
+        for (column, side) in self.sides.iter_mut().zip(sides) {
+            column[lane] = side;
+        }
+    }
+
+    /// Empties a lane, and gives what it held in the form that [`put`](Self::put) takes.
+    pub fn take(&mut self, lane: usize) -> (u32, [f32; 4]) {
+        let held = (self.items[lane], self.sides.each_ref().map(|column| column[lane]));
+        self.put(lane, (u32::MAX, [f32::NAN; 4]));
+        held
+    }
+}
+
+/// The instruction set that the kernels run on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kernels {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2(pulp::x86::V3),
+}
+
+impl Kernels {
+    /// The fastest that this processor has.
+    pub fn detect() -> Kernels {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(simd) = pulp::x86::V3::try_new() {
+            return Kernels::Avx2(simd);
+        }
+        Kernels::Portable
+    }
+
+    /// Sifts up to 64 points.
+    #[inline]
+    pub fn sift<T>(self, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
+        debug_assert!(points.len() * LANES <= 64);
+        match self {
+            Kernels::Portable => portable::sift(points, sieve),
+            #[cfg(target_arch = "x86_64")]
+            Kernels::Avx2(simd) => simd.vectorize(
+                #[inline(always)]
+                || avx2::sift(simd, points, sieve),
+            ),
+        }
+    }
+
+    /// One bit for each of up to 64 boxes that may hold `a` or `b`.
+    #[inline]
+    pub fn stab(self, boxes: &[BoxLanes], a: Point, b: Point) -> u64 {
+        debug_assert!(boxes.len() * LANES <= 64);
+        let points = [a, b].map(|p| [p.x as f32, p.y as f32]);
+        match self {
+            Kernels::Portable => portable::stab(boxes, points),
+            #[cfg(target_arch = "x86_64")]
+            Kernels::Avx2(simd) => simd.vectorize(
+                #[inline(always)]
+                || avx2::stab(simd, boxes, points),
+            ),
+        }
+    }
+
+    /// The index of the first point at `p` that `accept` takes.
+    #[inline]
+    pub fn find<T>(self, points: &[PointLanes<T>], p: Point, accept: impl Fn(&T) -> bool) -> Option<usize> {
+        match self {
+            Kernels::Portable => find_by(points, accept, |xs| portable::bits(|lane| xs[lane] == p.x)),
+            #[cfg(target_arch = "x86_64")]
+            Kernels::Avx2(simd) => simd.vectorize(
+                #[inline(always)]
+                || {
+                    find_by(
+                        points,
+                        accept,
+                        #[inline(always)]
+                        |xs| avx2::equal(simd, xs, p.x),
+                    )
+                },
+            ),
+        }
+    }
+}
+
+#[inline(always)]
+fn find_by<T>(
+    points: &[PointLanes<T>],
+    accept: impl Fn(&T) -> bool,
+    candidates: impl Fn(&[f64; LANES]) -> u64,
+) -> Option<usize> {
+    for (block, lanes) in points.iter().enumerate() {
+        let mut bits = candidates(&lanes.x);
+        while bits != 0 {
+            let lane = bits.trailing_zeros() as usize % LANES;
+            if accept(&lanes.items[lane]) {
+                return Some(block * LANES + lane);
+            }
+            bits &= bits - 1;
+        }
+    }
+    None
+}
+
+mod portable {
+    use super::{BoxLanes, LANES, Point, PointLanes, Sieve, Sifted};
+
+    #[inline]
+    pub fn bits(test: impl Fn(usize) -> bool) -> u64 {
+        (0..LANES).fold(0, |bits, lane| bits | u64::from(test(lane)) << lane)
+    }
+
+    pub fn sift<T>(points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
+        let mut sifted = Sifted::default();
+        for (block, PointLanes { x, y, .. }) in points.iter().enumerate() {
+            let (maybe, sure) = match *sieve {
+                Sieve::Box { rect, solid } => {
+                    let inside = bits(|lane| rect.contains(Point::new(x[lane], y[lane])));
+                    (inside, if solid { inside } else { 0 })
+                }
+                Sieve::Ellipse { center, squash, sure, maybe } => {
+                    let q: [f64; LANES] = std::array::from_fn(|lane| {
+                        let (dx, dy) = (x[lane] - center.x, y[lane] - center.y);
+                        squash * (dx * dx) + dy * dy
+                    });
+                    (bits(|lane| q[lane] <= maybe), bits(|lane| q[lane] <= sure))
+                }
+            };
+            sifted.maybe |= maybe << (block * LANES);
+            sifted.sure |= sure << (block * LANES);
+        }
+        sifted
+    }
+
+    pub fn stab(boxes: &[BoxLanes], [a, b]: [[f32; 2]; 2]) -> u64 {
+        boxes.iter().enumerate().fold(0, |all, (block, BoxLanes { sides: [left, bottom, right, top], .. })| {
+            let holds =
+                |i: usize, [x, y]: [f32; 2]| (left[i] <= x) & (bottom[i] <= y) & (x <= right[i]) & (y <= top[i]);
+            all | bits(|lane| holds(lane, a) | holds(lane, b)) << (block * LANES)
+        })
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+mod avx2 {
+    use super::{BoxLanes, LANES, PointLanes, Sieve, Sifted};
+    use pulp::{cast, f32x8, f64x4, m64x4, x86::V3};
+
+    #[inline(always)]
+    fn bits(simd: V3, mask: m64x4) -> u64 {
+        simd.avx._mm256_movemask_pd(cast(mask)) as u64
+    }
+
+    #[inline(always)]
+    fn halves(values: &[f64; LANES]) -> [f64x4; 2] {
+        cast(*values)
+    }
+
+    #[inline(always)]
+    pub fn equal(simd: V3, values: &[f64; LANES], wanted: f64) -> u64 {
+        let ([low, high], wanted) = (halves(values), simd.splat_f64x4(wanted));
+        bits(simd, simd.cmp_eq_f64x4(low, wanted)) | bits(simd, simd.cmp_eq_f64x4(high, wanted)) << 4
+    }
+
+    #[inline(always)]
+    fn between(simd: V3, values: f64x4, low: f64, high: f64) -> m64x4 {
+        let (low, high) = (simd.splat_f64x4(low), simd.splat_f64x4(high));
+        simd.and_m64x4(simd.cmp_le_f64x4(low, values), simd.cmp_le_f64x4(values, high))
+    }
+
+    #[inline(always)]
+    pub fn sift<T>(simd: V3, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
+        let mut sifted = Sifted::default();
+        match *sieve {
+            Sieve::Box { rect, solid } => {
+                for (block, lanes) in points.iter().enumerate() {
+                    for half in 0..2 {
+                        let across = between(simd, halves(&lanes.x)[half], rect.min.x, rect.max.x);
+                        let up = between(simd, halves(&lanes.y)[half], rect.min.y, rect.max.y);
+                        sifted.maybe |= bits(simd, simd.and_m64x4(across, up)) << (block * LANES + half * 4);
+                    }
+                }
+                sifted.sure = if solid { sifted.maybe } else { 0 };
+            }
+            Sieve::Ellipse { center, squash, sure, maybe } => {
+                for (block, lanes) in points.iter().enumerate() {
+                    for half in 0..2 {
+                        let dx = simd.sub_f64x4(halves(&lanes.x)[half], simd.splat_f64x4(center.x));
+                        let dy = simd.sub_f64x4(halves(&lanes.y)[half], simd.splat_f64x4(center.y));
+                        let across = simd.mul_f64x4(simd.splat_f64x4(squash), simd.mul_f64x4(dx, dx));
+                        let q = simd.add_f64x4(across, simd.mul_f64x4(dy, dy));
+                        let shift = block * LANES + half * 4;
+                        sifted.maybe |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(maybe))) << shift;
+                        sifted.sure |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(sure))) << shift;
+                    }
+                }
+            }
+        }
+        sifted
+    }
+
+    #[inline(always)]
+    pub fn stab(simd: V3, boxes: &[BoxLanes], points: [[f32; 2]; 2]) -> u64 {
+        let mut all = 0;
+        for (block, lanes) in boxes.iter().enumerate() {
+            let [left, bottom, right, top]: [f32x8; 4] = cast(lanes.sides);
+            for [x, y] in points {
+                let (x, y) = (simd.splat_f32x8(x), simd.splat_f32x8(y));
+                let across = simd.and_m32x8(simd.cmp_le_f32x8(left, x), simd.cmp_le_f32x8(x, right));
+                let up = simd.and_m32x8(simd.cmp_le_f32x8(bottom, y), simd.cmp_le_f32x8(y, top));
+                all |= (simd.avx._mm256_movemask_ps(cast(simd.and_m32x8(across, up))) as u64) << (block * LANES);
+            }
+        }
+        all
+    }
+}

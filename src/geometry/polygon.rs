@@ -1,0 +1,178 @@
+//! Exact point-in-polygon, behind a raster that settles all positions away from the edges.
+
+use super::{Cover, Point, Rect};
+use std::ops::RangeInclusive;
+
+/// In raster units: far more than the rounding of a raster coordinate, far less than a tile.
+const PAD: f64 = 1e-6;
+
+/// Rings filled even-odd, boundary included.
+#[derive(Debug)]
+pub(crate) struct Polygon {
+    bounds: Rect,
+    scale: Point,
+    side: usize,
+    /// `side × side` tiles, row by row. A tile that an edge may touch is `Partial`.
+    tiles: Vec<Cover>,
+    vertices: Vec<Point>,
+    /// For each raster row in turn, the first vertex of every edge that reaches it.
+    row_edges: Vec<u32>,
+    row_starts: Vec<u32>,
+}
+
+impl Polygon {
+    /// A ring whose last vertex is not its first is closed here.
+    pub fn new(rings: &[Vec<[f64; 2]>]) -> Polygon {
+        let (mut vertices, mut edges) = (Vec::<Point>::new(), Vec::new());
+        for ring in rings.iter().filter(|ring| !ring.is_empty()) {
+            let start = vertices.len() as u32;
+            let closing = ring.first().filter(|&first| ring.len() == 1 || Some(first) != ring.last());
+            vertices.extend(ring.iter().chain(closing).map(|&vertex| Point::from(vertex)));
+            edges.extend(start..vertices.len() as u32 - 1);
+        }
+        let bounds = vertices.iter().fold(Rect::EMPTY, |all, &vertex| all.union(&Rect::at(vertex)));
+        let (width, height) = (bounds.max.x - bounds.min.x, bounds.max.y - bounds.min.y);
+        let per = |length: f64| if length > 1e-200 { 1.0 / length } else { 0.0 };
+
+        // Long edges cross many tiles, so a polygon that zigzags gets a coarser raster.
+        let ends = edges.iter().map(|&edge| (vertices[edge as usize], vertices[edge as usize + 1]));
+        let travel: f64 = ends.map(|(a, b)| (a.x - b.x).abs() * per(width) + (a.y - b.y).abs() * per(height)).sum();
+        let count = edges.len() as f64;
+        let side = (4.0 * count.sqrt()).min(16.0 * count / travel.max(1.0)).clamp(16.0, 1024.0) as usize;
+
+        let scale = Point::new(side as f64 * per(width), side as f64 * per(height));
+        let tiles = vec![Cover::None; side * side];
+        let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![0] };
+        polygon.trace(&edges);
+        polygon.fill();
+        polygon
+    }
+
+    /// Lists each edge in its rows, and marks the tiles that it may touch.
+    fn trace(&mut self, edges: &[u32]) {
+        let mut rows = vec![Vec::new(); self.side];
+        for &edge in edges {
+            let [a, b] = self.edge(edge).map(|vertex| self.raster(vertex));
+            let (low, high) = if a.y <= b.y { (a, b) } else { (b, a) };
+            for row in self.range(low.y - PAD, high.y + PAD) {
+                rows[row].push(edge);
+                let x_at = |y: f64| low.x + (high.x - low.x) * ((y - low.y) / (high.y - low.y)).clamp(0.0, 1.0);
+                let (from, to) =
+                    if high.y > low.y { (x_at(row as f64 - PAD), x_at(row as f64 + 1.0 + PAD)) } else { (a.x, b.x) };
+                let columns = self.range(from.min(to) - PAD, from.max(to) + PAD);
+                self.tiles[row * self.side..][columns].fill(Cover::Partial);
+            }
+        }
+        for row in rows {
+            self.row_edges.extend(row);
+            self.row_starts.push(self.row_edges.len() as u32);
+        }
+    }
+
+    /// Settles each run of untouched tiles by one exact test.
+    fn fill(&mut self) {
+        for row in 0..self.side {
+            let mut run = Cover::Partial;
+            for column in 0..self.side {
+                let index = row * self.side + column;
+                if self.tiles[index] == Cover::Partial {
+                    run = Cover::Partial;
+                    continue;
+                }
+                if run == Cover::Partial {
+                    let x = self.bounds.min.x + (column as f64 + 0.5) / self.scale.x;
+                    let middle = Point::new(x, self.bounds.min.y + (row as f64 + 0.5) / self.scale.y);
+                    // A tile narrower than the spacing of floats may hold no point to test.
+                    if self.bounds.contains(middle) && self.tile_of(middle) == (column, row) {
+                        run = if self.winds_around(middle, row) { Cover::Full } else { Cover::None };
+                    }
+                }
+                self.tiles[index] = run;
+            }
+        }
+    }
+
+    #[inline]
+    fn raster(&self, p: Point) -> Point {
+        Point::new((p.x - self.bounds.min.x) * self.scale.x, (p.y - self.bounds.min.y) * self.scale.y)
+    }
+
+    #[inline]
+    fn index(&self, coordinate: f64) -> usize {
+        (coordinate as u32 as usize).min(self.side - 1)
+    }
+
+    fn range(&self, from: f64, to: f64) -> RangeInclusive<usize> {
+        self.index(from)..=self.index(to)
+    }
+
+    #[inline]
+    fn tile_of(&self, p: Point) -> (usize, usize) {
+        let p = self.raster(p);
+        (self.index(p.x), self.index(p.y))
+    }
+
+    #[inline]
+    fn edge(&self, first: u32) -> [Point; 2] {
+        [self.vertices[first as usize], self.vertices[first as usize + 1]]
+    }
+
+    fn edges_in(&self, first_row: usize, last_row: usize) -> impl Iterator<Item = [Point; 2]> {
+        let listed = self.row_starts[first_row] as usize..self.row_starts[last_row + 1] as usize;
+        self.row_edges[listed].iter().map(|&edge| self.edge(edge))
+    }
+
+    pub fn bounds(&self) -> Rect {
+        self.bounds
+    }
+
+    #[inline]
+    pub fn contains(&self, p: Point) -> bool {
+        if !self.bounds.contains(p) {
+            return false;
+        }
+        let (column, row) = self.tile_of(p);
+        match self.tiles[row * self.side + column] {
+            Cover::Partial => self.winds_around(p, row),
+            settled => settled == Cover::Full,
+        }
+    }
+
+    /// The exact test: counts the edges that a ray to the right crosses.
+    fn winds_around(&self, p: Point, row: usize) -> bool {
+        let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
+        let mut inside = false;
+        for [a, b] in self.edges_in(row, row) {
+            if (a.y < p.y) & (b.y < p.y) | (a.y > p.y) & (b.y > p.y) | (a.x < p.x) & (b.x < p.x) {
+                continue;
+            }
+            let straddles = (a.y > p.y) != (b.y > p.y);
+            if (a.x > p.x) & (b.x > p.x) {
+                inside ^= straddles;
+                continue;
+            }
+            let side = robust::orient2d(coord(a), coord(b), coord(p));
+            if side == 0.0 {
+                return true;
+            }
+            inside ^= straddles && (side > 0.0) == (b.y > a.y);
+        }
+        inside
+    }
+
+    pub fn cover(&self, rect: &Rect) -> Cover {
+        if !self.bounds.intersects(rect) {
+            return Cover::None;
+        }
+        let ((left, bottom), (right, top)) = (self.tile_of(rect.min), self.tile_of(rect.max));
+        let first = if self.bounds.encloses(rect) { self.tiles[bottom * self.side + left] } else { Cover::None };
+        let alike = |row: usize| self.tiles[row * self.side..][left..=right].iter().all(|&tile| tile == first);
+        if first != Cover::Partial && (bottom..=top).all(alike) { first } else { Cover::Partial }
+    }
+
+    /// Every edge that may touch `rect`, some more than once.
+    pub fn edges_near(&self, rect: Rect) -> impl Iterator<Item = [Point; 2]> {
+        let listed = self.edges_in(self.tile_of(rect.min).1, self.tile_of(rect.max).1);
+        listed.filter(move |&[a, b]| Rect::at(a).union(&Rect::at(b)).intersects(&rect))
+    }
+}

@@ -1,0 +1,135 @@
+//! The globe and the plane, and how each measures distance.
+
+use super::{Point, Rect};
+use serde::{Deserialize, Serialize};
+
+/// The mean radius of the Earth, in metres.
+pub(super) const EARTH_RADIUS: f64 = 6_371_008.8;
+
+/// What coordinates mean.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Space {
+    /// Longitude then latitude in degrees; distances in metres along a sphere.
+    #[default]
+    Geo,
+    /// Any x and y; Euclidean distances in the same unit.
+    Plane,
+}
+
+impl Space {
+    /// The names of the two coordinates in records and events.
+    pub(crate) fn axes(self) -> [&'static str; 2] {
+        match self {
+            Space::Geo => ["lon", "lat"],
+            Space::Plane => ["x", "y"],
+        }
+    }
+
+    /// Checks a reported position, and wraps a longitude past 180.
+    #[inline]
+    pub(crate) fn position(self, x: f64, y: f64) -> Result<Point, String> {
+        match self {
+            Space::Geo if (-180.0..=360.0).contains(&x) && y.abs() <= 90.0 => {
+                Ok(Point::new(if x > 180.0 { x - 360.0 } else { x }, y))
+            }
+            Space::Plane if x.is_finite() && y.is_finite() => Ok(Point::new(x, y)),
+            _ => Err(misplaced(x, y)),
+        }
+    }
+
+    /// What distances are compared by: metres on the globe, and the square of the distance on the plane.
+    #[inline]
+    pub(crate) fn measure(self, a: Point, b: Point) -> f64 {
+        let (dx, dy) = (b.x - a.x, b.y - a.y);
+        match self {
+            Space::Geo => arc(dx, dy, a.y.to_radians().cos() * b.y.to_radians().cos()),
+            Space::Plane => dx * dx + dy * dy,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn measure_of(self, distance: f64) -> f64 {
+        match self {
+            Space::Geo => distance,
+            Space::Plane => distance * distance,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn distance_of(self, measure: f64) -> f64 {
+        match self {
+            Space::Geo => measure,
+            Space::Plane => measure.sqrt(),
+        }
+    }
+
+    pub(crate) fn distance(self, a: Point, b: Point) -> f64 {
+        self.distance_of(self.measure(a, b))
+    }
+
+    /// A lower bound on the measure from `from` to any position in `rect`.
+    #[inline]
+    pub(crate) fn least_measure(self, from: Point, rect: &Rect) -> f64 {
+        let (dx, dy) = rect.gaps(from);
+        match self {
+            Space::Geo => {
+                let round_the_back = (360.0 - rect.spans(from).0).max(0.0);
+                let steepest = rect.min.y.abs().max(rect.max.y.abs()).min(90.0);
+                let across = from.y.to_radians().cos() * steepest.to_radians().cos();
+                (arc(dx.min(round_the_back), dy.min(180.0), across) * (1.0 - 1e-7) - 1e-6).max(0.0)
+            }
+            Space::Plane => dx * dx + dy * dy,
+        }
+    }
+
+    /// An upper bound on the measure from `from` to any position in `rect`.
+    pub(crate) fn greatest_measure(self, from: Point, rect: &Rect) -> f64 {
+        let (dx, dy) = rect.spans(from);
+        match self {
+            Space::Geo => {
+                let round_the_back = (360.0 - rect.gaps(from).0).max(0.0);
+                let flattest = rect.gaps(Point::new(0.0, 0.0)).1.min(90.0);
+                let across = from.y.to_radians().cos() * flattest.to_radians().cos();
+                arc(dx.min(round_the_back).min(180.0), dy.min(180.0), across) * (1.0 + 1e-7) + 1e-6
+            }
+            Space::Plane => dx * dx + dy * dy,
+        }
+    }
+
+    /// A box that holds all within `distance` of `rect`. Its longitudes are not wrapped.
+    pub(crate) fn surroundings(self, rect: &Rect, distance: f64) -> Rect {
+        match self {
+            Space::Geo => {
+                let dy = (distance / EARTH_RADIUS).to_degrees();
+                let steepest = rect.min.y.abs().max(rect.max.y.abs()) + dy;
+                let dx = if steepest < 90.0 { dy / steepest.to_radians().cos() } else { f64::INFINITY };
+                rect.grown(dx.min(360.0), dy)
+            }
+            Space::Plane => rect.grown(distance, distance),
+        }
+    }
+}
+
+/// The haversine formula, given the differences in degrees and the product of the latitudes' cosines.
+#[inline]
+fn arc(dlon: f64, dlat: f64, across: f64) -> f64 {
+    let (along, around) = ((dlat.to_radians() / 2.0).sin(), (dlon.to_radians() / 2.0).sin());
+    let h = along * along + across * (around * around);
+    2.0 * EARTH_RADIUS * h.sqrt().min(1.0).asin()
+}
+
+#[cold]
+fn misplaced(x: f64, y: f64) -> String {
+    if !x.is_finite() || !y.is_finite() {
+        format!("the position {x}, {y} is not a pair of finite numbers")
+    } else if x.abs() > 360.0 || y.abs() > 360.0 {
+        format!("{x}, {y} is not in degrees; for projected coordinates use --space plane")
+    } else if x.abs() <= 90.0 && y.abs() <= 180.0 {
+        format!("latitude {y} is outside ±90; longitude and latitude may be swapped")
+    } else if y.abs() > 90.0 {
+        format!("latitude {y} is outside ±90")
+    } else {
+        format!("longitude {x} is outside -180 to 360")
+    }
+}

@@ -1,0 +1,124 @@
+//! A run of accepted records, as columns.
+
+use super::{Id, Standing, Time, Value};
+use crate::geometry::Point;
+use std::sync::Arc;
+
+/// What a row says about an object. A removal is [`Point::NOWHERE`]; a [`Control`] row also has an empty id.
+#[derive(Clone, Debug)]
+pub(crate) struct Row {
+    pub id: Id,
+    pub at: Point,
+}
+
+/// A record that is not about an object.
+#[derive(Clone, Debug)]
+pub(crate) enum Control {
+    Query(Arc<Standing>),
+    Cancel(Id),
+    Tick,
+}
+
+/// Every record is one row. Whoever pushes a record has checked it against the [`Rules`](super::Rules).
+#[derive(Debug, Default)]
+pub(crate) struct Block {
+    rows: Vec<Row>,
+    times: Vec<Time>,
+    /// The top of each id's stable hash, so that a shard finds its rows without reading the others.
+    keys: Vec<u32>,
+    /// With their row numbers, in order.
+    controls: Vec<(u32, Control)>,
+    attrs: Vec<(Id, Option<Value>)>,
+    /// Where each row's attributes end. It stops at the last row that has any.
+    attr_ends: Vec<u32>,
+}
+
+impl Block {
+    #[inline]
+    pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
+        self.keys.push((id.stable_hash() >> 32) as u32);
+        self.times.push(t);
+        self.rows.push(Row { id, at });
+    }
+
+    /// Adds a change of attribute to the position pushed last. `None` deletes the attribute.
+    #[inline]
+    pub fn push_attr(&mut self, name: Id, value: Option<Value>) {
+        self.attr_ends.resize(self.rows.len(), self.attrs.len() as u32);
+        self.attrs.push((name, value));
+        self.attr_ends[self.rows.len() - 1] += 1;
+    }
+
+    pub fn push_remove(&mut self, id: Id, t: Time) {
+        self.push_position(id, t, Point::NOWHERE);
+    }
+
+    pub fn push_query(&mut self, query: Arc<Standing>, t: Time) {
+        self.push_control(Control::Query(query), t);
+    }
+
+    pub fn push_cancel(&mut self, id: Id, t: Time) {
+        self.push_control(Control::Cancel(id), t);
+    }
+
+    pub fn push_tick(&mut self, t: Time) {
+        self.push_control(Control::Tick, t);
+    }
+
+    fn push_control(&mut self, control: Control, t: Time) {
+        self.controls.push((self.rows.len() as u32, control));
+        self.push_position(Id::default(), t, Point::NOWHERE);
+    }
+
+    /// Appends a row of another block.
+    pub fn push_copy(&mut self, source: &Block, row: usize) {
+        let (Row { id, at }, t) = (&source.rows[row], source.times[row]);
+        if id.is_empty() {
+            let index = source.controls.partition_point(|(at, _)| (*at as usize) < row);
+            return self.push_control(source.controls[index].1.clone(), t);
+        }
+        self.push_position(id.clone(), t, *at);
+        source.attrs(row).iter().for_each(|(name, value)| self.push_attr(name.clone(), value.clone()));
+    }
+
+    /// Keeps the first `length` rows.
+    pub fn truncate(&mut self, length: usize) {
+        self.rows.truncate(length);
+        self.times.truncate(length);
+        self.keys.truncate(length);
+        self.controls.truncate(self.controls.partition_point(|(row, _)| (*row as usize) < length));
+        self.attr_ends.truncate(length);
+        self.attrs.truncate(self.attr_ends.last().map_or(0, |&end| end as usize));
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    pub fn times(&self) -> &[Time] {
+        &self.times
+    }
+
+    pub fn keys(&self) -> &[u32] {
+        &self.keys
+    }
+
+    pub fn controls(&self) -> &[(u32, Control)] {
+        &self.controls
+    }
+
+    #[inline]
+    pub fn attrs(&self, row: usize) -> &[(Id, Option<Value>)] {
+        let Some(&end) = self.attr_ends.get(row) else { return &[] };
+        let start = row.checked_sub(1).map_or(0, |before| self.attr_ends[before]);
+        &self.attrs[start as usize..end as usize]
+    }
+}

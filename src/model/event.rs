@@ -1,0 +1,171 @@
+//! Changes to answers: one at a time for the library, and in columns for the formats.
+
+use super::{Id, Time};
+use crate::geometry::Point;
+
+/// What happened to an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// An object joined the answer.
+    Enter,
+    /// An object left the answer.
+    Exit,
+    /// An object has been in the answer for the query's dwell time.
+    Dwell,
+    /// The ordered list of a nearest query changed.
+    Nearest,
+}
+
+impl EventKind {
+    /// The name that the output formats use.
+    pub fn name(self) -> &'static str {
+        match self {
+            EventKind::Enter => "enter",
+            EventKind::Exit => "exit",
+            EventKind::Dwell => "dwell",
+            EventKind::Nearest => "nearest",
+        }
+    }
+}
+
+/// Why an object left an answer, when it was not by moving or by its attributes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The query is no longer active, or lost its focal object.
+    Ended,
+    /// The object was removed.
+    Removed,
+    /// The object was silent for longer than the time to live.
+    Expired,
+}
+
+impl Reason {
+    /// The name that the output formats use.
+    pub fn name(self) -> &'static str {
+        match self {
+            Reason::Ended => "ended",
+            Reason::Removed => "removed",
+            Reason::Expired => "expired",
+        }
+    }
+}
+
+/// A change to the answer of a query.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Event {
+    /// The time of the step, or else the clock. `None` until a record has had a time.
+    pub t: Option<Time>,
+    /// What happened.
+    pub kind: EventKind,
+    /// The query whose answer changed.
+    pub query: Id,
+    /// For an `each` query, the object whose answer changed.
+    pub focal: Option<Id>,
+    /// The object that entered, left or dwelt.
+    pub object: Option<Id>,
+    /// Where the object entered or left.
+    pub position: Option<[f64; 2]>,
+    /// Why the object left, if not by moving or by its attributes.
+    pub reason: Option<Reason>,
+    /// For a dwell, the clock when its timer started.
+    pub since: Option<Time>,
+    /// For a nearest query, the whole list, nearest first.
+    pub objects: Vec<Id>,
+}
+
+/// An [`Event`] without allocations. An absent id is empty, an absent time [`Time::NONE`].
+#[derive(Clone, Debug)]
+pub(crate) struct EventRow {
+    pub t: Time,
+    pub query: Id,
+    pub focal: Id,
+    pub object: Id,
+    /// For an enter or an exit.
+    pub at: Point,
+    pub kind: EventKind,
+    pub reason: Option<Reason>,
+    /// Where a dwell's start or a nearest event's list lies in the batch.
+    detail: u32,
+}
+
+impl EventRow {
+    #[inline]
+    pub fn new(t: Time, kind: EventKind, query: Id, focal: Id, object: Id, at: Point) -> EventRow {
+        EventRow { t, query, focal, object, at, kind, reason: None, detail: 0 }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct EventBatch {
+    rows: Vec<EventRow>,
+    starts: Vec<Time>,
+    list_ends: Vec<u32>,
+    listed: Vec<Id>,
+}
+
+impl EventBatch {
+    /// For an enter or an exit.
+    #[inline]
+    pub fn push(&mut self, row: EventRow) {
+        self.rows.push(row);
+    }
+
+    pub fn push_dwell(&mut self, t: Time, query: Id, focal: Id, object: Id, since: Time) {
+        let row = EventRow::new(t, EventKind::Dwell, query, focal, object, Point::NOWHERE);
+        self.rows.push(EventRow { detail: self.starts.len() as u32, ..row });
+        self.starts.push(since);
+    }
+
+    pub fn push_nearest(&mut self, t: Time, query: Id, focal: Id, objects: &[Id]) {
+        let row = EventRow::new(t, EventKind::Nearest, query, focal, Id::default(), Point::NOWHERE);
+        self.rows.push(EventRow { detail: self.list_ends.len() as u32, ..row });
+        self.listed.extend_from_slice(objects);
+        self.list_ends.push(self.listed.len() as u32);
+    }
+
+    pub fn clear(&mut self) {
+        self.rows.clear();
+        self.starts.clear();
+        self.list_ends.clear();
+        self.listed.clear();
+    }
+
+    #[inline]
+    pub fn rows(&self) -> &[EventRow] {
+        &self.rows
+    }
+
+    /// When the timer of a dwell event started.
+    pub fn since(&self, row: &EventRow) -> Option<Time> {
+        (row.kind == EventKind::Dwell).then(|| self.starts[row.detail as usize])?.known()
+    }
+
+    /// The list of a nearest event.
+    #[inline]
+    pub fn objects(&self, row: &EventRow) -> &[Id] {
+        if row.kind != EventKind::Nearest {
+            return &[];
+        }
+        let index = row.detail as usize;
+        let start = index.checked_sub(1).map_or(0, |before| self.list_ends[before]);
+        &self.listed[start as usize..self.list_ends[index] as usize]
+    }
+
+    pub fn event(&self, row: &EventRow) -> Event {
+        let present = |id: &Id| (!id.is_empty()).then(|| id.clone());
+        Event {
+            t: row.t.known(),
+            kind: row.kind,
+            query: row.query.clone(),
+            focal: present(&row.focal),
+            object: present(&row.object),
+            position: row.at.is_somewhere().then_some([row.at.x, row.at.y]),
+            reason: row.reason,
+            since: self.since(row),
+            objects: self.objects(row).to_vec(),
+        }
+    }
+}

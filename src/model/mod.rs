@@ -1,0 +1,38 @@
+//! Records, queries, filters and events: what every scheme, format and runtime has in common.
+
+mod attrs;
+mod block;
+mod event;
+mod filter;
+mod id;
+mod query;
+mod record;
+mod standing;
+mod time;
+
+pub(crate) use attrs::Attrs;
+pub use attrs::Value;
+pub(crate) use block::{Block, Control, Row};
+pub use event::{Event, EventKind, Reason};
+pub(crate) use event::{EventBatch, EventRow};
+pub use filter::Filter;
+pub use id::Id;
+pub use query::Query;
+pub(crate) use query::{Rings, read_geometry};
+pub use record::Record;
+pub(crate) use record::{Rules, check_id};
+pub(crate) use standing::{Abilities, Feature, Focus, Form, Standing};
+pub use time::Time;
+pub(crate) use time::{Span, parse_duration};
+
+/// `"; did you mean …?"` with the known word closest to `word`, or the list of them if none is close.
+pub(crate) fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
+    let scored = known.iter().map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((score, nearest)) if score > 0.6 => format!("; did you mean \"{nearest}\"?"),
+        Some(_) => format!("; expected one of: {}", known.join(", ")),
+        None => String::new(),
+    }
+}

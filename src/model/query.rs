@@ -1,0 +1,236 @@
+//! A query as its user wrote it.
+
+use super::{Filter, Id, Time, parse_duration, suggestion};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
+use serde_json::Value as Json;
+use std::{fmt, str::FromStr, time::Duration};
+
+/// An outer ring and its holes.
+pub(crate) type Rings = Vec<Vec<[f64; 2]>>;
+
+/// What a standing query watches. It is checked when it is registered.
+///
+/// Build one from a form and its options, or parse the JSON of a query record without its `op` and `id`:
+///
+/// ```
+/// use rangewatch::Query;
+///
+/// let built = Query::follow("rider-1").radius(500.0).margin(25.0);
+/// let parsed: Query = r#"{"follow": "rider-1", "radius": 500, "margin": 25}"#.parse()?;
+/// assert_eq!(built, parsed);
+/// # Ok::<(), serde_json::Error>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Query {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rect: Option<[f64; 4]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) center: Option<[f64; 2]>,
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_geometry")]
+    pub(crate) geometry: Option<Vec<Rings>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) union: Option<Vec<Query>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) follow: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) each: Option<Filter>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) radius: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) k: Option<u32>,
+    #[serde(rename = "where", skip_serializing_if = "Filter::is_empty")]
+    pub(crate) filter: Filter,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) from: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) until: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) margin: Option<f64>,
+    /// In seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) dwell: Option<f64>,
+}
+
+impl Query {
+    /// The objects in a rectangle. On the globe, `min[0] > max[0]` crosses the antimeridian.
+    pub fn rect(min: [f64; 2], max: [f64; 2]) -> Query {
+        Query { rect: Some([min[0], min[1], max[0], max[1]]), ..Query::default() }
+    }
+
+    /// The objects in a polygon, given as its outer ring and then its holes.
+    pub fn polygon(rings: Vec<Vec<[f64; 2]>>) -> Query {
+        Query { geometry: Some(vec![rings]), ..Query::default() }
+    }
+
+    /// The objects in any of several rectangles, circles and polygons.
+    pub fn union(shapes: Vec<Query>) -> Query {
+        Query { union: Some(shapes), ..Query::default() }
+    }
+
+    /// The objects around a point. Add a [`radius`](Self::radius), [`nearest`](Self::nearest), or both.
+    pub fn around(center: [f64; 2]) -> Query {
+        Query { center: Some(center), ..Query::default() }
+    }
+
+    /// The other objects around one object. Add a [`radius`](Self::radius), [`nearest`](Self::nearest), or both.
+    pub fn follow(object: impl Into<Id>) -> Query {
+        Query { follow: Some(object.into()), ..Query::default() }
+    }
+
+    /// As [`follow`](Self::follow), once for every object that matches `focals`.
+    pub fn each(focals: Filter) -> Query {
+        Query { each: Some(focals), ..Query::default() }
+    }
+
+    /// Only objects within this distance: metres on the globe.
+    #[must_use]
+    pub fn radius(self, radius: f64) -> Query {
+        Query { radius: Some(radius), ..self }
+    }
+
+    /// Only the `k` nearest objects, in order.
+    #[must_use]
+    pub fn nearest(self, k: u32) -> Query {
+        Query { k: Some(k), ..self }
+    }
+
+    /// Only objects that match `filter`.
+    #[must_use]
+    pub fn matching(self, filter: Filter) -> Query {
+        Query { filter, ..self }
+    }
+
+    /// Inactive until the clock reaches `from`.
+    #[must_use]
+    pub fn active_from(self, from: Time) -> Query {
+        Query { from: Some(from), ..self }
+    }
+
+    /// Deleted when the clock reaches `until`.
+    #[must_use]
+    pub fn active_until(self, until: Time) -> Query {
+        Query { until: Some(until), ..self }
+    }
+
+    /// A member stays until it is more than `margin` outside the shape.
+    #[must_use]
+    pub fn margin(self, margin: f64) -> Query {
+        Query { margin: Some(margin), ..self }
+    }
+
+    /// One dwell event for each stay that lasts this long.
+    #[must_use]
+    pub fn dwell(self, dwell: Duration) -> Query {
+        Query { dwell: Some(dwell.as_secs_f64()), ..self }
+    }
+
+    const KEYS: [&str; 13] = [
+        "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
+        "dwell",
+    ];
+
+    /// Reads the value of `key` from a map, which may hold a record's own keys too. `null` is as if absent.
+    pub(crate) fn read_entry<'de, A: de::MapAccess<'de>>(&mut self, key: &str, map: &mut A) -> Result<(), A::Error> {
+        fn convert<T, E: de::Error>(json: Option<Json>, by: fn(&Json) -> Result<T, String>) -> Result<Option<T>, E> {
+            json.as_ref().map(by).transpose().map_err(E::custom)
+        }
+        let mut read = || -> Result<bool, A::Error> {
+            match key {
+                "rect" => self.rect = map.next_value()?,
+                "center" => self.center = map.next_value()?,
+                "geometry" => self.geometry = convert(map.next_value()?, read_geometry)?,
+                "union" => self.union = map.next_value()?,
+                "follow" => self.follow = map.next_value()?,
+                "each" => self.each = map.next_value()?,
+                "radius" => self.radius = map.next_value()?,
+                "k" => self.k = convert(map.next_value()?, read_count)?,
+                "where" => self.filter = map.next_value::<Option<Filter>>()?.unwrap_or_default(),
+                "from" => self.from = map.next_value()?,
+                "until" => self.until = map.next_value()?,
+                "margin" => self.margin = map.next_value()?,
+                "dwell" => self.dwell = convert(map.next_value()?, read_seconds)?,
+                _ => return Ok(false),
+            }
+            Ok(true)
+        };
+        match read() {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(de::Error::custom(format!("unknown key {key:?}{}", suggestion(key, Query::KEYS)))),
+            Err(error) => Err(de::Error::custom(format!("{key:?}: {error}"))),
+        }
+    }
+}
+
+fn read_count(json: &Json) -> Result<u32, String> {
+    let whole = json.as_f64().filter(|number| number.fract() == 0.0 && *number >= 0.0);
+    whole.map(|number| number as u32).ok_or_else(|| "expected a whole number of 1 or more".into())
+}
+
+fn read_seconds(json: &Json) -> Result<f64, String> {
+    match json {
+        Json::String(text) => parse_duration(text).map(|duration| duration.as_secs_f64()),
+        _ => json.as_f64().ok_or_else(|| "expected seconds, or a duration such as \"5m\"".into()),
+    }
+}
+
+/// The polygons of a GeoJSON `Polygon` or `MultiPolygon`. Altitudes are dropped.
+pub(crate) fn read_geometry(json: &Json) -> Result<Vec<Rings>, String> {
+    fn list<T>(json: &Json, item: impl Fn(&Json) -> Option<T>) -> Option<Vec<T>> {
+        json.as_array()?.iter().map(item).collect()
+    }
+    let rings = |json: &Json| list(json, |ring| list(ring, |vertex| Some([vertex[0].as_f64()?, vertex[1].as_f64()?])));
+    let coordinates = &json["coordinates"];
+    match json["type"].as_str() {
+        Some("Polygon") => {
+            rings(coordinates).map(|rings| vec![rings]).ok_or("a Polygon's coordinates are [[[x, y], …], …]")
+        }
+        Some("MultiPolygon") => {
+            list(coordinates, rings).ok_or("a MultiPolygon's coordinates are [[[[x, y], …], …], …]")
+        }
+        _ => Err("expected a GeoJSON Polygon or MultiPolygon"),
+    }
+    .map_err(String::from)
+}
+
+fn write_geometry<S: Serializer>(polygons: &Option<Vec<Rings>>, serializer: S) -> Result<S::Ok, S::Error> {
+    let mut map = serializer.serialize_map(Some(2))?;
+    if let Some([rings]) = polygons.as_deref() {
+        map.serialize_entry("type", "Polygon")?;
+        map.serialize_entry("coordinates", rings)?;
+    } else {
+        map.serialize_entry("type", "MultiPolygon")?;
+        map.serialize_entry("coordinates", polygons)?;
+    }
+    map.end()
+}
+
+impl<'de> Deserialize<'de> for Query {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Query, D::Error> {
+        struct Visitor;
+        impl<'de> de::Visitor<'de> for Visitor {
+            type Value = Query;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("a query")
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Query, A::Error> {
+                let mut query = Query::default();
+                while let Some(key) = map.next_key::<Id>()? {
+                    query.read_entry(key.as_str(), &mut map)?;
+                }
+                Ok(query)
+            }
+        }
+        deserializer.deserialize_map(Visitor)
+    }
+}
+
+/// From JSON.
+impl FromStr for Query {
+    type Err = serde_json::Error;
+
+    fn from_str(json: &str) -> Result<Query, serde_json::Error> {
+        serde_json::from_str(json)
+    }
+}

@@ -1,0 +1,123 @@
+//! Single records, and the rules that every record must pass.
+
+use super::{Abilities, Block, Id, Query, Standing, Time, Value};
+use crate::geometry::Space;
+use std::sync::Arc;
+
+const MAX_ID_BYTES: usize = 256;
+
+/// One item of input: a position, a removal, a query, a cancellation or a tick.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    t: Time,
+    body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Body {
+    Position { id: Id, at: [f64; 2], attrs: Vec<(Id, Option<Value>)> },
+    Remove(Id),
+    Query(Id, Box<Query>),
+    Cancel(Id),
+    Tick,
+}
+
+impl Record {
+    /// An object is at `at`: longitude and latitude, or x and y.
+    pub fn position(object: impl Into<Id>, at: [f64; 2]) -> Record {
+        Record::position_with(object, at, Vec::new())
+    }
+
+    /// As [`position`](Self::position), and sets the named attributes. `None` deletes one; the others stay.
+    pub fn position_with(object: impl Into<Id>, at: [f64; 2], attrs: Vec<(Id, Option<Value>)>) -> Record {
+        Record { t: Time::NONE, body: Body::Position { id: object.into(), at, attrs } }
+    }
+
+    /// An object is gone.
+    pub fn remove(object: impl Into<Id>) -> Record {
+        Record { t: Time::NONE, body: Body::Remove(object.into()) }
+    }
+
+    /// Registers a query, or replaces the one with this id.
+    pub fn query(id: impl Into<Id>, query: Query) -> Record {
+        Record { t: Time::NONE, body: Body::Query(id.into(), Box::new(query)) }
+    }
+
+    /// Ends a query.
+    pub fn cancel(query: impl Into<Id>) -> Record {
+        Record { t: Time::NONE, body: Body::Cancel(query.into()) }
+    }
+
+    /// Closes the open step and advances the clock to `t`.
+    pub fn tick(t: Time) -> Record {
+        Record { t, body: Body::Tick }
+    }
+
+    /// Dates the record. Consecutive records with the same time are one step.
+    #[must_use]
+    pub fn at(self, t: Time) -> Record {
+        Record { t, ..self }
+    }
+
+    /// Checks the record and appends it. An error leaves the block as it was.
+    pub(crate) fn append_to(self, block: &mut Block, rules: &Rules) -> Result<(), String> {
+        let t = rules.time(self.t)?;
+        match self.body {
+            Body::Position { id, at: [x, y], attrs } => {
+                check_id(&id)?;
+                let at = rules.space.position(x, y)?;
+                let not_finite = |value: &Option<Value>| matches!(value, Some(Value::Number(n)) if !n.is_finite());
+                if let Some((name, _)) = attrs.iter().find(|(_, value)| not_finite(value)) {
+                    return Err(format!("attribute {name:?} is not a finite number"));
+                }
+                block.push_position(id, t, at);
+                attrs.into_iter().for_each(|(name, value)| block.push_attr(name, value));
+            }
+            Body::Remove(id) => check_id(&id).map(|()| block.push_remove(id, t))?,
+            Body::Query(id, query) => block.push_query(rules.query(id, *query)?, t),
+            Body::Cancel(id) => check_id(&id).map(|()| block.push_cancel(id, t))?,
+            Body::Tick => block.push_tick(t),
+        }
+        Ok(())
+    }
+}
+
+/// What makes a well-formed record acceptable to one engine.
+#[derive(Clone, Debug)]
+pub(crate) struct Rules {
+    pub space: Space,
+    /// The latest time that a record may have.
+    pub horizon: Time,
+    pub abilities: Arc<Abilities>,
+}
+
+impl Rules {
+    #[inline]
+    pub fn time(&self, t: Time) -> Result<Time, String> {
+        if t <= self.horizon { Ok(t) } else { Err(too_far_ahead(t)) }
+    }
+
+    /// The error names the query.
+    pub fn query(&self, id: Id, query: Query) -> Result<Arc<Standing>, String> {
+        check_id(&id)?;
+        let checked = Standing::new(id.clone(), query, self.space).and_then(|standing| {
+            standing.features().try_for_each(|feature| self.abilities.check(feature))?;
+            Ok(Arc::new(standing))
+        });
+        checked.map_err(|cause| format!("query {id:?}: {cause}"))
+    }
+}
+
+#[cold]
+fn too_far_ahead(t: Time) -> String {
+    format!("the time {t} is further ahead of this machine's clock than --max-ahead allows")
+}
+
+#[inline]
+pub(crate) fn check_id(id: &Id) -> Result<(), String> {
+    match id.as_bytes().len() {
+        1..=MAX_ID_BYTES => Ok(()),
+        0 => Err("the id is empty".into()),
+        length => Err(format!("the id has {length} bytes, and the limit is {MAX_ID_BYTES}")),
+    }
+}
