@@ -60,12 +60,31 @@ impl BoxLanes {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(&self.sides[0]);
+        prefetch(&self.sides[2]);
+        prefetch(&self.items[0]);
+    }
+
     /// Empties a lane, and gives what it held in the form that [`put`](Self::put) takes.
     pub fn take(&mut self, lane: usize) -> (u32, [f32; 4]) {
         let held = (self.items[lane], self.sides.each_ref().map(|column| column[lane]));
         self.put(lane, (u32::MAX, [f32::NAN; 4]));
         held
     }
+}
+
+/// Starts to bring a value's first cache line in.
+#[inline(always)]
+pub(crate) fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing that a program can observe, and every x86-64 processor has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
 }
 
 /// The instruction set that the kernels run on.

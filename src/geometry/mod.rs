@@ -16,7 +16,7 @@ mod tests;
 
 pub(crate) use area::{Area, Piece};
 pub(crate) use disc::Disc;
-pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve};
+pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted, prefetch};
 pub(crate) use plane::{Point, Rect};
 pub(crate) use polygon::Polygon;
 pub(crate) use shape::{Cover, Level, Shape};

@@ -73,6 +73,11 @@ impl Rect {
         Rect::new(a.min.x.min(b.min.x), a.min.y.min(b.min.y), a.max.x.max(b.max.x), a.max.y.max(b.max.y))
     }
 
+    pub fn clipped(&self, to: &Rect) -> Rect {
+        let (a, b) = (self, to);
+        Rect::new(a.min.x.max(b.min.x), a.min.y.max(b.min.y), a.max.x.min(b.max.x), a.max.y.min(b.max.y))
+    }
+
     /// Wider by at least `dx` and `dy` on each side, whatever the rounding.
     #[inline]
     pub fn grown(&self, dx: f64, dy: f64) -> Rect {

@@ -98,7 +98,7 @@ impl EventRow {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct EventBatch {
     rows: Vec<EventRow>,
     starts: Vec<Time>,

@@ -54,6 +54,16 @@ pub(crate) enum Feature {
 }
 
 impl Feature {
+    pub const ALL: [Feature; 7] = [
+        Feature::Fence,
+        Feature::Follow,
+        Feature::Each,
+        Feature::Nearest,
+        Feature::Where,
+        Feature::Margin,
+        Feature::Ttl,
+    ];
+
     fn name(self) -> &'static str {
         match self {
             Feature::Fence => "rectangles, circles and polygons",

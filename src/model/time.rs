@@ -82,6 +82,10 @@ impl Time {
     pub(crate) fn plus(self, span: Span) -> Time {
         Time(self.0.saturating_add(span.0))
     }
+
+    pub(crate) fn minus(self, span: Span) -> Time {
+        Time(self.0.saturating_sub(span.0))
+    }
 }
 
 /// A length of time, in microseconds.

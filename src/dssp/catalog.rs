@@ -1,0 +1,98 @@
+//! The registered queries, and which of them are active.
+
+use super::{QueryChange, QueryNo};
+use crate::model::{Control, Form, Id, Standing, Time};
+use hashbrown::HashMap;
+use std::{collections::BTreeSet, mem, sync::Arc};
+
+#[derive(Default)]
+struct Entry {
+    /// As the latest record left it.
+    registered: Option<Arc<Standing>>,
+    /// As the PEs know it.
+    active: Option<(QueryNo, Arc<Standing>)>,
+    alarm: Option<Time>,
+    touched: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Catalog {
+    entries: HashMap<Id, Entry>,
+    /// Those to look at when the step ends.
+    touched: Vec<Id>,
+    /// The next `from` or `until` of each query that has one.
+    alarms: BTreeSet<(Time, Id)>,
+    numbers: QueryNo,
+    free: Vec<QueryNo>,
+    retired: Vec<QueryNo>,
+    nearest: usize,
+}
+
+impl Catalog {
+    pub fn apply(&mut self, control: &Control) {
+        let (id, registered) = match control {
+            Control::Query(query) => (&query.id, Some(query.clone())),
+            Control::Cancel(id) => (id, None),
+            Control::Tick => return,
+        };
+        let entry = self.entries.entry(id.clone()).or_default();
+        entry.registered = registered;
+        if !mem::replace(&mut entry.touched, true) {
+            self.touched.push(id.clone());
+        }
+    }
+
+    /// Appends the net changes of a step.
+    #[inline]
+    pub fn close(&mut self, step: usize, clock: Time, changes: &mut Vec<QueryChange>) {
+        while self.alarms.first().is_some_and(|(due, _)| *due <= clock) {
+            self.touched.extend(self.alarms.pop_first().map(|(_, id)| id));
+        }
+        if !self.touched.is_empty() {
+            let mut touched = mem::take(&mut self.touched);
+            changes.extend(touched.drain(..).filter_map(|id| self.settle(id, step, clock)));
+            self.touched = touched;
+        }
+    }
+
+    fn settle(&mut self, id: Id, step: usize, clock: Time) -> Option<QueryChange> {
+        let entry = self.entries.get_mut(&id)?;
+        entry.touched = false;
+        entry.registered.take_if(|query| query.until <= clock);
+        let next = entry.registered.as_ref().map(|query| if query.from > clock { query.from } else { query.until });
+        if let Some(due) = mem::replace(&mut entry.alarm, next.filter(|&due| due < Time::NEVER)) {
+            self.alarms.remove(&(due, id.clone()));
+        }
+        self.alarms.extend(entry.alarm.map(|due| (due, id.clone())));
+
+        let new = entry.registered.clone().filter(|query| query.from <= clock);
+        let (no, old) = entry.active.take().unzip();
+        let no = no.or_else(|| {
+            new.as_ref()?;
+            self.free.pop().or_else(|| {
+                self.numbers += 1;
+                Some(self.numbers - 1)
+            })
+        });
+        entry.active = no.zip(new.clone());
+        if entry.registered.is_none() {
+            self.entries.remove(&id);
+        }
+        let no = no?;
+        if new.is_none() {
+            self.retired.push(no);
+        }
+        let is_nearest = |query: &Option<Arc<Standing>>| query.iter().any(|q| matches!(q.form, Form::Nearest { .. }));
+        self.nearest = self.nearest + usize::from(is_nearest(&new)) - usize::from(is_nearest(&old));
+        (old.as_ref().map(Arc::as_ptr) != new.as_ref().map(Arc::as_ptr)).then_some(QueryChange { step, no, old, new })
+    }
+
+    pub fn has_nearest(&self) -> bool {
+        self.nearest > 0
+    }
+
+    /// Lets the numbers of the queries that ended be used again.
+    pub fn end_epoch(&mut self) {
+        self.free.append(&mut self.retired);
+    }
+}

@@ -1,0 +1,122 @@
+//! The unit of work: a run of records, cut into steps.
+
+use crate::model::{Block, Standing, Time};
+use std::{ops::Range, sync::Arc};
+
+/// A small number that stands for a query while it is active. It is reused, but never within an epoch.
+pub(crate) type QueryNo = u32;
+
+/// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct When(u64);
+
+impl When {
+    const STEP_SHIFT: u32 = 40;
+    const END: u64 = (1 << When::STEP_SHIFT) - 1;
+
+    /// Before any record: state that is rebuilt takes its queries first, and then its objects.
+    pub const RELOAD_QUERIES: When = When(0);
+    pub const RELOAD_OBJECTS: When = When(1);
+
+    #[inline]
+    fn at(step: usize, place: u64) -> When {
+        When((step as u64) << When::STEP_SHIFT | place)
+    }
+
+    /// The `index`-th record of a step.
+    #[inline]
+    pub fn record(step: usize, index: u64) -> When {
+        When::at(step, index + 2)
+    }
+
+    /// After a step's records, its silent objects expire.
+    pub fn expiry(step: usize) -> When {
+        When::at(step, When::END - 3)
+    }
+
+    /// Then the queries that it replaced or ended leave their focal objects.
+    pub fn leaving(step: usize) -> When {
+        When::at(step, When::END - 2)
+    }
+
+    /// Then its changes of query take effect.
+    pub fn queries(step: usize) -> When {
+        When::at(step, When::END - 1)
+    }
+
+    /// Last, its new queries arrive at their focal objects.
+    pub fn arriving(step: usize) -> When {
+        When::at(step, When::END)
+    }
+
+    #[inline]
+    pub fn step(self) -> usize {
+        (self.0 >> When::STEP_SHIFT) as usize
+    }
+
+    /// The same place in the step that opens the next epoch.
+    pub fn carried(self) -> When {
+        When(self.0 & When::END)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Step {
+    /// What the step's events are dated.
+    pub t: Time,
+    pub clock: Time,
+    /// The row after its last.
+    pub end: u32,
+}
+
+/// The net change of one query in one step. `None` is inactive: not yet begun, ended, or unknown.
+#[derive(Clone, Debug)]
+pub(crate) struct QueryChange {
+    pub step: usize,
+    pub no: QueryNo,
+    pub old: Option<Arc<Standing>>,
+    pub new: Option<Arc<Standing>>,
+}
+
+/// Every PE sees every epoch, in order. A step may span several epochs, and an epoch may hold thousands of steps.
+#[derive(Debug, Default)]
+pub(crate) struct Epoch {
+    pub block: Arc<Block>,
+    /// The first row of `block` that belongs to this epoch.
+    pub start: usize,
+    /// Never empty.
+    pub steps: Vec<Step>,
+    /// How many steps end here. That is all, or all but the last, which goes on as step 0 of the next epoch.
+    pub closed: usize,
+    /// How many records step 0 had in earlier epochs.
+    pub carried: u64,
+    /// In order of step.
+    pub changes: Vec<QueryChange>,
+    /// Whether a nearest query is active at any moment.
+    pub has_nearest: bool,
+}
+
+impl Epoch {
+    pub fn rows(&self) -> Range<usize> {
+        self.start..self.steps.last().map_or(self.start, |step| step.end as usize)
+    }
+
+    /// The moment of a row that lies in `step`.
+    #[inline]
+    pub fn when(&self, step: usize, row: usize) -> When {
+        match step.checked_sub(1) {
+            None => When::record(0, self.carried + (row - self.start) as u64),
+            Some(before) => When::record(step, (row - self.steps[before].end as usize) as u64),
+        }
+    }
+}
+
+impl QueryChange {
+    /// Splits the changes of `step` off the front of `changes`.
+    #[inline]
+    pub fn take_step<'a>(changes: &mut &'a [QueryChange], step: usize) -> &'a [QueryChange] {
+        let (taken, rest) = changes.split_at(changes.iter().take_while(|change| change.step == step).count());
+        *changes = rest;
+        taken
+    }
+}

@@ -1,0 +1,146 @@
+//! One shard of every PE of a pipeline, and the rule for when each may fire.
+//!
+//! Every firing sends a parcel along each edge to every shard, even an empty one. A parcel is thereby also a
+//! watermark: a PE that has one from each sender has all its input. Parcels of one sender must arrive in order.
+
+use super::pe::{Batch, unpack};
+use super::topology::Edge;
+use super::{Epoch, Message, Output, Pe, Report, Settings, Setup, Topology, Turn};
+use std::{collections::VecDeque, mem, ops::RangeInclusive, sync::Arc};
+
+pub(crate) struct Parcel {
+    edge: usize,
+    sender: usize,
+    batches: Vec<Box<dyn Batch>>,
+    /// Some PE wants another round.
+    again: bool,
+    is_last: bool,
+}
+
+struct Shard {
+    pe: Box<dyn Pe>,
+    /// The number of the epoch that it has to fire for.
+    epoch: u64,
+    round: u32,
+}
+
+pub(crate) struct Host {
+    topology: Arc<Topology>,
+    cycle: Option<RangeInclusive<usize>>,
+    index: usize,
+    hosts: usize,
+    /// By node; `None` where a single PE lives on another host.
+    shards: Vec<Option<Shard>>,
+    epochs: VecDeque<(Arc<Epoch>, Output)>,
+    first_epoch: u64,
+    /// By edge, then by sender.
+    inbound: Vec<Vec<VecDeque<Parcel>>>,
+    /// By edge, then by receiver.
+    outbound: Vec<Vec<Vec<Box<dyn Batch>>>>,
+}
+
+impl Host {
+    pub fn new(topology: Arc<Topology>, settings: &Settings, index: usize, hosts: usize) -> Host {
+        let nodes = &topology.nodes;
+        let keys: Vec<_> = nodes.iter().map(|node| (node.kind.name, node.key)).collect();
+        let setup = Setup { settings, shard: index, shards: hosts, keys: &keys };
+        let shards = nodes
+            .iter()
+            .map(|node| (index < node.width(hosts)).then(|| Shard { pe: (node.factory)(&setup), epoch: 0, round: 0 }))
+            .collect();
+        fn lanes<T: Default>(count: usize) -> Vec<T> {
+            (0..count).map(|_| T::default()).collect()
+        }
+        let inbound = topology.edges.iter().map(|edge| lanes(nodes[edge.from].width(hosts))).collect();
+        let outbound = topology.edges.iter().map(|edge| lanes(nodes[edge.to].width(hosts))).collect();
+        let (cycle, epochs) = (topology.cycle(), VecDeque::new());
+        Host { topology, cycle, index, hosts, shards, epochs, first_epoch: 0, inbound, outbound }
+    }
+
+    /// The most parcels that can be on their way to this host for one epoch.
+    pub fn parcels_per_epoch(&self) -> usize {
+        self.topology.edges.len() * self.hosts
+    }
+
+    pub fn begin(&mut self, epoch: Arc<Epoch>) {
+        self.epochs.push_back((epoch, Output::default()));
+    }
+
+    pub fn deliver(&mut self, parcel: Parcel) {
+        self.inbound[parcel.edge][parcel.sender].push_back(parcel);
+    }
+
+    /// Fires the earliest PE that is ready, because other hosts wait for it. False if none is.
+    pub fn fire(&mut self, mut send: impl FnMut(usize, Parcel)) -> bool {
+        (0..self.shards.len()).any(|node| self.try_fire(node, &mut send))
+    }
+
+    /// This host's part of the oldest epoch, once all its PEs are through it.
+    pub fn finished(&mut self) -> Option<Output> {
+        if self.shards.iter().flatten().any(|shard| shard.epoch == self.first_epoch) {
+            return None;
+        }
+        self.first_epoch += 1;
+        self.epochs.pop_front().map(|(_, output)| output)
+    }
+
+    fn try_fire(&mut self, node: usize, send: &mut impl FnMut(usize, Parcel)) -> bool {
+        let Some(shard) = &mut self.shards[node] else { return false };
+        let Some((epoch, output)) = self.epochs.get_mut((shard.epoch - self.first_epoch) as usize) else {
+            return false;
+        };
+        let Topology { nodes, edges, .. } = &*self.topology;
+        let awake = |node: usize| (nodes[node].kind.wakes)(epoch);
+        if !awake(node) {
+            shard.epoch += 1;
+            return true;
+        }
+        let looping = edges.iter().any(|edge| edge.is_back() && awake(edge.from) && awake(edge.to));
+        let in_loop = |node: usize| looping && self.cycle.as_ref().is_some_and(|cycle| cycle.contains(&node));
+        let round = shard.round;
+        let awaited = |(_, edge): &(usize, &Edge)| {
+            let due = if edge.is_back() { round > 0 } else { round == 0 || in_loop(edge.from) };
+            edge.to == node && awake(edge.from) && due
+        };
+        if edges.iter().enumerate().filter(awaited).any(|(index, _)| self.inbound[index].iter().any(VecDeque::is_empty))
+        {
+            return false;
+        }
+
+        let (mut received, mut again, mut told_last) = (Vec::new(), false, false);
+        for (index, edge) in edges.iter().enumerate().filter(awaited) {
+            for parcel in self.inbound[index].iter_mut().filter_map(VecDeque::pop_front) {
+                again |= parcel.again;
+                told_last |= parcel.is_last && in_loop(edge.from);
+                received.extend(parcel.batches.into_iter().map(|batch| (edge.stream, batch)));
+            }
+        }
+        let leads = self.cycle.as_ref().is_some_and(|cycle| *cycle.start() == node);
+        let is_last = !in_loop(node) || told_last || leads && round > 0 && !again;
+        let (tally, again) = (&mut output.tally, again && !leads);
+        let mut turn = Turn { epoch, tally, round, is_last, again, received, sent: Vec::new() };
+        shard.pe.fire(&mut turn);
+        let Turn { sent, again, .. } = turn;
+
+        let outgoing = || edges.iter().enumerate().filter(|(_, edge)| edge.from == node && awake(edge.to));
+        for (stream, receiver, batch) in sent {
+            let mut subscribers = outgoing().filter(|(_, edge)| edge.stream == stream).map(|(index, _)| index);
+            if let Some(first) = subscribers.next() {
+                subscribers.for_each(|index| self.outbound[index][receiver].push(batch.duplicate()));
+                self.outbound[first][receiver].push(batch);
+            } else if stream == Report::STREAM && node == self.topology.output {
+                output.reports.extend(unpack(batch));
+            }
+        }
+        for (index, edge) in outgoing() {
+            if if edge.is_back() { !is_last } else { is_last || in_loop(edge.to) } {
+                for (receiver, batches) in self.outbound[index].iter_mut().enumerate() {
+                    let (batches, again) = (mem::take(batches), again && !is_last);
+                    send(receiver, Parcel { edge: index, sender: self.index, batches, again, is_last });
+                }
+            }
+        }
+        (shard.epoch, shard.round) = if is_last { (shard.epoch + 1, 0) } else { (shard.epoch, round + 1) };
+        true
+    }
+}

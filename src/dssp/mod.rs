@@ -1,0 +1,23 @@
+//! The stream processing model: epochs of input, processing elements (PEs), and the graph that wires them.
+//!
+//! Nothing here has a thread, a socket or a clock. A runtime supplies those.
+
+mod catalog;
+mod epoch;
+mod host;
+mod output;
+mod pe;
+mod reorder;
+mod sequencer;
+mod topology;
+mod wiring;
+
+pub(crate) use epoch::{Epoch, QueryChange, QueryNo, When};
+pub(crate) use host::{Host, Parcel};
+pub(crate) use output::{Output, Report, Tally};
+pub(crate) use pe::{
+    Factory, Key, Kind, MAX_SHARDS, Message, NoParams, Outlet, Pe, Setup, Shards, Turn, params, shard_of,
+};
+pub(crate) use reorder::{Reorder, Window};
+pub(crate) use sequencer::Sequencer;
+pub(crate) use topology::{Settings, Topology};

@@ -1,0 +1,218 @@
+//! What a processing element is, and what it sees of the world.
+
+use super::{Epoch, Settings, Tally};
+use crate::model::Feature;
+use serde::{Deserialize, de::DeserializeOwned};
+use std::{any::Any, mem};
+
+/// So that a set of shards is one word.
+pub(crate) const MAX_SHARDS: usize = 64;
+
+/// One shard of a processing element: the state of its share of the keys.
+pub(crate) trait Pe: Send {
+    /// Called once for each epoch when all its input has come; in a loop, once for each round.
+    fn fire(&mut self, turn: &mut Turn);
+}
+
+/// What travels between PEs, in batches.
+pub(crate) trait Message: Clone + Send + 'static {
+    /// The name by which pipeline files subscribe to it.
+    const STREAM: &'static str;
+}
+
+/// A `Vec` of some [`Message`].
+pub(super) trait Batch: Any + Send {
+    fn duplicate(&self) -> Box<dyn Batch>;
+}
+
+impl<M: Message> Batch for Vec<M> {
+    fn duplicate(&self) -> Box<dyn Batch> {
+        Box::new(self.clone())
+    }
+}
+
+pub(super) fn unpack<M: Message>(batch: Box<dyn Batch>) -> Vec<M> {
+    *(batch as Box<dyn Any>).downcast().expect("a stream carries one type of message")
+}
+
+/// The shard that owns a hash. Shards own contiguous ranges, so their sorted outputs join in the same
+/// order however many there are.
+#[inline]
+pub(crate) fn shard_of(hash: u32, shards: usize) -> usize {
+    ((u64::from(hash) * shards as u64) >> 32) as usize
+}
+
+/// A set of shards.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Shards(u64);
+
+impl Shards {
+    #[inline]
+    pub fn one(shard: usize) -> Shards {
+        Shards(1 << shard)
+    }
+
+    pub fn all(count: usize) -> Shards {
+        Shards(u64::MAX >> (MAX_SHARDS - count))
+    }
+
+    #[inline]
+    pub fn with(self, others: Shards) -> Shards {
+        Shards(self.0 | others.0)
+    }
+
+    pub fn without(self, others: Shards) -> Shards {
+        Shards(self.0 & !others.0)
+    }
+
+    #[inline]
+    pub fn contains(self, shard: usize) -> bool {
+        self.0 >> shard & 1 == 1
+    }
+}
+
+/// A PE's outgoing messages of one type, by the shard that they go to.
+pub(crate) struct Outlet<M>(Vec<Vec<M>>);
+
+impl<M: Message> Outlet<M> {
+    pub fn new(shards: usize) -> Outlet<M> {
+        Outlet(vec![Vec::new(); shards])
+    }
+
+    #[inline]
+    pub fn push(&mut self, shard: usize, message: M) {
+        self.0[shard].push(message);
+    }
+
+    /// Sends to the shard that owns `hash`.
+    #[inline]
+    pub fn route(&mut self, hash: u32, message: M) {
+        self.push(shard_of(hash, self.0.len()), message);
+    }
+
+    #[inline]
+    pub fn multicast(&mut self, Shards(mut shards): Shards, message: M) {
+        while shards & shards.wrapping_sub(1) != 0 {
+            self.push(shards.trailing_zeros() as usize, message.clone());
+            shards &= shards - 1;
+        }
+        if shards != 0 {
+            self.push(shards.trailing_zeros() as usize, message);
+        }
+    }
+
+    pub fn broadcast(&mut self, message: M) {
+        self.multicast(Shards::all(self.0.len()), message);
+    }
+
+    /// Makes room for about `total` messages, spread evenly.
+    pub fn expect(&mut self, total: usize) {
+        let each = total * 5 / 4 / self.0.len();
+        self.0.iter_mut().for_each(|messages| messages.reserve(each));
+    }
+}
+
+/// One firing of a PE.
+pub(crate) struct Turn<'a> {
+    pub epoch: &'a Epoch,
+    pub tally: &'a mut Tally,
+    /// Counts from 0 in each epoch.
+    pub round: u32,
+    /// Whether the epoch ends with this round. Nothing may then be sent back round the loop.
+    pub is_last: bool,
+    pub(super) again: bool,
+    pub(super) received: Vec<(&'static str, Box<dyn Batch>)>,
+    pub(super) sent: Vec<(&'static str, usize, Box<dyn Batch>)>,
+}
+
+impl Turn<'_> {
+    /// The batches of a stream, in order of the shard that sent them.
+    pub fn take<M: Message>(&mut self) -> Vec<Vec<M>> {
+        self.received.extract_if(.., |(stream, _)| *stream == M::STREAM).map(|(_, batch)| unpack(batch)).collect()
+    }
+
+    /// As [`take`](Self::take), in one batch.
+    pub fn take_joined<M: Message>(&mut self) -> Vec<M> {
+        let join = |mut all: Vec<M>, mut next: Vec<M>| {
+            all.append(&mut next);
+            all
+        };
+        self.take().into_iter().reduce(join).unwrap_or_default()
+    }
+
+    /// Empties an outlet into the stream. What leaves a loop is delivered after the last round.
+    pub fn send<M: Message>(&mut self, outlet: &mut Outlet<M>) {
+        for (shard, messages) in outlet.0.iter_mut().enumerate().filter(|(_, messages)| !messages.is_empty()) {
+            self.sent.push((M::STREAM, shard, Box::new(mem::take(messages))));
+        }
+    }
+
+    /// Asks for another full round of the loop, because what was sent back needs an answer.
+    pub fn again(&mut self) {
+        self.again = true;
+    }
+}
+
+/// What a PE's state is partitioned by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Key {
+    /// Not partitioned: one instance, on the first host.
+    Single,
+    Object,
+    Cell,
+    Query,
+}
+
+impl Key {
+    pub fn name(self) -> &'static str {
+        match self {
+            Key::Single => "single",
+            Key::Object => "object",
+            Key::Cell => "cell",
+            Key::Query => "query",
+        }
+    }
+}
+
+/// What a shard is told when it is made.
+pub(crate) struct Setup<'a> {
+    pub settings: &'a Settings,
+    pub shard: usize,
+    pub shards: usize,
+    /// The kind and key of every PE of the pipeline.
+    pub keys: &'a [(&'static str, Key)],
+}
+
+pub(crate) type Factory = Box<dyn Fn(&Setup) -> Box<dyn Pe> + Send + Sync>;
+
+/// A sort of PE that pipeline files can name.
+pub(crate) struct Kind {
+    pub name: &'static str,
+    pub keys: &'static [Key],
+    /// Streams that it cannot work without.
+    pub needs: &'static [&'static str],
+    /// Streams that it must have if some PE of the pipeline gives them.
+    pub accepts: &'static [&'static str],
+    pub gives: &'static [&'static str],
+    /// A pipeline refuses what none of its PEs honours.
+    pub honours: &'static [Feature],
+    /// Whether it has a part in an epoch. If not, nobody waits for it.
+    pub wakes: fn(&Epoch) -> bool,
+    /// Checks the parameters, and lists every fault.
+    pub prepare: fn(&toml::Table) -> Result<Factory, Vec<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NoParams {}
+
+/// Reads parameters that all have defaults. Each is tried alone first, so that every fault is listed.
+pub(crate) fn params<P: DeserializeOwned>(table: &toml::Table) -> Result<P, Vec<String>> {
+    let fault = |(name, value): (&String, &toml::Value)| {
+        let error = toml::Table::from_iter([(name.clone(), value.clone())]).try_into::<P>().err()?;
+        Some(format!("parameter {name:?}: {}", error.message()))
+    };
+    let faults: Vec<String> = table.iter().filter_map(fault).collect();
+    if faults.is_empty() { table.clone().try_into().map_err(|error| vec![error.message().into()]) } else { Err(faults) }
+}

@@ -1,0 +1,79 @@
+//! A stable sort of the input by time, within a window or over all of it.
+
+use crate::model::{Block, Span, Time, parse_duration};
+use std::collections::{BinaryHeap, VecDeque};
+use std::{cmp::Reverse, str::FromStr, time::Duration};
+
+const BLOCK_ROWS: usize = 16_384;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Window {
+    Within(Duration),
+    All,
+}
+
+impl FromStr for Window {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Window, String> {
+        if text == "all" { Ok(Window::All) } else { parse_duration(text).map(Window::Within) }
+    }
+}
+
+pub(crate) struct Reorder {
+    window: Option<Span>,
+    latest: Time,
+    /// When each held record is due, then its block's number and its row.
+    held: BinaryHeap<Reverse<(Time, u64, u32)>>,
+    /// With the count of rows still held.
+    blocks: VecDeque<(Block, usize)>,
+    first_block: u64,
+}
+
+impl Reorder {
+    pub fn new(window: Window) -> Reorder {
+        let window = match window {
+            Window::Within(duration) => Some(duration.into()),
+            Window::All => None,
+        };
+        Reorder { window, latest: Time::NONE, held: BinaryHeap::new(), blocks: VecDeque::new(), first_block: 0 }
+    }
+
+    fn horizon(&self) -> Time {
+        self.window.map_or(Time::NONE, |window| self.latest.minus(window))
+    }
+
+    /// A record that is later than the window allows, or has no time, keeps its place among what has arrived.
+    pub fn push(&mut self, block: Block) {
+        let number = self.first_block + self.blocks.len() as u64;
+        for (row, &t) in block.times().iter().enumerate() {
+            self.latest = self.latest.max(t);
+            let due = t.known().unwrap_or(self.latest).max(self.horizon());
+            self.held.push(Reverse((due, number, row as u32)));
+        }
+        let rows = block.len();
+        self.blocks.push_back((block, rows));
+    }
+
+    /// The next records that nothing can precede any more; with `flush`, the next of all that are held.
+    pub fn pop(&mut self, flush: bool) -> Option<Block> {
+        let horizon = if flush { Time::NEVER } else { self.horizon() };
+        let mut sorted = Block::default();
+        while let Some(&Reverse((due, number, row))) = self.held.peek()
+            && due <= horizon
+            && sorted.len() < BLOCK_ROWS
+        {
+            self.held.pop();
+            let (block, left) = &mut self.blocks[(number - self.first_block) as usize];
+            sorted.push_copy(block, row as usize);
+            *left -= 1;
+            if *left == 0 {
+                *block = Block::default();
+            }
+        }
+        while self.blocks.pop_front_if(|(_, left)| *left == 0).is_some() {
+            self.first_block += 1;
+        }
+        (!sorted.is_empty()).then_some(sorted)
+    }
+}

@@ -1,0 +1,117 @@
+//! Cuts the stream of records into steps and epochs, and keeps the clock.
+
+use super::catalog::Catalog;
+use super::epoch::{Epoch, Step};
+use crate::model::{Block, Control, Time};
+use std::sync::Arc;
+
+/// Keeps an epoch's messages within the processor's caches.
+const MAX_ROWS: usize = 16_384;
+/// The first epochs are short, so that what is chosen from the data is chosen early.
+const FIRST_STEPS: usize = 16;
+
+pub(crate) struct Sequencer {
+    catalog: Catalog,
+    clock: Time,
+    /// The time of the step that has not ended, and its records so far.
+    open: Option<(Time, u64)>,
+    reports: usize,
+    pub steps: u64,
+    /// Steps dated before the clock.
+    pub backward_steps: u64,
+}
+
+impl Default for Sequencer {
+    fn default() -> Sequencer {
+        Sequencer {
+            catalog: Catalog::default(),
+            clock: Time::NONE,
+            open: None,
+            reports: 0,
+            steps: 0,
+            backward_steps: 0,
+        }
+    }
+}
+
+impl Sequencer {
+    /// The epochs of a block. Its last step stays open if a later record could still join it.
+    pub fn feed(&mut self, block: Arc<Block>) -> impl Iterator<Item = Epoch> {
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let epoch = (start < block.len()).then(|| self.cut(&block, start))?;
+            start = epoch.rows().end;
+            Some(epoch)
+        })
+    }
+
+    /// Ends the open step, if there is one.
+    pub fn close(&mut self) -> Option<Epoch> {
+        self.open?;
+        let mut epoch = self.begin(&Arc::default(), 0);
+        self.close_step(&mut epoch);
+        self.catalog.end_epoch();
+        Some(epoch)
+    }
+
+    fn begin(&self, block: &Arc<Block>, start: usize) -> Epoch {
+        Epoch {
+            block: block.clone(),
+            start,
+            steps: self.open.iter().map(|&(t, _)| Step { t, clock: self.clock, end: start as u32 }).collect(),
+            closed: 0,
+            carried: self.open.map_or(0, |(_, records)| records),
+            changes: Vec::new(),
+            has_nearest: self.catalog.has_nearest(),
+        }
+    }
+
+    fn cut(&mut self, block: &Arc<Block>, start: usize) -> Epoch {
+        let mut epoch = self.begin(block, start);
+        let times = &block.times()[..block.len().min(start + MAX_ROWS)];
+        let mut controls = &block.controls()[block.controls().partition_point(|(row, _)| (*row as usize) < start)..];
+        let (mut row, mut allowance) = (start, self.reports.max(FIRST_STEPS));
+        while row < times.len() && allowance > 0 {
+            let t = times[row];
+            let control = controls.split_first().filter(|((at, _), _)| *at as usize == row);
+            let alone = t == Time::NONE || matches!(control, Some(((_, Control::Tick), _)));
+            if self.open.is_some_and(|(open, _)| alone || open != t) {
+                self.close_step(&mut epoch);
+            }
+            if self.open.is_none() {
+                self.backward_steps += u64::from(t != Time::NONE && t < self.clock);
+                self.clock = self.clock.max(t);
+                epoch.steps.push(Step { t: t.known().unwrap_or(self.clock), clock: self.clock, end: 0 });
+            }
+            let length = if let Some(((_, control), rest)) = control {
+                self.catalog.apply(control);
+                controls = rest;
+                1
+            } else {
+                let stop = controls.first().map_or(times.len(), |(at, _)| times.len().min(*at as usize));
+                let length = if alone { 1 } else { times[row..stop].iter().take_while(|&&next| next == t).count() };
+                self.reports += length;
+                allowance -= 1;
+                length
+            };
+            row += length;
+            self.open.get_or_insert((t, 0)).1 += length as u64;
+            epoch.steps[epoch.closed].end = row as u32;
+            if alone {
+                self.close_step(&mut epoch);
+            }
+        }
+        self.catalog.end_epoch();
+        epoch
+    }
+
+    #[inline]
+    fn close_step(&mut self, epoch: &mut Epoch) {
+        debug_assert!(self.open.is_some());
+        self.catalog.close(epoch.closed, self.clock, &mut epoch.changes);
+        epoch.has_nearest |= self.catalog.has_nearest();
+        epoch.closed += 1;
+        self.steps += 1;
+        self.open = None;
+    }
+}
