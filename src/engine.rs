@@ -1,0 +1,140 @@
+//! The engine as a library: records in, events out, on the caller's thread.
+
+use crate::dssp::{MAX_SHARDS, Sequencer, Settings};
+use crate::geometry::Space;
+use crate::model::{Block, Event, Feature, Record, Rules, Time};
+use crate::runtime::Inline;
+use crate::schemes;
+use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
+
+/// Records are run in batches of this many, or fewer when their events are asked for.
+const BATCH: usize = 16_384;
+
+/// Why an engine could not be built, or a record was refused.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// All that is wrong with the pipeline or the settings.
+    #[error("{}", .0.join("\n"))]
+    Setup(Vec<String>),
+    /// The record makes no sense. The engine is as if it had not come.
+    #[error("{0}")]
+    Record(String),
+}
+
+/// Keeps the answers of standing queries as objects move, and tells how they change.
+///
+/// ```
+/// use rangewatch::{Engine, EventKind, Query, Record, Time};
+///
+/// let mut engine = Engine::builder().build()?;
+/// engine.push(Record::query("depot", Query::around([13.40, 52.52]).radius(200.0)))?;
+/// engine.push(Record::position("bus-7", [13.401, 52.52]).at(Time::from_seconds(10.0)))?;
+/// engine.push(Record::position("bus-7", [13.420, 52.52]).at(Time::from_seconds(20.0)))?;
+/// engine.flush();
+///
+/// let kinds: Vec<EventKind> = engine.events().map(|event| event.kind).collect();
+/// assert_eq!(kinds, [EventKind::Enter, EventKind::Exit]);
+/// # Ok::<(), rangewatch::Error>(())
+/// ```
+pub struct Engine {
+    rules: Rules,
+    waiting: Block,
+    sequencer: Sequencer,
+    runtime: Inline,
+    events: VecDeque<Event>,
+}
+
+/// The settings of an [`Engine`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct EngineBuilder {
+    settings: Settings,
+    pipeline: String,
+    workers: usize,
+    seed: u64,
+}
+
+impl EngineBuilder {
+    /// What coordinates mean. The default is [`Space::Geo`].
+    pub fn space(mut self, space: Space) -> EngineBuilder {
+        self.settings.space = space;
+        self
+    }
+
+    /// A built-in pipeline by name, or the path of a pipeline file. The default is `dis`.
+    pub fn pipeline(self, name: &str) -> EngineBuilder {
+        EngineBuilder { pipeline: name.into(), ..self }
+    }
+
+    /// Expires an object once the clock is this far past its last report.
+    pub fn ttl(mut self, ttl: Duration) -> EngineBuilder {
+        self.settings.ttl = Some(ttl.into());
+        self
+    }
+
+    /// Partitions the work as for that many workers, still on one thread, and lets `seed` shuffle the
+    /// delivery of their messages. The events stay the same; this is for testing a pipeline.
+    pub fn simulate(self, workers: usize, seed: u64) -> EngineBuilder {
+        EngineBuilder { workers, seed, ..self }
+    }
+
+    /// Fails if the pipeline is faulty, or cannot honour the settings.
+    pub fn build(self) -> Result<Engine, Error> {
+        let topology = schemes::pipeline(&self.pipeline).map_err(Error::Setup)?;
+        let abilities = Arc::new(topology.abilities());
+        if self.settings.ttl.is_some() {
+            abilities.check(Feature::Ttl).map_err(|cause| Error::Setup(vec![cause]))?;
+        }
+        if !(1..=MAX_SHARDS).contains(&self.workers) {
+            return Err(Error::Setup(vec![format!("there can be 1 to {MAX_SHARDS} workers, not {}", self.workers)]));
+        }
+        Ok(Engine {
+            rules: Rules { space: self.settings.space, horizon: Time::NEVER, abilities },
+            waiting: Block::default(),
+            sequencer: Sequencer::default(),
+            runtime: Inline::new(&topology, &self.settings, self.workers, self.seed),
+            events: VecDeque::new(),
+        })
+    }
+}
+
+impl Engine {
+    /// Starts from the default settings.
+    pub fn builder() -> EngineBuilder {
+        EngineBuilder { settings: Settings::default(), pipeline: schemes::DEFAULT_PIPELINE.into(), workers: 1, seed: 0 }
+    }
+
+    /// Takes a record. Its step ends when a record with another time follows, or on [`flush`](Self::flush).
+    /// A record without a time is a step of its own.
+    pub fn push(&mut self, record: Record) -> Result<(), Error> {
+        record.append_to(&mut self.waiting, &self.rules).map_err(Error::Record)?;
+        if self.waiting.len() >= BATCH {
+            self.run(false);
+        }
+        Ok(())
+    }
+
+    /// Ends the open step.
+    pub fn flush(&mut self) {
+        self.run(true);
+    }
+
+    /// The events of the steps that have ended, in order. Those that are not taken stay for the next call.
+    ///
+    /// Each call runs the records pushed since the last, and large batches run faster than single records.
+    pub fn events(&mut self) -> impl Iterator<Item = Event> + '_ {
+        self.run(false);
+        std::iter::from_fn(|| self.events.pop_front())
+    }
+
+    fn run(&mut self, close: bool) {
+        let mut epochs: Vec<_> = self.sequencer.feed(Arc::new(mem::take(&mut self.waiting))).collect();
+        epochs.extend(close.then(|| self.sequencer.close()).flatten());
+        for output in self.runtime.run(epochs) {
+            for (batch, rows) in output.runs() {
+                self.events.extend(batch.rows()[rows].iter().map(|row| batch.event(row)));
+            }
+        }
+    }
+}

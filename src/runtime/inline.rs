@@ -1,0 +1,47 @@
+//! All hosts on the caller's thread.
+
+use crate::dssp::{Epoch, Host, Output, Parcel, Settings, Topology};
+use std::{collections::VecDeque, sync::Arc};
+
+pub(crate) struct Inline {
+    hosts: Vec<Host>,
+    /// For each receiver and sender, the parcels under way.
+    links: Vec<VecDeque<Parcel>>,
+    /// Picks who fires and what arrives next.
+    chance: fastrand::Rng,
+}
+
+impl Inline {
+    pub fn new(topology: &Arc<Topology>, settings: &Settings, count: usize, seed: u64) -> Inline {
+        let hosts = (0..count).map(|index| Host::new(topology.clone(), settings, index, count)).collect();
+        let links = (0..count * count).map(|_| VecDeque::new()).collect();
+        Inline { hosts, links, chance: fastrand::Rng::with_seed(seed) }
+    }
+
+    /// Runs epochs to their end, all at once, and gives their outputs in order.
+    pub fn run(&mut self, epochs: impl IntoIterator<Item = Epoch>) -> Vec<Output> {
+        let mut begun = 0;
+        for epoch in epochs.into_iter().map(Arc::new) {
+            self.hosts.iter_mut().for_each(|host| host.begin(epoch.clone()));
+            begun += 1;
+        }
+        let moves = self.hosts.len() + self.links.len();
+        loop {
+            let first = self.chance.usize(..moves);
+            if !(first..moves).chain(0..first).any(|choice| self.make_move(choice)) {
+                break;
+            }
+        }
+        let finished = |host: &mut Host| host.finished().expect("a pipeline comes to rest only at an epoch's end");
+        (0..begun).map(|_| Output::join(self.hosts.iter_mut().map(finished))).collect()
+    }
+
+    /// Fires a host or delivers a parcel. False if that one has nothing to do.
+    fn make_move(&mut self, choice: usize) -> bool {
+        let count = self.hosts.len();
+        match choice.checked_sub(count) {
+            None => self.hosts[choice].fire(|receiver, parcel| self.links[receiver * count + choice].push_back(parcel)),
+            Some(link) => self.links[link].pop_front().map(|parcel| self.hosts[link / count].deliver(parcel)).is_some(),
+        }
+    }
+}

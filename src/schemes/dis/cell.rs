@@ -1,0 +1,286 @@
+//! CellPE, keyed by cell: applies moves and changes of query in order, and emits signed changes.
+
+use super::anchors::focal_filter;
+use super::index::{CIRCLE, Hint, Index, LocalIndex, Policy, Resident, Watch};
+use super::layout::{CELL_BITS, Layout};
+use super::messages::{Address, Op, OpKind, Request, Sighting};
+use super::survey::Survey;
+use crate::dssp::{Key, Kind, Message, Outlet, Pe, QueryChange, QueryNo, Setup, Turn, When, params};
+use crate::geometry::{Disc, Kernels, Level, Point, Shape, Space};
+use crate::model::{Feature, Focus, Form, Id, Standing};
+use crate::schemes::query::{Change, answer_hash};
+use serde::Deserialize;
+use std::{num::NonZeroU16, sync::Arc};
+
+/// Moves are taken in groups, so that the cache misses of a group overlap.
+const GROUP: usize = 32;
+
+pub(in crate::schemes) static CELL: Kind = Kind {
+    name: "cell",
+    keys: &[Key::Cell, Key::Object],
+    needs: &[<Arc<Layout>>::STREAM, Op::STREAM],
+    accepts: &[Request::STREAM],
+    gives: &[Change::STREAM, Sighting::STREAM],
+    honours: &[Feature::Fence, Feature::Follow, Feature::Each, Feature::Where, Feature::Margin],
+    wakes: |_| true,
+    prepare: |table| {
+        let params: Params = params(table)?;
+        Ok(Box::new(move |setup| Box::new(CellPe::new(params, setup))))
+    },
+};
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Params {
+    index: LocalIndex,
+    leaf_objects: NonZeroU16,
+    leaf_level: LeafLevel,
+    /// Whether a query that moves looks only at what differs, or is searched for afresh.
+    incremental: bool,
+    vector_kernels: bool,
+}
+
+impl Default for Params {
+    fn default() -> Params {
+        let (index, leaf_objects) = (LocalIndex::Quadtree, const { NonZeroU16::new(64).unwrap() });
+        Params { index, leaf_objects, leaf_level: LeafLevel(2), incremental: true, vector_kernels: true }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "u32")]
+struct LeafLevel(u32);
+
+impl TryFrom<u32> for LeafLevel {
+    type Error = String;
+
+    fn try_from(level: u32) -> Result<LeafLevel, String> {
+        let most = CELL_BITS / 2;
+        (1..=most).contains(&level).then_some(LeafLevel(level)).ok_or(format!("expected 1 to {most}, not {level}"))
+    }
+}
+
+struct CellPe {
+    space: Space,
+    shards: usize,
+    policy: Policy,
+    incremental: bool,
+    index: Index,
+    survey: Survey,
+    changes: Outlet<Change>,
+}
+
+impl Pe for CellPe {
+    fn fire(&mut self, turn: &mut Turn) {
+        if let Some(layout) =
+            turn.take_joined::<Arc<Layout>>().pop().filter(|new| new.version != self.index.layout.version)
+        {
+            self.start_afresh(layout);
+        }
+        if turn.round == 0 {
+            let batches = turn.take::<Op>();
+            let order = merge(&batches);
+            let mut ops = &order[..];
+            for changes in turn.epoch.changes.chunk_by(|a, b| a.step == b.step) {
+                let when = When::queries(changes[0].step);
+                self.apply(ops.split_off(..ops.partition_point(|op| op.when < when)).unwrap_or_default());
+                changes.iter().for_each(|change| self.change_query(when, change));
+            }
+            self.apply(ops);
+            if !turn.is_last {
+                self.survey.remember(&order);
+            }
+        }
+        turn.take::<Request>().into_iter().flatten().for_each(|request| self.survey.serve(&mut self.index, request));
+        if turn.is_last {
+            self.survey.end_epoch();
+            self.index.sweep();
+        }
+        turn.send(&mut self.changes);
+        turn.send(&mut self.survey.sightings);
+    }
+}
+
+/// In order of time, and at the same moment in order of sender, so that all shards agree on one order.
+fn merge(batches: &[Vec<Op>]) -> Vec<&Op> {
+    match batches {
+        [] => Vec::new(),
+        [only] => only.iter().collect(),
+        _ => {
+            let (left, right) = batches.split_at(batches.len() / 2);
+            let (left, right) = (merge(left), merge(right));
+            let (mut merged, mut l, mut r) = (Vec::with_capacity(left.len() + right.len()), 0, 0);
+            while let (Some(&a), Some(&b)) = (left.get(l), right.get(r)) {
+                // Senders interleave at random, so a branch would be mispredicted half the time.
+                let right_first = b.when < a.when;
+                merged.push(std::hint::select_unpredictable(right_first, b, a));
+                (l, r) = (l + usize::from(!right_first), r + usize::from(right_first));
+            }
+            merged.extend(left[l..].iter().chain(&right[r..]));
+            merged
+        }
+    }
+}
+
+impl CellPe {
+    fn new(params: Params, &Setup { settings, shards, keys, .. }: &Setup) -> CellPe {
+        let Params { index, leaf_objects, leaf_level: LeafLevel(leaf_level), incremental, vector_kernels } = params;
+        let kernels = if vector_kernels { Kernels::detect() } else { Kernels::Portable };
+        let policy = Policy { index, leaf_objects: leaf_objects.get().into(), leaf_level, kernels };
+        let (space, index) = (settings.space, Index::new(Arc::new(Layout::initial(keys, shards)), policy));
+        CellPe {
+            space,
+            shards,
+            policy,
+            incremental,
+            index,
+            survey: Survey::new(space, shards),
+            changes: Outlet::new(shards),
+        }
+    }
+
+    /// Keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
+    fn start_afresh(&mut self, layout: Arc<Layout>) {
+        let queries = self.index.watches.take_queries();
+        (self.index, self.survey) = (Index::new(layout, self.policy), Survey::new(self.space, self.shards));
+        queries.for_each(|(no, query)| self.register(When::RELOAD_QUERIES, no, &query));
+    }
+
+    fn apply(&mut self, ops: &[&Op]) {
+        let mut hints = [Hint::default(); GROUP];
+        for group in ops.chunks(GROUP) {
+            for (hint, op) in hints.iter_mut().zip(group) {
+                *hint = if matches!(op.kind, OpKind::Move | OpKind::Load) {
+                    self.index.locate(op)
+                } else {
+                    Hint::default()
+                };
+            }
+            hints[..group.len()].iter().for_each(|&hint| self.index.prefetch_lists(hint));
+            hints.iter().zip(group).for_each(|(&hint, op)| self.index.prefetch_object(op, hint));
+            for (&hint, op) in hints.iter().zip(group) {
+                match op.kind {
+                    OpKind::Move => self.shift(op, hint),
+                    OpKind::Load => self.index.load(op, hint),
+                    OpKind::Place => self.place(op),
+                    OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => self.probe(op),
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn shift(&mut self, op: &Op, hint: Hint) {
+        self.index.shift(op, hint, |no, watch, [before, after]| {
+            let counted =
+                |level, attrs| if level != Level::Out && watch.counts(&op.id, attrs) { level } else { Level::Out };
+            let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];
+            if no & CIRCLE != 0 {
+                self.survey.sight(no, watch, op, levels);
+            } else if levels[0] != levels[1] {
+                emit(&mut self.changes, op.when, no, watch, &op.id, op.at(), levels);
+            }
+        });
+        self.survey.after_move(&mut self.index, op.when);
+    }
+
+    fn place(&mut self, op: &Op) {
+        let (_, [_, circle]) = circles(self.space, &self.index.watches[op.target], op);
+        self.reshape(op.when, op.target, circle.unwrap_or(Shape::NOTHING));
+    }
+
+    /// The self-join of `each`: the neighbours that an object gains and loses.
+    #[inline]
+    fn probe(&mut self, op: &Op) {
+        let watch = &self.index.watches[op.target];
+        let ((query, [old, new]), timed, kind) = (circles(self.space, watch, op), watch.timed, op.kind);
+        let mut emit = |focal: &Id, object: &Id, at, levels| {
+            let (hash, focal, object) = (answer_hash(query.hash, focal), focal.clone(), object.clone());
+            self.changes.route(hash, Change { when: op.when, no: op.target, hash, focal, object, at, levels, timed });
+        };
+        let focals = (kind == OpKind::ProbeAsMember).then(|| self.index.layout.layers_of_filter(focal_filter(query)));
+        let mut visit = |other: Resident, levels| {
+            if *other.id == op.id {
+                return;
+            }
+            if kind != OpKind::ProbeAsMember && query.filter().matches(other.attrs) {
+                emit(&op.id, other.id, other.at, levels);
+            }
+            if kind != OpKind::ProbeAsFocal && focal_filter(query).matches(other.attrs) {
+                emit(other.id, &op.id, op.at(), levels);
+            }
+        };
+        let layers = focals.as_ref().unwrap_or(&watch.layers);
+        if self.incremental {
+            self.index.probe(layers, [old.as_ref(), new.as_ref()], &mut visit);
+        } else {
+            self.index.probe(layers, [old.as_ref(), None], &mut visit);
+            self.index.probe(layers, [None, new.as_ref()], &mut visit);
+        }
+    }
+
+    fn reshape(&mut self, when: When, no: QueryNo, shape: Shape) {
+        let mut visit = |watch: &Watch, Resident { id, at, attrs }: Resident, levels| {
+            if watch.counts(id, attrs) {
+                emit(&mut self.changes, when, no, watch, id, at, levels);
+            }
+        };
+        if !self.incremental {
+            self.index.reshape(no, Shape::NOTHING, &mut visit);
+        }
+        self.index.reshape(no, shape, visit);
+    }
+
+    fn change_query(&mut self, when: When, QueryChange { no, old, new, .. }: &QueryChange) {
+        if let (Some(old), Some(new)) = (old, new)
+            && let (Form::Fence(_), Form::Fence(shape)) = (&old.form, &new.form)
+            && old.filter() == new.filter()
+            && old.dwell.is_some() == new.dwell.is_some()
+        {
+            self.index.watches.entry(*no).query = Some(new.clone());
+            return self.reshape(when, *no, shape.clone());
+        }
+        self.reshape(when, *no, Shape::NOTHING);
+        *self.index.watches.entry(*no) = Watch::default();
+        new.iter().for_each(|query| self.register(when, *no, query));
+    }
+
+    fn register(&mut self, when: When, no: QueryNo, query: &Arc<Standing>) {
+        *self.index.watches.entry(no) = Watch {
+            except: if let Focus::Object(focal) = query.focus() { focal.clone() } else { Id::default() },
+            address: Address { hash: answer_hash(query.hash, &Id::default()), slot: 0 },
+            filtered: !query.filter().is_empty(),
+            timed: query.dwell.is_some(),
+            query: Some(query.clone()),
+            layers: self.index.layout.layers_of_filter(query.filter()),
+            ..Watch::default()
+        };
+        if let Form::Fence(shape) = &query.form {
+            self.reshape(when, no, shape.clone());
+        }
+    }
+}
+
+/// The query of an op, and its circles around the object before and after, where they count.
+#[inline]
+fn circles<'a>(space: Space, watch: &'a Watch, op: &Op) -> (&'a Standing, [Option<Shape>; 2]) {
+    let Some(query @ &Standing { form: Form::Circle { radius, margin }, .. }) = watch.query.as_deref() else {
+        unreachable!("only the circle of an active query is placed or probed");
+    };
+    let circle = |center| Shape::Disc(Disc::new(space, center, radius, margin));
+    (query, [op.leaves.then(|| circle(op.from)), op.enters.then(|| circle(op.to))])
+}
+
+#[inline]
+fn emit(
+    changes: &mut Outlet<Change>,
+    when: When,
+    no: QueryNo,
+    watch: &Watch,
+    object: &Id,
+    at: Point,
+    levels: [Level; 2],
+) {
+    let (hash, focal, object) = (watch.address.hash, Id::default(), object.clone());
+    changes.route(hash, Change { when, no, hash, focal, object, at, levels, timed: watch.timed });
+}

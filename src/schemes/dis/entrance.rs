@@ -1,0 +1,251 @@
+//! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
+
+use super::anchors::Anchors;
+use super::layout::Layout;
+use super::messages::{Aim, Op, OpKind};
+use super::objects::{Objects, Slot};
+use super::router::{Motion, Router};
+use crate::dssp::{
+    Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Setup, Tally, Turn, When, params, shard_of,
+};
+use crate::geometry::Point;
+use crate::model::{Attrs, Feature, Id, Reason, Span, Time};
+use crate::schemes::query::Notice;
+use hashbrown::HashMap;
+use std::collections::{BinaryHeap, VecDeque};
+use std::{cmp::Reverse, mem, sync::Arc};
+
+/// How long a removal keeps older reports out.
+const REMEMBERED: Span = Span::from_micros(3_600_000_000);
+/// How many rows ahead the table is prefetched: the bucket at twice this, and then the object.
+const AHEAD: usize = 8;
+
+pub(in crate::schemes) static ENTRANCE: Kind = Kind {
+    name: "entrance",
+    keys: &[Key::Object],
+    needs: &["records", <Arc<Layout>>::STREAM],
+    accepts: &[],
+    gives: &[Op::STREAM, Aim::STREAM, Notice::STREAM],
+    honours: &[Feature::Ttl],
+    wakes: |_| true,
+    prepare: |table| {
+        params::<NoParams>(table)?;
+        Ok(Box::new(|setup| Box::new(EntrancePe::new(setup))))
+    },
+};
+
+/// When objects expire. A slot has at most one entry in the queue, which is put back if it is found too early.
+struct Lifetimes {
+    ttl: Span,
+    /// By slot: when its object expires, or [`Time::NONE`] if it has no entry.
+    ends: Vec<Time>,
+    queue: BinaryHeap<Reverse<(Time, Slot)>>,
+}
+
+impl Lifetimes {
+    #[inline]
+    fn renew(&mut self, slot: Slot, clock: Time) {
+        self.ends.resize(self.ends.len().max(slot as usize + 1), Time::NONE);
+        let end = clock.plus(self.ttl).max(Time::from_micros(i64::MIN));
+        if mem::replace(&mut self.ends[slot as usize], end) == Time::NONE {
+            self.queue.push(Reverse((end, slot)));
+        }
+    }
+
+    /// A slot whose time is up. Its object may have been removed already.
+    #[inline]
+    fn pop_expired(&mut self, clock: Time) -> Option<Slot> {
+        loop {
+            let mut first = self.queue.peek_mut().filter(|first| first.0.0 <= clock)?;
+            let slot = first.0.1;
+            let end = &mut self.ends[slot as usize];
+            if *end <= clock {
+                *end = Time::NONE;
+                std::collections::binary_heap::PeekMut::pop(first);
+                return Some(slot);
+            }
+            first.0.0 = *end;
+        }
+    }
+}
+
+struct EntrancePe {
+    shard: usize,
+    shards: usize,
+    objects: Objects,
+    lifetimes: Option<Lifetimes>,
+    /// The removed objects that are remembered, and until when.
+    tombs: HashMap<Slot, Time>,
+    /// The same in order of time. An entry is void if its object has come back.
+    tomb_queue: VecDeque<(Time, Slot)>,
+    /// The objects that went in the open step and have not come back.
+    gone: HashMap<Id, Reason>,
+    anchors: Anchors,
+    router: Router,
+    notices: Outlet<Notice>,
+    /// This shard's rows of the epoch, with their hashes in `objects`.
+    rows: Vec<(u32, u32)>,
+}
+
+impl Pe for EntrancePe {
+    fn fire(&mut self, turn: &mut Turn) {
+        let epoch = turn.epoch;
+        if let Some(layout) = turn.take_joined::<Arc<Layout>>().pop()
+            && mem::replace(&mut self.router.layout, layout).version != self.router.layout.version
+        {
+            self.reload();
+        }
+        let rows = self.own_rows(epoch);
+        self.router.ops.expect(rows.len());
+        let (mut next, mut changes) = (0, &epoch.changes[..]);
+        for (step, times) in epoch.steps.iter().enumerate() {
+            self.forget_tombs(times.clock);
+            while let Some(&(row, hash)) = rows.get(next).filter(|(row, _)| *row < times.end) {
+                rows.get(next + 2 * AHEAD).inspect(|(_, hash)| self.objects.prefetch_bucket(*hash));
+                rows.get(next + AHEAD).inspect(|(_, hash)| self.objects.prefetch_object(*hash));
+                self.apply(epoch, step, row as usize, hash, turn.tally);
+                next += 1;
+            }
+            if step < epoch.closed {
+                self.close(step, times.clock, QueryChange::take_step(&mut changes, step), turn.tally);
+            }
+        }
+        self.rows = rows;
+        turn.send(&mut self.router.ops);
+        turn.send(&mut self.router.aims);
+        turn.send(&mut self.notices);
+    }
+}
+
+impl EntrancePe {
+    fn new(&Setup { settings, shard, shards, keys }: &Setup) -> EntrancePe {
+        let layout = Arc::new(Layout::initial(keys, shards));
+        EntrancePe {
+            shard,
+            shards,
+            objects: Objects::new(),
+            lifetimes: settings.ttl.map(|ttl| Lifetimes { ttl, ends: Vec::new(), queue: BinaryHeap::new() }),
+            tombs: HashMap::new(),
+            tomb_queue: VecDeque::new(),
+            gone: HashMap::new(),
+            anchors: Anchors::new(shard, shards),
+            router: Router { space: settings.space, layout, ops: Outlet::new(shards), aims: Outlet::new(shards) },
+            notices: Outlet::new(shards),
+            rows: Vec::new(),
+        }
+    }
+
+    fn own_rows(&mut self, epoch: &Epoch) -> Vec<(u32, u32)> {
+        let (mut rows, mut count) = (mem::take(&mut self.rows), 0);
+        rows.resize(epoch.rows().len(), (0, 0));
+        // Without a branch, which would be mispredicted for every other row.
+        for (row, &key) in epoch.rows().zip(&epoch.block.keys()[epoch.rows()]) {
+            rows[count].0 = row as u32;
+            count += usize::from(shard_of(key, self.shards) == self.shard);
+        }
+        rows.truncate(count);
+        rows.iter_mut().for_each(|(row, hash)| *hash = self.objects.hash(&epoch.block.rows()[*row as usize].id));
+        rows
+    }
+
+    #[inline]
+    fn apply(&mut self, epoch: &Epoch, step: usize, row: usize, hash: u32, tally: &mut Tally) {
+        let (report, t, clock) = (&epoch.block.rows()[row], epoch.block.times()[row], epoch.steps[step].clock);
+        let (id, to, when) = (&report.id, report.at, epoch.when(step, row));
+        let slot = match self.objects.find(hash, id) {
+            Some(slot) => slot,
+            None if to.is_somewhere() => self.objects.insert(hash, id.clone()),
+            // The removal of something unknown, or a record that is not about an object.
+            None => return,
+        };
+        let object = &mut self.objects[slot];
+        if t != Time::NONE && t < object.t {
+            tally.stale += 1;
+            return;
+        }
+        let from = object.at;
+        if !to.is_somewhere() {
+            if from.is_somewhere() {
+                object.t = object.t.max(t);
+                self.take_out(slot, when, Reason::Removed, tally);
+                self.tombs.insert(slot, clock.plus(REMEMBERED));
+                self.tomb_queue.push_back((clock.plus(REMEMBERED), slot));
+            }
+            return;
+        }
+        (object.at, object.t) = (to, object.t.max(t));
+        tally.positions += 1;
+        if !from.is_somewhere() {
+            tally.objects += 1;
+            if !self.tombs.is_empty() && self.tombs.remove(&slot).is_some() {
+                self.gone.remove(id);
+            }
+        }
+        if let Some(lifetimes) = &mut self.lifetimes {
+            lifetimes.renew(slot, clock);
+        }
+        let changes = epoch.block.attrs(row);
+        let changed = if changes.is_empty() { None } else { self.objects.attrs(slot).changed_by(changes) };
+        let old_attrs = changed.map(|attrs| self.objects.replace_attrs(slot, attrs));
+        if from != to || old_attrs.is_some() {
+            let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: old_attrs.as_ref() };
+            self.router.file(OpKind::Move, &motion);
+            if !self.anchors.is_empty() {
+                self.anchors.on_motion(&mut self.router, &motion);
+            }
+        }
+    }
+
+    /// Takes an object out of space, and leaves its slot.
+    fn take_out(&mut self, slot: Slot, when: When, reason: Reason, tally: &mut Tally) {
+        let attrs = self.objects.replace_attrs(slot, Attrs::default());
+        let object = &mut self.objects[slot];
+        let motion = Motion::sudden(when, &object.id, mem::replace(&mut object.at, Point::NOWHERE), &attrs, true);
+        self.router.file(OpKind::Move, &motion);
+        self.anchors.on_motion(&mut self.router, &motion);
+        self.gone.insert(object.id.clone(), reason);
+        tally.objects -= 1;
+    }
+
+    #[inline]
+    fn forget_tombs(&mut self, clock: Time) {
+        while let Some((until, slot)) = self.tomb_queue.pop_front_if(|(until, _)| *until <= clock) {
+            if self.tombs.get(&slot) == Some(&until) {
+                self.tombs.remove(&slot);
+                self.objects.remove(slot);
+            }
+        }
+    }
+
+    #[inline]
+    fn close(&mut self, step: usize, clock: Time, changes: &[QueryChange], tally: &mut Tally) {
+        while let Some(slot) = self.lifetimes.as_mut().and_then(|lifetimes| lifetimes.pop_expired(clock)) {
+            if self.objects[slot].at.is_somewhere() {
+                self.take_out(slot, When::expiry(step), Reason::Expired, tally);
+                self.objects.remove(slot);
+                tally.expired += 1;
+            }
+        }
+        changes.iter().for_each(|change| self.anchors.leave(&mut self.router, &self.objects, change));
+        changes.iter().for_each(|change| self.anchors.arrive(&mut self.router, &self.objects, change));
+        // Taken whole, because draining would cost the capacity of the largest step ever after.
+        if !self.gone.is_empty() {
+            for (id, reason) in mem::take(&mut self.gone) {
+                self.notices.broadcast(Notice { step, no: None, id, reason });
+            }
+        }
+        if !self.anchors.ended.is_empty() {
+            for ((no, id), hash) in mem::take(&mut self.anchors.ended) {
+                self.notices.route(hash, Notice { step, no: Some(no), id, reason: Reason::Ended });
+            }
+        }
+    }
+
+    /// The cells have dropped everything, for a new layout.
+    fn reload(&mut self) {
+        self.anchors.reload(&mut self.router, &self.objects);
+        for (object, attrs) in self.objects.iter() {
+            self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, &object.id, object.at, attrs, false));
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! GridPE: chooses the layout from the data, and tells it to the other PEs at the start of every epoch.
+
+use super::layout::{EXPONENTS, Layout, MAX_SETS, NameSet, combinations};
+use super::sample::Sample;
+use crate::dssp::{Epoch, Key, Kind, Message, Outlet, Pe, Setup, Turn, params};
+use crate::model::{Focus, Form, Id, Span, Standing};
+use hashbrown::HashMap;
+use serde::{Deserialize, Deserializer, de};
+use std::{cmp::Reverse, collections::BTreeMap, num::NonZeroU32, sync::Arc};
+
+/// Filters that pin the same names get layers once they weigh this much.
+const WORTH_LAYERS: i64 = 16;
+/// Filing this many objects anew takes much memory, so the cell size must be far off first.
+const LARGE_CROWD: u64 = 1 << 21;
+
+pub(in crate::schemes) static GRID: Kind = Kind {
+    name: "grid",
+    keys: &[Key::Single],
+    needs: &["records"],
+    accepts: &[],
+    gives: &[<Arc<Layout>>::STREAM],
+    honours: &[],
+    wakes: |_| true,
+    prepare: |table| {
+        let params: Params = params(table)?;
+        Ok(Box::new(move |setup| Box::new(GridPe::new(params, setup))))
+    },
+};
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Params {
+    cell_size: CellSize,
+    objects_per_cell: NonZeroU32,
+    filter_layers: bool,
+}
+
+impl Default for Params {
+    fn default() -> Params {
+        let objects_per_cell = const { NonZeroU32::new(256).unwrap() };
+        Params { cell_size: CellSize::Auto, objects_per_cell, filter_layers: true }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum CellSize {
+    Auto,
+    /// A power of two, or none for a single cell.
+    Fixed(Option<i32>),
+}
+
+impl<'de> Deserialize<'de> for CellSize {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<CellSize, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(word) if word == "auto" => Ok(CellSize::Auto),
+            toml::Value::String(word) if word == "none" => Ok(CellSize::Fixed(None)),
+            toml::Value::Integer(side) if side > 0 => Ok(CellSize::Fixed(Some(exponent_of(side as f64)))),
+            toml::Value::Float(side) if side > 0.0 => Ok(CellSize::Fixed(Some(exponent_of(side)))),
+            other => Err(de::Error::custom(format!("expected \"auto\", \"none\" or a positive number, not {other}"))),
+        }
+    }
+}
+
+fn exponent_of(side: f64) -> i32 {
+    (side.log2().round() as i32).clamp(*EXPONENTS.start(), *EXPONENTS.end())
+}
+
+/// How much the active filters would gain from layers for one set of names.
+#[derive(Default)]
+struct Demand {
+    weight: i64,
+    /// How many filters allow each combination of values.
+    combinations: HashMap<u64, i64>,
+}
+
+struct GridPe {
+    params: Params,
+    ttl: Option<Span>,
+    layout: Arc<Layout>,
+    sample: Sample,
+    demands: BTreeMap<Vec<Id>, Demand>,
+    /// Records so far, and the count at which the layout is next looked at.
+    records: u64,
+    next_review: u64,
+    reviewed_population: u64,
+    layouts: Outlet<Arc<Layout>>,
+}
+
+impl Pe for GridPe {
+    fn fire(&mut self, turn: &mut Turn) {
+        let epoch = turn.epoch;
+        self.sample.observe(epoch);
+        self.records += epoch.rows().len() as u64;
+        let mut urgent = self.sample.population() > 2 * self.reviewed_population;
+        for change in if self.params.filter_layers { &epoch.changes[..] } else { &[] } {
+            for (query, sign) in [(&change.old, -1), (&change.new, 1)] {
+                urgent |= query.as_ref().is_some_and(|query| self.count(query, sign));
+            }
+        }
+        if urgent || self.records >= self.next_review {
+            self.review(epoch);
+        }
+        self.layouts.broadcast(self.layout.clone());
+        turn.send(&mut self.layouts);
+    }
+}
+
+impl GridPe {
+    fn new(params: Params, setup: &Setup) -> GridPe {
+        GridPe {
+            params,
+            ttl: setup.settings.ttl,
+            layout: Arc::new(Layout::initial(setup.keys, setup.shards)),
+            sample: Sample::default(),
+            demands: BTreeMap::new(),
+            records: 0,
+            next_review: 0,
+            reviewed_population: 0,
+            layouts: Outlet::new(setup.shards),
+        }
+    }
+
+    /// Adds or takes away a query's filters. True if the layout now serves a demand badly.
+    fn count(&mut self, query: &Standing, sign: i64) -> bool {
+        let (focals, weight) = match (query.focus(), &query.form) {
+            (Focus::Each(focals), _) => (Some(focals), 4),
+            (_, Form::Nearest { .. }) => (None, 4),
+            _ => (None, 1),
+        };
+        let mut grown = false;
+        for filter in [query.filter()].into_iter().chain(focals).filter(|filter| filter.pinned().next().is_some()) {
+            let names: Vec<Id> = filter.pinned().map(|(name, _)| name.clone()).collect();
+            let Some(hashes) = combinations(filter, &names) else { continue };
+            let demand = self.demands.entry(names.clone()).or_default();
+            demand.weight += sign * weight;
+            for hash in hashes {
+                let count = demand.combinations.entry(hash).or_default();
+                *count += sign;
+                if *count == 0 {
+                    demand.combinations.remove(&hash);
+                }
+            }
+            grown |= demand.weight >= WORTH_LAYERS
+                && match self.layout.sets.iter().find(|set| set.names == names) {
+                    Some(set) => demand.coarser() > set.coarser + 1,
+                    None => self.layout.sets.len() < MAX_SETS,
+                };
+            if demand.weight == 0 {
+                self.demands.remove(&names);
+            }
+        }
+        grown
+    }
+
+    fn review(&mut self, epoch: &Epoch) {
+        self.sample.refresh(epoch.steps[0].clock, self.ttl);
+        let population = self.sample.population();
+        self.reviewed_population = population;
+        // A new layout costs about as much as one report from every object.
+        self.next_review = self.records + (4 * population).max(self.records.min(1 << 16));
+
+        let old = &self.layout;
+        let exponent = match self.params.cell_size {
+            CellSize::Fixed(exponent) => exponent,
+            CellSize::Auto => {
+                let best = self.sample.cell_side(self.params.objects_per_cell.get().into()).map(exponent_of);
+                let slack = if population < LARGE_CROWD { 1 } else { 4 };
+                best.filter(|best| old.exponent.is_none_or(|now| (best - now).abs() > slack)).or(old.exponent)
+            }
+        };
+        let mut demands: Vec<(&Vec<Id>, &Demand)> = self.demands.iter().collect();
+        let held = |names: &Vec<Id>| old.sets.iter().find(|set| set.names == *names);
+        demands.retain(|(names, demand)| demand.weight >= WORTH_LAYERS || held(names).is_some());
+        demands.sort_by_key(|(_, demand)| Reverse(demand.weight));
+        demands.truncate(MAX_SETS);
+        demands.sort_by_key(|(names, _)| *names);
+        let set = |(names, demand): (&Vec<Id>, &Demand)| {
+            let kept = held(names).filter(|set| (set.coarser - demand.coarser()).abs() <= 1);
+            kept.cloned().unwrap_or_else(|| NameSet { names: names.clone(), coarser: demand.coarser() })
+        };
+        let sets: Vec<NameSet> = demands.into_iter().map(set).collect();
+        if exponent != old.exponent || sets != old.sets {
+            self.layout = Arc::new(old.next(exponent, sets));
+        }
+    }
+}
+
+impl Demand {
+    /// Four times the combinations leave a quarter of the objects in each layer, so its cells double.
+    fn coarser(&self) -> i32 {
+        self.combinations.len().max(1).ilog(4) as i32
+    }
+}

@@ -1,0 +1,62 @@
+//! Finds the queries of a cell that has just come to exist, however large or many they are.
+
+use super::watches::WatchNo;
+use crate::schemes::dis::layout::{CellKey, Patch};
+use hashbrown::{HashMap, HashSet};
+
+/// Cells taken together in squares of `2^level`. A query is kept once: at the lowest level at which it meets at
+/// most two squares each way, under the first of them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Square {
+    level: u32,
+    first: CellKey,
+}
+
+impl Square {
+    #[inline]
+    fn of(Patch { min, max }: Patch) -> Square {
+        let extent = (max.x - min.x).max(max.y - min.y).max(1) as u32;
+        let level = extent.next_power_of_two().ilog2();
+        Square { level, first: CellKey { layer: min.layer, x: min.x >> level, y: min.y >> level } }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Directory {
+    squares: HashMap<Square, HashSet<WatchNo>>,
+    /// How many squares each level has.
+    levels: [u32; 32],
+}
+
+impl Directory {
+    #[inline]
+    pub fn update(&mut self, no: WatchNo, old: Option<Patch>, new: Option<Patch>) {
+        let (old, new) = (old.map(Square::of), new.map(Square::of));
+        if old == new {
+            return;
+        }
+        if let Some(square) = old
+            && let Some(listed) = self.squares.get_mut(&square)
+            && listed.remove(&no)
+            && listed.is_empty()
+        {
+            self.squares.remove(&square);
+            self.levels[square.level as usize] -= 1;
+        }
+        if let Some(square) = new {
+            let listed = self.squares.entry(square).or_default();
+            self.levels[square.level as usize] += u32::from(listed.is_empty());
+            listed.insert(no);
+        }
+    }
+
+    /// Every query whose patch holds the cell, and some nearby.
+    pub fn near(&self, CellKey { layer, x, y }: CellKey) -> impl Iterator<Item = WatchNo> {
+        let squares = (0..32).filter(|&level| self.levels[level as usize] > 0).flat_map(move |level| {
+            let square =
+                |(dx, dy)| Square { level, first: CellKey { layer, x: (x >> level) - dx, y: (y >> level) - dy } };
+            [(0, 0), (0, 1), (1, 0), (1, 1)].map(square)
+        });
+        squares.filter_map(|square| self.squares.get(&square)).flatten().copied()
+    }
+}

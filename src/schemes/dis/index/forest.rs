@@ -1,0 +1,401 @@
+//! The local indexes of a shard's cells, in one arena.
+//!
+//! A query is listed at a node only if it covers the node's parent partly: in FL if it covers the node
+//! fully, and in PL if partly. Objects are listed at leaves.
+
+use super::lists::{ObjectList, QueryList, Region, Resident};
+use super::watches::{CIRCLE, WatchNo, Watches};
+use crate::geometry::{Cover, Kernels, Level, Point, Rect, prefetch};
+use crate::schemes::dis::layout::{CELL_BITS, Grid, Spot};
+use hashbrown::HashMap;
+use serde::Deserialize;
+use std::ops::Range;
+
+pub(in crate::schemes::dis) type NodeNo = u32;
+
+/// In `links`: the node has no children. Otherwise, the first of its four.
+const LEAF: u32 = u32::MAX;
+/// In `links`: its children are VR-tree leaves, in `buckets`.
+const BUCKET: u32 = u32::MAX - 1;
+pub(super) const NO_PARENT: NodeNo = u32::MAX;
+/// A PL this short is scanned in a few instructions, so splitting for its sake gains nothing.
+const SHORT_PL: usize = 32;
+/// In the unit of one PL entry scanned: what splitting costs for each entry, and what one more node costs a query.
+const SPLIT_COST: usize = 64;
+const REFILE_COST: u32 = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(in crate::schemes::dis) enum LocalIndex {
+    /// Leaves split when they hold too many objects, or reports meet too many queries in them.
+    Quadtree,
+    /// Leaves of one size, each centred on the object that first needed it, under a fixed upper tree.
+    VrTree,
+    None,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(in crate::schemes::dis) struct Policy {
+    pub index: LocalIndex,
+    pub leaf_objects: usize,
+    /// A VR-tree leaf's side is the cell's, halved this many times.
+    pub leaf_level: u32,
+    pub kernels: Kernels,
+}
+
+/// What a report needs lies in the first cache line.
+#[repr(C, align(64))]
+pub(super) struct Node {
+    pub objects: ObjectList,
+    /// Its boxes are kept up to date only at leaves.
+    pub partial: QueryList,
+    pub full: Vec<WatchNo>,
+    pub bounds: Rect,
+    pub parent: NodeNo,
+    /// The cost of scanning a long PL, less that of the queries that move in it.
+    strain: u32,
+}
+
+impl Node {
+    fn new(bounds: Rect, parent: NodeNo) -> Node {
+        Node { objects: Default::default(), partial: Default::default(), full: Vec::new(), bounds, parent, strain: 0 }
+    }
+}
+
+pub(super) struct Forest {
+    pub policy: Policy,
+    /// Apart from the nodes, so that a descent stays in the cache.
+    links: Vec<u32>,
+    pub nodes: Vec<Node>,
+    /// In order of creation. An object lies in the first that contains it.
+    buckets: HashMap<NodeNo, Vec<NodeNo>>,
+    free: Vec<NodeNo>,
+    free_quads: Vec<NodeNo>,
+    /// How many FL entries are circles of nearest queries, which care about moves within a leaf too.
+    pub covering_circles: usize,
+}
+
+impl Forest {
+    pub fn new(policy: Policy) -> Forest {
+        let (links, nodes, buckets, free, free_quads) = Default::default();
+        Forest { policy, links, nodes, buckets, free, free_quads, covering_circles: 0 }
+    }
+
+    pub fn live_nodes(&self) -> usize {
+        self.nodes.len() - self.free.len() - 4 * self.free_quads.len()
+    }
+
+    #[inline]
+    pub fn is_leaf(&self, node: NodeNo) -> bool {
+        self.links[node as usize] == LEAF
+    }
+
+    #[inline]
+    pub fn prefetch(&self, node: NodeNo) {
+        prefetch(&self.nodes[node as usize]);
+    }
+
+    #[inline]
+    fn quad(&self, node: NodeNo) -> Range<NodeNo> {
+        let link = self.links[node as usize];
+        if link < BUCKET { link..link + 4 } else { 0..0 }
+    }
+
+    #[inline]
+    fn child(&self, node: NodeNo, index: usize) -> Option<NodeNo> {
+        match self.links[node as usize] {
+            BUCKET => self.buckets[&node].get(index).copied(),
+            _ => self.quad(node).nth(index),
+        }
+    }
+
+    pub fn children(&self, node: NodeNo) -> impl Iterator<Item = NodeNo> {
+        (0..).map_while(move |index| self.child(node, index))
+    }
+
+    /// The deepest square around a spot, and the bits of its side.
+    #[inline]
+    fn descend(&self, mut node: NodeNo, spot: Spot) -> (NodeNo, u32) {
+        let mut bits = CELL_BITS;
+        while let link @ ..BUCKET = self.links[node as usize] {
+            bits -= 1;
+            node = link + spot.quadrant(bits);
+        }
+        (node, bits)
+    }
+
+    /// The leaf for a position, if there is one.
+    #[inline]
+    pub fn leaf(&self, root: NodeNo, spot: Spot, at: Point) -> Option<NodeNo> {
+        let (node, _) = self.descend(root, spot);
+        if self.policy.index != LocalIndex::VrTree {
+            return Some(node);
+        }
+        self.buckets.get(&node)?.iter().copied().find(|&leaf| self.nodes[leaf as usize].bounds.contains(at))
+    }
+
+    /// Makes the VR-tree leaf that a position lacks.
+    pub fn sprout(&mut self, root: NodeNo, grid: &Grid, at: Point, watches: &Watches) -> NodeNo {
+        let (spot, leaf_bits) = (grid.spot(at), CELL_BITS - self.policy.leaf_level);
+        let bucket = loop {
+            match self.descend(root, spot) {
+                (node, bits) if bits > leaf_bits + 1 => self.split(node, grid, spot, bits, watches),
+                (node, _) => break node,
+            }
+        };
+        let half = 1 << (leaf_bits - 1);
+        let square = grid.bounds(Spot { x: spot.x - half, y: spot.y - half }, leaf_bits);
+        let leaf = self.add(square.clipped(&self.nodes[bucket as usize].bounds), bucket);
+        self.inherit(leaf, watches);
+        self.links[bucket as usize] = BUCKET;
+        self.buckets.entry(bucket).or_default().push(leaf);
+        leaf
+    }
+
+    /// A leaf with no queries yet.
+    pub fn add(&mut self, bounds: Rect, parent: NodeNo) -> NodeNo {
+        let node = self.free.pop().unwrap_or(self.nodes.len() as NodeNo);
+        self.put(node, Node::new(bounds, parent));
+        node
+    }
+
+    fn put(&mut self, number: NodeNo, node: Node) {
+        if let Some(free) = self.nodes.get_mut(number as usize) {
+            (*free, self.links[number as usize]) = (node, LEAF);
+        } else {
+            self.nodes.push(node);
+            self.links.push(LEAF);
+        }
+    }
+
+    /// Lists a query at a leaf that has no objects yet.
+    #[inline]
+    pub fn offer(&mut self, leaf: NodeNo, no: WatchNo, watches: &Watches) {
+        let region = Region::Within(&watches[no].shape).at(&self.nodes[leaf as usize].bounds);
+        self.list(leaf, no, region);
+    }
+
+    fn inherit(&mut self, leaf: NodeNo, watches: &Watches) {
+        let parent = self.nodes[leaf as usize].parent as usize;
+        let partial = std::mem::take(&mut self.nodes[parent].partial);
+        partial.iter().for_each(|no| self.offer(leaf, no, watches));
+        self.nodes[parent].partial = partial;
+    }
+
+    fn split(&mut self, node: NodeNo, grid: &Grid, within: Spot, bits: u32, watches: &Watches) {
+        let first = self.free_quads.pop().unwrap_or(self.nodes.len() as NodeNo);
+        for quadrant in 0..4 {
+            let bounds = grid.bounds(within.corner(bits).of_quadrant(quadrant, bits - 1), bits - 1);
+            self.put(first + quadrant, Node::new(bounds, node));
+            self.inherit(first + quadrant, watches);
+        }
+        self.links[node as usize] = first;
+        let mut objects = std::mem::take(&mut self.nodes[node as usize].objects);
+        while let Some((id, at, attrs)) = objects.pop() {
+            self.nodes[(first + grid.spot(at).quadrant(bits - 1)) as usize].objects.push(id, at, attrs);
+        }
+    }
+
+    /// Splits a quadtree leaf if it has become too costly. An object has just been put in it, `at`.
+    #[inline]
+    pub fn relieve(&mut self, leaf: NodeNo, grid: &Grid, at: Point, watches: &Watches) {
+        let node = &mut self.nodes[leaf as usize];
+        let crowded = node.objects.len() > self.policy.leaf_objects.max(node.objects.split_from as usize);
+        let strained = node.partial.lanes() > SHORT_PL && {
+            node.strain = node.strain.saturating_add(node.partial.lanes() as u32);
+            node.strain as usize > SPLIT_COST * node.partial.lanes()
+        };
+        if (crowded || strained) && self.policy.index == LocalIndex::Quadtree {
+            self.try_split(leaf, grid, grid.spot(at), strained, watches);
+        }
+    }
+
+    #[cold]
+    fn try_split(&mut self, leaf: NodeNo, grid: &Grid, spot: Spot, strained: bool, watches: &Watches) {
+        let bits = CELL_BITS + 1 - self.path(leaf).count() as u32;
+        let node = &mut self.nodes[leaf as usize];
+        node.strain = 0;
+        if bits > 0 && (strained || node.objects.iter().any(|resident| grid.spot(resident.at) != spot)) {
+            self.split(leaf, grid, spot, bits, watches);
+        } else {
+            node.objects.split_from = 2 * node.objects.len() as u32;
+        }
+    }
+
+    /// From a node up to its root.
+    #[inline]
+    pub fn path(&self, node: NodeNo) -> impl Iterator<Item = NodeNo> {
+        std::iter::successors(Some(node), |&node| Some(self.nodes[node as usize].parent).filter(|&up| up != NO_PARENT))
+    }
+
+    #[inline]
+    fn list(&mut self, node: NodeNo, no: WatchNo, region: Region) {
+        let node = &mut self.nodes[node as usize];
+        match region {
+            Region::Nothing => {}
+            Region::Within(shape) => node.partial.push(no, &shape.bounds()),
+            Region::Everything => {
+                node.full.push(no);
+                self.covering_circles += usize::from(no & CIRCLE != 0);
+            }
+        }
+    }
+
+    #[inline]
+    fn unlist(&mut self, node: NodeNo, no: WatchNo, region: Region) {
+        let node = &mut self.nodes[node as usize];
+        match region {
+            Region::Nothing => {}
+            Region::Within(_) => node.partial.remove(no),
+            Region::Everything => {
+                let index = node.full.iter().position(|&other| other == no);
+                node.full.swap_remove(index.expect("a query is listed wherever it covers fully"));
+                self.covering_circles -= usize::from(no & CIRCLE != 0);
+            }
+        }
+    }
+
+    /// Moves a query from one region to another below `node`, and visits the objects whose level changes.
+    ///
+    /// The regions are as the node's parent sees them. Subtrees that both cover alike are skipped, which
+    /// is what makes the search incremental. The objects are left alone for the circle of a nearest query.
+    pub fn refile(
+        &mut self,
+        node: NodeNo,
+        no: WatchNo,
+        given: [Region; 2],
+        visit: &mut impl FnMut(Resident, [Level; 2]),
+    ) {
+        let bounds = &self.nodes[node as usize].bounds;
+        let [old, new] = [given[0].at(bounds), given[1].at(bounds)];
+        let listed = |given, here| if matches!(given, Region::Within(_)) { here } else { Region::Nothing };
+        let (was, is, is_leaf) = (listed(given[0], old), listed(given[1], new), self.is_leaf(node));
+        match (was, is) {
+            (Region::Within(_), Region::Within(shape)) if is_leaf => {
+                let leaf = &mut self.nodes[node as usize];
+                leaf.partial.update(no, &shape.bounds());
+                leaf.strain = leaf.strain.saturating_sub(REFILE_COST);
+            }
+            (Region::Within(_), Region::Within(_)) | (Region::Everything, Region::Everything) => {}
+            _ => {
+                self.unlist(node, no, was);
+                self.list(node, no, is);
+            }
+        }
+        let goes_deeper = match (old, new) {
+            (Region::Nothing, Region::Nothing) | (Region::Everything, Region::Everything) => false,
+            (Region::Within(_), _) | (_, Region::Within(_)) => true,
+            _ => no & CIRCLE == 0,
+        };
+        if goes_deeper && !is_leaf {
+            let mut index = 0;
+            while let Some(child) = self.child(node, index) {
+                self.refile(child, no, [old, new], visit);
+                index += 1;
+            }
+        } else if goes_deeper && no & CIRCLE == 0 {
+            self.nodes[node as usize].objects.compare(self.policy.kernels, old, new, visit);
+        }
+    }
+
+    /// Visits the leaves that may meet the box from `min` to `max`, below the square at `corner` of `bits` bits.
+    #[inline]
+    pub fn leaves_in(
+        &self,
+        node: NodeNo,
+        corner: Spot,
+        bits: u32,
+        [min, max]: [Spot; 2],
+        visit: &mut impl FnMut(NodeNo),
+    ) {
+        match self.links[node as usize] {
+            LEAF => visit(node),
+            BUCKET => self.buckets[&node].iter().copied().for_each(visit),
+            first => {
+                let middle = corner.of_quadrant(3, bits - 1);
+                let (columns, rows) = (halves(min.x, middle.x, max.x), halves(min.y, middle.y, max.y));
+                for quadrant in (0..4).filter(|quadrant| columns >> (quadrant & 1) & rows >> (quadrant >> 1) & 1 == 1) {
+                    self.leaves_in(
+                        first + quadrant,
+                        corner.of_quadrant(quadrant, bits - 1),
+                        bits - 1,
+                        [min, max],
+                        visit,
+                    );
+                }
+            }
+        }
+    }
+
+    /// Merges what has thinned out below a node.
+    fn prune(&mut self, node: NodeNo, watches: &Watches) {
+        let (number, quad) = (node as usize, self.quad(node));
+        if self.links[number] == BUCKET {
+            let mut leaves = self.buckets.remove(&node).unwrap_or_default();
+            leaves.retain(|&leaf| !self.prune_away(leaf, watches));
+            if leaves.is_empty() {
+                self.links[number] = LEAF;
+            } else {
+                self.buckets.insert(node, leaves);
+            }
+        } else if !quad.is_empty() {
+            quad.clone().for_each(|child| self.prune(child, watches));
+            let count: usize = quad.clone().map(|child| self.nodes[child as usize].objects.len()).sum();
+            let cheap = count <= self.policy.leaf_objects / 2 && self.nodes[number].partial.lanes() <= SHORT_PL;
+            if (cheap || count == 0) && quad.clone().all(|child| self.is_leaf(child)) {
+                self.merge(node, quad, watches);
+            }
+        }
+        let Node { objects, partial, .. } = &mut self.nodes[number];
+        objects.trim();
+        partial.trim();
+    }
+
+    fn merge(&mut self, node: NodeNo, quad: Range<NodeNo>, watches: &Watches) {
+        self.free_quads.push(quad.start);
+        for child in quad {
+            let mut objects = self.clear(child).objects;
+            while let Some((id, at, attrs)) = objects.pop() {
+                self.nodes[node as usize].objects.push(id, at, attrs);
+            }
+        }
+        self.links[node as usize] = LEAF;
+        self.nodes[node as usize].partial.update_all(|no| watches[no].shape.bounds());
+    }
+
+    fn clear(&mut self, node: NodeNo) -> Node {
+        let old = std::mem::replace(&mut self.nodes[node as usize], Node::new(Rect::EMPTY, NO_PARENT));
+        self.covering_circles -= old.full.iter().filter(|&no| no & CIRCLE != 0).count();
+        old
+    }
+
+    /// Prunes a root or a VR-tree leaf, and frees it if it is empty. True if so.
+    pub fn prune_away(&mut self, node: NodeNo, watches: &Watches) -> bool {
+        self.prune(node, watches);
+        let is_empty = self.is_leaf(node) && self.nodes[node as usize].objects.len() == 0;
+        if is_empty {
+            self.clear(node);
+            self.free.push(node);
+        }
+        is_empty
+    }
+}
+
+/// A bit for each side of `middle` that the range from `min` to `max` reaches.
+#[inline]
+fn halves(min: i64, middle: i64, max: i64) -> u32 {
+    u32::from(min < middle) | u32::from(max >= middle) << 1
+}
+
+impl<'a> Region<'a> {
+    /// As it is to a box within the one that it was told for.
+    #[inline]
+    pub(super) fn at(self, bounds: &Rect) -> Region<'a> {
+        let Region::Within(shape) = self else { return self };
+        match shape.cover(bounds) {
+            Cover::None => Region::Nothing,
+            Cover::Partial => self,
+            Cover::Full => Region::Everything,
+        }
+    }
+}

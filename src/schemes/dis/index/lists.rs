@@ -1,0 +1,294 @@
+//! A node's lists: its objects (OL), and the queries that cover it partly (PL). Both lie in lanes for the kernels.
+
+use crate::geometry::{BoxLanes, Kernels, LANES, Level, Point, PointLanes, Rect, Shape, Sifted, prefetch};
+use crate::model::{Attrs, Id};
+use hashbrown::HashMap;
+
+/// The kernels take this many blocks at once.
+const BLOCKS: usize = 64 / LANES;
+/// A list longer than this is searched by name, not by position: its objects may all be on one spot.
+const LONG: usize = 256;
+
+/// The indices of a word's set bits.
+#[inline]
+fn bits(mut word: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (word != 0).then(|| word.trailing_zeros() as usize)?;
+        word &= word - 1;
+        Some(index)
+    })
+}
+
+/// What a shape is to all the objects of a node.
+#[derive(Clone, Copy)]
+pub(in crate::schemes::dis) enum Region<'a> {
+    Nothing,
+    Everything,
+    Within(&'a Shape),
+}
+
+impl Region<'_> {
+    #[inline]
+    fn sift(self, kernels: Kernels, blocks: &[PointLanes<Id>]) -> Sifted {
+        match self {
+            Region::Nothing => Sifted::default(),
+            Region::Everything => Sifted { maybe: u64::MAX, sure: u64::MAX },
+            Region::Within(shape) => kernels.sift(blocks, &shape.sieve()),
+        }
+    }
+
+    #[inline]
+    fn level(self, sifted: Sifted, bit: usize, at: Point) -> Level {
+        match self {
+            _ if sifted.sure >> bit & 1 == 1 => Level::In,
+            Region::Within(shape) if sifted.maybe >> bit & 1 == 1 => shape.level(at),
+            _ => Level::Out,
+        }
+    }
+}
+
+/// An object as a list shows it.
+#[derive(Clone, Copy)]
+pub(in crate::schemes::dis) struct Resident<'a> {
+    pub id: &'a Id,
+    pub at: Point,
+    pub attrs: &'a Attrs,
+}
+
+/// What few lists need.
+#[derive(Default)]
+struct Extra {
+    /// It stops at the last object that has had any.
+    attrs: Vec<Attrs>,
+    names: Option<HashMap<Id, u32>>,
+}
+
+#[derive(Default)]
+pub(super) struct ObjectList {
+    blocks: Vec<PointLanes<Id>>,
+    extra: Option<Box<Extra>>,
+    length: u32,
+    /// No split is tried below this length, after one that would have parted nothing.
+    pub split_from: u32,
+}
+
+impl ObjectList {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.length as usize
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Resident<'_> {
+        let (block, lane) = (&self.blocks[index / LANES], index % LANES);
+        let attrs = self.extra.as_ref().and_then(|extra| extra.attrs.get(index)).unwrap_or(Attrs::NONE);
+        Resident { id: &block.items[lane], at: Point::new(block.x[lane], block.y[lane]), attrs }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Resident<'_>> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.blocks.iter().take(BLOCKS).for_each(|block| prefetch(&block.x));
+    }
+
+    /// Fetches the rest of the object that is `at`, once [`prefetch`](Self::prefetch) has had time.
+    #[inline]
+    pub fn prefetch_at(&self, kernels: Kernels, at: Point) {
+        let blocks = &self.blocks[..self.blocks.len().min(BLOCKS)];
+        if let Some(index) = kernels.find(blocks, at, |_| true) {
+            prefetch(&blocks[index / LANES].y[index % LANES]);
+            prefetch(&blocks[index / LANES].items[index % LANES]);
+        }
+    }
+
+    #[inline]
+    pub fn find(&self, kernels: Kernels, id: &Id, at: Point) -> usize {
+        let found = match self.extra.as_ref().and_then(|extra| extra.names.as_ref()) {
+            Some(names) => names.get(id).map(|&index| index as usize),
+            None => kernels.find(&self.blocks, at, |other| other == id),
+        };
+        found.expect("an object is where it was last put")
+    }
+
+    #[inline]
+    pub fn set_position(&mut self, index: usize, at: Point) {
+        let (block, lane) = (&mut self.blocks[index / LANES], index % LANES);
+        (block.x[lane], block.y[lane]) = (at.x, at.y);
+    }
+
+    #[inline]
+    pub fn set_attrs(&mut self, index: usize, attrs: Attrs) {
+        if let Some(held) = self.extra.as_mut().and_then(|extra| extra.attrs.get_mut(index)) {
+            *held = attrs;
+        } else if !attrs.is_empty() {
+            let column = &mut self.extra.get_or_insert_default().attrs;
+            column.resize(index, Attrs::default());
+            column.push(attrs);
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, id: Id, at: Point, attrs: Attrs) {
+        let index = self.len();
+        if index == self.blocks.len() * LANES {
+            // Doubling would waste a quarter of the engine's memory.
+            self.blocks.reserve_exact(1 + if index > LONG { self.blocks.len() / 4 } else { 0 });
+            self.blocks.push(PointLanes::default());
+        }
+        if let Some(names) = self.extra.as_mut().and_then(|extra| extra.names.as_mut()) {
+            names.insert(id.clone(), self.length);
+        }
+        self.blocks[index / LANES].items[index % LANES] = id;
+        self.length += 1;
+        self.set_position(index, at);
+        self.set_attrs(index, attrs);
+        if index == LONG && self.extra.as_ref().is_none_or(|extra| extra.names.is_none()) {
+            let names = self.iter().map(|resident| resident.id.clone()).zip(0..).collect();
+            self.extra.get_or_insert_default().names = Some(names);
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<(Id, Point, Attrs)> {
+        let index = self.len().checked_sub(1)?;
+        let (at, mut attrs) = (self.get(index).at, None);
+        let id = std::mem::take(&mut self.blocks[index / LANES].items[index % LANES]);
+        self.set_position(index, Point::NOWHERE);
+        self.length -= 1;
+        if index % LANES == 0 {
+            self.blocks.pop();
+        }
+        if let Some(extra) = &mut self.extra {
+            attrs = extra.attrs.drain(index.min(extra.attrs.len())..).next();
+            extra.names.as_mut().map(|names| names.remove(&id));
+        }
+        Some((id, at, attrs.unwrap_or_default()))
+    }
+
+    /// The last object takes the place of the one at `index`.
+    pub fn remove(&mut self, index: usize) {
+        let Some((id, at, attrs)) = self.pop().filter(|_| index < self.len()) else { return };
+        let removed = &mut self.blocks[index / LANES].items[index % LANES];
+        if let Some(names) = self.extra.as_mut().and_then(|extra| extra.names.as_mut()) {
+            names.remove(removed);
+            names.insert(id.clone(), index as u32);
+        }
+        *removed = id;
+        self.set_position(index, at);
+        self.set_attrs(index, attrs);
+    }
+
+    /// Gives back the room that a crowd has left.
+    pub fn trim(&mut self) {
+        if self.blocks.capacity() > 2 * self.blocks.len() {
+            self.blocks.shrink_to_fit();
+            if let Some(extra) = &mut self.extra {
+                extra.attrs.shrink_to_fit();
+                extra.names.take_if(|_| (self.length as usize) < LONG / 2);
+            }
+        }
+    }
+
+    /// Visits the objects whose level differs between two regions.
+    #[inline]
+    pub fn compare(&self, kernels: Kernels, old: Region, new: Region, visit: &mut impl FnMut(Resident, [Level; 2])) {
+        for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
+            let (before, after) = (old.sift(kernels, blocks), new.sift(kernels, blocks));
+            let present = u64::MAX >> (64 - (self.len() - chunk * 64).min(64));
+            for bit in bits((before.maybe | after.maybe) & !(before.sure & after.sure) & present) {
+                let resident = self.get(chunk * 64 + bit);
+                let levels = [old.level(before, bit, resident.at), new.level(after, bit, resident.at)];
+                if levels[0] != levels[1] {
+                    visit(resident, levels);
+                }
+            }
+        }
+    }
+}
+
+/// Queries with their bounding boxes. Only the last block has vacant lanes.
+#[derive(Default)]
+pub(super) struct QueryList {
+    blocks: Vec<BoxLanes>,
+}
+
+impl QueryList {
+    #[inline]
+    pub fn len(&self) -> usize {
+        let vacant = |block: &BoxLanes| block.items.iter().filter(|&&item| item == u32::MAX).count();
+        self.blocks.len() * LANES - self.blocks.last().map_or(0, vacant)
+    }
+
+    /// About [`len`](Self::len), without reading the list.
+    #[inline]
+    pub fn lanes(&self) -> usize {
+        self.blocks.len() * LANES
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = u32> {
+        self.blocks.iter().flat_map(|block| block.items).filter(|&item| item != u32::MAX)
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        for block in self.blocks.iter().take(2) {
+            block.prefetch();
+        }
+    }
+
+    pub fn push(&mut self, item: u32, bounds: &Rect) {
+        let index = self.len();
+        if index == self.lanes() {
+            self.blocks.reserve_exact(1 + self.blocks.len() / 4);
+            self.blocks.push(BoxLanes::EMPTY);
+        }
+        self.blocks[index / LANES].set(index % LANES, item, bounds);
+    }
+
+    #[inline]
+    fn find(&self, item: u32) -> (usize, usize) {
+        let block = self.blocks.iter().position(|block| block.items.contains(&item));
+        let lane = |block: usize| Some((block, self.blocks[block].items.iter().position(|&other| other == item)?));
+        block.and_then(lane).expect("a query is listed wherever it covers partly")
+    }
+
+    #[inline]
+    pub fn update(&mut self, item: u32, bounds: &Rect) {
+        let (block, lane) = self.find(item);
+        self.blocks[block].set(lane, item, bounds);
+    }
+
+    pub fn update_all(&mut self, bounds_of: impl Fn(u32) -> Rect) {
+        for index in 0..self.len() {
+            let (block, lane) = (&mut self.blocks[index / LANES], index % LANES);
+            block.set(lane, block.items[lane], &bounds_of(block.items[lane]));
+        }
+    }
+
+    pub fn remove(&mut self, item: u32) {
+        let ((block, lane), last) = (self.find(item), self.len() - 1);
+        let moved = self.blocks[last / LANES].take(last % LANES);
+        if moved.0 != item {
+            self.blocks[block].put(lane, moved);
+        }
+        if last % LANES == 0 {
+            self.blocks.pop();
+        }
+    }
+
+    pub fn trim(&mut self) {
+        if self.blocks.capacity() > 2 * self.blocks.len() {
+            self.blocks.shrink_to_fit();
+        }
+    }
+
+    /// Visits the queries whose box may hold `a` or `b`.
+    #[inline]
+    pub fn stab(&self, kernels: Kernels, a: Point, b: Point, mut visit: impl FnMut(u32)) {
+        for blocks in self.blocks.chunks(BLOCKS) {
+            bits(kernels.stab(blocks, a, b)).for_each(|bit| visit(blocks[bit / LANES].items[bit % LANES]));
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! One shard of DHI: a grid of cells that exist where objects are, each with a local index of objects and queries.
+
+mod cells;
+mod directory;
+mod forest;
+mod lists;
+mod neighbours;
+#[cfg(test)]
+mod tests;
+mod watches;
+
+pub(super) use forest::{LocalIndex, NodeNo, Policy};
+pub(super) use lists::Resident;
+pub(super) use neighbours::Neighbour;
+pub(super) use watches::{CIRCLE, Watch, WatchNo, Watches};
+
+use super::layout::{CELL_BITS, Layer, Layout};
+use super::messages::Op;
+use crate::geometry::{Level, Point, Rect, Shape};
+use cells::Cells;
+use directory::Directory;
+use forest::{Forest, NO_PARENT};
+use lists::Region;
+use smallvec::SmallVec;
+use std::{mem, sync::Arc};
+
+/// The leaves that a move was found to leave and enter, ahead of its turn.
+pub(super) type Hint = [Option<NodeNo>; 2];
+
+pub(super) struct Index {
+    pub layout: Arc<Layout>,
+    pub watches: Watches,
+    cells: Cells,
+    forest: Forest,
+    directory: Directory,
+    /// The queries that a move between leaves meets, with its levels in each.
+    met: Vec<(WatchNo, [Level; 2])>,
+    /// Objects that have left a leaf since the last sweep, and the nodes that it left.
+    departures: usize,
+    swept_nodes: usize,
+}
+
+impl Index {
+    pub fn new(layout: Arc<Layout>, policy: Policy) -> Index {
+        let (watches, cells, directory, met) = Default::default();
+        Index { layout, watches, cells, forest: Forest::new(policy), directory, met, departures: 0, swept_nodes: 0 }
+    }
+
+    #[inline]
+    fn leaf(&self, layer: Layer, at: Point) -> Option<NodeNo> {
+        let spot = self.layout.grid(layer).spot(at);
+        self.forest.leaf(self.cells.root(spot.cell(layer))?, spot, at)
+    }
+
+    /// The root of the cell that a position is in.
+    pub fn root(&self, layer: Layer, at: Point) -> Option<NodeNo> {
+        self.cells.root(self.layout.grid(layer).spot(at).cell(layer))
+    }
+
+    /// The first of three stages that bring what a move needs into the cache.
+    #[inline]
+    pub fn locate(&self, op: &Op) -> Hint {
+        let leaf = |counts: bool, at| if counts { self.leaf(op.target, at) } else { None };
+        let hint = [leaf(op.leaves, op.from), leaf(op.enters, op.to)];
+        hint.iter().flatten().for_each(|&leaf| self.forest.prefetch(leaf));
+        hint
+    }
+
+    #[inline]
+    pub fn prefetch_lists(&self, [old, new]: Hint) {
+        for leaf in [old, new.filter(|_| new != old)].into_iter().flatten() {
+            let node = &self.forest.nodes[leaf as usize];
+            node.objects.prefetch();
+            node.partial.prefetch();
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_object(&self, op: &Op, [old, _]: Hint) {
+        old.inspect(|&leaf| self.forest.nodes[leaf as usize].objects.prefetch_at(self.forest.policy.kernels, op.from));
+    }
+
+    /// The leaf for a position, made if need be. A hint holds for as long as it is a leaf.
+    #[inline]
+    fn home(&mut self, layer: Layer, at: Point, hint: Option<NodeNo>) -> NodeNo {
+        hint.filter(|&leaf| self.forest.is_leaf(leaf)).unwrap_or_else(|| self.make_home(layer, at))
+    }
+
+    fn make_home(&mut self, layer: Layer, at: Point) -> NodeNo {
+        let grid = self.layout.grid(layer);
+        let spot = grid.spot(at);
+        let cell = spot.cell(layer);
+        let root = self.cells.root(cell).unwrap_or_else(|| {
+            let root = self.forest.add(grid.bounds(cell.corner(), CELL_BITS), NO_PARENT);
+            for no in self.directory.near(cell) {
+                // By the same test that `refile` picks cells with, so that it finds the query listed as it expects.
+                if grid.patch(layer, &self.watches[no].shape.bounds()).is_some_and(|patch| patch.contains(cell)) {
+                    self.forest.offer(root, no, &self.watches);
+                }
+            }
+            self.cells.insert(cell, root);
+            root
+        });
+        self.forest.leaf(root, spot, at).unwrap_or_else(|| self.forest.sprout(root, grid, at, &self.watches))
+    }
+
+    /// Files an object without a look at any query.
+    pub fn load(&mut self, op: &Op, hint: Hint) {
+        let leaf = self.home(op.target, op.to, hint[1]);
+        self.forest.nodes[leaf as usize].objects.push(op.id.clone(), op.to, op.attrs.clone());
+        self.forest.relieve(leaf, self.layout.grid(op.target), op.to, &self.watches);
+    }
+
+    /// Applies a move. Visits the queries in which the object's level changes, and the circles that it is or was
+    /// in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
+    #[inline]
+    pub fn shift(&mut self, op: &Op, hint: Hint, mut visit: impl FnMut(WatchNo, &Watch, [Level; 2])) {
+        let old = op.leaves.then(|| self.home(op.target, op.from, hint[0]));
+        let new = op.enters.then(|| self.home(op.target, op.to, hint[1]));
+        let kernels = self.forest.policy.kernels;
+        let mut report = |no: WatchNo, watch: &Watch, levels: [Level; 2]| {
+            if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & CIRCLE != 0) {
+                visit(no, watch, levels);
+            }
+        };
+        let wants_all = op.attrs_changed || self.forest.covering_circles > 0;
+        if let Some(leaf) = old.filter(|_| old == new) {
+            let node = &mut self.forest.nodes[leaf as usize];
+            let index = node.objects.find(kernels, &op.id, op.from);
+            node.objects.set_position(index, op.to);
+            node.partial.stab(kernels, op.from, op.to, |no| {
+                let watch = &self.watches[no];
+                report(no, watch, [watch.shape.level(op.from), watch.shape.level(op.to)]);
+            });
+            if op.attrs_changed {
+                node.objects.set_attrs(index, op.attrs.clone());
+            }
+            if wants_all {
+                let covering = self.forest.path(leaf).flat_map(|node| &self.forest.nodes[node as usize].full);
+                covering.for_each(|&no| report(no, &self.watches[no], [Level::In; 2]));
+            }
+        } else {
+            self.cross(op, [old, new], wants_all);
+            for met in self.met.chunk_by(|a, b| a.0 == b.0) {
+                let ((no, first), (_, last)) = (met[0], met[met.len() - 1]);
+                report(no, &self.watches[no], [first[0].max(last[0]), first[1].max(last[1])]);
+            }
+        }
+        if let Some(leaf) = new {
+            self.forest.relieve(leaf, self.layout.grid(op.target), op.to, &self.watches);
+        }
+    }
+
+    /// Takes an object from one leaf to another, and sorts the queries that it meets into `met`.
+    fn cross(&mut self, op: &Op, leaves: [Option<NodeNo>; 2], wants_all: bool) {
+        let (forest, kernels) = (&self.forest, self.forest.policy.kernels);
+        let mut paths =
+            leaves.map(|leaf| leaf.into_iter().flat_map(|leaf| forest.path(leaf)).collect::<SmallVec<[_; 8]>>());
+        while !wants_all && !paths[0].is_empty() && paths[0].last() == paths[1].last() {
+            paths.iter_mut().for_each(|path| path.truncate(path.len() - 1));
+        }
+        self.met.clear();
+        for (side, at) in [op.from, op.to].into_iter().enumerate() {
+            let Some(leaf) = leaves[side] else { continue };
+            let mut meet = |no, level| {
+                self.met.push((no, if side == 0 { [level, Level::Out] } else { [Level::Out, level] }));
+            };
+            forest.nodes[leaf as usize].partial.stab(kernels, at, at, |no| meet(no, self.watches[no].shape.level(at)));
+            paths[side].iter().flat_map(|&node| &forest.nodes[node as usize].full).for_each(|&no| meet(no, Level::In));
+        }
+        self.met.sort_unstable_by_key(|&(no, _)| no);
+        if let Some(leaf) = leaves[0] {
+            let objects = &mut self.forest.nodes[leaf as usize].objects;
+            objects.remove(objects.find(kernels, &op.id, op.from));
+            self.departures += 1;
+        }
+        if let Some(leaf) = leaves[1] {
+            self.forest.nodes[leaf as usize].objects.push(op.id.clone(), op.to, op.attrs.clone());
+        }
+    }
+
+    /// Gives a watch a new shape, and visits the objects whose level in it changes. A circle's are not visited.
+    pub fn reshape(&mut self, no: WatchNo, shape: Shape, mut visit: impl FnMut(&Watch, Resident, [Level; 2])) {
+        let old = mem::replace(&mut self.watches.entry(no).shape, shape);
+        let watch = &self.watches[no];
+        let visit = &mut |resident: Resident, levels| visit(watch, resident, levels);
+        let bounds = [old.bounds(), watch.shape.bounds()];
+        for &layer in &watch.layers {
+            let [before, after] = bounds.map(|bounds| self.layout.grid(layer).patch(layer, &bounds));
+            self.directory.update(no, before, after);
+            if let Some(patch) = before {
+                self.cells.for_each_in(&patch, |cell, root| {
+                    let stays = after.is_some_and(|after| after.contains(cell));
+                    let new = if stays { Region::Within(&watch.shape) } else { Region::Nothing };
+                    self.forest.refile(root, no, [Region::Within(&old), new], visit);
+                });
+            }
+            if let Some(patch) = after.filter(|_| after != before) {
+                self.cells.for_each_in(&patch, |cell, root| {
+                    if !before.is_some_and(|before| before.contains(cell)) {
+                        self.forest.refile(root, no, [Region::Nothing, Region::Within(&watch.shape)], visit);
+                    }
+                });
+            }
+        }
+    }
+
+    /// Visits the objects whose level differs between two shapes that are not filed.
+    #[inline]
+    pub fn probe(&self, layers: &[Layer], shapes: [Option<&Shape>; 2], mut visit: impl FnMut(Resident, [Level; 2])) {
+        let [old, new] = shapes.map(|shape| shape.map_or(Region::Nothing, Region::Within));
+        let [before, after] = shapes.map(|shape| shape.map_or(Rect::EMPTY, Shape::bounds));
+        let mut compare = |bounds: &Rect, regions: [Region; 2], visit: &mut dyn FnMut(Resident, [Level; 2])| {
+            self.leaves_in(layers, bounds, |leaf| {
+                let objects = &self.forest.nodes[leaf as usize].objects;
+                objects.compare(self.forest.policy.kernels, regions[0], regions[1], &mut |r, levels| visit(r, levels));
+            });
+        };
+        if before.intersects(&after) {
+            compare(&before.union(&after), [old, new], &mut visit);
+        } else {
+            compare(&before, [old, Region::Nothing], &mut visit);
+            compare(&after, [Region::Nothing, new], &mut visit);
+        }
+    }
+
+    #[inline]
+    fn leaves_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
+        for &layer in layers.iter().filter(|_| !bounds.is_empty()) {
+            let grid = self.layout.grid(layer);
+            let spots = [grid.spot(bounds.min), grid.spot(bounds.max)];
+            let patch = super::layout::Patch { min: spots[0].cell(layer), max: spots[1].cell(layer) };
+            self.cells.for_each_in(&patch, |cell, root| {
+                self.forest.leaves_in(root, cell.corner(), CELL_BITS, spots, &mut visit);
+            });
+        }
+    }
+
+    /// Visits the roots of the cells that meet a box.
+    pub fn roots_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
+        for patch in layers.iter().filter_map(|&layer| self.layout.grid(layer).patch(layer, bounds)) {
+            self.cells.for_each_in(&patch, |_, root| visit(root));
+        }
+    }
+
+    /// Merges thin leaves and drops empty cells, when enough has changed to pay for it. Hints do not survive it.
+    pub fn sweep(&mut self) {
+        let nodes = self.forest.live_nodes();
+        if self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
+            self.cells.retain(|root| !self.forest.prune_away(root, &self.watches));
+            (self.departures, self.swept_nodes) = (0, self.forest.live_nodes());
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Every local index against a linear scan, through moves, reshapes and sweeps.
+
+use super::*;
+use crate::dssp::When;
+use crate::geometry::{Disc, Kernels, Space};
+use crate::model::{Attrs, Id, Query, Standing};
+use crate::schemes::dis::messages::{Bound, Circle, OpKind};
+use fastrand::Rng;
+use smallvec::smallvec;
+use std::collections::{BTreeMap, BTreeSet};
+
+const QUERIES: u32 = 60;
+
+/// On a lattice, so that points often meet boundaries and each other. One in eight is on a single spot.
+fn point(rng: &mut Rng) -> Point {
+    let spread = [0, 3, 3, 20, 20, 20, 200, 200][rng.usize(..8)];
+    Point::new(f64::from(rng.i32(-spread..=spread)) / 2.0, f64::from(rng.i32(-spread..=spread)) / 2.0)
+}
+
+fn shape(rng: &mut Rng) -> Shape {
+    let (at, size) = (point(rng), f64::from([0, 1, 5, 30, 400][rng.usize(..5)]));
+    match rng.u8(..5) {
+        0 => Shape::NOTHING,
+        1 | 2 => Shape::Rect(Rect::new(at.x - size, at.y - size, at.x + size, at.y + 1.0)),
+        _ => Shape::Disc(Disc::new(Space::Plane, at, size, f64::from(rng.u8(..2)))),
+    }
+}
+
+fn op(id: &Id, from: Point, to: Point) -> Op {
+    let (attrs, old_attrs, leaves, enters) =
+        (Attrs::default(), Attrs::default(), from.is_somewhere(), to.is_somewhere());
+    let (when, id, kind) = (When::record(0, 0), id.clone(), OpKind::Move);
+    Op { when, id, from, to, attrs, old_attrs, attrs_changed: false, leaves, enters, kind, target: 0 }
+}
+
+type Differences<K> = BTreeSet<(K, [Level; 2])>;
+
+fn scan(objects: &BTreeMap<Id, Point>, shapes: [&Shape; 2]) -> Differences<Id> {
+    let levels = objects.iter().map(|(id, &at)| (id.clone(), shapes.map(|shape| shape.level(at))));
+    levels.filter(|(_, [before, after])| before != after).collect()
+}
+
+fn check_nearest(index: &Index, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
+    let (center, count, limit) = (point(rng), rng.usize(1..40), [4.0, 900.0, f64::INFINITY][rng.usize(..3)]);
+    let query = Arc::new(Standing::new("q".into(), Query::around([0.0; 2]).nearest(1), Space::Plane).unwrap());
+    let circle = Circle { center, bound: Bound { measure: limit, last: None }, query, except: "7".into() };
+    let mut found = Vec::new();
+    let bound = index.nearest(Space::Plane, &[0], &circle, count, &mut found);
+    found.sort_by(Neighbour::order);
+
+    let neighbour =
+        |(id, &at): (&Id, &Point)| Neighbour { measure: Space::Plane.measure(center, at), id: id.clone(), at };
+    let mut all: Vec<Neighbour> = objects.iter().map(neighbour).filter(|n| n.id != "7" && n.measure <= limit).collect();
+    all.sort_by(Neighbour::order);
+    let ids = |list: &[Neighbour]| list.iter().map(|n| n.id.clone()).collect::<Vec<_>>();
+    assert_eq!(ids(&found), ids(&all[..count.min(all.len())]));
+    assert_eq!(all.iter().filter(|n| bound.admits(n.measure, &n.id)).count(), found.len());
+}
+
+fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, seed: u64) {
+    let rng = &mut Rng::with_seed(seed);
+    let layout = Arc::new(Layout::initial(&[], 1).next(exponent, Vec::new()));
+    let mut index = Index::new(layout, Policy { index: local, leaf_objects: 8, leaf_level: 3, kernels });
+    (0..QUERIES).for_each(|no| index.watches.entry(no).layers = smallvec![0]);
+    let mut objects = BTreeMap::<Id, Point>::new();
+    for round in 0..12_000 {
+        match rng.u8(..40) {
+            0 | 1 => {
+                let (no, new, mut seen) = (rng.u32(..QUERIES), shape(rng), Differences::new());
+                let expected = scan(&objects, [&index.watches[no].shape, &new]);
+                index.reshape(no, new, |_, resident, levels| assert!(seen.insert((resident.id.clone(), levels))));
+                assert_eq!(seen, expected);
+            }
+            2 => {
+                let (shapes, mut seen) = ([shape(rng), shape(rng)], Differences::new());
+                index.probe(&[0], shapes.each_ref().map(Some), |other, levels| {
+                    assert!(seen.insert((other.id.clone(), levels)))
+                });
+                assert_eq!(seen, scan(&objects, shapes.each_ref()));
+            }
+            3 => check_nearest(&index, &objects, rng),
+            4 => index.sweep(),
+            _ => {
+                // The crowd grows for most of the rounds, and then goes.
+                let id = match objects.keys().next().filter(|_| round > 8000 && rng.bool()) {
+                    Some(first) => first.clone(),
+                    None => Id::new(&rng.u32(..2500).to_string()),
+                };
+                let from = objects.remove(&id).unwrap_or(Point::NOWHERE);
+                let to =
+                    if from.is_somewhere() && (round > 8000 || rng.u8(..9) == 0) { Point::NOWHERE } else { point(rng) };
+                objects.extend(to.is_somewhere().then(|| (id.clone(), to)));
+                let (op, mut seen) = (op(&id, from, to), Differences::new());
+                index.shift(&op, index.locate(&op), |no, _, levels| assert!(seen.insert((no, levels))));
+                let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.watches[no].shape.level(at))));
+                assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());
+            }
+        }
+    }
+    for (id, at) in objects {
+        index.shift(&op(&id, at, Point::NOWHERE), Hint::default(), |_, _, _| ());
+    }
+    index.departures = usize::MAX;
+    index.sweep();
+    assert_eq!(index.forest.live_nodes(), 0, "an empty index keeps no cells");
+}
+
+#[test]
+fn the_quadtree_agrees_with_a_scan() {
+    hold_to_a_scan(LocalIndex::Quadtree, Some(4), Kernels::detect(), 1);
+    hold_to_a_scan(LocalIndex::Quadtree, Some(-1), Kernels::Portable, 2);
+    hold_to_a_scan(LocalIndex::Quadtree, None, Kernels::detect(), 3);
+}
+
+#[test]
+fn the_vr_tree_agrees_with_a_scan() {
+    hold_to_a_scan(LocalIndex::VrTree, Some(5), Kernels::detect(), 4);
+    hold_to_a_scan(LocalIndex::VrTree, Some(1), Kernels::Portable, 5);
+    hold_to_a_scan(LocalIndex::VrTree, None, Kernels::detect(), 6);
+}
+
+#[test]
+fn cells_without_an_index_agree_with_a_scan() {
+    hold_to_a_scan(LocalIndex::None, Some(3), Kernels::detect(), 7);
+    hold_to_a_scan(LocalIndex::None, None, Kernels::Portable, 8);
+}
+
+#[test]
+fn cells_at_the_ends_of_the_plane_are_unbounded() {
+    // With cells this small, nearly every position lies beyond the last one.
+    hold_to_a_scan(LocalIndex::Quadtree, Some(-26), Kernels::detect(), 9);
+    hold_to_a_scan(LocalIndex::VrTree, Some(-26), Kernels::detect(), 10);
+}

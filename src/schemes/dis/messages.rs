@@ -1,0 +1,174 @@
+//! What the PEs of this scheme tell each other.
+
+use super::layout::Layer;
+use crate::dssp::{Message, QueryNo, When};
+use crate::geometry::{Disc, Point, Shape, Space};
+use crate::model::{Attrs, Id, Standing};
+use std::sync::Arc;
+
+/// Work for CellPE, caused by one object.
+#[derive(Clone, Debug)]
+pub(super) struct Op {
+    pub when: When,
+    pub id: Id,
+    pub from: Point,
+    pub to: Point,
+    /// For a move or a load: the attributes after it.
+    pub attrs: Attrs,
+    /// The attributes before it, if `attrs_changed`.
+    pub old_attrs: Attrs,
+    pub attrs_changed: bool,
+    /// Whether `from` counts here. For a move, it does only in the shard that holds the object.
+    pub leaves: bool,
+    pub enters: bool,
+    pub kind: OpKind,
+    /// The [`Layer`] of a move or a load; else the [`QueryNo`].
+    pub target: u32,
+}
+
+const _: () = assert!(size_of::<Layer>() == size_of::<QueryNo>() && size_of::<Op>() == 80);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum OpKind {
+    /// The object appeared, moved, changed or went.
+    Move,
+    /// The object is filed under a new layout, which changes no answer.
+    Load,
+    /// It is the focal object of a `follow` circle, which moves with it.
+    Place,
+    /// It is a focal object of an `each` circle, and its own answer changes.
+    ProbeAsFocal,
+    /// It may be in the answers of the focal objects around it.
+    ProbeAsMember,
+    /// Both at once, where focals and members lie in the same layers.
+    ProbeAsBoth,
+}
+
+impl Op {
+    #[inline]
+    pub fn attrs_before(&self) -> &Attrs {
+        if self.attrs_changed { &self.old_attrs } else { &self.attrs }
+    }
+
+    /// The object's latest position.
+    #[inline]
+    pub fn at(&self) -> Point {
+        if self.to.is_somewhere() { self.to } else { self.from }
+    }
+}
+
+impl Message for Op {
+    const STREAM: &'static str = "moves";
+}
+
+/// The centre of a nearest answer is now `at`; [`Point::NOWHERE`] ends the answer.
+#[derive(Clone, Debug)]
+pub(super) struct Aim {
+    pub when: When,
+    pub no: QueryNo,
+    pub hash: u32,
+    pub focal: Id,
+    pub at: Point,
+    /// Given when the answer begins, or its query is replaced.
+    pub query: Option<Arc<Standing>>,
+}
+
+impl Message for Aim {
+    const STREAM: &'static str = "aims";
+}
+
+/// The edge of a circle of candidates, in the order of the list: by measure, and then by id.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Bound {
+    pub measure: f64,
+    /// The last id that counts at exactly that measure, if some do not. It keeps a pile of objects out.
+    pub last: Option<Id>,
+}
+
+impl Bound {
+    pub fn admits(&self, measure: f64, id: &Id) -> bool {
+        measure < self.measure || measure == self.measure && self.last.as_ref().is_none_or(|last| id <= last)
+    }
+
+    pub fn is_tighter_than(&self, other: &Bound) -> bool {
+        let by_id = || self.last.as_ref().is_some_and(|last| other.last.as_ref().is_none_or(|other| last < other));
+        self.measure < other.measure || self.measure == other.measure && by_id()
+    }
+}
+
+/// The objects that a nearest answer keeps track of.
+#[derive(Clone, Debug)]
+pub(super) struct Circle {
+    pub center: Point,
+    pub bound: Bound,
+    /// Its filter says which objects count.
+    pub query: Arc<Standing>,
+    /// The focal object, which does not count.
+    pub except: Id,
+}
+
+impl Circle {
+    pub fn shape(&self, space: Space) -> Shape {
+        Shape::Disc(Disc::reaching(space, self.center, self.bound.measure))
+    }
+}
+
+/// Where sightings go: the hash that picks a shard of NearestPE, and the answer's slot there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Address {
+    pub hash: u32,
+    pub slot: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Request {
+    /// Wants about `count` nearest objects within the circle, and what they did after `step`.
+    Search {
+        from: Address,
+        circle: Circle,
+        count: usize,
+        step: usize,
+    },
+    /// From the next epoch on, wants to hear of all that happens in the circle, until `budget` more have come than left.
+    Watch {
+        from: Address,
+        circle: Circle,
+        budget: i32,
+    },
+    Unwatch {
+        from: Address,
+    },
+}
+
+impl Message for Request {
+    const STREAM: &'static str = "requests";
+}
+
+/// News for a nearest answer.
+#[derive(Clone, Debug)]
+pub(super) struct Sighting {
+    pub slot: u32,
+    pub kind: Seen,
+    pub when: When,
+    pub id: Id,
+    pub at: Point,
+}
+
+/// At one moment, they apply in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Seen {
+    /// A search got no further than a [`Bound`]: its measure is `at.x`, and its last id is `id` unless that is empty.
+    Reached,
+    /// A search found the object `at` at the end of the epoch.
+    Present,
+    /// The object was `at`, and is not there any more.
+    Left,
+    /// The object came to be `at`.
+    Came,
+    /// The circle ran out of budget, and is no longer watched.
+    Lost,
+}
+
+impl Message for Sighting {
+    const STREAM: &'static str = "sightings";
+}

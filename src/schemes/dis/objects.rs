@@ -1,0 +1,194 @@
+//! The objects of one shard of EntrancePE, by id.
+//!
+//! The table is open-addressed by hand, because a library's cannot be prefetched, and nearly every lookup
+//! of a large fleet misses the cache twice.
+
+use crate::geometry::{Point, prefetch};
+use crate::model::{Attrs, Id, Time};
+
+pub(super) type Slot = u32;
+
+/// A removed object that is still remembered is [`Point::NOWHERE`]. A free slot also has an empty id.
+pub(super) struct Object {
+    pub id: Id,
+    pub at: Point,
+    /// The time of its last dated record.
+    pub t: Time,
+}
+
+#[derive(Clone, Copy)]
+struct Bucket {
+    hash: u32,
+    slot: Slot,
+}
+
+const VACANT: Bucket = Bucket { hash: 0, slot: Slot::MAX };
+
+pub(super) struct Objects {
+    /// Secret, so that senders cannot choose ids that collide.
+    seed: u64,
+    /// A power of two, at most three quarters full.
+    buckets: Vec<Bucket>,
+    objects: Vec<Object>,
+    /// It stops at the last slot that has had any.
+    attrs: Vec<Attrs>,
+    free: Vec<Slot>,
+}
+
+impl Objects {
+    pub fn new() -> Objects {
+        let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
+        Objects { seed, buckets: vec![VACANT; 16], objects: Vec::new(), attrs: Vec::new(), free: Vec::new() }
+    }
+
+    #[inline]
+    pub fn hash(&self, id: &Id) -> u32 {
+        (id.seeded_hash(self.seed) >> 32) as u32
+    }
+
+    #[inline]
+    fn wrap(&self, index: usize) -> usize {
+        index & (self.buckets.len() - 1)
+    }
+
+    /// The index of the first bucket that is vacant, or has this hash and a slot that `accept` takes.
+    #[inline]
+    fn probe(&self, hash: u32, accept: impl Fn(Slot) -> bool) -> usize {
+        let mut index = self.wrap(hash as usize);
+        loop {
+            let bucket = self.buckets[index];
+            if bucket.slot == VACANT.slot || bucket.hash == hash && accept(bucket.slot) {
+                return index;
+            }
+            index = self.wrap(index + 1);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u32) {
+        prefetch(&self.buckets[self.wrap(hash as usize)]);
+    }
+
+    #[inline]
+    pub fn prefetch_object(&self, hash: u32) {
+        if let Some(object) = self.objects.get(self.buckets[self.probe(hash, |_| true)].slot as usize) {
+            prefetch(&object.id);
+            prefetch(&object.t);
+        }
+    }
+
+    #[inline]
+    pub fn find(&self, hash: u32, id: &Id) -> Option<Slot> {
+        let slot = self.buckets[self.probe(hash, |slot| self[slot].id == *id)].slot;
+        (slot != VACANT.slot).then_some(slot)
+    }
+
+    /// Adds an id that is not there, as an object that is nowhere yet.
+    pub fn insert(&mut self, hash: u32, id: Id) -> Slot {
+        if (self.objects.len() - self.free.len()) * 4 >= self.buckets.len() * 3 {
+            let larger = vec![VACANT; self.buckets.len() * 2];
+            let old = std::mem::replace(&mut self.buckets, larger);
+            old.into_iter().filter(|bucket| bucket.slot != VACANT.slot).for_each(|bucket| self.place(bucket));
+        }
+        let object = Object { id, at: Point::NOWHERE, t: Time::NONE };
+        let slot = self.free.pop().unwrap_or(self.objects.len() as Slot);
+        match self.objects.get_mut(slot as usize) {
+            Some(free) => *free = object,
+            None => self.objects.push(object),
+        }
+        self.place(Bucket { hash, slot });
+        slot
+    }
+
+    #[inline]
+    fn place(&mut self, bucket: Bucket) {
+        let index = self.probe(bucket.hash, |_| false);
+        self.buckets[index] = bucket;
+    }
+
+    /// Forgets an object that is nowhere and has no attributes.
+    pub fn remove(&mut self, slot: Slot) {
+        let mut hole = self.probe(self.hash(&self[slot].id), |other| other == slot);
+        self[slot].id = Id::default();
+        self.free.push(slot);
+        // Later buckets of the run move back, unless that would put them before their home.
+        let mut next = self.wrap(hole + 1);
+        while self.buckets[next].slot != VACANT.slot {
+            let displaced = self.wrap(next.wrapping_sub(self.buckets[next].hash as usize));
+            if displaced >= self.wrap(next.wrapping_sub(hole)) {
+                self.buckets[hole] = self.buckets[next];
+                hole = next;
+            }
+            next = self.wrap(next + 1);
+        }
+        self.buckets[hole] = VACANT;
+    }
+
+    #[inline]
+    pub fn attrs(&self, slot: Slot) -> &Attrs {
+        self.attrs.get(slot as usize).unwrap_or(Attrs::NONE)
+    }
+
+    /// Gives the old ones.
+    pub fn replace_attrs(&mut self, slot: Slot, attrs: Attrs) -> Attrs {
+        if self.attrs.len() <= slot as usize {
+            if attrs.is_empty() {
+                return attrs;
+            }
+            self.attrs.resize(slot as usize + 1, Attrs::default());
+        }
+        std::mem::replace(&mut self.attrs[slot as usize], attrs)
+    }
+
+    /// The object with this id, if it is somewhere.
+    pub fn get(&self, id: &Id) -> Option<&Object> {
+        self.find(self.hash(id), id).map(|slot| &self[slot]).filter(|object| object.at.is_somewhere())
+    }
+
+    /// All that are somewhere.
+    pub fn iter(&self) -> impl Iterator<Item = (&Object, &Attrs)> {
+        let present = self.objects.iter().zip(0..).filter(|(object, _)| object.at.is_somewhere());
+        present.map(|(object, slot)| (object, self.attrs(slot)))
+    }
+}
+
+impl std::ops::Index<Slot> for Objects {
+    type Output = Object;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &Object {
+        &self.objects[slot as usize]
+    }
+}
+
+impl std::ops::IndexMut<Slot> for Objects {
+    #[inline]
+    fn index_mut(&mut self, slot: Slot) -> &mut Object {
+        &mut self.objects[slot as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::collections::HashMap;
+
+    #[test]
+    fn agrees_with_a_hash_map() {
+        let (mut rng, mut objects, mut model) = (fastrand::Rng::with_seed(3), Objects::new(), HashMap::new());
+        objects.seed = 3;
+        for round in 0..60_000 {
+            let id = Id::new(&rng.u32(..1 + round / 20).to_string());
+            let found = objects.find(objects.hash(&id), &id);
+            assert_eq!(found, model.get(&id).copied());
+            match found {
+                Some(slot) => {
+                    objects.remove(slot);
+                    model.remove(&id);
+                }
+                None => drop(model.insert(id.clone(), objects.insert(objects.hash(&id), id))),
+            }
+        }
+        assert!(model.len() > 1000 && objects.objects.len() < 2 * model.len());
+    }
+}

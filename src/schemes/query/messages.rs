@@ -1,0 +1,91 @@
+//! What a scheme tells QueryPE.
+//!
+//! An *answer* is that of a query, or for an `each` query that of one focal object. A `focal` is otherwise empty.
+
+use crate::dssp::{Message, QueryNo, When};
+use crate::geometry::{Level, Point};
+use crate::model::{Id, Reason};
+use std::ops::AddAssign;
+
+/// Partitions the answers, and orders their events within a step.
+#[inline]
+pub(crate) fn answer_hash(query_hash: u64, focal: &Id) -> u32 {
+    (if focal.is_empty() { query_hash } else { focal.seeded_hash(query_hash) } >> 32) as u32
+}
+
+/// Signed changes to three facts about an object and an answer. Over a step each adds up to -1, 0 or 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Delta {
+    /// It is in the shape.
+    pub inner: i32,
+    /// It is in the shape or its margin.
+    pub outer: i32,
+    /// It is in the shape, and the query has `dwell`.
+    pub timed: i32,
+}
+
+impl AddAssign for Delta {
+    #[inline]
+    fn add_assign(&mut self, other: Delta) {
+        self.inner += other.inner;
+        self.outer += other.outer;
+        self.timed += other.timed;
+    }
+}
+
+/// An object's level in an answer changed. A move from cell to cell may be told as two halves.
+#[derive(Clone, Debug)]
+pub(crate) struct Change {
+    pub when: When,
+    pub no: QueryNo,
+    pub hash: u32,
+    pub focal: Id,
+    pub object: Id,
+    pub at: Point,
+    pub levels: [Level; 2],
+    /// Whether the query has `dwell`.
+    pub timed: bool,
+}
+
+impl Change {
+    #[inline]
+    pub(super) fn delta(&self) -> Delta {
+        let [before, after] = self.levels;
+        let inner = i32::from(after == Level::In) - i32::from(before == Level::In);
+        let outer = i32::from(after != Level::Out) - i32::from(before != Level::Out);
+        Delta { inner, outer, timed: inner * i32::from(self.timed) }
+    }
+}
+
+impl Message for Change {
+    const STREAM: &'static str = "changes";
+}
+
+/// What holds at the end of a step, and gives that step's exits their reason.
+#[derive(Clone, Debug)]
+pub(crate) struct Notice {
+    pub step: usize,
+    /// The query whose answer has lost its focal object; or none, if the object itself is gone.
+    pub no: Option<QueryNo>,
+    /// The answer's `focal`, or the object.
+    pub id: Id,
+    pub reason: Reason,
+}
+
+impl Message for Notice {
+    const STREAM: &'static str = "notices";
+}
+
+/// The new list of a nearest query.
+#[derive(Clone, Debug)]
+pub(crate) struct Ranking {
+    pub step: usize,
+    pub no: QueryNo,
+    pub hash: u32,
+    pub focal: Id,
+    pub objects: Vec<Id>,
+}
+
+impl Message for Ranking {
+    const STREAM: &'static str = "rankings";
+}

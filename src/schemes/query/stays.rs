@@ -1,0 +1,88 @@
+//! The little that must be remembered about members: who is held by a margin, and the dwell timers.
+
+use crate::dssp::QueryNo;
+use crate::model::{Id, Span, Time};
+use hashbrown::{HashMap, HashSet};
+use std::collections::BTreeSet;
+
+/// A focal object, if any, and a member.
+pub(super) type Pair = (Id, Id);
+
+#[derive(Default)]
+struct OfQuery {
+    /// Members that are outside the shape but within its margin.
+    lingering: HashSet<Pair>,
+    /// When each stay's timer started, and when it is due unless it has fired.
+    timers: HashMap<Pair, (Time, Option<Time>)>,
+}
+
+#[derive(Default)]
+pub(super) struct Stays {
+    queries: HashMap<QueryNo, OfQuery>,
+    due: BTreeSet<(Time, QueryNo, Pair)>,
+}
+
+impl Stays {
+    /// Whether nothing is remembered about a query's members.
+    #[inline]
+    pub fn is_blank(&self, no: QueryNo) -> bool {
+        self.queries.is_empty() || !self.queries.contains_key(&no)
+    }
+
+    pub fn linger(&mut self, no: QueryNo, pair: Pair) {
+        self.queries.entry(no).or_default().lingering.insert(pair);
+    }
+
+    /// False if it was not lingering.
+    pub fn stop_lingering(&mut self, no: QueryNo, pair: &Pair) -> bool {
+        self.queries.get_mut(&no).is_some_and(|query| query.lingering.remove(pair))
+    }
+
+    /// A timer that runs, or has fired, is left alone.
+    pub fn start_timer(&mut self, no: QueryNo, pair: Pair, clock: Time, dwell: Span) {
+        self.queries.entry(no).or_default().timers.entry(pair).or_insert_with_key(|pair| {
+            self.due.insert((clock.plus(dwell), no, pair.clone()));
+            (clock, Some(clock.plus(dwell)))
+        });
+    }
+
+    pub fn stop_timer(&mut self, no: QueryNo, pair: Pair) {
+        if let Some((_, Some(due))) = self.queries.get_mut(&no).and_then(|query| query.timers.remove(&pair)) {
+            self.due.remove(&(due, no, pair));
+        }
+    }
+
+    /// Follows a change of a query's `dwell`, once the step's members are settled.
+    pub fn retime(&mut self, no: QueryNo, clock: Time, dwell: Option<Span>) {
+        let Some(query) = self.queries.get_mut(&no) else { return };
+        for (pair, (since, due)) in &mut query.timers {
+            if let Some(old) = due.take() {
+                self.due.remove(&(old, no, pair.clone()));
+                *due = dwell.map(|dwell| since.plus(dwell));
+                self.due.extend(due.map(|due| (due, no, pair.clone())));
+            }
+        }
+        match dwell {
+            Some(dwell) => {
+                query.lingering.clone().into_iter().for_each(|pair| self.start_timer(no, pair, clock, dwell))
+            }
+            None => query.timers = HashMap::new(),
+        }
+    }
+
+    /// For a query that has ended, once its members have left.
+    pub fn forget(&mut self, no: QueryNo) {
+        self.queries.remove(&no);
+    }
+
+    /// Fires a timer that is due, and tells when it started.
+    #[inline]
+    pub fn pop_due(&mut self, clock: Time) -> Option<(QueryNo, Pair, Time)> {
+        self.due.first().filter(|(due, ..)| *due <= clock)?;
+        let (_, no, pair) = self.due.pop_first()?;
+        let timer = self.queries.get_mut(&no).and_then(|query| query.timers.get_mut(&pair));
+        let (since, due) = timer.expect("only running timers are queued");
+        *due = None;
+        Some((no, pair, *since))
+    }
+}
