@@ -3,8 +3,11 @@
 //! An [`Engine`] takes [`Record`]s: positions, and standing [`Query`]s such as geofences, "who is near me" and
 //! the k nearest. It gives [`Event`]s, the exact changes of their answers.
 
+#[doc(hidden)]
+pub mod cli;
 mod dssp;
 mod engine;
+mod formats;
 mod geometry;
 mod model;
 mod runtime;

@@ -34,6 +34,12 @@ pub(crate) struct Block {
 }
 
 impl Block {
+    pub fn reserve(&mut self, rows: usize) {
+        self.rows.reserve(rows);
+        self.times.reserve(rows);
+        self.keys.reserve(rows);
+    }
+
     #[inline]
     pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
         self.keys.push((id.stable_hash() >> 32) as u32);

@@ -1,0 +1,53 @@
+//! `rangewatch demo`
+
+use super::{faults, say};
+use crate::dssp::{Sequencer, Settings};
+use crate::formats::{Encoder, OutputOptions};
+use crate::lab::Town;
+use crate::model::{Block, Rules, Time};
+use crate::runtime::Inline;
+use crate::schemes::{self, DEFAULT_PIPELINE};
+use std::{io, sync::Arc};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// How much time to simulate
+    #[arg(long, default_value_t = 60)]
+    seconds: u32,
+    /// Picks the vehicles and their routes
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    output: OutputOptions,
+}
+
+/// 2025-01-01 08:00 UTC, so that every run prints the same.
+const START: Time = Time::from_micros(1_735_718_400_000_000);
+
+pub(super) fn execute(args: Args) -> anyhow::Result<()> {
+    let (topology, settings) = (schemes::pipeline(DEFAULT_PIPELINE).map_err(faults)?, Settings::default());
+    let rules = Rules { space: settings.space, horizon: Time::NEVER, abilities: Arc::default() };
+    let (mut sequencer, mut runtime) = (Sequencer::default(), Inline::new(&topology, &settings, 1, 0));
+    let mut sink = super::sink::Sink::new(Encoder::new(&args.output, settings.space), io::stdout().lock());
+
+    let mut town = Town::new(args.seed, START);
+    let (queries, mut reports) = (town.queries(), 0);
+    let query_count = queries.len();
+    for records in [queries].into_iter().chain((0..args.seconds).map(|_| town.advance())) {
+        let mut block = Block::default();
+        records.into_iter().try_for_each(|record| record.append_to(&mut block, &rules)).map_err(anyhow::Error::msg)?;
+        let mut epochs: Vec<_> = sequencer.feed(Arc::new(block)).collect();
+        epochs.extend(sequencer.close());
+        for output in runtime.run(epochs) {
+            reports += output.tally.positions;
+            sink.write(&output)?;
+        }
+    }
+    let events = sink.finish()?;
+    say(format_args!(
+        "{} simulated seconds of a town: {reports} reports against {query_count} queries gave {events} events.\n\
+         For your own data: rangewatch run FILE --queries ZONES",
+        args.seconds
+    ));
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! The flags that set up an engine, for every command that runs one.
+
+use super::{Usage, faults, say};
+use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
+use crate::formats::{Context, InputOptions, read_queries};
+use crate::geometry::Space;
+use crate::model::{Block, Control, Feature, Id, parse_duration};
+use crate::schemes::{self, DEFAULT_PIPELINE};
+use std::{collections::BTreeSet, path::Path, path::PathBuf, str::FromStr, sync::Arc, thread, time::Duration};
+
+/// A duration, or `off`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limit(pub Option<Duration>);
+
+impl FromStr for Limit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Limit, String> {
+        Ok(Limit(if text == "off" { None } else { Some(parse_duration(text)?) }))
+    }
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Engine")]
+pub(super) struct EngineOptions {
+    /// Queries to start with: query records, GeoJSON, or a CSV of places. May be repeated
+    #[arg(long, value_name = "FILE")]
+    pub queries: Vec<PathBuf>,
+    /// The property that holds the id of each GeoJSON feature
+    #[arg(long, value_name = "PROP")]
+    pub query_id: Option<String>,
+    /// What coordinates mean [default: geo]
+    #[arg(long)]
+    pub space: Option<Space>,
+    /// A built-in pipeline, or a pipeline file
+    #[arg(long, value_name = "NAME|FILE", default_value = DEFAULT_PIPELINE)]
+    pub pipeline: String,
+    /// Worker threads [default: the cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_SHARDS as i64))]
+    pub workers: Option<u16>,
+    /// Expire an object that has been silent this long, such as 5m
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pub ttl: Option<Duration>,
+    /// Sort records by time first: within a window such as 30s, or all of them
+    #[arg(long, value_name = "DURATION|all")]
+    pub reorder: Option<Window>,
+}
+
+/// What the flags come to.
+pub(super) struct Plan {
+    pub topology: Arc<Topology>,
+    pub settings: Settings,
+    pub workers: usize,
+    /// By default it keeps the attributes that the filters of `queries` use.
+    pub context: Context,
+    pub queries: Vec<Block>,
+}
+
+impl EngineOptions {
+    /// Reads the pipeline and the queries, and prints their warnings.
+    pub fn plan(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<Plan> {
+        let topology = pipeline(&self.pipeline)?;
+        let abilities = Arc::new(topology.abilities());
+        if self.ttl.is_some() {
+            abilities.check(Feature::Ttl).map_err(Usage)?;
+        }
+        let (space, space_given) = (self.space.unwrap_or_default(), self.space.is_some());
+        let mut context = Context { space, space_given, abilities, max_ahead, default_attrs: None };
+
+        let (mut queries, mut errors, mut attrs) = (Vec::new(), Vec::new(), BTreeSet::<Id>::new());
+        for path in &self.queries {
+            let file = read_queries(path, self.query_id.as_deref(), input, &context);
+            file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+            for (_, control) in file.block.controls() {
+                if let Control::Query(query) = control {
+                    attrs.extend(query.attribute_names().cloned());
+                }
+            }
+            errors.extend(file.errors);
+            queries.push(file.block);
+        }
+        if !errors.is_empty() {
+            return Err(faults(errors));
+        }
+        context.default_attrs = Some(attrs.into_iter().collect());
+        let cores = || thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS));
+        let settings = Settings { space, ttl: self.ttl.map(Into::into) };
+        Ok(Plan { topology, settings, workers: self.workers.map_or_else(cores, usize::from), context, queries })
+    }
+}
+
+/// A name that is neither built in nor a file is wrong usage; a faulty file is a failure.
+pub(super) fn pipeline(name: &str) -> anyhow::Result<Arc<Topology>> {
+    let blame = |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { Usage(lines.join("\n")).into() };
+    schemes::pipeline(name).map_err(blame)
+}

@@ -1,0 +1,96 @@
+//! Likely reasons for a result that its user did not expect.
+
+use super::stats::Stats;
+use crate::cli::options::EngineOptions;
+use crate::geometry::{Point, Rect};
+use crate::model::{Block, Control, Form, Id};
+use std::collections::BTreeSet;
+
+/// Of each block, only about this many rows are looked at.
+const SAMPLE: usize = 64;
+const MOST_NAMES: usize = 64;
+
+#[derive(Default)]
+pub(super) struct Hints {
+    pub backward_steps: u64,
+    reordered: bool,
+    /// Whether any events depend on the order in which different objects report.
+    order_matters: bool,
+    order_was_named: bool,
+    queries: u64,
+    /// Around the fences, and around the sampled positions.
+    fences: Option<Rect>,
+    positions: Option<Rect>,
+    /// Attributes that filters ask for, and those that reports had.
+    wanted: BTreeSet<Id>,
+    reported: BTreeSet<Id>,
+}
+
+impl Hints {
+    pub fn new(options: &EngineOptions) -> Hints {
+        Hints { reordered: options.reorder.is_some(), order_matters: options.ttl.is_some(), ..Hints::default() }
+    }
+
+    pub fn observe(&mut self, block: &Block) {
+        let grow = |all: &mut Option<Rect>, more: Rect| *all = Some(all.map_or(more, |all| all.union(&more)));
+        for (_, control) in block.controls() {
+            let Control::Query(query) = control else { continue };
+            self.queries += 1;
+            self.order_matters |= query.depends_on_order();
+            grow(&mut self.fences, if let Form::Fence(shape) = &query.form { shape.bounds() } else { Rect::EVERYWHERE });
+            self.wanted.extend(query.attribute_names().take(MOST_NAMES.saturating_sub(self.wanted.len())).cloned());
+        }
+        for (index, row) in block.rows().iter().enumerate().step_by(1 + block.len() / SAMPLE) {
+            if row.at.is_somewhere() {
+                grow(&mut self.positions, Rect::at(row.at));
+            }
+            let names = block.attrs(index).iter().map(|(name, _)| name);
+            self.reported.extend(names.filter(|name| self.wanted.contains(name)).cloned());
+        }
+    }
+
+    fn remedy(&self) -> &'static str {
+        if self.reordered { "a wider --reorder would sort them" } else { "--reorder 30s or --reorder all sorts the input first" }
+    }
+
+    /// Once, when time has run backwards and that may change the events.
+    pub fn about_order(&mut self, backward_steps: u64) -> Option<String> {
+        let is_due = backward_steps > 0 && self.order_matters && !self.order_was_named;
+        self.order_was_named |= is_due;
+        is_due.then(|| format!("time runs backwards in the input, and the events depend on the order of records; {}", self.remedy()))
+    }
+
+    pub fn after_run(&self, stats: &Stats) -> impl Iterator<Item = String> {
+        let order = if stats.stale > 0 && self.backward_steps * 2 > stats.steps.saturating_sub(self.queries + 1) {
+            Some(format!("the input seems to be sorted newest first, so {} records were stale; --reorder all sorts it", stats.stale))
+        } else {
+            let stale = || format!("{} records were older than their object's last, and were dropped; {}", stats.stale, self.remedy());
+            (stats.stale > 0 && !self.order_was_named).then(stale)
+        };
+        let silence = (stats.events == 0 && stats.positions + self.queries > 0).then(|| self.why_no_events(stats));
+        order.into_iter().chain(silence.map(|reason| format!("no events: {reason}")))
+    }
+
+    fn why_no_events(&self, stats: &Stats) -> String {
+        let swapped = |rect: &Rect| Rect::new(rect.min.y, rect.min.x, rect.max.y, rect.max.x);
+        let middle = |Rect { min, max }: Rect| Point::new(min.x.midpoint(max.x), min.y.midpoint(max.y));
+        match (self.fences.zip(self.positions), self.wanted.difference(&self.reported).next()) {
+            _ if self.queries == 0 => "there were no queries; give some with --queries".into(),
+            _ if stats.positions == 0 => "there were no positions".into(),
+            (Some((fences, positions)), _) if !fences.intersects(&positions) => {
+                let (data, zones) = (middle(positions), middle(fences));
+                let swap = fences.intersects(&swapped(&positions)).then_some("; latitude and longitude may be swapped");
+                format!(
+                    "the positions (around {:.4}, {:.4}) and the queries (around {:.4}, {:.4}) lie far apart{}",
+                    data.x,
+                    data.y,
+                    zones.x,
+                    zones.y,
+                    swap.unwrap_or_default()
+                )
+            }
+            (_, Some(name)) => format!("a filter asks for the attribute {name:?}, which the reports seem to lack; see --attrs"),
+            _ => "no object was ever in the answer of a query".into(),
+        }
+    }
+}

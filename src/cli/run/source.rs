@@ -1,0 +1,111 @@
+//! Reads the inputs in turn, and has their chunks decoded.
+
+use crate::formats::{Context, Decoded, Framer, InputOptions, Reader};
+use crate::model::Block;
+use crate::runtime::{Pending, Pool};
+use anyhow::{Context as _, bail};
+use crossbeam_channel::{Receiver, Sender, bounded};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::io::{self, IsTerminal, Read};
+use std::{fs::File, fs::Metadata, path::PathBuf, thread};
+
+pub(super) enum Item {
+    /// The chunks that follow are of this input. A live one may pause, as a pipe does.
+    Begin { name: String, is_live: bool },
+    Chunk(Pending<(Block, Decoded)>),
+    /// Nothing follows.
+    Failed(anyhow::Error),
+    /// Nothing follows, and all was read.
+    End,
+}
+
+struct Input {
+    /// `None` is stdin.
+    path: Option<PathBuf>,
+    name: String,
+    /// Known only for a regular file.
+    size: Option<u64>,
+}
+
+pub(super) struct Source {
+    inputs: Vec<Input>,
+    options: InputOptions,
+    context: Context,
+    progress: ProgressBar,
+}
+
+#[cfg(unix)]
+fn stdin_metadata() -> Option<Metadata> {
+    File::from(std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().ok()?).metadata().ok()
+}
+
+#[cfg(windows)]
+fn stdin_metadata() -> Option<Metadata> {
+    File::from(std::os::windows::io::AsHandle::as_handle(&io::stdin()).try_clone_to_owned().ok()?).metadata().ok()
+}
+
+impl Input {
+    fn new(path: &PathBuf) -> anyhow::Result<Input> {
+        if path.as_os_str() == "-" {
+            if io::stdin().is_terminal() {
+                crate::cli::say("note: reading records from the terminal; name a file to read that instead");
+            }
+            let size = stdin_metadata().filter(Metadata::is_file).map(|file| file.len());
+            return Ok(Input { path: None, name: "stdin".into(), size });
+        }
+        let name = path.display().to_string();
+        let metadata = path.metadata().with_context(|| name.clone())?;
+        if metadata.is_dir() {
+            bail!("{name}: it is a folder; name the files in it");
+        }
+        Ok(Input { path: Some(path.clone()), name, size: metadata.is_file().then_some(metadata.len()) })
+    }
+}
+
+impl Source {
+    /// Fails at once if a file is missing, and not after the files before it.
+    pub fn new(paths: &[PathBuf], options: InputOptions, context: Context) -> anyhow::Result<Source> {
+        let stdin = [PathBuf::from("-")];
+        let inputs: Vec<Input> = if paths.is_empty() { &stdin } else { paths }.iter().map(Input::new).collect::<Result<_, _>>()?;
+        // Events on the same terminal would run through the bar.
+        let progress = match inputs.iter().map(|input| input.size).sum() {
+            _ if io::stdout().is_terminal() => ProgressBar::hidden(),
+            Some(total) => ProgressBar::new(total)
+                .with_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left")?),
+            None => ProgressBar::new_spinner().with_style(ProgressStyle::with_template("{spinner} {bytes}, {bytes_per_sec}")?),
+        };
+        Ok(Source { inputs, options, context, progress })
+    }
+
+    pub fn progress(&self) -> ProgressBar {
+        self.progress.clone()
+    }
+
+    pub fn start(self, pool: Pool, workers: usize) -> io::Result<Receiver<Item>> {
+        let (sender, receiver) = bounded(2 * workers);
+        thread::Builder::new().name("source".into()).spawn(move || {
+            let read = self.inputs.iter().try_for_each(|input| self.read(input, &pool, &sender).context(input.name.clone()));
+            // The driver is gone if the run has ended early.
+            let _ = sender.send(read.map_or_else(Item::Failed, |()| Item::End));
+        })?;
+        Ok(receiver)
+    }
+
+    fn read(&self, input: &Input, pool: &Pool, items: &Sender<Item>) -> anyhow::Result<()> {
+        let send = |item| items.send(item).ok().context("the run has ended");
+        send(Item::Begin { name: input.name.clone(), is_live: input.size.is_none() })?;
+        let bytes: Box<dyn Read + Send> = match &input.path {
+            Some(path) => Box::new(self.progress.wrap_read(File::open(path)?)),
+            None => Box::new(self.progress.wrap_read(io::stdin())),
+        };
+        let mut reader = Reader::new(bytes, Framer::new(&input.name, &self.options, &self.context));
+        while let Some(chunk) = reader.next_chunk()? {
+            send(Item::Chunk(pool.spawn(move || {
+                let mut block = Block::default();
+                let decoded = chunk.decode(&mut block);
+                (block, decoded)
+            })))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,49 @@
+//! `rangewatch validate`
+
+use super::{faults, options, say};
+use crate::formats::{Context, InputOptions, read_queries};
+use crate::geometry::Space;
+use crate::model::Control;
+use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
+use std::io::{self, Write};
+use std::{path::Path, sync::Arc};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Pipeline files, which end in .toml, and query files
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<String>,
+    /// The pipeline that must be able to answer the queries
+    #[arg(long, value_name = "NAME|FILE", default_value = DEFAULT_PIPELINE)]
+    pipeline: String,
+    /// The property that holds the id of each GeoJSON feature
+    #[arg(long, value_name = "PROP")]
+    query_id: Option<String>,
+    /// What coordinates mean [default: geo]
+    #[arg(long)]
+    space: Option<Space>,
+}
+
+pub(super) fn execute(args: Args) -> anyhow::Result<()> {
+    let abilities = Arc::new(options::pipeline(&args.pipeline)?.abilities());
+    let (space, space_given) = (args.space.unwrap_or_default(), args.space.is_some());
+    let context = Context { space, space_given, abilities, max_ahead: None, default_attrs: None };
+    let mut errors = Vec::new();
+    for name in &args.files {
+        let is_pipeline = name.to_lowercase().ends_with(".toml") || BUILT_IN.iter().any(|(built_in, _)| built_in == name);
+        let verdict = if is_pipeline {
+            schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
+        } else {
+            let file = read_queries(Path::new(name), args.query_id.as_deref(), &InputOptions::default(), &context);
+            file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+            let count = file.block.controls().iter().filter(|(_, control)| matches!(control, Control::Query(_))).count();
+            let found = if count == 1 { "1 query".into() } else { format!("{count} queries") };
+            if file.errors.is_empty() { Ok(found) } else { Err(file.errors) }
+        };
+        match verdict {
+            Ok(found) => writeln!(io::stdout(), "{name}: ok, {found}")?,
+            Err(found) => errors.extend(found),
+        }
+    }
+    if errors.is_empty() { Ok(()) } else { Err(faults(errors)) }
+}

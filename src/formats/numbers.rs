@@ -1,0 +1,119 @@
+//! Numbers, straight from bytes.
+
+use crate::model::{Id, Value};
+
+/// A number as JSON spells it, without an exponent.
+#[derive(Clone, Copy)]
+pub(super) struct Decimal {
+    digits: u64,
+    decimals: u32,
+    is_negative: bool,
+    /// In bytes.
+    pub length: usize,
+}
+
+const POWERS: [f64; 19] =
+    [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18];
+
+/// Appends the digits from `at` on to `digits`, and gives where they end. Up to seven are taken at once, since
+/// a loop over single digits mispredicts its end.
+#[inline(always)]
+fn take_digits(bytes: &[u8], mut at: usize, digits: &mut u64) -> usize {
+    while let Some(word) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
+        let values = u64::from_le_bytes(*word) ^ 0x3030_3030_3030_3030;
+        let others = (values.wrapping_add(0x7676_7676_7676_7676) | values) & 0x8080_8080_8080_8080;
+        let count = others.trailing_zeros() / 8;
+        let pairs = values.unbounded_shl(64 - 8 * count).wrapping_mul(2561) >> 8 & 0x00ff_00ff_00ff_00ff;
+        let quads = pairs.wrapping_mul(6_553_601) >> 16 & 0x0000_ffff_0000_ffff;
+        const SCALES: [u64; 9] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
+        *digits = digits.wrapping_mul(SCALES[count as usize]).wrapping_add(quads.wrapping_mul(42_949_672_960_001) >> 32);
+        at += count as usize;
+        if count < 8 {
+            return at;
+        }
+    }
+    while let Some(digit @ b'0'..=b'9') = bytes.get(at) {
+        (*digits, at) = (digits.wrapping_mul(10).wrapping_add((digit - b'0').into()), at + 1);
+    }
+    at
+}
+
+impl Decimal {
+    /// The one that the bytes begin with, if it has at most 19 digits. An exponent is left as the next byte.
+    #[inline(always)]
+    pub fn read(bytes: &[u8]) -> Option<Decimal> {
+        let (start, mut digits) = (usize::from(bytes.first() == Some(&b'-')), 0);
+        let point = take_digits(bytes, start, &mut digits);
+        let length = if bytes.get(point) == Some(&b'.') { take_digits(bytes, point + 1, &mut digits) } else { point };
+        let (whole, decimals) = (point - start, (length - point).saturating_sub(1));
+        let is_valid = whole > 0 && length != point + 1 && (whole == 1 || bytes[start] != b'0') && whole + decimals <= 19;
+        is_valid.then_some(Decimal { digits, decimals: decimals as u32, is_negative: start == 1, length })
+    }
+
+    /// Correctly rounded. `bytes` are those that it was read from.
+    #[inline(always)]
+    pub fn value(self, bytes: &[u8]) -> Option<f64> {
+        if self.digits > 1 << 53 {
+            return str::from_utf8(&bytes[..self.length]).ok()?.parse().ok();
+        }
+        // Both numbers are exact, so the one division rounds correctly.
+        let magnitude = self.digits as i64 as f64 / POWERS[self.decimals as usize];
+        Some(if self.is_negative { -magnitude } else { magnitude })
+    }
+
+    #[inline]
+    pub fn whole(self) -> Option<i64> {
+        let magnitude = i64::try_from(self.digits).ok().filter(|_| self.decimals == 0)?;
+        Some(if self.is_negative { -magnitude } else { magnitude })
+    }
+}
+
+/// A number as people write it: with a plus, a true minus sign, an exponent or a decimal comma.
+pub(super) fn lenient(text: &str) -> Option<f64> {
+    let text = text.trim().trim_end_matches('°');
+    text.parse().ok().or_else(|| text.replacen('−', "-", 1).replacen(',', ".", 1).parse().ok())
+}
+
+/// A cell as an attribute: empty is none, and what is spelt as a JSON number or boolean is one.
+#[inline]
+pub(super) fn attribute(cell: &str, has_decimal_commas: bool) -> Option<Value> {
+    let number = |text: &str| match Decimal::read(text.as_bytes()).filter(|decimal| decimal.length == text.len()) {
+        Some(decimal) => decimal.value(text.as_bytes()),
+        None => text.starts_with(|c: char| c == '-' || c.is_ascii_digit()).then(|| serde_json::from_str(text).ok())?,
+    };
+    let with_comma = || (has_decimal_commas && cell.contains(',')).then(|| number(&cell.replacen(',', ".", 1)))?;
+    match cell {
+        "" => None,
+        "true" | "false" => Some(Value::Bool(cell == "true")),
+        _ => Some(number(cell).or_else(with_comma).map_or_else(|| Value::Text(Id::new(cell)), Value::Number)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_what_serde_json_reads() {
+        let mut rng = fastrand::Rng::with_seed(8);
+        let mut agreed = 0;
+        for _ in 0..300_000 {
+            let text: String = (0..rng.usize(1..22)).map(|_| char::from(b"01234567890123456789012345678.-"[rng.usize(..31)])).collect();
+            let padded = format!("{text}{}", &",9,9999999"[..rng.usize(..10)]);
+            let ours = Decimal::read(padded.as_bytes()).filter(|decimal| decimal.length == text.len());
+            let theirs = serde_json::from_str::<f64>(&text).ok().filter(|_| text.bytes().filter(u8::is_ascii_digit).count() <= 19);
+            assert_eq!(ours.and_then(|decimal| decimal.value(padded.as_bytes())), theirs, "{text}");
+            assert_eq!(ours.and_then(Decimal::whole), theirs.and(text.parse().ok().filter(|&n| n != i64::MIN)), "{text}");
+            agreed += u32::from(theirs.is_some());
+        }
+        assert!(agreed > 100_000);
+    }
+
+    #[test]
+    fn a_cell_is_a_number_only_as_json_spells_one() {
+        let values = ["7", "1e3", "007", "+1", "true", "True", "", "3,5"].map(|cell| attribute(cell, false));
+        let text = |text: &str| Some(Value::from(text));
+        assert_eq!(values, [Some(7.0.into()), Some(1e3.into()), text("007"), text("+1"), Some(true.into()), text("True"), None, text("3,5")]);
+        assert_eq!(attribute("3,5", true), Some(3.5.into()));
+    }
+}

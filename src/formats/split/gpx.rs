@@ -1,0 +1,98 @@
+//! GPX tracks. Each track is one object, named as the track is, or else after the file.
+
+use super::{MAX_RECORD, take_front};
+use crate::formats::decode::Body;
+use crate::formats::{table::count_lines, unpack::text_of};
+use quick_xml::events::{BytesStart, Event};
+use quick_xml::{Error, Reader};
+
+#[derive(Clone, Debug, Default)]
+pub(in crate::formats) struct TrackPoint {
+    pub line: u64,
+    pub track: String,
+    pub lon: String,
+    pub lat: String,
+    pub time: String,
+}
+
+pub(in crate::formats) struct Tracks {
+    file: String,
+    line: u64,
+    /// The names of the open elements.
+    path: Vec<Vec<u8>>,
+    tracks: usize,
+    point: TrackPoint,
+}
+
+fn decoded(bytes: &[u8]) -> String {
+    let text = text_of(bytes, true).unwrap_or_else(|| String::from_utf8_lossy(bytes));
+    quick_xml::escape::unescape(&text).map_or_else(|_| text.to_string(), Into::into).trim().into()
+}
+
+impl Tracks {
+    pub fn new(file: &str) -> Tracks {
+        let stem = std::path::Path::new(file).file_prefix().map_or("track".into(), |stem| stem.to_string_lossy().into_owned());
+        Tracks { file: stem, line: 1, path: Vec::new(), tracks: 0, point: TrackPoint::default() }
+    }
+
+    /// It reads as far as the last whole tag, and starts a new reader there the next time.
+    pub fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> Result<Option<Body>, String> {
+        let mut reader = Reader::from_reader(&text[..]);
+        let config = reader.config_mut();
+        (config.check_end_names, config.allow_unmatched_ends, config.expand_empty_elements) = (false, true, true);
+        config.allow_dangling_amp = true;
+        let (mut points, mut done) = (Vec::new(), 0);
+        loop {
+            let before = reader.buffer_position() as usize;
+            match reader.read_event() {
+                Ok(Event::Start(tag)) => self.open(&tag)?,
+                Ok(Event::End(_)) => self.close(&text[done.min(before)..before], &mut points),
+                Ok(Event::Eof) | Err(Error::Syntax(_)) => break,
+                Ok(_) => continue,
+                Err(error) => return Err(format!("line {}: {error}", self.line)),
+            }
+            let position = reader.buffer_position() as usize;
+            self.line += count_lines(&text[done..position]);
+            done = position;
+        }
+        take_front(text, done);
+        if !points.is_empty() {
+            Ok(Some(Body::Track(points)))
+        } else if text.len() > MAX_RECORD || is_all && !std::mem::take(&mut self.path).is_empty() {
+            Err(format!("the GPX is cut short or damaged at line {}", self.line))
+        } else {
+            Ok(None)
+        }
+    }
+
+    fn open(&mut self, tag: &BytesStart) -> Result<(), String> {
+        let name = tag.local_name().as_ref().to_vec();
+        let attribute = |name: &str| tag.try_get_attribute(name).ok().flatten().map(|found| decoded(&found.value)).unwrap_or_default();
+        match &name[..] {
+            root if self.path.is_empty() && root != b"gpx" => return Err("it is XML, but not GPX; save it as GPX, GeoJSON or CSV".into()),
+            _ if self.path.len() > 128 => return Err(format!("line {}: elements are nested deeper than 128", self.line)),
+            b"trk" => {
+                self.tracks += 1;
+                self.point.track = if self.tracks == 1 { self.file.clone() } else { format!("{}-{}", self.file, self.tracks) };
+            }
+            b"trkpt" => {
+                let track = std::mem::take(&mut self.point.track);
+                self.point = TrackPoint { line: self.line, track, lon: attribute("lon"), lat: attribute("lat"), time: String::new() };
+            }
+            _ => {}
+        }
+        self.path.push(name);
+        Ok(())
+    }
+
+    fn close(&mut self, content: &[u8], points: &mut Vec<TrackPoint>) {
+        let unwrapped = content.trim_ascii().strip_prefix(b"<![CDATA[").and_then(|rest| rest.strip_suffix(b"]]>"));
+        let (name, content) = (self.path.pop().unwrap_or_default(), unwrapped.unwrap_or(content));
+        match (self.path.last().map_or(&[][..], Vec::as_slice), &name[..]) {
+            (b"trk", b"name") if !content.trim_ascii().is_empty() => self.point.track = decoded(content),
+            (b"trkpt", b"time") => self.point.time = decoded(content),
+            (_, b"trkpt") => points.push(self.point.clone()),
+            _ => {}
+        }
+    }
+}

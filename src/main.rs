@@ -1,0 +1,5 @@
+//! The `rangewatch` command.
+
+fn main() -> std::process::ExitCode {
+    rangewatch::cli::main()
+}
