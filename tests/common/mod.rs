@@ -1,0 +1,26 @@
+//! A brute-force oracle, seeded scenarios, and the comparison of an engine's events with the oracle's.
+//!
+//! Records are plain JSON, so one scenario serves the library, the binary and a socket alike.
+
+// Each test binary compiles all of this and uses a part.
+#![allow(dead_code)]
+
+pub mod check;
+pub mod event;
+pub mod library;
+pub mod oracle;
+mod queries;
+pub mod recipe;
+mod rules;
+pub mod scenario;
+pub mod shapes;
+mod terrain;
+
+/// `0..usual`, or as many as `RANGEWATCH_SEEDS` says. `RANGEWATCH_SEED` replays a single one.
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let number = |name: &str| {
+        let text = std::env::var(name).ok()?;
+        Some(text.parse::<u64>().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
+    };
+    number("RANGEWATCH_SEED").map_or_else(|| 0..number("RANGEWATCH_SEEDS").unwrap_or(usual), |seed| seed..seed + 1)
+}
