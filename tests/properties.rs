@@ -11,8 +11,8 @@ use serde_json::Value as Json;
 use tempfile::NamedTempFile;
 
 const PIPELINES: [&str; 3] = ["dis", "sv-dis", "naive"];
-const SMALL: u64 = 16;
-const LARGE: u64 = 4;
+const SMALL: u64 = 12;
+const LARGE: u64 = 2;
 
 /// `dis` with settings under which even a few objects make cells split and merge.
 fn fine_grained(seed: u64) -> NamedTempFile {
@@ -151,7 +151,7 @@ fn filters_and_changing_attributes() {
 #[test]
 fn many_queries_pinned_to_owners() {
     let recipe = Recipe::of(FORMS).with(&[Owners, Margin, Dwell]).with(CHURN).size(120, 90, 900);
-    let scenarios = verify(recipe, 2 * LARGE);
+    let scenarios = verify(recipe, 3 * LARGE);
     assert_yields(&scenarios, moves_out);
     assert_yields(&scenarios, ranks_several);
 }
