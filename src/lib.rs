@@ -6,6 +6,7 @@
 mod dssp;
 mod engine;
 mod geometry;
+mod lab;
 mod model;
 mod runtime;
 mod schemes;

@@ -1,0 +1,118 @@
+//! `rangewatch generate`
+
+use super::{Usage, say};
+use crate::lab::{Encoding, Workload, WorkloadOptions};
+use crate::model::Block;
+use anyhow::{Context, anyhow, bail};
+use std::io::{self, BufRead, BufReader, IsTerminal, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::{Duration, Instant};
+use std::{fs, path::PathBuf, sync::mpsc, thread};
+
+/// Reports are made and written this many at a time; under `--rate`, in about this many bursts a second.
+const MOST_REPORTS: u64 = 8192;
+const BURSTS: u64 = 200;
+/// How long a server gets to close its side once all is sent.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// How often every object reports; 0 for no end
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    rounds: u64,
+    /// The format of the records [default: by the extension of --output, else ndjson]
+    #[arg(long)]
+    format: Option<Encoding>,
+    /// Write to this file instead of stdout
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Send to this TCP address instead of stdout
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "output")]
+    connect: Option<String>,
+    /// Reports a second [default: as fast as they are taken]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    rate: Option<u64>,
+    /// Write the first queries to this file, for `run --queries`, instead of ahead of the reports
+    #[arg(long, value_name = "FILE")]
+    queries_output: Option<PathBuf>,
+    #[command(flatten)]
+    workload: WorkloadOptions,
+}
+
+pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
+    let (options, encoding) = (&args.workload, args.encoding());
+    if encoding == Encoding::Csv && (options.churn > 0.0 || options.ticks) {
+        bail!(Usage("CSV holds only positions; for --churn and --ticks use --format ndjson or msgpack".into()));
+    }
+    if encoding == Encoding::Msgpack && args.output.is_none() && args.connect.is_none() && io::stdout().is_terminal() {
+        bail!(Usage("MessagePack is not for a terminal; give --output, or redirect stdout".into()));
+    }
+    let mut workload = Workload::new(options)?;
+
+    let (mut queries, mut opening) = (Block::default(), Vec::new());
+    workload.register(&mut queries);
+    encoding.header(options, &mut opening);
+    if let Some(path) = &args.queries_output {
+        let mut lines = Vec::new();
+        Encoding::Ndjson.encode(&queries, options.space, &mut lines)?;
+        fs::write(path, lines).with_context(|| path.display().to_string())?;
+    } else if encoding == Encoding::Csv && !queries.is_empty() {
+        say("warning: CSV holds only positions; to get the queries too, give --queries-output");
+    } else {
+        encoding.encode(&queries, options.space, &mut opening)?;
+    }
+
+    let mut send = |out: &mut dyn Write| out.write_all(&opening).and_then(|()| args.stream(&mut workload, out));
+    match (&args.output, &args.connect) {
+        (Some(path), _) => {
+            fs::File::create(path).and_then(|mut file| send(&mut file)).with_context(|| path.display().to_string())
+        }
+        // As text, since a broken pipe is a failure here and not a reader that has seen enough.
+        (_, Some(address)) => converse(address, send).map_err(|error| anyhow!("{address}: {error}")),
+        _ => Ok(send(&mut io::stdout().lock())?),
+    }
+}
+
+impl Args {
+    fn encoding(&self) -> Encoding {
+        let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
+        self.format.or_else(|| clap::ValueEnum::from_str(extension?, true).ok()).unwrap_or(Encoding::Ndjson)
+    }
+
+    fn stream(&self, workload: &mut Workload, out: &mut dyn Write) -> io::Result<()> {
+        let total = if self.rounds == 0 { u64::MAX } else { self.rounds.saturating_mul(self.workload.objects.into()) };
+        let burst = self.rate.map_or(MOST_REPORTS, |rate| (rate / BURSTS).clamp(1, MOST_REPORTS));
+        let (mut block, mut bytes, start) = (Block::default(), Vec::new(), Instant::now());
+        for sent in (0..total).step_by(burst as usize) {
+            block.truncate(0);
+            bytes.clear();
+            workload.fill(&mut block, burst.min(total - sent) as usize);
+            self.encoding().encode(&block, self.workload.space, &mut bytes)?;
+            // The schedule counts from the start, so a stall is made up for.
+            if let Some(rate) = self.rate {
+                thread::sleep(Duration::from_secs_f64(sent as f64 / rate as f64).saturating_sub(start.elapsed()));
+            }
+            out.write_all(&bytes)?;
+            out.flush()?;
+        }
+        Ok(())
+    }
+}
+
+/// Replies are read all along: left unread they would stall the server, and make the close discard data.
+fn converse(address: &str, send: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
+    let mut socket = TcpStream::connect(address)?;
+    socket.set_nodelay(true)?;
+    let (mut replies, (reading, closed)) = (BufReader::new(socket.try_clone()?), mpsc::channel::<()>());
+    thread::spawn(move || {
+        let mut first = String::new();
+        if replies.read_line(&mut first).is_ok_and(|length| length > 0) {
+            say(format_args!("warning: the server replied: {}", first.trim_end()));
+        }
+        let _ = io::copy(&mut replies, &mut io::sink());
+        drop(reading);
+    });
+    let sent = send(&mut socket).and_then(|()| socket.shutdown(Shutdown::Write));
+    let _ = closed.recv_timeout(FAREWELL);
+    sent
+}

@@ -1,0 +1,10 @@
+//! Simulated worlds: a town to look at, and workloads to measure with.
+
+mod projection;
+mod roads;
+mod town;
+mod travel;
+mod workload;
+
+pub(crate) use town::Town;
+pub(crate) use workload::{Encoding, Workload, WorkloadOptions};

@@ -1,0 +1,90 @@
+//! The queries of a workload, and what replaces them.
+
+use super::options::{QueryKind, WorkloadOptions};
+use super::scatter::Scatter;
+use super::{OWNER, object_id};
+use crate::geometry::Point;
+use crate::lab::projection::Projection;
+use crate::model::{Filter, Query, Standing};
+use fastrand::Rng;
+use std::{f64::consts::TAU, sync::Arc};
+
+const POLYGON_CORNERS: u32 = 12;
+
+struct Plan {
+    kind: QueryKind,
+    at: Point,
+    /// Decides all else, so that a query keeps its size and outline as it moves.
+    seed: u64,
+}
+
+pub(super) struct Queries {
+    options: WorkloadOptions,
+    projection: Projection,
+    scatter: Scatter,
+    plans: Vec<Plan>,
+    /// The one to replace next.
+    turn: usize,
+    rng: Rng,
+}
+
+impl Queries {
+    pub fn new(options: &WorkloadOptions, projection: Projection, mut rng: Rng) -> Queries {
+        let scatter = Scatter::new(options.query_placement.unwrap_or(options.placement), options.size, options.seed);
+        let repeatable = options.kinds.iter().filter(|kind| !matches!(kind, QueryKind::Each | QueryKind::EachNearest));
+        let kinds = options.kinds.iter().chain(repeatable.cycle()).take(options.queries as usize);
+        let plans = kinds.map(|&kind| Plan { kind, at: scatter.draw(&mut rng), seed: rng.u64(..) }).collect();
+        Queries { options: options.clone(), projection, scatter, plans, turn: 0, rng }
+    }
+
+    pub fn count(&self) -> usize {
+        self.plans.len()
+    }
+
+    /// A replacement for the query that has stood longest.
+    pub fn replace_oldest(&mut self) -> Arc<Standing> {
+        let (number, plan) = (self.turn, &mut self.plans[self.turn]);
+        match self.options.query_step {
+            Some(length) => plan.at = self.scatter.stray(plan.at, length, &mut self.rng),
+            None => (plan.at, plan.seed) = (self.scatter.draw(&mut self.rng), self.rng.u64(..)),
+        }
+        self.turn = (number + 1) % self.plans.len();
+        self.get(number)
+    }
+
+    pub fn get(&self, number: usize) -> Arc<Standing> {
+        let (options, &Plan { kind, at, seed }) = (&self.options, &self.plans[number]);
+        let mut rng = Rng::with_seed(seed);
+        let radius = (options.radius * (0.5 + rng.f64()) * 1e3).round() / 1e3;
+        let focal = object_id(rng.u32(..options.objects));
+        let vertex = |dx: f64, dy: f64| self.projection.vertex(Point::new(at.x + dx, at.y + dy));
+        let mut query = match kind {
+            QueryKind::Rect => Query::rect(vertex(-radius, -radius), vertex(radius, radius)),
+            QueryKind::Circle => Query::around(vertex(0.0, 0.0)).radius(radius),
+            QueryKind::Polygon => {
+                let corner = |corner: u32| {
+                    let (sin, cos) = (TAU * f64::from(corner) / f64::from(POLYGON_CORNERS)).sin_cos();
+                    let reach = radius * (0.7 + 0.6 * rng.f64());
+                    vertex(reach * cos, reach * sin)
+                };
+                let mut ring: Vec<[f64; 2]> = (0..POLYGON_CORNERS).map(corner).collect();
+                ring.push(ring[0]);
+                Query::polygon(vec![ring])
+            }
+            QueryKind::Follow => Query::follow(focal).radius(radius),
+            QueryKind::Each => Query::each(Filter::default()).radius(options.radius),
+            QueryKind::Nearest => Query::around(vertex(0.0, 0.0)).nearest(options.k),
+            QueryKind::FollowNearest => Query::follow(focal).nearest(options.k),
+            QueryKind::EachNearest => Query::each(Filter::default()).nearest(options.k),
+        };
+        if query.k.is_none() {
+            (query.margin, query.dwell) = (options.margin, options.dwell.map(|dwell| dwell.as_secs_f64()));
+        }
+        if let Some(owners) = options.owners {
+            let filter = serde_json::json!({OWNER: rng.u32(..owners)});
+            query.filter = serde_json::from_value(filter).expect("a name and a number are a filter");
+        }
+        let standing = Standing::new(format!("q{number}").into(), query, options.space);
+        Arc::new(standing.expect("the options were checked to keep every shape clear of the poles"))
+    }
+}
