@@ -9,6 +9,7 @@ mod dssp;
 mod engine;
 mod formats;
 mod geometry;
+mod lab;
 mod model;
 mod runtime;
 mod schemes;
