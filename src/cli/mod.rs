@@ -1,6 +1,7 @@
 //! The command line. It is public only so that the binary can reach it.
 
 mod demo;
+mod generate;
 mod graph;
 mod options;
 mod run;
@@ -27,6 +28,9 @@ enum Command {
     /// Print the events of a simulated town
     #[command(after_help = "Example:\n  rangewatch demo --seconds 600")]
     Demo(demo::Args),
+    /// Write a seeded workload to a file, stdout or a socket
+    #[command(after_help = "Example:\n  rangewatch generate --objects 10000 > fleet.ndjson")]
+    Generate(Box<generate::Args>),
     /// List every error in pipeline and query files
     #[command(after_help = "Example:\n  rangewatch validate my-pipeline.toml districts.geojson")]
     Validate(validate::Args),
@@ -40,6 +44,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
         Command::Demo(args) => demo::execute(args),
+        Command::Generate(args) => generate::execute(*args),
         Command::Validate(args) => validate::execute(args),
         Command::Graph(args) => graph::execute(args),
     };

@@ -91,6 +91,7 @@ impl EngineOptions {
 
 /// A name that is neither built in nor a file is wrong usage; a faulty file is a failure.
 pub(super) fn pipeline(name: &str) -> anyhow::Result<Arc<Topology>> {
-    let blame = |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { Usage(lines.join("\n")).into() };
+    let blame =
+        |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { Usage(lines.join("\n")).into() };
     schemes::pipeline(name).map_err(blame)
 }

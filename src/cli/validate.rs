@@ -30,13 +30,15 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let context = Context { space, space_given, abilities, max_ahead: None, default_attrs: None };
     let mut errors = Vec::new();
     for name in &args.files {
-        let is_pipeline = name.to_lowercase().ends_with(".toml") || BUILT_IN.iter().any(|(built_in, _)| built_in == name);
+        let is_pipeline =
+            name.to_lowercase().ends_with(".toml") || BUILT_IN.iter().any(|(built_in, _)| built_in == name);
         let verdict = if is_pipeline {
             schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
         } else {
             let file = read_queries(Path::new(name), args.query_id.as_deref(), &InputOptions::default(), &context);
             file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
-            let count = file.block.controls().iter().filter(|(_, control)| matches!(control, Control::Query(_))).count();
+            let count =
+                file.block.controls().iter().filter(|(_, control)| matches!(control, Control::Query(_))).count();
             let found = if count == 1 { "1 query".into() } else { format!("{count} queries") };
             if file.errors.is_empty() { Ok(found) } else { Err(file.errors) }
         };

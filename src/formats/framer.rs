@@ -85,7 +85,8 @@ impl Framer {
                         return Ok(Some(Chunk { body: Body::Note(note), reading: self.reading.clone() }));
                     }
                 }
-                None if matches!(self.dates, Dates::Ambiguous(held) if held > DATE_LOOKAHEAD || self.unpacker.has_ended()) => {
+                None if matches!(self.dates, Dates::Ambiguous(held) if held > DATE_LOOKAHEAD || self.unpacker.has_ended()) =>
+                {
                     return Err(InputError(format!("its dates {DAY_OR_MONTH}")));
                 }
                 None => return Ok(None),
@@ -136,7 +137,9 @@ impl Framer {
             (Some(splitter), _) => splitter.next(&mut self.text, is_all),
             (None, None) => Ok(None),
             (None, Some(Format::Csv)) if !self.text.is_empty() => {
-                let Some((splitter, lines)) = Splitter::table(&mut self.text, is_all, options, context)? else { return Ok(None) };
+                let Some((splitter, lines)) = Splitter::table(&mut self.text, is_all, options, context)? else {
+                    return Ok(None);
+                };
                 self.splitter = Some(splitter);
                 Ok(Some(Body::Header { lines }))
             }

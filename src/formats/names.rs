@@ -76,7 +76,8 @@ impl Role {
         let is_like = match self {
             Role::Id => whole.ends_with("vehicleid").then_some(3),
             Role::Time => {
-                let is_dated = ["timestamp", "datetime"].iter().any(|word| whole.contains(word)) || whole.ends_with("time");
+                let is_dated =
+                    ["timestamp", "datetime"].iter().any(|word| whole.contains(word)) || whole.ends_with("time");
                 is_dated.then_some(40)
             }
             Role::X => ["longitude", "lon", "lng"].iter().any(|end| ends_with_word(name, end)).then_some(40),
@@ -96,8 +97,11 @@ pub(super) fn plain(name: &str) -> String {
 
 /// `gps_lat` and `gpsLat` end with the word "lat", but `flat` does not.
 fn ends_with_word(name: &str, word: &str) -> bool {
-    let Some((head, tail)) = name.len().checked_sub(word.len()).and_then(|at| name.split_at_checked(at)) else { return false };
-    tail.eq_ignore_ascii_case(word) && (word.len() > 3 || !head.ends_with(char::is_alphabetic) || tail.starts_with(char::is_uppercase))
+    let Some((head, tail)) = name.len().checked_sub(word.len()).and_then(|at| name.split_at_checked(at)) else {
+        return false;
+    };
+    tail.eq_ignore_ascii_case(word)
+        && (word.len() > 3 || !head.ends_with(char::is_alphabetic) || tail.starts_with(char::is_uppercase))
 }
 
 /// The field of each role, by its place among the names.
@@ -132,7 +136,8 @@ impl Mapping {
         for (role, field) in options.columns.iter().flat_map(|columns| &columns.0) {
             let numbered = || field.parse::<usize>().ok()?.checked_sub(1).filter(|&index| index < names.len());
             let found = find(names, field).or_else(numbered);
-            fields[*role as usize] = Some(found.ok_or_else(|| format!("--columns names {field:?}, but the fields are {}", listed()))?);
+            fields[*role as usize] =
+                Some(found.ok_or_else(|| format!("--columns names {field:?}, but the fields are {}", listed()))?);
         }
         let given = fields;
         for role in Role::ALL {
@@ -149,11 +154,17 @@ impl Mapping {
         }
         let mut mapping = Mapping { fields, attrs: Vec::new(), notes: Vec::new() };
         let lacks = |role| mapping.field(role).is_none();
-        let missing = [Role::Id, Role::X, Role::Y].into_iter().filter(|&role| lacks(role) && (role == Role::Id || lacks(Role::Point)));
+        let missing = [Role::Id, Role::X, Role::Y]
+            .into_iter()
+            .filter(|&role| lacks(role) && (role == Role::Id || lacks(Role::Point)));
         let missing: Vec<&str> = missing.map(|role| role.word(space)).collect();
         if !missing.is_empty() {
             let example = missing.iter().map(|word| format!("{word}=NAME")).collect::<Vec<_>>().join(",");
-            return Err(format!("no field for {} among {}; say which with --columns {example}", missing.join(", "), listed()));
+            return Err(format!(
+                "no field for {} among {}; say which with --columns {example}",
+                missing.join(", "),
+                listed()
+            ));
         }
         mapping.describe(names, &given, context);
         mapping.pick_attrs(names, options, context);
@@ -162,10 +173,18 @@ impl Mapping {
 
     fn describe(&mut self, names: &[String], given: &[Option<usize>], context: &Context) {
         let chosen = Role::ALL.into_iter().filter_map(|role| Some((role, names.get(self.field(role)?)?)));
-        let is_obvious = |(role, name): (Role, &String)| given[role as usize].is_some() || Role::WORDS.contains(&(name, role));
-        let pairs: Vec<String> = chosen.clone().map(|(role, name)| format!("{}={}", role.word(context.space), name.escape_debug())).collect();
-        let mut notes = Vec::from_iter((!chosen.clone().all(is_obvious)).then(|| format!("reading {}; --columns changes that", pairs.join(","))));
-        if !context.space_given && self.field(Role::X).is_some_and(|x| given[Role::X as usize].is_none() && plain(&names[x]) == "x") {
+        let is_obvious =
+            |(role, name): (Role, &String)| given[role as usize].is_some() || Role::WORDS.contains(&(name, role));
+        let pairs: Vec<String> = chosen
+            .clone()
+            .map(|(role, name)| format!("{}={}", role.word(context.space), name.escape_debug()))
+            .collect();
+        let mut notes = Vec::from_iter(
+            (!chosen.clone().all(is_obvious)).then(|| format!("reading {}; --columns changes that", pairs.join(","))),
+        );
+        if !context.space_given
+            && self.field(Role::X).is_some_and(|x| given[Role::X as usize].is_none() && plain(&names[x]) == "x")
+        {
             notes.push(XY_AS_DEGREES.into());
         }
         self.notes = notes;
@@ -174,16 +193,20 @@ impl Mapping {
     fn pick_attrs(&mut self, names: &[String], options: &InputOptions, context: &Context) {
         let wanted = options.attrs.as_ref().map(|attrs| attrs.iter().map(|name| Id::new(name.trim())).collect());
         self.attrs = match wanted.or_else(|| context.default_attrs.clone()) {
-            Some(wanted) => wanted.into_iter().filter_map(|name: Id| Some((find(names, name.as_str())?, name))).collect(),
+            Some(wanted) => {
+                wanted.into_iter().filter_map(|name: Id| Some((find(names, name.as_str())?, name))).collect()
+            }
             None => {
-                let others = names.iter().enumerate().filter(|(field, name)| self.role_of(*field).is_none() && !name.is_empty());
+                let others =
+                    names.iter().enumerate().filter(|(field, name)| self.role_of(*field).is_none() && !name.is_empty());
                 others.map(|(field, name)| (field, Id::new(name))).collect()
             }
         };
     }
 }
 
-pub(super) const XY_AS_DEGREES: &str = "x and y are read as longitude and latitude; if they are not degrees, give --space plane";
+pub(super) const XY_AS_DEGREES: &str =
+    "x and y are read as longitude and latitude; if they are not degrees, give --space plane";
 
 /// A name as it is spelt, or else in any case and with any punctuation.
 pub(super) fn find(names: &[String], wanted: &str) -> Option<usize> {
@@ -192,9 +215,15 @@ pub(super) fn find(names: &[String], wanted: &str) -> Option<usize> {
 }
 
 /// The best of the names that no role has yet.
-pub(super) fn guess(role: Role, space: Space, names: &[String], taken: &[Option<usize>]) -> Result<Option<usize>, String> {
+pub(super) fn guess(
+    role: Role,
+    space: Space,
+    names: &[String],
+    taken: &[Option<usize>],
+) -> Result<Option<usize>, String> {
     let free = names.iter().enumerate().filter(|(field, _)| !taken.contains(&Some(*field)));
-    let mut ranked: Vec<(usize, usize)> = free.filter_map(|(field, name)| Some((role.rank(space, name)?, field))).collect();
+    let mut ranked: Vec<(usize, usize)> =
+        free.filter_map(|(field, name)| Some((role.rank(space, name)?, field))).collect();
     ranked.sort_unstable();
     match ranked[..] {
         [(best, one), (next, other), ..] if best == next => {

@@ -26,7 +26,8 @@ fn take_digits(bytes: &[u8], mut at: usize, digits: &mut u64) -> usize {
         let pairs = values.unbounded_shl(64 - 8 * count).wrapping_mul(2561) >> 8 & 0x00ff_00ff_00ff_00ff;
         let quads = pairs.wrapping_mul(6_553_601) >> 16 & 0x0000_ffff_0000_ffff;
         const SCALES: [u64; 9] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
-        *digits = digits.wrapping_mul(SCALES[count as usize]).wrapping_add(quads.wrapping_mul(42_949_672_960_001) >> 32);
+        *digits =
+            digits.wrapping_mul(SCALES[count as usize]).wrapping_add(quads.wrapping_mul(42_949_672_960_001) >> 32);
         at += count as usize;
         if count < 8 {
             return at;
@@ -46,7 +47,8 @@ impl Decimal {
         let point = take_digits(bytes, start, &mut digits);
         let length = if bytes.get(point) == Some(&b'.') { take_digits(bytes, point + 1, &mut digits) } else { point };
         let (whole, decimals) = (point - start, (length - point).saturating_sub(1));
-        let is_valid = whole > 0 && length != point + 1 && (whole == 1 || bytes[start] != b'0') && whole + decimals <= 19;
+        let is_valid =
+            whole > 0 && length != point + 1 && (whole == 1 || bytes[start] != b'0') && whole + decimals <= 19;
         is_valid.then_some(Decimal { digits, decimals: decimals as u32, is_negative: start == 1, length })
     }
 
@@ -98,12 +100,20 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(8);
         let mut agreed = 0;
         for _ in 0..300_000 {
-            let text: String = (0..rng.usize(1..22)).map(|_| char::from(b"01234567890123456789012345678.-"[rng.usize(..31)])).collect();
+            let text: String = (0..rng.usize(1..22))
+                .map(|_| char::from(b"01234567890123456789012345678.-"[rng.usize(..31)]))
+                .collect();
             let padded = format!("{text}{}", &",9,9999999"[..rng.usize(..10)]);
             let ours = Decimal::read(padded.as_bytes()).filter(|decimal| decimal.length == text.len());
-            let theirs = serde_json::from_str::<f64>(&text).ok().filter(|_| text.bytes().filter(u8::is_ascii_digit).count() <= 19);
+            let theirs = serde_json::from_str::<f64>(&text)
+                .ok()
+                .filter(|_| text.bytes().filter(u8::is_ascii_digit).count() <= 19);
             assert_eq!(ours.and_then(|decimal| decimal.value(padded.as_bytes())), theirs, "{text}");
-            assert_eq!(ours.and_then(Decimal::whole), theirs.and(text.parse().ok().filter(|&n| n != i64::MIN)), "{text}");
+            assert_eq!(
+                ours.and_then(Decimal::whole),
+                theirs.and(text.parse().ok().filter(|&n| n != i64::MIN)),
+                "{text}"
+            );
             agreed += u32::from(theirs.is_some());
         }
         assert!(agreed > 100_000);
@@ -113,7 +123,19 @@ mod tests {
     fn a_cell_is_a_number_only_as_json_spells_one() {
         let values = ["7", "1e3", "007", "+1", "true", "True", "", "3,5"].map(|cell| attribute(cell, false));
         let text = |text: &str| Some(Value::from(text));
-        assert_eq!(values, [Some(7.0.into()), Some(1e3.into()), text("007"), text("+1"), Some(true.into()), text("True"), None, text("3,5")]);
+        assert_eq!(
+            values,
+            [
+                Some(7.0.into()),
+                Some(1e3.into()),
+                text("007"),
+                text("+1"),
+                Some(true.into()),
+                text("True"),
+                None,
+                text("3,5")
+            ]
+        );
         assert_eq!(attribute("3,5", true), Some(3.5.into()));
     }
 }

@@ -47,14 +47,16 @@ pub(crate) struct InputOptions {
 }
 
 fn parse_zone(text: &str) -> Result<TimeZone, String> {
-    let offset = || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();
+    let offset =
+        || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();
     let zone = offset().map(Offset::to_time_zone).or_else(|| TimeZone::get(text).ok());
     zone.ok_or_else(|| "expected a zone such as Europe/Berlin, or an offset such as +01:00".into())
 }
 
 fn parse_encoding(text: &str) -> Result<&'static Encoding, String> {
     let label = text.replace("latin-1", "latin1");
-    Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| "expected a name such as utf-8 or windows-1251".into())
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or_else(|| "expected a name such as utf-8 or windows-1251".into())
 }
 
 fn parse_accuracy(text: &str) -> Result<f64, String> {
@@ -73,7 +75,8 @@ impl FromStr for Columns {
         for pair in text.split(',') {
             let (word, field) = pair.split_once('=').ok_or_else(|| format!("{pair:?} is not ROLE=FIELD"))?;
             let known = Role::WORDS.iter().find(|(known, _)| known.eq_ignore_ascii_case(word.trim()));
-            let &(_, role) = known.ok_or_else(|| format!("unknown role {word:?}{}", suggestion(word, Role::WORDS.map(|(w, _)| w))))?;
+            let &(_, role) = known
+                .ok_or_else(|| format!("unknown role {word:?}{}", suggestion(word, Role::WORDS.map(|(w, _)| w))))?;
             if columns.iter().any(|(given, _)| *given == role) {
                 return Err(format!("{word:?} is given twice"));
             }

@@ -49,13 +49,19 @@ impl Encoder {
     /// For a subscriber: each event has its `seq`, or says that it is part of a snapshot.
     pub fn for_stream(is_msgpack: bool, is_snapshot: bool, space: Space) -> Encoder {
         let output = if is_msgpack { OutputFormat::Msgpack } else { OutputFormat::Ndjson };
-        Encoder { options: OutputOptions { output, rfc3339: false }, space, mark: if is_snapshot { Mark::Snapshot } else { Mark::Seq } }
+        Encoder {
+            options: OutputOptions { output, rfc3339: false },
+            space,
+            mark: if is_snapshot { Mark::Snapshot } else { Mark::Seq },
+        }
     }
 
     pub fn header(&self, out: &mut Vec<u8>) {
         let [x, y] = self.space.axes();
         match self.options.output {
-            OutputFormat::Csv => writeln!(out, "t,event,query,focal,object,{x},{y},reason,since,objects").expect(ALL_FITS),
+            OutputFormat::Csv => {
+                writeln!(out, "t,event,query,focal,object,{x},{y},reason,since,objects").expect(ALL_FITS)
+            }
             OutputFormat::Geojson => out.extend(br#"{"type":"FeatureCollection","features":["#),
             OutputFormat::Ndjson | OutputFormat::Msgpack => {}
         }
@@ -69,14 +75,17 @@ impl Encoder {
 
     /// `before` events have been written before these.
     pub fn encode(&self, batch: &EventBatch, rows: Range<usize>, before: u64, out: &mut Vec<u8>) {
-        let events = batch.rows()[rows].iter().zip(before + 1..).map(|(row, seq)| Fields { encoder: self, batch, row, seq });
+        let events =
+            batch.rows()[rows].iter().zip(before + 1..).map(|(row, seq)| Fields { encoder: self, batch, row, seq });
         match self.options.output {
             OutputFormat::Ndjson if !self.options.rfc3339 => events.for_each(|event| event.write_json(out)),
             OutputFormat::Ndjson => events.for_each(|event| {
                 serde_json::to_writer(&mut *out, &event).expect(ALL_FITS);
                 out.push(b'\n');
             }),
-            OutputFormat::Msgpack => events.for_each(|event| rmp_serde::encode::write_named(out, &event).expect(ALL_FITS)),
+            OutputFormat::Msgpack => {
+                events.for_each(|event| rmp_serde::encode::write_named(out, &event).expect(ALL_FITS))
+            }
             OutputFormat::Csv => events.for_each(|event| event.write_csv(out)),
             OutputFormat::Geojson => events.for_each(|event| event.write_feature(out)),
         }
@@ -126,7 +135,10 @@ impl Serialize for Fields<'_> {
             ("snapshot", (encoder.mark == Mark::Snapshot).then_some(Field::Flag(true))),
         ];
         let mut map = serializer.serialize_map(Some(fields.iter().filter(|(_, field)| field.is_some()).count()))?;
-        fields.iter().filter(|(_, field)| field.is_some()).try_for_each(|(key, field)| map.serialize_entry(key, field))?;
+        fields
+            .iter()
+            .filter(|(_, field)| field.is_some())
+            .try_for_each(|(key, field)| map.serialize_entry(key, field))?;
         map.end()
     }
 }
@@ -137,7 +149,9 @@ fn push_id(out: &mut Vec<u8>, key: &[u8], id: &Id) {
     let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
     match id.padded() {
         // Copies of a fixed size, and a test without branches, are several times faster on short text.
-        Ok((bytes, length)) if !bytes.iter().zip(0..).fold(false, |any, (&byte, at)| any | (at < length as u8) & is_special(byte)) => {
+        Ok((bytes, length))
+            if !bytes.iter().zip(0..).fold(false, |any, (&byte, at)| any | (at < length as u8) & is_special(byte)) =>
+        {
             out.push(b'"');
             out.extend_from_slice(bytes);
             out.truncate(out.len() - bytes.len() + length);
@@ -188,7 +202,8 @@ impl Fields<'_> {
             push_id(out, br#","object":"#, &row.object);
         }
         if row.at.is_somewhere() {
-            let keys: [&[u8]; 2] = if encoder.space == Space::Geo { [br#","lon":"#, br#","lat":"#] } else { [br#","x":"#, br#","y":"#] };
+            let keys: [&[u8]; 2] =
+                if encoder.space == Space::Geo { [br#","lon":"#, br#","lat":"#] } else { [br#","x":"#, br#","y":"#] };
             for (key, value) in keys.into_iter().zip([row.at.x, row.at.y]) {
                 out.extend_from_slice(key);
                 out.extend_from_slice(zmij::Buffer::new().format_finite(value).as_bytes());
@@ -216,7 +231,12 @@ impl Fields<'_> {
         let at = self.row.at;
         let geometry = at.is_somewhere().then(|| serde_json::json!({"type": "Point", "coordinates": [at.x, at.y]}));
         let separator = if self.seq > 1 { "," } else { "" };
-        write!(out, "{separator}\n{{\"type\":\"Feature\",\"geometry\":{},\"properties\":", geometry.unwrap_or_default()).expect(ALL_FITS);
+        write!(
+            out,
+            "{separator}\n{{\"type\":\"Feature\",\"geometry\":{},\"properties\":",
+            geometry.unwrap_or_default()
+        )
+        .expect(ALL_FITS);
         serde_json::to_writer(&mut *out, self).expect(ALL_FITS);
         out.push(b'}');
     }
@@ -226,8 +246,10 @@ impl Fields<'_> {
         let time = |t: Option<Time>| t.map(|t| encoder.date(t).unwrap_or_else(|| t.to_string())).unwrap_or_default();
         let [x, y] = [row.at.x, row.at.y].map(|value| if value.is_nan() { String::new() } else { value.to_string() });
         let [query, focal, object] = [&row.query, &row.focal, &row.object].map(|id| text_cell(id.as_str()));
-        let list = (row.kind == EventKind::Nearest).then(|| text_cell(&serde_json::to_string(batch.objects(row)).expect(ALL_FITS)));
-        let (t, event, since, list) = (time(row.t.known()), row.kind.name(), time(batch.since(row)), list.unwrap_or_default());
+        let list = (row.kind == EventKind::Nearest)
+            .then(|| text_cell(&serde_json::to_string(batch.objects(row)).expect(ALL_FITS)));
+        let (t, event, since, list) =
+            (time(row.t.known()), row.kind.name(), time(batch.since(row)), list.unwrap_or_default());
         let reason = row.reason.map_or("", |reason| reason.name());
         writeln!(out, "{t},{event},{query},{focal},{object},{x},{y},{reason},{since},{list}").expect(ALL_FITS);
     }
@@ -239,7 +261,8 @@ fn text_cell(text: &str) -> String {
     let (mut guarded, mut may_begin_cell) = (String::new(), true);
     for character in text.chars() {
         guarded.extend((may_begin_cell && "=+-@＝＋－＠".contains(character)).then_some('\''));
-        may_begin_cell = ";\t\r\n".contains(character) || may_begin_cell && (character.is_whitespace() || character == '"');
+        may_begin_cell =
+            ";\t\r\n".contains(character) || may_begin_cell && (character.is_whitespace() || character == '"');
         guarded.push(character);
     }
     let needs_quotes = guarded.contains([',', '"', '\n', '\r', ';', '\t']) || guarded.trim() != guarded;
@@ -255,20 +278,38 @@ mod tests {
     #[test]
     fn the_fast_writer_agrees_with_serde_json() {
         let (mut rng, mut batch) = (fastrand::Rng::with_seed(6), EventBatch::default());
-        let id = |rng: &mut fastrand::Rng| Id::from((0..rng.usize(1..20)).map(|_| ['a', 'b', 'c', 'é', '"', '\\', '\n', '\0'][rng.usize(..8).min(rng.usize(..8))]).collect::<String>());
+        let id = |rng: &mut fastrand::Rng| {
+            Id::from(
+                (0..rng.usize(1..20))
+                    .map(|_| ['a', 'b', 'c', 'é', '"', '\\', '\n', '\0'][rng.usize(..8).min(rng.usize(..8))])
+                    .collect::<String>(),
+            )
+        };
         for _ in 0..5_000 {
-            let t = [Time::NONE, Time::from_micros(rng.i64(-2_000_000..2_000_000_000_000_000) >> rng.u8(..50))][rng.usize(..2)];
+            let t = [Time::NONE, Time::from_micros(rng.i64(-2_000_000..2_000_000_000_000_000) >> rng.u8(..50))]
+                [rng.usize(..2)];
             let kind = [EventKind::Enter, EventKind::Exit, EventKind::Dwell, EventKind::Nearest][rng.usize(..4)];
-            let (focal, at) = if rng.bool() { (id(&mut rng), Point::new(rng.f64() * 1e3, -1e-7)) } else { (Id::default(), Point::NOWHERE) };
+            let (focal, at) = if rng.bool() {
+                (id(&mut rng), Point::new(rng.f64() * 1e3, -1e-7))
+            } else {
+                (Id::default(), Point::NOWHERE)
+            };
             let mut row = EventRow::new(t, kind, id(&mut rng), focal, id(&mut rng), at);
             row.reason = (kind == EventKind::Exit && rng.bool()).then_some(Reason::Expired);
             batch.push_with(row, t, &[id(&mut rng), id(&mut rng)][..rng.usize(..3)]);
         }
-        for encoder in [Encoder::new(&OutputOptions::default(), Space::Geo), Encoder::for_stream(false, false, Space::Plane), Encoder::for_stream(false, true, Space::Geo)] {
+        for encoder in [
+            Encoder::new(&OutputOptions::default(), Space::Geo),
+            Encoder::for_stream(false, false, Space::Plane),
+            Encoder::for_stream(false, true, Space::Geo),
+        ] {
             for row in batch.rows() {
                 let (fields, mut line) = (Fields { encoder: &encoder, batch: &batch, row, seq: 7 }, Vec::new());
                 fields.write_json(&mut line);
-                assert_eq!(serde_json::from_slice::<serde_json::Value>(&line).unwrap(), serde_json::to_value(&fields).unwrap());
+                assert_eq!(
+                    serde_json::from_slice::<serde_json::Value>(&line).unwrap(),
+                    serde_json::to_value(&fields).unwrap()
+                );
             }
         }
     }

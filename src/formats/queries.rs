@@ -17,13 +17,20 @@ pub(crate) struct QueryFile {
 }
 
 /// Lists every error. `id_property` names the property or the column that holds the ids.
-pub(crate) fn read_queries(path: &Path, id_property: Option<&str>, options: &InputOptions, context: &Context) -> QueryFile {
+pub(crate) fn read_queries(
+    path: &Path,
+    id_property: Option<&str>,
+    options: &InputOptions,
+    context: &Context,
+) -> QueryFile {
     // The other options describe the locations.
     let options = InputOptions { timezone: options.timezone.clone(), ..InputOptions::default() };
     let (reading, mut file) = (Reading { options, context: context.clone(), order: None }, QueryFile::default());
     let (mut places, name) = (Places::new(id_property, context.space), path.display());
     let mut decoder = Decoder::new(&reading, &mut file.block);
-    let read = unpack::read_bytes(path, None).map_err(|error| error.to_string()).and_then(|bytes| read_all(bytes, &mut decoder, &mut places));
+    let read = unpack::read_bytes(path, None)
+        .map_err(|error| error.to_string())
+        .and_then(|bytes| read_all(bytes, &mut decoder, &mut places));
     let decoded = decoder.decoded;
     file.errors.extend(decoded.rejects.iter().map(|reject| format!("{name}:{}: {}", reject.line, reject.cause)));
     let (warnings, errors) = places.register(&context.rules(), &mut file.block);
@@ -61,7 +68,9 @@ fn lines(bytes: &[u8]) -> Vec<Span> {
     let (mut spans, mut start) = (Vec::new(), 0);
     for line in 1.. {
         let (end, next) = table::line_end(&bytes[start..]).unwrap_or((bytes.len() - start, 0));
-        spans.extend((!bytes[start..start + end].trim_ascii().is_empty()).then_some(Span { bytes: start..start + end, line }));
+        spans.extend(
+            (!bytes[start..start + end].trim_ascii().is_empty()).then_some(Span { bytes: start..start + end, line }),
+        );
         start += next;
         if next == 0 {
             break;
@@ -78,9 +87,13 @@ fn read_one(encoded: Encoded, decoder: &mut Decoder, places: &mut Places) -> Out
         r#type: Option<Json>,
     }
     match encoded.read().map_err(Fault::Syntax.because())? {
-        Sort { op: None, r#type: Some(_) } => places.add_geojson(&encoded.read().map_err(Fault::Syntax.because())?).map_err(Fault::Query.because()),
+        Sort { op: None, r#type: Some(_) } => {
+            places.add_geojson(&encoded.read().map_err(Fault::Syntax.because())?).map_err(Fault::Query.because())
+        }
         Sort { op: Some(op), .. } if op == "cancel" => decoder.record(encoded),
-        Sort { op: Some(op), .. } if op != "query" => Err((Fault::Query, format!("a file of queries cannot hold the op {op}"))),
+        Sort { op: Some(op), .. } if op != "query" => {
+            Err((Fault::Query, format!("a file of queries cannot hold the op {op}")))
+        }
         _ => decoder.query_record(encoded, &encoded.read().map_err(Fault::Syntax.because())?),
     }
 }

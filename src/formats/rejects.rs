@@ -18,7 +18,8 @@ pub(crate) enum Fault {
 }
 
 impl Fault {
-    const ALL: [Fault; 7] = [Fault::Syntax, Fault::Id, Fault::Time, Fault::Position, Fault::Query, Fault::Size, Fault::Fatal];
+    const ALL: [Fault; 7] =
+        [Fault::Syntax, Fault::Id, Fault::Time, Fault::Position, Fault::Query, Fault::Size, Fault::Fatal];
 
     pub fn label(self) -> &'static str {
         ["syntax", "id", "time", "position", "query", "size", "syntax"][self as usize]
@@ -59,7 +60,11 @@ impl RejectLog {
                 Ok(text) => serde_json::json!(text),
                 Err(_) => serde_json::json!(reject.record),
             };
-            writeln!(kept, "{}", serde_json::json!({"file": file, "line": line, "cause": reject.cause, "record": record}))?;
+            writeln!(
+                kept,
+                "{}",
+                serde_json::json!({"file": file, "line": line, "cause": reject.cause, "record": record})
+            )?;
         }
         let count = &mut self.counts[reject.fault as usize];
         *count += 1;
@@ -71,7 +76,12 @@ impl RejectLog {
         let hint = if self.file.is_some() { "" } else { "; --rejects FILE keeps them all" };
         self.file.map(|mut file| file.flush()).transpose()?;
         let counted = Fault::ALL.into_iter().zip(self.counts).filter(|(_, count)| *count > 0);
-        let counts: Vec<String> = counted.map(|(fault, count)| format!("{count} for their {}", fault.label())).collect();
-        Ok(self.counts.iter().any(|&count| count > EXAMPLES).then(|| format!("bad records: {}{hint}", counts.join(", "))))
+        let counts: Vec<String> =
+            counted.map(|(fault, count)| format!("{count} for their {}", fault.label())).collect();
+        Ok(self
+            .counts
+            .iter()
+            .any(|&count| count > EXAMPLES)
+            .then(|| format!("bad records: {}{hint}", counts.join(", "))))
     }
 }

@@ -47,7 +47,9 @@ pub(super) fn scan_row(bytes: &[u8], delimiter: u8, is_all: bool, mut field: imp
                 match memchr::memchr(b'"', &bytes[at.min(reach)..reach]) {
                     None if reach == bytes.len() && !is_all => return RowEnd::NeedsMore,
                     None => return broken,
-                    Some(quote) if bytes.get(at + quote + 1) == Some(&b'"') => (at, is_escaped) = (at + quote + 2, true),
+                    Some(quote) if bytes.get(at + quote + 1) == Some(&b'"') => {
+                        (at, is_escaped) = (at + quote + 2, true)
+                    }
                     Some(quote) => break at += quote,
                 }
             }
@@ -114,8 +116,14 @@ pub(super) fn candidates(bytes: &[u8], is_all: bool) -> impl Iterator<Item = Can
         }
         // The last of equals wins, so a decimal comma does not outvote a semicolon.
         let choices = DELIMITERS.into_iter().filter(|_| named.is_none()).chain(named);
-        let (delimiter, names) = choices.map(|delimiter| (delimiter, names(&line, delimiter))).max_by_key(|(_, names)| names.len())?;
-        names.iter().any(|name| name.contains(char::is_alphanumeric)).then_some(Candidate { delimiter, names, start, next })
+        let (delimiter, names) =
+            choices.map(|delimiter| (delimiter, names(&line, delimiter))).max_by_key(|(_, names)| names.len())?;
+        names.iter().any(|name| name.contains(char::is_alphanumeric)).then_some(Candidate {
+            delimiter,
+            names,
+            start,
+            next,
+        })
     })
 }
 
@@ -129,18 +137,34 @@ mod tests {
         for _ in 0..3_000 {
             let delimiter = DELIMITERS[rng.usize(..4)];
             let style = [csv::QuoteStyle::Necessary, csv::QuoteStyle::Always][rng.usize(..2)];
-            let ending = [csv::Terminator::CRLF, csv::Terminator::Any(b'\n'), csv::Terminator::Any(b'\r')][rng.usize(..3)];
-            let mut writer = csv::WriterBuilder::new().delimiter(delimiter).quote_style(style).terminator(ending).from_writer(Vec::new());
+            let ending =
+                [csv::Terminator::CRLF, csv::Terminator::Any(b'\n'), csv::Terminator::Any(b'\r')][rng.usize(..3)];
+            let mut writer = csv::WriterBuilder::new()
+                .delimiter(delimiter)
+                .quote_style(style)
+                .terminator(ending)
+                .from_writer(Vec::new());
             for _ in 0..4 {
-                let mut field = || (0..rng.usize(..5)).map(|_| ["a", "é", ",", ";", "|", "\"", "a\nb", "a b"][rng.usize(..8)]).collect::<String>();
+                let mut field = || {
+                    (0..rng.usize(..5))
+                        .map(|_| ["a", "é", ",", ";", "|", "\"", "a\nb", "a b"][rng.usize(..8)])
+                        .collect::<String>()
+                };
                 writer.write_record([field(), field(), field()]).unwrap();
             }
             let text = String::from_utf8(writer.into_inner().unwrap()).unwrap();
             let mut rest = text.as_str();
-            for theirs in csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).from_reader(text.as_bytes()).records() {
-                let RowEnd::Sound(end, next) = scan_row(rest.as_bytes(), delimiter, false, |_, _| ()) else { panic!("{rest:?}") };
+            for theirs in
+                csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).from_reader(text.as_bytes()).records()
+            {
+                let RowEnd::Sound(end, next) = scan_row(rest.as_bytes(), delimiter, false, |_, _| ()) else {
+                    panic!("{rest:?}")
+                };
                 assert_eq!(cells(&rest[..end], delimiter), theirs.unwrap().iter().collect::<Vec<_>>(), "{text:?}");
-                assert_eq!(scan_row(&rest.as_bytes()[..rng.usize(..=end)], delimiter, false, |_, _| ()), RowEnd::NeedsMore);
+                assert_eq!(
+                    scan_row(&rest.as_bytes()[..rng.usize(..=end)], delimiter, false, |_, _| ()),
+                    RowEnd::NeedsMore
+                );
                 rest = &rest[next..];
             }
             assert_eq!(rest, "");

@@ -49,20 +49,30 @@ impl<'a> Times<'a> {
         let hour = time.trim().split_once(':').map(|(hour, _)| hour);
         let is_time_of_day = hour.is_some_and(|hour| hour.len() <= 2) || time.trim().len() <= 6;
         let wants_both = self.options.time_format.is_some() && self.parse(time.trim()).is_err();
-        if is_time_of_day || wants_both { self.read(&format!("{} {}", date.trim(), time.trim())) } else { self.read(time) }
+        if is_time_of_day || wants_both {
+            self.read(&format!("{} {}", date.trim(), time.trim()))
+        } else {
+            self.read(time)
+        }
     }
 
     fn parse(&mut self, text: &str) -> Result<Time, String> {
         let unreadable = |cause: &str| format!("the time {} {cause}", excerpt(text));
         if let Some(pattern) = &self.options.time_format {
-            let parsed = strtime::parse(pattern, text).and_then(|fields| match fields.timestamp().is_some() || fields.offset().is_some() {
-                true => fields.to_timestamp(),
-                false if fields.iana_time_zone().is_some() => fields.to_zoned().map(|zoned| zoned.timestamp()),
-                false => self.zone().to_timestamp(fields.to_datetime()?),
+            let parsed = strtime::parse(pattern, text).and_then(|fields| {
+                match fields.timestamp().is_some() || fields.offset().is_some() {
+                    true => fields.to_timestamp(),
+                    false => {
+                        let named = fields.iana_time_zone().map(TimeZone::get).transpose()?;
+                        named.as_ref().unwrap_or(self.zone()).to_timestamp(fields.to_datetime()?)
+                    }
+                }
             });
             return parsed.map(instant).map_err(|error| unreadable(&format!("does not fit --time-format: {error}")));
         }
-        if let Some(t) = text.parse().ok().map(Time::from_whole_epoch).or_else(|| Time::from_epoch(numbers::lenient(text)?)) {
+        if let Some(t) =
+            text.parse().ok().map(Time::from_whole_epoch).or_else(|| Time::from_epoch(numbers::lenient(text)?))
+        {
             return Ok(t);
         }
         let found = match self.iso(text) {
@@ -95,32 +105,45 @@ impl<'a> Times<'a> {
         let (mut parts, mut rest) = ([""; 3], text);
         for part in &mut parts {
             let is_digit = rest.starts_with(|c: char| c.is_ascii_digit());
-            let end = rest.find(|c: char| !c.is_ascii_alphanumeric() || c.is_ascii_digit() != is_digit).unwrap_or(rest.len());
+            let end =
+                rest.find(|c: char| !c.is_ascii_alphanumeric() || c.is_ascii_digit() != is_digit).unwrap_or(rest.len());
             (*part, rest) = (&rest[..end], rest[end..].trim_start_matches(['/', '.', '-', ' ', ',']));
         }
         let Some(date) = self.date(parts)? else { return Ok(None) };
         let rest = rest.trim_start_matches('T').to_ascii_uppercase().replace([' ', '\u{a0}', '\u{202f}'], "");
-        let (clock, tail) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(rest.len()));
+        let (clock, tail) =
+            rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(rest.len()));
         let (hour, minutes) = if clock.is_empty() { ("0", "00") } else { clock.split_once(':').unwrap_or_default() };
         let (hour, zone) = match (hour.parse::<u8>(), tail.split_at_checked(2)) {
-            (Ok(hour @ 1..=12), Some((half @ ("AM" | "PM"), zone))) => (hour % 12 + if half == "PM" { 12 } else { 0 }, zone),
+            (Ok(hour @ 1..=12), Some((half @ ("AM" | "PM"), zone))) => {
+                (hour % 12 + if half == "PM" { 12 } else { 0 }, zone)
+            }
             (Ok(hour), _) => (hour, tail),
             _ => return Ok(None),
         };
-        let zone = zone.strip_prefix("UTC").or(zone.strip_prefix("GMT")).map_or(zone, |offset| if offset.is_empty() { "Z" } else { offset });
+        let zone = zone
+            .strip_prefix("UTC")
+            .or(zone.strip_prefix("GMT"))
+            .map_or(zone, |offset| if offset.is_empty() { "Z" } else { offset });
         Ok(self.iso(&format!("{date}T{hour:02}:{minutes}{zone}")))
     }
 
     fn date(&mut self, parts: [&str; 3]) -> Result<Option<Date>, &'static str> {
-        let month = |part: &str| MONTHS.iter().position(|name| part.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(name)));
-        let [Some(a), Some(b), Some(c)] = parts.map(|part| part.parse::<i16>().ok().or(month(part).map(|index| index as i16 + 1))) else {
+        let month = |part: &str| {
+            MONTHS.iter().position(|name| part.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(name)))
+        };
+        let [Some(a), Some(b), Some(c)] =
+            parts.map(|part| part.parse::<i16>().ok().or(month(part).map(|index| index as i16 + 1)))
+        else {
             return Ok(None);
         };
         let date = |year: i16, month: i16, day: i16| Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok();
         if parts[0].len() == 4 && month(parts[0]).is_none() {
             return Ok(date(a, b, c));
         } else if parts[2].len() != 4 {
-            return Err("has no year of four digits, so its parts could be in any order; give its form with --time-format");
+            return Err(
+                "has no year of four digits, so its parts could be in any order; give its form with --time-format",
+            );
         }
         let (day_first, month_first) = (date(c, b, a), date(c, a, b));
         let shown = match (day_first, month_first) {
@@ -130,9 +153,14 @@ impl<'a> Times<'a> {
             (None, _) => Some(Order::MonthFirst),
             _ => None,
         };
-        self.evidence = Evidence { shown: self.evidence.shown.or(shown), has_ambiguous: self.evidence.has_ambiguous || shown.is_none() };
+        self.evidence = Evidence {
+            shown: self.evidence.shown.or(shown),
+            has_ambiguous: self.evidence.has_ambiguous || shown.is_none(),
+        };
         match self.order.or(shown) {
-            Some(order) if shown.is_some_and(|shown| shown != order) => Err("has its day and month in the other order than the times before it"),
+            Some(order) if shown.is_some_and(|shown| shown != order) => {
+                Err("has its day and month in the other order than the times before it")
+            }
             Some(Order::DayFirst) => Ok(day_first),
             Some(Order::MonthFirst) => Ok(month_first),
             None => Err(DAY_OR_MONTH),
@@ -150,11 +178,15 @@ fn instant(stamp: Timestamp) -> Time {
 /// Whether some bytes hold something like `3/04/2023`, at a glance.
 pub(super) fn may_have_unordered_date(bytes: &[u8]) -> bool {
     let is_mark = |byte: &u8| b"/.- ".contains(byte);
-    let is_short = |number: &[u8]| (1..=2).contains(&number.iter().rev().take_while(|byte| byte.is_ascii_digit()).count());
+    let is_short =
+        |number: &[u8]| (1..=2).contains(&number.iter().rev().take_while(|byte| byte.is_ascii_digit()).count());
     (2..bytes.len().saturating_sub(4)).filter(|&at| is_mark(&bytes[at])).any(|at| {
         let before = &bytes[at.saturating_sub(7)..at];
-        let first_mark = before.iter().rposition(|byte| !byte.is_ascii_digit()).filter(|&mark| before[mark] == bytes[at]);
-        bytes[at + 1..at + 5].iter().all(u8::is_ascii_digit) && is_short(before) && first_mark.is_some_and(|mark| is_short(&before[..mark]))
+        let first_mark =
+            before.iter().rposition(|byte| !byte.is_ascii_digit()).filter(|&mark| before[mark] == bytes[at]);
+        bytes[at + 1..at + 5].iter().all(u8::is_ascii_digit)
+            && is_short(before)
+            && first_mark.is_some_and(|mark| is_short(&before[..mark]))
     })
 }
 
@@ -183,7 +215,10 @@ mod tests {
         let mut times = Times::new(&options, Some(Order::MonthFirst));
         assert_eq!(times.read("03/04/2023 12:30 AM"), Ok(Time::parse("2023-03-04T00:30").unwrap()));
         assert!(times.read("14/11/2023").unwrap_err().contains("other order"));
-        assert!(may_have_unordered_date(b"a,3/04/2023 1") && !may_have_unordered_date(b"a,2023-11-14 22:13:20,13.4000,52.5200"));
+        assert!(
+            may_have_unordered_date(b"a,3/04/2023 1")
+                && !may_have_unordered_date(b"a,2023-11-14 22:13:20,13.4000,52.5200")
+        );
     }
 
     #[test]

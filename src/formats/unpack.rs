@@ -58,7 +58,12 @@ pub(super) struct Unpacker {
 
 impl Unpacker {
     pub fn new(encoding: Option<&'static Encoding>) -> Unpacker {
-        Unpacker { packing: Packing::Unknown(Vec::new()), coding: Coding::Unknown(Vec::new()), encoding, has_ended: false }
+        Unpacker {
+            packing: Packing::Unknown(Vec::new()),
+            coding: Coding::Unknown(Vec::new()),
+            encoding,
+            has_ended: false,
+        }
     }
 
     /// Whether bytes would pass unchanged, so that they may as well be read straight to where they go.
@@ -120,8 +125,13 @@ impl Unpacker {
                 start.extend(rest);
                 if start.len() >= 3 || bytes.is_none() || start.ends_with(b"\n") && start.len() > 1 {
                     let start = mem::take(start);
-                    let (encoding, mark) = Encoding::for_bom(&start).unwrap_or_else(|| (self.encoding.unwrap_or(unmarked(&start)), 0));
-                    self.coding = if encoding == UTF_8 { Coding::None } else { Coding::Other(encoding.new_decoder_without_bom_handling()) };
+                    let (encoding, mark) =
+                        Encoding::for_bom(&start).unwrap_or_else(|| (self.encoding.unwrap_or(unmarked(&start)), 0));
+                    self.coding = if encoding == UTF_8 {
+                        Coding::None
+                    } else {
+                        Coding::Other(encoding.new_decoder_without_bom_handling())
+                    };
                     self.transcode(Some(&start[mark..]), text);
                     bytes.is_none().then(|| self.transcode(None, text));
                 }
@@ -129,7 +139,8 @@ impl Unpacker {
             Coding::Other(decoder) => loop {
                 let length = text.len();
                 text.resize(length + rest.len().min(16 << 10) * 3 + 16, 0);
-                let (result, read, written) = decoder.decode_to_utf8_without_replacement(rest, &mut text[length..], bytes.is_none());
+                let (result, read, written) =
+                    decoder.decode_to_utf8_without_replacement(rest, &mut text[length..], bytes.is_none());
                 text.truncate(length + written);
                 rest = &rest[read..];
                 match result {
@@ -174,6 +185,7 @@ pub(super) fn read_bytes(path: &Path, encoding: Option<&'static Encoding>) -> io
 /// A config, pipeline or token file, however it was saved.
 pub(crate) fn read_text(path: &Path) -> io::Result<String> {
     let bytes = read_bytes(path, None)?;
-    let text = text_of(&bytes, true).ok_or_else(|| io::Error::other("it is not text in UTF-8, UTF-16 or Windows-1252"))?;
+    let text =
+        text_of(&bytes, true).ok_or_else(|| io::Error::other("it is not text in UTF-8, UTF-16 or Windows-1252"))?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

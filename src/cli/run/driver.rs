@@ -94,7 +94,9 @@ impl Driver {
         for (index, reject) in decoded.rejects.iter().enumerate().take(stop.map_or(usize::MAX, |stop| stop + 1)) {
             self.intake.rejected += 1;
             let example = self.rejects.record(file, lines_before + reject.line, reject);
-            if let Some(example) = example.context("cannot write the file of --rejects")?.filter(|_| Some(index) != stop) {
+            if let Some(example) =
+                example.context("cannot write the file of --rejects")?.filter(|_| Some(index) != stop)
+            {
                 self.progress.suspend(|| crate::cli::say(example));
             }
         }

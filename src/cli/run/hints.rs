@@ -37,7 +37,10 @@ impl Hints {
             let Control::Query(query) = control else { continue };
             self.queries += 1;
             self.order_matters |= query.depends_on_order();
-            grow(&mut self.fences, if let Form::Fence(shape) = &query.form { shape.bounds() } else { Rect::EVERYWHERE });
+            grow(
+                &mut self.fences,
+                if let Form::Fence(shape) = &query.form { shape.bounds() } else { Rect::EVERYWHERE },
+            );
             self.wanted.extend(query.attribute_names().take(MOST_NAMES.saturating_sub(self.wanted.len())).cloned());
         }
         for (index, row) in block.rows().iter().enumerate().step_by(1 + block.len() / SAMPLE) {
@@ -50,21 +53,39 @@ impl Hints {
     }
 
     fn remedy(&self) -> &'static str {
-        if self.reordered { "a wider --reorder would sort them" } else { "--reorder 30s or --reorder all sorts the input first" }
+        if self.reordered {
+            "a wider --reorder would sort them"
+        } else {
+            "--reorder 30s or --reorder all sorts the input first"
+        }
     }
 
     /// Once, when time has run backwards and that may change the events.
     pub fn about_order(&mut self, backward_steps: u64) -> Option<String> {
         let is_due = backward_steps > 0 && self.order_matters && !self.order_was_named;
         self.order_was_named |= is_due;
-        is_due.then(|| format!("time runs backwards in the input, and the events depend on the order of records; {}", self.remedy()))
+        is_due.then(|| {
+            format!(
+                "time runs backwards in the input, and the events depend on the order of records; {}",
+                self.remedy()
+            )
+        })
     }
 
     pub fn after_run(&self, stats: &Stats) -> impl Iterator<Item = String> {
         let order = if stats.stale > 0 && self.backward_steps * 2 > stats.steps.saturating_sub(self.queries + 1) {
-            Some(format!("the input seems to be sorted newest first, so {} records were stale; --reorder all sorts it", stats.stale))
+            Some(format!(
+                "the input seems to be sorted newest first, so {} records were stale; --reorder all sorts it",
+                stats.stale
+            ))
         } else {
-            let stale = || format!("{} records were older than their object's last, and were dropped; {}", stats.stale, self.remedy());
+            let stale = || {
+                format!(
+                    "{} records were older than their object's last, and were dropped; {}",
+                    stats.stale,
+                    self.remedy()
+                )
+            };
             (stats.stale > 0 && !self.order_was_named).then(stale)
         };
         let silence = (stats.events == 0 && stats.positions + self.queries > 0).then(|| self.why_no_events(stats));
@@ -89,7 +110,9 @@ impl Hints {
                     swap.unwrap_or_default()
                 )
             }
-            (_, Some(name)) => format!("a filter asks for the attribute {name:?}, which the reports seem to lack; see --attrs"),
+            (_, Some(name)) => {
+                format!("a filter asks for the attribute {name:?}, which the reports seem to lack; see --attrs")
+            }
             _ => "no object was ever in the answer of a query".into(),
         }
     }

@@ -52,7 +52,8 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let plan = args.engine.plan(&args.input, args.max_ahead.0)?;
     let source = Source::new(&args.files, args.input.clone(), plan.context)?;
     for written in args.stats.iter().chain(&args.rejects) {
-        let is_read = |read: &PathBuf| read.canonicalize().ok().is_some_and(|read| written.canonicalize().ok() == Some(read));
+        let is_read =
+            |read: &PathBuf| read.canonicalize().ok().is_some_and(|read| written.canonicalize().ok() == Some(read));
         if written.is_file() && args.files.iter().chain(&args.engine.queries).any(is_read) {
             bail!(super::Usage(format!("{} is an input, and would be overwritten", written.display())));
         }

@@ -11,7 +11,10 @@ use std::{fs::File, fs::Metadata, path::PathBuf, thread};
 
 pub(super) enum Item {
     /// The chunks that follow are of this input. A live one may pause, as a pipe does.
-    Begin { name: String, is_live: bool },
+    Begin {
+        name: String,
+        is_live: bool,
+    },
     Chunk(Pending<(Block, Decoded)>),
     /// Nothing follows.
     Failed(anyhow::Error),
@@ -66,13 +69,16 @@ impl Source {
     /// Fails at once if a file is missing, and not after the files before it.
     pub fn new(paths: &[PathBuf], options: InputOptions, context: Context) -> anyhow::Result<Source> {
         let stdin = [PathBuf::from("-")];
-        let inputs: Vec<Input> = if paths.is_empty() { &stdin } else { paths }.iter().map(Input::new).collect::<Result<_, _>>()?;
+        let inputs: Vec<Input> =
+            if paths.is_empty() { &stdin } else { paths }.iter().map(Input::new).collect::<Result<_, _>>()?;
         // Events on the same terminal would run through the bar.
         let progress = match inputs.iter().map(|input| input.size).sum() {
             _ if io::stdout().is_terminal() => ProgressBar::hidden(),
-            Some(total) => ProgressBar::new(total)
-                .with_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left")?),
-            None => ProgressBar::new_spinner().with_style(ProgressStyle::with_template("{spinner} {bytes}, {bytes_per_sec}")?),
+            Some(total) => ProgressBar::new(total).with_style(ProgressStyle::with_template(
+                "{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
+            )?),
+            None => ProgressBar::new_spinner()
+                .with_style(ProgressStyle::with_template("{spinner} {bytes}, {bytes_per_sec}")?),
         };
         Ok(Source { inputs, options, context, progress })
     }
@@ -84,7 +90,8 @@ impl Source {
     pub fn start(self, pool: Pool, workers: usize) -> io::Result<Receiver<Item>> {
         let (sender, receiver) = bounded(2 * workers);
         thread::Builder::new().name("source".into()).spawn(move || {
-            let read = self.inputs.iter().try_for_each(|input| self.read(input, &pool, &sender).context(input.name.clone()));
+            let read =
+                self.inputs.iter().try_for_each(|input| self.read(input, &pool, &sender).context(input.name.clone()));
             // The driver is gone if the run has ended early.
             let _ = sender.send(read.map_or_else(Item::Failed, |()| Item::End));
         })?;

@@ -22,16 +22,28 @@ pub(in crate::formats) struct Columns {
 }
 
 impl Columns {
-    pub fn new(names: Vec<String>, has_header: bool, delimiter: u8, options: &InputOptions, context: &Context) -> Result<Columns, String> {
+    pub fn new(
+        names: Vec<String>,
+        has_header: bool,
+        delimiter: u8,
+        options: &InputOptions,
+        context: &Context,
+    ) -> Result<Columns, String> {
         let mut mapping = Mapping::new(&names, options, context)?;
-        if let Some(name) = options.attrs.iter().flatten().find(|name| !name.is_empty() && find(&names, name.trim()).is_none()) {
+        if let Some(name) =
+            options.attrs.iter().flatten().find(|name| !name.is_empty() && find(&names, name.trim()).is_none())
+        {
             return Err(format!("--attrs names {name:?}, and there is no such column"));
         }
         if mapping.field(Role::Time).is_none() {
-            mapping.notes.push("no column has the time, so each row is a step of its own; --columns t=NAME names one".into());
+            mapping
+                .notes
+                .push("no column has the time, so each row is a step of its own; --columns t=NAME names one".into());
         }
         if options.max_accuracy.is_some() && mapping.field(Role::Accuracy).is_none() {
-            mapping.notes.push("no column has the accuracy, so --max-accuracy drops nothing; --columns accuracy=NAME names one".into());
+            mapping.notes.push(
+                "no column has the accuracy, so --max-accuracy drops nothing; --columns accuracy=NAME names one".into(),
+            );
         }
         let roles: Vec<_> = (0..names.len()).map(|field| mapping.role_of(field)).collect();
         let is_plain = [Role::Date, Role::Point, Role::Accuracy].iter().all(|&role| mapping.field(role).is_none())
@@ -55,13 +67,17 @@ impl Decoder<'_> {
         let (mut rest, mut cells) = (bytes, SmallVec::new());
         while !rest.is_empty() {
             self.decoded.lines += 1;
-            if let Some(next) = columns.roles.as_ref().and_then(|roles| self.clean_row(rest, columns, roles, &mut cells)) {
+            if let Some(next) =
+                columns.roles.as_ref().and_then(|roles| self.clean_row(rest, columns, roles, &mut cells))
+            {
                 rest = &rest[next..];
                 continue;
             }
             let (end, next, outcome) = match table::scan_row(rest, columns.delimiter, true, |_, _| ()) {
                 RowEnd::Sound(end, next) => (end, next, self.row(&rest[..end], columns)),
-                RowEnd::Broken(end, next) => (end, next, Err((Fault::Syntax, "a quote is not closed, or text follows it".into()))),
+                RowEnd::Broken(end, next) => {
+                    (end, next, Err((Fault::Syntax, "a quote is not closed, or text follows it".into())))
+                }
                 RowEnd::NeedsMore => unreachable!("a chunk is all there is of its rows"),
             };
             self.conclude(outcome, self.decoded.lines, &rest[..end]);
@@ -72,7 +88,13 @@ impl Decoder<'_> {
 
     /// Gives where the next row begins.
     #[inline(always)]
-    fn clean_row(&mut self, bytes: &[u8], columns: &Columns, roles: &[Option<Role>], cells: &mut SmallVec<[Range<usize>; 32]>) -> Option<usize> {
+    fn clean_row(
+        &mut self,
+        bytes: &[u8],
+        columns: &Columns,
+        roles: &[Option<Role>],
+        cells: &mut SmallVec<[Range<usize>; 32]>,
+    ) -> Option<usize> {
         let (mut id, mut t, mut at, mut start) = (Id::default(), Time::NONE, [0.0; 2], 0);
         let (delimiter, has_attrs) = (columns.delimiter, !columns.mapping.attrs.is_empty());
         cells.clear();
@@ -107,7 +129,8 @@ impl Decoder<'_> {
         let row = if has_attrs { str::from_utf8(&bytes[..start]).ok()? } else { "" };
         if self.position(id, t, at, None).ok()? {
             for (column, name) in &columns.mapping.attrs {
-                self.block.push_attr(name.clone(), numbers::attribute(row[cells[*column].clone()].trim(), delimiter != b','));
+                self.block
+                    .push_attr(name.clone(), numbers::attribute(row[cells[*column].clone()].trim(), delimiter != b','));
             }
         }
         Some(start)
@@ -117,7 +140,9 @@ impl Decoder<'_> {
     #[inline(always)]
     fn clean_time(&mut self, bytes: &[u8], delimiter: u8, t: &mut Time) -> Option<usize> {
         let ends = |decimal: &Decimal| bytes.get(decimal.length).is_some_and(|&next| next == delimiter || next < b' ');
-        if let Some(decimal) = Decimal::read(bytes).filter(|decimal| ends(decimal) && self.reading.options.time_format.is_none()) {
+        if let Some(decimal) =
+            Decimal::read(bytes).filter(|decimal| ends(decimal) && self.reading.options.time_format.is_none())
+        {
             *t = super::ndjson::epoch(decimal, bytes)?;
             return Some(decimal.length);
         }
@@ -136,9 +161,14 @@ impl Decoder<'_> {
             // Where files were joined, the header comes again.
             let (names, Reading { options, context, .. }) = (table::names(&text, columns.delimiter), self.reading);
             let is_alike = |a: &String, b: &String| a.to_lowercase() == b.to_lowercase();
-            if names.len() == columns.names.len() && names.iter().zip(&columns.names).all(|(a, b)| is_alike(a, b)) || text.starts_with("sep=") {
+            if names.len() == columns.names.len() && names.iter().zip(&columns.names).all(|(a, b)| is_alike(a, b))
+                || text.starts_with("sep=")
+            {
                 Ok(())
-            } else if columns.has_header && Mapping::is_plausible(&names, options, context.space) && Mapping::new(&names, options, context).is_ok() {
+            } else if columns.has_header
+                && Mapping::is_plausible(&names, options, context.space)
+                && Mapping::new(&names, options, context).is_ok()
+            {
                 Err((Fault::Fatal, "another header begins here, with other columns; give the files one by one".into()))
             } else {
                 Err(fault)
@@ -160,9 +190,13 @@ impl Decoder<'_> {
         };
         let number = |axis: usize, text: &str| {
             let name = self.rules.space.axes()[axis];
-            let may_be_thousands = text.rsplit_once(',').is_some_and(|(_, last)| last.len() == 3) && columns.delimiter == b',';
+            let may_be_thousands =
+                text.rsplit_once(',').is_some_and(|(_, last)| last.len() == 3) && columns.delimiter == b',';
             if may_be_thousands && self.rules.space == Space::Plane {
-                return Err((Fault::Position, format!("the comma in {name} {text:?} could mark decimals or thousands")));
+                return Err((
+                    Fault::Position,
+                    format!("the comma in {name} {text:?} could mark decimals or thousands"),
+                ));
             }
             coordinate(name, text)
         };
@@ -170,7 +204,8 @@ impl Decoder<'_> {
             (Some(x), Some(y)) => [number(0, x)?, number(1, y)?],
             _ => wkt_point(cell(Role::Point).unwrap_or_default())?,
         };
-        let (id, accuracy) = (Id::new(cell(Role::Id).unwrap_or_default()), cell(Role::Accuracy).and_then(numbers::lenient));
+        let (id, accuracy) =
+            (Id::new(cell(Role::Id).unwrap_or_default()), cell(Role::Accuracy).and_then(numbers::lenient));
         if self.position(id, t.map_err(Fault::Time.because())?, at, accuracy)? {
             for (column, name) in &mapping.attrs {
                 self.block.push_attr(name.clone(), numbers::attribute(&cells[*column], columns.delimiter != b','));

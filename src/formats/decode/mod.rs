@@ -46,8 +46,14 @@ pub(super) enum Body {
     Json(Vec<u8>, Vec<Span>),
     Msgpack(Vec<u8>, Vec<Span>),
     Track(Vec<TrackPoint>),
-    Header { lines: u64 },
-    Skipped { line: u64, lines: u64, cause: String },
+    Header {
+        lines: u64,
+    },
+    Skipped {
+        line: u64,
+        lines: u64,
+        cause: String,
+    },
     Note(&'static str),
 }
 
@@ -122,7 +128,11 @@ impl<'a> Decoder<'a> {
             Body::Track(points) => {
                 for point in points {
                     let outcome = self.track_point(point);
-                    self.conclude(outcome, point.line, format!("{},{},{}", point.time, point.lon, point.lat).as_bytes());
+                    self.conclude(
+                        outcome,
+                        point.line,
+                        format!("{},{},{}", point.time, point.lon, point.lat).as_bytes(),
+                    );
                 }
             }
             Body::Header { lines } => self.decoded.lines = *lines,
@@ -138,7 +148,8 @@ impl<'a> Decoder<'a> {
     pub fn conclude(&mut self, outcome: Outcome, line: u64, record: &[u8]) {
         if let Err((fault, cause)) = outcome {
             // A request may hold a token, which must not end up in a file.
-            let record = if record.len() <= KEPT_BYTES && self.request.is_none() { record.to_vec() } else { Vec::new() };
+            let record =
+                if record.len() <= KEPT_BYTES && self.request.is_none() { record.to_vec() } else { Vec::new() };
             self.decoded.requests.extend(self.request.take().map(|request| (self.decoded.rejects.len(), request)));
             self.decoded.rejects.push(Reject { line, row: self.block.len(), fault, cause, record });
         }
@@ -155,7 +166,9 @@ impl<'a> Decoder<'a> {
         if let Some(Cow::Owned(_)) = text {
             self.note("text that is not UTF-8 is read as Windows-1252; --encoding changes that");
         }
-        text.ok_or_else(|| (Fault::Syntax, "the text is not valid in its encoding; give the right one with --encoding".into()))
+        text.ok_or_else(|| {
+            (Fault::Syntax, "the text is not valid in its encoding; give the right one with --encoding".into())
+        })
     }
 
     /// Checks a report and appends it. False if it is one that the options drop.
@@ -163,7 +176,8 @@ impl<'a> Decoder<'a> {
     fn position(&mut self, id: Id, t: Time, [x, y]: [f64; 2], accuracy: Option<f64>) -> Outcome<bool> {
         check_id(&id).map_err(Fault::Id.because())?;
         let t = self.rules.time(t).map_err(Fault::Time.because())?;
-        let (at, options) = (self.rules.space.position(x, y).map_err(Fault::Position.because())?, &self.reading.options);
+        let (at, options) =
+            (self.rules.space.position(x, y).map_err(Fault::Position.because())?, &self.reading.options);
         if options.skip_null_island && at == Point::new(0.0, 0.0) {
             self.decoded.null_island += 1;
         } else if accuracy.zip(options.max_accuracy).is_some_and(|(accuracy, limit)| accuracy > limit) {

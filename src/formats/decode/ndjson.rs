@@ -87,7 +87,10 @@ impl Decoder<'_> {
                 _ => {
                     let decimal = Decimal::read(value)?;
                     match key {
-                        ID => id = Id::from_utf8(&value[..decimal.length]).filter(|_| decimal.whole().is_some_and(|n| n != 0))?,
+                        ID => {
+                            id = Id::from_utf8(&value[..decimal.length])
+                                .filter(|_| decimal.whole().is_some_and(|n| n != 0))?
+                        }
                         T => t = epoch(decimal, value)?,
                         _ => at[usize::from(key & (8 | 32) != 0)] = decimal.value(value)?,
                     }

@@ -132,9 +132,12 @@ impl<'de> Deserialize<'de> for PlainReport {
             }
 
             fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<PlainReport, A::Error> {
-                let (id, t, x, y) = (items.next_element()?, items.next_element()?, items.next_element()?, items.next_element()?);
+                let (id, t, x, y) =
+                    (items.next_element()?, items.next_element()?, items.next_element()?, items.next_element()?);
                 match (id, t, y, items.next_element::<IgnoredAny>()?) {
-                    (Some(id), Some(t), Some(_), None) => Ok(PlainReport { id, t, axes: [x, y, None, None], ..Default::default() }),
+                    (Some(id), Some(t), Some(_), None) => {
+                        Ok(PlainReport { id, t, axes: [x, y, None, None], ..Default::default() })
+                    }
                     _ => Err(de::Error::custom("a position as an array is [id, t, x, y]")),
                 }
             }
@@ -159,14 +162,20 @@ impl<'de> Deserialize<'de> for PlainReport {
 
 impl Decoder<'_> {
     pub(in crate::formats) fn record(&mut self, encoded: Encoded) -> Outcome {
-        let is_array = matches!(encoded, Encoded::Json(text) if text.starts_with('[')) || matches!(encoded, Encoded::Msgpack([0x90..=0x9f | 0xdc, ..]));
+        let is_array = matches!(encoded, Encoded::Json(text) if text.starts_with('['))
+            || matches!(encoded, Encoded::Msgpack([0x90..=0x9f | 0xdc, ..]));
         if matches!(encoded, Encoded::Json(text) if text.starts_with("{\"op\"")) {
             if let Ok(record @ QueryRecord { is_query: true, .. }) = encoded.read() {
                 return self.query(record);
             }
         } else if encoded.len() <= MAX_REPORT && (is_array || self.has_plain_names()) {
             match encoded.read() {
-                Ok(PlainReport { id, t, axes: axes @ ([Some(x), Some(y), None, None] | [None, None, Some(x), Some(y)]), attrs }) => {
+                Ok(PlainReport {
+                    id,
+                    t,
+                    axes: axes @ ([Some(x), Some(y), None, None] | [None, None, Some(x), Some(y)]),
+                    attrs,
+                }) => {
                     self.note_axes(axes[2].is_some());
                     let t = self.time(t.as_ref())?;
                     return self.report(id, t, [x, y], None, attrs);
@@ -199,7 +208,10 @@ impl Decoder<'_> {
             }
             word => {
                 let hint = suggestion(word, ["remove", "query", "cancel", "tick", "sync", "subscribe", "auth"]);
-                return Err((Fault::Syntax, format!("unknown op {}{hint}", excerpt(op.as_str().unwrap_or(&op.to_string())))));
+                return Err((
+                    Fault::Syntax,
+                    format!("unknown op {}{hint}", excerpt(op.as_str().unwrap_or(&op.to_string()))),
+                ));
             }
         }
         Ok(())
@@ -207,7 +219,12 @@ impl Decoder<'_> {
 
     /// Takes a record as a query, whatever its `op`.
     pub(in crate::formats) fn query_record(&mut self, encoded: Encoded, head: &Head) -> Outcome {
-        let named = |cause| format!("query {}: {cause}", super::report::id(head.id.as_ref()).map_or("?".into(), |id| excerpt(id.as_str())));
+        let named = |cause| {
+            format!(
+                "query {}: {cause}",
+                super::report::id(head.id.as_ref()).map_or("?".into(), |id| excerpt(id.as_str()))
+            )
+        };
         self.query(encoded.read().map_err(named).map_err(Fault::Query.because())?)
     }
 
@@ -223,13 +240,22 @@ impl Decoder<'_> {
         let t = match json {
             None | Some(Json::Null) => Ok(Time::NONE),
             Some(Json::String(text)) => self.times.read(text),
-            Some(other) if self.reading.options.time_format.is_some() => self.times.read(&other.to_string()).or_else(|cause| Time::deserialize(other).map_err(|_| cause)),
+            Some(other) if self.reading.options.time_format.is_some() => {
+                self.times.read(&other.to_string()).or_else(|cause| Time::deserialize(other).map_err(|_| cause))
+            }
             Some(other) => Time::deserialize(other).map_err(|error| error.to_string()),
         };
         t.and_then(|t| self.rules.time(t)).map_err(Fault::Time.because())
     }
 
-    pub(super) fn report(&mut self, id: Id, t: Time, at: [f64; 2], accuracy: Option<f64>, Changes(attrs): Changes) -> Outcome {
+    pub(super) fn report(
+        &mut self,
+        id: Id,
+        t: Time,
+        at: [f64; 2],
+        accuracy: Option<f64>,
+        Changes(attrs): Changes,
+    ) -> Outcome {
         let among_attrs = || match attrs.iter().find(|(name, _)| *name == "accuracy") {
             Some((_, Some(Value::Number(accuracy)))) => Some(*accuracy),
             _ => None,

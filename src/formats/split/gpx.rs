@@ -2,7 +2,7 @@
 
 use super::{MAX_RECORD, take_front};
 use crate::formats::decode::Body;
-use crate::formats::{table::count_lines, unpack::text_of};
+use crate::formats::table::count_lines;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Error, Reader};
 
@@ -25,19 +25,20 @@ pub(in crate::formats) struct Tracks {
 }
 
 fn decoded(bytes: &[u8]) -> String {
-    let text = text_of(bytes, true).unwrap_or_else(|| String::from_utf8_lossy(bytes));
+    let text = String::from_utf8_lossy(bytes);
     quick_xml::escape::unescape(&text).map_or_else(|_| text.to_string(), Into::into).trim().into()
 }
 
 impl Tracks {
     pub fn new(file: &str) -> Tracks {
-        let stem = std::path::Path::new(file).file_prefix().map_or("track".into(), |stem| stem.to_string_lossy().into_owned());
+        let stem =
+            std::path::Path::new(file).file_prefix().map_or("track".into(), |stem| stem.to_string_lossy().into_owned());
         Tracks { file: stem, line: 1, path: Vec::new(), tracks: 0, point: TrackPoint::default() }
     }
 
     /// It reads as far as the last whole tag, and starts a new reader there the next time.
     pub fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> Result<Option<Body>, String> {
-        let mut reader = Reader::from_reader(&text[..]);
+        let mut reader = Reader::from_reader(&text[..memchr::memrchr(b'>', text).map_or(0, |end| end + 1)]);
         let config = reader.config_mut();
         (config.check_end_names, config.allow_unmatched_ends, config.expand_empty_elements) = (false, true, true);
         config.allow_dangling_amp = true;
@@ -49,6 +50,7 @@ impl Tracks {
                 Ok(Event::End(_)) => self.close(&text[done.min(before)..before], &mut points),
                 Ok(Event::Eof) | Err(Error::Syntax(_)) => break,
                 Ok(_) => continue,
+                Err(Error::Encoding(_)) => return Err(format!("line {}: it is not UTF-8; give --encoding", self.line)),
                 Err(error) => return Err(format!("line {}: {error}", self.line)),
             }
             let position = reader.buffer_position() as usize;
@@ -66,18 +68,31 @@ impl Tracks {
     }
 
     fn open(&mut self, tag: &BytesStart) -> Result<(), String> {
-        let name = tag.local_name().as_ref().to_vec();
-        let attribute = |name: &str| tag.try_get_attribute(name).ok().flatten().map(|found| decoded(&found.value)).unwrap_or_default();
+        let name = tag.local_name().as_ref().as_bytes().to_vec();
+        let attribute = |name: &str| {
+            tag.try_get_attribute(name).ok().flatten().map(|found| decoded(found.value.as_bytes())).unwrap_or_default()
+        };
         match &name[..] {
-            root if self.path.is_empty() && root != b"gpx" => return Err("it is XML, but not GPX; save it as GPX, GeoJSON or CSV".into()),
-            _ if self.path.len() > 128 => return Err(format!("line {}: elements are nested deeper than 128", self.line)),
+            root if self.path.is_empty() && root != b"gpx" => {
+                return Err("it is XML, but not GPX; save it as GPX, GeoJSON or CSV".into());
+            }
+            _ if self.path.len() > 128 => {
+                return Err(format!("line {}: elements are nested deeper than 128", self.line));
+            }
             b"trk" => {
                 self.tracks += 1;
-                self.point.track = if self.tracks == 1 { self.file.clone() } else { format!("{}-{}", self.file, self.tracks) };
+                self.point.track =
+                    if self.tracks == 1 { self.file.clone() } else { format!("{}-{}", self.file, self.tracks) };
             }
             b"trkpt" => {
                 let track = std::mem::take(&mut self.point.track);
-                self.point = TrackPoint { line: self.line, track, lon: attribute("lon"), lat: attribute("lat"), time: String::new() };
+                self.point = TrackPoint {
+                    line: self.line,
+                    track,
+                    lon: attribute("lon"),
+                    lat: attribute("lat"),
+                    time: String::new(),
+                };
             }
             _ => {}
         }

@@ -11,19 +11,25 @@ const WRAPPERS: [&str; 10] =
 
 fn ends_with_wrapper_key(text: &[u8]) -> bool {
     let key = text.trim_ascii_end().strip_suffix(b":").and_then(|rest| rest.trim_ascii_end().strip_suffix(b"\""));
-    key.is_some_and(|key| WRAPPERS.iter().any(|name| key.strip_suffix(name.as_bytes()).is_some_and(|rest| rest.ends_with(b"\""))))
+    key.is_some_and(|key| {
+        WRAPPERS.iter().any(|name| key.strip_suffix(name.as_bytes()).is_some_and(|rest| rest.ends_with(b"\"")))
+    })
 }
 
 /// For text that begins with `{`. A first line that is merely cut short leaves it NDJSON.
 pub(super) fn sniff(text: &[u8], is_enough: bool) -> Option<Format> {
     let (line, rest) = table::line_end(text).map_or((text, None), |(end, next)| (&text[..end], Some(&text[next..])));
-    let opens_records = |at: usize| ends_with_wrapper_key(&line[..at]) && matches!(line[at + 1..].trim_ascii_start(), [] | [b'{', ..]);
-    let is_wrapper = memchr::memchr_iter(b'[', line).any(opens_records) || memmem::find(line, b"\"FeatureCollection\"").is_some();
+    let opens_records =
+        |at: usize| ends_with_wrapper_key(&line[..at]) && matches!(line[at + 1..].trim_ascii_start(), [] | [b'{', ..]);
+    let is_wrapper =
+        memchr::memchr_iter(b'[', line).any(opens_records) || memmem::find(line, b"\"FeatureCollection\"").is_some();
     let goes_on = rest.map(|rest| line.trim_ascii_end().ends_with(b"}") || rest.starts_with(b"{"));
     match (goes_on, rest) {
         _ if is_wrapper => Some(Format::Json),
         (Some(true), _) => Some(Format::Ndjson),
-        (_, Some([_, ..])) if line.trim_ascii_end().last().is_some_and(|last| b"{[,:".contains(last)) => Some(Format::Json),
+        (_, Some([_, ..])) if line.trim_ascii_end().last().is_some_and(|last| b"{[,:".contains(last)) => {
+            Some(Format::Json)
+        }
         (_, Some([])) if line.trim_ascii() == b"{" => Some(Format::Json),
         (_, Some([])) if line.trim_ascii_end().ends_with(b",") && !is_enough => None,
         (_, Some(_)) => Some(Format::Ndjson),
@@ -48,7 +54,17 @@ pub(in crate::formats) struct Documents {
 impl Documents {
     pub fn new(unwraps: bool, limit: usize) -> Documents {
         let (is_in_string, is_escaped) = (false, false);
-        Documents { unwraps, limit, scanned: 0, line: 1, depth: 0, is_in_string, is_escaped, level: Some(0), open: None }
+        Documents {
+            unwraps,
+            limit,
+            scanned: 0,
+            line: 1,
+            depth: 0,
+            is_in_string,
+            is_escaped,
+            level: Some(0),
+            open: None,
+        }
     }
 
     pub fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> Result<Option<Body>, String> {

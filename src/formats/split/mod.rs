@@ -29,7 +29,12 @@ pub(super) enum Splitter {
 pub(super) fn sniff(text: &[u8], is_all: bool) -> Result<Option<Format>, String> {
     let start = text.trim_ascii_start();
     let is_enough = is_all || text.len() >= SNIFFED_BYTES;
-    let unreadable = [("PK\x03\x04", "a zip archive or an Excel workbook"), ("PAR1", "a Parquet file"), ("BZh9", "a bzip2 file"), ("SQLite format", "an SQLite file")];
+    let unreadable = [
+        ("PK\x03\x04", "a zip archive or an Excel workbook"),
+        ("PAR1", "a Parquet file"),
+        ("BZh9", "a bzip2 file"),
+        ("SQLite format", "an SQLite file"),
+    ];
     if let Some((_, what)) = unreadable.iter().find(|(magic, _)| start.starts_with(magic.as_bytes())) {
         return Err(format!("it is {what}; unpack it, or save it as CSV"));
     } else if start.starts_with(&[0x28, 0xb5, 0x2f, 0xfd]) || start.starts_with(b"\xfd7zXZ") {
@@ -61,9 +66,17 @@ impl Splitter {
     }
 
     /// Takes a table's header off the text, and gives the lines that it took. `None` until enough has come.
-    pub fn table(text: &mut Vec<u8>, is_all: bool, options: &InputOptions, context: &Context) -> Result<Option<(Splitter, u64)>, String> {
+    pub fn table(
+        text: &mut Vec<u8>,
+        is_all: bool,
+        options: &InputOptions,
+        context: &Context,
+    ) -> Result<Option<(Splitter, u64)>, String> {
         let given = options.columns.as_ref().map_or(&[][..], |columns| &columns.0);
-        let by_number = given.iter().map(|(_, field)| field.parse::<usize>().ok()).try_fold(0, |most, number| Some(most.max(number?)));
+        let by_number = given
+            .iter()
+            .map(|(_, field)| field.parse::<usize>().ok())
+            .try_fold(0, |most, number| Some(most.max(number?)));
         let by_number = by_number.filter(|_| !given.is_empty());
         let (mut seen, mut widest) = (0, Vec::new());
         let mut candidates = table::candidates(text, is_all).take(HEADER_LINES);
@@ -72,7 +85,8 @@ impl Splitter {
             if options.format.is_none() && text[line.start..].starts_with(b"{\"") {
                 return Ok(Some((Splitter::plain(Format::Ndjson, "", true, MAX_RECORD), 0)));
             }
-            let is_header = Mapping::is_plausible(&line.names, options, context.space) && !line.names.iter().any(|name| name.parse::<f64>().is_ok_and(f64::is_finite));
+            let is_header = Mapping::is_plausible(&line.names, options, context.space)
+                && !line.names.iter().any(|name| name.parse::<f64>().is_ok_and(f64::is_finite));
             if is_header || by_number.is_some_and(|needed| line.names.len() >= needed) {
                 break Some((line, is_header));
             }
@@ -85,7 +99,9 @@ impl Splitter {
                 return Ok(None);
             }
             let cause = Mapping::new(&widest, options, context).err().unwrap_or_else(|| "its first row is data".into());
-            return Err(format!("no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"));
+            return Err(format!(
+                "no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"
+            ));
         };
         if !is_header {
             line.names = (1..=line.names.len()).map(|number| number.to_string()).collect();

@@ -18,7 +18,9 @@ pub(in crate::formats) struct Values {
 #[inline]
 fn measure(bytes: &[u8]) -> Result<Option<(usize, u64)>, ()> {
     let Some(&first) = bytes.first() else { return Ok(None) };
-    let length = |width: usize| bytes.get(1..=width).map(|digits| digits.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)));
+    let length = |width: usize| {
+        bytes.get(1..=width).map(|digits| digits.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
+    };
     let blob = |width: usize, extra: usize| length(width).map(|length| (1 + width + extra + length as usize, 0));
     let list = |width: usize, each: u64| length(width).map(|length| (1 + width, length * each));
     Ok(match Marker::from_u8(first) {
@@ -54,12 +56,18 @@ impl Values {
         while self.scanned <= text.len() {
             if self.owed == 0 && (self.scanned > start || self.is_skipping) {
                 self.records += 1;
-                let span = Span { bytes: std::mem::replace(&mut start, self.scanned)..self.scanned, line: self.records };
+                let span =
+                    Span { bytes: std::mem::replace(&mut start, self.scanned)..self.scanned, line: self.records };
                 spans.extend((!std::mem::take(&mut self.is_skipping)).then_some(span));
             }
             match measure(&text[self.scanned..]) {
-                Ok(Some((length, values))) => (self.scanned, self.owed) = (self.scanned + length, self.owed.saturating_sub(1).saturating_add(values)),
-                Err(()) if spans.is_empty() => return Err(format!("record {} is not MessagePack, and the next cannot be found", self.records + 1)),
+                Ok(Some((length, values))) => {
+                    (self.scanned, self.owed) =
+                        (self.scanned + length, self.owed.saturating_sub(1).saturating_add(values))
+                }
+                Err(()) if spans.is_empty() => {
+                    return Err(format!("record {} is not MessagePack, and the next cannot be found", self.records + 1));
+                }
                 _ => break,
             }
         }

@@ -210,7 +210,7 @@ impl Index {
     pub fn probe(&self, layers: &[Layer], shapes: [Option<&Shape>; 2], mut visit: impl FnMut(Resident, [Level; 2])) {
         let [old, new] = shapes.map(|shape| shape.map_or(Region::Nothing, Region::Within));
         let [before, after] = shapes.map(|shape| shape.map_or(Rect::EMPTY, Shape::bounds));
-        let mut compare = |bounds: &Rect, regions: [Region; 2], visit: &mut dyn FnMut(Resident, [Level; 2])| {
+        let compare = |bounds: &Rect, regions: [Region; 2], visit: &mut dyn FnMut(Resident, [Level; 2])| {
             self.leaves_in(layers, bounds, |leaf| {
                 let objects = &self.forest.nodes[leaf as usize].objects;
                 objects.compare(self.forest.policy.kernels, regions[0], regions[1], &mut |r, levels| visit(r, levels));
