@@ -64,11 +64,6 @@ impl Shards {
     pub fn without(self, others: Shards) -> Shards {
         Shards(self.0 & !others.0)
     }
-
-    #[inline]
-    pub fn contains(self, shard: usize) -> bool {
-        self.0 >> shard & 1 == 1
-    }
 }
 
 /// A PE's outgoing messages of one type, by the shard that they go to.
@@ -82,6 +77,12 @@ impl<M: Message> Outlet<M> {
     #[inline]
     pub fn push(&mut self, shard: usize, message: M) {
         self.0[shard].push(message);
+    }
+
+    /// As `push`, but the message is built in its place, which spares a large one a copy.
+    #[inline(always)]
+    pub fn push_with(&mut self, shard: usize, message: impl FnOnce() -> M) {
+        self.0[shard].extend(std::iter::once_with(message));
     }
 
     /// Sends to the shard that owns `hash`.
@@ -103,12 +104,6 @@ impl<M: Message> Outlet<M> {
 
     pub fn broadcast(&mut self, message: M) {
         self.multicast(Shards::all(self.0.len()), message);
-    }
-
-    /// Makes room for about `total` messages, spread evenly.
-    pub fn expect(&mut self, total: usize) {
-        let each = total * 5 / 4 / self.0.len();
-        self.0.iter_mut().for_each(|messages| messages.reserve(each));
     }
 }
 
@@ -143,7 +138,9 @@ impl Turn<'_> {
     /// Empties an outlet into the stream. What leaves a loop is delivered after the last round.
     pub fn send<M: Message>(&mut self, outlet: &mut Outlet<M>) {
         for (shard, messages) in outlet.0.iter_mut().enumerate().filter(|(_, messages)| !messages.is_empty()) {
-            self.sent.push((M::STREAM, shard, Box::new(mem::take(messages))));
+            // The next batch is likely to be about as long, and growing a long one means copying it.
+            let next = Vec::with_capacity((messages.len() * 9 / 8).min(1 << 17));
+            self.sent.push((M::STREAM, shard, Box::new(mem::replace(messages, next))));
         }
     }
 

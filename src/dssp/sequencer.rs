@@ -5,8 +5,10 @@ use super::epoch::{Epoch, Step};
 use crate::model::{Block, Control, Time};
 use std::sync::Arc;
 
-/// Keeps an epoch's messages within the processor's caches.
-const MAX_ROWS: usize = 16_384;
+/// Enough that a cell has several moves in one epoch, and so is fetched from memory once for them all.
+const MAX_ROWS: usize = 1 << 17;
+/// A nearest query that runs short looks back from the end of the epoch, so a large step had better be its last.
+const LARGE_STEP: u64 = 4096;
 /// The first epochs are short, so that what is chosen from the data is chosen early.
 const FIRST_STEPS: usize = 16;
 
@@ -75,8 +77,11 @@ impl Sequencer {
             let t = times[row];
             let control = controls.split_first().filter(|((at, _), _)| *at as usize == row);
             let alone = t == Time::NONE || matches!(control, Some(((_, Control::Tick), _)));
-            if self.open.is_some_and(|(open, _)| alone || open != t) {
+            if let Some((_, records)) = self.open.filter(|&(open, _)| alone || open != t) {
                 self.close_step(&mut epoch);
+                if epoch.has_nearest && records >= LARGE_STEP {
+                    break;
+                }
             }
             if self.open.is_none() {
                 self.backward_steps += u64::from(t != Time::NONE && t < self.clock);

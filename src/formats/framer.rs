@@ -8,8 +8,8 @@ use super::{Context, Format, InputOptions};
 use std::io::{ErrorKind, Read};
 use std::{collections::VecDeque, sync::Arc};
 
-/// Large enough to make the cost of a chunk nothing, and small enough for the processor's cache.
-const READ_BYTES: usize = 512 << 10;
+/// A chunk becomes an epoch, and the engine is faster on large ones. Reads start small, so that small inputs are too.
+const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
 /// How much may be held back while waiting for a date that shows whether the day comes first.
 const DATE_LOOKAHEAD: usize = 64 << 20;
 
@@ -162,7 +162,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub fn new(source: Box<dyn Read + Send>, framer: Framer) -> Reader {
-        Reader { source, framer, appetite: READ_BYTES, has_ended: false }
+        Reader { source, framer, appetite: *READ_BYTES.start(), has_ended: false }
     }
 
     pub fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
@@ -189,7 +189,7 @@ impl Reader {
                 self.framer.finish();
             }
             Ok(count) => {
-                self.appetite = (2 * count).clamp(8 << 10, READ_BYTES);
+                self.appetite = (2 * count).clamp(*READ_BYTES.start(), *READ_BYTES.end());
                 self.framer.push(&packed);
             }
         }

@@ -39,6 +39,24 @@ fn take_digits(bytes: &[u8], mut at: usize, digits: &mut u64) -> usize {
     at
 }
 
+/// Where the first control character, quote or `other` is. It looks at eight bytes at once, which for short
+/// fields beats both a loop and `memchr`.
+#[inline(always)]
+pub(super) fn find_special(bytes: &[u8], other: u8) -> Option<usize> {
+    const ONES: u64 = 0x0101_0101_0101_0101;
+    let mut at = 0;
+    while let Some(word) = bytes.get(at..).and_then(<[u8]>::first_chunk).map(|word| u64::from_le_bytes(*word)) {
+        let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & ONES << 7;
+        let found =
+            below(word, b' ') | below(word ^ (ONES * u64::from(b'"')), 1) | below(word ^ (ONES * u64::from(other)), 1);
+        if found != 0 {
+            return Some(at + found.trailing_zeros() as usize / 8);
+        }
+        at += 8;
+    }
+    bytes[at..].iter().position(|&byte| byte < b' ' || byte == b'"' || byte == other).map(|length| at + length)
+}
+
 impl Decimal {
     /// The one that the bytes begin with, if it has at most 19 digits. An exponent is left as the next byte.
     #[inline(always)]

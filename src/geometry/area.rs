@@ -28,6 +28,8 @@ struct Part {
 
 #[derive(Debug)]
 pub(crate) struct Area {
+    /// The whole of it, in the common case of one polygon with no margin that is clear of the antimeridian.
+    plain: Option<Arc<Polygon>>,
     parts: Vec<Part>,
     tree: Option<Box<RTree<GeomWithData<Rectangle<[f64; 2]>, usize>>>>,
     margin: f64,
@@ -60,7 +62,11 @@ impl Area {
         let tree = (parts.len() > FEW_PARTS)
             .then(|| Box::new(RTree::bulk_load(parts.iter().enumerate().map(entry).collect())));
         let bounds = parts.iter().fold(Rect::EMPTY, |all, part| all.union(&part.bounds));
-        Area { parts, tree, margin, space, bounds }
+        let plain = match &parts[..] {
+            [Part { piece: Piece::Polygon(polygon), turn: 0.0, .. }] if margin == 0.0 => Some(polygon.clone()),
+            _ => None,
+        };
+        Area { plain, parts, tree, margin, space, bounds }
     }
 
     pub fn bounds(&self) -> Rect {
@@ -79,7 +85,16 @@ impl Area {
         }
     }
 
+    #[inline]
     pub fn level(&self, p: Point) -> Level {
+        match &self.plain {
+            Some(polygon) if polygon.contains(p) => Level::In,
+            Some(_) => Level::Out,
+            None => self.level_of_parts(p),
+        }
+    }
+
+    fn level_of_parts(&self, p: Point) -> Level {
         if !p.is_somewhere() {
             return Level::Out;
         }

@@ -24,7 +24,7 @@ pub(crate) struct Sifted {
 
 /// Eight points, each with an item. Unused lanes are [`Point::NOWHERE`].
 #[derive(Clone, Debug)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub(crate) struct PointLanes<T> {
     pub x: [f64; LANES],
     pub y: [f64; LANES],

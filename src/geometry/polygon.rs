@@ -143,12 +143,10 @@ impl Polygon {
         let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
         let mut inside = false;
         for [a, b] in self.edges_in(row, row) {
-            if (a.y < p.y) & (b.y < p.y) | (a.y > p.y) & (b.y > p.y) | (a.x < p.x) & (b.x < p.x) {
-                continue;
-            }
-            let straddles = (a.y > p.y) != (b.y > p.y);
-            if (a.x > p.x) & (b.x > p.x) {
-                inside ^= straddles;
+            let (straddles, is_right) = ((a.y > p.y) != (b.y > p.y), (a.x > p.x) & (b.x > p.x));
+            inside ^= straddles & is_right;
+            // One branch, which is rarely taken: only an edge whose own box holds the point needs more.
+            if is_right | (a.y < p.y) & (b.y < p.y) | (a.y > p.y) & (b.y > p.y) | (a.x < p.x) & (b.x < p.x) {
                 continue;
             }
             let side = robust::orient2d(coord(a), coord(b), coord(p));

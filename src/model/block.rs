@@ -40,7 +40,7 @@ impl Block {
         self.keys.reserve(rows);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
         self.keys.push((id.stable_hash() >> 32) as u32);
         self.times.push(t);

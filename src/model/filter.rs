@@ -48,7 +48,8 @@ impl Filter {
 
     #[inline]
     pub(crate) fn matches(&self, attrs: &Attrs) -> bool {
-        self.conditions.iter().all(|(name, condition)| attrs.get(name).is_some_and(|value| condition.holds(value)))
+        let holds = |(name, condition): &(Id, Condition)| attrs.get(name).is_some_and(|value| condition.holds(value));
+        self.is_empty() || self.conditions.iter().all(holds)
     }
 
     /// The attributes that it looks at.

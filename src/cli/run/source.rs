@@ -88,7 +88,7 @@ impl Source {
     }
 
     pub fn start(self, pool: Pool, workers: usize) -> io::Result<Receiver<Item>> {
-        let (sender, receiver) = bounded(2 * workers);
+        let (sender, receiver) = bounded(workers);
         thread::Builder::new().name("source".into()).spawn(move || {
             let read =
                 self.inputs.iter().try_for_each(|input| self.read(input, &pool, &sender).context(input.name.clone()));

@@ -56,8 +56,7 @@ impl Columns {
 /// The length of a field that has no quote.
 #[inline(always)]
 fn bare_field(bytes: &[u8], delimiter: u8) -> Option<usize> {
-    // Control characters and the quote are the bytes below '#' that matter, and a space is the one that is common.
-    let length = bytes.iter().position(|&byte| byte == delimiter || byte <= b'"' && byte != b' ')?;
+    let length = numbers::find_special(bytes, delimiter)?;
     (bytes[length] != b'"').then_some(length)
 }
 
@@ -100,13 +99,14 @@ impl Decoder<'_> {
         cells.clear();
         for (column, role) in roles.iter().enumerate() {
             let rest = &bytes[start..];
+            // Comparisons are predicted from column to column, and the jump table of a plain `match` is not.
             let length = match role {
-                Some(axis @ (Role::X | Role::Y)) => {
+                _ if *role == Some(Role::X) || *role == Some(Role::Y) => {
                     let decimal = Decimal::read(rest)?;
-                    at[usize::from(*axis == Role::Y)] = decimal.value(rest)?;
+                    at[usize::from(*role == Some(Role::Y))] = decimal.value(rest)?;
                     decimal.length
                 }
-                Some(Role::Time) => self.clean_time(rest, delimiter, &mut t)?,
+                _ if *role == Some(Role::Time) => self.clean_time(rest, delimiter, &mut t)?,
                 Some(_) => {
                     let name = &rest[..bare_field(rest, delimiter)?];
                     let is_trimmed = |end: Option<&u8>| end.is_some_and(u8::is_ascii_graphic);

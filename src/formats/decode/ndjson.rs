@@ -2,7 +2,7 @@
 
 use super::{Decoder, Encoded};
 use crate::formats::names::XY_AS_DEGREES;
-use crate::formats::{numbers::Decimal, table::line_end};
+use crate::formats::{numbers::Decimal, numbers::find_special, table::line_end};
 use crate::model::{Id, Time};
 
 /// As an epoch time in whichever unit.
@@ -14,7 +14,7 @@ pub(super) fn epoch(decimal: Decimal, bytes: &[u8]) -> Option<Time> {
 /// The bytes of a string that has no escapes, given what follows its opening quote.
 #[inline(always)]
 fn plain_string(bytes: &[u8]) -> Option<&[u8]> {
-    let length = bytes.iter().position(|&byte| byte == b'"' || byte == b'\\' || byte < b' ')?;
+    let length = find_special(bytes, b'\\')?;
     (bytes[length] == b'"').then(|| &bytes[..length])
 }
 

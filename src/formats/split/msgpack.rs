@@ -66,7 +66,10 @@ impl Values {
                         (self.scanned + length, self.owed.saturating_sub(1).saturating_add(values))
                 }
                 Err(()) if spans.is_empty() => {
-                    return Err(format!("record {} is not MessagePack, and the next cannot be found", self.records + 1));
+                    return Err(format!(
+                        "record {} is not MessagePack, and the next cannot be found",
+                        self.records + 1
+                    ));
                 }
                 _ => break,
             }

@@ -4,12 +4,14 @@ use super::anchors::focal_filter;
 use super::index::{CIRCLE, Hint, Index, LocalIndex, Policy, Resident, Watch};
 use super::layout::{CELL_BITS, Layout};
 use super::messages::{Address, Op, OpKind, Request, Sighting};
+use super::schedule::{Schedule, Task, in_order};
 use super::survey::Survey;
 use crate::dssp::{Key, Kind, Message, Outlet, Pe, QueryChange, QueryNo, Setup, Turn, When, params};
 use crate::geometry::{Disc, Kernels, Level, Point, Shape, Space};
 use crate::model::{Feature, Focus, Form, Id, Standing};
 use crate::schemes::query::{Change, answer_hash};
 use serde::Deserialize;
+use smallvec::SmallVec;
 use std::{num::NonZeroU16, sync::Arc};
 
 /// Moves are taken in groups, so that the cache misses of a group overlap.
@@ -79,16 +81,18 @@ impl Pe for CellPe {
         }
         if turn.round == 0 {
             let batches = turn.take::<Op>();
-            let order = merge(&batches);
-            let mut ops = &order[..];
+            let mut rest: Vec<&[Op]> = batches.iter().map(Vec::as_slice).collect();
             for changes in turn.epoch.changes.chunk_by(|a, b| a.step == b.step) {
                 let when = When::queries(changes[0].step);
-                self.apply(ops.split_off(..ops.partition_point(|op| op.when < when)).unwrap_or_default());
+                let before =
+                    rest.iter_mut().filter_map(|ops| ops.split_off(..ops.partition_point(|op| op.when < when)));
+                self.apply(&before.collect::<SmallVec<[_; 4]>>());
                 changes.iter().for_each(|change| self.change_query(when, change));
             }
-            self.apply(ops);
+            self.apply(&rest);
             if !turn.is_last {
-                self.survey.remember(&order);
+                let later = batches.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
+                self.survey.remember(&in_order(&later.collect::<Vec<_>>()));
             }
         }
         turn.take::<Request>().into_iter().flatten().for_each(|request| self.survey.serve(&mut self.index, request));
@@ -98,27 +102,6 @@ impl Pe for CellPe {
         }
         turn.send(&mut self.changes);
         turn.send(&mut self.survey.sightings);
-    }
-}
-
-/// In order of time, and at the same moment in order of sender, so that all shards agree on one order.
-fn merge(batches: &[Vec<Op>]) -> Vec<&Op> {
-    match batches {
-        [] => Vec::new(),
-        [only] => only.iter().collect(),
-        _ => {
-            let (left, right) = batches.split_at(batches.len() / 2);
-            let (left, right) = (merge(left), merge(right));
-            let (mut merged, mut l, mut r) = (Vec::with_capacity(left.len() + right.len()), 0, 0);
-            while let (Some(&a), Some(&b)) = (left.get(l), right.get(r)) {
-                // Senders interleave at random, so a branch would be mispredicted half the time.
-                let right_first = b.when < a.when;
-                merged.push(std::hint::select_unpredictable(right_first, b, a));
-                (l, r) = (l + usize::from(!right_first), r + usize::from(right_first));
-            }
-            merged.extend(left[l..].iter().chain(&right[r..]));
-            merged
-        }
     }
 }
 
@@ -146,21 +129,29 @@ impl CellPe {
         queries.for_each(|(no, query)| self.register(When::RELOAD_QUERIES, no, &query));
     }
 
-    fn apply(&mut self, ops: &[&Op]) {
-        let mut hints = [Hint::default(); GROUP];
-        for group in ops.chunks(GROUP) {
-            for (hint, op) in hints.iter_mut().zip(group) {
-                *hint = if matches!(op.kind, OpKind::Move | OpKind::Load) {
-                    self.index.locate(op)
-                } else {
-                    Hint::default()
-                };
+    /// Applies ops that no change of query comes between.
+    fn apply(&mut self, batches: &[&[Op]]) {
+        let Schedule { mut tasks, since } = Schedule::new(&mut self.index, batches);
+        let (mut hints, mut rest) = ([Hint::default(); GROUP], &mut tasks[..]);
+        while let Some(group) = rest.split_off_mut(..rest.len().min(GROUP)).filter(|group| !group.is_empty()) {
+            rest.iter().take(GROUP).for_each(Task::prefetch);
+            if since.is_none() {
+                group.iter_mut().for_each(|task| task.look_up(&mut self.index));
             }
-            hints[..group.len()].iter().for_each(|&hint| self.index.prefetch_lists(hint));
-            hints.iter().zip(group).for_each(|(&hint, op)| self.index.prefetch_object(op, hint));
-            for (&hint, op) in hints.iter().zip(group) {
+            let (group, has_probes) = (&*group, group.iter().any(Task::is_probe));
+            for (hint, task) in hints.iter_mut().zip(group) {
+                *hint = self.index.locate(task.op, task.roots());
+            }
+            hints[..group.len()].iter().for_each(|&hint| self.index.prefetch_lists(hint, has_probes));
+            if since.is_none() {
+                hints.iter().zip(group).for_each(|(&hint, task)| self.index.prefetch_object(task.op, hint));
+            }
+            for (&hint, task @ Task { op, .. }) in hints.iter().zip(group) {
                 match op.kind {
-                    OpKind::Move => self.shift(op, hint),
+                    OpKind::Move => {
+                        self.shift(op, [task.roots()[0].is_some(), task.roots()[1].is_some()], hint);
+                        self.survey.after_move(&mut self.index, since.unwrap_or(op.when));
+                    }
                     OpKind::Load => self.index.load(op, hint),
                     OpKind::Place => self.place(op),
                     OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => self.probe(op),
@@ -170,8 +161,8 @@ impl CellPe {
     }
 
     #[inline]
-    fn shift(&mut self, op: &Op, hint: Hint) {
-        self.index.shift(op, hint, |no, watch, [before, after]| {
+    fn shift(&mut self, op: &Op, halves: [bool; 2], hint: Hint) {
+        self.index.shift(op, halves, hint, |no, watch, [before, after]| {
             let counted =
                 |level, attrs| if level != Level::Out && watch.counts(&op.id, attrs) { level } else { Level::Out };
             let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];
@@ -181,7 +172,6 @@ impl CellPe {
                 emit(&mut self.changes, op.when, no, watch, &op.id, op.at(), levels);
             }
         });
-        self.survey.after_move(&mut self.index, op.when);
     }
 
     fn place(&mut self, op: &Op) {

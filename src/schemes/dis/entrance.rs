@@ -8,7 +8,7 @@ use super::router::{Motion, Router};
 use crate::dssp::{
     Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Setup, Tally, Turn, When, params, shard_of,
 };
-use crate::geometry::Point;
+use crate::geometry::{Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Span, Time};
 use crate::schemes::query::Notice;
 use hashbrown::HashMap;
@@ -18,7 +18,7 @@ use std::{cmp::Reverse, mem, sync::Arc};
 /// How long a removal keeps older reports out.
 const REMEMBERED: Span = Span::from_micros(3_600_000_000);
 /// How many rows ahead the table is prefetched: the bucket at twice this, and then the object.
-const AHEAD: usize = 8;
+const AHEAD: usize = 12;
 
 pub(in crate::schemes) static ENTRANCE: Kind = Kind {
     name: "entrance",
@@ -96,13 +96,17 @@ impl Pe for EntrancePe {
             self.reload();
         }
         let rows = self.own_rows(epoch);
-        self.router.ops.expect(rows.len());
         let (mut next, mut changes) = (0, &epoch.changes[..]);
         for (step, times) in epoch.steps.iter().enumerate() {
             self.forget_tombs(times.clock);
             while let Some(&(row, hash)) = rows.get(next).filter(|(row, _)| *row < times.end) {
                 rows.get(next + 2 * AHEAD).inspect(|(_, hash)| self.objects.prefetch_bucket(*hash));
-                rows.get(next + AHEAD).inspect(|(_, hash)| self.objects.prefetch_object(*hash));
+                if let Some(&(row, hash)) = rows.get(next + AHEAD) {
+                    self.objects.prefetch_object(hash);
+                    prefetch(&epoch.block.rows()[row as usize].id);
+                    prefetch(&epoch.block.rows()[row as usize].at.y);
+                    prefetch(&epoch.block.times()[row as usize]);
+                }
                 self.apply(epoch, step, row as usize, hash, turn.tally);
                 next += 1;
             }

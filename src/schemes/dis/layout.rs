@@ -13,7 +13,7 @@ use std::{ops::RangeInclusive, sync::Arc};
 /// A cell's side is this many bits of a [`Spot`], which is also the greatest depth of its tree.
 pub(super) const CELL_BITS: u32 = 24;
 /// Spots stay exact as `f64`. The outermost are unbounded.
-const EDGE: i64 = 1 << 52;
+const EDGE: i64 = 1 << 51;
 /// The powers of two that a cell's side may be.
 pub(super) const EXPONENTS: RangeInclusive<i32> = -60..=400;
 /// Sets of names are told apart by the top bits of a layer.
@@ -57,11 +57,19 @@ impl Spot {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct CellKey {
     pub layer: Layer,
     pub x: i32,
     pub y: i32,
+}
+
+/// As one word, which hashes in one multiplication.
+impl std::hash::Hash for CellKey {
+    #[inline]
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u128(u128::from(self.layer) << 64 | u128::from(self.x as u32) << 32 | u128::from(self.y as u32));
+    }
 }
 
 impl CellKey {
@@ -128,8 +136,11 @@ impl Grid {
     #[inline]
     pub fn spot(&self, p: Point) -> Spot {
         let floor = |coordinate: f64| {
+            // Adding this leaves the nearest whole number in the low bits, at less cost than a cast or `floor`.
+            const ROUNDER: f64 = (3i64 << 51) as f64;
             let scaled = (coordinate * self.scale).clamp(-EDGE as f64, (EDGE - 1) as f64);
-            scaled as i64 - i64::from((scaled as i64) as f64 > scaled)
+            let rounded = scaled + ROUNDER;
+            (rounded.to_bits() as i64).wrapping_sub(ROUNDER.to_bits() as i64) - i64::from(rounded - ROUNDER > scaled)
         };
         Spot { x: floor(p.x), y: floor(p.y) }
     }
@@ -196,7 +207,7 @@ impl Layout {
     }
 
     /// The shard that holds an object.
-    #[inline]
+    #[inline(always)]
     pub fn holder(&self, layer: Layer, id: &Id, at: Point) -> usize {
         if self.by_object {
             return shard_of((id.stable_hash() >> 32) as u32, self.shards);

@@ -6,8 +6,9 @@ use crate::geometry::{Disc, Point, Shape, Space};
 use crate::model::{Attrs, Id, Standing};
 use std::sync::Arc;
 
-/// Work for CellPE, caused by one object.
+/// Work for CellPE, caused by one object. The order of the fields is fixed, so that both ends can be prefetched.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub(super) struct Op {
     pub when: When,
     pub id: Id,

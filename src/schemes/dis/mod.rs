@@ -16,6 +16,7 @@ mod nearest;
 mod objects;
 mod router;
 mod sample;
+mod schedule;
 mod survey;
 
 pub(super) use cell::CELL;

@@ -129,13 +129,15 @@ impl NearestPe {
     }
 
     fn slot_of(&mut self, aim: &Aim) -> Slot {
-        *self.slots.entry((aim.no, aim.focal.clone())).or_insert_with(|| {
+        let slot = *self.slots.entry((aim.no, aim.focal.clone())).or_insert_with(|| {
             let slot = self.free.pop().unwrap_or(self.entries.len() as Slot);
             self.entries.resize_with(self.entries.len().max(slot as usize + 1), Entry::default);
-            self.entries[slot as usize] =
-                Entry { no: aim.no, hash: aim.hash, focal: aim.focal.clone(), ..Entry::default() };
             slot
-        })
+        });
+        // An answer that ended in the last epoch may still be here, under a number that another query now has.
+        let entry = &mut self.entries[slot as usize];
+        (entry.no, entry.hash, entry.focal) = (aim.no, aim.hash, aim.focal.clone());
+        slot
     }
 
     /// Starts every answer that has news, or was left in the middle of a step that ends now.

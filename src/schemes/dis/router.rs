@@ -37,7 +37,7 @@ impl<'a> Motion<'a> {
         [self.from.is_somewhere(), self.to.is_somewhere()]
     }
 
-    #[inline]
+    #[inline(always)]
     fn op(&self, kind: OpKind, target: u32, [leaves, enters]: [bool; 2]) -> Op {
         let with_attrs = matches!(kind, OpKind::Move | OpKind::Load);
         let copy = |attrs: Option<&Attrs>| attrs.filter(|_| with_attrs).cloned().unwrap_or_default();
@@ -57,15 +57,19 @@ pub(super) struct Router {
 
 impl Router {
     /// Moves or loads an object in each of its layers.
-    #[inline]
+    #[inline(always)]
     pub fn file(&mut self, kind: OpKind, motion: &Motion) {
-        let (layout, ops, [was, is]) = (&*self.layout, &mut self.ops, motion.presence());
-        send_move(layout, ops, kind, motion, was.then_some(0), is.then_some(0));
-        if !layout.sets.is_empty() {
-            let layers = layout.layers_of_object(motion.attrs_before()).zip(layout.layers_of_object(motion.attrs));
-            for (old, new) in layers {
-                send_move(layout, ops, kind, motion, old.filter(|_| was), new.filter(|_| is));
-            }
+        let [was, is] = motion.presence();
+        send_move(&self.layout, &mut self.ops, kind, motion, was.then_some(0), is.then_some(0));
+        if !self.layout.sets.is_empty() {
+            self.file_in_layers(kind, motion);
+        }
+    }
+
+    fn file_in_layers(&mut self, kind: OpKind, motion: &Motion) {
+        let (layout, [was, is]) = (&*self.layout, motion.presence());
+        for (old, new) in layout.layers_of_object(motion.attrs_before()).zip(layout.layers_of_object(motion.attrs)) {
+            send_move(layout, &mut self.ops, kind, motion, old.filter(|_| was), new.filter(|_| is));
         }
     }
 
@@ -108,6 +112,6 @@ fn send_move(
         ops.push(shard, motion.op(kind, layer, [true, false]));
     }
     if let Some((layer, shard)) = new {
-        ops.push(shard, motion.op(kind, layer, [old == new, true]));
+        ops.push_with(shard, || motion.op(kind, layer, [old == new, true]));
     }
 }

@@ -20,6 +20,10 @@ impl Cells {
         self.roots.get(&cell).copied()
     }
 
+    pub fn len(&self) -> usize {
+        self.roots.len()
+    }
+
     pub fn insert(&mut self, cell: CellKey, root: NodeNo) {
         self.roots.insert(cell, root);
         self.by_layer.entry(cell.layer).or_default().push((cell, root));

@@ -3,15 +3,18 @@
 //! A query is listed at a node only if it covers the node's parent partly: in FL if it covers the node
 //! fully, and in PL if partly. Objects are listed at leaves.
 
-use super::lists::{ObjectList, QueryList, Region, Resident};
+use super::lists::{ObjectList, QueryList, Region};
 use super::watches::{CIRCLE, WatchNo, Watches};
-use crate::geometry::{Cover, Kernels, Level, Point, Rect, prefetch};
+use crate::geometry::{Cover, Kernels, Point, Rect, prefetch};
 use crate::schemes::dis::layout::{CELL_BITS, Grid, Spot};
 use hashbrown::HashMap;
 use serde::Deserialize;
 use std::ops::Range;
 
 pub(in crate::schemes::dis) type NodeNo = u32;
+
+/// Leaves, with what a query was and is to each.
+pub(super) type Touched<'a> = smallvec::SmallVec<[(NodeNo, [Region<'a>; 2]); 16]>;
 
 /// In `links`: the node has no children. Otherwise, the first of its four.
 const LEAF: u32 = u32::MAX;
@@ -96,6 +99,12 @@ impl Forest {
     }
 
     #[inline]
+    pub fn prefetch_whole(&self, node: NodeNo) {
+        self.prefetch(node);
+        prefetch(&self.nodes[node as usize].bounds);
+    }
+
+    #[inline]
     fn quad(&self, node: NodeNo) -> Range<NodeNo> {
         let link = self.links[node as usize];
         if link < BUCKET { link..link + 4 } else { 0..0 }
@@ -125,12 +134,17 @@ impl Forest {
     }
 
     /// The leaf for a position, if there is one.
-    #[inline]
+    #[inline(always)]
     pub fn leaf(&self, root: NodeNo, spot: Spot, at: Point) -> Option<NodeNo> {
         let (node, _) = self.descend(root, spot);
         if self.policy.index != LocalIndex::VrTree {
             return Some(node);
         }
+        self.leaf_of_bucket(node, at)
+    }
+
+    #[inline(never)]
+    fn leaf_of_bucket(&self, node: NodeNo, at: Point) -> Option<NodeNo> {
         self.buckets.get(&node)?.iter().copied().find(|&leaf| self.nodes[leaf as usize].bounds.contains(at))
     }
 
@@ -255,17 +269,11 @@ impl Forest {
         }
     }
 
-    /// Moves a query from one region to another below `node`, and visits the objects whose level changes.
+    /// Moves a query from one region to another below `node`, and lists the leaves whose objects may change level.
     ///
     /// The regions are as the node's parent sees them. Subtrees that both cover alike are skipped, which
-    /// is what makes the search incremental. The objects are left alone for the circle of a nearest query.
-    pub fn refile(
-        &mut self,
-        node: NodeNo,
-        no: WatchNo,
-        given: [Region; 2],
-        visit: &mut impl FnMut(Resident, [Level; 2]),
-    ) {
+    /// is what makes the search incremental. No leaves are listed for the circle of a nearest query.
+    pub fn refile<'a>(&mut self, node: NodeNo, no: WatchNo, given: [Region<'a>; 2], leaves: &mut Touched<'a>) {
         let bounds = &self.nodes[node as usize].bounds;
         let [old, new] = [given[0].at(bounds), given[1].at(bounds)];
         let listed = |given, here| if matches!(given, Region::Within(_)) { here } else { Region::Nothing };
@@ -288,13 +296,15 @@ impl Forest {
             _ => no & CIRCLE == 0,
         };
         if goes_deeper && !is_leaf {
+            self.quad(node).for_each(|child| self.prefetch_whole(child));
             let mut index = 0;
             while let Some(child) = self.child(node, index) {
-                self.refile(child, no, [old, new], visit);
+                self.refile(child, no, [old, new], leaves);
                 index += 1;
             }
         } else if goes_deeper && no & CIRCLE == 0 {
-            self.nodes[node as usize].objects.compare(self.policy.kernels, old, new, visit);
+            self.nodes[node as usize].objects.prefetch_positions();
+            leaves.push((node, [old, new]));
         }
     }
 

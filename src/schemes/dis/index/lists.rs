@@ -94,6 +94,25 @@ impl ObjectList {
         self.blocks.iter().take(BLOCKS).for_each(|block| prefetch(&block.x));
     }
 
+    /// For an object that is about to be added.
+    #[inline]
+    pub fn prefetch_end(&self) {
+        if let Some(block) = self.blocks.last() {
+            prefetch(&block.x);
+            prefetch(&block.y);
+            prefetch(&block.items[self.len() % LANES]);
+        }
+    }
+
+    /// For a sift, which reads both coordinates.
+    #[inline]
+    pub fn prefetch_positions(&self) {
+        for block in self.blocks.iter().take(BLOCKS) {
+            prefetch(&block.x);
+            prefetch(&block.y);
+        }
+    }
+
     /// Fetches the rest of the object that is `at`, once [`prefetch`](Self::prefetch) has had time.
     #[inline]
     pub fn prefetch_at(&self, kernels: Kernels, at: Point) {

@@ -14,17 +14,17 @@ pub(super) use lists::Resident;
 pub(super) use neighbours::Neighbour;
 pub(super) use watches::{CIRCLE, Watch, WatchNo, Watches};
 
-use super::layout::{CELL_BITS, Layer, Layout};
+use super::layout::{CELL_BITS, CellKey, Layer, Layout};
 use super::messages::Op;
 use crate::geometry::{Level, Point, Rect, Shape};
 use cells::Cells;
 use directory::Directory;
-use forest::{Forest, NO_PARENT};
+use forest::{Forest, NO_PARENT, Touched};
 use lists::Region;
 use smallvec::SmallVec;
 use std::{mem, sync::Arc};
 
-/// The leaves that a move was found to leave and enter, ahead of its turn.
+/// The roots or leaves that a move was found to leave and enter, ahead of its turn.
 pub(super) type Hint = [Option<NodeNo>; 2];
 
 pub(super) struct Index {
@@ -46,31 +46,51 @@ impl Index {
         Index { layout, watches, cells, forest: Forest::new(policy), directory, met, departures: 0, swept_nodes: 0 }
     }
 
-    #[inline]
-    fn leaf(&self, layer: Layer, at: Point) -> Option<NodeNo> {
-        let spot = self.layout.grid(layer).spot(at);
-        self.forest.leaf(self.cells.root(spot.cell(layer))?, spot, at)
-    }
-
     /// The root of the cell that a position is in.
     pub fn root(&self, layer: Layer, at: Point) -> Option<NodeNo> {
         self.cells.root(self.layout.grid(layer).spot(at).cell(layer))
     }
 
-    /// The first of three stages that bring what a move needs into the cache.
+    /// How many cells there are, and a number above that of every root.
+    pub fn extent(&self) -> (usize, usize) {
+        (self.cells.len(), self.forest.nodes.len())
+    }
+
+    /// The roots of the cells that a move leaves and enters, made if need be.
     #[inline]
-    pub fn locate(&self, op: &Op) -> Hint {
-        let leaf = |counts: bool, at| if counts { self.leaf(op.target, at) } else { None };
-        let hint = [leaf(op.leaves, op.from), leaf(op.enters, op.to)];
-        hint.iter().flatten().for_each(|&leaf| self.forest.prefetch(leaf));
+    pub fn roots(&mut self, op: &Op) -> Hint {
+        let grid = self.layout.grid(op.target);
+        let (from, to) = (grid.spot(op.from).cell(op.target), grid.spot(op.to).cell(op.target));
+        let old = op.leaves.then(|| self.make_root(from));
+        [old, op.enters.then(|| old.filter(|_| from == to).unwrap_or_else(|| self.make_root(to)))]
+    }
+
+    /// From roots to leaves. It is the first of three stages that bring what a move needs into the cache.
+    #[inline]
+    pub fn locate(&self, op: &Op, [old, new]: Hint) -> Hint {
+        let grid = self.layout.grid(op.target);
+        let hint = [
+            old.and_then(|root| self.forest.leaf(root, grid.spot(op.from), op.from)),
+            new.and_then(|root| self.forest.leaf(root, grid.spot(op.to), op.to)),
+        ];
+        hint.into_iter().flatten().for_each(|leaf| self.forest.prefetch(leaf));
         hint
     }
 
+    /// With `for_probe`, also what a probe at the same place will read.
     #[inline]
-    pub fn prefetch_lists(&self, [old, new]: Hint) {
-        for leaf in [old, new.filter(|_| new != old)].into_iter().flatten() {
-            let node = &self.forest.nodes[leaf as usize];
-            node.objects.prefetch();
+    pub fn prefetch_lists(&self, [old, new]: Hint, for_probe: bool) {
+        if old != new {
+            old.into_iter().chain(new).for_each(|leaf| self.forest.prefetch_whole(leaf));
+            new.inspect(|&leaf| self.forest.nodes[leaf as usize].partial.prefetch());
+            new.inspect(|&leaf| self.forest.nodes[leaf as usize].objects.prefetch_end());
+        }
+        if let Some(node) = old.map(|leaf| &self.forest.nodes[leaf as usize]) {
+            if for_probe {
+                node.objects.prefetch_positions()
+            } else {
+                node.objects.prefetch()
+            }
             node.partial.prefetch();
         }
     }
@@ -86,22 +106,30 @@ impl Index {
         hint.filter(|&leaf| self.forest.is_leaf(leaf)).unwrap_or_else(|| self.make_home(layer, at))
     }
 
+    #[inline(never)]
     fn make_home(&mut self, layer: Layer, at: Point) -> NodeNo {
-        let grid = self.layout.grid(layer);
-        let spot = grid.spot(at);
-        let cell = spot.cell(layer);
-        let root = self.cells.root(cell).unwrap_or_else(|| {
-            let root = self.forest.add(grid.bounds(cell.corner(), CELL_BITS), NO_PARENT);
-            for no in self.directory.near(cell) {
-                // By the same test that `refile` picks cells with, so that it finds the query listed as it expects.
-                if grid.patch(layer, &self.watches[no].shape.bounds()).is_some_and(|patch| patch.contains(cell)) {
-                    self.forest.offer(root, no, &self.watches);
-                }
+        let grid = *self.layout.grid(layer);
+        let root = self.make_root(grid.spot(at).cell(layer));
+        self.forest.leaf(root, grid.spot(at), at).unwrap_or_else(|| self.forest.sprout(root, &grid, at, &self.watches))
+    }
+
+    #[inline]
+    fn make_root(&mut self, cell: CellKey) -> NodeNo {
+        self.cells.root(cell).unwrap_or_else(|| self.add_cell(cell))
+    }
+
+    #[cold]
+    fn add_cell(&mut self, cell: CellKey) -> NodeNo {
+        let grid = self.layout.grid(cell.layer);
+        let root = self.forest.add(grid.bounds(cell.corner(), CELL_BITS), NO_PARENT);
+        for no in self.directory.near(cell) {
+            // By the same test that `reshape` picks cells with, so that it finds the query listed as it expects.
+            if grid.patch(cell.layer, &self.watches[no].shape.bounds()).is_some_and(|patch| patch.contains(cell)) {
+                self.forest.offer(root, no, &self.watches);
             }
-            self.cells.insert(cell, root);
-            root
-        });
-        self.forest.leaf(root, spot, at).unwrap_or_else(|| self.forest.sprout(root, grid, at, &self.watches))
+        }
+        self.cells.insert(cell, root);
+        root
     }
 
     /// Files an object without a look at any query.
@@ -111,12 +139,18 @@ impl Index {
         self.forest.relieve(leaf, self.layout.grid(op.target), op.to, &self.watches);
     }
 
-    /// Applies a move. Visits the queries in which the object's level changes, and the circles that it is or was
-    /// in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
+    /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
+    /// it is or was in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
     #[inline]
-    pub fn shift(&mut self, op: &Op, hint: Hint, mut visit: impl FnMut(WatchNo, &Watch, [Level; 2])) {
-        let old = op.leaves.then(|| self.home(op.target, op.from, hint[0]));
-        let new = op.enters.then(|| self.home(op.target, op.to, hint[1]));
+    pub fn shift(
+        &mut self,
+        op: &Op,
+        [leaves, enters]: [bool; 2],
+        hint: Hint,
+        mut visit: impl FnMut(WatchNo, &Watch, [Level; 2]),
+    ) {
+        let old = leaves.then(|| self.home(op.target, op.from, hint[0]));
+        let new = enters.then(|| self.home(op.target, op.to, hint[1]));
         let kernels = self.forest.policy.kernels;
         let mut report = |no: WatchNo, watch: &Watch, levels: [Level; 2]| {
             if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & CIRCLE != 0) {
@@ -154,11 +188,6 @@ impl Index {
     /// Takes an object from one leaf to another, and sorts the queries that it meets into `met`.
     fn cross(&mut self, op: &Op, leaves: [Option<NodeNo>; 2], wants_all: bool) {
         let (forest, kernels) = (&self.forest, self.forest.policy.kernels);
-        let mut paths =
-            leaves.map(|leaf| leaf.into_iter().flat_map(|leaf| forest.path(leaf)).collect::<SmallVec<[_; 8]>>());
-        while !wants_all && !paths[0].is_empty() && paths[0].last() == paths[1].last() {
-            paths.iter_mut().for_each(|path| path.truncate(path.len() - 1));
-        }
         self.met.clear();
         for (side, at) in [op.from, op.to].into_iter().enumerate() {
             let Some(leaf) = leaves[side] else { continue };
@@ -166,7 +195,13 @@ impl Index {
                 self.met.push((no, if side == 0 { [level, Level::Out] } else { [Level::Out, level] }));
             };
             forest.nodes[leaf as usize].partial.stab(kernels, at, at, |no| meet(no, self.watches[no].shape.level(at)));
-            paths[side].iter().flat_map(|&node| &forest.nodes[node as usize].full).for_each(|&no| meet(no, Level::In));
+            for node in forest.path(leaf).filter(|&node| !forest.nodes[node as usize].full.is_empty()) {
+                // What covers both leaves cannot change.
+                if !wants_all && leaves[1 - side].is_some_and(|other| forest.path(other).any(|shared| shared == node)) {
+                    break;
+                }
+                forest.nodes[node as usize].full.iter().for_each(|&no| meet(no, Level::In));
+            }
         }
         self.met.sort_unstable_by_key(|&(no, _)| no);
         if let Some(leaf) = leaves[0] {
@@ -183,7 +218,7 @@ impl Index {
     pub fn reshape(&mut self, no: WatchNo, shape: Shape, mut visit: impl FnMut(&Watch, Resident, [Level; 2])) {
         let old = mem::replace(&mut self.watches.entry(no).shape, shape);
         let watch = &self.watches[no];
-        let visit = &mut |resident: Resident, levels| visit(watch, resident, levels);
+        let touched = &mut Touched::new();
         let bounds = [old.bounds(), watch.shape.bounds()];
         for &layer in &watch.layers {
             let [before, after] = bounds.map(|bounds| self.layout.grid(layer).patch(layer, &bounds));
@@ -192,16 +227,22 @@ impl Index {
                 self.cells.for_each_in(&patch, |cell, root| {
                     let stays = after.is_some_and(|after| after.contains(cell));
                     let new = if stays { Region::Within(&watch.shape) } else { Region::Nothing };
-                    self.forest.refile(root, no, [Region::Within(&old), new], visit);
+                    self.forest.refile(root, no, [Region::Within(&old), new], touched);
                 });
             }
             if let Some(patch) = after.filter(|_| after != before) {
                 self.cells.for_each_in(&patch, |cell, root| {
                     if !before.is_some_and(|before| before.contains(cell)) {
-                        self.forest.refile(root, no, [Region::Nothing, Region::Within(&watch.shape)], visit);
+                        self.forest.refile(root, no, [Region::Nothing, Region::Within(&watch.shape)], touched);
                     }
                 });
             }
+        }
+        // Only now, so that the leaves' cache misses have overlapped.
+        for &(leaf, [old, new]) in touched.iter() {
+            let objects = &self.forest.nodes[leaf as usize].objects;
+            objects
+                .compare(self.forest.policy.kernels, old, new, &mut |resident, levels| visit(watch, resident, levels));
         }
     }
 
@@ -210,17 +251,15 @@ impl Index {
     pub fn probe(&self, layers: &[Layer], shapes: [Option<&Shape>; 2], mut visit: impl FnMut(Resident, [Level; 2])) {
         let [old, new] = shapes.map(|shape| shape.map_or(Region::Nothing, Region::Within));
         let [before, after] = shapes.map(|shape| shape.map_or(Rect::EMPTY, Shape::bounds));
-        let compare = |bounds: &Rect, regions: [Region; 2], visit: &mut dyn FnMut(Resident, [Level; 2])| {
-            self.leaves_in(layers, bounds, |leaf| {
-                let objects = &self.forest.nodes[leaf as usize].objects;
-                objects.compare(self.forest.policy.kernels, regions[0], regions[1], &mut |r, levels| visit(r, levels));
-            });
-        };
-        if before.intersects(&after) {
-            compare(&before.union(&after), [old, new], &mut visit);
-        } else {
-            compare(&before, [old, Region::Nothing], &mut visit);
-            compare(&after, [Region::Nothing, new], &mut visit);
+        let (whole, halves) =
+            ([(before.union(&after), old, new)], [(before, old, Region::Nothing), (after, Region::Nothing, new)]);
+        let mut leaves = SmallVec::<[NodeNo; 8]>::new();
+        for (bounds, old, new) in if before.intersects(&after) { &whole[..] } else { &halves } {
+            leaves.clear();
+            self.leaves_in(layers, bounds, |leaf| leaves.push(leaf));
+            let lists = leaves.iter().map(|&leaf| &self.forest.nodes[leaf as usize].objects);
+            lists.clone().filter(|_| leaves.len() > 1).for_each(|objects| objects.prefetch_positions());
+            lists.for_each(|objects| objects.compare(self.forest.policy.kernels, *old, *new, &mut visit));
         }
     }
 

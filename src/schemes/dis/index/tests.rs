@@ -91,14 +91,17 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                     if from.is_somewhere() && (round > 8000 || rng.u8(..9) == 0) { Point::NOWHERE } else { point(rng) };
                 objects.extend(to.is_somewhere().then(|| (id.clone(), to)));
                 let (op, mut seen) = (op(&id, from, to), Differences::new());
-                index.shift(&op, index.locate(&op), |no, _, levels| assert!(seen.insert((no, levels))));
+                let roots = index.roots(&op);
+                index.shift(&op, [op.leaves, op.enters], index.locate(&op, roots), |no, _, levels| {
+                    assert!(seen.insert((no, levels)))
+                });
                 let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.watches[no].shape.level(at))));
                 assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());
             }
         }
     }
     for (id, at) in objects {
-        index.shift(&op(&id, at, Point::NOWHERE), Hint::default(), |_, _, _| ());
+        index.shift(&op(&id, at, Point::NOWHERE), [true, false], Hint::default(), |_, _, _| ());
     }
     index.departures = usize::MAX;
     index.sweep();

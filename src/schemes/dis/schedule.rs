@@ -1,0 +1,121 @@
+//! The order in which CellPE takes a batch of ops.
+//!
+//! Moves in different cells do not affect each other, so many of them are taken cell by cell, and each cell
+//! comes from memory once. A circle that moves or probes sees several cells at one moment, so with any of
+//! those the order is that of time.
+
+use super::index::{Hint, Index, NodeNo};
+use super::messages::{Op, OpKind};
+use crate::dssp::When;
+use crate::geometry::prefetch;
+
+/// With fewer moves than this for each cell, sorting them costs more than it saves.
+const MOVES_PER_CELL: usize = 2;
+const NO_ROOT: NodeNo = NodeNo::MAX;
+
+/// An op, or one half of a move between cells.
+#[derive(Clone, Copy)]
+pub(super) struct Task<'a> {
+    pub op: &'a Op,
+    roots: [NodeNo; 2],
+}
+
+impl<'a> Task<'a> {
+    #[inline]
+    pub fn is_probe(&self) -> bool {
+        !is_move(self.op)
+    }
+
+    #[inline]
+    fn new(op: &'a Op, roots: Hint) -> Task<'a> {
+        Task { op, roots: roots.map(|root| root.unwrap_or(NO_ROOT)) }
+    }
+
+    /// Of the cells that it leaves and enters. In order of time, they are looked up just before its turn.
+    #[inline]
+    pub fn roots(&self) -> Hint {
+        self.roots.map(|root| (root != NO_ROOT).then_some(root))
+    }
+
+    #[inline]
+    pub fn look_up(&mut self, index: &mut Index) {
+        if is_move(self.op) {
+            *self = Task::new(self.op, index.roots(self.op));
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(&self.op.when);
+        prefetch(&self.op.kind);
+    }
+}
+
+pub(super) struct Schedule<'a> {
+    pub tasks: Vec<Task<'a>>,
+    /// If the tasks are not in order of time: the earliest moment among them.
+    pub since: Option<When>,
+}
+
+#[inline]
+fn is_move(op: &Op) -> bool {
+    matches!(op.kind, OpKind::Move | OpKind::Load)
+}
+
+impl<'a> Schedule<'a> {
+    /// Each batch is one sender's, in order.
+    pub fn new(index: &mut Index, batches: &[&'a [Op]]) -> Schedule<'a> {
+        let count: usize = batches.iter().map(|ops| ops.len()).sum();
+        let by_cell = (count > MOVES_PER_CELL * index.extent().0).then(|| Schedule::by_cell(index, batches, count));
+        by_cell.flatten().unwrap_or_else(|| {
+            let tasks = in_order(batches).into_iter().map(|op| Task::new(op, Hint::default())).collect();
+            Schedule { tasks, since: None }
+        })
+    }
+
+    /// A counting sort. It is stable, and all moves of one object come from one sender, so they stay in order.
+    fn by_cell(index: &mut Index, batches: &[&'a [Op]], count: usize) -> Option<Schedule<'a>> {
+        let mut unsorted = Vec::with_capacity(count + count / 8);
+        for op in batches.iter().copied().flatten() {
+            match is_move(op).then(|| index.roots(op))? {
+                [old @ Some(_), new @ Some(_)] if old != new => {
+                    unsorted.extend([Task::new(op, [old, None]), Task::new(op, [None, new])]);
+                }
+                roots => unsorted.push(Task::new(op, roots)),
+            }
+        }
+        let cell = |task: &Task| task.roots[0].min(task.roots[1]) as usize;
+        let mut places = vec![0u32; index.extent().1];
+        unsorted.iter().for_each(|task| places[cell(task)] += 1);
+        places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
+        let mut tasks = vec![*unsorted.first()?; unsorted.len()];
+        for task in unsorted {
+            tasks[places[cell(&task)] as usize] = task;
+            places[cell(&task)] += 1;
+        }
+        let since = batches.iter().filter_map(|ops| ops.first()).map(|op| op.when).min();
+        Some(Schedule { tasks, since })
+    }
+}
+
+/// In order of time, and at the same moment in order of sender, so that all shards agree on one order.
+pub(super) fn in_order<'a>(batches: &[&'a [Op]]) -> Vec<&'a Op> {
+    match batches {
+        [] => Vec::new(),
+        [only] => only.iter().collect(),
+        _ => {
+            let (left, right) = batches.split_at(batches.len() / 2);
+            let (left, right) = (in_order(left), in_order(right));
+            let (mut merged, mut l, mut r) = (Vec::with_capacity(left.len() + right.len()), 0, 0);
+            while let (Some(&a), Some(&b)) = (left.get(l), right.get(r)) {
+                [left.get(l + 8), right.get(r + 8)].into_iter().flatten().for_each(|ahead| prefetch(&ahead.when));
+                // Senders interleave at random, so a branch would be mispredicted half the time.
+                let right_first = b.when < a.when;
+                merged.push(std::hint::select_unpredictable(right_first, b, a));
+                (l, r) = (l + usize::from(!right_first), r + usize::from(right_first));
+            }
+            merged.extend(left[l..].iter().chain(&right[r..]));
+            merged
+        }
+    }
+}
