@@ -5,6 +5,7 @@
 // Each test binary compiles all of this and uses a part.
 #![allow(dead_code)]
 
+pub mod binary;
 pub mod check;
 pub mod event;
 pub mod library;
