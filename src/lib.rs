@@ -9,6 +9,9 @@ mod geometry;
 mod model;
 mod runtime;
 mod schemes;
+mod server;
+mod storage;
+mod telemetry;
 
 pub use engine::{Engine, EngineBuilder, Error};
 pub use geometry::Space;

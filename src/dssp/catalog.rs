@@ -5,6 +5,8 @@ use crate::model::{Control, Form, Id, Standing, Time};
 use hashbrown::HashMap;
 use std::{collections::BTreeSet, mem, sync::Arc};
 
+pub(crate) type Registration = (Id, Option<Arc<Standing>>);
+
 #[derive(Default)]
 struct Entry {
     /// As the latest record left it.
@@ -26,6 +28,8 @@ pub(super) struct Catalog {
     free: Vec<QueryNo>,
     retired: Vec<QueryNo>,
     nearest: usize,
+    /// If it is kept: each query that was registered, replaced or deleted, and what it is now.
+    pub journal: Option<Vec<Registration>>,
 }
 
 impl Catalog {
@@ -59,6 +63,9 @@ impl Catalog {
         let entry = self.entries.get_mut(&id)?;
         entry.touched = false;
         entry.registered.take_if(|query| query.until <= clock);
+        if let Some(journal) = &mut self.journal {
+            journal.push((id.clone(), entry.registered.clone()));
+        }
         let next = entry.registered.as_ref().map(|query| if query.from > clock { query.from } else { query.until });
         if let Some(due) = mem::replace(&mut entry.alarm, next.filter(|&due| due < Time::NEVER)) {
             self.alarms.remove(&(due, id.clone()));

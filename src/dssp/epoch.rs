@@ -1,5 +1,6 @@
 //! The unit of work: a run of records, cut into steps.
 
+use super::{Errand, State};
 use crate::model::{Block, Standing, Time};
 use std::{ops::Range, sync::Arc};
 
@@ -94,11 +95,17 @@ pub(crate) struct Epoch {
     pub changes: Vec<QueryChange>,
     /// Whether a nearest query is active at any moment.
     pub has_nearest: bool,
+    pub errand: Option<Errand>,
 }
 
 impl Epoch {
     pub fn rows(&self) -> Range<usize> {
         self.start..self.steps.last().map_or(self.start, |step| step.end as usize)
+    }
+
+    /// The state that this epoch restores, if it does.
+    pub fn restored(&self) -> Option<&State> {
+        if let Some(Errand::Restore(state)) = &self.errand { Some(state) } else { None }
     }
 
     /// The moment of a row that lies in `step`.

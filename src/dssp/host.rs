@@ -117,8 +117,8 @@ impl Host {
         }
         let leads = self.cycle.as_ref().is_some_and(|cycle| *cycle.start() == node);
         let is_last = !in_loop(node) || told_last || leads && round > 0 && !again;
-        let (tally, again) = (&mut output.tally, again && !leads);
-        let mut turn = Turn { epoch, tally, round, is_last, again, received, sent: Vec::new() };
+        let (Output { tally, state, .. }, again) = (&mut *output, again && !leads);
+        let mut turn = Turn { epoch, tally, state, round, is_last, again, received, sent: Vec::new() };
         shard.pe.fire(&mut turn);
         let Turn { sent, again, .. } = turn;
 

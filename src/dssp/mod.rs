@@ -9,9 +9,11 @@ mod output;
 mod pe;
 mod reorder;
 mod sequencer;
+mod state;
 mod topology;
 mod wiring;
 
+pub(crate) use catalog::Registration;
 pub(crate) use epoch::{Epoch, QueryChange, QueryNo, When};
 pub(crate) use host::{Host, Parcel};
 pub(crate) use output::{Output, Report, Tally};
@@ -20,4 +22,5 @@ pub(crate) use pe::{
 };
 pub(crate) use reorder::{Reorder, Window};
 pub(crate) use sequencer::Sequencer;
+pub(crate) use state::{Errand, ObjectState, State, StayDetail, StayState};
 pub(crate) use topology::{Settings, Topology};

@@ -1,7 +1,8 @@
 //! What leaves a pipeline: events in a fixed order, and counts.
 
-use super::Message;
+use super::{Message, State};
 use crate::model::EventBatch;
+use crate::telemetry;
 use std::ops::{AddAssign, Range};
 
 /// One shard's events of one epoch, in sections.
@@ -38,6 +39,16 @@ pub(crate) struct Tally {
     pub objects: i64,
 }
 
+impl Tally {
+    /// Adds it to the metrics.
+    pub fn publish(&self) {
+        telemetry::REPORTS.add(self.positions);
+        telemetry::DROPPED.add_to("stale", self.stale);
+        telemetry::EXPIRED.add(self.expired);
+        telemetry::OBJECTS.shift(self.objects as f64);
+    }
+}
+
 impl AddAssign<&Tally> for Tally {
     fn add_assign(&mut self, other: &Tally) {
         self.positions += other.positions;
@@ -52,17 +63,28 @@ impl AddAssign<&Tally> for Tally {
 pub(crate) struct Output {
     pub(super) reports: Vec<Report>,
     pub tally: Tally,
+    /// What the epoch's errand asked for.
+    pub state: State,
 }
 
 impl Output {
     /// Joins the outputs of all hosts, given in order of shard.
     pub fn join(parts: impl IntoIterator<Item = Output>) -> Output {
         let mut all = Output::default();
-        for part in parts {
+        for mut part in parts {
             all.reports.extend(part.reports);
             all.tally += &part.tally;
+            all.state.objects.append(&mut part.state.objects);
+            all.state.stays.append(&mut part.state.stays);
         }
         all
+    }
+
+    /// Appends its events, in their final order.
+    pub fn copy_events(&self, to: &mut EventBatch) {
+        for (batch, rows) in self.runs() {
+            batch.rows()[rows].iter().for_each(|row| to.push_copy(batch, row));
+        }
     }
 
     /// The events in their final order: section by section, and within one, shard by shard.

@@ -1,6 +1,6 @@
 //! What a processing element is, and what it sees of the world.
 
-use super::{Epoch, Settings, Tally};
+use super::{Epoch, Settings, State, Tally};
 use crate::model::Feature;
 use serde::{Deserialize, de::DeserializeOwned};
 use std::{any::Any, mem};
@@ -116,6 +116,8 @@ impl<M: Message> Outlet<M> {
 pub(crate) struct Turn<'a> {
     pub epoch: &'a Epoch,
     pub tally: &'a mut Tally,
+    /// Takes what the epoch's errand asks for.
+    pub state: &'a mut State,
     /// Counts from 0 in each epoch.
     pub round: u32,
     /// Whether the epoch ends with this round. Nothing may then be sent back round the loop.

@@ -28,6 +28,7 @@ pub(crate) struct Reorder {
     /// With the count of rows still held.
     blocks: VecDeque<(Block, usize)>,
     first_block: u64,
+    footprint: usize,
 }
 
 impl Reorder {
@@ -36,7 +37,12 @@ impl Reorder {
             Window::Within(duration) => Some(duration.into()),
             Window::All => None,
         };
-        Reorder { window, latest: Time::NONE, held: BinaryHeap::new(), blocks: VecDeque::new(), first_block: 0 }
+        Reorder { window, latest: Time::NONE, held: BinaryHeap::new(), blocks: VecDeque::new(), first_block: 0, footprint: 0 }
+    }
+
+    /// About how many bytes it holds.
+    pub fn footprint(&self) -> usize {
+        self.footprint
     }
 
     fn horizon(&self) -> Time {
@@ -52,6 +58,7 @@ impl Reorder {
             self.held.push(Reverse((due, number, row as u32)));
         }
         let rows = block.len();
+        self.footprint += block.footprint();
         self.blocks.push_back((block, rows));
     }
 
@@ -68,7 +75,7 @@ impl Reorder {
             sorted.push_copy(block, row as usize);
             *left -= 1;
             if *left == 0 {
-                *block = Block::default();
+                self.footprint -= std::mem::take(block).footprint();
             }
         }
         while self.blocks.pop_front_if(|(_, left)| *left == 0).is_some() {

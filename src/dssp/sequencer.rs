@@ -1,6 +1,7 @@
 //! Cuts the stream of records into steps and epochs, and keeps the clock.
 
-use super::catalog::Catalog;
+use super::Errand;
+use super::catalog::{Catalog, Registration};
 use super::epoch::{Epoch, Step};
 use crate::model::{Block, Control, Time};
 use std::sync::Arc;
@@ -13,6 +14,8 @@ const FIRST_STEPS: usize = 16;
 pub(crate) struct Sequencer {
     catalog: Catalog,
     clock: Time,
+    /// Whether the clock is set from outside, and not by the records.
+    is_wall: bool,
     /// The time of the step that has not ended, and its records so far.
     open: Option<(Time, u64)>,
     reports: usize,
@@ -26,6 +29,7 @@ impl Default for Sequencer {
         Sequencer {
             catalog: Catalog::default(),
             clock: Time::NONE,
+            is_wall: false,
             open: None,
             reports: 0,
             steps: 0,
@@ -54,6 +58,38 @@ impl Sequencer {
         Some(epoch)
     }
 
+    /// Goes on from a stored clock.
+    pub fn starting_at(clock: Time) -> Sequencer {
+        Sequencer { clock, ..Sequencer::default() }
+    }
+
+    pub fn clock(&self) -> Time {
+        self.clock
+    }
+
+    /// The epochs of blocks that hold whole steps. With `wall`, that is their clock, whatever their own times.
+    pub fn feed_whole(&mut self, wall: Option<Time>, blocks: &[Arc<Block>]) -> Vec<Epoch> {
+        (self.clock, self.is_wall) = (self.clock.max(wall.unwrap_or(Time::NONE)), wall.is_some());
+        let mut epochs = Vec::new();
+        blocks.iter().for_each(|block| epochs.extend(self.feed(block.clone())));
+        epochs.extend(self.close());
+        epochs
+    }
+
+    /// The changes to the registered queries since the last call. They are kept from the first call on.
+    pub fn take_journal(&mut self) -> Vec<Registration> {
+        self.catalog.journal.replace(Vec::new()).unwrap_or_default()
+    }
+
+    /// An epoch of one step, between steps, that runs an errand and applies `controls`.
+    pub fn errand(&mut self, errand: Errand, controls: impl IntoIterator<Item = Control>) -> Epoch {
+        debug_assert!(self.open.is_none());
+        controls.into_iter().for_each(|control| self.catalog.apply(&control));
+        self.open = Some((self.clock, 0));
+        let epoch = self.close().expect("a step is open");
+        Epoch { errand: Some(errand), ..epoch }
+    }
+
     fn begin(&self, block: &Arc<Block>, start: usize) -> Epoch {
         Epoch {
             block: block.clone(),
@@ -63,6 +99,7 @@ impl Sequencer {
             carried: self.open.map_or(0, |(_, records)| records),
             changes: Vec::new(),
             has_nearest: self.catalog.has_nearest(),
+            errand: None,
         }
     }
 
@@ -80,7 +117,7 @@ impl Sequencer {
             }
             if self.open.is_none() {
                 self.backward_steps += u64::from(t != Time::NONE && t < self.clock);
-                self.clock = self.clock.max(t);
+                self.clock = if self.is_wall { self.clock } else { self.clock.max(t) };
                 epoch.steps.push(Step { t: t.known().unwrap_or(self.clock), clock: self.clock, end: 0 });
             }
             let length = if let Some(((_, control), rest)) = control {

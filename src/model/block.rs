@@ -2,7 +2,7 @@
 
 use super::{Id, Standing, Time, Value};
 use crate::geometry::Point;
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 /// What a row says about an object. A removal is [`Point::NOWHERE`]; a [`Control`] row also has an empty id.
 #[derive(Clone, Debug)]
@@ -36,7 +36,7 @@ pub(crate) struct Block {
 impl Block {
     #[inline]
     pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
-        self.keys.push((id.stable_hash() >> 32) as u32);
+        self.keys.push(id.key());
         self.times.push(t);
         self.rows.push(Row { id, at });
     }
@@ -79,6 +79,20 @@ impl Block {
         }
         self.push_position(id.clone(), t, *at);
         source.attrs(row).iter().for_each(|(name, value)| self.push_attr(name.clone(), value.clone()));
+    }
+
+    /// Appends some rows of another block.
+    pub fn extend_from(&mut self, source: &Block, rows: Range<usize>) {
+        rows.for_each(|row| self.push_copy(source, row));
+    }
+
+    /// About how many bytes it takes up, with the shapes of its queries.
+    pub fn footprint(&self) -> usize {
+        let query = |(_, control): &(u32, Control)| match control {
+            Control::Query(query) => 512 + 64 * query.definition.vertices(),
+            _ => 0,
+        };
+        64 * self.len() + 48 * self.attrs.len() + self.controls.iter().map(query).sum::<usize>()
     }
 
     /// Keeps the first `length` rows.

@@ -126,11 +126,33 @@ impl EventBatch {
         self.list_ends.push(self.listed.len() as u32);
     }
 
-    pub fn clear(&mut self) {
-        self.rows.clear();
-        self.starts.clear();
-        self.list_ends.clear();
-        self.listed.clear();
+    /// Appends a row of another batch.
+    #[inline]
+    pub fn push_copy(&mut self, source: &EventBatch, row: &EventRow) {
+        self.push_with(row.clone(), source.since(row).unwrap_or(Time::NONE), source.objects(row));
+    }
+
+    /// For an event of any kind. `since` counts only for a dwell, and `objects` only for a nearest event.
+    #[inline]
+    pub fn push_with(&mut self, row: EventRow, since: Time, objects: &[Id]) {
+        match row.kind {
+            EventKind::Dwell => self.push_dwell(row.t, row.query, row.focal, row.object, since),
+            EventKind::Nearest => self.push_nearest(row.t, row.query, row.focal, objects),
+            EventKind::Enter | EventKind::Exit => self.push(row),
+        }
+    }
+
+    /// For a batch that is kept long.
+    pub fn shrink_to_fit(&mut self) {
+        self.rows.shrink_to_fit();
+        self.listed.shrink_to_fit();
+    }
+
+    /// Gives each enter and exit the position that `find` has for its object.
+    pub fn locate(&mut self, find: impl Fn(&Id) -> Option<Point>) {
+        for row in self.rows.iter_mut().filter(|row| matches!(row.kind, EventKind::Enter | EventKind::Exit)) {
+            row.at = find(&row.object).unwrap_or(row.at);
+        }
     }
 
     #[inline]

@@ -92,6 +92,12 @@ impl Id {
         self.seeded_hash(0)
     }
 
+    /// The part of the stable hash that picks an object's shard.
+    #[inline]
+    pub(crate) fn key(&self) -> u32 {
+        (self.stable_hash() >> 32) as u32
+    }
+
     /// With a secret seed, senders cannot pick ids that collide in a table.
     #[inline]
     pub(crate) fn seeded_hash(&self, seed: u64) -> u64 {

@@ -20,7 +20,7 @@ pub use id::Id;
 pub use query::Query;
 pub(crate) use query::{Rings, read_geometry};
 pub use record::Record;
-pub(crate) use record::{Rules, check_id};
+pub(crate) use record::{MAX_ID_BYTES, Rules, check_id};
 pub(crate) use standing::{Abilities, Feature, Focus, Form, Standing};
 pub use time::Time;
 pub(crate) use time::{Span, parse_duration};

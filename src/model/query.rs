@@ -40,9 +40,9 @@ pub struct Query {
     pub(crate) k: Option<u32>,
     #[serde(rename = "where", skip_serializing_if = "Filter::is_empty")]
     pub(crate) filter: Filter,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_time")]
     pub(crate) from: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_time")]
     pub(crate) until: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) margin: Option<f64>,
@@ -124,6 +124,12 @@ impl Query {
         Query { dwell: Some(dwell.as_secs_f64()), ..self }
     }
 
+    /// Of all its polygons.
+    pub(crate) fn vertices(&self) -> usize {
+        let own: usize = self.geometry.iter().flatten().flatten().map(Vec::len).sum();
+        own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()
+    }
+
     const KEYS: [&str; 13] = [
         "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
         "dwell",
@@ -202,6 +208,14 @@ fn write_geometry<S: Serializer>(polygons: &Option<Vec<Rings>>, serializer: S) -
         map.serialize_entry("coordinates", polygons)?;
     }
     map.end()
+}
+
+/// A far time is written as a date, because as a number it would be rounded, or read back as milliseconds.
+fn write_time<S: Serializer>(t: &Option<Time>, serializer: S) -> Result<S::Ok, S::Error> {
+    match t.filter(|t| t.seconds().abs() > 4e9).and_then(|t| jiff::Timestamp::from_microsecond(t.micros()).ok()) {
+        Some(far) => serializer.collect_str(&far),
+        None => t.serialize(serializer),
+    }
 }
 
 impl<'de> Deserialize<'de> for Query {

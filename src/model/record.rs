@@ -4,7 +4,7 @@ use super::{Abilities, Block, Id, Query, Standing, Time, Value};
 use crate::geometry::Space;
 use std::sync::Arc;
 
-const MAX_ID_BYTES: usize = 256;
+pub(crate) const MAX_ID_BYTES: usize = 256;
 
 /// One item of input: a position, a removal, a query, a cancellation or a tick.
 #[derive(Clone, Debug, PartialEq)]

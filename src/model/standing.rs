@@ -228,7 +228,7 @@ fn fence(query: &Query, space: Space, margin: f64) -> Result<Shape, String> {
         return Ok(Shape::Disc(Disc::new(space, center(at, space)?, radius, margin)));
     }
     let shapes = query.union.as_deref().unwrap_or(std::slice::from_ref(query));
-    let vertices: usize = shapes.iter().flat_map(|shape| shape.geometry.iter().flatten().flatten()).map(Vec::len).sum();
+    let vertices = query.vertices();
     if vertices > MAX_VERTICES {
         return Err(format!("it has {vertices} vertices, and the limit is {MAX_VERTICES}"));
     }

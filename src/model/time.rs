@@ -96,6 +96,10 @@ impl Span {
     pub const fn from_micros(micros: i64) -> Span {
         Span(micros)
     }
+
+    pub const fn micros(self) -> i64 {
+        self.0
+    }
 }
 
 impl From<Duration> for Span {

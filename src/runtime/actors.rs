@@ -5,12 +5,13 @@
 //! parcels: hosts never block on each other, and only the source of the epochs is ever held up.
 
 use crate::dssp::{Epoch, Host, Output, Parcel, Settings, Topology};
+use crate::telemetry::{QUEUE_DEPTH, WORKER_BUSY, waiting_for};
 use actix::{Actor, Addr, Arbiter, Context, Handler, System};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::{any::Any, collections::VecDeque, thread};
+use std::{any::Any, collections::VecDeque, thread, time::Instant};
 
 const EPOCHS_IN_FLIGHT: usize = 4;
 /// Jobs that may wait for each host.
@@ -76,6 +77,7 @@ struct HostActor {
     inbox: Receiver<Delivery>,
     jobs: Receiver<Job>,
     outputs: Sender<Result<(usize, Output), Failure>>,
+    busy: metrics::Counter,
 }
 
 impl Actor for HostActor {
@@ -89,7 +91,7 @@ impl Handler<Wake> for HostActor {
         let doors = self.doors.clone();
         let awake = &doors[self.index].awake;
         loop {
-            if let Err(payload) = catch_unwind(AssertUnwindSafe(|| while self.work() {})) {
+            if let Err(payload) = catch_unwind(AssertUnwindSafe(|| self.work_until_idle())) {
                 self.host = None;
                 let _ = self.outputs.send(Err(Failure::from_panic(payload)));
             }
@@ -103,6 +105,14 @@ impl Handler<Wake> for HostActor {
 }
 
 impl HostActor {
+    fn work_until_idle(&mut self) {
+        let mut since = Instant::now();
+        while self.work() {
+            let started = std::mem::replace(&mut since, Instant::now());
+            self.busy.increment((since - started).as_micros() as u64);
+        }
+    }
+
     /// Does one piece of work: a firing if possible, or else a job. False if there is none.
     fn work(&mut self) -> bool {
         for delivery in self.inbox.try_iter() {
@@ -186,8 +196,8 @@ impl Workers {
         thread::Builder::new().name("actors".into()).spawn(move || {
             let runner = System::new();
             for (index, (host, inbox)) in hosts.into_iter().zip(inboxes).enumerate() {
-                let (jobs, outputs) = (jobs.clone(), output_sender.clone());
-                let actor = HostActor { index, host: Some(host), doors: doors.clone(), inbox, jobs, outputs };
+                let (jobs, outputs, busy) = (jobs.clone(), output_sender.clone(), WORKER_BUSY.counter_of(index));
+                let actor = HostActor { index, host: Some(host), doors: doors.clone(), inbox, jobs, outputs, busy };
                 doors[index].address.get_or_init(|| HostActor::start_in_arbiter(&Arbiter::new().handle(), |_| actor));
             }
             drop((jobs, output_sender));
@@ -205,7 +215,7 @@ impl Workers {
 
     /// Blocks while too many epochs are under way.
     pub fn submit(&self, epoch: Epoch) -> Result<(), Failure> {
-        self.credits.send(()).map_err(|_| Failure::Stopped)?;
+        waiting_for("workers", || self.credits.send(())).map_err(|_| Failure::Stopped)?;
         let epoch = Arc::new(epoch);
         self.pool.doors.iter().for_each(|door| door.deliver(Delivery::Epoch(epoch.clone())));
         Ok(())
@@ -218,7 +228,9 @@ impl Outputs {
             let (host, output) = self.outputs.recv().map_err(|_| Failure::Stopped)??;
             self.early[host].push_back(output);
         }
-        Ok(Output::join(self.early.iter_mut().filter_map(VecDeque::pop_front)))
+        let output = Output::join(self.early.iter_mut().filter_map(VecDeque::pop_front));
+        QUEUE_DEPTH.set_for("workers", self.credits.len());
+        Ok(output)
     }
 }
 

@@ -110,7 +110,7 @@ impl Anchors {
         let (when, no) = (When::arriving(change.step), change.no);
         match query.focus() {
             Focus::Fixed => self.aim_fixed(router, when, no, query, Some(query)),
-            Focus::Object(focal) if shard_of((focal.stable_hash() >> 32) as u32, self.shards) == self.shard => {
+            Focus::Object(focal) if shard_of(focal.key(), self.shards) == self.shard => {
                 let anchor = Anchor::new(router, no, query);
                 match objects.get(focal) {
                     Some(object) => {

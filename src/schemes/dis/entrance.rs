@@ -2,18 +2,19 @@
 
 use super::anchors::Anchors;
 use super::layout::Layout;
+use super::lifetimes::Lifetimes;
 use super::messages::{Aim, Op, OpKind};
-use super::objects::{Objects, Slot};
+use super::objects::{Object, Objects, Slot};
 use super::router::{Motion, Router};
 use crate::dssp::{
     Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Setup, Tally, Turn, When, params, shard_of,
 };
+use crate::dssp::{Errand, ObjectState};
 use crate::geometry::Point;
 use crate::model::{Attrs, Feature, Id, Reason, Span, Time};
 use crate::schemes::query::Notice;
 use hashbrown::HashMap;
-use std::collections::{BinaryHeap, VecDeque};
-use std::{cmp::Reverse, mem, sync::Arc};
+use std::{collections::VecDeque, mem, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const REMEMBERED: Span = Span::from_micros(3_600_000_000);
@@ -33,41 +34,6 @@ pub(in crate::schemes) static ENTRANCE: Kind = Kind {
         Ok(Box::new(|setup| Box::new(EntrancePe::new(setup))))
     },
 };
-
-/// When objects expire. A slot has at most one entry in the queue, which is put back if it is found too early.
-struct Lifetimes {
-    ttl: Span,
-    /// By slot: when its object expires, or [`Time::NONE`] if it has no entry.
-    ends: Vec<Time>,
-    queue: BinaryHeap<Reverse<(Time, Slot)>>,
-}
-
-impl Lifetimes {
-    #[inline]
-    fn renew(&mut self, slot: Slot, clock: Time) {
-        self.ends.resize(self.ends.len().max(slot as usize + 1), Time::NONE);
-        let end = clock.plus(self.ttl).max(Time::from_micros(i64::MIN));
-        if mem::replace(&mut self.ends[slot as usize], end) == Time::NONE {
-            self.queue.push(Reverse((end, slot)));
-        }
-    }
-
-    /// A slot whose time is up. Its object may have been removed already.
-    #[inline]
-    fn pop_expired(&mut self, clock: Time) -> Option<Slot> {
-        loop {
-            let mut first = self.queue.peek_mut().filter(|first| first.0.0 <= clock)?;
-            let slot = first.0.1;
-            let end = &mut self.ends[slot as usize];
-            if *end <= clock {
-                *end = Time::NONE;
-                std::collections::binary_heap::PeekMut::pop(first);
-                return Some(slot);
-            }
-            first.0.0 = *end;
-        }
-    }
-}
 
 struct EntrancePe {
     shard: usize,
@@ -95,6 +61,9 @@ impl Pe for EntrancePe {
         {
             self.reload();
         }
+        if let Some(errand) = &epoch.errand {
+            self.run_errand(errand, epoch.steps[0].clock, turn);
+        }
         let rows = self.own_rows(epoch);
         self.router.ops.expect(rows.len());
         let (mut next, mut changes) = (0, &epoch.changes[..]);
@@ -107,7 +76,9 @@ impl Pe for EntrancePe {
                 next += 1;
             }
             if step < epoch.closed {
-                self.close(step, times.clock, QueryChange::take_step(&mut changes, step), turn.tally);
+                // An errand's events are not told, so nothing may expire in one.
+                let clock = if epoch.errand.is_some() { Time::NONE } else { times.clock };
+                self.close(step, clock, QueryChange::take_step(&mut changes, step), turn.tally);
             }
         }
         self.rows = rows;
@@ -124,7 +95,7 @@ impl EntrancePe {
             shard,
             shards,
             objects: Objects::new(),
-            lifetimes: settings.ttl.map(|ttl| Lifetimes { ttl, ends: Vec::new(), queue: BinaryHeap::new() }),
+            lifetimes: settings.ttl.map(Lifetimes::new),
             tombs: HashMap::new(),
             tomb_queue: VecDeque::new(),
             gone: HashMap::new(),
@@ -168,8 +139,7 @@ impl EntrancePe {
             if from.is_somewhere() {
                 object.t = object.t.max(t);
                 self.take_out(slot, when, Reason::Removed, tally);
-                self.tombs.insert(slot, clock.plus(REMEMBERED));
-                self.tomb_queue.push_back((clock.plus(REMEMBERED), slot));
+                self.remember_removal(slot, clock);
             }
             return;
         }
@@ -239,6 +209,57 @@ impl EntrancePe {
                 self.notices.route(hash, Notice { step, no: Some(no), id, reason: Reason::Ended });
             }
         }
+    }
+
+    fn run_errand(&mut self, errand: &Errand, clock: Time, turn: &mut Turn) {
+        let state = |slot: Slot| {
+            let Object { id, at, t } = &self.objects[slot];
+            let seen = match self.tombs.get(&slot) {
+                Some(until) => until.minus(REMEMBERED),
+                None => self.lifetimes.as_ref().map_or(clock, |lifetimes| lifetimes.seen(slot)),
+            };
+            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.objects.attrs(slot).clone() }
+        };
+        let found = &mut turn.state.objects;
+        match errand {
+            Errand::Save => found.extend(self.objects.slots().map(state)),
+            Errand::Find(ids) => {
+                let slots = ids.iter().filter_map(|id| self.objects.find(self.objects.hash(id), id));
+                found.extend(slots.filter(|&slot| self.objects[slot].at.is_somewhere()).map(state));
+            }
+            Errand::Survey { within, most } => {
+                let inside: Vec<Slot> = self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
+                // By hash, so that the same objects are picked from one call to the next.
+                let halvings = (inside.len() * self.shards).div_ceil(*most).next_power_of_two().ilog2();
+                let picked = inside.into_iter().filter(|&slot| self.objects[slot].id.key().trailing_zeros() >= halvings);
+                found.extend(picked.map(state));
+            }
+            Errand::Restore(state) => self.restore(&state.objects, turn.tally),
+        }
+    }
+
+    fn restore(&mut self, objects: &[ObjectState], tally: &mut Tally) {
+        for ObjectState { id, at, t, seen, attrs } in objects {
+            if shard_of(id.key(), self.shards) != self.shard {
+                continue;
+            }
+            let slot = self.objects.insert(self.objects.hash(id), id.clone());
+            (self.objects[slot].at, self.objects[slot].t) = (*at, *t);
+            if at.is_somewhere() {
+                self.objects.replace_attrs(slot, attrs.clone());
+                self.lifetimes.iter_mut().for_each(|lifetimes| lifetimes.renew(slot, *seen));
+                self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, id, *at, attrs, false));
+                tally.objects += 1;
+            } else {
+                self.remember_removal(slot, *seen);
+            }
+        }
+        self.tomb_queue.make_contiguous().sort_unstable();
+    }
+
+    fn remember_removal(&mut self, slot: Slot, clock: Time) {
+        self.tombs.insert(slot, clock.plus(REMEMBERED));
+        self.tomb_queue.push_back((clock.plus(REMEMBERED), slot));
     }
 
     /// The cells have dropped everything, for a new layout.

@@ -199,7 +199,7 @@ impl Layout {
     #[inline]
     pub fn holder(&self, layer: Layer, id: &Id, at: Point) -> usize {
         if self.by_object {
-            return shard_of((id.stable_hash() >> 32) as u32, self.shards);
+            return shard_of(id.key(), self.shards);
         }
         self.owner(self.grid(layer).spot(at).cell(layer))
     }

@@ -11,6 +11,7 @@ mod entrance;
 mod grid;
 mod index;
 mod layout;
+mod lifetimes;
 mod messages;
 mod nearest;
 mod objects;

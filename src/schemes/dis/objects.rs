@@ -145,6 +145,11 @@ impl Objects {
         self.find(self.hash(id), id).map(|slot| &self[slot]).filter(|object| object.at.is_somewhere())
     }
 
+    /// All that are in use.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        (0..self.objects.len() as Slot).filter(|&slot| !self[slot].id.is_empty())
+    }
+
     /// All that are somewhere.
     pub fn iter(&self) -> impl Iterator<Item = (&Object, &Attrs)> {
         let present = self.objects.iter().zip(0..).filter(|(object, _)| object.at.is_somewhere());

@@ -26,18 +26,26 @@ impl Sample {
     pub fn observe(&mut self, epoch: &Epoch) {
         let (block, clock) = (&epoch.block, epoch.steps[epoch.steps.len() - 1].clock);
         for (&key, row) in block.keys()[epoch.rows()].iter().zip(&block.rows()[epoch.rows()]) {
-            if key.trailing_zeros() < self.halvings {
-                continue;
+            if key.trailing_zeros() >= self.halvings {
+                self.update(key, row.at, clock);
             }
-            if row.at.is_somewhere() {
-                self.members.insert(key, (row.at, clock));
-            } else {
-                self.members.remove(&key);
+        }
+        for object in epoch.restored().iter().flat_map(|state| &state.objects) {
+            if object.id.key().trailing_zeros() >= self.halvings {
+                self.update(object.id.key(), object.at, object.seen);
             }
-            if self.members.len() > MOST {
-                self.halvings += 1;
-                self.members.retain(|key, _| key.trailing_zeros() >= self.halvings);
-            }
+        }
+    }
+
+    fn update(&mut self, key: u32, at: Point, clock: Time) {
+        if at.is_somewhere() {
+            self.members.insert(key, (at, clock));
+        } else {
+            self.members.remove(&key);
+        }
+        if self.members.len() > MOST {
+            self.halvings += 1;
+            self.members.retain(|key, _| key.trailing_zeros() >= self.halvings);
         }
     }
 

@@ -8,6 +8,7 @@ mod stays;
 pub(crate) use messages::{Change, Notice, Ranking, answer_hash};
 
 use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Report, Turn, params};
+use crate::dssp::{Errand, State, StayState, shard_of};
 use crate::geometry::Point;
 use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
 use hashbrown::HashMap;
@@ -49,6 +50,7 @@ struct Known {
 
 struct QueryPe {
     shard: usize,
+    shards: usize,
     queries: Vec<Known>,
     stays: Stays,
     /// Those of the open step, between epochs.
@@ -100,6 +102,9 @@ impl Pe for QueryPe {
         for (step, times) in epoch.steps[..epoch.closed].iter().enumerate() {
             let changed = QueryChange::take_step(&mut queries, step);
             changed.iter().for_each(|change| self.learn(change));
+            if let Some(errand) = &epoch.errand {
+                self.run_errand(errand, turn.state);
+            }
             while let Some(notice) = notices.next_if(|notice| notice.step == step) {
                 self.reasons.insert((notice.no, notice.id), notice.reason);
             }
@@ -136,6 +141,7 @@ impl QueryPe {
     fn new(shard: usize, shards: usize) -> QueryPe {
         QueryPe {
             shard,
+            shards,
             queries: Vec::new(),
             stays: Stays::default(),
             changes: Vec::new(),
@@ -155,6 +161,26 @@ impl QueryPe {
             let is_range = !matches!(query.form, Form::Nearest { .. });
             let per_focal = is_range.then(|| matches!(query.focus(), Focus::Each(_)));
             *known = Known { id: query.id.clone(), hash: query.hash, dwell: query.dwell, per_focal };
+        }
+    }
+
+    fn run_errand(&mut self, errand: &Errand, found: &mut State) {
+        match errand {
+            Errand::Save => found.stays.extend(self.stays.details().map(|(no, (focal, object), detail)| {
+                let query = self.queries[no as usize].id.clone();
+                StayState { query, focal: focal.clone(), object: object.clone(), detail }
+            })),
+            Errand::Restore(state) => {
+                let numbers: HashMap<&Id, QueryNo> = self.queries.iter().map(|known| &known.id).zip(0..).collect();
+                for StayState { query, focal, object, detail } in &state.stays {
+                    let Some(&no) = numbers.get(query) else { continue };
+                    let Known { hash, dwell, .. } = self.queries[no as usize];
+                    if shard_of(answer_hash(hash, focal), self.shards) == self.shard {
+                        self.stays.restore(no, (focal.clone(), object.clone()), *detail, dwell);
+                    }
+                }
+            }
+            Errand::Find(_) | Errand::Survey { .. } => {}
         }
     }
 

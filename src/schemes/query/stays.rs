@@ -1,6 +1,6 @@
 //! The little that must be remembered about members: who is held by a margin, and the dwell timers.
 
-use crate::dssp::QueryNo;
+use crate::dssp::{QueryNo, StayDetail};
 use crate::model::{Id, Span, Time};
 use hashbrown::{HashMap, HashSet};
 use std::collections::BTreeSet;
@@ -67,6 +67,23 @@ impl Stays {
                 query.lingering.clone().into_iter().for_each(|pair| self.start_timer(no, pair, clock, dwell))
             }
             None => query.timers = HashMap::new(),
+        }
+    }
+
+    /// All that is remembered, with the number of its query.
+    pub fn details(&self) -> impl Iterator<Item = (QueryNo, &Pair, StayDetail)> {
+        self.queries.iter().flat_map(|(&no, query)| {
+            let timer = |&(since, due): &(Time, Option<Time>)| StayDetail::Timer { since, has_fired: due.is_none() };
+            let timers = query.timers.iter().map(move |(pair, state)| (no, pair, timer(state)));
+            query.lingering.iter().map(move |pair| (no, pair, StayDetail::Lingering)).chain(timers)
+        })
+    }
+
+    pub fn restore(&mut self, no: QueryNo, pair: Pair, detail: StayDetail, dwell: Option<Span>) {
+        match (detail, dwell) {
+            (StayDetail::Lingering, _) => self.linger(no, pair),
+            (StayDetail::Timer { since, has_fired: false }, Some(dwell)) => self.start_timer(no, pair, since, dwell),
+            (StayDetail::Timer { since, .. }, _) => drop(self.queries.entry(no).or_default().timers.insert(pair, (since, None))),
         }
     }
 

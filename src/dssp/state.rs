@@ -1,0 +1,51 @@
+//! What PEs know, in terms that do not depend on how they keep it or on how many shards there are.
+
+use crate::geometry::{Point, Rect};
+use crate::model::{Attrs, Id, Time};
+
+#[derive(Clone, Debug)]
+pub(crate) struct ObjectState {
+    pub id: Id,
+    /// [`Point::NOWHERE`] for a removal that is still remembered.
+    pub at: Point,
+    /// The time of its last dated record.
+    pub t: Time,
+    /// The clock at its last record. With no `--ttl` that is not kept, and this is the clock now.
+    pub seen: Time,
+    pub attrs: Attrs,
+}
+
+/// What cannot be told from a member's position.
+#[derive(Clone, Debug)]
+pub(crate) struct StayState {
+    pub query: Id,
+    pub focal: Id,
+    pub object: Id,
+    pub detail: StayDetail,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum StayDetail {
+    /// Only the margin holds it.
+    Lingering,
+    Timer { since: Time, has_fired: bool },
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct State {
+    pub objects: Vec<ObjectState>,
+    pub stays: Vec<StayState>,
+}
+
+/// What an epoch does in place of records.
+#[derive(Debug)]
+pub(crate) enum Errand {
+    /// Copies all state to the output.
+    Save,
+    /// Copies the objects that have these ids.
+    Find(Vec<Id>),
+    /// Copies objects within a box, thinned evenly to about `most`.
+    Survey { within: Rect, most: usize },
+    /// Fills PEs that are empty. The events of the epoch give the answers, and no timer fires.
+    Restore(State),
+}

@@ -1,0 +1,132 @@
+//! The queries and their answers, as the published events fold to.
+
+use super::History;
+use crate::dssp::{Registration, State};
+use crate::geometry::Point;
+use crate::model::{EventBatch, EventKind, EventRow, Id, Standing, Time};
+use crate::storage::{Checkpoint, Header, Member};
+use hashbrown::{HashMap, HashSet};
+use std::sync::Arc;
+
+/// The answers of one query. A focal is empty unless it is an `each` query.
+#[derive(Default)]
+pub(crate) struct Answers {
+    /// Focal and object.
+    members: HashSet<(Id, Id)>,
+    lists: HashMap<Id, Vec<Id>>,
+}
+
+impl Answers {
+    /// Focal and object; a nearest list comes in its order.
+    pub fn iter(&self) -> impl Iterator<Item = (&Id, &Id)> {
+        self.members.iter().map(|(focal, object)| (focal, object)).chain(self.neighbours())
+    }
+
+    fn neighbours(&self) -> impl Iterator<Item = (&Id, &Id)> {
+        self.lists.iter().flat_map(|(focal, list)| list.iter().map(move |object| (focal, object)))
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        !self.lists.is_empty()
+    }
+
+    fn holds(&self, object: &Id) -> bool {
+        let is_per_focal = self.members.iter().next().is_some_and(|(focal, _)| !focal.is_empty());
+        if is_per_focal || self.is_ordered() {
+            self.iter().any(|(_, member)| member == object)
+        } else {
+            self.members.contains(&(Id::default(), object.clone()))
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct View {
+    /// Of the last event folded in.
+    pub seq: u64,
+    pub queries: HashMap<Id, Arc<Standing>>,
+    /// Only those that are not empty.
+    answers: HashMap<Id, Answers>,
+}
+
+impl View {
+    pub fn register(&mut self, journal: Vec<Registration>) {
+        for (id, query) in journal {
+            match query {
+                Some(query) => self.queries.insert(id, query),
+                None => self.queries.remove(&id),
+            };
+        }
+    }
+
+    pub fn fold(&mut self, batch: &EventBatch) {
+        for row in batch.rows().iter().filter(|row| row.kind != EventKind::Dwell) {
+            let answers = self.answers.entry(row.query.clone()).or_default();
+            let pair = || (row.focal.clone(), row.object.clone());
+            match (row.kind, batch.objects(row)) {
+                (EventKind::Enter, _) => drop(answers.members.insert(pair())),
+                (EventKind::Exit, _) => drop(answers.members.remove(&pair())),
+                (_, []) => drop(answers.lists.remove(&row.focal)),
+                (_, objects) => objects.clone_into(answers.lists.entry(row.focal.clone()).or_default()),
+            }
+            if answers.members.is_empty() && answers.lists.is_empty() {
+                self.answers.remove(&row.query);
+            }
+        }
+        self.seq += batch.rows().len() as u64;
+    }
+
+    pub fn answers(&self, query: &Id) -> Option<&Answers> {
+        self.answers.get(query)
+    }
+
+    /// Sorted.
+    pub fn queries_holding(&self, object: &Id) -> Vec<Id> {
+        let holding = self.answers.iter().filter(|(_, answers)| answers.holds(object));
+        let mut queries: Vec<Id> = holding.map(|(query, _)| query.clone()).collect();
+        queries.sort_unstable();
+        queries
+    }
+
+    pub fn checkpoint(&self, header: Header, state: State, history: &History) -> Checkpoint {
+        let (mut members, mut neighbours) = (Vec::new(), Vec::new());
+        for (query, answers) in &self.answers {
+            members.extend(answers.members.iter().map(|(focal, object)| (query.clone(), focal.clone(), object.clone())));
+            neighbours.extend(answers.neighbours().map(|(focal, object)| (query.clone(), focal.clone(), object.clone())));
+        }
+        let queries = self.queries.values().cloned().collect();
+        Checkpoint { header, queries, state, members, neighbours, events: history.save() }
+    }
+
+    pub fn load(seq: u64, members: Vec<Member>, neighbours: Vec<Member>) -> View {
+        let mut view = View { seq, ..View::default() };
+        for (query, focal, object) in members {
+            view.answers.entry(query).or_default().members.insert((focal, object));
+        }
+        for (query, focal, object) in neighbours {
+            view.answers.entry(query).or_default().lists.entry(focal).or_default().push(object);
+        }
+        view
+    }
+
+    /// Events without positions that lead from the answers of `known` to these, for the queries that are wanted.
+    pub fn changes_since(&self, known: &View, t: Time, wanted: impl Fn(&Id) -> bool) -> EventBatch {
+        let (mut batch, none) = (EventBatch::default(), Answers::default());
+        for (kind, holder, other) in [(EventKind::Exit, known, self), (EventKind::Enter, self, known)] {
+            for (query, answers) in holder.answers.iter().filter(|(query, _)| wanted(query)) {
+                let others = other.answers.get(query).unwrap_or(&none);
+                for (focal, object) in answers.members.difference(&others.members) {
+                    batch.push(EventRow::new(t, kind, query.clone(), focal.clone(), object.clone(), Point::NOWHERE));
+                }
+                for (focal, list) in &answers.lists {
+                    match (kind, others.lists.get(focal)) {
+                        (EventKind::Exit, None) => batch.push_nearest(t, query.clone(), focal.clone(), &[]),
+                        (EventKind::Enter, old) if old != Some(list) => batch.push_nearest(t, query.clone(), focal.clone(), list),
+                        _ => {}
+                    }
+                }
+            }
+        }
+        batch
+    }
+}

@@ -1,0 +1,158 @@
+//! The routes for queries, their answers, and objects.
+
+use super::records::Upload;
+use super::{Problem, Shared};
+use crate::dssp::Errand;
+use crate::model::{Block, Focus, Id, Query, Rules, Standing, Time};
+use crate::server::Server;
+use crate::server::core::{Answers, View};
+use axum::extract::{Path, State};
+use axum::{Json, body::Body, http::StatusCode};
+use serde::Serialize;
+use serde_json::{Value, json};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+type Reply = Result<Json<Value>, Problem>;
+
+/// A query's body is read whole, so its limit is lower than that of a stream of records.
+const QUERY_BYTES: u64 = 64 << 20;
+
+async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<Standing>, Problem> {
+    let (mut upload, mut text) = (Upload::new(server, body, QUERY_BYTES)?, Vec::new());
+    while let Some(bytes) = upload.next().await? {
+        text.extend_from_slice(&bytes);
+    }
+    let context = &server.intake.context;
+    let rules = Rules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
+    // A large polygon takes long enough to stall the other connections of this thread.
+    let checked = tokio::task::spawn_blocking(move || {
+        let query: Query = serde_json::from_slice(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text))
+            .map_err(|error| format!("query {id:?}: {error}"))?;
+        rules.query(id, query)
+    });
+    checked.await.map_err(Problem::bad_request)?.map_err(Problem::bad_request)
+}
+
+fn registered(view: &View, id: &Id) -> Result<Arc<Standing>, Problem> {
+    view.queries.get(id).cloned().ok_or_else(|| Problem(StatusCode::NOT_FOUND, format!("there is no query {id:?}")))
+}
+
+async fn commit(server: &Server, block: Block) -> Result<u64, Problem> {
+    let _feeding = server.feeders.token();
+    server.core.submit(vec![block], Instant::now()).await?;
+    Ok(server.core.sync().await?)
+}
+
+pub(super) async fn put(State(server): Shared, Path(id): Path<String>, body: Body) -> Reply {
+    let (query, mut block) = (read_query(&server, id.into(), body).await?, Block::default());
+    let warning = query.warning(server.intake.context.space);
+    block.push_query(query, Time::NONE);
+    let mut reply = json!({"seq": commit(&server, block).await?});
+    if let Some(warning) = warning {
+        reply["warning"] = warning.into();
+    }
+    Ok(Json(reply))
+}
+
+/// Cancelling something unknown does nothing, so a retry after a lost reply succeeds.
+pub(super) async fn delete(State(server): Shared, Path(id): Path<String>) -> Reply {
+    let mut block = Block::default();
+    crate::model::check_id(&id.as_str().into()).map_err(Problem::bad_request)?;
+    block.push_cancel(id.into(), Time::NONE);
+    Ok(Json(json!({"seq": commit(&server, block).await?})))
+}
+
+/// As it was put, so that it can be changed and put again.
+pub(super) async fn get(State(server): Shared, Path(id): Path<String>) -> Result<Json<Query>, Problem> {
+    let query = registered(&server.core.view.read(), &id.into())?;
+    Ok(Json(query.definition.clone()))
+}
+
+pub(super) async fn list(State(server): Shared) -> Json<impl Serialize> {
+    struct Listed(Arc<Standing>);
+    impl Serialize for Listed {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            #[derive(Serialize)]
+            struct WithId<'a> {
+                id: &'a Id,
+                #[serde(flatten)]
+                query: &'a Query,
+            }
+            WithId { id: &self.0.id, query: &self.0.definition }.serialize(serializer)
+        }
+    }
+    #[derive(Serialize)]
+    struct Listing {
+        seq: u64,
+        queries: Vec<Listed>,
+    }
+    let view = server.core.view.read();
+    let (seq, mut queries) = (view.seq, view.queries.values().cloned().map(Listed).collect::<Vec<_>>());
+    drop(view);
+    queries.sort_unstable_by(|a, b| a.0.id.cmp(&b.0.id));
+    Json(Listing { seq, queries })
+}
+
+#[derive(Serialize)]
+pub(super) struct Outcome {
+    seq: u64,
+    /// For an `each` query, those that are in any of its answers.
+    objects: Vec<Id>,
+    /// For an `each` query, by focal object.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    answers: Option<BTreeMap<Id, Vec<Id>>>,
+}
+
+impl Outcome {
+    /// Copies what it needs, so that the view is not locked while it sorts.
+    fn copy(answers: Option<&Answers>) -> (Vec<(Id, Id)>, bool) {
+        let pairs = answers.iter().flat_map(|answers| answers.iter()).map(|(focal, object)| (focal.clone(), object.clone()));
+        (pairs.collect(), answers.is_some_and(Answers::is_ordered))
+    }
+
+    fn new(seq: u64, query: &Standing, (mut pairs, is_ordered): (Vec<(Id, Id)>, bool)) -> Outcome {
+        if !is_ordered {
+            pairs.sort_unstable();
+        }
+        let mut objects: Vec<Id> = pairs.iter().map(|(_, object)| object.clone()).collect();
+        let answers = matches!(query.focus(), Focus::Each(_)).then(|| {
+            objects.sort_unstable();
+            objects.dedup();
+            let mut answers = BTreeMap::<Id, Vec<Id>>::new();
+            pairs.into_iter().for_each(|(focal, object)| answers.entry(focal).or_default().push(object));
+            answers
+        });
+        Outcome { seq, objects, answers }
+    }
+}
+
+pub(super) async fn result(State(server): Shared, Path(id): Path<String>) -> Result<Json<Outcome>, Problem> {
+    let view = server.core.view.read();
+    let query = registered(&view, &id.into())?;
+    let (seq, copied) = (view.seq, Outcome::copy(view.answers(&query.id)));
+    drop(view);
+    Ok(Json(Outcome::new(seq, &query, copied)))
+}
+
+pub(super) async fn search(State(server): Shared, body: Body) -> Result<Json<Outcome>, Problem> {
+    let mut query = read_query(&server, "search".into(), body).await?;
+    // Longer than any id that a user can give, so that it replaces no query.
+    let unnamed = Arc::get_mut(&mut query).expect("the query is new");
+    unnamed.id = Id::new(&"?".repeat(crate::model::MAX_ID_BYTES + 1));
+    let ((seq, events), mut view) = (server.core.search(query.clone()).await?, View::default());
+    view.fold(&events);
+    Ok(Json(Outcome::new(seq, &query, Outcome::copy(view.answers(&query.id)))))
+}
+
+pub(super) async fn object(State(server): Shared, Path(id): Path<String>) -> Reply {
+    let id = Id::from(id);
+    let (seq, mut found) = server.core.inspect(Errand::Find(vec![id.clone()])).await?;
+    let object = found.pop().ok_or_else(|| Problem(StatusCode::NOT_FOUND, format!("there is no object {id:?}")))?;
+    let (attrs, [x, y]) = (BTreeMap::from_iter(object.attrs.entries().iter().cloned()), server.intake.context.space.axes());
+    let queries = server.core.view.read().queries_holding(&id);
+    let mut reply = json!({"seq": seq, "id": id, x: object.at.x, y: object.at.y, "attrs": attrs, "queries": queries});
+    if let Some(t) = object.t.known() {
+        reply["t"] = json!(t);
+    }
+    Ok(Json(reply))
+}

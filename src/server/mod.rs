@@ -1,0 +1,198 @@
+//! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
+
+mod access;
+mod core;
+mod feed;
+mod http;
+mod listen;
+mod options;
+mod session;
+mod steps;
+mod subscription;
+mod udp;
+mod wire;
+
+pub(crate) use self::core::{Clock, CoreSetup};
+pub(crate) use options::{ServerOptions, parse_address, parse_size};
+
+use self::core::{Core, Ending};
+use crate::dssp::Window;
+use crate::formats::{Context, InputOptions};
+use crate::model::Block;
+use crate::telemetry;
+use access::{Access, Gate};
+use anyhow::Context as _;
+use listen::{Listener, Protocol};
+use metrics_exporter_prometheus::PrometheusHandle;
+use std::io::{self, Write};
+use std::{fmt::Display, net::SocketAddr, sync::Arc, sync::atomic::AtomicUsize, time::Duration, time::Instant};
+use subscription::Cursors;
+use tokio::{sync::Semaphore, time::timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+/// How long a stopping server waits for requests that are under way, and then for its subscribers.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// How records are read and cut into steps.
+#[derive(Clone)]
+pub(crate) struct Intake {
+    pub options: InputOptions,
+    pub context: Context,
+    pub reorder: Option<Window>,
+    pub linger: Option<Duration>,
+}
+
+/// What every connection shares.
+struct Server {
+    core: Arc<Core>,
+    intake: Intake,
+    options: ServerOptions,
+    gate: Gate,
+    metrics: PrometheusHandle,
+    cursors: Cursors,
+    connections: Arc<Semaphore>,
+    /// The bytes in all connections' open steps.
+    held: Arc<AtomicUsize>,
+    /// A server stops in two stages: it takes no more records, and once those it has are published, it ends.
+    draining: CancellationToken,
+    ending: CancellationToken,
+    /// Those that may still submit records, and all connections.
+    feeders: TaskTracker,
+    tasks: TaskTracker,
+}
+
+/// A line on stderr.
+pub(crate) fn log(line: impl Display) {
+    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build()
+}
+
+/// Serves until SIGTERM or Ctrl-C. `queries` are registered before anyone is let in.
+pub(crate) fn serve(options: ServerOptions, setup: CoreSetup, intake: Intake, queries: Vec<Block>) -> anyhow::Result<()> {
+    let (gate, metrics) = (Gate::new(&options)?, telemetry::install()?);
+    // The usual limit of 1,024 files is below the connections allowed. If it cannot rise, `accept` says so.
+    let _ = rlimit::increase_nofile_limit(u64::from(options.max_connections) + 256);
+    let runtime = runtime(setup.workers)?;
+    if setup.data.is_none() {
+        log("note: state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
+    }
+    let (core, ending) = Core::start(setup)?;
+    let server = Arc::new(Server {
+        core,
+        intake,
+        gate,
+        metrics,
+        cursors: Cursors::default(),
+        connections: Arc::new(Semaphore::new(options.max_connections.into())),
+        held: Arc::default(),
+        options,
+        draining: CancellationToken::new(),
+        ending: CancellationToken::new(),
+        feeders: TaskTracker::new(),
+        tasks: TaskTracker::new(),
+    });
+    let outcome = runtime.block_on(server.run(queries, ending));
+    // A read of stdin cannot be cancelled, so the runtime is not waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Server {
+    async fn run(self: Arc<Server>, queries: Vec<Block>, ending: Ending) -> anyhow::Result<()> {
+        let stop_signal = stop_signal()?;
+        self.core.submit(queries, Instant::now()).await?;
+        self.core.sync().await?;
+        let field = |(name, address)| format!(",\"{name}\":{}", serde_json::Value::String(address));
+        let addresses: String = self.listen().await?.into_iter().map(field).collect();
+        let _ = writeln!(io::stdout(), "{{\"ready\":true{addresses}}}");
+        if self.options.stdin {
+            let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
+            self.tasks.spawn(session::over_stream(self.clone(), terminal, Access::Full, Duration::MAX));
+        }
+        tokio::spawn(self.clone().keep_up());
+
+        tokio::select! {
+            () = stop_signal => {}
+            ended = ending.recv_async() => return ended.context("the server has lost its engine")?,
+        }
+        self.draining.cancel();
+        self.feeders.close();
+        let _ = timeout(GRACE, self.feeders.wait()).await;
+        let stopped = async {
+            self.core.stop().await?;
+            self.core.unless_failing(async { ending.recv_async().await.ok() }).await?
+        };
+        let outcome = stopped.await.context("records that were not acknowledged may be lost");
+        self.ending.cancel();
+        self.tasks.close();
+        let _ = timeout(GRACE, self.tasks.wait()).await;
+        outcome
+    }
+
+    /// Binds everything, and gives the addresses that it got.
+    async fn listen(self: &Arc<Server>) -> anyhow::Result<Vec<(&'static str, String)>> {
+        let (options, tls) = (&self.options, listen::tls(&self.options)?);
+        let mut bound = Vec::new();
+        for (name, address, protocol) in [("tcp", options.tcp, Protocol::Records), ("http", options.http, Protocol::Http(http::routes(self)))] {
+            let listener = Listener::tcp(address, tls.clone()).with_context(|| format!("cannot listen on --{name} {address}"))?;
+            bound.push((name, listener.address()));
+            tokio::spawn(listener.accept_all(self.clone(), protocol));
+        }
+        if let Some(address) = options.udp {
+            let socket = udp::bind(address).await.with_context(|| format!("cannot listen on --udp {address}"))?;
+            bound.push(("udp", socket.local_addr()?.to_string()));
+            self.feeders.spawn(udp::receive(self.clone(), socket));
+        }
+        if let Some(path) = &options.unix {
+            let listener = Listener::unix(path).with_context(|| format!("cannot listen on --unix {}", path.display()))?;
+            bound.push(("unix", listener.address()));
+            tokio::spawn(listener.accept_all(self.clone(), Protocol::Records));
+        }
+        Ok(bound)
+    }
+
+    /// For a new connection or request.
+    fn steps(&self) -> steps::Steps {
+        steps::Steps::new(self.intake.reorder, self.options.max_step as usize, self.held.clone())
+    }
+
+    async fn keep_up(self: Arc<Server>) {
+        let mut second = tokio::time::interval(Duration::from_secs(1));
+        loop {
+            second.tick().await;
+            self.metrics.run_upkeep();
+            telemetry::SUBSCRIBER_LAG.set(self.cursors.greatest_lag(*self.core.published.borrow()) as f64);
+        }
+    }
+}
+
+/// The handlers are in place once this returns, before the future is first polled.
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+#[cfg(windows)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut interrupt = tokio::signal::windows::ctrl_c()?;
+    Ok(async move { interrupt.recv().await.unwrap_or_default() })
+}
+
+/// Serves only `/metrics`, for as long as the result is kept. For commands other than `serve`.
+pub(crate) fn serve_metrics(address: SocketAddr) -> anyhow::Result<(SocketAddr, tokio::runtime::Runtime)> {
+    let (runtime, metrics) = (runtime(1)?, telemetry::install()?);
+    let listener = runtime.block_on(tokio::net::TcpListener::bind(address))?;
+    let address = listener.local_addr()?;
+    runtime.spawn(axum::serve(listener, http::metrics_only(metrics, address.ip().is_loopback())).into_future());
+    Ok((address, runtime))
+}

@@ -1,0 +1,106 @@
+//! Records and events as they are stored. These types are the format: changing one needs a new version.
+
+use crate::geometry::Point;
+use crate::model::{Block, Control, EventBatch, EventKind, EventRow, Id, Query, Reason, Rules, Time, Value};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use std::{borrow::Cow, ops::Range};
+
+/// Microseconds, or nothing.
+pub(super) type StoredTime = Option<i64>;
+
+pub(super) fn store_time(t: Time) -> StoredTime {
+    t.known().map(Time::micros)
+}
+
+pub(super) fn load_time(t: StoredTime) -> Time {
+    t.map_or(Time::NONE, Time::from_micros)
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct StoredBlock<'a> {
+    /// Empty for a query, a cancel or a tick.
+    ids: Vec<Id>,
+    /// Runs of rows with one time.
+    times: Vec<(StoredTime, u32)>,
+    /// Two little-endian doubles a row; NaN for anything but a position.
+    places: Bytes,
+    attrs: Vec<(u32, Id, Option<Value>)>,
+    /// A cancel has no query.
+    queries: Vec<(u32, Id, Option<Cow<'a, Query>>)>,
+}
+
+impl<'a> StoredBlock<'a> {
+    pub fn new(block: &'a Block) -> StoredBlock<'a> {
+        let places: Vec<[[u8; 8]; 2]> = block.rows().iter().map(|row| [row.at.x, row.at.y].map(f64::to_le_bytes)).collect();
+        let attrs_of = |row| block.attrs(row).iter().map(move |(name, value)| (row as u32, name.clone(), value.clone()));
+        let query = |(row, control): &'a (u32, Control)| match control {
+            Control::Query(query) => Some((*row, query.id.clone(), Some(Cow::Borrowed(&query.definition)))),
+            Control::Cancel(id) => Some((*row, id.clone(), None)),
+            Control::Tick => None,
+        };
+        StoredBlock {
+            ids: block.rows().iter().map(|row| row.id.clone()).collect(),
+            times: block.times().chunk_by(Time::eq).map(|run| (store_time(run[0]), run.len() as u32)).collect(),
+            places: places.into_flattened().into_flattened().into(),
+            attrs: (0..block.len()).flat_map(attrs_of).collect(),
+            queries: block.controls().iter().filter_map(query).collect(),
+        }
+    }
+
+    pub fn load(self, rules: &Rules) -> Result<Block, String> {
+        let times = self.times.iter().flat_map(|&(t, count)| std::iter::repeat_n(load_time(t), count as usize));
+        let (coordinates, rows) = (self.places.as_chunks::<8>().0, self.ids.len());
+        let places = coordinates.as_chunks::<2>().0.iter().map(|pair| Point::from(pair.map(f64::from_le_bytes)));
+        let (mut attrs, mut queries) = (self.attrs.into_iter().peekable(), self.queries.into_iter().peekable());
+        let mut block = Block::default();
+        for (((row, id), t), at) in (0..).zip(self.ids).zip(times).zip(places) {
+            match queries.next_if(|query| query.0 == row) {
+                Some((_, id, Some(query))) => block.push_query(rules.query(id, query.into_owned())?, t),
+                Some((_, id, None)) => block.push_cancel(id, t),
+                None if id.is_empty() => block.push_tick(t),
+                None => block.push_position(id, t, at),
+            }
+            while let Some((_, name, value)) = attrs.next_if(|attr| attr.0 == row) {
+                block.push_attr(name, value);
+            }
+        }
+        if block.len() == rows { Ok(block) } else { Err("its columns differ in length".into()) }
+    }
+}
+
+/// By their stored numbers.
+const KINDS: [(EventKind, Option<Reason>); 7] = [
+    (EventKind::Enter, None),
+    (EventKind::Exit, None),
+    (EventKind::Exit, Some(Reason::Ended)),
+    (EventKind::Exit, Some(Reason::Removed)),
+    (EventKind::Exit, Some(Reason::Expired)),
+    (EventKind::Dwell, None),
+    (EventKind::Nearest, None),
+];
+
+/// Kind, time, query, focal, object, position, since, objects.
+#[derive(Serialize, Deserialize)]
+pub(super) struct StoredEvent<'a>(u8, StoredTime, Id, Id, Id, Option<[f64; 2]>, StoredTime, Cow<'a, [Id]>);
+
+pub(super) fn store_events(batch: &EventBatch, rows: Range<usize>) -> Vec<StoredEvent<'_>> {
+    let stored = |row: &EventRow| {
+        let kind = KINDS.iter().position(|&kind| kind == (row.kind, row.reason)).expect("only an exit has a reason");
+        let (query, focal, object) = (row.query.clone(), row.focal.clone(), row.object.clone());
+        let (at, since) = (row.at.is_somewhere().then_some([row.at.x, row.at.y]), batch.since(row).map(Time::micros));
+        StoredEvent(kind as u8, store_time(row.t), query, focal, object, at, since, batch.objects(row).into())
+    };
+    batch.rows()[rows].iter().map(stored).collect()
+}
+
+pub(super) fn load_events(events: Vec<StoredEvent>) -> Result<EventBatch, String> {
+    let mut batch = EventBatch::default();
+    for StoredEvent(kind, t, query, focal, object, at, since, objects) in events {
+        let &(kind, reason) = KINDS.get(usize::from(kind)).ok_or_else(|| format!("unknown kind of event {kind}"))?;
+        let mut row = EventRow::new(load_time(t), kind, query, focal, object, at.map_or(Point::NOWHERE, Point::from));
+        row.reason = reason;
+        batch.push_with(row, load_time(since), &objects);
+    }
+    Ok(batch)
+}

@@ -1,0 +1,116 @@
+//! The files of a folder, and the order in which they may be made and deleted.
+
+use super::{Checkpoint, Commit, Error, Log, log};
+use crate::model::Rules;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, BufWriter};
+use std::path::{Path, PathBuf};
+
+const CHECKPOINT: &str = "checkpoint";
+const DRAFT: &str = "checkpoint.new";
+const LOG_PREFIX: &str = "log-";
+
+/// Held by one server at a time.
+pub(crate) struct Folder {
+    path: PathBuf,
+    /// The operating system lets go of it however the process ends.
+    _lock: File,
+}
+
+impl Folder {
+    pub fn lock(path: &Path) -> Result<Folder, Error> {
+        let open = || {
+            fs::create_dir_all(path)?;
+            File::options().write(true).create(true).truncate(false).open(path.join("lock"))
+        };
+        let lock = open().map_err(|error| Error::at(path, error))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Folder { path: path.into(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(Error::at(path, "another server is using this folder")),
+            Err(TryLockError::Error(error)) => Err(Error::at(path, format_args!("cannot lock it: {error}"))),
+        }
+    }
+
+    fn log_path(&self, number: u64) -> PathBuf {
+        self.path.join(format!("{LOG_PREFIX}{number:08}"))
+    }
+
+    /// In order.
+    fn log_numbers(&self) -> Result<Vec<u64>, Error> {
+        let number = |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(LOG_PREFIX)?.parse().ok();
+        let entries = fs::read_dir(&self.path).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let mut numbers: Vec<u64> = entries.map_err(|error| Error::at(&self.path, error))?.into_iter().filter_map(number).collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    /// Makes new names last. Only Unix can, or needs to.
+    fn sync(&self) -> Result<(), Error> {
+        let synced = if cfg!(unix) { File::open(&self.path).and_then(|folder| folder.sync_all()) } else { Ok(()) };
+        synced.map_err(|error| Error::at(&self.path, error))
+    }
+
+    /// `None` if no server has stored anything here.
+    pub fn checkpoint(&self, rules: &Rules) -> Result<Option<Checkpoint>, Error> {
+        let path = self.path.join(CHECKPOINT);
+        if path.try_exists().map_err(|error| Error::at(&path, error))? {
+            return Checkpoint::read(&path, rules).map(Some);
+        }
+        // A first start makes its empty log before its checkpoint.
+        let is_empty = |&number: &u64| self.log_path(number).metadata().is_ok_and(|file| number == 1 && file.len() == 0);
+        let is_new = self.log_numbers()?.iter().all(is_empty);
+        if is_new { Ok(None) } else { Err(Error::at(&path, "it is missing, though the folder holds logs")) }
+    }
+
+    /// The sizes of the checkpoint, and of all logs.
+    pub fn sizes(&self) -> (u64, u64) {
+        let size = |path: PathBuf| path.metadata().map_or(0, |file| file.len());
+        let logs = self.log_numbers().unwrap_or_default().into_iter().map(|number| size(self.log_path(number)));
+        (size(self.path.join(CHECKPOINT)), logs.sum())
+    }
+
+    /// Gives every commit from the log `first` on to `apply`. Only then does it cut off a torn last write, and
+    /// open the last log for more.
+    pub fn replay(
+        &self,
+        first: u64,
+        rules: &Rules,
+        mut apply: impl FnMut(Commit) -> Result<(), String>,
+    ) -> Result<Log, Error> {
+        let last = self.log_numbers()?.pop().unwrap_or(first).max(first);
+        let mut torn_at = None;
+        for number in first..=last {
+            if let Some(offset) = torn_at {
+                return Err(Error::damage(&self.log_path(number - 1), offset, "it ends in the middle of a frame"));
+            }
+            torn_at = log::replay(&self.log_path(number), rules, &mut apply)?;
+        }
+        Log::open(self.log_path(last), last, torn_at)
+    }
+
+    pub fn start_log(&self, number: u64) -> Result<Log, Error> {
+        let log = Log::open(self.log_path(number), number, None)?;
+        self.sync().map(|()| log)
+    }
+
+    /// Replaces the checkpoint in one move, and then deletes the logs that it covers. Gives its size.
+    pub fn store(&self, checkpoint: &Checkpoint) -> Result<u64, Error> {
+        let draft = self.path.join(DRAFT);
+        let write = || {
+            let mut writer = BufWriter::with_capacity(1 << 20, File::create(&draft)?);
+            let size = checkpoint.write(&mut writer)?;
+            writer.into_inner()?.sync_all()?;
+            fs::rename(&draft, self.path.join(CHECKPOINT)).map(|()| size)
+        };
+        let size = write().map_err(|error: io::Error| {
+            // On a full disk the log needs the room more.
+            let _ = fs::remove_file(&draft);
+            Error::at(&draft, error)
+        })?;
+        self.sync()?;
+        for path in self.log_numbers()?.into_iter().filter(|&n| n < checkpoint.header.next_log).map(|n| self.log_path(n)) {
+            fs::remove_file(&path).map_err(|error| Error::at(&path, error))?;
+        }
+        Ok(size)
+    }
+}

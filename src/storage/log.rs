@@ -1,0 +1,112 @@
+//! The log: the records that were applied, and the events that they gave. Each group commit is one frame.
+
+use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
+use super::frames::{self, Frames, Next};
+use super::Error;
+use crate::model::{Block, EventBatch, Rules, Time};
+use serde::{Deserialize, Serialize};
+use std::io::{self, BufWriter, Seek, SeekFrom, Write};
+use std::{fs::File, path::Path, path::PathBuf, sync::Arc};
+
+/// Whole steps, with their outcome.
+#[derive(Default)]
+pub(crate) struct Commit {
+    /// The server's time, if that was the clock.
+    pub wall: Option<Time>,
+    pub blocks: Vec<Arc<Block>>,
+    /// The `seq` of the last event before these.
+    pub after: u64,
+    pub events: EventBatch,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredCommit<'a> {
+    wall: StoredTime,
+    blocks: Vec<StoredBlock<'a>>,
+    after: u64,
+    events: Vec<StoredEvent<'a>>,
+}
+
+impl Commit {
+    pub fn encode(&self) -> Vec<u8> {
+        let blocks = self.blocks.iter().map(|block| StoredBlock::new(block)).collect();
+        let events = store_events(&self.events, 0..self.events.rows().len());
+        let mut bytes = Vec::with_capacity(self.blocks.iter().map(|block| 32 * block.len()).sum::<usize>() + 64 * events.len());
+        let stored = StoredCommit { wall: self.wall.and_then(store_time), blocks, after: self.after, events };
+        rmp_serde::encode::write_named(&mut bytes, &stored).expect("a Vec takes any bytes");
+        bytes
+    }
+
+    fn decode(bytes: &mut &[u8], rules: &Rules) -> Result<Commit, String> {
+        let StoredCommit { wall, blocks, after, events } = rmp_serde::from_read(bytes).map_err(|error| error.to_string())?;
+        let blocks = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect::<Result<_, _>>()?;
+        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events: load_events(events)? })
+    }
+}
+
+/// Gives each commit of a log file to `apply`, and tells where a torn write begins if the file ends in one.
+pub(super) fn replay(
+    path: &Path,
+    rules: &Rules,
+    apply: &mut impl FnMut(Commit) -> Result<(), String>,
+) -> Result<Option<u64>, Error> {
+    let mut frames = Frames::open(path)?;
+    loop {
+        match frames.next()? {
+            Next::End => return Ok(None),
+            Next::Torn => return Ok(Some(frames.offset)),
+            Next::Frame(payload) => {
+                let mut rest = &payload[..];
+                while !rest.is_empty() {
+                    Commit::decode(&mut rest, rules).and_then(&mut *apply).map_err(|cause| Error::at(path, cause))?;
+                }
+            }
+        }
+    }
+}
+
+/// The log file that is being written.
+pub(crate) struct Log {
+    path: PathBuf,
+    file: File,
+    pub number: u64,
+    /// Of its whole frames, all of which are on disk.
+    pub size: u64,
+    /// Whether a failed write may have left bytes beyond `size`.
+    is_dirty: bool,
+}
+
+impl Log {
+    pub(super) fn open(path: PathBuf, number: u64, torn_at: Option<u64>) -> Result<Log, Error> {
+        let open = || -> io::Result<(File, u64)> {
+            let file = File::options().write(true).create(true).truncate(false).open(&path)?;
+            let size = torn_at.unwrap_or(file.metadata()?.len());
+            file.set_len(size)?;
+            // What a killed process wrote may be only in the page cache, and is about to be published.
+            file.sync_all()?;
+            Ok((file, size))
+        };
+        let (file, size) = open().map_err(|error| Error::at(&path, error))?;
+        Ok(Log { path, file, number, size, is_dirty: false })
+    }
+
+    /// Appends encoded commits, and returns once they are on disk.
+    ///
+    /// After an error the same call may be made again. It writes every byte anew, since after a failed
+    /// `fsync` the kernel may count pages as clean that never reached the disk.
+    pub fn append(&mut self, commits: &[&[u8]]) -> Result<(), Error> {
+        let mut append = || -> io::Result<()> {
+            if std::mem::replace(&mut self.is_dirty, true) {
+                self.file.set_len(self.size)?;
+            }
+            self.file.seek(SeekFrom::Start(self.size))?;
+            let mut writer = BufWriter::with_capacity(64 << 10, &self.file);
+            let written = frames::write(&mut writer, commits).and_then(|written| writer.flush().map(|()| written));
+            drop(writer.into_parts());
+            self.file.sync_data()?;
+            (self.size, self.is_dirty) = (self.size + written?, false);
+            Ok(())
+        };
+        append().map_err(|error| Error::at(&self.path, error))
+    }
+}

@@ -1,0 +1,125 @@
+//! Every metric, by name. Dashboards and alerts rely on these names, so they do not change.
+//!
+//! Things are counted once a batch, never once a record. Labels come only from the fixed words in the code.
+
+use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
+use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Counter,
+    Gauge,
+    Histogram,
+}
+
+pub(crate) struct Metric {
+    name: &'static str,
+    kind: Kind,
+    /// The name of its label and the values that start at zero, so that a rate exists before the first count.
+    label: (&'static str, &'static [&'static str]),
+    help: &'static str,
+}
+
+macro_rules! metrics {
+    ($($constant:ident: $kind:ident $name:literal $([$label:literal: $($value:literal),*])? $help:literal;)*) => {
+        $(pub(crate) const $constant: Metric = Metric {
+            name: concat!("rangewatch_", $name),
+            kind: Kind::$kind,
+            label: (concat!("" $(, $label)?), &[$($($value),*)?]),
+            help: $help,
+        };)*
+        const ALL: &[Metric] = &[$($constant),*];
+    };
+}
+
+metrics! {
+    REPORTS: Counter "reports_total" "Position reports that were applied";
+    EVENTS: Counter "events_total" "Events that were published";
+    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island"] "Valid records that were left out";
+    REJECTED: Counter "rejected_total" ["cause": "syntax", "id", "time", "position", "query", "size"] "Bad records";
+    EXPIRED: Counter "expired_total" "Objects that outlived their time to live";
+    OBJECTS: Gauge "objects" "Live objects";
+    QUERIES: Gauge "queries" "Registered queries";
+    QUEUE_DEPTH: Gauge "queue_depth" ["stage": "ingest", "workers", "commit"] "Batches that wait for a stage";
+    BLOCKED: Counter "blocked_microseconds_total" ["stage": "ingest", "workers", "commit"] "Time spent waiting for room in a stage";
+    WORKER_BUSY: Counter "worker_busy_microseconds_total" ["worker":] "Time that a worker spent working";
+    LATENCY: Histogram "latency_seconds" "From the arrival of a batch's first record to the publication of its events";
+    CONNECTIONS: Gauge "connections" "Open connections";
+    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk"] "Requests and connections that were refused or closed";
+    UDP_DROPPED: Counter "udp_dropped_total" ["cause": "overload", "kernel", "token"] "Datagrams that were dropped";
+    SUBSCRIBERS: Gauge "subscribers" "Open subscriptions";
+    SUBSCRIBER_LAG: Gauge "subscriber_lag_events" "How far the slowest subscriber is behind";
+    SUBSCRIBER_GAPS: Counter "subscriber_gaps_total" "Times that a subscriber was told of a gap";
+    RETAINED: Gauge "retained_events" "Events that a subscriber can resume from";
+    LOG_WRITTEN: Counter "log_written_bytes_total" "Bytes appended to the log";
+    LOG_SIZE: Gauge "log_bytes" "Bytes of log since the last checkpoint";
+    LOG_SYNC: Histogram "log_sync_seconds" "Time to write a group commit and flush it to disk";
+    STORAGE_FAILING: Gauge "storage_failing" "1 while the log cannot be written";
+    CHECKPOINTS: Counter "checkpoints_total" ["outcome": "written", "failed"] "Checkpoints";
+    CHECKPOINT_SIZE: Gauge "checkpoint_bytes" "Size of the last checkpoint";
+    CHECKPOINT_TIME: Gauge "checkpoint_seconds" "Time that the last checkpoint took to write";
+}
+
+impl Metric {
+    pub fn add(&self, count: u64) {
+        metrics::counter!(self.name).increment(count);
+    }
+
+    pub fn add_to(&self, value: &'static str, count: u64) {
+        metrics::counter!(self.name, self.label.0 => value).increment(count);
+    }
+
+    /// For a label whose values are numbers.
+    pub fn counter_of(&self, index: usize) -> metrics::Counter {
+        metrics::counter!(self.name, self.label.0 => index.to_string())
+    }
+
+    pub fn set(&self, level: f64) {
+        metrics::gauge!(self.name).set(level);
+    }
+
+    pub fn set_for(&self, value: &'static str, level: usize) {
+        metrics::gauge!(self.name, self.label.0 => value).set(level as f64);
+    }
+
+    pub fn shift(&self, by: f64) {
+        metrics::gauge!(self.name).increment(by);
+    }
+
+    pub fn record(&self, elapsed: Duration) {
+        metrics::histogram!(self.name).record(elapsed);
+    }
+
+    fn register(&self) {
+        match self.kind {
+            Kind::Counter => metrics::describe_counter!(self.name, self.help),
+            Kind::Gauge => metrics::describe_gauge!(self.name, self.help),
+            Kind::Histogram => metrics::describe_histogram!(self.name, self.help),
+        }
+        match (self.kind, self.label) {
+            (Kind::Counter, ("", _)) => self.add(0),
+            (Kind::Gauge, ("", _)) => self.set(0.0),
+            (Kind::Counter, (_, values)) => values.iter().for_each(|value| self.add_to(value, 0)),
+            (Kind::Gauge, (_, values)) => values.iter().for_each(|value| self.set_for(value, 0)),
+            (Kind::Histogram, _) => drop(metrics::histogram!(self.name)),
+        }
+    }
+}
+
+/// Runs something that waits for room in a stage, and counts the time.
+pub(crate) fn waiting_for<T>(stage: &'static str, wait: impl FnOnce() -> T) -> T {
+    let started = Instant::now();
+    let outcome = wait();
+    BLOCKED.add_to(stage, started.elapsed().as_micros() as u64);
+    outcome
+}
+
+/// Starts to keep the metrics of this process. Until then they cost next to nothing.
+///
+/// The handle's `run_upkeep` must be called every few seconds, or histograms grow without bound.
+pub(crate) fn install() -> Result<PrometheusHandle, BuildError> {
+    let buckets = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
+    let handle = PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
+    ALL.iter().for_each(Metric::register);
+    Ok(handle)
+}
