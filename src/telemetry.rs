@@ -51,6 +51,13 @@ metrics! {
     SUBSCRIBER_LAG: Gauge "subscriber_lag_events" "How far the slowest subscriber is behind";
     SUBSCRIBER_GAPS: Counter "subscriber_gaps_total" "Times that a subscriber was told of a gap";
     RETAINED: Gauge "retained_events" "Events that a subscriber can resume from";
+    UPLINK: Counter "uplink_messages_total" ["kind": "hello"] "Messages from devices";
+    DOWNLINK: Counter "downlink_messages_total" ["kind": "probe"] "Messages to devices; a broadcast counts once for each";
+    UPLINK_BYTES: Counter "uplink_bytes_total" "Bytes of the messages from devices";
+    DOWNLINK_BYTES: Counter "downlink_bytes_total" "Bytes of the messages to devices";
+    SPEEDING: Counter "speeding_total" "Fixes that broke the speed limit";
+    REGION_ACTIONS: Counter "region_actions_total" ["action": "server_messages", "handovers", "splits", "merges"] "What the region servers did";
+    REGION_CLIENTS: Gauge "region_clients" ["server":] "Clients of each region server";
     LOG_WRITTEN: Counter "log_written_bytes_total" "Bytes appended to the log";
     LOG_SIZE: Gauge "log_bytes" "Bytes of log since the last checkpoint";
     LOG_SYNC: Histogram "log_sync_seconds" "Time to write a group commit and flush it to disk";
@@ -80,6 +87,10 @@ impl Metric {
 
     pub fn set_for(&self, value: &'static str, level: usize) {
         metrics::gauge!(self.name, self.label.0 => value).set(level as f64);
+    }
+
+    pub fn set_of(&self, index: usize, level: u64) {
+        metrics::gauge!(self.name, self.label.0 => index.to_string()).set(level as f64);
     }
 
     pub fn shift(&self, by: f64) {

@@ -1,6 +1,6 @@
 //! The unit of work: a run of records, cut into steps.
 
-use super::{Errand, State};
+use super::{Errand, Message, State};
 use crate::model::{Block, Standing, Time};
 use std::{ops::Range, sync::Arc};
 
@@ -116,6 +116,11 @@ impl Epoch {
             Some(before) => When::record(step, (row - self.steps[before].end as usize) as u64),
         }
     }
+}
+
+/// The epoch as the server hears it, where devices hold some reports back.
+impl Message for Arc<Epoch> {
+    const STREAM: &'static str = "reports";
 }
 
 impl QueryChange {

@@ -4,9 +4,9 @@
 //! watermark: a PE that has one from each sender has all its input. Parcels of one sender must arrive in order.
 
 use super::pe::{Batch, unpack};
-use super::topology::Edge;
-use super::{Epoch, Message, Output, Pe, Report, Settings, Setup, Topology, Turn};
-use std::{collections::VecDeque, mem, ops::RangeInclusive, sync::Arc};
+use super::topology::{Edge, Node};
+use super::{Epoch, Message, Output, Pe, Report, Role, Settings, Setup, Topology, Turn};
+use std::{collections::VecDeque, mem, ops::RangeInclusive, sync::Arc, time::Instant};
 
 pub(crate) struct Parcel {
     edge: usize,
@@ -15,6 +15,8 @@ pub(crate) struct Parcel {
     /// Some PE wants another round.
     again: bool,
     is_last: bool,
+    /// The step and the beat.
+    pace: (usize, u32),
 }
 
 struct Shard {
@@ -22,6 +24,7 @@ struct Shard {
     /// The number of the epoch that it has to fire for.
     epoch: u64,
     round: u32,
+    pace: (usize, u32),
 }
 
 pub(crate) struct Host {
@@ -43,11 +46,13 @@ impl Host {
     pub fn new(topology: Arc<Topology>, settings: &Settings, index: usize, hosts: usize) -> Host {
         let nodes = &topology.nodes;
         let keys: Vec<_> = nodes.iter().map(|node| (node.kind.name, node.key)).collect();
-        let setup = Setup { settings, shard: index, shards: hosts, keys: &keys };
-        let shards = nodes
-            .iter()
-            .map(|node| (index < node.width(hosts)).then(|| Shard { pe: (node.factory)(&setup), epoch: 0, round: 0 }))
-            .collect();
+        let shard = |(number, node): (usize, &Node)| {
+            let outgoing = topology.edges.iter().filter(|edge| edge.from == number);
+            let widths: Vec<_> = outgoing.map(|edge| (edge.stream, nodes[edge.to].width(hosts))).collect();
+            let setup = Setup { settings, shard: index, shards: node.width(hosts), hosts, widths: &widths, keys: &keys };
+            (index < setup.shards).then(|| Shard { pe: (node.factory)(&setup), epoch: 0, round: 0, pace: (0, 0) })
+        };
+        let shards = nodes.iter().enumerate().map(shard).collect();
         fn lanes<T: Default>(count: usize) -> Vec<T> {
             (0..count).map(|_| T::default()).collect()
         }
@@ -110,16 +115,28 @@ impl Host {
         let (mut received, mut again, mut told_last) = (Vec::new(), false, false);
         for (index, edge) in edges.iter().enumerate().filter(awaited) {
             for parcel in self.inbound[index].iter_mut().filter_map(VecDeque::pop_front) {
-                again |= parcel.again;
-                told_last |= parcel.is_last && in_loop(edge.from);
+                // A PE that feeds itself would otherwise pass an old wish round for ever.
+                again |= parcel.again && edge.from != node;
+                if in_loop(edge.from) && !edge.is_back() {
+                    (told_last, shard.pace) = (parcel.is_last, parcel.pace);
+                }
                 received.extend(parcel.batches.into_iter().map(|batch| (edge.stream, batch)));
             }
         }
-        let leads = self.cycle.as_ref().is_some_and(|cycle| *cycle.start() == node);
-        let is_last = !in_loop(node) || told_last || leads && round > 0 && !again;
-        let (Output { tally, state, .. }, again) = (&mut *output, again && !leads);
-        let mut turn = Turn { epoch, tally, state, round, is_last, again, received, sent: Vec::new() };
+        let (leads, role) = (self.cycle.as_ref().is_some_and(|cycle| *cycle.start() == node), nodes[node].kind.role);
+        let mut is_last = !in_loop(node) || told_last;
+        if leads && looping {
+            let (step, beat) = shard.pace;
+            shard.pace = if round == 0 { (0, 0) } else if again { (step, beat + 1) } else { (step + 1, 0) };
+            is_last = shard.pace.0 == if role == Role::Devices { epoch.steps.len() } else { 1 };
+        }
+        let (Output { tally, state, downlinks, .. }, again, pace) = (&mut *output, again && !leads, shard.pace);
+        let ((step, beat), sent, started) = (pace, Vec::new(), Instant::now());
+        let mut turn = Turn { epoch, tally, state, downlinks, round, step, beat, is_last, again, received, sent };
         shard.pe.fire(&mut turn);
+        if role != Role::Devices {
+            turn.tally.server_time += started.elapsed();
+        }
         let Turn { sent, again, .. } = turn;
 
         let outgoing = || edges.iter().enumerate().filter(|(_, edge)| edge.from == node && awake(edge.to));
@@ -136,7 +153,7 @@ impl Host {
             if if edge.is_back() { !is_last } else { is_last || in_loop(edge.to) } {
                 for (receiver, batches) in self.outbound[index].iter_mut().enumerate() {
                     let (batches, again) = (mem::take(batches), again && !is_last);
-                    send(receiver, Parcel { edge: index, sender: self.index, batches, again, is_last });
+                    send(receiver, Parcel { edge: index, sender: self.index, batches, again, is_last, pace });
                 }
             }
         }

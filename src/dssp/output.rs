@@ -1,9 +1,10 @@
 //! What leaves a pipeline: events in a fixed order, and counts.
 
 use super::{Message, State};
-use crate::model::EventBatch;
-use crate::telemetry;
+use crate::model::{Downlink, EventBatch};
+use crate::telemetry::{self, DOWNLINK, DOWNLINK_BYTES, UPLINK, UPLINK_BYTES};
 use std::ops::{AddAssign, Range};
+use std::{collections::BTreeMap, time::Duration};
 
 /// One shard's events of one epoch, in sections.
 #[derive(Clone, Debug, Default)]
@@ -37,6 +38,23 @@ pub(crate) struct Tally {
     pub expired: u64,
     /// How the number of objects changed.
     pub objects: i64,
+    /// Spent in all PEs but those that play the devices.
+    pub server_time: Duration,
+    /// Fixes that were further from the last than `--max-speed` allows.
+    pub speeding: u64,
+    /// Messages to and from devices, by kind.
+    pub traffic: BTreeMap<&'static str, Traffic>,
+    /// What region servers did, by name.
+    pub regions: BTreeMap<&'static str, u64>,
+    /// The clients of each region server, if they were counted anew.
+    pub loads: Option<Vec<u64>>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Traffic {
+    pub is_uplink: bool,
+    pub messages: u64,
+    pub bytes: u64,
 }
 
 impl Tally {
@@ -46,6 +64,28 @@ impl Tally {
         telemetry::DROPPED.add_to("stale", self.stale);
         telemetry::EXPIRED.add(self.expired);
         telemetry::OBJECTS.shift(self.objects as f64);
+        if self.traffic.is_empty() && self.regions.is_empty() {
+            return;
+        }
+        telemetry::SPEEDING.add(self.speeding);
+        for (kind, Traffic { is_uplink, messages, bytes }) in &self.traffic {
+            let (count, size) = if *is_uplink { (UPLINK, UPLINK_BYTES) } else { (DOWNLINK, DOWNLINK_BYTES) };
+            count.add_to(kind, *messages);
+            size.add(*bytes);
+        }
+        self.regions.iter().for_each(|(name, count)| telemetry::REGION_ACTIONS.add_to(name, *count));
+        self.loads.iter().flatten().enumerate().for_each(|(server, &load)| telemetry::REGION_CLIENTS.set_of(server, load));
+    }
+
+    pub fn count(&mut self, kind: &'static str, more: Traffic) {
+        let Traffic { messages, bytes, .. } = self.traffic.get(kind).copied().unwrap_or_default();
+        self.traffic.insert(kind, Traffic { messages: messages + more.messages, bytes: bytes + more.bytes, ..more });
+    }
+
+    /// All messages in one direction.
+    pub fn total(&self, is_uplink: bool) -> Traffic {
+        let kinds = || self.traffic.values().filter(|traffic| traffic.is_uplink == is_uplink);
+        Traffic { is_uplink, messages: kinds().map(|kind| kind.messages).sum(), bytes: kinds().map(|kind| kind.bytes).sum() }
     }
 }
 
@@ -55,6 +95,11 @@ impl AddAssign<&Tally> for Tally {
         self.stale += other.stale;
         self.expired += other.expired;
         self.objects += other.objects;
+        self.server_time += other.server_time;
+        self.speeding += other.speeding;
+        other.traffic.iter().for_each(|(kind, traffic)| self.count(kind, *traffic));
+        other.regions.iter().for_each(|(name, count)| *self.regions.entry(name).or_default() += count);
+        self.loads = other.loads.clone().or(self.loads.take());
     }
 }
 
@@ -65,6 +110,7 @@ pub(crate) struct Output {
     pub tally: Tally,
     /// What the epoch's errand asked for.
     pub state: State,
+    pub downlinks: Vec<Downlink>,
 }
 
 impl Output {
@@ -75,6 +121,7 @@ impl Output {
             all.reports.extend(part.reports);
             all.tally += &part.tally;
             all.state.objects.append(&mut part.state.objects);
+            all.downlinks.append(&mut part.downlinks);
             all.state.stays.append(&mut part.state.stays);
         }
         all

@@ -1,7 +1,7 @@
 //! What a processing element is, and what it sees of the world.
 
 use super::{Epoch, Settings, State, Tally};
-use crate::model::Feature;
+use crate::model::{Downlink, Feature};
 use serde::{Deserialize, de::DeserializeOwned};
 use std::{any::Any, mem};
 
@@ -72,11 +72,12 @@ impl Shards {
 }
 
 /// A PE's outgoing messages of one type, by the shard that they go to.
+#[derive(Clone)]
 pub(crate) struct Outlet<M>(Vec<Vec<M>>);
 
 impl<M: Message> Outlet<M> {
-    pub fn new(shards: usize) -> Outlet<M> {
-        Outlet(vec![Vec::new(); shards])
+    pub fn width(&self) -> usize {
+        self.0.len()
     }
 
     #[inline]
@@ -118,8 +119,13 @@ pub(crate) struct Turn<'a> {
     pub tally: &'a mut Tally,
     /// Takes what the epoch's errand asks for.
     pub state: &'a mut State,
+    /// Takes the messages for devices that are on the other end of a socket.
+    pub downlinks: &'a mut Vec<Downlink>,
     /// Counts from 0 in each epoch.
     pub round: u32,
+    /// In a loop that goes step by step: the step at hand, and the round within it. The last round is past all steps.
+    pub step: usize,
+    pub beat: u32,
     /// Whether the epoch ends with this round. Nothing may then be sent back round the loop.
     pub is_last: bool,
     pub(super) again: bool,
@@ -164,6 +170,7 @@ pub(crate) enum Key {
     Object,
     Cell,
     Query,
+    Region,
 }
 
 impl Key {
@@ -173,6 +180,7 @@ impl Key {
             Key::Object => "object",
             Key::Cell => "cell",
             Key::Query => "query",
+            Key::Region => "region",
         }
     }
 }
@@ -181,9 +189,30 @@ impl Key {
 pub(crate) struct Setup<'a> {
     pub settings: &'a Settings,
     pub shard: usize,
+    /// How many shards this PE has, and how many one has that is not single.
     pub shards: usize,
+    pub hosts: usize,
+    /// For each stream that it gives, how many shards the subscriber has.
+    pub(super) widths: &'a [(&'static str, usize)],
     /// The kind and key of every PE of the pipeline.
     pub keys: &'a [(&'static str, Key)],
+}
+
+impl Setup<'_> {
+    pub fn outlet<M: Message>(&self) -> Outlet<M> {
+        let subscriber = self.widths.iter().find(|(stream, _)| *stream == M::STREAM);
+        Outlet(vec![Vec::new(); subscriber.map_or(self.hosts, |&(_, width)| width)])
+    }
+}
+
+/// What a kind of PE is to the host.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Role {
+    Server,
+    /// It cannot work without a limit on the objects' speed.
+    ServerOfBoundedSpeed,
+    /// It stands for the devices. If it leads a loop, that comes to rest in each step before the next begins.
+    Devices,
 }
 
 pub(crate) type Factory = Box<dyn Fn(&Setup) -> Box<dyn Pe> + Send + Sync>;
@@ -191,6 +220,7 @@ pub(crate) type Factory = Box<dyn Fn(&Setup) -> Box<dyn Pe> + Send + Sync>;
 /// A sort of PE that pipeline files can name.
 pub(crate) struct Kind {
     pub name: &'static str,
+    pub role: Role,
     pub keys: &'static [Key],
     /// Streams that it cannot work without.
     pub needs: &'static [&'static str],

@@ -31,6 +31,14 @@ pub(crate) enum StayDetail {
     Timer { since: Time, has_fired: bool },
 }
 
+impl Errand {
+    /// For a survey: whether one of `inside` objects in its box, on one of `shards`, is kept. The choice goes by
+    /// hash, so that the same objects are picked from one call to the next.
+    pub fn keeps(most: usize, inside: usize, shards: usize, id: &Id) -> bool {
+        id.key().trailing_zeros() >= (inside * shards).div_ceil(most).next_power_of_two().ilog2()
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct State {
     pub objects: Vec<ObjectState>,
@@ -48,4 +56,6 @@ pub(crate) enum Errand {
     Survey { within: Rect, most: usize },
     /// Fills PEs that are empty. The events of the epoch give the answers, and no timer fires.
     Restore(State),
+    /// Makes these the members of the range answers, where only devices could tell: query, focal and object.
+    Adopt(Vec<(Id, Id, Id)>),
 }

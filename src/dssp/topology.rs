@@ -1,6 +1,6 @@
 //! A checked graph of PEs.
 
-use super::{Factory, Key, Kind};
+use super::{Factory, Key, Kind, Role};
 use crate::geometry::Space;
 use crate::model::{Abilities, Feature, Span};
 use std::{fmt::Write, ops::RangeInclusive};
@@ -10,6 +10,24 @@ use std::{fmt::Write, ops::RangeInclusive};
 pub(crate) struct Settings {
     pub space: Space,
     pub ttl: Option<Span>,
+    /// In units of distance a second.
+    pub max_speed: Option<f64>,
+    pub link: Link,
+}
+
+/// What lies between a pipeline and its devices.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Link {
+    /// The input is the truth, and the pipeline plays the devices. Each message is late by `delay`, or lost.
+    Simulated { delay: Span, loss: f64 },
+    /// The input is what real devices have sent. With `is_wall` the clock runs on while they answer.
+    Sockets { is_wall: bool },
+}
+
+impl Default for Link {
+    fn default() -> Link {
+        Link::Simulated { delay: Span::from_micros(0), loss: 0.0 }
+    }
 }
 
 pub(super) struct Node {
@@ -57,6 +75,18 @@ impl Topology {
     pub fn abilities(&self) -> Abilities {
         let honoured = |feature: &Feature| self.nodes.iter().any(|node| node.kind.honours.contains(feature));
         Abilities { pipeline: self.name.clone(), lacks: Feature::ALL.into_iter().filter(|f| !honoured(f)).collect() }
+    }
+
+    pub fn has(&self, role: Role) -> bool {
+        self.nodes.iter().any(|node| node.kind.role == role)
+    }
+
+    /// Fails if a setting is one that it cannot honour, or one that it needs is missing.
+    pub fn check(&self, settings: &Settings) -> Result<(), String> {
+        if settings.max_speed.is_none() && self.has(Role::ServerOfBoundedSpeed) {
+            return Err(format!("the pipeline {} needs --max-speed: its devices keep silent by that limit", self.name));
+        }
+        settings.ttl.map_or(Ok(()), |_| self.abilities().check(Feature::Ttl))
     }
 
     /// The nodes of the loop. The first decides when it ends.

@@ -123,8 +123,17 @@ impl Area {
     }
 }
 
+impl Area {
+    /// The pieces that may meet a box, each with the degrees to add to a longitude for it.
+    pub(super) fn pieces_near(&self, rect: Rect) -> impl Iterator<Item = (&Piece, f64)> {
+        let hits = self.tree.iter().flat_map(move |tree| tree.locate_in_envelope_intersecting(envelope(&rect)));
+        let parts = hits.map(|hit| &self.parts[hit.data]).chain(self.parts.iter().filter(|_| self.tree.is_none()));
+        parts.filter(move |part| part.bounds.intersects(&rect)).map(|part| (&part.piece, part.turn))
+    }
+}
+
 /// Kept finite, because the R-tree multiplies side lengths.
-fn envelope(rect: &Rect) -> AABB<[f64; 2]> {
+pub(crate) fn envelope(rect: &Rect) -> AABB<[f64; 2]> {
     let corner = |p: Point| [p.x, p.y].map(|value| value.clamp(-1e150, 1e150));
     AABB::from_corners(corner(rect.min), corner(rect.max))
 }

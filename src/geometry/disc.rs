@@ -88,6 +88,12 @@ impl Disc {
         }
     }
 
+    /// How far a position is from the circle's edge, but for rounding.
+    pub(super) fn distance_to_edge(&self, p: Point) -> f64 {
+        let (distance, radius) = (self.space.distance(self.center, p), self.space.distance_of(self.limit));
+        if radius.is_finite() { (distance - radius).abs() - 1e-7 * distance.max(radius) } else { radius }
+    }
+
     #[inline]
     pub fn bounds(&self) -> Rect {
         let dy = self.maybe.sqrt();

@@ -4,6 +4,7 @@
 //! rasters) may only decide what that function would, because cells emit signed changes that must add up.
 
 mod area;
+mod clearance;
 mod disc;
 mod kernels;
 mod plane;
@@ -14,7 +15,7 @@ mod space;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use area::{Area, Piece};
+pub(crate) use area::{Area, Piece, envelope};
 pub(crate) use disc::Disc;
 pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted, prefetch};
 pub(crate) use plane::{Point, Rect};

@@ -14,7 +14,7 @@ pub(super) fn near_edge(space: Space, p: Point, [a, b]: [Point; 2], margin: f64)
 }
 
 /// The point of the segment that is closest to `p`.
-fn foot(p: Point, a: Point, b: Point) -> Point {
+pub(super) fn foot(p: Point, a: Point, b: Point) -> Point {
     let (dx, dy) = (b.x - a.x, b.y - a.y);
     let clamped = |value: f64, one: f64, other: f64| value.clamp(one.min(other), one.max(other));
     if dx == 0.0 || dy == 0.0 {

@@ -97,6 +97,22 @@ impl Space {
         }
     }
 
+    /// Every valid position lies in it.
+    pub(crate) fn world(self) -> Rect {
+        match self {
+            Space::Geo => Rect::new(-180.0, -90.0, 180.0, 90.0),
+            Space::Plane => Rect::new(f64::MIN, f64::MIN, f64::MAX, f64::MAX),
+        }
+    }
+
+    /// The length of one unit of y, which no unit of x exceeds.
+    pub(crate) fn unit(self) -> f64 {
+        match self {
+            Space::Geo => EARTH_RADIUS.to_radians(),
+            Space::Plane => 1.0,
+        }
+    }
+
     /// A box that holds all within `distance` of `rect`. Its longitudes are not wrapped.
     pub(crate) fn surroundings(self, rect: &Rect, distance: f64) -> Rect {
         match self {

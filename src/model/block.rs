@@ -1,6 +1,6 @@
 //! A run of accepted records, as columns.
 
-use super::{Id, Standing, Time, Value};
+use super::{Id, Standing, Time, Uplink, Value};
 use crate::geometry::Point;
 use std::{ops::Range, sync::Arc};
 
@@ -31,6 +31,8 @@ pub(crate) struct Block {
     attrs: Vec<(Id, Option<Value>)>,
     /// Where each row's attributes end. It stops at the last row that has any.
     attr_ends: Vec<u32>,
+    /// The messages from real devices that some rows stand for, with their row numbers. They are not stored.
+    uplinks: Vec<(u32, Uplink)>,
 }
 
 impl Block {
@@ -47,6 +49,16 @@ impl Block {
         self.attr_ends.resize(self.rows.len(), self.attrs.len() as u32);
         self.attrs.push((name, value));
         self.attr_ends[self.rows.len() - 1] += 1;
+    }
+
+    /// As a position or a removal that is dated `t`.
+    pub fn push_uplink(&mut self, uplink: Uplink, t: Time) {
+        self.push_position(uplink.device.clone(), t, uplink.position());
+        self.uplinks.push((self.len() as u32 - 1, uplink));
+    }
+
+    pub fn uplink(&self, row: usize) -> Option<&Uplink> {
+        self.uplinks.binary_search_by_key(&(row as u32), |(row, _)| *row).ok().map(|index| &self.uplinks[index].1)
     }
 
     pub fn push_remove(&mut self, id: Id, t: Time) {
@@ -77,6 +89,7 @@ impl Block {
             let index = source.controls.partition_point(|(at, _)| (*at as usize) < row);
             return self.push_control(source.controls[index].1.clone(), t);
         }
+        self.uplinks.extend(source.uplink(row).map(|uplink| (self.rows.len() as u32, uplink.clone())));
         self.push_position(id.clone(), t, *at);
         source.attrs(row).iter().for_each(|(name, value)| self.push_attr(name.clone(), value.clone()));
     }
@@ -101,6 +114,7 @@ impl Block {
         self.times.truncate(length);
         self.keys.truncate(length);
         self.controls.truncate(self.controls.partition_point(|(row, _)| (*row as usize) < length));
+        self.uplinks.retain(|(row, _)| (*row as usize) < length);
         self.attr_ends.truncate(length);
         self.attrs.truncate(self.attr_ends.last().map_or(0, |&end| end as usize));
     }

@@ -49,6 +49,9 @@ pub struct Query {
     /// In seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) dwell: Option<f64>,
+    /// Where clients keep their own answers: whether they tell the server too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) report: Option<bool>,
 }
 
 impl Query {
@@ -130,9 +133,9 @@ impl Query {
         own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()
     }
 
-    const KEYS: [&str; 13] = [
+    const KEYS: [&str; 14] = [
         "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
-        "dwell",
+        "dwell", "report",
     ];
 
     /// Reads the value of `key` from a map, which may hold a record's own keys too. `null` is as if absent.
@@ -155,6 +158,7 @@ impl Query {
                 "until" => self.until = map.next_value()?,
                 "margin" => self.margin = map.next_value()?,
                 "dwell" => self.dwell = convert(map.next_value()?, read_seconds)?,
+                "report" => self.report = map.next_value()?,
                 _ => return Ok(false),
             }
             Ok(true)

@@ -48,17 +48,20 @@ pub(crate) enum Feature {
     Follow,
     Each,
     Nearest,
+    /// `k` with `follow` or `each`.
+    MovingNearest,
     Where,
     Margin,
     Ttl,
 }
 
 impl Feature {
-    pub const ALL: [Feature; 7] = [
+    pub const ALL: [Feature; 8] = [
         Feature::Fence,
         Feature::Follow,
         Feature::Each,
         Feature::Nearest,
+        Feature::MovingNearest,
         Feature::Where,
         Feature::Margin,
         Feature::Ttl,
@@ -70,6 +73,7 @@ impl Feature {
             Feature::Follow => "\"follow\"",
             Feature::Each => "\"each\"",
             Feature::Nearest => "\"k\"",
+            Feature::MovingNearest => "\"k\" around an object",
             Feature::Where => "filters",
             Feature::Margin => "\"margin\"",
             Feature::Ttl => "--ttl",
@@ -135,6 +139,7 @@ impl Standing {
             (query.follow.is_some(), Feature::Follow),
             (query.each.is_some(), Feature::Each),
             (query.k.is_some(), Feature::Nearest),
+            (query.k.is_some() && query.center.is_none(), Feature::MovingNearest),
             (self.attribute_names().next().is_some(), Feature::Where),
             (query.margin.is_some_and(|margin| margin > 0.0), Feature::Margin),
         ];

@@ -83,6 +83,11 @@ impl Time {
         Time(self.0.saturating_add(span.0))
     }
 
+    /// How long after `earlier` it is. No time has passed if either is missing.
+    pub(crate) fn seconds_since(self, earlier: Time) -> f64 {
+        self.known().and(earlier.known()).map_or(0.0, |_| self.0.saturating_sub(earlier.0) as f64 / 1e6)
+    }
+
     pub(crate) fn minus(self, span: Span) -> Time {
         Time(self.0.saturating_sub(span.0))
     }
@@ -99,6 +104,11 @@ impl Span {
 
     pub const fn micros(self) -> i64 {
         self.0
+    }
+
+    /// Rounds down.
+    pub fn from_seconds(seconds: f64) -> Span {
+        Span((seconds * 1e6).clamp(0.0, 4e18) as i64)
     }
 }
 

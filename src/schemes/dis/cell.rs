@@ -5,7 +5,7 @@ use super::index::{CIRCLE, Hint, Index, LocalIndex, Policy, Resident, Watch};
 use super::layout::{CELL_BITS, Layout};
 use super::messages::{Address, Op, OpKind, Request, Sighting};
 use super::survey::Survey;
-use crate::dssp::{Key, Kind, Message, Outlet, Pe, QueryChange, QueryNo, Setup, Turn, When, params};
+use crate::dssp::{Key, Kind, Role, Message, Outlet, Pe, QueryChange, QueryNo, Setup, Turn, When, params};
 use crate::geometry::{Disc, Kernels, Level, Point, Shape, Space};
 use crate::model::{Feature, Focus, Form, Id, Standing};
 use crate::schemes::query::{Change, answer_hash};
@@ -17,6 +17,7 @@ const GROUP: usize = 32;
 
 pub(in crate::schemes) static CELL: Kind = Kind {
     name: "cell",
+    role: Role::Server,
     keys: &[Key::Cell, Key::Object],
     needs: &[<Arc<Layout>>::STREAM, Op::STREAM],
     accepts: &[Request::STREAM],
@@ -62,7 +63,6 @@ impl TryFrom<u32> for LeafLevel {
 
 struct CellPe {
     space: Space,
-    shards: usize,
     policy: Policy,
     incremental: bool,
     index: Index,
@@ -123,26 +123,25 @@ fn merge(batches: &[Vec<Op>]) -> Vec<&Op> {
 }
 
 impl CellPe {
-    fn new(params: Params, &Setup { settings, shards, keys, .. }: &Setup) -> CellPe {
+    fn new(params: Params, setup @ &Setup { settings, shards, keys, .. }: &Setup) -> CellPe {
         let Params { index, leaf_objects, leaf_level: LeafLevel(leaf_level), incremental, vector_kernels } = params;
         let kernels = if vector_kernels { Kernels::detect() } else { Kernels::Portable };
         let policy = Policy { index, leaf_objects: leaf_objects.get().into(), leaf_level, kernels };
         let (space, index) = (settings.space, Index::new(Arc::new(Layout::initial(keys, shards)), policy));
         CellPe {
             space,
-            shards,
             policy,
             incremental,
             index,
-            survey: Survey::new(space, shards),
-            changes: Outlet::new(shards),
+            survey: Survey::new(space, setup.outlet()),
+            changes: setup.outlet(),
         }
     }
 
     /// Keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
     fn start_afresh(&mut self, layout: Arc<Layout>) {
         let queries = self.index.watches.take_queries();
-        (self.index, self.survey) = (Index::new(layout, self.policy), Survey::new(self.space, self.shards));
+        (self.index, self.survey) = (Index::new(layout, self.policy), Survey::new(self.space, self.survey.sightings.clone()));
         queries.for_each(|(no, query)| self.register(When::RELOAD_QUERIES, no, &query));
     }
 

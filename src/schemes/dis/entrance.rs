@@ -7,7 +7,7 @@ use super::messages::{Aim, Op, OpKind};
 use super::objects::{Object, Objects, Slot};
 use super::router::{Motion, Router};
 use crate::dssp::{
-    Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Setup, Tally, Turn, When, params, shard_of,
+    Epoch, Key, Kind, Role, Message, NoParams, Outlet, Pe, QueryChange, Setup, Tally, Turn, When, params, shard_of,
 };
 use crate::dssp::{Errand, ObjectState};
 use crate::geometry::Point;
@@ -23,9 +23,10 @@ const AHEAD: usize = 8;
 
 pub(in crate::schemes) static ENTRANCE: Kind = Kind {
     name: "entrance",
+    role: Role::Server,
     keys: &[Key::Object],
     needs: &["records", <Arc<Layout>>::STREAM],
-    accepts: &[],
+    accepts: &[<Arc<Epoch>>::STREAM],
     gives: &[Op::STREAM, Aim::STREAM, Notice::STREAM],
     honours: &[Feature::Ttl],
     wakes: |_| true,
@@ -55,13 +56,14 @@ struct EntrancePe {
 
 impl Pe for EntrancePe {
     fn fire(&mut self, turn: &mut Turn) {
-        let epoch = turn.epoch;
+        let heard = turn.take_joined::<Arc<Epoch>>().pop();
+        let epoch = heard.as_deref().unwrap_or(turn.epoch);
         if let Some(layout) = turn.take_joined::<Arc<Layout>>().pop()
             && mem::replace(&mut self.router.layout, layout).version != self.router.layout.version
         {
             self.reload();
         }
-        if let Some(errand) = &epoch.errand {
+        if let Some(errand) = &turn.epoch.errand {
             self.run_errand(errand, epoch.steps[0].clock, turn);
         }
         let rows = self.own_rows(epoch);
@@ -77,7 +79,7 @@ impl Pe for EntrancePe {
             }
             if step < epoch.closed {
                 // An errand's events are not told, so nothing may expire in one.
-                let clock = if epoch.errand.is_some() { Time::NONE } else { times.clock };
+                let clock = if turn.epoch.errand.is_some() { Time::NONE } else { times.clock };
                 self.close(step, clock, QueryChange::take_step(&mut changes, step), turn.tally);
             }
         }
@@ -89,7 +91,7 @@ impl Pe for EntrancePe {
 }
 
 impl EntrancePe {
-    fn new(&Setup { settings, shard, shards, keys }: &Setup) -> EntrancePe {
+    fn new(setup @ &Setup { settings, shard, shards, keys, .. }: &Setup) -> EntrancePe {
         let layout = Arc::new(Layout::initial(keys, shards));
         EntrancePe {
             shard,
@@ -100,8 +102,8 @@ impl EntrancePe {
             tomb_queue: VecDeque::new(),
             gone: HashMap::new(),
             anchors: Anchors::new(shard, shards),
-            router: Router { space: settings.space, layout, ops: Outlet::new(shards), aims: Outlet::new(shards) },
-            notices: Outlet::new(shards),
+            router: Router { space: settings.space, layout, ops: setup.outlet(), aims: setup.outlet() },
+            notices: setup.outlet(),
             rows: Vec::new(),
         }
     }
@@ -229,12 +231,11 @@ impl EntrancePe {
             }
             Errand::Survey { within, most } => {
                 let inside: Vec<Slot> = self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
-                // By hash, so that the same objects are picked from one call to the next.
-                let halvings = (inside.len() * self.shards).div_ceil(*most).next_power_of_two().ilog2();
-                let picked = inside.into_iter().filter(|&slot| self.objects[slot].id.key().trailing_zeros() >= halvings);
-                found.extend(picked.map(state));
+                let keeps = |slot: &&Slot| Errand::keeps(*most, inside.len(), self.shards, &self.objects[**slot].id);
+                found.extend(inside.iter().filter(keeps).copied().map(state));
             }
             Errand::Restore(state) => self.restore(&state.objects, turn.tally),
+            Errand::Adopt(_) => {}
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::layout::{EXPONENTS, Layout, MAX_SETS, NameSet, combinations};
 use super::sample::Sample;
-use crate::dssp::{Epoch, Key, Kind, Message, Outlet, Pe, Setup, Turn, params};
+use crate::dssp::{Epoch, Key, Kind, Role, Message, Outlet, Pe, Setup, Turn, params};
 use crate::model::{Focus, Form, Id, Span, Standing};
 use hashbrown::HashMap;
 use serde::{Deserialize, Deserializer, de};
@@ -15,9 +15,10 @@ const LARGE_CROWD: u64 = 1 << 21;
 
 pub(in crate::schemes) static GRID: Kind = Kind {
     name: "grid",
+    role: Role::Server,
     keys: &[Key::Single],
     needs: &["records"],
-    accepts: &[],
+    accepts: &[<Arc<Epoch>>::STREAM],
     gives: &[<Arc<Layout>>::STREAM],
     honours: &[],
     wakes: |_| true,
@@ -88,7 +89,8 @@ struct GridPe {
 
 impl Pe for GridPe {
     fn fire(&mut self, turn: &mut Turn) {
-        let epoch = turn.epoch;
+        let heard = turn.take_joined::<Arc<Epoch>>().pop();
+        let epoch = heard.as_deref().unwrap_or(turn.epoch);
         self.sample.observe(epoch);
         self.records += epoch.rows().len() as u64;
         let mut urgent = self.sample.population() > 2 * self.reviewed_population;
@@ -110,13 +112,13 @@ impl GridPe {
         GridPe {
             params,
             ttl: setup.settings.ttl,
-            layout: Arc::new(Layout::initial(setup.keys, setup.shards)),
+            layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
             sample: Sample::default(),
             demands: BTreeMap::new(),
             records: 0,
             next_review: 0,
             reviewed_population: 0,
-            layouts: Outlet::new(setup.shards),
+            layouts: setup.outlet(),
         }
     }
 

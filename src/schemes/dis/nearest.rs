@@ -6,7 +6,7 @@
 use super::answer::{Answer, Outcome};
 use super::layout::Layout;
 use super::messages::{Address, Aim, Circle, Request, Sighting};
-use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryNo, Setup, Shards, Turn, params};
+use crate::dssp::{Key, Kind, Role, Message, NoParams, Outlet, Pe, QueryNo, Setup, Shards, Turn, params};
 use crate::geometry::Space;
 use crate::model::{Feature, Id};
 use crate::schemes::query::Ranking;
@@ -18,11 +18,12 @@ const SEARCHES_PER_ROUND: usize = 4096;
 
 pub(in crate::schemes) static NEAREST: Kind = Kind {
     name: "nearest",
+    role: Role::Server,
     keys: &[Key::Query],
     needs: &[<Arc<Layout>>::STREAM, Aim::STREAM, Sighting::STREAM],
     accepts: &[],
     gives: &[Request::STREAM, Ranking::STREAM],
-    honours: &[Feature::Nearest],
+    honours: &[Feature::Nearest, Feature::MovingNearest],
     wakes: |epoch| epoch.has_nearest,
     prepare: |table| {
         params::<NoParams>(table)?;
@@ -109,10 +110,10 @@ fn take_while<'a>(sightings: &mut &'a [Sighting], belongs: impl Fn(&Sighting) ->
 }
 
 impl NearestPe {
-    fn new(&Setup { settings, shards, keys, .. }: &Setup) -> NearestPe {
+    fn new(setup @ &Setup { settings, shards, keys, .. }: &Setup) -> NearestPe {
         let (slots, entries, free, unsettled, aims, short, searching) = Default::default();
         let (space, layout) = (settings.space, Arc::new(Layout::initial(keys, shards)));
-        let (requests, rankings) = (Outlet::new(shards), Outlet::new(shards));
+        let (requests, rankings) = (setup.outlet(), setup.outlet());
         NearestPe { space, layout, slots, entries, free, unsettled, aims, short, searching, requests, rankings }
     }
 

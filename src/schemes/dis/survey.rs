@@ -24,9 +24,9 @@ pub(super) struct Survey {
 }
 
 impl Survey {
-    pub fn new(space: Space, shards: usize) -> Survey {
+    pub fn new(space: Space, sightings: Outlet<Sighting>) -> Survey {
         let (circles, free, spent, log, ends, found) = Default::default();
-        Survey { space, circles, numbers: 0, free, spent, log, ends, found, sightings: Outlet::new(shards) }
+        Survey { space, circles, numbers: 0, free, spent, log, ends, found, sightings }
     }
 
     /// Reports a move that a circle counts before or after, as `levels` say.

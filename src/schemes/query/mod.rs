@@ -7,8 +7,8 @@ mod stays;
 
 pub(crate) use messages::{Change, Notice, Ranking, answer_hash};
 
-use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Report, Turn, params};
-use crate::dssp::{Errand, State, StayState, shard_of};
+use crate::dssp::{Key, Kind, Role, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Report, Turn, params};
+use crate::dssp::{Errand, Setup, State, StayState, shard_of};
 use crate::geometry::Point;
 use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
 use hashbrown::HashMap;
@@ -18,6 +18,7 @@ use std::mem;
 
 pub(super) static QUERY: Kind = Kind {
     name: "query",
+    role: Role::Server,
     keys: &[Key::Query],
     needs: &[Change::STREAM, Notice::STREAM],
     accepts: &[Ranking::STREAM],
@@ -26,7 +27,7 @@ pub(super) static QUERY: Kind = Kind {
     wakes: |_| true,
     prepare: |table| {
         params::<NoParams>(table)?;
-        Ok(Box::new(|setup| Box::new(QueryPe::new(setup.shard, setup.shards))))
+        Ok(Box::new(|setup| Box::new(QueryPe::new(setup))))
     },
 };
 
@@ -138,7 +139,7 @@ fn split_front<'a, T>(items: &mut &'a mut [T], belongs: impl Fn(&T) -> bool) -> 
 }
 
 impl QueryPe {
-    fn new(shard: usize, shards: usize) -> QueryPe {
+    fn new(setup @ &Setup { shard, shards, .. }: &Setup) -> QueryPe {
         QueryPe {
             shard,
             shards,
@@ -148,7 +149,7 @@ impl QueryPe {
             reasons: HashMap::new(),
             enters: Vec::new(),
             report: Report::default(),
-            reports: Outlet::new(shards),
+            reports: setup.outlet(),
         }
     }
 
@@ -180,7 +181,7 @@ impl QueryPe {
                     }
                 }
             }
-            Errand::Find(_) | Errand::Survey { .. } => {}
+            Errand::Find(_) | Errand::Survey { .. } | Errand::Adopt(_) => {}
         }
     }
 

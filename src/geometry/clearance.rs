@@ -1,0 +1,115 @@
+//! How far a position may move without meeting a boundary, for devices that keep silent until then.
+//!
+//! Margins are left out: no scheme that uses this honours them.
+
+use super::rim::foot;
+use super::shape::rect_cover;
+use super::space::EARTH_RADIUS;
+use super::{Cover, Level, Piece, Point, Rect, Shape, Space};
+
+impl Space {
+    /// A lower bound on the distance to the antimeridian. Boxes and clearances hold only on this side of it.
+    pub(crate) fn distance_to_seam(self, p: Point) -> f64 {
+        match self {
+            Space::Geo => {
+                let sine = p.y.to_radians().cos() * (180.0 - p.x.abs()).min(90.0).to_radians().sin();
+                sine.asin() * EARTH_RADIUS * (1.0 - 1e-7)
+            }
+            Space::Plane => f64::INFINITY,
+        }
+    }
+
+    /// The least length of a unit of x at the latitudes of a box.
+    fn narrowest_unit(self, within: &Rect) -> f64 {
+        match self {
+            Space::Geo => self.unit() * within.min.y.abs().max(within.max.y.abs()).min(90.0).to_radians().cos(),
+            Space::Plane => 1.0,
+        }
+    }
+
+    /// A lower bound on the distance to positions that are `offset` or more from `p`, taken as plane coordinates.
+    pub(crate) fn least_distance_of_offset(self, p: Point, offset: f64) -> f64 {
+        // Far offsets reach the poles, where x has no length; a nearer circle still bounds them.
+        let offset = if self == Space::Geo { offset.min((90.0 - p.y.abs()) / 2.0) } else { offset };
+        offset * self.narrowest_unit(&Rect::at(p).grown(0.0, offset)) * (1.0 - 1e-7)
+    }
+}
+
+impl Shape {
+    /// Gives each straight edge that may meet a box, with the degrees to add to a longitude for it.
+    fn visit_edges(&self, near: Rect, mut visit: impl FnMut([Point; 2], f64)) {
+        match self {
+            Shape::Disc(_) => {}
+            Shape::Rect(rect) => rect.edges().into_iter().for_each(|edge| visit(edge, 0.0)),
+            Shape::Area(area) => area.pieces_near(near).for_each(|(piece, turn)| match piece {
+                Piece::Disc(_) => {}
+                Piece::Rect(rect) => rect.edges().into_iter().for_each(|edge| visit(edge, turn)),
+                Piece::Polygon(polygon) => polygon.edges_near(near.shifted(turn)).for_each(|edge| visit(edge, turn)),
+            }),
+        }
+    }
+
+    /// A distance of at most `limit`, such that all positions nearer than that to `p` are on its side of the shape.
+    pub fn clearance(&self, space: Space, p: Point, limit: f64) -> f64 {
+        let slack = if space == Space::Geo { 1e-6 } else { 1e-150 + 1e-14 * (p.x.abs() + p.y.abs()) };
+        if let Shape::Disc(disc) = self {
+            return (disc.distance_to_edge(p) - slack).max(0.0).min(limit);
+        }
+        let bounds = self.bounds().clipped(&space.world());
+        let size = (bounds.max.x - bounds.min.x).max(bounds.max.y - bounds.min.y) * space.unit();
+        let (gap, slack) = (space.distance_of(space.least_measure(p, &bounds)), slack + 1e-14 * size);
+        // A narrow search reads few edges, and on the globe it also measures them more closely.
+        let (mut cleared, mut reach) = (0.0, (size / 32.0).max(2.0 * gap).max(slack));
+        while cleared < limit {
+            reach = reach.min(limit);
+            let near = space.surroundings(&Rect::at(p), reach);
+            let (along, across, mut nearest) = (space.narrowest_unit(&near), space.unit(), f64::INFINITY);
+            self.visit_edges(near, |edge, turn| {
+                let [a, b] = edge.map(|end| Point::new((end.x - turn - p.x) * along, (end.y - p.y) * across));
+                let closest = foot(Point::new(0.0, 0.0), a, b);
+                nearest = nearest.min(closest.x.hypot(closest.y) * (1.0 - 1e-7) - slack);
+            });
+            if let Shape::Area(area) = self {
+                for (piece, _) in area.pieces_near(near) {
+                    if let Piece::Disc(disc) = piece {
+                        nearest = nearest.min(disc.distance_to_edge(p) - slack);
+                    }
+                }
+            }
+            if nearest < reach {
+                return nearest.max(cleared);
+            }
+            (cleared, reach) = (reach, reach * 4.0);
+        }
+        limit
+    }
+
+    /// As [`cover`](Self::cover), but it looks at a polygon's edges where the raster cannot tell.
+    pub fn cover_closely(&self, rect: &Rect) -> Cover {
+        let (Cover::Partial, Shape::Area(area)) = (self.cover(rect), self) else { return self.cover(rect) };
+        let cover = |(piece, turn): (&Piece, f64)| {
+            let rect = rect.shifted(turn);
+            match piece {
+                Piece::Disc(disc) => disc.cover(&rect),
+                Piece::Rect(own) => rect_cover(own, &rect),
+                Piece::Polygon(polygon) if polygon.edges_near(rect).any(|edge| cuts(edge, &rect)) => Cover::Partial,
+                Piece::Polygon(polygon) if polygon.contains(rect.min) => Cover::Full,
+                Piece::Polygon(_) => Cover::None,
+            }
+        };
+        area.pieces_near(*rect).map(cover).max().unwrap_or(Cover::None)
+    }
+
+    #[inline]
+    pub fn holds(&self, p: Point) -> bool {
+        self.level(p) == Level::In
+    }
+}
+
+/// Whether an edge whose own box meets `rect` meets it too: it does unless all corners lie on one side.
+fn cuts([a, b]: [Point; 2], rect: &Rect) -> bool {
+    let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
+    let near = rect.clipped(&Rect::at(a).union(&Rect::at(b)));
+    let sides = near.edges().map(|[corner, _]| robust::orient2d(coord(a), coord(b), coord(corner)));
+    !(sides.iter().all(|&side| side > 0.0) || sides.iter().all(|&side| side < 0.0))
+}

@@ -1,0 +1,292 @@
+//! What devices and the server say to each other. `docs/devices.md` gives the wire format, which these types are.
+
+use super::{Form, Id, Query, Standing, Time};
+use crate::geometry::{Point, Shape, Space};
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use std::{io, sync::Arc};
+
+/// A message from a [`Device`](crate::Device). On the wire it is its compact MessagePack form.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Uplink {
+    pub(crate) device: Id,
+    /// Of the fix.
+    #[serde(with = "micros")]
+    pub(crate) t: Time,
+    /// Only a goodbye has none.
+    pub(crate) at: Option<[f64; 2]>,
+    pub(crate) cause: Cause,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Cause {
+    /// It knows nothing of the server, and can hold this many queries.
+    Hello(u16),
+    Bye,
+    /// It is outside the region, domain or table that it holds, or can no longer use it.
+    Left,
+    /// It has crossed a boundary, or may have.
+    Crossed,
+    Reply,
+    Timer,
+    /// It goes on from here with this velocity, in a mobile region of this radius. True if it was probed.
+    Moved([f64; 2], f64, bool),
+    /// The whole answer of one of its own queries.
+    Answer(u32, Vec<(Id, [f64; 2])>),
+    /// Not from a device: an ordinary position, to which nothing can be said back.
+    #[serde(skip)]
+    Plain,
+}
+
+impl Uplink {
+    /// The device that sent it.
+    pub fn device(&self) -> &Id {
+        &self.device
+    }
+
+    pub(crate) fn position(&self) -> Point {
+        self.at.map_or(Point::NOWHERE, Point::from)
+    }
+
+    pub(crate) fn kind(&self) -> &'static str {
+        match self.cause {
+            Cause::Hello(_) => "hello",
+            Cause::Bye => "bye",
+            Cause::Left => "left",
+            Cause::Crossed => "crossed",
+            Cause::Reply | Cause::Moved(_, _, true) => "reply",
+            Cause::Timer | Cause::Plain => "report",
+            Cause::Moved(..) => "moved",
+            Cause::Answer(..) => "answer",
+        }
+    }
+
+    pub(crate) fn wire_size(&self) -> u64 {
+        wire_size(self)
+    }
+}
+
+/// A message to a [`Device`](crate::Device), or to all. On the wire it is its compact MessagePack form.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Downlink {
+    pub(crate) device: Option<Id>,
+    pub(crate) order: Order,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Order {
+    /// Say nothing unless asked.
+    Quiet,
+    /// Report with the first fix that is this many microseconds after the last report.
+    Every(i64),
+    Probe,
+    /// Reply; and if the fix is no later than this, send the next one too.
+    Poll(#[serde(with = "micros")] Time),
+    Rect([f64; 4]),
+    Circle([f64; 2], f64),
+    Domain(Box<Domain>),
+    News(Arc<News>),
+    Table(Box<Table>),
+    Watch(Box<WatchList>),
+    Candidates(Candidates),
+    /// The region server that it now belongs to.
+    Assign(u32),
+}
+
+/// A resident domain, the queries whose boundaries run through it, and all queries that the server has it in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Domain {
+    pub rect: [f64; 4],
+    pub fences: Vec<(u32, Outline)>,
+    pub inside: Vec<u32>,
+}
+
+/// Queries that are new or replaced, or with no outline, gone.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct News(pub Vec<(u32, Option<Outline>)>);
+
+/// A square of cells out of a grid, each with its distance to the nearest cell that has a boundary.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Table {
+    pub origin: [f64; 2],
+    pub cell_size: [f64; 2],
+    pub corner: [i32; 2],
+    pub side: u8,
+    #[serde(with = "micros")]
+    pub t: Time,
+    /// Cells a second by which the boundaries are taken to draw nearer.
+    pub aging: f64,
+    pub wants_reply: bool,
+    pub code: Bytes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WatchList {
+    /// Of its first mobile region.
+    pub radius: f64,
+    /// Whether the mobile region doubles when it is left, and halves when it is probed.
+    pub adapts: bool,
+    pub queries: Vec<Watch>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Watch {
+    pub no: u32,
+    pub radius: f64,
+    pub reports: bool,
+}
+
+/// All that a client needs for its answers. It replaces what the client held.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Candidates {
+    /// Each holds until it is found to be in none of the answers.
+    pub moving: Vec<(Id, Motion)>,
+    pub located: Vec<(Id, [f64; 2])>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Motion {
+    pub at: [f64; 2],
+    /// In coordinates a second.
+    pub velocity: [f64; 2],
+    #[serde(with = "micros")]
+    pub t: Time,
+}
+
+impl Motion {
+    /// Both ends of a link must get the same bits. A motion that would leave the world stays where it began.
+    #[inline]
+    pub fn predict(&self, space: Space, now: Time) -> Point {
+        let elapsed = now.seconds_since(self.t);
+        let moved = Point::new(self.at[0] + self.velocity[0] * elapsed, self.at[1] + self.velocity[1] * elapsed);
+        if space.world().contains(moved) { moved } else { self.at.into() }
+    }
+}
+
+impl Downlink {
+    /// The device that it is for; `None` if it is for all.
+    pub fn device(&self) -> Option<&Id> {
+        self.device.as_ref()
+    }
+
+    pub(crate) fn kind(&self) -> &'static str {
+        match self.order {
+            Order::Quiet | Order::Every(_) => "welcome",
+            Order::Probe => "probe",
+            Order::Poll(_) => "poll",
+            Order::Rect(_) | Order::Circle(..) => "region",
+            Order::Domain(_) => "domain",
+            Order::News(_) => "broadcast",
+            Order::Table(_) => "table",
+            Order::Watch(_) => "watch",
+            Order::Candidates(_) => "candidates",
+            Order::Assign(_) => "assign",
+        }
+    }
+
+    pub(crate) fn wire_size(&self) -> u64 {
+        wire_size(self)
+    }
+}
+
+fn wire_size(message: &impl Serialize) -> u64 {
+    struct Counter(u64);
+    impl io::Write for Counter {
+        #[inline]
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.0 += bytes.len() as u64;
+            Ok(bytes.len())
+        }
+
+        #[inline]
+        fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+            self.write(bytes).map(drop)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    let mut counter = Counter(0);
+    rmp_serde::encode::write(&mut counter, message).map_or(0, |()| counter.0)
+}
+
+/// The shape of a query. Devices in one process share its prepared form.
+#[derive(Clone, Debug)]
+pub(crate) struct Outline {
+    space: Space,
+    query: Arc<Standing>,
+}
+
+/// The shape alone, without a query's keys.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Figure<'a> {
+    Rect([f64; 4]),
+    Circle([f64; 2], f64),
+    Polygons(std::borrow::Cow<'a, [super::Rings]>),
+    Union(Vec<Figure<'a>>),
+}
+
+impl Figure<'_> {
+    fn of(query: &Query) -> Figure<'_> {
+        match (query.rect, query.center.zip(query.radius), &query.geometry) {
+            (Some(rect), ..) => Figure::Rect(rect),
+            (_, Some((center, radius)), _) => Figure::Circle(center, radius),
+            (.., Some(polygons)) => Figure::Polygons(polygons.into()),
+            _ => Figure::Union(query.union.iter().flatten().map(Figure::of).collect()),
+        }
+    }
+
+    fn into_query(self) -> Query {
+        match self {
+            Figure::Rect([west, south, east, north]) => Query::rect([west, south], [east, north]),
+            Figure::Circle(center, radius) => Query::around(center).radius(radius),
+            Figure::Polygons(polygons) => Query { geometry: Some(polygons.into_owned()), ..Query::default() },
+            Figure::Union(figures) => Query::union(figures.into_iter().map(Figure::into_query).collect()),
+        }
+    }
+}
+
+impl Outline {
+    /// `None` unless the query is a fence.
+    pub fn of(space: Space, query: &Arc<Standing>) -> Option<Outline> {
+        matches!(query.form, Form::Fence(_)).then(|| Outline { space, query: query.clone() })
+    }
+
+    #[inline]
+    pub fn shape(&self) -> &Shape {
+        let Form::Fence(shape) = &self.query.form else { unreachable!("an outline is made from a fence") };
+        shape
+    }
+}
+
+impl Serialize for Outline {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.space == Space::Geo, Figure::of(&self.query.definition)).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Outline {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Outline, D::Error> {
+        let (is_geo, figure) = <(bool, Figure)>::deserialize(deserializer)?;
+        let space = if is_geo { Space::Geo } else { Space::Plane };
+        let query = Standing::new(Id::default(), figure.into_query(), space).map_err(de::Error::custom)?;
+        Ok(Outline { space, query: Arc::new(query) })
+    }
+}
+
+/// Whole microseconds, so that both ends compute with the same time; nil for none.
+pub(crate) mod micros {
+    use super::{Deserialize, Deserializer, Serialize, Serializer, Time};
+
+    pub fn serialize<S: Serializer>(t: &Time, serializer: S) -> Result<S::Ok, S::Error> {
+        t.known().map(Time::micros).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Time, D::Error> {
+        Ok(Option::deserialize(deserializer)?.map_or(Time::NONE, Time::from_micros))
+    }
+}
