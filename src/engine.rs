@@ -2,7 +2,7 @@
 
 use crate::dssp::{MAX_SHARDS, Sequencer, Settings};
 use crate::geometry::Space;
-use crate::model::{Block, Event, Feature, Record, Rules, Time};
+use crate::model::{Block, Event, Record, Rules, Time};
 use crate::runtime::Inline;
 use crate::schemes;
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
@@ -73,6 +73,12 @@ impl EngineBuilder {
         self
     }
 
+    /// The greatest speed of any object, in units of distance a second. Some device pipelines need it.
+    pub fn max_speed(mut self, speed: f64) -> EngineBuilder {
+        self.settings.max_speed = Some(speed);
+        self
+    }
+
     /// Partitions the work as for that many workers, still on one thread, and lets `seed` shuffle the
     /// delivery of their messages. The events stay the same; this is for testing a pipeline.
     pub fn simulate(self, workers: usize, seed: u64) -> EngineBuilder {
@@ -83,9 +89,7 @@ impl EngineBuilder {
     pub fn build(self) -> Result<Engine, Error> {
         let topology = schemes::pipeline(&self.pipeline).map_err(Error::Setup)?;
         let abilities = Arc::new(topology.abilities());
-        if self.settings.ttl.is_some() {
-            abilities.check(Feature::Ttl).map_err(|cause| Error::Setup(vec![cause]))?;
-        }
+        topology.check(&self.settings).map_err(|cause| Error::Setup(vec![cause]))?;
         if !(1..=MAX_SHARDS).contains(&self.workers) {
             return Err(Error::Setup(vec![format!("there can be 1 to {MAX_SHARDS} workers, not {}", self.workers)]));
         }

@@ -15,4 +15,5 @@ mod telemetry;
 
 pub use engine::{Engine, EngineBuilder, Error};
 pub use geometry::Space;
-pub use model::{Event, EventKind, Filter, Id, Query, Reason, Record, Time, Value};
+pub use schemes::Device;
+pub use model::{Downlink, Uplink, Event, EventKind, Filter, Id, Query, Reason, Record, Time, Value};

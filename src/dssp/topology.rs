@@ -83,6 +83,9 @@ impl Topology {
 
     /// Fails if a setting is one that it cannot honour, or one that it needs is missing.
     pub fn check(&self, settings: &Settings) -> Result<(), String> {
+        if let Some(speed) = settings.max_speed.filter(|speed| !(1e-12..1e100).contains(speed)) {
+            return Err(format!("--max-speed must be a positive number, not {speed}"));
+        }
         if settings.max_speed.is_none() && self.has(Role::ServerOfBoundedSpeed) {
             return Err(format!("the pipeline {} needs --max-speed: its devices keep silent by that limit", self.name));
         }

@@ -1,14 +1,23 @@
 //! The schemes: their PEs, and the pipelines that are built in.
 
+mod devices;
+mod dibcsr;
 mod dis;
+mod mcq;
+mod plu;
 mod query;
+mod spqi;
+mod station;
+
+pub(crate) use devices::Capabilities;
+pub use devices::Device;
 
 use crate::dssp::{Kind, Topology};
-use crate::model::suggestion;
+use crate::model::{Span, suggestion};
 use std::{path::Path, sync::Arc};
 
 /// In the order in which an epoch passes them.
-const KINDS: &[&Kind] = &[&dis::GRID, &dis::ENTRANCE, &dis::CELL, &dis::NEAREST, &query::QUERY];
+const KINDS: &[&Kind] = &[&devices::DEVICES, &devices::CLIENTS, &devices::PERIODIC, &spqi::SPQI, &plu::PLU, &plu::SAFE_REGION, &dibcsr::DIBCSR, &mcq::REGIONS, &dis::GRID, &dis::ENTRANCE, &dis::CELL, &dis::NEAREST, &query::QUERY];
 
 pub(crate) const DEFAULT_PIPELINE: &str = "dis";
 
@@ -16,6 +25,16 @@ pub(crate) const BUILT_IN: &[(&str, &str)] = &[
     ("dis", include_str!("../../pipelines/dis.toml")),
     ("sv-dis", include_str!("../../pipelines/sv-dis.toml")),
     ("naive", include_str!("../../pipelines/naive.toml")),
+    ("spqi", include_str!("../../pipelines/spqi.toml")),
+    ("bp-tree", include_str!("../../pipelines/bp-tree.toml")),
+    ("plu", include_str!("../../pipelines/plu.toml")),
+    ("safe-rect", include_str!("../../pipelines/safe-rect.toml")),
+    ("safe-circle", include_str!("../../pipelines/safe-circle.toml")),
+    ("dibcsr", include_str!("../../pipelines/dibcsr.toml")),
+    ("periodic", include_str!("../../pipelines/periodic.toml")),
+    ("mcq-nmr", include_str!("../../pipelines/mcq-nmr.toml")),
+    ("mcq-mr", include_str!("../../pipelines/mcq-mr.toml")),
+    ("rmd", include_str!("../../pipelines/rmd.toml")),
 ];
 
 /// A pipeline by its built-in name or the path of its file, or all that is wrong with it.
@@ -34,4 +53,17 @@ pub(crate) fn pipeline(name: &str) -> Result<Arc<Topology>, Vec<String>> {
 /// A pipeline from the text of its file.
 pub(crate) fn parse(text: &str) -> Result<Arc<Topology>, Vec<String>> {
     Topology::parse(text, KINDS).map(Arc::new)
+}
+
+/// A parameter that is a time in seconds.
+#[derive(serde::Deserialize)]
+#[serde(try_from = "f64")]
+struct Seconds(Span);
+
+impl TryFrom<f64> for Seconds {
+    type Error = String;
+
+    fn try_from(seconds: f64) -> Result<Seconds, String> {
+        (seconds > 0.0).then(|| Seconds(Span::from_seconds(seconds))).ok_or(format!("expected more than 0 seconds, not {seconds}"))
+    }
 }

@@ -1,0 +1,94 @@
+//! A region server's grid. All its clients may have moved in a step, so it is sorted anew for each.
+
+use super::Params;
+use crate::geometry::{Point, Rect};
+use crate::model::Time;
+
+/// It is halved no further, since a crowd on one spot fills one cell of any size.
+const MOST_HALVINGS: i32 = 12;
+
+#[derive(Default)]
+pub(super) struct Grid {
+    side: f64,
+    halvings: i32,
+    /// Since when one cell has held too many.
+    skewed: Option<Time>,
+    /// The row and column of each position as one key, sorted; and which position that is.
+    keys: Vec<u64>,
+    pub order: Vec<u32>,
+}
+
+fn index(coordinate: f64, side: f64) -> u64 {
+    ((coordinate / side).floor().clamp(-2e9, 2e9) as i64 + (1 << 31)) as u64
+}
+
+fn key(p: Point, side: f64) -> u64 {
+    index(p.y, side) << 32 | index(p.x, side)
+}
+
+fn fullest_cell(keys: &[u64]) -> usize {
+    keys.chunk_by(u64::eq).map(<[u64]>::len).max().unwrap_or(0)
+}
+
+/// The area of the box around nine in ten positions each way, scaled up to all: a few strays must not count.
+fn area(positions: &[Point]) -> f64 {
+    let extent = |coordinate: fn(&Point) -> f64| {
+        let mut sample: Vec<f64> = positions.iter().step_by(1 + positions.len() / 512).map(coordinate).collect();
+        sample.sort_unstable_by(f64::total_cmp);
+        sample.get(sample.len() * 19 / 20).map_or(0.0, |high| (high - sample[sample.len() / 20]) / 0.9)
+    };
+    extent(|p| p.x) * extent(|p| p.y)
+}
+
+impl Grid {
+    /// `least` is the shortest side that is of use, given the size of the queries. Tells whether the side was
+    /// halved or restored.
+    pub fn build(&mut self, positions: &[Point], least: f64, params: &Params, now: Time) -> Option<&'static str> {
+        let usual = (area(positions) * params.sigma / positions.len() as f64).sqrt().max(least).clamp(1e-12, 1e150);
+        let sorted = |side: f64| {
+            let mut keyed: Vec<(u64, u32)> = positions.iter().zip(0..).map(|(&p, place)| (key(p, side), place)).collect();
+            keyed.sort_unstable();
+            keyed.into_iter().unzip::<_, _, Vec<u64>, Vec<u32>>()
+        };
+        let is_skewed = |keys: &[u64]| fullest_cell(keys) as f64 > (params.gamma * keys.len() as f64).max(params.sigma).max(1.0);
+        let mut action = None;
+        if self.halvings > 0 && !is_skewed(&sorted(usual).0) {
+            (self.halvings, action) = (0, Some("cell_restorations"));
+        }
+        self.side = usual * 0.5f64.powi(self.halvings);
+        (self.keys, self.order) = sorted(self.side);
+        self.skewed = is_skewed(&self.keys).then(|| self.skewed.unwrap_or(now));
+        if self.skewed.is_some_and(|since| now.seconds_since(since) >= params.t_e) {
+            while self.halvings < MOST_HALVINGS && is_skewed(&self.keys) {
+                (self.halvings, self.side, action) = (self.halvings + 1, self.side / 2.0, Some("cell_halvings"));
+                (self.keys, self.order) = sorted(self.side);
+            }
+        }
+        action
+    }
+
+    /// Runs of places in `order` that hold all positions in a box: the alert region, row by row.
+    #[inline]
+    pub fn runs(&self, rect: &Rect, mut visit: impl FnMut(std::ops::Range<usize>)) {
+        let (left, right) = (index(rect.min.x, self.side), index(rect.max.x, self.side));
+        let (mut row, last_row, mut from) = (index(rect.min.y, self.side), index(rect.max.y, self.side), 0);
+        while row <= last_row {
+            let start = from + gallop(&self.keys[from..], row << 32 | left);
+            from = start + gallop(&self.keys[start..], (row << 32 | right) + 1);
+            visit(start..from);
+            // Empty rows are skipped at once.
+            let Some(next) = self.keys.get(from) else { return };
+            row = (row + 1).max(next >> 32);
+        }
+    }
+}
+
+/// How many keys are below `bound`. It is quick when those are few.
+#[inline]
+fn gallop(keys: &[u64], bound: u64) -> usize {
+    let mut reach = 8;
+    while keys.get(reach).is_some_and(|&key| key < bound) {
+        reach *= 8;
+    }
+    keys[..keys.len().min(reach)].partition_point(|&key| key < bound)
+}

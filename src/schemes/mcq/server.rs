@@ -1,0 +1,234 @@
+//! One region server: the clients in its regions, and the shadows of those just outside.
+
+use super::grid::Grid;
+use super::join::Scene;
+use super::partition::{Partition, ServerNo};
+use super::teller::{Answers, radius};
+use super::{Mode, Peer, Shared};
+use crate::geometry::{Disc, Point};
+use crate::model::{Candidates, Cause, Id, Motion, Order, Standing, Time, Uplink, Watch, WatchList};
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+use std::{mem, sync::Arc};
+
+/// The clients that a server shows the bootstrap server.
+const SAMPLE: usize = 256;
+
+/// A client as any server near it needs it in one step.
+#[derive(Clone, Debug)]
+pub(super) struct Shadow {
+    /// The middle of its mobile region now.
+    pub at: Point,
+    pub radius: f64,
+    /// From the probe cache: where it was, and how far from there it may be by now.
+    pub fix: Option<(Point, f64)>,
+    pub id: Id,
+    pub motion: Motion,
+    /// Whether a probe is on its way.
+    is_probed: bool,
+}
+
+/// All that its own server keeps of a client, and hands over with it.
+#[derive(Clone, Debug)]
+pub(super) struct Record {
+    pub id: Id,
+    motion: Motion,
+    radius: f64,
+    /// The last exact position, the time of that fix, and the clock when it was heard.
+    fix: (Point, Time, Time),
+    probed: Option<Time>,
+    is_reachable: bool,
+    pub radii: SmallVec<[f64; 2]>,
+    /// The sum over what it holds, if that is known, and whether any of that moves.
+    pub told: Option<u64>,
+    pub told_moving: bool,
+    /// When it was last looked at, and where it was taken to be.
+    pub joined: (Time, Point),
+    is_due: bool,
+    /// Only in RMD.
+    pub answers: Answers,
+}
+
+#[derive(Default)]
+pub(super) struct RegionServer {
+    pub no: ServerNo,
+    pub clients: Vec<Record>,
+    places: HashMap<Id, usize>,
+    /// From the other servers, for the next join.
+    pub shadows: Vec<Shadow>,
+    grid: Grid,
+}
+
+impl Record {
+    pub fn parts(&mut self) -> (&Id, &mut Answers) {
+        (&self.id, &mut self.answers)
+    }
+
+    fn shadow(&self, shared: &Shared) -> Shadow {
+        let ((fix, t, heard), now) = (self.fix, shared.now);
+        let is_late = !self.is_reachable || self.probed.is_some_and(|probed| probed.plus(shared.patience) <= now);
+        let cached = match now.seconds_since(heard) {
+            age if age <= shared.freshness => Some((fix, 0.0)),
+            age if age <= shared.params.cache_lifetime => shared.max_speed.zip(t.known()).map(|(speed, t)| (fix, speed * now.seconds_since(t).max(age))),
+            _ => None,
+        };
+        let at = self.motion.predict(shared.space, now);
+        // One that does not answer is taken at its word, so that it stalls nobody.
+        let (fix, is_probed) = (if is_late { Some((at, 0.0)) } else { cached }, self.probed.is_some());
+        Shadow { at, radius: self.radius, fix, id: self.id.clone(), motion: self.motion, is_probed }
+    }
+
+    /// Tells it its queries.
+    fn brief(&mut self, shared: &mut Shared) {
+        let watch = |(no, query): (_, &Arc<Standing>)| Watch { no, radius: radius(query), reports: shared.is_remote && query.definition.report == Some(true) };
+        let (queries, adapts): (Vec<Watch>, _) = (shared.teller.circles.of(&self.id).map(watch).collect(), shared.params.mode == Mode::Rmd);
+        (self.radii, self.told) = (queries.iter().map(|watch| watch.radius).collect(), None);
+        let list = WatchList { radius: shared.lambda(), adapts, queries: if adapts { Vec::new() } else { queries } };
+        if self.is_reachable && (!adapts || self.joined.0 == Time::NEVER) {
+            shared.tell(&self.id, Order::Watch(Box::new(list)));
+        }
+    }
+}
+
+impl RegionServer {
+    pub fn new(no: ServerNo) -> RegionServer {
+        RegionServer { no, ..RegionServer::default() }
+    }
+
+    pub fn hear(&mut self, shared: &mut Shared, Uplink { device, t, at, cause }: Uplink) {
+        let Some(at) = at else {
+            if let Some(&place) = self.places.get(&device) {
+                shared.teller.retract(&device, &mut self.remove(place).answers);
+            }
+            return;
+        };
+        let (standing, fix) = (Motion { at, velocity: [0.0; 2], t }, (at.into(), t, shared.now));
+        match (cause, self.places.get(&device).map(|&place| &mut self.clients[place])) {
+            (Cause::Moved(velocity, radius, _), Some(record)) => {
+                // Its time is that of the client's clock, and the fix may be older.
+                (record.motion, record.radius, record.fix, record.probed) = (Motion { velocity, ..standing }, radius, (fix.0, Time::NONE, fix.2), None);
+            }
+            (Cause::Reply, Some(record)) => (record.fix, record.probed) = (fix, None),
+            (Cause::Answer(..), Some(_)) => {}
+            (cause, known) => {
+                let (answers, is_reachable) = (known.map(|record| mem::take(&mut record.answers)).unwrap_or_default(), cause != Cause::Plain);
+                let mut record = Record {
+                    id: device,
+                    motion: standing,
+                    radius: if is_reachable { shared.lambda() } else { 0.0 },
+                    fix,
+                    probed: None,
+                    is_reachable,
+                    radii: SmallVec::new(),
+                    told: None,
+                    told_moving: false,
+                    joined: (Time::NEVER, fix.0),
+                    is_due: true,
+                    answers,
+                };
+                record.brief(shared);
+                // It holds nothing yet, and need not be told so.
+                (record.told, record.joined.0) = (Some(0), Time::NONE);
+                self.admit(record);
+            }
+        }
+    }
+
+    pub fn admit(&mut self, record: Record) {
+        match *self.places.entry(record.id.clone()).or_insert(self.clients.len()) {
+            place if place < self.clients.len() => self.clients[place] = record,
+            _ => self.clients.push(record),
+        }
+    }
+
+    fn remove(&mut self, place: usize) -> Record {
+        let record = self.clients.swap_remove(place);
+        self.places.remove(&record.id);
+        self.clients.get(place).map(|moved| self.places.insert(moved.id.clone(), place));
+        record
+    }
+
+    /// For the clients whose queries have changed: one, or with no id, all.
+    pub fn brief(&mut self, shared: &mut Shared, focals: Option<&[Id]>) {
+        match focals {
+            None => self.clients.iter_mut().for_each(|record| record.brief(shared)),
+            Some(focals) => focals.iter().filter_map(|id| self.places.get(id)).for_each(|&place| self.clients[place].brief(shared)),
+        }
+    }
+
+    /// Hands over the clients that have left its regions, and shows the others to the servers that they are near.
+    pub fn exchange(&mut self, shared: &mut Shared, partition: &Partition, begins_step: bool) {
+        if begins_step {
+            let sample = self.clients.iter().step_by(1 + self.clients.len() / SAMPLE).map(|record| record.shadow(shared).at).collect();
+            shared.post(self.no, 0, Peer::Census(self.no, self.clients.len() as u64, sample));
+        }
+        let (mut shown, mut place) = (vec![Vec::new(); shared.servers as usize], 0);
+        while let Some(record) = self.clients.get_mut(place) {
+            record.is_due |= begins_step;
+            // A probe that was lost is sent again, if it is still wanted.
+            record.probed.take_if(|probed| probed.plus(shared.patience).plus(shared.patience) <= shared.now);
+            let shadow = record.shadow(shared);
+            // The other's mobile region is not known here, so the greatest that there can be stands in for it.
+            let reach = (shared.widest_query + shadow.radius + shared.greatest_lambda()) * (1.0 + 1e-6) + 1e-5;
+            let owner = partition.server_at(shadow.at);
+            let mut near = partition.servers_in(&Disc::new(shared.space, shadow.at, reach, 0.0).bounds()) & !(1 << owner);
+            while near != 0 {
+                shown[near.trailing_zeros() as usize].push(shadow.clone());
+                near &= near - 1;
+            }
+            if owner == self.no {
+                place += 1;
+                continue;
+            }
+            shared.tell(&shadow.id, Order::Assign(owner));
+            shared.handovers += u64::from(record.joined.0 != Time::NONE || !record.answers.is_empty());
+            let record = Box::new(self.remove(place));
+            shared.post(self.no, owner, Peer::Handover(record));
+        }
+        for (server, shadows) in (0..).zip(shown).filter(|(_, shadows)| !shadows.is_empty()) {
+            shared.post(self.no, server, Peer::Shadows(shadows));
+        }
+    }
+
+    /// Serves the clients that are due. Tells whether the cell size was halved or restored.
+    pub fn join(&mut self, shared: &mut Shared) -> Option<&'static str> {
+        let mut all = mem::take(&mut self.shadows);
+        let strangers = all.len();
+        if !self.clients.iter().any(|record| record.is_due && !record.radii.is_empty()) {
+            return None;
+        }
+        all.extend(self.clients.iter().map(|record| record.shadow(shared)));
+        let (positions, widest): (Vec<Point>, _) = (all.iter().map(|shadow| shadow.at).collect(), all.iter().map(|s| s.radius).fold(0.0, f64::max));
+        let least = (shared.widest_query + shared.lambda()) / shared.space.unit() / 4.0;
+        let action = self.grid.build(&positions, least, &shared.params, shared.now);
+        let shadows: Vec<Shadow> = self.grid.order.iter().map(|&place| all[place as usize].clone()).collect();
+        let (space, now, wanted) = (shared.space, shared.now, vec![false; shadows.len()]);
+        let (mut scene, mut scratch) = (Scene { space, now, grid: &self.grid, shadows: &shadows, widest, wanted }, Candidates::default());
+        for (own, place) in self.grid.order.iter().enumerate().filter_map(|(own, &place)| Some((own, (place as usize).checked_sub(strangers)?))) {
+            let record = &mut self.clients[place];
+            if !record.is_due || record.radii.is_empty() {
+                record.joined.0 = now;
+            } else if shared.params.mode == Mode::Rmd {
+                record.is_due = !scene.answer(own, record, &mut shared.teller);
+            } else if record.is_reachable
+                && let Some(news) = scene.candidates(own, record, &mut scratch)
+            {
+                record.is_due = false;
+                news.into_iter().for_each(|candidates| shared.tell(&record.id, Order::Candidates(candidates)));
+            }
+        }
+        let wanted = scene.wanted;
+        for (shadow, _) in shadows.iter().zip(wanted).filter(|(shadow, wanted)| *wanted && !shadow.is_probed) {
+            shared.probe(self.no, &shadow.id, shadow.at);
+        }
+        action
+    }
+
+    /// Sends a probe, unless one is on its way.
+    pub fn probe(&mut self, shared: &mut Shared, id: &Id) {
+        if let Some(record) = self.places.get(id).map(|&place| &mut self.clients[place]).filter(|record| record.probed.is_none()) {
+            record.probed = Some(shared.now);
+            shared.tell(id, Order::Probe);
+        }
+    }
+}

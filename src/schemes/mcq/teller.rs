@@ -1,0 +1,176 @@
+//! The circle queries by focal object, and how whole answers become signed changes for QueryPE.
+
+use super::client::{Client, Members};
+use crate::dssp::{Outlet, QueryChange, QueryNo, Setup, Turn, When};
+use crate::geometry::Level;
+use crate::model::{Focus, Form, Id, Reason, Standing};
+use crate::schemes::query::{Change, Notice, answer_hash};
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+use std::{cmp::Ordering, mem, sync::Arc};
+
+/// A client's answers as QueryPE has them, each with the query that it was told under.
+pub(in crate::schemes) type Answers = SmallVec<[(QueryNo, Arc<Standing>, Members); 1]>;
+
+#[derive(Default)]
+pub(super) struct Circles {
+    queries: HashMap<QueryNo, Arc<Standing>>,
+    follows: HashMap<Id, SmallVec<[QueryNo; 2]>>,
+    each: Vec<QueryNo>,
+}
+
+pub(super) fn radius(query: &Standing) -> f64 {
+    let Form::Circle { radius, .. } = query.form else { unreachable!("the pipeline refuses all but circles around objects") };
+    radius
+}
+
+impl Circles {
+    pub fn apply(&mut self, QueryChange { no, old, new, .. }: &QueryChange) {
+        match old.as_ref().map(|old| old.focus()) {
+            Some(Focus::Object(focal)) => {
+                let listed = self.follows.entry(focal.clone()).or_default();
+                listed.retain(|other| other != no);
+                if listed.is_empty() {
+                    self.follows.remove(focal);
+                }
+            }
+            Some(_) => self.each.retain(|other| other != no),
+            None => {}
+        }
+        self.queries.remove(no);
+        let Some(query) = new else { return };
+        match query.focus() {
+            Focus::Object(focal) => self.follows.entry(focal.clone()).or_default().push(*no),
+            _ => self.each.push(*no),
+        }
+        self.queries.insert(*no, query.clone());
+    }
+
+    /// The queries that an object is the focal of.
+    pub fn of(&self, focal: &Id) -> impl Iterator<Item = (QueryNo, &Arc<Standing>)> + use<'_> {
+        self.each.iter().chain(self.follows.get(focal).into_iter().flatten()).map(|no| (*no, &self.queries[no]))
+    }
+
+    pub fn widest(&self) -> f64 {
+        self.queries.values().map(|query| radius(query)).fold(0.0, f64::max)
+    }
+}
+
+/// Turns answers into changes.
+pub(in crate::schemes) struct Teller {
+    pub(super) circles: Circles,
+    step: usize,
+    /// The objects that have left in this step, and the focals of the `follow` queries that have changed in it.
+    gone: Vec<Id>,
+    followed: Vec<(QueryNo, Id)>,
+    changes: Outlet<Change>,
+    notices: Outlet<Notice>,
+}
+
+impl Teller {
+    pub fn new(setup: &Setup) -> Teller {
+        let (circles, gone, followed) = Default::default();
+        Teller { circles, step: 0, gone, followed, changes: setup.outlet(), notices: setup.outlet() }
+    }
+
+    /// Begins a step. An answer is taken back if its query no longer has that focal, and else carried over.
+    pub fn open<'a>(&mut self, step: usize, changes: &[QueryChange], clients: impl Iterator<Item = (&'a Id, &'a mut Answers)>) {
+        self.step = step;
+        changes.iter().for_each(|change| self.circles.apply(change));
+        let focals = changes.iter().filter_map(|change| Some((change.no, change.new.as_ref()?.definition.follow.clone()?)));
+        self.followed.extend(focals);
+        for (id, told) in clients.take(if changes.iter().any(|change| change.old.is_some()) { usize::MAX } else { 0 }) {
+            let is_outdated = |(no, query, _): &(_, Arc<Standing>, _)| self.circles.queries.get(no).is_none_or(|now| !Arc::ptr_eq(now, query));
+            if told.iter().any(is_outdated) {
+                for (no, query, members) in mem::take(told) {
+                    self.compare(id, no, &query, &members, &[]);
+                    self.take_report(id, told, no, &members);
+                }
+            }
+        }
+    }
+
+    fn compare(&mut self, client: &Id, no: QueryNo, query: &Standing, old: &[(Id, [f64; 2])], new: &[(Id, [f64; 2])]) {
+        let focal = if matches!(query.focus(), Focus::Each(_)) { client.clone() } else { Id::default() };
+        let (hash, when, timed) = (answer_hash(query.hash, &focal), When::record(self.step, 0), query.dwell.is_some());
+        let (mut old, mut new) = (old.iter().peekable(), new.iter().peekable());
+        loop {
+            let order = old.peek().zip(new.peek()).map_or(if old.peek().is_some() { Ordering::Less } else { Ordering::Greater }, |(a, b)| a.0.cmp(&b.0));
+            let (member, levels) = match order {
+                Ordering::Less => (old.next(), [Level::In, Level::Out]),
+                Ordering::Greater => (new.next(), [Level::Out, Level::In]),
+                Ordering::Equal => {
+                    (old.next(), new.next());
+                    continue;
+                }
+            };
+            let Some((object, at)) = member else { return };
+            let (focal, object, at) = (focal.clone(), object.clone(), (*at).into());
+            self.changes.route(hash, Change { when, no, hash, focal, object, at, levels, timed });
+        }
+    }
+
+    /// A client's whole answer to one query. It is ignored if that query is not, or no longer, the client's.
+    pub fn take_report(&mut self, client: &Id, told: &mut Answers, no: QueryNo, members: &[(Id, [f64; 2])]) {
+        let is_own = |query: &&Arc<Standing>| query.definition.follow.as_ref().is_none_or(|focal| focal == client);
+        let Some(query) = self.circles.queries.get(&no).filter(is_own) else { return };
+        let place = told.iter().position(|(other, ..)| *other == no).unwrap_or_else(|| {
+            told.push((no, query.clone(), Vec::new()));
+            told.len() - 1
+        });
+        let mut members = members.to_vec();
+        if !members.is_sorted_by(|a, b| a.0 < b.0) {
+            members.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+            members.dedup_by(|a, b| a.0 == b.0);
+        }
+        let (_, query, old) = &mut told[place];
+        self.compare(client, no, query, old, &members);
+        *old = members;
+    }
+
+    pub fn take_answers(&mut self, id: &Id, told: &mut Answers, client: &Client) {
+        for answer in client.answers().iter().filter(|answer| answer.has_changed) {
+            self.take_report(id, told, answer.watch.no, &answer.members);
+        }
+    }
+
+    pub fn adopt<'a>(&mut self, members: &[(Id, Id, Id)], clients: impl Iterator<Item = (&'a Id, &'a mut Answers)>) {
+        let mut answers = HashMap::<(&Id, &Id), Members>::new();
+        members.iter().for_each(|(query, focal, object)| answers.entry((query, focal)).or_default().push((object.clone(), [f64::NAN; 2])));
+        for (id, told) in clients {
+            for (no, query) in self.circles.of(id).map(|(no, query)| (no, query.clone())).collect::<Vec<_>>() {
+                let focal = if query.definition.each.is_some() { id.clone() } else { Id::default() };
+                self.take_report(id, told, no, answers.get(&(&query.id, &focal)).map_or(&[], Vec::as_slice));
+            }
+        }
+    }
+
+    /// Takes back the answers of a client that has left.
+    pub fn retract(&mut self, client: &Id, told: &mut Answers) {
+        mem::take(told).iter().for_each(|(no, query, members)| self.compare(client, *no, query, members, &[]));
+    }
+
+    pub fn dismiss(&mut self, client: &Id, told: &mut Answers) {
+        self.retract(client, told);
+        self.gone.push(client.clone());
+    }
+
+    /// Ends a step, with the reasons for its exits.
+    pub fn close(&mut self, step: usize, is_present: impl Fn(&Id) -> bool, is_own: impl Fn(&Id) -> bool) {
+        let mut ended = mem::take(&mut self.followed);
+        for id in mem::take(&mut self.gone).into_iter().filter(|id| !is_present(id)) {
+            ended.extend(self.circles.of(&id).map(|(no, _)| (no, id.clone())));
+            self.notices.broadcast(Notice { step, no: None, id, reason: Reason::Removed });
+        }
+        for (no, focal) in ended.into_iter().filter(|(_, focal)| is_own(focal) && !is_present(focal)) {
+            let Some(query) = self.circles.queries.get(&no) else { continue };
+            let id = if query.definition.each.is_some() { focal } else { Id::default() };
+            self.notices.route(answer_hash(query.hash, &id), Notice { step, no: Some(no), id, reason: Reason::Ended });
+        }
+    }
+
+    pub fn send(&mut self, turn: &mut Turn) {
+        turn.send(&mut self.changes);
+        turn.send(&mut self.notices);
+    }
+}
