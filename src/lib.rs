@@ -13,7 +13,11 @@ mod lab;
 mod model;
 mod runtime;
 mod schemes;
+mod server;
+mod storage;
+mod telemetry;
 
 pub use engine::{Engine, EngineBuilder, Error};
 pub use geometry::Space;
-pub use model::{Event, EventKind, Filter, Id, Query, Reason, Record, Time, Value};
+pub use model::{Downlink, Event, EventKind, Filter, Id, Query, Reason, Record, Time, Uplink, Value};
+pub use schemes::Device;

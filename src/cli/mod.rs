@@ -1,14 +1,19 @@
 //! The command line. It is public only so that the binary can reach it.
 
+mod compare;
+mod config;
 mod demo;
+mod devices;
 mod generate;
 mod graph;
 mod options;
 mod run;
+mod serve;
 mod sink;
+mod trace;
 mod validate;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
 use std::{fmt::Display, process::ExitCode};
 
@@ -25,6 +30,17 @@ enum Command {
     /// Turn locations from files or stdin into events on stdout
     #[command(after_help = "Example:\n  rangewatch run buses.csv --queries districts.geojson")]
     Run(Box<run::Args>),
+    /// Take locations and serve events over sockets and HTTP
+    #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
+    Serve(Box<serve::Args>),
+    /// Show what each device scheme would save on a trace
+    #[command(
+        after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --reorder all --html schemes.html"
+    )]
+    Compare(Box<compare::Args>),
+    /// Run a fleet of devices along a trace, against a server
+    #[command(after_help = "Example:\n  rangewatch devices --connect 127.0.0.1:7452 buses.csv")]
+    Devices(Box<devices::Args>),
     /// Print the events of a simulated town
     #[command(after_help = "Example:\n  rangewatch demo --seconds 600")]
     Demo(demo::Args),
@@ -43,6 +59,9 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
+        Command::Serve(args) => with_config(*args).and_then(serve::execute),
+        Command::Compare(args) => compare::execute(*args),
+        Command::Devices(args) => devices::execute(*args),
         Command::Demo(args) => demo::execute(args),
         Command::Generate(args) => generate::execute(*args),
         Command::Validate(args) => validate::execute(args),
@@ -58,6 +77,19 @@ pub fn main() -> ExitCode {
             format!("{error:#}").lines().for_each(|line| say(format_args!("error: {line}")));
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
         }
+    }
+}
+
+/// Parses the command line again, with the settings of the config file that it leaves open.
+fn with_config(args: serve::Args) -> anyhow::Result<serve::Args> {
+    let Some(path) = &args.config else { return Ok(args) };
+    let (mut command, matches) = (Cli::command(), Cli::command().get_matches());
+    command.build();
+    let (serve, given) =
+        command.find_subcommand("serve").zip(matches.subcommand_matches("serve")).expect("this is `serve`");
+    match Cli::parse_from(std::env::args_os().chain(config::flags(path, serve, given)?)).command {
+        Command::Serve(args) => Ok(*args),
+        _ => unreachable!("more flags do not change the command"),
     }
 }
 

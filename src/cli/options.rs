@@ -4,7 +4,7 @@ use super::{Usage, faults, say};
 use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
 use crate::formats::{Context, InputOptions, read_queries};
 use crate::geometry::Space;
-use crate::model::{Block, Control, Feature, Id, parse_duration};
+use crate::model::{Block, Control, Id, parse_duration};
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use std::{collections::BTreeSet, path::Path, path::PathBuf, str::FromStr, sync::Arc, thread, time::Duration};
 
@@ -44,6 +44,9 @@ pub(super) struct EngineOptions {
     /// Sort records by time first: within a window such as 30s, or all of them
     #[arg(long, value_name = "DURATION|all")]
     pub reorder: Option<Window>,
+    /// For device pipelines: the greatest speed of any object, in metres or plane units a second
+    #[arg(long, value_name = "V")]
+    pub max_speed: Option<f64>,
 }
 
 /// What the flags come to.
@@ -61,12 +64,12 @@ impl EngineOptions {
     pub fn plan(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<Plan> {
         let topology = pipeline(&self.pipeline)?;
         let abilities = Arc::new(topology.abilities());
-        if self.ttl.is_some() {
-            abilities.check(Feature::Ttl).map_err(Usage)?;
-        }
         let (space, space_given) = (self.space.unwrap_or_default(), self.space.is_some());
+        let settings =
+            Settings { space, ttl: self.ttl.map(Into::into), max_speed: self.max_speed, ..Settings::default() };
         let mut context = Context { space, space_given, abilities, max_ahead, default_attrs: None };
 
+        // A query that the pipeline cannot answer is the better thing to be told of first.
         let (mut queries, mut errors, mut attrs) = (Vec::new(), Vec::new(), BTreeSet::<Id>::new());
         for path in &self.queries {
             let file = read_queries(path, self.query_id.as_deref(), input, &context);
@@ -82,9 +85,9 @@ impl EngineOptions {
         if !errors.is_empty() {
             return Err(faults(errors));
         }
+        topology.check(&settings).map_err(Usage)?;
         context.default_attrs = Some(attrs.into_iter().collect());
         let cores = || thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS));
-        let settings = Settings { space, ttl: self.ttl.map(Into::into) };
         Ok(Plan { topology, settings, workers: self.workers.map_or_else(cores, usize::from), context, queries })
     }
 }

@@ -24,6 +24,7 @@ impl<W: Write> Sink<W> {
 
     /// Nothing is held back afterwards, since the next epoch may be long in coming.
     pub fn write(&mut self, output: &Output) -> io::Result<()> {
+        let before = self.events;
         for (batch, rows) in output.runs() {
             for start in rows.clone().step_by(SLICE_ROWS) {
                 let slice = start..rows.end.min(start + SLICE_ROWS);
@@ -34,6 +35,7 @@ impl<W: Write> Sink<W> {
                 }
             }
         }
+        crate::telemetry::EVENTS.add(self.events - before);
         self.flush()
     }
 

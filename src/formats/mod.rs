@@ -17,7 +17,7 @@ mod table;
 mod times;
 mod unpack;
 
-pub(crate) use decode::{Chunk, Decoded};
+pub(crate) use decode::Decoded;
 pub(crate) use framer::{Framer, InputError, Reader};
 pub(crate) use options::{Context, Format, InputOptions};
 pub(crate) use output::{Encoder, OutputOptions};

@@ -1,5 +1,7 @@
 //! Simulated worlds: a town to look at, and workloads to measure with.
 
+pub(crate) mod chart;
+pub(crate) mod compare;
 mod projection;
 mod roads;
 mod town;

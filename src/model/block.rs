@@ -1,8 +1,8 @@
 //! A run of accepted records, as columns.
 
-use super::{Id, Standing, Time, Value};
+use super::{Id, Standing, Time, Uplink, Value};
 use crate::geometry::Point;
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 /// What a row says about an object. A removal is [`Point::NOWHERE`]; a [`Control`] row also has an empty id.
 #[derive(Clone, Debug)]
@@ -31,6 +31,8 @@ pub(crate) struct Block {
     attrs: Vec<(Id, Option<Value>)>,
     /// Where each row's attributes end. It stops at the last row that has any.
     attr_ends: Vec<u32>,
+    /// The messages from real devices that some rows stand for, with their row numbers. They are not stored.
+    uplinks: Vec<(u32, Uplink)>,
 }
 
 impl Block {
@@ -42,7 +44,7 @@ impl Block {
 
     #[inline(always)]
     pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
-        self.keys.push((id.stable_hash() >> 32) as u32);
+        self.keys.push(id.key());
         self.times.push(t);
         self.rows.push(Row { id, at });
     }
@@ -53,6 +55,16 @@ impl Block {
         self.attr_ends.resize(self.rows.len(), self.attrs.len() as u32);
         self.attrs.push((name, value));
         self.attr_ends[self.rows.len() - 1] += 1;
+    }
+
+    /// As a position or a removal that is dated `t`.
+    pub fn push_uplink(&mut self, uplink: Uplink, t: Time) {
+        self.push_position(uplink.device.clone(), t, uplink.position());
+        self.uplinks.push((self.len() as u32 - 1, uplink));
+    }
+
+    pub fn uplink(&self, row: usize) -> Option<&Uplink> {
+        self.uplinks.binary_search_by_key(&(row as u32), |(row, _)| *row).ok().map(|index| &self.uplinks[index].1)
     }
 
     pub fn push_remove(&mut self, id: Id, t: Time) {
@@ -83,8 +95,23 @@ impl Block {
             let index = source.controls.partition_point(|(at, _)| (*at as usize) < row);
             return self.push_control(source.controls[index].1.clone(), t);
         }
+        self.uplinks.extend(source.uplink(row).map(|uplink| (self.rows.len() as u32, uplink.clone())));
         self.push_position(id.clone(), t, *at);
         source.attrs(row).iter().for_each(|(name, value)| self.push_attr(name.clone(), value.clone()));
+    }
+
+    /// Appends some rows of another block.
+    pub fn extend_from(&mut self, source: &Block, rows: Range<usize>) {
+        rows.for_each(|row| self.push_copy(source, row));
+    }
+
+    /// About how many bytes it takes up, with the shapes of its queries.
+    pub fn footprint(&self) -> usize {
+        let query = |(_, control): &(u32, Control)| match control {
+            Control::Query(query) => 512 + 64 * query.definition.vertices(),
+            _ => 0,
+        };
+        64 * self.len() + 48 * self.attrs.len() + self.controls.iter().map(query).sum::<usize>()
     }
 
     /// Keeps the first `length` rows.
@@ -93,6 +120,7 @@ impl Block {
         self.times.truncate(length);
         self.keys.truncate(length);
         self.controls.truncate(self.controls.partition_point(|(row, _)| (*row as usize) < length));
+        self.uplinks.retain(|(row, _)| (*row as usize) < length);
         self.attr_ends.truncate(length);
         self.attrs.truncate(self.attr_ends.last().map_or(0, |&end| end as usize));
     }

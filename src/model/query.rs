@@ -40,15 +40,18 @@ pub struct Query {
     pub(crate) k: Option<u32>,
     #[serde(rename = "where", skip_serializing_if = "Filter::is_empty")]
     pub(crate) filter: Filter,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_time")]
     pub(crate) from: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_time")]
     pub(crate) until: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) margin: Option<f64>,
     /// In seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) dwell: Option<f64>,
+    /// Where clients keep their own answers: whether they tell the server too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) report: Option<bool>,
 }
 
 impl Query {
@@ -124,9 +127,15 @@ impl Query {
         Query { dwell: Some(dwell.as_secs_f64()), ..self }
     }
 
-    const KEYS: [&str; 13] = [
+    /// Of all its polygons.
+    pub(crate) fn vertices(&self) -> usize {
+        let own: usize = self.geometry.iter().flatten().flatten().map(Vec::len).sum();
+        own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()
+    }
+
+    const KEYS: [&str; 14] = [
         "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
-        "dwell",
+        "dwell", "report",
     ];
 
     /// Reads the value of `key` from a map, which may hold a record's own keys too. `null` is as if absent.
@@ -149,6 +158,7 @@ impl Query {
                 "until" => self.until = map.next_value()?,
                 "margin" => self.margin = map.next_value()?,
                 "dwell" => self.dwell = convert(map.next_value()?, read_seconds)?,
+                "report" => self.report = map.next_value()?,
                 _ => return Ok(false),
             }
             Ok(true)
@@ -202,6 +212,14 @@ fn write_geometry<S: Serializer>(polygons: &Option<Vec<Rings>>, serializer: S) -
         map.serialize_entry("coordinates", polygons)?;
     }
     map.end()
+}
+
+/// A far time is written as a date, because as a number it would be rounded, or read back as milliseconds.
+fn write_time<S: Serializer>(t: &Option<Time>, serializer: S) -> Result<S::Ok, S::Error> {
+    match t.filter(|t| t.seconds().abs() > 4e9).and_then(|t| jiff::Timestamp::from_microsecond(t.micros()).ok()) {
+        Some(far) => serializer.collect_str(&far),
+        None => t.serialize(serializer),
+    }
 }
 
 impl<'de> Deserialize<'de> for Query {

@@ -1,6 +1,7 @@
 //! All hosts on the caller's thread.
 
-use crate::dssp::{Epoch, Host, Output, Parcel, Settings, Topology};
+use crate::dssp::{Epoch, Host, Output, Parcel, Sequencer, Settings, Tally, Topology};
+use crate::model::{Block, EventBatch};
 use std::{collections::VecDeque, sync::Arc};
 
 pub(crate) struct Inline {
@@ -16,6 +17,21 @@ impl Inline {
         let hosts = (0..count).map(|index| Host::new(topology.clone(), settings, index, count)).collect();
         let links = (0..count * count).map(|_| VecDeque::new()).collect();
         Inline { hosts, links, chance: fastrand::Rng::with_seed(seed) }
+    }
+
+    /// Runs a whole input on one new host.
+    pub fn replay(topology: &Arc<Topology>, settings: &Settings, blocks: &[Arc<Block>]) -> (EventBatch, Tally) {
+        let (mut sequencer, mut runtime) = (Sequencer::default(), Inline::new(topology, settings, 1, 0));
+        let (mut events, mut tally) = (EventBatch::default(), Tally::default());
+        let mut run = |epoch| {
+            for output in runtime.run([epoch]) {
+                tally += &output.tally;
+                output.copy_events(&mut events);
+            }
+        };
+        blocks.iter().for_each(|block| sequencer.feed(block.clone()).for_each(&mut run));
+        sequencer.close().into_iter().for_each(run);
+        (events, tally)
     }
 
     /// Runs epochs to their end, all at once, and gives their outputs in order.

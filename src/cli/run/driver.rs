@@ -6,6 +6,7 @@ use crate::dssp::{Reorder, Sequencer};
 use crate::formats::{Decoded, Fault, RejectLog};
 use crate::model::Block;
 use crate::runtime::Workers;
+use crate::telemetry::{DROPPED, QUERIES, REJECTED};
 use anyhow::{Context, bail};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use indicatif::ProgressBar;
@@ -39,7 +40,13 @@ pub(super) struct Driver {
 }
 
 impl Driver {
-    pub fn new(args: &super::Args, workers: Workers, rejects: RejectLog, progress: ProgressBar) -> Driver {
+    pub fn new(
+        args: &super::Args,
+        has_devices: bool,
+        workers: Workers,
+        rejects: RejectLog,
+        progress: ProgressBar,
+    ) -> Driver {
         Driver {
             linger: args.linger.0,
             strict: args.strict,
@@ -49,7 +56,7 @@ impl Driver {
             rejects,
             notes: HashSet::new(),
             progress,
-            intake: Intake { hints: Hints::new(&args.engine), ..Intake::default() },
+            intake: Intake { hints: Hints::new(&args.engine, has_devices), ..Intake::default() },
         }
     }
 
@@ -93,6 +100,7 @@ impl Driver {
         let fatal = stop.map(|stop| &decoded.rejects[stop]);
         for (index, reject) in decoded.rejects.iter().enumerate().take(stop.map_or(usize::MAX, |stop| stop + 1)) {
             self.intake.rejected += 1;
+            REJECTED.add_to(reject.fault.label(), 1);
             let example = self.rejects.record(file, lines_before + reject.line, reject);
             if let Some(example) =
                 example.context("cannot write the file of --rejects")?.filter(|_| Some(index) != stop)
@@ -104,6 +112,8 @@ impl Driver {
         self.intake.records += block.len() as u64;
         self.intake.inaccurate += decoded.inaccurate;
         self.intake.null_island += decoded.null_island;
+        DROPPED.add_to("inaccurate", decoded.inaccurate);
+        DROPPED.add_to("null_island", decoded.null_island);
         match &mut self.reorder {
             Some(reorder) => {
                 reorder.push(block);
@@ -124,6 +134,7 @@ impl Driver {
     fn submit(&mut self, block: Block) -> anyhow::Result<()> {
         self.intake.hints.observe(&block);
         self.sequencer.feed(Arc::new(block)).try_for_each(|epoch| self.workers.submit(epoch))?;
+        QUERIES.set(self.sequencer.registered_queries() as f64);
         if let Some(warning) = self.intake.hints.about_order(self.sequencer.backward_steps) {
             self.note(warning);
         }

@@ -27,8 +27,12 @@ pub(super) struct Hints {
 }
 
 impl Hints {
-    pub fn new(options: &EngineOptions) -> Hints {
-        Hints { reordered: options.reorder.is_some(), order_matters: options.ttl.is_some(), ..Hints::default() }
+    pub fn new(options: &EngineOptions, has_devices: bool) -> Hints {
+        Hints {
+            reordered: options.reorder.is_some(),
+            order_matters: has_devices || options.ttl.is_some(),
+            ..Hints::default()
+        }
     }
 
     pub fn observe(&mut self, block: &Block) {
@@ -89,7 +93,9 @@ impl Hints {
             (stats.stale > 0 && !self.order_was_named).then(stale)
         };
         let silence = (stats.events == 0 && stats.positions + self.queries > 0).then(|| self.why_no_events(stats));
-        order.into_iter().chain(silence.map(|reason| format!("no events: {reason}")))
+        let speeding = stats.devices.as_ref().map(|devices| devices.speeding).filter(|&count| count > 0);
+        let speeding = speeding.map(|count| format!("{count} fixes broke --max-speed; a scheme that relies on it may be wrong until that device's next report"));
+        order.into_iter().chain(speeding).chain(silence.map(|reason| format!("no events: {reason}")))
     }
 
     fn why_no_events(&self, stats: &Stats) -> String {

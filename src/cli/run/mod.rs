@@ -10,7 +10,7 @@ mod stats;
 
 use super::options::{EngineOptions, Limit};
 use super::sink::Sink;
-use crate::dssp::Tally;
+use crate::dssp::{Role, Tally};
 use crate::formats::{Encoder, InputOptions, OutputOptions, RejectLog};
 use crate::runtime::Workers;
 use anyhow::{Context, anyhow, bail};
@@ -39,6 +39,9 @@ pub(super) struct Args {
     /// Write the run's counts to this file, as JSON
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
+    /// Serve Prometheus metrics here while the run lasts. It has no token
+    #[arg(long, value_name = "ADDR", value_parser = crate::server::parse_address)]
+    metrics: Option<std::net::SocketAddr>,
     #[command(flatten)]
     engine: EngineOptions,
     #[command(flatten, next_help_heading = "Input")]
@@ -62,10 +65,13 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let stats_file = args.stats.as_ref().map(create).transpose()?;
     let rejects = RejectLog::new(args.rejects.as_deref()).context("cannot write the file of --rejects")?;
 
+    let metrics = args.metrics.map(crate::server::serve_metrics).transpose().context("cannot listen on --metrics")?;
+    metrics.iter().for_each(|(address, _)| super::say(format_args!("note: metrics are at http://{address}/metrics")));
+    let has_devices = plan.topology.has(Role::Devices);
     let (workers, outputs) = Workers::start(&plan.topology, &plan.settings, plan.workers)?;
     let progress = source.progress();
     let chunks = source.start(workers.pool(), plan.workers)?;
-    let driver = Driver::new(&args, workers, rejects, progress.clone());
+    let driver = Driver::new(&args, has_devices, workers, rejects, progress.clone());
     let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(plan.queries, chunks))?;
 
     let mut sink = Sink::new(Encoder::new(&args.output, plan.settings.space), io::stdout().lock());
@@ -73,6 +79,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let written = outputs.try_for_each(|output| {
         let output = output?;
         tally += &output.tally;
+        output.tally.publish();
         sink.write(&output).context("cannot write the events")
     });
     progress.finish_and_clear();
@@ -81,7 +88,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let events = sink.finish().context("cannot write the events")?;
     let (intake, outcome) = driver.join().map_err(|_| anyhow!("internal error while reading the input"))?;
 
-    let stats = Stats::new(&intake, &tally, events, started.elapsed());
+    let stats = Stats::new(&intake, &tally, has_devices, events, started.elapsed());
     if let Some(mut file) = stats_file {
         writeln!(file, "{}", serde_json::to_string(&stats)?).context("cannot write the file of --stats")?;
     }

@@ -7,7 +7,7 @@ use anyhow::{Context as _, bail};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::{self, IsTerminal, Read};
-use std::{fs::File, fs::Metadata, path::PathBuf, thread};
+use std::{fs::File, fs::Metadata, path::Path, path::PathBuf, thread};
 
 pub(super) enum Item {
     /// The chunks that follow are of this input. A live one may pause, as a pipe does.
@@ -48,7 +48,7 @@ fn stdin_metadata() -> Option<Metadata> {
 }
 
 impl Input {
-    fn new(path: &PathBuf) -> anyhow::Result<Input> {
+    fn new(path: &Path) -> anyhow::Result<Input> {
         if path.as_os_str() == "-" {
             if io::stdin().is_terminal() {
                 crate::cli::say("note: reading records from the terminal; name a file to read that instead");
@@ -61,7 +61,7 @@ impl Input {
         if metadata.is_dir() {
             bail!("{name}: it is a folder; name the files in it");
         }
-        Ok(Input { path: Some(path.clone()), name, size: metadata.is_file().then_some(metadata.len()) })
+        Ok(Input { path: Some(path.into()), name, size: metadata.is_file().then_some(metadata.len()) })
     }
 }
 
@@ -70,7 +70,7 @@ impl Source {
     pub fn new(paths: &[PathBuf], options: InputOptions, context: Context) -> anyhow::Result<Source> {
         let stdin = [PathBuf::from("-")];
         let inputs: Vec<Input> =
-            if paths.is_empty() { &stdin } else { paths }.iter().map(Input::new).collect::<Result<_, _>>()?;
+            if paths.is_empty() { &stdin } else { paths }.iter().map(|path| Input::new(path)).collect::<Result<_, _>>()?;
         // Events on the same terminal would run through the bar.
         let progress = match inputs.iter().map(|input| input.size).sum() {
             _ if io::stdout().is_terminal() => ProgressBar::hidden(),

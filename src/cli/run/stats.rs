@@ -2,7 +2,7 @@
 
 use super::driver::Intake;
 use crate::dssp::Tally;
-use std::{fmt, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
 #[derive(serde::Serialize)]
 pub(super) struct Stats {
@@ -17,13 +17,49 @@ pub(super) struct Stats {
     pub steps: u64,
     pub events: u64,
     pub seconds: f64,
+    #[serde(flatten)]
+    pub devices: Option<DeviceStats>,
+}
+
+#[derive(serde::Serialize)]
+pub(super) struct DeviceStats {
+    uplink: u64,
+    downlink: u64,
+    uplink_bytes: u64,
+    downlink_bytes: u64,
+    by_kind: BTreeMap<&'static str, u64>,
+    pub speeding: u64,
+    server_seconds: f64,
+    #[serde(flatten)]
+    regions: BTreeMap<&'static str, u64>,
+    /// The clients of each region server, at the end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    region_loads: Option<Vec<u64>>,
+}
+
+impl DeviceStats {
+    fn new(tally: &Tally) -> DeviceStats {
+        let [up, down] = [true, false].map(|is_uplink| tally.total(is_uplink));
+        DeviceStats {
+            uplink: up.messages,
+            downlink: down.messages,
+            uplink_bytes: up.bytes,
+            downlink_bytes: down.bytes,
+            by_kind: tally.traffic.iter().map(|(kind, traffic)| (*kind, traffic.messages)).collect(),
+            speeding: tally.speeding,
+            server_seconds: tally.server_time.as_secs_f64(),
+            regions: tally.regions.clone(),
+            region_loads: tally.loads.clone(),
+        }
+    }
 }
 
 impl Stats {
-    pub fn new(intake: &Intake, tally: &Tally, events: u64, elapsed: Duration) -> Stats {
+    pub fn new(intake: &Intake, tally: &Tally, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
         let (&Intake { rejected, inaccurate, null_island, steps, .. }, seconds) = (intake, elapsed.as_secs_f64());
         let &Tally { positions, stale, expired, objects, .. } = tally;
-        Stats { positions, rejected, stale, inaccurate, null_island, expired, objects, steps, events, seconds }
+        let devices = has_devices.then(|| DeviceStats::new(tally));
+        Stats { positions, rejected, stale, inaccurate, null_island, expired, objects, steps, events, seconds, devices }
     }
 }
 
@@ -37,6 +73,9 @@ impl fmt::Display for Stats {
             (self.null_island, "at 0,0"),
         ];
         dropped.iter().filter(|(count, _)| *count > 0).try_for_each(|(count, why)| write!(f, ", {count} {why}"))?;
+        if let Some(DeviceStats { uplink, downlink, .. }) = self.devices {
+            write!(f, ", {uplink} messages from devices and {downlink} to them")?;
+        }
         write!(f, " in {:.2} s", self.seconds)
     }
 }

@@ -2,18 +2,19 @@
 
 use super::anchors::Anchors;
 use super::layout::Layout;
+use super::lifetimes::Lifetimes;
 use super::messages::{Aim, Op, OpKind};
-use super::objects::{Objects, Slot};
+use super::objects::{Object, Objects, Slot};
 use super::router::{Motion, Router};
 use crate::dssp::{
-    Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Setup, Tally, Turn, When, params, shard_of,
+    Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, When, params, shard_of,
 };
+use crate::dssp::{Errand, ObjectState};
 use crate::geometry::{Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Span, Time};
 use crate::schemes::query::Notice;
 use hashbrown::HashMap;
-use std::collections::{BinaryHeap, VecDeque};
-use std::{cmp::Reverse, mem, sync::Arc};
+use std::{collections::VecDeque, mem, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const REMEMBERED: Span = Span::from_micros(3_600_000_000);
@@ -22,9 +23,10 @@ const AHEAD: usize = 12;
 
 pub(in crate::schemes) static ENTRANCE: Kind = Kind {
     name: "entrance",
+    role: Role::Server,
     keys: &[Key::Object],
     needs: &["records", <Arc<Layout>>::STREAM],
-    accepts: &[],
+    accepts: &[<Arc<Epoch>>::STREAM],
     gives: &[Op::STREAM, Aim::STREAM, Notice::STREAM],
     honours: &[Feature::Ttl],
     wakes: |_| true,
@@ -33,41 +35,6 @@ pub(in crate::schemes) static ENTRANCE: Kind = Kind {
         Ok(Box::new(|setup| Box::new(EntrancePe::new(setup))))
     },
 };
-
-/// When objects expire. A slot has at most one entry in the queue, which is put back if it is found too early.
-struct Lifetimes {
-    ttl: Span,
-    /// By slot: when its object expires, or [`Time::NONE`] if it has no entry.
-    ends: Vec<Time>,
-    queue: BinaryHeap<Reverse<(Time, Slot)>>,
-}
-
-impl Lifetimes {
-    #[inline]
-    fn renew(&mut self, slot: Slot, clock: Time) {
-        self.ends.resize(self.ends.len().max(slot as usize + 1), Time::NONE);
-        let end = clock.plus(self.ttl).max(Time::from_micros(i64::MIN));
-        if mem::replace(&mut self.ends[slot as usize], end) == Time::NONE {
-            self.queue.push(Reverse((end, slot)));
-        }
-    }
-
-    /// A slot whose time is up. Its object may have been removed already.
-    #[inline]
-    fn pop_expired(&mut self, clock: Time) -> Option<Slot> {
-        loop {
-            let mut first = self.queue.peek_mut().filter(|first| first.0.0 <= clock)?;
-            let slot = first.0.1;
-            let end = &mut self.ends[slot as usize];
-            if *end <= clock {
-                *end = Time::NONE;
-                std::collections::binary_heap::PeekMut::pop(first);
-                return Some(slot);
-            }
-            first.0.0 = *end;
-        }
-    }
-}
 
 struct EntrancePe {
     shard: usize,
@@ -89,11 +56,15 @@ struct EntrancePe {
 
 impl Pe for EntrancePe {
     fn fire(&mut self, turn: &mut Turn) {
-        let epoch = turn.epoch;
+        let heard = turn.take_joined::<Arc<Epoch>>().pop();
+        let epoch = heard.as_deref().unwrap_or(turn.epoch);
         if let Some(layout) = turn.take_joined::<Arc<Layout>>().pop()
             && mem::replace(&mut self.router.layout, layout).version != self.router.layout.version
         {
             self.reload();
+        }
+        if let Some(errand) = &turn.epoch.errand {
+            self.run_errand(errand, epoch.steps[0].clock, turn);
         }
         let rows = self.own_rows(epoch);
         let (mut next, mut changes) = (0, &epoch.changes[..]);
@@ -111,7 +82,9 @@ impl Pe for EntrancePe {
                 next += 1;
             }
             if step < epoch.closed {
-                self.close(step, times.clock, QueryChange::take_step(&mut changes, step), turn.tally);
+                // An errand's events are not told, so nothing may expire in one.
+                let clock = if turn.epoch.errand.is_some() { Time::NONE } else { times.clock };
+                self.close(step, clock, QueryChange::take_step(&mut changes, step), turn.tally);
             }
         }
         self.rows = rows;
@@ -122,19 +95,19 @@ impl Pe for EntrancePe {
 }
 
 impl EntrancePe {
-    fn new(&Setup { settings, shard, shards, keys }: &Setup) -> EntrancePe {
+    fn new(setup @ &Setup { settings, shard, shards, keys, .. }: &Setup) -> EntrancePe {
         let layout = Arc::new(Layout::initial(keys, shards));
         EntrancePe {
             shard,
             shards,
             objects: Objects::new(),
-            lifetimes: settings.ttl.map(|ttl| Lifetimes { ttl, ends: Vec::new(), queue: BinaryHeap::new() }),
+            lifetimes: settings.ttl.map(Lifetimes::new),
             tombs: HashMap::new(),
             tomb_queue: VecDeque::new(),
             gone: HashMap::new(),
             anchors: Anchors::new(shard, shards),
-            router: Router { space: settings.space, layout, ops: Outlet::new(shards), aims: Outlet::new(shards) },
-            notices: Outlet::new(shards),
+            router: Router { space: settings.space, layout, ops: setup.outlet(), aims: setup.outlet() },
+            notices: setup.outlet(),
             rows: Vec::new(),
         }
     }
@@ -172,8 +145,7 @@ impl EntrancePe {
             if from.is_somewhere() {
                 object.t = object.t.max(t);
                 self.take_out(slot, when, Reason::Removed, tally);
-                self.tombs.insert(slot, clock.plus(REMEMBERED));
-                self.tomb_queue.push_back((clock.plus(REMEMBERED), slot));
+                self.remember_removal(slot, clock);
             }
             return;
         }
@@ -243,6 +215,57 @@ impl EntrancePe {
                 self.notices.route(hash, Notice { step, no: Some(no), id, reason: Reason::Ended });
             }
         }
+    }
+
+    fn run_errand(&mut self, errand: &Errand, clock: Time, turn: &mut Turn) {
+        let state = |slot: Slot| {
+            let Object { id, at, t } = &self.objects[slot];
+            let seen = match self.tombs.get(&slot) {
+                Some(until) => until.minus(REMEMBERED),
+                None => self.lifetimes.as_ref().map_or(clock, |lifetimes| lifetimes.seen(slot)),
+            };
+            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.objects.attrs(slot).clone() }
+        };
+        let found = &mut turn.state.objects;
+        match errand {
+            Errand::Save => found.extend(self.objects.slots().map(state)),
+            Errand::Find(ids) => {
+                let slots = ids.iter().filter_map(|id| self.objects.find(self.objects.hash(id), id));
+                found.extend(slots.filter(|&slot| self.objects[slot].at.is_somewhere()).map(state));
+            }
+            Errand::Survey { within, most } => {
+                let inside: Vec<Slot> =
+                    self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
+                let keeps = |slot: &&Slot| Errand::keeps(*most, inside.len(), self.shards, &self.objects[**slot].id);
+                found.extend(inside.iter().filter(keeps).copied().map(state));
+            }
+            Errand::Restore(state) => self.restore(&state.objects, turn.tally),
+            Errand::Adopt(_) => {}
+        }
+    }
+
+    fn restore(&mut self, objects: &[ObjectState], tally: &mut Tally) {
+        for ObjectState { id, at, t, seen, attrs } in objects {
+            if shard_of(id.key(), self.shards) != self.shard {
+                continue;
+            }
+            let slot = self.objects.insert(self.objects.hash(id), id.clone());
+            (self.objects[slot].at, self.objects[slot].t) = (*at, *t);
+            if at.is_somewhere() {
+                self.objects.replace_attrs(slot, attrs.clone());
+                self.lifetimes.iter_mut().for_each(|lifetimes| lifetimes.renew(slot, *seen));
+                self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, id, *at, attrs, false));
+                tally.objects += 1;
+            } else {
+                self.remember_removal(slot, *seen);
+            }
+        }
+        self.tomb_queue.make_contiguous().sort_unstable();
+    }
+
+    fn remember_removal(&mut self, slot: Slot, clock: Time) {
+        self.tombs.insert(slot, clock.plus(REMEMBERED));
+        self.tomb_queue.push_back((clock.plus(REMEMBERED), slot));
     }
 
     /// The cells have dropped everything, for a new layout.

@@ -1,0 +1,68 @@
+//! Reads a config file as the flags that it stands for, so that every flag is a setting with the same rules.
+
+use super::faults;
+use crate::formats::read_text;
+use crate::model::suggestion;
+use anyhow::Context;
+use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, parser::ValueSource};
+use std::{ffi::OsString, path::Path};
+use toml::{Table, Value};
+
+/// The flags for the settings that `given` does not have already. Every fault of the file is listed.
+pub(super) fn flags(path: &Path, command: &Command, given: &ArgMatches) -> anyhow::Result<Vec<OsString>> {
+    let name = path.display();
+    let text = read_text(path).with_context(|| name.to_string())?;
+    let table: Table = text.parse().map_err(|error: toml::de::Error| {
+        let line = error.span().map_or(1, |span| text.bytes().take(span.start).filter(|&b| b == b'\n').count() + 1);
+        faults(vec![format!("{name}:{line}: {}", error.message())])
+    })?;
+    let settings = || command.get_arguments().filter(|arg| !matches!(arg.get_long(), None | Some("config" | "help")));
+    let (mut flags, mut errors) = (Vec::new(), Vec::new());
+    for (key, value) in &table {
+        let long = key.replace('_', "-");
+        let Some(arg) = settings().find(|arg| arg.get_long() == Some(&long)) else {
+            errors.push(format!(
+                "{name}: unknown setting {key:?}{}",
+                suggestion(&long, settings().filter_map(Arg::get_long))
+            ));
+            continue;
+        };
+        match spell(arg, &long, value, path.parent().unwrap_or(Path::new(""))) {
+            Err(cause) => errors.push(format!("{name}: {key}: {cause}")),
+            Ok(_) if given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine) => {}
+            Ok(spelt) => flags.extend(spelt),
+        }
+    }
+    if errors.is_empty() { Ok(flags) } else { Err(faults(errors)) }
+}
+
+/// One setting as flags. A path is taken from the folder of the file.
+fn spell(arg: &Arg, long: &str, value: &Value, folder: &Path) -> Result<Vec<OsString>, String> {
+    let text = match (value, arg.get_action()) {
+        (Value::Boolean(on), ArgAction::SetTrue) => {
+            return Ok(on.then(|| format!("--{long}").into()).into_iter().collect());
+        }
+        (_, ArgAction::SetTrue) => return Err("expected true or false".into()),
+        (Value::Array(values), ArgAction::Append) => {
+            return Ok(values
+                .iter()
+                .map(|value| spell(arg, long, value, folder))
+                .collect::<Result<Vec<_>, _>>()?
+                .concat());
+        }
+        (Value::String(text), _) => text.clone(),
+        (Value::Integer(_) | Value::Float(_), _) => value.to_string(),
+        _ => return Err(format!("expected text or a number, not {value}")),
+    };
+    let is_path = arg.get_value_hint() == ValueHint::AnyPath || long == "pipeline" && folder.join(&text).is_file();
+    let mut flag = OsString::from(format!("--{long}="));
+    flag.push(if is_path { folder.join(text).into_os_string() } else { text.into() });
+    let alone = Arg::new("value").long(long.to_owned()).value_parser(arg.get_value_parser().clone());
+    let checked = Command::new("").no_binary_name(true).arg(alone).try_get_matches_from([&flag]);
+    let cause = |error: clap::Error| {
+        let text = error.render().to_string();
+        let lines = text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect::<Vec<_>>();
+        lines.join(" ").trim_start_matches("error: ").replace(&format!(" for '--{long} <value>'"), "")
+    };
+    checked.map(|_| vec![flag]).map_err(cause)
+}

@@ -1,0 +1,51 @@
+//! `rangewatch serve`
+
+use super::options::{EngineOptions, Limit};
+use crate::dssp::{Link, Settings};
+use crate::formats::InputOptions;
+use crate::server::{self, Clock, CoreSetup, Intake, ServerOptions, parse_size};
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A TOML file of settings, named as the flags are. Flags override it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Keep the state in this folder, so that nothing is lost when the server stops
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// What drives --ttl, dwell, from and until
+    #[arg(long, default_value = "wall")]
+    clock: Clock,
+    /// End a connection's step this long after it began
+    #[arg(long, value_name = "DURATION|off", default_value = "3ms")]
+    linger: Limit,
+    /// Refuse a record that is dated further than this past the machine's time
+    #[arg(long, value_name = "DURATION|off", default_value = "10m")]
+    max_ahead: Limit,
+    /// How many of the last events subscribers can resume from, at least
+    #[arg(long, value_name = "EVENTS", default_value_t = 1_000_000)]
+    retain: u64,
+    /// Write a checkpoint when the log is this large, and four times the last checkpoint
+    #[arg(long, value_name = "SIZE", default_value = "32MB", value_parser = parse_size)]
+    checkpoint_after: u64,
+    #[command(flatten)]
+    server: ServerOptions,
+    #[command(flatten)]
+    engine: EngineOptions,
+    #[command(flatten, next_help_heading = "Input")]
+    input: InputOptions,
+}
+
+pub(super) fn execute(args: Args) -> anyhow::Result<()> {
+    let Args { data, clock, retain, checkpoint_after, .. } = args;
+    let mut plan = args.engine.plan(&args.input, args.max_ahead.0)?;
+    // A query that comes later may filter on any column.
+    plan.context.default_attrs = None;
+    let intake =
+        Intake { options: args.input, context: plan.context, reorder: args.engine.reorder, linger: args.linger.0 };
+    let (topology, workers) = (plan.topology, plan.workers);
+    let settings = Settings { link: Link::Sockets { is_wall: clock == Clock::Wall }, ..plan.settings };
+    let setup = CoreSetup { topology, settings, workers, clock, data, retain, checkpoint_after };
+    server::serve(args.server, setup, intake, plan.queries)
+}
