@@ -5,7 +5,7 @@ use super::{say, trace};
 use crate::dssp::{Link, Role, Settings, Tally, Topology, Traffic};
 use crate::formats::InputOptions;
 use crate::lab::{chart, compare};
-use crate::model::{Block, Cause, Control, EventBatch, Time, Uplink, parse_duration};
+use crate::model::{Block, Cause, EventBatch, Time, Uplink, parse_duration};
 use crate::runtime::Inline;
 use crate::schemes::{self, BUILT_IN};
 use anyhow::{Context, bail};
@@ -56,12 +56,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let plan = args.engine.plan(&args.input, None)?;
     let trace = trace::load(&args.trace, &args.input, &plan.context, args.engine.reorder)?;
     let blocks: Vec<Arc<Block>> = plan.queries.into_iter().map(Arc::new).chain(trace).collect();
-    let queries = || {
-        blocks
-            .iter()
-            .flat_map(|block| block.controls())
-            .filter_map(|(_, control)| if let Control::Query(query) = control { Some(query) } else { None })
-    };
+    let queries = || blocks.iter().flat_map(|block| block.queries());
     if queries().next().is_none() {
         bail!("there are no queries to compare on; give some with --queries");
     }

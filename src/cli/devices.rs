@@ -2,7 +2,7 @@
 
 use super::{say, trace};
 use crate::dssp::{Window, shard_of};
-use crate::formats::{Context, InputOptions, read_text};
+use crate::formats::{Context, InputOptions};
 use crate::geometry::Space;
 use crate::model::{Block, Control, Downlink, Id, Time, Uplink};
 use crate::schemes::{Capabilities, Device};
@@ -88,12 +88,7 @@ struct Fleet {
 }
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
-    let token = args
-        .token_file
-        .as_deref()
-        .map(|path| read_text(path).with_context(|| path.display().to_string()))
-        .transpose()?;
-    let token = token.and_then(|text| text.lines().map(str::trim).find(|line| !line.is_empty()).map(str::to_owned));
+    let token = super::options::read_token(args.token_file.as_deref())?;
     let open = |_| Connection::open(args.connect, token.clone()).with_context(|| args.connect.to_string());
     let opened = (0..args.connections.get()).map(open).collect::<anyhow::Result<Vec<_>>>()?;
     let (space, is_wall) = (opened[0].1, opened[0].2);

@@ -1,5 +1,6 @@
 //! The command line. It is public only so that the binary can reach it.
 
+mod bench;
 mod compare;
 mod config;
 mod demo;
@@ -47,6 +48,9 @@ enum Command {
     /// Write a seeded workload to a file, stdout or a socket
     #[command(after_help = "Example:\n  rangewatch generate --objects 10000 > fleet.ndjson")]
     Generate(Box<generate::Args>),
+    /// Measure the engine
+    #[command(subcommand, after_help = "Example:\n  rangewatch bench saturation")]
+    Bench(bench::Command),
     /// List every error in pipeline and query files
     #[command(after_help = "Example:\n  rangewatch validate my-pipeline.toml districts.geojson")]
     Validate(validate::Args),
@@ -64,6 +68,7 @@ pub fn main() -> ExitCode {
         Command::Devices(args) => devices::execute(*args),
         Command::Demo(args) => demo::execute(args),
         Command::Generate(args) => generate::execute(*args),
+        Command::Bench(command) => bench::execute(command),
         Command::Validate(args) => validate::execute(args),
         Command::Graph(args) => graph::execute(args),
     };

@@ -2,9 +2,9 @@
 
 use super::{Usage, faults, say};
 use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
-use crate::formats::{Context, InputOptions, read_queries};
+use crate::formats::{Context, InputOptions, read_queries, read_text};
 use crate::geometry::Space;
-use crate::model::{Block, Control, Id, parse_duration};
+use crate::model::{Block, Id, parse_duration};
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use std::{collections::BTreeSet, path::Path, path::PathBuf, str::FromStr, sync::Arc, thread, time::Duration};
 
@@ -74,11 +74,7 @@ impl EngineOptions {
         for path in &self.queries {
             let file = read_queries(path, self.query_id.as_deref(), input, &context);
             file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
-            for (_, control) in file.block.controls() {
-                if let Control::Query(query) = control {
-                    attrs.extend(query.attribute_names().cloned());
-                }
-            }
+            attrs.extend(file.block.queries().flat_map(|query| query.attribute_names()).cloned());
             errors.extend(file.errors);
             queries.push(file.block);
         }
@@ -87,8 +83,7 @@ impl EngineOptions {
         }
         topology.check(&settings).map_err(Usage)?;
         context.default_attrs = Some(attrs.into_iter().collect());
-        let cores = || thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS));
-        Ok(Plan { topology, settings, workers: self.workers.map_or_else(cores, usize::from), context, queries })
+        Ok(Plan { topology, settings, workers: workers(self.workers), context, queries })
     }
 }
 
@@ -97,4 +92,17 @@ pub(super) fn pipeline(name: &str) -> anyhow::Result<Arc<Topology>> {
     let blame =
         |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { Usage(lines.join("\n")).into() };
     schemes::pipeline(name).map_err(blame)
+}
+
+pub(super) fn workers(given: Option<u16>) -> usize {
+    given.map_or_else(|| thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS)), usize::from)
+}
+
+/// The first token of a file, for a client.
+pub(super) fn read_token(path: Option<&Path>) -> anyhow::Result<Option<String>> {
+    let read = |path: &Path| read_text(path).map_err(|error| anyhow::anyhow!("{}: {error}", path.display()));
+    Ok(path
+        .map(read)
+        .transpose()?
+        .and_then(|text| text.lines().map(str::trim).find(|line| !line.is_empty()).map(Into::into)))
 }

@@ -3,7 +3,6 @@
 use super::{faults, options, say};
 use crate::formats::{Context, InputOptions, read_queries};
 use crate::geometry::Space;
-use crate::model::Control;
 use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
 use std::io::{self, Write};
 use std::{path::Path, sync::Arc};
@@ -37,8 +36,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         } else {
             let file = read_queries(Path::new(name), args.query_id.as_deref(), &InputOptions::default(), &context);
             file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
-            let count =
-                file.block.controls().iter().filter(|(_, control)| matches!(control, Control::Query(_))).count();
+            let count = file.block.queries().count();
             let found = if count == 1 { "1 query".into() } else { format!("{count} queries") };
             if file.errors.is_empty() { Ok(found) } else { Err(file.errors) }
         };

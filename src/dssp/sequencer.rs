@@ -4,7 +4,7 @@ use super::Errand;
 use super::catalog::{Catalog, Registration};
 use super::epoch::{Epoch, Step};
 use crate::model::{Block, Control, Time};
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 /// Enough that a cell has several moves in one epoch, and so is fetched from memory once for them all.
 const MAX_ROWS: usize = 1 << 17;
@@ -43,9 +43,18 @@ impl Default for Sequencer {
 impl Sequencer {
     /// The epochs of a block. Its last step stays open if a later record could still join it.
     pub fn feed(&mut self, block: Arc<Block>) -> impl Iterator<Item = Epoch> {
-        let mut start = 0;
+        let rows = 0..block.len();
+        self.feed_rows(block, rows)
+    }
+
+    /// As [`feed`](Self::feed), for a part of a block.
+    pub fn feed_rows(
+        &mut self,
+        block: Arc<Block>,
+        Range { mut start, end }: Range<usize>,
+    ) -> impl Iterator<Item = Epoch> {
         std::iter::from_fn(move || {
-            let epoch = (start < block.len()).then(|| self.cut(&block, start))?;
+            let epoch = (start < end).then(|| self.cut(&block, start, end))?;
             start = epoch.rows().end;
             Some(epoch)
         })
@@ -109,9 +118,9 @@ impl Sequencer {
         }
     }
 
-    fn cut(&mut self, block: &Arc<Block>, start: usize) -> Epoch {
+    fn cut(&mut self, block: &Arc<Block>, start: usize, end: usize) -> Epoch {
         let mut epoch = self.begin(block, start);
-        let times = &block.times()[..block.len().min(start + MAX_ROWS)];
+        let times = &block.times()[..end.min(start + MAX_ROWS)];
         let mut controls = &block.controls()[block.controls().partition_point(|(row, _)| (*row as usize) < start)..];
         let (mut row, mut allowance) = (start, self.reports.max(FIRST_STEPS));
         while row < times.len() && allowance > 0 {

@@ -25,11 +25,7 @@ pub(crate) fn bars(title: &str, series: &[&str], rows: &[(&str, Vec<f64>)]) -> S
     let (left, top, pitch) = (130.0, 56.0, 26.0);
     let longest = rows.iter().map(|(_, values)| values.iter().sum::<f64>()).fold(f64::MIN_POSITIVE, f64::max);
     let height = top + pitch * rows.len() as f64 + 8.0;
-    let mut svg = format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {WIDTH} {height}\" role=\"img\" font-family=\"sans-serif\" \
-         font-size=\"13\"><rect width=\"100%\" height=\"100%\" fill=\"white\"/><text x=\"8\" y=\"20\" font-size=\"15\" font-weight=\"bold\">{}</text>",
-        escape(title)
-    );
+    let mut svg = opening(title, height);
     let mut draw = |element: std::fmt::Arguments| svg.write_fmt(element).expect("a String takes any text");
     for ((name, colour), place) in series.iter().zip(COLOURS).zip(0..).filter(|_| series.len() > 1) {
         let x = left + 140.0 * f64::from(place);
@@ -55,4 +51,77 @@ pub(crate) fn bars(title: &str, series: &[&str], rows: &[(&str, Vec<f64>)]) -> S
         draw(format_args!("<text x=\"{:.1}\" y=\"{}\">{}</text>", x + 6.0, y + 14.0, brief(values.iter().sum())));
     }
     svg + "</svg>"
+}
+
+/// A line for each series, over evenly spaced labels. The scale starts at zero.
+pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(String, Vec<f64>)]) -> String {
+    let (left, right, top, bottom) = (70.0, WIDTH - 200.0, 44.0, 274.0);
+    let greatest = series.iter().flat_map(|(_, values)| values).fold(1e-9, |most: f64, &value| most.max(value));
+    let steps = [1.0, 2.0, 5.0, 10.0].map(|digit| digit * 10f64.powf((greatest / 5.0).log10().floor()));
+    let step = steps.into_iter().find(|step| step * 5.0 >= greatest).unwrap_or(greatest);
+    let ticks = (greatest / step).ceil();
+    let x = |place: usize| left + (right - left) * (place as f64 + 0.5) / labels.len() as f64;
+    let y = |value: f64| bottom - (bottom - top) * value / (ticks * step);
+    let mut svg = opening(title, bottom + 48.0);
+    let mut draw = |element: std::fmt::Arguments| svg.write_fmt(element).expect("a String takes any text");
+    for value in (0..=ticks as u32).map(|tick| f64::from(tick) * step) {
+        draw(format_args!("<path d=\"M{left} {:.1}H{right}\" stroke=\"#ddd\"/>", y(value)));
+        draw(format_args!(
+            "<text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{}</text>",
+            left - 6.0,
+            y(value) + 4.0,
+            brief(value)
+        ));
+    }
+    for (middle, down, text) in
+        (0..labels.len()).map(|place| (x(place), 18.0, &*labels[place])).chain([(left.midpoint(right), 38.0, axis)])
+    {
+        draw(format_args!(
+            "<text x=\"{middle:.1}\" y=\"{}\" text-anchor=\"middle\">{}</text>",
+            bottom + down,
+            escape(text)
+        ));
+    }
+    for (((name, values), colour), place) in series.iter().zip(COLOURS).zip(0..) {
+        let points: Vec<String> =
+            values.iter().enumerate().map(|(place, &value)| format!("{:.1},{:.1}", x(place), y(value))).collect();
+        // Dashes of different lengths keep lines apart that lie on each other.
+        let (stroke, legend) = (
+            format!(
+                "fill=\"none\" stroke=\"{colour}\" stroke-width=\"2.5\" stroke-dasharray=\"{} {}\"",
+                12 - 3 * place,
+                2 * place
+            ),
+            top + 22.0 * f64::from(place),
+        );
+        draw(format_args!(
+            "<polyline points=\"{}\" {stroke}/><path d=\"M{} {legend}h24\" {stroke}/>",
+            points.join(" "),
+            right + 12.0
+        ));
+        draw(format_args!("<text x=\"{}\" y=\"{}\">{}</text>", right + 42.0, legend + 4.0, escape(name)));
+        values.iter().enumerate().for_each(|(place, &value)| {
+            draw(format_args!("<circle cx=\"{:.1}\" cy=\"{:.1}\" r=\"3.5\" fill=\"{colour}\"/>", x(place), y(value)))
+        });
+    }
+    svg + "</svg>"
+}
+
+/// Two charts of [`lines`] as one picture.
+pub(crate) fn stacked([upper, lower]: [String; 2]) -> String {
+    let placed = |chart: String, y: u32| chart.replacen("<svg ", &format!("<svg y=\"{y}\" height=\"322\" "), 1);
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {WIDTH} 644\">{}{}</svg>",
+        placed(upper, 0),
+        placed(lower, 322)
+    )
+}
+
+fn opening(title: &str, height: f64) -> String {
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {WIDTH} {height}\" role=\"img\" font-family=\"sans-serif\" \
+         font-size=\"13\"><rect width=\"100%\" height=\"100%\" fill=\"white\"/>\
+         <text x=\"8\" y=\"20\" font-size=\"15\" font-weight=\"bold\">{}</text>",
+        escape(title)
+    )
 }

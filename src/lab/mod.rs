@@ -1,5 +1,6 @@
 //! Simulated worlds: a town to look at, and workloads to measure with.
 
+pub(crate) mod bench;
 pub(crate) mod chart;
 pub(crate) mod compare;
 mod projection;

@@ -145,6 +145,18 @@ impl Block {
         &self.keys
     }
 
+    /// Those of its query records.
+    pub fn queries(&self) -> impl Iterator<Item = &Arc<Standing>> {
+        self.controls
+            .iter()
+            .filter_map(|(_, control)| if let Control::Query(query) = control { Some(query) } else { None })
+    }
+
+    /// Dates every row.
+    pub fn set_times(&mut self, t: Time) {
+        self.times.fill(t);
+    }
+
     pub fn controls(&self) -> &[(u32, Control)] {
         &self.controls
     }

@@ -8,8 +8,8 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
 /// For a TLS handshake, a token, or the head of a request.
 pub(super) const GREETING_TIME: Duration = Duration::from_secs(10);
@@ -51,7 +51,9 @@ pub(super) fn tls(options: &ServerOptions) -> anyhow::Result<Option<TlsAcceptor>
     }
     let key = PrivateKeyDer::from_pem_file(key_file)
         .with_context(|| format!("{}: no PEM private key", key_file.display()))?;
-    let builder = ServerConfig::builder();
+    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with just a C compiler")]
+    let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
+    let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     let config = builder.with_no_client_auth().with_single_cert(chain, key);
     Ok(Some(Arc::new(config.with_context(|| format!("{} and {}", chain_file.display(), key_file.display()))?).into()))
 }

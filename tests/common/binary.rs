@@ -27,6 +27,10 @@ impl Folder {
         self
     }
 
+    pub fn path(&self, name: &str) -> std::path::PathBuf {
+        self.0.path().join(name)
+    }
+
     pub fn json(&self, name: &str) -> Json {
         serde_json::from_slice(&fs::read(self.0.path().join(name)).unwrap()).unwrap()
     }

@@ -45,6 +45,7 @@ pub fn record(space: Space, json: &Json) -> Option<Record> {
 /// Fails if the engine does not refuse exactly the bad records.
 pub fn run(scenario: &Scenario, setup: Setup) -> Result<Vec<Event>, String> {
     let builder = Engine::builder().space(scenario.space).pipeline(setup.pipeline).simulate(setup.workers, setup.seed);
+    let builder = scenario.max_speed.into_iter().fold(builder, |builder, speed| builder.max_speed(speed));
     let mut engine = scenario.ttl.into_iter().fold(builder, |builder, ttl| builder.ttl(ttl)).build().unwrap();
     let mut rng = Rng::with_seed(setup.seed);
     let batch = [1, 3, 20, 200, usize::MAX][rng.usize(..5)];
@@ -71,6 +72,13 @@ fn attempt(scenario: &Scenario, setup: Setup) -> Result<Vec<Event>, String> {
 pub fn assert_agrees(scenario: &Scenario, setup: Setup) {
     assert_holds(scenario, &format!("{setup:?}"), |scenario| {
         compare(&scenario.records, &scenario.outcome, &attempt(scenario, setup)?, Positions::Checked)
+    });
+}
+
+/// For a device pipeline, whose positions are those that the server last heard.
+pub fn assert_exact(scenario: &Scenario, setup: Setup) {
+    assert_holds(scenario, &format!("{setup:?}"), |scenario| {
+        compare(&scenario.records, &scenario.outcome, &attempt(scenario, setup)?, Positions::Ignored)
     });
 }
 

@@ -3,7 +3,7 @@
 use super::stats::Stats;
 use crate::cli::options::EngineOptions;
 use crate::geometry::{Point, Rect};
-use crate::model::{Block, Control, Form, Id};
+use crate::model::{Block, Form, Id};
 use std::collections::BTreeSet;
 
 /// Of each block, only about this many rows are looked at.
@@ -37,8 +37,7 @@ impl Hints {
 
     pub fn observe(&mut self, block: &Block) {
         let grow = |all: &mut Option<Rect>, more: Rect| *all = Some(all.map_or(more, |all| all.union(&more)));
-        for (_, control) in block.controls() {
-            let Control::Query(query) = control else { continue };
+        for query in block.queries() {
             self.queries += 1;
             self.order_matters |= query.depends_on_order();
             grow(

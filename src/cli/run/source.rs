@@ -69,8 +69,10 @@ impl Source {
     /// Fails at once if a file is missing, and not after the files before it.
     pub fn new(paths: &[PathBuf], options: InputOptions, context: Context) -> anyhow::Result<Source> {
         let stdin = [PathBuf::from("-")];
-        let inputs: Vec<Input> =
-            if paths.is_empty() { &stdin } else { paths }.iter().map(|path| Input::new(path)).collect::<Result<_, _>>()?;
+        let inputs: Vec<Input> = if paths.is_empty() { &stdin } else { paths }
+            .iter()
+            .map(|path| Input::new(path))
+            .collect::<Result<_, _>>()?;
         // Events on the same terminal would run through the bar.
         let progress = match inputs.iter().map(|input| input.size).sum() {
             _ if io::stdout().is_terminal() => ProgressBar::hidden(),

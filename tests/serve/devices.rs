@@ -1,0 +1,136 @@
+//! Device pipelines over real connections.
+
+use crate::common::binary::{Folder, Run};
+use crate::common::recipe::{CHURN, FENCES, Feature, Feature::*, Pace, Recipe};
+use crate::common::{oracle::AnswerKey, scenario::Scenario, seeds};
+use crate::harness::*;
+use serde_json::{Value as Json, json};
+use std::collections::BTreeMap;
+
+fn scenario(forms: &[Feature], seed: u64) -> Scenario {
+    let plain = Scenario::generate(&Recipe::of(forms).with(CHURN).pace(Pace::Frames).speed_limit(), seed);
+    let mut records = plain.records.clone();
+    // Where clients keep their own answers, the server hears of them only if the query asks.
+    records.iter_mut().filter(|record| record["op"] == "query").for_each(|query| query["report"] = true.into());
+    Scenario { records, ..plain }
+}
+
+fn flags(pipeline: &str, scenario: &Scenario) -> String {
+    format!("--pipeline {pipeline} --max-ahead off {}", scenario.flags().join(" "))
+}
+
+/// Events in an order of their own within each time, without their positions.
+fn facts(events: Vec<Json>) -> Vec<String> {
+    let fact =
+        |event: Json| ["t", "event", "query", "focal", "object", "objects"].map(|key| event[key].to_string()).join(" ");
+    let mut facts: Vec<String> = events.into_iter().map(fact).collect();
+    facts.sort();
+    facts
+}
+
+fn assert_same_as_in_process(pipeline: &str, forms: &[Feature]) {
+    let mut count = 0;
+    for seed in seeds(3) {
+        let scenario = scenario(forms, seed);
+        let (folder, flags) = (Folder::new().with("trace.ndjson", scenario.ndjson()), flags(pipeline, &scenario));
+        let server = Server::start(&folder, &format!("--clock event {flags}"));
+        folder.run(&format!("devices --connect {} trace.ndjson", server.address("devices"))).exits(0);
+        let in_process = folder.run(&format!("run trace.ndjson {flags}")).exits(0).lines();
+        count += in_process.len();
+        assert_eq!(facts(server.events(0, server.connect().sync([]))), facts(in_process), "{scenario}");
+        assert!(server.metric("uplink_messages_total{kind=\"hello\"}") > 10.0);
+    }
+    assert!(count > 30, "only {count} events");
+}
+
+#[test]
+fn spqi_gives_the_same_events_over_sockets() {
+    assert_same_as_in_process("spqi", FENCES);
+}
+
+#[test]
+fn plu_gives_the_same_events_over_sockets() {
+    assert_same_as_in_process("plu", FENCES);
+}
+
+#[test]
+fn dibcsr_gives_the_same_events_over_sockets() {
+    assert_same_as_in_process("dibcsr", &[Rect, Circle, Polygon, Nearest]);
+}
+
+#[test]
+fn mcq_gives_the_same_events_over_sockets() {
+    ["mcq-nmr", "mcq-mr", "rmd"].iter().for_each(|pipeline| assert_same_as_in_process(pipeline, &[Follow, Each]));
+}
+
+#[test]
+fn clients_report_only_the_answers_that_ask_for_it() {
+    let fixes = (1..4).flat_map(|t| [report("a", t, 0), report("b", t, t)]);
+    let queries = [("told", true), ("private", false)]
+        .map(|(id, report)| json!({"op": "query", "id": id, "follow": "a", "radius": 2, "report": report}));
+    let folder = Folder::new()
+        .with("trace.ndjson", queries.into_iter().chain(fixes).map(|record| format!("{record}\n")).collect::<String>());
+    let server = Server::start(&folder, "--clock event --space plane --pipeline mcq-nmr");
+    folder.run(&format!("devices --connect {} trace.ndjson", server.address("devices"))).exits(0);
+    let events = server.events(0, server.connect().sync([]));
+    assert!(events.len() == 2 && events.iter().all(|event| event["query"] == "told"), "{events:?}");
+    assert_eq!(server.metric("uplink_messages_total{kind=\"answer\"}"), 2.0);
+}
+
+fn answers(server: &Server) -> BTreeMap<AnswerKey, Vec<String>> {
+    let mut answers = BTreeMap::<AnswerKey, Vec<String>>::new();
+    for event in server.connect().subscribe(json!({})).0 {
+        let key = (event["query"].as_str().unwrap().into(), event["focal"].as_str().map(Into::into));
+        let objects = event["objects"].as_array().cloned().unwrap_or(vec![event["object"].clone()]);
+        answers.entry(key).or_default().extend(objects.iter().map(|object| object.as_str().unwrap().to_owned()));
+    }
+    answers
+}
+
+#[test]
+fn devices_on_many_connections_resynchronise_after_the_server_is_killed() {
+    for (pipeline, forms) in [("spqi", FENCES), ("plu", FENCES), ("dibcsr", FENCES), ("mcq-mr", &[Follow, Each])] {
+        let plain = scenario(forms, 1);
+        // Hundreds of empty steps keep the fleet busy until the server has been killed.
+        let (before, after) = plain.records.split_at(plain.records.len() / 2);
+        let pause = std::iter::repeat_n(
+            json!({"op": "tick", "t": before.iter().rev().find_map(|record| record.get("t"))}),
+            400,
+        );
+        let trace: String = before
+            .iter()
+            .cloned()
+            .chain(pause)
+            .chain(after.iter().cloned())
+            .map(|record| format!("{record}\n"))
+            .collect();
+        let (folder, flags) = (
+            Folder::new().with("trace.ndjson", trace),
+            format!("--clock event --data data {}", flags(pipeline, &plain)),
+        );
+        let server = Server::start(&folder, &flags);
+        let address = server.address("devices").to_owned();
+        let fleet = folder.spawn(&format!("devices --connect {address} --connections 3 trace.ndjson"));
+        eventually("there are events", || server.connect().sync([]) > 0);
+        drop(server);
+        let server = Server::start(&folder, &format!("{flags} --devices {address}"));
+        Run::wait_for(fleet).exits(0).says(&["connecting again"]);
+        let [mut found, mut wanted] = [answers(&server), plain.outcome.answers.clone()];
+        [&mut found, &mut wanted].into_iter().flat_map(BTreeMap::values_mut).for_each(|members| members.sort());
+        wanted.retain(|_, members| !members.is_empty());
+        assert_eq!(found, wanted, "{pipeline}");
+    }
+}
+
+#[test]
+fn a_device_that_does_not_answer_stalls_nobody() {
+    let folder = Folder::new()
+        .with("early.ndjson", report("mute", 1, 3).to_string())
+        .with("late.ndjson", (2..9).map(|t| format!("{}\n", report("live", t, 2))).collect::<String>());
+    let server = Server::start(&folder, "--clock event --space plane --pipeline dibcsr --max-speed 5");
+    server.ok("PUT /v1/queries/near", r#"{"center": [0, 5], "k": 2}"#);
+    for trace in ["early", "late"] {
+        folder.run(&format!("devices --connect {} {trace}.ndjson", server.address("devices"))).exits(0);
+    }
+    assert_eq!(server.ok("GET /v1/queries/near/result", "")["objects"], json!(["live", "mute"]));
+}

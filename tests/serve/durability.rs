@@ -1,0 +1,226 @@
+//! What a server with `--data` keeps, however it ends.
+
+use crate::common::binary::Folder;
+use crate::common::recipe::{Feature::BadRecords, Recipe};
+use crate::common::{check::Positions, scenario::Scenario, seeds};
+use crate::harness::*;
+use serde_json::{Value as Json, json};
+use std::process::{Command, Stdio};
+use std::{fs, path::PathBuf, thread, time::Duration};
+
+fn durable(folder: &Folder, flags: &str) -> Server {
+    Server::start(folder, &format!("{REPLAY} --data data {flags}"))
+}
+
+fn logs(folder: &Folder) -> Vec<PathBuf> {
+    let files = fs::read_dir(folder.path("data")).unwrap().map(|entry| entry.unwrap().path());
+    files.filter(|path| path.file_name().unwrap().to_str().unwrap().starts_with("log-")).collect()
+}
+
+#[test]
+fn restarts_do_not_show_in_the_events() {
+    for seed in seeds(5) {
+        let (scenario, folder) =
+            (Scenario::generate(&Recipe::everything().without(&[BadRecords]), seed), Folder::new());
+        let (mut rng, mut events) = (fastrand::Rng::with_seed(seed), Vec::new());
+        for steps in scenario.outcome.steps.chunks(scenario.outcome.steps.len().div_ceil(6)) {
+            let flags = format!(
+                "--clock event --linger off --data data --workers {} {}",
+                rng.u8(1..4),
+                scenario.flags().join(" ")
+            );
+            let server = Server::start(&folder, &flags);
+            let last = server
+                .connect()
+                .sync(steps.iter().flat_map(|step| &step.records).map(|&index| scenario.records[index].clone()));
+            events.extend(server.events(events.len() as u64, last));
+            // One way leaves a checkpoint, and the other only the log.
+            if rng.bool() {
+                assert_eq!(server.terminate(), Some(0));
+            }
+        }
+        assert_events(&scenario, &events, Positions::Checked);
+    }
+}
+
+#[test]
+fn fifty_kills_under_load_lose_nothing() {
+    let (folder, mut rng) = (Folder::new(), fastrand::Rng::with_seed(50));
+    let (mut acknowledged, mut seen) = (0, Vec::<Json>::new());
+    for _ in 0..50 {
+        let server = durable(&folder, &format!("--checkpoint-after 8KB --retain 2000 --workers {}", rng.u8(1..4)));
+        let (mut sender, mut watcher) = (server.connect(), server.connect());
+        // Report n gives event n + 1, so `seq` says how many reports have lasted.
+        let kept = sender.sync([zone()]);
+        assert!(
+            kept >= acknowledged && kept >= seen.len() as u64,
+            "{kept} kept, {acknowledged} acknowledged, {} seen",
+            seen.len()
+        );
+        let after = seen.len().saturating_sub(50);
+        assert!(watcher.subscribe(json!({"after": after})).0.is_empty(), "a gap");
+        assert_eq!(watcher.take((seen.len() - after) as u64), seen[after..], "events changed");
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                for first in (kept..kept + 1500).step_by(30) {
+                    let sent = sender.try_send((first..first + 30).map(crossing).chain([json!({"op": "sync"})]));
+                    let Some(reply) = sent.ok().and_then(|()| sender.try_read()) else { break };
+                    acknowledged = reply["seq"].as_u64().unwrap();
+                }
+            });
+            scope.spawn(|| seen.extend(std::iter::from_fn(|| watcher.try_read())));
+            thread::sleep(Duration::from_micros(rng.u64(..40_000)));
+            drop(server);
+        });
+    }
+    for (event, n) in seen.iter().zip(0..) {
+        let (report, kind) = (crossing(n), if n / 101 % 2 == 0 { "enter" } else { "exit" });
+        assert_eq!(
+            [&event["seq"], &event["object"], &event["t"], &event["event"]],
+            [&json!(n + 1), &report["id"], &report["t"], &json!(kind)]
+        );
+    }
+    assert!(acknowledged > 300, "only {acknowledged} reports got through");
+}
+
+#[test]
+fn checkpoints_keep_the_folder_small_and_the_retained_events() {
+    let folder = Folder::new();
+    let server = durable(&folder, "--checkpoint-after 16KB --retain 100");
+    let mut sender = server.connect();
+    sender.sync([zone()]);
+    (0..300).for_each(|burst| assert_eq!(sender.sync((0..50).map(|n| crossing(burst * 50 + n))), burst * 50 + 50));
+    let size = || logs(&folder).iter().map(|path| path.metadata().map_or(0, |file| file.len())).sum::<u64>();
+    assert!(server.metric("log_written_bytes_total") > 600_000.0);
+    eventually("the log is compacted", || size() < 150_000);
+    let retained = server.events(14_900, 15_000);
+    drop(server);
+    assert_eq!(durable(&folder, "--retain 100").events(14_900, 15_000), retained);
+}
+
+#[test]
+fn a_torn_write_is_cut_off_and_other_damage_stops_the_start() {
+    let folder = Folder::new();
+    let server = durable(&folder, "");
+    let mut sender = server.connect();
+    assert_eq!([zone(), crossing(0), crossing(1)].map(|record| sender.sync([record])), [0, 1, 2]);
+    drop(server);
+    let log = logs(&folder).remove(0);
+    let whole = fs::read(&log).unwrap();
+    for (path, name, place) in [
+        (&log, "log-00000001", 3),
+        (&log, "log-00000001", whole.len() / 2),
+        (&log, "log-00000001", whole.len() - 2),
+        (&folder.path("data/checkpoint"), "checkpoint", 30),
+    ] {
+        let sound = fs::read(path).unwrap();
+        let mut damaged = sound.clone();
+        damaged[place] ^= 0x40;
+        fs::write(path, &damaged).unwrap();
+        folder.run(&format!("serve {ANY_PORTS} {REPLAY} --data data")).exits(1).says(&[name, "damaged"]);
+        assert_eq!(fs::read(path).unwrap(), damaged);
+        fs::write(path, sound).unwrap();
+    }
+    for (bytes, kept) in [([&whole[..], &[0; 700]].concat(), 2), (whole[..whole.len() - 9].to_vec(), 1)] {
+        fs::write(&log, bytes).unwrap();
+        assert_eq!(durable(&folder, "").connect().sync([crossing(7)]), kept + 1);
+        assert_eq!(durable(&folder, "").connect().sync([]), kept + 1);
+    }
+}
+
+#[test]
+fn a_folder_serves_one_server_and_one_space() {
+    let folder = Folder::new();
+    let server = durable(&folder, "");
+    folder.run(&format!("serve {ANY_PORTS} {REPLAY} --data data")).exits(1).says(&["data", "another server"]);
+    drop(server);
+    folder.run(&format!("serve {ANY_PORTS} --data data")).exits(1).says(&["checkpoint", "--space plane"]);
+}
+
+#[test]
+fn sigterm_ends_open_steps_and_a_new_ttl_does_not_rewrite_the_past() {
+    let folder = Folder::new();
+    let server = durable(&folder, "");
+    let mut client = server.connect().send([zone(), report("a", 1, 5), report("b", 100, 5)]);
+    // The reply shows that the records before it have been read. It does not end their step.
+    client.subscribe(json!({"after": 0}));
+    assert_eq!(server.terminate(), Some(0));
+    assert_eq!(client.take(2)[1]["object"], "b");
+    assert_eq!(durable(&folder, "").connect().sync([report("c", 200, 5)]), 3);
+    let server = durable(&folder, "--ttl 10s");
+    assert_eq!(server.ok("GET /v1/queries/zone/result", ""), json!({"seq": 3, "objects": ["a", "b", "c"]}));
+    assert_eq!(server.connect().sync([json!({"op": "tick", "t": 211})]), 6);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_refuses_writes_and_recovers() {
+    let folder = Folder::new();
+    // A limit on the size of files stands in for the disk's. The write then fails as it would there.
+    let script = format!("trap '' XFSZ; exec \"$0\" serve {ANY_PORTS} {REPLAY} --data data");
+    let mut command = Command::new("sh");
+    command.args(["-c", &script, env!("CARGO_BIN_EXE_rangewatch")]).current_dir(folder.path("."));
+    let server = Server::adopt(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+    let pid = server.process.0.id() as i32;
+    let limit = |bytes| rlimit::prlimit(pid, rlimit::Resource::FSIZE, Some((bytes, rlimit::INFINITY)), None).unwrap();
+    assert_eq!(server.connect().sync([zone(), crossing(0)]), 1);
+
+    limit(2000);
+    let refusal = server.connect().send((1..100).map(crossing)).send([json!({"op": "sync"})]).read();
+    assert!(refusal["event"] == "error" && refusal["message"].as_str().unwrap().contains("log-00000001"), "{refusal}");
+    assert_eq!(
+        [server.ask("POST /v1/records", &crossing(100).to_string()).0, server.ask("GET /healthz", "").0],
+        [507, 503]
+    );
+    assert_eq!(server.ok("GET /v1/queries/zone/result", "")["seq"], 1, "nothing unwritten is published");
+
+    limit(rlimit::INFINITY);
+    eventually("it recovers", || server.ask("GET /healthz", "").0 == 200);
+    // What was refused may have been applied or not, so the sender sends it again.
+    assert_eq!(server.connect().sync((1..101).map(crossing)), 101);
+    drop(server);
+    assert_eq!(durable(&folder, "").events(0, 101).len(), 101);
+}
+
+/// The folder in `tests/stored/format-1` must never be written again: every later release has to open it.
+#[test]
+fn format_1_opens() {
+    let folder = Folder::new();
+    fs::create_dir(folder.path("data")).unwrap();
+    for entry in
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored/format-1")).unwrap().map(Result::unwrap)
+    {
+        fs::copy(entry.path(), folder.path("data").join(entry.file_name())).unwrap();
+    }
+    let server = durable(&folder, "--ttl 100s");
+    let stored: Vec<Json> =
+        include_str!("../stored/format-1.events.ndjson").lines().map(|line| line.parse().unwrap()).collect();
+    let last = stored.len() as u64;
+    assert_eq!((server.connect().sync([]), server.events(0, last)), (last, stored));
+    assert_eq!(server.ok("GET /v1/objects/bus", "")["attrs"], json!({"kind": "bus", "seats": 40.0, "full": false}));
+    assert_eq!(server.ok("GET /v1/queries", "")["queries"].as_array().unwrap().len(), 4);
+
+    // The removal is remembered, the margin holds, the dwell timer runs, a query begins, and objects expire.
+    let later = [
+        report("gone", 2, 5),
+        json!({"op": "tick", "t": 31}),
+        json!({"op": "tick", "t": 60}),
+        json!({"op": "tick", "t": 103}),
+    ];
+    let events = server.events(last, server.connect().sync(later));
+    let story: Vec<String> = events
+        .iter()
+        .map(|event| {
+            ["t", "event", "query", "object", "reason"].map(|key| event[key].to_string()).join(" ").replace('"', "")
+        })
+        .collect();
+    assert_eq!(
+        story,
+        [
+            "31 dwell depot bus null",
+            "60 enter later van null",
+            "103 exit depot bus expired",
+            "103 nearest closest null null"
+        ]
+    );
+}

@@ -1,0 +1,11 @@
+//! `rangewatch serve`, through its sockets. Every server listens on loopback, and is killed when its test ends.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod devices;
+mod durability;
+mod harness;
+mod monitoring;
+mod protocol;
+mod routes;
+mod security;

@@ -1,0 +1,112 @@
+//! The metrics, and the dashboards and rules that are built on them.
+
+use crate::common::binary::Folder;
+use crate::harness::*;
+use serde_json::{Value as Json, json};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Command, Stdio};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn panel_queries() -> Vec<String> {
+    let files = std::fs::read_dir(format!("{ROOT}/dashboards")).unwrap();
+    let boards =
+        files.map(|entry| serde_json::from_slice::<Json>(&std::fs::read(entry.unwrap().path()).unwrap()).unwrap());
+    let targets = boards
+        .flat_map(|board| board["panels"].as_array().unwrap().clone())
+        .flat_map(|panel| panel["targets"].as_array().unwrap().clone());
+    targets.map(|target| target["expr"].as_str().unwrap().to_owned()).collect()
+}
+
+fn get(address: &str, path: &str) -> Option<String> {
+    let (mut stream, mut reply) = (TcpStream::connect(address).ok()?, String::new());
+    write!(stream, "GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n")
+        .and_then(|()| stream.read_to_string(&mut reply))
+        .ok()?;
+    Some(reply.split_once("\r\n\r\n")?.1.into())
+}
+
+#[test]
+fn the_metrics_count_what_happened() {
+    let server = Server::start(&Folder::new(), &format!("{REPLAY} --skip-null-island"));
+    let records = [
+        zone(),
+        report("a", 5, 5),
+        report("a", 4, 5),
+        report("", 5, 5),
+        json!({"id": "b", "x": 0, "y": 0}),
+        json!({"op": "sync"}),
+    ];
+    server.connect().send(records).until("synced");
+    let names = [
+        "reports_total",
+        "events_total",
+        "objects",
+        "queries",
+        "dropped_total{cause=\"stale\"}",
+        "dropped_total{cause=\"null_island\"}",
+        "rejected_total{cause=\"id\"}",
+    ];
+    assert_eq!(names.map(|name| server.metric(name)), [1.0; 7]);
+}
+
+#[test]
+fn run_serves_metrics_too() {
+    let folder = Folder::new();
+    let mut run = Process(folder.spawn("run - --space plane --metrics 127.0.0.1:0"));
+    let note = BufReader::new(run.0.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap();
+    let address = note.split('/').nth(2).unwrap();
+    writeln!(run.0.stdin.as_mut().unwrap(), "{}\n{}", zone(), report("a", 1, 5)).unwrap();
+    eventually("the event is counted", || get(address, "/metrics").unwrap().contains("rangewatch_events_total 1\n"));
+}
+
+#[test]
+#[ignore = "needs prometheus and promtool"]
+fn prometheus_has_data_for_every_panel_and_accepts_the_rules() {
+    let checked = Command::new("promtool")
+        .args(["check", "config", &format!("{ROOT}/config/prometheus.yml")])
+        .output()
+        .expect("promtool");
+    assert!(
+        checked.status.success() && String::from_utf8_lossy(&checked.stdout).contains("rules found"),
+        "{checked:?}"
+    );
+
+    let folder = Folder::new().with("alerts.yml", include_str!("../../config/alerts.yml"));
+    folder.run("generate --space plane --objects 100 --size 300 --queries 1 --kinds each --radius 20 --rounds 5 -o trace.ndjson").exits(0);
+    let server = Server::start(&folder, &format!("{REPLAY} --data data --pipeline rmd"));
+    folder.run(&format!("devices --connect {} trace.ndjson", server.address("devices"))).exits(0);
+    let config = include_str!("../../config/prometheus.yml")
+        .replace("127.0.0.1:7451", server.address("http"))
+        .replace("5s", "250ms");
+    let folder = folder.with("prometheus.yml", config);
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let mut command = Command::new("prometheus");
+    command.args([
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=tsdb",
+        &format!("--web.listen-address={address}"),
+    ]);
+    let _prometheus = Process(command.current_dir(folder.path(".")).stderr(Stdio::null()).spawn().expect("prometheus"));
+
+    // An alert's condition need not hold, but the series that it is about must exist.
+    let alerts = include_str!("../../config/alerts.yml")
+        .split(|c: char| !c.is_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("rangewatch_"));
+    let (queries, mut sender, mut t) = (panel_queries(), server.connect(), 1_735_700_000);
+    assert!(queries.len() > 20);
+    for query in queries.into_iter().chain(alerts.map(Into::into)) {
+        let encoded: String =
+            query.replace("$__rate_interval", "1m").bytes().map(|byte| format!("%{byte:02x}")).collect();
+        eventually(&query, || {
+            t += 1;
+            sender.sync([report("probe", t, t % 100)]);
+            let reply =
+                get(&address, &format!("/api/v1/query?query={encoded}")).and_then(|body| body.parse::<Json>().ok());
+            reply.is_some_and(|reply| {
+                reply["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")
+            })
+        });
+    }
+}
