@@ -138,7 +138,8 @@ fn crowd(seconds: u32, place: impl Fn(f64, f64, f64) -> [f64; 2]) -> Scenario {
 
 /// The stats of a run whose events are exact.
 fn run_exactly(pipeline: &str, scenario: &Scenario) -> Json {
-    let folder = edited(Folder::new(), pipeline, &[("t_d = 10", "t_d = 2"), ("t_e = 10", "t_e = 2")])
+    let edits = [("t_d = 10", "t_d = 2"), ("t_e = 10", "t_e = 2"), ("lambda = 20.0", "lambda = 1.0")];
+    let folder = edited(Folder::new(), pipeline, &edits[..if pipeline == "mcq-mr" { 3 } else { 2 }])
         .with("in.ndjson", scenario.ndjson());
     let run = folder.run("run in.ndjson --space plane --pipeline edited.toml --stats stats.json --workers 2").exits(0);
     compare(&scenario.records, &scenario.outcome, &run.events(Space::Plane), Positions::Ignored).unwrap();

@@ -83,7 +83,7 @@ impl Topology {
 
     /// Fails if a setting is one that it cannot honour, or one that it needs is missing.
     pub fn check(&self, settings: &Settings) -> Result<(), String> {
-        if let Some(speed) = settings.max_speed.filter(|speed| !(1e-12..1e100).contains(speed)) {
+        if let Some(speed) = settings.max_speed.filter(|speed| !(f64::MIN_POSITIVE..f64::MAX).contains(speed)) {
             return Err(format!("--max-speed must be a positive number, not {speed}"));
         }
         if settings.max_speed.is_none() && self.has(Role::ServerOfBoundedSpeed) {

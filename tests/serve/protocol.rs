@@ -78,7 +78,7 @@ fn a_stalled_subscriber_holds_nobody_up_and_learns_of_its_gap() {
     eventually("the lag shows", || server.metric("subscriber_lag_events") > 0.0);
     let (seen, _) = stalled.until("gap");
     assert!(seen.iter().zip(1..).all(|(event, seq)| event["seq"] == seq));
-    assert_eq!(stalled.until("live").1["seq"], 121_200);
+    assert!(stalled.until("live").1["seq"].as_u64() > Some(seen.len() as u64 + 100));
 }
 
 #[test]

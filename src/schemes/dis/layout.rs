@@ -145,10 +145,16 @@ impl Grid {
         Spot { x: floor(p.x), y: floor(p.y) }
     }
 
+    /// Of a box, whose sides may be infinite. With a single cell the scale is zero, and they would scale to NaN.
+    #[inline]
+    pub fn corners(&self, rect: &Rect) -> [Spot; 2] {
+        if self.scale == 0.0 { [Spot { x: 0, y: 0 }; 2] } else { [self.spot(rect.min), self.spot(rect.max)] }
+    }
+
     /// `None` for an empty box.
     #[inline]
     pub fn patch(&self, layer: Layer, rect: &Rect) -> Option<Patch> {
-        (!rect.is_empty()).then(|| Patch { min: self.spot(rect.min).cell(layer), max: self.spot(rect.max).cell(layer) })
+        (!rect.is_empty()).then(|| self.corners(rect)).map(|[min, max]| Patch { min: min.cell(layer), max: max.cell(layer) })
     }
 
     /// A box around every position whose spot lies in the square at `corner` with a side of `bits` bits.

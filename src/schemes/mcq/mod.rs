@@ -128,6 +128,8 @@ struct Shared {
     patience: Span,
     /// For how many seconds a reported position counts as exact.
     freshness: f64,
+    /// Counts simulated steps, of which several may have one time. Over sockets only the clock can be gone by.
+    steps: u64,
     widest_query: f64,
     /// As of the step's beginning.
     partition: Arc<Partition>,
@@ -192,6 +194,7 @@ impl RegionsPe {
             patience: patience(settings.link),
             // While real clients answer, the wall clock moves on.
             freshness: if settings.link == (Link::Sockets { is_wall: true }) { 0.5 } else { 0.0 },
+            steps: 0,
             widest_query: 0.0,
             partition: Arc::new(Partition::Region(0)),
             teller: Teller::new(setup),
@@ -213,6 +216,7 @@ impl RegionsPe {
         self.changes_passed += changes.len();
         let (shared, servers) = (&mut self.shared, &mut self.servers);
         shared.now = epoch.steps[turn.step].clock;
+        shared.steps += u64::from(!shared.is_remote);
         shared.partition = self.next_partition.take().unwrap_or_else(|| shared.partition.clone());
         shared.teller.open(
             turn.step,

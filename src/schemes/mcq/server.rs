@@ -36,6 +36,8 @@ pub(super) struct Record {
     radius: f64,
     /// The last exact position, the time of that fix, and the clock when it was heard.
     fix: (Point, Time, Time),
+    /// The step in which it was heard.
+    heard_in: u64,
     probed: Option<Time>,
     is_reachable: bool,
     pub radii: SmallVec<[f64; 2]>,
@@ -68,7 +70,7 @@ impl Record {
         let ((fix, t, heard), now) = (self.fix, shared.now);
         let is_late = !self.is_reachable || self.probed.is_some_and(|probed| probed.plus(shared.patience) <= now);
         let cached = match now.seconds_since(heard) {
-            age if age <= shared.freshness => Some((fix, 0.0)),
+            age if age <= shared.freshness && self.heard_in == shared.steps => Some((fix, 0.0)),
             age if age <= shared.params.cache_lifetime => {
                 shared.max_speed.zip(t.known()).map(|(speed, t)| (fix, speed * now.seconds_since(t).max(age)))
             }
@@ -110,7 +112,9 @@ impl RegionServer {
             return;
         };
         let (standing, fix) = (Motion { at, velocity: [0.0; 2], t }, (at.into(), t, shared.now));
-        match (cause, self.places.get(&device).map(|&place| &mut self.clients[place])) {
+        let mut known = self.places.get(&device).map(|&place| &mut self.clients[place]);
+        known.iter_mut().filter(|_| !matches!(cause, Cause::Answer(..))).for_each(|record| record.heard_in = shared.steps);
+        match (cause, known) {
             (Cause::Moved(velocity, radius, _), Some(record)) => {
                 // Its time is that of the client's clock, and the fix may be older.
                 (record.motion, record.radius, record.fix, record.probed) =
@@ -126,6 +130,7 @@ impl RegionServer {
                     motion: standing,
                     radius: if is_reachable { shared.lambda() } else { 0.0 },
                     fix,
+                    heard_in: shared.steps,
                     probed: None,
                     is_reachable,
                     radii: SmallVec::new(),

@@ -94,7 +94,9 @@ impl Teller {
             if told.iter().any(is_outdated) {
                 for (no, query, members) in mem::take(told) {
                     self.compare(id, no, &query, &members, &[]);
-                    self.take_report(id, told, no, &members);
+                    if self.circles.queries.get(&no).is_some_and(|now| now.focus() == query.focus()) {
+                        self.take_report(id, told, no, &members);
+                    }
                 }
             }
         }

@@ -266,8 +266,7 @@ impl Index {
     #[inline]
     fn leaves_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
         for &layer in layers.iter().filter(|_| !bounds.is_empty()) {
-            let grid = self.layout.grid(layer);
-            let spots = [grid.spot(bounds.min), grid.spot(bounds.max)];
+            let spots = self.layout.grid(layer).corners(bounds);
             let patch = super::layout::Patch { min: spots[0].cell(layer), max: spots[1].cell(layer) };
             self.cells.for_each_in(&patch, |cell, root| {
                 self.forest.leaves_in(root, cell.corner(), CELL_BITS, spots, &mut visit);
