@@ -145,12 +145,12 @@ fn wrong_usage_exits_with_2_and_names_the_culprit() {
 
 #[test]
 fn reordering_is_a_stable_sort_by_time() {
-    let recipe = Recipe::of(FORMS).with(&[Disorder, Dwell, Ttl]).with(CHURN);
+    let recipe = Recipe::of(FORMS).with(&[Disorder, Dwell, Ttl]).with(CHURN).size(12, 6, 600);
     for seed in seeds(4) {
         let scenario = Scenario::generate(&recipe, seed);
         let mut records = scenario.records.clone();
         records.sort_by(|one, other| one["t"].as_f64().partial_cmp(&other["t"].as_f64()).unwrap());
-        assert_ne!(records, scenario.records);
+        assert!(records != scenario.records, "{scenario} is in order already");
         let (sorted, folder) = (scenario.with_records(records), Folder::new().with("in.ndjson", scenario.ndjson()));
         for window in ["all", "30s"] {
             let run = folder.run(&format!("run in.ndjson --reorder {window} {}", scenario.flags().join(" ")));
