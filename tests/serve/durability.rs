@@ -44,6 +44,18 @@ fn restarts_do_not_show_in_the_events() {
 }
 
 #[test]
+fn a_member_that_only_its_margin_holds_stays_through_a_checkpoint() {
+    let folder = Folder::new();
+    let server = durable(&folder, "");
+    let zone = json!({"op": "query", "id": "zone", "rect": [0, 0, 10, 10], "margin": 5});
+    assert_eq!(server.connect().sync([zone, report("a", 1, 5), report("a", 2, 12)]), 1);
+    assert_eq!(server.terminate(), Some(0));
+    let server = durable(&folder, "");
+    assert_eq!(server.ok("GET /v1/queries/zone/result", ""), json!({"seq": 1, "objects": ["a"]}));
+    assert_eq!(server.connect().sync([report("a", 3, 16)]), 2);
+}
+
+#[test]
 fn fifty_kills_under_load_lose_nothing() {
     let (folder, mut rng) = (Folder::new(), fastrand::Rng::with_seed(50));
     let (mut acknowledged, mut seen) = (0, Vec::<Json>::new());

@@ -5,7 +5,7 @@
 
 use super::committer::Disk;
 use super::{CoreSetup, History, View};
-use crate::dssp::{Epoch, Errand, Output, Role, Sequencer, Settings, State};
+use crate::dssp::{Epoch, Errand, Output, Role, Sequencer, Settings, State, StayDetail};
 use crate::model::{Control, EventBatch, Rules, Standing, Time};
 use crate::runtime::{Failure, Outputs, Workers};
 use crate::storage::{Checkpoint, Commit, Folder, Header};
@@ -45,8 +45,12 @@ impl Engine {
         let (workers, outputs) = Workers::start(&setup.topology, settings, setup.workers)?;
         let mut sequencer = Sequencer::starting_at(clock);
         sequencer.take_journal();
+        // The events of a restore enter only those inside the shape, and not those that its margin holds.
+        let lingering = state.stays.iter().filter(|stay| matches!(stay.detail, StayDetail::Lingering));
+        let members = lingering.map(|stay| (stay.query.clone(), stay.focal.clone(), stay.object.clone()));
+        let view = View::load(0, members.collect(), Vec::new());
         let epoch = sequencer.errand(Errand::Restore(state), queries.into_iter().map(Control::Query));
-        let mut engine = Engine { workers, outputs, sequencer, under_way: 0, objects: 0, view: View::default() };
+        let mut engine = Engine { workers, outputs, sequencer, under_way: 0, objects: 0, view };
         engine.run(vec![epoch])?;
         Ok(engine)
     }
