@@ -28,6 +28,16 @@ fn facts(events: Vec<Json>) -> Vec<String> {
     facts
 }
 
+/// A client's answer to a replaced query arrives in a later step of the same time, so the server may tell of an
+/// enter and an exit that cancel.
+fn netted(facts: Vec<String>) -> Vec<String> {
+    let mut sums = BTreeMap::<String, i32>::new();
+    for fact in facts {
+        *sums.entry(fact.replace("\"exit\"", "\"enter\"")).or_default() += if fact.contains("\"exit\"") { -1 } else { 1 };
+    }
+    sums.into_iter().filter(|(_, sum)| *sum != 0).map(|(fact, sum)| format!("{sum} {fact}")).collect()
+}
+
 fn assert_same_as_in_process(pipeline: &str, forms: &[Feature]) {
     let mut count = 0;
     for seed in seeds(3) {
@@ -37,7 +47,9 @@ fn assert_same_as_in_process(pipeline: &str, forms: &[Feature]) {
         folder.run(&format!("devices --connect {} trace.ndjson", server.address("devices"))).exits(0);
         let in_process = folder.run(&format!("run trace.ndjson {flags}")).exits(0).lines();
         count += in_process.len();
-        assert_eq!(facts(server.events(0, server.connect().sync([]))), facts(in_process), "{scenario}");
+        let both = [server.events(0, server.connect().sync([])), in_process].map(facts);
+        let [remote, local] = if pipeline.starts_with("mcq") { both.map(netted) } else { both };
+        assert_eq!(remote, local, "{scenario}");
         assert!(server.metric("uplink_messages_total{kind=\"hello\"}") > 10.0);
     }
     assert!(count > 30, "only {count} events");
