@@ -3,6 +3,7 @@
 //! An [`Engine`] takes [`Record`]s: positions, and standing [`Query`]s such as geofences, "who is near me" and
 //! the k nearest. It gives [`Event`]s, the exact changes of their answers.
 
+mod brokers;
 #[doc(hidden)]
 pub mod cli;
 mod dssp;

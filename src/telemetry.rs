@@ -1,6 +1,6 @@
 //! Every metric, by name. Dashboards and alerts rely on these names, so they do not change.
 //!
-//! Things are counted once a batch, never once a record. Labels come only from the fixed words in the code.
+//! Things are counted once a batch, never once a record. Labels are fixed words, numbers, or the names of connectors.
 
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 use std::time::{Duration, Instant};
@@ -58,6 +58,12 @@ metrics! {
     SPEEDING: Counter "speeding_total" "Fixes that broke the speed limit";
     REGION_ACTIONS: Counter "region_actions_total" ["action": "server_messages", "handovers", "splits", "merges"] "What the region servers did";
     REGION_CLIENTS: Gauge "region_clients" ["server":] "Clients of each region server";
+    CONNECTOR_UP: Gauge "connector_up" ["connector":] "1 while a connector is connected, or its last request was taken";
+    CONNECTOR_MESSAGES: Counter "connector_messages_total" ["connector":] "Messages that a connector took in, or events that it delivered";
+    CONNECTOR_FAILURES: Counter "connector_failures_total" ["connector":] "Connections and requests that failed";
+    CONNECTOR_REJECTED: Counter "connector_rejected_total" ["connector":] "Bad records in a connector's messages";
+    CONNECTOR_LAG: Gauge "connector_lag_events" ["connector":] "How far a connector is behind";
+    CONNECTOR_GAP: Counter "connector_gap_events_total" ["connector":] "Events that a connector could not deliver";
     LOG_WRITTEN: Counter "log_written_bytes_total" "Bytes appended to the log";
     LOG_SIZE: Gauge "log_bytes" "Bytes of log since the last checkpoint";
     LOG_SYNC: Histogram "log_sync_seconds" "Time to write a group commit and flush it to disk";
@@ -79,6 +85,15 @@ impl Metric {
     /// For a label whose values are numbers.
     pub fn counter_of(&self, index: usize) -> metrics::Counter {
         metrics::counter!(self.name, self.label.0 => index.to_string())
+    }
+
+    /// For a label whose values are names from the config file.
+    pub fn add_named(&self, name: &str, count: u64) {
+        metrics::counter!(self.name, self.label.0 => name.to_owned()).increment(count);
+    }
+
+    pub fn set_named(&self, name: &str, level: u64) {
+        metrics::gauge!(self.name, self.label.0 => name.to_owned()).set(level as f64);
     }
 
     pub fn set(&self, level: f64) {

@@ -3,19 +3,29 @@
 use super::faults;
 use crate::formats::read_text;
 use crate::model::suggestion;
+use crate::server::Connector;
 use anyhow::Context;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, parser::ValueSource};
 use std::{ffi::OsString, path::Path};
 use toml::{Table, Value};
 
-/// The flags for the settings that `given` does not have already. Every fault of the file is listed.
-pub(super) fn flags(path: &Path, command: &Command, given: &ArgMatches) -> anyhow::Result<Vec<OsString>> {
+pub(super) fn read_table(path: &Path) -> anyhow::Result<Table> {
     let name = path.display();
     let text = read_text(path).with_context(|| name.to_string())?;
-    let table: Table = text.parse().map_err(|error: toml::de::Error| {
+    text.parse().map_err(|error: toml::de::Error| {
         let line = error.span().map_or(1, |span| text.bytes().take(span.start).filter(|&b| b == b'\n').count() + 1);
         faults(vec![format!("{name}:{line}: {}", error.message())])
-    })?;
+    })
+}
+
+/// The flags for the settings that `given` does not have already, and the connectors. Every fault is listed.
+pub(super) fn read(
+    path: &Path,
+    command: &Command,
+    given: &ArgMatches,
+) -> anyhow::Result<(Vec<OsString>, Vec<Connector>)> {
+    let (name, mut table, folder) = (path.display(), read_table(path)?, path.parent().unwrap_or(Path::new("")));
+    let connectors = table.remove("connectors").map_or(Ok(Vec::new()), |tables| Connector::parse_all(&tables, folder));
     let settings = || command.get_arguments().filter(|arg| !matches!(arg.get_long(), None | Some("config" | "help")));
     let (mut flags, mut errors) = (Vec::new(), Vec::new());
     for (key, value) in &table {
@@ -27,13 +37,14 @@ pub(super) fn flags(path: &Path, command: &Command, given: &ArgMatches) -> anyho
             ));
             continue;
         };
-        match spell(arg, &long, value, path.parent().unwrap_or(Path::new(""))) {
+        match spell(arg, &long, value, folder) {
             Err(cause) => errors.push(format!("{name}: {key}: {cause}")),
             Ok(_) if given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine) => {}
             Ok(spelt) => flags.extend(spelt),
         }
     }
-    if errors.is_empty() { Ok(flags) } else { Err(faults(errors)) }
+    errors.extend(connectors.as_ref().err().into_iter().flatten().map(|fault| format!("{name}: {fault}")));
+    if errors.is_empty() { Ok((flags, connectors.unwrap_or_default())) } else { Err(faults(errors)) }
 }
 
 /// One setting as flags. A path is taken from the folder of the file.

@@ -4,10 +4,11 @@ use super::{faults, say};
 use crate::dssp::{Sequencer, Settings};
 use crate::formats::{Encoder, OutputOptions};
 use crate::lab::Town;
-use crate::model::{Block, Rules, Time};
+use crate::model::{Block, Record, Rules, Time};
 use crate::runtime::Inline;
 use crate::schemes::{self, DEFAULT_PIPELINE};
-use std::{io, sync::Arc};
+use crate::server::Simulation;
+use std::{io, sync::Arc, time::Duration};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -33,9 +34,8 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let mut town = Town::new(args.seed, START);
     let (queries, mut reports) = (town.queries(), 0);
     let query_count = queries.len();
-    for records in [queries].into_iter().chain((0..args.seconds).map(|_| town.advance())) {
-        let mut block = Block::default();
-        records.into_iter().try_for_each(|record| record.append_to(&mut block, &rules)).map_err(anyhow::Error::msg)?;
+    for records in [queries].into_iter().chain((0..args.seconds).map(|_| town.advance(Duration::from_secs(1)))) {
+        let block = block_of(records, &rules)?;
         let mut epochs: Vec<_> = sequencer.feed(Arc::new(block)).collect();
         epochs.extend(sequencer.close());
         for output in runtime.run(epochs) {
@@ -46,8 +46,24 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let events = sink.finish()?;
     say(format_args!(
         "{} simulated seconds of a town: {reports} reports against {query_count} queries gave {events} events.\n\
+         To watch it on a map: rangewatch serve --demo\n\
          For your own data: rangewatch run FILE --queries ZONES",
         args.seconds
     ));
     Ok(())
+}
+
+fn block_of(records: Vec<Record>, rules: &Rules) -> anyhow::Result<Block> {
+    let mut block = Block::default();
+    records.into_iter().try_for_each(|record| record.append_to(&mut block, rules)).map_err(anyhow::Error::msg)?;
+    Ok(block)
+}
+
+/// The town's queries, and its traffic from now on, for a server.
+pub(super) fn live(rules: Rules) -> anyhow::Result<(Block, Simulation)> {
+    let (mut town, interval) = (Town::new(1, Time::now()), Duration::from_millis(250));
+    let rules = Rules { horizon: Time::NEVER, ..rules };
+    let (queries, streets) = (block_of(town.queries(), &rules)?, town.streets());
+    let advance = move || block_of(town.advance(interval), &rules).expect("the town's reports are valid");
+    Ok((queries, Simulation { streets, interval, advance: Box::new(advance) }))
 }

@@ -61,6 +61,9 @@ enum Command {
 
 /// Exits with 0, 1 for a failure, or 2 for wrong usage.
 pub fn main() -> ExitCode {
+    // Every library that speaks TLS takes this provider. It fails only if one is there already.
+    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with just a C compiler")]
+    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
         Command::Serve(args) => with_config(*args).and_then(serve::execute),
@@ -92,8 +95,12 @@ fn with_config(args: serve::Args) -> anyhow::Result<serve::Args> {
     command.build();
     let (serve, given) =
         command.find_subcommand("serve").zip(matches.subcommand_matches("serve")).expect("this is `serve`");
-    match Cli::parse_from(std::env::args_os().chain(config::flags(path, serve, given)?)).command {
-        Command::Serve(args) => Ok(*args),
+    let (flags, connectors) = config::read(path, serve, given)?;
+    match Cli::parse_from(std::env::args_os().chain(flags)).command {
+        Command::Serve(mut args) => {
+            args.connectors = connectors;
+            Ok(*args)
+        }
         _ => unreachable!("more flags do not change the command"),
     }
 }

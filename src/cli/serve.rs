@@ -1,9 +1,11 @@
 //! `rangewatch serve`
 
+use super::Usage;
 use super::options::{EngineOptions, Limit};
 use crate::dssp::{Link, Settings};
 use crate::formats::InputOptions;
-use crate::server::{self, Clock, CoreSetup, Intake, ServerOptions, parse_size};
+use crate::geometry::Space;
+use crate::server::{self, Attachments, Clock, Connector, CoreSetup, Intake, ServerOptions, parse_size};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -14,6 +16,12 @@ pub(super) struct Args {
     /// Keep the state in this folder, so that nothing is lost when the server stops
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    /// Fill the server with a simulated town, to see on the live map
+    #[arg(long, conflicts_with = "data")]
+    demo: bool,
+    /// They come only from the config file.
+    #[arg(skip)]
+    pub connectors: Vec<Connector>,
     /// What drives --ttl, dwell, from and until
     #[arg(long, default_value = "wall")]
     clock: Clock,
@@ -42,10 +50,20 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let mut plan = args.engine.plan(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
     plan.context.default_attrs = None;
+    let mut attachments = Attachments { queries: plan.queries, connectors: args.connectors, simulation: None };
+    if args.demo {
+        anyhow::ensure!(
+            plan.settings.space == Space::Geo,
+            Usage("the town of --demo lies on the globe; leave out --space".into())
+        );
+        let (queries, simulation) = super::demo::live(plan.context.rules())?;
+        attachments.queries.push(queries);
+        attachments.simulation = Some(simulation);
+    }
     let intake =
         Intake { options: args.input, context: plan.context, reorder: args.engine.reorder, linger: args.linger.0 };
     let (topology, workers) = (plan.topology, plan.workers);
     let settings = Settings { link: Link::Sockets { is_wall: clock == Clock::Wall }, ..plan.settings };
     let setup = CoreSetup { topology, settings, workers, clock, data, retain, checkpoint_after };
-    server::serve(args.server, setup, intake, plan.queries)
+    server::serve(args.server, setup, intake, attachments)
 }

@@ -21,9 +21,9 @@ pub(crate) use decode::Decoded;
 pub(crate) use framer::{Framer, InputError, Reader};
 pub(crate) use options::{Context, Format, InputOptions};
 pub(crate) use output::{Encoder, OutputOptions};
-pub(crate) use queries::read_queries;
+pub(crate) use queries::{parse_queries, read_queries};
 pub(crate) use rejects::{Fault, Reject, RejectLog};
-pub(crate) use unpack::read_text;
+pub(crate) use unpack::{read_text, unpacked};
 
 /// The start of some input, for a message: short, on one line, and with control characters escaped.
 fn excerpt(text: &str) -> String {

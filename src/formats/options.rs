@@ -46,6 +46,14 @@ pub(crate) struct InputOptions {
     pub skip_null_island: bool,
 }
 
+impl InputOptions {
+    /// The same, but with the id in this field whatever others there are.
+    pub fn with_id_field(&self, field: &str) -> InputOptions {
+        let others = self.columns.iter().flat_map(|columns| &columns.0).filter(|(role, _)| *role != Role::Id).cloned();
+        InputOptions { columns: Some(Columns(others.chain([(Role::Id, field.into())]).collect())), ..self.clone() }
+    }
+}
+
 fn parse_zone(text: &str) -> Result<TimeZone, String> {
     let offset =
         || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();

@@ -23,14 +23,23 @@ pub(crate) fn read_queries(
     options: &InputOptions,
     context: &Context,
 ) -> QueryFile {
+    parse_queries(&path.display().to_string(), unpack::read_bytes(path), id_property, options, context)
+}
+
+/// As [`read_queries`], for a file that has been read and unpacked.
+pub(crate) fn parse_queries(
+    name: &str,
+    text: std::io::Result<Vec<u8>>,
+    id_property: Option<&str>,
+    options: &InputOptions,
+    context: &Context,
+) -> QueryFile {
     // The other options describe the locations.
     let options = InputOptions { timezone: options.timezone.clone(), ..InputOptions::default() };
     let (reading, mut file) = (Reading { options, context: context.clone(), order: None }, QueryFile::default());
-    let (mut places, name) = (Places::new(id_property, context.space), path.display());
+    let mut places = Places::new(id_property, context.space);
     let mut decoder = Decoder::new(&reading, &mut file.block);
-    let read = unpack::read_bytes(path, None)
-        .map_err(|error| error.to_string())
-        .and_then(|bytes| read_all(bytes, &mut decoder, &mut places));
+    let read = text.map_err(|error| error.to_string()).and_then(|bytes| read_all(bytes, &mut decoder, &mut places));
     let decoded = decoder.decoded;
     file.errors.extend(decoded.rejects.iter().map(|reject| format!("{name}:{}: {}", reject.line, reject.cause)));
     let (warnings, errors) = places.register(&context.rules(), &mut file.block);

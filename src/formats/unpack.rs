@@ -174,17 +174,26 @@ pub(super) fn text_of(bytes: &[u8], may_guess: bool) -> Option<Cow<'_, str>> {
 }
 
 /// A whole file, unpacked and transcoded.
-pub(super) fn read_bytes(path: &Path, encoding: Option<&'static Encoding>) -> io::Result<Vec<u8>> {
-    let (mut unpacker, mut text) = (Unpacker::new(encoding), Vec::new());
-    unpacker.push(Some(&std::fs::read(path)?), &mut text);
+pub(super) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    unpacked(&std::fs::read(path)?, usize::MAX)
+}
+
+/// The same for a file's bytes, which may unpack to about `limit`.
+pub(crate) fn unpacked(bytes: &[u8], limit: usize) -> io::Result<Vec<u8>> {
+    let (mut unpacker, mut text) = (Unpacker::new(None), Vec::new());
+    unpacker.push(Some(bytes), &mut text);
     unpacker.push(None, &mut text);
-    while unpacker.pull(&mut text)? {}
+    while unpacker.pull(&mut text)? {
+        if text.len() > limit {
+            return Err(io::Error::other(format!("it unpacks to more than the limit of {limit} bytes")));
+        }
+    }
     Ok(text)
 }
 
 /// A config, pipeline or token file, however it was saved.
 pub(crate) fn read_text(path: &Path) -> io::Result<String> {
-    let bytes = read_bytes(path, None)?;
+    let bytes = read_bytes(path)?;
     let text =
         text_of(&bytes, true).ok_or_else(|| io::Error::other("it is not text in UTF-8, UTF-16 or Windows-1252"))?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))

@@ -60,15 +60,22 @@ impl Town {
         queries.into_iter().map(|(id, query)| Record::query(id, query).at(self.now)).collect()
     }
 
-    /// Where every vehicle is. Then a second passes.
-    pub fn advance(&mut self) -> Vec<Record> {
+    /// Both ends of each.
+    pub fn streets(&self) -> Vec<[[f64; 2]; 2]> {
+        let onward = |from| self.roads.neighbours(from).iter().filter(move |&&to| from < to).map(move |&to| [from, to]);
+        let end = |junction| self.projection.vertex(self.roads.place(junction));
+        self.roads.junctions().flat_map(onward).map(|ends| ends.map(end)).collect()
+    }
+
+    /// Where every vehicle is. Then some time passes.
+    pub fn advance(&mut self, by: Duration) -> Vec<Record> {
         let report = |Vehicle { id, kind, traveller }: &mut Vehicle| {
             let Point { x, y } = self.projection.position(traveller.place());
-            traveller.drive(1.0, &self.roads, &mut self.rng);
+            traveller.drive(by.as_secs_f64(), &self.roads, &mut self.rng);
             Record::position_with(id.clone(), [x, y], vec![("kind".into(), Some((*kind).into()))]).at(self.now)
         };
         let reports = self.vehicles.iter_mut().map(report).collect();
-        self.now = self.now.plus(Duration::from_secs(1).into());
+        self.now = self.now.plus(by.into());
         reports
     }
 }
@@ -81,7 +88,7 @@ mod tests {
 
     fn minute(seed: u64) -> Vec<Record> {
         let mut town = Town::new(seed, Time::from_seconds(1000.0));
-        town.queries().into_iter().chain((0..60).flat_map(|_| town.advance())).collect()
+        town.queries().into_iter().chain((0..60).flat_map(|_| town.advance(Duration::from_secs(1)))).collect()
     }
 
     #[test]
@@ -106,7 +113,7 @@ mod tests {
         let mut town = Town::new(1, Time::from_seconds(0.0));
         let on_a_street = |metres: f64| (metres / BLOCK_METRES - (metres / BLOCK_METRES).round()).abs() < 1e-9;
         for _ in 0..300 {
-            town.advance();
+            town.advance(Duration::from_secs(1));
             assert!(town.vehicles.iter().map(|it| it.traveller.place()).all(|p| on_a_street(p.x) || on_a_street(p.y)));
         }
     }

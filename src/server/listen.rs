@@ -9,6 +9,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
 /// For a TLS handshake, a token, or the head of a request.
@@ -51,8 +52,7 @@ pub(super) fn tls(options: &ServerOptions) -> anyhow::Result<Option<TlsAcceptor>
     }
     let key = PrivateKeyDer::from_pem_file(key_file)
         .with_context(|| format!("{}: no PEM private key", key_file.display()))?;
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with just a C compiler")]
-    let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
+    let provider = CryptoProvider::get_default().context("TLS is not set up")?.clone();
     let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     let config = builder.with_no_client_auth().with_single_cert(chain, key);
     Ok(Some(Arc::new(config.with_context(|| format!("{} and {}", chain_file.display(), key_file.display()))?).into()))

@@ -1,6 +1,7 @@
 //! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
 
 mod access;
+mod connectors;
 mod core;
 mod devices;
 mod feed;
@@ -14,20 +15,23 @@ mod udp;
 mod wire;
 
 pub(crate) use self::core::{Clock, CoreSetup};
+pub(crate) use connectors::Connector;
 pub(crate) use devices::{ClientFrame, ServerFrame};
 pub(crate) use options::{ServerOptions, parse_address, parse_size};
 
 use self::core::{Core, Ending};
 use crate::dssp::{Role, Window};
 use crate::formats::{Context, InputOptions};
-use crate::model::Block;
+use crate::model::{Block, Time};
 use crate::telemetry;
 use access::{Access, Gate};
 use anyhow::Context as _;
 use listen::{Listener, Protocol};
 use metrics_exporter_prometheus::PrometheusHandle;
 use std::io::{self, Write};
-use std::{fmt::Display, net::SocketAddr, sync::Arc, sync::atomic::AtomicUsize, time::Duration, time::Instant};
+use std::{
+    fmt::Display, net::SocketAddr, path::Path, sync::Arc, sync::atomic::AtomicUsize, time::Duration, time::Instant,
+};
 use subscription::Cursors;
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -46,8 +50,27 @@ pub(crate) struct Intake {
     pub linger: Option<Duration>,
 }
 
+/// What feeds a server and listens to it, besides its clients.
+pub(crate) struct Attachments {
+    /// Registered before anyone is let in.
+    pub queries: Vec<Block>,
+    pub connectors: Vec<Connector>,
+    pub simulation: Option<Simulation>,
+}
+
+/// Made-up traffic.
+pub(crate) struct Simulation {
+    /// For the map: both ends of each.
+    pub streets: Vec<[[f64; 2]; 2]>,
+    pub interval: Duration,
+    /// Gives the reports of the next interval.
+    pub advance: Box<dyn FnMut() -> Block + Send>,
+}
+
 /// What every connection shares.
 struct Server {
+    started: Time,
+    streets: Vec<[[f64; 2]; 2]>,
     core: Arc<Core>,
     intake: Intake,
     options: ServerOptions,
@@ -74,12 +97,12 @@ fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build()
 }
 
-/// Serves until SIGTERM or Ctrl-C. `queries` are registered before anyone is let in.
+/// Serves until SIGTERM or Ctrl-C.
 pub(crate) fn serve(
     mut options: ServerOptions,
     setup: CoreSetup,
     intake: Intake,
-    queries: Vec<Block>,
+    attachments: Attachments,
 ) -> anyhow::Result<()> {
     if setup.topology.has(Role::Devices) {
         options
@@ -95,8 +118,11 @@ pub(crate) fn serve(
     if setup.data.is_none() {
         log("note: state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
+    let data = setup.data.clone();
     let (core, ending) = Core::start(setup)?;
     let server = Arc::new(Server {
+        started: Time::now(),
+        streets: attachments.simulation.iter().flat_map(|simulation| simulation.streets.clone()).collect(),
         core,
         intake,
         gate,
@@ -110,25 +136,40 @@ pub(crate) fn serve(
         feeders: TaskTracker::new(),
         tasks: TaskTracker::new(),
     });
-    let outcome = runtime.block_on(server.run(queries, ending));
+    let outcome = runtime.block_on(server.run(attachments, data.as_deref(), ending));
     // A read of stdin cannot be cancelled, so the runtime is not waited for.
     runtime.shutdown_background();
     outcome
 }
 
 impl Server {
-    async fn run(self: Arc<Server>, queries: Vec<Block>, ending: Ending) -> anyhow::Result<()> {
-        let stop_signal = stop_signal()?;
+    async fn run(
+        self: Arc<Server>,
+        attachments: Attachments,
+        data: Option<&Path>,
+        ending: Ending,
+    ) -> anyhow::Result<()> {
+        let (Attachments { queries, connectors, simulation }, stop_signal) = (attachments, stop_signal()?);
+        connectors::start_outlets(&self, &connectors, data)?;
         self.core.submit(queries, Instant::now()).await?;
         self.core.sync().await?;
         let field = |(name, address)| format!(",\"{name}\":{}", serde_json::Value::String(address));
-        let addresses: String = self.listen().await?.into_iter().map(field).collect();
+        let bound = self.listen().await?;
+        let addresses: String = bound.iter().cloned().map(field).collect();
         let _ = writeln!(io::stdout(), "{{\"ready\":true{addresses}}}");
+        if let Some((_, address)) = bound.iter().find(|(name, _)| *name == "http") {
+            let scheme = if self.options.tls_cert.is_some() { "https" } else { "http" };
+            log(format_args!("note: the live map is at {scheme}://{address}/"));
+        }
         if self.options.stdin {
             let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
             self.tasks.spawn(session::over_stream(self.clone(), terminal, Access::Full, Duration::MAX));
         }
         tokio::spawn(self.clone().keep_up());
+        connectors::start_inlets(&self, &connectors);
+        if let Some(simulation) = simulation {
+            self.feeders.spawn(self.clone().simulate(simulation));
+        }
 
         tokio::select! {
             () = stop_signal => {}
@@ -179,6 +220,14 @@ impl Server {
     /// For a new connection or request.
     fn steps(&self) -> steps::Steps {
         steps::Steps::new(self.intake.reorder, self.options.max_step as usize, self.held.clone())
+    }
+
+    async fn simulate(self: Arc<Server>, mut simulation: Simulation) {
+        let mut interval = tokio::time::interval(simulation.interval);
+        while self.draining.run_until_cancelled(interval.tick()).await.is_some() {
+            // While the disk is full the town goes unheard, as a real one would.
+            let _ = self.core.submit(vec![(simulation.advance)()], Instant::now()).await;
+        }
     }
 
     async fn keep_up(self: Arc<Server>) {

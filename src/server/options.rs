@@ -47,6 +47,13 @@ pub(crate) struct ServerOptions {
     #[arg(long, value_name = "FILE", requires = "tls_cert", help_heading = "Security")]
     pub tls_key: Option<PathBuf>,
 
+    /// Raster tiles to show under the live map, such as https://tiles.example.com/{z}/{x}/{y}.png
+    #[arg(long, value_name = "URL", value_parser = parse_tiles, help_heading = "Map")]
+    pub map_tiles: Option<String>,
+    /// The credit that the provider of the tiles asks for
+    #[arg(long, value_name = "TEXT", requires = "map_tiles", help_heading = "Map")]
+    pub map_attribution: Option<String>,
+
     /// The most connections at once
     #[arg(long, value_name = "N", default_value_t = 4096, help_heading = "Limits")]
     pub max_connections: u16,
@@ -68,6 +75,14 @@ pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     }
     let first = text.to_socket_addrs().map_err(|error| error.to_string())?.min_by_key(SocketAddr::is_ipv6);
     first.ok_or_else(|| "the name has no address".into())
+}
+
+fn parse_tiles(text: &str) -> Result<String, String> {
+    let is_address = text.starts_with("https://") || text.starts_with("http://");
+    let is_template = is_address && ["{z}", "{x}", "{y}"].iter().all(|part| text.contains(part));
+    is_template
+        .then(|| text.into())
+        .ok_or_else(|| "expected an http or https address with {z}, {x} and {y} in it".into())
 }
 
 /// Bytes, or a number with `KB`, `MB` or `GB`, which count in 1,024s.

@@ -45,12 +45,6 @@ impl Folder {
         Ok(numbers)
     }
 
-    /// Makes new names last. Only Unix can, or needs to.
-    fn sync(&self) -> Result<(), Error> {
-        let synced = if cfg!(unix) { File::open(&self.path).and_then(|folder| folder.sync_all()) } else { Ok(()) };
-        synced.map_err(|error| Error::at(&self.path, error))
-    }
-
     /// `None` if no server has stored anything here.
     pub fn checkpoint(&self, rules: &Rules) -> Result<Option<Checkpoint>, Error> {
         let path = self.path.join(CHECKPOINT);
@@ -92,7 +86,7 @@ impl Folder {
 
     pub fn start_log(&self, number: u64) -> Result<Log, Error> {
         let log = Log::open(self.log_path(number), number, None)?;
-        self.sync().map(|()| log)
+        sync(&self.path).map(|()| log)
     }
 
     /// Replaces the checkpoint in one move, and then deletes the logs that it covers. Gives its size.
@@ -109,7 +103,7 @@ impl Folder {
             let _ = fs::remove_file(&draft);
             Error::at(&draft, error)
         })?;
-        self.sync()?;
+        sync(&self.path)?;
         for path in
             self.log_numbers()?.into_iter().filter(|&n| n < checkpoint.header.next_log).map(|n| self.log_path(n))
         {
@@ -117,4 +111,10 @@ impl Folder {
         }
         Ok(size)
     }
+}
+
+/// Makes the new names in a folder last. Only Unix can, or needs to.
+pub(super) fn sync(folder: &Path) -> Result<(), Error> {
+    let synced = if cfg!(unix) { File::open(folder).and_then(|folder| folder.sync_all()) } else { Ok(()) };
+    synced.map_err(|error| Error::at(folder, error))
 }

@@ -2,11 +2,13 @@
 
 mod checkpoint;
 mod columns;
+mod cursor;
 mod folder;
 mod frames;
 mod log;
 
 pub(crate) use checkpoint::{Checkpoint, Header, Member};
+pub(crate) use cursor::Cursor;
 pub(crate) use folder::Folder;
 pub(crate) use log::{Commit, Log};
 

@@ -6,6 +6,8 @@
 #![allow(dead_code)]
 
 pub mod binary;
+pub mod brokers;
+pub mod browser;
 pub mod check;
 pub mod event;
 pub mod library;
@@ -14,6 +16,7 @@ mod queries;
 pub mod recipe;
 mod rules;
 pub mod scenario;
+pub mod server;
 pub mod shapes;
 mod terrain;
 

@@ -2,8 +2,8 @@
 
 use crate::common::binary::{Folder, Run};
 use crate::common::recipe::{CHURN, FENCES, Feature, Feature::*, Pace, Recipe};
+use crate::common::server::*;
 use crate::common::{oracle::AnswerKey, scenario::Scenario, seeds};
-use crate::harness::*;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeMap;
 
@@ -33,7 +33,8 @@ fn facts(events: Vec<Json>) -> Vec<String> {
 fn netted(facts: Vec<String>) -> Vec<String> {
     let mut sums = BTreeMap::<String, i32>::new();
     for fact in facts {
-        *sums.entry(fact.replace("\"exit\"", "\"enter\"")).or_default() += if fact.contains("\"exit\"") { -1 } else { 1 };
+        *sums.entry(fact.replace("\"exit\"", "\"enter\"")).or_default() +=
+            if fact.contains("\"exit\"") { -1 } else { 1 };
     }
     sums.into_iter().filter(|(_, sum)| *sum != 0).map(|(fact, sum)| format!("{sum} {fact}")).collect()
 }

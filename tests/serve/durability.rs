@@ -2,8 +2,8 @@
 
 use crate::common::binary::Folder;
 use crate::common::recipe::{Feature::BadRecords, Recipe};
+use crate::common::server::*;
 use crate::common::{check::Positions, scenario::Scenario, seeds};
-use crate::harness::*;
 use serde_json::{Value as Json, json};
 use std::process::{Command, Stdio};
 use std::{fs, path::PathBuf, thread, time::Duration};

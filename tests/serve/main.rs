@@ -4,7 +4,6 @@
 mod common;
 mod devices;
 mod durability;
-mod harness;
 mod monitoring;
 mod protocol;
 mod routes;

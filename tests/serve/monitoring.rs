@@ -1,7 +1,7 @@
 //! The metrics, and the dashboards and rules that are built on them.
 
 use crate::common::binary::Folder;
-use crate::harness::*;
+use crate::common::server::*;
 use serde_json::{Value as Json, json};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};

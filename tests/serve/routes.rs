@@ -1,7 +1,7 @@
 //! The HTTP routes, their description, and the config file.
 
 use crate::common::binary::Folder;
-use crate::harness::*;
+use crate::common::server::*;
 use serde_json::{Value as Json, json};
 use std::{collections::BTreeSet, io::BufRead};
 
@@ -81,7 +81,11 @@ fn the_openapi_file_matches_the_routes() {
     assert_eq!(paths.keys().map(String::as_str).collect::<BTreeSet<_>>(), routed);
     for (path, methods) in paths {
         for method in ["put", "post", "get", "delete"] {
-            let body = if path == "/v1/records" { r#"{"id":"a","x":1,"y":1}"# } else { r#"{"rect":[0,0,1,1]}"# };
+            let body = match path.as_str() {
+                "/v1/records" => r#"{"id":"a","x":1,"y":1}"#,
+                "/v1/queries" => r#"{"op":"query","id":"a","rect":[0,0,1,1]}"#,
+                _ => r#"{"rect":[0,0,1,1]}"#,
+            };
             server.ok("PUT /v1/queries/a", r#"{"rect":[0,0,1,1]}"#);
             let (status, reply) =
                 server.open(&format!("{} {}", method.to_uppercase(), path.replace("{id}", "a")), body);

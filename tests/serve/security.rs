@@ -1,7 +1,7 @@
 //! Tokens, TLS, foreign pages and limits.
 
 use crate::common::binary::Folder;
-use crate::harness::*;
+use crate::common::server::*;
 use serde_json::json;
 use std::io::{BufReader, Write};
 use std::{net::UdpSocket, sync::Arc};

@@ -154,7 +154,9 @@ impl Grid {
     /// `None` for an empty box.
     #[inline]
     pub fn patch(&self, layer: Layer, rect: &Rect) -> Option<Patch> {
-        (!rect.is_empty()).then(|| self.corners(rect)).map(|[min, max]| Patch { min: min.cell(layer), max: max.cell(layer) })
+        (!rect.is_empty())
+            .then(|| self.corners(rect))
+            .map(|[min, max]| Patch { min: min.cell(layer), max: max.cell(layer) })
     }
 
     /// A box around every position whose spot lies in the square at `corner` with a side of `bits` bits.

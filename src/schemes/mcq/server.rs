@@ -113,7 +113,10 @@ impl RegionServer {
         };
         let (standing, fix) = (Motion { at, velocity: [0.0; 2], t }, (at.into(), t, shared.now));
         let mut known = self.places.get(&device).map(|&place| &mut self.clients[place]);
-        known.iter_mut().filter(|_| !matches!(cause, Cause::Answer(..))).for_each(|record| record.heard_in = shared.steps);
+        known
+            .iter_mut()
+            .filter(|_| !matches!(cause, Cause::Answer(..)))
+            .for_each(|record| record.heard_in = shared.steps);
         match (cause, known) {
             (Cause::Moved(velocity, radius, _), Some(record)) => {
                 // Its time is that of the client's clock, and the fix may be older.

@@ -125,6 +125,7 @@ impl Committer {
                 let mut view = self.core.view.write();
                 view.register(batch.journal);
                 view.fold(&events);
+                (view.reports, view.objects) = (view.reports + tally.positions, view.objects + tally.objects);
                 QUERIES.set(view.queries.len() as f64);
                 drop(view);
                 if count > 0 {

@@ -53,9 +53,14 @@ impl History {
         self.pages.front().map_or(0, |page| self.seq - page.after)
     }
 
+    /// The `seq` of the last event that is no longer kept.
+    pub fn forgotten(&self) -> u64 {
+        self.seq - self.retained()
+    }
+
     /// Whether every event after `seq` is still kept.
     pub fn reaches(&self, seq: u64) -> bool {
-        seq >= self.seq - self.retained()
+        seq >= self.forgotten()
     }
 
     /// The page with the event after `seq`, if that has come and is still kept; and whether it is a recent one.

@@ -148,7 +148,7 @@ pub(super) fn recover(setup: &CoreSetup) -> anyhow::Result<Recovered> {
             history.push(Arc::new(amends.events));
         }
     }
-    engine.view = View::default();
+    (engine.view, view.objects) = (View::default(), engine.objects);
     OBJECTS.set(engine.objects as f64);
     QUERIES.set(view.queries.len() as f64);
     RETAINED.set(history.retained() as f64);

@@ -30,7 +30,11 @@ impl Answers {
         !self.lists.is_empty()
     }
 
-    fn holds(&self, object: &Id) -> bool {
+    pub fn size(&self) -> usize {
+        self.members.len() + self.lists.values().map(Vec::len).sum::<usize>()
+    }
+
+    pub fn holds(&self, object: &Id) -> bool {
         let is_per_focal = self.members.iter().next().is_some_and(|(focal, _)| !focal.is_empty());
         if is_per_focal || self.is_ordered() {
             self.iter().any(|(_, member)| member == object)
@@ -45,12 +49,18 @@ pub(crate) struct View {
     /// Of the last event folded in.
     pub seq: u64,
     pub queries: HashMap<Id, Arc<Standing>>,
+    /// Counts the changes to `queries`.
+    pub revision: u64,
+    /// Applied since the start.
+    pub reports: u64,
+    pub objects: i64,
     /// Only those that are not empty.
     answers: HashMap<Id, Answers>,
 }
 
 impl View {
     pub fn register(&mut self, journal: Vec<Registration>) {
+        self.revision += journal.len() as u64;
         for (id, query) in journal {
             match query {
                 Some(query) => self.queries.insert(id, query),

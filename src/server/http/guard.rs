@@ -41,7 +41,9 @@ pub(super) async fn check_token(State(server): Shared, mut request: Request, nex
         credentials.and_then(|text| text.split_once(' ')).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let access = server.gate.access(bearer.map(|(_, token)| token.trim()));
     let needed = match (request.method(), request.uri().path()) {
-        (_, "/healthz") => Access::None,
+        // The map's own files hold no data, and it is they that ask for the token.
+        (_, "/healthz" | "/") => Access::None,
+        (_, path) if path.starts_with("/assets/") => Access::None,
         // A page cannot give a WebSocket a header, so it may send its token as the first message.
         (_, "/v1/ws") if credentials.is_none() => Access::None,
         (&Method::GET | &Method::HEAD, _) | (_, "/v1/search") => Access::Read,

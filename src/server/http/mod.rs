@@ -1,6 +1,7 @@
 //! The HTTP routes. `openapi.json` beside this file describes them, and a test holds it to them.
 
 mod guard;
+mod map;
 mod queries;
 mod records;
 mod streams;
@@ -50,7 +51,7 @@ pub(super) fn routes(server: &Arc<Server>) -> Router {
     let spec = async || ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
     Router::new()
         .route("/v1/records", post(records::post))
-        .route("/v1/queries", get(queries::list))
+        .route("/v1/queries", get(queries::list).post(queries::upload))
         .route("/v1/queries/{id}", get(queries::get).put(queries::put).delete(queries::delete))
         .route("/v1/queries/{id}/result", get(queries::result))
         .route("/v1/objects/{id}", get(queries::object))
@@ -58,6 +59,10 @@ pub(super) fn routes(server: &Arc<Server>) -> Router {
         .route("/v1/events", get(streams::events))
         .route("/v1/ws", get(streams::websocket))
         .route("/v1/openapi.json", get(spec))
+        .route("/v1/map/settings", get(map::settings))
+        .route("/v1/map/scene", get(map::scene))
+        .route("/", get(map::page))
+        .route("/assets/{name}", get(map::asset))
         .route("/metrics", get(async |State(server): Shared| metrics(&server.metrics)))
         .route("/healthz", get(health))
         .fallback(async || Problem(StatusCode::NOT_FOUND, "there is no such route; see /v1/openapi.json".into()))

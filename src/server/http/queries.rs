@@ -3,14 +3,15 @@
 use super::records::Upload;
 use super::{Problem, Shared};
 use crate::dssp::{Errand, Settings};
+use crate::formats::{parse_queries, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, EventBatch, Focus, Id, Query, Rules, Standing, Time};
+use crate::model::{Block, EventBatch, Focus, Form, Id, Query, Rules, Standing, Time};
 use crate::server::Server;
 use crate::server::core::{Answers, View};
 use crate::{runtime::Inline, schemes};
-use axum::extract::{Path, State};
+use axum::extract::{self, Path, State, rejection::QueryRejection};
 use axum::{Json, body::Body, http::StatusCode};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
@@ -18,13 +19,18 @@ type Reply = Result<Json<Value>, Problem>;
 
 /// A query's body is read whole, so its limit is lower than that of a stream of records.
 const QUERY_BYTES: u64 = 64 << 20;
+const LISTED_FAULTS: usize = 10;
 
-async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<Standing>, Problem> {
+async fn read_whole(server: &Server, body: Body) -> Result<Vec<u8>, Problem> {
     let (mut upload, mut text) = (Upload::new(server, body, QUERY_BYTES)?, Vec::new());
     while let Some(bytes) = upload.next().await? {
         text.extend_from_slice(&bytes);
     }
-    let context = &server.intake.context;
+    Ok(text)
+}
+
+async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<Standing>, Problem> {
+    let (text, context) = (read_whole(server, body).await?, &server.intake.context);
     let rules = Rules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
     // A large polygon takes long enough to stall the other connections of this thread.
     let checked = tokio::task::spawn_blocking(move || {
@@ -54,6 +60,38 @@ pub(super) async fn put(State(server): Shared, Path(id): Path<String>, body: Bod
         reply["warning"] = warning.into();
     }
     Ok(Json(reply))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Naming {
+    query_id: Option<String>,
+}
+
+/// A file such as `--queries` takes. If any of it is bad, none of it is registered.
+pub(super) async fn upload(
+    State(server): Shared,
+    naming: Result<extract::Query<Naming>, QueryRejection>,
+    body: Body,
+) -> Reply {
+    let (extract::Query(Naming { query_id }), intake) = (naming.map_err(Problem::bad_request)?, server.intake.clone());
+    let bytes = read_whole(&server, body).await?;
+    let read = move || {
+        let text = unpacked(&bytes, QUERY_BYTES as usize);
+        parse_queries("the file", text, query_id.as_deref(), &intake.options, &intake.context)
+    };
+    let mut file = tokio::task::spawn_blocking(read).await.map_err(Problem::bad_request)?;
+    if !file.errors.is_empty() || file.block.is_empty() {
+        let faults = file.errors.iter().chain(&file.warnings).take(LISTED_FAULTS);
+        return Err(Problem::bad_request(faults.cloned().collect::<Vec<_>>().join("\n")));
+    }
+    let bounds = |query: &Arc<Standing>| if let Form::Fence(shape) = &query.form { Some(shape.bounds()) } else { None };
+    let bounds = file.block.queries().filter_map(bounds).reduce(|all, next| all.union(&next));
+    let bbox = bounds.map(|Rect { min, max }| [min.x, min.y, max.x, max.y]);
+    let registered = file.block.queries().count();
+    file.warnings.truncate(LISTED_FAULTS);
+    let seq = commit(&server, file.block).await?;
+    Ok(Json(json!({"seq": seq, "registered": registered, "bbox": bbox, "warnings": file.warnings})))
 }
 
 /// Cancelling something unknown does nothing, so a retry after a lost reply succeeds.

@@ -1,8 +1,8 @@
 //! A server process, and plain clients for it.
 
-use crate::common::binary::Folder;
-use crate::common::check::{Positions, compare};
-use crate::common::{event::Event, scenario::Scenario, shapes::axes};
+use super::binary::Folder;
+use super::check::{Positions, compare};
+use super::{event::Event, scenario::Scenario, shapes::axes};
 use serde_json::{Value as Json, json};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::{net::TcpStream, process::Child, process::Command, thread, time::Duration};
@@ -53,6 +53,15 @@ pub fn without(event: &Json, key: &str) -> Json {
 
 /// Dropping it is `kill -9`.
 pub struct Process(pub Child);
+
+impl Process {
+    /// Sends SIGTERM, and gives the exit code.
+    pub fn terminate(&mut self) -> Option<i32> {
+        let command = format!("kill -TERM {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+        self.0.wait().unwrap().code()
+    }
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
@@ -139,9 +148,7 @@ impl Server {
 
     /// Sends SIGTERM, and gives the exit code.
     pub fn terminate(mut self) -> Option<i32> {
-        let command = format!("kill -TERM {}", self.process.0.id());
-        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
-        self.process.0.wait().unwrap().code()
+        self.process.terminate()
     }
 }
 

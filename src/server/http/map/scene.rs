@@ -1,0 +1,204 @@
+//! One frame of the map: what is in view, thinned, so that its cost does not follow the fleet's size.
+
+use super::outline::thinned;
+use crate::dssp::{Errand, ObjectState};
+use crate::geometry::{Rect, Space};
+use crate::model::{Focus, Form, Id, Query, Standing, Time, Value};
+use crate::server::Server;
+use crate::server::core::{Answers, View};
+use crate::server::http::{Problem, Shared};
+use crate::server::wire::{EventWriter, Wire};
+use axum::Json;
+use axum::extract::{self, State};
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::{collections::BTreeMap, sync::Arc};
+
+const MOST_OBJECTS: usize = 5000;
+const MOST_QUERIES: usize = 300;
+/// Of one nearest list, this many are drawn even if thinning would drop them.
+const MOST_NEIGHBOURS: usize = 16;
+/// Of one answer, this many pairs are looked at.
+const MOST_PAIRS: usize = 20_000;
+const MOST_EVENTS: u64 = 12;
+/// About the pixels across a screen.
+const DETAIL: f64 = 2048.0;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(in crate::server) struct Wish {
+    /// West, south, east and north. Without it, everything is in view.
+    bbox: Option<String>,
+    /// The `digest` of the queries that the page has already.
+    digest: Option<String>,
+    /// The `seq` of its last scene.
+    after: Option<u64>,
+    selected: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(in crate::server) struct Scene {
+    stream: String,
+    seq: u64,
+    reports: u64,
+    object_count: i64,
+    query_count: usize,
+    objects: Vec<(Id, f64, f64)>,
+    digest: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    queries: Option<Vec<(Id, Query)>>,
+    /// One for each query.
+    answers: Vec<Drawn>,
+    events: Vec<serde_json::Value>,
+    selected: Option<Selected>,
+}
+
+/// An answer, as places in `objects`.
+#[derive(Default, Serialize)]
+struct Drawn {
+    size: usize,
+    members: Vec<usize>,
+    /// For an `each` query: focal and member.
+    pairs: Vec<(usize, usize)>,
+}
+
+#[derive(Serialize)]
+struct Selected {
+    t: Option<Time>,
+    attrs: BTreeMap<Id, Value>,
+}
+
+pub(in crate::server::http) async fn scene(
+    State(server): Shared,
+    wish: Result<extract::Query<Wish>, extract::rejection::QueryRejection>,
+) -> Result<Json<Scene>, Problem> {
+    let (extract::Query(wish), space) = (wish.map_err(Problem::bad_request)?, server.intake.context.space);
+    let boxes = boxes(wish.bbox.as_deref(), space)?;
+    let mut objects = Vec::new();
+    for &within in &boxes {
+        objects.extend(server.core.inspect(Errand::Survey { within, most: MOST_OBJECTS / boxes.len() }).await?.1);
+    }
+    let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &places(&objects));
+    let selected = wish.selected.as_deref().map(Id::new);
+    needed.extend(selected.clone());
+    let drawn = places(&objects);
+    needed.retain(|id| !drawn.contains_key(id));
+    drop(drawn);
+    needed.sort_unstable();
+    needed.dedup();
+    if !needed.is_empty() {
+        objects.extend(server.core.inspect(Errand::Find(needed)).await?.1);
+    }
+    let compose = move || compose(&server, &wish, &boxes, &objects, &queries);
+    Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(Problem::bad_request)?))
+}
+
+/// One box, or the two on either side of the antimeridian.
+fn boxes(text: Option<&str>, space: Space) -> Result<Vec<Rect>, Problem> {
+    let Some(text) = text else { return Ok(vec![Rect::EVERYWHERE]) };
+    let numbers: Option<Vec<f64>> =
+        text.split(',').map(|part| part.parse().ok().filter(|n: &f64| n.is_finite())).collect();
+    match numbers.as_deref() {
+        Some(&[west, south, east, north]) if south <= north && west <= east => {
+            Ok(vec![Rect::new(west, south, east, north)])
+        }
+        Some(&[west, south, east, north]) if south <= north && space == Space::Geo => {
+            Ok(vec![Rect::new(west, south, 180.0, north), Rect::new(-180.0, south, east, north)])
+        }
+        _ => Err(Problem::bad_request(format!("bbox is west,south,east,north, not {text:?}"))),
+    }
+}
+
+fn places(objects: &[ObjectState]) -> HashMap<&Id, usize> {
+    objects.iter().map(|object| &object.id).zip(0..).collect()
+}
+
+/// Sorted by id, with the objects without which they cannot be drawn.
+fn queries_in_view(
+    view: &View,
+    boxes: &[Rect],
+    space: Space,
+    drawn: &HashMap<&Id, usize>,
+) -> (Vec<Arc<Standing>>, Vec<Id>) {
+    let is_in_view = |query: &&Arc<Standing>| match (&query.form, query.center(space)) {
+        (Form::Fence(shape), _) => boxes.iter().any(|rect| rect.intersects(&shape.bounds())),
+        (_, Some(center)) => boxes.iter().any(|rect| rect.contains(center)),
+        _ => true,
+    };
+    let mut queries: Vec<&Arc<Standing>> = view.queries.values().filter(is_in_view).collect();
+    if queries.len() > MOST_QUERIES {
+        // By hash, so that the same ones stay from frame to frame.
+        let is_astray = |query: &Standing| matches!(query.focus(), Focus::Object(focal) if !drawn.contains_key(focal));
+        queries.select_nth_unstable_by_key(MOST_QUERIES, |query| (is_astray(query), query.hash));
+        queries.truncate(MOST_QUERIES);
+    }
+    queries.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+    let mut needed = Vec::new();
+    for query in queries.iter().filter(|query| query.definition.each.is_none()) {
+        needed.extend(query.definition.follow.clone());
+        let list = view.answers(&query.id).filter(|answers| answers.is_ordered());
+        needed.extend(list.iter().flat_map(|list| list.iter()).take(MOST_NEIGHBOURS).map(|(_, object)| object.clone()));
+    }
+    (queries.into_iter().cloned().collect(), needed)
+}
+
+fn compose(server: &Server, wish: &Wish, boxes: &[Rect], objects: &[ObjectState], queries: &[Arc<Standing>]) -> Scene {
+    let (core, drawn) = (&server.core, places(objects));
+    // Locked anew for each answer, so that the committer never waits long.
+    let answer = |query: &Arc<Standing>| core.view.read().answers(&query.id).map(|all| draw(query, all, &drawn));
+    let answers = queries.iter().map(|query| answer(query).unwrap_or_default()).collect();
+    let view = core.view.read();
+    let (seq, reports, object_count, query_count) = (view.seq, view.reports, view.objects, view.queries.len());
+    let (width, mut hasher) = (boxes.iter().map(|rect| rect.max.x - rect.min.x).sum::<f64>(), DefaultHasher::new());
+    let zoom = if width.is_finite() { width.log2().floor() } else { f64::NEG_INFINITY };
+    (&core.stream, server.started, view.revision, zoom.to_bits()).hash(&mut hasher);
+    drop(view);
+    queries.iter().for_each(|query| query.hash.hash(&mut hasher));
+    let digest = format!("{:x}", hasher.finish());
+    let outline = |query: &Arc<Standing>| (query.id.clone(), thinned(&query.definition, zoom.exp2() / DETAIL));
+    let selected = wish.selected.as_deref().and_then(|id| drawn.get(&Id::new(id))).map(|&place| &objects[place]);
+    Scene {
+        stream: core.stream.clone(),
+        seq,
+        reports,
+        object_count,
+        query_count,
+        objects: objects.iter().map(|object| (object.id.clone(), object.at.x, object.at.y)).collect(),
+        queries: (wish.digest.as_ref() != Some(&digest)).then(|| queries.iter().map(outline).collect()),
+        digest,
+        answers,
+        events: last_events(server, wish.after.unwrap_or(0).max(seq.saturating_sub(MOST_EVENTS)), seq),
+        selected: selected
+            .map(|object| Selected { t: object.t.known(), attrs: object.attrs.entries().iter().cloned().collect() }),
+    }
+}
+
+fn draw(query: &Standing, answers: &Answers, drawn: &HashMap<&Id, usize>) -> Drawn {
+    let (mut answer, pairs) = (Drawn { size: answers.size(), ..Drawn::default() }, answers.iter().take(MOST_PAIRS));
+    if query.definition.each.is_some() {
+        answer.pairs.extend(pairs.filter_map(|(focal, object)| Some((*drawn.get(focal)?, *drawn.get(object)?))));
+    } else if answers.is_ordered() || answer.size <= drawn.len() {
+        answer.members.extend(pairs.filter_map(|(_, object)| drawn.get(object)));
+    } else {
+        answer.members.extend(drawn.iter().filter(|(object, _)| answers.holds(object)).map(|(_, place)| place));
+    }
+    answer
+}
+
+fn last_events(server: &Server, mut after: u64, seq: u64) -> Vec<serde_json::Value> {
+    let (writer, mut text) = (EventWriter::new(Wire::Ndjson, server.intake.context.space, String::new()), Vec::new());
+    while after < seq
+        && let Some((page, _)) = server.core.history.read().page_after(after)
+    {
+        let end = page.last().min(seq);
+        writer.write(
+            &page.events,
+            (after - page.after) as usize..(end - page.after) as usize,
+            Some(page.after),
+            &mut text,
+        );
+        after = end;
+    }
+    serde_json::Deserializer::from_slice(&text).into_iter().flatten().collect()
+}

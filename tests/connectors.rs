@@ -1,0 +1,343 @@
+//! MQTT, NATS and webhooks, against real brokers and a real receiver. Each is restarted in mid-stream.
+
+mod common;
+
+use async_nats::jetstream::{self, stream};
+use common::binary::Folder;
+use common::brokers::{Broker, free_port};
+use common::server::{ANY_PORTS, REPLAY, Server, crossing, eventually, zone};
+use rumqttc::{Event, MqttOptions, Packet, QoS};
+use serde_json::{Value as Json, json};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::{collections::HashMap, ops::Range, time::Duration};
+
+const SECRET: &str = "shared secret";
+
+fn serve(folder: &Folder, flags: &str) -> Server {
+    Server::start(folder, &format!("--config config.toml {flags}"))
+}
+
+fn durable(folder: &Folder) -> Server {
+    serve(folder, &format!("{REPLAY} --data data"))
+}
+
+fn metric(server: &Server, name: &str, connector: &str) -> f64 {
+    server.metric(&format!("connector_{name}{{connector=\"{connector}\"}}"))
+}
+
+fn await_up(server: &Server, connectors: &[&str]) {
+    eventually("the connectors are up", || connectors.iter().all(|name| metric(server, "up", name) == 1.0));
+}
+
+/// An event that comes again must be the same, and a new one the next.
+fn note(seen: &mut Vec<Json>, event: Json) {
+    let index = event["seq"].as_u64().unwrap() as usize - 1;
+    if index < seen.len() {
+        assert_eq!(seen[index], event);
+    } else {
+        assert_eq!(index, seen.len(), "{event}");
+        seen.push(event);
+    }
+}
+
+#[track_caller]
+fn assert_crossings(events: &[Json], count: u64) {
+    let found: Vec<_> = events.iter().map(|event| (event["seq"].clone(), event["t"].clone())).collect();
+    assert_eq!(found, (0..count).map(|n| (json!(n + 1), json!(n))).collect::<Vec<_>>());
+}
+
+struct Mqtt(rumqttc::Client, rumqttc::Connection);
+
+impl Mqtt {
+    /// The broker keeps the session of that name.
+    fn connect(broker: &Broker, name: &str) -> Mqtt {
+        let mut options = MqttOptions::new(name, "127.0.0.1", broker.port);
+        options.set_clean_session(false);
+        let (client, connection) = rumqttc::Client::new(options, 10_000);
+        Mqtt(client, connection)
+    }
+
+    fn next<T>(&mut self, wanted: impl Fn(Packet) -> Option<T>) -> T {
+        loop {
+            if let Event::Incoming(packet) = self.1.recv_timeout(Duration::from_secs(60)).unwrap().unwrap()
+                && let Some(found) = wanted(packet)
+            {
+                return found;
+            }
+        }
+    }
+
+    fn subscribe(mut self, filter: &str) -> Mqtt {
+        self.0.subscribe(filter, QoS::AtLeastOnce).unwrap();
+        self.next(|packet| matches!(packet, Packet::SubAck(_)).then_some(()));
+        self
+    }
+
+    fn publish(&mut self, messages: impl IntoIterator<Item = (&'static str, Json)>) {
+        let send = |(topic, message): (&str, Json)| {
+            self.0.publish(topic, QoS::AtLeastOnce, false, message.to_string()).unwrap()
+        };
+        for () in messages.into_iter().map(send).collect::<Vec<_>>() {
+            self.next(|packet| matches!(packet, Packet::PubAck(_)).then_some(()));
+        }
+    }
+
+    fn receive(&mut self) -> (String, Json) {
+        let message = self.next(|packet| if let Packet::Publish(message) = packet { Some(message) } else { None });
+        (message.topic, serde_json::from_slice(&message.payload).unwrap())
+    }
+}
+
+fn mqtt_config(broker: &Broker, inlet: &str) -> Folder {
+    let url = format!("url = 'mqtt://127.0.0.1:{}'", broker.port);
+    let outlet = "kind = 'mqtt-out'\ntopic = 'events'\nbatch = 20";
+    Folder::new().with(
+        "config.toml",
+        format!("[connectors.in]\nkind = 'mqtt-in'\n{url}\n{inlet}\n[connectors.out]\n{url}\n{outlet}"),
+    )
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn mqtt_loses_nothing_when_the_broker_or_the_server_restarts() {
+    let mut broker = Broker::mosquitto("");
+    let folder = mqtt_config(&broker, "topic = 'fleet'");
+    let server = durable(&folder);
+    server.connect().sync([zone()]);
+    await_up(&server, &["in", "out"]);
+    drop(Mqtt::connect(&broker, "watcher").subscribe("events/#"));
+    let publish = |broker: &Broker, range: Range<u64>| {
+        Mqtt::connect(broker, "fleet").publish(range.map(|n| ("fleet", crossing(n))))
+    };
+
+    publish(&broker, 0..400);
+    broker.restart();
+    publish(&broker, 400..800);
+    eventually("it has noticed", || metric(&server, "failures_total", "in") > 0.0 && server.connect().sync([]) > 400);
+    drop(server);
+    publish(&broker, 800..1200);
+    let server = durable(&folder);
+
+    let (mut watcher, mut seen) = (Mqtt::connect(&broker, "watcher"), Vec::new());
+    while seen.len() < 1200 {
+        let (topic, event) = watcher.receive();
+        assert_eq!(topic, "events/zone");
+        note(&mut seen, event);
+    }
+    assert_crossings(&seen, 1200);
+    assert_eq!(server.terminate(), Some(0));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn mqtt_takes_ids_from_topics_and_understands_owntracks() {
+    let broker = Broker::mosquitto("");
+    let server = serve(&mqtt_config(&broker, "topic = 'owntracks/+/+'\nid_from_topic = true"), "--max-accuracy 100");
+    server.ok("PUT /v1/queries/home%2F%23", r#"{"center": [13, 52], "radius": 500}"#);
+    await_up(&server, &["in", "out"]);
+    let mut watcher = Mqtt::connect(&broker, "watcher").subscribe("events/+");
+    let location = |acc: u32| json!({"_type": "location", "lon": 13, "lat": 52, "tst": 1_700_000_000, "t": "u", "acc": acc, "batt": 80, "inregions": []});
+    Mqtt::connect(&broker, "phones").publish([
+        ("owntracks/ward/vague", location(900)),
+        ("owntracks/ward/phone", json!({"_type": "lwt", "tst": 1})),
+        ("owntracks/ward/phone", json!({"op": "cancel"})),
+        ("owntracks/ward/phone", json!([1])),
+        ("owntracks/ward/phone", location(12)),
+        ("owntracks/van/7", json!({"vehicle_id": "other", "longitude": 13, "latitude": 52})),
+    ]);
+    let [(topic, first), (_, second)] = [watcher.receive(), watcher.receive()];
+    assert_eq!((&*topic, &first["t"]), ("events/home%2F%23", &json!(1_700_000_000)));
+    assert_eq!([&first["object"], &second["object"]], ["ward/phone", "van/7"]);
+    assert_eq!(server.ok("GET /v1/objects/ward%2Fphone", "")["attrs"]["batt"], 80.0);
+    assert_eq!(metric(&server, "rejected_total", "in"), 2.0);
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn mqtt_speaks_tls_and_checks_the_certificate() {
+    let [own, other] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+    let folder = Folder::new()
+        .with("own.pem", own.cert.pem())
+        .with("key.pem", own.signing_key.serialize_pem())
+        .with("other.pem", other.cert.pem());
+    let broker = Broker::mosquitto(&format!(
+        "certfile {}\nkeyfile {}\n",
+        folder.path("own.pem").display(),
+        folder.path("key.pem").display()
+    ));
+    let table = |name| {
+        format!(
+            "[connectors.{name}]\nkind = 'mqtt-in'\nurl = 'mqtts://127.0.0.1:{}'\ntopic = 't'\nca_file = '{name}.pem'\n",
+            broker.port
+        )
+    };
+    let folder = folder.with("config.toml", table("own") + &table("other"));
+    let server = serve(&folder, "");
+    await_up(&server, &["own"]);
+    eventually("the other is refused", || metric(&server, "failures_total", "other") > 0.0);
+    assert_eq!(metric(&server, "up", "other"), 0.0);
+}
+
+fn with_nats<T>(broker: &Broker, work: impl AsyncFnOnce(jetstream::Context) -> T) -> T {
+    let connected = async { jetstream::new(async_nats::connect(format!("127.0.0.1:{}", broker.port)).await.unwrap()) };
+    tokio::runtime::Runtime::new().unwrap().block_on(async { work(connected.await).await })
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn nats_loses_and_doubles_nothing_when_the_broker_or_the_server_restarts() {
+    let mut broker = Broker::nats();
+    // So short that it is not JetStream that keeps repeats out.
+    let (name, duplicate_window) = ("OUT".to_owned(), Duration::from_millis(100));
+    let config = stream::Config { name, subjects: vec!["events.>".into()], duplicate_window, ..Default::default() };
+    with_nats(&broker, async |nats| drop(nats.create_stream(config).await.unwrap()));
+    let table = |way: &str, subject: &str| {
+        let (stream, port) = (way.to_uppercase(), broker.port);
+        format!(
+            "[connectors.{way}]\nkind = 'nats-{way}'\nurl = 'nats://127.0.0.1:{port}'\nstream = '{stream}'\nsubject = '{subject}'\n"
+        )
+    };
+    let folder =
+        Folder::new().with("config.toml", table("out", "events") + &table("in", "fleet.*") + "allow_queries = true");
+    let server = durable(&folder);
+    await_up(&server, &["in", "out"]);
+    let publish = |broker: &Broker, records: Vec<Json>| {
+        with_nats(broker, async |nats| {
+            for record in records {
+                nats.publish("fleet.a", record.to_string().into()).await.unwrap().await.unwrap();
+            }
+        })
+    };
+    publish(&broker, [zone()].into_iter().chain((0..400).map(crossing)).collect());
+    broker.restart();
+    publish(&broker, (400..800).map(crossing).collect());
+    eventually("it goes on", || server.connect().sync([]) > 400);
+    drop(server);
+    publish(&broker, (800..1200).map(crossing).collect());
+
+    // As if the server had taken these and died, and its cursor had not reached the disk.
+    with_nats(&broker, async |nats| {
+        let consumer: jetstream::consumer::PullConsumer =
+            nats.get_consumer_from_stream("rangewatch-in", "IN").await.unwrap();
+        let taken = consumer.fetch().max_messages(150).messages().await.unwrap();
+        assert_eq!(futures_util::StreamExt::count(taken).await, 150);
+    });
+    let cursor = std::fs::read_to_string(folder.path("data/cursors/out")).unwrap();
+    let history = cursor.split(':').next().unwrap();
+    std::fs::write(folder.path("data/cursors/out"), format!("{history}:0")).unwrap();
+
+    let server = durable(&folder);
+    eventually("all has come in", || server.connect().sync([]) == 1200);
+    assert_eq!(server.terminate(), Some(0));
+    let events = with_nats(&broker, async |nats| {
+        let (stream, mut events) = (nats.get_stream("OUT").await.unwrap(), Vec::new());
+        for seq in 1..=stream.cached_info().state.last_sequence {
+            let message = stream.get_raw_message(seq).await.unwrap();
+            let id = message.headers.get("Nats-Msg-Id").unwrap().as_str();
+            assert_eq!((message.subject.as_str(), id), ("events.zone", &*format!("{history}:{seq}")));
+            events.push(serde_json::from_slice(&message.payload).unwrap());
+        }
+        events
+    });
+    assert_crossings(&events, 1200);
+}
+
+/// Takes a request at a time, and checks its signature.
+struct Receiver(TcpListener);
+
+impl Receiver {
+    fn on(port: u16) -> Receiver {
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        Receiver(listener)
+    }
+
+    fn answer(&self, status: &str) -> Vec<Json> {
+        let mut accepted = None::<TcpStream>;
+        eventually("a request comes", || {
+            accepted = self.0.accept().ok().map(|(stream, _)| stream);
+            accepted.is_some()
+        });
+        let mut stream = BufReader::new(accepted.unwrap());
+        stream.get_ref().set_nonblocking(false).unwrap();
+        let lines = (&mut stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty());
+        let headers: HashMap<String, String> =
+            lines.filter_map(|line| line.split_once(": ").map(|(a, b)| (a.into(), b.into()))).collect();
+        let mut body = vec![0; headers["content-length"].parse().unwrap()];
+        stream.read_exact(&mut body).unwrap();
+        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, SECRET.as_bytes());
+        let tag = ring::hmac::sign(&key, &[headers["rangewatch-timestamp"].as_bytes(), b".", &body].concat());
+        let hex: String = tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        assert_eq!(headers["rangewatch-signature"], format!("sha256={hex}"));
+        write!(stream.get_mut(), "HTTP/1.1 {status}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").unwrap();
+        serde_json::from_slice::<Json>(&body).unwrap()["events"].as_array().unwrap().clone()
+    }
+}
+
+fn webhook_config(port: u16, more: &str) -> Folder {
+    let config = format!(
+        "[connectors.hook]\nkind = 'webhook'\nurl = 'http://127.0.0.1:{port}/in'\nsecret_file = 'secret'\n{more}"
+    );
+    Folder::new().with("secret", format!("{SECRET}\n")).with("config.toml", config)
+}
+
+#[test]
+fn a_webhook_is_retried_in_order_and_goes_on_after_a_restart() {
+    let port = free_port();
+    let (folder, receiver, mut seen) = (webhook_config(port, "batch = 40"), Receiver::on(port), Vec::new());
+    let server = durable(&folder);
+    server.connect().sync([zone()].into_iter().chain((0..100).map(crossing)));
+    let refused = receiver.answer("500 Oops");
+    assert_eq!(receiver.answer("302 Found\r\nlocation: /elsewhere"), refused);
+    assert_eq!(receiver.answer("204 No Content"), refused);
+    refused.into_iter().for_each(|event| note(&mut seen, event));
+    eventually("the cursor is stored", || {
+        std::fs::read_to_string(folder.path("data/cursors/hook")).unwrap().ends_with(&format!(":{}\n", seen.len()))
+    });
+
+    drop(receiver);
+    assert_eq!(server.connect().sync((100..300).map(crossing)), 300, "a sink that is down holds nobody up");
+    eventually("the lag shows", || metric(&server, "lag_events", "hook") == (300 - seen.len()) as f64);
+    drop(server);
+    let (receiver, _server) = (Receiver::on(port), durable(&folder));
+    while seen.len() < 300 {
+        let batch = receiver.answer("200 OK");
+        assert!(batch.len() <= 40 && batch[0]["seq"] == seen.len() + 1);
+        seen.extend(batch);
+    }
+    assert_crossings(&seen, 300);
+}
+
+#[test]
+fn a_webhook_that_was_down_too_long_is_told_of_the_gap() {
+    let port = free_port();
+    let folder = webhook_config(port, "queries = ['zone']");
+    let server = serve(&folder, &format!("{REPLAY} --retain 20"));
+    let mut sender = server.connect();
+    sender.sync([zone(), crossing(0)]);
+    eventually("it has failed", || metric(&server, "failures_total", "hook") > 0.0);
+    (0..10).for_each(|burst| assert!(sender.sync((1..=10).map(|n| crossing(burst * 10 + n))) > 0));
+    let receiver = Receiver::on(port);
+    assert_eq!(receiver.answer("200 OK").len(), 1);
+    let rest = receiver.answer("200 OK");
+    assert_eq!(rest[0], json!({"event": "gap", "from": 2, "to": 81}));
+    assert!(rest[1..].iter().map(|event| event["seq"].as_u64().unwrap()).eq(82..=101));
+    eventually("the gap is counted", || metric(&server, "gap_events_total", "hook") == 80.0);
+
+    let last =
+        sender.sync([json!({"op": "query", "id": "other", "rect": [0, 0, 10, 3]}), json!({"id": "a", "x": 1, "y": 1})]);
+    let batch = receiver.answer("200 OK");
+    assert!(last == 103 && batch.len() == 1 && batch[0]["query"] == "zone", "{batch:?}");
+}
+
+#[test]
+fn every_faulty_connector_is_named() {
+    let config = "[connectors]\na = {kind = 'mqtt'}\nb = {kind = 'mqtt-in', url = 'mqtt://127.0.0.1', topik = 't'}\n\
+        c = {kind = 'mqtt-out', url = 'mqtt://127.0.0.1', topic = 't/#'}\n'd\"' = {kind = 'webhook'}\n\
+        e = {kind = 'webhook', url = 'http://127.0.0.1', secret_file = 'none'}\nf = {kind = 'nats-in', url = 'nats://127.0.0.1'}";
+    let run =
+        Folder::new().with("config.toml", config).run(&format!("serve {ANY_PORTS} --config config.toml")).exits(1);
+    let run = run.says(&["\"a\"", "mqtt-in"]).says(&["\"b\"", "topik", "\"topic\""]).says(&["\"c\"", "wildcards"]);
+    run.says(&["\"d", "letters"]).says(&["\"e\"", "none"]).says(&["\"f\"", "\"stream\" is missing"]);
+}
