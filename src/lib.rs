@@ -6,6 +6,7 @@
 mod brokers;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 mod dssp;
 mod engine;
 mod formats;

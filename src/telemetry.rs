@@ -64,6 +64,11 @@ metrics! {
     CONNECTOR_REJECTED: Counter "connector_rejected_total" ["connector":] "Bad records in a connector's messages";
     CONNECTOR_LAG: Gauge "connector_lag_events" ["connector":] "How far a connector is behind";
     CONNECTOR_GAP: Counter "connector_gap_events_total" ["connector":] "Events that a connector could not deliver";
+    CLUSTER_SEQUENCE: Gauge "cluster_sequence" "The last message of records whose events are all published";
+    CLUSTER_BACKLOG: Gauge "cluster_backlog_messages" "On the first process: messages of records that no round has taken yet";
+    CLUSTER_DECODED: Counter "cluster_decoded_bytes_total" "Bytes of records that this process decoded";
+    EXCHANGED: Counter "cluster_exchanged_bytes_total" ["lane": "rows", "parcels", "events", "control"] "Bytes sent to other workers";
+    CLUSTER_RETRIES: Counter "cluster_retries_total" "Requests to NATS that failed, and were made again";
     LOG_WRITTEN: Counter "log_written_bytes_total" "Bytes appended to the log";
     LOG_SIZE: Gauge "log_bytes" "Bytes of log since the last checkpoint";
     LOG_SYNC: Histogram "log_sync_seconds" "Time to write a group commit and flush it to disk";

@@ -93,6 +93,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let opened = (0..args.connections.get()).map(open).collect::<anyhow::Result<Vec<_>>>()?;
     let (space, is_wall) = (opened[0].1, opened[0].2);
     let context = Context {
+        received: None,
         space,
         space_given: true,
         abilities: Arc::default(),

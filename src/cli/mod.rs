@@ -1,6 +1,7 @@
 //! The command line. It is public only so that the binary can reach it.
 
 mod bench;
+mod cluster;
 mod compare;
 mod config;
 mod demo;
@@ -18,6 +19,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
 use std::{fmt::Display, process::ExitCode};
 
+/// A stream of ever new warnings must not fill the terminal, or the memory.
+const MOST_NOTES: usize = 100;
+
 /// Continuous spatial queries over moving objects: locations stream in, exact changes stream out.
 #[derive(Parser)]
 #[command(name = "rangewatch", version)]
@@ -34,6 +38,15 @@ enum Command {
     /// Take locations and serve events over sockets and HTTP
     #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
     Serve(Box<serve::Args>),
+    /// Run one process of a cluster, between two JetStream streams
+    #[command(after_help = "Example:\n  rangewatch cluster --config cluster.toml --index 0")]
+    Cluster(cluster::Args),
+    /// Send locations and queries to a cluster
+    #[command(after_help = "Example:\n  rangewatch feed --config cluster.toml buses.csv --queries districts.geojson")]
+    Feed(Box<cluster::FeedArgs>),
+    /// Print the events of a cluster
+    #[command(after_help = "Example:\n  rangewatch tail --config cluster.toml --follow")]
+    Tail(cluster::TailArgs),
     /// Show what each device scheme would save on a trace
     #[command(
         after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --reorder all --html schemes.html"
@@ -57,6 +70,14 @@ enum Command {
     /// Print a pipeline as a Mermaid flowchart
     #[command(after_help = "Example:\n  rangewatch graph dis")]
     Graph(graph::Args),
+    /// Print a script that completes these commands in a shell
+    #[command(
+        after_help = "Example:\n  rangewatch completions bash > ~/.local/share/bash-completion/completions/rangewatch"
+    )]
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Exits with 0, 1 for a failure, or 2 for wrong usage.
@@ -67,6 +88,10 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
         Command::Serve(args) => with_config(*args).and_then(serve::execute),
+        Command::Cluster(args) => cluster::execute(args),
+        Command::Feed(args) => cluster::feed(*args),
+        Command::Tail(args) => cluster::tail(args),
+        Command::Completions { shell } => completions(shell),
         Command::Compare(args) => compare::execute(*args),
         Command::Devices(args) => devices::execute(*args),
         Command::Demo(args) => demo::execute(args),
@@ -86,6 +111,13 @@ pub fn main() -> ExitCode {
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
         }
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // The library panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "rangewatch", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }
 
 /// Parses the command line again, with the settings of the config file that it leaves open.

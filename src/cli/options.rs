@@ -67,24 +67,33 @@ impl EngineOptions {
         let (space, space_given) = (self.space.unwrap_or_default(), self.space.is_some());
         let settings =
             Settings { space, ttl: self.ttl.map(Into::into), max_speed: self.max_speed, ..Settings::default() };
-        let mut context = Context { space, space_given, abilities, max_ahead, default_attrs: None };
+        let mut context = Context { received: None, space, space_given, abilities, max_ahead, default_attrs: None };
 
         // A query that the pipeline cannot answer is the better thing to be told of first.
-        let (mut queries, mut errors, mut attrs) = (Vec::new(), Vec::new(), BTreeSet::<Id>::new());
-        for path in &self.queries {
-            let file = read_queries(path, self.query_id.as_deref(), input, &context);
-            file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
-            attrs.extend(file.block.queries().flat_map(|query| query.attribute_names()).cloned());
-            errors.extend(file.errors);
-            queries.push(file.block);
-        }
-        if !errors.is_empty() {
-            return Err(faults(errors));
-        }
+        let queries = load_queries(&self.queries, self.query_id.as_deref(), input, &context)?;
+        let attrs: BTreeSet<Id> =
+            queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
         topology.check(&settings).map_err(Usage)?;
         context.default_attrs = Some(attrs.into_iter().collect());
         Ok(Plan { topology, settings, workers: workers(self.workers), context, queries })
     }
+}
+
+/// Prints the files' warnings, and fails with all their errors.
+pub(super) fn load_queries(
+    paths: &[PathBuf],
+    query_id: Option<&str>,
+    input: &InputOptions,
+    context: &Context,
+) -> anyhow::Result<Vec<Block>> {
+    let (mut queries, mut errors) = (Vec::new(), Vec::new());
+    for path in paths {
+        let file = read_queries(path, query_id, input, context);
+        file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+        errors.extend(file.errors);
+        queries.push(file.block);
+    }
+    if errors.is_empty() { Ok(queries) } else { Err(faults(errors)) }
 }
 
 /// A name that is neither built in nor a file is wrong usage; a faulty file is a failure.

@@ -1,49 +1,70 @@
-//! A whole trace in memory, for the commands that go through one more than once or at their own pace.
+//! Reads an input on the caller's thread, for the commands that do not go at the engine's pace.
 
 use super::say;
 use crate::dssp::{Reorder, Window};
 use crate::formats::{Context, Fault, Framer, InputOptions, Reader, RejectLog};
 use crate::model::Block;
 use anyhow::{Context as _, bail};
+use std::io::{self, Read};
 use std::{collections::HashSet, fs::File, path::Path, sync::Arc};
 
-/// Bad records are reported and skipped.
+/// Gives each block to `take`. Bad records are reported and skipped. `-` is stdin.
+pub(super) fn read(
+    path: &Path,
+    options: &InputOptions,
+    context: &Context,
+    mut take: impl FnMut(Block) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (name, bytes): (String, Box<dyn Read + Send>) = match path.display().to_string() {
+        name if name == "-" => ("stdin".into(), Box::new(io::stdin())),
+        name => (name.clone(), Box::new(File::open(path).context(name)?)),
+    };
+    let mut reader = Reader::new(bytes, Framer::new(&name, options, context));
+    let (mut records, mut rejects, mut notes, mut lines) = (0, RejectLog::new(None)?, HashSet::new(), 0);
+    while let Some(chunk) = reader.next_chunk().context(name.clone())? {
+        let mut block = Block::default();
+        let decoded = chunk.decode(&mut block);
+        for note in decoded.notes {
+            if notes.len() < super::MOST_NOTES && notes.insert(note.clone()) {
+                say(format_args!("note: {name}: {note}"));
+            }
+        }
+        for reject in &decoded.rejects {
+            if reject.fault == Fault::Fatal {
+                block.truncate(reject.row);
+                take(block)?;
+                bail!("{name}:{}: {}", lines + reject.line, reject.cause);
+            }
+            rejects.record(&name, lines + reject.line, reject)?.into_iter().for_each(say);
+        }
+        (lines, records) = (lines + decoded.lines, records + block.len());
+        take(block)?;
+    }
+    rejects.finish()?.iter().for_each(say);
+    if records == 0 {
+        bail!("{name}: it holds no usable record");
+    }
+    Ok(())
+}
+
+/// A whole trace in memory, in order of time.
 pub(super) fn load(
     path: &Path,
     options: &InputOptions,
     context: &Context,
     window: Option<Window>,
 ) -> anyhow::Result<Vec<Arc<Block>>> {
-    let name = path.display().to_string();
-    let mut reader =
-        Reader::new(Box::new(File::open(path).context(name.clone())?), Framer::new(&name, options, context));
-    let (mut blocks, mut rejects, mut notes, mut lines) = (Vec::new(), RejectLog::new(None)?, HashSet::new(), 0);
-    while let Some(chunk) = reader.next_chunk().context(name.clone())? {
-        let mut block = Block::default();
-        let decoded = chunk.decode(&mut block);
-        decoded
-            .notes
-            .into_iter()
-            .filter(|note| notes.insert(note.clone()))
-            .for_each(|note| say(format_args!("note: {name}: {note}")));
-        for reject in &decoded.rejects {
-            if reject.fault == Fault::Fatal {
-                bail!("{name}:{}: {}", lines + reject.line, reject.cause);
-            }
-            rejects.record(&name, lines + reject.line, reject)?.into_iter().for_each(say);
-        }
-        lines += decoded.lines;
+    let mut blocks = Vec::new();
+    read(path, options, context, |block| {
         blocks.extend((!block.is_empty()).then_some(block));
-    }
-    if blocks.is_empty() {
-        bail!("{name}: it holds no usable record");
-    }
+        Ok(())
+    })?;
     if let Some(mut reorder) = window.map(Reorder::new) {
         blocks.drain(..).for_each(|block| reorder.push(block));
         blocks.extend(std::iter::from_fn(|| reorder.pop(true)));
     }
     if !blocks.iter().flat_map(Block::times).filter_map(|t| t.known()).is_sorted() {
-        bail!("{name}: devices need their trace in order of time; --reorder all sorts it");
+        bail!("{}: devices need their trace in order of time; --reorder all sorts it", path.display());
     }
     Ok(blocks.into_iter().map(Arc::new).collect())
 }

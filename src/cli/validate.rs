@@ -26,7 +26,7 @@ pub(super) struct Args {
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let abilities = Arc::new(options::pipeline(&args.pipeline)?.abilities());
     let (space, space_given) = (args.space.unwrap_or_default(), args.space.is_some());
-    let context = Context { space, space_given, abilities, max_ahead: None, default_attrs: None };
+    let context = Context { received: None, space, space_given, abilities, max_ahead: None, default_attrs: None };
     let mut errors = Vec::new();
     for name in &args.files {
         let is_pipeline =

@@ -98,6 +98,10 @@ impl Catalog {
         self.entries.len()
     }
 
+    pub fn queries(&self) -> impl Iterator<Item = &Arc<Standing>> {
+        self.entries.values().filter_map(|entry| entry.registered.as_ref())
+    }
+
     pub fn has_nearest(&self) -> bool {
         self.nearest > 0
     }

@@ -8,7 +8,7 @@ use std::{ops::Range, sync::Arc};
 pub(crate) type QueryNo = u32;
 
 /// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub(crate) struct When(u64);
 
 impl When {

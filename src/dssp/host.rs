@@ -9,14 +9,14 @@ use super::{Epoch, Message, Output, Pe, Report, Role, Settings, Setup, Topology,
 use std::{collections::VecDeque, mem, ops::RangeInclusive, sync::Arc, time::Instant};
 
 pub(crate) struct Parcel {
-    edge: usize,
-    sender: usize,
-    batches: Vec<Box<dyn Batch>>,
+    pub(super) edge: usize,
+    pub(super) sender: usize,
+    pub(super) batches: Vec<Box<dyn Batch>>,
     /// Some PE wants another round.
-    again: bool,
-    is_last: bool,
+    pub(super) again: bool,
+    pub(super) is_last: bool,
     /// The step and the beat.
-    pace: (usize, u32),
+    pub(super) pace: (usize, u32),
 }
 
 struct Shard {

@@ -3,6 +3,7 @@
 //! Nothing here has a thread, a socket or a clock. A runtime supplies those.
 
 mod catalog;
+mod codec;
 mod epoch;
 mod host;
 mod output;
@@ -14,6 +15,7 @@ mod topology;
 mod wiring;
 
 pub(crate) use catalog::Registration;
+pub(crate) use codec::{Codec, Codecs};
 pub(crate) use epoch::{Epoch, QueryChange, QueryNo, Step, When};
 pub(crate) use host::{Host, Parcel};
 pub(crate) use output::{Output, Report, Tally, Traffic};

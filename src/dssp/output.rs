@@ -144,12 +144,17 @@ impl Output {
 
     /// The events in their final order: section by section, and within one, shard by shard.
     pub fn runs(&self) -> impl Iterator<Item = (&EventBatch, Range<usize>)> {
+        self.sections().map(|(_, events, rows)| (events, rows))
+    }
+
+    /// As [`runs`](Self::runs), each with its step and phase.
+    pub fn sections(&self) -> impl Iterator<Item = ((u64, u8), &EventBatch, Range<usize>)> {
         let mut runs = Vec::new();
         for report in &self.reports {
             let starts = [0].into_iter().chain(report.sections.iter().map(|&(_, end)| end));
             runs.extend(starts.zip(&report.sections).map(|(start, &(rank, end))| (rank, &report.events, start..end)));
         }
         runs.sort_by_key(|(rank, ..)| *rank);
-        runs.into_iter().map(|(_, events, rows)| (events, rows))
+        runs.into_iter().map(|(rank, events, rows)| ((rank >> 8, rank as u8), events, rows))
     }
 }

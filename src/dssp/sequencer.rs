@@ -3,7 +3,7 @@
 use super::Errand;
 use super::catalog::{Catalog, Registration};
 use super::epoch::{Epoch, Step};
-use crate::model::{Block, Control, Time};
+use crate::model::{Block, Control, Standing, Time};
 use std::{ops::Range, sync::Arc};
 
 /// Enough that a cell has several moves in one epoch, and so is fetched from memory once for them all.
@@ -76,6 +76,14 @@ impl Sequencer {
 
     pub fn registered_queries(&self) -> usize {
         self.catalog.registered()
+    }
+
+    pub fn queries(&self) -> impl Iterator<Item = &Arc<Standing>> {
+        self.catalog.queries()
+    }
+
+    pub fn has_open_step(&self) -> bool {
+        self.open.is_some()
     }
 
     pub fn clock(&self) -> Time {

@@ -13,6 +13,8 @@ pub(crate) struct Settings {
     /// In units of distance a second.
     pub max_speed: Option<f64>,
     pub link: Link,
+    /// Whether a host sees only the rows of its own objects, and blanks for the others.
+    pub is_input_split: bool,
 }
 
 /// What lies between a pipeline and its devices.

@@ -11,6 +11,7 @@ mod options;
 mod output;
 mod places;
 mod queries;
+mod records;
 mod rejects;
 mod split;
 mod table;
@@ -22,6 +23,7 @@ pub(crate) use framer::{Framer, InputError, Reader};
 pub(crate) use options::{Context, Format, InputOptions};
 pub(crate) use output::{Encoder, OutputOptions};
 pub(crate) use queries::{parse_queries, read_queries};
+pub(crate) use records::Written;
 pub(crate) use rejects::{Fault, Reject, RejectLog};
 pub(crate) use unpack::{read_text, unpacked};
 

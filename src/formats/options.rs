@@ -103,12 +103,14 @@ pub(crate) struct Context {
     pub max_ahead: Option<Duration>,
     /// The fields that are kept as attributes when `--attrs` is not given; `None` keeps all.
     pub default_attrs: Option<Vec<Id>>,
+    /// The time that `max_ahead` counts from, if not from now.
+    pub received: Option<Time>,
 }
 
 impl Context {
-    /// As of now.
     pub fn rules(&self) -> Rules {
-        let horizon = self.max_ahead.map_or(Time::NEVER, |ahead| Time::now().plus(ahead.into()));
+        let horizon =
+            self.max_ahead.map_or(Time::NEVER, |ahead| self.received.unwrap_or_else(Time::now).plus(ahead.into()));
         Rules { space: self.space, horizon, abilities: self.abilities.clone() }
     }
 }

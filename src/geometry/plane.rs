@@ -1,7 +1,7 @@
 //! Points and axis-aligned boxes, in coordinates of either space.
 
 /// Longitude and latitude in degrees, or `x` and `y` on the plane.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Point {
     pub x: f64,
     pub y: f64,

@@ -4,7 +4,10 @@ use super::{Area, Disc, Point, Rect, Sieve};
 use std::sync::Arc;
 
 /// Where a position lies with respect to a shape and its margin.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde_repr::Serialize_repr, serde_repr::Deserialize_repr,
+)]
+#[repr(u8)]
 pub(crate) enum Level {
     Out,
     /// Outside the shape but within its margin: a member stays, and nobody enters.

@@ -82,7 +82,7 @@ impl<'de> Deserialize<'de> for Value {
 }
 
 /// An immutable set of attributes, sorted by name. It is one pointer, and clones share their entries.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Attrs(Option<Arc<Vec<(Id, Value)>>>);
 
 impl Attrs {

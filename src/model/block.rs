@@ -67,6 +67,17 @@ impl Block {
         self.uplinks.binary_search_by_key(&(row as u32), |(row, _)| *row).ok().map(|index| &self.uplinks[index].1)
     }
 
+    /// Holds the place of a row that another process has. `key` must be that of another shard.
+    pub fn push_blank(&mut self, t: Time, key: u32) {
+        self.keys.push(key);
+        self.times.push(t);
+        self.rows.push(Row { id: Id::default(), at: Point::NOWHERE });
+    }
+
+    pub fn control(&self, row: usize) -> Option<&Control> {
+        self.controls.binary_search_by_key(&(row as u32), |(row, _)| *row).ok().map(|index| &self.controls[index].1)
+    }
+
     pub fn push_remove(&mut self, id: Id, t: Time) {
         self.push_position(id, t, Point::NOWHERE);
     }
@@ -91,9 +102,8 @@ impl Block {
     /// Appends a row of another block.
     pub fn push_copy(&mut self, source: &Block, row: usize) {
         let (Row { id, at }, t) = (&source.rows[row], source.times[row]);
-        if id.is_empty() {
-            let index = source.controls.partition_point(|(at, _)| (*at as usize) < row);
-            return self.push_control(source.controls[index].1.clone(), t);
+        if let Some(control) = id.is_empty().then(|| source.control(row)).flatten() {
+            return self.push_control(control.clone(), t);
         }
         self.uplinks.extend(source.uplink(row).map(|uplink| (self.rows.len() as u32, uplink.clone())));
         self.push_position(id.clone(), t, *at);

@@ -30,7 +30,8 @@ impl EventKind {
 }
 
 /// Why an object left an answer, when it was not by moving or by its attributes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Reason {
     /// The query is no longer active, or lost its focal object.

@@ -26,7 +26,7 @@ pub use record::Record;
 pub(crate) use record::{MAX_ID_BYTES, Rules, check_id};
 pub(crate) use standing::{Abilities, Feature, Focus, Form, Standing};
 pub use time::Time;
-pub(crate) use time::{Span, parse_duration};
+pub(crate) use time::{ExactTime, Span, parse_duration};
 
 /// `"; did you mean …?"` with the known word closest to `word`, or the list of them if none is close.
 pub(crate) fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {

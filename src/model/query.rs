@@ -1,6 +1,6 @@
 //! A query as its user wrote it.
 
-use super::{Filter, Id, Time, parse_duration, suggestion};
+use super::{ExactTime, Filter, Id, Time, parse_duration, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
 use serde_json::Value as Json;
 use std::{fmt, str::FromStr, time::Duration};
@@ -214,12 +214,8 @@ fn write_geometry<S: Serializer>(polygons: &Option<Vec<Rings>>, serializer: S) -
     map.end()
 }
 
-/// A far time is written as a date, because as a number it would be rounded, or read back as milliseconds.
 fn write_time<S: Serializer>(t: &Option<Time>, serializer: S) -> Result<S::Ok, S::Error> {
-    match t.filter(|t| t.seconds().abs() > 4e9).and_then(|t| jiff::Timestamp::from_microsecond(t.micros()).ok()) {
-        Some(far) => serializer.collect_str(&far),
-        None => t.serialize(serializer),
-    }
+    t.map(ExactTime).serialize(serializer)
 }
 
 impl<'de> Deserialize<'de> for Query {

@@ -3,6 +3,8 @@
 use super::query::Rings;
 use super::{Filter, Id, Query, Span, Time, check_id};
 use crate::geometry::{Area, Disc, Piece, Point, Polygon, Rect, Shape, Space};
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use std::sync::Arc;
 
 /// The most neighbours that a query may ask for.
@@ -170,6 +172,23 @@ impl Standing {
              to cross the antimeridian, continue past 180 (170 to 190)",
             self.id
         ))
+    }
+}
+
+/// Only a nearest query travels in messages. Nothing of it depends on the space, once it has been checked.
+impl Serialize for Standing {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        debug_assert!(matches!(self.form, Form::Nearest { .. }));
+        let definition = rmp_serde::to_vec_named(&self.definition).map_err(ser::Error::custom)?;
+        (&self.id, Bytes::from(definition)).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Standing {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Standing, D::Error> {
+        let (id, definition) = <(Id, Bytes)>::deserialize(deserializer)?;
+        let query = rmp_serde::from_slice(&definition).map_err(de::Error::custom)?;
+        Standing::new(id, query, Space::Plane).map_err(de::Error::custom)
     }
 }
 

@@ -148,6 +148,19 @@ impl Serialize for Time {
     }
 }
 
+/// Writes a far time as a date, because as a number it would be rounded, or read back as milliseconds.
+#[derive(Clone, Copy)]
+pub(crate) struct ExactTime(pub Time);
+
+impl Serialize for ExactTime {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match jiff::Timestamp::from_microsecond(self.0.micros()) {
+            Ok(far) if self.0.seconds().abs() > 4e9 => serializer.collect_str(&far),
+            _ => self.0.serialize(serializer),
+        }
+    }
+}
+
 /// From an epoch number in seconds, milliseconds, microseconds or nanoseconds, or an ISO 8601 date.
 impl<'de> Deserialize<'de> for Time {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Time, D::Error> {

@@ -1,7 +1,9 @@
 //! The runtimes that host a pipeline's PEs.
 
 mod actors;
+mod dataflow;
 mod inline;
 
 pub(crate) use actors::{Failure, Outputs, Pending, Pool, Workers};
+pub(crate) use dataflow::{DataflowHost, Lane};
 pub(crate) use inline::Inline;

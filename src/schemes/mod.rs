@@ -11,6 +11,7 @@ mod station;
 
 pub(crate) use devices::Capabilities;
 pub use devices::Device;
+pub(crate) use dis::CODECS;
 
 use crate::dssp::{Kind, Topology};
 use crate::model::{Span, suggestion};

@@ -93,7 +93,7 @@ pub(crate) fn log(line: impl Display) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
-fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
+pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build()
 }
 
@@ -242,7 +242,7 @@ impl Server {
 
 /// The handlers are in place once this returns, before the future is first polled.
 #[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     Ok(async move {
@@ -254,16 +254,19 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 }
 
 #[cfg(windows)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;
     Ok(async move { interrupt.recv().await.unwrap_or_default() })
 }
 
-/// Serves only `/metrics`, for as long as the result is kept. For commands other than `serve`.
-pub(crate) fn serve_metrics(address: SocketAddr) -> anyhow::Result<(SocketAddr, tokio::runtime::Runtime)> {
+/// Serves only `/metrics` and `/healthz`, for as long as the result is kept. For commands other than `serve`.
+pub(crate) fn serve_metrics(
+    address: SocketAddr,
+    health: impl Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
+) -> anyhow::Result<(SocketAddr, tokio::runtime::Runtime)> {
     let (runtime, metrics) = (runtime(1)?, telemetry::install()?);
     let listener = runtime.block_on(tokio::net::TcpListener::bind(address))?;
     let address = listener.local_addr()?;
-    runtime.spawn(axum::serve(listener, http::metrics_only(metrics, address.ip().is_loopback())).into_future());
+    runtime.spawn(axum::serve(listener, http::metrics_only(metrics, health, address.ip().is_loopback())).into_future());
     Ok((address, runtime))
 }

@@ -116,8 +116,22 @@ impl Checkpoint {
         parts.map(|part| write_frame(to, &part)).sum::<io::Result<u64>>().map(|rest| header + rest)
     }
 
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.write(&mut bytes).expect("a Vec takes any bytes");
+        bytes
+    }
+
+    /// Errors call it by `name`.
+    pub fn from_bytes(name: &str, bytes: Vec<u8>, rules: &Rules) -> Result<Checkpoint, Error> {
+        Checkpoint::from_frames(Frames::of_bytes(name.as_ref(), bytes), name.as_ref(), rules)
+    }
+
     pub(super) fn read(path: &Path, rules: &Rules) -> Result<Checkpoint, Error> {
-        let mut frames = Frames::open(path)?;
+        Checkpoint::from_frames(Frames::open(path)?, path, rules)
+    }
+
+    fn from_frames(mut frames: Frames, path: &Path, rules: &Rules) -> Result<Checkpoint, Error> {
         let next = |frames: &mut Frames| match frames.next()? {
             Next::Frame(payload) => Ok(payload),
             Next::End | Next::Torn => Err(frames.damage("it ends too early")),

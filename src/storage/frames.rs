@@ -28,7 +28,7 @@ pub(super) enum Next {
 
 pub(super) struct Frames {
     path: PathBuf,
-    file: BufReader<File>,
+    file: Box<dyn Read>,
     size: u64,
     /// Where the frame that was asked for last begins, and where the next does.
     pub offset: u64,
@@ -39,7 +39,18 @@ impl Frames {
     pub fn open(path: &Path) -> Result<Frames, Error> {
         let open = || File::open(path).and_then(|file| Ok((file.metadata()?.len(), BufReader::new(file))));
         let (size, file) = open().map_err(|error| Error::at(path, error))?;
-        Ok(Frames { path: path.into(), file, size, offset: 0, next_offset: 0 })
+        Ok(Frames { path: path.into(), file: Box::new(file), size, offset: 0, next_offset: 0 })
+    }
+
+    /// Errors call it by `name`.
+    pub fn of_bytes(name: &Path, bytes: Vec<u8>) -> Frames {
+        Frames {
+            path: name.into(),
+            size: bytes.len() as u64,
+            file: Box::new(io::Cursor::new(bytes)),
+            offset: 0,
+            next_offset: 0,
+        }
     }
 
     /// An error about the frame that was asked for last.

@@ -51,10 +51,31 @@ pub fn without(event: &Json, key: &str) -> Json {
         .collect()
 }
 
+/// The body of a reply, whatever its status. `None` if nothing listens.
+pub fn fetch(address: &str, path: &str) -> Option<String> {
+    let (mut stream, mut reply) = (TcpStream::connect(address).ok()?, String::new());
+    write!(stream, "GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n")
+        .and_then(|()| stream.read_to_string(&mut reply))
+        .ok()?;
+    Some(reply.split_once("\r\n\r\n")?.1.into())
+}
+
+/// `name` includes its labels.
+pub fn metric_in(text: &str, name: &str) -> f64 {
+    let value = text.lines().find_map(|line| line.strip_prefix(&format!("rangewatch_{name} ")));
+    value.unwrap_or_else(|| panic!("no metric {name}")).parse().unwrap()
+}
+
 /// Dropping it is `kill -9`.
 pub struct Process(pub Child);
 
 impl Process {
+    /// Gives the exit code and stderr.
+    pub fn wait(&mut self) -> (Option<i32>, String) {
+        eventually("the process ends", || self.0.try_wait().unwrap().is_some());
+        (self.0.wait().unwrap().code(), std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap())
+    }
+
     /// Sends SIGTERM, and gives the exit code.
     pub fn terminate(&mut self) -> Option<i32> {
         let command = format!("kill -TERM {}", self.0.id());
@@ -139,11 +160,8 @@ impl Server {
         reply
     }
 
-    /// `name` includes its labels.
     pub fn metric(&self, name: &str) -> f64 {
-        let text = self.ok("GET /metrics", "");
-        let value = text.as_str().unwrap().lines().find_map(|line| line.strip_prefix(&format!("rangewatch_{name} ")));
-        value.unwrap_or_else(|| panic!("no metric {name}")).parse().unwrap()
+        metric_in(self.ok("GET /metrics", "").as_str().unwrap(), name)
     }
 
     /// Sends SIGTERM, and gives the exit code.

@@ -3,8 +3,8 @@
 use crate::common::binary::Folder;
 use crate::common::server::*;
 use serde_json::{Value as Json, json};
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -17,14 +17,6 @@ fn panel_queries() -> Vec<String> {
         .flat_map(|board| board["panels"].as_array().unwrap().clone())
         .flat_map(|panel| panel["targets"].as_array().unwrap().clone());
     targets.map(|target| target["expr"].as_str().unwrap().to_owned()).collect()
-}
-
-fn get(address: &str, path: &str) -> Option<String> {
-    let (mut stream, mut reply) = (TcpStream::connect(address).ok()?, String::new());
-    write!(stream, "GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n")
-        .and_then(|()| stream.read_to_string(&mut reply))
-        .ok()?;
-    Some(reply.split_once("\r\n\r\n")?.1.into())
 }
 
 #[test]
@@ -58,7 +50,7 @@ fn run_serves_metrics_too() {
     let note = BufReader::new(run.0.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap();
     let address = note.split('/').nth(2).unwrap();
     writeln!(run.0.stdin.as_mut().unwrap(), "{}\n{}", zone(), report("a", 1, 5)).unwrap();
-    eventually("the event is counted", || get(address, "/metrics").unwrap().contains("rangewatch_events_total 1\n"));
+    eventually("the event is counted", || fetch(address, "/metrics").unwrap().contains("rangewatch_events_total 1\n"));
 }
 
 #[test]
@@ -103,7 +95,7 @@ fn prometheus_has_data_for_every_panel_and_accepts_the_rules() {
             t += 1;
             sender.sync([report("probe", t, t % 100)]);
             let reply =
-                get(&address, &format!("/api/v1/query?query={encoded}")).and_then(|body| body.parse::<Json>().ok());
+                fetch(&address, &format!("/api/v1/query?query={encoded}")).and_then(|body| body.parse::<Json>().ok());
             reply.is_some_and(|reply| {
                 reply["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")
             })

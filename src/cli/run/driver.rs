@@ -12,9 +12,6 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use indicatif::ProgressBar;
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-/// A stream of ever new warnings must not fill the terminal, or the memory.
-const MOST_NOTES: usize = 100;
-
 /// What the driver has counted.
 #[derive(Default)]
 pub(super) struct Intake {
@@ -146,7 +143,7 @@ impl Driver {
     }
 
     fn note(&mut self, note: String) {
-        if self.notes.len() < MOST_NOTES && self.notes.insert(note.clone()) {
+        if self.notes.len() < crate::cli::MOST_NOTES && self.notes.insert(note.clone()) {
             self.progress.suspend(|| crate::cli::say(format_args!("note: {note}")));
         }
     }

@@ -65,7 +65,11 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let stats_file = args.stats.as_ref().map(create).transpose()?;
     let rejects = RejectLog::new(args.rejects.as_deref()).context("cannot write the file of --rejects")?;
 
-    let metrics = args.metrics.map(crate::server::serve_metrics).transpose().context("cannot listen on --metrics")?;
+    let metrics = args
+        .metrics
+        .map(|address| crate::server::serve_metrics(address, || Ok(())))
+        .transpose()
+        .context("cannot listen on --metrics")?;
     metrics.iter().for_each(|(address, _)| super::say(format_args!("note: metrics are at http://{address}/metrics")));
     let has_devices = plan.topology.has(Role::Devices);
     let (workers, outputs) = Workers::start(&plan.topology, &plan.settings, plan.workers)?;

@@ -12,6 +12,7 @@ type Report = (String, Option<Time>, [f64; 2]);
 /// The reports, and the lines of the bad records.
 fn read(bytes: &[u8], rng: &mut Rng) -> (Vec<Report>, Vec<u64>) {
     let context = Context {
+        received: None,
         space: Space::Plane,
         space_given: true,
         abilities: Default::default(),

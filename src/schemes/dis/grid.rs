@@ -113,7 +113,7 @@ impl GridPe {
             params,
             ttl: setup.settings.ttl,
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
-            sample: Sample::default(),
+            sample: Sample::new(if setup.settings.is_input_split { setup.hosts } else { 1 }),
             demands: BTreeMap::new(),
             records: 0,
             next_review: 0,

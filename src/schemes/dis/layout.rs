@@ -7,6 +7,7 @@
 use crate::dssp::{Key, Message, Shards, shard_of};
 use crate::geometry::{Point, Rect};
 use crate::model::{Attrs, Filter, Id, Value};
+use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 use std::{ops::RangeInclusive, sync::Arc};
 
@@ -116,7 +117,7 @@ impl Patch {
 }
 
 /// Square cells whose side is a power of two, so that scaling a coordinate never rounds.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Grid {
     scale: f64,
     unit: f64,
@@ -172,7 +173,7 @@ impl Grid {
 }
 
 /// Attribute names that have layers.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct NameSet {
     /// Sorted.
     pub names: Vec<Id>,
@@ -180,7 +181,7 @@ pub(super) struct NameSet {
     pub coarser: i32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Layout {
     /// When this changes, everything is filed anew.
     pub version: u64,

@@ -4,10 +4,12 @@ use super::layout::Layer;
 use crate::dssp::{Message, QueryNo, When};
 use crate::geometry::{Disc, Point, Shape, Space};
 use crate::model::{Attrs, Id, Standing};
+use serde::{Deserialize, Serialize};
+use serde_repr::{Deserialize_repr, Serialize_repr};
 use std::sync::Arc;
 
 /// Work for CellPE, caused by one object. The order of the fields is fixed, so that both ends can be prefetched.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[repr(C)]
 pub(super) struct Op {
     pub when: When,
@@ -29,7 +31,8 @@ pub(super) struct Op {
 
 const _: () = assert!(size_of::<Layer>() == size_of::<QueryNo>() && size_of::<Op>() == 80);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize_repr, Deserialize_repr)]
+#[repr(u8)]
 pub(super) enum OpKind {
     /// The object appeared, moved, changed or went.
     Move,
@@ -63,7 +66,7 @@ impl Message for Op {
 }
 
 /// The centre of a nearest answer is now `at`; [`Point::NOWHERE`] ends the answer.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Aim {
     pub when: When,
     pub no: QueryNo,
@@ -79,7 +82,7 @@ impl Message for Aim {
 }
 
 /// The edge of a circle of candidates, in the order of the list: by measure, and then by id.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Bound {
     pub measure: f64,
     /// The last id that counts at exactly that measure, if some do not. It keeps a pile of objects out.
@@ -98,7 +101,7 @@ impl Bound {
 }
 
 /// The objects that a nearest answer keeps track of.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Circle {
     pub center: Point,
     pub bound: Bound,
@@ -115,13 +118,13 @@ impl Circle {
 }
 
 /// Where sightings go: the hash that picks a shard of NearestPE, and the answer's slot there.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Address {
     pub hash: u32,
     pub slot: u32,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Request {
     /// Wants about `count` nearest objects within the circle, and what they did after `step`.
     Search {
@@ -146,7 +149,7 @@ impl Message for Request {
 }
 
 /// News for a nearest answer.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Sighting {
     pub slot: u32,
     pub kind: Seen,
@@ -156,7 +159,8 @@ pub(super) struct Sighting {
 }
 
 /// At one moment, they apply in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize_repr, Deserialize_repr)]
+#[repr(u8)]
 pub(super) enum Seen {
     /// A search got no further than a [`Bound`]: its measure is `at.x`, and its last id is `id` unless that is empty.
     Reached,

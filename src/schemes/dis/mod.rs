@@ -24,3 +24,19 @@ pub(super) use cell::CELL;
 pub(super) use entrance::ENTRANCE;
 pub(super) use grid::GRID;
 pub(super) use nearest::NEAREST;
+
+use super::query;
+use crate::dssp::Codec;
+use std::sync::Arc;
+
+/// The streams that can cross between processes.
+pub(crate) const CODECS: &[Codec] = &[
+    Codec::of::<Arc<layout::Layout>>(),
+    Codec::of::<messages::Op>(),
+    Codec::of::<messages::Aim>(),
+    Codec::of::<messages::Request>(),
+    Codec::of::<messages::Sighting>(),
+    Codec::of::<query::Change>(),
+    Codec::of::<query::Notice>(),
+    Codec::of::<query::Ranking>(),
+];

@@ -15,14 +15,19 @@ const FEWEST_CELLS: f64 = 16.0;
 const MOST_CELLS: f64 = 8192.0;
 
 /// The objects whose hash has its low `halvings` bits clear.
-#[derive(Default)]
 pub(super) struct Sample {
+    /// It is shown one in this many objects.
+    stride: u64,
     halvings: u32,
     /// With the clock at their last report.
     members: BTreeMap<u32, (Point, Time)>,
 }
 
 impl Sample {
+    pub fn new(stride: usize) -> Sample {
+        Sample { stride: stride as u64, halvings: 0, members: BTreeMap::new() }
+    }
+
     pub fn observe(&mut self, epoch: &Epoch) {
         let (block, clock) = (&epoch.block, epoch.steps[epoch.steps.len() - 1].clock);
         for (&key, row) in block.keys()[epoch.rows()].iter().zip(&block.rows()[epoch.rows()]) {
@@ -59,7 +64,7 @@ impl Sample {
 
     /// An estimate of the number of objects.
     pub fn population(&self) -> u64 {
-        (self.members.len() as u64) << self.halvings
+        (self.members.len() as u64 * self.stride) << self.halvings
     }
 
     /// The side of a cell that holds about `wanted` objects where the typical object is. `None` if all coincide.
@@ -72,7 +77,7 @@ impl Sample {
             let mut gaps: Vec<f64> = points.iter().map(gap).filter(|&gap| gap > 0.0).collect();
             let rank = gaps.len().min(NEIGHBOUR).checked_sub(1)?;
             let gap = *gaps.select_nth_unstable_by(rank, f64::total_cmp).1;
-            Some(2.0 * gap * (wanted / ((rank + 1) << self.halvings) as f64).sqrt())
+            Some(2.0 * gap * (wanted / (((rank as u64 + 1) * self.stride) << self.halvings) as f64).sqrt())
         };
         let mut sides: Vec<f64> = points.iter().take(PROBES).filter_map(side_around).collect();
         sides.sort_unstable_by(f64::total_cmp);

@@ -5,6 +5,7 @@
 use crate::dssp::{Message, QueryNo, When};
 use crate::geometry::{Level, Point};
 use crate::model::{Id, Reason};
+use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 
 /// Partitions the answers, and orders their events within a step.
@@ -34,7 +35,7 @@ impl AddAssign for Delta {
 }
 
 /// An object's level in an answer changed. A move from cell to cell may be told as two halves.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Change {
     pub when: When,
     pub no: QueryNo,
@@ -62,7 +63,7 @@ impl Message for Change {
 }
 
 /// What holds at the end of a step, and gives that step's exits their reason.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Notice {
     pub step: usize,
     /// The query whose answer has lost its focal object; or none, if the object itself is gone.
@@ -77,7 +78,7 @@ impl Message for Notice {
 }
 
 /// The new list of a nearest query.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Ranking {
     pub step: usize,
     pub no: QueryNo,

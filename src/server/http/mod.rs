@@ -72,9 +72,15 @@ pub(super) fn routes(server: &Arc<Server>) -> Router {
         .with_state(server.clone())
 }
 
-pub(super) fn metrics_only(handle: PrometheusHandle, is_loopback: bool) -> Router {
+pub(super) fn metrics_only(
+    handle: PrometheusHandle,
+    health: impl Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
+    is_loopback: bool,
+) -> Router {
     let sites = Sites { hosts: is_loopback.then(Vec::new), origins: Vec::new() };
-    let routes = Router::new().route("/metrics", get(async move || metrics(&handle)));
+    let routes = Router::new()
+        .route("/metrics", get(async move || metrics(&handle)))
+        .route("/healthz", get(async move || verdict(health())));
     routes.layer(middleware::from_fn_with_state(Arc::new(sites), guard::check_site))
 }
 
@@ -84,12 +90,16 @@ fn metrics(handle: &PrometheusHandle) -> Response {
 
 /// It needs no token, so it does not say why.
 async fn health(State(server): Shared) -> Response {
-    let (status, word) = match (server.draining.is_cancelled(), server.core.storage_fault.borrow().is_some()) {
-        (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
-        (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "storage failing"),
-        _ => (StatusCode::OK, "ok"),
-    };
-    (status, Json(json!({"status": word}))).into_response()
+    verdict(match (server.draining.is_cancelled(), server.core.storage_fault.borrow().is_some()) {
+        (true, _) => Err("stopping"),
+        (_, true) => Err("storage failing"),
+        _ => Ok(()),
+    })
+}
+
+fn verdict(health: Result<(), &str>) -> Response {
+    let status = if health.is_ok() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    (status, Json(json!({"status": health.err().unwrap_or("ok")}))).into_response()
 }
 
 pub(super) async fn over_stream(server: Arc<Server>, routes: Router, stream: impl Duplex, seat: Seat) {

@@ -1,0 +1,135 @@
+//! `rangewatch cluster`, and `feed` and `tail`, which stand at its two ends.
+
+use super::options::{Limit, load_queries};
+use super::{Usage, config, say, trace};
+use crate::cluster::{self, Config, Feeder, Streams};
+use crate::dssp::{Reorder, Window};
+use crate::formats::InputOptions;
+use crate::model::{Block, Id};
+use crate::server::parse_size;
+use anyhow::{Context, anyhow, ensure};
+use crossbeam_channel::RecvTimeoutError;
+use std::path::{Path, PathBuf};
+use std::{thread, time::Duration};
+
+#[derive(clap::Args)]
+pub(super) struct Which {
+    /// The cluster's TOML file, the same for all its processes
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    which: Which,
+    /// Which of the file's processes this is, from 0
+    #[arg(long, value_name = "I")]
+    index: usize,
+}
+
+#[derive(clap::Args)]
+pub(super) struct FeedArgs {
+    /// Files of locations, read in turn; - is stdin
+    #[arg(value_name = "FILE", required_unless_present = "queries")]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    which: Which,
+    /// Queries to send first: query records, GeoJSON, or a CSV of places. May be repeated
+    #[arg(long, value_name = "FILE")]
+    queries: Vec<PathBuf>,
+    /// The property that holds the id of each GeoJSON feature
+    #[arg(long, value_name = "PROP")]
+    query_id: Option<String>,
+    /// Sort records by time first: within a window such as 30s, or all of them
+    #[arg(long, value_name = "DURATION|all")]
+    reorder: Option<Window>,
+    /// On a pipe, end the open step after this long without input
+    #[arg(long, value_name = "DURATION|off", default_value = "250ms")]
+    linger: Limit,
+    /// The largest message. The max_payload of NATS limits it too
+    #[arg(long, value_name = "SIZE", default_value = "512KB", value_parser = parse_size)]
+    max_message: u64,
+    #[command(flatten, next_help_heading = "Input")]
+    input: InputOptions,
+}
+
+#[derive(clap::Args)]
+pub(super) struct TailArgs {
+    #[command(flatten)]
+    which: Which,
+    /// Only the events of this query. May be repeated
+    #[arg(long, value_name = "ID")]
+    query: Vec<String>,
+    /// After the stored events, wait for more
+    #[arg(long, short)]
+    follow: bool,
+}
+
+impl Which {
+    fn read(&self) -> anyhow::Result<Config> {
+        let (table, folder) = (config::read_table(&self.config)?, self.config.parent().unwrap_or(Path::new("")));
+        Config::new(table, folder).with_context(|| self.config.display().to_string())
+    }
+}
+
+pub(super) fn execute(Args { which, index }: Args) -> anyhow::Result<()> {
+    let config = which.read()?;
+    let count = config.processes.len();
+    ensure!(
+        index < count,
+        Usage(format!("--index counts from 0, and {} lists {count} processes", which.config.display()))
+    );
+    cluster::run(config, index)
+}
+
+pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
+    let (config, runtime) = (args.which.read()?, crate::server::runtime(1)?);
+    let queries = load_queries(&args.queries, args.query_id.as_deref(), &args.input, &config.context)?;
+    let is_file =
+        |path: &PathBuf| Ok(path.as_os_str() != "-" && path.metadata().context(path.display().to_string())?.is_file());
+    let are_files = args.files.iter().map(is_file).collect::<anyhow::Result<Vec<_>>>()?;
+    let linger = args.linger.0.filter(|_| are_files.contains(&false)).unwrap_or(Duration::MAX);
+    let streams = runtime.block_on(Streams::open(&config))?;
+    let mut feeder = Feeder::new(&streams, config.settings.space, args.max_message as usize);
+
+    let ((sender, blocks), context) = (crossbeam_channel::bounded(2), config.context.clone());
+    let reader = thread::spawn(move || {
+        let send = |block: Block| sender.send(block).context("the feeder has ended");
+        queries.into_iter().try_for_each(send)?;
+        let mut reorder = args.reorder.map(Reorder::new);
+        let mut take = |block: Option<Block>| match &mut reorder {
+            Some(reorder) => {
+                let is_last = block.map(|block| reorder.push(block)).is_none();
+                std::iter::from_fn(|| reorder.pop(is_last)).try_for_each(send)
+            }
+            None => block.into_iter().try_for_each(send),
+        };
+        let read =
+            args.files.iter().try_for_each(|path| trace::read(path, &args.input, &context, |block| take(Some(block))));
+        take(None).and(read)
+    });
+    let mut records = 0;
+    loop {
+        match blocks.recv_timeout(linger) {
+            Ok(block) => {
+                records += block.len();
+                runtime.block_on(feeder.push(&block))?;
+            }
+            Err(pause) => {
+                runtime.block_on(feeder.flush());
+                if pause == RecvTimeoutError::Disconnected {
+                    break;
+                }
+            }
+        }
+    }
+    say(format_args!("{records} records in {} messages, up to message {}", feeder.messages, feeder.sequence));
+    reader.join().map_err(|_| anyhow!("internal error while reading the input"))?
+}
+
+pub(super) fn tail(args: TailArgs) -> anyhow::Result<()> {
+    let (config, queries) = (args.which.read()?, args.query.into_iter().map(Id::from).collect::<Vec<_>>());
+    let tail = async { Streams::open(&config).await?.tail(&queries, args.follow, &mut std::io::stdout()).await };
+    crate::server::runtime(1)?.block_on(tail)
+}

@@ -1,0 +1,135 @@
+//! A cluster's three JetStream streams: records, events and checkpoints.
+
+use super::Config;
+use crate::brokers::{Backoff, Nats, if_stored, level};
+use crate::model::Id;
+use crate::server::log;
+use crate::telemetry::CLUSTER_RETRIES;
+use anyhow::Context;
+use async_nats::jetstream::consumer::{DeliverPolicy, pull};
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::stream::{self, Stream};
+use futures_util::{StreamExt, TryStreamExt};
+use std::{io::Write, ops::Range};
+
+/// On a message of records: its last step goes on in the next message.
+pub(super) const CONTINUES: &str = "Rangewatch-Step-Continues";
+/// More than the headers of any message take.
+const HEADER_ROOM: usize = 1024;
+/// Messages that are asked for at once. NATS drops a client that has 64 MB waiting.
+const FETCHES: usize = 16;
+
+pub(crate) struct Streams {
+    nats: Nats,
+    pub(super) name: String,
+    pub(super) records: Stream,
+    pub(super) events: Stream,
+    pub(super) checkpoints: Stream,
+}
+
+/// Tries until it works. An outage of NATS is waited out, however long.
+pub(super) async fn persist<T, F: Future<Output = anyhow::Result<T>>>(what: &str, mut attempt: impl FnMut() -> F) -> T {
+    let mut backoff = Backoff::default();
+    loop {
+        match attempt().await {
+            Ok(value) => return value,
+            Err(error) => stumble(what, &error, &mut backoff).await,
+        }
+    }
+}
+
+/// Counts a failure, and waits. Hundreds of requests may fail at once, so few of them are logged.
+pub(super) async fn stumble(what: &str, error: &anyhow::Error, backoff: &mut Backoff) {
+    static LOGGED: parking_lot::Mutex<Option<std::time::Instant>> = parking_lot::Mutex::new(None);
+    CLUSTER_RETRIES.add(1);
+    if LOGGED.lock().is_none_or(|then| then.elapsed().as_secs() >= 30) {
+        *LOGGED.lock() = Some(std::time::Instant::now());
+        log(format_args!("warning: cannot {what}: {error:#}; it keeps trying"));
+    }
+    backoff.wait().await;
+}
+
+impl Streams {
+    /// Makes those that do not exist.
+    pub async fn open(config: &Config) -> anyhow::Result<Streams> {
+        let (nats, name) = (config.login.nats().await?, config.name.clone());
+        let open = |kind: &str, rest: &str| {
+            let (name, subjects) = (format!("{name}-{kind}"), vec![format!("{name}.{kind}{rest}")]);
+            let settings = stream::Config {
+                name,
+                subjects,
+                num_replicas: config.replicas,
+                allow_direct: true,
+                ..Default::default()
+            };
+            nats.jetstream.get_or_create_stream(settings)
+        };
+        let (records, events, checkpoints) =
+            (open("records", "").await?, open("events", ".>").await?, open("checkpoints", ".>").await?);
+        Ok(Streams { nats, name, records, events, checkpoints })
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        *self.nats.is_up.borrow()
+    }
+
+    /// The most bytes in a message.
+    pub(super) fn room(&self) -> usize {
+        self.nats.jetstream.client().max_payload().saturating_sub(HEADER_ROOM)
+    }
+
+    pub(super) fn events_subject(&self, query: &Id) -> String {
+        format!("{}.events.{}", self.name, level(query))
+    }
+
+    /// Gives the message's place in its stream, once it is stored.
+    pub(super) async fn publish(&self, subject: String, message: PublishMessage) -> anyhow::Result<u64> {
+        Ok(self.nats.jetstream.send_publish(subject, message).await?.await?.sequence)
+    }
+
+    /// Fails only if one of them is gone.
+    pub(super) async fn fetch(&self, sequences: Range<u64>) -> anyhow::Result<Vec<StreamMessage>> {
+        let one = |sequence| async move {
+            let found = persist("read the records", || self.record_message(sequence)).await;
+            found.with_context(|| {
+                format!(
+                    "message {sequence} is gone from the stream {}-records, and no checkpoint covers it; \
+                     the stream's limits must keep messages for longer than any outage. Another name starts anew",
+                    self.name
+                )
+            })
+        };
+        futures_util::stream::iter(sequences).map(one).buffered(FETCHES).try_collect().await
+    }
+
+    pub(super) async fn record_message(&self, sequence: u64) -> anyhow::Result<Option<StreamMessage>> {
+        // A direct read spares the Base64, but a replica that lags may answer it. Only the leader's "no" counts.
+        if self.records.cached_info().config.allow_direct
+            && let Ok(message) = self.records.direct_get(sequence).await
+        {
+            return Ok(Some(message));
+        }
+        if_stored(self.records.get_raw_message(sequence).await)
+    }
+
+    /// Writes the events of some queries, or of all: those that are stored, and with `follows` those to come.
+    pub async fn tail(&self, queries: &[Id], follows: bool, out: &mut impl Write) -> anyhow::Result<()> {
+        let filter_subjects = queries.iter().map(|query| self.events_subject(query)).collect();
+        let config = pull::OrderedConfig { filter_subjects, deliver_policy: DeliverPolicy::All, ..Default::default() };
+        let consumer = self.events.create_consumer(config).await?;
+        let mut pending = consumer.cached_info().num_pending;
+        let mut messages = consumer.messages().await?;
+        while follows || pending > 0 {
+            match messages.next().await.context("NATS has ended the subscription")? {
+                Ok(message) => out.write_all(&message.payload)?,
+                // The consumer is made anew where it was.
+                Err(error) => {
+                    log(format_args!("warning: {error}; it keeps trying"));
+                    continue;
+                }
+            }
+            pending = pending.saturating_sub(1);
+        }
+        Ok(())
+    }
+}
