@@ -30,6 +30,12 @@ impl When {
         When::at(step, index + 2)
     }
 
+    /// That of a record this many further on in the step.
+    #[inline]
+    pub fn later(self, records: usize) -> When {
+        When(self.0 + records as u64)
+    }
+
     /// After a step's records, its silent objects expire.
     pub fn expiry(step: usize) -> When {
         When::at(step, When::END - 3)
@@ -106,6 +112,17 @@ impl Epoch {
     /// The state that this epoch restores, if it does.
     pub fn restored(&self) -> Option<&State> {
         if let Some(Errand::Restore(state)) = &self.errand { Some(state) } else { None }
+    }
+
+    /// The step of a row that lies after `step`; the last step, if it lies beyond all.
+    #[inline(always)]
+    pub fn step_of(&self, row: u32, step: usize) -> usize {
+        // Every later step has a row, so it is no further than this, and in a feed it is just there.
+        let furthest = (step + 1 + (row - self.steps[step].end) as usize).min(self.steps.len() - 1);
+        if furthest == step || self.steps[furthest - 1].end <= row {
+            return furthest;
+        }
+        step + self.steps[step..furthest].partition_point(|step| step.end <= row)
     }
 
     /// The moment of a row that lies in `step`.

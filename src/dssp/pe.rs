@@ -83,7 +83,12 @@ impl<M: Message> Outlet<M> {
     /// As `push`, but the message is built in its place, which spares a large one a copy.
     #[inline(always)]
     pub fn push_with(&mut self, shard: usize, message: impl FnOnce() -> M) {
-        self.0[shard].extend(std::iter::once_with(message));
+        let messages = &mut self.0[shard];
+        messages.reserve(1);
+        // This shows the compiler that the push cannot fail, so that it need not keep the message for unwinding.
+        if messages.len() != messages.capacity() {
+            messages.push(message());
+        }
     }
 
     /// Sends to the shard that owns `hash`.

@@ -1,5 +1,6 @@
 //! Events as NDJSON, CSV, GeoJSON or MessagePack.
 
+use super::numbers::{push_float, specials};
 use crate::geometry::Space;
 use crate::model::{EventBatch, EventKind, EventRow, Id, Time};
 use serde::{Serialize, Serializer, ser::SerializeMap};
@@ -146,12 +147,13 @@ impl Serialize for Fields<'_> {
 #[inline(always)]
 fn push_id(out: &mut Vec<u8>, key: &[u8], id: &Id) {
     out.extend_from_slice(key);
-    let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
+    let is_plain = |bytes: &[u8; 16], length: usize| {
+        let text = u128::from_le_bytes(*bytes) | !Id::masks()[length];
+        specials(text as u64, b'\\') | specials((text >> 64) as u64, b'\\') == 0
+    };
     match id.padded() {
         // Copies of a fixed size, and a test without branches, are several times faster on short text.
-        Ok((bytes, length))
-            if !bytes.iter().zip(0..).fold(false, |any, (&byte, at)| any | (at < length as u8) & is_special(byte)) =>
-        {
+        Ok((bytes, length)) if is_plain(bytes, length) => {
             out.push(b'"');
             out.extend_from_slice(bytes);
             out.truncate(out.len() - bytes.len() + length);
@@ -206,7 +208,7 @@ impl Fields<'_> {
                 if encoder.space == Space::Geo { [br#","lon":"#, br#","lat":"#] } else { [br#","x":"#, br#","y":"#] };
             for (key, value) in keys.into_iter().zip([row.at.x, row.at.y]) {
                 out.extend_from_slice(key);
-                out.extend_from_slice(zmij::Buffer::new().format_finite(value).as_bytes());
+                push_float(out, value);
             }
         }
         if let Some(reason) = row.reason {

@@ -95,6 +95,10 @@ fn read_one(encoded: Encoded, decoder: &mut Decoder, places: &mut Places) -> Out
         op: Option<Json>,
         r#type: Option<Json>,
     }
+    // A large polygon is not gone through twice to find out what it is.
+    if matches!(encoded, Encoded::Json(text) if text.starts_with(r#"{"op":"query""#)) {
+        return decoder.record(encoded);
+    }
     match encoded.read().map_err(Fault::Syntax.because())? {
         Sort { op: None, r#type: Some(_) } => {
             places.add_geojson(&encoded.read().map_err(Fault::Syntax.because())?).map_err(Fault::Query.because())

@@ -105,8 +105,21 @@ impl Kernels {
         Kernels::Portable
     }
 
+    /// Runs a hot loop that is compiled for this instruction set, as far as it is inlined, with the kernels in it.
+    #[inline(always)]
+    pub fn within<T>(self, work: impl FnOnce(Kernels) -> T) -> T {
+        match self {
+            Kernels::Portable => work(Kernels::Portable),
+            #[cfg(target_arch = "x86_64")]
+            Kernels::Avx2(simd) => simd.vectorize(
+                #[inline(always)]
+                || work(Kernels::Avx2(simd)),
+            ),
+        }
+    }
+
     /// Sifts up to 64 points.
-    #[inline]
+    #[inline(always)]
     pub fn sift<T>(self, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
         debug_assert!(points.len() * LANES <= 64);
         match self {
@@ -120,7 +133,7 @@ impl Kernels {
     }
 
     /// One bit for each of up to 64 boxes that may hold `a` or `b`.
-    #[inline]
+    #[inline(always)]
     pub fn stab(self, boxes: &[BoxLanes], a: Point, b: Point) -> u64 {
         debug_assert!(boxes.len() * LANES <= 64);
         let points = [a, b].map(|p| [p.x as f32, p.y as f32]);
@@ -134,52 +147,31 @@ impl Kernels {
         }
     }
 
-    /// The index of the first point at `p` that `accept` takes.
-    #[inline]
-    pub fn find<T>(self, points: &[PointLanes<T>], p: Point, accept: impl Fn(&T) -> bool) -> Option<usize> {
+    /// One bit for each of up to 64 points that has this `x`.
+    #[inline(always)]
+    pub fn at_x<T>(self, points: &[PointLanes<T>], x: f64) -> u64 {
+        debug_assert!(points.len() * LANES <= 64);
         match self {
-            Kernels::Portable => find_by(points, accept, |xs| portable::bits(|lane| xs[lane] == p.x)),
+            Kernels::Portable => portable::at_x(points, x),
             #[cfg(target_arch = "x86_64")]
             Kernels::Avx2(simd) => simd.vectorize(
                 #[inline(always)]
-                || {
-                    find_by(
-                        points,
-                        accept,
-                        #[inline(always)]
-                        |xs| avx2::equal(simd, xs, p.x),
-                    )
-                },
+                || avx2::at_x(simd, points, x),
             ),
         }
     }
-}
-
-#[inline(always)]
-fn find_by<T>(
-    points: &[PointLanes<T>],
-    accept: impl Fn(&T) -> bool,
-    candidates: impl Fn(&[f64; LANES]) -> u64,
-) -> Option<usize> {
-    for (block, lanes) in points.iter().enumerate() {
-        let mut bits = candidates(&lanes.x);
-        while bits != 0 {
-            let lane = bits.trailing_zeros() as usize % LANES;
-            if accept(&lanes.items[lane]) {
-                return Some(block * LANES + lane);
-            }
-            bits &= bits - 1;
-        }
-    }
-    None
 }
 
 mod portable {
     use super::{BoxLanes, LANES, Point, PointLanes, Sieve, Sifted};
 
     #[inline]
-    pub fn bits(test: impl Fn(usize) -> bool) -> u64 {
+    fn bits(test: impl Fn(usize) -> bool) -> u64 {
         (0..LANES).fold(0, |bits, lane| bits | u64::from(test(lane)) << lane)
+    }
+
+    pub fn at_x<T>(points: &[PointLanes<T>], x: f64) -> u64 {
+        points.iter().rev().fold(0, |all, lanes| all << LANES | bits(|lane| lanes.x[lane] == x))
     }
 
     pub fn sift<T>(points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
@@ -229,9 +221,13 @@ mod avx2 {
     }
 
     #[inline(always)]
-    pub fn equal(simd: V3, values: &[f64; LANES], wanted: f64) -> u64 {
-        let ([low, high], wanted) = (halves(values), simd.splat_f64x4(wanted));
-        bits(simd, simd.cmp_eq_f64x4(low, wanted)) | bits(simd, simd.cmp_eq_f64x4(high, wanted)) << 4
+    pub fn at_x<T>(simd: V3, points: &[PointLanes<T>], x: f64) -> u64 {
+        let (mut all, x) = (0, simd.splat_f64x4(x));
+        for lanes in points.iter().rev() {
+            let [low, high] = halves(&lanes.x);
+            all = all << LANES | bits(simd, simd.cmp_eq_f64x4(low, x)) | bits(simd, simd.cmp_eq_f64x4(high, x)) << 4;
+        }
+        all
     }
 
     #[inline(always)]

@@ -13,11 +13,31 @@ pub(crate) struct Polygon {
     scale: Point,
     side: usize,
     /// `side × side` tiles, row by row. A tile that an edge may touch is `Partial`.
-    tiles: Vec<Cover>,
+    tiles: Tiles,
     vertices: Vec<Point>,
     /// For each raster row in turn, the first vertex of every edge that reaches it.
     row_edges: Vec<u32>,
     row_starts: Vec<u32>,
+}
+
+/// Four to a byte, so that the rasters of many polygons stay in the cache.
+#[derive(Debug)]
+struct Tiles(Vec<u8>);
+
+impl Tiles {
+    #[inline]
+    fn get(&self, index: usize) -> Cover {
+        match self.0[index / 4] >> (index % 4 * 2) & 3 {
+            0 => Cover::None,
+            1 => Cover::Partial,
+            _ => Cover::Full,
+        }
+    }
+
+    /// For a tile that is still `None`, or has this cover already.
+    fn set(&mut self, index: usize, cover: Cover) {
+        self.0[index / 4] |= (cover as u8) << (index % 4 * 2);
+    }
 }
 
 impl Polygon {
@@ -38,10 +58,10 @@ impl Polygon {
         let ends = edges.iter().map(|&edge| (vertices[edge as usize], vertices[edge as usize + 1]));
         let travel: f64 = ends.map(|(a, b)| (a.x - b.x).abs() * per(width) + (a.y - b.y).abs() * per(height)).sum();
         let count = edges.len() as f64;
-        let side = (4.0 * count.sqrt()).min(16.0 * count / travel.max(1.0)).clamp(16.0, 1024.0) as usize;
+        let side = (6.0 * count.sqrt()).min(16.0 * count / travel.max(1.0)).clamp(16.0, 1024.0) as usize;
 
         let scale = Point::new(side as f64 * per(width), side as f64 * per(height));
-        let tiles = vec![Cover::None; side * side];
+        let tiles = Tiles(vec![0; (side * side).div_ceil(4)]);
         let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![0] };
         polygon.trace(&edges);
         polygon.fill();
@@ -60,7 +80,7 @@ impl Polygon {
                 let (from, to) =
                     if high.y > low.y { (x_at(row as f64 - PAD), x_at(row as f64 + 1.0 + PAD)) } else { (a.x, b.x) };
                 let columns = self.range(from.min(to) - PAD, from.max(to) + PAD);
-                self.tiles[row * self.side..][columns].fill(Cover::Partial);
+                columns.for_each(|column| self.tiles.set(row * self.side + column, Cover::Partial));
             }
         }
         for row in rows {
@@ -75,7 +95,7 @@ impl Polygon {
             let mut run = Cover::Partial;
             for column in 0..self.side {
                 let index = row * self.side + column;
-                if self.tiles[index] == Cover::Partial {
+                if self.tiles.get(index) == Cover::Partial {
                     run = Cover::Partial;
                     continue;
                 }
@@ -87,7 +107,7 @@ impl Polygon {
                         run = if self.winds_around(middle, row) { Cover::Full } else { Cover::None };
                     }
                 }
-                self.tiles[index] = run;
+                self.tiles.set(index, run);
             }
         }
     }
@@ -132,7 +152,7 @@ impl Polygon {
             return false;
         }
         let (column, row) = self.tile_of(p);
-        match self.tiles[row * self.side + column] {
+        match self.tiles.get(row * self.side + column) {
             Cover::Partial => self.winds_around(p, row),
             settled => settled == Cover::Full,
         }
@@ -163,8 +183,8 @@ impl Polygon {
             return Cover::None;
         }
         let ((left, bottom), (right, top)) = (self.tile_of(rect.min), self.tile_of(rect.max));
-        let first = if self.bounds.encloses(rect) { self.tiles[bottom * self.side + left] } else { Cover::None };
-        let alike = |row: usize| self.tiles[row * self.side..][left..=right].iter().all(|&tile| tile == first);
+        let first = if self.bounds.encloses(rect) { self.tiles.get(bottom * self.side + left) } else { Cover::None };
+        let alike = |row: usize| (left..=right).all(|column| self.tiles.get(row * self.side + column) == first);
         if first != Cover::Partial && (bottom..=top).all(alike) { first } else { Cover::Partial }
     }
 

@@ -46,6 +46,17 @@ impl Shape {
         }
     }
 
+    /// Of both ends of a move. The plain shapes are inlined, and choose their test once.
+    #[inline(always)]
+    pub fn levels(&self, from: Point, to: Point) -> [Level; 2] {
+        let level = |is_in: bool| if is_in { Level::In } else { Level::Out };
+        match self {
+            Shape::Disc(disc) => [disc.level(from), disc.level(to)],
+            Shape::Rect(rect) => [level(rect.contains(from)), level(rect.contains(to))],
+            Shape::Area(area) => [area.level(from), area.level(to)],
+        }
+    }
+
     #[inline]
     pub fn cover(&self, of: &Rect) -> Cover {
         match self {

@@ -369,8 +369,8 @@ fn finding_a_point_matches_a_scan_on_every_instruction_set() {
         let points: Vec<Point> = (0..scene.rng.usize(1..200)).map(|_| scene.position()).collect();
         let (wanted, blocks) = (scene.rng.usize(..points.len()), lanes(&points));
         for kernels in [Kernels::Portable, Kernels::detect()] {
-            assert_eq!(kernels.find(&blocks, points[wanted], |&item| item == wanted), Some(wanted), "seed {seed}");
-            assert_eq!(kernels.find(&blocks, points[wanted], |&item| item == points.len()), None, "seed {seed}");
+            let alike = points.iter().rev().fold(0, |bits, other| bits << 1 | u64::from(other.x == points[wanted].x));
+            assert_eq!(kernels.at_x(&blocks, points[wanted].x), alike, "seed {seed}");
         }
     }
 }

@@ -46,10 +46,13 @@ impl Filter {
         self.conditions.is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn matches(&self, attrs: &Attrs) -> bool {
-        let holds = |(name, condition): &(Id, Condition)| attrs.get(name).is_some_and(|value| condition.holds(value));
-        self.is_empty() || self.conditions.iter().all(holds)
+        self.is_empty() || self.all_hold(attrs)
+    }
+
+    fn all_hold(&self, attrs: &Attrs) -> bool {
+        self.conditions.iter().all(|(name, condition)| attrs.get(name).is_some_and(|value| condition.holds(value)))
     }
 
     /// The attributes that it looks at.

@@ -47,6 +47,33 @@ impl Id {
         str::from_utf8(bytes).ok().map(Id::new)
     }
 
+    /// The first `length` bytes, as [`from_utf8`](Self::from_utf8) gives them. It is faster if more bytes follow.
+    #[inline(always)]
+    pub(crate) fn from_start(bytes: &[u8], length: usize) -> Option<Id> {
+        if let Some(window) = bytes.first_chunk().filter(|_| length <= Id::INLINE) {
+            let text = u128::from_le_bytes(*window) & Id::masks()[length];
+            if text & u128::from_ne_bytes([0x80; 16]) == 0 {
+                let tail = MARK | ((text >> 64) as u64 | (length as u64) << 56).to_le();
+                return Some(Id(Repr::Inline(Inline { head: (text as u64).to_le(), tail })));
+            }
+        }
+        std::hint::cold_path();
+        Id::from_utf8(&bytes[..length])
+    }
+
+    /// For each length of short text, the bits that it takes up.
+    #[inline(always)]
+    pub(crate) const fn masks() -> &'static [u128; 16] {
+        &const {
+            let (mut masks, mut length) = ([0; 16], 0);
+            while length < 16 {
+                masks[length] = (1 << (8 * length)) - 1;
+                length += 1;
+            }
+            masks
+        }
+    }
+
     #[inline]
     fn inline(bytes: &[u8]) -> Id {
         let (head, tail) = words(bytes);
@@ -99,14 +126,19 @@ impl Id {
     }
 
     /// With a secret seed, senders cannot pick ids that collide in a table.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn seeded_hash(&self, seed: u64) -> u64 {
-        let absorb = |state: u64, (head, tail): (u64, u64)| {
+        #[inline(always)]
+        fn absorb(seed: u64, state: u64, (head, tail): (u64, u64)) -> u64 {
             fold(head ^ state ^ 0x243f_6a88_85a3_08d3, tail ^ seed.rotate_left(32) ^ 0x1319_8a2e_0370_7344)
-        };
+        }
+        #[inline(never)]
+        fn absorb_all(seed: u64, text: &[u8]) -> u64 {
+            text.chunks(Id::INLINE).fold(seed ^ text.len() as u64, |state, chunk| absorb(seed, state, words(chunk)))
+        }
         let state = match &self.0 {
-            Repr::Inline(inline) => absorb(seed, (u64::from_le(inline.head), u64::from_le(inline.tail.get()))),
-            Repr::Shared(text) => text.as_bytes().chunks(Id::INLINE).map(words).fold(seed ^ text.len() as u64, absorb),
+            Repr::Inline(inline) => absorb(seed, seed, (u64::from_le(inline.head), u64::from_le(inline.tail.get()))),
+            Repr::Shared(text) => absorb_all(seed, text.as_bytes()),
         };
         fold(state, 0x9e37_79b9_7f4a_7c15)
     }
@@ -252,6 +284,7 @@ mod tests {
         for _ in 0..20_000 {
             let (a, b) = (text(), text());
             let (one, other) = (Id::new(&a), Id::from_utf8(b.as_bytes()).unwrap());
+            assert_eq!(Id::from_start(format!("{a}{b}").as_bytes(), a.len()).as_ref(), Some(&one));
             assert_eq!((one.as_str(), other.as_str()), (&*a, &*b));
             assert_eq!((one.cmp(&other), one == other), (a.cmp(&b), a == b));
             assert_eq!(one.stable_hash() == other.stable_hash(), a == b);

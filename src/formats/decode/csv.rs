@@ -6,7 +6,7 @@ use crate::formats::names::{Mapping, Role, find};
 use crate::formats::numbers::{self, Decimal};
 use crate::formats::table::{self, RowEnd};
 use crate::formats::{Context, Fault, InputOptions};
-use crate::geometry::Space;
+use crate::geometry::{Kernels, Space};
 use crate::model::{Id, Time};
 use smallvec::SmallVec;
 use std::ops::Range;
@@ -63,15 +63,18 @@ fn bare_field(bytes: &[u8], delimiter: u8) -> Option<usize> {
 impl Decoder<'_> {
     pub(super) fn rows(&mut self, bytes: &[u8], columns: &Columns) {
         columns.mapping.notes.iter().for_each(|note| self.note(note));
-        let (mut rest, mut cells) = (bytes, SmallVec::new());
-        while !rest.is_empty() {
-            self.decoded.lines += 1;
-            if let Some(next) =
-                columns.roles.as_ref().and_then(|roles| self.clean_row(rest, columns, roles, &mut cells))
-            {
-                rest = &rest[next..];
-                continue;
+        let (mut rest, kernels) = (bytes, Kernels::detect());
+        loop {
+            if let Some(roles) = &columns.roles {
+                rest = kernels.within(
+                    #[inline(always)]
+                    |kernels| self.clean_rows(kernels, rest, columns, roles),
+                );
             }
+            if rest.is_empty() {
+                return;
+            }
+            self.decoded.lines += 1;
             let (end, next, outcome) = match table::scan_row(rest, columns.delimiter, true, |_, _| ()) {
                 RowEnd::Sound(end, next) => (end, next, self.row(&rest[..end], columns)),
                 RowEnd::Broken(end, next) => {
@@ -85,10 +88,27 @@ impl Decoder<'_> {
         }
     }
 
+    /// Gives the rest, from the first row that is unusual.
+    #[inline(always)]
+    fn clean_rows<'b>(
+        &mut self,
+        kernels: Kernels,
+        mut rest: &'b [u8],
+        columns: &Columns,
+        roles: &[Option<Role>],
+    ) -> &'b [u8] {
+        let mut cells = SmallVec::new();
+        while let Some(next) = self.clean_row(kernels, rest, columns, roles, &mut cells) {
+            (rest, self.decoded.lines) = (&rest[next..], self.decoded.lines + 1);
+        }
+        rest
+    }
+
     /// Gives where the next row begins.
     #[inline(always)]
     fn clean_row(
         &mut self,
+        kernels: Kernels,
         bytes: &[u8],
         columns: &Columns,
         roles: &[Option<Role>],
@@ -96,21 +116,24 @@ impl Decoder<'_> {
     ) -> Option<usize> {
         let (mut id, mut t, mut at, mut start) = (Id::default(), Time::NONE, [0.0; 2], 0);
         let (delimiter, has_attrs) = (columns.delimiter, !columns.mapping.attrs.is_empty());
-        cells.clear();
+        if has_attrs {
+            cells.clear();
+        }
         for (column, role) in roles.iter().enumerate() {
             let rest = &bytes[start..];
             // Comparisons are predicted from column to column, and the jump table of a plain `match` is not.
             let length = match role {
                 _ if *role == Some(Role::X) || *role == Some(Role::Y) => {
-                    let decimal = Decimal::read(rest)?;
+                    let decimal = Decimal::read_with(kernels, rest)?;
                     at[usize::from(*role == Some(Role::Y))] = decimal.value(rest)?;
                     decimal.length
                 }
-                _ if *role == Some(Role::Time) => self.clean_time(rest, delimiter, &mut t)?,
+                _ if *role == Some(Role::Time) => self.clean_time(kernels, rest, delimiter, &mut t)?,
                 Some(_) => {
                     let name = &rest[..bare_field(rest, delimiter)?];
                     let is_trimmed = |end: Option<&u8>| end.is_some_and(u8::is_ascii_graphic);
-                    id = Id::from_utf8(name).filter(|_| is_trimmed(name.first()) && is_trimmed(name.last()))?;
+                    id = Id::from_start(rest, name.len())
+                        .filter(|_| is_trimmed(name.first()) && is_trimmed(name.last()))?;
                     name.len()
                 }
                 None => bare_field(rest, delimiter)?,
@@ -138,10 +161,10 @@ impl Decoder<'_> {
 
     /// Gives the length of the field.
     #[inline(always)]
-    fn clean_time(&mut self, bytes: &[u8], delimiter: u8, t: &mut Time) -> Option<usize> {
+    fn clean_time(&mut self, kernels: Kernels, bytes: &[u8], delimiter: u8, t: &mut Time) -> Option<usize> {
         let ends = |decimal: &Decimal| bytes.get(decimal.length).is_some_and(|&next| next == delimiter || next < b' ');
-        if let Some(decimal) =
-            Decimal::read(bytes).filter(|decimal| ends(decimal) && self.reading.options.time_format.is_none())
+        if let Some(decimal) = Decimal::read_with(kernels, bytes)
+            .filter(|decimal| ends(decimal) && self.reading.options.time_format.is_none())
         {
             *t = super::ndjson::epoch(decimal, bytes)?;
             return Some(decimal.length);

@@ -3,12 +3,17 @@
 use super::{Decoder, Encoded};
 use crate::formats::names::XY_AS_DEGREES;
 use crate::formats::{numbers::Decimal, numbers::find_special, table::line_end};
+use crate::geometry::Kernels;
 use crate::model::{Id, Time};
 
 /// As an epoch time in whichever unit.
 #[inline(always)]
 pub(super) fn epoch(decimal: Decimal, bytes: &[u8]) -> Option<Time> {
-    decimal.whole().map(Time::from_whole_epoch).or_else(|| Time::from_epoch(decimal.value(bytes)?))
+    match (decimal.millionths(), decimal.whole()) {
+        (Some(micros), _) => Some(Time::from_micros(micros)),
+        (_, Some(number)) => Some(Time::from_whole_epoch(number)),
+        _ => Time::from_epoch(decimal.value(bytes)?),
+    }
 }
 
 /// The bytes of a string that has no escapes, given what follows its opening quote.
@@ -20,15 +25,56 @@ fn plain_string(bytes: &[u8]) -> Option<&[u8]> {
 
 impl Decoder<'_> {
     pub(super) fn json_lines(&mut self, bytes: &[u8]) {
-        let (mut rest, is_plain) = (bytes, self.has_plain_names());
-        while !rest.is_empty() {
+        let (mut rest, is_plain, kernels) = (bytes, self.has_plain_names(), Kernels::detect());
+        loop {
+            if is_plain {
+                rest = kernels.within(
+                    #[inline(always)]
+                    |kernels| self.clean_lines(kernels, rest),
+                );
+            }
+            if rest.is_empty() {
+                return;
+            }
+            let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
             self.decoded.lines += 1;
-            rest = is_plain.then(|| self.clean_line(rest)).flatten().unwrap_or_else(|| {
-                let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
-                self.json(&rest[..end], self.decoded.lines);
-                &rest[next..]
-            });
+            self.json(&rest[..end], self.decoded.lines);
+            rest = &rest[next..];
         }
+    }
+
+    /// Gives the rest, from the first line that is unusual.
+    #[inline(always)]
+    fn clean_lines<'b>(&mut self, kernels: Kernels, mut rest: &'b [u8]) -> &'b [u8] {
+        loop {
+            let usual = self.usual_line(kernels, rest);
+            match if usual.is_some() { usual } else { self.clean_line(kernels, rest) } {
+                Some(next) => (rest, self.decoded.lines) = (next, self.decoded.lines + 1),
+                None => return rest,
+            }
+        }
+    }
+
+    /// As [`clean_line`](Self::clean_line), for the keys in the order of the manual and no spaces.
+    #[inline(always)]
+    fn usual_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8]) -> Option<&'b [u8]> {
+        #[inline(always)]
+        fn number<'b, const N: usize>(kernels: Kernels, key: &[u8; N], bytes: &'b [u8]) -> Option<(f64, &'b [u8])> {
+            let text = bytes.strip_prefix(key)?;
+            let decimal = Decimal::read_with(kernels, text)?;
+            Some((decimal.value(text)?, &text[decimal.length..]))
+        }
+        let name = bytes.strip_prefix(br#"{"id":""#)?;
+        let length = find_special(name, b'\\')?;
+        let time = name[length..].strip_prefix(br#"","t":"#)?;
+        let decimal = Decimal::read_with(kernels, time)?;
+        let (t, rest) = (epoch(decimal, time)?, &time[decimal.length..]);
+        let are_xy = rest.get(2) == Some(&b'x');
+        let (x, rest) = if are_xy { number(kernels, br#","x":"#, rest) } else { number(kernels, br#","lon":"#, rest) }?;
+        let (y, rest) = if are_xy { number(kernels, br#","y":"#, rest) } else { number(kernels, br#","lat":"#, rest) }?;
+        let next = rest.strip_prefix(b"}\n")?;
+        self.note_axes(are_xy);
+        self.position(Id::from_start(name, length)?, t, [x, y], None).ok().map(|_| next)
     }
 
     /// Whether `id`, `t` and the coordinates' own names mean what they do without options.
@@ -46,6 +92,7 @@ impl Decoder<'_> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn note_axes(&mut self, are_xy: bool) {
         if are_xy && !self.reading.context.space_given {
             self.note(XY_AS_DEGREES);
@@ -54,7 +101,7 @@ impl Decoder<'_> {
 
     /// Gives what follows the line.
     #[inline(always)]
-    fn clean_line<'b>(&mut self, bytes: &'b [u8]) -> Option<&'b [u8]> {
+    fn clean_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8]) -> Option<&'b [u8]> {
         const ID: u8 = 1;
         const T: u8 = 2;
         const DEGREES: u8 = 4 | 8;
@@ -76,7 +123,7 @@ impl Decoder<'_> {
                 _ if seen & key != 0 => return None,
                 (ID, [b'"', text @ ..]) => {
                     let name = plain_string(text)?;
-                    id = Id::from_utf8(name)?;
+                    id = Id::from_start(text, name.len())?;
                     name.len() + 2
                 }
                 (T, [b'"', text @ ..]) => {
@@ -85,7 +132,7 @@ impl Decoder<'_> {
                     date.len() + 2
                 }
                 _ => {
-                    let decimal = Decimal::read(value)?;
+                    let decimal = Decimal::read_with(kernels, value)?;
                     match key {
                         ID => {
                             id = Id::from_utf8(&value[..decimal.length])

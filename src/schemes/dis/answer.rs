@@ -2,7 +2,7 @@
 
 use super::index::Neighbour;
 use super::messages::{Bound, Circle, Seen, Sighting};
-use crate::geometry::{Point, Space};
+use crate::geometry::{Point, Space, prefetch};
 use crate::model::{Focus, Form, Id, Standing};
 use hashbrown::HashMap;
 use std::sync::Arc;
@@ -44,6 +44,13 @@ impl Answer {
 
     pub fn circle(&self) -> Option<&Circle> {
         self.circle.as_ref()
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.candidates.iter().take(32).for_each(prefetch);
+        self.list.iter().step_by(4).take(8).for_each(prefetch);
+        self.aim.iter().for_each(|(query, _)| prefetch(&query.form));
     }
 
     /// How many more objects may come into the circle before a new search is better.

@@ -7,15 +7,17 @@ use super::messages::{Address, Op, OpKind, Request, Sighting};
 use super::schedule::{Schedule, Task, in_order};
 use super::survey::Survey;
 use crate::dssp::{Key, Kind, Message, Outlet, Pe, QueryChange, QueryNo, Role, Setup, Turn, When, params};
-use crate::geometry::{Disc, Kernels, Level, Point, Shape, Space};
+use crate::geometry::{Disc, Kernels, Level, Point, Shape, Space, prefetch};
 use crate::model::{Feature, Focus, Form, Id, Standing};
 use crate::schemes::query::{Change, answer_hash};
 use serde::Deserialize;
 use smallvec::SmallVec;
-use std::{num::NonZeroU16, sync::Arc};
+use std::{mem, num::NonZeroU16, sync::Arc};
 
 /// Moves are taken in groups, so that the cache misses of a group overlap.
 const GROUP: usize = 32;
+/// How many changes of query ahead are prefetched.
+const AHEAD: usize = 4;
 
 pub(in crate::schemes) static CELL: Kind = Kind {
     name: "cell",
@@ -70,6 +72,8 @@ struct CellPe {
     index: Index,
     survey: Survey,
     changes: Outlet<Change>,
+    /// Whether any op of this epoch has something to free.
+    ops_own_memory: bool,
 }
 
 impl Pe for CellPe {
@@ -87,12 +91,19 @@ impl Pe for CellPe {
                 let before =
                     rest.iter_mut().filter_map(|ops| ops.split_off(..ops.partition_point(|op| op.when < when)));
                 self.apply(&before.collect::<SmallVec<[_; 4]>>());
-                changes.iter().for_each(|change| self.change_query(when, change));
+                for (index, change) in changes.iter().enumerate() {
+                    changes.get(index + AHEAD).inspect(|change| self.prefetch_change(change));
+                    self.change_query(when, change);
+                }
             }
             self.apply(&rest);
             if !turn.is_last {
                 let later = batches.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
                 self.survey.remember(&in_order(&later.collect::<Vec<_>>()));
+            }
+            if !mem::take(&mut self.ops_own_memory) {
+                // Dropping them would fetch them all from memory once more, to find nothing to free.
+                batches.into_iter().for_each(|ops| ops.into_iter().for_each(mem::forget));
             }
         }
         turn.take::<Request>().into_iter().flatten().for_each(|request| self.survey.serve(&mut self.index, request));
@@ -118,6 +129,7 @@ impl CellPe {
             index,
             survey: Survey::new(space, setup.outlet()),
             changes: setup.outlet(),
+            ops_own_memory: false,
         }
     }
 
@@ -131,6 +143,14 @@ impl CellPe {
 
     /// Applies ops that no change of query comes between.
     fn apply(&mut self, batches: &[&[Op]]) {
+        self.policy.kernels.within(
+            #[inline(always)]
+            |kernels| self.apply_with(kernels, batches),
+        );
+    }
+
+    #[inline(always)]
+    fn apply_with(&mut self, kernels: Kernels, batches: &[&[Op]]) {
         let Schedule { mut tasks, since } = Schedule::new(&mut self.index, batches);
         let (mut hints, mut rest) = ([Hint::default(); GROUP], &mut tasks[..]);
         while let Some(group) = rest.split_off_mut(..rest.len().min(GROUP)).filter(|group| !group.is_empty()) {
@@ -142,27 +162,27 @@ impl CellPe {
             for (hint, task) in hints.iter_mut().zip(group) {
                 *hint = self.index.locate(task.op, task.roots());
             }
-            hints[..group.len()].iter().for_each(|&hint| self.index.prefetch_lists(hint, has_probes));
-            if since.is_none() {
-                hints.iter().zip(group).for_each(|(&hint, task)| self.index.prefetch_object(task.op, hint));
+            for &hint in &hints[..group.len()] {
+                self.index.prefetch_lists(hint, has_probes);
             }
             for (&hint, task @ Task { op, .. }) in hints.iter().zip(group) {
+                self.ops_own_memory |= op.owns_memory();
                 match op.kind {
                     OpKind::Move => {
-                        self.shift(op, [task.roots()[0].is_some(), task.roots()[1].is_some()], hint);
+                        self.shift(kernels, op, [task.roots()[0].is_some(), task.roots()[1].is_some()], hint);
                         self.survey.after_move(&mut self.index, since.unwrap_or(op.when));
                     }
                     OpKind::Load => self.index.load(op, hint),
                     OpKind::Place => self.place(op),
-                    OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => self.probe(op),
+                    OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => self.probe(kernels, op),
                 }
             }
         }
     }
 
-    #[inline]
-    fn shift(&mut self, op: &Op, halves: [bool; 2], hint: Hint) {
-        self.index.shift(op, halves, hint, |no, watch, [before, after]| {
+    #[inline(always)]
+    fn shift(&mut self, kernels: Kernels, op: &Op, halves: [bool; 2], hint: Hint) {
+        self.index.shift(kernels, op, halves, hint, |no, watch, [before, after]| {
             let counted =
                 |level, attrs| if level != Level::Out && watch.counts(&op.id, attrs) { level } else { Level::Out };
             let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];
@@ -180,8 +200,8 @@ impl CellPe {
     }
 
     /// The self-join of `each`: the neighbours that an object gains and loses.
-    #[inline]
-    fn probe(&mut self, op: &Op) {
+    #[inline(always)]
+    fn probe(&mut self, kernels: Kernels, op: &Op) {
         let watch = &self.index.watches[op.target];
         let ((query, [old, new]), timed, kind) = (circles(self.space, watch, op), watch.timed, op.kind);
         let mut emit = |focal: &Id, object: &Id, at, levels| {
@@ -201,11 +221,9 @@ impl CellPe {
             }
         };
         let layers = focals.as_ref().unwrap_or(&watch.layers);
-        if self.incremental {
-            self.index.probe(layers, [old.as_ref(), new.as_ref()], &mut visit);
-        } else {
-            self.index.probe(layers, [old.as_ref(), None], &mut visit);
-            self.index.probe(layers, [None, new.as_ref()], &mut visit);
+        let (together, apart) = ([[old.as_ref(), new.as_ref()]], [[old.as_ref(), None], [None, new.as_ref()]]);
+        for &shapes in if self.incremental { &together[..] } else { &apart } {
+            self.index.probe(kernels, layers, shapes, &mut visit);
         }
     }
 
@@ -219,6 +237,18 @@ impl CellPe {
             self.index.reshape(no, Shape::NOTHING, &mut visit);
         }
         self.index.reshape(no, shape, visit);
+    }
+
+    #[inline]
+    fn prefetch_change(&self, QueryChange { no, old, new, .. }: &QueryChange) {
+        for query in old.iter().chain(new) {
+            prefetch(&query.form);
+            prefetch(&query.dwell);
+            prefetch(query.filter());
+        }
+        if old.is_some() {
+            self.index.watches.prefetch(*no);
+        }
     }
 
     fn change_query(&mut self, when: When, QueryChange { no, old, new, .. }: &QueryChange) {
@@ -252,7 +282,7 @@ impl CellPe {
 }
 
 /// The query of an op, and its circles around the object before and after, where they count.
-#[inline]
+#[inline(always)]
 fn circles<'a>(space: Space, watch: &'a Watch, op: &Op) -> (&'a Standing, [Option<Shape>; 2]) {
     let Some(query @ &Standing { form: Form::Circle { radius, margin }, .. }) = watch.query.as_deref() else {
         unreachable!("only the circle of an active query is placed or probed");

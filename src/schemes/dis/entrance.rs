@@ -10,8 +10,8 @@ use crate::dssp::{
     Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, When, params, shard_of,
 };
 use crate::dssp::{Errand, ObjectState};
-use crate::geometry::{Point, prefetch};
-use crate::model::{Attrs, Feature, Id, Reason, Span, Time};
+use crate::geometry::{Kernels, Point, prefetch};
+use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
 use crate::schemes::query::Notice;
 use hashbrown::HashMap;
 use std::{collections::VecDeque, mem, sync::Arc};
@@ -50,8 +50,20 @@ struct EntrancePe {
     anchors: Anchors,
     router: Router,
     notices: Outlet<Notice>,
-    /// This shard's rows of the epoch, with their hashes in `objects`.
-    rows: Vec<(u32, u32)>,
+    rows: Vec<Own>,
+}
+
+/// One of this shard's rows of the epoch.
+#[derive(Clone, Copy)]
+struct Own {
+    row: u32,
+    /// In `objects`.
+    hash: u32,
+    likely: Slot,
+}
+
+impl Own {
+    const PADDING: Own = Own { row: u32::MAX, hash: 0, likely: 0 };
 }
 
 impl Pe for EntrancePe {
@@ -66,31 +78,22 @@ impl Pe for EntrancePe {
         if let Some(errand) = &turn.epoch.errand {
             self.run_errand(errand, epoch.steps[0].clock, turn);
         }
-        let rows = self.own_rows(epoch);
-        let (mut next, mut changes) = (0, &epoch.changes[..]);
-        for (step, times) in epoch.steps.iter().enumerate() {
-            self.forget_tombs(times.clock);
-            while let Some(&(row, hash)) = rows.get(next).filter(|(row, _)| *row < times.end) {
-                rows.get(next + 2 * AHEAD).inspect(|(_, hash)| self.objects.prefetch_bucket(*hash));
-                if let Some(&(row, hash)) = rows.get(next + AHEAD) {
-                    self.objects.prefetch_object(hash);
-                    prefetch(&epoch.block.rows()[row as usize].id);
-                    prefetch(&epoch.block.rows()[row as usize].at.y);
-                    prefetch(&epoch.block.times()[row as usize]);
-                }
-                self.apply(epoch, step, row as usize, hash, turn.tally);
-                next += 1;
-            }
-            if step < epoch.closed {
-                // An errand's events are not told, so nothing may expire in one.
-                let clock = if turn.epoch.errand.is_some() { Time::NONE } else { times.clock };
-                self.close(step, clock, QueryChange::take_step(&mut changes, step), turn.tally);
-            }
-        }
-        self.rows = rows;
+        let (is_errand, tally) = (turn.epoch.errand.is_some(), &mut *turn.tally);
+        Kernels::detect().within(
+            #[inline(always)]
+            |_| self.take_steps(epoch, is_errand, tally),
+        );
         turn.send(&mut self.router.ops);
         turn.send(&mut self.router.aims);
         turn.send(&mut self.notices);
+    }
+}
+
+#[inline(always)]
+fn tell(router: &mut Router, anchors: &mut Anchors, motion: &Motion) {
+    router.file(OpKind::Move, motion);
+    if !anchors.is_empty() {
+        anchors.on_motion(router, &{ *motion });
     }
 }
 
@@ -112,24 +115,71 @@ impl EntrancePe {
         }
     }
 
-    fn own_rows(&mut self, epoch: &Epoch) -> Vec<(u32, u32)> {
+    #[inline(always)]
+    fn take_steps(&mut self, epoch: &Epoch, is_errand: bool, tally: &mut Tally) {
+        let mut rows = self.own_rows(epoch);
+        let (mut step, mut next, mut changes) = (0, 0, &epoch.changes[..]);
+        while let Some(times) = epoch.steps.get(step) {
+            self.forget_tombs(times.clock);
+            let first = step.checked_sub(1).map_or(epoch.start, |before| epoch.steps[before].end as usize);
+            let start = epoch.when(step, first);
+            while let Some([own, .., far]) =
+                rows[next..].first_chunk::<{ 2 * AHEAD }>().filter(|rows| rows[0].row < times.end)
+            {
+                let (own, near) = (*own, rows[next + AHEAD]);
+                self.objects.prefetch_bucket(far.hash);
+                rows[next + AHEAD].likely = self.objects.prefetch_object(near.hash);
+                if let Some(row) = epoch.block.rows().get(near.row as usize) {
+                    prefetch(&row.id);
+                    prefetch(&row.at.y);
+                    prefetch(&epoch.block.times()[near.row as usize]);
+                }
+                self.apply(epoch, start.later(own.row as usize - first), times.clock, own, tally);
+                next += 1;
+            }
+            let next_change = changes.first().map_or(usize::MAX, |change| change.step);
+            let has_news = next_change == step || !self.gone.is_empty() || !self.anchors.ended.is_empty();
+            if step < epoch.closed && (has_news || self.expires_by(times.clock)) {
+                // An errand's events are not told, so nothing may expire in one.
+                let clock = if is_errand { Time::NONE } else { times.clock };
+                self.close(step, clock, QueryChange::take_step(&mut changes, step), tally);
+            }
+            // In a feed each record is a step, and most are another shard's.
+            let busy = epoch.step_of(rows[next].row, step).min(next_change).max(step + 1);
+            step = if self.expires_by(epoch.steps[busy - 1].clock) { step + 1 } else { busy };
+        }
+        self.rows = rows;
+    }
+
+    #[inline(always)]
+    fn expires_by(&self, clock: Time) -> bool {
+        self.lifetimes.as_ref().is_some_and(|lifetimes| lifetimes.has_expired(clock))
+    }
+
+    /// Padded with rows that no step reaches, to look ahead into.
+    #[inline(always)]
+    fn own_rows(&mut self, epoch: &Epoch) -> Vec<Own> {
         let (mut rows, mut count) = (mem::take(&mut self.rows), 0);
-        rows.resize(epoch.rows().len(), (0, 0));
+        rows.resize(rows.len().max(epoch.rows().len() + 2 * AHEAD), Own::PADDING);
         // Without a branch, which would be mispredicted for every other row.
         for (row, &key) in epoch.rows().zip(&epoch.block.keys()[epoch.rows()]) {
-            rows[count].0 = row as u32;
+            rows[count].row = row as u32;
             count += usize::from(shard_of(key, self.shards) == self.shard);
         }
-        rows.truncate(count);
-        rows.iter_mut().for_each(|(row, hash)| *hash = self.objects.hash(&epoch.block.rows()[*row as usize].id));
+        for own in &mut rows[..count] {
+            own.hash = self.objects.hash(&epoch.block.rows()[own.row as usize].id);
+        }
+        rows[count..count + 2 * AHEAD].fill(Own::PADDING);
         rows
     }
 
-    #[inline]
-    fn apply(&mut self, epoch: &Epoch, step: usize, row: usize, hash: u32, tally: &mut Tally) {
-        let (report, t, clock) = (&epoch.block.rows()[row], epoch.block.times()[row], epoch.steps[step].clock);
-        let (id, to, when) = (&report.id, report.at, epoch.when(step, row));
-        let slot = match self.objects.find(hash, id) {
+    #[inline(always)]
+    fn apply(&mut self, epoch: &Epoch, when: When, clock: Time, Own { row, hash, likely }: Own, tally: &mut Tally) {
+        let row = row as usize;
+        let (&Row { ref id, at: to }, t) = (&epoch.block.rows()[row], epoch.block.times()[row]);
+        let found =
+            if to.is_somewhere() { self.objects.find_likely(likely, hash, id) } else { self.objects.find(hash, id) };
+        let slot = match found {
             Some(slot) => slot,
             None if to.is_somewhere() => self.objects.insert(hash, id.clone()),
             // The removal of something unknown, or a record that is not about an object.
@@ -161,14 +211,15 @@ impl EntrancePe {
             lifetimes.renew(slot, clock);
         }
         let changes = epoch.block.attrs(row);
-        let changed = if changes.is_empty() { None } else { self.objects.attrs(slot).changed_by(changes) };
-        let old_attrs = changed.map(|attrs| self.objects.replace_attrs(slot, attrs));
-        if from != to || old_attrs.is_some() {
-            let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: old_attrs.as_ref() };
-            self.router.file(OpKind::Move, &motion);
-            if !self.anchors.is_empty() {
-                self.anchors.on_motion(&mut self.router, &motion);
-            }
+        if !changes.is_empty()
+            && let Some(attrs) = self.objects.attrs(slot).changed_by(changes)
+        {
+            let old_attrs = self.objects.replace_attrs(slot, attrs);
+            let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: Some(&old_attrs) };
+            tell(&mut self.router, &mut self.anchors, &motion);
+        } else if from != to {
+            let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
+            tell(&mut self.router, &mut self.anchors, &motion);
         }
     }
 
@@ -183,7 +234,7 @@ impl EntrancePe {
         tally.objects -= 1;
     }
 
-    #[inline]
+    #[inline(always)]
     fn forget_tombs(&mut self, clock: Time) {
         while let Some((until, slot)) = self.tomb_queue.pop_front_if(|(until, _)| *until <= clock) {
             if self.tombs.get(&slot) == Some(&until) {

@@ -45,6 +45,12 @@ impl Spot {
         Spot { x: self.x >> bits << bits, y: self.y >> bits << bits }
     }
 
+    /// Whether both lie in one square whose side is `bits` bits.
+    #[inline]
+    pub fn shares_square(self, other: Spot, bits: u32) -> bool {
+        (self.x ^ other.x | self.y ^ other.y) >> bits == 0
+    }
+
     /// Which quarter it is in, of a square whose half side is `bits` bits.
     #[inline]
     pub fn quadrant(self, bits: u32) -> u32 {
@@ -134,7 +140,7 @@ impl Grid {
         self.unit * f64::from(1 << CELL_BITS)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn spot(&self, p: Point) -> Spot {
         let floor = |coordinate: f64| {
             // Adding this leaves the nearest whole number in the low bits, at less cost than a cast or `floor`.
@@ -222,6 +228,23 @@ impl Layout {
             return shard_of(id.key(), self.shards);
         }
         self.owner(self.grid(layer).spot(at).cell(layer))
+    }
+
+    /// The shard that holds both positions, if they lie in one cell and that decides it.
+    #[inline(always)]
+    pub fn keeper(&self, layer: Layer, from: Point, to: Point) -> Option<usize> {
+        self.keeper_of_spots(layer, [self.grid(layer).spot(from), self.grid(layer).spot(to)])
+    }
+
+    /// The same for all of a box.
+    #[inline(always)]
+    pub fn keeper_of_box(&self, layer: Layer, rect: &Rect) -> Option<usize> {
+        self.keeper_of_spots(layer, self.grid(layer).corners(rect))
+    }
+
+    #[inline(always)]
+    fn keeper_of_spots(&self, layer: Layer, [one, other]: [Spot; 2]) -> Option<usize> {
+        (one.shares_square(other, CELL_BITS) && !self.by_object).then(|| self.owner(one.cell(layer)))
     }
 
     #[inline]

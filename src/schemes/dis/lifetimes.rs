@@ -32,6 +32,12 @@ impl Lifetimes {
         }
     }
 
+    /// Whether [`pop_expired`](Self::pop_expired) may have something to do.
+    #[inline]
+    pub fn has_expired(&self, clock: Time) -> bool {
+        self.queue.peek().is_some_and(|first| first.0.0 <= clock)
+    }
+
     /// A slot whose time is up. Its object may have been removed already.
     #[inline]
     pub fn pop_expired(&mut self, clock: Time) -> Option<Slot> {

@@ -156,7 +156,9 @@ impl NearestPe {
             self.entries[slot as usize].is_unsettled &= step.is_none();
             let journey = Journey { slot, step, next_aim, tries: 0 };
             next_aim += self.aims[next_aim..].iter().take_while(|aim| aim.0 == slot).count();
-            self.travel(journey, take_while(&mut sightings, |sighting| sighting.slot == slot), closed);
+            let own = take_while(&mut sightings, |sighting| sighting.slot == slot);
+            sightings.first().inspect(|next| self.entries[next.slot as usize].answer.prefetch());
+            self.travel(journey, own, closed);
         }
     }
 

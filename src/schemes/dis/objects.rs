@@ -69,12 +69,25 @@ impl Objects {
         prefetch(&self.buckets[self.wrap(hash as usize)]);
     }
 
-    #[inline]
-    pub fn prefetch_object(&self, hash: u32) {
-        if let Some(object) = self.objects.get(self.buckets[self.probe(hash, |_| true)].slot as usize) {
+    /// Gives the slot that is likely to be the object's.
+    #[inline(always)]
+    pub fn prefetch_object(&self, hash: u32) -> Slot {
+        let slot = self.buckets[self.probe(hash, |_| true)].slot;
+        if let Some(object) = self.objects.get(slot as usize) {
             prefetch(&object.id);
             prefetch(&object.t);
         }
+        slot
+    }
+
+    /// As [`find`](Self::find), for an id that is not empty.
+    #[inline(always)]
+    pub fn find_likely(&self, likely: Slot, hash: u32, id: &Id) -> Option<Slot> {
+        if self.objects.get(likely as usize).is_some_and(|object| object.id == *id) {
+            return Some(likely);
+        }
+        std::hint::cold_path();
+        self.find(hash, id)
     }
 
     #[inline]

@@ -62,7 +62,7 @@ impl Router {
         let [was, is] = motion.presence();
         send_move(&self.layout, &mut self.ops, kind, motion, was.then_some(0), is.then_some(0));
         if !self.layout.sets.is_empty() {
-            self.file_in_layers(kind, motion);
+            self.file_in_layers(kind, &{ *motion });
         }
     }
 
@@ -76,9 +76,15 @@ impl Router {
     /// Sends an op about a circle around the object to the shards that it touches, where it `counts` before and after.
     #[inline]
     pub fn around(&mut self, kind: OpKind, no: QueryNo, motion: &Motion, counts: [bool; 2], reach: Reach) {
+        let bounds = |center| Disc::new(self.space, center, reach.radius, reach.margin).bounds();
+        if let ([true, true], &[layer]) = (counts, reach.layers) {
+            let both = bounds(motion.from).union(&bounds(motion.to));
+            if let Some(shard) = self.layout.keeper_of_box(layer, &both) {
+                return self.ops.push_with(shard, || motion.op(kind, no, counts));
+            }
+        }
         let near = |counts: bool, center: Point| {
-            let bounds = || Disc::new(self.space, center, reach.radius, reach.margin).bounds();
-            if counts { self.layout.shards_near(reach.layers, &bounds()) } else { Shards::default() }
+            if counts { self.layout.shards_near(reach.layers, &bounds(center)) } else { Shards::default() }
         };
         let (old, new) = (near(counts[0], motion.from), near(counts[1], motion.to));
         self.ops.multicast(new, motion.op(kind, no, counts));
@@ -99,6 +105,27 @@ pub(super) struct Reach<'a> {
 
 #[inline(always)]
 fn send_move(
+    layout: &Layout,
+    ops: &mut Outlet<Op>,
+    kind: OpKind,
+    motion: &Motion,
+    old: Option<Layer>,
+    new: Option<Layer>,
+) {
+    if let Some(layer) = new.filter(|_| old == new)
+        && let Some(shard) = layout.keeper(layer, motion.from, motion.to)
+    {
+        ops.push_with(
+            shard,
+            #[inline(always)]
+            || motion.op(kind, layer, [true, true]),
+        );
+    } else {
+        send_halves(layout, ops, kind, &{ *motion }, old, new);
+    }
+}
+
+fn send_halves(
     layout: &Layout,
     ops: &mut Outlet<Op>,
     kind: OpKind,

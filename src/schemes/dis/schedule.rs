@@ -64,24 +64,32 @@ fn is_move(op: &Op) -> bool {
 
 impl<'a> Schedule<'a> {
     /// Each batch is one sender's, in order.
+    #[inline(always)]
     pub fn new(index: &mut Index, batches: &[&'a [Op]]) -> Schedule<'a> {
         let count: usize = batches.iter().map(|ops| ops.len()).sum();
-        let by_cell = (count > MOVES_PER_CELL * index.extent().0).then(|| Schedule::by_cell(index, batches, count));
-        by_cell.flatten().unwrap_or_else(|| {
+        let is_dense = count > MOVES_PER_CELL * index.extent().0;
+        let by_cell = if is_dense { Schedule::by_cell(index, batches, count) } else { None };
+        by_cell.unwrap_or_else(|| {
             let tasks = in_order(batches).into_iter().map(|op| Task::new(op, Hint::default())).collect();
             Schedule { tasks, since: None }
         })
     }
 
     /// A counting sort. It is stable, and all moves of one object come from one sender, so they stay in order.
+    #[inline(always)]
     fn by_cell(index: &mut Index, batches: &[&'a [Op]], count: usize) -> Option<Schedule<'a>> {
         let mut unsorted = Vec::with_capacity(count + count / 8);
-        for op in batches.iter().copied().flatten() {
-            match is_move(op).then(|| index.roots(op))? {
-                [old @ Some(_), new @ Some(_)] if old != new => {
-                    unsorted.extend([Task::new(op, [old, None]), Task::new(op, [None, new])]);
+        for &ops in batches {
+            for op in ops {
+                if !is_move(op) {
+                    return None;
                 }
-                roots => unsorted.push(Task::new(op, roots)),
+                match index.roots(op) {
+                    [old @ Some(_), new @ Some(_)] if old != new => {
+                        unsorted.extend([Task::new(op, [old, None]), Task::new(op, [None, new])]);
+                    }
+                    roots => unsorted.push(Task::new(op, roots)),
+                }
             }
         }
         let cell = |task: &Task| task.roots[0].min(task.roots[1]) as usize;

@@ -52,7 +52,7 @@ impl Survey {
     }
 
     /// Gives up on the circles that a move has overfilled: a new search is cheaper than following a crowd.
-    #[inline]
+    #[inline(always)]
     pub fn after_move(&mut self, index: &mut Index, when: When) {
         while let Some((no, cost)) = self.spent.pop() {
             let watch = index.watches.entry(no);

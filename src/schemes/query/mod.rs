@@ -9,7 +9,7 @@ pub(crate) use messages::{Change, Notice, Ranking, answer_hash};
 
 use crate::dssp::{Errand, Setup, State, StayState, shard_of};
 use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Report, Role, Turn, params};
-use crate::geometry::Point;
+use crate::geometry::{Point, prefetch};
 use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
 use hashbrown::HashMap;
 use messages::Delta;
@@ -30,6 +30,9 @@ pub(super) static QUERY: Kind = Kind {
         Ok(Box::new(|setup| Box::new(QueryPe::new(setup))))
     },
 };
+
+/// How many changes ahead are prefetched.
+const AHEAD: usize = 8;
 
 /// The sections of a step's events, in order.
 enum Phase {
@@ -100,7 +103,8 @@ impl Pe for QueryPe {
 
         let (mut keys, mut rankings) = (&mut keys[..], &mut rankings[..]);
         let (mut notices, mut queries) = (notices.into_iter().peekable(), &epoch.changes[..]);
-        for (step, times) in epoch.steps[..epoch.closed].iter().enumerate() {
+        let mut step = 0;
+        while let Some(times) = epoch.steps[..epoch.closed].get(step) {
             let changed = QueryChange::take_step(&mut queries, step);
             changed.iter().for_each(|change| self.learn(change));
             if let Some(errand) = &epoch.errand {
@@ -119,6 +123,15 @@ impl Pe for QueryPe {
             changed.iter().for_each(|change| self.retime(change, times.clock));
             self.fire_timers(step, times.t, times.clock);
             self.list(step, split_front(&mut rankings, |ranking| ranking.step == step), times.t);
+            // In a feed each record is a step, and most change nothing.
+            let heads = [
+                keys.first().map(|key| key.step()),
+                notices.peek().map(|notice| notice.step),
+                rankings.first().map(|ranking| ranking.step),
+                queries.first().map(|change| change.step),
+            ];
+            let (busy, due) = (heads.into_iter().flatten().fold(epoch.closed, usize::min), self.stays.next_due());
+            step += 1 + epoch.steps[step + 1..busy].partition_point(|later| later.clock < due);
         }
         changes.retain_mut(|change| {
             let is_open = change.when.step() == epoch.closed;
@@ -195,7 +208,13 @@ impl QueryPe {
 
     fn net(&mut self, step: usize, keys: &mut [SortKey], changes: &[Change], t: Time, clock: Time) {
         let change = |key: &SortKey| &changes[key.index()];
-        for alike in keys.chunk_by_mut(|a, b| a.0 >> 32 == b.0 >> 32) {
+        let mut rest = keys;
+        while let Some(&first) = rest.first() {
+            let alike = split_front(&mut rest, |key| key.0 >> 32 == first.0 >> 32);
+            for ahead in rest.iter().skip(AHEAD).take(alike.len()).map(change) {
+                prefetch(&ahead.focal);
+                prefetch(&ahead.levels);
+            }
             if let [only] = alike {
                 self.settle(change(only), change(only).delta(), change(only).at, t, clock);
                 continue;

@@ -94,6 +94,10 @@ impl Stays {
         self.queries.remove(&no);
     }
 
+    pub fn next_due(&self) -> Time {
+        self.due.first().map_or(Time::NEVER, |(due, ..)| *due)
+    }
+
     /// Fires a timer that is due, and tells when it started.
     #[inline]
     pub fn pop_due(&mut self, clock: Time) -> Option<(QueryNo, Pair, Time)> {

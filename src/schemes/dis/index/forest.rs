@@ -133,14 +133,14 @@ impl Forest {
         (node, bits)
     }
 
-    /// The leaf for a position, if there is one.
+    /// The leaf for a position, if there is one; and the bits of its side, if it is a square of the grid.
     #[inline(always)]
-    pub fn leaf(&self, root: NodeNo, spot: Spot, at: Point) -> Option<NodeNo> {
-        let (node, _) = self.descend(root, spot);
+    pub fn leaf(&self, root: NodeNo, spot: Spot, at: Point) -> Option<(NodeNo, Option<u32>)> {
+        let (node, bits) = self.descend(root, spot);
         if self.policy.index != LocalIndex::VrTree {
-            return Some(node);
+            return Some((node, Some(bits)));
         }
-        self.leaf_of_bucket(node, at)
+        Some((self.leaf_of_bucket(node, at)?, None))
     }
 
     #[inline(never)]
@@ -211,7 +211,7 @@ impl Forest {
     }
 
     /// Splits a quadtree leaf if it has become too costly. An object has just been put in it, `at`.
-    #[inline]
+    #[inline(always)]
     pub fn relieve(&mut self, leaf: NodeNo, grid: &Grid, at: Point, watches: &Watches) {
         let node = &mut self.nodes[leaf as usize];
         let crowded = node.objects.len() > self.policy.leaf_objects.max(node.objects.split_from as usize);
@@ -269,21 +269,29 @@ impl Forest {
         }
     }
 
+    /// For a query that covers a leaf partly, before and after a move.
+    #[inline]
+    pub fn rebox(&mut self, leaf: NodeNo, no: WatchNo, bounds: &Rect) {
+        let leaf = &mut self.nodes[leaf as usize];
+        leaf.partial.update(no, bounds);
+        leaf.strain = leaf.strain.saturating_sub(REFILE_COST);
+    }
+
     /// Moves a query from one region to another below `node`, and lists the leaves whose objects may change level.
     ///
     /// The regions are as the node's parent sees them. Subtrees that both cover alike are skipped, which
-    /// is what makes the search incremental. No leaves are listed for the circle of a nearest query.
+    /// is what makes the search incremental. No leaves are listed for the circle of a nearest query. The caller
+    /// must [`rebox`](Self::rebox) the listed leaves that both regions cover partly.
     pub fn refile<'a>(&mut self, node: NodeNo, no: WatchNo, given: [Region<'a>; 2], leaves: &mut Touched<'a>) {
         let bounds = &self.nodes[node as usize].bounds;
         let [old, new] = [given[0].at(bounds), given[1].at(bounds)];
         let listed = |given, here| if matches!(given, Region::Within(_)) { here } else { Region::Nothing };
         let (was, is, is_leaf) = (listed(given[0], old), listed(given[1], new), self.is_leaf(node));
         match (was, is) {
-            (Region::Within(_), Region::Within(shape)) if is_leaf => {
-                let leaf = &mut self.nodes[node as usize];
-                leaf.partial.update(no, &shape.bounds());
-                leaf.strain = leaf.strain.saturating_sub(REFILE_COST);
+            (Region::Within(_), Region::Within(shape)) if is_leaf && no & CIRCLE != 0 => {
+                self.rebox(node, no, &shape.bounds())
             }
+            (Region::Within(_), Region::Within(_)) if is_leaf => self.nodes[node as usize].partial.prefetch(),
             (Region::Within(_), Region::Within(_)) | (Region::Everything, Region::Everything) => {}
             _ => {
                 self.unlist(node, no, was);
@@ -305,6 +313,21 @@ impl Forest {
         } else if goes_deeper && no & CIRCLE == 0 {
             self.nodes[node as usize].objects.prefetch_positions();
             leaves.push((node, [old, new]));
+        }
+    }
+
+    /// As [`leaves_in`](Self::leaves_in), for a box within one cell. It goes straight down as far as one square holds it.
+    #[inline(always)]
+    pub fn leaves_near(&self, mut node: NodeNo, [min, max]: [Spot; 2], visit: &mut impl FnMut(NodeNo)) {
+        let mut bits = CELL_BITS;
+        loop {
+            match self.links[node as usize] {
+                LEAF => return visit(node),
+                link if link != BUCKET && min.shares_square(max, bits - 1) => {
+                    (node, bits) = (link + min.quadrant(bits - 1), bits - 1)
+                }
+                _ => return self.leaves_in(node, min.corner(bits), bits, [min, max], visit),
+            }
         }
     }
 

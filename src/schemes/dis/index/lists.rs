@@ -28,7 +28,7 @@ pub(in crate::schemes::dis) enum Region<'a> {
 }
 
 impl Region<'_> {
-    #[inline]
+    #[inline(always)]
     fn sift(self, kernels: Kernels, blocks: &[PointLanes<Id>]) -> Sifted {
         match self {
             Region::Nothing => Sifted::default(),
@@ -37,7 +37,7 @@ impl Region<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn level(self, sifted: Sifted, bit: usize, at: Point) -> Level {
         match self {
             _ if sifted.sure >> bit & 1 == 1 => Level::In,
@@ -78,7 +78,7 @@ impl ObjectList {
         self.length as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, index: usize) -> Resident<'_> {
         let (block, lane) = (&self.blocks[index / LANES], index % LANES);
         let attrs = self.extra.as_ref().and_then(|extra| extra.attrs.get(index)).unwrap_or(Attrs::NONE);
@@ -113,21 +113,21 @@ impl ObjectList {
         }
     }
 
-    /// Fetches the rest of the object that is `at`, once [`prefetch`](Self::prefetch) has had time.
-    #[inline]
-    pub fn prefetch_at(&self, kernels: Kernels, at: Point) {
-        let blocks = &self.blocks[..self.blocks.len().min(BLOCKS)];
-        if let Some(index) = kernels.find(blocks, at, |_| true) {
-            prefetch(&blocks[index / LANES].y[index % LANES]);
-            prefetch(&blocks[index / LANES].items[index % LANES]);
-        }
+    /// The object is known to be `at`. If no other has its `x`, its id need not be fetched from memory.
+    #[inline(always)]
+    pub fn find(&self, kernels: Kernels, id: &Id, at: Point) -> usize {
+        let found = if self.blocks.len() <= BLOCKS { kernels.at_x(&self.blocks, at.x) } else { 0 };
+        let index =
+            if found.is_power_of_two() { found.trailing_zeros() as usize } else { self.search(kernels, id, at) };
+        debug_assert_eq!(self.get(index).id, id);
+        index
     }
 
-    #[inline]
-    pub fn find(&self, kernels: Kernels, id: &Id, at: Point) -> usize {
+    fn search(&self, kernels: Kernels, id: &Id, at: Point) -> usize {
+        let candidates = |(chunk, blocks)| bits(kernels.at_x(blocks, at.x)).map(move |bit| chunk * 64 + bit);
         let found = match self.extra.as_ref().and_then(|extra| extra.names.as_ref()) {
             Some(names) => names.get(id).map(|&index| index as usize),
-            None => kernels.find(&self.blocks, at, |other| other == id),
+            None => self.blocks.chunks(BLOCKS).enumerate().flat_map(candidates).find(|&index| self.get(index).id == id),
         };
         found.expect("an object is where it was last put")
     }
@@ -211,7 +211,7 @@ impl ObjectList {
     }
 
     /// Visits the objects whose level differs between two regions.
-    #[inline]
+    #[inline(always)]
     pub fn compare(&self, kernels: Kernels, old: Region, new: Region, visit: &mut impl FnMut(Resident, [Level; 2])) {
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
             let (before, after) = (old.sift(kernels, blocks), new.sift(kernels, blocks));
@@ -304,10 +304,12 @@ impl QueryList {
     }
 
     /// Visits the queries whose box may hold `a` or `b`.
-    #[inline]
+    #[inline(always)]
     pub fn stab(&self, kernels: Kernels, a: Point, b: Point, mut visit: impl FnMut(u32)) {
         for blocks in self.blocks.chunks(BLOCKS) {
-            bits(kernels.stab(blocks, a, b)).for_each(|bit| visit(blocks[bit / LANES].items[bit % LANES]));
+            for bit in bits(kernels.stab(blocks, a, b)) {
+                visit(blocks[bit / LANES].items[bit % LANES]);
+            }
         }
     }
 }

@@ -14,9 +14,9 @@ pub(super) use lists::Resident;
 pub(super) use neighbours::Neighbour;
 pub(super) use watches::{CIRCLE, Watch, WatchNo, Watches};
 
-use super::layout::{CELL_BITS, CellKey, Layer, Layout};
+use super::layout::{CELL_BITS, CellKey, Layer, Layout, Spot};
 use super::messages::Op;
-use crate::geometry::{Level, Point, Rect, Shape};
+use crate::geometry::{Kernels, Level, Point, Rect, Shape};
 use cells::Cells;
 use directory::Directory;
 use forest::{Forest, NO_PARENT, Touched};
@@ -57,28 +57,36 @@ impl Index {
     }
 
     /// The roots of the cells that a move leaves and enters, made if need be.
-    #[inline]
+    #[inline(always)]
     pub fn roots(&mut self, op: &Op) -> Hint {
         let grid = self.layout.grid(op.target);
-        let (from, to) = (grid.spot(op.from).cell(op.target), grid.spot(op.to).cell(op.target));
-        let old = op.leaves.then(|| self.make_root(from));
-        [old, op.enters.then(|| old.filter(|_| from == to).unwrap_or_else(|| self.make_root(to)))]
+        let (from, to) = (grid.spot(op.from), grid.spot(op.to));
+        if op.leaves && op.enters && from.shares_square(to, CELL_BITS) {
+            return [Some(self.make_root(from.cell(op.target))); 2];
+        }
+        let mut root = |counts: bool, spot: Spot| counts.then(|| self.make_root(spot.cell(op.target)));
+        [root(op.leaves, from), root(op.enters, to)]
     }
 
-    /// From roots to leaves. It is the first of three stages that bring what a move needs into the cache.
-    #[inline]
+    /// From roots to leaves. It is the first of two stages that bring what a move needs into the cache.
+    #[inline(always)]
     pub fn locate(&self, op: &Op, [old, new]: Hint) -> Hint {
         let grid = self.layout.grid(op.target);
-        let hint = [
-            old.and_then(|root| self.forest.leaf(root, grid.spot(op.from), op.from)),
-            new.and_then(|root| self.forest.leaf(root, grid.spot(op.to), op.to)),
-        ];
-        hint.into_iter().flatten().for_each(|leaf| self.forest.prefetch(leaf));
-        hint
+        let (from, to) = (grid.spot(op.from), grid.spot(op.to));
+        let left = old.and_then(|root| self.forest.leaf(root, from, op.from));
+        if let Some((leaf, bits)) = left {
+            self.forest.prefetch(leaf);
+            if old == new && bits.is_some_and(|bits| from.shares_square(to, bits)) {
+                return [Some(leaf); 2];
+            }
+        }
+        let entered = new.and_then(|root| self.forest.leaf(root, to, op.to)).map(|(leaf, _)| leaf);
+        entered.inspect(|&leaf| self.forest.prefetch(leaf));
+        [left.map(|(leaf, _)| leaf), entered]
     }
 
     /// With `for_probe`, also what a probe at the same place will read.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_lists(&self, [old, new]: Hint, for_probe: bool) {
         if old != new {
             old.into_iter().chain(new).for_each(|leaf| self.forest.prefetch_whole(leaf));
@@ -95,11 +103,6 @@ impl Index {
         }
     }
 
-    #[inline]
-    pub fn prefetch_object(&self, op: &Op, [old, _]: Hint) {
-        old.inspect(|&leaf| self.forest.nodes[leaf as usize].objects.prefetch_at(self.forest.policy.kernels, op.from));
-    }
-
     /// The leaf for a position, made if need be. A hint holds for as long as it is a leaf.
     #[inline]
     fn home(&mut self, layer: Layer, at: Point, hint: Option<NodeNo>) -> NodeNo {
@@ -110,10 +113,11 @@ impl Index {
     fn make_home(&mut self, layer: Layer, at: Point) -> NodeNo {
         let grid = *self.layout.grid(layer);
         let root = self.make_root(grid.spot(at).cell(layer));
-        self.forest.leaf(root, grid.spot(at), at).unwrap_or_else(|| self.forest.sprout(root, &grid, at, &self.watches))
+        let found = self.forest.leaf(root, grid.spot(at), at).map(|(leaf, _)| leaf);
+        found.unwrap_or_else(|| self.forest.sprout(root, &grid, at, &self.watches))
     }
 
-    #[inline]
+    #[inline(always)]
     fn make_root(&mut self, cell: CellKey) -> NodeNo {
         self.cells.root(cell).unwrap_or_else(|| self.add_cell(cell))
     }
@@ -141,9 +145,10 @@ impl Index {
 
     /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
     /// it is or was in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
-    #[inline]
+    #[inline(always)]
     pub fn shift(
         &mut self,
+        kernels: Kernels,
         op: &Op,
         [leaves, enters]: [bool; 2],
         hint: Hint,
@@ -151,7 +156,6 @@ impl Index {
     ) {
         let old = leaves.then(|| self.home(op.target, op.from, hint[0]));
         let new = enters.then(|| self.home(op.target, op.to, hint[1]));
-        let kernels = self.forest.policy.kernels;
         let mut report = |no: WatchNo, watch: &Watch, levels: [Level; 2]| {
             if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & CIRCLE != 0) {
                 visit(no, watch, levels);
@@ -162,10 +166,16 @@ impl Index {
             let node = &mut self.forest.nodes[leaf as usize];
             let index = node.objects.find(kernels, &op.id, op.from);
             node.objects.set_position(index, op.to);
-            node.partial.stab(kernels, op.from, op.to, |no| {
-                let watch = &self.watches[no];
-                report(no, watch, [watch.shape.level(op.from), watch.shape.level(op.to)]);
-            });
+            node.partial.stab(
+                kernels,
+                op.from,
+                op.to,
+                #[inline(always)]
+                |no| {
+                    let watch = &self.watches[no];
+                    report(no, watch, watch.shape.levels(op.from, op.to));
+                },
+            );
             if op.attrs_changed {
                 node.objects.set_attrs(index, op.attrs.clone());
             }
@@ -174,7 +184,7 @@ impl Index {
                 covering.for_each(|&no| report(no, &self.watches[no], [Level::In; 2]));
             }
         } else {
-            self.cross(op, [old, new], wants_all);
+            self.cross(kernels, op, [old, new], wants_all);
             for met in self.met.chunk_by(|a, b| a.0 == b.0) {
                 let ((no, first), (_, last)) = (met[0], met[met.len() - 1]);
                 report(no, &self.watches[no], [first[0].max(last[0]), first[1].max(last[1])]);
@@ -186,8 +196,9 @@ impl Index {
     }
 
     /// Takes an object from one leaf to another, and sorts the queries that it meets into `met`.
-    fn cross(&mut self, op: &Op, leaves: [Option<NodeNo>; 2], wants_all: bool) {
-        let (forest, kernels) = (&self.forest, self.forest.policy.kernels);
+    #[inline(always)]
+    fn cross(&mut self, kernels: Kernels, op: &Op, leaves: [Option<NodeNo>; 2], wants_all: bool) {
+        let forest = &self.forest;
         self.met.clear();
         for (side, at) in [op.from, op.to].into_iter().enumerate() {
             let Some(leaf) = leaves[side] else { continue };
@@ -239,35 +250,62 @@ impl Index {
             }
         }
         // Only now, so that the leaves' cache misses have overlapped.
-        for &(leaf, [old, new]) in touched.iter() {
-            let objects = &self.forest.nodes[leaf as usize].objects;
-            objects
-                .compare(self.forest.policy.kernels, old, new, &mut |resident, levels| visit(watch, resident, levels));
+        for &(leaf, _) in
+            touched.iter().filter(|(_, regions)| matches!(regions, [Region::Within(_), Region::Within(_)]))
+        {
+            self.forest.rebox(leaf, no, &bounds[1]);
         }
+        self.forest.policy.kernels.within(
+            #[inline(always)]
+            |kernels| {
+                for &(leaf, [old, new]) in touched.iter() {
+                    let objects = &self.forest.nodes[leaf as usize].objects;
+                    objects.compare(kernels, old, new, &mut |resident, levels| visit(watch, resident, levels));
+                }
+            },
+        );
     }
 
     /// Visits the objects whose level differs between two shapes that are not filed.
-    #[inline]
-    pub fn probe(&self, layers: &[Layer], shapes: [Option<&Shape>; 2], mut visit: impl FnMut(Resident, [Level; 2])) {
-        let [old, new] = shapes.map(|shape| shape.map_or(Region::Nothing, Region::Within));
-        let [before, after] = shapes.map(|shape| shape.map_or(Rect::EMPTY, Shape::bounds));
+    #[inline(always)]
+    pub fn probe(
+        &self,
+        kernels: Kernels,
+        layers: &[Layer],
+        shapes: [Option<&Shape>; 2],
+        mut visit: impl FnMut(Resident, [Level; 2]),
+    ) {
+        let (old, new) =
+            (shapes[0].map_or(Region::Nothing, Region::Within), shapes[1].map_or(Region::Nothing, Region::Within));
+        let (before, after) =
+            (shapes[0].map_or(Rect::EMPTY, Shape::bounds), shapes[1].map_or(Rect::EMPTY, Shape::bounds));
         let (whole, halves) =
             ([(before.union(&after), old, new)], [(before, old, Region::Nothing), (after, Region::Nothing, new)]);
         let mut leaves = SmallVec::<[NodeNo; 8]>::new();
         for (bounds, old, new) in if before.intersects(&after) { &whole[..] } else { &halves } {
             leaves.clear();
             self.leaves_in(layers, bounds, |leaf| leaves.push(leaf));
-            let lists = leaves.iter().map(|&leaf| &self.forest.nodes[leaf as usize].objects);
-            lists.clone().filter(|_| leaves.len() > 1).for_each(|objects| objects.prefetch_positions());
-            lists.for_each(|objects| objects.compare(self.forest.policy.kernels, *old, *new, &mut visit));
+            let list = |leaf: NodeNo| &self.forest.nodes[leaf as usize].objects;
+            if leaves.len() > 1 {
+                leaves.iter().for_each(|&leaf| list(leaf).prefetch_positions());
+            }
+            for &leaf in &leaves {
+                list(leaf).compare(kernels, *old, *new, &mut visit);
+            }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn leaves_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
         for &layer in layers.iter().filter(|_| !bounds.is_empty()) {
             let spots = self.layout.grid(layer).corners(bounds);
             let patch = super::layout::Patch { min: spots[0].cell(layer), max: spots[1].cell(layer) };
+            if patch.min == patch.max {
+                if let Some(root) = self.cells.root(patch.min) {
+                    self.forest.leaves_near(root, spots, &mut visit);
+                }
+                continue;
+            }
             self.cells.for_each_in(&patch, |cell, root| {
                 self.forest.leaves_in(root, cell.corner(), CELL_BITS, spots, &mut visit);
             });

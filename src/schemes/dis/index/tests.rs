@@ -73,7 +73,7 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
             }
             2 => {
                 let (shapes, mut seen) = ([shape(rng), shape(rng)], Differences::new());
-                index.probe(&[0], shapes.each_ref().map(Some), |other, levels| {
+                index.probe(Kernels::detect(), &[0], shapes.each_ref().map(Some), |other, levels| {
                     assert!(seen.insert((other.id.clone(), levels)))
                 });
                 assert_eq!(seen, scan(&objects, shapes.each_ref()));
@@ -92,16 +92,20 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                 objects.extend(to.is_somewhere().then(|| (id.clone(), to)));
                 let (op, mut seen) = (op(&id, from, to), Differences::new());
                 let roots = index.roots(&op);
-                index.shift(&op, [op.leaves, op.enters], index.locate(&op, roots), |no, _, levels| {
-                    assert!(seen.insert((no, levels)))
-                });
+                index.shift(
+                    Kernels::detect(),
+                    &op,
+                    [op.leaves, op.enters],
+                    index.locate(&op, roots),
+                    |no, _, levels| assert!(seen.insert((no, levels))),
+                );
                 let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.watches[no].shape.level(at))));
                 assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());
             }
         }
     }
     for (id, at) in objects {
-        index.shift(&op(&id, at, Point::NOWHERE), [true, false], Hint::default(), |_, _, _| ());
+        index.shift(Kernels::detect(), &op(&id, at, Point::NOWHERE), [true, false], Hint::default(), |_, _, _| ());
     }
     index.departures = usize::MAX;
     index.sweep();

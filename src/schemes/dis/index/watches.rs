@@ -1,6 +1,6 @@
 //! The shapes that a shard's cells watch: range queries, and the circles of nearest answers.
 
-use crate::geometry::Shape;
+use crate::geometry::{Shape, prefetch};
 use crate::model::{Attrs, Id, Standing};
 use crate::schemes::dis::layout::Layers;
 use crate::schemes::dis::messages::{Address, Circle};
@@ -58,6 +58,15 @@ impl Watches {
             table.resize_with(index + 1, Watch::default);
         }
         &mut table[index]
+    }
+
+    #[inline]
+    pub fn prefetch(&self, no: WatchNo) {
+        if let Some(watch) = self.tables[(no / CIRCLE) as usize].get((no % CIRCLE) as usize) {
+            prefetch(&watch.shape);
+            prefetch(&watch.except);
+            prefetch(&watch.layers);
+        }
     }
 
     /// Empties it, and gives the range queries with their numbers.
