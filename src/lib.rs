@@ -3,6 +3,8 @@
 //! An [`Engine`] takes [`Record`]s: positions, and standing [`Query`]s such as geofences, "who is near me" and
 //! the k nearest. It gives [`Event`]s, the exact changes of their answers.
 
+#![warn(missing_docs)]
+
 mod brokers;
 #[doc(hidden)]
 pub mod cli;

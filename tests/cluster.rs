@@ -226,6 +226,16 @@ fn a_restart_of_nats_is_waited_out() {
 }
 
 #[test]
+#[ignore = "needs nats-server"]
+fn the_benchmark_runs_and_counts_what_is_exchanged() {
+    let broker = Broker::nats();
+    let command = format!("bench cluster --nats 127.0.0.1:{} --processes 1,2 --objects 2000 --queries 5", broker.port);
+    let table = Folder::new().run(&command).exits(0).stdout;
+    let exchanged: Vec<u32> = table.lines().filter_map(|row| row.split('|').nth(4)?.trim().parse().ok()).collect();
+    assert!(matches!(exchanged[..], [0, 20..200]), "{table}");
+}
+
+#[test]
 fn a_faulty_config_is_refused_by_name() {
     let example = include_str!("../config/cluster.toml");
     let refusal = |from: &str, to: &str, index: u8| {

@@ -18,10 +18,10 @@ const LARGE: u64 = 2;
 fn fine_grained(seed: u64) -> NamedTempFile {
     let mut pipeline: toml::Table = include_str!("../pipelines/dis.toml").parse().unwrap();
     let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
-    let objects_per_cell = [1, 4, 256][seed as usize / 3 % 3];
+    let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
     for pe in pipeline["pe"].as_array_mut().unwrap() {
         let params = match pe["kind"].as_str() {
-            Some("grid") => toml::toml! { objects_per_cell = objects_per_cell },
+            Some("grid") => toml::toml! { objects_per_cell = objects_per_cell lazy_lists = lazy_lists },
             Some("cell") => {
                 toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }
             }
@@ -83,6 +83,25 @@ fn ranks_several(fact: &Fact) -> bool {
 
 fn because(reason: Reason) -> impl Fn(&Fact) -> bool {
     move |fact| fact.reason == Some(reason)
+}
+
+/// While no query changes, cells drop their lists of objects. The next change must find every object again.
+#[test]
+fn queries_that_change_only_after_long_calms() {
+    let recipe =
+        Recipe::of(FENCES).with(&[Where, Margin, Dwell, Ttl, Remove, Replace, Cancel, Migration]).size(12, 6, 3000);
+    for seed in seeds(4) {
+        let (busy, file) = (Scenario::generate(&recipe, seed), fine_grained(seed));
+        let is_kept = |(index, record): &(usize, &Json)| {
+            index % 1000 < 150 || record["op"] != "query" && record["op"] != "cancel"
+        };
+        let calm = busy
+            .with_records(busy.records.iter().enumerate().filter(is_kept).map(|(_, record)| record.clone()).collect());
+        assert!(calm.outcome.facts().filter(|fact| moves_out(fact)).count() > 20, "{calm}");
+        for pipeline in ["dis", file.path().to_str().unwrap()] {
+            assert_agrees(&calm, Setup { pipeline, workers: 1 + seed as usize % 3, seed });
+        }
+    }
 }
 
 #[test]

@@ -69,6 +69,14 @@ impl Streams {
         Ok(Streams { nats, name, records, events, checkpoints })
     }
 
+    /// With all that they hold.
+    pub async fn delete(self) -> anyhow::Result<()> {
+        for stream in [self.records, self.events, self.checkpoints] {
+            self.nats.jetstream.delete_stream(&stream.cached_info().config.name).await?;
+        }
+        Ok(())
+    }
+
     pub(super) fn is_up(&self) -> bool {
         *self.nats.is_up.borrow()
     }

@@ -1,6 +1,7 @@
 //! What a processing element is, and what it sees of the world.
 
 use super::{Epoch, Settings, State, Tally};
+use crate::geometry::prefetch;
 use crate::model::{Downlink, Feature};
 use serde::{Deserialize, de::DeserializeOwned};
 use std::{any::Any, mem};
@@ -85,6 +86,7 @@ impl<M: Message> Outlet<M> {
     pub fn push_with(&mut self, shard: usize, message: impl FnOnce() -> M) {
         let messages = &mut self.0[shard];
         messages.reserve(1);
+        messages.spare_capacity_mut().get(12).inspect(|ahead| prefetch(*ahead));
         // This shows the compiler that the push cannot fail, so that it need not keep the message for unwinding.
         if messages.len() != messages.capacity() {
             messages.push(message());

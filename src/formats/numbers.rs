@@ -64,6 +64,26 @@ pub(super) fn find_special(bytes: &[u8], other: u8) -> Option<usize> {
     bytes[at..].iter().position(|&byte| byte < b' ' || byte == b'"' || byte == other).map(|length| at + length)
 }
 
+/// A bit for each byte that is the delimiter, and one for each other that is a quote or not printable ASCII.
+/// `None` if there is none of the latter, or without vector instructions.
+#[inline(always)]
+pub(super) fn classify(kernels: Kernels, bytes: &[u8; 64], delimiter: u8) -> Option<(u64, u64)> {
+    #[cfg(target_arch = "x86_64")]
+    if let Kernels::Avx2(pulp::x86::V3 { avx, avx2, .. }) = kernels {
+        let (mut delimiters, mut specials, all) = (0, 0, |byte: u8| avx._mm256_set1_epi8(byte as i8));
+        for (half, shift) in pulp::cast::<_, [_; 2]>(*bytes).into_iter().zip([0, 32]) {
+            let odd =
+                avx2._mm256_or_si256(avx2._mm256_cmpgt_epi8(all(b' '), half), avx2._mm256_cmpeq_epi8(half, all(b'"')));
+            delimiters |=
+                u64::from(avx2._mm256_movemask_epi8(avx2._mm256_cmpeq_epi8(half, all(delimiter))) as u32) << shift;
+            specials |= u64::from(avx2._mm256_movemask_epi8(odd) as u32) << shift;
+        }
+        return (specials & !delimiters != 0).then_some((delimiters, specials & !delimiters));
+    }
+    let _ = (kernels, bytes, delimiter);
+    None
+}
+
 impl Decimal {
     /// The one that the bytes begin with, if it has at most 19 digits. An exponent is left as the next byte.
     #[inline(always)]

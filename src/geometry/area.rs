@@ -97,6 +97,14 @@ impl Area {
         }
     }
 
+    #[inline(always)]
+    pub fn levels(&self, from: Point, to: Point) -> [Level; 2] {
+        match &self.plain {
+            Some(polygon) => polygon.contains_both(from, to).map(Level::of),
+            None => [self.level_of_parts(from), self.level_of_parts(to)],
+        }
+    }
+
     fn level_of_parts(&self, p: Point) -> Level {
         if !p.is_somewhere() {
             return Level::Out;

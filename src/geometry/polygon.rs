@@ -26,8 +26,13 @@ struct Tiles(Vec<u8>);
 
 impl Tiles {
     #[inline]
+    fn code(&self, index: usize) -> u8 {
+        self.0[index / 4] >> (index % 4 * 2) & 3
+    }
+
+    #[inline]
     fn get(&self, index: usize) -> Cover {
-        match self.0[index / 4] >> (index % 4 * 2) & 3 {
+        match self.code(index) {
             0 => Cover::None,
             1 => Cover::Partial,
             _ => Cover::Full,
@@ -119,7 +124,9 @@ impl Polygon {
 
     #[inline]
     fn index(&self, coordinate: f64) -> usize {
-        (coordinate as u32 as usize).min(self.side - 1)
+        // Comparisons in this form are single instructions, and take NaN to 0.
+        let (low, last) = (if coordinate > 0.0 { coordinate } else { 0.0 }, (self.side - 1) as f64);
+        (if low < last { low } else { last }) as i32 as usize
     }
 
     fn range(&self, from: f64, to: f64) -> RangeInclusive<usize> {
@@ -155,6 +162,21 @@ impl Polygon {
         match self.tiles.get(row * self.side + column) {
             Cover::Partial => self.winds_around(p, row),
             settled => settled == Cover::Full,
+        }
+    }
+
+    /// As [`contains`](Self::contains) for both ends of a move, with one branch where that has several that go at random.
+    #[inline(always)]
+    pub fn contains_both(&self, a: Point, b: Point) -> [bool; 2] {
+        let cover = |p: Point| {
+            let (column, row) = self.tile_of(p);
+            self.tiles.code(row * self.side + column) * u8::from(self.bounds.contains(p))
+        };
+        let (one, other) = (cover(a), cover(b));
+        if (one | other) & Cover::Partial as u8 == 0 {
+            [one != 0, other != 0]
+        } else {
+            [self.contains(a), self.contains(b)]
         }
     }
 

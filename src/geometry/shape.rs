@@ -15,6 +15,14 @@ pub(crate) enum Level {
     In,
 }
 
+impl Level {
+    /// For a shape without a margin.
+    #[inline(always)]
+    pub(super) fn of(is_in: bool) -> Level {
+        if is_in { Level::In } else { Level::Out }
+    }
+}
+
 /// How much of a box a shape covers. `Partial` is always a safe answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Cover {
@@ -46,14 +54,13 @@ impl Shape {
         }
     }
 
-    /// Of both ends of a move. The plain shapes are inlined, and choose their test once.
+    /// Of both ends of a move.
     #[inline(always)]
     pub fn levels(&self, from: Point, to: Point) -> [Level; 2] {
-        let level = |is_in: bool| if is_in { Level::In } else { Level::Out };
         match self {
             Shape::Disc(disc) => [disc.level(from), disc.level(to)],
-            Shape::Rect(rect) => [level(rect.contains(from)), level(rect.contains(to))],
-            Shape::Area(area) => [area.level(from), area.level(to)],
+            Shape::Rect(rect) => [Level::of(rect.contains(from)), Level::of(rect.contains(to))],
+            Shape::Area(area) => area.levels(from, to),
         }
     }
 

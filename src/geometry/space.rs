@@ -9,6 +9,7 @@ pub(super) const EARTH_RADIUS: f64 = 6_371_008.8;
 /// What coordinates mean.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Space {
     /// Longitude then latitude in degrees; distances in metres along a sphere.
     #[default]

@@ -235,7 +235,8 @@ fn bounds_and_covers_decide_only_what_level_would() {
             let cover = shape.cover(&cell);
             seen[cover as usize] += 1;
             for p in (0..8).map(|_| scene.inside(&cell)) {
-                let level = shape.level(p);
+                let (level, next) = (shape.level(p), Point::new(cell.min.x, p.y));
+                assert_eq!(shape.levels(p, next), [level, shape.level(next)], "seed {seed}: {p:?} and {next:?}");
                 assert!(level == Level::Out || shape.bounds().contains(p), "seed {seed}: {p:?}");
                 let agrees = matches!(
                     (cover, level),

@@ -7,6 +7,7 @@ use std::{fmt, sync::Arc};
 /// The value of an attribute.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
+#[non_exhaustive]
 pub enum Value {
     /// Text, compared bytewise.
     Text(Id),

@@ -1,5 +1,6 @@
 //! Rows of a table.
 
+use super::ndjson::LastTime;
 use super::report::{coordinate, wkt_point};
 use super::{Decoder, Outcome, Reading};
 use crate::formats::names::{Mapping, Role, find};
@@ -19,7 +20,13 @@ pub(in crate::formats) struct Columns {
     mapping: Mapping,
     /// By column, if the fast path can read the table.
     roles: Option<Vec<Option<Role>>>,
+    /// The columns of the id, the time, x and y, if there are few and no attributes.
+    narrow: Option<[usize; 4]>,
 }
+
+/// The most columns and bytes in a row that is read in one look.
+const NARROW_COLUMNS: usize = 8;
+const NARROW_BYTES: usize = 64;
 
 impl Columns {
     pub fn new(
@@ -49,7 +56,13 @@ impl Columns {
         let is_plain = [Role::Date, Role::Point, Role::Accuracy].iter().all(|&role| mapping.field(role).is_none())
             && [Role::Id, Role::X, Role::Y].iter().all(|&role| roles.contains(&Some(role)))
             && mapping.field(Role::Time).is_none_or(|field| roles[field] == Some(Role::Time));
-        Ok(Columns { delimiter, names, has_header, roles: is_plain.then_some(roles), mapping })
+        let is_narrow =
+            is_plain && names.len() <= NARROW_COLUMNS && mapping.attrs.is_empty() && options.time_format.is_none();
+        let narrow = match [Role::Id, Role::Time, Role::X, Role::Y].map(|role| mapping.field(role)) {
+            [Some(id), Some(t), Some(x), Some(y)] if is_narrow => Some([id, t, x, y]),
+            _ => None,
+        };
+        Ok(Columns { narrow, delimiter, names, has_header, roles: is_plain.then_some(roles), mapping })
     }
 }
 
@@ -98,10 +111,59 @@ impl Decoder<'_> {
         roles: &[Option<Role>],
     ) -> &'b [u8] {
         let mut cells = SmallVec::new();
-        while let Some(next) = self.clean_row(kernels, rest, columns, roles, &mut cells) {
+        let (mut narrow, mut last, mut misses) = (columns.narrow, LastTime::default(), 0);
+        loop {
+            while let Some(fields) = narrow
+                && let Some(next) = self.narrow_row(kernels, rest, columns, fields, &mut last)
+            {
+                (rest, self.decoded.lines, misses) = (&rest[next..], self.decoded.lines + 1, 0);
+            }
+            misses += 1;
+            narrow.take_if(|_| misses > 16);
+            let Some(next) = self.clean_row(kernels, rest, columns, roles, &mut cells) else { return rest };
             (rest, self.decoded.lines) = (&rest[next..], self.decoded.lines + 1);
         }
-        rest
+    }
+
+    /// As [`clean_row`](Self::clean_row), for a short row of ASCII with an epoch time. All its fields are found at
+    /// once, so none waits for the one before it.
+    #[inline(always)]
+    fn narrow_row(
+        &mut self,
+        kernels: Kernels,
+        bytes: &[u8],
+        columns: &Columns,
+        [id, t, x, y]: [usize; 4],
+        last: &mut LastTime,
+    ) -> Option<usize> {
+        let window: &[u8; NARROW_BYTES + 32] = bytes.first_chunk()?;
+        let (mut delimiters, specials) = numbers::classify(kernels, window.first_chunk()?, columns.delimiter)?;
+        let end = specials.trailing_zeros() as usize % NARROW_BYTES;
+        let next =
+            if window[end] == b'\n' { end + 1 } else { (window[end..end + 2] == *b"\r\n").then_some(end + 2)? };
+        delimiters &= (1 << end) - 1;
+        if delimiters.count_ones() as usize + 1 != columns.names.len() {
+            return None;
+        }
+        let (mut starts, mut ends) = ([0; NARROW_COLUMNS + 1], delimiters | 1 << end);
+        for start in &mut starts[1..=columns.names.len().min(NARROW_COLUMNS)] {
+            (*start, ends) = (ends.trailing_zeros() as u8 + 1, ends & ends.wrapping_sub(1));
+        }
+        let field = |column: usize| {
+            let (start, after) = (starts[column % NARROW_COLUMNS], starts[column % NARROW_COLUMNS + 1]);
+            (&window[usize::from(start) % NARROW_BYTES..][..32], usize::from(after - start - 1))
+        };
+        #[inline(always)]
+        fn number(kernels: Kernels, (text, length): (&[u8], usize)) -> Option<f64> {
+            Decimal::read_with(kernels, text).filter(|decimal| decimal.length == length)?.value(text)
+        }
+        let ((name, name_length), (time, time_length)) = (field(id), field(t));
+        let (t, _) = last.read(kernels, time).filter(|(_, length)| *length == time_length)?;
+        let at = [number(kernels, field(x))?, number(kernels, field(y))?];
+        if name[0] == b' ' || *name.get(name_length.wrapping_sub(1))? == b' ' {
+            return None;
+        }
+        self.position(Id::from_start(name, name_length)?, t, at, None).ok().map(|_| next)
     }
 
     /// Gives where the next row begins.

@@ -16,6 +16,32 @@ pub(super) fn epoch(decimal: Decimal, bytes: &[u8]) -> Option<Time> {
     }
 }
 
+/// Reads epoch times, and knows the last by its text, since a frame's records all have the same.
+#[derive(Default)]
+pub(super) struct LastTime {
+    /// With the byte that ended it, and the bits that they take up.
+    text: u128,
+    mask: u128,
+    found: Option<(Time, usize)>,
+}
+
+impl LastTime {
+    /// The time that the bytes begin with, and its length.
+    #[inline(always)]
+    pub fn read(&mut self, kernels: Kernels, bytes: &[u8]) -> Option<(Time, usize)> {
+        let window = u128::from_le_bytes(*bytes.first_chunk()?);
+        if window & self.mask == self.text && self.found.is_some() {
+            return self.found;
+        }
+        let decimal = Decimal::read_with(kernels, bytes)?;
+        let found = Some((epoch(decimal, bytes)?, decimal.length));
+        if let Some(&mask) = Id::masks().get(decimal.length + 1) {
+            *self = LastTime { text: window & mask, mask, found };
+        }
+        found
+    }
+}
+
 /// The bytes of a string that has no escapes, given what follows its opening quote.
 #[inline(always)]
 fn plain_string(bytes: &[u8]) -> Option<&[u8]> {
@@ -46,8 +72,9 @@ impl Decoder<'_> {
     /// Gives the rest, from the first line that is unusual.
     #[inline(always)]
     fn clean_lines<'b>(&mut self, kernels: Kernels, mut rest: &'b [u8]) -> &'b [u8] {
+        let mut last = LastTime::default();
         loop {
-            let usual = self.usual_line(kernels, rest);
+            let usual = self.usual_line(kernels, rest, &mut last);
             match if usual.is_some() { usual } else { self.clean_line(kernels, rest) } {
                 Some(next) => (rest, self.decoded.lines) = (next, self.decoded.lines + 1),
                 None => return rest,
@@ -57,7 +84,7 @@ impl Decoder<'_> {
 
     /// As [`clean_line`](Self::clean_line), for the keys in the order of the manual and no spaces.
     #[inline(always)]
-    fn usual_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8]) -> Option<&'b [u8]> {
+    fn usual_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8], last: &mut LastTime) -> Option<&'b [u8]> {
         #[inline(always)]
         fn number<'b, const N: usize>(kernels: Kernels, key: &[u8; N], bytes: &'b [u8]) -> Option<(f64, &'b [u8])> {
             let text = bytes.strip_prefix(key)?;
@@ -67,8 +94,7 @@ impl Decoder<'_> {
         let name = bytes.strip_prefix(br#"{"id":""#)?;
         let length = find_special(name, b'\\')?;
         let time = name[length..].strip_prefix(br#"","t":"#)?;
-        let decimal = Decimal::read_with(kernels, time)?;
-        let (t, rest) = (epoch(decimal, time)?, &time[decimal.length..]);
+        let (t, rest) = last.read(kernels, time).map(|(t, length)| (t, &time[length..]))?;
         let are_xy = rest.get(2) == Some(&b'x');
         let (x, rest) = if are_xy { number(kernels, br#","x":"#, rest) } else { number(kernels, br#","lon":"#, rest) }?;
         let (y, rest) = if are_xy { number(kernels, br#","y":"#, rest) } else { number(kernels, br#","lat":"#, rest) }?;

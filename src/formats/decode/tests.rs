@@ -128,3 +128,25 @@ fn a_damaged_line_is_read_as_serde_json_reads_it_and_costs_no_other() {
     }
     assert!(refused > 2000);
 }
+
+#[test]
+fn a_damaged_row_is_read_as_it_is_with_its_fields_in_quotes() {
+    let (rng, mut refused) = (&mut Rng::with_seed(13), 0);
+    for _ in 0..200 {
+        let (mut bare, mut quoted) = (String::from("x,id,other,y,t\n"), String::from("x,id,other,y,t\n"));
+        for _ in 0..60 {
+            let (x, y, t) = (f64::from(rng.i32(-9999..9999)) / 8.0, rng.i16(..), 1_700_000_000 + rng.u32(..2));
+            let mut row =
+                format!("{x},v{},,{y},{t}{}", rng.u64(..) >> rng.u8(..64), ["", ".25"][rng.usize(..2)]).into_bytes();
+            let place = rng.usize(..2 * row.len());
+            row.get_mut(place).into_iter().for_each(|byte| *byte = b"0019.-e ,"[rng.usize(..9)]);
+            let (row, ending) = (String::from_utf8(row).unwrap(), ["\n", "\r\n"][rng.usize(..2)]);
+            quoted += &format!("\"{}\"{ending}", row.split(',').map(str::trim).collect::<Vec<_>>().join("\",\""));
+            bare += &(row + ending);
+        }
+        let expected = read(quoted.as_bytes(), rng);
+        refused += expected.1.len();
+        assert_eq!(read(bare.as_bytes(), rng), expected, "{bare}");
+    }
+    assert!((1000..6000).contains(&refused), "{refused}");
+}

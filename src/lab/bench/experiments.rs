@@ -2,6 +2,7 @@
 
 use super::saturation::Target;
 use super::targets::Local;
+use super::usage::Usage;
 use crate::dssp::{Settings, Tally, Topology};
 use crate::lab::{Workload, WorkloadOptions, chart, compare};
 use crate::model::{Block, EventBatch, Time};
@@ -9,7 +10,7 @@ use crate::runtime::Inline;
 use crate::schemes::{self, BUILT_IN};
 use anyhow::{Context, anyhow};
 use clap::Parser;
-use std::{sync::Arc, time::Instant};
+use std::{process::Command, sync::Arc, time::Instant};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Measure {
@@ -27,6 +28,10 @@ pub(crate) enum Measure {
     Precision,
     Handovers,
     TableBytes,
+    /// Against a byte for each of its cells.
+    TableShare,
+    /// What the process grows by as the objects are indexed.
+    IndexBytes,
 }
 
 impl Measure {
@@ -42,6 +47,8 @@ impl Measure {
             Measure::Precision => "share of time that an answer is right, %",
             Measure::Handovers => "handovers per 100 fixes",
             Measure::TableBytes => "bytes of a table message",
+            Measure::TableShare => "whole message against a byte for each cell, %",
+            Measure::IndexBytes => "bytes of memory for each object",
         }
     }
 }
@@ -73,6 +80,8 @@ struct Flags {
 
 /// One pipeline on one workload.
 pub(crate) struct Case {
+    /// What it was made from.
+    recipe: [String; 3],
     flags: Flags,
     topology: Arc<Topology>,
     settings: Settings,
@@ -104,7 +113,8 @@ impl Case {
         let blocks = blocks.into_iter().chain((1..flags.rounds).map(round)).map(Arc::new).collect();
         let settings =
             Settings { space: options.space, max_speed: Some(options.speed.max(1e-9) * 1.001), ..Settings::default() };
-        Ok(Case { topology: with_params(pipeline, &params)?, settings, blocks, flags })
+        let recipe = [pipeline.into(), words.into(), scale.to_string()];
+        Ok(Case { recipe, topology: with_params(pipeline, &params)?, settings, blocks, flags })
     }
 
     pub fn wall_seconds(&self, skipped: usize, timed: usize) -> anyhow::Result<f64> {
@@ -120,6 +130,23 @@ impl Case {
         target.finish().map(|_| started.elapsed().as_secs_f64())
     }
 
+    /// Only in a fresh process, which has no freed memory to use again.
+    pub fn footprint(&self) -> anyhow::Result<f64> {
+        let resident = || Usage::of(std::process::id()).map(|usage| usage.resident_bytes as f64);
+        let (mut target, objects) = (Local::start(&self.topology, &self.settings, 1)?, self.blocks[0].len());
+        let before = resident()?;
+        target.prepare(self.blocks[0].clone(), 1)?;
+        (0..objects).step_by(4096).try_for_each(|start| target.submit(start..objects.min(start + 4096)))?;
+        target.finish()?;
+        Ok((resident()? - before) / objects as f64)
+    }
+
+    fn footprint_apart(&self) -> anyhow::Result<f64> {
+        let output = Command::new(std::env::current_exe()?).args(["bench", "footprint"]).args(&self.recipe).output()?;
+        let fault = || String::from_utf8_lossy(&output.stderr).into_owned();
+        String::from_utf8_lossy(&output.stdout).trim().parse().with_context(fault)
+    }
+
     pub fn replay(&self) -> (EventBatch, Tally) {
         Inline::replay(&self.topology, &self.settings, &self.blocks)
     }
@@ -131,6 +158,7 @@ impl Case {
                 Measure::WallMillis => (2, usize::MAX / 2),
                 Measure::BuildMillis => (0, 1),
                 Measure::FirstSearchMillis => (1, 1),
+                Measure::IndexBytes => return self.footprint_apart(),
                 _ => return self.count(*measure, replayed.get_or_insert_with(|| self.replay())),
             };
             Ok(1e3 * self.wall_seconds(skipped, timed)?)
@@ -138,7 +166,7 @@ impl Case {
         measures.iter().map(measure).collect()
     }
 
-    fn count(&self, measure: Measure, (events, tally): &(EventBatch, Tally)) -> anyhow::Result<f64> {
+    fn count(&self, measure: Measure, replayed @ (events, tally): &(EventBatch, Tally)) -> anyhow::Result<f64> {
         let per_fix =
             |count: u64| 100.0 * count as f64 / (self.flags.rounds as f64 * f64::from(self.flags.workload.objects));
         let [up, down] = [true, false].map(|is_uplink| tally.total(is_uplink).messages);
@@ -149,6 +177,11 @@ impl Case {
             Measure::Handovers => per_fix(tally.regions.get("handovers").copied().unwrap_or(0)),
             Measure::TableBytes => {
                 tally.traffic.get("table").map_or(0.0, |tables| tables.bytes as f64 / tables.messages as f64)
+            }
+            Measure::TableShare => {
+                let level = self.recipe[1].rsplit_once("pe.level=").context("no level is set")?.1;
+                let side = 2.0 * level.split(' ').next().unwrap_or(level).parse::<f64>()? + 1.0;
+                100.0 * self.count(Measure::TableBytes, replayed)? / (side * side)
             }
             Measure::Precision => {
                 let truth =

@@ -5,3 +5,4 @@ pub(crate) mod experiments;
 pub(crate) mod papers;
 pub(crate) mod saturation;
 pub(crate) mod targets;
+pub(crate) mod usage;

@@ -31,7 +31,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
     Paper {
         name: "dhi-dis",
         scaling: "200,000 objects and 2,000 queries on one machine, where the paper has up to 500 million objects on eight.",
-        settings: "space=plane objects=200000 queries=2000 kinds=circle radius=300 churn=1 query-step=10 mobility=0.02 rounds=4",
+        settings: "space=plane objects=200000 queries=2000 kinds=circle radius=300 churn=1 query-step=10 mobility=0.02 rounds=4 pe.lazy_lists=false",
         experiments: &[
             sweep("Initial search", ("queries", &["500", "2000", "8000"]), DIS, &[FirstSearchMillis]),
             sweep("Incremental search", ("radius", &["100", "300", "900"]), DIS, &[WallMillis]),
@@ -42,7 +42,15 @@ pub(crate) const PAPERS: [Paper; 5] = [
                 &[WallMillis],
             ),
             sweep("Distribution", ("placement", &["uniform", "gaussian", "zipf"]), DIS, &[WallMillis]),
-            sweep("Index", ("objects", &["100000", "400000", "1600000"]), &["dis", "sv-dis"], &[BuildMillis]),
+            Experiment {
+                settings: "rounds=1",
+                ..sweep(
+                    "Index",
+                    ("objects", &["100000", "400000", "1600000"]),
+                    &["dis", "sv-dis"],
+                    &[BuildMillis, IndexBytes],
+                )
+            },
             sweep("Workers", ("workers", &["1", "2", "4"]), &["dis", "sv-dis"], &[WallMillis]),
         ],
     },
@@ -71,7 +79,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
             sweep("Mobility", ("mobility", &["0.3", "0.5", "0.7", "1"]), PLU, COSTS),
             sweep("Queries", ("queries", &["300", "500", "1000"]), PLU, &[Messages]),
             sweep("Server table", ("pe.table_side", &["100", "200", "250", "500"]), &["plu"], &[Messages]),
-            sweep("Device table", ("pe.level", &["1", "5", "10", "31"]), &["plu"], &[Messages, TableBytes]),
+            sweep("Device table", ("pe.level", &["1", "5", "10", "31"]), &["plu"], &[Messages, TableBytes, TableShare]),
         ],
     },
     Paper {

@@ -322,6 +322,9 @@ impl EntrancePe {
     /// The cells have dropped everything, for a new layout.
     fn reload(&mut self) {
         self.anchors.reload(&mut self.router, &self.objects);
+        if !self.router.layout.lists_objects {
+            return;
+        }
         for (object, attrs) in self.objects.iter() {
             self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, &object.id, object.at, attrs, false));
         }

@@ -12,6 +12,8 @@ use std::{cmp::Reverse, collections::BTreeMap, num::NonZeroU32, sync::Arc};
 const WORTH_LAYERS: i64 = 16;
 /// Filing this many objects anew takes much memory, so the cell size must be far off first.
 const LARGE_CROWD: u64 = 1 << 21;
+/// Lists are dropped once there have been this many records for each object and query, and no search.
+const QUIET_ROUNDS: u64 = 8;
 
 pub(in crate::schemes) static GRID: Kind = Kind {
     name: "grid",
@@ -34,12 +36,14 @@ struct Params {
     cell_size: CellSize,
     objects_per_cell: NonZeroU32,
     filter_layers: bool,
+    /// Whether cells stop listing their objects while all queries stand still.
+    lazy_lists: bool,
 }
 
 impl Default for Params {
     fn default() -> Params {
         let objects_per_cell = const { NonZeroU32::new(256).unwrap() };
-        Params { cell_size: CellSize::Auto, objects_per_cell, filter_layers: true }
+        Params { cell_size: CellSize::Auto, objects_per_cell, filter_layers: true, lazy_lists: false }
     }
 }
 
@@ -84,6 +88,12 @@ struct GridPe {
     records: u64,
     next_review: u64,
     reviewed_population: u64,
+    /// The active queries, and those of them that are not fences.
+    queries: u64,
+    roving: u64,
+    has_had_objects: bool,
+    /// The count of records when a query last changed among objects.
+    last_search: Option<u64>,
     layouts: Outlet<Arc<Layout>>,
 }
 
@@ -99,8 +109,9 @@ impl Pe for GridPe {
                 urgent |= query.as_ref().is_some_and(|query| self.count(query, sign));
             }
         }
-        if urgent || self.records >= self.next_review {
-            self.review(epoch);
+        let lists_objects = self.needs_lists(epoch);
+        if urgent || self.records >= self.next_review || lists_objects != self.layout.lists_objects {
+            self.review(epoch, lists_objects);
         }
         self.layouts.broadcast(self.layout.clone());
         turn.send(&mut self.layouts);
@@ -118,6 +129,10 @@ impl GridPe {
             records: 0,
             next_review: 0,
             reviewed_population: 0,
+            queries: 0,
+            roving: 0,
+            has_had_objects: false,
+            last_search: None,
             layouts: setup.outlet(),
         }
     }
@@ -154,7 +169,34 @@ impl GridPe {
         grown
     }
 
-    fn review(&mut self, epoch: &Epoch) {
+    /// Whether cells must list their objects in this epoch. Filling the lists again costs about a report from each
+    /// object, so they are dropped only after many times that.
+    fn needs_lists(&mut self, epoch: &Epoch) -> bool {
+        for change in &epoch.changes {
+            let count = |query: &Option<Arc<Standing>>| {
+                [query.is_some(), query.as_ref().is_some_and(|query| !matches!(query.form, Form::Fence(_)))]
+                    .map(u64::from)
+            };
+            let ([was, was_roving], [is, is_roving]) = (count(&change.old), count(&change.new));
+            (self.queries, self.roving) = (self.queries + is - was, self.roving + is_roving - was_roving);
+        }
+        // Another process may have objects that this one has never seen, but their rows are here.
+        let controls = epoch.block.controls().iter().filter(|(row, _)| epoch.rows().contains(&(*row as usize)));
+        self.has_had_objects =
+            self.has_had_objects || epoch.restored().is_some() || controls.count() < epoch.rows().len();
+        if self.roving > 0 || self.has_had_objects && !epoch.changes.is_empty() {
+            self.last_search = Some(self.records);
+        }
+        let population = self.sample.population();
+        let is_quiet = |since: u64| self.records - since > QUIET_ROUNDS * (population + self.queries);
+        let stays_lazy =
+            !self.layout.lists_objects && self.last_search != Some(self.records) && population < LARGE_CROWD;
+        let turns_lazy =
+            self.params.lazy_lists && self.last_search.is_none_or(is_quiet) && population < LARGE_CROWD / 2;
+        !(stays_lazy || turns_lazy)
+    }
+
+    fn review(&mut self, epoch: &Epoch, lists_objects: bool) {
         self.sample.refresh(epoch.steps[0].clock, self.ttl);
         let population = self.sample.population();
         self.reviewed_population = population;
@@ -181,8 +223,8 @@ impl GridPe {
             kept.cloned().unwrap_or_else(|| NameSet { names: names.clone(), coarser: demand.coarser() })
         };
         let sets: Vec<NameSet> = demands.into_iter().map(set).collect();
-        if exponent != old.exponent || sets != old.sets {
-            self.layout = Arc::new(old.next(exponent, sets));
+        if exponent != old.exponent || sets != old.sets || lists_objects != old.lists_objects {
+            self.layout = Arc::new(old.next(exponent, sets, lists_objects));
         }
     }
 }

@@ -193,6 +193,8 @@ pub(super) struct Layout {
     pub version: u64,
     pub exponent: Option<i32>,
     pub sets: Vec<NameSet>,
+    /// Whether cells list their objects. Only a query that begins, ends or moves needs that.
+    pub lists_objects: bool,
     grids: [Grid; MAX_SETS + 1],
     /// Whether an object's id, and not its cell, picks its shard.
     by_object: bool,
@@ -207,13 +209,13 @@ impl Layout {
     /// What holds before any record has been seen.
     pub fn initial(keys: &[(&str, Key)], shards: usize) -> Layout {
         let (grids, by_object) = ([Grid::new(None); MAX_SETS + 1], keys.contains(&("cell", Key::Object)));
-        Layout { version: 0, exponent: None, sets: Vec::new(), grids, by_object, shards }
+        Layout { version: 0, exponent: None, sets: Vec::new(), lists_objects: true, grids, by_object, shards }
     }
 
-    pub fn next(&self, exponent: Option<i32>, sets: Vec<NameSet>) -> Layout {
+    pub fn next(&self, exponent: Option<i32>, sets: Vec<NameSet>, lists_objects: bool) -> Layout {
         let coarser = |index: usize| index.checked_sub(1).and_then(|set| sets.get(set)).map_or(0, |set| set.coarser);
         let grid = |index| Grid::new(exponent.map(|exponent| (exponent + coarser(index)).min(*EXPONENTS.end())));
-        Layout { version: self.version + 1, exponent, grids: std::array::from_fn(grid), sets, ..*self }
+        Layout { version: self.version + 1, exponent, grids: std::array::from_fn(grid), sets, lists_objects, ..*self }
     }
 
     #[inline]

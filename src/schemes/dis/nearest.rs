@@ -6,6 +6,7 @@
 use super::answer::{Answer, Outcome};
 use super::layout::Layout;
 use super::messages::{Address, Aim, Circle, Request, Sighting};
+use super::schedule::counting_sort;
 use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryNo, Role, Setup, Shards, Turn, params};
 use crate::geometry::Space;
 use crate::model::{Feature, Id};
@@ -73,7 +74,7 @@ struct NearestPe {
 
 impl Pe for NearestPe {
     fn fire(&mut self, turn: &mut Turn) {
-        let (sightings, closed) = (by_answer(turn.take()), turn.epoch.closed);
+        let (sightings, closed) = (by_answer(turn.take(), self.entries.len()), turn.epoch.closed);
         if turn.round == 0 {
             self.follow_layout(turn.take_joined().pop());
             self.set_out(turn.take_joined(), &sightings, closed);
@@ -91,13 +92,15 @@ impl Pe for NearestPe {
     }
 }
 
-/// Sorted by answer, and then in order. Small keys are sorted, since the sightings themselves are large.
-fn by_answer(batches: Vec<Vec<Sighting>>) -> Vec<Sighting> {
-    let all: Vec<&Sighting> = batches.iter().flatten().collect();
-    let mut keys: Vec<u64> =
-        all.iter().zip(0..).map(|(sighting, index)| u64::from(sighting.slot) << 32 | index).collect();
-    keys.sort_unstable();
-    let mut sorted: Vec<Sighting> = keys.into_iter().map(|key| all[key as u32 as usize].clone()).collect();
+/// Sorted by answer, and then in order. References are sorted, since the sightings themselves are large.
+fn by_answer(batches: Vec<Vec<Sighting>>, slots: usize) -> Vec<Sighting> {
+    let mut all: Vec<&Sighting> = batches.iter().flatten().collect();
+    if all.len() < slots / 4 {
+        all.sort_by_key(|sighting| sighting.slot);
+    } else {
+        all = counting_sort(all, slots, |sighting| sighting.slot as usize);
+    }
+    let mut sorted: Vec<Sighting> = all.into_iter().cloned().collect();
     for of_answer in sorted.chunk_by_mut(|a, b| a.slot == b.slot).filter(|of_answer| of_answer.len() > 1) {
         of_answer.sort_by_key(|sighting| (sighting.when, sighting.kind));
     }

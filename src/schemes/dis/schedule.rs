@@ -75,7 +75,7 @@ impl<'a> Schedule<'a> {
         })
     }
 
-    /// A counting sort. It is stable, and all moves of one object come from one sender, so they stay in order.
+    /// The sort is stable, and all moves of one object come from one sender, so they stay in order.
     #[inline(always)]
     fn by_cell(index: &mut Index, batches: &[&'a [Op]], count: usize) -> Option<Schedule<'a>> {
         let mut unsorted = Vec::with_capacity(count + count / 8);
@@ -92,18 +92,23 @@ impl<'a> Schedule<'a> {
                 }
             }
         }
-        let cell = |task: &Task| task.roots[0].min(task.roots[1]) as usize;
-        let mut places = vec![0u32; index.extent().1];
-        unsorted.iter().for_each(|task| places[cell(task)] += 1);
-        places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
-        let mut tasks = vec![*unsorted.first()?; unsorted.len()];
-        for task in unsorted {
-            tasks[places[cell(&task)] as usize] = task;
-            places[cell(&task)] += 1;
-        }
+        let tasks = counting_sort(unsorted, index.extent().1, |task| task.roots[0].min(task.roots[1]) as usize);
         let since = batches.iter().filter_map(|ops| ops.first()).map(|op| op.when).min();
         Some(Schedule { tasks, since })
     }
+}
+
+/// A stable sort by keys that are less than `limit`.
+#[inline(always)]
+pub(super) fn counting_sort<T: Copy>(items: Vec<T>, limit: usize, key: impl Fn(&T) -> usize) -> Vec<T> {
+    let (mut places, mut sorted) = (vec![0u32; limit], items.clone());
+    items.iter().for_each(|item| places[key(item)] += 1);
+    places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
+    for item in items {
+        let place = &mut places[key(&item)];
+        (sorted[*place as usize], *place) = (item, *place + 1);
+    }
+    sorted
 }
 
 /// In order of time, and at the same moment in order of sender, so that all shards agree on one order.

@@ -24,6 +24,8 @@ use lists::Region;
 use smallvec::SmallVec;
 use std::{mem, sync::Arc};
 
+const UNLISTED_NODES: usize = 1 << 16;
+
 /// The roots or leaves that a move was found to leave and enter, ahead of its turn.
 pub(super) type Hint = [Option<NodeNo>; 2];
 
@@ -164,8 +166,13 @@ impl Index {
         let wants_all = op.attrs_changed || self.forest.covering_circles > 0;
         if let Some(leaf) = old.filter(|_| old == new) {
             let node = &mut self.forest.nodes[leaf as usize];
-            let index = node.objects.find(kernels, &op.id, op.from);
-            node.objects.set_position(index, op.to);
+            if self.layout.lists_objects {
+                let index = node.objects.find(kernels, &op.id, op.from);
+                node.objects.set_position(index, op.to);
+                if op.attrs_changed {
+                    node.objects.set_attrs(index, op.attrs.clone());
+                }
+            }
             node.partial.stab(
                 kernels,
                 op.from,
@@ -176,9 +183,6 @@ impl Index {
                     report(no, watch, watch.shape.levels(op.from, op.to));
                 },
             );
-            if op.attrs_changed {
-                node.objects.set_attrs(index, op.attrs.clone());
-            }
             if wants_all {
                 let covering = self.forest.path(leaf).flat_map(|node| &self.forest.nodes[node as usize].full);
                 covering.for_each(|&no| report(no, &self.watches[no], [Level::In; 2]));
@@ -215,6 +219,9 @@ impl Index {
             }
         }
         self.met.sort_unstable_by_key(|&(no, _)| no);
+        if !self.layout.lists_objects {
+            return;
+        }
         if let Some(leaf) = leaves[0] {
             let objects = &mut self.forest.nodes[leaf as usize].objects;
             objects.remove(objects.find(kernels, &op.id, op.from));
@@ -322,7 +329,9 @@ impl Index {
     /// Merges thin leaves and drops empty cells, when enough has changed to pay for it. Hints do not survive it.
     pub fn sweep(&mut self) {
         let nodes = self.forest.live_nodes();
-        if self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
+        // Without lists every cell looks empty. They are only a cache then, which this drops when it grows large.
+        let is_bloated = !self.layout.lists_objects && nodes > UNLISTED_NODES;
+        if is_bloated || self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
             self.cells.retain(|root| !self.forest.prune_away(root, &self.watches));
             (self.departures, self.swept_nodes) = (0, self.forest.live_nodes());
         }

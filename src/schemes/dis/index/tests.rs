@@ -59,7 +59,7 @@ fn check_nearest(index: &Index, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
 
 fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, seed: u64) {
     let rng = &mut Rng::with_seed(seed);
-    let layout = Arc::new(Layout::initial(&[], 1).next(exponent, Vec::new()));
+    let layout = Arc::new(Layout::initial(&[], 1).next(exponent, Vec::new(), true));
     let mut index = Index::new(layout, Policy { index: local, leaf_objects: 8, leaf_level: 3, kernels });
     (0..QUERIES).for_each(|no| index.watches.entry(no).layers = smallvec![0]);
     let mut objects = BTreeMap::<Id, Point>::new();

@@ -1,5 +1,7 @@
 //! `rangewatch bench`
 
+mod cluster;
+
 use super::{Usage, options, say};
 use crate::dssp::{MAX_SHARDS, Settings};
 use crate::lab::bench::experiments::Case;
@@ -23,6 +25,12 @@ pub(super) enum Command {
     /// Repeat a paper's main comparisons
     #[command(after_help = "Example:\n  rangewatch bench paper plu --charts charts")]
     Paper(Paper),
+    /// Show how memory and CPU time fall as a cluster gets more processes
+    #[command(after_help = "Example:\n  rangewatch bench cluster --nats nats://127.0.0.1:4222")]
+    Cluster(Box<cluster::Args>),
+    /// Print the bytes that an index takes for each object. `paper` runs this, since it needs a fresh process
+    #[command(hide = true)]
+    Footprint { pipeline: String, settings: String, scale: f64 },
 }
 
 #[derive(clap::Args)]
@@ -94,6 +102,10 @@ pub(super) fn execute(command: Command) -> anyhow::Result<()> {
         Command::Saturation(args) => saturation(&args),
         Command::Baseline(Scale { scale }) => race(scale),
         Command::Paper(args) => paper(&args),
+        Command::Cluster(args) => cluster::execute(&args),
+        Command::Footprint { pipeline, settings, scale } => {
+            Ok(writeln!(io::stdout(), "{}", Case::new(&pipeline, &settings, scale)?.footprint()?)?)
+        }
     }
 }
 
