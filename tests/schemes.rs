@@ -227,6 +227,19 @@ fn a_device_that_breaks_the_speed_limit_is_counted_and_right_again_later() {
 }
 
 #[test]
+fn appearing_and_leaving_are_no_moves() {
+    let input = r#"{"op":"query","id":"q","center":[10,0],"radius":50}
+        {"id":"a","t":0,"lon":10,"lat":0}
+        {"id":"a","t":100,"lon":10.001,"lat":0}
+        {"op":"remove","id":"a","t":101}
+        {"id":"a","t":102,"lon":10,"lat":0}"#;
+    let folder = Folder::new().with("in.ndjson", input);
+    folder.run("run in.ndjson --pipeline spqi --max-speed 2 --stats stats.json").exits(0);
+    assert_eq!(folder.json("stats.json")["speeding"], 0);
+    folder.run("compare in.ndjson").exits(0).says(&["taking 1.1131 a second"]);
+}
+
+#[test]
 fn what_a_pipeline_cannot_honour_is_refused_by_name() {
     let folder =
         sparse_trace().with("q.ndjson", r#"{"op":"query","id":"vans","rect":[0,0,1,1],"where":{"kind":"van"}}"#);

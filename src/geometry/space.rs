@@ -65,8 +65,9 @@ impl Space {
         }
     }
 
+    /// NaN if either is nowhere.
     pub(crate) fn distance(self, a: Point, b: Point) -> f64 {
-        self.distance_of(self.measure(a, b))
+        if a.is_somewhere() && b.is_somewhere() { self.distance_of(self.measure(a, b)) } else { f64::NAN }
     }
 
     /// A lower bound on the measure from `from` to any position in `rect`.
