@@ -367,7 +367,7 @@ fn stabbing_misses_no_box_on_any_instruction_set() {
 #[test]
 fn finding_a_point_matches_a_scan_on_every_instruction_set() {
     for (seed, mut scene) in scenes(500) {
-        let points: Vec<Point> = (0..scene.rng.usize(1..200)).map(|_| scene.position()).collect();
+        let points: Vec<Point> = (0..scene.rng.usize(1..=64)).map(|_| scene.position()).collect();
         let (wanted, blocks) = (scene.rng.usize(..points.len()), lanes(&points));
         for kernels in [Kernels::Portable, Kernels::detect()] {
             let alike = points.iter().rev().fold(0, |bits, other| bits << 1 | u64::from(other.x == points[wanted].x));

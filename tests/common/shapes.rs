@@ -82,7 +82,7 @@ impl Outline {
         for [a, b] in self.edges() {
             let (gap, slack) = match self.space {
                 Space::Geo => (gap_on_globe(p, a, b), margin * GEO_MARGIN_SLACK + 1e-6),
-                Space::Plane => gap_on_plane(p, a, b),
+                _ => gap_on_plane(p, a, b),
             };
             if gap <= remoteness_of(self.space, (margin - slack).max(0.0)) && margin >= slack {
                 return Some(true);

@@ -28,8 +28,8 @@ fn facts(events: Vec<Json>) -> Vec<String> {
     facts
 }
 
-/// A client's answer to a replaced query arrives in a later step of the same time, so the server may tell of an
-/// enter and an exit that cancel.
+/// The answer to a replaced `follow` query needs word from its clients. That comes in a later step of the same time,
+/// so the server may tell of an exit and an enter that cancel.
 fn netted(facts: Vec<String>) -> Vec<String> {
     let mut sums = BTreeMap::<String, i32>::new();
     for fact in facts {
@@ -49,7 +49,7 @@ fn assert_same_as_in_process(pipeline: &str, forms: &[Feature]) {
         let in_process = folder.run(&format!("run trace.ndjson {flags}")).exits(0).lines();
         count += in_process.len();
         let both = [server.events(0, server.connect().sync([])), in_process].map(facts);
-        let [remote, local] = if pipeline.starts_with("mcq") { both.map(netted) } else { both };
+        let [remote, local] = if forms.contains(&Follow) { both.map(netted) } else { both };
         assert_eq!(remote, local, "{scenario}");
         assert!(server.metric("uplink_messages_total{kind=\"hello\"}") > 10.0);
     }
