@@ -1,0 +1,87 @@
+//! The examples in the README and the walk-through.
+//!
+//! A block marked `file=NAME` is saved under that name. In a `console` block each line after `$` is run, and must
+//! print the lines below it, on stdout or stderr, in their order. `…` stands for any text within a line.
+
+#![cfg(unix)]
+
+mod common;
+
+use common::binary::Folder;
+use common::server::{Server, eventually};
+use std::process::Command;
+use std::{fs, path::Path};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn is_like(pattern: &str, line: &str) -> bool {
+    match pattern.split_once('…') {
+        None => pattern == line,
+        Some((head, rest)) => line.strip_prefix(head).is_some_and(|tail| {
+            (0..=tail.len()).filter(|&at| tail.is_char_boundary(at)).any(|at| is_like(rest, &tail[at..]))
+        }),
+    }
+}
+
+/// `curl` is played by the test, so that it needs nothing but Rust.
+fn request(server: &Server, folder: &Folder, command: &str) -> String {
+    let path = command.split_once(":7451").unwrap().1.split(' ').next().unwrap();
+    let body = match (command.split_once("--data-binary @"), command.split('\'').nth(1)) {
+        (Some((_, file)), _) => fs::read_to_string(folder.path(file)).unwrap(),
+        (_, text) => text.unwrap_or_default().into(),
+    };
+    let method = if command.contains("-X PUT") { "PUT" } else { ["POST", "GET"][usize::from(body.is_empty())] };
+    std::io::read_to_string(server.open(&format!("{method} {path}"), &body).1).unwrap()
+}
+
+/// Gives the number of commands.
+fn follow(page: &str) -> usize {
+    let (text, folder) = (fs::read_to_string(format!("{ROOT}/{page}")).unwrap(), Folder::new());
+    let (tools, mut server, mut count) = (Path::new(env!("CARGO_BIN_EXE_rangewatch")).parent().unwrap(), None, 0);
+    for (info, body) in text.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
+        if let Some((_, name)) = info.split_once("file=") {
+            fs::write(folder.path(name), body).unwrap();
+        }
+        for example in format!("\n{body}").split("\n$ ").skip(1).filter(|_| info == "console") {
+            let (command, shown) = example.split_once('\n').unwrap_or((example, ""));
+            count += 1;
+            let printed = if let Some(flags) = command.strip_prefix("rangewatch serve ") {
+                let started = server.insert(Server::start(&folder, flags));
+                eventually("it is healthy", || started.ask("GET /healthz", "").0 == 200);
+                continue;
+            } else if command.starts_with("curl ") {
+                request(server.as_ref().unwrap(), &folder, command)
+            } else {
+                let mut shell = Command::new("sh");
+                shell.args(["-c", &format!("PATH=\"$0:$PATH\"; exec 2>&1; {command}")]).arg(tools);
+                String::from_utf8(shell.current_dir(folder.path(".")).output().unwrap().stdout).unwrap()
+            };
+            let mut lines = printed.lines();
+            for pattern in shown.lines() {
+                assert!(lines.any(|line| is_like(pattern, line)), "{page}: {command}\nlacks {pattern}\n{printed}");
+            }
+        }
+    }
+    count
+}
+
+#[test]
+fn the_readme_is_right() {
+    assert!(follow("README.md") >= 2);
+}
+
+#[test]
+fn the_walk_through_is_right() {
+    assert!(follow("docs/walk-through.md") >= 8);
+}
+
+#[test]
+fn every_metric_is_in_the_manual() {
+    let (source, manual) = (include_str!("../src/telemetry.rs"), include_str!("../docs/operating.md"));
+    let declared = source
+        .lines()
+        .filter(|line| [": Counter \"", ": Gauge \"", ": Histogram \""].iter().any(|kind| line.contains(kind)));
+    let (found, missing): (Vec<&str>, Vec<&str>) =
+        declared.filter_map(|line| line.split('"').nth(1)).partition(|name| manual.contains(&format!("`{name}")));
+    assert!(found.len() > 40 && missing.is_empty(), "{missing:?}");
+}
