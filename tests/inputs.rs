@@ -161,6 +161,23 @@ fn queries_come_as_geojson_or_a_table_of_places() {
 }
 
 #[test]
+fn the_encoding_applies_to_queries_that_are_not_utf_8() {
+    let folder = Folder::new()
+        .with("in.csv", b"id,t,lon,lat\n\xff,1,8,47\n")
+        .with("old.csv", b"name,lon,lat,radius\n\xe4\xee\xec,8,47,5\n")
+        .with("new.csv", "name,lon,lat,radius\nсад,8,47,5\n");
+    for (file, story) in [("old.csv", "1 enter дом я"), ("new.csv", "1 enter сад я")] {
+        assert_eq!(folder.run(&format!("run in.csv --queries {file} --encoding windows-1251")).story(), [story]);
+    }
+}
+
+#[test]
+fn a_spreadsheets_days_are_named() {
+    run(plain(["45383", "45398.25"]), "").exits(0).says(&["spreadsheet"]);
+    assert!(!run(plain(["1", "45398.25"]), "").stderr.contains("spreadsheet"));
+}
+
+#[test]
 fn every_output_format_reads_back() {
     let input = plain(EPOCH).replace("Zoë", "=SUM(A1)");
     let table = run(&input, "--output csv --rfc3339").stdout;

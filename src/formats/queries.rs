@@ -34,6 +34,7 @@ pub(crate) fn parse_queries(
     options: &InputOptions,
     context: &Context,
 ) -> QueryFile {
+    let text = text.map(|bytes| in_utf8(bytes, options));
     // The other options describe the locations.
     let options = InputOptions { timezone: options.timezone.clone(), ..InputOptions::default() };
     let (reading, mut file) = (Reading { options, context: context.clone(), order: None }, QueryFile::default());
@@ -48,6 +49,14 @@ pub(crate) fn parse_queries(
     let warnings = decoded.notes.into_iter().chain(warnings).chain(is_idle.then(|| "it holds no query".into()));
     file.warnings.extend(warnings.map(|warning| format!("{name}: {warning}")));
     file
+}
+
+/// `--encoding` may be meant for the locations alone, so it applies only to text that is not UTF-8.
+fn in_utf8(bytes: Vec<u8>, options: &InputOptions) -> Vec<u8> {
+    let is_foreign = || str::from_utf8(&bytes).is_err() && !matches!(sniff(&bytes, true), Ok(Some(Format::Msgpack)));
+    let encoding = options.encoding.filter(|_| is_foreign());
+    let text = encoding.and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(&bytes));
+    text.map(|text| text.into_owned().into_bytes()).unwrap_or(bytes)
 }
 
 fn read_all(mut bytes: Vec<u8>, decoder: &mut Decoder, places: &mut Places) -> Result<(), String> {

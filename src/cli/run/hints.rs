@@ -3,12 +3,14 @@
 use super::stats::Stats;
 use crate::cli::options::EngineOptions;
 use crate::geometry::{Point, Rect};
-use crate::model::{Block, Form, Id};
-use std::collections::BTreeSet;
+use crate::model::{Block, Form, Id, Time};
+use std::{collections::BTreeSet, ops::Range};
 
 /// Of each block, only about this many rows are looked at.
 const SAMPLE: usize = 64;
 const MOST_NAMES: usize = 64;
+/// A spreadsheet counts days from 1900. These are the years 1995 to 2050.
+const SPREADSHEET_DAYS: Range<f64> = 34_700.0..54_800.0;
 
 #[derive(Default)]
 pub(super) struct Hints {
@@ -21,6 +23,9 @@ pub(super) struct Hints {
     /// Around the fences, and around the sampled positions.
     fences: Option<Rect>,
     positions: Option<Rect>,
+    /// Among the sampled times: whether any looks like a spreadsheet's date, and whether any cannot be one.
+    has_fractional_days: bool,
+    has_other_times: bool,
     /// Attributes that filters ask for, and those that reports had.
     wanted: BTreeSet<Id>,
     reported: BTreeSet<Id>,
@@ -49,6 +54,10 @@ impl Hints {
         for (index, row) in block.rows().iter().enumerate().step_by(1 + block.len() / SAMPLE) {
             if row.at.is_somewhere() {
                 grow(&mut self.positions, Rect::at(row.at));
+            }
+            if let Some(number) = block.times()[index].known().map(Time::seconds) {
+                self.has_other_times |= !SPREADSHEET_DAYS.contains(&number);
+                self.has_fractional_days |= number.fract() != 0.0;
             }
             let names = block.attrs(index).iter().map(|(name, _)| name);
             self.reported.extend(names.filter(|name| self.wanted.contains(name)).cloned());
@@ -94,7 +103,10 @@ impl Hints {
         let silence = (stats.events == 0 && stats.positions + self.queries > 0).then(|| self.why_no_events(stats));
         let speeding = stats.devices.as_ref().map(|devices| devices.speeding).filter(|&count| count > 0);
         let speeding = speeding.map(|count| format!("{count} fixes broke --max-speed; a scheme that relies on it may be wrong until that device's next report"));
-        order.into_iter().chain(speeding).chain(silence.map(|reason| format!("no events: {reason}")))
+        let days = (self.has_fractional_days && !self.has_other_times).then(|| {
+            "the times were read as seconds, but look like a spreadsheet's days; if they are, save them as dates".into()
+        });
+        order.into_iter().chain(days).chain(speeding).chain(silence.map(|reason| format!("no events: {reason}")))
     }
 
     fn why_no_events(&self, stats: &Stats) -> String {
