@@ -153,9 +153,7 @@ impl ObjectList {
     pub fn push(&mut self, id: Id, at: Point, attrs: Attrs) {
         let index = self.len();
         if index == self.blocks.len() * LANES {
-            // Doubling would waste a quarter of the engine's memory.
-            self.blocks.reserve_exact(1 + if index > LONG { self.blocks.len() / 4 } else { 0 });
-            self.blocks.push(PointLanes::default());
+            push_thriftily(&mut self.blocks, PointLanes::default(), index > LONG);
         }
         if let Some(names) = self.extra.as_mut().and_then(|extra| extra.names.as_mut()) {
             names.insert(id.clone(), self.length);
@@ -227,6 +225,15 @@ impl ObjectList {
     }
 }
 
+/// Grows by one block, or by a quarter. Doubling would waste a quarter of the engine's memory.
+#[inline]
+fn push_thriftily<T>(blocks: &mut Vec<T>, block: T, by_a_quarter: bool) {
+    if blocks.len() == blocks.capacity() {
+        blocks.reserve_exact(1 + if by_a_quarter { blocks.len() / 4 } else { 0 });
+    }
+    blocks.push(block);
+}
+
 /// Queries with their bounding boxes. Only the last block has vacant lanes.
 #[derive(Default)]
 pub(super) struct QueryList {
@@ -260,8 +267,7 @@ impl QueryList {
     pub fn push(&mut self, item: u32, bounds: &Rect) {
         let index = self.len();
         if index == self.lanes() {
-            self.blocks.reserve_exact(1 + self.blocks.len() / 4);
-            self.blocks.push(BoxLanes::EMPTY);
+            push_thriftily(&mut self.blocks, BoxLanes::EMPTY, true);
         }
         self.blocks[index / LANES].set(index % LANES, item, bounds);
     }
