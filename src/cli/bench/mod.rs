@@ -179,7 +179,7 @@ fn saturation(args: &Saturation) -> anyhow::Result<()> {
 
 /// Each figure is the median of three runs, on reports that are in memory already.
 fn race(scale: f64) -> anyhow::Result<()> {
-    let workload = "size=50000 objects=500000 queries=10000 radius=100 placement=gaussian speed=15 rounds=6";
+    let workload = "size=50000 objects=500000 queries=10000 radius=100 placement=gaussian speed=15 rounds=12";
     let median = |run: &dyn Fn() -> anyhow::Result<f64>| {
         let mut seconds = [run()?, run()?, run()?];
         seconds.sort_unstable_by(f64::total_cmp);
@@ -209,11 +209,13 @@ fn race(scale: f64) -> anyhow::Result<()> {
     )?;
     line("R-tree loop, one thread", loop_seconds)?;
     let all = format!("workers={}", options::workers(None));
+    let listed = format!("{all} pe.lazy_lists=false");
     for (name, settings) in [
-        ("one worker, portable code", "pe.vector_kernels=false"),
         ("one worker", ""),
         ("all cores", &all),
-        ("all cores, VR-tree", &format!("{all} pe.index='vr-tree'")),
+        ("all cores, object lists", &listed),
+        ("all cores, object lists, portable code", &format!("{listed} pe.vector_kernels=false")),
+        ("all cores, object lists, VR-tree", &format!("{listed} pe.index='vr-tree'")),
     ] {
         let case = Case::new("dis", &format!("{workload} {settings}"), scale)?;
         line(name, median(&|| case.wall_seconds(0, case.blocks.len()))?)?;

@@ -5,7 +5,7 @@ use super::targets::Local;
 use super::usage::Usage;
 use crate::dssp::{Settings, Tally, Topology};
 use crate::lab::{Workload, WorkloadOptions, chart, compare};
-use crate::model::{Block, EventBatch, Time};
+use crate::model::{Block, EventBatch, Span, Time};
 use crate::runtime::Inline;
 use crate::schemes::{self, BUILT_IN};
 use anyhow::{Context, anyhow};
@@ -74,6 +74,9 @@ struct Flags {
     /// The share of the objects that moves in each round after the first.
     #[arg(long, default_value_t = 1.0)]
     mobility: f64,
+    /// The queries come after the first round, and must search its objects.
+    #[arg(long)]
+    objects_first: bool,
     #[command(flatten)]
     workload: WorkloadOptions,
 }
@@ -85,7 +88,7 @@ pub(crate) struct Case {
     flags: Flags,
     topology: Arc<Topology>,
     settings: Settings,
-    /// The first round's reports, the queries, and then the other rounds.
+    /// The queries and the first round's reports, in either order, and then the other rounds.
     pub blocks: Vec<Arc<Block>>,
 }
 
@@ -100,7 +103,12 @@ impl Case {
         let mut blocks = [Block::default(), Block::default()];
         workload.fill(&mut blocks[0], options.objects as usize);
         workload.register(&mut blocks[1]);
-        blocks[1].set_times(options.start);
+        if flags.objects_first {
+            blocks[1].set_times(options.start);
+        } else {
+            blocks[1].set_times(options.start.minus(Span::from_micros(1)));
+            blocks.reverse();
+        }
         let round = |_| {
             let (mut all, mut moving) = (Block::default(), Block::default());
             workload.fill(&mut all, options.objects as usize);

@@ -31,7 +31,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
     Paper {
         name: "dhi-dis",
         scaling: "200,000 objects and 2,000 queries on one machine, where the paper has up to 500 million objects on eight.",
-        settings: "space=plane objects=200000 queries=2000 kinds=circle radius=300 churn=1 query-step=10 mobility=0.02 rounds=4 pe.lazy_lists=false",
+        settings: "space=plane objects=200000 queries=2000 kinds=circle radius=300 churn=1 query-step=10 mobility=0.02 rounds=4 objects-first pe.lazy_lists=false",
         experiments: &[
             sweep("Initial search", ("queries", &["500", "2000", "8000"]), DIS, &[FirstSearchMillis]),
             sweep("Incremental search", ("radius", &["100", "300", "900"]), DIS, &[WallMillis]),
@@ -79,7 +79,12 @@ pub(crate) const PAPERS: [Paper; 5] = [
             sweep("Mobility", ("mobility", &["0.3", "0.5", "0.7", "1"]), PLU, COSTS),
             sweep("Queries", ("queries", &["300", "500", "1000"]), PLU, &[Messages]),
             sweep("Server table", ("pe.table_side", &["100", "200", "250", "500"]), &["plu"], &[Messages]),
-            sweep("Device table", ("pe.level", &["1", "5", "10", "31"]), &["plu"], &[Messages, TableBytes, TableShare]),
+            sweep(
+                "Device table",
+                ("pe.level", &["5", "10", "20", "31"]),
+                &["plu"],
+                &[Messages, TableBytes, TableShare],
+            ),
         ],
     },
     Paper {
@@ -107,7 +112,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
         experiments: &[
             sweep("Clients", ("objects", &["2500", "10000", "20000"]), MCQ, CLIENT_COSTS),
             sweep("Radius", ("radius", &["10", "20", "50"]), MCQ, &[Messages]),
-            sweep("Mobile region", ("pe.lambda", &["5", "20", "50"]), &["mcq-mr", "rmd"], &[Messages]),
+            sweep("Mobile region", ("pe.lambda", &["0.5", "5", "20", "50"]), &["mcq-mr", "rmd"], &[Messages]),
             sweep("Cell size", ("pe.sigma", &["1", "16", "256"]), &["mcq-nmr", "mcq-mr"], &[ServerMillis]),
             sweep("Servers", ("pe.servers", &["2", "8", "32"]), &["mcq-nmr"], &[Handovers]),
         ],

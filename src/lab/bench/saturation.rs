@@ -52,13 +52,15 @@ pub(crate) struct Harness<'a> {
 impl Harness<'_> {
     /// Registers the queries, and has every object report once.
     pub fn warm_up(&mut self, objects: usize) -> anyhow::Result<()> {
-        let mut block = Block::default();
-        self.workload.register(&mut block);
-        self.workload.fill(&mut block, objects);
-        let rows = block.len();
-        self.target.prepare(Arc::new(block), QUEUE)?;
-        (0..rows).step_by(QUEUE).try_for_each(|start| self.target.submit(start..rows.min(start + QUEUE)))?;
-        self.target.finish().map(drop)
+        let [mut queries, mut reports] = Default::default();
+        self.workload.register(&mut queries);
+        self.workload.fill(&mut reports, objects);
+        [queries, reports].into_iter().try_for_each(|block: Block| {
+            let rows = block.len();
+            self.target.prepare(Arc::new(block), QUEUE)?;
+            (0..rows).step_by(QUEUE).try_for_each(|start| self.target.submit(start..rows.min(start + QUEUE)))?;
+            self.target.finish().map(drop)
+        })
     }
 
     /// The load is made beforehand, so that making it takes no processor from the engine.
