@@ -47,8 +47,14 @@ impl Catalog {
     }
 
     /// Appends the net changes of a step.
-    #[inline]
+    #[inline(always)]
     pub fn close(&mut self, step: usize, clock: Time, changes: &mut Vec<QueryChange>) {
+        if !self.alarms.is_empty() || !self.touched.is_empty() {
+            self.settle_all(step, clock, changes);
+        }
+    }
+
+    fn settle_all(&mut self, step: usize, clock: Time, changes: &mut Vec<QueryChange>) {
         while self.alarms.first().is_some_and(|(due, _)| *due <= clock) {
             self.touched.extend(self.alarms.pop_first().map(|(_, id)| id));
         }

@@ -21,6 +21,7 @@ pub(crate) struct Sequencer {
     /// The time of the step that has not ended, and its records so far.
     open: Option<(Time, u64)>,
     reports: usize,
+    max_rows: usize,
     pub steps: u64,
     /// Steps dated before the clock.
     pub backward_steps: u64,
@@ -34,6 +35,7 @@ impl Default for Sequencer {
             is_wall: false,
             open: None,
             reports: 0,
+            max_rows: MAX_ROWS,
             steps: 0,
             backward_steps: 0,
         }
@@ -41,6 +43,12 @@ impl Default for Sequencer {
 }
 
 impl Sequencer {
+    /// Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter epochs
+    /// keep the memory of those under way small beside that of the live objects.
+    pub fn for_expiring_objects() -> Sequencer {
+        Sequencer { max_rows: MAX_ROWS / 8, ..Sequencer::default() }
+    }
+
     /// The epochs of a block. Its last step stays open if a later record could still join it.
     pub fn feed(&mut self, block: Arc<Block>) -> impl Iterator<Item = Epoch> {
         let rows = 0..block.len();
@@ -128,7 +136,7 @@ impl Sequencer {
 
     fn cut(&mut self, block: &Arc<Block>, start: usize, end: usize) -> Epoch {
         let mut epoch = self.begin(block, start);
-        let times = &block.times()[..end.min(start + MAX_ROWS)];
+        let times = &block.times()[..end.min(start + self.max_rows)];
         let mut controls = &block.controls()[block.controls().partition_point(|(row, _)| (*row as usize) < start)..];
         let (mut row, mut allowance) = (start, self.reports.max(FIRST_STEPS));
         while row < times.len() && allowance > 0 {
@@ -168,7 +176,7 @@ impl Sequencer {
         epoch
     }
 
-    #[inline]
+    #[inline(always)]
     fn close_step(&mut self, epoch: &mut Epoch) {
         debug_assert!(self.open.is_some());
         self.catalog.close(epoch.closed, self.clock, &mut epoch.changes);

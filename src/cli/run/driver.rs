@@ -49,7 +49,7 @@ impl Driver {
             strict: args.strict,
             workers,
             reorder: args.engine.reorder.map(Reorder::new),
-            sequencer: Sequencer::default(),
+            sequencer: if args.engine.ttl.is_some() { Sequencer::for_expiring_objects() } else { Sequencer::default() },
             rejects,
             notes: HashSet::new(),
             progress,

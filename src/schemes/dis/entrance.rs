@@ -1,6 +1,7 @@
 //! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
 
 use super::anchors::Anchors;
+use super::calm::Calm;
 use super::layout::Layout;
 use super::lifetimes::Lifetimes;
 use super::messages::{Aim, Op, OpKind};
@@ -18,8 +19,8 @@ use std::{collections::VecDeque, mem, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const REMEMBERED: Span = Span::from_micros(3_600_000_000);
-/// How many rows ahead the table is prefetched: the bucket at twice this, and then the object.
-const AHEAD: usize = 12;
+/// How many rows ahead a report's object is prefetched. Its bucket comes at twice this, and its marks at half.
+const AHEAD: usize = 16;
 
 pub(in crate::schemes) static ENTRANCE: Kind = Kind {
     name: "entrance",
@@ -48,6 +49,7 @@ struct EntrancePe {
     /// The objects that went in the open step and have not come back.
     gone: HashMap<Id, Reason>,
     anchors: Anchors,
+    calm: Calm,
     router: Router,
     notices: Outlet<Notice>,
     rows: Vec<Own>,
@@ -78,6 +80,7 @@ impl Pe for EntrancePe {
         if let Some(errand) = &turn.epoch.errand {
             self.run_errand(errand, epoch.steps[0].clock, turn);
         }
+        self.calm.begin(&self.router.layout, &epoch.changes, self.objects.len());
         let (is_errand, tally) = (turn.epoch.errand.is_some(), &mut *turn.tally);
         Kernels::detect().within(
             #[inline(always)]
@@ -109,6 +112,7 @@ impl EntrancePe {
             tomb_queue: VecDeque::new(),
             gone: HashMap::new(),
             anchors: Anchors::new(shard, shards),
+            calm: Calm::default(),
             router: Router { space: settings.space, layout, ops: setup.outlet(), aims: setup.outlet() },
             notices: setup.outlet(),
             rows: Vec::new(),
@@ -133,6 +137,12 @@ impl EntrancePe {
                     prefetch(&row.id);
                     prefetch(&row.at.y);
                     prefetch(&epoch.block.times()[near.row as usize]);
+                }
+                if self.calm.is_in_use()
+                    && let Own { row, likely, .. } = rows[next + AHEAD / 2]
+                    && let Some((row, object)) = epoch.block.rows().get(row as usize).zip(self.objects.in_slot(likely))
+                {
+                    self.calm.prefetch(object.at, row.at);
                 }
                 self.apply(epoch, start.later(own.row as usize - first), times.clock, own, tally);
                 next += 1;
@@ -217,7 +227,7 @@ impl EntrancePe {
             let old_attrs = self.objects.replace_attrs(slot, attrs);
             let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: Some(&old_attrs) };
             tell(&mut self.router, &mut self.anchors, &motion);
-        } else if from != to {
+        } else if from != to && !self.calm.spares(from, to) {
             let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
             tell(&mut self.router, &mut self.anchors, &motion);
         }

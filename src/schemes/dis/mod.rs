@@ -6,6 +6,7 @@
 
 mod anchors;
 mod answer;
+mod calm;
 mod cell;
 mod entrance;
 mod grid;

@@ -41,6 +41,10 @@ impl Objects {
         Objects { seed, buckets: vec![VACANT; 16], objects: Vec::new(), attrs: Vec::new(), free: Vec::new() }
     }
 
+    pub fn len(&self) -> usize {
+        self.objects.len() - self.free.len()
+    }
+
     #[inline]
     pub fn hash(&self, id: &Id) -> u32 {
         (id.seeded_hash(self.seed) >> 32) as u32
@@ -73,17 +77,22 @@ impl Objects {
     #[inline(always)]
     pub fn prefetch_object(&self, hash: u32) -> Slot {
         let slot = self.buckets[self.probe(hash, |_| true)].slot;
-        if let Some(object) = self.objects.get(slot as usize) {
+        if let Some(object) = self.in_slot(slot) {
             prefetch(&object.id);
             prefetch(&object.t);
         }
         slot
     }
 
+    #[inline(always)]
+    pub fn in_slot(&self, slot: Slot) -> Option<&Object> {
+        self.objects.get(slot as usize)
+    }
+
     /// As [`find`](Self::find), for an id that is not empty.
     #[inline(always)]
     pub fn find_likely(&self, likely: Slot, hash: u32, id: &Id) -> Option<Slot> {
-        if self.objects.get(likely as usize).is_some_and(|object| object.id == *id) {
+        if self.in_slot(likely).is_some_and(|object| object.id == *id) {
             return Some(likely);
         }
         std::hint::cold_path();
@@ -98,7 +107,7 @@ impl Objects {
 
     /// Adds an id that is not there, as an object that is nowhere yet.
     pub fn insert(&mut self, hash: u32, id: Id) -> Slot {
-        if (self.objects.len() - self.free.len()) * 4 >= self.buckets.len() * 3 {
+        if self.len() * 4 >= self.buckets.len() * 3 {
             let larger = vec![VACANT; self.buckets.len() * 2];
             let old = std::mem::replace(&mut self.buckets, larger);
             old.into_iter().filter(|bucket| bucket.slot != VACANT.slot).for_each(|bucket| self.place(bucket));
