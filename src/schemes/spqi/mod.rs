@@ -22,7 +22,7 @@ pub(super) static SPQI: Kind = Kind {
         let Params { split_threshold, counts } = params(table)?;
         Ok(Box::new(move |setup| {
             let tree = Tree::new(setup.settings.space, split_threshold.get().into(), counts);
-            station(setup, Spqi { tree, capabilities: PerDevice::default() })
+            station(setup, Spqi { tree, capabilities: PerDevice::default(), has_audience: false })
         }))
     },
     ..STATION
@@ -44,10 +44,13 @@ impl Default for Params {
 struct Spqi {
     tree: Tree,
     capabilities: PerDevice<u16>,
+    /// Whether any device may hold a domain from before the changes at hand.
+    has_audience: bool,
 }
 
 impl Strategy for Spqi {
     fn prepare(&mut self, desk: &mut Desk, changes: &[QueryChange]) {
+        self.has_audience = desk.may_know_devices();
         changes.iter().for_each(|change| self.tree.set(change.no, desk.fences.get(change.no).cloned()));
     }
 
@@ -73,6 +76,8 @@ impl Strategy for Spqi {
     fn review(&mut self, desk: &mut Desk, changes: &[QueryChange], _: &Fences) {
         let outline =
             |change: &QueryChange| (change.no, change.new.as_ref().and_then(|query| Outline::of(desk.space, query)));
-        desk.broadcast(Order::News(Arc::new(News(changes.iter().map(outline).collect()))));
+        if self.has_audience {
+            desk.broadcast(Order::News(Arc::new(News(changes.iter().map(outline).collect()))));
+        }
     }
 }

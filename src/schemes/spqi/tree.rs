@@ -100,7 +100,7 @@ impl Node {
     fn update(&mut self, no: QueryNo, shape: &Shape, rule: Rule, above: usize, shapes: &Shapes) {
         let before = self.partial.len();
         let Some(list) = self.list_of(shape) else { return };
-        match list.iter().position(|&other| other == no).filter(|_| !shapes.contains_key(&no)) {
+        match if shapes.contains_key(&no) { None } else { list.iter().position(|&other| other == no) } {
             Some(place) => drop(list.swap_remove(place)),
             None => list.push(no),
         }

@@ -65,6 +65,7 @@ pub(in crate::schemes) struct Desk {
     numbers: HashMap<Id, DeviceNo>,
     free: Vec<DeviceNo>,
     is_first_shard: bool,
+    is_only_shard: bool,
     patience: Span,
     deadlines: BinaryHeap<Reverse<(Time, DeviceNo)>>,
     /// How a device is asked again.
@@ -102,6 +103,7 @@ impl Desk {
             numbers,
             free,
             is_first_shard: setup.shard == 0,
+            is_only_shard: setup.shards == 1,
             patience: patience(settings.link),
             deadlines,
             questions,
@@ -115,6 +117,11 @@ impl Desk {
             notices: setup.outlet(),
             rankings: setup.outlet(),
         }
+    }
+
+    /// False only if no shard has heard of any.
+    pub fn may_know_devices(&self) -> bool {
+        !(self.is_only_shard && self.devices.is_empty())
     }
 
     /// The devices that were not heard in this round, and can be spoken to.
