@@ -26,8 +26,12 @@ impl Traveller {
 
     /// Somewhere on a road that leaves the junction.
     pub fn on_road(roads: &Roads, junction: Junction, speed: f64, rng: &mut Rng) -> Traveller {
-        let road = [junction, roads.turn(junction, junction, rng)];
-        let mut traveller = Traveller { road, ..Traveller::new(roads.place(junction), speed) };
+        Traveller::between(roads, [junction, roads.turn(junction, junction, rng)], speed, rng)
+    }
+
+    /// Somewhere on the way from one junction to its neighbour.
+    pub fn between(roads: &Roads, road: [Junction; 2], speed: f64, rng: &mut Rng) -> Traveller {
+        let mut traveller = Traveller { road, ..Traveller::new(roads.place(road[0]), speed) };
         traveller.head_for(roads.place(road[1]));
         traveller.left *= rng.f64();
         traveller

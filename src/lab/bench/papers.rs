@@ -41,7 +41,15 @@ pub(crate) const PAPERS: [Paper; 5] = [
                 &["dis pe.index='vr-tree'", "sv-dis"],
                 &[WallMillis],
             ),
-            sweep("Distribution", ("placement", &["uniform", "gaussian", "zipf"]), DIS, &[WallMillis]),
+            Experiment {
+                settings: "query-placement=uniform",
+                ..sweep(
+                    "Distribution of the objects",
+                    ("placement", &["uniform", "gaussian", "zipf"]),
+                    DIS,
+                    &[WallMillis],
+                )
+            },
             Experiment {
                 settings: "rounds=1",
                 ..sweep(

@@ -1,9 +1,9 @@
 //! The moving objects of a workload.
 
-use super::options::{Movement, WorkloadOptions};
+use super::options::{Movement, Placement, WorkloadOptions};
 use super::scatter::Scatter;
-use crate::geometry::Point;
-use crate::lab::{roads::Roads, travel::Traveller};
+use crate::geometry::{Point, Space};
+use crate::lab::{roads::Junction, roads::Roads, travel::Traveller};
 use anyhow::bail;
 use fastrand::Rng;
 use rstar::{RTree, primitives::GeomWithData};
@@ -39,7 +39,22 @@ impl Crowd {
         };
         let scatter = Scatter::new(options.placement, options.size, options.seed);
         let draw = |rng: &mut Rng| (scatter.draw(rng), options.speed * (0.2 + 0.8 * rng.f64()));
-        let travellers = if let Course::Roads(roads) = &course {
+        let travellers = if let (Course::Roads(roads), Placement::Uniform) = (&course, options.placement) {
+            // By length of road. The junctions nearest to empty land would otherwise get crowds.
+            let mut total = 0.0;
+            let ways = roads.junctions().flat_map(|from| roads.neighbours(from).iter().map(move |&to| [from, to]));
+            let measure = |road: [Junction; 2]| {
+                total += Space::Plane.distance(roads.place(road[0]), roads.place(road[1]));
+                (total, road)
+            };
+            let ways: Vec<(f64, [Junction; 2])> = ways.map(measure).collect();
+            let start = |_| {
+                let ((_, speed), along) = (draw(&mut rng), total * rng.f64());
+                let (_, road) = ways[ways.partition_point(|&(end, _)| end < along)];
+                Traveller::between(roads, road, speed, &mut rng)
+            };
+            (0..options.objects).map(start).collect()
+        } else if let Course::Roads(roads) = &course {
             let entry = |junction| GeomWithData::new([roads.place(junction).x, roads.place(junction).y], junction);
             let junctions = RTree::bulk_load(roads.junctions().map(entry).collect());
             let start = |_| {
