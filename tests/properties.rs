@@ -104,6 +104,21 @@ fn queries_that_change_only_after_long_calms() {
     }
 }
 
+/// Cells then never list their objects, and most moves stop at the entrance.
+#[test]
+fn fences_that_all_come_first() {
+    let recipe = Recipe::of(FENCES).with(&[Where, Margin, Dwell, Ttl, Remove]).size(12, 6, 1500);
+    for seed in seeds(4) {
+        let mixed = Scenario::generate(&recipe, seed);
+        let (mut records, rest): (Vec<Json>, Vec<Json>) =
+            mixed.records.iter().cloned().partition(|record| record["op"] == "query");
+        records.iter_mut().filter_map(Json::as_object_mut).for_each(|query| drop(query.remove("t")));
+        let sorted = mixed.with_records([records, rest].concat());
+        assert!(sorted.outcome.facts().filter(|fact| moves_out(fact)).count() > 10, "{sorted}");
+        assert_agrees(&sorted, Setup { pipeline: "dis", workers: 1 + seed as usize % 3, seed });
+    }
+}
+
 #[test]
 fn rectangles() {
     assert_yields(&verify(Recipe::of(&[Rect]), SMALL), moves_out);

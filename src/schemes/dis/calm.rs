@@ -236,7 +236,7 @@ mod tests {
                         geometry: Some(vec![vec![vec![[x, y], [x + size, y], [x, y + size]]]]),
                         ..Query::default()
                     },
-                    3 if space == Space::Plane => Query::rect([x, -1e300], [1e300, y]),
+                    3 if space == Space::Plane => Query::rect([x, -1e150], [1e150, y]),
                     _ => Query::rect([x, y], [x + size, y + size]),
                 };
                 let new = Some(Arc::new(Standing::new("q".into(), query, space).unwrap()));
@@ -260,6 +260,6 @@ mod tests {
                 (spared, crossings) = (spared + u32::from(is_spared), crossings + u32::from(crosses));
             }
         }
-        assert!(spared > 200_000 && crossings > 3_000, "{spared} spared, {crossings} crossings");
+        assert!(spared > 100_000 && crossings > 3_000, "{spared} spared, {crossings} crossings");
     }
 }

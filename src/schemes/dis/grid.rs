@@ -2,7 +2,7 @@
 
 use super::layout::{EXPONENTS, Layout, MAX_SETS, NameSet, combinations};
 use super::sample::Sample;
-use crate::dssp::{Epoch, Key, Kind, Message, Outlet, Pe, Role, Setup, Turn, params};
+use crate::dssp::{Epoch, Key, Kind, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
 use crate::model::{Focus, Form, Id, Span, Standing};
 use hashbrown::HashMap;
 use serde::{Deserialize, Deserializer, de};
@@ -181,10 +181,14 @@ impl GridPe {
             (self.queries, self.roving) = (self.queries + is - was, self.roving + is_roving - was_roving);
         }
         // Another process may have objects that this one has never seen, but their rows are here.
-        let controls = epoch.block.controls().iter().filter(|(row, _)| epoch.rows().contains(&(*row as usize)));
-        self.has_had_objects =
-            self.has_had_objects || epoch.restored().is_some() || controls.count() < epoch.rows().len();
-        if self.roving > 0 || self.has_had_objects && !epoch.changes.is_empty() {
+        let controls = epoch.block.controls();
+        let controls = &controls[controls.partition_point(|(row, _)| (*row as usize) < epoch.start)..];
+        let first_object =
+            epoch.start + epoch.rows().zip(controls).take_while(|(row, (at, _))| *row == *at as usize).count();
+        let had_objects = self.has_had_objects || epoch.restored().is_some();
+        let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
+        self.has_had_objects = had_objects || first_object < epoch.rows().end;
+        if self.roving > 0 || epoch.changes.last().is_some_and(searches) {
             self.last_search = Some(self.records);
         }
         let population = self.sample.population();
