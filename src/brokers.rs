@@ -76,6 +76,11 @@ impl Login {
     }
 }
 
+/// A fault in a table of settings, on one line.
+pub(crate) fn plainly(error: toml::de::Error) -> anyhow::Error {
+    anyhow::anyhow!("{}", error.to_string().trim().replace('\n', " "))
+}
+
 pub(crate) fn read_secret(path: &Path) -> anyhow::Result<String> {
     let secret = read_text(path).with_context(|| path.display().to_string())?.trim().to_owned();
     anyhow::ensure!(!secret.is_empty(), "{}: it is empty", path.display());

@@ -1,6 +1,6 @@
 //! The file that all processes of a cluster, and its feeders, share.
 
-use crate::brokers::{Login, is_plain};
+use crate::brokers::{Login, is_plain, plainly};
 use crate::dssp::{Codecs, MAX_SHARDS, Settings, Topology};
 use crate::formats::Context;
 use crate::geometry::Space;
@@ -60,7 +60,6 @@ pub(crate) struct Config {
 impl Config {
     /// Paths are taken from `folder`.
     pub fn new(table: toml::Table, folder: &Path) -> anyhow::Result<Config> {
-        let plainly = |error: toml::de::Error| anyhow!("{}", error.to_string().trim().replace('\n', " "));
         let file: File = table.try_into().map_err(plainly)?;
         if let Some(key) = file.nats.keys().find(|key| !Login::NATS_KEYS.contains(&key.as_str())) {
             bail!("nats: unknown key {key:?}{}", suggestion(key, Login::NATS_KEYS));

@@ -181,10 +181,7 @@ impl GridPe {
             (self.queries, self.roving) = (self.queries + is - was, self.roving + is_roving - was_roving);
         }
         // Another process may have objects that this one has never seen, but their rows are here.
-        let controls = epoch.block.controls();
-        let controls = &controls[controls.partition_point(|(row, _)| (*row as usize) < epoch.start)..];
-        let first_object =
-            epoch.start + epoch.rows().zip(controls).take_while(|(row, (at, _))| *row == *at as usize).count();
+        let first_object = epoch.rows().find(|&row| epoch.block.control(row).is_none()).unwrap_or(epoch.rows().end);
         let had_objects = self.has_had_objects || epoch.restored().is_some();
         let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
         self.has_had_objects = had_objects || first_object < epoch.rows().end;

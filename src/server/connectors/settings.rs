@@ -1,8 +1,8 @@
 //! The `[connectors.NAME]` tables of a config file.
 
-use crate::brokers::{Login, is_plain, read_secret};
+use crate::brokers::{Login, is_plain, plainly, read_secret};
 use crate::model::{Id, suggestion};
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
 use std::{num::NonZeroU16, path::Path, path::PathBuf};
 use toml::{Table, Value};
@@ -76,7 +76,6 @@ impl Connector {
 
     fn parse(name: &str, table: &Table, folder: &Path) -> anyhow::Result<Connector> {
         ensure!(is_plain(name), "a name is up to 64 letters, digits, \"-\" and \"_\"");
-        let plainly = |error: toml::de::Error| anyhow!("{}", error.to_string().trim().replace('\n', " "));
         let kind: Kind = table.get("kind").context("\"kind\" is missing")?.clone().try_into().map_err(plainly)?;
         let (needed, optional) = kind.keys();
         let known = || needed.iter().chain(&optional).copied();
