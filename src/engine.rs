@@ -96,7 +96,7 @@ impl EngineBuilder {
         Ok(Engine {
             rules: Rules { space: self.settings.space, horizon: Time::NEVER, abilities },
             waiting: Block::default(),
-            sequencer: Sequencer::default(),
+            sequencer: Sequencer::new(&self.settings),
             runtime: Inline::new(&topology, &self.settings, self.workers, self.seed),
             events: VecDeque::new(),
         })

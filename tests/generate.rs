@@ -36,9 +36,7 @@ fn every_format_gives_the_same_events() {
     let reference = events("all.ndjson", "", "--format ndjson");
     assert!(reference.lines().count() > 100);
     assert!(events("all.msgpack", "", "--format msgpack") == reference);
-    assert!(
-        events("some.csv", "--queries-output queries.ndjson", "--format csv --queries queries.ndjson") == reference
-    );
+    assert!(events("some.csv", "--queries-to queries.ndjson", "--format csv --queries queries.ndjson") == reference);
 }
 
 #[test]
@@ -71,7 +69,7 @@ fn an_endless_workload_ends_with_its_reader_but_a_lost_server_is_a_failure() {
 fn what_cannot_be_written_is_refused_or_mentioned() {
     let folder = Folder::new().with("nodes", "0 0 0\n1 1\n").with("edges", "");
     folder.run("generate --format csv --churn 0.5").exits(2).says(&["CSV", "--churn"]);
-    folder.run("generate --format csv --objects 1").exits(0).says(&["--queries-output"]);
+    folder.run("generate --format csv --objects 1").exits(0).says(&["--queries-to"]);
     folder.run("generate --nodes nodes --edges edges").exits(1).says(&["nodes:2"]);
-    folder.run("generate --output no/such/folder").exits(1).says(&["no/such/folder"]);
+    folder.run("generate --to no/such/folder").exits(1).says(&["no/such/folder"]);
 }

@@ -190,7 +190,7 @@ fn clients_on_a_straight_course_need_no_messages() {
 fn sparse_trace() -> Folder {
     let folder = Folder::new();
     folder
-        .run("generate --space plane --objects 60 --queries 6 --rounds 80 --size 4000 --speed 5 -o in.ndjson")
+        .run("generate --space plane --objects 60 --queries 6 --rounds 80 --size 4000 --speed 5 --to in.ndjson")
         .exits(0);
     folder
 }

@@ -4,7 +4,7 @@ use super::{faults, say};
 use crate::dssp::{Sequencer, Settings};
 use crate::formats::{Encoder, OutputOptions};
 use crate::lab::Town;
-use crate::model::{Block, Record, Rules, Time};
+use crate::model::{Block, Record, Rules, Time, parse_duration};
 use crate::runtime::Inline;
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use crate::server::Simulation;
@@ -13,8 +13,8 @@ use std::{io, sync::Arc, time::Duration};
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// How much time to simulate
-    #[arg(long, default_value_t = 60)]
-    seconds: u32,
+    #[arg(long, value_name = "DURATION", default_value = "1m", value_parser = parse_duration)]
+    duration: Duration,
     /// Picks the vehicles and their routes
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -28,13 +28,13 @@ const START: Time = Time::from_micros(1_735_718_400_000_000);
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let (topology, settings) = (schemes::pipeline(DEFAULT_PIPELINE).map_err(faults)?, Settings::default());
     let rules = Rules { space: settings.space, horizon: Time::NEVER, abilities: Arc::default() };
-    let (mut sequencer, mut runtime) = (Sequencer::default(), Inline::new(&topology, &settings, 1, 0));
+    let (mut sequencer, mut runtime) = (Sequencer::new(&settings), Inline::new(&topology, &settings, 1, 0));
     let mut sink = super::sink::Sink::new(Encoder::new(&args.output, settings.space), io::stdout().lock());
 
     let mut town = Town::new(args.seed, START);
     let (queries, mut reports) = (town.queries(), 0);
-    let query_count = queries.len();
-    for records in [queries].into_iter().chain((0..args.seconds).map(|_| town.advance(Duration::from_secs(1)))) {
+    let (query_count, seconds) = (queries.len(), args.duration.as_secs_f64().ceil() as u64);
+    for records in [queries].into_iter().chain((0..seconds).map(|_| town.advance(Duration::from_secs(1)))) {
         let block = block_of(records, &rules)?;
         let mut epochs: Vec<_> = sequencer.feed(Arc::new(block)).collect();
         epochs.extend(sequencer.close());
@@ -45,10 +45,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     }
     let events = sink.finish()?;
     say(format_args!(
-        "{} simulated seconds of a town: {reports} reports against {query_count} queries gave {events} events.\n\
+        "{seconds} simulated seconds of a town: {reports} reports against {query_count} queries gave {events} events.\n\
          To watch it on a map: rangewatch serve --demo\n\
-         For your own data: rangewatch run FILE --queries ZONES",
-        args.seconds
+         For your own data: rangewatch run FILE --queries ZONES"
     ));
     Ok(())
 }

@@ -117,7 +117,8 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     };
 
     let first = blocks.iter().flat_map(|block| block.times()).find_map(|t| t.known()).unwrap_or(Time::NONE);
-    let (mut sequencer, begun, mut fixes) = (crate::dssp::Sequencer::default(), Time::now(), BTreeMap::new());
+    let (mut sequencer, begun, mut fixes) =
+        (crate::dssp::Sequencer::new(&Default::default()), Time::now(), BTreeMap::new());
     let mut epochs: Vec<_> = blocks.into_iter().flat_map(|block| sequencer.feed(block).collect::<Vec<_>>()).collect();
     epochs.extend(sequencer.close());
     for epoch in epochs {

@@ -20,21 +20,21 @@ pub(crate) struct Args {
     /// How often every object reports; 0 for no end
     #[arg(long, value_name = "N", default_value_t = 10)]
     rounds: u64,
-    /// The format of the records [default: by the extension of --output, else ndjson]
+    /// The format of the records [default: by the extension of --to, else ndjson]
     #[arg(long)]
     format: Option<Encoding>,
     /// Write to this file instead of stdout
-    #[arg(long, short, value_name = "FILE")]
-    output: Option<PathBuf>,
+    #[arg(long, value_name = "FILE")]
+    to: Option<PathBuf>,
     /// Send to this TCP address instead of stdout
-    #[arg(long, value_name = "HOST:PORT", conflicts_with = "output")]
+    #[arg(long, value_name = "ADDR", conflicts_with = "to")]
     connect: Option<String>,
     /// Reports a second [default: as fast as they are taken]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     rate: Option<u64>,
     /// Write the first queries to this file, for `run --queries`, instead of ahead of the reports
     #[arg(long, value_name = "FILE")]
-    queries_output: Option<PathBuf>,
+    queries_to: Option<PathBuf>,
     #[command(flatten)]
     workload: WorkloadOptions,
 }
@@ -44,26 +44,26 @@ pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
     if encoding == Encoding::Csv && (options.churn > 0.0 || options.ticks) {
         bail!(Usage("CSV holds only positions; for --churn and --ticks use --format ndjson or msgpack".into()));
     }
-    if encoding == Encoding::Msgpack && args.output.is_none() && args.connect.is_none() && io::stdout().is_terminal() {
-        bail!(Usage("MessagePack is not for a terminal; give --output, or redirect stdout".into()));
+    if encoding == Encoding::Msgpack && args.to.is_none() && args.connect.is_none() && io::stdout().is_terminal() {
+        bail!(Usage("MessagePack is not for a terminal; give --to, or redirect stdout".into()));
     }
     let mut workload = Workload::new(options)?;
 
     let (mut queries, mut opening) = (Block::default(), Vec::new());
     workload.register(&mut queries);
     encoding.header(options, &mut opening);
-    if let Some(path) = &args.queries_output {
+    if let Some(path) = &args.queries_to {
         let mut lines = Vec::new();
         Encoding::Ndjson.encode(&queries, options.space, &mut lines)?;
         fs::write(path, lines).with_context(|| path.display().to_string())?;
     } else if encoding == Encoding::Csv && !queries.is_empty() {
-        say("warning: CSV holds only positions; to get the queries too, give --queries-output");
+        say("warning: CSV holds only positions; to get the queries too, give --queries-to");
     } else {
         encoding.encode(&queries, options.space, &mut opening)?;
     }
 
     let mut send = |out: &mut dyn Write| out.write_all(&opening).and_then(|()| args.stream(&mut workload, out));
-    match (&args.output, &args.connect) {
+    match (&args.to, &args.connect) {
         (Some(path), _) => {
             fs::File::create(path).and_then(|mut file| send(&mut file)).with_context(|| path.display().to_string())
         }
@@ -75,7 +75,7 @@ pub(crate) fn execute(args: Args) -> anyhow::Result<()> {
 
 impl Args {
     fn encoding(&self) -> Encoding {
-        let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
+        let extension = self.to.as_ref().and_then(|path| path.extension()?.to_str());
         self.format.or_else(|| clap::ValueEnum::from_str(extension?, true).ok()).unwrap_or(Encoding::Ndjson)
     }
 

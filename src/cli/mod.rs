@@ -56,7 +56,7 @@ enum Command {
     #[command(after_help = "Example:\n  rangewatch devices --connect 127.0.0.1:7452 buses.csv")]
     Devices(Box<devices::Args>),
     /// Print the events of a simulated town
-    #[command(after_help = "Example:\n  rangewatch demo --seconds 600")]
+    #[command(after_help = "Example:\n  rangewatch demo --duration 10m")]
     Demo(demo::Args),
     /// Write a seeded workload to a file, stdout or a socket
     #[command(after_help = "Example:\n  rangewatch generate --objects 10000 > fleet.ndjson")]

@@ -33,6 +33,7 @@ impl<'a> Feeder<'a> {
 
     /// Stores all but the last step, which may go on.
     pub async fn push(&mut self, block: &Block) -> anyhow::Result<()> {
+        let room = self.streams.room();
         for (row, &t) in block.times().iter().enumerate() {
             let (start, control) = (self.buffer.len(), block.control(row));
             let t = if matches!(control, Some(Control::Tick)) { Time::NONE } else { t };
@@ -42,10 +43,7 @@ impl<'a> Feeder<'a> {
             Written { block, row, space: self.space }.msgpack(&mut self.buffer);
             let size = self.buffer.len() - start;
             let what = if let Some(Control::Query(query)) = control { &query.id } else { &block.rows()[row].id };
-            ensure!(
-                size <= self.streams.room(),
-                "the record of {what:?} has {size} bytes; raise the max_payload of NATS"
-            );
+            ensure!(size <= room, "the record of {what:?} has {size} bytes; raise the max_payload of NATS");
             if self.buffer.len() > self.limit {
                 self.store(self.whole, false).await;
             }

@@ -24,11 +24,13 @@ use anyhow::{Context, anyhow};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::{thread, time::Duration};
-use timely::CommunicationConfig;
+use timely::{CommunicationConfig, communication::Hooks};
 use tokio_util::sync::CancellationToken;
 
 /// How long a process that is told to stop waits for the last checkpoint.
 const GRACE: Duration = Duration::from_secs(30);
+/// For each link. By default timely keeps as many as a burst has ever needed.
+const SPARE_BUFFERS: usize = 2;
 const RESTART: &str = "start all processes again, and they go on from the last checkpoint";
 
 /// What the workers of a process share.
@@ -105,9 +107,12 @@ fn start_workers(process: &Arc<Process>, index: usize) -> anyhow::Result<()> {
         zerocopy: false,
     };
     thread::Builder::new().name("cluster".into()).spawn(move || {
-        let (outcome, config) = (process.outcome.clone(), timely::Config { communication, worker: Default::default() });
+        let (outcome, mut hooks) = (process.outcome.clone(), Hooks::default());
+        hooks.refill.limit = Some(SPARE_BUFFERS);
+        let work = move |worker: &mut timely::worker::Worker| worker::run(worker, &process);
+        let start = |(links, guards)| timely::execute::execute_from(links, guards, Default::default(), work);
         // Dropping the guards waits for the workers, and for their links to close.
-        let ran = timely::execute(config, move |worker| worker::run(worker, &process)).map(drop);
+        let ran = communication.try_build_with(hooks).and_then(start).map(drop);
         outcome.send(ran.map_err(|cause| anyhow!("{own}: {cause}")))
     })?;
     Ok(())

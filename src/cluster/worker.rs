@@ -84,7 +84,7 @@ pub(super) fn run(timely: &mut timely::worker::Worker, process: &Arc<Process>) {
         shares: Lane::new(timely, "rows"),
         events: Lane::new(timely, "events"),
         stored: Lane::new(timely, "control"),
-        sequencer: Sequencer::default(),
+        sequencer: Sequencer::new(&config.settings),
         steps: 0,
         wanted: None,
         rounds: VecDeque::new(),
@@ -167,7 +167,8 @@ impl Worker<'_> {
         match news {
             News::Order(order) => self.peers.order(order),
             News::Checkpoint(manifest, queries, state) => {
-                self.sequencer = Sequencer::starting_at(manifest.clock.map_or(Time::NONE, Time::from_micros));
+                let clock = manifest.clock.map_or(Time::NONE, Time::from_micros);
+                self.sequencer = Sequencer::starting_at(&self.process.config.settings, clock);
                 self.steps = manifest.steps;
                 let epoch = self.sequencer.errand(Errand::Restore(state), queries.into_iter().map(Control::Query));
                 self.submit(epoch, Awaited::Restore);

@@ -100,6 +100,12 @@ impl Catalog {
         (old.as_ref().map(Arc::as_ptr) != new.as_ref().map(Arc::as_ptr)).then_some(QueryChange { step, no, old, new })
     }
 
+    /// When a query next begins or ends by itself.
+    #[inline]
+    pub fn next_alarm(&self) -> Time {
+        self.alarms.first().map_or(Time::NEVER, |(due, _)| *due)
+    }
+
     pub fn registered(&self) -> usize {
         self.entries.len()
     }

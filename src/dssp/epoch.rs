@@ -8,7 +8,20 @@ use std::{ops::Range, sync::Arc};
 pub(crate) type QueryNo = u32;
 
 /// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+    bytemuck::Pod,
+    bytemuck::Zeroable,
+)]
+#[repr(transparent)]
 pub(crate) struct When(u64);
 
 impl When {
@@ -109,6 +122,12 @@ impl Epoch {
         self.start..self.steps.last().map_or(self.start, |step| step.end as usize)
     }
 
+    /// Those of its rows that belong to one step.
+    #[inline]
+    pub fn rows_of(&self, step: usize) -> Range<usize> {
+        step.checked_sub(1).map_or(self.start, |before| self.steps[before].end as usize)..self.steps[step].end as usize
+    }
+
     /// The state that this epoch restores, if it does.
     pub fn restored(&self) -> Option<&State> {
         if let Some(Errand::Restore(state)) = &self.errand { Some(state) } else { None }
@@ -128,10 +147,7 @@ impl Epoch {
     /// The moment of a row that lies in `step`.
     #[inline]
     pub fn when(&self, step: usize, row: usize) -> When {
-        match step.checked_sub(1) {
-            None => When::record(0, self.carried + (row - self.start) as u64),
-            Some(before) => When::record(step, (row - self.steps[before].end as usize) as u64),
-        }
+        When::record(step, (row - self.rows_of(step).start) as u64 + if step == 0 { self.carried } else { 0 })
     }
 }
 

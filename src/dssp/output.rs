@@ -6,7 +6,7 @@ use crate::telemetry::{self, DOWNLINK, DOWNLINK_BYTES, UPLINK, UPLINK_BYTES};
 use std::ops::{AddAssign, Range};
 use std::{collections::BTreeMap, time::Duration};
 
-/// One shard's events of one epoch, in sections.
+/// Events of one shard and one epoch, in sections.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Report {
     pub events: EventBatch,

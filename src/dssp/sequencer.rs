@@ -1,8 +1,8 @@
 //! Cuts the stream of records into steps and epochs, and keeps the clock.
 
-use super::Errand;
 use super::catalog::{Catalog, Registration};
 use super::epoch::{Epoch, Step};
+use super::{Errand, Settings};
 use crate::model::{Block, Control, Standing, Time};
 use std::{ops::Range, sync::Arc};
 
@@ -27,26 +27,20 @@ pub(crate) struct Sequencer {
     pub backward_steps: u64,
 }
 
-impl Default for Sequencer {
-    fn default() -> Sequencer {
+impl Sequencer {
+    pub fn new(settings: &Settings) -> Sequencer {
         Sequencer {
             catalog: Catalog::default(),
             clock: Time::NONE,
             is_wall: false,
             open: None,
             reports: 0,
-            max_rows: MAX_ROWS,
+            // Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter
+            // epochs keep the memory of those under way small beside that of the live objects.
+            max_rows: if settings.ttl.is_some() { MAX_ROWS / 8 } else { MAX_ROWS },
             steps: 0,
             backward_steps: 0,
         }
-    }
-}
-
-impl Sequencer {
-    /// Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter epochs
-    /// keep the memory of those under way small beside that of the live objects.
-    pub fn for_expiring_objects() -> Sequencer {
-        Sequencer { max_rows: MAX_ROWS / 8, ..Sequencer::default() }
     }
 
     /// The epochs of a block. Its last step stays open if a later record could still join it.
@@ -78,8 +72,8 @@ impl Sequencer {
     }
 
     /// Goes on from a stored clock.
-    pub fn starting_at(clock: Time) -> Sequencer {
-        Sequencer { clock, ..Sequencer::default() }
+    pub fn starting_at(settings: &Settings, clock: Time) -> Sequencer {
+        Sequencer { clock, ..Sequencer::new(settings) }
     }
 
     pub fn registered_queries(&self) -> usize {
@@ -136,7 +130,8 @@ impl Sequencer {
 
     fn cut(&mut self, block: &Arc<Block>, start: usize, end: usize) -> Epoch {
         let mut epoch = self.begin(block, start);
-        let times = &block.times()[..end.min(start + self.max_rows)];
+        // A few rows too many go along, since an epoch of their own would take the place of a full one.
+        let times = &block.times()[..if end - start <= self.max_rows / 4 * 5 { end } else { start + self.max_rows }];
         let mut controls = &block.controls()[block.controls().partition_point(|(row, _)| (*row as usize) < start)..];
         let (mut row, mut allowance) = (start, self.reports.max(FIRST_STEPS));
         while row < times.len() && allowance > 0 {
@@ -149,7 +144,13 @@ impl Sequencer {
                     break;
                 }
             }
+            let stop = controls.first().map_or(times.len(), |(at, _)| times.len().min(*at as usize));
             if self.open.is_none() {
+                let count = self.cut_feed(&mut epoch, row, &times[row..stop.min(row + allowance + 1)]);
+                if count > 0 {
+                    (row, allowance) = (row + count, allowance - count);
+                    continue;
+                }
                 self.backward_steps += u64::from(t != Time::NONE && t < self.clock);
                 self.clock = if self.is_wall { self.clock } else { self.clock.max(t) };
                 epoch.steps.push(Step { t: t.known().unwrap_or(self.clock), clock: self.clock, end: 0 });
@@ -159,7 +160,6 @@ impl Sequencer {
                 controls = rest;
                 1
             } else {
-                let stop = controls.first().map_or(times.len(), |(at, _)| times.len().min(*at as usize));
                 let length = if alone { 1 } else { times[row..stop].iter().take_while(|&&next| next == t).count() };
                 self.reports += length;
                 allowance -= 1;
@@ -174,6 +174,25 @@ impl Sequencer {
         }
         self.catalog.end_epoch();
         epoch
+    }
+
+    /// A short cut for reports from `row` on that are each a whole step, as in most feeds. Gives how many it took.
+    #[inline]
+    fn cut_feed(&mut self, epoch: &mut Epoch, row: usize, times: &[Time]) -> usize {
+        let (alarm, mut clock) = (self.catalog.next_alarm(), self.clock);
+        if self.is_wall || clock >= alarm {
+            return 0;
+        }
+        let is_whole = |pair: &&[Time]| (pair[0] != pair[1]) & (pair[0] != Time::NONE) & (pair[0] < alarm);
+        let (count, mut backward) = (times.windows(2).take_while(is_whole).count(), 0);
+        epoch.steps.extend(times[..count].iter().enumerate().map(|(index, &t)| {
+            (backward, clock) = (backward + u64::from(t < clock), clock.max(t));
+            Step { t, clock, end: (row + index + 1) as u32 }
+        }));
+        (self.clock, self.backward_steps) = (clock, self.backward_steps + backward);
+        (epoch.closed, self.steps, self.reports) =
+            (epoch.closed + count, self.steps + count as u64, self.reports + count);
+        count
     }
 
     #[inline(always)]

@@ -98,11 +98,8 @@ impl Area {
     }
 
     #[inline(always)]
-    pub fn levels(&self, from: Point, to: Point) -> [Level; 2] {
-        match &self.plain {
-            Some(polygon) => polygon.contains_both(from, to).map(Level::of),
-            None => [self.level_of_parts(from), self.level_of_parts(to)],
-        }
+    pub(super) fn plain(&self) -> Option<&Polygon> {
+        self.plain.as_deref()
     }
 
     fn level_of_parts(&self, p: Point) -> Level {

@@ -14,10 +14,11 @@ mod shape;
 mod space;
 #[cfg(test)]
 mod tests;
+mod tiles;
 
 pub(crate) use area::{Area, Piece, envelope};
 pub(crate) use disc::Disc;
-pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted, prefetch};
+pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted, prefetch, prefetch_all};
 pub(crate) use plane::{Point, Rect};
 pub(crate) use polygon::Polygon;
 pub(crate) use shape::{Cover, Level, Shape};

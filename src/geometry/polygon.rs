@@ -1,10 +1,13 @@
 //! Exact point-in-polygon, behind a raster that settles all positions away from the edges.
 
-use super::{Cover, Point, Rect};
-use std::ops::RangeInclusive;
+use super::tiles::Tiles;
+use super::{Cover, Point, Rect, prefetch};
+use std::ops::Range;
 
 /// In raster units: far more than the rounding of a raster coordinate, far less than a tile.
 const PAD: f64 = 1e-6;
+/// The exact tests whose cache misses overlap.
+const GROUP: usize = 16;
 
 /// Rings filled even-odd, boundary included.
 #[derive(Debug)]
@@ -18,31 +21,6 @@ pub(crate) struct Polygon {
     /// For each raster row in turn, the first vertex of every edge that reaches it.
     row_edges: Vec<u32>,
     row_starts: Vec<u32>,
-}
-
-/// Four to a byte, so that the rasters of many polygons stay in the cache.
-#[derive(Debug)]
-struct Tiles(Vec<u8>);
-
-impl Tiles {
-    #[inline]
-    fn code(&self, index: usize) -> u8 {
-        self.0[index / 4] >> (index % 4 * 2) & 3
-    }
-
-    #[inline]
-    fn get(&self, index: usize) -> Cover {
-        match self.code(index) {
-            0 => Cover::None,
-            1 => Cover::Partial,
-            _ => Cover::Full,
-        }
-    }
-
-    /// For a tile that is still `None`, or has this cover already.
-    fn set(&mut self, index: usize, cover: Cover) {
-        self.0[index / 4] |= (cover as u8) << (index % 4 * 2);
-    }
 }
 
 impl Polygon {
@@ -66,7 +44,7 @@ impl Polygon {
         let side = (6.0 * count.sqrt()).min(16.0 * count / travel.max(1.0)).clamp(16.0, 1024.0) as usize;
 
         let scale = Point::new(side as f64 * per(width), side as f64 * per(height));
-        let tiles = Tiles(vec![0; (side * side).div_ceil(4)]);
+        let tiles = Tiles::new(side * side);
         let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![0] };
         polygon.trace(&edges);
         polygon.fill();
@@ -85,7 +63,7 @@ impl Polygon {
                 let (from, to) =
                     if high.y > low.y { (x_at(row as f64 - PAD), x_at(row as f64 + 1.0 + PAD)) } else { (a.x, b.x) };
                 let columns = self.range(from.min(to) - PAD, from.max(to) + PAD);
-                columns.for_each(|column| self.tiles.set(row * self.side + column, Cover::Partial));
+                self.tiles.set(row * self.side + columns.start..row * self.side + columns.end, Cover::Partial);
             }
         }
         for row in rows {
@@ -97,22 +75,20 @@ impl Polygon {
     /// Settles each run of untouched tiles by one exact test.
     fn fill(&mut self) {
         for row in 0..self.side {
-            let mut run = Cover::Partial;
-            for column in 0..self.side {
-                let index = row * self.side + column;
-                if self.tiles.get(index) == Cover::Partial {
-                    run = Cover::Partial;
-                    continue;
-                }
-                if run == Cover::Partial {
-                    let x = self.bounds.min.x + (column as f64 + 0.5) / self.scale.x;
-                    let middle = Point::new(x, self.bounds.min.y + (row as f64 + 0.5) / self.scale.y);
-                    // A tile narrower than the spacing of floats may hold no point to test.
-                    if self.bounds.contains(middle) && self.tile_of(middle) == (column, row) {
-                        run = if self.winds_around(middle, row) { Cover::Full } else { Cover::None };
-                    }
-                }
-                self.tiles.set(index, run);
+            let (first, end) = (row * self.side, (row + 1) * self.side);
+            let mut index = self.tiles.end_of_run(first..end, Cover::Partial);
+            while index < end {
+                let x = self.bounds.min.x + ((index - first) as f64 + 0.5) / self.scale.x;
+                let middle = Point::new(x, self.bounds.min.y + (row as f64 + 0.5) / self.scale.y);
+                // A tile narrower than the spacing of floats may hold no point to test.
+                let (next, cover) = if self.bounds.contains(middle) && self.tile_of(middle) == (index - first, row) {
+                    let cover = if self.winds_around(middle, row) { Cover::Full } else { Cover::None };
+                    (self.tiles.end_of_run(index..end, Cover::None), cover)
+                } else {
+                    (index + 1, Cover::Partial)
+                };
+                self.tiles.set(index..next, cover);
+                index = self.tiles.end_of_run(next..end, Cover::Partial);
             }
         }
     }
@@ -129,8 +105,8 @@ impl Polygon {
         (if low < last { low } else { last }) as i32 as usize
     }
 
-    fn range(&self, from: f64, to: f64) -> RangeInclusive<usize> {
-        self.index(from)..=self.index(to)
+    fn range(&self, from: f64, to: f64) -> Range<usize> {
+        self.index(from)..self.index(to) + 1
     }
 
     #[inline]
@@ -144,9 +120,13 @@ impl Polygon {
         [self.vertices[first as usize], self.vertices[first as usize + 1]]
     }
 
+    #[inline]
+    fn listed_in(&self, first_row: usize, last_row: usize) -> &[u32] {
+        &self.row_edges[self.row_starts[first_row] as usize..self.row_starts[last_row + 1] as usize]
+    }
+
     fn edges_in(&self, first_row: usize, last_row: usize) -> impl Iterator<Item = [Point; 2]> {
-        let listed = self.row_starts[first_row] as usize..self.row_starts[last_row + 1] as usize;
-        self.row_edges[listed].iter().map(|&edge| self.edge(edge))
+        self.listed_in(first_row, last_row).iter().map(|&edge| self.edge(edge))
     }
 
     pub fn bounds(&self) -> Rect {
@@ -165,18 +145,60 @@ impl Polygon {
         }
     }
 
-    /// As [`contains`](Self::contains) for both ends of a move, with one branch where that has several that go at random.
+    /// The [`Cover`] of a position's tile as its number, found without a branch.
     #[inline(always)]
-    pub fn contains_both(&self, a: Point, b: Point) -> [bool; 2] {
-        let cover = |p: Point| {
-            let (column, row) = self.tile_of(p);
-            self.tiles.code(row * self.side + column) * u8::from(self.bounds.contains(p))
-        };
-        let (one, other) = (cover(a), cover(b));
-        if (one | other) & Cover::Partial as u8 == 0 {
-            [one != 0, other != 0]
-        } else {
-            [self.contains(a), self.contains(b)]
+    fn code_at(&self, p: Point) -> u8 {
+        let (column, row) = self.tile_of(p);
+        self.tiles.code(row * self.side + column) * u8::from(self.bounds.contains(p))
+    }
+
+    /// For a move near this position that will go to [`crossings`](Self::crossings).
+    #[inline(always)]
+    pub fn prefetch(&self, p: Point) {
+        let (column, row) = self.tile_of(p);
+        self.tiles.prefetch(row * self.side + column);
+    }
+
+    /// Visits the moves that enter or leave their polygon, with whether it contains each end.
+    ///
+    /// It does for many moves what [`contains`](Self::contains) would, but in stages, because with many polygons
+    /// the tile, the row, its edges and their vertices each miss the cache.
+    #[inline(always)]
+    pub fn crossings<'a, T: Copy>(
+        moves: &mut [T],
+        resolve: impl Fn(T) -> (&'a Polygon, [Point; 2]),
+        mut visit: impl FnMut(T, [bool; 2]),
+    ) {
+        let mut doubtful = 0;
+        for index in 0..moves.len() {
+            let (polygon, [from, to]) = resolve(moves[index]);
+            let (one, other) = (polygon.code_at(from), polygon.code_at(to));
+            moves[doubtful] = moves[index];
+            doubtful += usize::from((one != other) | (one == Cover::Partial as u8));
+        }
+        let mut rows = Vec::with_capacity(2 * GROUP + 1);
+        for group in moves[..doubtful].chunks(GROUP) {
+            rows.clear();
+            for (polygon, ends) in group.iter().map(|&item| resolve(item)) {
+                for end in ends {
+                    let row = polygon.tile_of(end).1;
+                    prefetch(&polygon.row_starts[row]);
+                    rows.push((polygon, row));
+                    rows.truncate(rows.len() - usize::from(polygon.code_at(end) != Cover::Partial as u8));
+                }
+            }
+            rows.iter().filter_map(|(polygon, row)| polygon.listed_in(*row, *row).first()).for_each(prefetch);
+            for &(polygon, row) in &rows {
+                let edges = polygon.listed_in(row, row).iter().take(GROUP);
+                edges.for_each(|&edge| prefetch(&polygon.vertices[edge as usize].y));
+            }
+            for &item in group {
+                let (polygon, [from, to]) = resolve(item);
+                let inside = [polygon.contains(from), polygon.contains(to)];
+                if inside[0] != inside[1] {
+                    visit(item, inside);
+                }
+            }
         }
     }
 
@@ -206,7 +228,10 @@ impl Polygon {
         }
         let ((left, bottom), (right, top)) = (self.tile_of(rect.min), self.tile_of(rect.max));
         let first = if self.bounds.encloses(rect) { self.tiles.get(bottom * self.side + left) } else { Cover::None };
-        let alike = |row: usize| (left..=right).all(|column| self.tiles.get(row * self.side + column) == first);
+        let alike = |row: usize| {
+            let end = row * self.side + right + 1;
+            self.tiles.end_of_run(row * self.side + left..end, first) == end
+        };
         if first != Cover::Partial && (bottom..=top).all(alike) { first } else { Cover::Partial }
     }
 

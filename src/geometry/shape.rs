@@ -1,6 +1,6 @@
 //! The region of a range query.
 
-use super::{Area, Disc, Point, Rect, Sieve};
+use super::{Area, Disc, Point, Polygon, Rect, Sieve};
 use std::sync::Arc;
 
 /// Where a position lies with respect to a shape and its margin.
@@ -18,7 +18,7 @@ pub(crate) enum Level {
 impl Level {
     /// For a shape without a margin.
     #[inline(always)]
-    pub(super) fn of(is_in: bool) -> Level {
+    pub fn of(is_in: bool) -> Level {
         if is_in { Level::In } else { Level::Out }
     }
 }
@@ -60,8 +60,14 @@ impl Shape {
         match self {
             Shape::Disc(disc) => [disc.level(from), disc.level(to)],
             Shape::Rect(rect) => [Level::of(rect.contains(from)), Level::of(rect.contains(to))],
-            Shape::Area(area) => area.levels(from, to),
+            Shape::Area(area) => [area.level(from), area.level(to)],
         }
+    }
+
+    /// If that is all that it is.
+    #[inline(always)]
+    pub fn polygon(&self) -> Option<&Polygon> {
+        if let Shape::Area(area) = self { area.plain() } else { None }
     }
 
     #[inline]

@@ -237,6 +237,12 @@ fn bounds_and_covers_decide_only_what_level_would() {
             for p in (0..8).map(|_| scene.inside(&cell)) {
                 let (level, next) = (shape.level(p), Point::new(cell.min.x, p.y));
                 assert_eq!(shape.levels(p, next), [level, shape.level(next)], "seed {seed}: {p:?} and {next:?}");
+                if let Some(polygon) = shape.polygon() {
+                    let mut crossed = None;
+                    Polygon::crossings(&mut [[p, next]], |ends| (polygon, ends), |_, inside| crossed = Some(inside));
+                    let levels = Some(shape.levels(p, next)).filter(|[before, after]| before != after);
+                    assert_eq!(crossed.map(|inside| inside.map(Level::of)), levels, "seed {seed}: {p:?} and {next:?}");
+                }
                 assert!(level == Level::Out || shape.bounds().contains(p), "seed {seed}: {p:?}");
                 let agrees = matches!(
                     (cover, level),

@@ -68,6 +68,7 @@ impl Block {
     }
 
     /// Holds the place of a row that another process has. `key` must be that of another shard.
+    #[inline]
     pub fn push_blank(&mut self, t: Time, key: u32) {
         self.keys.push(key);
         self.times.push(t);

@@ -81,9 +81,11 @@ impl Id {
     }
 
     /// The text.
+    #[inline]
     pub fn as_str(&self) -> &str {
         match &self.0 {
-            Repr::Inline(_) => str::from_utf8(self.as_bytes()).expect("an id is made from UTF-8"),
+            // SAFETY: inline text is a copy of a whole `str`, or of bytes that were checked to be ASCII.
+            Repr::Inline(_) => unsafe { str::from_utf8_unchecked(self.as_bytes()) },
             Repr::Shared(text) => text,
         }
     }

@@ -1,7 +1,7 @@
 //! What devices and the server say to each other. `docs/devices.md` gives the wire format, which these types are.
 
 use super::{Form, Id, Query, Standing, Time};
-use crate::geometry::{Point, Shape, Space};
+use crate::geometry::{Point, Shape, Space, prefetch_all};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::{io, sync::Arc};
@@ -144,6 +144,14 @@ pub(crate) struct Candidates {
     /// Each holds until it is found to be in none of the answers.
     pub moving: Vec<(Id, Motion)>,
     pub located: Vec<(Id, [f64; 2])>,
+}
+
+impl Candidates {
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch_all(&self.moving[..]);
+        prefetch_all(&self.located[..]);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -84,6 +84,7 @@ impl Time {
     }
 
     /// How long after `earlier` it is. No time has passed if either is missing.
+    #[inline]
     pub(crate) fn seconds_since(self, earlier: Time) -> f64 {
         self.known().and(earlier.known()).map_or(0.0, |_| self.0.saturating_sub(earlier.0) as f64 / 1e6)
     }

@@ -12,8 +12,12 @@ use timely::dataflow::channels::pact::Exchange;
 use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
-/// Receiver, sender and content.
-type Letter = (usize, usize, Bytes);
+/// Timely sends 8 KB of records as one message, and the buffers of a link grow to its largest message for good.
+/// Pieces of this size keep them at their first megabyte.
+const PIECE: usize = 4 << 10;
+
+/// Receiver, sender, how many bytes of the letter are still to come, and a piece of it.
+type Piece = (usize, usize, usize, Bytes);
 
 #[derive(Default)]
 struct Arrivals {
@@ -27,7 +31,7 @@ struct Arrivals {
 pub(crate) struct Lane {
     name: &'static str,
     index: usize,
-    input: InputHandleVec<u64, Letter>,
+    input: InputHandleVec<u64, Piece>,
     arrivals: Rc<RefCell<Arrivals>>,
     has_unsent: bool,
 }
@@ -36,15 +40,20 @@ impl Lane {
     /// Every worker must make its lanes in the same order.
     pub fn new(worker: &mut Worker, name: &'static str) -> Lane {
         let (mut input, arrivals) = (InputHandleVec::new(), Rc::<RefCell<Arrivals>>::default());
-        let shared = arrivals.clone();
+        let (shared, mut unfinished) = (arrivals.clone(), vec![Vec::new(); worker.peers()]);
         worker.dataflow::<u64, _, _>(|scope| {
-            let by_receiver = Exchange::new(|(receiver, ..): &Letter| *receiver as u64);
-            input.to_stream(scope).sink(by_receiver, name, move |(letters, frontier)| {
+            let by_receiver = Exchange::new(|(receiver, ..): &Piece| *receiver as u64);
+            input.to_stream(scope).sink(by_receiver, name, move |(pieces, frontier)| {
                 let mut arrivals = shared.borrow_mut();
-                letters.for_each(|stamp, letters| {
+                pieces.for_each(|stamp, pieces| {
                     let round =
                         arrivals.letters.entry(*stamp.least().expect("an input's letters have a time")).or_default();
-                    round.extend(letters.drain(..).map(|(_, sender, bytes)| (sender, bytes)));
+                    for (_, sender, to_come, piece) in pieces.drain(..) {
+                        let letter = &mut unfinished[sender];
+                        letter.reserve_exact(piece.len() + to_come);
+                        letter.extend_from_slice(&piece);
+                        round.extend((to_come == 0).then(|| (sender, std::mem::take(letter).into())));
+                    }
                 });
                 arrivals.frontier = frontier.frontier().first().copied().unwrap_or(u64::MAX);
             });
@@ -54,11 +63,15 @@ impl Lane {
 
     /// It leaves when this worker ends its round.
     pub fn send(&mut self, receiver: usize, bytes: impl Into<Bytes>) {
-        let bytes: Bytes = bytes.into();
+        let mut bytes: Bytes = bytes.into();
         if receiver != self.index {
             EXCHANGED.add_to(self.name, bytes.len() as u64);
         }
-        self.input.send((receiver, self.index, bytes));
+        while bytes.len() > PIECE {
+            let piece = bytes.split_to(PIECE);
+            self.input.send((receiver, self.index, bytes.len(), piece));
+        }
+        self.input.send((receiver, self.index, 0, bytes));
         self.has_unsent = true;
     }
 

@@ -21,7 +21,7 @@ impl Inline {
 
     /// Runs a whole input on one new host.
     pub fn replay(topology: &Arc<Topology>, settings: &Settings, blocks: &[Arc<Block>]) -> (EventBatch, Tally) {
-        let (mut sequencer, mut runtime) = (Sequencer::default(), Inline::new(topology, settings, 1, 0));
+        let (mut sequencer, mut runtime) = (Sequencer::new(settings), Inline::new(topology, settings, 1, 0));
         let (mut events, mut tally) = (EventBatch::default(), Tally::default());
         let mut run = |epoch| {
             for output in runtime.run([epoch]) {

@@ -4,8 +4,10 @@ mod devices;
 mod dibcsr;
 mod dis;
 mod mcq;
+mod names;
 mod plu;
 mod query;
+mod register;
 mod spqi;
 mod station;
 

@@ -66,7 +66,7 @@ fn prometheus_has_data_for_every_panel_and_accepts_the_rules() {
     );
 
     let folder = Folder::new().with("alerts.yml", include_str!("../../config/alerts.yml"));
-    folder.run("generate --space plane --objects 100 --size 300 --queries 1 --kinds each --radius 20 --rounds 5 -o trace.ndjson").exits(0);
+    folder.run("generate --space plane --objects 100 --size 300 --queries 1 --kinds each --radius 20 --rounds 5 --to trace.ndjson").exits(0);
     let server = Server::start(&folder, &format!("{REPLAY} --data data --pipeline rmd"));
     folder.run(&format!("devices --connect {} trace.ndjson", server.address("devices"))).exits(0);
     let config = include_str!("../../config/prometheus.yml")

@@ -41,6 +41,7 @@ impl Driver {
         args: &super::Args,
         has_devices: bool,
         workers: Workers,
+        sequencer: Sequencer,
         rejects: RejectLog,
         progress: ProgressBar,
     ) -> Driver {
@@ -49,7 +50,7 @@ impl Driver {
             strict: args.strict,
             workers,
             reorder: args.engine.reorder.map(Reorder::new),
-            sequencer: if args.engine.ttl.is_some() { Sequencer::for_expiring_objects() } else { Sequencer::default() },
+            sequencer,
             rejects,
             notes: HashSet::new(),
             progress,

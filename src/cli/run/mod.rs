@@ -10,7 +10,7 @@ mod stats;
 
 use super::options::{EngineOptions, Limit};
 use super::sink::Sink;
-use crate::dssp::{Role, Tally};
+use crate::dssp::{Role, Sequencer, Tally};
 use crate::formats::{Encoder, InputOptions, OutputOptions, RejectLog};
 use crate::runtime::Workers;
 use anyhow::{Context, anyhow, bail};
@@ -75,7 +75,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let (workers, outputs) = Workers::start(&plan.topology, &plan.settings, plan.workers)?;
     let progress = source.progress();
     let chunks = source.start(workers.pool(), plan.workers)?;
-    let driver = Driver::new(&args, has_devices, workers, rejects, progress.clone());
+    let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&plan.settings), rejects, progress.clone());
     let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(plan.queries, chunks))?;
 
     let mut sink = Sink::new(Encoder::new(&args.output, plan.settings.space), io::stdout().lock());

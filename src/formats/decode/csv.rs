@@ -117,6 +117,7 @@ impl Decoder<'_> {
                 && let Some(next) = self.narrow_row(kernels, rest, columns, fields, &mut last)
             {
                 (rest, self.decoded.lines, misses) = (&rest[next..], self.decoded.lines + 1, 0);
+                super::read_ahead(rest);
             }
             misses += 1;
             narrow.take_if(|_| misses > 16);

@@ -17,7 +17,7 @@ use super::names::Mapping;
 use super::split::TrackPoint;
 use super::times::{Evidence, Order, Times};
 use super::{Context, Fault, InputOptions, Reject};
-use crate::geometry::Point;
+use crate::geometry::{Point, prefetch};
 use crate::model::{Block, Id, Rules, Time, check_id};
 use std::{borrow::Cow, ops::Range, sync::Arc};
 
@@ -81,6 +81,12 @@ pub(crate) struct Decoded {
     pub notes: Vec<String>,
     pub inaccurate: u64,
     pub null_island: u64,
+}
+
+/// The bytes of a chunk were read on another core, and the processor does not fetch them early enough by itself.
+#[inline(always)]
+fn read_ahead(rest: &[u8]) {
+    rest.get(1024).inspect(|byte| prefetch(*byte));
 }
 
 impl Chunk {

@@ -74,6 +74,7 @@ impl Decoder<'_> {
     fn clean_lines<'b>(&mut self, kernels: Kernels, mut rest: &'b [u8]) -> &'b [u8] {
         let mut last = LastTime::default();
         loop {
+            super::read_ahead(rest);
             let usual = self.usual_line(kernels, rest, &mut last);
             match if usual.is_some() { usual } else { self.clean_line(kernels, rest) } {
                 Some(next) => (rest, self.decoded.lines) = (next, self.decoded.lines + 1),

@@ -35,7 +35,7 @@ impl Local {
                 let _ = finishing.send(Instant::now());
             }
         });
-        Ok(Local { workers, sequencer: Sequencer::default(), block: Arc::default(), ends: Vec::new(), finished })
+        Ok(Local { workers, sequencer: Sequencer::new(settings), block: Arc::default(), ends: Vec::new(), finished })
     }
 }
 

@@ -97,13 +97,7 @@ pub(crate) struct WorkloadOptions {
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = value_parser!(u32).range(..=20_000_000), help_heading = "Queries")]
     pub queries: u32,
     /// Their kinds, taken in turn
-    #[arg(
-        long,
-        value_name = "KIND,...",
-        value_delimiter = ',',
-        default_value = "rect,circle",
-        help_heading = "Queries"
-    )]
+    #[arg(long, value_name = "KIND,…", value_delimiter = ',', default_value = "rect,circle", help_heading = "Queries")]
     pub kinds: Vec<QueryKind>,
     /// Where they lie [default: as --placement]
     #[arg(long, value_name = "PLACEMENT", help_heading = "Queries")]

@@ -9,10 +9,11 @@ use super::{Device, Heard};
 use crate::dssp::{
     Epoch, Errand, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, params, shard_of,
 };
-use crate::geometry::{Point, Space};
+use crate::geometry::{Point, Space, prefetch_all};
 use crate::model::{Cause, Downlink, Id, Order, Time, Uplink};
 use crate::schemes::mcq::Teller;
 use crate::schemes::query::{Change, Notice};
+use crate::schemes::register::{GROUP, in_groups};
 use serde::Deserialize;
 use std::mem;
 
@@ -86,8 +87,10 @@ struct FleetPe {
 impl Pe for FleetPe {
     fn fire(&mut self, turn: &mut Turn) {
         let (epoch, step) = (turn.epoch, turn.step);
-        for downlink in turn.take::<Downlink>().into_iter().flatten() {
-            self.transmit(downlink, turn.downlinks);
+        for batch in turn.take::<Downlink>() {
+            in_groups(self, batch, FleetPe::prefetch_receivers, |fleet, downlink| {
+                fleet.transmit(downlink, turn.downlinks)
+            });
         }
         if turn.beat == 0 {
             if let Some(rested) = step.checked_sub(1).filter(|&rested| rested < epoch.closed) {
@@ -139,14 +142,18 @@ impl FleetPe {
         let changes = QueryChange::take_step(&mut &epoch.changes[self.changes_passed..], step);
         self.changes_passed += changes.len();
         if let Some(teller) = &mut self.teller {
-            teller.open(step, changes, self.roster.members.iter_mut().map(|member| (&member.id, &mut member.told)));
+            teller.open(step, changes, self.roster.answers());
         }
         if let Some(errand) = &epoch.errand {
             self.roster.inspect(errand, self.now, self.shards, &mut turn.state.objects);
             self.run_errand(errand, turn.tally);
         }
-        let start = step.checked_sub(1).map_or(epoch.start, |before| epoch.steps[before].end as usize);
-        for row in start..epoch.steps[step].end as usize {
+        let rows = epoch.rows_of(step);
+        for row in rows.clone() {
+            if (row - rows.start).is_multiple_of(GROUP) {
+                let group = epoch.block.rows()[row..rows.end].iter().take(GROUP).filter(|report| self.owns(&report.id));
+                Roster::prefetch(group.map(|report| (&self.roster, &report.id)));
+            }
             let (report, t) = (&epoch.block.rows()[row], epoch.block.times()[row].known().unwrap_or(self.now));
             match epoch.block.uplink(row) {
                 _ if !self.owns(&report.id) => {}
@@ -168,7 +175,7 @@ impl FleetPe {
             }
             Errand::Adopt(members) => {
                 if let Some(teller) = &mut self.teller {
-                    teller.adopt(members, self.roster.members.iter_mut().map(|member| (&member.id, &mut member.told)));
+                    teller.adopt(members, self.roster.answers());
                 }
             }
             _ => {}
@@ -179,7 +186,7 @@ impl FleetPe {
     #[inline]
     fn locate(&mut self, id: &Id, t: Time, at: Point, tally: &mut Tally) -> Option<usize> {
         let place = if at.is_somewhere() { self.roster.enrol(id) } else { self.roster.place(id)? };
-        let member = &mut self.roster.members[place];
+        let member = &mut self.roster[place];
         if t < member.t {
             tally.stale += 1;
             return None;
@@ -199,7 +206,7 @@ impl FleetPe {
     #[inline]
     fn note(&mut self, id: &Id, t: Time, at: Point, tally: &mut Tally) {
         if let Some(place) = self.locate(id, t, at, tally)
-            && !mem::replace(&mut self.roster.members[place].is_touched, true)
+            && !mem::replace(&mut self.roster[place].is_touched, true)
         {
             self.touched.push(place);
         }
@@ -211,16 +218,16 @@ impl FleetPe {
             .roster
             .place(&uplink.device)
             .filter(|_| uplink.cause != Cause::Plain)
-            .map(|place| self.roster.members[place].t);
+            .map(|place| self.roster[place].t);
         let Some(place) =
             self.locate(&uplink.device, uplink.t.max(last.unwrap_or(Time::NONE)), uplink.position(), tally)
         else {
             return;
         };
-        let Member { id, told, server, .. } = &mut self.roster.members[place];
+        let Member { id, told, server, .. } = &mut self.roster[place];
         let (server, is_gone) = (*server, uplink.at.is_none());
         if let (Cause::Answer(no, members), Some(teller)) = (&uplink.cause, &mut self.teller) {
-            teller.take_report(id, told, *no, members);
+            teller.take_report(id, told, *no, members.clone());
         }
         self.emit(server, uplink);
         if is_gone {
@@ -230,27 +237,36 @@ impl FleetPe {
 
     /// Lets the devices see their fixes, the time, and the messages that were under way.
     fn act(&mut self) {
-        let mut gone = Vec::new();
-        for place in mem::take(&mut self.touched) {
-            let Member { id, at, t, is_touched, device, server, .. } = &mut self.roster.members[place];
+        let (touched, mut gone) = (mem::take(&mut self.touched), Vec::new());
+        let prepare = |fleet: &FleetPe, group: &[usize]| {
+            group.iter().for_each(|&place| prefetch_all(&fleet.roster[place]));
+            group.iter().for_each(|&place| fleet.roster[place].prefetch_client());
+        };
+        in_groups(self, touched, prepare, |fleet, place| {
+            let Member { id, at, t, is_touched, device, server, .. } = &mut fleet.roster[place];
             let (server, _) = (*server, mem::take(is_touched));
             let uplink = if at.is_somewhere() {
-                device.get_or_insert_with(|| self.capabilities.device(id, self.space)).fix(*t, [at.x, at.y])
+                device.get_or_insert_with(|| fleet.capabilities.device(id, fleet.space)).fix(*t, [at.x, at.y])
             } else {
                 gone.push(place);
                 device.take().map(Device::leave)
             };
-            uplink.into_iter().for_each(|uplink| self.emit(server, uplink));
-        }
+            uplink.into_iter().for_each(|uplink| fleet.emit(server, uplink));
+        });
         gone.sort_unstable();
         gone.into_iter().rev().for_each(|place| self.dismiss(place));
         if self.teller.is_some() {
-            (0..self.roster.members.len()).for_each(|place| self.wake(place, |device, now| device.tick(now)));
+            for place in 0..self.roster.len() {
+                self.roster.get(place + GROUP).inspect(|ahead| ahead.prefetch_client());
+                self.wake(place, |device, now| device.tick(now));
+            }
         }
         while let Some(downlink) = self.down.arrival(self.now) {
             self.deliver(downlink);
         }
-        while let Some(heard) = self.up.arrival(self.now) {
+        while let Some(mut heard) = self.up.arrival(self.now) {
+            // It may have been handed over while the message was under way.
+            heard.server = self.roster.find_mut(&heard.uplink.device).map_or(heard.server, |member| member.server);
             self.forward(heard);
         }
     }
@@ -262,7 +278,7 @@ impl FleetPe {
 
     #[inline]
     fn wake(&mut self, place: usize, input: impl FnOnce(&mut Device, Time) -> Option<Uplink>) {
-        let Member { device, server, .. } = &mut self.roster.members[place];
+        let Member { device, server, .. } = &mut self.roster[place];
         if let Some(uplink) = device.as_mut().and_then(|device| input(device, self.now)) {
             let server = *server;
             self.emit(server, uplink);
@@ -278,22 +294,34 @@ impl FleetPe {
         }
     }
 
-    fn forward(&mut self, mut heard: Heard) {
+    fn forward(&mut self, heard: Heard) {
         if self.by_region {
-            // It may have been handed over while the message was under way.
-            heard.server =
-                self.roster.place(&heard.uplink.device).map_or(heard.server, |place| self.roster.members[place].server);
             self.uplinks.push(heard.server as usize % self.uplinks.width(), heard);
         } else {
             self.uplinks.route(heard.uplink.device.key(), heard);
         }
     }
 
+    fn prefetch_receivers(&self, group: &[Downlink]) {
+        let members = Roster::prefetch(group.iter().filter_map(|downlink| Some((&self.roster, downlink.device()?))));
+        let mut replaces_candidates = false;
+        for downlink in group {
+            if let Order::Candidates(candidates) = &downlink.order {
+                candidates.prefetch();
+                replaces_candidates = true;
+            }
+        }
+        members.iter().for_each(|member| member.prefetch_client());
+        if replaces_candidates {
+            members.iter().filter_map(|member| member.client()).for_each(|client| client.held().prefetch());
+        }
+    }
+
     fn transmit(&mut self, downlink: Downlink, sockets: &mut Vec<Downlink>) {
-        let receivers = if downlink.device.is_some() { 1 } else { self.roster.members.len() };
+        let receivers = if downlink.device.is_some() { 1 } else { self.roster.len() };
         self.down.count(downlink.kind(), receivers as u64, downlink.wire_size());
         if let (Order::Assign(server), Some(id)) = (&downlink.order, &downlink.device) {
-            self.roster.place(id).inspect(|&place| self.roster.members[place].server = *server);
+            self.roster.place(id).inspect(|&place| self.roster[place].server = *server);
         }
         if self.is_remote {
             sockets.extend((downlink.device.is_some() || self.shard == 0).then_some(downlink));
@@ -301,8 +329,7 @@ impl FleetPe {
             self.down.send(self.now, downlink).into_iter().for_each(|downlink| self.deliver(downlink));
         } else {
             for place in 0..receivers {
-                let copy =
-                    Downlink { device: Some(self.roster.members[place].id.clone()), order: downlink.order.clone() };
+                let copy = Downlink { device: Some(self.roster[place].id.clone()), order: downlink.order.clone() };
                 self.down
                     .send(self.now, copy)
                     .into_iter()
@@ -320,7 +347,10 @@ impl FleetPe {
     /// A step has come to rest: its events are the changes of the clients' own answers.
     fn settle(&mut self, step: usize) {
         let Some(teller) = &mut self.teller else { return };
-        for Member { id, device, told, .. } in &mut self.roster.members {
+        for place in 0..self.roster.len() {
+            self.roster.get(place + GROUP).inspect(|ahead| ahead.prefetch_client());
+            self.roster.get(place + 2).inspect(|next| next.prefetch_answers());
+            let Member { id, device, told, .. } = &mut self.roster[place];
             if let Some(device) = device {
                 device.settle();
                 device.client().inspect(|client| teller.take_answers(id, told, client));

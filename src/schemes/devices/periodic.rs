@@ -78,16 +78,16 @@ impl PeriodicPe {
 
     /// The epoch with only the reports that reach the server.
     fn thin(&mut self, epoch: &Epoch, tally: &mut Tally) -> Epoch {
-        let (mut block, mut steps, mut start) = (Block::default(), Vec::new(), epoch.start);
+        let (mut block, mut steps) = (Block::default(), Vec::new());
         let hear = |block: &mut Block, (uplink, attrs): (Uplink, AttrChanges)| {
             block.push_position(uplink.device.clone(), uplink.t, uplink.position());
             attrs.into_iter().for_each(|(name, value)| block.push_attr(name, value));
         };
-        for step in &epoch.steps {
+        for (index, step) in epoch.steps.iter().enumerate() {
             while let Some(report) = self.air.arrival(step.clock) {
                 hear(&mut block, report);
             }
-            for row in mem::replace(&mut start, step.end as usize)..step.end as usize {
+            for row in epoch.rows_of(index) {
                 let (report, t) = (&epoch.block.rows()[row], epoch.block.times()[row]);
                 if let Some(sent) = self.consider(&report.id, t, step.clock, report.at, epoch.block.attrs(row)) {
                     self.air.count(sent.0.kind(), 1, sent.0.wire_size());

@@ -2,10 +2,12 @@
 
 use super::Device;
 use crate::dssp::{Errand, ObjectState};
-use crate::geometry::Point;
+use crate::geometry::{Point, prefetch_all};
 use crate::model::{Attrs, Id, Time};
-use crate::schemes::mcq::Answers;
-use hashbrown::HashMap;
+use crate::schemes::mcq::{Answers, Client};
+use crate::schemes::register::{Named, Register};
+
+pub(super) type Roster = Register<Member>;
 
 pub(super) struct Member {
     pub id: Id,
@@ -21,37 +23,46 @@ pub(super) struct Member {
     pub told: Answers,
 }
 
-#[derive(Default)]
-pub(super) struct Roster {
-    pub members: Vec<Member>,
-    places: HashMap<Id, u32>,
+impl Named for Member {
+    #[inline]
+    fn id(&self) -> &Id {
+        &self.id
+    }
+}
+
+impl Member {
+    #[inline]
+    pub fn client(&self) -> Option<&Client> {
+        self.device.as_ref()?.client()
+    }
+
+    #[inline]
+    pub fn prefetch_client(&self) {
+        self.client().inspect(|client| prefetch_all(*client));
+    }
+
+    /// For a member whose client has been prefetched.
+    #[inline]
+    pub fn prefetch_answers(&self) {
+        if let Some(client) = self.client() {
+            client.held().prefetch();
+            client.answers().iter().for_each(|answer| prefetch_all(&answer.members[..]));
+        }
+    }
 }
 
 impl Roster {
-    #[inline]
-    pub fn place(&self, id: &Id) -> Option<usize> {
-        self.places.get(id).map(|&place| place as usize)
-    }
-
     /// A new member is nowhere.
     #[inline]
     pub fn enrol(&mut self, id: &Id) -> usize {
         self.place(id).unwrap_or_else(|| {
             let (at, t, told) = (Point::NOWHERE, Time::NONE, Answers::default());
-            self.places.insert(id.clone(), self.members.len() as u32);
-            self.members.push(Member { id: id.clone(), at, t, is_touched: false, device: None, server: 0, told });
-            self.members.len() - 1
+            self.put(Member { id: id.clone(), at, t, is_touched: false, device: None, server: 0, told })
         })
     }
 
-    /// The last member takes its place.
-    pub fn remove(&mut self, place: usize) -> Member {
-        let member = self.members.swap_remove(place);
-        self.places.remove(&member.id);
-        if let Some(moved) = self.members.get(place) {
-            self.places.insert(moved.id.clone(), place as u32);
-        }
-        member
+    pub fn answers(&mut self) -> impl Iterator<Item = (&Id, &mut Answers)> {
+        self.iter_mut().map(|member| (&member.id, &mut member.told))
     }
 
     pub fn inspect(&self, errand: &Errand, clock: Time, shards: usize, found: &mut Vec<ObjectState>) {
@@ -63,12 +74,12 @@ impl Roster {
             attrs: Attrs::default(),
         };
         match errand {
-            Errand::Save => found.extend(self.members.iter().map(state)),
+            Errand::Save => found.extend(self.iter().map(state)),
             Errand::Find(ids) => {
-                found.extend(ids.iter().filter_map(|id| self.place(id)).map(|place| state(&self.members[place])))
+                found.extend(ids.iter().filter_map(|id| self.place(id)).map(|place| state(&self[place])))
             }
             Errand::Survey { within, most } => {
-                let inside = || self.members.iter().filter(|member| within.contains(member.at));
+                let inside = || self.iter().filter(|member| within.contains(member.at));
                 let count = inside().count();
                 found.extend(inside().filter(|member| Errand::keeps(*most, count, shards, &member.id)).map(state));
             }

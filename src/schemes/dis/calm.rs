@@ -18,31 +18,34 @@ const MARKS_PER_OBJECT: usize = 4;
 const FEWEST_MARKS: usize = 1 << 11;
 const MOST_MARKS: usize = 1 << 19;
 
-/// The squares of one size. Distant ones share a bit, which only makes more of them seem marked.
-struct Marks(Box<[u64]>);
+/// More than the moves that are looked at ahead of their turn.
+const GLANCES: usize = 16;
+
+/// The squares of one size, as a run of the chart's words. Distant ones share a bit, which only makes more of them
+/// seem marked.
+#[derive(Clone, Copy)]
+struct Marks {
+    start: usize,
+    /// One less than the number of words, which is a power of two.
+    mask: usize,
+}
 
 impl Marks {
-    fn new(squares: &[Square]) -> Marks {
-        let mut marks = Marks(vec![0; (squares.len() / 4).max(16).next_power_of_two()].into());
-        for square in squares {
-            let (word, bit) = marks.place(square.x.into(), square.y.into());
-            marks.0[word] |= bit;
-        }
-        marks
-    }
-
-    /// A word holds eight squares by eight.
+    /// Which bit of the chart stands for a square. A word holds eight squares by eight.
     #[inline(always)]
-    fn place(&self, x: i64, y: i64) -> (usize, u64) {
+    fn bit(self, x: i64, y: i64) -> usize {
         let word = (x >> 3).wrapping_add((y >> 3).wrapping_mul(0x9e37_79b1));
-        (word as usize & (self.0.len() - 1), 1 << (x & 7 | (y & 7) << 3))
+        (self.start + (word as usize & self.mask)) << 6 | (x & 7 | (y & 7) << 3) as usize
     }
+}
 
-    #[inline(always)]
-    fn has(&self, spot: Spot, bits: u32) -> bool {
-        let (word, bit) = self.place(spot.x >> bits, spot.y >> bits);
-        self.0[word] & bit != 0
-    }
+/// A move, and where to look it up.
+#[derive(Clone, Copy)]
+struct Glance {
+    ends: [Point; 2],
+    bits: [usize; 2],
+    /// Whether finer squares would serve it.
+    is_short: bool,
 }
 
 /// One that a fence covers partly, counted in its own side.
@@ -65,6 +68,10 @@ struct Chart {
     grid: Grid,
     /// From the coarsest to the finest, each with half the side of the one before.
     levels: Vec<Marks>,
+    /// The first bit is set, and stands for a move that is too long for all squares.
+    words: Vec<u64>,
+    /// By turn.
+    glances: [Glance; GLANCES],
     /// The side of the finest.
     bits: u32,
     /// The marks of the finest that have yet to be split, and those that the others have given.
@@ -101,23 +108,27 @@ impl Calm {
         self.chart.is_some()
     }
 
-    /// For a move that is likely to come soon.
+    /// For a move that is likely to come at a later `turn`.
     #[inline(always)]
-    pub fn prefetch(&self, from: Point, to: Point) {
-        let Some(chart) = &self.chart else { return };
-        let (spots, length) = chart.measure(from, to);
-        if let Some((marks, bits)) = chart.level(length) {
-            spots.into_iter().for_each(|spot| prefetch(&marks.0[marks.place(spot.x >> bits, spot.y >> bits).0]));
-        }
+    pub fn look_ahead(&mut self, turn: usize, from: Point, to: Point) {
+        let Some(chart) = &mut self.chart else { return };
+        let glance = chart.glance(from, to);
+        glance.bits.into_iter().for_each(|bit| prefetch(&chart.words[bit >> 6]));
+        chart.glances[turn % GLANCES] = glance;
     }
 
     /// True only if the move changes the object's level in no query.
     #[inline(always)]
-    pub fn spares(&mut self, from: Point, to: Point) -> bool {
+    pub fn spares(&mut self, turn: usize, from: Point, to: Point) -> bool {
         let Some(chart) = self.chart.as_mut().filter(|_| from.is_somewhere()) else { return false };
-        let ([from, to], length) = chart.measure(from, to);
-        let is_calm = chart.level(length).is_some_and(|(marks, bits)| !(marks.has(from, bits) | marks.has(to, bits)));
-        chart.misses += usize::from(!is_calm & (length < chart.bits));
+        let mut glance = chart.glances[turn % GLANCES];
+        if glance.ends != [from, to] {
+            std::hint::cold_path();
+            glance = chart.glance(from, to);
+        }
+        let [one, other] = glance.bits;
+        let is_calm = (chart.words[one >> 6] >> (one & 63) | chart.words[other >> 6] >> (other & 63)) & 1 == 0;
+        chart.misses += usize::from(!is_calm & glance.is_short);
         is_calm
     }
 }
@@ -129,22 +140,31 @@ fn bit_length(number: u64) -> u32 {
 
 impl Chart {
     fn new(grid: Grid) -> Chart {
-        let (levels, unsplit, finer) = Default::default();
-        Chart { grid, levels, bits: u64::BITS, unsplit, finer, is_splitting: false, is_finished: false, misses: 0 }
+        Chart {
+            grid,
+            levels: Vec::new(),
+            words: vec![1],
+            glances: [Glance { ends: [Point::NOWHERE; 2], bits: [0; 2], is_short: false }; GLANCES],
+            bits: u64::BITS,
+            unsplit: Vec::new(),
+            finer: Vec::new(),
+            is_splitting: false,
+            is_finished: false,
+            misses: 0,
+        }
     }
 
-    /// The ends of a move, and the bits of its length.
+    /// At the finest squares that are longer than the move.
     #[inline(always)]
-    fn measure(&self, from: Point, to: Point) -> ([Spot; 2], u32) {
-        let (from, to) = (self.grid.spot(from), self.grid.spot(to));
-        ([from, to], bit_length(from.x.abs_diff(to.x) | from.y.abs_diff(to.y)))
-    }
-
-    /// The finest squares that are longer than a move, and their side.
-    #[inline(always)]
-    fn level(&self, length: u32) -> Option<(&Marks, u32)> {
-        let bits = length.max(self.bits);
-        Some((self.levels.get(self.levels.len().wrapping_sub((1 + bits - self.bits) as usize))?, bits))
+    fn glance(&self, from: Point, to: Point) -> Glance {
+        let (one, other) = (self.grid.spot(from), self.grid.spot(to));
+        let length = bit_length(one.x.abs_diff(other.x) | one.y.abs_diff(other.y));
+        let side = length.max(self.bits);
+        let bits = match self.levels.get(self.levels.len().wrapping_sub((1 + side - self.bits) as usize)) {
+            Some(marks) => [marks.bit(one.x >> side, one.y >> side), marks.bit(other.x >> side, other.y >> side)],
+            None => [0; 2],
+        };
+        Glance { ends: [from, to], bits, is_short: length < self.bits }
     }
 
     /// Does the work that the misses have paid for.
@@ -204,7 +224,12 @@ impl Chart {
     }
 
     fn publish(&mut self, bits: u32) {
-        self.levels.push(Marks::new(&self.finer));
+        let marks = Marks { start: self.words.len(), mask: (self.finer.len() / 4).max(16).next_power_of_two() - 1 };
+        self.words.resize(marks.start + marks.mask + 1, 0);
+        for bit in self.finer.iter().map(|square| marks.bit(square.x.into(), square.y.into())) {
+            self.words[bit >> 6] |= 1 << (bit & 63);
+        }
+        self.levels.push(marks);
         let would_overflow = |square: &Square| square.x.unsigned_abs().max(square.y.unsigned_abs()) >= 1 << 30;
         self.is_finished = bits == 0 || self.finer.len() > MOST_MARKS || self.finer.iter().any(would_overflow);
         let marks = mem::take(&mut self.finer);
@@ -255,7 +280,9 @@ mod tests {
                 let [from, to] = [(); 2].map(|()| space.position(near(x), near(y)).unwrap());
                 let mut shapes = changes.iter().filter_map(|change| shape(&change.new));
                 let crosses = shapes.any(|shape| shape.level(from) != shape.level(to));
-                let is_spared = calm.spares(from, to);
+                // What was foreseen is often not what comes.
+                calm.look_ahead(round, if rng.bool() { from } else { to }, to);
+                let is_spared = calm.spares(round, from, to);
                 assert!(!(crosses && is_spared), "seed {seed}: from {from:?} to {to:?}");
                 (spared, crossings) = (spared + u32::from(is_spared), crossings + u32::from(crosses));
             }

@@ -1,13 +1,13 @@
 //! CellPE, keyed by cell: applies moves and changes of query in order, and emits signed changes.
 
 use super::anchors::focal_filter;
-use super::index::{CIRCLE, Hint, Index, LocalIndex, Policy, Resident, Watch};
+use super::index::{CIRCLE, Hint, Index, LocalIndex, Policy, Resident, Watch, WatchNo};
 use super::layout::{CELL_BITS, Layout};
 use super::messages::{Address, Op, OpKind, Request, Sighting};
 use super::schedule::{Schedule, Task, in_order};
 use super::survey::Survey;
 use crate::dssp::{Key, Kind, Message, Outlet, Pe, QueryChange, QueryNo, Role, Setup, Turn, When, params};
-use crate::geometry::{Disc, Kernels, Level, Point, Shape, Space, prefetch};
+use crate::geometry::{Disc, Kernels, Level, Point, Polygon, Rect, Shape, Space, prefetch};
 use crate::model::{Feature, Focus, Form, Id, Standing};
 use crate::schemes::query::{Change, answer_hash};
 use serde::Deserialize;
@@ -17,7 +17,9 @@ use std::{mem, num::NonZeroU16, sync::Arc};
 /// Moves are taken in groups, so that the cache misses of a group overlap.
 const GROUP: usize = 32;
 /// How many changes of query ahead are prefetched.
-const AHEAD: usize = 4;
+const AHEAD: usize = 6;
+/// Moves are tested against polygons this many at a time.
+const POSTPONED: usize = 256;
 
 pub(in crate::schemes) static CELL: Kind = Kind {
     name: "cell",
@@ -93,6 +95,7 @@ impl Pe for CellPe {
                 self.apply(&before.collect::<SmallVec<[_; 4]>>());
                 for (index, change) in changes.iter().enumerate() {
                     changes.get(index + AHEAD).inspect(|change| self.prefetch_change(change));
+                    changes.get(index + 2).inspect(|change| self.prefetch_nodes(change));
                     self.change_query(when, change);
                 }
             }
@@ -153,6 +156,7 @@ impl CellPe {
     fn apply_with(&mut self, kernels: Kernels, batches: &[&[Op]]) {
         let Schedule { mut tasks, since } = Schedule::new(&mut self.index, batches);
         let (mut hints, mut rest) = ([Hint::default(); GROUP], &mut tasks[..]);
+        let mut postponed = Vec::new();
         while let Some(group) = rest.split_off_mut(..rest.len().min(GROUP)).filter(|group| !group.is_empty()) {
             rest.iter().take(GROUP).for_each(Task::prefetch);
             if since.is_none() {
@@ -169,7 +173,13 @@ impl CellPe {
                 self.ops_own_memory |= op.owns_memory();
                 match op.kind {
                     OpKind::Move => {
-                        self.shift(kernels, op, [task.roots()[0].is_some(), task.roots()[1].is_some()], hint);
+                        self.shift(
+                            kernels,
+                            op,
+                            [task.roots()[0].is_some(), task.roots()[1].is_some()],
+                            hint,
+                            &mut postponed,
+                        );
                         self.survey.after_move(&mut self.index, since.unwrap_or(op.when));
                     }
                     OpKind::Load => self.index.load(op, hint),
@@ -177,12 +187,40 @@ impl CellPe {
                     OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => self.probe(kernels, op),
                 }
             }
+            if postponed.len() >= POSTPONED || rest.is_empty() {
+                self.test_polygons(&mut postponed);
+            }
         }
     }
 
+    /// No polygon changes among ops, and QueryPE takes changes in any order, so these tests can wait for each other.
     #[inline(always)]
-    fn shift(&mut self, kernels: Kernels, op: &Op, halves: [bool; 2], hint: Hint) {
-        self.index.shift(kernels, op, halves, hint, |no, watch, [before, after]| {
+    fn test_polygons(&mut self, postponed: &mut Vec<(&Op, WatchNo)>) {
+        let watches = &self.index.watches;
+        Polygon::crossings(
+            postponed,
+            #[inline(always)]
+            |(op, no)| (watches[no].shape.polygon().expect("only polygons are postponed"), [op.from, op.to]),
+            |(op, no), inside| {
+                if watches[no].counts(&op.id, &op.attrs) {
+                    emit(&mut self.changes, op.when, no, &watches[no], &op.id, op.to, inside.map(Level::of));
+                }
+            },
+        );
+        postponed.clear();
+    }
+
+    #[inline(always)]
+    fn shift<'a>(
+        &mut self,
+        kernels: Kernels,
+        op: &'a Op,
+        halves: [bool; 2],
+        hint: Hint,
+        postponed: &mut Vec<(&'a Op, WatchNo)>,
+    ) {
+        let postpone = |no| postponed.push((op, no));
+        self.index.shift(kernels, op, halves, hint, postpone, |no, watch, [before, after]| {
             let counted =
                 |level, attrs| if level != Level::Out && watch.counts(&op.id, attrs) { level } else { Level::Out };
             let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];
@@ -248,6 +286,15 @@ impl CellPe {
         }
         if old.is_some() {
             self.index.watches.prefetch(*no);
+        }
+    }
+
+    /// For a change that has been prefetched.
+    #[inline]
+    fn prefetch_nodes(&self, change: &QueryChange) {
+        if let Some(Form::Fence(shape)) = change.new.as_ref().map(|query| &query.form) {
+            let Rect { min, max } = shape.bounds();
+            [min, max].into_iter().for_each(|corner| self.index.prefetch_path(corner));
         }
     }
 

@@ -5,7 +5,7 @@ use super::calm::Calm;
 use super::layout::Layout;
 use super::lifetimes::Lifetimes;
 use super::messages::{Aim, Op, OpKind};
-use super::objects::{Object, Objects, Slot};
+use super::objects::{Object, Objects};
 use super::router::{Motion, Router};
 use crate::dssp::{
     Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, When, params, shard_of,
@@ -13,7 +13,7 @@ use crate::dssp::{
 use crate::dssp::{Errand, ObjectState};
 use crate::geometry::{Kernels, Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
-use crate::schemes::query::Notice;
+use crate::schemes::{names::Slot, query::Notice};
 use hashbrown::HashMap;
 use std::{collections::VecDeque, mem, sync::Arc};
 
@@ -106,7 +106,7 @@ impl EntrancePe {
         EntrancePe {
             shard,
             shards,
-            objects: Objects::new(),
+            objects: Objects::default(),
             lifetimes: settings.ttl.map(Lifetimes::new),
             tombs: HashMap::new(),
             tomb_queue: VecDeque::new(),
@@ -125,7 +125,7 @@ impl EntrancePe {
         let (mut step, mut next, mut changes) = (0, 0, &epoch.changes[..]);
         while let Some(times) = epoch.steps.get(step) {
             self.forget_tombs(times.clock);
-            let first = step.checked_sub(1).map_or(epoch.start, |before| epoch.steps[before].end as usize);
+            let first = epoch.rows_of(step).start;
             let start = epoch.when(step, first);
             while let Some([own, .., far]) =
                 rows[next..].first_chunk::<{ 2 * AHEAD }>().filter(|rows| rows[0].row < times.end)
@@ -142,9 +142,9 @@ impl EntrancePe {
                     && let Own { row, likely, .. } = rows[next + AHEAD / 2]
                     && let Some((row, object)) = epoch.block.rows().get(row as usize).zip(self.objects.in_slot(likely))
                 {
-                    self.calm.prefetch(object.at, row.at);
+                    self.calm.look_ahead(next + AHEAD / 2, object.at, row.at);
                 }
-                self.apply(epoch, start.later(own.row as usize - first), times.clock, own, tally);
+                self.apply(epoch, start.later(own.row as usize - first), times.clock, own, next, tally);
                 next += 1;
             }
             let next_change = changes.first().map_or(usize::MAX, |change| change.step);
@@ -184,7 +184,15 @@ impl EntrancePe {
     }
 
     #[inline(always)]
-    fn apply(&mut self, epoch: &Epoch, when: When, clock: Time, Own { row, hash, likely }: Own, tally: &mut Tally) {
+    fn apply(
+        &mut self,
+        epoch: &Epoch,
+        when: When,
+        clock: Time,
+        Own { row, hash, likely }: Own,
+        turn: usize,
+        tally: &mut Tally,
+    ) {
         let row = row as usize;
         let (&Row { ref id, at: to }, t) = (&epoch.block.rows()[row], epoch.block.times()[row]);
         let found =
@@ -227,7 +235,7 @@ impl EntrancePe {
             let old_attrs = self.objects.replace_attrs(slot, attrs);
             let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: Some(&old_attrs) };
             tell(&mut self.router, &mut self.anchors, &motion);
-        } else if from != to && !self.calm.spares(from, to) {
+        } else if from != to && !self.calm.spares(turn, from, to) {
             let motion = Motion { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
             tell(&mut self.router, &mut self.anchors, &motion);
         }

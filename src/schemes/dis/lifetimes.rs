@@ -1,7 +1,7 @@
 //! The timers of `--ttl`.
 
-use super::objects::Slot;
 use crate::model::{Span, Time};
+use crate::schemes::names::Slot;
 use std::collections::binary_heap::{BinaryHeap, PeekMut};
 use std::{cmp::Reverse, mem};
 

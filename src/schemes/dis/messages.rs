@@ -4,12 +4,13 @@ use super::layout::Layer;
 use crate::dssp::{Message, QueryNo, When};
 use crate::geometry::{Disc, Point, Shape, Space};
 use crate::model::{Attrs, Id, Standing};
-use serde::{Deserialize, Serialize};
+use bytemuck::{CheckedBitPattern, NoUninit};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_repr::{Deserialize_repr, Serialize_repr};
 use std::sync::Arc;
 
 /// Work for CellPE, caused by one object. The order of the fields is fixed, so that both ends can be prefetched.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 #[repr(C)]
 pub(super) struct Op {
     pub when: When,
@@ -31,7 +32,7 @@ pub(super) struct Op {
 
 const _: () = assert!(size_of::<Layer>() == size_of::<QueryNo>() && size_of::<Op>() == 80);
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize_repr, Deserialize_repr)]
+#[derive(Clone, Copy, Debug, PartialEq, NoUninit, CheckedBitPattern)]
 #[repr(u8)]
 pub(super) enum OpKind {
     /// The object appeared, moved, changed or went.
@@ -68,6 +69,44 @@ impl Op {
 
 impl Message for Op {
     const STREAM: &'static str = "moves";
+}
+
+/// The fields of an op that cross between processes as they lie in memory, which is far faster than one by one.
+#[derive(Clone, Copy, NoUninit, CheckedBitPattern)]
+#[repr(C)]
+struct Plain {
+    when: When,
+    ends: [[f64; 2]; 2],
+    target: u32,
+    kind: OpKind,
+    attrs_changed: bool,
+    leaves: bool,
+    enters: bool,
+}
+
+impl Serialize for Plain {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(bytemuck::bytes_of(self))
+    }
+}
+
+impl Serialize for Op {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Op { when, from, to, attrs_changed, leaves, enters, kind, target, .. } = *self;
+        let plain = Plain { when, ends: [[from.x, from.y], [to.x, to.y]], target, kind, attrs_changed, leaves, enters };
+        let attrs = (!self.attrs.is_empty() || !self.old_attrs.is_empty()).then_some((&self.attrs, &self.old_attrs));
+        (plain, &self.id, attrs).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Op {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Op, D::Error> {
+        let (bytes, id, attrs) = <(&[u8], Id, Option<(Attrs, Attrs)>)>::deserialize(deserializer)?;
+        let Plain { when, ends, target, kind, attrs_changed, leaves, enters } =
+            bytemuck::checked::try_pod_read_unaligned(bytes).map_err(de::Error::custom)?;
+        let ([from, to], (attrs, old_attrs)) = (ends.map(Point::from), attrs.unwrap_or_default());
+        Ok(Op { when, id, from, to, attrs, old_attrs, attrs_changed, leaves, enters, kind, target })
+    }
 }
 
 /// The centre of a nearest answer is now `at`; [`Point::NOWHERE`] ends the answer.

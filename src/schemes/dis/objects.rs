@@ -1,12 +1,8 @@
 //! The objects of one shard of EntrancePE, by id.
-//!
-//! The table is open-addressed by hand, because a library's cannot be prefetched, and nearly every lookup
-//! of a large fleet misses the cache twice.
 
 use crate::geometry::{Point, prefetch};
 use crate::model::{Attrs, Id, Time};
-
-pub(super) type Slot = u32;
+use crate::schemes::names::{Names, Slot};
 
 /// A removed object that is still remembered is [`Point::NOWHERE`]. A free slot also has an empty id.
 pub(super) struct Object {
@@ -16,19 +12,9 @@ pub(super) struct Object {
     pub t: Time,
 }
 
-#[derive(Clone, Copy)]
-struct Bucket {
-    hash: u32,
-    slot: Slot,
-}
-
-const VACANT: Bucket = Bucket { hash: 0, slot: Slot::MAX };
-
+#[derive(Default)]
 pub(super) struct Objects {
-    /// Secret, so that senders cannot choose ids that collide.
-    seed: u64,
-    /// A power of two, at most three quarters full.
-    buckets: Vec<Bucket>,
+    names: Names,
     objects: Vec<Object>,
     /// It stops at the last slot that has had any.
     attrs: Vec<Attrs>,
@@ -36,47 +22,24 @@ pub(super) struct Objects {
 }
 
 impl Objects {
-    pub fn new() -> Objects {
-        let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-        Objects { seed, buckets: vec![VACANT; 16], objects: Vec::new(), attrs: Vec::new(), free: Vec::new() }
-    }
-
     pub fn len(&self) -> usize {
-        self.objects.len() - self.free.len()
+        self.names.len()
     }
 
     #[inline]
     pub fn hash(&self, id: &Id) -> u32 {
-        (id.seeded_hash(self.seed) >> 32) as u32
-    }
-
-    #[inline]
-    fn wrap(&self, index: usize) -> usize {
-        index & (self.buckets.len() - 1)
-    }
-
-    /// The index of the first bucket that is vacant, or has this hash and a slot that `accept` takes.
-    #[inline]
-    fn probe(&self, hash: u32, accept: impl Fn(Slot) -> bool) -> usize {
-        let mut index = self.wrap(hash as usize);
-        loop {
-            let bucket = self.buckets[index];
-            if bucket.slot == VACANT.slot || bucket.hash == hash && accept(bucket.slot) {
-                return index;
-            }
-            index = self.wrap(index + 1);
-        }
+        self.names.hash(id)
     }
 
     #[inline]
     pub fn prefetch_bucket(&self, hash: u32) {
-        prefetch(&self.buckets[self.wrap(hash as usize)]);
+        self.names.prefetch(hash);
     }
 
     /// Gives the slot that is likely to be the object's.
     #[inline(always)]
     pub fn prefetch_object(&self, hash: u32) -> Slot {
-        let slot = self.buckets[self.probe(hash, |_| true)].slot;
+        let slot = self.names.likely(hash);
         if let Some(object) = self.in_slot(slot) {
             prefetch(&object.id);
             prefetch(&object.t);
@@ -101,49 +64,26 @@ impl Objects {
 
     #[inline]
     pub fn find(&self, hash: u32, id: &Id) -> Option<Slot> {
-        let slot = self.buckets[self.probe(hash, |slot| self[slot].id == *id)].slot;
-        (slot != VACANT.slot).then_some(slot)
+        self.names.find(hash, |slot| self[slot].id == *id)
     }
 
     /// Adds an id that is not there, as an object that is nowhere yet.
     pub fn insert(&mut self, hash: u32, id: Id) -> Slot {
-        if self.len() * 4 >= self.buckets.len() * 3 {
-            let larger = vec![VACANT; self.buckets.len() * 2];
-            let old = std::mem::replace(&mut self.buckets, larger);
-            old.into_iter().filter(|bucket| bucket.slot != VACANT.slot).for_each(|bucket| self.place(bucket));
-        }
         let object = Object { id, at: Point::NOWHERE, t: Time::NONE };
         let slot = self.free.pop().unwrap_or(self.objects.len() as Slot);
         match self.objects.get_mut(slot as usize) {
             Some(free) => *free = object,
             None => self.objects.push(object),
         }
-        self.place(Bucket { hash, slot });
+        self.names.insert(hash, slot);
         slot
-    }
-
-    #[inline]
-    fn place(&mut self, bucket: Bucket) {
-        let index = self.probe(bucket.hash, |_| false);
-        self.buckets[index] = bucket;
     }
 
     /// Forgets an object that is nowhere and has no attributes.
     pub fn remove(&mut self, slot: Slot) {
-        let mut hole = self.probe(self.hash(&self[slot].id), |other| other == slot);
+        self.names.remove(self.hash(&self[slot].id), slot);
         self[slot].id = Id::default();
         self.free.push(slot);
-        // Later buckets of the run move back, unless that would put them before their home.
-        let mut next = self.wrap(hole + 1);
-        while self.buckets[next].slot != VACANT.slot {
-            let displaced = self.wrap(next.wrapping_sub(self.buckets[next].hash as usize));
-            if displaced >= self.wrap(next.wrapping_sub(hole)) {
-                self.buckets[hole] = self.buckets[next];
-                hole = next;
-            }
-            next = self.wrap(next + 1);
-        }
-        self.buckets[hole] = VACANT;
     }
 
     #[inline]
@@ -202,8 +142,7 @@ mod tests {
 
     #[test]
     fn agrees_with_a_hash_map() {
-        let (mut rng, mut objects, mut model) = (fastrand::Rng::with_seed(3), Objects::new(), HashMap::new());
-        objects.seed = 3;
+        let (mut rng, mut objects, mut model) = (fastrand::Rng::with_seed(3), Objects::default(), HashMap::new());
         for round in 0..60_000 {
             let id = Id::new(&rng.u32(..1 + round / 20).to_string());
             let found = objects.find(objects.hash(&id), &id);

@@ -2,13 +2,14 @@
 
 use crate::geometry::{Point, Space};
 use crate::model::{Candidates, Cause, Id, Motion, Span, Time, Watch, WatchList};
-use std::{cmp::Reverse, collections::BinaryHeap};
+use smallvec::SmallVec;
+use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
 /// An adaptive mobile region stays within this factor of its first radius.
 pub(super) const ADAPTATION: f64 = 16.0;
 
-/// Sorted by id.
-pub(in crate::schemes) type Members = Vec<(Id, [f64; 2])>;
+/// Sorted by id. A simulated client shares them with its teller.
+pub(in crate::schemes) type Members = Arc<[(Id, [f64; 2])]>;
 
 #[derive(Debug)]
 pub(crate) struct Answer {
@@ -25,7 +26,7 @@ pub(crate) struct Client {
     radius: f64,
     /// The least and greatest radius, if it adapts.
     range: Option<(f64, f64)>,
-    answers: Vec<Answer>,
+    answers: SmallVec<[Answer; 1]>,
     held: Candidates,
     /// For each moving candidate, a time before which it cannot cross the edge of any query. They are worked
     /// out only once the answers have stood for a while, and hold as long as the client keeps to its motion.
@@ -52,9 +53,16 @@ impl Client {
         &self.answers
     }
 
+    pub fn held(&self) -> &Candidates {
+        &self.held
+    }
+
     pub fn watch(&mut self, list: WatchList) {
-        self.answers =
-            list.queries.into_iter().map(|watch| Answer { watch, members: Vec::new(), has_changed: true }).collect();
+        self.answers = list
+            .queries
+            .into_iter()
+            .map(|watch| Answer { watch, members: Members::default(), has_changed: true })
+            .collect();
         self.settled_at = None;
     }
 
@@ -101,13 +109,13 @@ impl Client {
             let moving = self.held.moving.iter().map(|(id, motion)| (id, motion.predict(space, now)));
             let all = moving.chain(self.held.located.iter().map(|(id, at)| (id, Point::from(*at))));
             let limit = space.measure_of(answer.watch.radius);
-            let mut members = Members::with_capacity(answer.members.len() + 2);
-            members.extend(
-                all.filter(|(_, other)| space.measure(at, *other) <= limit).map(|(id, at)| (id.clone(), [at.x, at.y])),
-            );
-            members.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-            answer.has_changed |= !members.iter().map(|(id, _)| id).eq(answer.members.iter().map(|(id, _)| id));
-            answer.members = members;
+            let mut members = SmallVec::<[(&Id, Point); 64]>::new();
+            all.filter(|(_, other)| space.measure(at, *other) <= limit).for_each(|member| members.push(member));
+            members.sort_unstable_by_key(|(id, _)| *id);
+            answer.has_changed |= !members.iter().map(|(id, _)| *id).eq(answer.members.iter().map(|(id, _)| id));
+            if answer.has_changed {
+                answer.members = members.iter().map(|&(id, at)| (id.clone(), [at.x, at.y])).collect();
+            }
         }
         let trigger = |index| Reverse((self.trigger(space, now, at, index), index));
         self.triggers = is_steady.then(|| (0..self.held.moving.len()).map(trigger).collect());
@@ -156,6 +164,6 @@ impl Client {
     /// Of the last `settle`, for the queries that ask for them.
     pub fn reports(&self) -> impl Iterator<Item = Cause> {
         let changed = self.answers.iter().filter(|answer| answer.has_changed && answer.watch.reports);
-        changed.map(|answer| Cause::Answer(answer.watch.no, answer.members.clone()))
+        changed.map(|answer| Cause::Answer(answer.watch.no, answer.members.to_vec()))
     }
 }

@@ -13,13 +13,19 @@ pub(super) struct Grid {
     halvings: i32,
     /// Since when one cell has held too many.
     skewed: Option<Time>,
-    /// The row and column of each position as one key, sorted; and which position that is.
+    /// The row and column of each cell that is not empty as one key, sorted; and where it begins in `order`.
     keys: Vec<u64>,
+    starts: Vec<u32>,
+    /// The places of the positions, cell by cell.
     pub order: Vec<u32>,
 }
 
+/// Where the last search of each of some rows ended. Clients are served cell by cell, so the next ends nearby.
+#[derive(Default)]
+pub(super) struct Hints([usize; 16]);
+
 fn index(coordinate: f64, side: f64) -> u64 {
-    ((coordinate / side).floor().clamp(-2e9, 2e9) as i64 + (1 << 31)) as u64
+    ((coordinate / side).clamp(-2e9, 2e9) + 2f64.powi(31)) as i64 as u64
 }
 
 fn key(p: Point, side: f64) -> u64 {
@@ -58,39 +64,46 @@ impl Grid {
             (self.halvings, action) = (0, Some("cell_restorations"));
         }
         self.side = usual * 0.5f64.powi(self.halvings);
-        (self.keys, self.order) = sorted(self.side);
-        self.skewed = is_skewed(&self.keys).then(|| self.skewed.unwrap_or(now));
+        let (mut keys, mut order) = sorted(self.side);
+        self.skewed = is_skewed(&keys).then(|| self.skewed.unwrap_or(now));
         if self.skewed.is_some_and(|since| now.seconds_since(since) >= params.t_e) {
-            while self.halvings < MOST_HALVINGS && is_skewed(&self.keys) {
+            while self.halvings < MOST_HALVINGS && is_skewed(&keys) {
                 (self.halvings, self.side, action) = (self.halvings + 1, self.side / 2.0, Some("cell_halvings"));
-                (self.keys, self.order) = sorted(self.side);
+                (keys, order) = sorted(self.side);
             }
         }
+        let ends =
+            keys.chunk_by(u64::eq).scan(0, |end, cell| Some(*end + cell.len() as u32).inspect(|&next| *end = next));
+        self.starts = [0].into_iter().chain(ends).collect();
+        keys.dedup();
+        (self.keys, self.order) = (keys, order);
         action
     }
 
     /// Runs of places in `order` that hold all positions in a box: the alert region, row by row.
     #[inline]
-    pub fn runs(&self, rect: &Rect, mut visit: impl FnMut(std::ops::Range<usize>)) {
+    pub fn runs(&self, rect: &Rect, Hints(hints): &mut Hints, mut visit: impl FnMut(std::ops::Range<usize>)) {
         let (left, right) = (index(rect.min.x, self.side), index(rect.max.x, self.side));
-        let (mut row, last_row, mut from) = (index(rect.min.y, self.side), index(rect.max.y, self.side), 0);
+        let (mut row, last_row) = (index(rect.min.y, self.side), index(rect.max.y, self.side));
         while row <= last_row {
-            let start = from + gallop(&self.keys[from..], row << 32 | left);
-            from = start + gallop(&self.keys[start..], (row << 32 | right) + 1);
-            visit(start..from);
+            let hint = &mut hints[row as usize % hints.len()];
+            *hint = seek(&self.keys, hint.saturating_sub(3), row << 32 | left);
+            let end = seek(&self.keys, *hint, (row << 32 | right) + 1);
+            visit(self.starts[*hint] as usize..self.starts[end] as usize);
             // Empty rows are skipped at once.
-            let Some(next) = self.keys.get(from) else { return };
+            let Some(next) = self.keys.get(end) else { return };
             row = (row + 1).max(next >> 32);
         }
     }
 }
 
-/// How many keys are below `bound`. It is quick when those are few.
+/// How many keys are below `bound`. It is quick when those are a few more than `from`.
 #[inline]
-fn gallop(keys: &[u64], bound: u64) -> usize {
-    let mut reach = 8;
-    while keys.get(reach).is_some_and(|&key| key < bound) {
-        reach *= 8;
+fn seek(keys: &[u64], from: usize, bound: u64) -> usize {
+    match keys[from.saturating_sub(1)..].first_chunk::<9>().filter(|_| from > 0) {
+        Some([before, near @ ..]) if *before < bound && bound <= near[7] => {
+            from + near.iter().filter(|&&key| key < bound).count()
+        }
+        _ => keys.partition_point(|&key| key < bound),
     }
-    keys[..keys.len().min(reach)].partition_point(|&key| key < bound)
 }

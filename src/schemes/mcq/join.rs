@@ -2,15 +2,15 @@
 //!
 //! The server keeps no answer, and no list of what a client holds, only a 64-bit sum over that list.
 
-use super::client::Members;
-use super::grid::Grid;
+use super::grid::{Grid, Hints};
 use super::server::{Record, Shadow};
 use super::teller::Teller;
 use crate::geometry::{Disc, Point, Space};
 use crate::model::{Candidates, Id, Motion, Time};
+use std::hint::select_unpredictable;
 
 /// What the mobile regions say of a pair, for the radii of a client's queries.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Zone {
     /// Outside all of them.
     Out,
@@ -26,11 +26,11 @@ fn zone(space: Space, radii: &[f64], measure: f64, doubt: f64) -> Zone {
     }
     let distance = space.distance_of(measure);
     let doubt = doubt * (1.0 + 1e-7) + distance * 1e-7 + if space == Space::Geo { 1e-6 } else { 1e-150 };
-    radii.iter().fold(Zone::Out, |zone, &radius| match zone {
-        _ if (distance - radius).abs() <= doubt => Zone::Doubtful,
-        Zone::Out if distance < radius => Zone::Sure,
-        _ => zone,
-    })
+    let of_radius = |&radius: &f64| {
+        let settled = select_unpredictable(distance < radius, Zone::Sure, Zone::Out);
+        select_unpredictable((distance - radius).abs() <= doubt, Zone::Doubtful, settled)
+    };
+    if let [only] = radii { of_radius(only) } else { radii.iter().map(of_radius).fold(Zone::Out, Zone::max) }
 }
 
 fn fingerprint(id: &Id, [x, y]: [f64; 2], t: Time) -> u64 {
@@ -43,107 +43,150 @@ fn motion_print(id: &Id, Motion { at, velocity: [x, y], t }: &Motion) -> u64 {
 
 /// A server's own clients and the shadows of its neighbours', in the order of its grid.
 pub(super) struct Scene<'a> {
-    pub space: Space,
-    pub now: Time,
-    pub grid: &'a Grid,
-    pub shadows: &'a [Shadow],
+    space: Space,
+    now: Time,
+    grid: &'a Grid,
+    hints: Hints,
+    shadows: &'a [Shadow],
+    /// The middles of their mobile regions.
+    middles: Vec<Point>,
+    /// The fingerprints of their motions and fixes.
+    prints: Vec<[u64; 2]>,
     /// The greatest radius of a mobile region among them.
-    pub widest: f64,
+    widest: f64,
     /// The places of those that must be probed.
     pub wanted: Vec<bool>,
+    /// The places of those around the client at hand, with their measures; and of those that it must hold.
+    near: Vec<(usize, f64)>,
+    moving: Vec<usize>,
+    located: Vec<(usize, Point)>,
 }
 
-impl Scene<'_> {
+impl<'a> Scene<'a> {
+    pub fn new(space: Space, now: Time, grid: &'a Grid, shadows: &'a [Shadow]) -> Scene<'a> {
+        let prints = |Shadow { id, motion, fix, .. }: &Shadow| {
+            [motion_print(id, motion), fix.map_or(0, |(at, _)| fingerprint(id, [at.x, at.y], Time::NONE))]
+        };
+        Scene {
+            space,
+            now,
+            grid,
+            hints: Hints::default(),
+            shadows,
+            middles: shadows.iter().map(|shadow| shadow.at).collect(),
+            prints: shadows.iter().map(prints).collect(),
+            widest: shadows.iter().map(|shadow| shadow.radius).fold(0.0, f64::max),
+            wanted: vec![false; shadows.len()],
+            near: vec![(0, 0.0); shadows.len()],
+            moving: Vec::new(),
+            located: Vec::new(),
+        }
+    }
+
+    /// Puts the others within reach at the start of `near`, and gives their number.
     #[inline]
-    fn around(&self, own: usize, reach: f64, mut visit: impl FnMut(usize, &Shadow, f64)) {
-        let (center, reach) = (self.shadows[own].at, reach * (1.0 + 1e-6) + 1e-5);
-        let limit = self.space.measure_of(reach);
-        self.grid.runs(&Disc::new(self.space, center, reach, 0.0).bounds(), |run| {
-            for (place, other) in run.clone().zip(&self.shadows[run]) {
-                let measure = self.space.measure(center, other.at);
-                if measure <= limit && place != own {
-                    visit(place, other, measure);
-                }
+    fn gather(&mut self, own: usize, reach: f64) -> usize {
+        let (space, center, reach) = (self.space, self.middles[own], reach * (1.0 + 1e-6) + 1e-5);
+        let (limit, near, mut count) = (space.measure_of(reach), &mut self.near[..], 0);
+        self.grid.runs(&Disc::new(space, center, reach, 0.0).bounds(), &mut self.hints, |run| {
+            // Without a branch, which would go at random.
+            for (place, &middle) in run.clone().zip(&self.middles[run]) {
+                let measure = space.measure(center, middle);
+                near[count] = (place, measure);
+                count += usize::from((measure <= limit) & (place != own));
             }
         });
+        count
     }
 
     /// `None` if the client must wait for probes. Else the new candidates, unless it can work them out itself.
-    pub fn candidates(
-        &mut self,
-        own: usize,
-        record: &mut Record,
-        scratch: &mut Candidates,
-    ) -> Option<Option<Candidates>> {
-        let (space, client, radii) = (self.space, &self.shadows[own], &record.radii);
-        let (widest, mut wanted) = (radii.iter().copied().fold(0.0, f64::max), std::mem::take(&mut self.wanted));
-        let (mut sum, mut dropped, mut is_ready) = (0u64, 0u64, true);
-        scratch.moving.clear();
-        scratch.located.clear();
+    pub fn candidates(&mut self, own: usize, record: &mut Record) -> Option<Option<Candidates>> {
+        let (space, shadows, radii) = (self.space, self.shadows, &record.radii[..]);
+        let (client, widest) = (&shadows[own], radii.iter().copied().fold(0.0, f64::max));
+        let (mut dropped, mut is_ready) = (0u64, true);
+        self.moving.clear();
+        self.located.clear();
         // Without mobile regions, it looks a little further for those that have just left on their known course.
         let reach = widest + (client.radius + self.widest).max(if record.told_moving { widest / 2.0 } else { 0.0 });
-        self.around(own, reach, |place, other, measure| {
+        let count = self.gather(own, reach);
+        for &(place, measure) in &self.near[..count] {
+            let other = &shadows[place];
+            let is_exact = other.fix.is_some_and(|(_, age)| age == 0.0);
+            // All that is left to find out is who else must be probed.
+            if !is_ready && (self.wanted[place] | is_exact) {
+                continue;
+            }
             let doubt = client.radius + other.radius;
             match (zone(space, radii, measure, doubt), other.fix) {
-                (Zone::Sure, _) => {
-                    sum = sum.wrapping_add(motion_print(&other.id, &other.motion));
-                    scratch.moving.push((other.id.clone(), other.motion));
-                }
+                (Zone::Sure, _) => self.moving.push(place),
                 (Zone::Out, _) => {
                     let (then, there) = record.joined;
                     let was_sure = || {
                         zone(space, radii, space.measure(there, other.motion.predict(space, then)), doubt) == Zone::Sure
                     };
                     if other.motion.t <= then && record.told_moving && was_sure() {
-                        dropped = dropped.wrapping_add(motion_print(&other.id, &other.motion));
+                        dropped = dropped.wrapping_add(self.prints[place][0]);
                     }
                 }
                 // The client knows where it is itself, so an exact position settles the pair.
-                (Zone::Doubtful, fix) => match fix
-                    .map(|(at, age)| (at, age, zone(space, radii, space.measure(client.at, at), client.radius + age)))
-                {
-                    Some((_, _, Zone::Out)) => {}
-                    Some((at, 0.0, _) | (at, _, Zone::Sure)) => {
-                        sum = sum.wrapping_add(fingerprint(&other.id, [at.x, at.y], Time::NONE));
-                        scratch.located.push((other.id.clone(), [at.x, at.y]));
+                (Zone::Doubtful, Some((at, 0.0))) => {
+                    let is_out = zone(space, radii, space.measure(client.at, at), client.radius) == Zone::Out;
+                    self.located.push((place, at));
+                    self.located.truncate(self.located.len() - usize::from(is_out));
+                }
+                (Zone::Doubtful, fix) => {
+                    match fix
+                        .map(|(at, age)| (at, zone(space, radii, space.measure(client.at, at), client.radius + age)))
+                    {
+                        Some((_, Zone::Out)) => {}
+                        Some((at, Zone::Sure)) => self.located.push((place, at)),
+                        _ => (self.wanted[place], is_ready) = (true, false),
                     }
-                    _ => (wanted[place], is_ready) = (true, false),
-                },
+                }
             }
-        });
-        self.wanted = wanted;
+        }
         is_ready.then(|| {
+            let prints = self.moving.iter().map(|&place| self.prints[place][0]);
+            let sum =
+                prints.chain(self.located.iter().map(|&(place, _)| self.prints[place][1])).fold(0, u64::wrapping_add);
             let is_known = record.told == Some(sum.wrapping_add(dropped));
             (record.told, record.told_moving, record.joined) =
-                (Some(sum), !scratch.moving.is_empty(), (self.now, client.at));
-            (!is_known).then(|| scratch.clone())
+                (Some(sum), !self.moving.is_empty(), (self.now, client.at));
+            (!is_known).then(|| Candidates {
+                moving: self.moving.iter().map(|&place| (shadows[place].id.clone(), shadows[place].motion)).collect(),
+                located: self.located.iter().map(|&(place, at)| (shadows[place].id.clone(), [at.x, at.y])).collect(),
+            })
         })
     }
 
     /// For RMD: works out a client's answers here. False if it must wait for probes.
     pub fn answer(&mut self, own: usize, record: &mut Record, teller: &mut Teller) -> bool {
-        let (space, client, mut wanted) = (self.space, &self.shadows[own], std::mem::take(&mut self.wanted));
+        let (space, shadows) = (self.space, self.shadows);
+        let client = &shadows[own];
         let known = |shadow: &Shadow| shadow.fix.filter(|&(_, age)| age == 0.0).unwrap_or((shadow.at, shadow.radius));
         let ((center, own_doubt), mut is_ready): ((Point, f64), _) = (known(client), true);
         let mut answers = Vec::new();
         for (&radius, no) in record.radii.iter().zip(teller.circles.of(&client.id).map(|(no, _)| no)) {
-            let mut members = Members::new();
-            self.around(own, radius + client.radius + self.widest, |place, other, _| {
+            let mut members = Vec::new();
+            let count = self.gather(own, radius + client.radius + self.widest);
+            for &(place, _) in &self.near[..count] {
+                let other = &shadows[place];
                 let (at, doubt) = known(other);
                 match zone(space, &[radius], space.measure(center, at), own_doubt + doubt) {
                     Zone::Out => {}
                     Zone::Sure => members.push((other.id.clone(), [at.x, at.y])),
                     // The less certain of the two is probed first, which may spare the other.
-                    Zone::Doubtful => (wanted[if doubt >= own_doubt { place } else { own }], is_ready) = (true, false),
+                    Zone::Doubtful => {
+                        (self.wanted[if doubt >= own_doubt { place } else { own }], is_ready) = (true, false)
+                    }
                 }
-            });
+            }
             answers.push((no, members));
         }
-        self.wanted = wanted;
         answers
-            .iter()
+            .into_iter()
             .filter(|_| is_ready)
-            .for_each(|(no, members)| teller.take_report(&client.id, &mut record.answers, *no, members));
+            .for_each(|(no, members)| teller.take_report(&client.id, &mut record.answers, no, members));
         is_ready
     }
 }

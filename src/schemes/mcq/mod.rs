@@ -17,6 +17,7 @@ pub(super) use teller::{Answers, Teller};
 
 use super::devices::Heard;
 use super::query::Change;
+use super::register::{Register, in_groups};
 use super::station::patience;
 use crate::dssp::{Errand, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
 use crate::geometry::{Point, Space};
@@ -162,11 +163,6 @@ impl Shared {
         self.pairs[from as usize] |= u64::from(from != to) << to;
         self.peers.push(to as usize % self.peers.width(), Posted(to, message));
     }
-
-    fn probe(&mut self, asker: ServerNo, id: &Id, at: Point) {
-        self.wants_probes = true;
-        self.post(asker, self.partition.server_at(at), Peer::Probe(id.clone()));
-    }
 }
 
 struct RegionsPe {
@@ -221,7 +217,7 @@ impl RegionsPe {
         shared.teller.open(
             turn.step,
             changes,
-            servers.iter_mut().flat_map(|server| &mut server.clients).map(Record::parts),
+            servers.iter_mut().flat_map(|server| server.clients.iter_mut()).map(Record::parts),
         );
         if !changes.is_empty() {
             shared.widest_query = shared.teller.circles.widest();
@@ -234,8 +230,20 @@ impl RegionsPe {
             servers.iter_mut().for_each(|server| server.brief(shared, focals.as_deref()));
         }
         if let Some(Errand::Adopt(members)) = epoch.errand.as_ref().filter(|_| shared.params.mode == Mode::Rmd) {
-            shared.teller.adopt(members, servers.iter_mut().flat_map(|server| &mut server.clients).map(Record::parts));
+            shared
+                .teller
+                .adopt(members, servers.iter_mut().flat_map(|server| server.clients.iter_mut()).map(Record::parts));
         }
+    }
+
+    fn hear(&mut self, batch: Vec<Heard>) {
+        let prepare = |regions: &RegionsPe, group: &[Heard]| {
+            let clients = |heard: &Heard| &regions.servers[heard.server as usize / regions.shards].clients;
+            Register::prefetch(group.iter().map(|heard| (clients(heard), &heard.uplink.device)));
+        };
+        in_groups(self, batch, prepare, |regions, Heard { server, uplink }| {
+            regions.servers[server as usize / regions.shards].hear(&mut regions.shared, uplink);
+        });
     }
 
     fn take_post(&mut self, turn: &mut Turn) {
@@ -245,7 +253,7 @@ impl RegionsPe {
         for Posted(to, message) in posted {
             let place = to as usize / self.shards;
             match message {
-                Peer::Handover(record) => self.servers[place].admit(*record),
+                Peer::Handover(record) => _ = self.servers[place].clients.put(*record),
                 Peer::Shadows(shadows) => self.servers[place].shadows.extend(shadows),
                 Peer::Probe(id) => self.servers[place].probe(&mut self.shared, &id),
                 Peer::Census(server, load, sample) => self.bootstrap.census.push((server, load, sample)),
@@ -278,10 +286,8 @@ impl Pe for RegionsPe {
             self.open(turn);
             self.is_cycling = turn.step < turn.epoch.closed && turn.epoch.errand.is_none();
         }
+        turn.take().into_iter().for_each(|batch| self.hear(batch));
         let RegionsPe { shared, servers, .. } = self;
-        for Heard { server, uplink } in turn.take().into_iter().flatten() {
-            servers[server as usize / self.shards].hear(shared, uplink);
-        }
         match turn.beat % 3 {
             _ if !self.is_cycling => {}
             0 => {

@@ -5,14 +5,16 @@ use super::join::Scene;
 use super::partition::{Partition, ServerNo};
 use super::teller::{Answers, radius};
 use super::{Mode, Peer, Shared};
-use crate::geometry::{Disc, Point};
-use crate::model::{Candidates, Cause, Id, Motion, Order, Standing, Time, Uplink, Watch, WatchList};
-use hashbrown::HashMap;
+use crate::geometry::{Disc, Point, prefetch_all};
+use crate::model::{Cause, Id, Motion, Order, Standing, Time, Uplink, Watch, WatchList};
+use crate::schemes::register::{Named, Register};
 use smallvec::SmallVec;
 use std::{mem, sync::Arc};
 
 /// The clients that a server shows the bootstrap server.
 const SAMPLE: usize = 256;
+/// How many clients ahead of a join their records are prefetched.
+const AHEAD: usize = 8;
 
 /// A client as any server near it needs it in one step.
 #[derive(Clone, Debug)]
@@ -54,11 +56,17 @@ pub(super) struct Record {
 #[derive(Default)]
 pub(super) struct RegionServer {
     pub no: ServerNo,
-    pub clients: Vec<Record>,
-    places: HashMap<Id, usize>,
+    pub clients: Register<Record>,
     /// From the other servers, for the next join.
     pub shadows: Vec<Shadow>,
     grid: Grid,
+}
+
+impl Named for Record {
+    #[inline]
+    fn id(&self) -> &Id {
+        &self.id
+    }
 }
 
 impl Record {
@@ -80,6 +88,14 @@ impl Record {
         // One that does not answer is taken at its word, so that it stalls nobody.
         let (fix, is_probed) = (if is_late { Some((at, 0.0)) } else { cached }, self.probed.is_some());
         Shadow { at, radius: self.radius, fix, id: self.id.clone(), motion: self.motion, is_probed }
+    }
+
+    /// Unless a probe is on its way.
+    fn probe(&mut self, shared: &mut Shared) {
+        if self.probed.is_none() {
+            self.probed = Some(shared.now);
+            shared.tell(&self.id, Order::Probe);
+        }
     }
 
     /// Tells it its queries.
@@ -106,13 +122,13 @@ impl RegionServer {
 
     pub fn hear(&mut self, shared: &mut Shared, Uplink { device, t, at, cause }: Uplink) {
         let Some(at) = at else {
-            if let Some(&place) = self.places.get(&device) {
-                shared.teller.retract(&device, &mut self.remove(place).answers);
+            if let Some(place) = self.clients.place(&device) {
+                shared.teller.retract(&device, &mut self.clients.remove(place).answers);
             }
             return;
         };
         let (standing, fix) = (Motion { at, velocity: [0.0; 2], t }, (at.into(), t, shared.now));
-        let mut known = self.places.get(&device).map(|&place| &mut self.clients[place]);
+        let mut known = self.clients.find_mut(&device);
         known
             .iter_mut()
             .filter(|_| !matches!(cause, Cause::Answer(..)))
@@ -146,32 +162,18 @@ impl RegionServer {
                 record.brief(shared);
                 // It holds nothing yet, and need not be told so.
                 (record.told, record.joined.0) = (Some(0), Time::NONE);
-                self.admit(record);
+                self.clients.put(record);
             }
         }
-    }
-
-    pub fn admit(&mut self, record: Record) {
-        match *self.places.entry(record.id.clone()).or_insert(self.clients.len()) {
-            place if place < self.clients.len() => self.clients[place] = record,
-            _ => self.clients.push(record),
-        }
-    }
-
-    fn remove(&mut self, place: usize) -> Record {
-        let record = self.clients.swap_remove(place);
-        self.places.remove(&record.id);
-        self.clients.get(place).map(|moved| self.places.insert(moved.id.clone(), place));
-        record
     }
 
     /// For the clients whose queries have changed: one, or with no id, all.
     pub fn brief(&mut self, shared: &mut Shared, focals: Option<&[Id]>) {
         match focals {
             None => self.clients.iter_mut().for_each(|record| record.brief(shared)),
-            Some(focals) => {
-                focals.iter().filter_map(|id| self.places.get(id)).for_each(|&place| self.clients[place].brief(shared))
-            }
+            Some(focals) => focals
+                .iter()
+                .for_each(|id| self.clients.find_mut(id).into_iter().for_each(|record| record.brief(shared))),
         }
     }
 
@@ -207,7 +209,7 @@ impl RegionServer {
             }
             shared.tell(&shadow.id, Order::Assign(owner));
             shared.handovers += u64::from(record.joined.0 != Time::NONE || !record.answers.is_empty());
-            let record = Box::new(self.remove(place));
+            let record = Box::new(self.clients.remove(place));
             shared.post(self.no, owner, Peer::Handover(record));
         }
         for (server, shadows) in (0..).zip(shown).filter(|(_, shadows)| !shadows.is_empty()) {
@@ -223,47 +225,42 @@ impl RegionServer {
             return None;
         }
         all.extend(self.clients.iter().map(|record| record.shadow(shared)));
-        let (positions, widest): (Vec<Point>, _) =
-            (all.iter().map(|shadow| shadow.at).collect(), all.iter().map(|s| s.radius).fold(0.0, f64::max));
+        let positions: Vec<Point> = all.iter().map(|shadow| shadow.at).collect();
         let least = (shared.widest_query + shared.lambda()) / shared.space.unit() / 4.0;
         let action = self.grid.build(&positions, least, &shared.params, shared.now);
-        let shadows: Vec<Shadow> = self.grid.order.iter().map(|&place| all[place as usize].clone()).collect();
-        let (space, now, wanted) = (shared.space, shared.now, vec![false; shadows.len()]);
-        let (mut scene, mut scratch) =
-            (Scene { space, now, grid: &self.grid, shadows: &shadows, widest, wanted }, Candidates::default());
-        for (own, place) in self
-            .grid
-            .order
-            .iter()
-            .enumerate()
-            .filter_map(|(own, &place)| Some((own, (place as usize).checked_sub(strangers)?)))
-        {
-            let record = &mut self.clients[place];
+        let order = &self.grid.order;
+        let shadows: Vec<Shadow> = order.iter().map(|&place| all[place as usize].clone()).collect();
+        let mut scene = Scene::new(shared.space, shared.now, &self.grid, &shadows);
+        // Where one of the scene is among this server's clients.
+        let place_of = |own: usize| (*order.get(own)? as usize).checked_sub(strangers);
+        for own in 0..shadows.len() {
+            place_of(own + AHEAD).inspect(|&ahead| prefetch_all(&self.clients[ahead]));
+            let Some(record) = place_of(own).map(|place| &mut self.clients[place]) else { continue };
             if !record.is_due || record.radii.is_empty() {
-                record.joined.0 = now;
+                record.joined.0 = shared.now;
             } else if shared.params.mode == Mode::Rmd {
                 record.is_due = !scene.answer(own, record, &mut shared.teller);
             } else if record.is_reachable
-                && let Some(news) = scene.candidates(own, record, &mut scratch)
+                && let Some(news) = scene.candidates(own, record)
             {
                 record.is_due = false;
                 news.into_iter().for_each(|candidates| shared.tell(&record.id, Order::Candidates(candidates)));
             }
         }
-        let wanted = scene.wanted;
-        for (shadow, _) in shadows.iter().zip(wanted).filter(|(shadow, wanted)| *wanted && !shadow.is_probed) {
-            shared.probe(self.no, &shadow.id, shadow.at);
+        let mut wanted = vec![false; all.len()];
+        order.iter().zip(scene.wanted).for_each(|(&place, is_wanted)| wanted[place as usize] = is_wanted);
+        for (place, shadow) in all.iter().enumerate().filter(|(place, shadow)| wanted[*place] && !shadow.is_probed) {
+            shared.wants_probes = true;
+            match place.checked_sub(strangers) {
+                Some(place) => self.clients[place].probe(shared),
+                None => shared.post(self.no, shared.partition.server_at(shadow.at), Peer::Probe(shadow.id.clone())),
+            }
         }
         action
     }
 
-    /// Sends a probe, unless one is on its way.
+    /// For another server.
     pub fn probe(&mut self, shared: &mut Shared, id: &Id) {
-        if let Some(record) =
-            self.places.get(id).map(|&place| &mut self.clients[place]).filter(|record| record.probed.is_none())
-        {
-            record.probed = Some(shared.now);
-            shared.tell(id, Order::Probe);
-        }
+        self.clients.find_mut(id).into_iter().for_each(|record| record.probe(shared));
     }
 }

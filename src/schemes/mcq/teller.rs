@@ -95,7 +95,7 @@ impl Teller {
                 for (no, query, members) in mem::take(told) {
                     self.compare(id, no, &query, &members, &[]);
                     if self.circles.queries.get(&no).is_some_and(|now| now.focus() == query.focus()) {
-                        self.take_report(id, told, no, &members);
+                        self.take_members(id, told, no, members);
                     }
                 }
             }
@@ -128,18 +128,19 @@ impl Teller {
     }
 
     /// A client's whole answer to one query. It is ignored if that query is not, or no longer, the client's.
-    pub fn take_report(&mut self, client: &Id, told: &mut Answers, no: QueryNo, members: &[(Id, [f64; 2])]) {
+    pub fn take_report(&mut self, client: &Id, told: &mut Answers, no: QueryNo, mut members: Vec<(Id, [f64; 2])>) {
+        members.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        members.dedup_by(|a, b| a.0 == b.0);
+        self.take_members(client, told, no, members.into());
+    }
+
+    fn take_members(&mut self, client: &Id, told: &mut Answers, no: QueryNo, members: Members) {
         let is_own = |query: &&Arc<Standing>| query.definition.follow.as_ref().is_none_or(|focal| focal == client);
         let Some(query) = self.circles.queries.get(&no).filter(is_own) else { return };
         let place = told.iter().position(|(other, ..)| *other == no).unwrap_or_else(|| {
-            told.push((no, query.clone(), Vec::new()));
+            told.push((no, query.clone(), Members::default()));
             told.len() - 1
         });
-        let mut members = members.to_vec();
-        if !members.is_sorted_by(|a, b| a.0 < b.0) {
-            members.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-            members.dedup_by(|a, b| a.0 == b.0);
-        }
         let (_, query, old) = &mut told[place];
         self.compare(client, no, query, old, &members);
         *old = members;
@@ -147,19 +148,19 @@ impl Teller {
 
     pub fn take_answers(&mut self, id: &Id, told: &mut Answers, client: &Client) {
         for answer in client.answers().iter().filter(|answer| answer.has_changed) {
-            self.take_report(id, told, answer.watch.no, &answer.members);
+            self.take_members(id, told, answer.watch.no, answer.members.clone());
         }
     }
 
     pub fn adopt<'a>(&mut self, members: &[(Id, Id, Id)], clients: impl Iterator<Item = (&'a Id, &'a mut Answers)>) {
-        let mut answers = HashMap::<(&Id, &Id), Members>::new();
+        let mut answers = HashMap::<(&Id, &Id), Vec<_>>::new();
         members.iter().for_each(|(query, focal, object)| {
             answers.entry((query, focal)).or_default().push((object.clone(), [f64::NAN; 2]))
         });
         for (id, told) in clients {
             for (no, query) in self.circles.of(id).map(|(no, query)| (no, query.clone())).collect::<Vec<_>>() {
                 let focal = if query.definition.each.is_some() { id.clone() } else { Id::default() };
-                self.take_report(id, told, no, answers.get(&(&query.id, &focal)).map_or(&[], Vec::as_slice));
+                self.take_report(id, told, no, answers.get(&(&query.id, &focal)).cloned().unwrap_or_default());
             }
         }
     }

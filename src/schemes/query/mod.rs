@@ -2,6 +2,7 @@
 //!
 //! It keeps no list of members. An object entered exactly if its changes add up to +1.
 
+mod inbox;
 mod messages;
 mod stays;
 
@@ -9,9 +10,10 @@ pub(crate) use messages::{Change, Notice, Ranking, answer_hash};
 
 use crate::dssp::{Errand, Setup, State, StayState, shard_of};
 use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Report, Role, Turn, params};
-use crate::geometry::{Point, prefetch};
+use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
 use hashbrown::HashMap;
+use inbox::{Inbox, Pages, SortKey};
 use messages::Delta;
 use stays::Stays;
 use std::mem;
@@ -57,45 +59,24 @@ struct QueryPe {
     shards: usize,
     queries: Vec<Known>,
     stays: Stays,
-    /// Those of the open step, between epochs.
-    changes: Vec<Change>,
+    inbox: Inbox,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
-    enters: Vec<EventRow>,
+    /// All events but the enters, which are found along with the exits and come after them.
     report: Report,
+    enters: Report,
     reports: Outlet<Report>,
-}
-
-/// The step, the answer's hash, the object's hash, and the index of a change.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct SortKey(u128);
-
-impl SortKey {
-    fn new(index: usize, change: &Change) -> SortKey {
-        let answer = (change.when.step() as u64) << 32 | u64::from(change.hash);
-        SortKey(u128::from(answer) << 64 | u128::from(change.object.stable_hash() << 32 | index as u64))
-    }
-
-    fn step(self) -> usize {
-        (self.0 >> 96) as usize
-    }
-
-    fn index(self) -> usize {
-        self.0 as u32 as usize
-    }
 }
 
 impl Pe for QueryPe {
     fn fire(&mut self, turn: &mut Turn) {
         let epoch = turn.epoch;
-        let mut changes = mem::take(&mut self.changes);
-        turn.take().into_iter().for_each(|mut batch| changes.append(&mut batch));
+        turn.take().into_iter().for_each(|batch| self.inbox.add(batch));
         if epoch.closed == 0 {
-            self.changes = changes;
             return;
         }
-        let mut keys: Vec<SortKey> = changes.iter().enumerate().map(|(i, change)| SortKey::new(i, change)).collect();
-        keys.sort_unstable();
+        let inbox = mem::take(&mut self.inbox);
+        let (mut keys, changes) = inbox.sorted();
         let mut notices: Vec<Notice> = turn.take_joined();
         notices.sort_unstable_by_key(|notice| notice.step);
         let mut rankings: Vec<Ranking> = turn.take_joined();
@@ -114,6 +95,10 @@ impl Pe for QueryPe {
                 self.reasons.insert((notice.no, notice.id), notice.reason);
             }
             let own = split_front(&mut keys, |key| key.step() == step);
+            for &ahead in keys.iter().skip(AHEAD).take(own.len().min(AHEAD)) {
+                epoch.steps.get(ahead.step()).inspect(|step| prefetch(*step));
+                prefetch_all(changes.get(ahead));
+            }
             if !own.is_empty() {
                 self.net(step, own, &changes, times.t, times.clock);
             }
@@ -131,16 +116,13 @@ impl Pe for QueryPe {
                 queries.first().map(|change| change.step),
             ];
             let (busy, due) = (heads.into_iter().flatten().fold(epoch.closed, usize::min), self.stays.next_due());
-            step += 1 + epoch.steps[step + 1..busy].partition_point(|later| later.clock < due);
+            let idle = &epoch.steps[step + 1..busy];
+            let has_timer = due < Time::NEVER && idle.last().is_some_and(|last| last.clock >= due);
+            step += 1 + if has_timer { idle.partition_point(|later| later.clock < due) } else { idle.len() };
         }
-        changes.retain_mut(|change| {
-            let is_open = change.when.step() == epoch.closed;
-            change.when = change.when.carried();
-            is_open
-        });
-        changes.shrink_to(1 << 18);
-        self.changes = changes;
+        self.inbox = inbox.carry(epoch.closed);
         self.reports.push(self.shard, mem::take(&mut self.report));
+        self.reports.push(self.shard, mem::take(&mut self.enters));
         turn.send(&mut self.reports);
     }
 }
@@ -158,9 +140,9 @@ impl QueryPe {
             shards,
             queries: Vec::new(),
             stays: Stays::default(),
-            changes: Vec::new(),
+            inbox: Inbox::default(),
             reasons: HashMap::new(),
-            enters: Vec::new(),
+            enters: Report::default(),
             report: Report::default(),
             reports: setup.outlet(),
         }
@@ -206,11 +188,11 @@ impl QueryPe {
         }
     }
 
-    fn net(&mut self, step: usize, keys: &mut [SortKey], changes: &[Change], t: Time, clock: Time) {
-        let change = |key: &SortKey| &changes[key.index()];
+    fn net(&mut self, step: usize, keys: &mut [SortKey], changes: &Pages, t: Time, clock: Time) {
+        let change = |key: &SortKey| changes.get(*key);
         let mut rest = keys;
         while let Some(&first) = rest.first() {
-            let alike = split_front(&mut rest, |key| key.0 >> 32 == first.0 >> 32);
+            let alike = split_front(&mut rest, |key| key.is_like(first));
             for ahead in rest.iter().skip(AHEAD).take(alike.len()).map(change) {
                 prefetch(&ahead.focal);
                 prefetch(&ahead.levels);
@@ -239,8 +221,7 @@ impl QueryPe {
             }
         }
         self.report.end_section(step, Phase::Exits as u8);
-        self.enters.drain(..).for_each(|row| self.report.events.push(row));
-        self.report.end_section(step, Phase::Enters as u8);
+        self.enters.end_section(step, Phase::Enters as u8);
     }
 
     /// Acts on the net change of one object in one answer.
@@ -266,7 +247,7 @@ impl QueryPe {
         } else if net.inner < 0 {
             self.stays.linger(no, pair());
         } else if net.inner > 0 && !lingered {
-            self.enters.push(event(EventKind::Enter));
+            self.enters.events.push(event(EventKind::Enter));
         }
         if let Some(dwell) = query.dwell.filter(|_| net.timed > 0) {
             self.stays.start_timer(no, pair(), clock, dwell);

@@ -43,7 +43,7 @@ impl Engine {
         state: State,
     ) -> anyhow::Result<Engine> {
         let (workers, outputs) = Workers::start(&setup.topology, settings, setup.workers)?;
-        let mut sequencer = Sequencer::starting_at(clock);
+        let mut sequencer = Sequencer::starting_at(settings, clock);
         sequencer.take_journal();
         // The events of a restore enter only those inside the shape, and not those that its margin holds.
         let lingering = state.stays.iter().filter(|stay| matches!(stay.detail, StayDetail::Lingering));

@@ -104,6 +104,18 @@ impl Forest {
         prefetch(&self.nodes[node as usize].bounds);
     }
 
+    /// From a root down to a spot, with the siblings of each.
+    #[inline]
+    pub fn prefetch_path(&self, mut node: NodeNo, spot: Spot) {
+        let mut bits = CELL_BITS;
+        self.prefetch_whole(node);
+        while let link @ ..BUCKET = self.links[node as usize] {
+            (link..link + 4).for_each(|child| self.prefetch_whole(child));
+            bits -= 1;
+            node = link + spot.quadrant(bits);
+        }
+    }
+
     #[inline]
     fn quad(&self, node: NodeNo) -> Range<NodeNo> {
         let link = self.links[node as usize];

@@ -210,7 +210,13 @@ impl ObjectList {
 
     /// Visits the objects whose level differs between two regions.
     #[inline(always)]
-    pub fn compare(&self, kernels: Kernels, old: Region, new: Region, visit: &mut impl FnMut(Resident, [Level; 2])) {
+    pub fn compare<'a>(
+        &'a self,
+        kernels: Kernels,
+        old: Region,
+        new: Region,
+        visit: &mut impl FnMut(Resident<'a>, [Level; 2]),
+    ) {
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
             let (before, after) = (old.sift(kernels, blocks), new.sift(kernels, blocks));
             let present = u64::MAX >> (64 - (self.len() - chunk * 64).min(64));

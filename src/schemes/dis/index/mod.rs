@@ -16,7 +16,7 @@ pub(super) use watches::{CIRCLE, Watch, WatchNo, Watches};
 
 use super::layout::{CELL_BITS, CellKey, Layer, Layout, Spot};
 use super::messages::Op;
-use crate::geometry::{Kernels, Level, Point, Rect, Shape};
+use crate::geometry::{Kernels, Level, Point, Rect, Shape, prefetch};
 use cells::Cells;
 use directory::Directory;
 use forest::{Forest, NO_PARENT, Touched};
@@ -147,6 +147,7 @@ impl Index {
 
     /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
     /// it is or was in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
+    /// Polygons that it may cross can go to `postpone` instead.
     #[inline(always)]
     pub fn shift(
         &mut self,
@@ -154,6 +155,7 @@ impl Index {
         op: &Op,
         [leaves, enters]: [bool; 2],
         hint: Hint,
+        mut postpone: impl FnMut(WatchNo),
         mut visit: impl FnMut(WatchNo, &Watch, [Level; 2]),
     ) {
         let old = leaves.then(|| self.home(op.target, op.from, hint[0]));
@@ -180,7 +182,12 @@ impl Index {
                 #[inline(always)]
                 |no| {
                     let watch = &self.watches[no];
-                    report(no, watch, watch.shape.levels(op.from, op.to));
+                    if let Some(polygon) = watch.shape.polygon().filter(|_| !op.attrs_changed) {
+                        polygon.prefetch(op.to);
+                        postpone(no);
+                    } else {
+                        report(no, watch, watch.shape.levels(op.from, op.to));
+                    }
                 },
             );
             if wants_all {
@@ -262,15 +269,29 @@ impl Index {
         {
             self.forest.rebox(leaf, no, &bounds[1]);
         }
+        let mut found = SmallVec::<[(Resident, [Level; 2]); 32]>::new();
         self.forest.policy.kernels.within(
             #[inline(always)]
             |kernels| {
                 for &(leaf, [old, new]) in touched.iter() {
-                    let objects = &self.forest.nodes[leaf as usize].objects;
-                    objects.compare(kernels, old, new, &mut |resident, levels| visit(watch, resident, levels));
+                    self.forest.nodes[leaf as usize].objects.compare(kernels, old, new, &mut |resident, levels| {
+                        prefetch(resident.id);
+                        found.push((resident, levels));
+                    });
+                    if found.len() > 16 {
+                        found.drain(..).for_each(|(resident, levels)| visit(watch, resident, levels));
+                    }
                 }
             },
         );
+        found.iter().for_each(|&(resident, levels)| visit(watch, resident, levels));
+    }
+
+    /// Starts to bring in the nodes down to a position in layer 0, for a query that is about to be filed there.
+    #[inline]
+    pub fn prefetch_path(&self, at: Point) {
+        let spot = self.layout.grid(0).spot(at);
+        self.cells.root(spot.cell(0)).inspect(|&root| self.forest.prefetch_path(root, spot));
     }
 
     /// Visits the objects whose level differs between two shapes that are not filed.

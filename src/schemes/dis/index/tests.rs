@@ -91,13 +91,19 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                     if from.is_somewhere() && (round > 8000 || rng.u8(..9) == 0) { Point::NOWHERE } else { point(rng) };
                 objects.extend(to.is_somewhere().then(|| (id.clone(), to)));
                 let (op, mut seen) = (op(&id, from, to), Differences::new());
-                let roots = index.roots(&op);
+                let (roots, mut postponed) = (index.roots(&op), Vec::new());
                 index.shift(
                     Kernels::detect(),
                     &op,
                     [op.leaves, op.enters],
                     index.locate(&op, roots),
+                    |no| postponed.push(no),
                     |no, _, levels| assert!(seen.insert((no, levels))),
+                );
+                Polygon::crossings(
+                    &mut postponed,
+                    |no| (index.watches[no].shape.polygon().unwrap(), [from, to]),
+                    |no, inside| assert!(seen.insert((no, inside.map(Level::of)))),
                 );
                 let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.watches[no].shape.level(at))));
                 assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());
@@ -105,7 +111,14 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
         }
     }
     for (id, at) in objects {
-        index.shift(Kernels::detect(), &op(&id, at, Point::NOWHERE), [true, false], Hint::default(), |_, _, _| ());
+        index.shift(
+            Kernels::detect(),
+            &op(&id, at, Point::NOWHERE),
+            [true, false],
+            Hint::default(),
+            drop,
+            |_, _, _| (),
+        );
     }
     index.departures = usize::MAX;
     index.sweep();

@@ -1,0 +1,71 @@
+//! The changes that QueryPE has yet to net. They stay in the batches that they came in, since a step may have millions.
+
+use super::Change;
+
+/// Batches that are shorter than this are joined.
+const SHORT: usize = 1 << 12;
+const PAGE_BITS: u32 = 16;
+const PLACE_BITS: u32 = 40;
+
+/// The step, the answer's hash, the object's hash, and the place of a change.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct SortKey(u128);
+
+impl SortKey {
+    #[inline]
+    fn new(place: u64, change: &Change) -> SortKey {
+        let hashes = u64::from(change.hash) << 32 | u64::from(change.object.stable_hash() as u32);
+        SortKey(((change.when.step() as u128) << 64 | u128::from(hashes)) << PLACE_BITS | u128::from(place))
+    }
+
+    #[inline]
+    pub fn step(self) -> usize {
+        (self.0 >> (64 + PLACE_BITS)) as usize
+    }
+
+    /// Whether both may be about one object and one answer in one step.
+    #[inline]
+    pub fn is_like(self, other: SortKey) -> bool {
+        self.0 >> PLACE_BITS == other.0 >> PLACE_BITS
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Inbox(Vec<Vec<Change>>);
+
+/// The changes of an inbox, by their keys.
+pub(super) struct Pages<'a>(Vec<&'a [Change]>);
+
+impl Inbox {
+    pub fn add(&mut self, mut batch: Vec<Change>) {
+        match self.0.last_mut() {
+            Some(last) if last.len().max(batch.len()) < SHORT => last.append(&mut batch),
+            _ => self.0.push(batch),
+        }
+    }
+
+    pub fn sorted(&self) -> (Vec<SortKey>, Pages<'_>) {
+        let pages: Vec<&[Change]> = self.0.iter().flat_map(|batch| batch.chunks(1 << PAGE_BITS)).collect();
+        let mut keys = Vec::with_capacity(self.0.iter().map(Vec::len).sum());
+        for (number, page) in pages.iter().enumerate() {
+            let start = (number as u64) << PAGE_BITS;
+            keys.extend(page.iter().enumerate().map(|(index, change)| SortKey::new(start + index as u64, change)));
+        }
+        keys.sort_unstable();
+        (keys, Pages(pages))
+    }
+
+    /// Keeps only those of the step that goes on in the next epoch.
+    pub fn carry(self, open_step: usize) -> Inbox {
+        let open = self.0.into_iter().flatten().filter(|change| change.when.step() == open_step);
+        Inbox(vec![open.map(|change| Change { when: change.when.carried(), ..change }).collect()])
+    }
+}
+
+impl<'a> Pages<'a> {
+    #[inline]
+    pub fn get(&self, SortKey(key): SortKey) -> &'a Change {
+        let place = key as u64 & ((1 << PLACE_BITS) - 1);
+        &self.0[(place >> PAGE_BITS) as usize][(place & ((1 << PAGE_BITS) - 1)) as usize]
+    }
+}
