@@ -15,6 +15,7 @@ mod formats;
 mod geometry;
 mod lab;
 mod model;
+mod process;
 mod runtime;
 mod schemes;
 mod server;

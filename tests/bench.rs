@@ -24,6 +24,15 @@ fn a_saturation_trial_reports_its_rate_and_latency() {
 }
 
 #[test]
+fn rounds_are_timed() {
+    let command = "bench rounds --objects 300 --size 500 --rounds 3 --kinds each --radius 20 --pipeline";
+    let table = Folder::new().run(&format!("{command} mcq-mr")).exits(0).stdout;
+    let millis: Vec<f64> = table.lines().filter_map(|line| line.split('|').nth(2)?.trim().parse().ok()).collect();
+    assert!(table.starts_with("3 rounds of 300 reports") && millis.len() == 4 && millis[1] <= millis[2], "{table}");
+    Folder::new().run(&format!("{command} spqi")).exits(2).says(&["spqi", "\"each\""]);
+}
+
+#[test]
 fn the_baseline_agrees_with_the_engine() {
     let table = Folder::new().run("bench baseline --scale 0.0005").exits(0).stdout;
     assert!(table.contains("R-tree loop") && !table.contains(" 0 events"), "{table}");

@@ -30,7 +30,7 @@ fn a_workload_gives_the_oracles_events() {
 fn every_format_gives_the_same_events() {
     let folder = Folder::new();
     let events = |file: &str, generate_flags: &str, run_flags: &str| {
-        folder.run(&format!("{WORLD} --output {file} {generate_flags}")).exits(0);
+        folder.run(&format!("{WORLD} --to {file} {generate_flags}")).exits(0);
         folder.run(&format!("run --strict {file} {run_flags}")).exits(0).stdout
     };
     let reference = events("all.ndjson", "", "--format ndjson");

@@ -168,6 +168,7 @@ fn the_encoding_applies_to_queries_that_are_not_utf_8() {
         .with("new.csv", "name,lon,lat,radius\nсад,8,47,5\n");
     for (file, story) in [("old.csv", "1 enter дом я"), ("new.csv", "1 enter сад я")] {
         assert_eq!(folder.run(&format!("run in.csv --queries {file} --encoding windows-1251")).story(), [story]);
+        folder.run(&format!("validate {file} --encoding windows-1251")).exits(0);
     }
 }
 

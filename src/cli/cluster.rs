@@ -84,7 +84,7 @@ pub(super) fn execute(Args { which, index }: Args) -> anyhow::Result<()> {
 }
 
 pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
-    let (config, runtime) = (args.which.read()?, crate::server::runtime(1)?);
+    let (config, runtime) = (args.which.read()?, crate::process::runtime(1)?);
     let queries = load_queries(&args.queries, args.query_id.as_deref(), &args.input, &config.context)?;
     let is_file =
         |path: &PathBuf| Ok(path.as_os_str() != "-" && path.metadata().context(path.display().to_string())?.is_file());
@@ -131,5 +131,5 @@ pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
 pub(super) fn tail(args: TailArgs) -> anyhow::Result<()> {
     let (config, queries) = (args.which.read()?, args.query.into_iter().map(Id::from).collect::<Vec<_>>());
     let tail = async { Streams::open(&config).await?.tail(&queries, args.follow, &mut std::io::stdout()).await };
-    crate::server::runtime(1)?.block_on(tail)
+    crate::process::runtime(1)?.block_on(tail)
 }

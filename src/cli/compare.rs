@@ -12,7 +12,9 @@ use anyhow::{Context, bail};
 use std::io::{self, Write};
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+// Each pipeline runs on one thread, so that their times compare.
 #[derive(clap::Args)]
+#[command(mut_arg("workers", |arg| arg.hide(true)))]
 pub(super) struct Args {
     /// The true positions, in order of time
     trace: PathBuf,

@@ -15,9 +15,10 @@ mod sink;
 mod trace;
 mod validate;
 
+use crate::process::say;
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
-use std::{fmt::Display, process::ExitCode};
+use std::process::ExitCode;
 
 /// A stream of ever new warnings must not fill the terminal, or the memory.
 const MOST_NOTES: usize = 100;
@@ -145,9 +146,4 @@ struct Usage(String);
 /// Several faults as one error, a line each.
 fn faults(lines: Vec<String>) -> anyhow::Error {
     anyhow::Error::msg(lines.join("\n"))
-}
-
-/// A line on stderr. Unlike `eprintln!`, it survives a stderr that is closed.
-fn say(line: impl Display) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }

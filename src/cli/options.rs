@@ -63,11 +63,9 @@ impl EngineOptions {
     /// Reads the pipeline and the queries, and prints their warnings.
     pub fn plan(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<Plan> {
         let topology = pipeline(&self.pipeline)?;
-        let abilities = Arc::new(topology.abilities());
-        let (space, space_given) = (self.space.unwrap_or_default(), self.space.is_some());
-        let settings =
-            Settings { space, ttl: self.ttl.map(Into::into), max_speed: self.max_speed, ..Settings::default() };
-        let mut context = Context { received: None, space, space_given, abilities, max_ahead, default_attrs: None };
+        let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
+        let (space, ttl) = (context.space, self.ttl.map(Into::into));
+        let settings = Settings { space, ttl, max_speed: self.max_speed, ..Settings::default() };
 
         // A query that the pipeline cannot answer is the better thing to be told of first.
         let queries = load_queries(&self.queries, self.query_id.as_deref(), input, &context)?;

@@ -1,11 +1,11 @@
 //! `rangewatch validate`
 
 use super::{faults, options, say};
-use crate::formats::{Context, InputOptions, read_queries};
+use crate::formats::{Context, InputOptions, parse_encoding, read_queries};
 use crate::geometry::Space;
 use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
 use std::io::{self, Write};
-use std::{path::Path, sync::Arc};
+use std::path::Path;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -21,12 +21,14 @@ pub(super) struct Args {
     /// What coordinates mean [default: geo]
     #[arg(long)]
     space: Option<Space>,
+    /// The text encoding, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or Windows-1252]
+    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
+    encoding: Option<&'static encoding_rs::Encoding>,
 }
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
-    let abilities = Arc::new(options::pipeline(&args.pipeline)?.abilities());
-    let (space, space_given) = (args.space.unwrap_or_default(), args.space.is_some());
-    let context = Context { received: None, space, space_given, abilities, max_ahead: None, default_attrs: None };
+    let context = Context::new(args.space, options::pipeline(&args.pipeline)?.abilities());
+    let input = InputOptions { encoding: args.encoding, ..InputOptions::default() };
     let mut errors = Vec::new();
     for name in &args.files {
         let is_pipeline =
@@ -34,7 +36,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         let verdict = if is_pipeline {
             schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
         } else {
-            let file = read_queries(Path::new(name), args.query_id.as_deref(), &InputOptions::default(), &context);
+            let file = read_queries(Path::new(name), args.query_id.as_deref(), &input, &context);
             file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
             let count = file.block.queries().count();
             let found = if count == 1 { "1 query".into() } else { format!("{count} queries") };

@@ -104,7 +104,8 @@ impl Config {
         let (space, ttl) = (file.space, duration("ttl", file.ttl, "off")?.map(Into::into));
         let settings = Settings { space, ttl, is_input_split: true, ..Settings::default() };
         topology.check(&settings).map_err(anyhow::Error::msg)?;
-        let (abilities, max_ahead) = (Arc::new(topology.abilities()), duration("max_ahead", file.max_ahead, "10m")?);
+        let max_ahead = duration("max_ahead", file.max_ahead, "10m")?;
+        let context = Context { max_ahead, ..Context::new(Some(space), topology.abilities()) };
         Ok(Config {
             name,
             login,
@@ -114,7 +115,7 @@ impl Config {
             topology,
             codecs,
             settings,
-            context: Context { space, space_given: true, abilities, max_ahead, default_attrs: None, received: None },
+            context,
             checkpoint_every: duration("checkpoint_every", file.checkpoint_every, "30s")?
                 .context("checkpoint_every cannot be off")?,
             peer_timeout: duration("peer_timeout", file.peer_timeout, "1m")?.unwrap_or(Duration::MAX),

@@ -19,7 +19,8 @@ pub(crate) use config::Config;
 pub(crate) use feeder::Feeder;
 pub(crate) use streams::Streams;
 
-use crate::server::{log, serve_metrics, stop_signal};
+use crate::process::{say, stop_signal};
+use crate::server::serve_metrics;
 use anyhow::{Context, anyhow};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -98,7 +99,7 @@ fn start_workers(process: &Arc<Process>, index: usize) -> anyhow::Result<()> {
     let (process, config) = (process.clone(), &process.config);
     let addresses: Vec<String> = config.processes.iter().map(|peer| peer.exchange.clone()).collect();
     let own = addresses[index].clone();
-    log(format_args!("note: process {index} of {} is meeting the others at {own}", addresses.len()));
+    say(format_args!("note: process {index} of {} is meeting the others at {own}", addresses.len()));
     let communication = CommunicationConfig::Cluster {
         threads: config.workers,
         process: index,

@@ -7,7 +7,7 @@
 use super::streams::{Streams, persist, stumble};
 use crate::brokers::{Backoff, if_stored};
 use crate::model::Id;
-use crate::server::log;
+use crate::process::say;
 use crate::telemetry::EVENTS;
 use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
@@ -67,7 +67,7 @@ async fn publish_query(streams: &Streams, lines: &[Line], tails: &HashMap<Id, Ta
         if start == lines.len() {
             return (query.clone(), tail);
         } else if start == end {
-            log(format_args!(
+            say(format_args!(
                 "warning: an event of query {query:?} is larger than the max_payload of NATS; a gap stands for it"
             ));
             (payload, end) = (format!("{}\n", serde_json::json!({"event": "gap", "query": query})).into(), end + 1);

@@ -8,7 +8,7 @@ use crate::dssp::shard_of;
 use crate::formats::{Context, Fault, Framer, InputOptions};
 use crate::geometry::Point;
 use crate::model::{Block, Control, Id, Query, Rules, Time, Value};
-use crate::server::log;
+use crate::process::say;
 use crate::telemetry::{CLUSTER_DECODED, REJECTED};
 use async_nats::jetstream::message::StreamMessage;
 use bytes::Bytes;
@@ -45,7 +45,7 @@ pub(super) fn decode(messages: &[StreamMessage], context: &Context) -> (Block, O
         let mut reject = |fault: Fault, place: String, cause: &dyn std::fmt::Display| {
             REJECTED.add_to(fault.label(), 1);
             rejected += 1;
-            (rejected <= LOGGED_REJECTS).then(|| log(format_args!("warning: message {sequence}{place}: {cause}")));
+            (rejected <= LOGGED_REJECTS).then(|| say(format_args!("warning: message {sequence}{place}: {cause}")));
         };
         // A replay must refuse the same records, so the time that counts is that of the message.
         let received = Some(Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64));

@@ -3,7 +3,7 @@
 use super::Config;
 use crate::brokers::{Backoff, Nats, if_stored, level};
 use crate::model::Id;
-use crate::server::log;
+use crate::process::say;
 use crate::telemetry::CLUSTER_RETRIES;
 use anyhow::Context;
 use async_nats::jetstream::consumer::{DeliverPolicy, pull};
@@ -44,7 +44,7 @@ pub(super) async fn stumble(what: &str, error: &anyhow::Error, backoff: &mut Bac
     CLUSTER_RETRIES.add(1);
     if LOGGED.lock().is_none_or(|then| then.elapsed().as_secs() >= 30) {
         *LOGGED.lock() = Some(std::time::Instant::now());
-        log(format_args!("warning: cannot {what}: {error:#}; it keeps trying"));
+        say(format_args!("warning: cannot {what}: {error:#}; it keeps trying"));
     }
     backoff.wait().await;
 }
@@ -132,7 +132,7 @@ impl Streams {
                 Ok(message) => out.write_all(&message.payload)?,
                 // The consumer is made anew where it was.
                 Err(error) => {
-                    log(format_args!("warning: {error}; it keeps trying"));
+                    say(format_args!("warning: {error}; it keeps trying"));
                     continue;
                 }
             }

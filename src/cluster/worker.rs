@@ -9,8 +9,8 @@ use super::{Process, shares};
 use crate::dssp::{Epoch, Errand, Host, Output, Sequencer, State, shard_of};
 use crate::formats::{Encoder, OutputOptions};
 use crate::model::{Control, Rules, Standing, Time};
+use crate::process::say;
 use crate::runtime::{DataflowHost, Lane};
-use crate::server::log;
 use crate::storage::{Checkpoint, Header};
 use crate::telemetry::{self, CLUSTER_SEQUENCE, WORKER_BUSY};
 use bytes::Bytes;
@@ -134,7 +134,7 @@ impl Worker<'_> {
             CLUSTER_SEQUENCE.set(round.sequence as f64);
             let _ = self.errands.finished.send(round.manifest);
             if !self.process.is_ready.swap(true, Ordering::Relaxed) {
-                log(format_args!("note: the cluster runs, and goes on after message {}", round.sequence));
+                say(format_args!("note: the cluster runs, and goes on after message {}", round.sequence));
             }
         }
         Ok(Some(has_fired))

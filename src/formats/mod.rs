@@ -20,7 +20,7 @@ mod unpack;
 
 pub(crate) use decode::Decoded;
 pub(crate) use framer::{Framer, InputError, Reader};
-pub(crate) use options::{Context, Format, InputOptions};
+pub(crate) use options::{Context, Format, InputOptions, parse_encoding};
 pub(crate) use output::{Encoder, OutputOptions};
 pub(crate) use queries::{parse_queries, read_queries};
 pub(crate) use records::Written;

@@ -61,7 +61,7 @@ fn parse_zone(text: &str) -> Result<TimeZone, String> {
     zone.ok_or_else(|| "expected a zone such as Europe/Berlin, or an offset such as +01:00".into())
 }
 
-fn parse_encoding(text: &str) -> Result<&'static Encoding, String> {
+pub(crate) fn parse_encoding(text: &str) -> Result<&'static Encoding, String> {
     let label = text.replace("latin-1", "latin1");
     Encoding::for_label_no_replacement(label.as_bytes())
         .ok_or_else(|| "expected a name such as utf-8 or windows-1251".into())
@@ -108,6 +108,12 @@ pub(crate) struct Context {
 }
 
 impl Context {
+    /// With no limit on times, and all attributes kept.
+    pub fn new(space: Option<Space>, abilities: Abilities) -> Context {
+        let (space, space_given, abilities) = (space.unwrap_or_default(), space.is_some(), Arc::new(abilities));
+        Context { space, space_given, abilities, max_ahead: None, default_attrs: None, received: None }
+    }
+
     pub fn rules(&self) -> Rules {
         let horizon =
             self.max_ahead.map_or(Time::NEVER, |ahead| self.received.unwrap_or_else(Time::now).plus(ahead.into()));

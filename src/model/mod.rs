@@ -3,6 +3,7 @@
 mod attrs;
 mod block;
 mod event;
+mod feature;
 mod filter;
 mod id;
 mod protocol;
@@ -16,6 +17,7 @@ pub use attrs::Value;
 pub(crate) use block::{Block, Control, Row};
 pub use event::{Event, EventKind, Reason};
 pub(crate) use event::{EventBatch, EventRow};
+pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
 pub use id::Id;
 pub(crate) use protocol::{Candidates, Cause, Domain, Motion, News, Order, Outline, Table, Watch, WatchList};
@@ -24,7 +26,7 @@ pub use query::Query;
 pub(crate) use query::{Rings, read_geometry};
 pub use record::Record;
 pub(crate) use record::{MAX_ID_BYTES, Rules, check_id};
-pub(crate) use standing::{Abilities, Feature, Focus, Form, Standing};
+pub(crate) use standing::{Focus, Form, Standing};
 pub use time::Time;
 pub(crate) use time::{ExactTime, Span, parse_duration};
 

@@ -1,7 +1,7 @@
 //! A query once it is checked and its shape is prepared.
 
 use super::query::Rings;
-use super::{Filter, Id, Query, Span, Time, check_id};
+use super::{Feature, Filter, Id, Query, Span, Time, check_id};
 use crate::geometry::{Area, Disc, Piece, Point, Polygon, Rect, Shape, Space};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
@@ -41,62 +41,6 @@ pub(crate) enum Focus<'a> {
     Fixed,
     Object(&'a Id),
     Each(&'a Filter),
-}
-
-/// A form or an option that a pipeline may be unable to honour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Feature {
-    Fence,
-    Follow,
-    Each,
-    Nearest,
-    /// `k` with `follow` or `each`.
-    MovingNearest,
-    Where,
-    Margin,
-    Ttl,
-}
-
-impl Feature {
-    pub const ALL: [Feature; 8] = [
-        Feature::Fence,
-        Feature::Follow,
-        Feature::Each,
-        Feature::Nearest,
-        Feature::MovingNearest,
-        Feature::Where,
-        Feature::Margin,
-        Feature::Ttl,
-    ];
-
-    fn name(self) -> &'static str {
-        match self {
-            Feature::Fence => "rectangles, circles and polygons",
-            Feature::Follow => "\"follow\"",
-            Feature::Each => "\"each\"",
-            Feature::Nearest => "\"k\"",
-            Feature::MovingNearest => "\"k\" around an object",
-            Feature::Where => "filters",
-            Feature::Margin => "\"margin\"",
-            Feature::Ttl => "--ttl",
-        }
-    }
-}
-
-/// What a pipeline cannot do. The default can do everything.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Abilities {
-    pub pipeline: String,
-    pub lacks: Vec<Feature>,
-}
-
-impl Abilities {
-    pub fn check(&self, feature: Feature) -> Result<(), String> {
-        if self.lacks.contains(&feature) {
-            return Err(format!("the pipeline {} cannot honour {}", self.pipeline, feature.name()));
-        }
-        Ok(())
-    }
 }
 
 impl Standing {

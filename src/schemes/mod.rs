@@ -7,6 +7,7 @@ mod mcq;
 mod names;
 mod plu;
 mod query;
+mod radio;
 mod register;
 mod spqi;
 mod station;

@@ -41,6 +41,12 @@ pub(crate) enum ServerFrame {
     Error(String),
 }
 
+/// A frame with its length, for those that write one without a codec.
+pub(crate) fn framed(frame: &impl Serialize) -> anyhow::Result<Vec<u8>> {
+    let bytes = rmp_serde::to_vec(frame)?;
+    Ok([&u32::try_from(bytes.len())?.to_be_bytes()[..], &bytes].concat())
+}
+
 struct Line<S> {
     server: Arc<Server>,
     frames: Framed<S, LengthDelimitedCodec>,

@@ -1,6 +1,7 @@
 //! Accepts connections: TCP, with or without TLS, and Unix sockets.
 
-use super::{Server, ServerFrame, ServerOptions, devices, http, log, session};
+use super::{Server, ServerFrame, ServerOptions, devices, http, session};
+use crate::process::say;
 use crate::telemetry::{CONNECTIONS, REFUSED};
 use anyhow::{Context, bail};
 use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
@@ -111,7 +112,7 @@ impl Listener {
                 Ok((stream, tls)) => drop(server.tasks.spawn(attend(server.clone(), stream, tls, protocol.clone()))),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    log(format_args!("warning: cannot accept a connection on {}: {error}", self.address()));
+                    say(format_args!("warning: cannot accept a connection on {}: {error}", self.address()));
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             }
@@ -151,10 +152,7 @@ async fn attend(server: Arc<Server>, mut stream: Box<dyn Duplex>, tls: Option<Tl
                 format!("the server has its {} connections; see --max-connections", server.options.max_connections);
             let reply = match protocol {
                 Protocol::Records => format!("{{\"event\":\"error\",\"message\":\"{message}\"}}\n").into_bytes(),
-                Protocol::Devices => {
-                    let frame = rmp_serde::to_vec(&ServerFrame::Error(message)).unwrap_or_default();
-                    [&(frame.len() as u32).to_be_bytes()[..], &frame].concat()
-                }
+                Protocol::Devices => devices::framed(&ServerFrame::Error(message)).unwrap_or_default(),
                 Protocol::Http(_) => format!(
                     "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-type: application/json\r\n\r\n\
                      {{\"error\":\"{message}\"}}"

@@ -16,22 +16,21 @@ mod wire;
 
 pub(crate) use self::core::{Clock, CoreSetup};
 pub(crate) use connectors::Connector;
-pub(crate) use devices::{ClientFrame, ServerFrame};
+pub(crate) use devices::{ClientFrame, ServerFrame, framed};
 pub(crate) use options::{ServerOptions, parse_address, parse_size};
 
 use self::core::{Core, Ending};
 use crate::dssp::{Role, Window};
 use crate::formats::{Context, InputOptions};
 use crate::model::{Block, Time};
+use crate::process::{runtime, say, stop_signal};
 use crate::telemetry;
 use access::{Access, Gate};
 use anyhow::Context as _;
 use listen::{Listener, Protocol};
 use metrics_exporter_prometheus::PrometheusHandle;
 use std::io::{self, Write};
-use std::{
-    fmt::Display, net::SocketAddr, path::Path, sync::Arc, sync::atomic::AtomicUsize, time::Duration, time::Instant,
-};
+use std::{net::SocketAddr, path::Path, sync::Arc, sync::atomic::AtomicUsize, time::Duration, time::Instant};
 use subscription::Cursors;
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -88,15 +87,6 @@ struct Server {
     tasks: TaskTracker,
 }
 
-/// A line on stderr.
-pub(crate) fn log(line: impl Display) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
-}
-
-pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build()
-}
-
 /// Serves until SIGTERM or Ctrl-C.
 pub(crate) fn serve(
     mut options: ServerOptions,
@@ -116,7 +106,7 @@ pub(crate) fn serve(
     let _ = rlimit::increase_nofile_limit(u64::from(options.max_connections) + 256);
     let runtime = runtime(setup.workers)?;
     if setup.data.is_none() {
-        log("note: state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
+        say("note: state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
     let data = setup.data.clone();
     let (core, ending) = Core::start(setup)?;
@@ -159,7 +149,7 @@ impl Server {
         let _ = writeln!(io::stdout(), "{{\"ready\":true{addresses}}}");
         if let Some((_, address)) = bound.iter().find(|(name, _)| *name == "http") {
             let scheme = if self.options.tls_cert.is_some() { "https" } else { "http" };
-            log(format_args!("note: the live map is at {scheme}://{address}/"));
+            say(format_args!("note: the live map is at {scheme}://{address}/"));
         }
         if self.options.stdin {
             let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
@@ -238,25 +228,6 @@ impl Server {
             telemetry::SUBSCRIBER_LAG.set(self.cursors.greatest_lag(*self.core.published.borrow()) as f64);
         }
     }
-}
-
-/// The handlers are in place once this returns, before the future is first polled.
-#[cfg(unix)]
-pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-#[cfg(windows)]
-pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move { interrupt.recv().await.unwrap_or_default() })
 }
 
 /// Serves only `/metrics` and `/healthz`, for as long as the result is kept. For commands other than `serve`.

@@ -11,7 +11,7 @@ use std::process::{Child, Command, Stdio};
 use std::{fs, path::Path, thread, time::Duration};
 
 #[derive(clap::Args)]
-#[command(mut_arg("objects", |arg| arg.default_value("4000000")), mut_arg("queries", |arg| arg.default_value("1000")))]
+#[command(mut_arg("objects", |arg| arg.default_value("20000000")), mut_arg("queries", |arg| arg.default_value("1000")))]
 #[command(mut_arg("size", |arg| arg.default_value("200000")))]
 pub(in crate::cli) struct Args {
     /// A NATS server with JetStream. The benchmark makes streams of its own there, and deletes them
@@ -21,7 +21,7 @@ pub(in crate::cli) struct Args {
     #[arg(long, value_name = "N,…", value_delimiter = ',', default_value = "1,2,4")]
     processes: Vec<usize>,
     /// How often every object reports
-    #[arg(long, value_name = "N", default_value_t = 3)]
+    #[arg(long, value_name = "N", default_value_t = 1)]
     rounds: usize,
     #[command(flatten)]
     workload: WorkloadOptions,
@@ -54,7 +54,7 @@ impl Process {
 }
 
 pub(super) fn execute(args: &Args) -> anyhow::Result<()> {
-    let (runtime, reports) = (crate::server::runtime(1)?, args.rounds * args.workload.objects as usize);
+    let (runtime, reports) = (crate::process::runtime(1)?, args.rounds * args.workload.objects as usize);
     writeln!(
         io::stdout(),
         "{reports} reports of {} objects. Each figure is that of the process that has most.\n",

@@ -65,7 +65,7 @@ impl Driver {
         let Driver { mut intake, rejects, sequencer, progress, .. } = self;
         (intake.steps, intake.hints.backward_steps) = (sequencer.steps, sequencer.backward_steps);
         let summary = rejects.finish().context("cannot write the file of --rejects");
-        progress.suspend(|| summary.iter().flatten().for_each(crate::cli::say));
+        progress.suspend(|| summary.iter().flatten().for_each(crate::process::say));
         (intake, outcome.and(summary.map(drop)))
     }
 
@@ -103,7 +103,7 @@ impl Driver {
             if let Some(example) =
                 example.context("cannot write the file of --rejects")?.filter(|_| Some(index) != stop)
             {
-                self.progress.suspend(|| crate::cli::say(example));
+                self.progress.suspend(|| crate::process::say(example));
             }
         }
         fatal.inspect(|reject| block.truncate(reject.row));
@@ -145,7 +145,7 @@ impl Driver {
 
     fn note(&mut self, note: String) {
         if self.notes.len() < crate::cli::MOST_NOTES && self.notes.insert(note.clone()) {
-            self.progress.suspend(|| crate::cli::say(format_args!("note: {note}")));
+            self.progress.suspend(|| crate::process::say(format_args!("note: {note}")));
         }
     }
 }

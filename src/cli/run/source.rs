@@ -51,7 +51,7 @@ impl Input {
     fn new(path: &Path) -> anyhow::Result<Input> {
         if path.as_os_str() == "-" {
             if io::stdin().is_terminal() {
-                crate::cli::say("note: reading records from the terminal; name a file to read that instead");
+                crate::process::say("note: reading records from the terminal; name a file to read that instead");
             }
             let size = stdin_metadata().filter(Metadata::is_file).map(|file| file.len());
             return Ok(Input { path: None, name: "stdin".into(), size });

@@ -119,8 +119,7 @@ impl Case {
             moving
         };
         let blocks = blocks.into_iter().chain((1..flags.rounds).map(round)).map(Arc::new).collect();
-        let settings =
-            Settings { space: options.space, max_speed: Some(options.speed.max(1e-9) * 1.001), ..Settings::default() };
+        let settings = options.settings();
         let recipe = [pipeline.into(), words.into(), scale.to_string()];
         Ok(Case { recipe, topology: with_params(pipeline, &params)?, settings, blocks, flags })
     }

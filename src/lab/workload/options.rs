@@ -1,5 +1,6 @@
 //! The flags that describe a workload.
 
+use crate::dssp::Settings;
 use crate::geometry::Space;
 use crate::model::{Time, parse_duration};
 use clap::{ValueEnum, value_parser};
@@ -123,6 +124,13 @@ pub(crate) struct WorkloadOptions {
     /// A replaced query moves this far [default: it is drawn anew]
     #[arg(long, value_name = "LENGTH", value_parser = within(0.0..=1e9), help_heading = "Queries")]
     pub query_step: Option<f64>,
+}
+
+impl WorkloadOptions {
+    /// Those of an engine that is to take the workload.
+    pub fn settings(&self) -> Settings {
+        Settings { space: self.space, max_speed: Some(self.speed.max(1e-9) * 1.001), ..Settings::default() }
+    }
 }
 
 fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {

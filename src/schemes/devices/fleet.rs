@@ -5,7 +5,7 @@
 
 use super::link::Air;
 use super::roster::{Member, Roster};
-use super::{Device, Heard};
+use super::{Capabilities, Device};
 use crate::dssp::{
     Epoch, Errand, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, params, shard_of,
 };
@@ -13,8 +13,8 @@ use crate::geometry::{Point, Space, prefetch_all};
 use crate::model::{Cause, Downlink, Id, Order, Time, Uplink};
 use crate::schemes::mcq::Teller;
 use crate::schemes::query::{Change, Notice};
+use crate::schemes::radio::Heard;
 use crate::schemes::register::{GROUP, in_groups};
-use serde::Deserialize;
 use std::mem;
 
 pub(in crate::schemes) static DEVICES: Kind = Kind {
@@ -42,27 +42,6 @@ pub(in crate::schemes) static CLIENTS: Kind = Kind {
     },
     ..DEVICES
 };
-
-/// How many queries the simulated devices can hold: each has its own number in this range, picked by its id.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Capabilities {
-    least_capability: u16,
-    greatest_capability: u16,
-}
-
-impl Default for Capabilities {
-    fn default() -> Capabilities {
-        Capabilities { least_capability: 50, greatest_capability: 100 }
-    }
-}
-
-impl Capabilities {
-    pub fn device(self, id: &Id, space: Space) -> Device {
-        let spread = u64::from(self.greatest_capability.saturating_sub(self.least_capability)) + 1;
-        Device::new(id.clone(), space).with_capability(self.least_capability + (id.stable_hash() % spread) as u16)
-    }
-}
 
 struct FleetPe {
     shard: usize,

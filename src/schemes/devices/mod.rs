@@ -4,31 +4,14 @@
 //! devices ⇄ the scheme's server PE → QueryPE
 //! ```
 
+mod capabilities;
 mod device;
 mod fleet;
 mod link;
 mod periodic;
 mod roster;
 
+pub(crate) use capabilities::Capabilities;
 pub use device::Device;
-pub(crate) use fleet::Capabilities;
 pub(super) use fleet::{CLIENTS, DEVICES};
 pub(super) use periodic::PERIODIC;
-
-use crate::dssp::Message;
-use crate::model::{Downlink, Uplink};
-
-/// An uplink, and the region server that its device belongs to.
-#[derive(Clone, Debug)]
-pub(super) struct Heard {
-    pub server: u32,
-    pub uplink: Uplink,
-}
-
-impl Message for Heard {
-    const STREAM: &'static str = "uplink";
-}
-
-impl Message for Downlink {
-    const STREAM: &'static str = "downlink";
-}

@@ -15,8 +15,8 @@ mod teller;
 pub(crate) use client::Client;
 pub(super) use teller::{Answers, Teller};
 
-use super::devices::Heard;
 use super::query::Change;
+use super::radio::Heard;
 use super::register::{Register, in_groups};
 use super::station::patience;
 use crate::dssp::{Errand, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};

@@ -69,3 +69,36 @@ impl<'a> Pages<'a> {
         &self.0[(place >> PAGE_BITS) as usize][(place & ((1 << PAGE_BITS) - 1)) as usize]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dssp::When;
+    use crate::geometry::{Level, Point};
+    use crate::model::Id;
+
+    #[test]
+    fn every_change_is_found_once_and_in_order_and_the_open_step_is_kept() {
+        let (mut rng, mut inbox, mut count) = (fastrand::Rng::with_seed(5), Inbox::default(), 0);
+        for length in [3, 0, 70_000, 5, 7, SHORT] {
+            let change = |no| {
+                let (when, hash, object) = (When::record(rng.usize(..3), 0), rng.u32(..), Id::new("a"));
+                let (focal, at, levels) = (Id::default(), Point::NOWHERE, [Level::Out, Level::In]);
+                Change { when, no: no as u32, hash, focal, object, at, levels, timed: false }
+            };
+            inbox.add((count..count + length).map(change).collect());
+            count += length;
+        }
+        let (keys, pages) = inbox.sorted();
+        assert!(keys.iter().map(|&key| (pages.get(key).when.step(), pages.get(key).hash)).is_sorted());
+        assert!(keys.iter().all(|&key| key.step() == pages.get(key).when.step()));
+        let mut numbers: Vec<usize> = keys.iter().map(|&key| pages.get(key).no as usize).collect();
+        let open: Vec<u32> = keys.iter().filter(|key| key.step() == 2).map(|&key| pages.get(key).no).collect();
+        numbers.sort_unstable();
+        assert!(numbers.into_iter().eq(0..count));
+
+        let carried = inbox.carry(2);
+        let (keys, pages) = carried.sorted();
+        assert!(keys.iter().all(|key| key.step() == 0) && keys.iter().map(|&key| pages.get(key).no).eq(open));
+    }
+}

@@ -10,8 +10,8 @@ mod fences;
 pub(super) use desk::{Desk, DeviceNo, patience};
 pub(super) use fences::Fences;
 
-use super::devices::Heard;
 use super::query::{Change, Notice, Ranking};
+use super::radio::Heard;
 use crate::dssp::{Errand, Key, Kind, Message, Pe, QueryChange, Role, Setup, Turn};
 use crate::model::{Cause, Downlink, Feature, Uplink};
 

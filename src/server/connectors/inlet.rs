@@ -2,8 +2,9 @@
 
 use super::{Connector, Health};
 use crate::model::{Block, Control};
+use crate::process::say;
 use crate::server::feed::{Feed, Piece};
-use crate::server::{Intake, Server, log, steps::Steps};
+use crate::server::{Intake, Server, steps::Steps};
 use crate::telemetry::CONNECTOR_REJECTED;
 use std::{fmt::Display, sync::Arc, time::Duration, time::Instant};
 
@@ -72,7 +73,7 @@ impl Inlet {
         CONNECTOR_REJECTED.add_named(&self.health.name, 1);
         if self.complained.is_none_or(|then| then.elapsed() > QUIET) {
             self.complained = Some(Instant::now());
-            log(format_args!("warning: connector {}: {topic:?}: {cause}", self.health.name));
+            say(format_args!("warning: connector {}: {topic:?}: {cause}", self.health.name));
         }
     }
 

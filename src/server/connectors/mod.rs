@@ -10,8 +10,9 @@ mod webhook;
 
 pub(crate) use settings::Connector;
 
-use super::{Server, log};
+use super::Server;
 use crate::brokers::Backoff;
+use crate::process::say;
 use crate::telemetry::{CONNECTOR_FAILURES, CONNECTOR_MESSAGES, CONNECTOR_UP};
 use inlet::Inlet;
 use outlet::Outlet;
@@ -44,7 +45,7 @@ impl Health {
         CONNECTOR_MESSAGES.add_named(&self.name, messages as u64);
         self.has_progressed.store(true, Ordering::Relaxed);
         if self.is_down.swap(false, Ordering::Relaxed) {
-            log(format_args!("note: connector {} works again", self.name));
+            say(format_args!("note: connector {} works again", self.name));
         }
     }
 
@@ -54,7 +55,7 @@ impl Health {
         CONNECTOR_UP.set_named(&self.name, 0);
         CONNECTOR_FAILURES.add_named(&self.name, 1);
         if !self.is_down.swap(true, Ordering::Relaxed) {
-            log(format_args!("warning: connector {}: {error:#}; it keeps trying", self.name));
+            say(format_args!("warning: connector {}: {error:#}; it keeps trying", self.name));
         }
         if self.has_progressed.swap(false, Ordering::Relaxed) {
             backoff.failures = 0;

@@ -2,8 +2,9 @@
 
 use super::{Connector, Health};
 use crate::model::Id;
+use crate::process::say;
+use crate::server::Server;
 use crate::server::wire::{EventWriter, Wire};
-use crate::server::{Server, log};
 use crate::storage::Cursor;
 use crate::telemetry::{CONNECTOR_GAP, CONNECTOR_LAG};
 use bytes::Bytes;
@@ -135,7 +136,7 @@ impl Outlet {
         let (missed, name) = (batch.items.iter().map(|item| item.missed).sum(), &self.health.name);
         if missed > 0 {
             CONNECTOR_GAP.add_named(name, missed);
-            log(format_args!("warning: connector {name} has missed {missed} events; see --retain"));
+            say(format_args!("warning: connector {name} has missed {missed} events; see --retain"));
         }
         self.health.moved(batch.items.len());
         self.advance(batch.last).await;
@@ -151,7 +152,7 @@ impl Outlet {
         if let Some(cursor) = self.cursor.clone()
             && let Ok(Err(error)) = tokio::task::spawn_blocking(move || cursor.store(seq)).await
         {
-            log(format_args!("warning: {error}"));
+            say(format_args!("warning: {error}"));
         }
     }
 }

@@ -45,7 +45,7 @@ impl Disk {
 
 fn warn_of_checkpoint(error: &storage::Error) {
     CHECKPOINTS.add_to("failed", 1);
-    crate::server::log(format_args!("warning: no checkpoint was written, so the log goes on growing: {error}"));
+    crate::process::say(format_args!("warning: no checkpoint was written, so the log goes on growing: {error}"));
 }
 
 pub(super) struct Committer {
@@ -93,13 +93,13 @@ impl Committer {
         while let Err(error) = disk.log.append(&commits) {
             if fault.send_replace(Some(error.to_string())).is_none() {
                 STORAGE_FAILING.set(1.0);
-                crate::server::log(format_args!("error: {error}; records are refused until the log can be written"));
+                crate::process::say(format_args!("error: {error}; records are refused until the log can be written"));
             }
             thread::sleep(RETRY);
         }
         if fault.send_if_modified(|fault| fault.take().is_some()) {
             STORAGE_FAILING.set(0.0);
-            crate::server::log("the log can be written again");
+            crate::process::say("the log can be written again");
         }
         disk.logged += disk.log.size - size;
         LOG_SYNC.record(started.elapsed());

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::dssp::When;
-use crate::geometry::{Disc, Kernels, Space};
+use crate::geometry::{Disc, Kernels, Polygon, Space};
 use crate::model::{Attrs, Id, Query, Standing};
 use crate::schemes::dis::messages::{Bound, Circle, OpKind};
 use fastrand::Rng;

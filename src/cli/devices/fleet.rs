@@ -1,82 +1,25 @@
-//! `rangewatch devices`: a fleet of devices that follow a trace, over real connections.
+//! Devices that share a few connections, and talk with the server until each step has come to rest.
 
-use super::{say, trace};
-use crate::dssp::{Window, shard_of};
-use crate::formats::{Context, InputOptions};
+use super::connection::{Connection, PATIENCE};
+use crate::dssp::shard_of;
 use crate::geometry::Space;
 use crate::model::{Block, Control, Downlink, Id, Time, Uplink};
+use crate::process::say;
 use crate::schemes::{Capabilities, Device};
-use crate::server::{ClientFrame, ServerFrame, parse_address};
-use anyhow::{Context as _, bail};
-use std::collections::BTreeMap;
-use std::io::{self, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
-use std::{mem, num::NonZeroU16, path::PathBuf, sync::Arc, thread, time::Duration, time::Instant};
+use crate::server::{ClientFrame, ServerFrame};
+use anyhow::{Context, bail};
+use std::time::{Duration, Instant};
+use std::{collections::BTreeMap, io, mem, net::SocketAddr, num::NonZeroU16, thread};
 
-/// How long a server that has gone is waited for, and one that does not answer.
-const PATIENCE: Duration = Duration::from_secs(60);
 /// Keeps a frame well below the server's limit.
 const UPLINKS_PER_FRAME: usize = 500_000;
-/// Between two steps of a trace that is replayed in real time, the server is listened to this often.
-const LISTENING: Duration = Duration::from_millis(20);
 
-#[derive(clap::Args)]
-pub(super) struct Args {
-    /// The true positions, in order of time. Its query records are sent too
-    trace: PathBuf,
-    /// The server's device socket
-    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
-    connect: SocketAddr,
-    /// How many connections the devices are spread over
-    #[arg(long, value_name = "N", default_value = "1")]
-    connections: NonZeroU16,
-    /// A file whose first line is the server's token
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// Sort records by time first: within a window such as 30s, or all of them
-    #[arg(long, value_name = "DURATION|all")]
-    reorder: Option<Window>,
-    #[command(flatten, next_help_heading = "Input")]
-    input: InputOptions,
-}
-
-struct Connection(BufReader<TcpStream>);
-
-impl Connection {
-    /// Also gives the server's space, and whether it goes by the wall clock.
-    fn open(address: SocketAddr, token: Option<String>) -> anyhow::Result<(Connection, Space, bool)> {
-        let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        let mut connection = Connection(BufReader::new(stream));
-        connection.send(&ClientFrame::Open(token))?;
-        let ServerFrame::Opened(space, is_wall) = connection.receive()? else { bail!("it is not a device socket") };
-        Ok((connection, space, is_wall))
-    }
-
-    fn send(&mut self, frame: &ClientFrame) -> anyhow::Result<()> {
-        let bytes = rmp_serde::to_vec(frame)?;
-        Ok(self.0.get_mut().write_all(&[&u32::try_from(bytes.len())?.to_be_bytes()[..], &bytes].concat())?)
-    }
-
-    fn receive(&mut self) -> anyhow::Result<ServerFrame> {
-        let (mut length, mut bytes) = ([0; 4], Vec::new());
-        self.0.read_exact(&mut length)?;
-        let length = u64::from(u32::from_be_bytes(length));
-        if (&mut self.0).take(length).read_to_end(&mut bytes)? as u64 != length {
-            bail!(io::Error::from(io::ErrorKind::UnexpectedEof));
-        }
-        match rmp_serde::from_slice(&bytes).map_err(|_| anyhow::anyhow!("it is not a device socket"))? {
-            ServerFrame::Error(cause) => bail!("the server says: {cause}"),
-            frame => Ok(frame),
-        }
-    }
-}
-
-struct Fleet {
+pub(super) struct Fleet {
     address: SocketAddr,
     token: Option<String>,
-    space: Space,
+    pub space: Space,
+    /// Whether the server goes by the wall clock.
+    pub is_wall: bool,
     connections: Vec<Connection>,
     devices: BTreeMap<Id, Device>,
     /// What has yet to be sent, and what has been sent but may not have arrived.
@@ -87,67 +30,22 @@ struct Fleet {
     received: u64,
 }
 
-pub(super) fn execute(args: Args) -> anyhow::Result<()> {
-    let token = super::options::read_token(args.token_file.as_deref())?;
-    let open = |_| Connection::open(args.connect, token.clone()).with_context(|| args.connect.to_string());
-    let opened = (0..args.connections.get()).map(open).collect::<anyhow::Result<Vec<_>>>()?;
-    let (space, is_wall) = (opened[0].1, opened[0].2);
-    let context = Context {
-        received: None,
-        space,
-        space_given: true,
-        abilities: Arc::default(),
-        max_ahead: None,
-        default_attrs: Some(Vec::new()),
-    };
-    let blocks = trace::load(&args.trace, &args.input, &context, args.reorder)?;
-    let (connections, (devices, uplinks, queries, goodbyes)) =
-        (opened.into_iter().map(|opened| opened.0).collect(), Default::default());
-    let mut fleet = Fleet {
-        address: args.connect,
-        token,
-        space,
-        connections,
-        devices,
-        uplinks,
-        queries,
-        goodbyes,
-        sent: 0,
-        received: 0,
-    };
-
-    let first = blocks.iter().flat_map(|block| block.times()).find_map(|t| t.known()).unwrap_or(Time::NONE);
-    let (mut sequencer, begun, mut fixes) =
-        (crate::dssp::Sequencer::new(&Default::default()), Time::now(), BTreeMap::new());
-    let mut epochs: Vec<_> = blocks.into_iter().flat_map(|block| sequencer.feed(block).collect::<Vec<_>>()).collect();
-    epochs.extend(sequencer.close());
-    for epoch in epochs {
-        let mut start = epoch.start;
-        for (number, step) in epoch.steps.iter().enumerate() {
-            fleet.gather(&epoch.block, mem::replace(&mut start, step.end as usize)..step.end as usize, &mut fixes)?;
-            if number < epoch.closed {
-                // Against the wall clock the trace is replayed in real time, as if it began now.
-                let now = if is_wall {
-                    begun.plus(crate::model::Span::from_seconds(step.clock.seconds_since(first)))
-                } else {
-                    step.clock
-                };
-                while is_wall && Time::now() < now {
-                    thread::sleep(LISTENING);
-                    fleet.come_to_rest(None)?;
-                }
-                fleet.step(now, mem::take(&mut fixes));
-                fleet.come_to_rest(Some(now))?;
-            }
-        }
-    }
-    say(format_args!("{} devices sent {} messages and received {}", fleet.devices.len(), fleet.sent, fleet.received));
-    Ok(())
-}
-
 impl Fleet {
+    pub fn connect(address: SocketAddr, token: Option<String>, count: NonZeroU16) -> anyhow::Result<Fleet> {
+        let open = |_| Connection::open(address, token.clone()).context(address);
+        let opened = (0..count.get()).map(open).collect::<anyhow::Result<Vec<_>>>()?;
+        let (_, space, is_wall) = opened[0];
+        let connections = opened.into_iter().map(|(connection, ..)| connection).collect();
+        let (devices, uplinks, queries, goodbyes, sent, received) = Default::default();
+        Ok(Fleet { address, token, space, is_wall, connections, devices, uplinks, queries, goodbyes, sent, received })
+    }
+
+    pub fn summary(&self) -> String {
+        format!("{} devices sent {} messages and received {}", self.devices.len(), self.sent, self.received)
+    }
+
     /// Keeps each object's last record of a step, as a device has only its latest fix.
-    fn gather(
+    pub fn gather(
         &mut self,
         block: &Block,
         rows: std::ops::Range<usize>,
@@ -168,7 +66,7 @@ impl Fleet {
         Ok(())
     }
 
-    fn step(&mut self, now: Time, fixes: BTreeMap<Id, Option<[f64; 2]>>) {
+    pub fn step(&mut self, now: Time, fixes: BTreeMap<Id, Option<[f64; 2]>>) {
         for (id, fix) in fixes {
             let Some(at) = fix else {
                 self.goodbyes.extend(self.devices.remove(&id).map(Device::leave));
@@ -181,7 +79,7 @@ impl Fleet {
     }
 
     /// Talks until nobody has more to say. With no `step`, it only answers what the server has sent meanwhile.
-    fn come_to_rest(&mut self, step: Option<Time>) -> anyhow::Result<()> {
+    pub fn come_to_rest(&mut self, step: Option<Time>) -> anyhow::Result<()> {
         let (mut is_first, mut lost) = (step.is_some(), None);
         loop {
             match self.round(step, is_first) {

@@ -1,0 +1,64 @@
+//! `rangewatch devices`: a fleet of devices that follow a trace, over real connections.
+
+mod connection;
+mod fleet;
+
+use super::{options::read_token, say, trace};
+use crate::dssp::{Sequencer, Settings, Window};
+use crate::formats::{Context, InputOptions};
+use crate::model::{Abilities, Span, Time};
+use crate::server::parse_address;
+use fleet::Fleet;
+use std::{collections::BTreeMap, mem, net::SocketAddr, num::NonZeroU16, path::PathBuf, thread, time::Duration};
+
+/// Between two steps of a trace that is replayed in real time, the server is listened to this often.
+const LISTENING: Duration = Duration::from_millis(20);
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The true positions, in order of time. Its query records are sent too
+    trace: PathBuf,
+    /// The server's device socket
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    connect: SocketAddr,
+    /// How many connections the devices are spread over
+    #[arg(long, value_name = "N", default_value = "1")]
+    connections: NonZeroU16,
+    /// A file whose first line is the server's token
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Sort records by time first: within a window such as 30s, or all of them
+    #[arg(long, value_name = "DURATION|all")]
+    reorder: Option<Window>,
+    #[command(flatten, next_help_heading = "Input")]
+    input: InputOptions,
+}
+
+pub(super) fn execute(args: Args) -> anyhow::Result<()> {
+    let mut fleet = Fleet::connect(args.connect, read_token(args.token_file.as_deref())?, args.connections)?;
+    let context = Context { default_attrs: Some(Vec::new()), ..Context::new(Some(fleet.space), Abilities::default()) };
+    let (blocks, is_wall) = (trace::load(&args.trace, &args.input, &context, args.reorder)?, fleet.is_wall);
+
+    let first = blocks.iter().flat_map(|block| block.times()).find_map(|t| t.known()).unwrap_or(Time::NONE);
+    let (mut sequencer, begun, mut fixes) = (Sequencer::new(&Settings::default()), Time::now(), BTreeMap::new());
+    let mut epochs: Vec<_> = blocks.into_iter().flat_map(|block| sequencer.feed(block).collect::<Vec<_>>()).collect();
+    epochs.extend(sequencer.close());
+    for epoch in epochs {
+        for (number, step) in epoch.steps.iter().enumerate() {
+            fleet.gather(&epoch.block, epoch.rows_of(number), &mut fixes)?;
+            if number < epoch.closed {
+                // Against the wall clock the trace is replayed in real time, as if it began now.
+                let now =
+                    if is_wall { begun.plus(Span::from_seconds(step.clock.seconds_since(first))) } else { step.clock };
+                while is_wall && Time::now() < now {
+                    thread::sleep(LISTENING);
+                    fleet.come_to_rest(None)?;
+                }
+                fleet.step(now, mem::take(&mut fixes));
+                fleet.come_to_rest(Some(now))?;
+            }
+        }
+    }
+    say(fleet.summary());
+    Ok(())
+}

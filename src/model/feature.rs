@@ -1,0 +1,57 @@
+//! What a query may ask for, and what a pipeline can give.
+
+/// A form or an option that a pipeline may be unable to honour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Feature {
+    Fence,
+    Follow,
+    Each,
+    Nearest,
+    /// `k` with `follow` or `each`.
+    MovingNearest,
+    Where,
+    Margin,
+    Ttl,
+}
+
+impl Feature {
+    pub const ALL: [Feature; 8] = [
+        Feature::Fence,
+        Feature::Follow,
+        Feature::Each,
+        Feature::Nearest,
+        Feature::MovingNearest,
+        Feature::Where,
+        Feature::Margin,
+        Feature::Ttl,
+    ];
+
+    fn name(self) -> &'static str {
+        match self {
+            Feature::Fence => "rectangles, circles and polygons",
+            Feature::Follow => "\"follow\"",
+            Feature::Each => "\"each\"",
+            Feature::Nearest => "\"k\"",
+            Feature::MovingNearest => "\"k\" around an object",
+            Feature::Where => "filters",
+            Feature::Margin => "\"margin\"",
+            Feature::Ttl => "--ttl",
+        }
+    }
+}
+
+/// What a pipeline cannot do. The default can do everything.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Abilities {
+    pub pipeline: String,
+    pub lacks: Vec<Feature>,
+}
+
+impl Abilities {
+    pub fn check(&self, feature: Feature) -> Result<(), String> {
+        if self.lacks.contains(&feature) {
+            return Err(format!("the pipeline {} cannot honour {}", self.pipeline, feature.name()));
+        }
+        Ok(())
+    }
+}
