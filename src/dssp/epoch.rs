@@ -1,6 +1,7 @@
 //! The unit of work: a run of records, cut into steps.
 
 use super::{Errand, Message, State};
+use crate::geometry::Shape;
 use crate::model::{Block, Standing, Time};
 use std::{ops::Range, sync::Arc};
 
@@ -128,6 +129,12 @@ impl Epoch {
         step.checked_sub(1).map_or(self.start, |before| self.steps[before].end as usize)..self.steps[step].end as usize
     }
 
+    /// The changes of query in one step.
+    pub fn changes_of(&self, step: usize) -> &[QueryChange] {
+        let first = self.changes.partition_point(|change| change.step < step);
+        QueryChange::take_step(&mut &self.changes[first..], step)
+    }
+
     /// The state that this epoch restores, if it does.
     pub fn restored(&self) -> Option<&State> {
         if let Some(Errand::Restore(state)) = &self.errand { Some(state) } else { None }
@@ -157,6 +164,11 @@ impl Message for Arc<Epoch> {
 }
 
 impl QueryChange {
+    #[inline]
+    pub fn new_fence(&self) -> Option<&Shape> {
+        self.new.as_ref()?.fence()
+    }
+
     /// Splits the changes of `step` off the front of `changes`.
     #[inline]
     pub fn take_step<'a>(changes: &mut &'a [QueryChange], step: usize) -> &'a [QueryChange] {

@@ -1,6 +1,6 @@
 //! What devices and the server say to each other. `docs/devices.md` gives the wire format, which these types are.
 
-use super::{Form, Id, Query, Standing, Time};
+use super::{Id, Query, Standing, Time};
 use crate::geometry::{Point, Shape, Space, prefetch_all};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -261,13 +261,12 @@ impl Figure<'_> {
 impl Outline {
     /// `None` unless the query is a fence.
     pub fn of(space: Space, query: &Arc<Standing>) -> Option<Outline> {
-        matches!(query.form, Form::Fence(_)).then(|| Outline { space, query: query.clone() })
+        query.fence().map(|_| Outline { space, query: query.clone() })
     }
 
     #[inline]
     pub fn shape(&self) -> &Shape {
-        let Form::Fence(shape) = &self.query.form else { unreachable!("an outline is made from a fence") };
-        shape
+        self.query.fence().expect("an outline is made from a fence")
     }
 }
 

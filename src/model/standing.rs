@@ -64,6 +64,12 @@ impl Standing {
         &self.definition.filter
     }
 
+    /// Its shape, if it is a range query that stays where it is.
+    #[inline]
+    pub fn fence(&self) -> Option<&Shape> {
+        if let Form::Fence(shape) = &self.form { Some(shape) } else { None }
+    }
+
     #[inline]
     pub fn focus(&self) -> Focus<'_> {
         match (&self.definition.follow, &self.definition.each) {
@@ -81,7 +87,7 @@ impl Standing {
     pub fn features(&self) -> impl Iterator<Item = Feature> {
         let query = &self.definition;
         let used = [
-            (matches!(self.form, Form::Fence(_)), Feature::Fence),
+            (self.fence().is_some(), Feature::Fence),
             (query.follow.is_some(), Feature::Follow),
             (query.each.is_some(), Feature::Each),
             (query.k.is_some(), Feature::Nearest),
@@ -99,10 +105,7 @@ impl Standing {
 
     /// Whether its events depend on how different objects' reports interleave, or on the clock.
     pub fn depends_on_order(&self) -> bool {
-        !matches!(self.form, Form::Fence(_))
-            || self.dwell.is_some()
-            || self.from > Time::NONE
-            || self.until < Time::NEVER
+        self.fence().is_none() || self.dwell.is_some() || self.from > Time::NONE || self.until < Time::NEVER
     }
 
     /// Something that is valid but probably not meant.

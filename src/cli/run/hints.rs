@@ -3,7 +3,7 @@
 use super::stats::Stats;
 use crate::cli::options::EngineOptions;
 use crate::geometry::{Point, Rect};
-use crate::model::{Block, Form, Id, Time};
+use crate::model::{Block, Id, Time};
 use std::{collections::BTreeSet, ops::Range};
 
 /// Of each block, only about this many rows are looked at.
@@ -45,10 +45,7 @@ impl Hints {
         for query in block.queries() {
             self.queries += 1;
             self.order_matters |= query.depends_on_order();
-            grow(
-                &mut self.fences,
-                if let Form::Fence(shape) = &query.form { shape.bounds() } else { Rect::EVERYWHERE },
-            );
+            grow(&mut self.fences, query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds()));
             self.wanted.extend(query.attribute_names().take(MOST_NAMES.saturating_sub(self.wanted.len())).cloned());
         }
         for (index, row) in block.rows().iter().enumerate().step_by(1 + block.len() / SAMPLE) {

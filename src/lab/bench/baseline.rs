@@ -3,7 +3,7 @@
 //! It gets the engine's own ids, shapes and exact tests, so the comparison is of the design alone.
 
 use crate::geometry::{Shape, envelope};
-use crate::model::{Block, Form, Id};
+use crate::model::{Block, Id};
 use hashbrown::HashMap;
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
@@ -12,8 +12,7 @@ use std::sync::Arc;
 /// The number of events, for fences that come before the reports and stay.
 pub(crate) fn count_events(blocks: &[Arc<Block>]) -> u64 {
     let queries = blocks.iter().flat_map(|block| block.queries());
-    let shapes: Vec<&Shape> =
-        queries.filter_map(|query| if let Form::Fence(shape) = &query.form { Some(shape) } else { None }).collect();
+    let shapes: Vec<&Shape> = queries.filter_map(|query| query.fence()).collect();
     let entry =
         |(shape, number): (&&Shape, u32)| GeomWithData::new(Rectangle::from_aabb(envelope(&shape.bounds())), number);
     let tree = RTree::bulk_load(shapes.iter().zip(0..).map(entry).collect());

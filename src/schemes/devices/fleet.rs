@@ -6,9 +6,7 @@
 use super::link::Air;
 use super::roster::{Member, Roster};
 use super::{Capabilities, Device};
-use crate::dssp::{
-    Epoch, Errand, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, params, shard_of,
-};
+use crate::dssp::{Epoch, Errand, Key, Kind, Link, Message, Outlet, Pe, Role, Setup, Tally, Turn, params, shard_of};
 use crate::geometry::{Point, Space, prefetch_all};
 use crate::model::{Cause, Downlink, Id, Order, Time, Uplink};
 use crate::schemes::mcq::Teller;
@@ -55,8 +53,6 @@ struct FleetPe {
     /// The members that the open step has records of.
     touched: Vec<usize>,
     now: Time,
-    /// How many of the epoch's changes of query have been passed.
-    changes_passed: usize,
     up: Air<Heard>,
     down: Air<Downlink>,
     uplinks: Outlet<Heard>,
@@ -81,7 +77,6 @@ impl Pe for FleetPe {
         }
         turn.send(&mut self.uplinks);
         if turn.is_last {
-            self.changes_passed = 0;
             self.up.flush_counts(turn.tally);
             self.down.flush_counts(turn.tally);
             self.teller.iter_mut().for_each(|teller| teller.send(turn));
@@ -103,7 +98,6 @@ impl FleetPe {
             roster: Roster::default(),
             touched: Vec::new(),
             now: Time::NONE,
-            changes_passed: 0,
             up: Air::new(settings.link, true, shard),
             down: Air::new(settings.link, false, shard),
             uplinks: setup.outlet(),
@@ -118,10 +112,8 @@ impl FleetPe {
     /// Takes a step's records. The devices act on them once the step is whole.
     fn open(&mut self, epoch: &Epoch, step: usize, turn: &mut Turn) {
         self.now = epoch.steps[step].clock;
-        let changes = QueryChange::take_step(&mut &epoch.changes[self.changes_passed..], step);
-        self.changes_passed += changes.len();
         if let Some(teller) = &mut self.teller {
-            teller.open(step, changes, self.roster.answers());
+            teller.open(step, epoch.changes_of(step), self.roster.answers());
         }
         if let Some(errand) = &epoch.errand {
             self.roster.inspect(errand, self.now, self.shards, &mut turn.state.objects);

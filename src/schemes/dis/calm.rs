@@ -7,7 +7,7 @@
 use super::layout::{CELL_BITS, Grid, Layout, Spot};
 use crate::dssp::QueryChange;
 use crate::geometry::{Cover, Point, Shape, prefetch};
-use crate::model::{Form, Standing};
+use crate::model::Standing;
 use std::{mem, sync::Arc};
 
 /// Finer squares are worked out bit by bit: this many for each move that they might have spared, at about the
@@ -83,7 +83,7 @@ struct Chart {
 }
 
 fn shape(query: &Option<Arc<Standing>>) -> Option<&Shape> {
-    if let Form::Fence(shape) = &query.as_ref()?.form { Some(shape) } else { None }
+    query.as_ref()?.fence()
 }
 
 impl Calm {

@@ -292,7 +292,7 @@ impl CellPe {
     /// For a change that has been prefetched.
     #[inline]
     fn prefetch_nodes(&self, change: &QueryChange) {
-        if let Some(Form::Fence(shape)) = change.new.as_ref().map(|query| &query.form) {
+        if let Some(shape) = change.new_fence() {
             let Rect { min, max } = shape.bounds();
             [min, max].into_iter().for_each(|corner| self.index.prefetch_path(corner));
         }
@@ -300,7 +300,7 @@ impl CellPe {
 
     fn change_query(&mut self, when: When, QueryChange { no, old, new, .. }: &QueryChange) {
         if let (Some(old), Some(new)) = (old, new)
-            && let (Form::Fence(_), Form::Fence(shape)) = (&old.form, &new.form)
+            && let (Some(_), Some(shape)) = (old.fence(), new.fence())
             && old.filter() == new.filter()
             && old.dwell.is_some() == new.dwell.is_some()
         {
@@ -322,7 +322,7 @@ impl CellPe {
             layers: self.index.layout.layers_of_filter(query.filter()),
             ..Watch::default()
         };
-        if let Form::Fence(shape) = &query.form {
+        if let Some(shape) = query.fence() {
             self.reshape(when, no, shape.clone());
         }
     }

@@ -174,8 +174,7 @@ impl GridPe {
     fn needs_lists(&mut self, epoch: &Epoch) -> bool {
         for change in &epoch.changes {
             let count = |query: &Option<Arc<Standing>>| {
-                [query.is_some(), query.as_ref().is_some_and(|query| !matches!(query.form, Form::Fence(_)))]
-                    .map(u64::from)
+                [query.is_some(), query.as_ref().is_some_and(|query| query.fence().is_none())].map(u64::from)
             };
             let ([was, was_roving], [is, is_roving]) = (count(&change.old), count(&change.new));
             (self.queries, self.roving) = (self.queries + is - was, self.roving + is_roving - was_roving);

@@ -19,7 +19,7 @@ use super::query::Change;
 use super::radio::Heard;
 use super::register::{Register, in_groups};
 use super::station::patience;
-use crate::dssp::{Errand, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
+use crate::dssp::{Errand, Key, Kind, Link, Message, Outlet, Pe, Role, Setup, Turn, params};
 use crate::geometry::{Point, Space};
 use crate::model::{Downlink, Feature, Id, Order, Span, Time};
 use bootstrap::Bootstrap;
@@ -174,7 +174,6 @@ struct RegionsPe {
     next_partition: Option<Arc<Partition>>,
     /// Whether the cycle at hand takes place.
     is_cycling: bool,
-    changes_passed: usize,
 }
 
 impl RegionsPe {
@@ -203,13 +202,12 @@ impl RegionsPe {
         };
         let servers = (setup.shard as u32..count).step_by(setup.shards).map(RegionServer::new).collect();
         let (bootstrap, shards) = (Bootstrap::default(), setup.shards);
-        RegionsPe { shared, servers, shards, bootstrap, next_partition: None, is_cycling: false, changes_passed: 0 }
+        RegionsPe { shared, servers, shards, bootstrap, next_partition: None, is_cycling: false }
     }
 
     fn open(&mut self, turn: &Turn) {
         let epoch = turn.epoch;
-        let changes = QueryChange::take_step(&mut &epoch.changes[self.changes_passed..], turn.step);
-        self.changes_passed += changes.len();
+        let changes = epoch.changes_of(turn.step);
         let (shared, servers) = (&mut self.shared, &mut self.servers);
         shared.now = epoch.steps[turn.step].clock;
         shared.steps += u64::from(!shared.is_remote);
@@ -278,7 +276,6 @@ impl Pe for RegionsPe {
     fn fire(&mut self, turn: &mut Turn) {
         self.take_post(turn);
         if turn.is_last {
-            self.changes_passed = 0;
             *turn.tally.regions.entry("handovers").or_default() += mem::take(&mut self.shared.handovers);
             return self.shared.teller.send(turn);
         }

@@ -3,7 +3,7 @@
 use super::Fences;
 use crate::dssp::{Link, Outlet, QueryChange, QueryNo, Setup, Turn, When};
 use crate::geometry::{Level, Point, Rect, Space};
-use crate::model::{Downlink, Form, Id, Order, Reason, Span, Standing, Time, Uplink};
+use crate::model::{Downlink, Id, Order, Reason, Span, Standing, Time, Uplink};
 use crate::schemes::query::{Change, Notice, Ranking, answer_hash};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -208,9 +208,8 @@ impl Desk {
 
     /// Members leave the fences that end. Where `dwell` comes or goes they leave and enter, which nets to a timer.
     pub(super) fn change_queries(&mut self, changes: &[QueryChange]) {
-        let timing = |query: &Option<Arc<Standing>>| {
-            query.as_ref().filter(|q| matches!(q.form, Form::Fence(_))).map(|q| q.dwell.is_some())
-        };
+        let timing =
+            |query: &Option<Arc<Standing>>| query.as_ref().filter(|q| q.fence().is_some()).map(|q| q.dwell.is_some());
         let upset =
             changes.iter().filter(|change| timing(&change.old).is_some() && timing(&change.old) != timing(&change.new));
         let upset: HashMap<QueryNo, bool> = upset.map(|change| (change.no, timing(&change.new).is_some())).collect();

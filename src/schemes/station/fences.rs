@@ -2,7 +2,6 @@
 
 use crate::dssp::{QueryChange, QueryNo};
 use crate::geometry::{Point, Rect, Shape, Space, envelope};
-use crate::model::{Form, Standing};
 use hashbrown::HashMap;
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
@@ -15,10 +14,6 @@ pub(in crate::schemes) struct Fences {
     shapes: HashMap<QueryNo, Shape>,
 }
 
-fn fence(query: Option<&Standing>) -> Option<&Shape> {
-    if let Form::Fence(shape) = &query?.form { Some(shape) } else { None }
-}
-
 impl Fences {
     pub fn new(space: Space) -> Fences {
         Fences { space, tree: RTree::new(), shapes: HashMap::new() }
@@ -27,9 +22,10 @@ impl Fences {
     /// The fences that are new or replaced, each found both where it is and where it was.
     pub fn of_changes(space: Space, changes: &[QueryChange]) -> Fences {
         let (mut changed, mut entries) = (Fences::new(space), Vec::new());
-        for QueryChange { no, old, new, .. } in changes {
-            let Some(shape) = fence(new.as_deref()) else { continue };
-            let (now, before) = (shape.bounds(), fence(old.as_deref()).map_or(Rect::EMPTY, Shape::bounds));
+        for change @ QueryChange { no, old, .. } in changes {
+            let Some(shape) = change.new_fence() else { continue };
+            let (now, before) =
+                (shape.bounds(), old.as_ref().and_then(|old| old.fence()).map_or(Rect::EMPTY, Shape::bounds));
             let boxes = if now.intersects(&before) { [now.union(&before), Rect::EMPTY] } else { [now, before] };
             entries.extend(boxes.iter().filter(|rect| !rect.is_empty()).map(|rect| changed.entry(*no, rect)));
             changed.shapes.insert(*no, shape.clone());
@@ -42,7 +38,7 @@ impl Fences {
     }
 
     pub fn apply(&mut self, change: &QueryChange) {
-        self.set(change.no, fence(change.new.as_deref()).cloned());
+        self.set(change.no, change.new_fence().cloned());
     }
 
     pub fn set(&mut self, no: QueryNo, shape: Option<Shape>) {

@@ -49,27 +49,23 @@ pub(super) const STATION: Kind = Kind {
 struct StationPe<S> {
     desk: Desk,
     strategy: S,
-    /// How many of the epoch's changes of query have been passed.
-    changes_passed: usize,
 }
 
 pub(super) fn station(setup: &Setup, strategy: impl Strategy + 'static) -> Box<dyn Pe> {
-    Box::new(StationPe { desk: Desk::new(setup), strategy, changes_passed: 0 })
+    Box::new(StationPe { desk: Desk::new(setup), strategy })
 }
 
 impl<S: Strategy> Pe for StationPe<S> {
     fn fire(&mut self, turn: &mut Turn) {
-        let (StationPe { desk, strategy, changes_passed }, epoch) = (self, turn.epoch);
+        let (StationPe { desk, strategy }, epoch) = (self, turn.epoch);
         if turn.beat == 0 {
             desk.end_step();
         }
         if turn.is_last {
-            *changes_passed = 0;
             return desk.send_results(turn);
         }
         desk.begin_round(turn.step, turn.round, epoch.steps[turn.step].clock);
-        let changes = QueryChange::take_step(&mut &epoch.changes[*changes_passed..], turn.step);
-        *changes_passed += changes.len();
+        let changes = if turn.beat == 0 { epoch.changes_of(turn.step) } else { &[] };
         if !changes.is_empty() {
             desk.change_queries(changes);
             strategy.prepare(desk, changes);

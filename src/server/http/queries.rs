@@ -5,7 +5,7 @@ use super::{Problem, Shared};
 use crate::dssp::{Errand, Settings};
 use crate::formats::{parse_queries, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, EventBatch, Focus, Form, Id, Query, Rules, Standing, Time};
+use crate::model::{Block, EventBatch, Focus, Id, Query, Rules, Standing, Time};
 use crate::server::Server;
 use crate::server::core::{Answers, View};
 use crate::{runtime::Inline, schemes};
@@ -85,8 +85,8 @@ pub(super) async fn upload(
         let faults = file.errors.iter().chain(&file.warnings).take(LISTED_FAULTS);
         return Err(Problem::bad_request(faults.cloned().collect::<Vec<_>>().join("\n")));
     }
-    let bounds = |query: &Arc<Standing>| if let Form::Fence(shape) = &query.form { Some(shape.bounds()) } else { None };
-    let bounds = file.block.queries().filter_map(bounds).reduce(|all, next| all.union(&next));
+    let bounds =
+        file.block.queries().filter_map(|query| Some(query.fence()?.bounds())).reduce(|all, next| all.union(&next));
     let bbox = bounds.map(|Rect { min, max }| [min.x, min.y, max.x, max.y]);
     let registered = file.block.queries().count();
     file.warnings.truncate(LISTED_FAULTS);

@@ -3,7 +3,7 @@
 use super::outline::thinned;
 use crate::dssp::{Errand, ObjectState};
 use crate::geometry::{Rect, Space};
-use crate::model::{Focus, Form, Id, Query, Standing, Time, Value};
+use crate::model::{Focus, Id, Query, Standing, Time, Value};
 use crate::server::Server;
 use crate::server::core::{Answers, View};
 use crate::server::http::{Problem, Shared};
@@ -121,8 +121,8 @@ fn queries_in_view(
     space: Space,
     drawn: &HashMap<&Id, usize>,
 ) -> (Vec<Arc<Standing>>, Vec<Id>) {
-    let is_in_view = |query: &&Arc<Standing>| match (&query.form, query.center(space)) {
-        (Form::Fence(shape), _) => boxes.iter().any(|rect| rect.intersects(&shape.bounds())),
+    let is_in_view = |query: &&Arc<Standing>| match (query.fence(), query.center(space)) {
+        (Some(shape), _) => boxes.iter().any(|rect| rect.intersects(&shape.bounds())),
         (_, Some(center)) => boxes.iter().any(|rect| rect.contains(center)),
         _ => true,
     };
