@@ -93,6 +93,12 @@ impl<M: Message> Outlet<M> {
         }
     }
 
+    /// The message that was pushed last, while it has not been sent.
+    #[inline]
+    pub fn last_mut(&mut self, shard: usize) -> Option<&mut M> {
+        self.0[shard].last_mut()
+    }
+
     /// Sends to the shard that owns `hash`.
     #[inline]
     pub fn route(&mut self, hash: u32, message: M) {

@@ -15,27 +15,30 @@ pub(crate) struct Disc {
     maybe: f64,
     limit: f64,
     rim_limit: f64,
+    /// Half the height of its bounds.
+    reach: f64,
     space: Space,
 }
 
 impl Disc {
     #[inline]
     pub fn new(space: Space, center: Point, radius: f64, margin: f64) -> Disc {
-        Disc::of_measures(space, center, space.measure_of(radius), space.measure_of(radius + margin))
+        Disc::of_measures(space, center, space.measure_of(radius), radius + margin, space.measure_of(radius + margin))
     }
 
     /// The circle of all positions whose [`Space::measure`] from `center` is at most `limit`.
     pub fn reaching(space: Space, center: Point, limit: f64) -> Disc {
-        Disc::of_measures(space, center, limit, limit)
+        Disc::of_measures(space, center, limit, space.distance_of(limit), limit)
     }
 
     #[inline]
-    fn of_measures(space: Space, center: Point, limit: f64, rim_limit: f64) -> Disc {
+    fn of_measures(space: Space, center: Point, limit: f64, rim: f64, rim_limit: f64) -> Disc {
         let (squash, sure, maybe) = match space {
             Space::Geo => ellipses(center, limit / EARTH_RADIUS, rim_limit / EARTH_RADIUS),
             Space::Plane => (1.0, limit, rim_limit),
         };
-        Disc { center, squash, sure, maybe, limit, rim_limit, space }
+        let reach = if space == Space::Plane && maybe.is_finite() { rim } else { maybe.sqrt() };
+        Disc { center, squash, sure, maybe, limit, rim_limit, reach, space }
     }
 
     #[inline]
@@ -96,7 +99,7 @@ impl Disc {
 
     #[inline]
     pub fn bounds(&self) -> Rect {
-        let dy = self.maybe.sqrt();
+        let dy = self.reach;
         let dx = if self.squash == 1.0 { dy } else { (self.maybe / self.squash).sqrt() };
         Rect::at(self.center).grown(dx, dy)
     }

@@ -13,7 +13,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::{any::Any, collections::VecDeque, thread, time::Instant};
 
-const EPOCHS_IN_FLIGHT: usize = 4;
+/// Enough that the hosts have work while the events of a large step are written.
+const EPOCHS_IN_FLIGHT: usize = 6;
 /// Jobs that may wait for each host.
 const JOBS_PER_HOST: usize = 4;
 

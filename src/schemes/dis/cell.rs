@@ -162,7 +162,7 @@ impl CellPe {
             if since.is_none() {
                 group.iter_mut().for_each(|task| task.look_up(&mut self.index));
             }
-            let (group, has_probes) = (&*group, group.iter().any(Task::is_probe));
+            let (group, has_probes) = (&*group, group.iter().any(|task| task.op.is_probe()));
             for (hint, task) in hints.iter_mut().zip(group) {
                 *hint = self.index.locate(task.op, task.roots());
             }
@@ -172,7 +172,7 @@ impl CellPe {
             for (&hint, task @ Task { op, .. }) in hints.iter().zip(group) {
                 self.ops_own_memory |= op.owns_memory();
                 match op.kind {
-                    OpKind::Move => {
+                    OpKind::Move | OpKind::MoveAndProbe => {
                         self.shift(
                             kernels,
                             op,
@@ -184,7 +184,10 @@ impl CellPe {
                     }
                     OpKind::Load => self.index.load(op, hint),
                     OpKind::Place => self.place(op),
-                    OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => self.probe(kernels, op),
+                    OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => {}
+                }
+                if op.is_probe() && op.kind != OpKind::Place {
+                    self.probe(kernels, op);
                 }
             }
             if postponed.len() >= POSTPONED || rest.is_empty() {

@@ -26,7 +26,7 @@ pub(super) struct Op {
     pub leaves: bool,
     pub enters: bool,
     pub kind: OpKind,
-    /// The [`Layer`] of a move or a load; else the [`QueryNo`].
+    /// The [`Layer`] of a plain move or a load; else the [`QueryNo`].
     pub target: u32,
 }
 
@@ -47,9 +47,29 @@ pub(super) enum OpKind {
     ProbeAsMember,
     /// Both at once, where focals and members lie in the same layers.
     ProbeAsBoth,
+    /// A move within layer 0, and then a probe as both. That is what most reports come to with an `each` query.
+    MoveAndProbe,
 }
 
 impl Op {
+    /// Whether it changes the lists of objects.
+    #[inline]
+    pub fn is_move(&self) -> bool {
+        matches!(self.kind, OpKind::Move | OpKind::Load | OpKind::MoveAndProbe)
+    }
+
+    /// Whether it looks at the objects around it.
+    #[inline]
+    pub fn is_probe(&self) -> bool {
+        !matches!(self.kind, OpKind::Move | OpKind::Load)
+    }
+
+    /// Of a move.
+    #[inline]
+    pub fn layer(&self) -> Layer {
+        if self.kind == OpKind::MoveAndProbe { 0 } else { self.target }
+    }
+
     #[inline]
     pub fn attrs_before(&self) -> &Attrs {
         if self.attrs_changed { &self.old_attrs } else { &self.attrs }

@@ -80,7 +80,13 @@ impl Router {
         if let ([true, true], &[layer]) = (counts, reach.layers) {
             let both = bounds(motion.from).union(&bounds(motion.to));
             if let Some(shard) = self.layout.keeper_of_box(layer, &both) {
-                return self.ops.push_with(shard, || motion.op(kind, no, counts));
+                let is_its_move = |op: &&mut Op| {
+                    (op.kind, op.target, op.when) == (OpKind::Move, 0, motion.when) && op.leaves && op.enters
+                };
+                return match self.ops.last_mut(shard).filter(is_its_move) {
+                    Some(op) if kind == OpKind::ProbeAsBoth => (op.kind, op.target) = (OpKind::MoveAndProbe, no),
+                    _ => self.ops.push_with(shard, || motion.op(kind, no, counts)),
+                };
             }
         }
         let near = |counts: bool, center: Point| {

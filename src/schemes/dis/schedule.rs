@@ -5,7 +5,7 @@
 //! those the order is that of time.
 
 use super::index::{Hint, Index, NodeNo};
-use super::messages::{Op, OpKind};
+use super::messages::Op;
 use crate::dssp::When;
 use crate::geometry::prefetch;
 
@@ -22,11 +22,6 @@ pub(super) struct Task<'a> {
 
 impl<'a> Task<'a> {
     #[inline]
-    pub fn is_probe(&self) -> bool {
-        !is_move(self.op)
-    }
-
-    #[inline]
     fn new(op: &'a Op, roots: Hint) -> Task<'a> {
         Task { op, roots: roots.map(|root| root.unwrap_or(NO_ROOT)) }
     }
@@ -39,7 +34,7 @@ impl<'a> Task<'a> {
 
     #[inline]
     pub fn look_up(&mut self, index: &mut Index) {
-        if is_move(self.op) {
+        if self.op.is_move() {
             *self = Task::new(self.op, index.roots(self.op));
         }
     }
@@ -55,11 +50,6 @@ pub(super) struct Schedule<'a> {
     pub tasks: Vec<Task<'a>>,
     /// If the tasks are not in order of time: the earliest moment among them.
     pub since: Option<When>,
-}
-
-#[inline]
-fn is_move(op: &Op) -> bool {
-    matches!(op.kind, OpKind::Move | OpKind::Load)
 }
 
 impl<'a> Schedule<'a> {
@@ -81,7 +71,7 @@ impl<'a> Schedule<'a> {
         let mut unsorted = Vec::with_capacity(count + count / 8);
         for &ops in batches {
             for op in ops {
-                if !is_move(op) {
+                if op.is_probe() {
                     return None;
                 }
                 match index.roots(op) {

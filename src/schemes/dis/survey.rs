@@ -66,7 +66,9 @@ impl Survey {
     }
 
     pub fn remember(&mut self, ops: &[&Op]) {
-        self.log.extend(ops.iter().filter(|op| op.kind == OpKind::Move && op.when.step() > 0).map(|&op| op.clone()));
+        self.log.extend(
+            ops.iter().filter(|op| op.is_move() && op.kind != OpKind::Load && op.when.step() > 0).map(|&op| op.clone()),
+        );
     }
 
     pub fn end_epoch(&mut self) {
@@ -124,7 +126,7 @@ impl Survey {
                 for (arrives, at) in
                     [op.leaves.then_some((false, op.from)), op.enters.then_some((true, op.to))].into_iter().flatten()
                 {
-                    self.ends.extend(index.root(op.target, at).map(|root| (root, place as u32, arrives)));
+                    self.ends.extend(index.root(op.layer(), at).map(|root| (root, place as u32, arrives)));
                 }
             }
             self.ends.sort_unstable();

@@ -1,6 +1,8 @@
 //! A node's lists: its objects (OL), and the queries that cover it partly (PL). Both lie in lanes for the kernels.
 
-use crate::geometry::{BoxLanes, Kernels, LANES, Level, Point, PointLanes, Rect, Shape, Sifted, prefetch};
+use crate::geometry::{
+    BoxLanes, Kernels, LANES, Level, Point, PointLanes, Rect, Shape, Sifted, prefetch, prefetch_all,
+};
 use crate::model::{Attrs, Id};
 use hashbrown::HashMap;
 
@@ -102,6 +104,12 @@ impl ObjectList {
             prefetch(&block.y);
             prefetch(&block.items[self.len() % LANES]);
         }
+    }
+
+    /// For a probe, which is likely to need an id or two.
+    #[inline]
+    pub fn prefetch_whole(&self) {
+        prefetch_all(&self.blocks[..]);
     }
 
     /// For a sift, which reads both coordinates.

@@ -61,19 +61,19 @@ impl Index {
     /// The roots of the cells that a move leaves and enters, made if need be.
     #[inline(always)]
     pub fn roots(&mut self, op: &Op) -> Hint {
-        let grid = self.layout.grid(op.target);
+        let grid = self.layout.grid(op.layer());
         let (from, to) = (grid.spot(op.from), grid.spot(op.to));
         if op.leaves && op.enters && from.shares_square(to, CELL_BITS) {
-            return [Some(self.make_root(from.cell(op.target))); 2];
+            return [Some(self.make_root(from.cell(op.layer()))); 2];
         }
-        let mut root = |counts: bool, spot: Spot| counts.then(|| self.make_root(spot.cell(op.target)));
+        let mut root = |counts: bool, spot: Spot| counts.then(|| self.make_root(spot.cell(op.layer())));
         [root(op.leaves, from), root(op.enters, to)]
     }
 
     /// From roots to leaves. It is the first of two stages that bring what a move needs into the cache.
     #[inline(always)]
     pub fn locate(&self, op: &Op, [old, new]: Hint) -> Hint {
-        let grid = self.layout.grid(op.target);
+        let grid = self.layout.grid(op.layer());
         let (from, to) = (grid.spot(op.from), grid.spot(op.to));
         let left = old.and_then(|root| self.forest.leaf(root, from, op.from));
         if let Some((leaf, bits)) = left {
@@ -97,7 +97,7 @@ impl Index {
         }
         if let Some(node) = old.map(|leaf| &self.forest.nodes[leaf as usize]) {
             if for_probe {
-                node.objects.prefetch_positions()
+                node.objects.prefetch_whole()
             } else {
                 node.objects.prefetch()
             }
@@ -140,9 +140,9 @@ impl Index {
 
     /// Files an object without a look at any query.
     pub fn load(&mut self, op: &Op, hint: Hint) {
-        let leaf = self.home(op.target, op.to, hint[1]);
+        let leaf = self.home(op.layer(), op.to, hint[1]);
         self.forest.nodes[leaf as usize].objects.push(op.id.clone(), op.to, op.attrs.clone());
-        self.forest.relieve(leaf, self.layout.grid(op.target), op.to, &self.watches);
+        self.forest.relieve(leaf, self.layout.grid(op.layer()), op.to, &self.watches);
     }
 
     /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
@@ -158,8 +158,8 @@ impl Index {
         mut postpone: impl FnMut(WatchNo),
         mut visit: impl FnMut(WatchNo, &Watch, [Level; 2]),
     ) {
-        let old = leaves.then(|| self.home(op.target, op.from, hint[0]));
-        let new = enters.then(|| self.home(op.target, op.to, hint[1]));
+        let old = leaves.then(|| self.home(op.layer(), op.from, hint[0]));
+        let new = enters.then(|| self.home(op.layer(), op.to, hint[1]));
         let mut report = |no: WatchNo, watch: &Watch, levels: [Level; 2]| {
             if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & CIRCLE != 0) {
                 visit(no, watch, levels);
@@ -202,7 +202,7 @@ impl Index {
             }
         }
         if let Some(leaf) = new {
-            self.forest.relieve(leaf, self.layout.grid(op.target), op.to, &self.watches);
+            self.forest.relieve(leaf, self.layout.grid(op.layer()), op.to, &self.watches);
         }
     }
 
