@@ -119,6 +119,33 @@ fn fences_that_all_come_first() {
     }
 }
 
+/// So many objects are filed in several pieces. With `ttl` the pieces are smaller, and there are more of them.
+#[test]
+fn a_query_that_meets_a_large_calm_crowd_finds_each_object_once() {
+    use rangewatch::{Engine, EventKind, Query, Record, Space, Time};
+    let (at, area) = (|n: u32| [f64::from(n % 251), f64::from(n / 251)], Query::rect([0.0, 0.0], [9.0, 999.0]));
+    for (workers, is_scheduled) in [(1, false), (1, true), (2, false)] {
+        let builder = Engine::builder().space(Space::Plane).ttl(std::time::Duration::from_secs(99));
+        let (mut engine, t) = (builder.simulate(workers, 1).build().unwrap(), Time::from_seconds);
+        let mut push = |record| engine.push(record).unwrap();
+        if is_scheduled {
+            push(Record::query("q", area.clone().active_from(t(2.0))));
+        }
+        (0..70_000).for_each(|n| push(Record::position(n.to_string(), at(n)).at(t(1.0))));
+        push(Record::remove("1").at(t(2.0)));
+        if !is_scheduled {
+            push(Record::query("q", area.clone()).at(t(2.0)));
+        }
+        push(Record::position("69999", [5.0, 5.0]).at(t(2.0)));
+        engine.flush();
+        let entered =
+            engine.events().inspect(|event| assert_eq!((event.kind, event.t), (EventKind::Enter, Some(t(2.0)))));
+        let mut found: Vec<u32> = entered.map(|event| event.object.unwrap().as_str().parse().unwrap()).collect();
+        found.sort_unstable();
+        assert_eq!(found, (0..70_000).filter(|&n| at(n)[0] <= 9.0 && n != 1 || n == 69_999).collect::<Vec<_>>());
+    }
+}
+
 #[test]
 fn rectangles() {
     assert_yields(&verify(Recipe::of(&[Rect]), SMALL), moves_out);

@@ -106,6 +106,11 @@ impl Catalog {
         self.alarms.first().map_or(Time::NEVER, |(due, _)| *due)
     }
 
+    /// Whether a step that ends at this clock may change a query.
+    pub fn has_news_by(&self, clock: Time) -> bool {
+        !self.touched.is_empty() || self.next_alarm() <= clock
+    }
+
     pub fn registered(&self) -> usize {
         self.entries.len()
     }

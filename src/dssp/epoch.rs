@@ -116,11 +116,20 @@ pub(crate) struct Epoch {
     /// Whether a nearest query is active at any moment.
     pub has_nearest: bool,
     pub errand: Option<Errand>,
+    /// If it is a [`prelude`](Self::prelude): how many objects a shard may send on in it.
+    pub allowance: Option<usize>,
 }
 
 impl Epoch {
     pub fn rows(&self) -> Range<usize> {
         self.start..self.steps.last().map_or(self.start, |step| step.end as usize)
+    }
+
+    /// An epoch with no records, to go before this one. Some of them announce the first change of query after a long
+    /// calm, so that PEs can get ready for it piece by piece, in little memory.
+    pub(super) fn prelude(&self, allowance: usize) -> Epoch {
+        let steps = vec![Step { end: 0, ..self.steps[0] }];
+        Epoch { steps, carried: self.carried, allowance: Some(allowance), ..Epoch::default() }
     }
 
     /// Those of its rows that belong to one step.

@@ -12,6 +12,8 @@ const MAX_ROWS: usize = 1 << 17;
 const LARGE_STEP: u64 = 4096;
 /// The first epochs are short, so that what is chosen from the data is chosen early.
 const FIRST_STEPS: usize = 16;
+/// Enough for a hundred million objects on each shard.
+const MOST_PRELUDES: usize = 1024;
 
 pub(crate) struct Sequencer {
     catalog: Catalog,
@@ -20,7 +22,9 @@ pub(crate) struct Sequencer {
     is_wall: bool,
     /// The time of the step that has not ended, and its records so far.
     open: Option<(Time, u64)>,
+    /// So far, and up to the last change of query or prelude.
     reports: usize,
+    reports_at_change: usize,
     max_rows: usize,
     pub steps: u64,
     /// Steps dated before the clock.
@@ -35,6 +39,7 @@ impl Sequencer {
             is_wall: false,
             open: None,
             reports: 0,
+            reports_at_change: 0,
             // Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter
             // epochs keep the memory of those under way small beside that of the live objects.
             max_rows: if settings.ttl.is_some() { MAX_ROWS / 8 } else { MAX_ROWS },
@@ -55,10 +60,22 @@ impl Sequencer {
         block: Arc<Block>,
         Range { mut start, end }: Range<usize>,
     ) -> impl Iterator<Item = Epoch> {
+        let (mut next, mut preludes) = (None, 0);
         std::iter::from_fn(move || {
-            let epoch = (start < end).then(|| self.cut(&block, start, end))?;
-            start = epoch.rows().end;
-            Some(epoch)
+            if next.is_none() && start < end {
+                let calm = if self.catalog.has_nearest() { 0 } else { self.reports - self.reports_at_change };
+                let epoch = self.cut(&block, start, end);
+                if !epoch.changes.is_empty() || self.catalog.has_news_by(self.clock) {
+                    preludes = (calm / self.max_rows).min(MOST_PRELUDES);
+                }
+                if !epoch.changes.is_empty() || preludes > 0 {
+                    self.reports_at_change = self.reports;
+                }
+                (start, next) = (epoch.rows().end, Some(epoch));
+            }
+            let Some(left) = preludes.checked_sub(1) else { return next.take() };
+            preludes = left;
+            next.as_ref().map(|epoch| epoch.prelude(self.max_rows))
         })
     }
 
@@ -125,6 +142,7 @@ impl Sequencer {
             changes: Vec::new(),
             has_nearest: self.catalog.has_nearest(),
             errand: None,
+            allowance: None,
         }
     }
 

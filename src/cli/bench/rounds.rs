@@ -21,17 +21,21 @@ pub(in crate::cli) struct Args {
 /// A round is timed from its first record to its last encoded event. Its records are made beforehand.
 pub(super) fn execute(args: &Args) -> anyhow::Result<()> {
     let (mut workload, objects) = (Workload::new(&args.workload)?, args.workload.objects as usize);
-    let (mut target, mut block) = (args.engine.start(&args.workload, &workload)?, Block::default());
-    workload.register(&mut block);
-    let mut seconds = Vec::new();
-    for _ in 0..args.rounds {
-        workload.fill(&mut block, objects);
+    let (mut target, mut queries) = (args.engine.start(&args.workload, &workload)?, Block::default());
+    let mut time = |block: Block| {
         let rows = 0..block.len();
-        target.prepare(Arc::new(std::mem::take(&mut block)), 1)?;
+        target.prepare(Arc::new(block), 1)?;
         let started = Instant::now();
-        target.submit(rows).and_then(|()| target.finish())?;
-        seconds.push(started.elapsed().as_secs_f64());
-    }
+        target.submit(rows).and_then(|()| target.finish()).map(|_| started.elapsed().as_secs_f64())
+    };
+    workload.register(&mut queries);
+    time(queries)?;
+    let round = |_| {
+        let mut reports = Block::default();
+        workload.fill(&mut reports, objects);
+        time(reports)
+    };
+    let mut seconds = (0..args.rounds).map(round).collect::<anyhow::Result<Vec<f64>>>()?;
     let (mean, first) = (seconds.iter().sum::<f64>() / seconds.len() as f64, seconds.remove(0));
     seconds.sort_unstable_by(f64::total_cmp);
     let line = |name: &str, seconds: f64| {

@@ -66,6 +66,8 @@ pub(super) struct Calm {
 /// What is known under one grid and one set of fences.
 struct Chart {
     grid: Grid,
+    /// There is no fence at all.
+    is_blank: bool,
     /// From the coarsest to the finest, each with half the side of the one before.
     levels: Vec<Marks>,
     /// The first bit is set, and stands for a move that is too long for all squares.
@@ -99,7 +101,7 @@ impl Calm {
         } else if let Some(chart) = self.chart.as_mut().filter(|chart| chart.grid == grid) {
             chart.refine(&self.queries, (MARKS_PER_OBJECT * objects).clamp(FEWEST_MARKS, MOST_MARKS));
         } else {
-            self.chart = Some(Chart::new(grid));
+            self.chart = Some(Chart::new(grid, self.queries.iter().all(Option::is_none)));
         }
     }
 
@@ -120,7 +122,10 @@ impl Calm {
     /// True only if the move changes the object's level in no query.
     #[inline(always)]
     pub fn spares(&mut self, turn: usize, from: Point, to: Point) -> bool {
-        let Some(chart) = self.chart.as_mut().filter(|_| from.is_somewhere()) else { return false };
+        let Some(chart) = &mut self.chart else { return false };
+        if chart.is_blank | !from.is_somewhere() {
+            return chart.is_blank;
+        }
         let mut glance = chart.glances[turn % GLANCES];
         if glance.ends != [from, to] {
             std::hint::cold_path();
@@ -139,9 +144,10 @@ fn bit_length(number: u64) -> u32 {
 }
 
 impl Chart {
-    fn new(grid: Grid) -> Chart {
+    fn new(grid: Grid, is_blank: bool) -> Chart {
         Chart {
             grid,
+            is_blank,
             levels: Vec::new(),
             words: vec![1],
             glances: [Glance { ends: [Point::NOWHERE; 2], bits: [0; 2], is_short: false }; GLANCES],

@@ -15,7 +15,7 @@ use crate::geometry::{Kernels, Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
 use crate::schemes::{names::Slot, query::Notice};
 use hashbrown::HashMap;
-use std::{collections::VecDeque, mem, sync::Arc};
+use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const REMEMBERED: Span = Span::from_micros(3_600_000_000);
@@ -41,6 +41,8 @@ struct EntrancePe {
     shard: usize,
     shards: usize,
     objects: Objects,
+    /// The slots whose objects the cells have yet to get under this layout.
+    unfiled: Range<Slot>,
     lifetimes: Option<Lifetimes>,
     /// The removed objects that are remembered, and until when.
     tombs: HashMap<Slot, Time>,
@@ -75,8 +77,11 @@ impl Pe for EntrancePe {
         if let Some(layout) = turn.take_joined::<Arc<Layout>>().pop()
             && mem::replace(&mut self.router.layout, layout).version != self.router.layout.version
         {
-            self.reload();
+            // The cells drop everything for a new layout.
+            self.anchors.reload(&mut self.router, &self.objects);
+            self.unfiled = 0..if self.router.layout.lists_objects { self.objects.end() } else { 0 };
         }
+        self.file_objects(epoch.allowance.unwrap_or(usize::MAX));
         if let Some(errand) = &turn.epoch.errand {
             self.run_errand(errand, epoch.steps[0].clock, turn);
         }
@@ -107,6 +112,7 @@ impl EntrancePe {
             shard,
             shards,
             objects: Objects::default(),
+            unfiled: 0..0,
             lifetimes: settings.ttl.map(Lifetimes::new),
             tombs: HashMap::new(),
             tomb_queue: VecDeque::new(),
@@ -337,14 +343,11 @@ impl EntrancePe {
         self.tomb_queue.push_back((clock.plus(REMEMBERED), slot));
     }
 
-    /// The cells have dropped everything, for a new layout.
-    fn reload(&mut self) {
-        self.anchors.reload(&mut self.router, &self.objects);
-        if !self.router.layout.lists_objects {
-            return;
-        }
-        for (object, attrs) in self.objects.iter() {
-            self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, &object.id, object.at, attrs, false));
+    /// Sends up to `most` of the objects that the cells lack. All must be there before the next move.
+    fn file_objects(&mut self, most: usize) {
+        for slot in self.unfiled.by_ref().take(most).filter(|&slot| self.objects[slot].at.is_somewhere()) {
+            let (Object { id, at, .. }, attrs) = (&self.objects[slot], self.objects.attrs(slot));
+            self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, id, *at, attrs, false));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::layout::{EXPONENTS, Layout, MAX_SETS, NameSet, combinations};
 use super::sample::Sample;
-use crate::dssp::{Epoch, Key, Kind, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
+use crate::dssp::{Epoch, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
 use crate::model::{Focus, Form, Id, Span, Standing};
 use hashbrown::HashMap;
 use serde::{Deserialize, Deserializer, de};
@@ -10,7 +10,7 @@ use std::{cmp::Reverse, collections::BTreeMap, num::NonZeroU32, sync::Arc};
 
 /// Filters that pin the same names get layers once they weigh this much.
 const WORTH_LAYERS: i64 = 16;
-/// Filing this many objects anew takes much memory, so the cell size must be far off first.
+/// Filing this many objects anew takes long, and for a new cell size much memory.
 const LARGE_CROWD: u64 = 1 << 21;
 /// Lists are dropped once there have been this many records for each object and query, and no search.
 const QUIET_ROUNDS: u64 = 8;
@@ -81,6 +81,8 @@ struct Demand {
 struct GridPe {
     params: Params,
     ttl: Option<Span>,
+    /// Lists are kept for more objects than this, however calm the queries.
+    lazy_up_to: u64,
     layout: Arc<Layout>,
     sample: Sample,
     demands: BTreeMap<Vec<Id>, Demand>,
@@ -123,6 +125,8 @@ impl GridPe {
         GridPe {
             params,
             ttl: setup.settings.ttl,
+            // A server's clients would notice the pause in which a large crowd is filed.
+            lazy_up_to: if matches!(setup.settings.link, Link::Sockets { .. }) { LARGE_CROWD } else { u64::MAX },
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
             sample: Sample::new(if setup.settings.is_input_split { setup.hosts } else { 1 }),
             demands: BTreeMap::new(),
@@ -184,15 +188,15 @@ impl GridPe {
         let had_objects = self.has_had_objects || epoch.restored().is_some();
         let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
         self.has_had_objects = had_objects || first_object < epoch.rows().end;
-        if self.roving > 0 || epoch.changes.last().is_some_and(searches) {
+        if self.roving > 0 || epoch.allowance.is_some() || epoch.changes.last().is_some_and(searches) {
             self.last_search = Some(self.records);
         }
         let population = self.sample.population();
         let is_quiet = |since: u64| self.records - since > QUIET_ROUNDS * (population + self.queries);
         let stays_lazy =
-            !self.layout.lists_objects && self.last_search != Some(self.records) && population < LARGE_CROWD;
+            !self.layout.lists_objects && self.last_search != Some(self.records) && population < self.lazy_up_to;
         let turns_lazy =
-            self.params.lazy_lists && self.last_search.is_none_or(is_quiet) && population < LARGE_CROWD / 2;
+            self.params.lazy_lists && self.last_search.is_none_or(is_quiet) && population < self.lazy_up_to / 2;
         !(stays_lazy || turns_lazy)
     }
 
@@ -208,7 +212,7 @@ impl GridPe {
             CellSize::Fixed(exponent) => exponent,
             CellSize::Auto => {
                 let best = self.sample.cell_side(self.params.objects_per_cell.get().into()).map(exponent_of);
-                let slack = if population < LARGE_CROWD { 1 } else { 4 };
+                let slack = if population < LARGE_CROWD || !(lists_objects && old.lists_objects) { 1 } else { 4 };
                 best.filter(|best| old.exponent.is_none_or(|now| (best - now).abs() > slack)).or(old.exponent)
             }
         };

@@ -107,9 +107,14 @@ impl Objects {
         self.find(self.hash(id), id).map(|slot| &self[slot]).filter(|object| object.at.is_somewhere())
     }
 
+    /// The slot after the last.
+    pub fn end(&self) -> Slot {
+        self.objects.len() as Slot
+    }
+
     /// All that are in use.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
-        (0..self.objects.len() as Slot).filter(|&slot| !self[slot].id.is_empty())
+        (0..self.end()).filter(|&slot| !self[slot].id.is_empty())
     }
 
     /// All that are somewhere.
