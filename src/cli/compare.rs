@@ -171,9 +171,9 @@ fn page(args: &Args, rows: &[Row]) -> String {
         "<!doctype html><meta charset=\"utf-8\"><title>Schemes on {name}</title><style>body{{font:15px sans-serif;max-width:760px;\
          margin:2em auto}}table{{border-collapse:collapse;width:100%}}td{{padding:4px 8px;text-align:right;border-bottom:1px solid #ddd}}\
          td:first-child{{text-align:left}}tr:first-child{{font-weight:bold}}svg{{margin-top:1.5em}}</style><h1>Schemes on {name}</h1>\
-         <p>The first row is a report for every fix, over a perfect link. The others have a delay of {:?} and lose {}% of their messages.</p>\
+         <p>The first row is a report for every fix, over a perfect link. The others have a delay of {} s and lose {}% of their messages.</p>\
          <table>{table}</table>{}\n",
-        args.delay,
+        args.delay.as_secs_f64(),
         100.0 * args.loss,
         charts.concat()
     )

@@ -53,18 +53,35 @@ pub(crate) fn bars(title: &str, series: &[&str], rows: &[(&str, Vec<f64>)]) -> S
     svg + "</svg>"
 }
 
-/// A line for each series, over evenly spaced labels. The scale starts at zero.
-pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(String, Vec<f64>)]) -> String {
-    let (left, right, top, bottom) = (70.0, WIDTH - 200.0, 44.0, 274.0);
-    let greatest = series.iter().flat_map(|(_, values)| values).fold(1e-9, |most: f64, &value| most.max(value));
+/// The values that an axis marks, evenly spaced; and whether they are powers of ten.
+///
+/// It starts at zero, unless that would press some lines flat.
+fn ticks(values: impl Iterator<Item = f64>) -> (Vec<f64>, bool) {
+    let (least, greatest) =
+        values.fold((f64::MAX, 1e-9f64), |(least, most), value| (least.min(value), most.max(value)));
+    if least >= 0.01 && greatest > 40.0 * least {
+        let powers = least.log10().floor() as i32..=greatest.log10().ceil() as i32;
+        return (powers.map(|power| 10f64.powi(power)).collect(), true);
+    }
     let steps = [1.0, 2.0, 5.0, 10.0].map(|digit| digit * 10f64.powf((greatest / 5.0).log10().floor()));
     let step = steps.into_iter().find(|step| step * 5.0 >= greatest).unwrap_or(greatest);
-    let ticks = (greatest / step).ceil();
+    ((0..=(greatest / step).ceil() as u32).map(|tick| f64::from(tick) * step).collect(), false)
+}
+
+/// A line for each series, over evenly spaced labels.
+pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(String, Vec<f64>)]) -> String {
+    let (left, right, top, bottom) = (70.0, WIDTH - 200.0, 44.0, 262.0);
+    let (ticks, is_logarithmic) = ticks(series.iter().flat_map(|(_, values)| values).copied());
+    let scaled = |value: f64| if is_logarithmic { value.log10() } else { value };
+    let (low, high) = (scaled(ticks[0]), scaled(ticks[ticks.len() - 1]));
     let x = |place: usize| left + (right - left) * (place as f64 + 0.5) / labels.len() as f64;
-    let y = |value: f64| bottom - (bottom - top) * value / (ticks * step);
-    let mut svg = opening(title, bottom + 48.0);
+    let y = |value: f64| bottom - (bottom - top) * (scaled(value) - low) / (high - low);
+    // Many labels take turns in two rows.
+    let down = |place: usize| if labels.len() > 8 && place % 2 == 1 { 33.0 } else { 18.0 };
+    let title = &format!("{title}{}", if is_logarithmic { " (log scale)" } else { "" });
+    let mut svg = opening(title, bottom + 60.0);
     let mut draw = |element: std::fmt::Arguments| svg.write_fmt(element).expect("a String takes any text");
-    for value in (0..=ticks as u32).map(|tick| f64::from(tick) * step) {
+    for &value in &ticks {
         draw(format_args!("<path d=\"M{left} {:.1}H{right}\" stroke=\"#ddd\"/>", y(value)));
         draw(format_args!(
             "<text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{}</text>",
@@ -73,9 +90,11 @@ pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(Strin
             brief(value)
         ));
     }
-    for (middle, down, text) in
-        (0..labels.len()).map(|place| (x(place), 18.0, &*labels[place])).chain([(left.midpoint(right), 38.0, axis)])
-    {
+    for (middle, down, text) in (0..labels.len()).map(|place| (x(place), down(place), &*labels[place])).chain([(
+        left.midpoint(right),
+        52.0,
+        axis,
+    )]) {
         draw(format_args!(
             "<text x=\"{middle:.1}\" y=\"{}\" text-anchor=\"middle\">{}</text>",
             bottom + down,
@@ -124,4 +143,16 @@ fn opening(title: &str, height: f64) -> String {
          <text x=\"8\" y=\"20\" font-size=\"15\" font-weight=\"bold\">{}</text>",
         escape(title)
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_values_far_apart_get_a_log_scale() {
+        assert_eq!(ticks([3.0, 17.0].into_iter()), (vec![0.0, 5.0, 10.0, 15.0, 20.0], false));
+        assert_eq!(ticks([3.0, 170.0].into_iter()), (vec![1.0, 10.0, 100.0, 1000.0], true));
+        assert!(!ticks([0.0, 170.0].into_iter()).1);
+    }
 }

@@ -6,7 +6,7 @@ mod saturation;
 
 use super::{Usage, options, say};
 use crate::dssp::MAX_SHARDS;
-use crate::lab::bench::experiments::Case;
+use crate::lab::bench::experiments::{Case, median};
 use crate::lab::bench::targets::Local;
 use crate::lab::bench::{baseline, papers::PAPERS};
 use crate::lab::{Workload, WorkloadOptions, chart};
@@ -107,17 +107,12 @@ pub(super) fn execute(command: Command) -> anyhow::Result<()> {
 /// Each figure is the median of three runs, on reports that are in memory already.
 fn race(scale: f64) -> anyhow::Result<()> {
     let workload = "size=50000 objects=500000 queries=10000 radius=100 placement=gaussian speed=15 rounds=12";
-    let median = |run: &dyn Fn() -> anyhow::Result<f64>| {
-        let mut seconds = [run()?, run()?, run()?];
-        seconds.sort_unstable_by(f64::total_cmp);
-        anyhow::Ok(seconds[1])
-    };
     let case = Case::new("dis", workload, scale)?;
     let (events, reports) = (
         case.replay().0.rows().len() as u64,
         case.blocks.iter().map(|block| block.len() - block.controls().len()).sum::<usize>(),
     );
-    let loop_seconds = median(&|| {
+    let loop_seconds = median(|| {
         let started = Instant::now();
         ensure!(baseline::count_events(&case.blocks) == events, "the baseline and the engine disagree");
         Ok(started.elapsed().as_secs_f64())
@@ -145,7 +140,7 @@ fn race(scale: f64) -> anyhow::Result<()> {
         ("all cores, object lists, VR-tree", &format!("{listed} pe.index='vr-tree'")),
     ] {
         let case = Case::new("dis", &format!("{workload} {settings}"), scale)?;
-        line(name, median(&|| case.wall_seconds(0, case.blocks.len()))?)?;
+        line(name, median(|| case.wall_seconds(0, case.blocks.len()))?)?;
     }
     Ok(())
 }

@@ -168,7 +168,7 @@ impl Case {
                 Measure::IndexBytes => return self.footprint_apart(),
                 _ => return self.count(*measure, replayed.get_or_insert_with(|| self.replay())),
             };
-            Ok(1e3 * self.wall_seconds(skipped, timed)?)
+            Ok(1e3 * median(|| self.wall_seconds(skipped, timed))?)
         };
         measures.iter().map(measure).collect()
     }
@@ -200,6 +200,13 @@ impl Case {
             _ => 1e3 * tally.server_time.as_secs_f64(),
         })
     }
+}
+
+/// Of three runs.
+pub(crate) fn median(run: impl Fn() -> anyhow::Result<f64>) -> anyhow::Result<f64> {
+    let mut seconds = [run()?, run()?, run()?];
+    seconds.sort_unstable_by(f64::total_cmp);
+    Ok(seconds[1])
 }
 
 /// A built-in pipeline with some parameters set, each in the PE that takes it. One that none takes is left out.
