@@ -3,25 +3,15 @@
 use super::{Errand, Message, State};
 use crate::geometry::Shape;
 use crate::model::{Block, Standing, Time};
+use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Serialize};
 use std::{ops::Range, sync::Arc};
 
 /// A small number that stands for a query while it is active. It is reused, but never within an epoch.
 pub(crate) type QueryNo = u32;
 
 /// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    serde::Serialize,
-    serde::Deserialize,
-    bytemuck::Pod,
-    bytemuck::Zeroable,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Pod, Zeroable)]
 #[repr(transparent)]
 pub(crate) struct When(u64);
 
@@ -117,7 +107,7 @@ pub(crate) struct Epoch {
     pub has_nearest: bool,
     pub errand: Option<Errand>,
     /// If it is a [`prelude`](Self::prelude): how many objects a shard may send on in it.
-    pub allowance: Option<usize>,
+    pub quota: Option<usize>,
 }
 
 impl Epoch {
@@ -125,11 +115,11 @@ impl Epoch {
         self.start..self.steps.last().map_or(self.start, |step| step.end as usize)
     }
 
-    /// An epoch with no records, to go before this one. Some of them announce the first change of query after a long
+    /// An epoch with no records, to go before this one. A few of these precede the first change of query after a long
     /// calm, so that PEs can get ready for it piece by piece, in little memory.
-    pub(super) fn prelude(&self, allowance: usize) -> Epoch {
+    pub(super) fn prelude(&self, quota: usize) -> Epoch {
         let steps = vec![Step { end: 0, ..self.steps[0] }];
-        Epoch { steps, carried: self.carried, allowance: Some(allowance), ..Epoch::default() }
+        Epoch { steps, carried: self.carried, quota: Some(quota), ..Epoch::default() }
     }
 
     /// Those of its rows that belong to one step.

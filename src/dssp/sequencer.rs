@@ -142,7 +142,7 @@ impl Sequencer {
             changes: Vec::new(),
             has_nearest: self.catalog.has_nearest(),
             errand: None,
-            allowance: None,
+            quota: None,
         }
     }
 

@@ -81,7 +81,7 @@ impl Pe for EntrancePe {
             self.anchors.reload(&mut self.router, &self.objects);
             self.unfiled = 0..if self.router.layout.lists_objects { self.objects.end() } else { 0 };
         }
-        self.file_objects(epoch.allowance.unwrap_or(usize::MAX));
+        self.file_objects(epoch.quota.unwrap_or(usize::MAX));
         if let Some(errand) = &turn.epoch.errand {
             self.run_errand(errand, epoch.steps[0].clock, turn);
         }

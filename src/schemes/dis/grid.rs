@@ -188,7 +188,7 @@ impl GridPe {
         let had_objects = self.has_had_objects || epoch.restored().is_some();
         let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
         self.has_had_objects = had_objects || first_object < epoch.rows().end;
-        if self.roving > 0 || epoch.allowance.is_some() || epoch.changes.last().is_some_and(searches) {
+        if self.roving > 0 || epoch.quota.is_some() || epoch.changes.last().is_some_and(searches) {
             self.last_search = Some(self.records);
         }
         let population = self.sample.population();
