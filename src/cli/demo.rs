@@ -5,7 +5,7 @@ use crate::dssp::{Sequencer, Settings};
 use crate::formats::{Encoder, OutputOptions};
 use crate::lab::Town;
 use crate::model::{Block, Record, Rules, Time, parse_duration};
-use crate::runtime::Inline;
+use crate::runtime::{Inline, Sink};
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use crate::server::Simulation;
 use std::{io, sync::Arc, time::Duration};
@@ -29,7 +29,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let (topology, settings) = (schemes::pipeline(DEFAULT_PIPELINE).map_err(faults)?, Settings::default());
     let rules = Rules { space: settings.space, horizon: Time::NEVER, abilities: Arc::default() };
     let (mut sequencer, mut runtime) = (Sequencer::new(&settings), Inline::new(&topology, &settings, 1, 0));
-    let mut sink = super::sink::Sink::new(Encoder::new(&args.output, settings.space), io::stdout().lock());
+    let mut sink = Sink::new(Encoder::new(&args.output, settings.space), io::stdout().lock());
 
     let mut town = Town::new(args.seed, START);
     let (queries, mut reports) = (town.queries(), 0);

@@ -11,7 +11,6 @@ mod graph;
 mod options;
 mod run;
 mod serve;
-mod sink;
 mod trace;
 mod validate;
 

@@ -160,7 +160,7 @@ impl Turn<'_> {
     pub fn send<M: Message>(&mut self, outlet: &mut Outlet<M>) {
         for (shard, messages) in outlet.0.iter_mut().enumerate().filter(|(_, messages)| !messages.is_empty()) {
             // The next batch is likely to be about as long, and growing a long one means copying it.
-            let next = Vec::with_capacity((messages.len() * 9 / 8).min(1 << 17));
+            let next = Vec::with_capacity((messages.len() * 9 / 8).min(1 << 20));
             self.sent.push((M::STREAM, shard, Box::new(mem::replace(messages, next))));
         }
     }

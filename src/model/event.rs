@@ -143,6 +143,10 @@ impl EventBatch {
         }
     }
 
+    pub fn reserve(&mut self, rows: usize) {
+        self.rows.reserve(rows);
+    }
+
     /// For a batch that is kept long.
     pub fn shrink_to_fit(&mut self) {
         self.rows.shrink_to_fit();

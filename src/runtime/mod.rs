@@ -3,7 +3,9 @@
 mod actors;
 mod dataflow;
 mod inline;
+mod sink;
 
 pub(crate) use actors::{Failure, Outputs, Pending, Pool, Workers};
 pub(crate) use dataflow::{DataflowHost, Lane};
 pub(crate) use inline::Inline;
+pub(crate) use sink::Sink;

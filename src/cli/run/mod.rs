@@ -9,10 +9,9 @@ mod source;
 mod stats;
 
 use super::options::{EngineOptions, Limit};
-use super::sink::Sink;
 use crate::dssp::{Role, Sequencer, Tally};
 use crate::formats::{Encoder, InputOptions, OutputOptions, RejectLog};
-use crate::runtime::Workers;
+use crate::runtime::{Sink, Workers};
 use anyhow::{Context, anyhow, bail};
 use driver::Driver;
 use source::Source;

@@ -6,12 +6,25 @@ use crate::formats::{Encoder, OutputOptions};
 use crate::geometry::Space;
 use crate::lab::Encoding;
 use crate::model::{Block, Time};
-use crate::runtime::Workers;
+use crate::runtime::{Sink, Workers};
 use anyhow::{Context, bail};
 use crossbeam_channel::{Receiver, unbounded};
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::{ops::Range, sync::Arc, thread, time::Instant};
+
+/// Unlike `io::sink`, it keeps the compiler from leaving out the work of making the bytes.
+struct Nowhere;
+
+impl Write for Nowhere {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(std::hint::black_box(bytes).len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
 
 pub(crate) struct Local {
     workers: Workers,
@@ -25,14 +38,10 @@ pub(crate) struct Local {
 impl Local {
     pub fn start(topology: &Arc<Topology>, settings: &Settings, count: usize) -> anyhow::Result<Local> {
         let ((workers, outputs), (finishing, finished)) = (Workers::start(topology, settings, count)?, unbounded());
-        let (encoder, mut bytes) = (Encoder::new(&OutputOptions::default(), settings.space), Vec::new());
+        let mut sink = Sink::new(Encoder::new(&OutputOptions::default(), settings.space), Nowhere);
         thread::spawn(move || {
-            // The events are written as they would be in a run, though to nowhere.
             for output in outputs.map_while(Result::ok) {
-                bytes.clear();
-                output.runs().for_each(|(batch, rows)| encoder.encode(batch, rows, 0, &mut bytes));
-                std::hint::black_box(&bytes);
-                let _ = finishing.send(Instant::now());
+                let _ = sink.write(&output).map(|()| finishing.send(Instant::now()));
             }
         });
         Ok(Local { workers, sequencer: Sequencer::new(settings), block: Arc::default(), ends: Vec::new(), finished })

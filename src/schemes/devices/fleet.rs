@@ -62,7 +62,13 @@ struct FleetPe {
 impl Pe for FleetPe {
     fn fire(&mut self, turn: &mut Turn) {
         let (epoch, step) = (turn.epoch, turn.step);
-        for batch in turn.take::<Downlink>() {
+        let mut batches = turn.take::<Downlink>();
+        if self.by_region && self.shard < batches.len() {
+            // New candidates free the old ones, which came from the same sender. If all shards began with one
+            // sender, they would queue for the lock on its heap. A client hears from one server at a time.
+            batches.rotate_left(self.shard);
+        }
+        for batch in batches {
             in_groups(self, batch, FleetPe::prefetch_receivers, |fleet, downlink| {
                 fleet.transmit(downlink, turn.downlinks)
             });

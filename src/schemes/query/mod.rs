@@ -77,6 +77,7 @@ impl Pe for QueryPe {
         }
         let inbox = mem::take(&mut self.inbox);
         let (mut keys, changes) = inbox.sorted();
+        [&mut self.report, &mut self.enters].into_iter().for_each(|report| report.events.reserve(keys.len()));
         let mut notices: Vec<Notice> = turn.take_joined();
         notices.sort_unstable_by_key(|notice| notice.step);
         let mut rankings: Vec<Ranking> = turn.take_joined();

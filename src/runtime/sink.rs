@@ -8,7 +8,7 @@ use std::io::{self, Write};
 const BUFFER_BYTES: usize = 128 << 10;
 const SLICE_ROWS: usize = 1024;
 
-pub(super) struct Sink<W> {
+pub(crate) struct Sink<W> {
     encoder: Encoder,
     writer: W,
     buffer: Vec<u8>,
