@@ -32,6 +32,12 @@ impl Default for Names {
 }
 
 impl Names {
+    /// So that a test which fails does so every time.
+    #[cfg(test)]
+    pub fn with_seed(seed: u64) -> Names {
+        Names { seed, ..Names::default() }
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
@@ -120,7 +126,7 @@ mod tests {
     #[test]
     fn agrees_with_a_hash_map() {
         let (mut rng, mut model) = (fastrand::Rng::with_seed(3), HashMap::new());
-        let mut names = Names { seed: 3, ..Names::default() };
+        let mut names = Names::with_seed(3);
         for round in 0..60_000 {
             let slot = rng.u32(..1 + round / 20);
             let hash = names.hash(&Id::new(&slot.to_string())) & !0xffff_e003;

@@ -113,7 +113,8 @@ mod tests {
 
     #[test]
     fn agrees_with_a_hash_map() {
-        let (mut rng, mut register, mut model) = (fastrand::Rng::with_seed(4), Register::default(), HashMap::new());
+        let (mut rng, mut model) = (fastrand::Rng::with_seed(4), HashMap::new());
+        let mut register = Register { items: Vec::new(), names: Names::with_seed(4) };
         for round in 0..20_000 {
             let id = Id::new(&rng.u32(..300).to_string());
             assert_eq!(register.find_mut(&id).map(|(_, value)| *value), model.get(&id).copied());

@@ -147,7 +147,8 @@ mod tests {
 
     #[test]
     fn agrees_with_a_hash_map() {
-        let (mut rng, mut objects, mut model) = (fastrand::Rng::with_seed(3), Objects::default(), HashMap::new());
+        let (mut rng, mut model) = (fastrand::Rng::with_seed(3), HashMap::new());
+        let mut objects = Objects { names: Names::with_seed(3), ..Objects::default() };
         for round in 0..60_000 {
             let id = Id::new(&rng.u32(..1 + round / 20).to_string());
             let found = objects.find(objects.hash(&id), &id);
