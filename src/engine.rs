@@ -2,8 +2,8 @@
 
 use crate::dssp::{MAX_SHARDS, Sequencer, Settings};
 use crate::geometry::Space;
-use crate::model::{Block, Event, Record, Rules, Time};
-use crate::runtime::Inline;
+use crate::model::{Block, Event, Record, RecordRules, Time};
+use crate::runtime::InlineRuntime;
 use crate::schemes;
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
@@ -38,10 +38,10 @@ pub enum Error {
 /// # Ok::<(), rangewatch::Error>(())
 /// ```
 pub struct Engine {
-    rules: Rules,
+    rules: RecordRules,
     waiting: Block,
     sequencer: Sequencer,
-    runtime: Inline,
+    runtime: InlineRuntime,
     events: VecDeque<Event>,
 }
 
@@ -94,10 +94,10 @@ impl EngineBuilder {
             return Err(Error::Setup(vec![format!("there can be 1 to {MAX_SHARDS} workers, not {}", self.workers)]));
         }
         Ok(Engine {
-            rules: Rules { space: self.settings.space, horizon: Time::NEVER, abilities },
+            rules: RecordRules { space: self.settings.space, horizon: Time::NEVER, abilities },
             waiting: Block::default(),
             sequencer: Sequencer::new(&self.settings),
-            runtime: Inline::new(&topology, &self.settings, self.workers, self.seed),
+            runtime: InlineRuntime::new(&topology, &self.settings, self.workers, self.seed),
             events: VecDeque::new(),
         })
     }

@@ -2,11 +2,11 @@
 
 use super::options::EngineOptions;
 use super::{say, trace};
-use crate::dssp::{Link, Role, Settings, Tally, Topology, Traffic};
+use crate::dssp::{Counters, DeviceLink, Role, Settings, Topology, Traffic};
 use crate::formats::InputOptions;
 use crate::lab::{chart, compare};
 use crate::model::{Block, Cause, EventBatch, Time, Uplink, parse_duration};
-use crate::runtime::Inline;
+use crate::runtime::InlineRuntime;
 use crate::schemes::{self, BUILT_IN};
 use anyhow::{Context, bail};
 use std::io::{self, Write};
@@ -69,7 +69,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     });
     let settings = Settings {
         max_speed: Some(max_speed),
-        link: Link::Simulated { delay: args.delay.into(), loss: args.loss },
+        link: DeviceLink::Simulated { delay: args.delay.into(), loss: args.loss },
         ..plan.settings
     };
     let times = || blocks.iter().flat_map(|block| block.times()).filter_map(|t| t.known());
@@ -79,18 +79,18 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         .iter()
         .map(|(name, _)| schemes::pipeline(name).map_err(super::faults))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let truth = Inline::replay(&built_in[0], &settings, &blocks);
+    let truth = InlineRuntime::replay(&built_in[0], &settings, &blocks);
     let plain = every_fix(&blocks);
-    let row = |name: &str, (events, tally): &(EventBatch, Tally), [up, down]: [Traffic; 2]| Row {
+    let row = |name: &str, (events, counters): &(EventBatch, Counters), [up, down]: [Traffic; 2]| Row {
         pipeline: name.into(),
         uplink: up.messages,
         downlink: down.messages,
         uplink_bytes: up.bytes,
         downlink_bytes: down.bytes,
         saved: 1.0 - (up.messages + down.messages) as f64 / plain.messages.max(1) as f64,
-        server_seconds: tally.server_time.as_secs_f64(),
+        server_seconds: counters.server_time.as_secs_f64(),
         precision: compare::precision(&truth.0, events, span),
-        speeding: tally.speeding,
+        speeding: counters.speeding,
     };
     let mut rows = vec![row(built_in[0].name(), &truth, [plain, Traffic::default()])];
     let can_answer = |topology: &&Arc<Topology>| {
@@ -101,7 +101,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     };
     let own = Some(&plan.topology).filter(|_| BUILT_IN.iter().all(|(name, _)| *name != args.engine.pipeline));
     for topology in built_in.iter().chain(own).filter(can_answer) {
-        let replay = Inline::replay(topology, &settings, &blocks);
+        let replay = InlineRuntime::replay(topology, &settings, &blocks);
         rows.push(row(topology.name(), &replay, [true, false].map(|is_uplink| replay.1.total(is_uplink))));
     }
     if let Some(speeding) = rows.iter().map(|row| row.speeding).max().filter(|&count| count > 0) {

@@ -4,8 +4,8 @@ use super::{faults, say};
 use crate::dssp::{Sequencer, Settings};
 use crate::formats::{Encoder, OutputOptions};
 use crate::lab::Town;
-use crate::model::{Block, Record, Rules, Time, parse_duration};
-use crate::runtime::{Inline, Sink};
+use crate::model::{Block, Record, RecordRules, Time, parse_duration};
+use crate::runtime::{InlineRuntime, Sink};
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use crate::server::Simulation;
 use std::{io, sync::Arc, time::Duration};
@@ -27,8 +27,8 @@ const START: Time = Time::from_micros(1_735_718_400_000_000);
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let (topology, settings) = (schemes::pipeline(DEFAULT_PIPELINE).map_err(faults)?, Settings::default());
-    let rules = Rules { space: settings.space, horizon: Time::NEVER, abilities: Arc::default() };
-    let (mut sequencer, mut runtime) = (Sequencer::new(&settings), Inline::new(&topology, &settings, 1, 0));
+    let rules = RecordRules { space: settings.space, horizon: Time::NEVER, abilities: Arc::default() };
+    let (mut sequencer, mut runtime) = (Sequencer::new(&settings), InlineRuntime::new(&topology, &settings, 1, 0));
     let mut sink = Sink::new(Encoder::new(&args.output, settings.space), io::stdout().lock());
 
     let mut town = Town::new(args.seed, START);
@@ -39,7 +39,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         let mut epochs: Vec<_> = sequencer.feed(Arc::new(block)).collect();
         epochs.extend(sequencer.close());
         for output in runtime.run(epochs) {
-            reports += output.tally.positions;
+            reports += output.counters.positions;
             sink.write(&output)?;
         }
     }
@@ -52,16 +52,16 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn block_of(records: Vec<Record>, rules: &Rules) -> anyhow::Result<Block> {
+fn block_of(records: Vec<Record>, rules: &RecordRules) -> anyhow::Result<Block> {
     let mut block = Block::default();
     records.into_iter().try_for_each(|record| record.append_to(&mut block, rules)).map_err(anyhow::Error::msg)?;
     Ok(block)
 }
 
 /// The town's queries, and its traffic from now on, for a server.
-pub(super) fn live(rules: Rules) -> anyhow::Result<(Block, Simulation)> {
+pub(super) fn live(rules: RecordRules) -> anyhow::Result<(Block, Simulation)> {
     let (mut town, interval) = (Town::new(1, Time::now()), Duration::from_millis(250));
-    let rules = Rules { horizon: Time::NEVER, ..rules };
+    let rules = RecordRules { horizon: Time::NEVER, ..rules };
     let (queries, streets) = (block_of(town.queries(), &rules)?, town.streets());
     let advance = move || block_of(town.advance(interval), &rules).expect("the town's reports are valid");
     Ok((queries, Simulation { streets, interval, advance: Box::new(advance) }))

@@ -2,7 +2,7 @@
 
 use super::Usage;
 use super::options::{EngineOptions, Limit};
-use crate::dssp::{Link, Settings};
+use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
 use crate::server::{self, Attachments, Clock, Connector, CoreSetup, Intake, ServerOptions, parse_size};
@@ -63,7 +63,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let intake =
         Intake { options: args.input, context: plan.context, reorder: args.engine.reorder, linger: args.linger.0 };
     let (topology, workers) = (plan.topology, plan.workers);
-    let settings = Settings { link: Link::Sockets { is_wall: clock == Clock::Wall }, ..plan.settings };
+    let settings = Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, ..plan.settings };
     let setup = CoreSetup { topology, settings, workers, clock, data, retain, checkpoint_after };
     server::serve(args.server, setup, intake, attachments)
 }

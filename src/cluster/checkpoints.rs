@@ -3,7 +3,7 @@
 use super::streams::{Streams, persist};
 use crate::brokers::if_stored;
 use crate::dssp::{State, shard_of};
-use crate::model::{Rules, Standing};
+use crate::model::{CompiledQuery, RecordRules};
 use crate::storage::Checkpoint;
 use anyhow::{Context, ensure};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
@@ -96,7 +96,7 @@ impl Streams {
         }
     }
 
-    async fn load_part(&self, id: &str, part: &str, rules: &Rules) -> anyhow::Result<Checkpoint> {
+    async fn load_part(&self, id: &str, part: &str, rules: &RecordRules) -> anyhow::Result<Checkpoint> {
         let (mut bytes, name) = (Vec::new(), format!("{}.checkpoints.{id}.{part}", self.name));
         for number in 0.. {
             let chunk = self.get(&format!("{id}.{part}.{number}")).await;
@@ -114,8 +114,8 @@ impl Streams {
         &self,
         manifest: &Manifest,
         [index, hosts]: [usize; 2],
-        rules: &Rules,
-    ) -> anyhow::Result<(Vec<Arc<Standing>>, State)> {
+        rules: &RecordRules,
+    ) -> anyhow::Result<(Vec<Arc<CompiledQuery>>, State)> {
         let (Manifest { id, parts, .. }, mut state) = (manifest, State::default());
         for part in (0..*parts).filter(|part| part * hosts < (index + 1) * parts && index * parts < (part + 1) * hosts)
         {

@@ -5,7 +5,7 @@ use super::checkpoints::Manifest;
 use super::pacer::{self, Order};
 use super::publisher::{Line, Publisher};
 use crate::dssp::State;
-use crate::model::{Rules, Standing};
+use crate::model::{CompiledQuery, RecordRules};
 use async_nats::jetstream::message::StreamMessage;
 use bytes::Bytes;
 use std::{ops::Range, sync::Arc, thread};
@@ -24,7 +24,7 @@ pub(super) struct Write {
 
 pub(super) enum News {
     Order(Order),
-    Checkpoint(Manifest, Vec<Arc<Standing>>, State),
+    Checkpoint(Manifest, Vec<Arc<CompiledQuery>>, State),
     Records(Vec<StreamMessage>),
     Written,
 }
@@ -40,7 +40,7 @@ pub(super) struct Errands {
 
 impl Errands {
     /// News wakes the calling thread, which is one of `hosts` workers.
-    pub fn start(process: &Arc<Process>, place @ [index, _hosts]: [usize; 2], rules: Rules) -> Errands {
+    pub fn start(process: &Arc<Process>, place @ [index, _hosts]: [usize; 2], rules: RecordRules) -> Errands {
         let ((reads, to_read), (writes, to_write)) = (flume::unbounded(), flume::unbounded());
         let ((finished, completions), (sender, news), worker) =
             (flume::unbounded(), flume::unbounded(), thread::current());

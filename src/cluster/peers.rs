@@ -2,7 +2,7 @@
 
 use super::pacer::Order;
 use super::{Process, RESTART};
-use crate::runtime::Lane;
+use crate::runtime::ExchangeLane;
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use std::time::{Duration, Instant};
@@ -18,7 +18,7 @@ enum Signal {
 
 pub(super) struct Peers<'a> {
     process: &'a Process,
-    lane: Lane,
+    lane: ExchangeLane,
     /// What all must agree on.
     setup: String,
     /// When each worker was last heard. A machine that loses its power closes no connection.
@@ -32,7 +32,13 @@ impl<'a> Peers<'a> {
         let (name, pipeline, semantics, hosts) =
             (&config.name, config.topology.name(), config.semantics(), worker.peers());
         let setup = format!("rangewatch {version}, name {name}, pipeline {pipeline}, {semantics}, {hosts} workers");
-        Peers { process, lane: Lane::new(worker, "control"), setup, heard: vec![Instant::now(); hosts], spoke: None }
+        Peers {
+            process,
+            lane: ExchangeLane::new(worker, "control"),
+            setup,
+            heard: vec![Instant::now(); hosts],
+            spoke: None,
+        }
     }
 
     fn tell_all(&mut self, signal: &Signal) {

@@ -7,7 +7,7 @@ use super::streams::CONTINUES;
 use crate::dssp::shard_of;
 use crate::formats::{Context, Fault, Framer, InputOptions};
 use crate::geometry::Point;
-use crate::model::{Block, Control, Id, Query, Rules, Time, Value};
+use crate::model::{Block, Control, Id, Query, RecordRules, Time, Value};
 use crate::process::say;
 use crate::telemetry::{CLUSTER_DECODED, REJECTED};
 use async_nats::jetstream::message::StreamMessage;
@@ -100,7 +100,7 @@ pub(super) fn split(block: &Block, last_pause: Option<Pause>, hosts: usize) -> V
 }
 
 /// One worker's shares of a round, as a block in which the rows of other workers are blank.
-pub(super) fn join(shares: &[Bytes], index: usize, rules: &Rules) -> anyhow::Result<(Block, Option<Pause>)> {
+pub(super) fn join(shares: &[Bytes], index: usize, rules: &RecordRules) -> anyhow::Result<(Block, Option<Pause>)> {
     // A key of another shard, and one that the choice of the cell size does not sample.
     let foreign = if index == 0 { u32::MAX } else { 1 };
     let (mut block, mut last_pause) = (Block::default(), None);

@@ -6,11 +6,11 @@ use super::pacer::Order;
 use super::peers::Peers;
 use super::publisher::Line;
 use super::{Process, shares};
-use crate::dssp::{Epoch, Errand, Host, Output, Sequencer, State, shard_of};
+use crate::dssp::{Epoch, Host, Output, Sequencer, State, StateCommand, shard_of};
 use crate::formats::{Encoder, OutputOptions};
-use crate::model::{Control, Rules, Standing, Time};
+use crate::model::{CompiledQuery, Control, RecordRules, Time};
 use crate::process::say;
-use crate::runtime::{DataflowHost, Lane};
+use crate::runtime::{DataflowHost, ExchangeLane};
 use crate::storage::{Checkpoint, Header};
 use crate::telemetry::{self, CLUSTER_SEQUENCE, WORKER_BUSY};
 use bytes::Bytes;
@@ -25,7 +25,7 @@ enum Awaited {
     /// Those after this many.
     Steps(u64),
     Restore,
-    Save(Manifest, Vec<Arc<Standing>>),
+    Save(Manifest, Vec<Arc<CompiledQuery>>),
     /// No output: the round's epochs end here.
     EndOfRound,
 }
@@ -45,14 +45,14 @@ struct Worker<'a> {
     process: &'a Process,
     index: usize,
     hosts: usize,
-    rules: Rules,
+    rules: RecordRules,
     peers: Peers<'a>,
     errands: Errands,
     dataflow: DataflowHost,
-    shares: Lane,
-    events: Lane,
+    shares: ExchangeLane,
+    events: ExchangeLane,
     /// It carries nothing. A worker ends a round on it when it has stored its part of the round.
-    stored: Lane,
+    stored: ExchangeLane,
     sequencer: Sequencer,
     steps: u64,
     /// The name of a checkpoint that waits for the end of a step.
@@ -71,7 +71,7 @@ struct Worker<'a> {
 
 pub(super) fn run(timely: &mut timely::worker::Worker, process: &Arc<Process>) {
     let (config, index, hosts) = (&process.config, timely.index(), timely.peers());
-    let rules = Rules { horizon: Time::NEVER, ..config.context.rules() };
+    let rules = RecordRules { horizon: Time::NEVER, ..config.context.rules() };
     let host = Host::new(config.topology.clone(), &config.settings, index, hosts);
     let mut worker = Worker {
         process,
@@ -81,9 +81,9 @@ pub(super) fn run(timely: &mut timely::worker::Worker, process: &Arc<Process>) {
         rules,
         peers: Peers::new(timely, process),
         dataflow: DataflowHost::new(timely, host, config.codecs.clone()),
-        shares: Lane::new(timely, "rows"),
-        events: Lane::new(timely, "events"),
-        stored: Lane::new(timely, "control"),
+        shares: ExchangeLane::new(timely, "rows"),
+        events: ExchangeLane::new(timely, "events"),
+        stored: ExchangeLane::new(timely, "control"),
         sequencer: Sequencer::new(&config.settings),
         steps: 0,
         wanted: None,
@@ -170,7 +170,8 @@ impl Worker<'_> {
                 let clock = manifest.clock.map_or(Time::NONE, Time::from_micros);
                 self.sequencer = Sequencer::starting_at(&self.process.config.settings, clock);
                 self.steps = manifest.steps;
-                let epoch = self.sequencer.errand(Errand::Restore(state), queries.into_iter().map(Control::Query));
+                let epoch =
+                    self.sequencer.command_epoch(StateCommand::Restore(state), queries.into_iter().map(Control::Query));
                 self.submit(epoch, Awaited::Restore);
                 self.shares.end_round();
             }
@@ -219,7 +220,7 @@ impl Worker<'_> {
         (manifest.id, manifest.parts) = (self.wanted.take().unwrap_or_default(), self.hosts);
         (manifest.steps, manifest.clock) = (self.steps, self.sequencer.clock().known().map(Time::micros));
         let queries = self.sequencer.queries().filter(|_| self.index == 0).cloned().collect();
-        let epoch = self.sequencer.errand(Errand::Save, []);
+        let epoch = self.sequencer.command_epoch(StateCommand::Save, []);
         self.submit(epoch, Awaited::Save(manifest, queries));
     }
 
@@ -233,7 +234,7 @@ impl Worker<'_> {
                     None => return,
                 },
             };
-            output.tally.publish();
+            output.counters.publish();
             match self.awaited.pop_front() {
                 Some(Awaited::Steps(before)) => self.file_events(&output, before),
                 Some(Awaited::Save(manifest, queries)) => self.file_checkpoint(manifest, queries, output.state),
@@ -265,7 +266,7 @@ impl Worker<'_> {
         }
     }
 
-    fn file_checkpoint(&mut self, manifest: Manifest, queries: Vec<Arc<Standing>>, state: State) {
+    fn file_checkpoint(&mut self, manifest: Manifest, queries: Vec<Arc<CompiledQuery>>, state: State) {
         let clock = manifest.clock.map_or(Time::NONE, Time::from_micros);
         let empty = || Checkpoint::empty(Header::new(manifest.id.clone(), &self.process.config.settings, clock, 0, 0));
         let mut parts = vec![(self.index.to_string(), Checkpoint { state, ..empty() })];

@@ -1,18 +1,18 @@
 //! The registered queries, and which of them are active.
 
 use super::{QueryChange, QueryNo};
-use crate::model::{Control, Form, Id, Standing, Time};
+use crate::model::{CompiledQuery, Control, Form, Id, Time};
 use hashbrown::HashMap;
 use std::{collections::BTreeSet, mem, sync::Arc};
 
-pub(crate) type Registration = (Id, Option<Arc<Standing>>);
+pub(crate) type Registration = (Id, Option<Arc<CompiledQuery>>);
 
 #[derive(Default)]
 struct Entry {
     /// As the latest record left it.
-    registered: Option<Arc<Standing>>,
+    registered: Option<Arc<CompiledQuery>>,
     /// As the PEs know it.
-    active: Option<(QueryNo, Arc<Standing>)>,
+    active: Option<(QueryNo, Arc<CompiledQuery>)>,
     alarm: Option<Time>,
     touched: bool,
 }
@@ -95,7 +95,8 @@ impl Catalog {
         if new.is_none() {
             self.retired.push(no);
         }
-        let is_nearest = |query: &Option<Arc<Standing>>| query.iter().any(|q| matches!(q.form, Form::Nearest { .. }));
+        let is_nearest =
+            |query: &Option<Arc<CompiledQuery>>| query.iter().any(|q| matches!(q.form, Form::Nearest { .. }));
         self.nearest = self.nearest + usize::from(is_nearest(&new)) - usize::from(is_nearest(&old));
         (old.as_ref().map(Arc::as_ptr) != new.as_ref().map(Arc::as_ptr)).then_some(QueryChange { step, no, old, new })
     }
@@ -115,7 +116,7 @@ impl Catalog {
         self.entries.len()
     }
 
-    pub fn queries(&self) -> impl Iterator<Item = &Arc<Standing>> {
+    pub fn queries(&self) -> impl Iterator<Item = &Arc<CompiledQuery>> {
         self.entries.values().filter_map(|entry| entry.registered.as_ref())
     }
 

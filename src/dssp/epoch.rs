@@ -1,8 +1,8 @@
 //! The unit of work: a run of records, cut into steps.
 
-use super::{Errand, Message, State};
+use super::{Message, State, StateCommand};
 use crate::geometry::Shape;
-use crate::model::{Block, Standing, Time};
+use crate::model::{Block, CompiledQuery, Time};
 use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 use std::{ops::Range, sync::Arc};
@@ -85,8 +85,8 @@ pub(crate) struct Step {
 pub(crate) struct QueryChange {
     pub step: usize,
     pub no: QueryNo,
-    pub old: Option<Arc<Standing>>,
-    pub new: Option<Arc<Standing>>,
+    pub old: Option<Arc<CompiledQuery>>,
+    pub new: Option<Arc<CompiledQuery>>,
 }
 
 /// Every PE sees every epoch, in order. A step may span several epochs, and an epoch may hold thousands of steps.
@@ -105,7 +105,7 @@ pub(crate) struct Epoch {
     pub changes: Vec<QueryChange>,
     /// Whether a nearest query is active at any moment.
     pub has_nearest: bool,
-    pub errand: Option<Errand>,
+    pub command: Option<StateCommand>,
     /// If it is a [`prelude`](Self::prelude): how many objects a shard may send on in it.
     pub quota: Option<usize>,
 }
@@ -136,7 +136,7 @@ impl Epoch {
 
     /// The state that this epoch restores, if it does.
     pub fn restored(&self) -> Option<&State> {
-        if let Some(Errand::Restore(state)) = &self.errand { Some(state) } else { None }
+        if let Some(StateCommand::Restore(state)) = &self.command { Some(state) } else { None }
     }
 
     /// The step of a row that lies after `step`; the last step, if it lies beyond all.

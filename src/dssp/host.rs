@@ -5,7 +5,7 @@
 
 use super::pe::{Batch, unpack};
 use super::topology::{Edge, Node};
-use super::{Epoch, Message, Output, Pe, Report, Role, Settings, Setup, Topology, Turn};
+use super::{Epoch, EventSections, Message, Output, Pe, Role, Settings, Setup, Topology, Turn};
 use std::{collections::VecDeque, mem, ops::RangeInclusive, sync::Arc, time::Instant};
 
 pub(crate) struct Parcel {
@@ -137,12 +137,12 @@ impl Host {
             };
             is_last = shard.pace.0 == if role == Role::Devices { epoch.steps.len() } else { 1 };
         }
-        let (Output { tally, state, downlinks, .. }, again, pace) = (&mut *output, again && !leads, shard.pace);
+        let (Output { counters, state, downlinks, .. }, again, pace) = (&mut *output, again && !leads, shard.pace);
         let ((step, beat), sent, started) = (pace, Vec::new(), Instant::now());
-        let mut turn = Turn { epoch, tally, state, downlinks, round, step, beat, is_last, again, received, sent };
+        let mut turn = Turn { epoch, counters, state, downlinks, round, step, beat, is_last, again, received, sent };
         shard.pe.fire(&mut turn);
         if role != Role::Devices {
-            turn.tally.server_time += started.elapsed();
+            turn.counters.server_time += started.elapsed();
         }
         let Turn { sent, again, .. } = turn;
 
@@ -152,7 +152,7 @@ impl Host {
             if let Some(first) = subscribers.next() {
                 subscribers.for_each(|index| self.outbound[index][receiver].push(batch.duplicate()));
                 self.outbound[first][receiver].push(batch);
-            } else if stream == Report::STREAM && node == self.topology.output {
+            } else if stream == EventSections::STREAM && node == self.topology.output {
                 output.reports.extend(unpack(batch));
             }
         }

@@ -18,11 +18,11 @@ pub(crate) use catalog::Registration;
 pub(crate) use codec::{Codec, Codecs};
 pub(crate) use epoch::{Epoch, QueryChange, QueryNo, Step, When};
 pub(crate) use host::{Host, Parcel};
-pub(crate) use output::{Output, Report, Tally, Traffic};
+pub(crate) use output::{Counters, EventSections, Output, Traffic};
 pub(crate) use pe::{
     Factory, Key, Kind, MAX_SHARDS, Message, NoParams, Outlet, Pe, Role, Setup, Shards, Turn, params, shard_of,
 };
 pub(crate) use reorder::{Reorder, Window};
 pub(crate) use sequencer::Sequencer;
-pub(crate) use state::{Errand, ObjectState, State, StayDetail, StayState};
-pub(crate) use topology::{Link, Settings, Topology};
+pub(crate) use state::{ObjectState, State, StateCommand, StayDetail, StayState};
+pub(crate) use topology::{DeviceLink, Settings, Topology};

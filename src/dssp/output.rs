@@ -8,17 +8,17 @@ use std::{collections::BTreeMap, time::Duration};
 
 /// Events of one shard and one epoch, in sections.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Report {
+pub(crate) struct EventSections {
     pub events: EventBatch,
     /// Each section's rank in the epoch, and the row after its last.
     sections: Vec<(u64, usize)>,
 }
 
-impl Message for Report {
+impl Message for EventSections {
     const STREAM: &'static str = "events";
 }
 
-impl Report {
+impl EventSections {
     /// Files the events since the last section under a step, and a phase of it.
     #[inline]
     pub fn end_section(&mut self, step: usize, phase: u8) {
@@ -31,7 +31,7 @@ impl Report {
 
 /// Counts that PEs keep.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Tally {
+pub(crate) struct Counters {
     /// Accepted position reports.
     pub positions: u64,
     pub stale: u64,
@@ -57,7 +57,7 @@ pub(crate) struct Traffic {
     pub bytes: u64,
 }
 
-impl Tally {
+impl Counters {
     /// Adds it to the metrics.
     pub fn publish(&self) {
         telemetry::REPORTS.add(self.positions);
@@ -97,8 +97,8 @@ impl Tally {
     }
 }
 
-impl AddAssign<&Tally> for Tally {
-    fn add_assign(&mut self, other: &Tally) {
+impl AddAssign<&Counters> for Counters {
+    fn add_assign(&mut self, other: &Counters) {
         self.positions += other.positions;
         self.stale += other.stale;
         self.expired += other.expired;
@@ -114,8 +114,8 @@ impl AddAssign<&Tally> for Tally {
 /// The outcome of an epoch, on one host or on all.
 #[derive(Debug, Default)]
 pub(crate) struct Output {
-    pub(super) reports: Vec<Report>,
-    pub tally: Tally,
+    pub(super) reports: Vec<EventSections>,
+    pub counters: Counters,
     /// What the epoch's errand asked for.
     pub state: State,
     pub downlinks: Vec<Downlink>,
@@ -127,7 +127,7 @@ impl Output {
         let mut all = Output::default();
         for mut part in parts {
             all.reports.extend(part.reports);
-            all.tally += &part.tally;
+            all.counters += &part.counters;
             all.state.objects.append(&mut part.state.objects);
             all.downlinks.append(&mut part.downlinks);
             all.state.stays.append(&mut part.state.stays);

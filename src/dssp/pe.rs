@@ -1,6 +1,6 @@
 //! What a processing element is, and what it sees of the world.
 
-use super::{Epoch, Settings, State, Tally};
+use super::{Counters, Epoch, Settings, State};
 use crate::geometry::prefetch;
 use crate::model::{Downlink, Feature};
 use serde::{Deserialize, de::DeserializeOwned};
@@ -124,7 +124,7 @@ impl<M: Message> Outlet<M> {
 /// One firing of a PE.
 pub(crate) struct Turn<'a> {
     pub epoch: &'a Epoch,
-    pub tally: &'a mut Tally,
+    pub counters: &'a mut Counters,
     /// Takes what the epoch's errand asks for.
     pub state: &'a mut State,
     /// Takes the messages for devices that are on the other end of a socket.

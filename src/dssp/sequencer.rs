@@ -2,8 +2,8 @@
 
 use super::catalog::{Catalog, Registration};
 use super::epoch::{Epoch, Step};
-use super::{Errand, Settings};
-use crate::model::{Block, Control, Standing, Time};
+use super::{Settings, StateCommand};
+use crate::model::{Block, CompiledQuery, Control, Time};
 use std::{ops::Range, sync::Arc};
 
 /// Enough that a cell has several moves in one epoch, and so is fetched from memory once for them all.
@@ -97,7 +97,7 @@ impl Sequencer {
         self.catalog.registered()
     }
 
-    pub fn queries(&self) -> impl Iterator<Item = &Arc<Standing>> {
+    pub fn queries(&self) -> impl Iterator<Item = &Arc<CompiledQuery>> {
         self.catalog.queries()
     }
 
@@ -124,12 +124,12 @@ impl Sequencer {
     }
 
     /// An epoch of one step, between steps, that runs an errand and applies `controls`.
-    pub fn errand(&mut self, errand: Errand, controls: impl IntoIterator<Item = Control>) -> Epoch {
+    pub fn command_epoch(&mut self, command: StateCommand, controls: impl IntoIterator<Item = Control>) -> Epoch {
         debug_assert!(self.open.is_none());
         controls.into_iter().for_each(|control| self.catalog.apply(&control));
         self.open = Some((self.clock, 0));
         let epoch = self.close().expect("a step is open");
-        Epoch { errand: Some(errand), ..epoch }
+        Epoch { command: Some(command), ..epoch }
     }
 
     fn begin(&self, block: &Arc<Block>, start: usize) -> Epoch {
@@ -141,7 +141,7 @@ impl Sequencer {
             carried: self.open.map_or(0, |(_, records)| records),
             changes: Vec::new(),
             has_nearest: self.catalog.has_nearest(),
-            errand: None,
+            command: None,
             quota: None,
         }
     }

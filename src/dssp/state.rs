@@ -34,7 +34,7 @@ pub(crate) enum StayDetail {
     },
 }
 
-impl Errand {
+impl StateCommand {
     /// For a survey: whether one of `inside` objects in its box, on one of `shards`, is kept. The choice goes by
     /// hash, so that the same objects are picked from one call to the next.
     pub fn keeps(most: usize, inside: usize, shards: usize, id: &Id) -> bool {
@@ -50,13 +50,13 @@ pub(crate) struct State {
 
 /// What an epoch does in place of records.
 #[derive(Debug)]
-pub(crate) enum Errand {
+pub(crate) enum StateCommand {
     /// Copies all state to the output.
     Save,
     /// Copies the objects that have these ids.
     Find(Vec<Id>),
     /// Copies objects within a box, thinned evenly to about `most`.
-    Survey { within: Rect, most: usize },
+    Sample { within: Rect, most: usize },
     /// Fills PEs that are empty. The events of the epoch give the answers, and no timer fires.
     Restore(State),
     /// Makes these the members of the range answers, where only devices could tell: query, focal and object.

@@ -12,23 +12,23 @@ pub(crate) struct Settings {
     pub ttl: Option<Span>,
     /// In units of distance a second.
     pub max_speed: Option<f64>,
-    pub link: Link,
+    pub link: DeviceLink,
     /// Whether a host sees only the rows of its own objects, and blanks for the others.
     pub is_input_split: bool,
 }
 
 /// What lies between a pipeline and its devices.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Link {
+pub(crate) enum DeviceLink {
     /// The input is the truth, and the pipeline plays the devices. Each message is late by `delay`, or lost.
     Simulated { delay: Span, loss: f64 },
     /// The input is what real devices have sent. With `is_wall` the clock runs on while they answer.
     Sockets { is_wall: bool },
 }
 
-impl Default for Link {
-    fn default() -> Link {
-        Link::Simulated { delay: Span::from_micros(0), loss: 0.0 }
+impl Default for DeviceLink {
+    fn default() -> DeviceLink {
+        DeviceLink::Simulated { delay: Span::from_micros(0), loss: 0.0 }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Reads a pipeline file, and lists all that is wrong with it.
 
 use super::topology::{Edge, Node, RECORDS};
-use super::{Key, Kind, Message, Report, Topology};
+use super::{EventSections, Key, Kind, Message, Topology};
 use crate::model::suggestion;
 use serde::de::DeserializeOwned;
 use toml::Table;
@@ -58,7 +58,7 @@ impl Topology {
 
         let edges: Vec<Edge> = (0..pes.len()).flat_map(|to| subscriptions(to, &pes, &mut faults)).collect();
         let output = faults.required::<String>("", &file, "output").and_then(|output| match source(&output, &pes) {
-            Ok(Some((from, Report::STREAM))) => Some(from),
+            Ok(Some((from, EventSections::STREAM))) => Some(from),
             Ok(Some(_)) => {
                 faults.add("\"output\"", format_args!("{output:?} is not a stream of events"));
                 None

@@ -2,7 +2,7 @@
 
 use super::names::Role;
 use crate::geometry::Space;
-use crate::model::{Abilities, Id, Rules, Time, suggestion};
+use crate::model::{Abilities, Id, RecordRules, Time, suggestion};
 use encoding_rs::Encoding;
 use jiff::tz::{Offset, TimeZone};
 use std::{str::FromStr, sync::Arc, time::Duration};
@@ -114,9 +114,9 @@ impl Context {
         Context { space, space_given, abilities, max_ahead: None, default_attrs: None, received: None }
     }
 
-    pub fn rules(&self) -> Rules {
+    pub fn rules(&self) -> RecordRules {
         let horizon =
             self.max_ahead.map_or(Time::NEVER, |ahead| self.received.unwrap_or_else(Time::now).plus(ahead.into()));
-        Rules { space: self.space, horizon, abilities: self.abilities.clone() }
+        RecordRules { space: self.space, horizon, abilities: self.abilities.clone() }
     }
 }

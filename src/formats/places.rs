@@ -4,7 +4,7 @@ use super::names::{self, Role};
 use super::table::{self, RowEnd};
 use super::{excerpt, numbers};
 use crate::geometry::Space;
-use crate::model::{Block, Id, Query, Rings, Rules, Time, read_geometry};
+use crate::model::{Block, Id, Query, RecordRules, Rings, Time, read_geometry};
 use hashbrown::HashMap;
 use serde_json::Value as Json;
 use std::str::FromStr;
@@ -153,7 +153,7 @@ impl<'a> Places<'a> {
     }
 
     /// Appends the queries, and gives the warnings and the errors.
-    pub fn register(mut self, rules: &Rules, block: &mut Block) -> (Vec<String>, Vec<String>) {
+    pub fn register(mut self, rules: &RecordRules, block: &mut Block) -> (Vec<String>, Vec<String>) {
         let mut warnings = Vec::from_iter(self.skipped.first().map(|first| {
             let count = self.skipped.len();
             format!("skipped {count} of {} features, which are neither areas nor points with a radius; the first is feature {first}", self.features)

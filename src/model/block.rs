@@ -1,6 +1,6 @@
 //! A run of accepted records, as columns.
 
-use super::{Id, Standing, Time, Uplink, Value};
+use super::{CompiledQuery, Id, Time, Uplink, Value};
 use crate::geometry::Point;
 use std::{ops::Range, sync::Arc};
 
@@ -14,12 +14,12 @@ pub(crate) struct Row {
 /// A record that is not about an object.
 #[derive(Clone, Debug)]
 pub(crate) enum Control {
-    Query(Arc<Standing>),
+    Query(Arc<CompiledQuery>),
     Cancel(Id),
     Tick,
 }
 
-/// Every record is one row. Whoever pushes a record has checked it against the [`Rules`](super::Rules).
+/// Every record is one row. Whoever pushes a record has checked it against the [`RecordRules`](super::RecordRules).
 #[derive(Debug, Default)]
 pub(crate) struct Block {
     rows: Vec<Row>,
@@ -83,7 +83,7 @@ impl Block {
         self.push_position(id, t, Point::NOWHERE);
     }
 
-    pub fn push_query(&mut self, query: Arc<Standing>, t: Time) {
+    pub fn push_query(&mut self, query: Arc<CompiledQuery>, t: Time) {
         self.push_control(Control::Query(query), t);
     }
 
@@ -157,7 +157,7 @@ impl Block {
     }
 
     /// Those of its query records.
-    pub fn queries(&self) -> impl Iterator<Item = &Arc<Standing>> {
+    pub fn queries(&self) -> impl Iterator<Item = &Arc<CompiledQuery>> {
         self.controls
             .iter()
             .filter_map(|(_, control)| if let Control::Query(query) = control { Some(query) } else { None })

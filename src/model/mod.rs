@@ -2,6 +2,7 @@
 
 mod attrs;
 mod block;
+mod compiled;
 mod event;
 mod feature;
 mod filter;
@@ -9,12 +10,12 @@ mod id;
 mod protocol;
 mod query;
 mod record;
-mod standing;
 mod time;
 
 pub(crate) use attrs::Attrs;
 pub use attrs::Value;
 pub(crate) use block::{Block, Control, Row};
+pub(crate) use compiled::{CompiledQuery, Focus, Form};
 pub use event::{Event, EventKind, Reason};
 pub(crate) use event::{EventBatch, EventRow};
 pub(crate) use feature::{Abilities, Feature};
@@ -25,8 +26,7 @@ pub use protocol::{Downlink, Uplink};
 pub use query::Query;
 pub(crate) use query::{Rings, read_geometry};
 pub use record::Record;
-pub(crate) use record::{MAX_ID_BYTES, Rules, check_id};
-pub(crate) use standing::{Focus, Form, Standing};
+pub(crate) use record::{MAX_ID_BYTES, RecordRules, check_id};
 pub use time::Time;
 pub(crate) use time::{ExactTime, Span, parse_duration};
 

@@ -1,6 +1,6 @@
 //! What devices and the server say to each other. `docs/devices.md` gives the wire format, which these types are.
 
-use super::{Id, Query, Standing, Time};
+use super::{CompiledQuery, Id, Query, Time};
 use crate::geometry::{Point, Shape, Space, prefetch_all};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -225,7 +225,7 @@ fn wire_size(message: &impl Serialize) -> u64 {
 #[derive(Clone, Debug)]
 pub(crate) struct Outline {
     space: Space,
-    query: Arc<Standing>,
+    query: Arc<CompiledQuery>,
 }
 
 /// The shape alone, without a query's keys.
@@ -260,7 +260,7 @@ impl Figure<'_> {
 
 impl Outline {
     /// `None` unless the query is a fence.
-    pub fn of(space: Space, query: &Arc<Standing>) -> Option<Outline> {
+    pub fn of(space: Space, query: &Arc<CompiledQuery>) -> Option<Outline> {
         query.fence().map(|_| Outline { space, query: query.clone() })
     }
 
@@ -280,7 +280,7 @@ impl<'de> Deserialize<'de> for Outline {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Outline, D::Error> {
         let (is_geo, figure) = <(bool, Figure)>::deserialize(deserializer)?;
         let space = if is_geo { Space::Geo } else { Space::Plane };
-        let query = Standing::new(Id::default(), figure.into_query(), space).map_err(de::Error::custom)?;
+        let query = CompiledQuery::new(Id::default(), figure.into_query(), space).map_err(de::Error::custom)?;
         Ok(Outline { space, query: Arc::new(query) })
     }
 }

@@ -1,6 +1,6 @@
 //! Single records, and the rules that every record must pass.
 
-use super::{Abilities, Block, Id, Query, Standing, Time, Value};
+use super::{Abilities, Block, CompiledQuery, Id, Query, Time, Value};
 use crate::geometry::Space;
 use std::sync::Arc;
 
@@ -60,7 +60,7 @@ impl Record {
     }
 
     /// Checks the record and appends it. An error leaves the block as it was.
-    pub(crate) fn append_to(self, block: &mut Block, rules: &Rules) -> Result<(), String> {
+    pub(crate) fn append_to(self, block: &mut Block, rules: &RecordRules) -> Result<(), String> {
         let t = rules.time(self.t)?;
         match self.body {
             Body::Position { id, at: [x, y], attrs } => {
@@ -84,25 +84,25 @@ impl Record {
 
 /// What makes a well-formed record acceptable to one engine.
 #[derive(Clone, Debug)]
-pub(crate) struct Rules {
+pub(crate) struct RecordRules {
     pub space: Space,
     /// The latest time that a record may have.
     pub horizon: Time,
     pub abilities: Arc<Abilities>,
 }
 
-impl Rules {
+impl RecordRules {
     #[inline]
     pub fn time(&self, t: Time) -> Result<Time, String> {
         if t <= self.horizon { Ok(t) } else { Err(too_far_ahead(t)) }
     }
 
     /// The error names the query.
-    pub fn query(&self, id: Id, query: Query) -> Result<Arc<Standing>, String> {
+    pub fn query(&self, id: Id, query: Query) -> Result<Arc<CompiledQuery>, String> {
         check_id(&id)?;
-        let checked = Standing::new(id.clone(), query, self.space).and_then(|standing| {
-            standing.features().try_for_each(|feature| self.abilities.check(feature))?;
-            Ok(Arc::new(standing))
+        let checked = CompiledQuery::new(id.clone(), query, self.space).and_then(|compiled| {
+            compiled.features().try_for_each(|feature| self.abilities.check(feature))?;
+            Ok(Arc::new(compiled))
         });
         checked.map_err(|cause| format!("query {id:?}: {cause}"))
     }

@@ -28,7 +28,7 @@ struct Arrivals {
 }
 
 /// Carries bytes from any worker to any, in rounds. What one worker sends to another arrives in order.
-pub(crate) struct Lane {
+pub(crate) struct ExchangeLane {
     name: &'static str,
     index: usize,
     input: InputHandleVec<u64, Piece>,
@@ -36,9 +36,9 @@ pub(crate) struct Lane {
     has_unsent: bool,
 }
 
-impl Lane {
+impl ExchangeLane {
     /// Every worker must make its lanes in the same order.
-    pub fn new(worker: &mut Worker, name: &'static str) -> Lane {
+    pub fn new(worker: &mut Worker, name: &'static str) -> ExchangeLane {
         let (mut input, arrivals) = (InputHandleVec::new(), Rc::<RefCell<Arrivals>>::default());
         let (shared, mut unfinished) = (arrivals.clone(), vec![Vec::new(); worker.peers()]);
         worker.dataflow::<u64, _, _>(|scope| {
@@ -58,7 +58,7 @@ impl Lane {
                 arrivals.frontier = frontier.frontier().first().copied().unwrap_or(u64::MAX);
             });
         });
-        Lane { name, index: worker.index(), input, arrivals, has_unsent: false }
+        ExchangeLane { name, index: worker.index(), input, arrivals, has_unsent: false }
     }
 
     /// It leaves when this worker ends its round.
@@ -100,12 +100,12 @@ impl Lane {
 pub(crate) struct DataflowHost {
     pub host: Host,
     codecs: Codecs,
-    parcels: Lane,
+    parcels: ExchangeLane,
 }
 
 impl DataflowHost {
     pub fn new(worker: &mut Worker, host: Host, codecs: Codecs) -> DataflowHost {
-        DataflowHost { host, codecs, parcels: Lane::new(worker, "parcels") }
+        DataflowHost { host, codecs, parcels: ExchangeLane::new(worker, "parcels") }
     }
 
     /// Fires one PE. False if none is ready.

@@ -1,10 +1,10 @@
 //! All hosts on the caller's thread.
 
-use crate::dssp::{Epoch, Host, Output, Parcel, Sequencer, Settings, Tally, Topology};
+use crate::dssp::{Counters, Epoch, Host, Output, Parcel, Sequencer, Settings, Topology};
 use crate::model::{Block, EventBatch};
 use std::{collections::VecDeque, sync::Arc};
 
-pub(crate) struct Inline {
+pub(crate) struct InlineRuntime {
     hosts: Vec<Host>,
     /// For each receiver and sender, the parcels under way.
     links: Vec<VecDeque<Parcel>>,
@@ -12,26 +12,26 @@ pub(crate) struct Inline {
     chance: fastrand::Rng,
 }
 
-impl Inline {
-    pub fn new(topology: &Arc<Topology>, settings: &Settings, count: usize, seed: u64) -> Inline {
+impl InlineRuntime {
+    pub fn new(topology: &Arc<Topology>, settings: &Settings, count: usize, seed: u64) -> InlineRuntime {
         let hosts = (0..count).map(|index| Host::new(topology.clone(), settings, index, count)).collect();
         let links = (0..count * count).map(|_| VecDeque::new()).collect();
-        Inline { hosts, links, chance: fastrand::Rng::with_seed(seed) }
+        InlineRuntime { hosts, links, chance: fastrand::Rng::with_seed(seed) }
     }
 
     /// Runs a whole input on one new host.
-    pub fn replay(topology: &Arc<Topology>, settings: &Settings, blocks: &[Arc<Block>]) -> (EventBatch, Tally) {
-        let (mut sequencer, mut runtime) = (Sequencer::new(settings), Inline::new(topology, settings, 1, 0));
-        let (mut events, mut tally) = (EventBatch::default(), Tally::default());
+    pub fn replay(topology: &Arc<Topology>, settings: &Settings, blocks: &[Arc<Block>]) -> (EventBatch, Counters) {
+        let (mut sequencer, mut runtime) = (Sequencer::new(settings), InlineRuntime::new(topology, settings, 1, 0));
+        let (mut events, mut counters) = (EventBatch::default(), Counters::default());
         let mut run = |epoch| {
             for output in runtime.run([epoch]) {
-                tally += &output.tally;
+                counters += &output.counters;
                 output.copy_events(&mut events);
             }
         };
         blocks.iter().for_each(|block| sequencer.feed(block.clone()).for_each(&mut run));
         sequencer.close().into_iter().for_each(run);
-        (events, tally)
+        (events, counters)
     }
 
     /// Runs epochs to their end, all at once, and gives their outputs in order.

@@ -6,6 +6,6 @@ mod inline;
 mod sink;
 
 pub(crate) use actors::{Failure, Outputs, Pending, Pool, Workers};
-pub(crate) use dataflow::{DataflowHost, Lane};
-pub(crate) use inline::Inline;
+pub(crate) use dataflow::{DataflowHost, ExchangeLane};
+pub(crate) use inline::InlineRuntime;
 pub(crate) use sink::Sink;

@@ -168,7 +168,7 @@ impl<S: Duplex> Line<S> {
     }
 }
 
-fn check(Uplink { device, t, at, cause }: &Uplink, rules: &crate::model::Rules) -> Result<(), String> {
+fn check(Uplink { device, t, at, cause }: &Uplink, rules: &crate::model::RecordRules) -> Result<(), String> {
     let position = |&[x, y]: &[f64; 2]| match rules.space.position(x, y)? {
         at if at.x == x => Ok(()),
         _ => Err(format!("longitude {x} is outside ±180")),

@@ -3,7 +3,7 @@
 use super::Server;
 use super::core::{Page, View};
 use super::wire::{EventWriter, Signal, Wire};
-use crate::dssp::Errand;
+use crate::dssp::StateCommand;
 use crate::model::{Id, Time};
 use crate::telemetry::{SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
@@ -147,7 +147,7 @@ impl Subscription {
         let members: Vec<Id> = members.into_iter().cloned().collect();
         // Positions are a courtesy. The answers are right without them, as when the disk is full.
         if !members.is_empty()
-            && let Ok((_, objects)) = core.inspect(Errand::Find(members)).await
+            && let Ok((_, objects)) = core.inspect(StateCommand::Find(members)).await
         {
             let positions: HashMap<Id, _> = objects.into_iter().map(|object| (object.id, object.at)).collect();
             events.locate(|id| positions.get(id).copied());

@@ -5,7 +5,7 @@ use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_even
 use super::frames::{self, Frames, Next};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
-use crate::model::{Attrs, EventBatch, Id, Query, Rules, Span, Standing, Time, Value};
+use crate::model::{Attrs, CompiledQuery, EventBatch, Id, Query, RecordRules, Span, Time, Value};
 use serde::{Deserialize, Serialize};
 use std::io::{self, Write};
 use std::{borrow::Cow, path::Path, sync::Arc};
@@ -50,7 +50,7 @@ pub(crate) type Member = (Id, Id, Id);
 
 pub(crate) struct Checkpoint {
     pub header: Header,
-    pub queries: Vec<Arc<Standing>>,
+    pub queries: Vec<Arc<CompiledQuery>>,
     pub state: State,
     /// Of range answers.
     pub members: Vec<Member>,
@@ -123,15 +123,15 @@ impl Checkpoint {
     }
 
     /// Errors call it by `name`.
-    pub fn from_bytes(name: &str, bytes: Vec<u8>, rules: &Rules) -> Result<Checkpoint, Error> {
+    pub fn from_bytes(name: &str, bytes: Vec<u8>, rules: &RecordRules) -> Result<Checkpoint, Error> {
         Checkpoint::from_frames(Frames::of_bytes(name.as_ref(), bytes), name.as_ref(), rules)
     }
 
-    pub(super) fn read(path: &Path, rules: &Rules) -> Result<Checkpoint, Error> {
+    pub(super) fn read(path: &Path, rules: &RecordRules) -> Result<Checkpoint, Error> {
         Checkpoint::from_frames(Frames::open(path)?, path, rules)
     }
 
-    fn from_frames(mut frames: Frames, path: &Path, rules: &Rules) -> Result<Checkpoint, Error> {
+    fn from_frames(mut frames: Frames, path: &Path, rules: &RecordRules) -> Result<Checkpoint, Error> {
         let next = |frames: &mut Frames| match frames.next()? {
             Next::Frame(payload) => Ok(payload),
             Next::End | Next::Torn => Err(frames.damage("it ends too early")),
@@ -146,7 +146,7 @@ impl Checkpoint {
         }
     }
 
-    fn add(&mut self, part: Part, rules: &Rules) -> Result<(), String> {
+    fn add(&mut self, part: Part, rules: &RecordRules) -> Result<(), String> {
         match part {
             Part::Queries(queries) => {
                 for (id, query) in queries {

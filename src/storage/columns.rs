@@ -1,7 +1,7 @@
 //! Records and events as they are stored. These types are the format: changing one needs a new version.
 
 use crate::geometry::Point;
-use crate::model::{Block, Control, EventBatch, EventKind, EventRow, Id, Query, Reason, Rules, Time, Value};
+use crate::model::{Block, Control, EventBatch, EventKind, EventRow, Id, Query, Reason, RecordRules, Time, Value};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::{borrow::Cow, ops::Range};
@@ -50,7 +50,7 @@ impl<'a> StoredBlock<'a> {
         }
     }
 
-    pub fn load(self, rules: &Rules) -> Result<Block, String> {
+    pub fn load(self, rules: &RecordRules) -> Result<Block, String> {
         let times = self.times.iter().flat_map(|&(t, count)| std::iter::repeat_n(load_time(t), count as usize));
         let (coordinates, rows) = (self.places.as_chunks::<8>().0, self.ids.len());
         let places = coordinates.as_chunks::<2>().0.iter().map(|pair| Point::from(pair.map(f64::from_le_bytes)));

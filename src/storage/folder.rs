@@ -1,7 +1,7 @@
 //! The files of a folder, and the order in which they may be made and deleted.
 
 use super::{Checkpoint, Commit, Error, Log, log};
-use crate::model::Rules;
+use crate::model::RecordRules;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
@@ -46,7 +46,7 @@ impl Folder {
     }
 
     /// `None` if no server has stored anything here.
-    pub fn checkpoint(&self, rules: &Rules) -> Result<Option<Checkpoint>, Error> {
+    pub fn checkpoint(&self, rules: &RecordRules) -> Result<Option<Checkpoint>, Error> {
         let path = self.path.join(CHECKPOINT);
         if path.try_exists().map_err(|error| Error::at(&path, error))? {
             return Checkpoint::read(&path, rules).map(Some);
@@ -70,7 +70,7 @@ impl Folder {
     pub fn replay(
         &self,
         first: u64,
-        rules: &Rules,
+        rules: &RecordRules,
         mut apply: impl FnMut(Commit) -> Result<(), String>,
     ) -> Result<Log, Error> {
         let last = self.log_numbers()?.pop().unwrap_or(first).max(first);

@@ -3,7 +3,7 @@
 use super::Error;
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
 use super::frames::{self, Frames, Next};
-use crate::model::{Block, EventBatch, Rules, Time};
+use crate::model::{Block, EventBatch, RecordRules, Time};
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::{fs::File, path::Path, path::PathBuf, sync::Arc};
@@ -38,7 +38,7 @@ impl Commit {
         bytes
     }
 
-    fn decode(bytes: &mut &[u8], rules: &Rules) -> Result<Commit, String> {
+    fn decode(bytes: &mut &[u8], rules: &RecordRules) -> Result<Commit, String> {
         let StoredCommit { wall, blocks, after, events } =
             rmp_serde::from_read(bytes).map_err(|error| error.to_string())?;
         let blocks = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect::<Result<_, _>>()?;
@@ -49,7 +49,7 @@ impl Commit {
 /// Gives each commit of a log file to `apply`, and tells where a torn write begins if the file ends in one.
 pub(super) fn replay(
     path: &Path,
-    rules: &Rules,
+    rules: &RecordRules,
     apply: &mut impl FnMut(Commit) -> Result<(), String>,
 ) -> Result<Option<u64>, Error> {
     let mut frames = Frames::open(path)?;

@@ -9,7 +9,7 @@ mod source;
 mod stats;
 
 use super::options::{EngineOptions, Limit};
-use crate::dssp::{Role, Sequencer, Tally};
+use crate::dssp::{Counters, Role, Sequencer};
 use crate::formats::{Encoder, InputOptions, OutputOptions, RejectLog};
 use crate::runtime::{Sink, Workers};
 use anyhow::{Context, anyhow, bail};
@@ -78,11 +78,11 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(plan.queries, chunks))?;
 
     let mut sink = Sink::new(Encoder::new(&args.output, plan.settings.space), io::stdout().lock());
-    let (mut tally, mut outputs) = (Tally::default(), outputs);
+    let (mut counters, mut outputs) = (Counters::default(), outputs);
     let written = outputs.try_for_each(|output| {
         let output = output?;
-        tally += &output.tally;
-        output.tally.publish();
+        counters += &output.counters;
+        output.counters.publish();
         sink.write(&output).context("cannot write the events")
     });
     progress.finish_and_clear();
@@ -91,7 +91,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let events = sink.finish().context("cannot write the events")?;
     let (intake, outcome) = driver.join().map_err(|_| anyhow!("internal error while reading the input"))?;
 
-    let stats = Stats::new(&intake, &tally, has_devices, events, started.elapsed());
+    let stats = Stats::new(&intake, &counters, has_devices, events, started.elapsed());
     if let Some(mut file) = stats_file {
         writeln!(file, "{}", serde_json::to_string(&stats)?).context("cannot write the file of --stats")?;
     }

@@ -1,7 +1,7 @@
 //! The counts of a run: as JSON for `--stats`, and as its last line on stderr.
 
 use super::driver::Intake;
-use crate::dssp::Tally;
+use crate::dssp::Counters;
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 #[derive(serde::Serialize)]
@@ -38,27 +38,27 @@ pub(super) struct DeviceStats {
 }
 
 impl DeviceStats {
-    fn new(tally: &Tally) -> DeviceStats {
-        let [up, down] = [true, false].map(|is_uplink| tally.total(is_uplink));
+    fn new(counters: &Counters) -> DeviceStats {
+        let [up, down] = [true, false].map(|is_uplink| counters.total(is_uplink));
         DeviceStats {
             uplink: up.messages,
             downlink: down.messages,
             uplink_bytes: up.bytes,
             downlink_bytes: down.bytes,
-            by_kind: tally.traffic.iter().map(|(kind, traffic)| (*kind, traffic.messages)).collect(),
-            speeding: tally.speeding,
-            server_seconds: tally.server_time.as_secs_f64(),
-            regions: tally.regions.clone(),
-            region_loads: tally.loads.clone(),
+            by_kind: counters.traffic.iter().map(|(kind, traffic)| (*kind, traffic.messages)).collect(),
+            speeding: counters.speeding,
+            server_seconds: counters.server_time.as_secs_f64(),
+            regions: counters.regions.clone(),
+            region_loads: counters.loads.clone(),
         }
     }
 }
 
 impl Stats {
-    pub fn new(intake: &Intake, tally: &Tally, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
+    pub fn new(intake: &Intake, counters: &Counters, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
         let (&Intake { rejected, inaccurate, null_island, steps, .. }, seconds) = (intake, elapsed.as_secs_f64());
-        let &Tally { positions, stale, expired, objects, .. } = tally;
-        let devices = has_devices.then(|| DeviceStats::new(tally));
+        let &Counters { positions, stale, expired, objects, .. } = counters;
+        let devices = has_devices.then(|| DeviceStats::new(counters));
         Stats { positions, rejected, stale, inaccurate, null_island, expired, objects, steps, events, seconds, devices }
     }
 }

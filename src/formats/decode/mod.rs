@@ -18,7 +18,7 @@ use super::split::TrackPoint;
 use super::times::{Evidence, Order, Times};
 use super::{Context, Fault, InputOptions, Reject};
 use crate::geometry::{Point, prefetch};
-use crate::model::{Block, Id, Rules, Time, check_id};
+use crate::model::{Block, Id, RecordRules, Time, check_id};
 use std::{borrow::Cow, ops::Range, sync::Arc};
 
 /// A bad record is kept for `--rejects` up to this size.
@@ -104,7 +104,7 @@ impl Reading {
 
 pub(super) struct Decoder<'a> {
     reading: &'a Reading,
-    rules: Rules,
+    rules: RecordRules,
     times: Times<'a>,
     block: &'a mut Block,
     pub decoded: Decoded,

@@ -3,10 +3,10 @@
 use super::saturation::Target;
 use super::targets::Local;
 use super::usage::Usage;
-use crate::dssp::{Settings, Tally, Topology};
+use crate::dssp::{Counters, Settings, Topology};
 use crate::lab::{Workload, WorkloadOptions, chart, compare};
 use crate::model::{Block, EventBatch, Span, Time};
-use crate::runtime::Inline;
+use crate::runtime::InlineRuntime;
 use crate::schemes::{self, BUILT_IN};
 use anyhow::{Context, anyhow};
 use clap::Parser;
@@ -154,8 +154,8 @@ impl Case {
         String::from_utf8_lossy(&output.stdout).trim().parse().with_context(fault)
     }
 
-    pub fn replay(&self) -> (EventBatch, Tally) {
-        Inline::replay(&self.topology, &self.settings, &self.blocks)
+    pub fn replay(&self) -> (EventBatch, Counters) {
+        InlineRuntime::replay(&self.topology, &self.settings, &self.blocks)
     }
 
     fn measure(&self, measures: &[Measure]) -> anyhow::Result<Vec<f64>> {
@@ -173,17 +173,17 @@ impl Case {
         measures.iter().map(measure).collect()
     }
 
-    fn count(&self, measure: Measure, replayed @ (events, tally): &(EventBatch, Tally)) -> anyhow::Result<f64> {
+    fn count(&self, measure: Measure, replayed @ (events, counters): &(EventBatch, Counters)) -> anyhow::Result<f64> {
         let per_fix =
             |count: u64| 100.0 * count as f64 / (self.flags.rounds as f64 * f64::from(self.flags.workload.objects));
-        let [up, down] = [true, false].map(|is_uplink| tally.total(is_uplink).messages);
+        let [up, down] = [true, false].map(|is_uplink| counters.total(is_uplink).messages);
         Ok(match measure {
             Measure::Messages => per_fix(up + down),
             Measure::Uplink => per_fix(up),
             Measure::Downlink => per_fix(down),
-            Measure::Handovers => per_fix(tally.regions.get("handovers").copied().unwrap_or(0)),
+            Measure::Handovers => per_fix(counters.regions.get("handovers").copied().unwrap_or(0)),
             Measure::TableBytes => {
-                tally.traffic.get("table").map_or(0.0, |tables| tables.bytes as f64 / tables.messages as f64)
+                counters.traffic.get("table").map_or(0.0, |tables| tables.bytes as f64 / tables.messages as f64)
             }
             Measure::TableShare => {
                 let level = self.recipe[1].rsplit_once("pe.level=").context("no level is set")?.1;
@@ -192,12 +192,13 @@ impl Case {
             }
             Measure::Precision => {
                 let truth =
-                    Inline::replay(&with_params(schemes::DEFAULT_PIPELINE, &[])?, &self.settings, &self.blocks).0;
+                    InlineRuntime::replay(&with_params(schemes::DEFAULT_PIPELINE, &[])?, &self.settings, &self.blocks)
+                        .0;
                 let end =
                     self.blocks.iter().flat_map(|block| block.times().last()).max().copied().unwrap_or(Time::NONE);
                 100.0 * compare::precision(&truth, events, [self.flags.workload.start, end])
             }
-            _ => 1e3 * tally.server_time.as_secs_f64(),
+            _ => 1e3 * counters.server_time.as_secs_f64(),
         })
     }
 }

@@ -5,7 +5,7 @@ use super::scatter::Scatter;
 use super::{OWNER, object_id};
 use crate::geometry::Point;
 use crate::lab::projection::Projection;
-use crate::model::{Filter, Query, Standing};
+use crate::model::{CompiledQuery, Filter, Query};
 use fastrand::Rng;
 use std::{f64::consts::TAU, sync::Arc};
 
@@ -42,7 +42,7 @@ impl Queries {
     }
 
     /// A replacement for the query that has stood longest.
-    pub fn replace_oldest(&mut self) -> Arc<Standing> {
+    pub fn replace_oldest(&mut self) -> Arc<CompiledQuery> {
         let (number, plan) = (self.turn, &mut self.plans[self.turn]);
         match self.options.query_step {
             Some(length) => plan.at = self.scatter.stray(plan.at, length, &mut self.rng),
@@ -52,7 +52,7 @@ impl Queries {
         self.get(number)
     }
 
-    pub fn get(&self, number: usize) -> Arc<Standing> {
+    pub fn get(&self, number: usize) -> Arc<CompiledQuery> {
         let (options, &Plan { kind, at, seed }) = (&self.options, &self.plans[number]);
         let mut rng = Rng::with_seed(seed);
         let radius = (options.radius * (0.5 + rng.f64()) * 1e3).round() / 1e3;
@@ -84,7 +84,7 @@ impl Queries {
             let filter = serde_json::json!({OWNER: rng.u32(..owners)});
             query.filter = serde_json::from_value(filter).expect("a name and a number are a filter");
         }
-        let standing = Standing::new(format!("q{number}").into(), query, options.space);
+        let standing = CompiledQuery::new(format!("q{number}").into(), query, options.space);
         Arc::new(standing.expect("the options were checked to keep every shape clear of the poles"))
     }
 }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::model::{Control, Standing};
+use crate::model::{CompiledQuery, Control};
 use clap::Parser;
 use hashbrown::{HashMap, HashSet};
 use serde::Deserialize;
@@ -40,7 +40,7 @@ fn places(block: &Block) -> Vec<Point> {
     block.rows().iter().map(|row| row.at).filter(|at| at.is_somewhere()).collect()
 }
 
-fn queries(block: &Block) -> Vec<&Standing> {
+fn queries(block: &Block) -> Vec<&CompiledQuery> {
     block
         .controls()
         .iter()

@@ -6,7 +6,9 @@
 use super::link::Air;
 use super::roster::{Member, Roster};
 use super::{Capabilities, Device};
-use crate::dssp::{Epoch, Errand, Key, Kind, Link, Message, Outlet, Pe, Role, Setup, Tally, Turn, params, shard_of};
+use crate::dssp::{
+    Counters, DeviceLink, Epoch, Key, Kind, Message, Outlet, Pe, Role, Setup, StateCommand, Turn, params, shard_of,
+};
 use crate::geometry::{Point, Space, prefetch_all};
 use crate::model::{Cause, Downlink, Id, Order, Time, Uplink};
 use crate::schemes::mcq::Teller;
@@ -83,8 +85,8 @@ impl Pe for FleetPe {
         }
         turn.send(&mut self.uplinks);
         if turn.is_last {
-            self.up.flush_counts(turn.tally);
-            self.down.flush_counts(turn.tally);
+            self.up.flush_counts(turn.counters);
+            self.down.flush_counts(turn.counters);
             self.teller.iter_mut().for_each(|teller| teller.send(turn));
         }
     }
@@ -98,7 +100,7 @@ impl FleetPe {
             shards,
             space: settings.space,
             max_speed: settings.max_speed,
-            is_remote: matches!(settings.link, Link::Sockets { .. }),
+            is_remote: matches!(settings.link, DeviceLink::Sockets { .. }),
             by_region: keys.iter().any(|(_, key)| *key == Key::Region),
             capabilities,
             roster: Roster::default(),
@@ -121,9 +123,9 @@ impl FleetPe {
         if let Some(teller) = &mut self.teller {
             teller.open(step, epoch.changes_of(step), self.roster.answers());
         }
-        if let Some(errand) = &epoch.errand {
-            self.roster.inspect(errand, self.now, self.shards, &mut turn.state.objects);
-            self.run_errand(errand, turn.tally);
+        if let Some(command) = &epoch.command {
+            self.roster.inspect(command, self.now, self.shards, &mut turn.state.objects);
+            self.run_command(command, turn.counters);
         }
         let rows = epoch.rows_of(step);
         for row in rows.clone() {
@@ -134,9 +136,9 @@ impl FleetPe {
             let (report, t) = (&epoch.block.rows()[row], epoch.block.times()[row].known().unwrap_or(self.now));
             match epoch.block.uplink(row) {
                 _ if !self.owns(&report.id) => {}
-                Some(uplink) => self.relay(uplink.clone(), turn.tally),
-                None if self.is_remote => self.relay(plain(&report.id, t, report.at), turn.tally),
-                None => self.note(&report.id, t, report.at, turn.tally),
+                Some(uplink) => self.relay(uplink.clone(), turn.counters),
+                None if self.is_remote => self.relay(plain(&report.id, t, report.at), turn.counters),
+                None => self.note(&report.id, t, report.at, turn.counters),
             }
         }
         if step < epoch.closed {
@@ -144,13 +146,13 @@ impl FleetPe {
         }
     }
 
-    fn run_errand(&mut self, errand: &Errand, tally: &mut Tally) {
-        match errand {
-            Errand::Restore(state) => {
+    fn run_command(&mut self, command: &StateCommand, counters: &mut Counters) {
+        match command {
+            StateCommand::Restore(state) => {
                 let own: Vec<_> = state.objects.iter().filter(|object| self.owns(&object.id)).collect();
-                own.into_iter().for_each(|object| self.relay(plain(&object.id, object.t, object.at), tally));
+                own.into_iter().for_each(|object| self.relay(plain(&object.id, object.t, object.at), counters));
             }
-            Errand::Adopt(members) => {
+            StateCommand::Adopt(members) => {
                 if let Some(teller) = &mut self.teller {
                     teller.adopt(members, self.roster.answers());
                 }
@@ -161,28 +163,28 @@ impl FleetPe {
 
     /// Records where an object is. `None` if that is stale, or the removal of something unknown.
     #[inline]
-    fn locate(&mut self, id: &Id, t: Time, at: Point, tally: &mut Tally) -> Option<usize> {
+    fn locate(&mut self, id: &Id, t: Time, at: Point, counters: &mut Counters) -> Option<usize> {
         let place = if at.is_somewhere() { self.roster.enrol(id) } else { self.roster.place(id)? };
         let member = &mut self.roster[place];
         if t < member.t {
-            tally.stale += 1;
+            counters.stale += 1;
             return None;
         }
         if let Some(limit) = self.max_speed.filter(|_| at != member.at) {
             // A device in a mobile region dates a report by its clock and not by its fix, so it may seem faster.
             let is_dated = !self.is_remote || self.teller.is_none();
             let allowed = limit * t.seconds_since(member.t) * (1.0 + 1e-9);
-            tally.speeding += u64::from(is_dated && self.space.distance(member.at, at) > allowed);
+            counters.speeding += u64::from(is_dated && self.space.distance(member.at, at) > allowed);
         }
-        tally.objects += i64::from(at.is_somewhere()) - i64::from(member.at.is_somewhere());
-        tally.positions += u64::from(at.is_somewhere());
+        counters.objects += i64::from(at.is_somewhere()) - i64::from(member.at.is_somewhere());
+        counters.positions += u64::from(at.is_somewhere());
         (member.at, member.t) = (at, t);
         Some(place)
     }
 
     #[inline]
-    fn note(&mut self, id: &Id, t: Time, at: Point, tally: &mut Tally) {
-        if let Some(place) = self.locate(id, t, at, tally)
+    fn note(&mut self, id: &Id, t: Time, at: Point, counters: &mut Counters) {
+        if let Some(place) = self.locate(id, t, at, counters)
             && !mem::replace(&mut self.roster[place].is_touched, true)
         {
             self.touched.push(place);
@@ -190,14 +192,14 @@ impl FleetPe {
     }
 
     /// Passes on what a real device has said. The link keeps its order, so it is never stale.
-    fn relay(&mut self, uplink: Uplink, tally: &mut Tally) {
+    fn relay(&mut self, uplink: Uplink, counters: &mut Counters) {
         let last = self
             .roster
             .place(&uplink.device)
             .filter(|_| uplink.cause != Cause::Plain)
             .map(|place| self.roster[place].t);
         let Some(place) =
-            self.locate(&uplink.device, uplink.t.max(last.unwrap_or(Time::NONE)), uplink.position(), tally)
+            self.locate(&uplink.device, uplink.t.max(last.unwrap_or(Time::NONE)), uplink.position(), counters)
         else {
             return;
         };

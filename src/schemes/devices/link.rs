@@ -1,6 +1,6 @@
 //! The simulated radio: it counts every message, and may delay or lose it.
 
-use crate::dssp::{Link, Tally, Traffic};
+use crate::dssp::{Counters, DeviceLink, Traffic};
 use crate::model::{Span, Time};
 use std::collections::VecDeque;
 
@@ -16,10 +16,10 @@ pub(super) struct Air<M> {
 }
 
 impl<M> Air<M> {
-    pub fn new(link: Link, is_uplink: bool, shard: usize) -> Air<M> {
+    pub fn new(link: DeviceLink, is_uplink: bool, shard: usize) -> Air<M> {
         let (delay, loss) = match link {
-            Link::Simulated { delay, loss } => (delay, loss),
-            Link::Sockets { .. } => (Span::from_micros(0), 0.0),
+            DeviceLink::Simulated { delay, loss } => (delay, loss),
+            DeviceLink::Sockets { .. } => (Span::from_micros(0), 0.0),
         };
         let chance = fastrand::Rng::with_seed(2 * shard as u64 + u64::from(is_uplink));
         Air { is_uplink, delay, loss, chance, under_way: VecDeque::new(), counts: Vec::new() }
@@ -52,7 +52,7 @@ impl<M> Air<M> {
         self.under_way.pop_front_if(|(due, _)| *due <= now).map(|(_, message)| message)
     }
 
-    pub fn flush_counts(&mut self, tally: &mut Tally) {
-        self.counts.drain(..).for_each(|(kind, traffic)| tally.count(kind, traffic));
+    pub fn flush_counts(&mut self, counters: &mut Counters) {
+        self.counts.drain(..).for_each(|(kind, traffic)| counters.count(kind, traffic));
     }
 }

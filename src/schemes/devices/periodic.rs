@@ -1,7 +1,7 @@
 //! The baseline of devices that report on a timer, in front of the ordinary engine.
 
 use super::link::Air;
-use crate::dssp::{Epoch, Key, Kind, Link, Message, Outlet, Pe, Role, Setup, Step, Tally, Turn, params};
+use crate::dssp::{Counters, DeviceLink, Epoch, Key, Kind, Message, Outlet, Pe, Role, Setup, Step, Turn, params};
 use crate::geometry::Point;
 use crate::model::{Block, Cause, Downlink, Id, Order, Span, Time, Uplink, Value};
 use crate::schemes::Seconds;
@@ -48,10 +48,10 @@ impl Pe for PeriodicPe {
         if self.is_remote {
             self.welcome(epoch, turn.downlinks);
         } else {
-            let heard = Arc::new(self.thin(epoch, turn.tally));
+            let heard = Arc::new(self.thin(epoch, turn.counters));
             self.reports.broadcast(heard);
         }
-        self.air.flush_counts(turn.tally);
+        self.air.flush_counts(turn.counters);
         turn.send(&mut self.reports);
     }
 }
@@ -59,7 +59,7 @@ impl Pe for PeriodicPe {
 impl PeriodicPe {
     fn new(setup: &Setup, interval: Span) -> PeriodicPe {
         let (link, devices) = (setup.settings.link, HashMap::new());
-        let (is_remote, air) = (matches!(link, Link::Sockets { .. }), Air::new(link, true, 0));
+        let (is_remote, air) = (matches!(link, DeviceLink::Sockets { .. }), Air::new(link, true, 0));
         PeriodicPe { interval, is_remote, devices, air, carried: 0, reports: setup.outlet() }
     }
 
@@ -77,7 +77,7 @@ impl PeriodicPe {
     }
 
     /// The epoch with only the reports that reach the server.
-    fn thin(&mut self, epoch: &Epoch, tally: &mut Tally) -> Epoch {
+    fn thin(&mut self, epoch: &Epoch, counters: &mut Counters) -> Epoch {
         let (mut block, mut steps) = (Block::default(), Vec::new());
         let hear = |block: &mut Block, (uplink, attrs): (Uplink, AttrChanges)| {
             block.push_position(uplink.device.clone(), uplink.t, uplink.position());
@@ -94,7 +94,7 @@ impl PeriodicPe {
                     self.air.send(step.clock, sent).into_iter().for_each(|report| hear(&mut block, report));
                 } else {
                     // The engine counts the others when it hears them.
-                    tally.positions += u64::from(report.at.is_somewhere());
+                    counters.positions += u64::from(report.at.is_somewhere());
                 }
             }
             steps.push(Step { end: block.len() as u32, ..*step });
@@ -108,7 +108,7 @@ impl PeriodicPe {
             steps,
             carried,
             changes: epoch.changes.clone(),
-            errand: None,
+            command: None,
             ..*epoch
         }
     }

@@ -1,7 +1,7 @@
 //! The objects that a shard of the fleet stands for.
 
 use super::Device;
-use crate::dssp::{Errand, ObjectState};
+use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Point, prefetch_all};
 use crate::model::{Attrs, Id, Time};
 use crate::schemes::mcq::{Answers, Client};
@@ -65,7 +65,7 @@ impl Roster {
         self.iter_mut().map(|member| (&member.id, &mut member.told))
     }
 
-    pub fn inspect(&self, errand: &Errand, clock: Time, shards: usize, found: &mut Vec<ObjectState>) {
+    pub fn inspect(&self, command: &StateCommand, clock: Time, shards: usize, found: &mut Vec<ObjectState>) {
         let state = |Member { id, at, t, .. }: &Member| ObjectState {
             id: id.clone(),
             at: *at,
@@ -73,17 +73,18 @@ impl Roster {
             seen: clock,
             attrs: Attrs::default(),
         };
-        match errand {
-            Errand::Save => found.extend(self.iter().map(state)),
-            Errand::Find(ids) => {
+        match command {
+            StateCommand::Save => found.extend(self.iter().map(state)),
+            StateCommand::Find(ids) => {
                 found.extend(ids.iter().filter_map(|id| self.place(id)).map(|place| state(&self[place])))
             }
-            Errand::Survey { within, most } => {
+            StateCommand::Sample { within, most } => {
                 let inside = || self.iter().filter(|member| within.contains(member.at));
                 let count = inside().count();
-                found.extend(inside().filter(|member| Errand::keeps(*most, count, shards, &member.id)).map(state));
+                found
+                    .extend(inside().filter(|member| StateCommand::keeps(*most, count, shards, &member.id)).map(state));
             }
-            Errand::Restore(_) | Errand::Adopt(_) => {}
+            StateCommand::Restore(_) | StateCommand::Adopt(_) => {}
         }
     }
 }

@@ -4,14 +4,14 @@
 use super::watchlist::Watchlist;
 use crate::dssp::{QueryChange, QueryNo};
 use crate::geometry::{Disc, Point, Shape, Space};
-use crate::model::{Form, Standing};
+use crate::model::{CompiledQuery, Form};
 use crate::schemes::station::{Desk, DeviceNo, Fences, PerDevice};
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{mem, sync::Arc};
 
 struct Rank {
-    query: Arc<Standing>,
+    query: Arc<CompiledQuery>,
     center: Point,
     k: usize,
     cap: f64,

@@ -6,7 +6,7 @@ use super::objects::Objects;
 use super::router::{Motion, Reach, Router};
 use crate::dssp::{QueryChange, QueryNo, When, shard_of};
 use crate::geometry::Point;
-use crate::model::{Attrs, Filter, Focus, Form, Id, Standing};
+use crate::model::{Attrs, CompiledQuery, Filter, Focus, Form, Id};
 use crate::schemes::query::answer_hash;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 struct Anchor {
     no: QueryNo,
-    query: Arc<Standing>,
+    query: Arc<CompiledQuery>,
     /// Radius and margin; `None` for a nearest query.
     circle: Option<(f64, f64)>,
     /// Where the objects that match its `where` lie.
@@ -148,7 +148,7 @@ impl Anchors {
         }
     }
 
-    fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<Standing>) -> Arc<EachAnchor> {
+    fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Arc<EachAnchor> {
         let focals = router.layout.layers_of_filter(focal_filter(query));
         let each = Arc::new(EachAnchor { anchor: Anchor::new(router, no, query), focals });
         each.layers().into_iter().for_each(|layer| self.each_by_layer.entry(layer).or_default().push(each.clone()));
@@ -157,7 +157,14 @@ impl Anchors {
     }
 
     /// Starts or ends a nearest query with a fixed centre.
-    fn aim_fixed(&self, router: &mut Router, when: When, no: QueryNo, of: &Standing, begun: Option<&Arc<Standing>>) {
+    fn aim_fixed(
+        &self,
+        router: &mut Router,
+        when: When,
+        no: QueryNo,
+        of: &CompiledQuery,
+        begun: Option<&Arc<CompiledQuery>>,
+    ) {
         let hash = answer_hash(of.hash, &Id::default());
         if matches!(of.form, Form::Nearest { .. }) && shard_of(hash, self.shards) == self.shard {
             let at = begun.and_then(|query| query.center(router.space)).unwrap_or(Point::NOWHERE);
@@ -168,12 +175,12 @@ impl Anchors {
 
 /// The filter that picks the focal objects of an `each` query.
 #[inline]
-pub(super) fn focal_filter(query: &Standing) -> &Filter {
+pub(super) fn focal_filter(query: &CompiledQuery) -> &Filter {
     query.definition.each.as_ref().expect("only an `each` query has focals")
 }
 
 impl Anchor {
-    fn new(router: &Router, no: QueryNo, query: &Arc<Standing>) -> Anchor {
+    fn new(router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Anchor {
         let circle = if let Form::Circle { radius, margin } = query.form { Some((radius, margin)) } else { None };
         Anchor { no, query: query.clone(), circle, members: router.layout.layers_of_filter(query.filter()) }
     }

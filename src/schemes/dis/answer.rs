@@ -3,7 +3,7 @@
 use super::index::Neighbour;
 use super::messages::{Bound, Circle, Seen, Sighting};
 use crate::geometry::{Point, Space, prefetch};
-use crate::model::{Focus, Form, Id, Standing};
+use crate::model::{CompiledQuery, Focus, Form, Id};
 use hashbrown::HashMap;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ const SCAN_LIMIT: usize = 4096;
 #[derive(Default)]
 pub(super) struct Answer {
     /// The query and its centre, while the answer is live.
-    aim: Option<(Arc<Standing>, Point)>,
+    aim: Option<(Arc<CompiledQuery>, Point)>,
     /// While this is set, `candidates` are exactly the objects that count in it.
     circle: Option<Circle>,
     /// Measured from the centre of `aim`, unless `remeasure` is set.
@@ -32,7 +32,7 @@ pub(super) enum Outcome<'a> {
     Short,
 }
 
-fn k_and_radius(query: &Standing) -> (usize, f64) {
+fn k_and_radius(query: &CompiledQuery) -> (usize, f64) {
     let Form::Nearest { k, radius } = query.form else { unreachable!("only a nearest query is aimed") };
     (k, radius)
 }
@@ -58,8 +58,10 @@ impl Answer {
         self.candidates.len().min(1 << 30) as i32 + 4
     }
 
-    pub fn aim(&mut self, at: Point, query: Option<Arc<Standing>>) {
-        let alike = |a: &Standing, b: &Standing| a.filter() == b.filter() && a.definition.follow == b.definition.follow;
+    pub fn aim(&mut self, at: Point, query: Option<Arc<CompiledQuery>>) {
+        let alike = |a: &CompiledQuery, b: &CompiledQuery| {
+            a.filter() == b.filter() && a.definition.follow == b.definition.follow
+        };
         if query.as_ref().zip(self.circle.as_ref()).is_some_and(|(query, circle)| !alike(query, &circle.query)) {
             self.lose_circle();
         }

@@ -7,7 +7,7 @@
 use super::layout::{CELL_BITS, Grid, Layout, Spot};
 use crate::dssp::QueryChange;
 use crate::geometry::{Cover, Point, Shape, prefetch};
-use crate::model::Standing;
+use crate::model::CompiledQuery;
 use std::{mem, sync::Arc};
 
 /// Finer squares are worked out bit by bit: this many for each move that they might have spared, at about the
@@ -59,7 +59,7 @@ struct Square {
 #[derive(Default)]
 pub(super) struct Calm {
     /// By query number.
-    queries: Vec<Option<Arc<Standing>>>,
+    queries: Vec<Option<Arc<CompiledQuery>>>,
     chart: Option<Chart>,
 }
 
@@ -84,7 +84,7 @@ struct Chart {
     misses: usize,
 }
 
-fn shape(query: &Option<Arc<Standing>>) -> Option<&Shape> {
+fn shape(query: &Option<Arc<CompiledQuery>>) -> Option<&Shape> {
     query.as_ref()?.fence()
 }
 
@@ -174,7 +174,7 @@ impl Chart {
     }
 
     /// Does the work that the misses have paid for.
-    fn refine(&mut self, queries: &[Option<Arc<Standing>>], most_marks: usize) {
+    fn refine(&mut self, queries: &[Option<Arc<CompiledQuery>>], most_marks: usize) {
         if self.levels.is_empty() && (queries.len() > self.misses || queries.len() > most_marks) {
             return;
         }
@@ -201,7 +201,7 @@ impl Chart {
     }
 
     /// With squares so large that each fence meets at most four.
-    fn begin(&mut self, queries: &[Option<Arc<Standing>>]) {
+    fn begin(&mut self, queries: &[Option<Arc<CompiledQuery>>]) {
         let grid = self.grid;
         let fences = (0..).zip(queries).filter_map(|(no, query)| Some((no, shape(query)?)));
         // A fence that begins on a square's side touches the square before it too.
@@ -270,7 +270,7 @@ mod tests {
                     3 if space == Space::Plane => Query::rect([x, -1e150], [1e150, y]),
                     _ => Query::rect([x, y], [x + size, y + size]),
                 };
-                let new = Some(Arc::new(Standing::new("q".into(), query, space).unwrap()));
+                let new = Some(Arc::new(CompiledQuery::new("q".into(), query, space).unwrap()));
                 QueryChange { step: 0, no, old: None, new }
             };
             let changes: Vec<QueryChange> = (0..4).map(change).collect();

@@ -8,7 +8,7 @@ use super::schedule::{Schedule, Task, in_order};
 use super::survey::Survey;
 use crate::dssp::{Key, Kind, Message, Outlet, Pe, QueryChange, QueryNo, Role, Setup, Turn, When, params};
 use crate::geometry::{Disc, Kernels, Level, Point, Polygon, Rect, Shape, Space, prefetch};
-use crate::model::{Feature, Focus, Form, Id, Standing};
+use crate::model::{CompiledQuery, Feature, Focus, Form, Id};
 use crate::schemes::query::{Change, answer_hash};
 use serde::Deserialize;
 use smallvec::SmallVec;
@@ -315,7 +315,7 @@ impl CellPe {
         new.iter().for_each(|query| self.register(when, *no, query));
     }
 
-    fn register(&mut self, when: When, no: QueryNo, query: &Arc<Standing>) {
+    fn register(&mut self, when: When, no: QueryNo, query: &Arc<CompiledQuery>) {
         *self.index.watches.entry(no) = Watch {
             except: if let Focus::Object(focal) = query.focus() { focal.clone() } else { Id::default() },
             address: Address { hash: answer_hash(query.hash, &Id::default()), slot: 0 },
@@ -333,8 +333,8 @@ impl CellPe {
 
 /// The query of an op, and its circles around the object before and after, where they count.
 #[inline(always)]
-fn circles<'a>(space: Space, watch: &'a Watch, op: &Op) -> (&'a Standing, [Option<Shape>; 2]) {
-    let Some(query @ &Standing { form: Form::Circle { radius, margin }, .. }) = watch.query.as_deref() else {
+fn circles<'a>(space: Space, watch: &'a Watch, op: &Op) -> (&'a CompiledQuery, [Option<Shape>; 2]) {
+    let Some(query @ &CompiledQuery { form: Form::Circle { radius, margin }, .. }) = watch.query.as_deref() else {
         unreachable!("only the circle of an active query is placed or probed");
     };
     let circle = |center| Shape::Disc(Disc::new(space, center, radius, margin));

@@ -8,9 +8,9 @@ use super::messages::{Aim, Op, OpKind};
 use super::objects::{Object, Objects};
 use super::router::{Motion, Router};
 use crate::dssp::{
-    Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Role, Setup, Tally, Turn, When, params, shard_of,
+    Counters, Epoch, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, Role, Setup, Turn, When, params, shard_of,
 };
-use crate::dssp::{Errand, ObjectState};
+use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Kernels, Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
 use crate::schemes::{names::Slot, query::Notice};
@@ -82,14 +82,14 @@ impl Pe for EntrancePe {
             self.unfiled = 0..if self.router.layout.lists_objects { self.objects.end() } else { 0 };
         }
         self.file_objects(epoch.quota.unwrap_or(usize::MAX));
-        if let Some(errand) = &turn.epoch.errand {
-            self.run_errand(errand, epoch.steps[0].clock, turn);
+        if let Some(command) = &turn.epoch.command {
+            self.run_command(command, epoch.steps[0].clock, turn);
         }
         self.calm.begin(&self.router.layout, &epoch.changes, self.objects.len());
-        let (is_errand, tally) = (turn.epoch.errand.is_some(), &mut *turn.tally);
+        let (is_command, counters) = (turn.epoch.command.is_some(), &mut *turn.counters);
         Kernels::detect().within(
             #[inline(always)]
-            |_| self.take_steps(epoch, is_errand, tally),
+            |_| self.take_steps(epoch, is_command, counters),
         );
         turn.send(&mut self.router.ops);
         turn.send(&mut self.router.aims);
@@ -126,7 +126,7 @@ impl EntrancePe {
     }
 
     #[inline(always)]
-    fn take_steps(&mut self, epoch: &Epoch, is_errand: bool, tally: &mut Tally) {
+    fn take_steps(&mut self, epoch: &Epoch, is_command: bool, counters: &mut Counters) {
         let mut rows = self.own_rows(epoch);
         let (mut step, mut next, mut changes) = (0, 0, &epoch.changes[..]);
         while let Some(times) = epoch.steps.get(step) {
@@ -150,15 +150,15 @@ impl EntrancePe {
                 {
                     self.calm.look_ahead(next + AHEAD / 2, object.at, row.at);
                 }
-                self.apply(epoch, start.later(own.row as usize - first), times.clock, own, next, tally);
+                self.apply(epoch, start.later(own.row as usize - first), times.clock, own, next, counters);
                 next += 1;
             }
             let next_change = changes.first().map_or(usize::MAX, |change| change.step);
             let has_news = next_change == step || !self.gone.is_empty() || !self.anchors.ended.is_empty();
             if step < epoch.closed && (has_news || self.expires_by(times.clock)) {
                 // An errand's events are not told, so nothing may expire in one.
-                let clock = if is_errand { Time::NONE } else { times.clock };
-                self.close(step, clock, QueryChange::take_step(&mut changes, step), tally);
+                let clock = if is_command { Time::NONE } else { times.clock };
+                self.close(step, clock, QueryChange::take_step(&mut changes, step), counters);
             }
             // In a feed each record is a step, and most are another shard's.
             let busy = epoch.step_of(rows[next].row, step).min(next_change).max(step + 1);
@@ -197,7 +197,7 @@ impl EntrancePe {
         clock: Time,
         Own { row, hash, likely }: Own,
         turn: usize,
-        tally: &mut Tally,
+        counters: &mut Counters,
     ) {
         let row = row as usize;
         let (&Row { ref id, at: to }, t) = (&epoch.block.rows()[row], epoch.block.times()[row]);
@@ -211,22 +211,22 @@ impl EntrancePe {
         };
         let object = &mut self.objects[slot];
         if t != Time::NONE && t < object.t {
-            tally.stale += 1;
+            counters.stale += 1;
             return;
         }
         let from = object.at;
         if !to.is_somewhere() {
             if from.is_somewhere() {
                 object.t = object.t.max(t);
-                self.take_out(slot, when, Reason::Removed, tally);
+                self.take_out(slot, when, Reason::Removed, counters);
                 self.remember_removal(slot, clock);
             }
             return;
         }
         (object.at, object.t) = (to, object.t.max(t));
-        tally.positions += 1;
+        counters.positions += 1;
         if !from.is_somewhere() {
-            tally.objects += 1;
+            counters.objects += 1;
             if !self.tombs.is_empty() && self.tombs.remove(&slot).is_some() {
                 self.gone.remove(id);
             }
@@ -248,14 +248,14 @@ impl EntrancePe {
     }
 
     /// Takes an object out of space, and leaves its slot.
-    fn take_out(&mut self, slot: Slot, when: When, reason: Reason, tally: &mut Tally) {
+    fn take_out(&mut self, slot: Slot, when: When, reason: Reason, counters: &mut Counters) {
         let attrs = self.objects.replace_attrs(slot, Attrs::default());
         let object = &mut self.objects[slot];
         let motion = Motion::sudden(when, &object.id, mem::replace(&mut object.at, Point::NOWHERE), &attrs, true);
         self.router.file(OpKind::Move, &motion);
         self.anchors.on_motion(&mut self.router, &motion);
         self.gone.insert(object.id.clone(), reason);
-        tally.objects -= 1;
+        counters.objects -= 1;
     }
 
     #[inline(always)]
@@ -269,12 +269,12 @@ impl EntrancePe {
     }
 
     #[inline]
-    fn close(&mut self, step: usize, clock: Time, changes: &[QueryChange], tally: &mut Tally) {
+    fn close(&mut self, step: usize, clock: Time, changes: &[QueryChange], counters: &mut Counters) {
         while let Some(slot) = self.lifetimes.as_mut().and_then(|lifetimes| lifetimes.pop_expired(clock)) {
             if self.objects[slot].at.is_somewhere() {
-                self.take_out(slot, When::expiry(step), Reason::Expired, tally);
+                self.take_out(slot, When::expiry(step), Reason::Expired, counters);
                 self.objects.remove(slot);
-                tally.expired += 1;
+                counters.expired += 1;
             }
         }
         changes.iter().for_each(|change| self.anchors.leave(&mut self.router, &self.objects, change));
@@ -292,7 +292,7 @@ impl EntrancePe {
         }
     }
 
-    fn run_errand(&mut self, errand: &Errand, clock: Time, turn: &mut Turn) {
+    fn run_command(&mut self, command: &StateCommand, clock: Time, turn: &mut Turn) {
         let state = |slot: Slot| {
             let Object { id, at, t } = &self.objects[slot];
             let seen = match self.tombs.get(&slot) {
@@ -302,24 +302,25 @@ impl EntrancePe {
             ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.objects.attrs(slot).clone() }
         };
         let found = &mut turn.state.objects;
-        match errand {
-            Errand::Save => found.extend(self.objects.slots().map(state)),
-            Errand::Find(ids) => {
+        match command {
+            StateCommand::Save => found.extend(self.objects.slots().map(state)),
+            StateCommand::Find(ids) => {
                 let slots = ids.iter().filter_map(|id| self.objects.find(self.objects.hash(id), id));
                 found.extend(slots.filter(|&slot| self.objects[slot].at.is_somewhere()).map(state));
             }
-            Errand::Survey { within, most } => {
+            StateCommand::Sample { within, most } => {
                 let inside: Vec<Slot> =
                     self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
-                let keeps = |slot: &&Slot| Errand::keeps(*most, inside.len(), self.shards, &self.objects[**slot].id);
+                let keeps =
+                    |slot: &&Slot| StateCommand::keeps(*most, inside.len(), self.shards, &self.objects[**slot].id);
                 found.extend(inside.iter().filter(keeps).copied().map(state));
             }
-            Errand::Restore(state) => self.restore(&state.objects, turn.tally),
-            Errand::Adopt(_) => {}
+            StateCommand::Restore(state) => self.restore(&state.objects, turn.counters),
+            StateCommand::Adopt(_) => {}
         }
     }
 
-    fn restore(&mut self, objects: &[ObjectState], tally: &mut Tally) {
+    fn restore(&mut self, objects: &[ObjectState], counters: &mut Counters) {
         for ObjectState { id, at, t, seen, attrs } in objects {
             if shard_of(id.key(), self.shards) != self.shard {
                 continue;
@@ -330,7 +331,7 @@ impl EntrancePe {
                 self.objects.replace_attrs(slot, attrs.clone());
                 self.lifetimes.iter_mut().for_each(|lifetimes| lifetimes.renew(slot, *seen));
                 self.router.file(OpKind::Load, &Motion::sudden(When::RELOAD_OBJECTS, id, *at, attrs, false));
-                tally.objects += 1;
+                counters.objects += 1;
             } else {
                 self.remember_removal(slot, *seen);
             }

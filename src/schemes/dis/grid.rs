@@ -2,8 +2,8 @@
 
 use super::layout::{EXPONENTS, Layout, MAX_SETS, NameSet, combinations};
 use super::sample::Sample;
-use crate::dssp::{Epoch, Key, Kind, Link, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
-use crate::model::{Focus, Form, Id, Span, Standing};
+use crate::dssp::{DeviceLink, Epoch, Key, Kind, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
+use crate::model::{CompiledQuery, Focus, Form, Id, Span};
 use hashbrown::HashMap;
 use serde::{Deserialize, Deserializer, de};
 use std::{cmp::Reverse, collections::BTreeMap, num::NonZeroU32, sync::Arc};
@@ -126,7 +126,7 @@ impl GridPe {
             params,
             ttl: setup.settings.ttl,
             // A server's clients would notice the pause in which a large crowd is filed.
-            lazy_up_to: if matches!(setup.settings.link, Link::Sockets { .. }) { LARGE_CROWD } else { u64::MAX },
+            lazy_up_to: if matches!(setup.settings.link, DeviceLink::Sockets { .. }) { LARGE_CROWD } else { u64::MAX },
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
             sample: Sample::new(if setup.settings.is_input_split { setup.hosts } else { 1 }),
             demands: BTreeMap::new(),
@@ -142,7 +142,7 @@ impl GridPe {
     }
 
     /// Adds or takes away a query's filters. True if the layout now serves a demand badly.
-    fn count(&mut self, query: &Standing, sign: i64) -> bool {
+    fn count(&mut self, query: &CompiledQuery, sign: i64) -> bool {
         let (focals, weight) = match (query.focus(), &query.form) {
             (Focus::Each(focals), _) => (Some(focals), 4),
             (_, Form::Nearest { .. }) => (None, 4),
@@ -177,7 +177,7 @@ impl GridPe {
     /// object, so they are dropped only after many times that.
     fn needs_lists(&mut self, epoch: &Epoch) -> bool {
         for change in &epoch.changes {
-            let count = |query: &Option<Arc<Standing>>| {
+            let count = |query: &Option<Arc<CompiledQuery>>| {
                 [query.is_some(), query.as_ref().is_some_and(|query| query.fence().is_none())].map(u64::from)
             };
             let ([was, was_roving], [is, is_roving]) = (count(&change.old), count(&change.new));

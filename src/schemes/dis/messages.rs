@@ -3,7 +3,7 @@
 use super::layout::Layer;
 use crate::dssp::{Message, QueryNo, When};
 use crate::geometry::{Disc, Point, Shape, Space};
-use crate::model::{Attrs, Id, Standing};
+use crate::model::{Attrs, CompiledQuery, Id};
 use bytemuck::{CheckedBitPattern, NoUninit};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_repr::{Deserialize_repr, Serialize_repr};
@@ -138,7 +138,7 @@ pub(super) struct Aim {
     pub focal: Id,
     pub at: Point,
     /// Given when the answer begins, or its query is replaced.
-    pub query: Option<Arc<Standing>>,
+    pub query: Option<Arc<CompiledQuery>>,
 }
 
 impl Message for Aim {
@@ -170,7 +170,7 @@ pub(super) struct Circle {
     pub center: Point,
     pub bound: Bound,
     /// Its filter says which objects count.
-    pub query: Arc<Standing>,
+    pub query: Arc<CompiledQuery>,
     /// The focal object, which does not count.
     pub except: Id,
 }

@@ -2,7 +2,7 @@
 
 use super::Params;
 use super::partition::{Partition, ServerNo, Weighted};
-use crate::dssp::Tally;
+use crate::dssp::Counters;
 use crate::geometry::Point;
 use crate::model::Time;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub(super) struct Bootstrap {
 
 impl Bootstrap {
     /// Gives the new regions, if they change.
-    pub fn review(&mut self, params: &Params, now: Time, tally: &mut Tally) -> Option<Arc<Partition>> {
+    pub fn review(&mut self, params: &Params, now: Time, counters: &mut Counters) -> Option<Arc<Partition>> {
         let mut census = std::mem::take(&mut self.census);
         census.sort_unstable_by_key(|(server, ..)| *server);
         let weighted = census
@@ -30,7 +30,7 @@ impl Bootstrap {
         let (clients, total): (Vec<Weighted>, u64) = (weighted.collect(), census.iter().map(|(_, load, _)| load).sum());
         self.servers = self.servers.max(params.servers.get().into());
         self.began = self.began.or(now.known().filter(|_| total > 0));
-        tally.loads = Some(census.iter().take(self.servers as usize).map(|(_, load, _)| *load).collect());
+        counters.loads = Some(census.iter().take(self.servers as usize).map(|(_, load, _)| *load).collect());
 
         let Some(partition) = &mut self.partition else {
             self.partition = (total >= self.servers.into()).then(|| Partition::initial(&clients, 0, self.servers));
@@ -51,8 +51,8 @@ impl Bootstrap {
             let made = partition.rebalance(&clients, self.servers, params.beta);
             (splits, merges) = (splits + made.0, made.1);
         }
-        *tally.regions.entry("splits").or_default() += splits;
-        *tally.regions.entry("merges").or_default() += merges;
+        *counters.regions.entry("splits").or_default() += splits;
+        *counters.regions.entry("merges").or_default() += merges;
         (splits + merges > 0).then(|| Arc::new(partition.clone()))
     }
 }

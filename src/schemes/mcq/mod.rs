@@ -19,7 +19,7 @@ use super::query::Change;
 use super::radio::Heard;
 use super::register::{Register, in_groups};
 use super::station::patience;
-use crate::dssp::{Errand, Key, Kind, Link, Message, Outlet, Pe, Role, Setup, Turn, params};
+use crate::dssp::{DeviceLink, Key, Kind, Message, Outlet, Pe, Role, Setup, StateCommand, Turn, params};
 use crate::geometry::{Point, Space};
 use crate::model::{Downlink, Feature, Id, Order, Span, Time};
 use bootstrap::Bootstrap;
@@ -185,10 +185,10 @@ impl RegionsPe {
             space: settings.space,
             now: Time::NONE,
             max_speed: settings.max_speed,
-            is_remote: matches!(settings.link, Link::Sockets { .. }),
+            is_remote: matches!(settings.link, DeviceLink::Sockets { .. }),
             patience: patience(settings.link),
             // While real clients answer, the wall clock moves on.
-            freshness: if settings.link == (Link::Sockets { is_wall: true }) { 0.5 } else { 0.0 },
+            freshness: if settings.link == (DeviceLink::Sockets { is_wall: true }) { 0.5 } else { 0.0 },
             steps: 0,
             widest_query: 0.0,
             partition: Arc::new(Partition::Region(0)),
@@ -227,7 +227,7 @@ impl RegionsPe {
             });
             servers.iter_mut().for_each(|server| server.brief(shared, focals.as_deref()));
         }
-        if let Some(Errand::Adopt(members)) = epoch.errand.as_ref().filter(|_| shared.params.mode == Mode::Rmd) {
+        if let Some(StateCommand::Adopt(members)) = epoch.command.as_ref().filter(|_| shared.params.mode == Mode::Rmd) {
             shared
                 .teller
                 .adopt(members, servers.iter_mut().flat_map(|server| server.clients.iter_mut()).map(Record::parts));
@@ -276,12 +276,12 @@ impl Pe for RegionsPe {
     fn fire(&mut self, turn: &mut Turn) {
         self.take_post(turn);
         if turn.is_last {
-            *turn.tally.regions.entry("handovers").or_default() += mem::take(&mut self.shared.handovers);
+            *turn.counters.regions.entry("handovers").or_default() += mem::take(&mut self.shared.handovers);
             return self.shared.teller.send(turn);
         }
         if turn.beat == 0 {
             self.open(turn);
-            self.is_cycling = turn.step < turn.epoch.closed && turn.epoch.errand.is_none();
+            self.is_cycling = turn.step < turn.epoch.closed && turn.epoch.command.is_none();
         }
         turn.take().into_iter().for_each(|batch| self.hear(batch));
         let RegionsPe { shared, servers, .. } = self;
@@ -294,10 +294,10 @@ impl Pe for RegionsPe {
             1 => {
                 self.is_cycling = false;
                 for action in servers.iter_mut().filter_map(|server| server.join(shared)) {
-                    *turn.tally.regions.entry(action).or_default() += 1;
+                    *turn.counters.regions.entry(action).or_default() += 1;
                 }
                 if !self.bootstrap.census.is_empty()
-                    && let Some(partition) = self.bootstrap.review(&shared.params, shared.now, turn.tally)
+                    && let Some(partition) = self.bootstrap.review(&shared.params, shared.now, turn.counters)
                 {
                     shared.pairs[0] = u64::MAX >> (64 - shared.servers) & !1;
                     shared.peers.broadcast(Posted(0, Peer::Regions(partition)));
@@ -310,7 +310,7 @@ impl Pe for RegionsPe {
             _ => {}
         }
         let messages: u32 = mem::replace(&mut shared.pairs, [0; 64]).map(u64::count_ones).iter().sum();
-        *turn.tally.regions.entry("server_messages").or_default() += u64::from(messages);
+        *turn.counters.regions.entry("server_messages").or_default() += u64::from(messages);
         if mem::take(&mut shared.has_spoken) || self.is_cycling {
             turn.again();
         }

@@ -6,7 +6,7 @@ use super::partition::{Partition, ServerNo};
 use super::teller::{Answers, radius};
 use super::{Mode, Peer, Shared};
 use crate::geometry::{Disc, Point, prefetch_all};
-use crate::model::{Cause, Id, Motion, Order, Standing, Time, Uplink, Watch, WatchList};
+use crate::model::{Cause, CompiledQuery, Id, Motion, Order, Time, Uplink, Watch, WatchList};
 use crate::schemes::register::{Named, Register};
 use smallvec::SmallVec;
 use std::{mem, sync::Arc};
@@ -100,7 +100,7 @@ impl Record {
 
     /// Tells it its queries.
     fn brief(&mut self, shared: &mut Shared) {
-        let watch = |(no, query): (_, &Arc<Standing>)| Watch {
+        let watch = |(no, query): (_, &Arc<CompiledQuery>)| Watch {
             no,
             radius: radius(query),
             reports: shared.is_remote && query.definition.report == Some(true),

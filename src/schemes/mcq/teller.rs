@@ -3,23 +3,23 @@
 use super::client::{Client, Members};
 use crate::dssp::{Outlet, QueryChange, QueryNo, Setup, Turn, When};
 use crate::geometry::Level;
-use crate::model::{Focus, Form, Id, Reason, Standing};
+use crate::model::{CompiledQuery, Focus, Form, Id, Reason};
 use crate::schemes::query::{Change, Notice, answer_hash};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::{cmp::Ordering, mem, sync::Arc};
 
 /// A client's answers as QueryPE has them, each with the query that it was told under.
-pub(in crate::schemes) type Answers = SmallVec<[(QueryNo, Arc<Standing>, Members); 1]>;
+pub(in crate::schemes) type Answers = SmallVec<[(QueryNo, Arc<CompiledQuery>, Members); 1]>;
 
 #[derive(Default)]
 pub(super) struct Circles {
-    queries: HashMap<QueryNo, Arc<Standing>>,
+    queries: HashMap<QueryNo, Arc<CompiledQuery>>,
     follows: HashMap<Id, SmallVec<[QueryNo; 2]>>,
     each: Vec<QueryNo>,
 }
 
-pub(super) fn radius(query: &Standing) -> f64 {
+pub(super) fn radius(query: &CompiledQuery) -> f64 {
     let Form::Circle { radius, .. } = query.form else {
         unreachable!("the pipeline refuses all but circles around objects")
     };
@@ -49,7 +49,7 @@ impl Circles {
     }
 
     /// The queries that an object is the focal of.
-    pub fn of(&self, focal: &Id) -> impl Iterator<Item = (QueryNo, &Arc<Standing>)> + use<'_> {
+    pub fn of(&self, focal: &Id) -> impl Iterator<Item = (QueryNo, &Arc<CompiledQuery>)> + use<'_> {
         self.each.iter().chain(self.follows.get(focal).into_iter().flatten()).map(|no| (*no, &self.queries[no]))
     }
 
@@ -88,7 +88,7 @@ impl Teller {
             changes.iter().filter_map(|change| Some((change.no, change.new.as_ref()?.definition.follow.clone()?)));
         self.followed.extend(focals);
         for (id, told) in clients.take(if changes.iter().any(|change| change.old.is_some()) { usize::MAX } else { 0 }) {
-            let is_outdated = |(no, query, _): &(_, Arc<Standing>, _)| {
+            let is_outdated = |(no, query, _): &(_, Arc<CompiledQuery>, _)| {
                 self.circles.queries.get(no).is_none_or(|now| !Arc::ptr_eq(now, query))
             };
             if told.iter().any(is_outdated) {
@@ -102,7 +102,14 @@ impl Teller {
         }
     }
 
-    fn compare(&mut self, client: &Id, no: QueryNo, query: &Standing, old: &[(Id, [f64; 2])], new: &[(Id, [f64; 2])]) {
+    fn compare(
+        &mut self,
+        client: &Id,
+        no: QueryNo,
+        query: &CompiledQuery,
+        old: &[(Id, [f64; 2])],
+        new: &[(Id, [f64; 2])],
+    ) {
         let focal = if matches!(query.focus(), Focus::Each(_)) { client.clone() } else { Id::default() };
         let (hash, when, timed) = (answer_hash(query.hash, &focal), When::record(self.step, 0), query.dwell.is_some());
         let (mut old, mut new) = (old.iter().peekable(), new.iter().peekable());
@@ -135,7 +142,7 @@ impl Teller {
     }
 
     fn take_members(&mut self, client: &Id, told: &mut Answers, no: QueryNo, members: Members) {
-        let is_own = |query: &&Arc<Standing>| query.definition.follow.as_ref().is_none_or(|focal| focal == client);
+        let is_own = |query: &&Arc<CompiledQuery>| query.definition.follow.as_ref().is_none_or(|focal| focal == client);
         let Some(query) = self.circles.queries.get(&no).filter(is_own) else { return };
         let place = told.iter().position(|(other, ..)| *other == no).unwrap_or_else(|| {
             told.push((no, query.clone(), Members::default()));

@@ -8,8 +8,8 @@ mod stays;
 
 pub(crate) use messages::{Change, Notice, Ranking, answer_hash};
 
-use crate::dssp::{Errand, Setup, State, StayState, shard_of};
-use crate::dssp::{Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Report, Role, Turn, params};
+use crate::dssp::{EventSections, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Role, Turn, params};
+use crate::dssp::{Setup, State, StateCommand, StayState, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
 use hashbrown::HashMap;
@@ -24,7 +24,7 @@ pub(super) static QUERY: Kind = Kind {
     keys: &[Key::Query],
     needs: &[Change::STREAM, Notice::STREAM],
     accepts: &[Ranking::STREAM],
-    gives: &[Report::STREAM],
+    gives: &[EventSections::STREAM],
     honours: &[],
     wakes: |_| true,
     prepare: |table| {
@@ -63,9 +63,9 @@ struct QueryPe {
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
     /// All events but the enters, which are found along with the exits and come after them.
-    report: Report,
-    enters: Report,
-    reports: Outlet<Report>,
+    report: EventSections,
+    enters: EventSections,
+    reports: Outlet<EventSections>,
 }
 
 impl Pe for QueryPe {
@@ -89,8 +89,8 @@ impl Pe for QueryPe {
         while let Some(times) = epoch.steps[..epoch.closed].get(step) {
             let changed = QueryChange::take_step(&mut queries, step);
             changed.iter().for_each(|change| self.learn(change));
-            if let Some(errand) = &epoch.errand {
-                self.run_errand(errand, turn.state);
+            if let Some(command) = &epoch.command {
+                self.run_command(command, turn.state);
             }
             while let Some(notice) = notices.next_if(|notice| notice.step == step) {
                 self.reasons.insert((notice.no, notice.id), notice.reason);
@@ -143,8 +143,8 @@ impl QueryPe {
             stays: Stays::default(),
             inbox: Inbox::default(),
             reasons: HashMap::new(),
-            enters: Report::default(),
-            report: Report::default(),
+            enters: EventSections::default(),
+            report: EventSections::default(),
             reports: setup.outlet(),
         }
     }
@@ -161,13 +161,13 @@ impl QueryPe {
         }
     }
 
-    fn run_errand(&mut self, errand: &Errand, found: &mut State) {
-        match errand {
-            Errand::Save => found.stays.extend(self.stays.details().map(|(no, (focal, object), detail)| {
+    fn run_command(&mut self, command: &StateCommand, found: &mut State) {
+        match command {
+            StateCommand::Save => found.stays.extend(self.stays.details().map(|(no, (focal, object), detail)| {
                 let query = self.queries[no as usize].id.clone();
                 StayState { query, focal: focal.clone(), object: object.clone(), detail }
             })),
-            Errand::Restore(state) => {
+            StateCommand::Restore(state) => {
                 let numbers: HashMap<&Id, QueryNo> = self.queries.iter().map(|known| &known.id).zip(0..).collect();
                 for StayState { query, focal, object, detail } in &state.stays {
                     let Some(&no) = numbers.get(query) else { continue };
@@ -177,7 +177,7 @@ impl QueryPe {
                     }
                 }
             }
-            Errand::Find(_) | Errand::Survey { .. } | Errand::Adopt(_) => {}
+            StateCommand::Find(_) | StateCommand::Sample { .. } | StateCommand::Adopt(_) => {}
         }
     }
 

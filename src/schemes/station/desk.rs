@@ -1,9 +1,9 @@
 //! What a station knows of its devices and queries, and its ways to speak.
 
 use super::Fences;
-use crate::dssp::{Link, Outlet, QueryChange, QueryNo, Setup, Turn, When};
+use crate::dssp::{DeviceLink, Outlet, QueryChange, QueryNo, Setup, Turn, When};
 use crate::geometry::{Level, Point, Rect, Space};
-use crate::model::{Downlink, Id, Order, Reason, Span, Standing, Time, Uplink};
+use crate::model::{CompiledQuery, Downlink, Id, Order, Reason, Span, Time, Uplink};
 use crate::schemes::query::{Change, Notice, Ranking, answer_hash};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -58,7 +58,7 @@ pub(in crate::schemes) struct Desk {
     pub max_speed: f64,
     pub now: Time,
     pub fences: Fences,
-    pub queries: HashMap<QueryNo, Arc<Standing>>,
+    pub queries: HashMap<QueryNo, Arc<CompiledQuery>>,
     pub devices: Vec<Known>,
     /// Devices that have just failed to answer in time.
     pub overdue: Vec<DeviceNo>,
@@ -83,8 +83,8 @@ pub(in crate::schemes) struct Desk {
 }
 
 /// How long a device has to answer: two seconds, and more on a slow link.
-pub(in crate::schemes) fn patience(link: Link) -> Span {
-    let delay = if let Link::Simulated { delay, .. } = link { delay.micros() } else { 0 };
+pub(in crate::schemes) fn patience(link: DeviceLink) -> Span {
+    let delay = if let DeviceLink::Simulated { delay, .. } = link { delay.micros() } else { 0 };
     Span::from_micros(delay.saturating_mul(3).max(2_000_000))
 }
 
@@ -188,7 +188,7 @@ impl Desk {
     }
 
     /// Only the last list of a step is told.
-    pub fn set_list(&mut self, no: QueryNo, query: &Standing, list: Vec<Id>) {
+    pub fn set_list(&mut self, no: QueryNo, query: &CompiledQuery, list: Vec<Id>) {
         self.new_lists.insert(no, (answer_hash(query.hash, &Id::default()), list));
     }
 
@@ -208,8 +208,9 @@ impl Desk {
 
     /// Members leave the fences that end. Where `dwell` comes or goes they leave and enter, which nets to a timer.
     pub(super) fn change_queries(&mut self, changes: &[QueryChange]) {
-        let timing =
-            |query: &Option<Arc<Standing>>| query.as_ref().filter(|q| q.fence().is_some()).map(|q| q.dwell.is_some());
+        let timing = |query: &Option<Arc<CompiledQuery>>| {
+            query.as_ref().filter(|q| q.fence().is_some()).map(|q| q.dwell.is_some())
+        };
         let upset =
             changes.iter().filter(|change| timing(&change.old).is_some() && timing(&change.old) != timing(&change.new));
         let upset: HashMap<QueryNo, bool> = upset.map(|change| (change.no, timing(&change.new).is_some())).collect();

@@ -12,7 +12,7 @@ pub(super) use fences::Fences;
 
 use super::query::{Change, Notice, Ranking};
 use super::radio::Heard;
-use crate::dssp::{Errand, Key, Kind, Message, Pe, QueryChange, Role, Setup, Turn};
+use crate::dssp::{Key, Kind, Message, Pe, QueryChange, Role, Setup, StateCommand, Turn};
 use crate::model::{Cause, Downlink, Feature, Uplink};
 
 /// A scheme's own decisions. In a step's first round the calls come in this order.
@@ -84,7 +84,7 @@ impl<S: Strategy> Pe for StationPe<S> {
             desk.review_unreachable(&changed);
             strategy.review(desk, changes, &changed);
         }
-        if let Some(Errand::Adopt(members)) = epoch.errand.as_ref().filter(|_| turn.beat == 0) {
+        if let Some(StateCommand::Adopt(members)) = epoch.command.as_ref().filter(|_| turn.beat == 0) {
             desk.adopt(members);
         }
         if turn.step < epoch.closed {

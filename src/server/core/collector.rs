@@ -2,7 +2,7 @@
 
 use super::Reply;
 use super::driver::{Batch, Task, Ticket};
-use crate::dssp::{ObjectState, State, Tally};
+use crate::dssp::{Counters, ObjectState, State};
 use crate::model::{Downlink, EventBatch, Time};
 use crate::runtime::{Failure, Outputs};
 use crate::storage::Commit;
@@ -15,7 +15,7 @@ pub(super) enum Collected {
     Batch {
         batch: Batch,
         events: EventBatch,
-        tally: Box<Tally>,
+        counters: Box<Counters>,
         downlinks: Vec<Downlink>,
         encoded: Vec<u8>,
     },
@@ -36,7 +36,8 @@ pub(super) fn run(
     is_durable: bool,
 ) -> anyhow::Result<()> {
     for Ticket { epochs, task } in tickets {
-        let (mut events, mut tally, mut state) = (EventBatch::default(), Box::<Tally>::default(), State::default());
+        let (mut events, mut counters, mut state) =
+            (EventBatch::default(), Box::<Counters>::default(), State::default());
         let mut downlinks = Vec::new();
         for index in 0..epochs {
             let output = outputs.next().ok_or(Failure::Stopped)??;
@@ -44,7 +45,7 @@ pub(super) fn run(
             if index == 0 || !matches!(task, Task::Search(_)) {
                 output.copy_events(&mut events);
             }
-            *tally += &output.tally;
+            *counters += &output.counters;
             state = output.state;
             downlinks.extend(output.downlinks);
         }
@@ -58,9 +59,9 @@ pub(super) fn run(
                 seq += commit.events.rows().len() as u64;
                 // A tick of the wall clock that changed nothing need not wake the disk.
                 let matters =
-                    batch.arrived.is_some() || seq > commit.after || tally.expired > 0 || !batch.journal.is_empty();
+                    batch.arrived.is_some() || seq > commit.after || counters.expired > 0 || !batch.journal.is_empty();
                 let encoded = if is_durable && matters { commit.encode() } else { Vec::new() };
-                Collected::Batch { batch, events: commit.events, tally, downlinks, encoded }
+                Collected::Batch { batch, events: commit.events, counters, downlinks, encoded }
             }
         };
         if waiting_for("commit", || committer.send(collected).is_err()) {

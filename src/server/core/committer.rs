@@ -117,7 +117,7 @@ impl Committer {
                 self.begin_checkpoint(state, clock);
                 return is_last;
             }
-            Collected::Batch { batch, events, tally, downlinks, .. } => {
+            Collected::Batch { batch, events, counters, downlinks, .. } => {
                 if !downlinks.is_empty() {
                     self.core.switchboard.lock().dispatch(downlinks);
                 }
@@ -125,7 +125,7 @@ impl Committer {
                 let mut view = self.core.view.write();
                 view.register(batch.journal);
                 view.fold(&events);
-                (view.reports, view.objects) = (view.reports + tally.positions, view.objects + tally.objects);
+                (view.reports, view.objects) = (view.reports + counters.positions, view.objects + counters.objects);
                 QUERIES.set(view.queries.len() as f64);
                 drop(view);
                 if count > 0 {
@@ -135,7 +135,7 @@ impl Committer {
                     drop(history);
                     self.core.published.send_replace(seq + count);
                 }
-                tally.publish();
+                counters.publish();
                 EVENTS.add(count);
                 batch.arrived.inspect(|arrived| LATENCY.record(arrived.elapsed()));
                 batch.waiting.into_iter().for_each(|reply| reply.send((seq + count, ())).unwrap_or_default());

@@ -1,8 +1,8 @@
 //! Puts the commands of all connections in one order, and hands them to the workers.
 
 use super::{Clock, Command, Reply};
-use crate::dssp::{Epoch, Errand, ObjectState, Registration, Sequencer};
-use crate::model::{Block, Control, EventBatch, Standing, Time};
+use crate::dssp::{Epoch, ObjectState, Registration, Sequencer, StateCommand};
+use crate::model::{Block, CompiledQuery, Control, EventBatch, Time};
 use crate::runtime::Workers;
 use crate::telemetry::{QUEUE_DEPTH, waiting_for};
 use crossbeam_channel::Sender;
@@ -74,10 +74,10 @@ impl Driver {
                     Command::Inspect(errand, reply) => self.errand(errand, |_| Task::Inspect(reply))?,
                     Command::Search(query, reply) => self.search(query, reply)?,
                     Command::Checkpoint => {
-                        self.errand(Errand::Save, |clock| Task::Checkpoint { clock, is_last: false })?
+                        self.errand(StateCommand::Save, |clock| Task::Checkpoint { clock, is_last: false })?
                     }
                     Command::Stop => {
-                        return self.errand(Errand::Save, |clock| Task::Checkpoint { clock, is_last: true });
+                        return self.errand(StateCommand::Save, |clock| Task::Checkpoint { clock, is_last: true });
                     }
                 }
                 let records = self.joined.len() + self.batch.blocks.iter().map(|block| block.len()).sum::<usize>();
@@ -130,17 +130,17 @@ impl Driver {
         self.issue(epochs, Task::Batch(batch))
     }
 
-    fn errand(&mut self, errand: Errand, task: impl FnOnce(Time) -> Task) -> Option<()> {
+    fn errand(&mut self, errand: StateCommand, task: impl FnOnce(Time) -> Task) -> Option<()> {
         self.flush()?;
-        let epoch = self.sequencer.errand(errand, []);
+        let epoch = self.sequencer.command_epoch(errand, []);
         self.issue(vec![epoch], task(self.sequencer.clock()))
     }
 
     /// Registers the query and cancels it, with the clock standing still, so that all events are its own.
-    fn search(&mut self, query: Arc<Standing>, reply: Reply<EventBatch>) -> Option<()> {
+    fn search(&mut self, query: Arc<CompiledQuery>, reply: Reply<EventBatch>) -> Option<()> {
         self.flush()?;
         let controls = [Control::Query(query.clone()), Control::Cancel(query.id.clone())];
-        let epochs = controls.map(|control| self.sequencer.errand(Errand::Find(Vec::new()), [control]));
+        let epochs = controls.map(|control| self.sequencer.command_epoch(StateCommand::Find(Vec::new()), [control]));
         self.sequencer.take_journal();
         self.issue(epochs.into(), Task::Search(reply))
     }

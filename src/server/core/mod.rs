@@ -16,8 +16,8 @@ mod view;
 pub(super) use history::{History, Page};
 pub(super) use view::{Answers, View};
 
-use crate::dssp::{Errand, ObjectState, Settings, Topology};
-use crate::model::{Block, EventBatch, Standing};
+use crate::dssp::{ObjectState, Settings, StateCommand, Topology};
+use crate::model::{Block, CompiledQuery, EventBatch};
 use crate::telemetry::{BLOCKED, QUEUE_DEPTH, REFUSED};
 use anyhow::anyhow;
 use parking_lot::{Mutex, RwLock};
@@ -68,8 +68,8 @@ enum Command {
         permit: OwnedSemaphorePermit,
     },
     Sync(Reply<()>),
-    Inspect(Errand, Reply<Vec<ObjectState>>),
-    Search(Arc<Standing>, Reply<EventBatch>),
+    Inspect(StateCommand, Reply<Vec<ObjectState>>),
+    Search(Arc<CompiledQuery>, Reply<EventBatch>),
     Checkpoint,
     Stop,
 }
@@ -185,12 +185,12 @@ impl Core {
         Ok(self.ask(Command::Sync).await?.0)
     }
 
-    pub async fn inspect(&self, errand: Errand) -> Result<(u64, Vec<ObjectState>), Refusal> {
+    pub async fn inspect(&self, errand: StateCommand) -> Result<(u64, Vec<ObjectState>), Refusal> {
         self.ask(|reply| Command::Inspect(errand, reply)).await
     }
 
     /// The events that a query would give if it were registered now. Nobody else sees them.
-    pub async fn search(&self, query: Arc<Standing>) -> Result<(u64, EventBatch), Refusal> {
+    pub async fn search(&self, query: Arc<CompiledQuery>) -> Result<(u64, EventBatch), Refusal> {
         self.ask(|reply| Command::Search(query, reply)).await
     }
 

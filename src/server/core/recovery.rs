@@ -5,8 +5,8 @@
 
 use super::committer::Disk;
 use super::{CoreSetup, History, View};
-use crate::dssp::{Epoch, Errand, Output, Role, Sequencer, Settings, State, StayDetail};
-use crate::model::{Control, EventBatch, Rules, Standing, Time};
+use crate::dssp::{Epoch, Output, Role, Sequencer, Settings, State, StateCommand, StayDetail};
+use crate::model::{CompiledQuery, Control, EventBatch, RecordRules, Time};
 use crate::runtime::{Failure, Outputs, Workers};
 use crate::storage::{Checkpoint, Commit, Folder, Header};
 use crate::telemetry::{OBJECTS, QUERIES, RETAINED};
@@ -39,7 +39,7 @@ impl Engine {
         setup: &CoreSetup,
         settings: &Settings,
         clock: Time,
-        queries: Vec<Arc<Standing>>,
+        queries: Vec<Arc<CompiledQuery>>,
         state: State,
     ) -> anyhow::Result<Engine> {
         let (workers, outputs) = Workers::start(&setup.topology, settings, setup.workers)?;
@@ -49,7 +49,7 @@ impl Engine {
         let lingering = state.stays.iter().filter(|stay| matches!(stay.detail, StayDetail::Lingering));
         let members = lingering.map(|stay| (stay.query.clone(), stay.focal.clone(), stay.object.clone()));
         let view = View::load(0, members.collect(), Vec::new());
-        let epoch = sequencer.errand(Errand::Restore(state), queries.into_iter().map(Control::Query));
+        let epoch = sequencer.command_epoch(StateCommand::Restore(state), queries.into_iter().map(Control::Query));
         let mut engine = Engine { workers, outputs, sequencer, under_way: 0, objects: 0, view };
         engine.run(vec![epoch])?;
         Ok(engine)
@@ -73,21 +73,24 @@ impl Engine {
             let mut events = EventBatch::default();
             output.copy_events(&mut events);
             self.view.fold(&events);
-            (self.under_way, self.objects) = (self.under_way - 1, self.objects + output.tally.objects);
+            (self.under_way, self.objects) = (self.under_way - 1, self.objects + output.counters.objects);
         }
         Ok(output)
     }
 
     fn save(&mut self) -> Result<State, Failure> {
-        let epoch = self.sequencer.errand(Errand::Save, []);
+        let epoch = self.sequencer.command_epoch(StateCommand::Save, []);
         self.run(vec![epoch])?;
         Ok(self.wait_until(0)?.state)
     }
 }
 
 pub(super) fn recover(setup: &CoreSetup) -> anyhow::Result<Recovered> {
-    let rules =
-        Rules { space: setup.settings.space, horizon: Time::NEVER, abilities: Arc::new(setup.topology.abilities()) };
+    let rules = RecordRules {
+        space: setup.settings.space,
+        horizon: Time::NEVER,
+        abilities: Arc::new(setup.topology.abilities()),
+    };
     let folder = setup.data.as_deref().map(Folder::lock).transpose()?;
     let checkpoint = match folder.as_ref().map(|folder| folder.checkpoint(&rules)).transpose()?.flatten() {
         Some(checkpoint) => checkpoint,
@@ -135,7 +138,7 @@ pub(super) fn recover(setup: &CoreSetup) -> anyhow::Result<Recovered> {
         }
         if setup.topology.has(Role::Devices) {
             // A silent device's last report does not tell which answers it is in, but the events do.
-            let epoch = engine.sequencer.errand(Errand::Adopt(view.members().collect()), []);
+            let epoch = engine.sequencer.command_epoch(StateCommand::Adopt(view.members().collect()), []);
             engine.run(vec![epoch])?;
             engine.wait_until(0)?;
         }

@@ -3,7 +3,7 @@
 use super::History;
 use crate::dssp::{Registration, State};
 use crate::geometry::Point;
-use crate::model::{EventBatch, EventKind, EventRow, Id, Standing, Time};
+use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, Time};
 use crate::storage::{Checkpoint, Header, Member};
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
@@ -48,7 +48,7 @@ impl Answers {
 pub(crate) struct View {
     /// Of the last event folded in.
     pub seq: u64,
-    pub queries: HashMap<Id, Arc<Standing>>,
+    pub queries: HashMap<Id, Arc<CompiledQuery>>,
     /// Counts the changes to `queries`.
     pub revision: u64,
     /// Applied since the start.

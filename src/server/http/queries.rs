@@ -2,13 +2,13 @@
 
 use super::records::Upload;
 use super::{Problem, Shared};
-use crate::dssp::{Errand, Settings};
+use crate::dssp::{Settings, StateCommand};
 use crate::formats::{parse_queries, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, EventBatch, Focus, Id, Query, Rules, Standing, Time};
+use crate::model::{Block, CompiledQuery, EventBatch, Focus, Id, Query, RecordRules, Time};
 use crate::server::Server;
 use crate::server::core::{Answers, View};
-use crate::{runtime::Inline, schemes};
+use crate::{runtime::InlineRuntime, schemes};
 use axum::extract::{self, Path, State, rejection::QueryRejection};
 use axum::{Json, body::Body, http::StatusCode};
 use serde::{Deserialize, Serialize};
@@ -29,9 +29,9 @@ async fn read_whole(server: &Server, body: Body) -> Result<Vec<u8>, Problem> {
     Ok(text)
 }
 
-async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<Standing>, Problem> {
+async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<CompiledQuery>, Problem> {
     let (text, context) = (read_whole(server, body).await?, &server.intake.context);
-    let rules = Rules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
+    let rules = RecordRules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
     // A large polygon takes long enough to stall the other connections of this thread.
     let checked = tokio::task::spawn_blocking(move || {
         let query: Query = serde_json::from_slice(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text))
@@ -41,7 +41,7 @@ async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<Standing>
     checked.await.map_err(Problem::bad_request)?.map_err(Problem::bad_request)
 }
 
-fn registered(view: &View, id: &Id) -> Result<Arc<Standing>, Problem> {
+fn registered(view: &View, id: &Id) -> Result<Arc<CompiledQuery>, Problem> {
     view.queries.get(id).cloned().ok_or_else(|| Problem(StatusCode::NOT_FOUND, format!("there is no query {id:?}")))
 }
 
@@ -109,7 +109,7 @@ pub(super) async fn get(State(server): Shared, Path(id): Path<String>) -> Result
 }
 
 pub(super) async fn list(State(server): Shared) -> Json<impl Serialize> {
-    struct Listed(Arc<Standing>);
+    struct Listed(Arc<CompiledQuery>);
     impl Serialize for Listed {
         fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
             #[derive(Serialize)]
@@ -151,7 +151,7 @@ impl Outcome {
         (pairs.collect(), answers.is_some_and(Answers::is_ordered))
     }
 
-    fn new(seq: u64, query: &Standing, (mut pairs, is_ordered): (Vec<(Id, Id)>, bool)) -> Outcome {
+    fn new(seq: u64, query: &CompiledQuery, (mut pairs, is_ordered): (Vec<(Id, Id)>, bool)) -> Outcome {
         if !is_ordered {
             pairs.sort_unstable();
         }
@@ -191,21 +191,22 @@ pub(super) async fn search(State(server): Shared, body: Body) -> Result<Json<Out
 }
 
 /// In a device pipeline a query would wake the devices, so a search goes by where they were last heard of.
-async fn search_last_reports(server: &Server, query: &Arc<Standing>) -> Result<(u64, EventBatch), Problem> {
-    let (seq, objects) = server.core.inspect(Errand::Survey { within: Rect::EVERYWHERE, most: usize::MAX }).await?;
+async fn search_last_reports(server: &Server, query: &Arc<CompiledQuery>) -> Result<(u64, EventBatch), Problem> {
+    let (seq, objects) =
+        server.core.inspect(StateCommand::Sample { within: Rect::EVERYWHERE, most: usize::MAX }).await?;
     let (mut block, settings) =
         (Block::default(), Settings { space: server.intake.context.space, ..Settings::default() });
     objects.into_iter().for_each(|object| block.push_position(object.id, Time::from_micros(0), object.at));
     block.push_query(query.clone(), Time::from_micros(0));
     let topology =
         schemes::pipeline(schemes::DEFAULT_PIPELINE).map_err(|faults| Problem::bad_request(faults.concat()))?;
-    let events = tokio::task::spawn_blocking(move || Inline::replay(&topology, &settings, &[Arc::new(block)]).0);
+    let events = tokio::task::spawn_blocking(move || InlineRuntime::replay(&topology, &settings, &[Arc::new(block)]).0);
     Ok((seq, events.await.map_err(Problem::bad_request)?))
 }
 
 pub(super) async fn object(State(server): Shared, Path(id): Path<String>) -> Reply {
     let id = Id::from(id);
-    let (seq, mut found) = server.core.inspect(Errand::Find(vec![id.clone()])).await?;
+    let (seq, mut found) = server.core.inspect(StateCommand::Find(vec![id.clone()])).await?;
     let object = found.pop().ok_or_else(|| Problem(StatusCode::NOT_FOUND, format!("there is no object {id:?}")))?;
     let (attrs, [x, y]) =
         (BTreeMap::from_iter(object.attrs.entries().iter().cloned()), server.intake.context.space.axes());

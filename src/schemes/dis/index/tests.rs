@@ -3,7 +3,7 @@
 use super::*;
 use crate::dssp::When;
 use crate::geometry::{Disc, Kernels, Polygon, Space};
-use crate::model::{Attrs, Id, Query, Standing};
+use crate::model::{Attrs, CompiledQuery, Id, Query};
 use crate::schemes::dis::messages::{Bound, Circle, OpKind};
 use fastrand::Rng;
 use smallvec::smallvec;
@@ -42,7 +42,7 @@ fn scan(objects: &BTreeMap<Id, Point>, shapes: [&Shape; 2]) -> Differences<Id> {
 
 fn check_nearest(index: &Index, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
     let (center, count, limit) = (point(rng), rng.usize(1..40), [4.0, 900.0, f64::INFINITY][rng.usize(..3)]);
-    let query = Arc::new(Standing::new("q".into(), Query::around([0.0; 2]).nearest(1), Space::Plane).unwrap());
+    let query = Arc::new(CompiledQuery::new("q".into(), Query::around([0.0; 2]).nearest(1), Space::Plane).unwrap());
     let circle = Circle { center, bound: Bound { measure: limit, last: None }, query, except: "7".into() };
     let mut found = Vec::new();
     let bound = index.nearest(Space::Plane, &[0], &circle, count, &mut found);

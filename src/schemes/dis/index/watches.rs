@@ -1,7 +1,7 @@
 //! The shapes that a shard's cells watch: range queries, and the circles of nearest answers.
 
 use crate::geometry::{Shape, prefetch};
-use crate::model::{Attrs, Id, Standing};
+use crate::model::{Attrs, CompiledQuery, Id};
 use crate::schemes::dis::layout::Layers;
 use crate::schemes::dis::messages::{Address, Circle};
 use std::sync::Arc;
@@ -24,7 +24,7 @@ pub(in crate::schemes::dis) struct Watch {
     pub timed: bool,
     /// For a circle whose edge runs through a pile of objects.
     pub tied: Option<Box<Circle>>,
-    pub query: Option<Arc<Standing>>,
+    pub query: Option<Arc<CompiledQuery>>,
     pub layers: Layers,
 }
 
@@ -70,7 +70,7 @@ impl Watches {
     }
 
     /// Empties it, and gives the range queries with their numbers.
-    pub fn take_queries(&mut self) -> impl Iterator<Item = (WatchNo, Arc<Standing>)> + use<> {
+    pub fn take_queries(&mut self) -> impl Iterator<Item = (WatchNo, Arc<CompiledQuery>)> + use<> {
         let [ranges, _] = std::mem::take(&mut self.tables);
         (0..).zip(ranges).filter_map(|(no, watch)| Some((no, watch.query?)))
     }

@@ -1,9 +1,9 @@
 //! One frame of the map: what is in view, thinned, so that its cost does not follow the fleet's size.
 
 use super::outline::thinned;
-use crate::dssp::{Errand, ObjectState};
+use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Rect, Space};
-use crate::model::{Focus, Id, Query, Standing, Time, Value};
+use crate::model::{CompiledQuery, Focus, Id, Query, Time, Value};
 use crate::server::Server;
 use crate::server::core::{Answers, View};
 use crate::server::http::{Problem, Shared};
@@ -77,7 +77,7 @@ pub(in crate::server::http) async fn scene(
     let boxes = boxes(wish.bbox.as_deref(), space)?;
     let mut objects = Vec::new();
     for &within in &boxes {
-        objects.extend(server.core.inspect(Errand::Survey { within, most: MOST_OBJECTS / boxes.len() }).await?.1);
+        objects.extend(server.core.inspect(StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len() }).await?.1);
     }
     let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &places(&objects));
     let selected = wish.selected.as_deref().map(Id::new);
@@ -88,7 +88,7 @@ pub(in crate::server::http) async fn scene(
     needed.sort_unstable();
     needed.dedup();
     if !needed.is_empty() {
-        objects.extend(server.core.inspect(Errand::Find(needed)).await?.1);
+        objects.extend(server.core.inspect(StateCommand::Find(needed)).await?.1);
     }
     let compose = move || compose(&server, &wish, &boxes, &objects, &queries);
     Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(Problem::bad_request)?))
@@ -120,16 +120,17 @@ fn queries_in_view(
     boxes: &[Rect],
     space: Space,
     drawn: &HashMap<&Id, usize>,
-) -> (Vec<Arc<Standing>>, Vec<Id>) {
-    let is_in_view = |query: &&Arc<Standing>| match (query.fence(), query.center(space)) {
+) -> (Vec<Arc<CompiledQuery>>, Vec<Id>) {
+    let is_in_view = |query: &&Arc<CompiledQuery>| match (query.fence(), query.center(space)) {
         (Some(shape), _) => boxes.iter().any(|rect| rect.intersects(&shape.bounds())),
         (_, Some(center)) => boxes.iter().any(|rect| rect.contains(center)),
         _ => true,
     };
-    let mut queries: Vec<&Arc<Standing>> = view.queries.values().filter(is_in_view).collect();
+    let mut queries: Vec<&Arc<CompiledQuery>> = view.queries.values().filter(is_in_view).collect();
     if queries.len() > MOST_QUERIES {
         // By hash, so that the same ones stay from frame to frame.
-        let is_astray = |query: &Standing| matches!(query.focus(), Focus::Object(focal) if !drawn.contains_key(focal));
+        let is_astray =
+            |query: &CompiledQuery| matches!(query.focus(), Focus::Object(focal) if !drawn.contains_key(focal));
         queries.select_nth_unstable_by_key(MOST_QUERIES, |query| (is_astray(query), query.hash));
         queries.truncate(MOST_QUERIES);
     }
@@ -143,10 +144,16 @@ fn queries_in_view(
     (queries.into_iter().cloned().collect(), needed)
 }
 
-fn compose(server: &Server, wish: &Wish, boxes: &[Rect], objects: &[ObjectState], queries: &[Arc<Standing>]) -> Scene {
+fn compose(
+    server: &Server,
+    wish: &Wish,
+    boxes: &[Rect],
+    objects: &[ObjectState],
+    queries: &[Arc<CompiledQuery>],
+) -> Scene {
     let (core, drawn) = (&server.core, places(objects));
     // Locked anew for each answer, so that the committer never waits long.
-    let answer = |query: &Arc<Standing>| core.view.read().answers(&query.id).map(|all| draw(query, all, &drawn));
+    let answer = |query: &Arc<CompiledQuery>| core.view.read().answers(&query.id).map(|all| draw(query, all, &drawn));
     let answers = queries.iter().map(|query| answer(query).unwrap_or_default()).collect();
     let view = core.view.read();
     let (seq, reports, object_count, query_count) = (view.seq, view.reports, view.objects, view.queries.len());
@@ -156,7 +163,7 @@ fn compose(server: &Server, wish: &Wish, boxes: &[Rect], objects: &[ObjectState]
     drop(view);
     queries.iter().for_each(|query| query.hash.hash(&mut hasher));
     let digest = format!("{:x}", hasher.finish());
-    let outline = |query: &Arc<Standing>| (query.id.clone(), thinned(&query.definition, zoom.exp2() / DETAIL));
+    let outline = |query: &Arc<CompiledQuery>| (query.id.clone(), thinned(&query.definition, zoom.exp2() / DETAIL));
     let selected = wish.selected.as_deref().and_then(|id| drawn.get(&Id::new(id))).map(|&place| &objects[place]);
     Scene {
         stream: core.stream.clone(),
@@ -174,7 +181,7 @@ fn compose(server: &Server, wish: &Wish, boxes: &[Rect], objects: &[ObjectState]
     }
 }
 
-fn draw(query: &Standing, answers: &Answers, drawn: &HashMap<&Id, usize>) -> Drawn {
+fn draw(query: &CompiledQuery, answers: &Answers, drawn: &HashMap<&Id, usize>) -> Drawn {
     let (mut answer, pairs) = (Drawn { size: answers.size(), ..Drawn::default() }, answers.iter().take(MOST_PAIRS));
     if query.definition.each.is_some() {
         answer.pairs.extend(pairs.filter_map(|(focal, object)| Some((*drawn.get(focal)?, *drawn.get(object)?))));

@@ -15,7 +15,7 @@ const MAX_VERTICES: usize = 1_000_000;
 const MAX_COORDINATE: f64 = 1e150;
 
 #[derive(Debug)]
-pub(crate) struct Standing {
+pub(crate) struct CompiledQuery {
     pub id: Id,
     pub hash: u64,
     pub form: Form,
@@ -43,9 +43,9 @@ pub(crate) enum Focus<'a> {
     Each(&'a Filter),
 }
 
-impl Standing {
+impl CompiledQuery {
     /// The error does not name the query.
-    pub fn new(id: Id, query: Query, space: Space) -> Result<Standing, String> {
+    pub fn new(id: Id, query: Query, space: Space) -> Result<CompiledQuery, String> {
         let form = form(&query, space)?;
         let dwell = match query.dwell {
             None => None,
@@ -56,7 +56,7 @@ impl Standing {
         if from >= until {
             return Err(format!("\"from\" ({from}) must be before \"until\" ({until})"));
         }
-        Ok(Standing { hash: id.stable_hash(), id, form, from, until, dwell, definition: query })
+        Ok(CompiledQuery { hash: id.stable_hash(), id, form, from, until, dwell, definition: query })
     }
 
     #[inline]
@@ -123,7 +123,7 @@ impl Standing {
 }
 
 /// Only a nearest query travels in messages. Nothing of it depends on the space, once it has been checked.
-impl Serialize for Standing {
+impl Serialize for CompiledQuery {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         debug_assert!(matches!(self.form, Form::Nearest { .. }));
         let definition = rmp_serde::to_vec_named(&self.definition).map_err(ser::Error::custom)?;
@@ -131,11 +131,11 @@ impl Serialize for Standing {
     }
 }
 
-impl<'de> Deserialize<'de> for Standing {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Standing, D::Error> {
+impl<'de> Deserialize<'de> for CompiledQuery {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<CompiledQuery, D::Error> {
         let (id, definition) = <(Id, Bytes)>::deserialize(deserializer)?;
         let query = rmp_serde::from_slice(&definition).map_err(de::Error::custom)?;
-        Standing::new(id, query, Space::Plane).map_err(de::Error::custom)
+        CompiledQuery::new(id, query, Space::Plane).map_err(de::Error::custom)
     }
 }
 
