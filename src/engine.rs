@@ -89,7 +89,7 @@ impl EngineBuilder {
     pub fn build(self) -> Result<Engine, Error> {
         let topology = schemes::pipeline(&self.pipeline).map_err(Error::Setup)?;
         let abilities = Arc::new(topology.abilities());
-        topology.check(&self.settings).map_err(|cause| Error::Setup(vec![cause]))?;
+        topology.check(&self.settings).map_err(|cause| Error::Setup(vec![cause.to_string()]))?;
         if !(1..=MAX_SHARDS).contains(&self.workers) {
             return Err(Error::Setup(vec![format!("there can be 1 to {MAX_SHARDS} workers, not {}", self.workers)]));
         }
@@ -134,7 +134,9 @@ impl Engine {
 
     fn run(&mut self, close: bool) {
         let mut epochs: Vec<_> = self.sequencer.feed(Arc::new(mem::take(&mut self.waiting))).collect();
-        epochs.extend(close.then(|| self.sequencer.close()).flatten());
+        if close && let Some(epoch) = self.sequencer.close() {
+            epochs.push(epoch);
+        }
         for output in self.runtime.run(epochs) {
             for (batch, rows) in output.runs() {
                 self.events.extend(batch.rows()[rows].iter().map(|row| batch.event(row)));

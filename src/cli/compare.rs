@@ -2,12 +2,13 @@
 
 use super::options::EngineOptions;
 use super::{say, trace};
-use crate::dssp::{Counters, DeviceLink, Role, Settings, Topology, Traffic};
+use crate::dssp::{Counters, DeviceLink, Role, Settings, Topology};
 use crate::formats::InputOptions;
 use crate::lab::{chart, compare};
-use crate::model::{Block, Cause, EventBatch, Time, Uplink, parse_duration};
+use crate::model::{Block, EventBatch, Time, Uplink, UplinkCause, parse_duration};
 use crate::runtime::InlineRuntime;
 use crate::schemes::{self, BUILT_IN};
+use crate::schemes::{DeviceCounters, Traffic};
 use anyhow::{Context, bail};
 use std::io::{self, Write};
 use std::{path::PathBuf, sync::Arc, time::Duration};
@@ -90,7 +91,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         saved: 1.0 - (up.messages + down.messages) as f64 / plain.messages.max(1) as f64,
         server_seconds: counters.server_time.as_secs_f64(),
         precision: compare::precision(&truth.0, events, span),
-        speeding: counters.speeding,
+        speeding: DeviceCounters::of(counters).speeding,
     };
     let mut rows = vec![row(built_in[0].name(), &truth, [plain, Traffic::default()])];
     let can_answer = |topology: &&Arc<Topology>| {
@@ -102,7 +103,11 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let own = Some(&plan.topology).filter(|_| BUILT_IN.iter().all(|(name, _)| *name != args.engine.pipeline));
     for topology in built_in.iter().chain(own).filter(can_answer) {
         let replay = InlineRuntime::replay(topology, &settings, &blocks);
-        rows.push(row(topology.name(), &replay, [true, false].map(|is_uplink| replay.1.total(is_uplink))));
+        rows.push(row(
+            topology.name(),
+            &replay,
+            [true, false].map(|is_uplink| DeviceCounters::of(&replay.1).total(is_uplink)),
+        ));
     }
     if let Some(speeding) = rows.iter().map(|row| row.speeding).max().filter(|&count| count > 0) {
         say(format_args!(
@@ -128,7 +133,7 @@ fn every_fix(blocks: &[Arc<Block>]) -> Traffic {
     let reports =
         blocks.iter().flat_map(|block| block.rows().iter().zip(block.times())).filter(|(row, _)| !row.id.is_empty());
     reports.fold(Traffic::default(), |sum, (row, &t)| {
-        let report = Uplink { device: row.id.clone(), t, at: Some([row.at.x, row.at.y]), cause: Cause::Timer };
+        let report = Uplink { device: row.id.clone(), t, at: Some([row.at.x, row.at.y]), cause: UplinkCause::Timer };
         Traffic { messages: sum.messages + 1, bytes: sum.bytes + report.wire_size(), ..sum }
     })
 }

@@ -71,7 +71,7 @@ impl EngineOptions {
         let queries = load_queries(&self.queries, self.query_id.as_deref(), input, &context)?;
         let attrs: BTreeSet<Id> =
             queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
-        topology.check(&settings).map_err(Usage)?;
+        topology.check(&settings).map_err(|error| Usage(error.naming_flags()))?;
         context.default_attrs = Some(attrs.into_iter().collect());
         Ok(Plan { topology, settings, workers: workers(self.workers), context, queries })
     }

@@ -1,6 +1,6 @@
 //! Parcels as bytes, for hosts that share no memory. Only processes of one build read them.
 
-use super::pe::Batch;
+use super::message::Batch;
 use super::{Message, Parcel, Topology};
 use serde::{Serialize, de::DeserializeOwned};
 use std::any::Any;
@@ -24,7 +24,7 @@ impl Codec {
     }
 }
 
-/// With its length first, since a slice of known length decodes without copies.
+/// Writes the length first, since a slice of known length decodes without copies.
 fn put(value: &impl Serialize, out: &mut Vec<u8>) {
     let start = out.len() + 8;
     out.resize(start, 0);
@@ -53,19 +53,21 @@ impl Codecs {
         topology.edges.iter().map(|edge| of_stream(edge.stream)).collect::<Result<_, _>>().map(Codecs)
     }
 
-    pub fn encode(&self, Parcel { edge, sender, batches, again, is_last, pace }: &Parcel) -> Vec<u8> {
+    pub fn encode(&self, Parcel { edge, sender, batches, wants_round, round }: &Parcel) -> Vec<u8> {
         let mut bytes = Vec::new();
-        put(&(edge, sender, again, is_last, pace), &mut bytes);
-        batches.iter().for_each(|batch| (self.0[*edge].encode)(&**batch, &mut bytes));
+        put(&(edge, sender, wants_round, round), &mut bytes);
+        for batch in batches {
+            (self.0[*edge].encode)(&**batch, &mut bytes);
+        }
         bytes
     }
 
     pub fn decode(&self, mut bytes: &[u8]) -> Decoded<Parcel> {
-        let (edge, sender, again, is_last, pace): (usize, _, _, _, _) = take(&mut bytes)?;
+        let (edge, sender, wants_round, round): (usize, _, _, _) = take(&mut bytes)?;
         let mut batches = Vec::new();
         while !bytes.is_empty() {
             batches.push((self.0[edge].decode)(&mut bytes)?);
         }
-        Ok(Parcel { edge, sender, batches, again, is_last, pace })
+        Ok(Parcel { edge, sender, batches, wants_round, round })
     }
 }

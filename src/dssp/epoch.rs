@@ -13,61 +13,61 @@ pub(crate) type QueryNo = u32;
 /// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Pod, Zeroable)]
 #[repr(transparent)]
-pub(crate) struct When(u64);
+pub(crate) struct LogicalTime(u64);
 
-impl When {
+impl LogicalTime {
     const STEP_SHIFT: u32 = 40;
-    const END: u64 = (1 << When::STEP_SHIFT) - 1;
+    const END: u64 = (1 << LogicalTime::STEP_SHIFT) - 1;
 
-    /// Before any record: state that is rebuilt takes its queries first, and then its objects.
-    pub const RELOAD_QUERIES: When = When(0);
-    pub const RELOAD_OBJECTS: When = When(1);
+    /// These come before any record. State that is rebuilt takes its queries first, and then its objects.
+    pub const RELOAD_QUERIES: LogicalTime = LogicalTime(0);
+    pub const RELOAD_OBJECTS: LogicalTime = LogicalTime(1);
 
     #[inline]
-    fn at(step: usize, place: u64) -> When {
-        When((step as u64) << When::STEP_SHIFT | place)
+    fn at(step: usize, place: u64) -> LogicalTime {
+        LogicalTime((step as u64) << LogicalTime::STEP_SHIFT | place)
     }
 
     /// The `index`-th record of a step.
     #[inline]
-    pub fn record(step: usize, index: u64) -> When {
-        When::at(step, index + 2)
+    pub fn record(step: usize, index: u64) -> LogicalTime {
+        LogicalTime::at(step, index + 2)
     }
 
-    /// That of a record this many further on in the step.
+    /// The time of the record that lies this many rows later in the same step.
     #[inline]
-    pub fn later(self, records: usize) -> When {
-        When(self.0 + records as u64)
+    pub fn later(self, records: usize) -> LogicalTime {
+        LogicalTime(self.0 + records as u64)
     }
 
     /// After a step's records, its silent objects expire.
-    pub fn expiry(step: usize) -> When {
-        When::at(step, When::END - 3)
+    pub fn expiry(step: usize) -> LogicalTime {
+        LogicalTime::at(step, LogicalTime::END - 3)
     }
 
-    /// Then the queries that it replaced or ended leave their focal objects.
-    pub fn leaving(step: usize) -> When {
-        When::at(step, When::END - 2)
+    /// Then the queries that it replaced or ended are detached from their focal objects.
+    pub fn detach(step: usize) -> LogicalTime {
+        LogicalTime::at(step, LogicalTime::END - 2)
     }
 
     /// Then its changes of query take effect.
-    pub fn queries(step: usize) -> When {
-        When::at(step, When::END - 1)
+    pub fn queries(step: usize) -> LogicalTime {
+        LogicalTime::at(step, LogicalTime::END - 1)
     }
 
-    /// Last, its new queries arrive at their focal objects.
-    pub fn arriving(step: usize) -> When {
-        When::at(step, When::END)
+    /// Last, its new queries are attached to their focal objects.
+    pub fn attach(step: usize) -> LogicalTime {
+        LogicalTime::at(step, LogicalTime::END)
     }
 
     #[inline]
     pub fn step(self) -> usize {
-        (self.0 >> When::STEP_SHIFT) as usize
+        (self.0 >> LogicalTime::STEP_SHIFT) as usize
     }
 
     /// The same place in the step that opens the next epoch.
-    pub fn carried(self) -> When {
-        When(self.0 & When::END)
+    pub fn carried(self) -> LogicalTime {
+        LogicalTime(self.0 & LogicalTime::END)
     }
 }
 
@@ -101,13 +101,31 @@ pub(crate) struct Epoch {
     pub closed: usize,
     /// How many records step 0 had in earlier epochs.
     pub carried: u64,
-    /// In order of step.
+    /// The changes of query, in order of step.
     pub changes: Vec<QueryChange>,
     /// Whether a nearest query is active at any moment.
     pub has_nearest: bool,
     pub command: Option<StateCommand>,
-    /// If it is a [`prelude`](Self::prelude): how many objects a shard may send on in it.
-    pub quota: Option<usize>,
+    /// In a [`backfill_epoch`](Self::backfill_epoch), how many objects each shard may send on.
+    pub backfill_quota: Option<usize>,
+}
+
+/// An epoch without its records: all that every PE may know of it.
+#[derive(Clone, Copy)]
+pub(crate) struct Timeline<'a> {
+    pub steps: &'a [Step],
+    pub closed: usize,
+    pub changes: &'a [QueryChange],
+    pub has_nearest: bool,
+    pub command: Option<&'a StateCommand>,
+}
+
+impl<'a> Timeline<'a> {
+    /// The changes of query in one step.
+    pub fn changes_of(&self, step: usize) -> &'a [QueryChange] {
+        let first = self.changes.partition_point(|change| change.step < step);
+        QueryChange::take_step(&mut &self.changes[first..], step)
+    }
 }
 
 impl Epoch {
@@ -115,23 +133,23 @@ impl Epoch {
         self.start..self.steps.last().map_or(self.start, |step| step.end as usize)
     }
 
-    /// An epoch with no records, to go before this one. A few of these precede the first change of query after a long
-    /// calm, so that PEs can get ready for it piece by piece, in little memory.
-    pub(super) fn prelude(&self, quota: usize) -> Epoch {
+    pub fn timeline(&self) -> Timeline<'_> {
+        let Epoch { steps, closed, changes, has_nearest, command, .. } = self;
+        Timeline { steps, closed: *closed, changes, has_nearest: *has_nearest, command: command.as_ref() }
+    }
+
+    /// An epoch with no records, to go before this one. A few of these precede the first change of query after many
+    /// reports, so that PEs can rebuild what it needs piece by piece, in little memory.
+    pub(super) fn backfill_epoch(&self, quota: usize) -> Epoch {
         let steps = vec![Step { end: 0, ..self.steps[0] }];
-        Epoch { steps, carried: self.carried, quota: Some(quota), ..Epoch::default() }
+        Epoch { steps, carried: self.carried, backfill_quota: Some(quota), ..Epoch::default() }
     }
 
     /// Those of its rows that belong to one step.
     #[inline]
     pub fn rows_of(&self, step: usize) -> Range<usize> {
-        step.checked_sub(1).map_or(self.start, |before| self.steps[before].end as usize)..self.steps[step].end as usize
-    }
-
-    /// The changes of query in one step.
-    pub fn changes_of(&self, step: usize) -> &[QueryChange] {
-        let first = self.changes.partition_point(|change| change.step < step);
-        QueryChange::take_step(&mut &self.changes[first..], step)
+        let start = if step == 0 { self.start } else { self.steps[step - 1].end as usize };
+        start..self.steps[step].end as usize
     }
 
     /// The state that this epoch restores, if it does.
@@ -142,7 +160,7 @@ impl Epoch {
     /// The step of a row that lies after `step`; the last step, if it lies beyond all.
     #[inline(always)]
     pub fn step_of(&self, row: u32, step: usize) -> usize {
-        // Every later step has a row, so it is no further than this, and in a feed it is just there.
+        // Every later step has at least one row, which bounds the search. Where each has just one, that bound is it.
         let furthest = (step + 1 + (row - self.steps[step].end) as usize).min(self.steps.len() - 1);
         if furthest == step || self.steps[furthest - 1].end <= row {
             return furthest;
@@ -150,14 +168,14 @@ impl Epoch {
         step + self.steps[step..furthest].partition_point(|step| step.end <= row)
     }
 
-    /// The moment of a row that lies in `step`.
+    /// The logical time of the first row that a step has in this epoch.
     #[inline]
-    pub fn when(&self, step: usize, row: usize) -> When {
-        When::record(step, (row - self.rows_of(step).start) as u64 + if step == 0 { self.carried } else { 0 })
+    pub fn time_of_first_row(&self, step: usize) -> LogicalTime {
+        LogicalTime::record(step, if step == 0 { self.carried } else { 0 })
     }
 }
 
-/// The epoch as the server hears it, where devices hold some reports back.
+/// The epoch as the server hears it, where devices hold some reports back. It replaces the input of its subscribers.
 impl Message for Arc<Epoch> {
     const STREAM: &'static str = "reports";
 }

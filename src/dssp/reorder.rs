@@ -25,7 +25,7 @@ pub(crate) struct Reorder {
     latest: Time,
     /// When each held record is due, then its block's number and its row.
     held: BinaryHeap<Reverse<(Time, u64, u32)>>,
-    /// With the count of rows still held.
+    /// The blocks that have come, each with the count of its rows that are still held.
     blocks: VecDeque<(Block, usize)>,
     first_block: u64,
     footprint: usize,

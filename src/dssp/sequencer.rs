@@ -6,14 +6,46 @@ use super::{Settings, StateCommand};
 use crate::model::{Block, CompiledQuery, Control, Time};
 use std::{ops::Range, sync::Arc};
 
-/// Enough that a cell has several moves in one epoch, and so is fetched from memory once for them all.
+/// An epoch is long enough that a cell has several moves in it, and so is fetched from memory once for them all.
 const MAX_ROWS: usize = 1 << 17;
-/// A nearest query that runs short looks back from the end of the epoch, so a large step had better be its last.
+/// A nearest query that must search again undoes all later moves of the epoch, so a step this large ends its epoch.
 const LARGE_STEP: u64 = 4096;
 /// The first epochs are short, so that what is chosen from the data is chosen early.
 const FIRST_STEPS: usize = 16;
-/// Enough for a hundred million objects on each shard.
-const MOST_PRELUDES: usize = 1024;
+/// This many backfill epochs carry a hundred million objects on each shard.
+const MOST_BACKFILL_EPOCHS: usize = 1024;
+
+/// The rows that the epoch being cut may still take.
+struct Unread<'a> {
+    row: usize,
+    /// The times of the block, up to the last row that the epoch may take.
+    times: &'a [Time],
+    /// The block's records from `row` on that are not about an object.
+    controls: &'a [(u32, Control)],
+    /// How many more runs of reports it may take.
+    allowance: usize,
+}
+
+impl<'a> Unread<'a> {
+    #[inline]
+    fn control(&self) -> Option<&'a Control> {
+        let (row, control) = self.controls.first()?;
+        (*row as usize == self.row).then_some(control)
+    }
+
+    /// Whether the next record is a step of its own.
+    #[inline]
+    fn stands_alone(&self) -> bool {
+        self.times[self.row] == Time::NONE || matches!(self.control(), Some(Control::Tick))
+    }
+
+    /// The times of the reports before the next control record.
+    #[inline]
+    fn report_times(&self) -> &'a [Time] {
+        let end = self.controls.first().map_or(self.times.len(), |(row, _)| self.times.len().min(*row as usize));
+        &self.times[self.row..end]
+    }
+}
 
 pub(crate) struct Sequencer {
     catalog: Catalog,
@@ -22,8 +54,9 @@ pub(crate) struct Sequencer {
     is_wall: bool,
     /// The time of the step that has not ended, and its records so far.
     open: Option<(Time, u64)>,
-    /// So far, and up to the last change of query or prelude.
+    /// How many reports there have been.
     reports: usize,
+    /// How many there had been at the last change of query, or the last backfill.
     reports_at_change: usize,
     max_rows: usize,
     pub steps: u64,
@@ -60,23 +93,36 @@ impl Sequencer {
         block: Arc<Block>,
         Range { mut start, end }: Range<usize>,
     ) -> impl Iterator<Item = Epoch> {
-        let (mut next, mut preludes) = (None, 0);
+        let mut next: Option<Epoch> = None;
+        let mut backfills = 0;
         std::iter::from_fn(move || {
             if next.is_none() && start < end {
-                let calm = if self.catalog.has_nearest() { 0 } else { self.reports - self.reports_at_change };
-                let epoch = self.cut(&block, start, end);
-                if !epoch.changes.is_empty() || self.catalog.has_news_by(self.clock) {
-                    preludes = (calm / self.max_rows).min(MOST_PRELUDES);
-                }
-                if !epoch.changes.is_empty() || preludes > 0 {
-                    self.reports_at_change = self.reports;
-                }
-                (start, next) = (epoch.rows().end, Some(epoch));
+                let (epoch, backfills_before) = self.cut_with_backfills(&block, start, end);
+                start = epoch.rows().end;
+                next = Some(epoch);
+                backfills = backfills_before;
             }
-            let Some(left) = preludes.checked_sub(1) else { return next.take() };
-            preludes = left;
-            next.as_ref().map(|epoch| epoch.prelude(self.max_rows))
+            if backfills == 0 {
+                return next.take();
+            }
+            backfills -= 1;
+            next.as_ref().map(|epoch| epoch.backfill_epoch(self.max_rows))
         })
+    }
+
+    /// The next epoch, and how many backfill epochs must go before it.
+    fn cut_with_backfills(&mut self, block: &Arc<Block>, start: usize, end: usize) -> (Epoch, usize) {
+        // While a nearest query is active the PEs drop nothing, so there is nothing to rebuild.
+        let reports_since_change = if self.catalog.has_nearest() { 0 } else { self.reports - self.reports_at_change };
+        let epoch = self.cut(block, start, end);
+        let mut backfills = 0;
+        if !epoch.changes.is_empty() || self.catalog.may_change_by(self.clock) {
+            backfills = (reports_since_change / self.max_rows).min(MOST_BACKFILL_EPOCHS);
+        }
+        if !epoch.changes.is_empty() || backfills > 0 {
+            self.reports_at_change = self.reports;
+        }
+        (epoch, backfills)
     }
 
     /// Ends the open step, if there is one.
@@ -111,9 +157,12 @@ impl Sequencer {
 
     /// The epochs of blocks that hold whole steps. With `wall`, that is their clock, whatever their own times.
     pub fn feed_whole(&mut self, wall: Option<Time>, blocks: &[Arc<Block>]) -> Vec<Epoch> {
-        (self.clock, self.is_wall) = (self.clock.max(wall.unwrap_or(Time::NONE)), wall.is_some());
+        self.clock = self.clock.max(wall.unwrap_or(Time::NONE));
+        self.is_wall = wall.is_some();
         let mut epochs = Vec::new();
-        blocks.iter().for_each(|block| epochs.extend(self.feed(block.clone())));
+        for block in blocks {
+            epochs.extend(self.feed(block.clone()));
+        }
         epochs.extend(self.close());
         epochs
     }
@@ -123,10 +172,12 @@ impl Sequencer {
         self.catalog.journal.replace(Vec::new()).unwrap_or_default()
     }
 
-    /// An epoch of one step, between steps, that runs an errand and applies `controls`.
+    /// An epoch of one step, between steps, that runs a command and applies `controls`.
     pub fn command_epoch(&mut self, command: StateCommand, controls: impl IntoIterator<Item = Control>) -> Epoch {
         debug_assert!(self.open.is_none());
-        controls.into_iter().for_each(|control| self.catalog.apply(&control));
+        for control in controls {
+            self.catalog.apply(&control);
+        }
         self.open = Some((self.clock, 0));
         let epoch = self.close().expect("a step is open");
         Epoch { command: Some(command), ..epoch }
@@ -142,51 +193,42 @@ impl Sequencer {
             changes: Vec::new(),
             has_nearest: self.catalog.has_nearest(),
             command: None,
-            quota: None,
+            backfill_quota: None,
         }
     }
 
+    /// Takes one epoch from the rows `start..end` of a block.
     fn cut(&mut self, block: &Arc<Block>, start: usize, end: usize) -> Epoch {
         let mut epoch = self.begin(block, start);
         // A few rows too many go along, since an epoch of their own would take the place of a full one.
-        let times = &block.times()[..if end - start <= self.max_rows / 4 * 5 { end } else { start + self.max_rows }];
-        let mut controls = &block.controls()[block.controls().partition_point(|(row, _)| (*row as usize) < start)..];
-        let (mut row, mut allowance) = (start, self.reports.max(FIRST_STEPS));
-        while row < times.len() && allowance > 0 {
-            let t = times[row];
-            let control = controls.split_first().filter(|((at, _), _)| *at as usize == row);
-            let alone = t == Time::NONE || matches!(control, Some(((_, Control::Tick), _)));
-            if let Some((_, records)) = self.open.filter(|&(open, _)| alone || open != t) {
+        let end = if end - start <= self.max_rows / 4 * 5 { end } else { start + self.max_rows };
+        let first_control = block.controls().partition_point(|(row, _)| (*row as usize) < start);
+        let mut unread = Unread {
+            row: start,
+            times: &block.times()[..end],
+            controls: &block.controls()[first_control..],
+            allowance: self.reports.max(FIRST_STEPS),
+        };
+
+        while unread.row < end && unread.allowance > 0 {
+            let t = unread.times[unread.row];
+            let stands_alone = unread.stands_alone();
+            if let Some((open_t, records)) = self.open
+                && (stands_alone || open_t != t)
+            {
                 self.close_step(&mut epoch);
                 if epoch.has_nearest && records >= LARGE_STEP {
                     break;
                 }
             }
-            let stop = controls.first().map_or(times.len(), |(at, _)| times.len().min(*at as usize));
             if self.open.is_none() {
-                let count = self.cut_feed(&mut epoch, row, &times[row..stop.min(row + allowance + 1)]);
-                if count > 0 {
-                    (row, allowance) = (row + count, allowance - count);
+                if self.take_one_report_steps(&mut epoch, &mut unread) {
                     continue;
                 }
-                self.backward_steps += u64::from(t != Time::NONE && t < self.clock);
-                self.clock = if self.is_wall { self.clock } else { self.clock.max(t) };
-                epoch.steps.push(Step { t: t.known().unwrap_or(self.clock), clock: self.clock, end: 0 });
+                self.open_step(&mut epoch, t);
             }
-            let length = if let Some(((_, control), rest)) = control {
-                self.catalog.apply(control);
-                controls = rest;
-                1
-            } else {
-                let length = if alone { 1 } else { times[row..stop].iter().take_while(|&&next| next == t).count() };
-                self.reports += length;
-                allowance -= 1;
-                length
-            };
-            row += length;
-            self.open.get_or_insert((t, 0)).1 += length as u64;
-            epoch.steps[epoch.closed].end = row as u32;
-            if alone {
+            self.extend_step(&mut epoch, &mut unread);
+            if stands_alone {
                 self.close_step(&mut epoch);
             }
         }
@@ -194,23 +236,67 @@ impl Sequencer {
         epoch
     }
 
-    /// A short cut for reports from `row` on that are each a whole step, as in most feeds. Gives how many it took.
     #[inline]
-    fn cut_feed(&mut self, epoch: &mut Epoch, row: usize, times: &[Time]) -> usize {
+    fn open_step(&mut self, epoch: &mut Epoch, t: Time) {
+        if t != Time::NONE && t < self.clock {
+            self.backward_steps += 1;
+        }
+        if !self.is_wall {
+            self.clock = self.clock.max(t);
+        }
+        epoch.steps.push(Step { t: t.known().unwrap_or(self.clock), clock: self.clock, end: 0 });
+        self.open = Some((t, 0));
+    }
+
+    /// Adds the next control record, or the next run of reports with one time, to the open step.
+    #[inline]
+    fn extend_step(&mut self, epoch: &mut Epoch, unread: &mut Unread) {
+        let t = unread.times[unread.row];
+        let mut length = 1;
+        if let Some(control) = unread.control() {
+            self.catalog.apply(control);
+            unread.controls = &unread.controls[1..];
+        } else {
+            if t != Time::NONE {
+                length = unread.report_times().iter().take_while(|&&next| next == t).count();
+            }
+            self.reports += length;
+            unread.allowance -= 1;
+        }
+        unread.row += length;
+        if let Some((_, records)) = &mut self.open {
+            *records += length as u64;
+        }
+        epoch.steps[epoch.closed].end = unread.row as u32;
+    }
+
+    /// A fast path for reports that are each a whole step, as in most feeds. False if the next one is not.
+    #[inline]
+    fn take_one_report_steps(&mut self, epoch: &mut Epoch, unread: &mut Unread) -> bool {
         let (alarm, mut clock) = (self.catalog.next_alarm(), self.clock);
         if self.is_wall || clock >= alarm {
-            return 0;
+            return false;
         }
-        let is_whole = |pair: &&[Time]| (pair[0] != pair[1]) & (pair[0] != Time::NONE) & (pair[0] < alarm);
-        let (count, mut backward) = (times.windows(2).take_while(is_whole).count(), 0);
+        let times = unread.report_times();
+        let times = &times[..times.len().min(unread.allowance + 1)];
+        let is_whole_step = |pair: &&[Time]| (pair[0] != pair[1]) & (pair[0] != Time::NONE) & (pair[0] < alarm);
+        let count = times.windows(2).take_while(is_whole_step).count();
+
+        let first_row = unread.row;
+        let mut backward_steps = 0;
         epoch.steps.extend(times[..count].iter().enumerate().map(|(index, &t)| {
-            (backward, clock) = (backward + u64::from(t < clock), clock.max(t));
-            Step { t, clock, end: (row + index + 1) as u32 }
+            backward_steps += u64::from(t < clock);
+            clock = clock.max(t);
+            Step { t, clock, end: (first_row + index + 1) as u32 }
         }));
-        (self.clock, self.backward_steps) = (clock, self.backward_steps + backward);
-        (epoch.closed, self.steps, self.reports) =
-            (epoch.closed + count, self.steps + count as u64, self.reports + count);
-        count
+        epoch.closed += count;
+        self.clock = clock;
+        self.backward_steps += backward_steps;
+        self.steps += count as u64;
+        self.reports += count;
+        unread.row += count;
+        unread.allowance -= count;
+        count > 0
     }
 
     #[inline(always)]

@@ -35,9 +35,9 @@ pub(crate) enum StayDetail {
 }
 
 impl StateCommand {
-    /// For a survey: whether one of `inside` objects in its box, on one of `shards`, is kept. The choice goes by
-    /// hash, so that the same objects are picked from one call to the next.
-    pub fn keeps(most: usize, inside: usize, shards: usize, id: &Id) -> bool {
+    /// Whether a sample of about `most` takes an object, of which this shard has `inside` in the box. The choice goes
+    /// by hash, so that the same objects are picked from one call to the next.
+    pub fn is_sampled(most: usize, inside: usize, shards: usize, id: &Id) -> bool {
         id.key().trailing_zeros() >= (inside * shards).div_ceil(most).next_power_of_two().ilog2()
     }
 }

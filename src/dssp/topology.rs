@@ -1,48 +1,20 @@
 //! A checked graph of PEs.
 
-use super::{Factory, Key, Kind, Role};
-use crate::geometry::Space;
-use crate::model::{Abilities, Feature, Span};
+use super::{PartitionKey, PeFactory, PeKind, Role, SettingError, Settings};
+use crate::model::{Abilities, Feature};
 use std::{fmt::Write, ops::RangeInclusive};
-
-/// What an engine is told besides its pipeline.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Settings {
-    pub space: Space,
-    pub ttl: Option<Span>,
-    /// In units of distance a second.
-    pub max_speed: Option<f64>,
-    pub link: DeviceLink,
-    /// Whether a host sees only the rows of its own objects, and blanks for the others.
-    pub is_input_split: bool,
-}
-
-/// What lies between a pipeline and its devices.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum DeviceLink {
-    /// The input is the truth, and the pipeline plays the devices. Each message is late by `delay`, or lost.
-    Simulated { delay: Span, loss: f64 },
-    /// The input is what real devices have sent. With `is_wall` the clock runs on while they answer.
-    Sockets { is_wall: bool },
-}
-
-impl Default for DeviceLink {
-    fn default() -> DeviceLink {
-        DeviceLink::Simulated { delay: Span::from_micros(0), loss: 0.0 }
-    }
-}
 
 pub(super) struct Node {
     pub name: String,
-    pub kind: &'static Kind,
-    pub key: Key,
-    pub factory: Factory,
+    pub kind: &'static PeKind,
+    pub key: PartitionKey,
+    pub factory: PeFactory,
 }
 
 impl Node {
     /// How many of `hosts` hosts have a shard of it.
     pub fn width(&self, hosts: usize) -> usize {
-        if self.key == Key::Single { 1 } else { hosts }
+        if self.key == PartitionKey::SINGLE { 1 } else { hosts }
     }
 }
 
@@ -84,14 +56,19 @@ impl Topology {
     }
 
     /// Fails if a setting is one that it cannot honour, or one that it needs is missing.
-    pub fn check(&self, settings: &Settings) -> Result<(), String> {
-        if let Some(speed) = settings.max_speed.filter(|speed| !(f64::MIN_POSITIVE..f64::MAX).contains(speed)) {
-            return Err(format!("--max-speed must be a positive number, not {speed}"));
+    pub fn check(&self, settings: &Settings) -> Result<(), SettingError> {
+        if let Some(speed) = settings.max_speed
+            && !(f64::MIN_POSITIVE..f64::MAX).contains(&speed)
+        {
+            return Err(SettingError::BadMaxSpeed(speed));
         }
         if settings.max_speed.is_none() && self.has(Role::ServerOfBoundedSpeed) {
-            return Err(format!("the pipeline {} needs --max-speed: its devices keep silent by that limit", self.name));
+            return Err(SettingError::NeedsMaxSpeed { pipeline: self.name.clone() });
         }
-        settings.ttl.map_or(Ok(()), |_| self.abilities().check(Feature::Ttl))
+        if settings.ttl.is_some() && self.abilities().lacks.contains(&Feature::Ttl) {
+            return Err(SettingError::CannotHonourTtl { pipeline: self.name.clone() });
+        }
+        Ok(())
     }
 
     /// The nodes of the loop. The first decides when it ends.
@@ -105,7 +82,7 @@ impl Topology {
         let mut text = String::from("flowchart LR\n    input([records])\n");
         let mut line = |line: std::fmt::Arguments| writeln!(text, "    {line}").expect("a String takes any text");
         for (index, Node { name, kind, key, .. }) in self.nodes.iter().enumerate() {
-            let key = if *key == Key::Single { "one instance".into() } else { format!("by {}", key.name()) };
+            let key = if *key == PartitionKey::SINGLE { "one instance".into() } else { format!("by {}", key.name()) };
             line(format_args!("pe{index}[\"{name}<br/>{} PE, {key}\"]", kind.name));
         }
         line(format_args!("output([events])"));

@@ -1,7 +1,7 @@
 //! Reads a pipeline file, and lists all that is wrong with it.
 
 use super::topology::{Edge, Node, RECORDS};
-use super::{EventSections, Key, Kind, Message, Topology};
+use super::{EventSections, Message, PeKind, Topology};
 use crate::model::suggestion;
 use serde::de::DeserializeOwned;
 use toml::Table;
@@ -9,7 +9,7 @@ use toml::Table;
 /// A `[[pe]]` table. A part that is faulty is absent, so that it causes no further errors.
 struct Declared {
     name: String,
-    kind: Option<&'static Kind>,
+    kind: Option<&'static PeKind>,
     subscribes: Vec<String>,
     node: Option<Node>,
 }
@@ -23,8 +23,13 @@ impl Faults {
     }
 
     fn optional<T: DeserializeOwned>(&mut self, place: &str, table: &Table, key: &str) -> Option<T> {
-        let value = table.get(key)?.clone().try_into();
-        value.map_err(|error| self.add(place, format_args!("{key:?}: {}", error.message()))).ok()
+        match table.get(key)?.clone().try_into() {
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.add(place, format_args!("{key:?}: {}", error.message()));
+                None
+            }
+        }
     }
 
     fn required<T: DeserializeOwned>(&mut self, place: &str, table: &Table, key: &str) -> Option<T> {
@@ -43,7 +48,7 @@ impl Faults {
 
 impl Topology {
     /// `kinds` stand in the order in which an epoch passes them.
-    pub fn parse(text: &str, kinds: &[&'static Kind]) -> Result<Topology, Vec<String>> {
+    pub fn parse(text: &str, kinds: &[&'static PeKind]) -> Result<Topology, Vec<String>> {
         let file: Table = text.parse().map_err(|error: toml::de::Error| {
             let line = error.span().map_or(1, |span| text.bytes().take(span.start).filter(|&b| b == b'\n').count() + 1);
             vec![format!("line {line}: {}", error.message())]
@@ -78,7 +83,7 @@ impl Topology {
     }
 }
 
-fn declare(index: usize, table: &Table, kinds: &[&'static Kind], faults: &mut Faults) -> Declared {
+fn declare(index: usize, table: &Table, kinds: &[&'static PeKind], faults: &mut Faults) -> Declared {
     let name = faults.required::<String>(&format!("PE {}", index + 1), table, "name");
     let name = name.unwrap_or_else(|| (index + 1).to_string());
     let place = &format!("PE {name:?}");
@@ -93,17 +98,28 @@ fn declare(index: usize, table: &Table, kinds: &[&'static Kind], faults: &mut Fa
         }
         kind
     });
-    let key: Option<Key> = faults.required(place, table, "key");
-    if let Some((kind, key)) = kind.zip(key).filter(|(kind, key)| !kind.keys.contains(key)) {
-        let allowed: Vec<String> = kind.keys.iter().map(|key| format!("{:?}", key.name())).collect();
-        faults.add(place, format_args!("its key must be {}, not {:?}", allowed.join(" or "), key.name()));
-    }
+    let key = faults.required::<String>(place, table, "key").and_then(|word| {
+        let kind = kind?;
+        let key = kind.keys.iter().find(|key| key.name() == word).copied();
+        if key.is_none() {
+            let allowed: Vec<String> = kind.keys.iter().map(|key| format!("{:?}", key.name())).collect();
+            faults.add(place, format_args!("its key must be {}, not {word:?}", allowed.join(" or ")));
+        }
+        key
+    });
     let subscribes = faults.optional(place, table, "subscribes").unwrap_or_default();
     let params: Table = faults.optional(place, table, "params").unwrap_or_default();
-    let factory = kind.and_then(|kind| {
-        (kind.prepare)(&params).map_err(|causes| causes.into_iter().for_each(|cause| faults.add(place, cause))).ok()
-    });
-    let node = kind.zip(key).zip(factory).map(|((kind, key), factory)| Node { name: name.clone(), kind, key, factory });
+    let mut node = None;
+    if let Some(kind) = kind {
+        match (kind.prepare)(&params) {
+            Ok(factory) => node = key.map(|key| Node { name: name.clone(), kind, key, factory }),
+            Err(causes) => {
+                for cause in causes {
+                    faults.add(place, cause);
+                }
+            }
+        }
+    }
     Declared { name, kind, subscribes, node }
 }
 
@@ -142,13 +158,16 @@ fn subscriptions(to: usize, pes: &[Declared], faults: &mut Faults) -> Vec<Edge> 
             _ if subscribes[..index].contains(reference) => {
                 faults.add(place, format_args!("it subscribes to {reference:?} twice"));
             }
-            Ok(found) => edges.extend(found.map(|(from, stream)| Edge { from, to, stream })),
+            Ok(Some((from, stream))) => edges.push(Edge { from, to, stream }),
+            Ok(None) => {}
         }
     }
     for stream in takes() {
         let givers = pes.iter().filter(|pe| pe.kind.is_some_and(|kind| kind.gives.contains(stream)));
         let mut wanted: Vec<String> = givers.map(|pe| format!("{}.{stream}", pe.name)).collect();
-        wanted.extend((*stream == RECORDS).then(|| RECORDS.to_owned()));
+        if *stream == RECORDS {
+            wanted.push(RECORDS.to_owned());
+        }
         let named = subscribes.iter().any(|reference| reference.rsplit('.').next() == Some(stream));
         if wanted.is_empty() && !named && kind.needs.contains(stream) {
             faults.add(place, format_args!("it needs the stream {stream:?}, and no PE gives that"));

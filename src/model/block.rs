@@ -26,7 +26,7 @@ pub(crate) struct Block {
     times: Vec<Time>,
     /// The top of each id's stable hash, so that a shard finds its rows without reading the others.
     keys: Vec<u32>,
-    /// With their row numbers, in order.
+    /// The records that are not about an object, with their row numbers, in order.
     controls: Vec<(u32, Control)>,
     attrs: Vec<(Id, Option<Value>)>,
     /// Where each row's attributes end. It stops at the last row that has any.
@@ -57,7 +57,7 @@ impl Block {
         self.attr_ends[self.rows.len() - 1] += 1;
     }
 
-    /// As a position or a removal that is dated `t`.
+    /// Adds a device's message as a position or a removal that is dated `t`.
     pub fn push_uplink(&mut self, uplink: Uplink, t: Time) {
         self.push_position(uplink.device.clone(), t, uplink.position());
         self.uplinks.push((self.len() as u32 - 1, uplink));
@@ -103,17 +103,25 @@ impl Block {
     /// Appends a row of another block.
     pub fn push_copy(&mut self, source: &Block, row: usize) {
         let (Row { id, at }, t) = (&source.rows[row], source.times[row]);
-        if let Some(control) = id.is_empty().then(|| source.control(row)).flatten() {
+        if id.is_empty()
+            && let Some(control) = source.control(row)
+        {
             return self.push_control(control.clone(), t);
         }
-        self.uplinks.extend(source.uplink(row).map(|uplink| (self.rows.len() as u32, uplink.clone())));
+        if let Some(uplink) = source.uplink(row) {
+            self.uplinks.push((self.rows.len() as u32, uplink.clone()));
+        }
         self.push_position(id.clone(), t, *at);
-        source.attrs(row).iter().for_each(|(name, value)| self.push_attr(name.clone(), value.clone()));
+        for (name, value) in source.attrs(row) {
+            self.push_attr(name.clone(), value.clone());
+        }
     }
 
     /// Appends some rows of another block.
     pub fn extend_from(&mut self, source: &Block, rows: Range<usize>) {
-        rows.for_each(|row| self.push_copy(source, row));
+        for row in rows {
+            self.push_copy(source, row);
+        }
     }
 
     /// About how many bytes it takes up, with the shapes of its queries.
@@ -156,7 +164,7 @@ impl Block {
         &self.keys
     }
 
-    /// Those of its query records.
+    /// The queries that its records register.
     pub fn queries(&self) -> impl Iterator<Item = &Arc<CompiledQuery>> {
         self.controls
             .iter()

@@ -84,7 +84,7 @@ pub(crate) struct EventRow {
     pub query: Id,
     pub focal: Id,
     pub object: Id,
-    /// For an enter or an exit.
+    /// Where an enter or an exit took place.
     pub at: Point,
     pub kind: EventKind,
     pub reason: Option<Reason>,
@@ -108,7 +108,7 @@ pub(crate) struct EventBatch {
 }
 
 impl EventBatch {
-    /// For an enter or an exit.
+    /// Appends an enter or an exit.
     #[inline]
     pub fn push(&mut self, row: EventRow) {
         self.rows.push(row);
@@ -133,7 +133,7 @@ impl EventBatch {
         self.push_with(row.clone(), source.since(row).unwrap_or(Time::NONE), source.objects(row));
     }
 
-    /// For an event of any kind. `since` counts only for a dwell, and `objects` only for a nearest event.
+    /// Appends an event of any kind. `since` counts only for a dwell, and `objects` only for a nearest event.
     #[inline]
     pub fn push_with(&mut self, row: EventRow, since: Time, objects: &[Id]) {
         match row.kind {
@@ -147,7 +147,7 @@ impl EventBatch {
         self.rows.reserve(rows);
     }
 
-    /// For a batch that is kept long.
+    /// Gives back spare room, before the batch is kept for long.
     pub fn shrink_to_fit(&mut self) {
         self.rows.shrink_to_fit();
         self.listed.shrink_to_fit();
@@ -167,7 +167,7 @@ impl EventBatch {
 
     /// When the timer of a dwell event started.
     pub fn since(&self, row: &EventRow) -> Option<Time> {
-        (row.kind == EventKind::Dwell).then(|| self.starts[row.detail as usize])?.known()
+        if row.kind == EventKind::Dwell { self.starts[row.detail as usize].known() } else { None }
     }
 
     /// The list of a nearest event.

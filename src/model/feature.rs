@@ -35,7 +35,7 @@ impl Feature {
             Feature::MovingNearest => "\"k\" around an object",
             Feature::Where => "filters",
             Feature::Margin => "\"margin\"",
-            Feature::Ttl => "--ttl",
+            Feature::Ttl => "a time to live",
         }
     }
 }

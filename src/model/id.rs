@@ -4,6 +4,8 @@ use arcstr::ArcStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::{cmp::Ordering, fmt, hash, num::NonZeroU64};
 
+pub(crate) const MAX_ID_BYTES: usize = 256;
+
 /// The id of an object or a query, or other short text. It orders bytewise.
 ///
 /// An `Id` is 16 bytes. Text of up to 15 bytes lies inline, and longer text is shared between clones.
@@ -143,6 +145,15 @@ impl Id {
             Repr::Shared(text) => absorb_all(seed, text.as_bytes()),
         };
         fold(state, 0x9e37_79b9_7f4a_7c15)
+    }
+}
+
+#[inline]
+pub(crate) fn check_id(id: &Id) -> Result<(), String> {
+    match id.as_bytes().len() {
+        1..=MAX_ID_BYTES => Ok(()),
+        0 => Err("the id is empty".into()),
+        length => Err(format!("the id has {length} bytes, and the limit is {MAX_ID_BYTES}")),
     }
 }
 

@@ -21,12 +21,15 @@ pub(crate) use event::{EventBatch, EventRow};
 pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
 pub use id::Id;
-pub(crate) use protocol::{Candidates, Cause, Domain, Motion, News, Order, Outline, Table, Watch, WatchList};
+pub(crate) use id::{MAX_ID_BYTES, check_id};
+pub(crate) use protocol::{
+    Candidates, ClientQueries, ClientQuery, Domain, FenceUpdates, Instruction, Motion, Outline, Table, UplinkCause,
+};
 pub use protocol::{Downlink, Uplink};
 pub use query::Query;
 pub(crate) use query::{Rings, read_geometry};
 pub use record::Record;
-pub(crate) use record::{MAX_ID_BYTES, RecordRules, check_id};
+pub(crate) use record::RecordRules;
 pub use time::Time;
 pub(crate) use time::{ExactTime, Span, parse_duration};
 

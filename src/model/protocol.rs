@@ -10,17 +10,17 @@ use std::{io, sync::Arc};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Uplink {
     pub(crate) device: Id,
-    /// Of the fix.
+    /// The time of the fix.
     #[serde(with = "micros")]
     pub(crate) t: Time,
     /// Only a goodbye has none.
     pub(crate) at: Option<[f64; 2]>,
-    pub(crate) cause: Cause,
+    pub(crate) cause: UplinkCause,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Cause {
+pub(crate) enum UplinkCause {
     /// It knows nothing of the server, and can hold this many queries.
     Hello(u16),
     Bye,
@@ -51,14 +51,14 @@ impl Uplink {
 
     pub(crate) fn kind(&self) -> &'static str {
         match self.cause {
-            Cause::Hello(_) => "hello",
-            Cause::Bye => "bye",
-            Cause::Left => "left",
-            Cause::Crossed => "crossed",
-            Cause::Reply | Cause::Moved(_, _, true) => "reply",
-            Cause::Timer | Cause::Plain => "report",
-            Cause::Moved(..) => "moved",
-            Cause::Answer(..) => "answer",
+            UplinkCause::Hello(_) => "hello",
+            UplinkCause::Bye => "bye",
+            UplinkCause::Left => "left",
+            UplinkCause::Crossed => "crossed",
+            UplinkCause::Reply | UplinkCause::Moved(_, _, true) => "reply",
+            UplinkCause::Timer | UplinkCause::Plain => "report",
+            UplinkCause::Moved(..) => "moved",
+            UplinkCause::Answer(..) => "answer",
         }
     }
 
@@ -71,12 +71,12 @@ impl Uplink {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Downlink {
     pub(crate) device: Option<Id>,
-    pub(crate) order: Order,
+    pub(crate) instruction: Instruction,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Order {
+pub(crate) enum Instruction {
     /// Say nothing unless asked.
     Quiet,
     /// Report with the first fix that is this many microseconds after the last report.
@@ -87,9 +87,9 @@ pub(crate) enum Order {
     Rect([f64; 4]),
     Circle([f64; 2], f64),
     Domain(Box<Domain>),
-    News(Arc<News>),
+    News(Arc<FenceUpdates>),
     Table(Box<Table>),
-    Watch(Box<WatchList>),
+    Watch(Box<ClientQueries>),
     Candidates(Candidates),
     /// The region server that it now belongs to.
     Assign(u32),
@@ -105,7 +105,7 @@ pub(crate) struct Domain {
 
 /// Queries that are new or replaced, or with no outline, gone.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct News(pub Vec<(u32, Option<Outline>)>);
+pub(crate) struct FenceUpdates(pub Vec<(u32, Option<Outline>)>);
 
 /// A square of cells out of a grid, each with its distance to the nearest cell that has a boundary.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -123,16 +123,16 @@ pub(crate) struct Table {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct WatchList {
-    /// Of its first mobile region.
+pub(crate) struct ClientQueries {
+    /// The radius of its first mobile region.
     pub radius: f64,
     /// Whether the mobile region doubles when it is left, and halves when it is probed.
     pub adapts: bool,
-    pub queries: Vec<Watch>,
+    pub queries: Vec<ClientQuery>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Watch {
+pub(crate) struct ClientQuery {
     pub no: u32,
     pub radius: f64,
     pub reports: bool,
@@ -141,7 +141,7 @@ pub(crate) struct Watch {
 /// All that a client needs for its answers. It replaces what the client held.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Candidates {
-    /// Each holds until it is found to be in none of the answers.
+    /// The client keeps each of these until it finds that object in none of its answers.
     pub moving: Vec<(Id, Motion)>,
     pub located: Vec<(Id, [f64; 2])>,
 }
@@ -180,17 +180,17 @@ impl Downlink {
     }
 
     pub(crate) fn kind(&self) -> &'static str {
-        match self.order {
-            Order::Quiet | Order::Every(_) => "welcome",
-            Order::Probe => "probe",
-            Order::Poll(_) => "poll",
-            Order::Rect(_) | Order::Circle(..) => "region",
-            Order::Domain(_) => "domain",
-            Order::News(_) => "broadcast",
-            Order::Table(_) => "table",
-            Order::Watch(_) => "watch",
-            Order::Candidates(_) => "candidates",
-            Order::Assign(_) => "assign",
+        match self.instruction {
+            Instruction::Quiet | Instruction::Every(_) => "welcome",
+            Instruction::Probe => "probe",
+            Instruction::Poll(_) => "poll",
+            Instruction::Rect(_) | Instruction::Circle(..) => "region",
+            Instruction::Domain(_) => "domain",
+            Instruction::News(_) => "broadcast",
+            Instruction::Table(_) => "table",
+            Instruction::Watch(_) => "watch",
+            Instruction::Candidates(_) => "candidates",
+            Instruction::Assign(_) => "assign",
         }
     }
 
@@ -231,29 +231,29 @@ pub(crate) struct Outline {
 /// The shape alone, without a query's keys.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Figure<'a> {
+enum WireShape<'a> {
     Rect([f64; 4]),
     Circle([f64; 2], f64),
     Polygons(std::borrow::Cow<'a, [super::Rings]>),
-    Union(Vec<Figure<'a>>),
+    Union(Vec<WireShape<'a>>),
 }
 
-impl Figure<'_> {
-    fn of(query: &Query) -> Figure<'_> {
+impl WireShape<'_> {
+    fn of(query: &Query) -> WireShape<'_> {
         match (query.rect, query.center.zip(query.radius), &query.geometry) {
-            (Some(rect), ..) => Figure::Rect(rect),
-            (_, Some((center, radius)), _) => Figure::Circle(center, radius),
-            (.., Some(polygons)) => Figure::Polygons(polygons.into()),
-            _ => Figure::Union(query.union.iter().flatten().map(Figure::of).collect()),
+            (Some(rect), ..) => WireShape::Rect(rect),
+            (_, Some((center, radius)), _) => WireShape::Circle(center, radius),
+            (.., Some(polygons)) => WireShape::Polygons(polygons.into()),
+            _ => WireShape::Union(query.union.iter().flatten().map(WireShape::of).collect()),
         }
     }
 
     fn into_query(self) -> Query {
         match self {
-            Figure::Rect([west, south, east, north]) => Query::rect([west, south], [east, north]),
-            Figure::Circle(center, radius) => Query::around(center).radius(radius),
-            Figure::Polygons(polygons) => Query { geometry: Some(polygons.into_owned()), ..Query::default() },
-            Figure::Union(figures) => Query::union(figures.into_iter().map(Figure::into_query).collect()),
+            WireShape::Rect([west, south, east, north]) => Query::rect([west, south], [east, north]),
+            WireShape::Circle(center, radius) => Query::around(center).radius(radius),
+            WireShape::Polygons(polygons) => Query { geometry: Some(polygons.into_owned()), ..Query::default() },
+            WireShape::Union(figures) => Query::union(figures.into_iter().map(WireShape::into_query).collect()),
         }
     }
 }
@@ -272,13 +272,13 @@ impl Outline {
 
 impl Serialize for Outline {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (self.space == Space::Geo, Figure::of(&self.query.definition)).serialize(serializer)
+        (self.space == Space::Geo, WireShape::of(&self.query.definition)).serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Outline {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Outline, D::Error> {
-        let (is_geo, figure) = <(bool, Figure)>::deserialize(deserializer)?;
+        let (is_geo, figure) = <(bool, WireShape)>::deserialize(deserializer)?;
         let space = if is_geo { Space::Geo } else { Space::Plane };
         let query = CompiledQuery::new(Id::default(), figure.into_query(), space).map_err(de::Error::custom)?;
         Ok(Outline { space, query: Arc::new(query) })

@@ -127,7 +127,7 @@ impl Query {
         Query { dwell: Some(dwell.as_secs_f64()), ..self }
     }
 
-    /// Of all its polygons.
+    /// How many vertices its polygons have in all.
     pub(crate) fn vertices(&self) -> usize {
         let own: usize = self.geometry.iter().flatten().flatten().map(Vec::len).sum();
         own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()

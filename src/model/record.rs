@@ -1,10 +1,8 @@
 //! Single records, and the rules that every record must pass.
 
-use super::{Abilities, Block, CompiledQuery, Id, Query, Time, Value};
+use super::{Abilities, Block, CompiledQuery, Id, Query, Time, Value, check_id};
 use crate::geometry::Space;
 use std::sync::Arc;
-
-pub(crate) const MAX_ID_BYTES: usize = 256;
 
 /// One item of input: a position, a removal, a query, a cancellation or a tick.
 #[derive(Clone, Debug, PartialEq)]
@@ -71,11 +69,19 @@ impl Record {
                     return Err(format!("attribute {name:?} is not a finite number"));
                 }
                 block.push_position(id, t, at);
-                attrs.into_iter().for_each(|(name, value)| block.push_attr(name, value));
+                for (name, value) in attrs {
+                    block.push_attr(name, value);
+                }
             }
-            Body::Remove(id) => check_id(&id).map(|()| block.push_remove(id, t))?,
+            Body::Remove(id) => {
+                check_id(&id)?;
+                block.push_remove(id, t);
+            }
             Body::Query(id, query) => block.push_query(rules.query(id, *query)?, t),
-            Body::Cancel(id) => check_id(&id).map(|()| block.push_cancel(id, t))?,
+            Body::Cancel(id) => {
+                check_id(&id)?;
+                block.push_cancel(id, t);
+            }
             Body::Tick => block.push_tick(t),
         }
         Ok(())
@@ -111,13 +117,4 @@ impl RecordRules {
 #[cold]
 fn too_far_ahead(t: Time) -> String {
     format!("the time {t} is further ahead of this machine's clock than --max-ahead allows")
-}
-
-#[inline]
-pub(crate) fn check_id(id: &Id) -> Result<(), String> {
-    match id.as_bytes().len() {
-        1..=MAX_ID_BYTES => Ok(()),
-        0 => Err("the id is empty".into()),
-        length => Err(format!("the id has {length} bytes, and the limit is {MAX_ID_BYTES}")),
-    }
 }

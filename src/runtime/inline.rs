@@ -29,8 +29,14 @@ impl InlineRuntime {
                 output.copy_events(&mut events);
             }
         };
-        blocks.iter().for_each(|block| sequencer.feed(block.clone()).for_each(&mut run));
-        sequencer.close().into_iter().for_each(run);
+        for block in blocks {
+            for epoch in sequencer.feed(block.clone()) {
+                run(epoch);
+            }
+        }
+        if let Some(epoch) = sequencer.close() {
+            run(epoch);
+        }
         (events, counters)
     }
 
@@ -38,7 +44,9 @@ impl InlineRuntime {
     pub fn run(&mut self, epochs: impl IntoIterator<Item = Epoch>) -> Vec<Output> {
         let mut begun = 0;
         for epoch in epochs.into_iter().map(Arc::new) {
-            self.hosts.iter_mut().for_each(|host| host.begin(epoch.clone()));
+            for host in &mut self.hosts {
+                host.begin(epoch.clone());
+            }
             begun += 1;
         }
         let moves = self.hosts.len() + self.links.len();
@@ -57,7 +65,11 @@ impl InlineRuntime {
         let count = self.hosts.len();
         match choice.checked_sub(count) {
             None => self.hosts[choice].fire(|receiver, parcel| self.links[receiver * count + choice].push_back(parcel)),
-            Some(link) => self.links[link].pop_front().map(|parcel| self.hosts[link / count].deliver(parcel)).is_some(),
+            Some(link) => {
+                let Some(parcel) = self.links[link].pop_front() else { return false };
+                self.hosts[link / count].deliver(parcel);
+                true
+            }
         }
     }
 }

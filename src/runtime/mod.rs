@@ -3,6 +3,7 @@
 mod actors;
 mod dataflow;
 mod inline;
+mod metrics;
 mod sink;
 
 pub(crate) use actors::{Failure, Outputs, Pending, Pool, Workers};

@@ -1,89 +1,22 @@
-//! The schemes: their PEs, and the pipelines that are built in.
+//! The schemes: a folder for each paper, and the parts that they share.
 
+mod baselines;
+mod counters;
+mod device_streams;
 mod devices;
 mod dibcsr;
 mod dis;
+mod id_map;
+mod id_table;
 mod mcq;
-mod names;
+mod pipelines;
 mod plu;
 mod query;
-mod radio;
-mod register;
 mod spqi;
 mod station;
 
+pub(crate) use counters::{DeviceCounters, Traffic};
 pub(crate) use devices::Capabilities;
 pub use devices::Device;
 pub(crate) use dis::CODECS;
-
-use crate::dssp::{Kind, Topology};
-use crate::model::{Span, suggestion};
-use std::{path::Path, sync::Arc};
-
-/// In the order in which an epoch passes them.
-const KINDS: &[&Kind] = &[
-    &devices::DEVICES,
-    &devices::CLIENTS,
-    &devices::PERIODIC,
-    &spqi::SPQI,
-    &plu::PLU,
-    &plu::SAFE_REGION,
-    &dibcsr::DIBCSR,
-    &mcq::REGIONS,
-    &dis::GRID,
-    &dis::ENTRANCE,
-    &dis::CELL,
-    &dis::NEAREST,
-    &query::QUERY,
-];
-
-pub(crate) const DEFAULT_PIPELINE: &str = "dis";
-
-pub(crate) const BUILT_IN: &[(&str, &str)] = &[
-    ("dis", include_str!("../../pipelines/dis.toml")),
-    ("sv-dis", include_str!("../../pipelines/sv-dis.toml")),
-    ("naive", include_str!("../../pipelines/naive.toml")),
-    ("spqi", include_str!("../../pipelines/spqi.toml")),
-    ("bp-tree", include_str!("../../pipelines/bp-tree.toml")),
-    ("plu", include_str!("../../pipelines/plu.toml")),
-    ("safe-rect", include_str!("../../pipelines/safe-rect.toml")),
-    ("safe-circle", include_str!("../../pipelines/safe-circle.toml")),
-    ("dibcsr", include_str!("../../pipelines/dibcsr.toml")),
-    ("periodic", include_str!("../../pipelines/periodic.toml")),
-    ("mcq-nmr", include_str!("../../pipelines/mcq-nmr.toml")),
-    ("mcq-mr", include_str!("../../pipelines/mcq-mr.toml")),
-    ("rmd", include_str!("../../pipelines/rmd.toml")),
-];
-
-/// A pipeline by its built-in name or the path of its file, or all that is wrong with it.
-pub(crate) fn pipeline(name: &str) -> Result<Arc<Topology>, Vec<String>> {
-    let text = match BUILT_IN.iter().find(|(built_in, _)| *built_in == name) {
-        Some((_, text)) => text.to_string(),
-        None if !Path::new(name).exists() => {
-            let hint = suggestion(name, BUILT_IN.iter().map(|(name, _)| *name));
-            return Err(vec![format!("{name}: there is no such file or built-in pipeline{hint}")]);
-        }
-        None => crate::formats::read_text(Path::new(name)).map_err(|error| vec![format!("{name}: {error}")])?,
-    };
-    parse(&text).map_err(|faults| faults.into_iter().map(|fault| format!("{name}: {fault}")).collect())
-}
-
-/// A pipeline from the text of its file.
-pub(crate) fn parse(text: &str) -> Result<Arc<Topology>, Vec<String>> {
-    Topology::parse(text, KINDS).map(Arc::new)
-}
-
-/// A parameter that is a time in seconds.
-#[derive(serde::Deserialize)]
-#[serde(try_from = "f64")]
-struct Seconds(Span);
-
-impl TryFrom<f64> for Seconds {
-    type Error = String;
-
-    fn try_from(seconds: f64) -> Result<Seconds, String> {
-        (seconds > 0.0)
-            .then(|| Seconds(Span::from_seconds(seconds)))
-            .ok_or(format!("expected more than 0 seconds, not {seconds}"))
-    }
-}
+pub(crate) use pipelines::{BUILT_IN, DEFAULT_PIPELINE, parse, pipeline};

@@ -4,7 +4,7 @@ use super::Server;
 use super::access::Access;
 use super::listen::{self, Duplex, GREETING_TIME};
 use crate::geometry::Space;
-use crate::model::{Block, Cause, Downlink, Id, Time, Uplink, check_id};
+use crate::model::{Block, Downlink, Id, Time, Uplink, UplinkCause, check_id};
 use crate::telemetry::{REFUSED, REJECTED};
 use futures_util::{SinkExt, StreamExt};
 use hashbrown::HashSet;
@@ -176,13 +176,15 @@ fn check(Uplink { device, t, at, cause }: &Uplink, rules: &crate::model::RecordR
     check_id(device).and(rules.time(*t))?;
     at.iter().try_for_each(position)?;
     match cause {
-        _ if at.is_none() != (*cause == Cause::Bye) => {
+        _ if at.is_none() != (*cause == UplinkCause::Bye) => {
             Err("a goodbye has no position, and every other message has one".into())
         }
-        Cause::Moved([x, y], radius, _) if !(x.is_finite() && y.is_finite() && (0.0..1e18).contains(radius)) => {
+        UplinkCause::Moved([x, y], radius, _) if !(x.is_finite() && y.is_finite() && (0.0..1e18).contains(radius)) => {
             Err("the velocity or the radius is not a usable number".into())
         }
-        Cause::Answer(_, members) => members.iter().try_for_each(|(id, at)| check_id(id).and_then(|()| position(at))),
+        UplinkCause::Answer(_, members) => {
+            members.iter().try_for_each(|(id, at)| check_id(id).and_then(|()| position(at)))
+        }
         _ => Ok(()),
     }
 }

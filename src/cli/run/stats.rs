@@ -39,6 +39,8 @@ pub(super) struct DeviceStats {
 
 impl DeviceStats {
     fn new(counters: &Counters) -> DeviceStats {
+        let server_time = counters.server_time;
+        let counters = crate::schemes::DeviceCounters::of(counters);
         let [up, down] = [true, false].map(|is_uplink| counters.total(is_uplink));
         DeviceStats {
             uplink: up.messages,
@@ -47,7 +49,7 @@ impl DeviceStats {
             downlink_bytes: down.bytes,
             by_kind: counters.traffic.iter().map(|(kind, traffic)| (*kind, traffic.messages)).collect(),
             speeding: counters.speeding,
-            server_seconds: counters.server_time.as_secs_f64(),
+            server_seconds: server_time.as_secs_f64(),
             regions: counters.regions.clone(),
             region_loads: counters.loads.clone(),
         }

@@ -176,14 +176,15 @@ impl Case {
     fn count(&self, measure: Measure, replayed @ (events, counters): &(EventBatch, Counters)) -> anyhow::Result<f64> {
         let per_fix =
             |count: u64| 100.0 * count as f64 / (self.flags.rounds as f64 * f64::from(self.flags.workload.objects));
-        let [up, down] = [true, false].map(|is_uplink| counters.total(is_uplink).messages);
+        let devices = schemes::DeviceCounters::of(counters);
+        let [up, down] = [true, false].map(|is_uplink| devices.total(is_uplink).messages);
         Ok(match measure {
             Measure::Messages => per_fix(up + down),
             Measure::Uplink => per_fix(up),
             Measure::Downlink => per_fix(down),
-            Measure::Handovers => per_fix(counters.regions.get("handovers").copied().unwrap_or(0)),
+            Measure::Handovers => per_fix(devices.regions.get("handovers").copied().unwrap_or(0)),
             Measure::TableBytes => {
-                counters.traffic.get("table").map_or(0.0, |tables| tables.bytes as f64 / tables.messages as f64)
+                devices.traffic.get("table").map_or(0.0, |tables| tables.bytes as f64 / tables.messages as f64)
             }
             Measure::TableShare => {
                 let level = self.recipe[1].rsplit_once("pe.level=").context("no level is set")?.1;

@@ -1,7 +1,7 @@
 //! The state machine of a device.
 
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{Cause, Downlink, Id, Order, Span, Time, Uplink};
+use crate::model::{Downlink, Id, Instruction, Span, Time, Uplink, UplinkCause};
 use crate::schemes::{mcq, plu, spqi};
 
 /// A tracker that speaks only when an answer may depend on it. It does no I/O and reads no clock.
@@ -29,12 +29,12 @@ pub struct Device {
     now: Time,
     /// What the server was last told.
     reported: (Time, Point),
-    duty: Duty,
+    rule: ReportRule,
 }
 
-/// When to speak.
+/// When the device must send an uplink.
 #[derive(Debug)]
-enum Duty {
+enum ReportRule {
     /// With every fix, until the server answers.
     Greet,
     Quiet,
@@ -43,8 +43,8 @@ enum Duty {
     Every(Span),
     Rect(Rect),
     Circle(Point, f64),
-    Domain(Box<spqi::Resident>),
-    Table(Box<plu::Holder>),
+    Domain(Box<spqi::ResidentDomain>),
+    Table(Box<plu::DeviceTable>),
     Client(Box<mcq::Client>),
 }
 
@@ -60,7 +60,7 @@ impl Device {
             earlier: none,
             now: Time::NONE,
             reported: none,
-            duty: Duty::Greet,
+            rule: ReportRule::Greet,
         }
     }
 
@@ -78,15 +78,17 @@ impl Device {
     /// It is `at` at time `t`. A position that is not valid in its space is ignored.
     pub fn fix(&mut self, t: Time, [x, y]: [f64; 2]) -> Option<Uplink> {
         let at = self.space.position(x, y).ok()?;
-        (self.earlier, self.fix, self.now) = (self.fix, (t, at), self.now.max(t));
-        match self.duty {
-            Duty::Greet => self.say(Cause::Hello(self.capability)),
-            Duty::NextFix => {
-                self.duty = Duty::Quiet;
-                self.say(Cause::Reply)
+        self.earlier = self.fix;
+        self.fix = (t, at);
+        self.now = self.now.max(t);
+        match self.rule {
+            ReportRule::Greet => self.report_fix(UplinkCause::Hello(self.capability)),
+            ReportRule::NextFix => {
+                self.rule = ReportRule::Quiet;
+                self.report_fix(UplinkCause::Reply)
             }
-            Duty::Every(interval) if t >= self.reported.0.plus(interval) => self.say(Cause::Timer),
-            Duty::Client(_) => self.tick(t),
+            ReportRule::Every(interval) if t >= self.reported.0.plus(interval) => self.report_fix(UplinkCause::Timer),
+            ReportRule::Client(_) => self.tick(t),
             _ if at == self.earlier.1 => None,
             _ => self.check(),
         }
@@ -101,34 +103,40 @@ impl Device {
     /// Takes a message from the server.
     pub fn receive(&mut self, downlink: Downlink) -> Option<Uplink> {
         let (at, reported) = (self.fix.1, self.reported);
-        match (downlink.order, &mut self.duty) {
+        match (downlink.instruction, &mut self.rule) {
             _ if !at.is_somewhere() => return None,
-            (Order::Probe, Duty::Client(client)) if client.adapts() => return self.check_motion(true),
-            (Order::Probe, _) => return self.say(Cause::Reply),
-            (Order::Poll(after), _) => {
-                self.duty = if self.fix.0 > after { Duty::Quiet } else { Duty::NextFix };
-                return self.say(Cause::Reply);
+            (Instruction::Probe, ReportRule::Client(client)) if client.adapts() => return self.check_motion(true),
+            (Instruction::Probe, _) => return self.report_fix(UplinkCause::Reply),
+            (Instruction::Poll(after), _) => {
+                self.rule = if self.fix.0 > after { ReportRule::Quiet } else { ReportRule::NextFix };
+                return self.report_fix(UplinkCause::Reply);
             }
-            (Order::News(news), Duty::Domain(resident)) => {
-                return resident.learn(&news, at, self.capability).and_then(|cause| self.say(cause));
+            (Instruction::News(news), ReportRule::Domain(resident)) => {
+                return resident.apply_updates(&news, at, self.capability).and_then(|cause| self.report_fix(cause));
             }
-            (Order::Candidates(candidates), Duty::Client(client)) => client.hold(candidates),
-            (Order::Watch(list), Duty::Client(client)) => client.watch(*list),
-            (Order::Watch(list), _) => self.duty = Duty::Client(Box::new(mcq::Client::new(*list, reported.1))),
-            (Order::Quiet, _) => self.duty = Duty::Quiet,
-            (Order::Every(micros), _) => self.duty = Duty::Every(Span::from_micros(micros)),
-            (Order::Rect([west, south, east, north]), _) => self.duty = Duty::Rect(Rect::new(west, south, east, north)),
-            (Order::Circle(center, radius), _) => self.duty = Duty::Circle(center.into(), radius),
-            (Order::Domain(domain), _) => self.duty = Duty::Domain(Box::new(spqi::Resident::new(*domain))),
-            (Order::Table(table), _) => {
+            (Instruction::Candidates(candidates), ReportRule::Client(client)) => client.hold(candidates),
+            (Instruction::Watch(list), ReportRule::Client(client)) => client.watch(*list),
+            (Instruction::Watch(list), _) => {
+                self.rule = ReportRule::Client(Box::new(mcq::Client::new(*list, reported.1)))
+            }
+            (Instruction::Quiet, _) => self.rule = ReportRule::Quiet,
+            (Instruction::Every(micros), _) => self.rule = ReportRule::Every(Span::from_micros(micros)),
+            (Instruction::Rect([west, south, east, north]), _) => {
+                self.rule = ReportRule::Rect(Rect::new(west, south, east, north))
+            }
+            (Instruction::Circle(center, radius), _) => self.rule = ReportRule::Circle(center.into(), radius),
+            (Instruction::Domain(domain), _) => {
+                self.rule = ReportRule::Domain(Box::new(spqi::ResidentDomain::new(*domain)))
+            }
+            (Instruction::Table(table), _) => {
                 let wants_reply = table.wants_reply;
-                self.duty =
-                    plu::Holder::new(*table, reported).map_or(Duty::Greet, |holder| Duty::Table(Box::new(holder)));
+                self.rule = plu::DeviceTable::new(*table, reported)
+                    .map_or(ReportRule::Greet, |device_table| ReportRule::Table(Box::new(device_table)));
                 if wants_reply {
-                    return self.say(Cause::Reply);
+                    return self.report_fix(UplinkCause::Reply);
                 }
             }
-            (Order::News(_) | Order::Candidates(_) | Order::Assign(_), _) => {}
+            (Instruction::News(_) | Instruction::Candidates(_) | Instruction::Assign(_), _) => {}
         }
         // The server spoke of the last report, and the device may have moved on since.
         if at == reported.1 { None } else { self.check() }
@@ -137,9 +145,9 @@ impl Device {
     /// Works out its own answers, in the schemes where it keeps them. Call it once the messages at hand are
     /// received. It gives the reports that the server has asked for.
     pub fn settle(&mut self) -> Vec<Uplink> {
-        let Duty::Client(client) = &mut self.duty else { return Vec::new() };
-        client.settle(self.space, self.now, self.fix.1);
-        let causes: Vec<Cause> = client.reports().collect();
+        let ReportRule::Client(client) = &mut self.rule else { return Vec::new() };
+        client.update_answers(self.space, self.now, self.fix.1);
+        let causes: Vec<UplinkCause> = client.reports().collect();
         causes.into_iter().map(|cause| self.message(cause, self.fix.0)).collect()
     }
 
@@ -151,48 +159,50 @@ impl Device {
 
     /// Forgets all that the server has said, and greets it again.
     pub fn reconnect(&mut self) -> Option<Uplink> {
-        self.duty = Duty::Greet;
-        self.say(Cause::Hello(self.capability))
+        self.rule = ReportRule::Greet;
+        self.report_fix(UplinkCause::Hello(self.capability))
     }
 
     /// Says goodbye, which removes the object.
     pub fn leave(self) -> Uplink {
-        Uplink { device: self.id, t: self.now, at: None, cause: Cause::Bye }
+        Uplink { device: self.id, t: self.now, at: None, cause: UplinkCause::Bye }
     }
 
     pub(crate) fn client(&self) -> Option<&mcq::Client> {
-        if let Duty::Client(client) = &self.duty { Some(client) } else { None }
+        if let ReportRule::Client(client) = &self.rule { Some(client) } else { None }
     }
 
     /// Whether where it is now calls for a report.
     fn check(&mut self) -> Option<Uplink> {
         let (t, at) = self.fix;
-        let cause = match &mut self.duty {
-            Duty::Rect(rect) => (!rect.contains(at)).then_some(Cause::Left),
-            Duty::Circle(center, radius) => (self.space.distance(*center, at) >= *radius).then_some(Cause::Left),
-            Duty::Domain(resident) => resident.check(at),
-            Duty::Table(holder) => holder.check(t, at),
+        let cause = match &mut self.rule {
+            ReportRule::Rect(rect) => (!rect.contains(at)).then_some(UplinkCause::Left),
+            ReportRule::Circle(center, radius) => {
+                (self.space.distance(*center, at) >= *radius).then_some(UplinkCause::Left)
+            }
+            ReportRule::Domain(resident) => resident.check(at),
+            ReportRule::Table(device_table) => device_table.check(t, at),
             _ => None,
         };
-        self.say(cause?)
+        self.report_fix(cause?)
     }
 
     fn check_motion(&mut self, is_probed: bool) -> Option<Uplink> {
-        let Duty::Client(client) = &mut self.duty else { return None };
-        let cause = client.steer(self.space, self.now, [self.earlier, self.fix], is_probed)?;
+        let ReportRule::Client(client) = &mut self.rule else { return None };
+        let cause = client.update_motion(self.space, self.now, [self.earlier, self.fix], is_probed)?;
         self.reported = self.fix;
         Some(self.message(cause, self.now))
     }
 
-    fn say(&mut self, cause: Cause) -> Option<Uplink> {
+    fn report_fix(&mut self, cause: UplinkCause) -> Option<Uplink> {
         self.reported = self.fix;
-        if let Duty::Table(holder) = &mut self.duty {
-            holder.anchor(self.fix);
+        if let ReportRule::Table(device_table) = &mut self.rule {
+            device_table.note_report(self.fix);
         }
         self.fix.1.is_somewhere().then(|| self.message(cause, self.fix.0))
     }
 
-    fn message(&self, cause: Cause, t: Time) -> Uplink {
+    fn message(&self, cause: UplinkCause, t: Time) -> Uplink {
         Uplink { device: self.id.clone(), t, at: Some([self.fix.1.x, self.fix.1.y]), cause }
     }
 }

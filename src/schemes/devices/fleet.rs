@@ -1,344 +1,221 @@
-//! The PE that stands for the devices, keyed by object.
-//!
-//! In `run` it gives each object of the trace a [`Device`], so the server's side sees only messages. In `serve`
-//! it is the gateway to real ones.
+//! What the simulator and the gateway share: a shard's objects, and the way to the scheme's server.
 
-use super::link::Air;
-use super::roster::{Member, Roster};
-use super::{Capabilities, Device};
-use crate::dssp::{
-    Counters, DeviceLink, Epoch, Key, Kind, Message, Outlet, Pe, Role, Setup, StateCommand, Turn, params, shard_of,
-};
-use crate::geometry::{Point, Space, prefetch_all};
-use crate::model::{Cause, Downlink, Id, Order, Time, Uplink};
-use crate::schemes::mcq::Teller;
-use crate::schemes::query::{Change, Notice};
-use crate::schemes::radio::Heard;
-use crate::schemes::register::{GROUP, in_groups};
+use crate::dssp::{Counters, Epoch, Firing, ObjectState, Outbox, ShardSetup, StateCommand, shard_of};
+use crate::geometry::{Point, Space};
+use crate::model::{Attrs, Downlink, Id, Instruction, Row, Time};
+use crate::schemes::counters::{SPEEDING, TrafficMeter};
+use crate::schemes::device_streams::{BY_REGION, RoutedUplink};
+use crate::schemes::id_map::{HasId, IdMap};
+use crate::schemes::mcq::{AnswerDiffer, Answers};
 use std::mem;
 
-pub(in crate::schemes) static DEVICES: Kind = Kind {
-    name: "devices",
-    role: Role::Devices,
-    keys: &[Key::Single, Key::Object],
-    needs: &["records", Downlink::STREAM],
-    accepts: &[],
-    gives: &[Heard::STREAM],
-    honours: &[],
-    wakes: |_| true,
-    prepare: |table| {
-        let capabilities: Capabilities = params(table)?;
-        Ok(Box::new(move |setup| Box::new(FleetPe::new(setup, capabilities, None))))
-    },
-};
+pub(super) struct Member<D> {
+    pub id: Id,
+    /// Its last position in the input, and the time of that.
+    pub at: Point,
+    pub t: Time,
+    /// The region server that it belongs to.
+    pub server: u32,
+    /// Its own answers, as QueryPE has been told them.
+    pub known_answers: Answers,
+    /// What only a simulator has of it.
+    pub simulated: D,
+}
 
-/// Devices that move in mobile regions, and may keep their own answers.
-pub(in crate::schemes) static CLIENTS: Kind = Kind {
-    name: "clients",
-    gives: &[Heard::STREAM, Change::STREAM, Notice::STREAM],
-    prepare: |table| {
-        params::<crate::dssp::NoParams>(table)?;
-        Ok(Box::new(|setup| Box::new(FleetPe::new(setup, Capabilities::default(), Some(Teller::new(setup))))))
-    },
-    ..DEVICES
-};
+impl<D> HasId for Member<D> {
+    #[inline]
+    fn id(&self) -> &Id {
+        &self.id
+    }
+}
 
-struct FleetPe {
-    shard: usize,
+pub(super) struct Fleet<D> {
+    pub shard: usize,
     shards: usize,
-    space: Space,
-    max_speed: Option<f64>,
-    is_remote: bool,
-    by_region: bool,
-    capabilities: Capabilities,
-    roster: Roster,
-    /// The members that the open step has records of.
-    touched: Vec<usize>,
-    now: Time,
-    up: Air<Heard>,
-    down: Air<Downlink>,
-    uplinks: Outlet<Heard>,
-    teller: Option<Teller>,
+    pub space: Space,
+    /// Fixes that break this limit are counted.
+    pub max_speed: Option<f64>,
+    speeding: u64,
+    /// The clock of the open step.
+    pub now: Time,
+    pub members: IdMap<Member<D>>,
+    /// It is there where the clients keep their own answers.
+    pub differ: Option<AnswerDiffer>,
+    /// Whether an uplink goes to its device's region server, and not to the shard of its id.
+    pub has_regions: bool,
+    uplinks: Outbox<RoutedUplink>,
+    pub uplink_meter: TrafficMeter,
+    downlink_meter: TrafficMeter,
 }
 
-impl Pe for FleetPe {
-    fn fire(&mut self, turn: &mut Turn) {
-        let (epoch, step) = (turn.epoch, turn.step);
-        let mut batches = turn.take::<Downlink>();
-        if self.by_region && self.shard < batches.len() {
-            // New candidates free the old ones, which came from the same sender. If all shards began with one
-            // sender, they would queue for the lock on its heap. A client hears from one server at a time.
-            batches.rotate_left(self.shard);
-        }
-        for batch in batches {
-            in_groups(self, batch, FleetPe::prefetch_receivers, |fleet, downlink| {
-                fleet.transmit(downlink, turn.downlinks)
-            });
-        }
-        if turn.beat == 0 {
-            if let Some(rested) = step.checked_sub(1).filter(|&rested| rested < epoch.closed) {
-                self.settle(rested);
-            }
-            if step < epoch.steps.len() {
-                self.open(epoch, step, turn);
-            }
-        }
-        turn.send(&mut self.uplinks);
-        if turn.is_last {
-            self.up.flush_counts(turn.counters);
-            self.down.flush_counts(turn.counters);
-            self.teller.iter_mut().for_each(|teller| teller.send(turn));
-        }
-    }
-}
-
-impl FleetPe {
-    fn new(setup: &Setup, capabilities: Capabilities, teller: Option<Teller>) -> FleetPe {
-        let &Setup { settings, shard, shards, keys, .. } = setup;
-        FleetPe {
-            shard,
-            shards,
-            space: settings.space,
-            max_speed: settings.max_speed,
-            is_remote: matches!(settings.link, DeviceLink::Sockets { .. }),
-            by_region: keys.iter().any(|(_, key)| *key == Key::Region),
-            capabilities,
-            roster: Roster::default(),
-            touched: Vec::new(),
+impl<D: Default> Fleet<D> {
+    pub fn new(setup: &ShardSetup, differ: Option<AnswerDiffer>) -> Fleet<D> {
+        Fleet {
+            shard: setup.shard,
+            shards: setup.shards,
+            space: setup.settings.space,
+            max_speed: setup.settings.max_speed,
+            speeding: 0,
             now: Time::NONE,
-            up: Air::new(settings.link, true, shard),
-            down: Air::new(settings.link, false, shard),
-            uplinks: setup.outlet(),
-            teller,
+            members: IdMap::default(),
+            differ,
+            has_regions: setup.keys.iter().any(|(_, key)| *key == BY_REGION),
+            uplinks: setup.outbox(),
+            uplink_meter: TrafficMeter::uplink(),
+            downlink_meter: TrafficMeter::downlink(),
         }
     }
 
-    fn owns(&self, id: &Id) -> bool {
+    pub fn owns(&self, id: &Id) -> bool {
         !id.is_empty() && shard_of(id.key(), self.shards) == self.shard
     }
 
-    /// Takes a step's records. The devices act on them once the step is whole.
-    fn open(&mut self, epoch: &Epoch, step: usize, turn: &mut Turn) {
-        self.now = epoch.steps[step].clock;
-        if let Some(teller) = &mut self.teller {
-            teller.open(step, epoch.changes_of(step), self.roster.answers());
+    /// The numbers of a step's rows that are about this shard's objects.
+    pub fn own_rows(&self, input: &Epoch, step: usize) -> Vec<usize> {
+        input.rows_of(step).filter(|&row| self.owns(&input.block.rows()[row].id)).collect()
+    }
+
+    pub fn prefetch_rows(&self, rows: &[Row], group: &[usize]) {
+        IdMap::prefetch(group.iter().map(|&row| (&self.members, &rows[row].id)));
+    }
+
+    /// Takes a step's clock and changes of query, and answers a command that reads the state.
+    pub fn open_step(&mut self, step: usize, firing: &mut Firing) {
+        self.now = firing.timeline.steps[step].clock;
+        if let Some(differ) = &mut self.differ {
+            differ.open(step, firing.timeline.changes_of(step), self.members.iter_mut().map(Member::answers));
         }
-        if let Some(command) = &epoch.command {
-            self.roster.inspect(command, self.now, self.shards, &mut turn.state.objects);
-            self.run_command(command, turn.counters);
-        }
-        let rows = epoch.rows_of(step);
-        for row in rows.clone() {
-            if (row - rows.start).is_multiple_of(GROUP) {
-                let group = epoch.block.rows()[row..rows.end].iter().take(GROUP).filter(|report| self.owns(&report.id));
-                Roster::prefetch(group.map(|report| (&self.roster, &report.id)));
-            }
-            let (report, t) = (&epoch.block.rows()[row], epoch.block.times()[row].known().unwrap_or(self.now));
-            match epoch.block.uplink(row) {
-                _ if !self.owns(&report.id) => {}
-                Some(uplink) => self.relay(uplink.clone(), turn.counters),
-                None if self.is_remote => self.relay(plain(&report.id, t, report.at), turn.counters),
-                None => self.note(&report.id, t, report.at, turn.counters),
-            }
-        }
-        if step < epoch.closed {
-            self.act();
+        if let Some(command) = firing.timeline.command {
+            self.copy_objects(command, &mut firing.state.objects);
         }
     }
 
-    fn run_command(&mut self, command: &StateCommand, counters: &mut Counters) {
+    fn copy_objects(&self, command: &StateCommand, found: &mut Vec<ObjectState>) {
+        let state = |Member { id, at, t, .. }: &Member<D>| ObjectState {
+            id: id.clone(),
+            at: *at,
+            t: *t,
+            seen: self.now,
+            attrs: Attrs::default(),
+        };
         match command {
-            StateCommand::Restore(state) => {
-                let own: Vec<_> = state.objects.iter().filter(|object| self.owns(&object.id)).collect();
-                own.into_iter().for_each(|object| self.relay(plain(&object.id, object.t, object.at), counters));
-            }
-            StateCommand::Adopt(members) => {
-                if let Some(teller) = &mut self.teller {
-                    teller.adopt(members, self.roster.answers());
+            StateCommand::Save => found.extend(self.members.iter().map(state)),
+            StateCommand::Find(ids) => {
+                for place in ids.iter().filter_map(|id| self.members.place(id)) {
+                    found.push(state(&self.members[place]));
                 }
             }
-            _ => {}
+            StateCommand::Sample { within, most } => {
+                let inside = || self.members.iter().filter(|member| within.contains(member.at));
+                let count = inside().count();
+                let sampled = inside().filter(|member| StateCommand::is_sampled(*most, count, self.shards, &member.id));
+                found.extend(sampled.map(state));
+            }
+            StateCommand::Restore(_) | StateCommand::Adopt(_) => {}
         }
     }
 
-    /// Records where an object is. `None` if that is stale, or the removal of something unknown.
+    /// Ends a step that has come to rest, with the reasons for its exits.
+    pub fn close_step(&mut self, step: usize) {
+        if let Some(differ) = &mut self.differ {
+            let is_own = |id: &Id| shard_of(id.key(), self.shards) == self.shard;
+            differ.close(step, |id| self.members.place(id).is_some(), is_own);
+        }
+    }
+
+    /// Records where an object is, and gives its place. `None` if that is stale, or the removal of something unknown.
     #[inline]
-    fn locate(&mut self, id: &Id, t: Time, at: Point, counters: &mut Counters) -> Option<usize> {
-        let place = if at.is_somewhere() { self.roster.enrol(id) } else { self.roster.place(id)? };
-        let member = &mut self.roster[place];
+    pub fn locate(&mut self, id: &Id, t: Time, at: Point, counters: &mut Counters) -> Option<usize> {
+        let place = if at.is_somewhere() {
+            self.members.place_or_insert_with(id, || Member::new(id))
+        } else {
+            self.members.place(id)?
+        };
+        let member = &mut self.members[place];
         if t < member.t {
             counters.stale += 1;
             return None;
         }
-        if let Some(limit) = self.max_speed.filter(|_| at != member.at) {
-            // A device in a mobile region dates a report by its clock and not by its fix, so it may seem faster.
-            let is_dated = !self.is_remote || self.teller.is_none();
+        if let Some(limit) = self.max_speed
+            && at != member.at
+        {
             let allowed = limit * t.seconds_since(member.t) * (1.0 + 1e-9);
-            counters.speeding += u64::from(is_dated && self.space.distance(member.at, at) > allowed);
+            self.speeding += u64::from(self.space.distance(member.at, at) > allowed);
         }
         counters.objects += i64::from(at.is_somewhere()) - i64::from(member.at.is_somewhere());
         counters.positions += u64::from(at.is_somewhere());
-        (member.at, member.t) = (at, t);
+        member.at = at;
+        member.t = t;
         Some(place)
     }
 
-    #[inline]
-    fn note(&mut self, id: &Id, t: Time, at: Point, counters: &mut Counters) {
-        if let Some(place) = self.locate(id, t, at, counters)
-            && !mem::replace(&mut self.roster[place].is_touched, true)
+    /// The last member takes the place of the one that is removed.
+    pub fn remove(&mut self, place: usize) {
+        let mut member = self.members.remove(place);
+        if let Some(differ) = &mut self.differ {
+            differ.remove_client(&member.id, &mut member.known_answers);
+        }
+    }
+
+    pub fn send_to_server(&mut self, routed: RoutedUplink) {
+        if self.has_regions {
+            self.uplinks.push(routed.server as usize % self.uplinks.width(), routed);
+        } else {
+            self.uplinks.route(routed.uplink.device.key(), routed);
+        }
+    }
+
+    /// The downlinks of a round, in batches.
+    pub fn take_downlinks(&self, firing: &mut Firing) -> Vec<Vec<Downlink>> {
+        let mut batches = firing.take::<Downlink>();
+        if self.has_regions && self.shard < batches.len() {
+            // New candidates free the old ones, which came from the same sender. If all shards began with one
+            // sender, they would queue for the lock on its heap. A client hears from one server at a time.
+            batches.rotate_left(self.shard);
+        }
+        batches
+    }
+
+    /// Counts a downlink, and follows it if it hands a client over to another server.
+    pub fn note_downlink(&mut self, downlink: &Downlink) {
+        let receivers = if downlink.device.is_some() { 1 } else { self.members.len() };
+        self.downlink_meter.count(downlink.kind(), receivers as u64, downlink.wire_size());
+        if let (Instruction::Assign(server), Some(id)) = (&downlink.instruction, &downlink.device)
+            && let Some(member) = self.members.find_mut(id)
         {
-            self.touched.push(place);
+            member.server = *server;
         }
     }
 
-    /// Passes on what a real device has said. The link keeps its order, so it is never stale.
-    fn relay(&mut self, uplink: Uplink, counters: &mut Counters) {
-        let last = self
-            .roster
-            .place(&uplink.device)
-            .filter(|_| uplink.cause != Cause::Plain)
-            .map(|place| self.roster[place].t);
-        let Some(place) =
-            self.locate(&uplink.device, uplink.t.max(last.unwrap_or(Time::NONE)), uplink.position(), counters)
-        else {
+    /// Sends the round's uplinks, and after the last round the epoch's changes and counts.
+    pub fn end_round(&mut self, firing: &mut Firing) {
+        firing.send(&mut self.uplinks);
+        if !firing.round.is_last {
             return;
-        };
-        let Member { id, told, server, .. } = &mut self.roster[place];
-        let (server, is_gone) = (*server, uplink.at.is_none());
-        if let (Cause::Answer(no, members), Some(teller)) = (&uplink.cause, &mut self.teller) {
-            teller.take_report(id, told, *no, members.clone());
         }
-        self.emit(server, uplink);
-        if is_gone {
-            self.dismiss(place);
+        self.uplink_meter.flush(firing.counters);
+        self.downlink_meter.flush(firing.counters);
+        firing.counters.add(SPEEDING, "", mem::take(&mut self.speeding));
+        if let Some(differ) = &mut self.differ {
+            differ.send(firing);
         }
-    }
-
-    /// Lets the devices see their fixes, the time, and the messages that were under way.
-    fn act(&mut self) {
-        let (touched, mut gone) = (mem::take(&mut self.touched), Vec::new());
-        let prepare = |fleet: &FleetPe, group: &[usize]| {
-            group.iter().for_each(|&place| prefetch_all(&fleet.roster[place]));
-            group.iter().for_each(|&place| fleet.roster[place].prefetch_client());
-        };
-        in_groups(self, touched, prepare, |fleet, place| {
-            let Member { id, at, t, is_touched, device, server, .. } = &mut fleet.roster[place];
-            let (server, _) = (*server, mem::take(is_touched));
-            let uplink = if at.is_somewhere() {
-                device.get_or_insert_with(|| fleet.capabilities.device(id, fleet.space)).fix(*t, [at.x, at.y])
-            } else {
-                gone.push(place);
-                device.take().map(Device::leave)
-            };
-            uplink.into_iter().for_each(|uplink| fleet.emit(server, uplink));
-        });
-        gone.sort_unstable();
-        gone.into_iter().rev().for_each(|place| self.dismiss(place));
-        if self.teller.is_some() {
-            for place in 0..self.roster.len() {
-                self.roster.get(place + GROUP).inspect(|ahead| ahead.prefetch_client());
-                self.wake(place, |device, now| device.tick(now));
-            }
-        }
-        while let Some(downlink) = self.down.arrival(self.now) {
-            self.deliver(downlink);
-        }
-        while let Some(mut heard) = self.up.arrival(self.now) {
-            // It may have been handed over while the message was under way.
-            heard.server = self.roster.find_mut(&heard.uplink.device).map_or(heard.server, |member| member.server);
-            self.forward(heard);
-        }
-    }
-
-    fn dismiss(&mut self, place: usize) {
-        let mut member = self.roster.remove(place);
-        self.teller.iter_mut().for_each(|teller| teller.dismiss(&member.id, &mut member.told));
-    }
-
-    #[inline]
-    fn wake(&mut self, place: usize, input: impl FnOnce(&mut Device, Time) -> Option<Uplink>) {
-        let Member { device, server, .. } = &mut self.roster[place];
-        if let Some(uplink) = device.as_mut().and_then(|device| input(device, self.now)) {
-            let server = *server;
-            self.emit(server, uplink);
-        }
-    }
-
-    fn emit(&mut self, server: u32, uplink: Uplink) {
-        if uplink.cause != Cause::Plain {
-            self.up.count(uplink.kind(), 1, uplink.wire_size());
-        }
-        if let Some(heard) = self.up.send(self.now, Heard { server, uplink }) {
-            self.forward(heard);
-        }
-    }
-
-    fn forward(&mut self, heard: Heard) {
-        if self.by_region {
-            self.uplinks.push(heard.server as usize % self.uplinks.width(), heard);
-        } else {
-            self.uplinks.route(heard.uplink.device.key(), heard);
-        }
-    }
-
-    fn prefetch_receivers(&self, group: &[Downlink]) {
-        let members = Roster::prefetch(group.iter().filter_map(|downlink| Some((&self.roster, downlink.device()?))));
-        let mut replaces_candidates = false;
-        for downlink in group {
-            if let Order::Candidates(candidates) = &downlink.order {
-                candidates.prefetch();
-                replaces_candidates = true;
-            }
-        }
-        members.iter().for_each(|member| member.prefetch_client());
-        if replaces_candidates {
-            members.iter().filter_map(|member| member.client()).for_each(|client| client.held().prefetch());
-        }
-    }
-
-    fn transmit(&mut self, downlink: Downlink, sockets: &mut Vec<Downlink>) {
-        let receivers = if downlink.device.is_some() { 1 } else { self.roster.len() };
-        self.down.count(downlink.kind(), receivers as u64, downlink.wire_size());
-        if let (Order::Assign(server), Some(id)) = (&downlink.order, &downlink.device) {
-            self.roster.place(id).inspect(|&place| self.roster[place].server = *server);
-        }
-        if self.is_remote {
-            sockets.extend((downlink.device.is_some() || self.shard == 0).then_some(downlink));
-        } else if downlink.device.is_some() {
-            self.down.send(self.now, downlink).into_iter().for_each(|downlink| self.deliver(downlink));
-        } else {
-            for place in 0..receivers {
-                let copy = Downlink { device: Some(self.roster[place].id.clone()), order: downlink.order.clone() };
-                self.down
-                    .send(self.now, copy)
-                    .into_iter()
-                    .for_each(|copy| self.wake(place, |device, _| device.receive(copy)));
-            }
-        }
-    }
-
-    fn deliver(&mut self, downlink: Downlink) {
-        if let Some(place) = downlink.device.as_ref().and_then(|id| self.roster.place(id)) {
-            self.wake(place, |device, _| device.receive(downlink));
-        }
-    }
-
-    /// A step has come to rest: its events are the changes of the clients' own answers.
-    fn settle(&mut self, step: usize) {
-        let Some(teller) = &mut self.teller else { return };
-        for place in 0..self.roster.len() {
-            self.roster.get(place + GROUP).inspect(|ahead| ahead.prefetch_client());
-            self.roster.get(place + 2).inspect(|next| next.prefetch_answers());
-            let Member { id, device, told, .. } = &mut self.roster[place];
-            if let Some(device) = device {
-                device.settle();
-                device.client().inspect(|client| teller.take_answers(id, told, client));
-            }
-        }
-        teller.close(step, |id| self.roster.place(id).is_some(), |id| shard_of(id.key(), self.shards) == self.shard);
     }
 }
 
-fn plain(id: &Id, t: Time, at: Point) -> Uplink {
-    Uplink { device: id.clone(), t, at: at.is_somewhere().then_some([at.x, at.y]), cause: Cause::Plain }
+impl<D: Default> Member<D> {
+    /// A new member is nowhere yet.
+    fn new(id: &Id) -> Member<D> {
+        Member {
+            id: id.clone(),
+            at: Point::NOWHERE,
+            t: Time::NONE,
+            server: 0,
+            known_answers: Answers::default(),
+            simulated: D::default(),
+        }
+    }
+
+    pub fn answers(&mut self) -> (&Id, &mut Answers) {
+        (&self.id, &mut self.known_answers)
+    }
 }

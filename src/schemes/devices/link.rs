@@ -1,38 +1,19 @@
-//! The simulated radio: it counts every message, and may delay or lose it.
+//! One direction of a simulated radio link, which may delay or lose a message.
 
-use crate::dssp::{Counters, DeviceLink, Traffic};
 use crate::model::{Span, Time};
 use std::collections::VecDeque;
 
-/// One direction.
-pub(super) struct Air<M> {
-    is_uplink: bool,
+pub(in crate::schemes) struct SimulatedLink<M> {
     delay: Span,
+    /// The share of the messages that are lost.
     loss: f64,
     chance: fastrand::Rng,
     under_way: VecDeque<(Time, M)>,
-    /// There are few kinds, and their names are constants, so they are told apart by address.
-    counts: Vec<(&'static str, Traffic)>,
 }
 
-impl<M> Air<M> {
-    pub fn new(link: DeviceLink, is_uplink: bool, shard: usize) -> Air<M> {
-        let (delay, loss) = match link {
-            DeviceLink::Simulated { delay, loss } => (delay, loss),
-            DeviceLink::Sockets { .. } => (Span::from_micros(0), 0.0),
-        };
-        let chance = fastrand::Rng::with_seed(2 * shard as u64 + u64::from(is_uplink));
-        Air { is_uplink, delay, loss, chance, under_way: VecDeque::new(), counts: Vec::new() }
-    }
-
-    #[inline]
-    pub fn count(&mut self, kind: &'static str, messages: u64, bytes_each: u64) {
-        let index = self.counts.iter().position(|(known, _)| std::ptr::eq(*known, kind)).unwrap_or_else(|| {
-            self.counts.push((kind, Traffic { is_uplink: self.is_uplink, ..Traffic::default() }));
-            self.counts.len() - 1
-        });
-        self.counts[index].1.messages += messages;
-        self.counts[index].1.bytes += messages * bytes_each;
+impl<M> SimulatedLink<M> {
+    pub fn new(delay: Span, loss: f64, seed: u64) -> SimulatedLink<M> {
+        SimulatedLink { delay, loss, chance: fastrand::Rng::with_seed(seed), under_way: VecDeque::new() }
     }
 
     /// Gives the message back if it arrives at once.
@@ -48,11 +29,8 @@ impl<M> Air<M> {
         None
     }
 
+    /// The next delayed message that has arrived by now.
     pub fn arrival(&mut self, now: Time) -> Option<M> {
         self.under_way.pop_front_if(|(due, _)| *due <= now).map(|(_, message)| message)
-    }
-
-    pub fn flush_counts(&mut self, counters: &mut Counters) {
-        self.counts.drain(..).for_each(|(kind, traffic)| counters.count(kind, traffic));
     }
 }

@@ -3,21 +3,21 @@
 //! A device computes nothing. The server keeps a circle around its last fix in which no answer can change, and
 //! polls it when it could have reached the edge.
 
-mod ranks;
-mod watchlist;
+mod nearest;
+mod polling;
 
-use super::Seconds;
-use super::station::{Desk, DeviceNo, Fences, STATION, Strategy, station};
-use crate::dssp::{Key, Kind, QueryChange, Role, params};
-use crate::model::{Cause, Feature, Order, Span, Uplink};
-use ranks::Ranks;
+use super::station::{DeviceNo, Fences, STATION, Station, Strategy, station_pe};
+use crate::dssp::Seconds;
+use crate::dssp::{PartitionKey, PeKind, QueryChange, Role, params};
+use crate::model::{Feature, Instruction, Span, Uplink, UplinkCause};
+use nearest::NearestQueries;
+use polling::{Limits, PollSchedule};
 use serde::Deserialize;
-use watchlist::{Limits, Watchlist};
 
-pub(super) static DIBCSR: Kind = Kind {
+pub(super) static DIBCSR: PeKind = PeKind {
     name: "dibcsr",
     role: Role::ServerOfBoundedSpeed,
-    keys: &[Key::Single],
+    keys: &[PartitionKey::SINGLE],
     honours: &[Feature::Fence, Feature::Nearest],
     prepare: |table| {
         let Params { max_acceleration, longest_interval } = params(table)?;
@@ -31,7 +31,10 @@ pub(super) static DIBCSR: Kind = Kind {
                 acceleration: max_acceleration,
                 longest_interval,
             };
-            station(setup, Dibcsr { watchlist: Watchlist::new(limits), ranks: Ranks::new(setup.settings.space) })
+            station_pe(
+                setup,
+                Dibcsr { schedule: PollSchedule::new(limits), nearest: NearestQueries::new(setup.settings.space) },
+            )
         }))
     },
     ..STATION
@@ -45,56 +48,61 @@ struct Params {
 }
 
 struct Dibcsr {
-    watchlist: Watchlist,
-    ranks: Ranks,
+    schedule: PollSchedule,
+    nearest: NearestQueries,
 }
 
 impl Strategy for Dibcsr {
-    fn prepare(&mut self, desk: &mut Desk, changes: &[QueryChange]) {
-        changes.iter().for_each(|change| self.ranks.change(desk, change));
-        self.watchlist.set_indexed(desk, !self.ranks.is_empty());
+    fn handle_query_changes(&mut self, station: &mut Station, changes: &[QueryChange]) {
+        for change in changes {
+            self.nearest.change(station, change);
+        }
+        self.schedule.set_indexed(station, !self.nearest.is_empty());
     }
 
-    fn hear(&mut self, desk: &mut Desk, device: DeviceNo, uplink: &Uplink) {
-        let is_new = matches!(uplink.cause, Cause::Hello(_));
+    fn handle_uplink(&mut self, station: &mut Station, device: DeviceNo, uplink: &Uplink) {
+        let is_new = matches!(uplink.cause, UplinkCause::Hello(_));
         if is_new {
-            desk.tell(device, Order::Quiet);
+            station.send(device, Instruction::Quiet);
         }
-        desk.evaluate(device);
-        let radius = desk.fences.clearance(uplink.position(), self.watchlist.greatest_radius(), |_| false);
-        let radius = self.ranks.hear(desk, device, radius);
-        self.watchlist.hear(desk, device, radius, is_new);
+        station.evaluate(device);
+        let radius = station.fences.clearance(uplink.position(), self.schedule.greatest_radius(), |_| false);
+        let radius = self.nearest.handle_fix(station, device, radius);
+        self.schedule.handle_fix(station, device, radius, is_new);
     }
 
-    fn forget(&mut self, desk: &mut Desk, device: DeviceNo) {
-        if desk.devices[device].at.is_somewhere() {
-            self.ranks.hear(desk, device, 0.0);
-            self.watchlist.hear(desk, device, 0.0, true);
+    fn handle_loss(&mut self, station: &mut Station, device: DeviceNo) {
+        if station.devices[device].at.is_somewhere() {
+            self.nearest.handle_fix(station, device, 0.0);
+            self.schedule.handle_fix(station, device, 0.0, true);
         } else {
-            self.ranks.remove(device);
-            self.watchlist.remove(device);
+            self.nearest.remove(device);
+            self.schedule.remove(device);
         }
     }
 
-    /// Shrinks the circles that a new boundary cuts. Where the device may be across it already, that makes it due.
-    fn review(&mut self, desk: &mut Desk, _: &[QueryChange], changed: &Fences) {
-        for device in 0..if changed.is_empty() { 0 } else { desk.devices.len() } {
-            let Some((bounds, mut radius)) = self.watchlist.circle(device).filter(|_| desk.is_silent(device)) else {
+    /// Shrinks the circles that a new boundary cuts. A device that may be across it already becomes due for a poll.
+    fn update_silent_devices(&mut self, station: &mut Station, _: &[QueryChange], changed: &Fences) {
+        if changed.is_empty() {
+            return;
+        }
+        for device in 0..station.devices.len() {
+            let Some((bounds, mut radius)) = self.schedule.circle(device).filter(|_| station.is_silent(device)) else {
                 continue;
             };
-            let (at, doubt) = (desk.devices[device].at, self.watchlist.doubt(desk, device));
+            let (at, uncertainty) = (station.devices[device].at, self.schedule.uncertainty(station, device));
             for (no, shape) in changed.near(&bounds) {
-                radius = shape.clearance(desk.space, at, radius);
-                if doubt == 0.0 || doubt < radius {
-                    desk.set_inside(device, no, shape.holds(at));
+                radius = shape.clearance(station.space, at, radius);
+                if uncertainty == 0.0 || uncertainty < radius {
+                    station.set_inside(device, no, shape.holds(at));
                 }
             }
-            self.watchlist.shrink(desk, device, radius);
+            self.schedule.shrink(station, device, radius);
         }
     }
 
-    fn settle(&mut self, desk: &mut Desk) {
-        self.watchlist.poll_the_due(desk);
-        self.ranks.settle(desk, &mut self.watchlist);
+    fn end_round(&mut self, station: &mut Station) {
+        self.schedule.poll_due_devices(station);
+        self.nearest.recompute_invalid(station, &mut self.schedule);
     }
 }

@@ -1,8 +1,11 @@
 //! GridPE: chooses the layout from the data, and tells it to the other PEs at the start of every epoch.
 
-use super::layout::{EXPONENTS, Layout, MAX_SETS, NameSet, combinations};
-use super::sample::Sample;
-use crate::dssp::{DeviceLink, Epoch, Key, Kind, Message, Outlet, Pe, QueryChange, Role, Setup, Turn, params};
+use super::layout::{EXPONENTS, LayerNames, Layout, MAX_SETS, combinations};
+use super::sample::ObjectSample;
+use crate::dssp::{
+    AnyPe, DeviceLink, Epoch, Firing, InputPe, Message, Outbox, PartitionKey, PeKind, QueryChange, Role, ShardSetup,
+    params,
+};
 use crate::model::{CompiledQuery, Focus, Form, Id, Span};
 use hashbrown::HashMap;
 use serde::{Deserialize, Deserializer, de};
@@ -15,18 +18,18 @@ const LARGE_CROWD: u64 = 1 << 21;
 /// Lists are dropped once there have been this many records for each object and query, and no search.
 const QUIET_ROUNDS: u64 = 8;
 
-pub(in crate::schemes) static GRID: Kind = Kind {
+pub(in crate::schemes) static GRID: PeKind = PeKind {
     name: "grid",
     role: Role::Server,
-    keys: &[Key::Single],
+    keys: &[PartitionKey::SINGLE],
     needs: &["records"],
     accepts: &[<Arc<Epoch>>::STREAM],
     gives: &[<Arc<Layout>>::STREAM],
     honours: &[],
-    wakes: |_| true,
+    is_active: |_| true,
     prepare: |table| {
         let params: Params = params(table)?;
-        Ok(Box::new(move |setup| Box::new(GridPe::new(params, setup))))
+        Ok(Box::new(move |setup| AnyPe::reading_input(GridPe::new(params, setup))))
     },
 };
 
@@ -72,7 +75,7 @@ fn exponent_of(side: f64) -> i32 {
 
 /// How much the active filters would gain from layers for one set of names.
 #[derive(Default)]
-struct Demand {
+struct LayerDemand {
     weight: i64,
     /// How many filters allow each combination of values.
     combinations: HashMap<u64, i64>,
@@ -81,34 +84,37 @@ struct Demand {
 struct GridPe {
     params: Params,
     ttl: Option<Span>,
-    /// Lists are kept for more objects than this, however calm the queries.
+    /// Lists are kept for more objects than this, however seldom the queries change.
     lazy_up_to: u64,
     layout: Arc<Layout>,
-    sample: Sample,
-    demands: BTreeMap<Vec<Id>, Demand>,
+    sample: ObjectSample,
+    demands: BTreeMap<Vec<Id>, LayerDemand>,
     /// Records so far, and the count at which the layout is next looked at.
     records: u64,
     next_review: u64,
     reviewed_population: u64,
     /// The active queries, and those of them that are not fences.
     queries: u64,
-    roving: u64,
+    unfixed_queries: u64,
     has_had_objects: bool,
     /// The count of records when a query last changed among objects.
     last_search: Option<u64>,
-    layouts: Outlet<Arc<Layout>>,
+    layouts: Outbox<Arc<Layout>>,
 }
 
-impl Pe for GridPe {
-    fn fire(&mut self, turn: &mut Turn) {
-        let heard = turn.take_joined::<Arc<Epoch>>().pop();
-        let epoch = heard.as_deref().unwrap_or(turn.epoch);
+impl InputPe for GridPe {
+    fn fire(&mut self, epoch: &Arc<Epoch>, firing: &mut Firing) {
         self.sample.observe(epoch);
         self.records += epoch.rows().len() as u64;
         let mut urgent = self.sample.population() > 2 * self.reviewed_population;
-        for change in if self.params.filter_layers { &epoch.changes[..] } else { &[] } {
-            for (query, sign) in [(&change.old, -1), (&change.new, 1)] {
-                urgent |= query.as_ref().is_some_and(|query| self.count(query, sign));
+        if self.params.filter_layers {
+            for change in &epoch.changes {
+                if let Some(old) = &change.old {
+                    urgent |= self.count(old, -1);
+                }
+                if let Some(new) = &change.new {
+                    urgent |= self.count(new, 1);
+                }
             }
         }
         let lists_objects = self.needs_lists(epoch);
@@ -116,28 +122,28 @@ impl Pe for GridPe {
             self.review(epoch, lists_objects);
         }
         self.layouts.broadcast(self.layout.clone());
-        turn.send(&mut self.layouts);
+        firing.send(&mut self.layouts);
     }
 }
 
 impl GridPe {
-    fn new(params: Params, setup: &Setup) -> GridPe {
+    fn new(params: Params, setup: &ShardSetup) -> GridPe {
         GridPe {
             params,
             ttl: setup.settings.ttl,
             // A server's clients would notice the pause in which a large crowd is filed.
             lazy_up_to: if matches!(setup.settings.link, DeviceLink::Sockets { .. }) { LARGE_CROWD } else { u64::MAX },
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
-            sample: Sample::new(if setup.settings.is_input_split { setup.hosts } else { 1 }),
+            sample: ObjectSample::new(if setup.settings.is_input_split { setup.hosts } else { 1 }),
             demands: BTreeMap::new(),
             records: 0,
             next_review: 0,
             reviewed_population: 0,
             queries: 0,
-            roving: 0,
+            unfixed_queries: 0,
             has_had_objects: false,
             last_search: None,
-            layouts: setup.outlet(),
+            layouts: setup.outbox(),
         }
     }
 
@@ -177,18 +183,21 @@ impl GridPe {
     /// object, so they are dropped only after many times that.
     fn needs_lists(&mut self, epoch: &Epoch) -> bool {
         for change in &epoch.changes {
-            let count = |query: &Option<Arc<CompiledQuery>>| {
-                [query.is_some(), query.as_ref().is_some_and(|query| query.fence().is_none())].map(u64::from)
-            };
-            let ([was, was_roving], [is, is_roving]) = (count(&change.old), count(&change.new));
-            (self.queries, self.roving) = (self.queries + is - was, self.roving + is_roving - was_roving);
+            if let Some(new) = &change.new {
+                self.queries += 1;
+                self.unfixed_queries += u64::from(new.fence().is_none());
+            }
+            if let Some(old) = &change.old {
+                self.queries -= 1;
+                self.unfixed_queries -= u64::from(old.fence().is_none());
+            }
         }
         // Another process may have objects that this one has never seen, but their rows are here.
         let first_object = epoch.rows().find(|&row| epoch.block.control(row).is_none()).unwrap_or(epoch.rows().end);
         let had_objects = self.has_had_objects || epoch.restored().is_some();
         let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
         self.has_had_objects = had_objects || first_object < epoch.rows().end;
-        if self.roving > 0 || epoch.quota.is_some() || epoch.changes.last().is_some_and(searches) {
+        if self.unfixed_queries > 0 || epoch.backfill_quota.is_some() || epoch.changes.last().is_some_and(searches) {
             self.last_search = Some(self.records);
         }
         let population = self.sample.population();
@@ -216,24 +225,24 @@ impl GridPe {
                 best.filter(|best| old.exponent.is_none_or(|now| (best - now).abs() > slack)).or(old.exponent)
             }
         };
-        let mut demands: Vec<(&Vec<Id>, &Demand)> = self.demands.iter().collect();
+        let mut demands: Vec<(&Vec<Id>, &LayerDemand)> = self.demands.iter().collect();
         let held = |names: &Vec<Id>| old.sets.iter().find(|set| set.names == *names);
         demands.retain(|(names, demand)| demand.weight >= WORTH_LAYERS || held(names).is_some());
         demands.sort_by_key(|(_, demand)| Reverse(demand.weight));
         demands.truncate(MAX_SETS);
         demands.sort_by_key(|(names, _)| *names);
-        let set = |(names, demand): (&Vec<Id>, &Demand)| {
+        let set = |(names, demand): (&Vec<Id>, &LayerDemand)| {
             let kept = held(names).filter(|set| (set.coarser - demand.coarser()).abs() <= 1);
-            kept.cloned().unwrap_or_else(|| NameSet { names: names.clone(), coarser: demand.coarser() })
+            kept.cloned().unwrap_or_else(|| LayerNames { names: names.clone(), coarser: demand.coarser() })
         };
-        let sets: Vec<NameSet> = demands.into_iter().map(set).collect();
+        let sets: Vec<LayerNames> = demands.into_iter().map(set).collect();
         if exponent != old.exponent || sets != old.sets || lists_objects != old.lists_objects {
             self.layout = Arc::new(old.next(exponent, sets, lists_objects));
         }
     }
 }
 
-impl Demand {
+impl LayerDemand {
     /// Four times the combinations leave a quarter of the objects in each layer, so its cells double.
     fn coarser(&self) -> i32 {
         self.combinations.len().max(1).ilog(4) as i32

@@ -4,16 +4,16 @@
 //! pin to a value, there is one more layer for each combination of values. It holds the objects that have those
 //! values, and the queries that ask for them, so a report meets only queries that can match it.
 
-use crate::dssp::{Key, Message, Shards, shard_of};
+use crate::dssp::{Message, PartitionKey, ShardSet, shard_of};
 use crate::geometry::{Point, Rect};
 use crate::model::{Attrs, Filter, Id, Value};
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 use std::{ops::RangeInclusive, sync::Arc};
 
-/// A cell's side is this many bits of a [`Spot`], which is also the greatest depth of its tree.
+/// A cell's side is this many bits of a [`GridPoint`], which is also the greatest depth of its tree.
 pub(super) const CELL_BITS: u32 = 24;
-/// Spots stay exact as `f64`. The outermost are unbounded.
+/// Grid points within this bound are exact as `f64`. The outermost stand for all that lies beyond.
 const EDGE: i64 = 1 << 51;
 /// The powers of two that a cell's side may be.
 pub(super) const EXPONENTS: RangeInclusive<i32> = -60..=400;
@@ -28,12 +28,12 @@ pub(super) type Layers = SmallVec<[Layer; 4]>;
 
 /// A position in whole units of a [`Grid`].
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Spot {
+pub(super) struct GridPoint {
     pub x: i64,
     pub y: i64,
 }
 
-impl Spot {
+impl GridPoint {
     #[inline]
     pub fn cell(self, layer: Layer) -> CellKey {
         CellKey { layer, x: (self.x >> CELL_BITS) as i32, y: (self.y >> CELL_BITS) as i32 }
@@ -41,13 +41,13 @@ impl Spot {
 
     /// The least corner of the square around it whose side is `bits` bits.
     #[inline]
-    pub fn corner(self, bits: u32) -> Spot {
-        Spot { x: self.x >> bits << bits, y: self.y >> bits << bits }
+    pub fn corner(self, bits: u32) -> GridPoint {
+        GridPoint { x: self.x >> bits << bits, y: self.y >> bits << bits }
     }
 
     /// Whether both lie in one square whose side is `bits` bits.
     #[inline]
-    pub fn shares_square(self, other: Spot, bits: u32) -> bool {
+    pub fn shares_square(self, other: GridPoint, bits: u32) -> bool {
         (self.x ^ other.x | self.y ^ other.y) >> bits == 0
     }
 
@@ -59,8 +59,8 @@ impl Spot {
 
     /// The least corner of one such quarter, given that of the square.
     #[inline]
-    pub fn of_quadrant(self, quadrant: u32, bits: u32) -> Spot {
-        Spot { x: self.x + (i64::from(quadrant & 1) << bits), y: self.y + (i64::from(quadrant >> 1) << bits) }
+    pub fn of_quadrant(self, quadrant: u32, bits: u32) -> GridPoint {
+        GridPoint { x: self.x + (i64::from(quadrant & 1) << bits), y: self.y + (i64::from(quadrant >> 1) << bits) }
     }
 }
 
@@ -71,7 +71,7 @@ pub(super) struct CellKey {
     pub y: i32,
 }
 
-/// As one word, which hashes in one multiplication.
+/// It is hashed as one word, which takes one multiplication.
 impl std::hash::Hash for CellKey {
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
@@ -81,8 +81,8 @@ impl std::hash::Hash for CellKey {
 
 impl CellKey {
     #[inline]
-    pub fn corner(self) -> Spot {
-        Spot { x: i64::from(self.x) << CELL_BITS, y: i64::from(self.y) << CELL_BITS }
+    pub fn corner(self) -> GridPoint {
+        GridPoint { x: i64::from(self.x) << CELL_BITS, y: i64::from(self.y) << CELL_BITS }
     }
 
     /// The same in every build and process.
@@ -96,12 +96,12 @@ impl CellKey {
 
 /// A box of cells of one layer, both corners included.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Patch {
+pub(super) struct CellRange {
     pub min: CellKey,
     pub max: CellKey,
 }
 
-impl Patch {
+impl CellRange {
     #[inline]
     pub fn count(&self) -> u64 {
         (self.max.x - self.min.x + 1) as u64 * (self.max.y - self.min.y + 1) as u64
@@ -141,7 +141,7 @@ impl Grid {
     }
 
     #[inline(always)]
-    pub fn spot(&self, p: Point) -> Spot {
+    pub fn point(&self, p: Point) -> GridPoint {
         let floor = |coordinate: f64| {
             // Adding this leaves the nearest whole number in the low bits, at less cost than a cast or `floor`.
             const ROUNDER: f64 = (3i64 << 51) as f64;
@@ -149,38 +149,40 @@ impl Grid {
             let rounded = scaled + ROUNDER;
             (rounded.to_bits() as i64).wrapping_sub(ROUNDER.to_bits() as i64) - i64::from(rounded - ROUNDER > scaled)
         };
-        Spot { x: floor(p.x), y: floor(p.y) }
+        GridPoint { x: floor(p.x), y: floor(p.y) }
     }
 
-    /// Of a box, whose sides may be infinite. With a single cell the scale is zero, and they would scale to NaN.
+    /// The corners of a box, whose sides may be infinite. With a single cell the scale is zero, and they would scale to NaN.
     #[inline]
-    pub fn corners(&self, rect: &Rect) -> [Spot; 2] {
-        if self.scale == 0.0 { [Spot { x: 0, y: 0 }; 2] } else { [self.spot(rect.min), self.spot(rect.max)] }
+    pub fn corners(&self, rect: &Rect) -> [GridPoint; 2] {
+        if self.scale == 0.0 { [GridPoint { x: 0, y: 0 }; 2] } else { [self.point(rect.min), self.point(rect.max)] }
     }
 
-    /// `None` for an empty box.
+    /// The cells that a box meets; `None` if it is empty.
     #[inline]
-    pub fn patch(&self, layer: Layer, rect: &Rect) -> Option<Patch> {
-        (!rect.is_empty())
-            .then(|| self.corners(rect))
-            .map(|[min, max]| Patch { min: min.cell(layer), max: max.cell(layer) })
+    pub fn cell_range(&self, layer: Layer, rect: &Rect) -> Option<CellRange> {
+        if rect.is_empty() {
+            return None;
+        }
+        let [min, max] = self.corners(rect);
+        Some(CellRange { min: min.cell(layer), max: max.cell(layer) })
     }
 
-    /// A box around every position whose spot lies in the square at `corner` with a side of `bits` bits.
-    pub fn bounds(&self, corner: Spot, bits: u32) -> Rect {
+    /// A box around every position whose grid point lies in the square at `corner` with a side of `bits` bits.
+    pub fn bounds(&self, corner: GridPoint, bits: u32) -> Rect {
         if self.scale == 0.0 {
             return Rect::EVERYWHERE;
         }
         // A tiny negative coordinate scales to zero.
-        let low = |spot: i64| if spot <= -EDGE { f64::NEG_INFINITY } else { spot as f64 * self.unit - 1e-190 };
-        let high = |spot: i64| if spot >= EDGE { f64::INFINITY } else { spot as f64 * self.unit };
+        let low = |point: i64| if point <= -EDGE { f64::NEG_INFINITY } else { point as f64 * self.unit - 1e-190 };
+        let high = |point: i64| if point >= EDGE { f64::INFINITY } else { point as f64 * self.unit };
         Rect::new(low(corner.x), low(corner.y), high(corner.x + (1 << bits)), high(corner.y + (1 << bits)))
     }
 }
 
 /// Attribute names that have layers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct NameSet {
+pub(super) struct LayerNames {
     /// Sorted.
     pub names: Vec<Id>,
     /// Its layers are sparser than layer 0, so their cells are doubled this many times.
@@ -192,7 +194,7 @@ pub(super) struct Layout {
     /// When this changes, everything is filed anew.
     pub version: u64,
     pub exponent: Option<i32>,
-    pub sets: Vec<NameSet>,
+    pub sets: Vec<LayerNames>,
     /// Whether cells list their objects. Only a query that begins, ends or moves needs that.
     pub lists_objects: bool,
     grids: [Grid; MAX_SETS + 1],
@@ -207,12 +209,12 @@ impl Message for Arc<Layout> {
 
 impl Layout {
     /// What holds before any record has been seen.
-    pub fn initial(keys: &[(&str, Key)], shards: usize) -> Layout {
-        let (grids, by_object) = ([Grid::new(None); MAX_SETS + 1], keys.contains(&("cell", Key::Object)));
+    pub fn initial(keys: &[(&str, PartitionKey)], shards: usize) -> Layout {
+        let (grids, by_object) = ([Grid::new(None); MAX_SETS + 1], keys.contains(&("cell", PartitionKey::OBJECT)));
         Layout { version: 0, exponent: None, sets: Vec::new(), lists_objects: true, grids, by_object, shards }
     }
 
-    pub fn next(&self, exponent: Option<i32>, sets: Vec<NameSet>, lists_objects: bool) -> Layout {
+    pub fn next(&self, exponent: Option<i32>, sets: Vec<LayerNames>, lists_objects: bool) -> Layout {
         let coarser = |index: usize| index.checked_sub(1).and_then(|set| sets.get(set)).map_or(0, |set| set.coarser);
         let grid = |index| Grid::new(exponent.map(|exponent| (exponent + coarser(index)).min(*EXPONENTS.end())));
         Layout { version: self.version + 1, exponent, grids: std::array::from_fn(grid), sets, lists_objects, ..*self }
@@ -225,44 +227,44 @@ impl Layout {
 
     /// The shard that holds an object.
     #[inline(always)]
-    pub fn holder(&self, layer: Layer, id: &Id, at: Point) -> usize {
+    pub fn shard_of_object(&self, layer: Layer, id: &Id, at: Point) -> usize {
         if self.by_object {
             return shard_of(id.key(), self.shards);
         }
-        self.owner(self.grid(layer).spot(at).cell(layer))
+        self.shard_of_cell(self.grid(layer).point(at).cell(layer))
     }
 
     /// The shard that holds both positions, if they lie in one cell and that decides it.
     #[inline(always)]
-    pub fn keeper(&self, layer: Layer, from: Point, to: Point) -> Option<usize> {
-        self.keeper_of_spots(layer, [self.grid(layer).spot(from), self.grid(layer).spot(to)])
+    pub fn common_shard(&self, layer: Layer, from: Point, to: Point) -> Option<usize> {
+        self.common_shard_of_points(layer, [self.grid(layer).point(from), self.grid(layer).point(to)])
     }
 
-    /// The same for all of a box.
+    /// The shard that holds all of a box, if it lies in one cell and that decides it.
     #[inline(always)]
-    pub fn keeper_of_box(&self, layer: Layer, rect: &Rect) -> Option<usize> {
-        self.keeper_of_spots(layer, self.grid(layer).corners(rect))
+    pub fn common_shard_of_box(&self, layer: Layer, rect: &Rect) -> Option<usize> {
+        self.common_shard_of_points(layer, self.grid(layer).corners(rect))
     }
 
     #[inline(always)]
-    fn keeper_of_spots(&self, layer: Layer, [one, other]: [Spot; 2]) -> Option<usize> {
-        (one.shares_square(other, CELL_BITS) && !self.by_object).then(|| self.owner(one.cell(layer)))
+    fn common_shard_of_points(&self, layer: Layer, [one, other]: [GridPoint; 2]) -> Option<usize> {
+        (one.shares_square(other, CELL_BITS) && !self.by_object).then(|| self.shard_of_cell(one.cell(layer)))
     }
 
     #[inline]
-    fn owner(&self, cell: CellKey) -> usize {
+    fn shard_of_cell(&self, cell: CellKey) -> usize {
         shard_of(cell.stable_hash(), self.shards)
     }
 
     /// The shards that may hold an object within `rect`.
     #[inline]
-    pub fn shards_near(&self, layers: &[Layer], rect: &Rect) -> Shards {
-        let mut shards = Shards::default();
-        for patch in layers.iter().filter_map(|&layer| self.grid(layer).patch(layer, rect)) {
-            if self.by_object || self.shards == 1 || patch.count() > 4 * self.shards as u64 {
-                return Shards::all(self.shards);
+    pub fn shards_near(&self, layers: &[Layer], rect: &Rect) -> ShardSet {
+        let mut shards = ShardSet::default();
+        for cell_range in layers.iter().filter_map(|&layer| self.grid(layer).cell_range(layer, rect)) {
+            if self.by_object || self.shards == 1 || cell_range.count() > 4 * self.shards as u64 {
+                return ShardSet::all(self.shards);
             }
-            patch.for_each(|cell| shards = shards.with(Shards::one(self.owner(cell))));
+            cell_range.for_each(|cell| shards = shards.with(ShardSet::one(self.shard_of_cell(cell))));
         }
         shards
     }

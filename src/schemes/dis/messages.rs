@@ -1,7 +1,7 @@
 //! What the PEs of this scheme tell each other.
 
 use super::layout::Layer;
-use crate::dssp::{Message, QueryNo, When};
+use crate::dssp::{LogicalTime, Message, QueryNo};
 use crate::geometry::{Disc, Point, Shape, Space};
 use crate::model::{Attrs, CompiledQuery, Id};
 use bytemuck::{CheckedBitPattern, NoUninit};
@@ -12,8 +12,8 @@ use std::sync::Arc;
 /// Work for CellPE, caused by one object. The order of the fields is fixed, so that both ends can be prefetched.
 #[derive(Clone, Debug)]
 #[repr(C)]
-pub(super) struct Op {
-    pub when: When,
+pub(super) struct CellOp {
+    pub when: LogicalTime,
     pub id: Id,
     pub from: Point,
     pub to: Point,
@@ -30,7 +30,7 @@ pub(super) struct Op {
     pub target: u32,
 }
 
-const _: () = assert!(size_of::<Layer>() == size_of::<QueryNo>() && size_of::<Op>() == 80);
+const _: () = assert!(size_of::<Layer>() == size_of::<QueryNo>() && size_of::<CellOp>() == 80);
 
 #[derive(Clone, Copy, Debug, PartialEq, NoUninit, CheckedBitPattern)]
 #[repr(u8)]
@@ -47,24 +47,31 @@ pub(super) enum OpKind {
     ProbeAsMember,
     /// Both at once, where focals and members lie in the same layers.
     ProbeAsBoth,
-    /// A move within layer 0, and then a probe as both. That is what most reports come to with an `each` query.
+    /// A move within layer 0, and then a probe as both. With an `each` query most reports cause both, so one op for
+    /// the two halves the traffic between the PEs.
     MoveAndProbe,
 }
 
-impl Op {
+impl CellOp {
     /// Whether it changes the lists of objects.
     #[inline]
     pub fn is_move(&self) -> bool {
         matches!(self.kind, OpKind::Move | OpKind::Load | OpKind::MoveAndProbe)
     }
 
-    /// Whether it looks at the objects around it.
+    /// Whether it concerns a circle around the object, and so sees several cells at one moment.
     #[inline]
-    pub fn is_probe(&self) -> bool {
+    pub fn has_circle(&self) -> bool {
         !matches!(self.kind, OpKind::Move | OpKind::Load)
     }
 
-    /// Of a move.
+    /// Whether it joins the object with those around it, for an `each` query.
+    #[inline]
+    pub fn is_probe(&self) -> bool {
+        self.has_circle() && self.kind != OpKind::Place
+    }
+
+    /// The layer in which a move takes place.
     #[inline]
     pub fn layer(&self) -> Layer {
         if self.kind == OpKind::MoveAndProbe { 0 } else { self.target }
@@ -87,15 +94,15 @@ impl Op {
     }
 }
 
-impl Message for Op {
+impl Message for CellOp {
     const STREAM: &'static str = "moves";
 }
 
 /// The fields of an op that cross between processes as they lie in memory, which is far faster than one by one.
 #[derive(Clone, Copy, NoUninit, CheckedBitPattern)]
 #[repr(C)]
-struct Plain {
-    when: When,
+struct CellOpBytes {
+    when: LogicalTime,
     ends: [[f64; 2]; 2],
     target: u32,
     kind: OpKind,
@@ -104,35 +111,36 @@ struct Plain {
     enters: bool,
 }
 
-impl Serialize for Plain {
+impl Serialize for CellOpBytes {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(bytemuck::bytes_of(self))
     }
 }
 
-impl Serialize for Op {
+impl Serialize for CellOp {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Op { when, from, to, attrs_changed, leaves, enters, kind, target, .. } = *self;
-        let plain = Plain { when, ends: [[from.x, from.y], [to.x, to.y]], target, kind, attrs_changed, leaves, enters };
+        let CellOp { when, from, to, attrs_changed, leaves, enters, kind, target, .. } = *self;
+        let plain =
+            CellOpBytes { when, ends: [[from.x, from.y], [to.x, to.y]], target, kind, attrs_changed, leaves, enters };
         let attrs = (!self.attrs.is_empty() || !self.old_attrs.is_empty()).then_some((&self.attrs, &self.old_attrs));
         (plain, &self.id, attrs).serialize(serializer)
     }
 }
 
-impl<'de> Deserialize<'de> for Op {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Op, D::Error> {
+impl<'de> Deserialize<'de> for CellOp {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<CellOp, D::Error> {
         let (bytes, id, attrs) = <(&[u8], Id, Option<(Attrs, Attrs)>)>::deserialize(deserializer)?;
-        let Plain { when, ends, target, kind, attrs_changed, leaves, enters } =
+        let CellOpBytes { when, ends, target, kind, attrs_changed, leaves, enters } =
             bytemuck::checked::try_pod_read_unaligned(bytes).map_err(de::Error::custom)?;
         let ([from, to], (attrs, old_attrs)) = (ends.map(Point::from), attrs.unwrap_or_default());
-        Ok(Op { when, id, from, to, attrs, old_attrs, attrs_changed, leaves, enters, kind, target })
+        Ok(CellOp { when, id, from, to, attrs, old_attrs, attrs_changed, leaves, enters, kind, target })
     }
 }
 
 /// The centre of a nearest answer is now `at`; [`Point::NOWHERE`] ends the answer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Aim {
-    pub when: When,
+pub(super) struct KnnCenter {
+    pub when: LogicalTime,
     pub no: QueryNo,
     pub hash: u32,
     pub focal: Id,
@@ -141,24 +149,24 @@ pub(super) struct Aim {
     pub query: Option<Arc<CompiledQuery>>,
 }
 
-impl Message for Aim {
+impl Message for KnnCenter {
     const STREAM: &'static str = "aims";
 }
 
 /// The edge of a circle of candidates, in the order of the list: by measure, and then by id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Bound {
+pub(super) struct CircleBound {
     pub measure: f64,
     /// The last id that counts at exactly that measure, if some do not. It keeps a pile of objects out.
     pub last: Option<Id>,
 }
 
-impl Bound {
+impl CircleBound {
     pub fn admits(&self, measure: f64, id: &Id) -> bool {
         measure < self.measure || measure == self.measure && self.last.as_ref().is_none_or(|last| id <= last)
     }
 
-    pub fn is_tighter_than(&self, other: &Bound) -> bool {
+    pub fn is_tighter_than(&self, other: &CircleBound) -> bool {
         let by_id = || self.last.as_ref().is_some_and(|last| other.last.as_ref().is_none_or(|other| last < other));
         self.measure < other.measure || self.measure == other.measure && by_id()
     }
@@ -166,58 +174,58 @@ impl Bound {
 
 /// The objects that a nearest answer keeps track of.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Circle {
+pub(super) struct CandidateCircle {
     pub center: Point,
-    pub bound: Bound,
+    pub bound: CircleBound,
     /// Its filter says which objects count.
     pub query: Arc<CompiledQuery>,
     /// The focal object, which does not count.
     pub except: Id,
 }
 
-impl Circle {
+impl CandidateCircle {
     pub fn shape(&self, space: Space) -> Shape {
         Shape::Disc(Disc::reaching(space, self.center, self.bound.measure))
     }
 }
 
-/// Where sightings go: the hash that picks a shard of NearestPE, and the answer's slot there.
+/// Where an answer's candidates go: the hash that picks a shard of NearestPE, and the answer's slot there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Address {
+pub(super) struct AnswerAddress {
     pub hash: u32,
     pub slot: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Request {
+pub(super) enum KnnRequest {
     /// Wants about `count` nearest objects within the circle, and what they did after `step`.
     Search {
-        from: Address,
-        circle: Circle,
+        from: AnswerAddress,
+        circle: CandidateCircle,
         count: usize,
         step: usize,
     },
     /// From the next epoch on, wants to hear of all that happens in the circle, until `budget` more have come than left.
     Watch {
-        from: Address,
-        circle: Circle,
+        from: AnswerAddress,
+        circle: CandidateCircle,
         budget: i32,
     },
     Unwatch {
-        from: Address,
+        from: AnswerAddress,
     },
 }
 
-impl Message for Request {
+impl Message for KnnRequest {
     const STREAM: &'static str = "requests";
 }
 
-/// News for a nearest answer.
+/// A change to the candidates of a nearest answer, or a part of the reply to its search.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Sighting {
+pub(super) struct KnnCandidate {
     pub slot: u32,
-    pub kind: Seen,
-    pub when: When,
+    pub kind: UpdateKind,
+    pub when: LogicalTime,
     pub id: Id,
     pub at: Point,
 }
@@ -225,8 +233,8 @@ pub(super) struct Sighting {
 /// At one moment, they apply in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize_repr, Deserialize_repr)]
 #[repr(u8)]
-pub(super) enum Seen {
-    /// A search got no further than a [`Bound`]: its measure is `at.x`, and its last id is `id` unless that is empty.
+pub(super) enum UpdateKind {
+    /// A search got no further than a [`CircleBound`]: its measure is `at.x`, and its last id is `id` unless that is empty.
     Reached,
     /// A search found the object `at` at the end of the epoch.
     Present,
@@ -238,6 +246,6 @@ pub(super) enum Seen {
     Lost,
 }
 
-impl Message for Sighting {
+impl Message for KnnCandidate {
     const STREAM: &'static str = "sightings";
 }

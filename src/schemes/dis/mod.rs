@@ -4,27 +4,25 @@
 //! GridPE → EntrancePE → CellPE ⇄ NearestPE → QueryPE
 //! ```
 
-mod anchors;
-mod answer;
-mod calm;
+mod boundary_filter;
 mod cell;
 mod entrance;
+mod expiry;
+mod focal_queries;
 mod grid;
 mod index;
+mod knn;
 mod layout;
-mod lifetimes;
 mod messages;
-mod nearest;
 mod objects;
 mod router;
 mod sample;
 mod schedule;
-mod survey;
 
 pub(super) use cell::CELL;
 pub(super) use entrance::ENTRANCE;
 pub(super) use grid::GRID;
-pub(super) use nearest::NEAREST;
+pub(super) use knn::NEAREST;
 
 use super::query;
 use crate::dssp::Codec;
@@ -33,11 +31,11 @@ use std::sync::Arc;
 /// The streams that can cross between processes.
 pub(crate) const CODECS: &[Codec] = &[
     Codec::of::<Arc<layout::Layout>>(),
-    Codec::of::<messages::Op>(),
-    Codec::of::<messages::Aim>(),
-    Codec::of::<messages::Request>(),
-    Codec::of::<messages::Sighting>(),
-    Codec::of::<query::Change>(),
-    Codec::of::<query::Notice>(),
+    Codec::of::<messages::CellOp>(),
+    Codec::of::<messages::KnnCenter>(),
+    Codec::of::<messages::KnnRequest>(),
+    Codec::of::<messages::KnnCandidate>(),
+    Codec::of::<query::LevelChange>(),
+    Codec::of::<query::ExitCause>(),
     Codec::of::<query::Ranking>(),
 ];

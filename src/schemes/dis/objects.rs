@@ -2,7 +2,7 @@
 
 use crate::geometry::{Point, prefetch};
 use crate::model::{Attrs, Id, Time};
-use crate::schemes::names::{Names, Slot};
+use crate::schemes::id_table::{IdTable, Slot};
 
 /// A removed object that is still remembered is [`Point::NOWHERE`]. A free slot also has an empty id.
 pub(super) struct Object {
@@ -14,32 +14,32 @@ pub(super) struct Object {
 
 #[derive(Default)]
 pub(super) struct Objects {
-    names: Names,
+    table: IdTable,
     objects: Vec<Object>,
-    /// It stops at the last slot that has had any.
+    /// The attributes by slot, up to the last slot that has had any.
     attrs: Vec<Attrs>,
     free: Vec<Slot>,
 }
 
 impl Objects {
     pub fn len(&self) -> usize {
-        self.names.len()
+        self.table.len()
     }
 
     #[inline]
     pub fn hash(&self, id: &Id) -> u32 {
-        self.names.hash(id)
+        self.table.hash(id)
     }
 
     #[inline]
     pub fn prefetch_bucket(&self, hash: u32) {
-        self.names.prefetch(hash);
+        self.table.prefetch(hash);
     }
 
     /// Gives the slot that is likely to be the object's.
     #[inline(always)]
     pub fn prefetch_object(&self, hash: u32) -> Slot {
-        let slot = self.names.likely(hash);
+        let slot = self.table.likely(hash);
         if let Some(object) = self.in_slot(slot) {
             prefetch(&object.id);
             prefetch(&object.t);
@@ -64,24 +64,24 @@ impl Objects {
 
     #[inline]
     pub fn find(&self, hash: u32, id: &Id) -> Option<Slot> {
-        self.names.find(hash, |slot| self[slot].id == *id)
+        self.table.find(hash, |slot| self[slot].id == *id)
     }
 
     /// Adds an id that is not there, as an object that is nowhere yet.
     pub fn insert(&mut self, hash: u32, id: Id) -> Slot {
         let object = Object { id, at: Point::NOWHERE, t: Time::NONE };
-        let slot = self.free.pop().unwrap_or(self.objects.len() as Slot);
+        let slot = self.free.pop().unwrap_or(self.end());
         match self.objects.get_mut(slot as usize) {
             Some(free) => *free = object,
             None => self.objects.push(object),
         }
-        self.names.insert(hash, slot);
+        self.table.insert(hash, slot);
         slot
     }
 
     /// Forgets an object that is nowhere and has no attributes.
     pub fn remove(&mut self, slot: Slot) {
-        self.names.remove(self.hash(&self[slot].id), slot);
+        self.table.remove(self.hash(&self[slot].id), slot);
         self[slot].id = Id::default();
         self.free.push(slot);
     }
@@ -91,7 +91,7 @@ impl Objects {
         self.attrs.get(slot as usize).unwrap_or(Attrs::NONE)
     }
 
-    /// Gives the old ones.
+    /// Sets an object's attributes, and gives the old ones.
     pub fn replace_attrs(&mut self, slot: Slot, attrs: Attrs) -> Attrs {
         if self.attrs.len() <= slot as usize {
             if attrs.is_empty() {
@@ -112,12 +112,12 @@ impl Objects {
         self.objects.len() as Slot
     }
 
-    /// All that are in use.
+    /// The slots that are in use.
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         (0..self.end()).filter(|&slot| !self[slot].id.is_empty())
     }
 
-    /// All that are somewhere.
+    /// The objects that are somewhere.
     pub fn iter(&self) -> impl Iterator<Item = (&Object, &Attrs)> {
         let present = self.objects.iter().zip(0..).filter(|(object, _)| object.at.is_somewhere());
         present.map(|(object, slot)| (object, self.attrs(slot)))
@@ -148,7 +148,7 @@ mod tests {
     #[test]
     fn agrees_with_a_hash_map() {
         let (mut rng, mut model) = (fastrand::Rng::with_seed(3), HashMap::new());
-        let mut objects = Objects { names: Names::with_seed(3), ..Objects::default() };
+        let mut objects = Objects { table: IdTable::with_seed(3), ..Objects::default() };
         for round in 0..60_000 {
             let id = Id::new(&rng.u32(..1 + round / 20).to_string());
             let found = objects.find(objects.hash(&id), &id);

@@ -15,17 +15,17 @@ const FEWEST_CELLS: f64 = 16.0;
 const MOST_CELLS: f64 = 8192.0;
 
 /// The objects whose hash has its low `halvings` bits clear.
-pub(super) struct Sample {
+pub(super) struct ObjectSample {
     /// It is shown one in this many objects.
     stride: u64,
     halvings: u32,
-    /// With the clock at their last report.
+    /// The sampled objects by key, each with its position and the clock at its last report.
     members: BTreeMap<u32, (Point, Time)>,
 }
 
-impl Sample {
-    pub fn new(stride: usize) -> Sample {
-        Sample { stride: stride as u64, halvings: 0, members: BTreeMap::new() }
+impl ObjectSample {
+    pub fn new(stride: usize) -> ObjectSample {
+        ObjectSample { stride: stride as u64, halvings: 0, members: BTreeMap::new() }
     }
 
     pub fn observe(&mut self, epoch: &Epoch) {

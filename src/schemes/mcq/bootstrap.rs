@@ -1,10 +1,11 @@
 //! The server that draws the regions, from what the others tell of their clients.
 
-use super::Params;
+use super::params::Params;
 use super::partition::{Partition, ServerNo, Weighted};
 use crate::dssp::Counters;
 use crate::geometry::Point;
 use crate::model::Time;
+use crate::schemes::counters::{REGION_ACTIONS, REGION_LOADS};
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -15,22 +16,26 @@ pub(super) struct Bootstrap {
     began: Option<Time>,
     /// Since when some server has been overloaded.
     overloaded: Option<Time>,
-    /// Of this step, from each server: its load, and a sample of its clients.
-    pub census: Vec<(ServerNo, u64, Vec<Point>)>,
+    /// Each server's load in this step, and a sample of its clients.
+    pub load_samples: Vec<(ServerNo, u64, Vec<Point>)>,
 }
 
 impl Bootstrap {
     /// Gives the new regions, if they change.
     pub fn review(&mut self, params: &Params, now: Time, counters: &mut Counters) -> Option<Arc<Partition>> {
-        let mut census = std::mem::take(&mut self.census);
-        census.sort_unstable_by_key(|(server, ..)| *server);
-        let weighted = census
+        let mut load_samples = std::mem::take(&mut self.load_samples);
+        load_samples.sort_unstable_by_key(|(server, ..)| *server);
+        let weighted = load_samples
             .iter()
             .flat_map(|(_, load, sample)| sample.iter().map(|&at| (at, *load as f64 / sample.len() as f64)));
-        let (clients, total): (Vec<Weighted>, u64) = (weighted.collect(), census.iter().map(|(_, load, _)| load).sum());
+        let (clients, total): (Vec<Weighted>, u64) =
+            (weighted.collect(), load_samples.iter().map(|(_, load, _)| load).sum());
         self.servers = self.servers.max(params.servers.get().into());
         self.began = self.began.or(now.known().filter(|_| total > 0));
-        counters.loads = Some(census.iter().take(self.servers as usize).map(|(_, load, _)| *load).collect());
+        counters.set_gauges(
+            REGION_LOADS,
+            load_samples.iter().take(self.servers as usize).map(|(_, load, _)| *load).collect(),
+        );
 
         let Some(partition) = &mut self.partition else {
             self.partition = (total >= self.servers.into()).then(|| Partition::initial(&clients, 0, self.servers));
@@ -45,14 +50,15 @@ impl Bootstrap {
             self.servers += 1;
         }
         let is_overloaded =
-            census.iter().any(|(_, load, _)| *load as f64 > params.beta * total as f64 / f64::from(self.servers));
+            load_samples.iter().any(|(_, load, _)| *load as f64 > params.beta * total as f64 / f64::from(self.servers));
         self.overloaded = is_overloaded.then(|| self.overloaded.unwrap_or(now));
         if self.overloaded.take_if(|since| now.seconds_since(*since) >= params.t_d).is_some() {
             let made = partition.rebalance(&clients, self.servers, params.beta);
-            (splits, merges) = (splits + made.0, made.1);
+            splits += made.0;
+            merges = made.1;
         }
-        *counters.regions.entry("splits").or_default() += splits;
-        *counters.regions.entry("merges").or_default() += merges;
+        counters.add(REGION_ACTIONS, "splits", splits);
+        counters.add(REGION_ACTIONS, "merges", merges);
         (splits + merges > 0).then(|| Arc::new(partition.clone()))
     }
 }

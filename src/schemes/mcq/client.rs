@@ -1,21 +1,21 @@
 //! A client in its mobile region, with its own answers.
 
 use crate::geometry::{Point, Space};
-use crate::model::{Candidates, Cause, Id, Motion, Span, Time, Watch, WatchList};
+use crate::model::{Candidates, ClientQueries, ClientQuery, Id, Motion, Span, Time, UplinkCause};
 use smallvec::SmallVec;
 use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
 /// An adaptive mobile region stays within this factor of its first radius.
 pub(super) const ADAPTATION: f64 = 16.0;
 
-/// Sorted by id. A simulated client shares them with its teller.
+/// Sorted by id. A simulated client shares them with the differ that turns them into events.
 pub(in crate::schemes) type Members = Arc<[(Id, [f64; 2])]>;
 
 #[derive(Debug)]
-pub(crate) struct Answer {
-    pub watch: Watch,
+pub(crate) struct ClientAnswer {
+    pub watch: ClientQuery,
     pub members: Members,
-    /// In the last `settle`.
+    /// Whether the last `update_answers` changed it.
     pub has_changed: bool,
 }
 
@@ -26,21 +26,27 @@ pub(crate) struct Client {
     radius: f64,
     /// The least and greatest radius, if it adapts.
     range: Option<(f64, f64)>,
-    answers: SmallVec<[Answer; 1]>,
+    answers: SmallVec<[ClientAnswer; 1]>,
     held: Candidates,
     /// For each moving candidate, a time before which it cannot cross the edge of any query. They are worked
     /// out only once the answers have stood for a while, and hold as long as the client keeps to its motion.
     triggers: Option<BinaryHeap<Reverse<(Time, usize)>>>,
     /// Where it was when the answers were worked out; `None` if they are out of date anyway.
-    settled_at: Option<Point>,
+    updated_at: Option<Point>,
 }
 
 impl Client {
-    pub fn new(list: WatchList, at: Point) -> Client {
-        let (motion, radius) = (Motion { at: [at.x, at.y], velocity: [0.0; 2], t: Time::NONE }, list.radius);
-        let (range, (answers, held, triggers, settled_at)) =
-            (list.adapts.then_some((radius / ADAPTATION, radius * ADAPTATION)), Default::default());
-        let mut client = Client { motion, radius, range, answers, held, triggers, settled_at };
+    pub fn new(list: ClientQueries, at: Point) -> Client {
+        let radius = list.radius;
+        let mut client = Client {
+            motion: Motion { at: [at.x, at.y], velocity: [0.0; 2], t: Time::NONE },
+            radius,
+            range: list.adapts.then_some((radius / ADAPTATION, radius * ADAPTATION)),
+            answers: SmallVec::new(),
+            held: Candidates::default(),
+            triggers: None,
+            updated_at: None,
+        };
         client.watch(list);
         client
     }
@@ -49,7 +55,7 @@ impl Client {
         self.range.is_some()
     }
 
-    pub fn answers(&self) -> &[Answer] {
+    pub fn answers(&self) -> &[ClientAnswer] {
         &self.answers
     }
 
@@ -57,28 +63,29 @@ impl Client {
         &self.held
     }
 
-    pub fn watch(&mut self, list: WatchList) {
+    pub fn watch(&mut self, list: ClientQueries) {
         self.answers = list
             .queries
             .into_iter()
-            .map(|watch| Answer { watch, members: Members::default(), has_changed: true })
+            .map(|watch| ClientAnswer { watch, members: Members::default(), has_changed: true })
             .collect();
-        self.settled_at = None;
+        self.updated_at = None;
     }
 
     pub fn hold(&mut self, candidates: Candidates) {
-        (self.held, self.settled_at) = (candidates, None);
+        self.held = candidates;
+        self.updated_at = None;
     }
 
     /// Takes a new motion if it has left its mobile region, or is probed in one that adapts.
     #[inline]
-    pub fn steer(
+    pub fn update_motion(
         &mut self,
         space: Space,
         now: Time,
         [earlier, (t, at)]: [(Time, Point); 2],
         is_probed: bool,
-    ) -> Option<Cause> {
+    ) -> Option<UplinkCause> {
         let expected = self.motion.predict(space, now);
         if !is_probed && (at == expected || self.radius > 0.0 && space.distance(expected, at) <= self.radius) {
             return None;
@@ -90,17 +97,21 @@ impl Client {
         let seconds = if t == now { t.seconds_since(earlier.0) } else { 0.0 };
         let velocity = [at.x - earlier.1.x, at.y - earlier.1.y]
             .map(|way| Some(way / seconds).filter(|speed| speed.is_finite()).unwrap_or(0.0));
-        (self.motion, self.triggers) = (Motion { at: [at.x, at.y], velocity, t: now }, None);
-        Some(Cause::Moved(velocity, self.radius, is_probed))
+        self.motion = Motion { at: [at.x, at.y], velocity, t: now };
+        self.triggers = None;
+        Some(UplinkCause::Moved(velocity, self.radius, is_probed))
     }
 
-    pub fn settle(&mut self, space: Space, now: Time, at: Point) {
-        let is_new = self.settled_at.is_none();
-        self.answers.iter_mut().for_each(|answer| answer.has_changed &= is_new);
+    /// Works out its answers from the candidates that it holds.
+    pub fn update_answers(&mut self, space: Space, now: Time, at: Point) {
+        let is_new = self.updated_at.is_none();
+        for answer in &mut self.answers {
+            answer.has_changed &= is_new;
+        }
         let keeps_course = !is_new && at == self.motion.predict(space, now);
-        let is_steady = (self.held.located.is_empty() || self.settled_at == Some(at)) && keeps_course;
+        let is_steady = (self.held.located.is_empty() || self.updated_at == Some(at)) && keeps_course;
         if is_steady && self.triggers.is_some() && !self.has_crossing(space, now, at) {
-            self.settled_at = Some(at);
+            self.updated_at = Some(at);
             return;
         }
         let widest = space.measure_of(self.answers.iter().map(|answer| answer.watch.radius).fold(0.0, f64::max));
@@ -110,7 +121,9 @@ impl Client {
             let all = moving.chain(self.held.located.iter().map(|(id, at)| (id, Point::from(*at))));
             let limit = space.measure_of(answer.watch.radius);
             let mut members = SmallVec::<[(&Id, Point); 64]>::new();
-            all.filter(|(_, other)| space.measure(at, *other) <= limit).for_each(|member| members.push(member));
+            for member in all.filter(|(_, other)| space.measure(at, *other) <= limit) {
+                members.push(member);
+            }
             members.sort_unstable_by_key(|(id, _)| *id);
             answer.has_changed |= !members.iter().map(|(id, _)| *id).eq(answer.members.iter().map(|(id, _)| id));
             if answer.has_changed {
@@ -119,7 +132,7 @@ impl Client {
         }
         let trigger = |index| Reverse((self.trigger(space, now, at, index), index));
         self.triggers = is_steady.then(|| (0..self.held.moving.len()).map(trigger).collect());
-        self.settled_at = Some(at);
+        self.updated_at = Some(at);
     }
 
     /// Looks at the candidates whose time has come. Those that have crossed no edge get a new time.
@@ -129,7 +142,7 @@ impl Client {
         {
             let (id, motion) = &self.held.moving[index];
             let measure = space.measure(at, motion.predict(space, now));
-            let has_crossed = |answer: &Answer| {
+            let has_crossed = |answer: &ClientAnswer| {
                 (measure <= space.measure_of(answer.watch.radius))
                     != answer.members.binary_search_by(|(member, _)| member.cmp(id)).is_ok()
             };
@@ -137,7 +150,11 @@ impl Client {
                 return true;
             }
             let next = self.trigger(space, now, at, index);
-            self.triggers.iter_mut().flat_map(BinaryHeap::peek_mut).for_each(|mut first| first.0.0 = next);
+            if let Some(triggers) = &mut self.triggers
+                && let Some(mut first) = triggers.peek_mut()
+            {
+                first.0.0 = next;
+            }
         }
         false
     }
@@ -161,9 +178,9 @@ impl Client {
         now.plus(Span::from_seconds(seconds).max(Span::from_micros(1)))
     }
 
-    /// Of the last `settle`, for the queries that ask for them.
-    pub fn reports(&self) -> impl Iterator<Item = Cause> {
+    /// The answers that the last `update_answers` changed, for the queries that ask for them.
+    pub fn reports(&self) -> impl Iterator<Item = UplinkCause> {
         let changed = self.answers.iter().filter(|answer| answer.has_changed && answer.watch.reports);
-        changed.map(|answer| Cause::Answer(answer.watch.no, answer.members.to_vec()))
+        changed.map(|answer| UplinkCause::Answer(answer.watch.no, answer.members.to_vec()))
     }
 }

@@ -1,6 +1,6 @@
 //! A region server's grid. All its clients may have moved in a step, so it is sorted anew for each.
 
-use super::Params;
+use super::params::Params;
 use crate::geometry::{Point, Rect};
 use crate::model::Time;
 
@@ -8,7 +8,7 @@ use crate::model::Time;
 const MOST_HALVINGS: i32 = 12;
 
 #[derive(Default)]
-pub(super) struct Grid {
+pub(super) struct JoinGrid {
     side: f64,
     halvings: i32,
     /// Since when one cell has held too many.
@@ -22,7 +22,7 @@ pub(super) struct Grid {
 
 /// Where the last search of each of some rows ended. Clients are served cell by cell, so the next ends nearby.
 #[derive(Default)]
-pub(super) struct Hints([usize; 16]);
+pub(super) struct RowCursors([usize; 16]);
 
 fn index(coordinate: f64, side: f64) -> u64 {
     ((coordinate / side).clamp(-2e9, 2e9) + 2f64.powi(31)) as i64 as u64
@@ -46,7 +46,7 @@ fn area(positions: &[Point]) -> f64 {
     extent(|p| p.x) * extent(|p| p.y)
 }
 
-impl Grid {
+impl JoinGrid {
     /// `least` is the shortest side that is of use, given the size of the queries. Tells whether the side was
     /// halved or restored.
     pub fn build(&mut self, positions: &[Point], least: f64, params: &Params, now: Time) -> Option<&'static str> {
@@ -61,28 +61,36 @@ impl Grid {
             |keys: &[u64]| fullest_cell(keys) as f64 > (params.gamma * keys.len() as f64).max(params.sigma).max(1.0);
         let mut action = None;
         if self.halvings > 0 && !is_skewed(&sorted(usual).0) {
-            (self.halvings, action) = (0, Some("cell_restorations"));
+            self.halvings = 0;
+            action = Some("cell_restorations");
         }
         self.side = usual * 0.5f64.powi(self.halvings);
         let (mut keys, mut order) = sorted(self.side);
         self.skewed = is_skewed(&keys).then(|| self.skewed.unwrap_or(now));
         if self.skewed.is_some_and(|since| now.seconds_since(since) >= params.t_e) {
             while self.halvings < MOST_HALVINGS && is_skewed(&keys) {
-                (self.halvings, self.side, action) = (self.halvings + 1, self.side / 2.0, Some("cell_halvings"));
+                self.halvings += 1;
+                self.side /= 2.0;
+                action = Some("cell_halvings");
                 (keys, order) = sorted(self.side);
             }
         }
-        let ends =
-            keys.chunk_by(u64::eq).scan(0, |end, cell| Some(*end + cell.len() as u32).inspect(|&next| *end = next));
-        self.starts = [0].into_iter().chain(ends).collect();
+        self.starts.clear();
+        self.starts.push(0);
+        let mut end = 0;
+        for cell in keys.chunk_by(u64::eq) {
+            end += cell.len() as u32;
+            self.starts.push(end);
+        }
         keys.dedup();
-        (self.keys, self.order) = (keys, order);
+        self.keys = keys;
+        self.order = order;
         action
     }
 
     /// Runs of places in `order` that hold all positions in a box: the alert region, row by row.
     #[inline]
-    pub fn runs(&self, rect: &Rect, Hints(hints): &mut Hints, mut visit: impl FnMut(std::ops::Range<usize>)) {
+    pub fn runs(&self, rect: &Rect, RowCursors(hints): &mut RowCursors, mut visit: impl FnMut(std::ops::Range<usize>)) {
         let (left, right) = (index(rect.min.x, self.side), index(rect.max.x, self.side));
         let (mut row, last_row) = (index(rect.min.y, self.side), index(rect.max.y, self.side));
         while row <= last_row {

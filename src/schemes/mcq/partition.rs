@@ -82,14 +82,18 @@ impl Partition {
         match self {
             Partition::Region(_) => found.push((self, clients)),
             Partition::Split { by_y, at, halves: parts } => {
-                parts.iter_mut().zip(halves(&clients, *by_y, *at)).for_each(|(part, own)| part.regions(own, found));
+                for (part, own) in parts.iter_mut().zip(halves(&clients, *by_y, *at)) {
+                    part.regions(own, found);
+                }
             }
         }
     }
 
     pub fn loads(&self, clients: &[Weighted], servers: u32) -> Vec<f64> {
         let mut loads = vec![0.0; servers as usize];
-        clients.iter().for_each(|(at, weight)| loads[self.server_at(*at) as usize] += weight);
+        for (at, weight) in clients {
+            loads[self.server_at(*at) as usize] += weight;
+        }
         loads
     }
 

@@ -44,7 +44,9 @@ pub(super) fn encode(values: &[u8], side: u8) -> Vec<u8> {
     }
     let lengths = code_lengths(&symbols);
     let mut codes = [(0, 0); 256];
-    canonical(&lengths).for_each(|(symbol, length, code)| codes[usize::from(symbol)] = (code, length));
+    for (symbol, length, code) in canonical(&lengths) {
+        codes[usize::from(symbol)] = (code, length);
+    }
     let mut bytes = vec![lengths.len() as u8];
     bytes.extend(lengths.iter().flat_map(|&(length, symbol)| [symbol, length]));
     let (mut pending, mut bits) = (0u64, 0);
@@ -55,14 +57,18 @@ pub(super) fn encode(values: &[u8], side: u8) -> Vec<u8> {
             bytes.push((pending >> bits) as u8);
         }
     }
-    bytes.extend((bits > 0).then(|| (pending << (8 - bits)) as u8));
+    if bits > 0 {
+        bytes.push((pending << (8 - bits)) as u8);
+    }
     bytes
 }
 
-/// Length and symbol, sorted.
+/// The Huffman code's length for each symbol that occurs, as sorted pairs of length and symbol.
 fn code_lengths(symbols: &[u8]) -> Vec<(u8, u8)> {
     let mut counts = [0u32; 256];
-    symbols.iter().for_each(|&symbol| counts[usize::from(symbol)] += 1);
+    for &symbol in symbols {
+        counts[usize::from(symbol)] += 1;
+    }
     let used: Vec<u8> = (0..=u8::MAX).filter(|&symbol| counts[usize::from(symbol)] > 0).collect();
     let mut trees: BinaryHeap<_> =
         used.iter().enumerate().map(|(node, &symbol)| Reverse((counts[usize::from(symbol)], node))).collect();
@@ -78,7 +84,7 @@ fn code_lengths(symbols: &[u8]) -> Vec<(u8, u8)> {
     lengths
 }
 
-/// Symbol, length and code.
+/// Assigns the canonical codes. Each item is a symbol, its length and its code.
 fn canonical(lengths: &[(u8, u8)]) -> impl Iterator<Item = (u8, u8, u32)> {
     lengths.iter().scan((0u32, 0), |(next, last_length), &(length, symbol)| {
         let code = next.checked_shl(length.checked_sub(*last_length)?.into())?;

@@ -4,28 +4,27 @@
 //! near a border cell, or off the table. The table ages, since queries may move.
 
 mod coding;
-mod holder;
-mod safe;
-mod terrain;
+mod device_table;
 
-pub(super) use holder::Holder;
-pub(super) use safe::SAFE_REGION;
+mod distance_grid;
 
-use super::station::{Desk, DeviceNo, Fences, PerDevice, STATION, Strategy, station};
-use crate::dssp::{Kind, QueryChange, Role, params};
+pub(super) use device_table::DeviceTable;
+
+use super::station::{DeviceNo, Fences, PerDevice, STATION, Station, Strategy, station_pe};
+use crate::dssp::{PeKind, QueryChange, Role, params};
 use crate::geometry::{Cover, Rect, Shape};
-use crate::model::{Cause, Order, Table, Time, Uplink};
-use holder::{Cell, bounds_of};
+use crate::model::{Instruction, Table, Time, Uplink, UplinkCause};
+use device_table::{Cell, bounds_of};
+use distance_grid::DistanceGrid;
 use serde::Deserialize;
 use std::{num::NonZeroU16, sync::Arc};
-use terrain::Terrain;
 
 /// Tables age for this many seconds after a query has last moved. Fixed queries need no such caution.
-const WARY_FOR: f64 = 60.0;
+const AGING_SECONDS: f64 = 60.0;
 /// A cell is no shorter than what a device covers in this many seconds, or it would leave its table at once.
 const LEAST_CELL_SECONDS: f64 = 2.0;
 
-pub(super) static PLU: Kind = Kind {
+pub(super) static PLU: PeKind = PeKind {
     name: "plu",
     role: Role::ServerOfBoundedSpeed,
     prepare: |table| {
@@ -34,7 +33,7 @@ pub(super) static PLU: Kind = Kind {
             return Err(vec!["\"level\" can be at most 63, and \"table_side\" at most 4096".into()]);
         }
         Ok(Box::new(move |setup| {
-            station(setup, Plu { params, terrain: None, version: 0, last_move: None, held: PerDevice::default() })
+            station_pe(setup, Plu { params, grid: None, version: 0, last_move: None, held: PerDevice::default() })
         }))
     },
     ..STATION
@@ -55,18 +54,18 @@ impl Default for Params {
 }
 
 /// The table that a device holds. The server tables that these refer to are the history.
-struct Held {
-    /// Without its code.
+struct SentTable {
+    /// The table as it was sent, less its code.
     table: Table,
-    terrain: Arc<Terrain>,
+    grid: Arc<DistanceGrid>,
     version: u64,
 }
 
-impl Held {
+impl SentTable {
     /// Whether a device that reported from there at that time must report any move.
-    fn pins(&self, (t, at): (Time, crate::geometry::Point)) -> bool {
+    fn must_report_moves(&self, (t, at): (Time, crate::geometry::Point)) -> bool {
         let cell = self.table.cell(at);
-        !self.table.holds(cell) || !self.table.is_safe(self.terrain.distance(cell), t.seconds_since(self.table.t))
+        !self.table.holds(cell) || !self.table.is_safe(self.grid.distance(cell), t.seconds_since(self.table.t))
     }
 
     fn bounds(&self, cells: [Cell; 2]) -> Rect {
@@ -76,13 +75,14 @@ impl Held {
     /// How a shape covers all the cells that a silent device can have moved to, now or later.
     ///
     /// It checks only when it moves, so it can be in any cell that it could reach before that aged to zero.
-    fn cover(&self, desk: &Desk, device: DeviceNo, shape: &Shape) -> Cover {
-        let (known, table, window) = (&desk.devices[device], &self.table, [self.table.corner, self.table.last_cell()]);
+    fn cover(&self, station: &Station, device: DeviceNo, shape: &Shape) -> Cover {
+        let (known, table, window) =
+            (&station.devices[device], &self.table, [self.table.corner, self.table.last_cell()]);
         let is_possible = |&cell: &Cell| {
-            let distance = self.terrain.distance(cell);
+            let distance = self.grid.distance(cell);
             table.is_safe(distance, 0.0) && {
-                let way = desk.space.distance_of(desk.space.least_measure(known.at, &self.bounds([cell; 2])));
-                table.is_safe(distance, known.t.seconds_since(table.t) + way / desk.max_speed * (1.0 - 1e-6) - 1e-6)
+                let way = station.space.distance_of(station.space.least_measure(known.at, &self.bounds([cell; 2])));
+                table.is_safe(distance, known.t.seconds_since(table.t) + way / station.max_speed * (1.0 - 1e-6) - 1e-6)
             }
         };
         let covers = |[first, last]: [Cell; 2]| {
@@ -91,107 +91,115 @@ impl Held {
             cells.filter(is_possible).map(|cell| shape.cover_closely(&self.bounds([cell; 2])))
         };
         let Rect { min, max } = shape.bounds();
-        match shape.holds(known.at) {
-            false if covers([table.cell(min), table.cell(max)]).all(|cover| cover == Cover::None) => Cover::None,
-            true if covers(window).all(|cover| cover == Cover::Full) => Cover::Full,
-            _ => Cover::Partial,
-        }
+        let (cells, wanted) = if shape.holds(known.at) {
+            (window, Cover::Full)
+        } else {
+            ([table.cell(min), table.cell(max)], Cover::None)
+        };
+        if covers(cells).all(|cover| cover == wanted) { wanted } else { Cover::Partial }
     }
 }
 
 struct Plu {
     params: Params,
     /// Built when it is first needed after the queries have changed, so once a step at most.
-    terrain: Option<Arc<Terrain>>,
+    grid: Option<Arc<DistanceGrid>>,
     version: u64,
     last_move: Option<Time>,
-    held: PerDevice<Held>,
+    held: PerDevice<SentTable>,
 }
 
 impl Plu {
     /// A table around a device's last report, as of now.
-    fn extract(&mut self, desk: &Desk, device: DeviceNo) -> Held {
+    fn extract(&mut self, station: &Station, device: DeviceNo) -> SentTable {
         let build = || {
-            Arc::new(Terrain::new(
-                desk.space,
-                &desk.fences,
+            Arc::new(DistanceGrid::new(
+                station.space,
+                &station.fences,
                 self.params.table_side.get(),
-                desk.max_speed * LEAST_CELL_SECONDS,
+                station.max_speed * LEAST_CELL_SECONDS,
             ))
         };
-        let (terrain, level) = (self.terrain.get_or_insert_with(build).clone(), self.params.level);
-        let is_wary = self.last_move.is_some_and(|moved| desk.now.seconds_since(moved) < WARY_FOR);
-        let Terrain { origin, cell_size, cell_length, .. } = *terrain;
+        let (grid, level) = (self.grid.get_or_insert_with(build).clone(), self.params.level);
+        let must_age = self.last_move.is_some_and(|moved| station.now.seconds_since(moved) < AGING_SECONDS);
+        let DistanceGrid { origin, cell_size, cell_length, .. } = *grid;
         let table = Table {
             origin,
             cell_size,
-            corner: holder::cell_of(origin, cell_size, desk.devices[device].at).map(|index| index - i32::from(level)),
+            corner: device_table::cell_of(origin, cell_size, station.devices[device].at)
+                .map(|index| index - i32::from(level)),
             side: 2 * level + 1,
-            t: desk.now,
-            aging: if is_wary { desk.max_speed / cell_length } else { 0.0 },
+            t: station.now,
+            aging: if must_age { station.max_speed / cell_length } else { 0.0 },
             wants_reply: false,
             code: Default::default(),
         };
-        Held { table, terrain, version: self.version }
+        SentTable { table, grid, version: self.version }
     }
 
-    fn send(&mut self, desk: &mut Desk, device: DeviceNo, held: Held, wants_reply: bool) {
+    fn send(&mut self, station: &mut Station, device: DeviceNo, held: SentTable, wants_reply: bool) {
         let (first, last) = (held.table.corner, held.table.last_cell());
         let cells = (first[1]..=last[1]).flat_map(|y| (first[0]..=last[0]).map(move |x| [x, y]));
-        let distances: Vec<u8> = cells.map(|cell| held.terrain.distance(cell)).collect();
+        let distances: Vec<u8> = cells.map(|cell| held.grid.distance(cell)).collect();
         let code = coding::encode(&distances, held.table.side).into();
-        let order = Order::Table(Box::new(Table { code, wants_reply, ..held.table }));
+        let instruction = Instruction::Table(Box::new(Table { code, wants_reply, ..held.table }));
         if wants_reply {
-            desk.ask(device, order)
+            station.request(device, instruction)
         } else {
-            desk.tell(device, order)
+            station.send(device, instruction)
         }
         *self.held.slot(device) = Some(held);
     }
 }
 
 impl Strategy for Plu {
-    fn prepare(&mut self, desk: &mut Desk, changes: &[QueryChange]) {
-        (self.terrain, self.version) = (None, self.version + 1);
+    fn handle_query_changes(&mut self, station: &mut Station, changes: &[QueryChange]) {
+        self.grid = None;
+        self.version += 1;
         if changes.iter().any(|change| change.old.is_some() && change.new.is_some()) {
-            self.last_move = Some(desk.now);
+            self.last_move = Some(station.now);
         }
     }
 
-    fn hear(&mut self, desk: &mut Desk, device: DeviceNo, uplink: &Uplink) {
-        desk.evaluate(device);
-        let (fresh, fix) = (self.extract(desk, device), (uplink.t, uplink.position()));
+    fn handle_uplink(&mut self, station: &mut Station, device: DeviceNo, uplink: &Uplink) {
+        station.evaluate(device);
+        let (fresh, fix) = (self.extract(station, device), (uplink.t, uplink.position()));
         // A new table is no use to a device that must report its every move under that one too.
-        let serves = |held: &Held| if held.pins(fix) { fresh.pins(fix) } else { held.version == self.version };
-        if !(matches!(uplink.cause, Cause::Crossed | Cause::Reply) && self.held.get(device).is_some_and(serves)) {
-            self.send(desk, device, fresh, false);
+        let serves = |held: &SentTable| {
+            if held.must_report_moves(fix) { fresh.must_report_moves(fix) } else { held.version == self.version }
+        };
+        if !(matches!(uplink.cause, UplinkCause::Crossed | UplinkCause::Reply)
+            && self.held.get(device).is_some_and(serves))
+        {
+            self.send(station, device, fresh, false);
         }
     }
 
-    fn forget(&mut self, _: &mut Desk, device: DeviceNo) {
+    fn handle_loss(&mut self, _: &mut Station, device: DeviceNo) {
         *self.held.slot(device) = None;
     }
 
-    /// QurIns, DectObj and flushing. A query that moves is treated as one that jumps there, whatever its speed.
-    fn review(&mut self, desk: &mut Desk, _: &[QueryChange], changed: &Fences) {
-        for device in 0..desk.devices.len() {
-            let Some(held) = self.held.get(device).filter(|_| desk.is_silent(device)) else { continue };
-            let (at, mut wants_reply) = (desk.devices[device].at, false);
+    /// The paper's QurIns, DectObj and flushing. A query that moves is treated as one that jumps there, whatever its speed.
+    fn update_silent_devices(&mut self, station: &mut Station, _: &[QueryChange], changed: &Fences) {
+        for device in 0..station.devices.len() {
+            let Some(held) = self.held.get(device).filter(|_| station.is_silent(device)) else { continue };
+            let (at, mut wants_reply) = (station.devices[device].at, false);
             let mut is_outdated = self.version - held.version > self.params.history.into();
-            let is_pinned = held.pins((desk.devices[device].t, at));
-            let reach = if is_pinned { Rect::at(at) } else { held.bounds([held.table.corner, held.table.last_cell()]) };
+            let must_report_moves = held.must_report_moves((station.devices[device].t, at));
+            let reach =
+                if must_report_moves { Rect::at(at) } else { held.bounds([held.table.corner, held.table.last_cell()]) };
             for (no, shape) in changed.near(&reach) {
-                if is_pinned || held.cover(desk, device, shape) != Cover::Partial {
-                    desk.set_inside(device, no, shape.holds(at));
+                if must_report_moves || held.cover(station, device, shape) != Cover::Partial {
+                    station.set_inside(device, no, shape.holds(at));
                 } else {
                     // With the new table it can confirm the server's view by itself, unless that view is to change.
                     is_outdated = true;
-                    wants_reply |= shape.holds(at) != desk.devices[device].inside().contains(&no);
+                    wants_reply |= shape.holds(at) != station.devices[device].inside().contains(&no);
                 }
             }
             if is_outdated {
-                let fresh = self.extract(desk, device);
-                self.send(desk, device, fresh, wants_reply);
+                let fresh = self.extract(station, device);
+                self.send(station, device, fresh, wants_reply);
             }
         }
     }

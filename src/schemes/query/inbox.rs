@@ -1,6 +1,6 @@
 //! The changes that QueryPE has yet to net. They stay in the batches that they came in, since a step may have millions.
 
-use super::Change;
+use super::LevelChange;
 
 /// Batches that are shorter than this are joined.
 const SHORT: usize = 1 << 12;
@@ -13,7 +13,7 @@ pub(super) struct SortKey(u128);
 
 impl SortKey {
     #[inline]
-    fn new(place: u64, change: &Change) -> SortKey {
+    fn new(place: u64, change: &LevelChange) -> SortKey {
         let hashes = u64::from(change.hash) << 32 | u64::from(change.object.stable_hash() as u32);
         SortKey(((change.when.step() as u128) << 64 | u128::from(hashes)) << PLACE_BITS | u128::from(place))
     }
@@ -31,13 +31,13 @@ impl SortKey {
 }
 
 #[derive(Default)]
-pub(super) struct Inbox(Vec<Vec<Change>>);
+pub(super) struct Inbox(Vec<Vec<LevelChange>>);
 
 /// The changes of an inbox, by their keys.
-pub(super) struct Pages<'a>(Vec<&'a [Change]>);
+pub(super) struct Pages<'a>(Vec<&'a [LevelChange]>);
 
 impl Inbox {
-    pub fn add(&mut self, mut batch: Vec<Change>) {
+    pub fn add(&mut self, mut batch: Vec<LevelChange>) {
         match self.0.last_mut() {
             Some(last) if last.len().max(batch.len()) < SHORT => last.append(&mut batch),
             _ => self.0.push(batch),
@@ -45,7 +45,7 @@ impl Inbox {
     }
 
     pub fn sorted(&self) -> (Vec<SortKey>, Pages<'_>) {
-        let pages: Vec<&[Change]> = self.0.iter().flat_map(|batch| batch.chunks(1 << PAGE_BITS)).collect();
+        let pages: Vec<&[LevelChange]> = self.0.iter().flat_map(|batch| batch.chunks(1 << PAGE_BITS)).collect();
         let mut keys = Vec::with_capacity(self.0.iter().map(Vec::len).sum());
         for (number, page) in pages.iter().enumerate() {
             let start = (number as u64) << PAGE_BITS;
@@ -58,13 +58,13 @@ impl Inbox {
     /// Keeps only those of the step that goes on in the next epoch.
     pub fn carry(self, open_step: usize) -> Inbox {
         let open = self.0.into_iter().flatten().filter(|change| change.when.step() == open_step);
-        Inbox(vec![open.map(|change| Change { when: change.when.carried(), ..change }).collect()])
+        Inbox(vec![open.map(|change| LevelChange { when: change.when.carried(), ..change }).collect()])
     }
 }
 
 impl<'a> Pages<'a> {
     #[inline]
-    pub fn get(&self, SortKey(key): SortKey) -> &'a Change {
+    pub fn get(&self, SortKey(key): SortKey) -> &'a LevelChange {
         let place = key as u64 & ((1 << PLACE_BITS) - 1);
         &self.0[(place >> PAGE_BITS) as usize][(place & ((1 << PAGE_BITS) - 1)) as usize]
     }
@@ -73,7 +73,7 @@ impl<'a> Pages<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dssp::When;
+    use crate::dssp::LogicalTime;
     use crate::geometry::{Level, Point};
     use crate::model::Id;
 
@@ -82,9 +82,9 @@ mod tests {
         let (mut rng, mut inbox, mut count) = (fastrand::Rng::with_seed(5), Inbox::default(), 0);
         for length in [3, 0, 70_000, 5, 7, SHORT] {
             let change = |no| {
-                let (when, hash, object) = (When::record(rng.usize(..3), 0), rng.u32(..), Id::new("a"));
+                let (when, hash, object) = (LogicalTime::record(rng.usize(..3), 0), rng.u32(..), Id::new("a"));
                 let (focal, at, levels) = (Id::default(), Point::NOWHERE, [Level::Out, Level::In]);
-                Change { when, no: no as u32, hash, focal, object, at, levels, timed: false }
+                LevelChange { when, no: no as u32, hash, focal, object, at, levels, timed: false }
             };
             inbox.add((count..count + length).map(change).collect());
             count += length;

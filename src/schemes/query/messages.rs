@@ -2,7 +2,7 @@
 //!
 //! An *answer* is that of a query, or for an `each` query that of one focal object. A `focal` is otherwise empty.
 
-use crate::dssp::{Message, QueryNo, When};
+use crate::dssp::{LogicalTime, Message, QueryNo};
 use crate::geometry::{Level, Point};
 use crate::model::{Id, Reason};
 use serde::{Deserialize, Serialize};
@@ -36,8 +36,8 @@ impl AddAssign for Delta {
 
 /// An object's level in an answer changed. A move from cell to cell may be told as two halves.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Change {
-    pub when: When,
+pub(crate) struct LevelChange {
+    pub when: LogicalTime,
     pub no: QueryNo,
     pub hash: u32,
     pub focal: Id,
@@ -48,7 +48,7 @@ pub(crate) struct Change {
     pub timed: bool,
 }
 
-impl Change {
+impl LevelChange {
     #[inline]
     pub(super) fn delta(&self) -> Delta {
         let [before, after] = self.levels;
@@ -58,13 +58,13 @@ impl Change {
     }
 }
 
-impl Message for Change {
+impl Message for LevelChange {
     const STREAM: &'static str = "changes";
 }
 
 /// What holds at the end of a step, and gives that step's exits their reason.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Notice {
+pub(crate) struct ExitCause {
     pub step: usize,
     /// The query whose answer has lost its focal object; or none, if the object itself is gone.
     pub no: Option<QueryNo>,
@@ -73,7 +73,7 @@ pub(crate) struct Notice {
     pub reason: Reason,
 }
 
-impl Message for Notice {
+impl Message for ExitCause {
     const STREAM: &'static str = "notices";
 }
 

@@ -6,10 +6,13 @@ mod inbox;
 mod messages;
 mod stays;
 
-pub(crate) use messages::{Change, Notice, Ranking, answer_hash};
+pub(crate) use messages::{ExitCause, LevelChange, Ranking, answer_hash};
 
-use crate::dssp::{EventSections, Key, Kind, Message, NoParams, Outlet, Pe, QueryChange, QueryNo, Role, Turn, params};
-use crate::dssp::{Setup, State, StateCommand, StayState, shard_of};
+use crate::dssp::{
+    AnyPe, EventSections, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role,
+    params,
+};
+use crate::dssp::{ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
 use hashbrown::HashMap;
@@ -18,18 +21,18 @@ use messages::Delta;
 use stays::Stays;
 use std::mem;
 
-pub(super) static QUERY: Kind = Kind {
+pub(super) static QUERY: PeKind = PeKind {
     name: "query",
     role: Role::Server,
-    keys: &[Key::Query],
-    needs: &[Change::STREAM, Notice::STREAM],
+    keys: &[PartitionKey::QUERY],
+    needs: &[LevelChange::STREAM, ExitCause::STREAM],
     accepts: &[Ranking::STREAM],
     gives: &[EventSections::STREAM],
     honours: &[],
-    wakes: |_| true,
+    is_active: |_| true,
     prepare: |table| {
         params::<NoParams>(table)?;
-        Ok(Box::new(|setup| Box::new(QueryPe::new(setup))))
+        Ok(Box::new(|setup| AnyPe::new(QueryPe::new(setup))))
     },
 };
 
@@ -46,7 +49,7 @@ enum Phase {
 
 /// What events need to know of a query. It outlives the query, for the exits at its end.
 #[derive(Clone, Default)]
-struct Known {
+struct QueryInfo {
     id: Id,
     hash: u64,
     dwell: Option<Span>,
@@ -57,74 +60,68 @@ struct Known {
 struct QueryPe {
     shard: usize,
     shards: usize,
-    queries: Vec<Known>,
+    queries: Vec<QueryInfo>,
     stays: Stays,
     inbox: Inbox,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
     /// All events but the enters, which are found along with the exits and come after them.
-    report: EventSections,
+    others: EventSections,
     enters: EventSections,
-    reports: Outlet<EventSections>,
+    events: Outbox<EventSections>,
+}
+
+/// An epoch's messages and changes of query, each sorted by step, from which the steps are taken in turn.
+struct Unread<'a> {
+    keys: &'a mut [SortKey],
+    notices: &'a mut [ExitCause],
+    rankings: &'a mut [Ranking],
+    queries: &'a [QueryChange],
+}
+
+impl Unread<'_> {
+    /// The first step that any of them has; `limit`, if none comes before that.
+    #[inline]
+    fn next_step(&self, limit: usize) -> usize {
+        let heads = [
+            self.keys.first().map(|key| key.step()),
+            self.notices.first().map(|notice| notice.step),
+            self.rankings.first().map(|ranking| ranking.step),
+            self.queries.first().map(|change| change.step),
+        ];
+        heads.into_iter().flatten().fold(limit, usize::min)
+    }
 }
 
 impl Pe for QueryPe {
-    fn fire(&mut self, turn: &mut Turn) {
-        let epoch = turn.epoch;
-        turn.take().into_iter().for_each(|batch| self.inbox.add(batch));
-        if epoch.closed == 0 {
+    fn fire(&mut self, firing: &mut Firing) {
+        let timeline = firing.timeline;
+        for batch in firing.take() {
+            self.inbox.add(batch);
+        }
+        if timeline.closed == 0 {
             return;
         }
         let inbox = mem::take(&mut self.inbox);
         let (mut keys, changes) = inbox.sorted();
-        [&mut self.report, &mut self.enters].into_iter().for_each(|report| report.events.reserve(keys.len()));
-        let mut notices: Vec<Notice> = turn.take_joined();
+        self.others.events.reserve(keys.len());
+        self.enters.events.reserve(keys.len());
+        let mut notices: Vec<ExitCause> = firing.take_joined();
         notices.sort_unstable_by_key(|notice| notice.step);
-        let mut rankings: Vec<Ranking> = turn.take_joined();
+        let mut rankings: Vec<Ranking> = firing.take_joined();
         rankings.sort_unstable_by_key(|ranking| ranking.step);
 
-        let (mut keys, mut rankings) = (&mut keys[..], &mut rankings[..]);
-        let (mut notices, mut queries) = (notices.into_iter().peekable(), &epoch.changes[..]);
+        let mut unread =
+            Unread { keys: &mut keys, notices: &mut notices, rankings: &mut rankings, queries: timeline.changes };
         let mut step = 0;
-        while let Some(times) = epoch.steps[..epoch.closed].get(step) {
-            let changed = QueryChange::take_step(&mut queries, step);
-            changed.iter().for_each(|change| self.learn(change));
-            if let Some(command) = &epoch.command {
-                self.run_command(command, turn.state);
-            }
-            while let Some(notice) = notices.next_if(|notice| notice.step == step) {
-                self.reasons.insert((notice.no, notice.id), notice.reason);
-            }
-            let own = split_front(&mut keys, |key| key.step() == step);
-            for &ahead in keys.iter().skip(AHEAD).take(own.len().min(AHEAD)) {
-                epoch.steps.get(ahead.step()).inspect(|step| prefetch(*step));
-                prefetch_all(changes.get(ahead));
-            }
-            if !own.is_empty() {
-                self.net(step, own, &changes, times.t, times.clock);
-            }
-            if !self.reasons.is_empty() {
-                self.reasons = HashMap::new();
-            }
-            changed.iter().for_each(|change| self.retime(change, times.clock));
-            self.fire_timers(step, times.t, times.clock);
-            self.list(step, split_front(&mut rankings, |ranking| ranking.step == step), times.t);
-            // In a feed each record is a step, and most change nothing.
-            let heads = [
-                keys.first().map(|key| key.step()),
-                notices.peek().map(|notice| notice.step),
-                rankings.first().map(|ranking| ranking.step),
-                queries.first().map(|change| change.step),
-            ];
-            let (busy, due) = (heads.into_iter().flatten().fold(epoch.closed, usize::min), self.stays.next_due());
-            let idle = &epoch.steps[step + 1..busy];
-            let has_timer = due < Time::NEVER && idle.last().is_some_and(|last| last.clock >= due);
-            step += 1 + if has_timer { idle.partition_point(|later| later.clock < due) } else { idle.len() };
+        while step < timeline.closed {
+            self.take_step(timeline, step, &mut unread, &changes, firing.state);
+            step = self.next_step_with_work(timeline, step, unread.next_step(timeline.closed));
         }
-        self.inbox = inbox.carry(epoch.closed);
-        self.reports.push(self.shard, mem::take(&mut self.report));
-        self.reports.push(self.shard, mem::take(&mut self.enters));
-        turn.send(&mut self.reports);
+        self.inbox = inbox.carry(timeline.closed);
+        self.events.push(self.shard, mem::take(&mut self.others));
+        self.events.push(self.shard, mem::take(&mut self.enters));
+        firing.send(&mut self.events);
     }
 }
 
@@ -135,7 +132,7 @@ fn split_front<'a, T>(items: &mut &'a mut [T], belongs: impl Fn(&T) -> bool) -> 
 }
 
 impl QueryPe {
-    fn new(setup @ &Setup { shard, shards, .. }: &Setup) -> QueryPe {
+    fn new(setup @ &ShardSetup { shard, shards, .. }: &ShardSetup) -> QueryPe {
         QueryPe {
             shard,
             shards,
@@ -144,20 +141,69 @@ impl QueryPe {
             inbox: Inbox::default(),
             reasons: HashMap::new(),
             enters: EventSections::default(),
-            report: EventSections::default(),
-            reports: setup.outlet(),
+            others: EventSections::default(),
+            events: setup.outbox(),
         }
     }
 
-    fn learn(&mut self, change: &QueryChange) {
+    /// Makes the events of one step.
+    #[inline(always)]
+    fn take_step(&mut self, timeline: Timeline, step: usize, unread: &mut Unread, changes: &Pages, state: &mut State) {
+        let Step { t, clock, .. } = timeline.steps[step];
+        let changed = QueryChange::take_step(&mut unread.queries, step);
+        for change in changed {
+            self.update_query_info(change);
+        }
+        if let Some(command) = timeline.command {
+            self.run_command(command, state);
+        }
+        for notice in split_front(&mut unread.notices, |notice| notice.step == step) {
+            self.reasons.insert((notice.no, mem::take(&mut notice.id)), notice.reason);
+        }
+
+        let keys = split_front(&mut unread.keys, |key| key.step() == step);
+        for &ahead in unread.keys.iter().skip(AHEAD).take(keys.len().min(AHEAD)) {
+            if let Some(later_step) = timeline.steps.get(ahead.step()) {
+                prefetch(later_step);
+            }
+            prefetch_all(changes.get(ahead));
+        }
+        if !keys.is_empty() {
+            self.net_changes(step, keys, changes, t, clock);
+        }
+        if !self.reasons.is_empty() {
+            self.reasons = HashMap::new();
+        }
+
+        for change in changed {
+            self.retime(change, clock);
+        }
+        self.fire_timers(step, t, clock);
+        self.push_lists(step, split_front(&mut unread.rankings, |ranking| ranking.step == step), t);
+    }
+
+    /// In a feed each record is a step, and most change nothing. This skips to `next_busy`, the next step that has
+    /// messages, unless a timer is due before that.
+    #[inline(always)]
+    fn next_step_with_work(&self, timeline: Timeline, step: usize, next_busy: usize) -> usize {
+        let due = self.stays.next_due();
+        let idle = &timeline.steps[step + 1..next_busy];
+        if due < Time::NEVER && idle.last().is_some_and(|last| last.clock >= due) {
+            return step + 1 + idle.partition_point(|later| later.clock < due);
+        }
+        next_busy
+    }
+
+    fn update_query_info(&mut self, change: &QueryChange) {
         let no = change.no as usize;
-        self.queries.resize_with(self.queries.len().max(no + 1), Known::default);
-        let known = &mut self.queries[no];
-        (known.dwell, known.per_focal) = (None, None);
+        self.queries.resize_with(self.queries.len().max(no + 1), QueryInfo::default);
+        let info = &mut self.queries[no];
+        info.dwell = None;
+        info.per_focal = None;
         if let Some(query) = &change.new {
             let is_range = !matches!(query.form, Form::Nearest { .. });
             let per_focal = is_range.then(|| matches!(query.focus(), Focus::Each(_)));
-            *known = Known { id: query.id.clone(), hash: query.hash, dwell: query.dwell, per_focal };
+            *info = QueryInfo { id: query.id.clone(), hash: query.hash, dwell: query.dwell, per_focal };
         }
     }
 
@@ -168,10 +214,10 @@ impl QueryPe {
                 StayState { query, focal: focal.clone(), object: object.clone(), detail }
             })),
             StateCommand::Restore(state) => {
-                let numbers: HashMap<&Id, QueryNo> = self.queries.iter().map(|known| &known.id).zip(0..).collect();
+                let numbers: HashMap<&Id, QueryNo> = self.queries.iter().map(|info| &info.id).zip(0..).collect();
                 for StayState { query, focal, object, detail } in &state.stays {
                     let Some(&no) = numbers.get(query) else { continue };
-                    let Known { hash, dwell, .. } = self.queries[no as usize];
+                    let QueryInfo { hash, dwell, .. } = self.queries[no as usize];
                     if shard_of(answer_hash(hash, focal), self.shards) == self.shard {
                         self.stays.restore(no, (focal.clone(), object.clone()), *detail, dwell);
                     }
@@ -189,7 +235,8 @@ impl QueryPe {
         }
     }
 
-    fn net(&mut self, step: usize, keys: &mut [SortKey], changes: &Pages, t: Time, clock: Time) {
+    /// Adds up a step's changes for each object in each answer, and makes its exits and enters.
+    fn net_changes(&mut self, step: usize, keys: &mut [SortKey], changes: &Pages, t: Time, clock: Time) {
         let change = |key: &SortKey| changes.get(*key);
         let mut rest = keys;
         while let Some(&first) = rest.first() {
@@ -199,40 +246,50 @@ impl QueryPe {
                 prefetch(&ahead.levels);
             }
             if let [only] = alike {
-                self.settle(change(only), change(only).delta(), change(only).at, t, clock);
+                self.apply_net_change(change(only), change(only).delta(), change(only).at, t, clock);
                 continue;
             }
             let pair =
                 |key: &SortKey| (&self.queries[change(key).no as usize].id, &change(key).focal, &change(key).object);
             alike.sort_unstable_by(|a, b| pair(a).cmp(&pair(b)).then(change(a).when.cmp(&change(b).when)));
-            let same_pair = |a: &Change, b: &Change| a.no == b.no && a.focal == b.focal && a.object == b.object;
+            let same_pair =
+                |a: &LevelChange, b: &LevelChange| a.no == b.no && a.focal == b.focal && a.object == b.object;
             for of_pair in alike.chunk_by(|a, b| same_pair(change(a), change(b))) {
                 // Halves of one record cancel first, so that the position never depends on where cells end.
                 let (mut total, mut at) = (Delta::default(), Point::NOWHERE);
                 for of_record in of_pair.chunk_by(|a, b| change(a).when == change(b).when) {
                     let before = total;
-                    of_record.iter().for_each(|key| total += change(key).delta());
+                    for key in of_record {
+                        total += change(key).delta();
+                    }
                     if total != before {
                         at = change(&of_record[0]).at;
                     }
                 }
                 if total != Delta::default() {
-                    self.settle(change(&of_pair[0]), total, at, t, clock);
+                    self.apply_net_change(change(&of_pair[0]), total, at, t, clock);
                 }
             }
         }
-        self.report.end_section(step, Phase::Exits as u8);
+        self.others.end_section(step, Phase::Exits as u8);
         self.enters.end_section(step, Phase::Enters as u8);
     }
 
     /// Acts on the net change of one object in one answer.
     #[inline]
-    fn settle(&mut self, Change { no, focal, object, .. }: &Change, net: Delta, at: Point, t: Time, clock: Time) {
+    fn apply_net_change(
+        &mut self,
+        LevelChange { no, focal, object, .. }: &LevelChange,
+        net: Delta,
+        at: Point,
+        t: Time,
+        clock: Time,
+    ) {
         debug_assert!([net.inner, net.outer, net.timed].iter().all(|sum| sum.abs() <= 1), "{object}: {net:?}");
         let (no, query) = (*no, &self.queries[*no as usize]);
-        let (pair, blank) = (|| (focal.clone(), object.clone()), self.stays.is_blank(no));
+        let (pair, has_no_stays) = (|| (focal.clone(), object.clone()), self.stays.has_none(no));
         let event = |kind| EventRow::new(t, kind, query.id.clone(), focal.clone(), object.clone(), at);
-        let lingered = !blank && (net.inner > 0 || net.outer < 0) && self.stays.stop_lingering(no, &pair());
+        let lingered = !has_no_stays && (net.inner > 0 || net.outer < 0) && self.stays.stop_lingering(no, &pair());
         if net.outer < 0 && (net.inner < 0 || lingered) {
             let noticed = |no, id: &Id| self.reasons.get(&(no, id.clone())).copied();
             let mut exit = event(EventKind::Exit);
@@ -241,8 +298,8 @@ impl QueryPe {
             } else if !self.reasons.is_empty() {
                 exit.reason = noticed(Some(no), focal).or_else(|| noticed(None, object));
             }
-            self.report.events.push(exit);
-            if !blank {
+            self.others.events.push(exit);
+            if !has_no_stays {
                 self.stays.stop_timer(no, pair());
             }
         } else if net.inner < 0 {
@@ -259,20 +316,20 @@ impl QueryPe {
     fn fire_timers(&mut self, step: usize, t: Time, clock: Time) {
         let mut due = Vec::new();
         while let Some((no, (focal, object), since)) = self.stays.pop_due(clock) {
-            let Known { id, hash, .. } = &self.queries[no as usize];
+            let QueryInfo { id, hash, .. } = &self.queries[no as usize];
             due.push((answer_hash(*hash, &focal), id.clone(), focal, object, since));
         }
         if !due.is_empty() {
             due.sort_unstable();
             for (_, query, focal, object, since) in due {
-                self.report.events.push_dwell(t, query, focal, object, since);
+                self.others.events.push_dwell(t, query, focal, object, since);
             }
-            self.report.end_section(step, Phase::Dwells as u8);
+            self.others.end_section(step, Phase::Dwells as u8);
         }
     }
 
     #[inline]
-    fn list(&mut self, step: usize, rankings: &mut [Ranking], t: Time) {
+    fn push_lists(&mut self, step: usize, rankings: &mut [Ranking], t: Time) {
         if rankings.is_empty() {
             return;
         }
@@ -280,8 +337,8 @@ impl QueryPe {
         rankings
             .sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| (query(a), &a.focal).cmp(&(query(b), &b.focal))));
         for ranking in rankings {
-            self.report.events.push_nearest(t, query(ranking).clone(), ranking.focal.clone(), &ranking.objects);
+            self.others.events.push_nearest(t, query(ranking).clone(), ranking.focal.clone(), &ranking.objects);
         }
-        self.report.end_section(step, Phase::Lists as u8);
+        self.others.end_section(step, Phase::Lists as u8);
     }
 }

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 pub(super) type Pair = (Id, Id);
 
 #[derive(Default)]
-struct OfQuery {
+struct QueryStays {
     /// Members that are outside the shape but within its margin.
     lingering: HashSet<Pair>,
     /// When each stay's timer started, and when it is due unless it has fired.
@@ -18,14 +18,14 @@ struct OfQuery {
 
 #[derive(Default)]
 pub(super) struct Stays {
-    queries: HashMap<QueryNo, OfQuery>,
+    queries: HashMap<QueryNo, QueryStays>,
     due: BTreeSet<(Time, QueryNo, Pair)>,
 }
 
 impl Stays {
     /// Whether nothing is remembered about a query's members.
     #[inline]
-    pub fn is_blank(&self, no: QueryNo) -> bool {
+    pub fn has_none(&self, no: QueryNo) -> bool {
         self.queries.is_empty() || !self.queries.contains_key(&no)
     }
 
@@ -33,7 +33,7 @@ impl Stays {
         self.queries.entry(no).or_default().lingering.insert(pair);
     }
 
-    /// False if it was not lingering.
+    /// Notes that a member has left the margin, inwards or outwards. False if it was not in the margin.
     pub fn stop_lingering(&mut self, no: QueryNo, pair: &Pair) -> bool {
         self.queries.get_mut(&no).is_some_and(|query| query.lingering.remove(pair))
     }
@@ -52,19 +52,23 @@ impl Stays {
         }
     }
 
-    /// Follows a change of a query's `dwell`, once the step's members are settled.
+    /// Follows a change of a query's `dwell`, once the step's enters and exits have been applied.
     pub fn retime(&mut self, no: QueryNo, clock: Time, dwell: Option<Span>) {
         let Some(query) = self.queries.get_mut(&no) else { return };
         for (pair, (since, due)) in &mut query.timers {
             if let Some(old) = due.take() {
                 self.due.remove(&(old, no, pair.clone()));
-                *due = dwell.map(|dwell| since.plus(dwell));
-                self.due.extend(due.map(|due| (due, no, pair.clone())));
+                if let Some(dwell) = dwell {
+                    *due = Some(since.plus(dwell));
+                    self.due.insert((since.plus(dwell), no, pair.clone()));
+                }
             }
         }
         match dwell {
             Some(dwell) => {
-                query.lingering.clone().into_iter().for_each(|pair| self.start_timer(no, pair, clock, dwell))
+                for pair in query.lingering.clone() {
+                    self.start_timer(no, pair, clock, dwell);
+                }
             }
             None => query.timers = HashMap::new(),
         }
@@ -89,7 +93,7 @@ impl Stays {
         }
     }
 
-    /// For a query that has ended, once its members have left.
+    /// Forgets a query that has ended, once its members have left.
     pub fn forget(&mut self, no: QueryNo) {
         self.queries.remove(&no);
     }

@@ -6,23 +6,23 @@
 mod resident;
 mod tree;
 
-pub(super) use resident::Resident;
+pub(super) use resident::ResidentDomain;
 
-use super::station::{Desk, DeviceNo, Fences, PerDevice, STATION, Strategy, station};
-use crate::dssp::{Kind, QueryChange, params};
+use super::station::{DeviceNo, Fences, PerDevice, STATION, Station, Strategy, station_pe};
+use crate::dssp::{PeKind, QueryChange, params};
 use crate::geometry::Rect;
-use crate::model::{Cause, Domain, News, Order, Outline, Uplink};
+use crate::model::{Domain, FenceUpdates, Instruction, Outline, Uplink, UplinkCause};
 use serde::Deserialize;
 use std::{num::NonZeroU16, sync::Arc};
-use tree::{Counting, Tree};
+use tree::{Counting, PartitionTree};
 
-pub(super) static SPQI: Kind = Kind {
+pub(super) static SPQI: PeKind = PeKind {
     name: "spqi",
     prepare: |table| {
         let Params { split_threshold, counts } = params(table)?;
         Ok(Box::new(move |setup| {
-            let tree = Tree::new(setup.settings.space, split_threshold.get().into(), counts);
-            station(setup, Spqi { tree, capabilities: PerDevice::default(), has_audience: false })
+            let tree = PartitionTree::new(setup.settings.space, split_threshold.get().into(), counts);
+            station_pe(setup, Spqi { tree, capabilities: PerDevice::default(), may_have_domains: false })
         }))
     },
     ..STATION
@@ -42,42 +42,44 @@ impl Default for Params {
 }
 
 struct Spqi {
-    tree: Tree,
+    tree: PartitionTree,
     capabilities: PerDevice<u16>,
     /// Whether any device may hold a domain from before the changes at hand.
-    has_audience: bool,
+    may_have_domains: bool,
 }
 
 impl Strategy for Spqi {
-    fn prepare(&mut self, desk: &mut Desk, changes: &[QueryChange]) {
-        self.has_audience = desk.may_know_devices();
-        changes.iter().for_each(|change| self.tree.set(change.no, desk.fences.get(change.no).cloned()));
+    fn handle_query_changes(&mut self, station: &mut Station, changes: &[QueryChange]) {
+        self.may_have_domains = station.may_know_devices();
+        for change in changes {
+            self.tree.set(change.no, station.fences.get(change.no).cloned());
+        }
     }
 
-    fn hear(&mut self, desk: &mut Desk, device: DeviceNo, uplink: &Uplink) {
+    fn handle_uplink(&mut self, station: &mut Station, device: DeviceNo, uplink: &Uplink) {
         let (at, capability) = (uplink.position(), self.capabilities.slot(device));
-        if let Cause::Hello(own) = uplink.cause {
+        if let UplinkCause::Hello(own) = uplink.cause {
             *capability = Some(own);
         }
         self.tree.grow_to(&Rect::at(at));
         let inside = self.tree.holding(at);
-        desk.set_all_inside(device, &inside);
-        if uplink.cause != Cause::Crossed {
+        station.set_all_inside(device, &inside);
+        if uplink.cause != UplinkCause::Crossed {
             // A device that cannot hold even a leaf gets a domain of one point, and the server tests each move.
             let (rect, fences) = self.tree.domain(at, capability.unwrap_or(0).into()).unwrap_or((Rect::at(at), &[]));
             let fences =
-                fences.iter().filter_map(|no| Some((*no, Outline::of(desk.space, &desk.queries[no])?))).collect();
+                fences.iter().filter_map(|no| Some((*no, Outline::of(station.space, &station.queries[no])?))).collect();
             let rect = [rect.min.x, rect.min.y, rect.max.x, rect.max.y];
-            desk.tell(device, Order::Domain(Box::new(Domain { rect, fences, inside })));
+            station.send(device, Instruction::Domain(Box::new(Domain { rect, fences, inside })));
         }
     }
 
     /// The server cannot tell where in its domain a device is, so all must hear of the changes.
-    fn review(&mut self, desk: &mut Desk, changes: &[QueryChange], _: &Fences) {
+    fn update_silent_devices(&mut self, station: &mut Station, changes: &[QueryChange], _: &Fences) {
         let outline =
-            |change: &QueryChange| (change.no, change.new.as_ref().and_then(|query| Outline::of(desk.space, query)));
-        if self.has_audience {
-            desk.broadcast(Order::News(Arc::new(News(changes.iter().map(outline).collect()))));
+            |change: &QueryChange| (change.no, change.new.as_ref().and_then(|query| Outline::of(station.space, query)));
+        if self.may_have_domains {
+            station.broadcast(Instruction::News(Arc::new(FenceUpdates(changes.iter().map(outline).collect()))));
         }
     }
 }

@@ -1,24 +1,24 @@
 //! A device in its resident domain.
 
 use crate::geometry::{Cover, Point, Rect};
-use crate::model::{Cause, Domain, News, Outline};
+use crate::model::{Domain, FenceUpdates, Outline, UplinkCause};
 
 #[derive(Debug)]
-pub(in crate::schemes) struct Resident {
+pub(in crate::schemes) struct ResidentDomain {
     rect: Rect,
-    /// With their bounds, which rule most of them out without a look at the shape.
+    /// The queries that it holds, each with its bounds, which rule most of them out without a look at the shape.
     fences: Vec<(Rect, u32, Outline)>,
     /// The queries that the server has it in, whether they are held or cover the whole domain.
     inside: Vec<u32>,
 }
 
-impl Resident {
-    pub fn new(Domain { rect: [west, south, east, north], fences, inside }: Domain) -> Resident {
+impl ResidentDomain {
+    pub fn new(Domain { rect: [west, south, east, north], fences, inside }: Domain) -> ResidentDomain {
         let fences = fences.into_iter().map(|(no, outline)| (outline.shape().bounds(), no, outline)).collect();
-        Resident { rect: Rect::new(west, south, east, north), fences, inside }
+        ResidentDomain { rect: Rect::new(west, south, east, north), fences, inside }
     }
 
-    /// True if that is news to the server.
+    /// Notes whether the device is inside a query. True if the server does not know that yet.
     #[inline]
     fn note(inside: &mut Vec<u32>, no: u32, is_inside: bool) -> bool {
         let place = inside.iter().position(|&other| other == no);
@@ -30,32 +30,41 @@ impl Resident {
         true
     }
 
-    pub fn check(&mut self, at: Point) -> Option<Cause> {
+    pub fn check(&mut self, at: Point) -> Option<UplinkCause> {
         if !self.rect.contains(at) {
-            return Some(Cause::Left);
+            return Some(UplinkCause::Left);
         }
         let mut has_crossed = false;
         for (bounds, no, outline) in &self.fences {
-            has_crossed |= Resident::note(&mut self.inside, *no, bounds.contains(at) && outline.shape().holds(at));
+            has_crossed |=
+                ResidentDomain::note(&mut self.inside, *no, bounds.contains(at) && outline.shape().holds(at));
         }
-        has_crossed.then_some(Cause::Crossed)
+        has_crossed.then_some(UplinkCause::Crossed)
     }
 
-    pub fn learn(&mut self, News(news): &News, at: Point, capability: u16) -> Option<Cause> {
+    pub fn apply_updates(
+        &mut self,
+        FenceUpdates(news): &FenceUpdates,
+        at: Point,
+        capability: u16,
+    ) -> Option<UplinkCause> {
         let mut has_crossed = false;
         self.fences.retain(|(_, held, _)| news.iter().all(|(no, _)| no != held));
         for (no, outline) in news {
             let is_inside = outline.as_ref().is_some_and(|outline| outline.shape().holds(at));
             // The server takes it out of a query that ends without being told.
-            has_crossed |= Resident::note(&mut self.inside, *no, is_inside) && outline.is_some();
-            let runs_through = |outline: &&Outline| outline.shape().cover_closely(&self.rect) == Cover::Partial;
-            self.fences
-                .extend(outline.as_ref().filter(runs_through).map(|own| (own.shape().bounds(), *no, own.clone())));
+            has_crossed |= ResidentDomain::note(&mut self.inside, *no, is_inside) && outline.is_some();
+            if let Some(outline) = outline
+                && outline.shape().cover_closely(&self.rect) == Cover::Partial
+            {
+                self.fences.push((outline.shape().bounds(), *no, outline.clone()));
+            }
         }
         if self.fences.len() > capability.into() {
-            (self.rect, self.fences) = (Rect::at(at), Vec::new());
-            return Some(Cause::Left);
+            self.rect = Rect::at(at);
+            self.fences = Vec::new();
+            return Some(UplinkCause::Left);
         }
-        has_crossed.then_some(Cause::Crossed)
+        has_crossed.then_some(UplinkCause::Crossed)
     }
 }

@@ -34,14 +34,14 @@ struct Node {
     children: Option<Box<[Node; 2]>>,
 }
 
-pub(super) struct Tree {
+pub(super) struct PartitionTree {
     root: Node,
     shapes: Shapes,
-    rule: Rule,
+    rule: SplitRule,
 }
 
 #[derive(Clone, Copy)]
-struct Rule {
+struct SplitRule {
     threshold: usize,
     counting: Counting,
 }
@@ -53,7 +53,11 @@ fn longer_side(rect: &Rect) -> f64 {
 impl Node {
     fn new(rect: Rect, depth: u32, offered: impl Iterator<Item = QueryNo>, shapes: &Shapes) -> Node {
         let mut node = Node { rect, depth, partial: Vec::new(), covering: Vec::new(), children: None };
-        offered.for_each(|no| node.list_of(&shapes[&no]).into_iter().for_each(|list| list.push(no)));
+        for no in offered {
+            if let Some(list) = node.list_of(&shapes[&no]) {
+                list.push(no);
+            }
+        }
         node
     }
 
@@ -66,7 +70,7 @@ impl Node {
     }
 
     /// Whether it would hold too much as a leaf. `above` queries cover its parent.
-    fn overflows(&self, rule: Rule, above: usize) -> bool {
+    fn overflows(&self, rule: SplitRule, above: usize) -> bool {
         let covering = if rule.counting == Counting::Pieces { above + self.covering.len() } else { 0 };
         // Halving does nothing for queries that cover a node.
         covering < rule.threshold && self.partial.len() + covering > rule.threshold
@@ -74,7 +78,7 @@ impl Node {
     }
 
     /// Splits or merges it, as its count calls for.
-    fn balance(&mut self, rule: Rule, above: usize, shapes: &Shapes) {
+    fn balance(&mut self, rule: SplitRule, above: usize, shapes: &Shapes) {
         let is_coarse =
             || self.partial.iter().any(|no| longer_side(&self.rect) * FINEST > longer_side(&shapes[no].bounds()));
         if !self.overflows(rule, above) {
@@ -82,34 +86,38 @@ impl Node {
         } else if self.children.is_none() && self.depth < DEEPEST && is_coarse() {
             let (mut low, mut high, Rect { min, max }) = (self.rect, self.rect, self.rect);
             if max.x - min.x > max.y - min.y {
-                (low.max.x, high.min.x) = (min.x.midpoint(max.x), min.x.midpoint(max.x));
+                low.max.x = min.x.midpoint(max.x);
+                high.min.x = min.x.midpoint(max.x);
             } else {
-                (low.max.y, high.min.y) = (min.y.midpoint(max.y), min.y.midpoint(max.y));
+                low.max.y = min.y.midpoint(max.y);
+                high.min.y = min.y.midpoint(max.y);
             }
             if low == self.rect || high == self.rect {
                 return;
             }
             let mut children =
                 [low, high].map(|rect| Node::new(rect, self.depth + 1, self.partial.iter().copied(), shapes));
-            children.iter_mut().for_each(|child| child.balance(rule, above + self.covering.len(), shapes));
+            for child in &mut children {
+                child.balance(rule, above + self.covering.len(), shapes);
+            }
             self.children = Some(Box::new(children));
         }
     }
 
     /// Inserts a query that is in `shapes`, or deletes one that no longer is.
-    fn update(&mut self, no: QueryNo, shape: &Shape, rule: Rule, above: usize, shapes: &Shapes) {
+    fn update(&mut self, no: QueryNo, shape: &Shape, rule: SplitRule, above: usize, shapes: &Shapes) {
         let before = self.partial.len();
         let Some(list) = self.list_of(shape) else { return };
-        match if shapes.contains_key(&no) { None } else { list.iter().position(|&other| other == no) } {
-            Some(place) => drop(list.swap_remove(place)),
-            None => list.push(no),
+        if shapes.contains_key(&no) {
+            list.push(no);
+        } else if let Some(place) = list.iter().position(|&other| other == no) {
+            list.swap_remove(place);
         }
         if self.partial.len() != before {
             let above = above + self.covering.len();
-            self.children
-                .iter_mut()
-                .flat_map(|pair| pair.iter_mut())
-                .for_each(|child| child.update(no, shape, rule, above, shapes));
+            for child in self.children.iter_mut().flat_map(|pair| pair.iter_mut()) {
+                child.update(no, shape, rule, above, shapes);
+            }
         }
         self.balance(rule, above, shapes);
     }
@@ -129,11 +137,15 @@ impl Node {
     }
 }
 
-impl Tree {
-    pub fn new(space: Space, threshold: usize, counting: Counting) -> Tree {
+impl PartitionTree {
+    pub fn new(space: Space, threshold: usize, counting: Counting) -> PartitionTree {
         let (rect, shapes) =
             (if space == Space::Geo { space.world() } else { Rect::new(-1.0, -1.0, 1.0, 1.0) }, Shapes::new());
-        Tree { root: Node::new(rect, 0, [].into_iter(), &shapes), shapes, rule: Rule { threshold, counting } }
+        PartitionTree {
+            root: Node::new(rect, 0, [].into_iter(), &shapes),
+            shapes,
+            rule: SplitRule { threshold, counting },
+        }
     }
 
     /// Builds the plane's tree anew under a wider root. Domains that devices hold stay valid.
@@ -180,17 +192,17 @@ impl Tree {
     /// The largest node around a position whose count is within a capability, and the queries that run through it.
     pub fn domain(&self, at: Point, capability: usize) -> Option<(Rect, &[QueryNo])> {
         let mut above = 0;
-        let fits = |node: &&Node| {
-            let covering_parent = std::mem::replace(&mut above, 0);
-            above = covering_parent + node.covering.len();
-            match self.rule.counting {
-                Counting::Pieces if node.children.is_some() => {
-                    node.room_after_pieces(covering_parent, capability).is_some()
-                }
+        for node in self.path(at) {
+            let fits = match self.rule.counting {
+                Counting::Pieces if node.children.is_some() => node.room_after_pieces(above, capability).is_some(),
                 _ => node.partial.len() <= capability,
+            };
+            if fits {
+                return Some((node.rect, &node.partial[..]));
             }
-        };
-        self.path(at).find(fits).map(|node| (node.rect, &node.partial[..]))
+            above += node.covering.len();
+        }
+        None
     }
 }
 
@@ -206,7 +218,7 @@ mod tests {
     #[test]
     fn agrees_with_a_scan_and_merges_back_to_one_leaf() {
         for counting in [Counting::Queries, Counting::Pieces] {
-            let (mut rng, mut tree) = (fastrand::Rng::with_seed(5), Tree::new(Space::Plane, 4, counting));
+            let (mut rng, mut tree) = (fastrand::Rng::with_seed(5), PartitionTree::new(Space::Plane, 4, counting));
             let point = |rng: &mut fastrand::Rng| Point::new(rng.i32(-90..90).into(), rng.i32(-90..90).into());
             for _ in 0..600 {
                 let (at, size) = (point(&mut rng), f64::from(rng.u8(..20)));
@@ -228,15 +240,19 @@ mod tests {
                 }
             }
             assert!(leaves(&tree.root) > 20);
-            (0..80).for_each(|no| tree.set(no, None));
+            for no in 0..80 {
+                tree.set(no, None);
+            }
             assert_eq!(leaves(&tree.root), 1);
         }
     }
 
     #[test]
     fn splitting_ends_where_boundaries_coincide() {
-        let mut tree = Tree::new(Space::Plane, 2, Counting::Queries);
-        (0..5).for_each(|no| tree.set(no, Some(Shape::Rect(Rect::new(0.3, 0.3, 10.3, 10.3)))));
+        let mut tree = PartitionTree::new(Space::Plane, 2, Counting::Queries);
+        for no in 0..5 {
+            tree.set(no, Some(Shape::Rect(Rect::new(0.3, 0.3, 10.3, 10.3))));
+        }
         assert!(leaves(&tree.root) < 20_000);
         assert_eq!(tree.domain(Point::new(0.3, 5.0), 2), None);
         assert_eq!(tree.holding(Point::new(0.3, 5.0)).len(), 5);

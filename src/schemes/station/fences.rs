@@ -71,7 +71,7 @@ impl Fences {
         self.near(&Rect::at(at)).filter(move |(_, shape)| shape.holds(at)).map(|(no, _)| no)
     }
 
-    /// Nearest box first, each with its offset from `at` in plain coordinates.
+    /// The fences, nearest box first, each with its offset from `at` in plain coordinates.
     pub fn outwards(&self, at: Point) -> impl Iterator<Item = (f64, QueryNo, &Shape)> {
         let entries = self.tree.nearest_neighbor_iter_with_distance_2(envelope(&Rect::at(at)).lower());
         entries.map(|(entry, square)| (square.sqrt(), entry.data, &self.shapes[&entry.data]))
@@ -84,7 +84,9 @@ impl Fences {
             if self.space.least_distance_of_offset(at, offset) >= clearance {
                 break;
             }
-            clearance = if skips(no) { clearance } else { shape.clearance(self.space, at, clearance) };
+            if !skips(no) {
+                clearance = shape.clearance(self.space, at, clearance);
+            }
         }
         clearance
     }

@@ -40,14 +40,14 @@ pub(super) fn run(
             (EventBatch::default(), Box::<Counters>::default(), State::default());
         let mut downlinks = Vec::new();
         for index in 0..epochs {
-            let output = outputs.next().ok_or(Failure::Stopped)??;
+            let mut output = outputs.next().ok_or(Failure::Stopped)??;
             // The second epoch of a search only takes its query away again.
             if index == 0 || !matches!(task, Task::Search(_)) {
                 output.copy_events(&mut events);
             }
             *counters += &output.counters;
+            downlinks.append(&mut output.take());
             state = output.state;
-            downlinks.extend(output.downlinks);
         }
         let collected = match task {
             Task::Inspect(reply) => Collected::Objects(reply, state.objects),

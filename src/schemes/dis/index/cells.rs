@@ -1,16 +1,16 @@
 //! The cells that exist in a shard, and the root of each one's tree.
 
 use super::forest::NodeNo;
-use crate::schemes::dis::layout::{CellKey, Layer, Patch};
+use crate::schemes::dis::layout::{CellKey, CellRange, Layer};
 use hashbrown::HashMap;
 
-/// A patch this small is looked up cell by cell without further thought.
+/// A range of at most this many cells is always looked up cell by cell.
 const SMALL: u64 = 9;
 
 #[derive(Default)]
 pub(super) struct Cells {
     roots: HashMap<CellKey, NodeNo>,
-    /// The same again, for patches that are larger than their layer.
+    /// The same cells by layer, for ranges that span more cells than their layer has.
     by_layer: HashMap<Layer, Vec<(CellKey, NodeNo)>>,
 }
 
@@ -31,7 +31,13 @@ impl Cells {
 
     pub fn retain(&mut self, mut keep: impl FnMut(NodeNo) -> bool) {
         self.by_layer.retain(|_, cells| {
-            cells.retain(|(cell, root)| keep(*root) || self.roots.remove(cell).is_none());
+            cells.retain(|(cell, root)| {
+                let is_kept = keep(*root);
+                if !is_kept {
+                    self.roots.remove(cell);
+                }
+                is_kept
+            });
             !cells.is_empty()
         });
     }
@@ -41,19 +47,25 @@ impl Cells {
         self.by_layer.get(&layer).map_or(&[], Vec::as_slice)
     }
 
-    /// Whether going through a patch costs as much as going through its whole layer.
+    /// Whether going through a range costs as much as going through its whole layer.
     #[inline]
-    pub fn is_vast(&self, patch: &Patch) -> bool {
-        patch.count() > SMALL && patch.count() * 4 > self.of_layer(patch.min.layer).len() as u64
+    pub fn is_vast(&self, cell_range: &CellRange) -> bool {
+        cell_range.count() > SMALL && cell_range.count() * 4 > self.of_layer(cell_range.min.layer).len() as u64
     }
 
     #[inline]
-    pub fn for_each_in(&self, patch: &Patch, mut visit: impl FnMut(CellKey, NodeNo)) {
-        if self.is_vast(patch) {
-            let cells = self.of_layer(patch.min.layer).iter().filter(|(cell, _)| patch.contains(*cell));
-            cells.for_each(|&(cell, root)| visit(cell, root));
+    pub fn for_each_in(&self, cell_range: &CellRange, mut visit: impl FnMut(CellKey, NodeNo)) {
+        if self.is_vast(cell_range) {
+            let cells = self.of_layer(cell_range.min.layer).iter().filter(|(cell, _)| cell_range.contains(*cell));
+            for &(cell, root) in cells {
+                visit(cell, root);
+            }
         } else {
-            patch.for_each(|cell| self.root(cell).into_iter().for_each(|root| visit(cell, root)));
+            cell_range.for_each(|cell| {
+                if let Some(root) = self.root(cell) {
+                    visit(cell, root);
+                }
+            });
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Finds the queries of a cell that has just come to exist, however large or many they are.
 
-use super::watches::WatchNo;
-use crate::schemes::dis::layout::{CellKey, Patch};
+use super::queries::EntryNo;
+use crate::schemes::dis::layout::{CellKey, CellRange};
 use hashbrown::{HashMap, HashSet};
 
 /// Cells taken together in squares of `2^level`. A query is kept once: at the lowest level at which it meets at
@@ -14,7 +14,7 @@ struct Square {
 
 impl Square {
     #[inline]
-    fn of(Patch { min, max }: Patch) -> Square {
+    fn of(CellRange { min, max }: CellRange) -> Square {
         let extent = (max.x - min.x).max(max.y - min.y).max(1) as u32;
         let level = extent.next_power_of_two().ilog2();
         Square { level, first: CellKey { layer: min.layer, x: min.x >> level, y: min.y >> level } }
@@ -22,15 +22,15 @@ impl Square {
 }
 
 #[derive(Default)]
-pub(super) struct Directory {
-    squares: HashMap<Square, HashSet<WatchNo>>,
+pub(super) struct QueryDirectory {
+    squares: HashMap<Square, HashSet<EntryNo>>,
     /// How many squares each level has.
     levels: [u32; 32],
 }
 
-impl Directory {
+impl QueryDirectory {
     #[inline]
-    pub fn update(&mut self, no: WatchNo, old: Option<Patch>, new: Option<Patch>) {
+    pub fn update(&mut self, no: EntryNo, old: Option<CellRange>, new: Option<CellRange>) {
         let (old, new) = (old.map(Square::of), new.map(Square::of));
         if old == new {
             return;
@@ -50,8 +50,8 @@ impl Directory {
         }
     }
 
-    /// Every query whose patch holds the cell, and some nearby.
-    pub fn near(&self, CellKey { layer, x, y }: CellKey) -> impl Iterator<Item = WatchNo> {
+    /// Every query whose range of cells holds the cell, and some nearby.
+    pub fn near(&self, CellKey { layer, x, y }: CellKey) -> impl Iterator<Item = EntryNo> {
         let squares = (0..32).filter(|&level| self.levels[level as usize] > 0).flat_map(move |level| {
             let square =
                 |(dx, dy)| Square { level, first: CellKey { layer, x: (x >> level) - dx, y: (y >> level) - dy } };

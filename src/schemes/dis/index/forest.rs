@@ -3,18 +3,18 @@
 //! A query is listed at a node only if it covers the node's parent partly: in FL if it covers the node
 //! fully, and in PL if partly. Objects are listed at leaves.
 
-use super::lists::{ObjectList, QueryList, Region};
-use super::watches::{CIRCLE, WatchNo, Watches};
+use super::lists::{ClippedShape, ObjectList, QueryList};
+use super::queries::{EntryNo, KNN_CIRCLE, QueryTable};
 use crate::geometry::{Cover, Kernels, Point, Rect, prefetch};
-use crate::schemes::dis::layout::{CELL_BITS, Grid, Spot};
+use crate::schemes::dis::layout::{CELL_BITS, Grid, GridPoint};
 use hashbrown::HashMap;
 use serde::Deserialize;
 use std::ops::Range;
 
 pub(in crate::schemes::dis) type NodeNo = u32;
 
-/// Leaves, with what a query was and is to each.
-pub(super) type Touched<'a> = smallvec::SmallVec<[(NodeNo, [Region<'a>; 2]); 16]>;
+/// Leaves, each with a query's old and new shape as clipped to it.
+pub(super) type Touched<'a> = smallvec::SmallVec<[(NodeNo, [ClippedShape<'a>; 2]); 16]>;
 
 /// In `links`: the node has no children. Otherwise, the first of its four.
 const LEAF: u32 = u32::MAX;
@@ -38,7 +38,7 @@ pub(in crate::schemes::dis) enum LocalIndex {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(in crate::schemes::dis) struct Policy {
+pub(in crate::schemes::dis) struct IndexPolicy {
     pub index: LocalIndex,
     pub leaf_objects: usize,
     /// A VR-tree leaf's side is the cell's, halved this many times.
@@ -52,25 +52,32 @@ pub(super) struct Node {
     pub objects: ObjectList,
     /// Its boxes are kept up to date only at leaves.
     pub partial: QueryList,
-    pub full: Vec<WatchNo>,
+    pub full: Vec<EntryNo>,
     pub bounds: Rect,
     pub parent: NodeNo,
     /// The cost of scanning a long PL, less that of the queries that move in it.
-    strain: u32,
+    scan_cost: u32,
 }
 
 impl Node {
     fn new(bounds: Rect, parent: NodeNo) -> Node {
-        Node { objects: Default::default(), partial: Default::default(), full: Vec::new(), bounds, parent, strain: 0 }
+        Node {
+            objects: Default::default(),
+            partial: Default::default(),
+            full: Vec::new(),
+            bounds,
+            parent,
+            scan_cost: 0,
+        }
     }
 }
 
 pub(super) struct Forest {
-    pub policy: Policy,
-    /// Apart from the nodes, so that a descent stays in the cache.
+    pub policy: IndexPolicy,
+    /// Each node's first child. These lie apart from the nodes, so that a descent stays in the cache.
     links: Vec<u32>,
     pub nodes: Vec<Node>,
-    /// In order of creation. An object lies in the first that contains it.
+    /// The VR-tree leaves of each bucket, in order of creation. An object lies in the first that contains it.
     buckets: HashMap<NodeNo, Vec<NodeNo>>,
     free: Vec<NodeNo>,
     free_quads: Vec<NodeNo>,
@@ -79,9 +86,16 @@ pub(super) struct Forest {
 }
 
 impl Forest {
-    pub fn new(policy: Policy) -> Forest {
-        let (links, nodes, buckets, free, free_quads) = Default::default();
-        Forest { policy, links, nodes, buckets, free, free_quads, covering_circles: 0 }
+    pub fn new(policy: IndexPolicy) -> Forest {
+        Forest {
+            policy,
+            links: Default::default(),
+            nodes: Default::default(),
+            buckets: Default::default(),
+            free: Default::default(),
+            free_quads: Default::default(),
+            covering_circles: 0,
+        }
     }
 
     pub fn live_nodes(&self) -> usize {
@@ -104,16 +118,15 @@ impl Forest {
         prefetch(&self.nodes[node as usize].bounds);
     }
 
-    /// From a root down to a spot, with the siblings of each.
+    /// Prefetches the nodes from a root down to a point, with the siblings of each.
     #[inline]
-    pub fn prefetch_path(&self, mut node: NodeNo, spot: Spot) {
-        let mut bits = CELL_BITS;
-        self.prefetch_whole(node);
-        while let link @ ..BUCKET = self.links[node as usize] {
-            (link..link + 4).for_each(|child| self.prefetch_whole(child));
-            bits -= 1;
-            node = link + spot.quadrant(bits);
-        }
+    pub fn prefetch_path(&self, root: NodeNo, point: GridPoint) {
+        self.prefetch_whole(root);
+        self.descend_with(root, point, |first_child| {
+            for child in first_child..first_child + 4 {
+                self.prefetch_whole(child);
+            }
+        });
     }
 
     #[inline]
@@ -134,21 +147,28 @@ impl Forest {
         (0..).map_while(move |index| self.child(node, index))
     }
 
-    /// The deepest square around a spot, and the bits of its side.
+    /// The deepest square around a point, and the bits of its side.
     #[inline]
-    fn descend(&self, mut node: NodeNo, spot: Spot) -> (NodeNo, u32) {
+    fn descend(&self, root: NodeNo, point: GridPoint) -> (NodeNo, u32) {
+        self.descend_with(root, point, |_| {})
+    }
+
+    /// As [`descend`](Self::descend). `visit` is given the first child of each node on the way.
+    #[inline(always)]
+    fn descend_with(&self, mut node: NodeNo, point: GridPoint, mut visit: impl FnMut(NodeNo)) -> (NodeNo, u32) {
         let mut bits = CELL_BITS;
         while let link @ ..BUCKET = self.links[node as usize] {
+            visit(link);
             bits -= 1;
-            node = link + spot.quadrant(bits);
+            node = link + point.quadrant(bits);
         }
         (node, bits)
     }
 
     /// The leaf for a position, if there is one; and the bits of its side, if it is a square of the grid.
     #[inline(always)]
-    pub fn leaf(&self, root: NodeNo, spot: Spot, at: Point) -> Option<(NodeNo, Option<u32>)> {
-        let (node, bits) = self.descend(root, spot);
+    pub fn leaf(&self, root: NodeNo, point: GridPoint, at: Point) -> Option<(NodeNo, Option<u32>)> {
+        let (node, bits) = self.descend(root, point);
         if self.policy.index != LocalIndex::VrTree {
             return Some((node, Some(bits)));
         }
@@ -161,24 +181,24 @@ impl Forest {
     }
 
     /// Makes the VR-tree leaf that a position lacks.
-    pub fn sprout(&mut self, root: NodeNo, grid: &Grid, at: Point, watches: &Watches) -> NodeNo {
-        let (spot, leaf_bits) = (grid.spot(at), CELL_BITS - self.policy.leaf_level);
+    pub fn create_leaf(&mut self, root: NodeNo, grid: &Grid, at: Point, queries: &QueryTable) -> NodeNo {
+        let (point, leaf_bits) = (grid.point(at), CELL_BITS - self.policy.leaf_level);
         let bucket = loop {
-            match self.descend(root, spot) {
-                (node, bits) if bits > leaf_bits + 1 => self.split(node, grid, spot, bits, watches),
+            match self.descend(root, point) {
+                (node, bits) if bits > leaf_bits + 1 => self.split(node, grid, point, bits, queries),
                 (node, _) => break node,
             }
         };
         let half = 1 << (leaf_bits - 1);
-        let square = grid.bounds(Spot { x: spot.x - half, y: spot.y - half }, leaf_bits);
+        let square = grid.bounds(GridPoint { x: point.x - half, y: point.y - half }, leaf_bits);
         let leaf = self.add(square.clipped(&self.nodes[bucket as usize].bounds), bucket);
-        self.inherit(leaf, watches);
+        self.inherit(leaf, queries);
         self.links[bucket as usize] = BUCKET;
         self.buckets.entry(bucket).or_default().push(leaf);
         leaf
     }
 
-    /// A leaf with no queries yet.
+    /// Adds a leaf with no queries yet.
     pub fn add(&mut self, bounds: Rect, parent: NodeNo) -> NodeNo {
         let node = self.free.pop().unwrap_or(self.nodes.len() as NodeNo);
         self.put(node, Node::new(bounds, parent));
@@ -187,7 +207,8 @@ impl Forest {
 
     fn put(&mut self, number: NodeNo, node: Node) {
         if let Some(free) = self.nodes.get_mut(number as usize) {
-            (*free, self.links[number as usize]) = (node, LEAF);
+            *free = node;
+            self.links[number as usize] = LEAF;
         } else {
             self.nodes.push(node);
             self.links.push(LEAF);
@@ -196,133 +217,148 @@ impl Forest {
 
     /// Lists a query at a leaf that has no objects yet.
     #[inline]
-    pub fn offer(&mut self, leaf: NodeNo, no: WatchNo, watches: &Watches) {
-        let region = Region::Within(&watches[no].shape).at(&self.nodes[leaf as usize].bounds);
+    pub fn insert_query(&mut self, leaf: NodeNo, no: EntryNo, queries: &QueryTable) {
+        let region = ClippedShape::Within(&queries[no].shape).at(&self.nodes[leaf as usize].bounds);
         self.list(leaf, no, region);
     }
 
-    fn inherit(&mut self, leaf: NodeNo, watches: &Watches) {
+    fn inherit(&mut self, leaf: NodeNo, queries: &QueryTable) {
         let parent = self.nodes[leaf as usize].parent as usize;
         let partial = std::mem::take(&mut self.nodes[parent].partial);
-        partial.iter().for_each(|no| self.offer(leaf, no, watches));
+        for no in partial.iter() {
+            self.insert_query(leaf, no, queries);
+        }
         self.nodes[parent].partial = partial;
     }
 
-    fn split(&mut self, node: NodeNo, grid: &Grid, within: Spot, bits: u32, watches: &Watches) {
+    fn split(&mut self, node: NodeNo, grid: &Grid, within: GridPoint, bits: u32, queries: &QueryTable) {
         let first = self.free_quads.pop().unwrap_or(self.nodes.len() as NodeNo);
         for quadrant in 0..4 {
             let bounds = grid.bounds(within.corner(bits).of_quadrant(quadrant, bits - 1), bits - 1);
             self.put(first + quadrant, Node::new(bounds, node));
-            self.inherit(first + quadrant, watches);
+            self.inherit(first + quadrant, queries);
         }
         self.links[node as usize] = first;
         let mut objects = std::mem::take(&mut self.nodes[node as usize].objects);
         while let Some((id, at, attrs)) = objects.pop() {
-            self.nodes[(first + grid.spot(at).quadrant(bits - 1)) as usize].objects.push(id, at, attrs);
+            self.nodes[(first + grid.point(at).quadrant(bits - 1)) as usize].objects.push(id, at, attrs);
         }
     }
 
     /// Splits a quadtree leaf if it has become too costly. An object has just been put in it, `at`.
     #[inline(always)]
-    pub fn relieve(&mut self, leaf: NodeNo, grid: &Grid, at: Point, watches: &Watches) {
+    pub fn split_if_needed(&mut self, leaf: NodeNo, grid: &Grid, at: Point, queries: &QueryTable) {
         let node = &mut self.nodes[leaf as usize];
         let crowded = node.objects.len() > self.policy.leaf_objects.max(node.objects.split_from as usize);
-        let strained = node.partial.lanes() > SHORT_PL && {
-            node.strain = node.strain.saturating_add(node.partial.lanes() as u32);
-            node.strain as usize > SPLIT_COST * node.partial.lanes()
+        let is_costly = node.partial.lanes() > SHORT_PL && {
+            node.scan_cost = node.scan_cost.saturating_add(node.partial.lanes() as u32);
+            node.scan_cost as usize > SPLIT_COST * node.partial.lanes()
         };
-        if (crowded || strained) && self.policy.index == LocalIndex::Quadtree {
-            self.try_split(leaf, grid, grid.spot(at), strained, watches);
+        if (crowded || is_costly) && self.policy.index == LocalIndex::Quadtree {
+            self.try_split(leaf, grid, grid.point(at), is_costly, queries);
         }
     }
 
     #[cold]
-    fn try_split(&mut self, leaf: NodeNo, grid: &Grid, spot: Spot, strained: bool, watches: &Watches) {
+    fn try_split(&mut self, leaf: NodeNo, grid: &Grid, point: GridPoint, is_costly: bool, queries: &QueryTable) {
         let bits = CELL_BITS + 1 - self.path(leaf).count() as u32;
         let node = &mut self.nodes[leaf as usize];
-        node.strain = 0;
-        if bits > 0 && (strained || node.objects.iter().any(|resident| grid.spot(resident.at) != spot)) {
-            self.split(leaf, grid, spot, bits, watches);
+        node.scan_cost = 0;
+        if bits > 0 && (is_costly || node.objects.iter().any(|object| grid.point(object.at) != point)) {
+            self.split(leaf, grid, point, bits, queries);
         } else {
             node.objects.split_from = 2 * node.objects.len() as u32;
         }
     }
 
-    /// From a node up to its root.
+    /// The nodes from one up to its root.
     #[inline]
     pub fn path(&self, node: NodeNo) -> impl Iterator<Item = NodeNo> {
         std::iter::successors(Some(node), |&node| Some(self.nodes[node as usize].parent).filter(|&up| up != NO_PARENT))
     }
 
     #[inline]
-    fn list(&mut self, node: NodeNo, no: WatchNo, region: Region) {
+    fn list(&mut self, node: NodeNo, no: EntryNo, region: ClippedShape) {
         let node = &mut self.nodes[node as usize];
         match region {
-            Region::Nothing => {}
-            Region::Within(shape) => node.partial.push(no, &shape.bounds()),
-            Region::Everything => {
+            ClippedShape::Nothing => {}
+            ClippedShape::Within(shape) => node.partial.push(no, &shape.bounds()),
+            ClippedShape::Everything => {
                 node.full.push(no);
-                self.covering_circles += usize::from(no & CIRCLE != 0);
+                self.covering_circles += usize::from(no & KNN_CIRCLE != 0);
             }
         }
     }
 
     #[inline]
-    fn unlist(&mut self, node: NodeNo, no: WatchNo, region: Region) {
+    fn unlist(&mut self, node: NodeNo, no: EntryNo, region: ClippedShape) {
         let node = &mut self.nodes[node as usize];
         match region {
-            Region::Nothing => {}
-            Region::Within(_) => node.partial.remove(no),
-            Region::Everything => {
+            ClippedShape::Nothing => {}
+            ClippedShape::Within(_) => node.partial.remove(no),
+            ClippedShape::Everything => {
                 let index = node.full.iter().position(|&other| other == no);
                 node.full.swap_remove(index.expect("a query is listed wherever it covers fully"));
-                self.covering_circles -= usize::from(no & CIRCLE != 0);
+                self.covering_circles -= usize::from(no & KNN_CIRCLE != 0);
             }
         }
     }
 
-    /// For a query that covers a leaf partly, before and after a move.
+    /// Updates the box of a query that covers a leaf partly, both before and after its move.
     #[inline]
-    pub fn rebox(&mut self, leaf: NodeNo, no: WatchNo, bounds: &Rect) {
+    pub fn update_bounds(&mut self, leaf: NodeNo, no: EntryNo, bounds: &Rect) {
         let leaf = &mut self.nodes[leaf as usize];
         leaf.partial.update(no, bounds);
-        leaf.strain = leaf.strain.saturating_sub(REFILE_COST);
+        leaf.scan_cost = leaf.scan_cost.saturating_sub(REFILE_COST);
     }
 
     /// Moves a query from one region to another below `node`, and lists the leaves whose objects may change level.
     ///
     /// The regions are as the node's parent sees them. Subtrees that both cover alike are skipped, which
     /// is what makes the search incremental. No leaves are listed for the circle of a nearest query. The caller
-    /// must [`rebox`](Self::rebox) the listed leaves that both regions cover partly.
-    pub fn refile<'a>(&mut self, node: NodeNo, no: WatchNo, given: [Region<'a>; 2], leaves: &mut Touched<'a>) {
+    /// must [`update_bounds`](Self::update_bounds) the listed leaves that both regions cover partly.
+    pub fn move_query<'a>(
+        &mut self,
+        node: NodeNo,
+        no: EntryNo,
+        given: [ClippedShape<'a>; 2],
+        leaves: &mut Touched<'a>,
+    ) {
         let bounds = &self.nodes[node as usize].bounds;
         let [old, new] = [given[0].at(bounds), given[1].at(bounds)];
-        let listed = |given, here| if matches!(given, Region::Within(_)) { here } else { Region::Nothing };
+        let listed = |given, here| if matches!(given, ClippedShape::Within(_)) { here } else { ClippedShape::Nothing };
         let (was, is, is_leaf) = (listed(given[0], old), listed(given[1], new), self.is_leaf(node));
         match (was, is) {
-            (Region::Within(_), Region::Within(shape)) if is_leaf && no & CIRCLE != 0 => {
-                self.rebox(node, no, &shape.bounds())
+            (ClippedShape::Within(_), ClippedShape::Within(shape)) if is_leaf && no & KNN_CIRCLE != 0 => {
+                self.update_bounds(node, no, &shape.bounds())
             }
-            (Region::Within(_), Region::Within(_)) if is_leaf => self.nodes[node as usize].partial.prefetch(),
-            (Region::Within(_), Region::Within(_)) | (Region::Everything, Region::Everything) => {}
+            (ClippedShape::Within(_), ClippedShape::Within(_)) if is_leaf => {
+                self.nodes[node as usize].partial.prefetch()
+            }
+            (ClippedShape::Within(_), ClippedShape::Within(_))
+            | (ClippedShape::Everything, ClippedShape::Everything) => {}
             _ => {
                 self.unlist(node, no, was);
                 self.list(node, no, is);
             }
         }
         let goes_deeper = match (old, new) {
-            (Region::Nothing, Region::Nothing) | (Region::Everything, Region::Everything) => false,
-            (Region::Within(_), _) | (_, Region::Within(_)) => true,
-            _ => no & CIRCLE == 0,
+            (ClippedShape::Nothing, ClippedShape::Nothing) | (ClippedShape::Everything, ClippedShape::Everything) => {
+                false
+            }
+            (ClippedShape::Within(_), _) | (_, ClippedShape::Within(_)) => true,
+            _ => no & KNN_CIRCLE == 0,
         };
         if goes_deeper && !is_leaf {
-            self.quad(node).for_each(|child| self.prefetch_whole(child));
+            for child in self.quad(node) {
+                self.prefetch_whole(child);
+            }
             let mut index = 0;
             while let Some(child) = self.child(node, index) {
-                self.refile(child, no, [old, new], leaves);
+                self.move_query(child, no, [old, new], leaves);
                 index += 1;
             }
-        } else if goes_deeper && no & CIRCLE == 0 {
+        } else if goes_deeper && no & KNN_CIRCLE == 0 {
             self.nodes[node as usize].objects.prefetch_positions();
             leaves.push((node, [old, new]));
         }
@@ -330,13 +366,14 @@ impl Forest {
 
     /// As [`leaves_in`](Self::leaves_in), for a box within one cell. It goes straight down as far as one square holds it.
     #[inline(always)]
-    pub fn leaves_near(&self, mut node: NodeNo, [min, max]: [Spot; 2], visit: &mut impl FnMut(NodeNo)) {
+    pub fn leaves_near(&self, mut node: NodeNo, [min, max]: [GridPoint; 2], visit: &mut impl FnMut(NodeNo)) {
         let mut bits = CELL_BITS;
         loop {
             match self.links[node as usize] {
                 LEAF => return visit(node),
                 link if link != BUCKET && min.shares_square(max, bits - 1) => {
-                    (node, bits) = (link + min.quadrant(bits - 1), bits - 1)
+                    node = link + min.quadrant(bits - 1);
+                    bits -= 1;
                 }
                 _ => return self.leaves_in(node, min.corner(bits), bits, [min, max], visit),
             }
@@ -348,9 +385,9 @@ impl Forest {
     pub fn leaves_in(
         &self,
         node: NodeNo,
-        corner: Spot,
+        corner: GridPoint,
         bits: u32,
-        [min, max]: [Spot; 2],
+        [min, max]: [GridPoint; 2],
         visit: &mut impl FnMut(NodeNo),
     ) {
         match self.links[node as usize] {
@@ -373,22 +410,24 @@ impl Forest {
     }
 
     /// Merges what has thinned out below a node.
-    fn prune(&mut self, node: NodeNo, watches: &Watches) {
+    fn prune(&mut self, node: NodeNo, queries: &QueryTable) {
         let (number, quad) = (node as usize, self.quad(node));
         if self.links[number] == BUCKET {
             let mut leaves = self.buckets.remove(&node).unwrap_or_default();
-            leaves.retain(|&leaf| !self.prune_away(leaf, watches));
+            leaves.retain(|&leaf| !self.prune_away(leaf, queries));
             if leaves.is_empty() {
                 self.links[number] = LEAF;
             } else {
                 self.buckets.insert(node, leaves);
             }
         } else if !quad.is_empty() {
-            quad.clone().for_each(|child| self.prune(child, watches));
+            for child in quad.clone() {
+                self.prune(child, queries);
+            }
             let count: usize = quad.clone().map(|child| self.nodes[child as usize].objects.len()).sum();
             let cheap = count <= self.policy.leaf_objects / 2 && self.nodes[number].partial.lanes() <= SHORT_PL;
             if (cheap || count == 0) && quad.clone().all(|child| self.is_leaf(child)) {
-                self.merge(node, quad, watches);
+                self.merge(node, quad, queries);
             }
         }
         let Node { objects, partial, .. } = &mut self.nodes[number];
@@ -396,7 +435,7 @@ impl Forest {
         partial.trim();
     }
 
-    fn merge(&mut self, node: NodeNo, quad: Range<NodeNo>, watches: &Watches) {
+    fn merge(&mut self, node: NodeNo, quad: Range<NodeNo>, queries: &QueryTable) {
         self.free_quads.push(quad.start);
         for child in quad {
             let mut objects = self.clear(child).objects;
@@ -405,18 +444,18 @@ impl Forest {
             }
         }
         self.links[node as usize] = LEAF;
-        self.nodes[node as usize].partial.update_all(|no| watches[no].shape.bounds());
+        self.nodes[node as usize].partial.update_all(|no| queries[no].shape.bounds());
     }
 
     fn clear(&mut self, node: NodeNo) -> Node {
         let old = std::mem::replace(&mut self.nodes[node as usize], Node::new(Rect::EMPTY, NO_PARENT));
-        self.covering_circles -= old.full.iter().filter(|&no| no & CIRCLE != 0).count();
+        self.covering_circles -= old.full.iter().filter(|&no| no & KNN_CIRCLE != 0).count();
         old
     }
 
     /// Prunes a root or a VR-tree leaf, and frees it if it is empty. True if so.
-    pub fn prune_away(&mut self, node: NodeNo, watches: &Watches) -> bool {
-        self.prune(node, watches);
+    pub fn prune_away(&mut self, node: NodeNo, queries: &QueryTable) -> bool {
+        self.prune(node, queries);
         let is_empty = self.is_leaf(node) && self.nodes[node as usize].objects.len() == 0;
         if is_empty {
             self.clear(node);
@@ -432,15 +471,15 @@ fn halves(min: i64, middle: i64, max: i64) -> u32 {
     u32::from(min < middle) | u32::from(max >= middle) << 1
 }
 
-impl<'a> Region<'a> {
-    /// As it is to a box within the one that it was told for.
+impl<'a> ClippedShape<'a> {
+    /// Clips it further, to a box within the one that it was clipped to.
     #[inline]
-    pub(super) fn at(self, bounds: &Rect) -> Region<'a> {
-        let Region::Within(shape) = self else { return self };
+    pub(super) fn at(self, bounds: &Rect) -> ClippedShape<'a> {
+        let ClippedShape::Within(shape) = self else { return self };
         match shape.cover(bounds) {
-            Cover::None => Region::Nothing,
+            Cover::None => ClippedShape::Nothing,
             Cover::Partial => self,
-            Cover::Full => Region::Everything,
+            Cover::Full => ClippedShape::Everything,
         }
     }
 }

@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 
 /// The kernels take this many blocks at once.
 const BLOCKS: usize = 64 / LANES;
-/// A list longer than this is searched by name, not by position: its objects may all be on one spot.
+/// A list longer than this is searched by id, not by position: its objects may all be on one spot.
 const LONG: usize = 256;
 
 /// The indices of a word's set bits.
@@ -21,21 +21,21 @@ fn bits(mut word: u64) -> impl Iterator<Item = usize> {
     })
 }
 
-/// What a shape is to all the objects of a node.
+/// A shape as clipped to a node: it holds none of the node's objects, all, or those that a test finds.
 #[derive(Clone, Copy)]
-pub(in crate::schemes::dis) enum Region<'a> {
+pub(in crate::schemes::dis) enum ClippedShape<'a> {
     Nothing,
     Everything,
     Within(&'a Shape),
 }
 
-impl Region<'_> {
+impl ClippedShape<'_> {
     #[inline(always)]
     fn sift(self, kernels: Kernels, blocks: &[PointLanes<Id>]) -> Sifted {
         match self {
-            Region::Nothing => Sifted::default(),
-            Region::Everything => Sifted { maybe: u64::MAX, sure: u64::MAX },
-            Region::Within(shape) => kernels.sift(blocks, &shape.sieve()),
+            ClippedShape::Nothing => Sifted::default(),
+            ClippedShape::Everything => Sifted { maybe: u64::MAX, sure: u64::MAX },
+            ClippedShape::Within(shape) => kernels.sift(blocks, &shape.sieve()),
         }
     }
 
@@ -43,7 +43,7 @@ impl Region<'_> {
     fn level(self, sifted: Sifted, bit: usize, at: Point) -> Level {
         match self {
             _ if sifted.sure >> bit & 1 == 1 => Level::In,
-            Region::Within(shape) if sifted.maybe >> bit & 1 == 1 => shape.level(at),
+            ClippedShape::Within(shape) if sifted.maybe >> bit & 1 == 1 => shape.level(at),
             _ => Level::Out,
         }
     }
@@ -51,17 +51,18 @@ impl Region<'_> {
 
 /// An object as a list shows it.
 #[derive(Clone, Copy)]
-pub(in crate::schemes::dis) struct Resident<'a> {
+pub(in crate::schemes::dis) struct ListedObject<'a> {
     pub id: &'a Id,
     pub at: Point,
     pub attrs: &'a Attrs,
 }
 
-/// What few lists need.
+/// The parts that few lists need, which are kept out of line.
 #[derive(Default)]
 struct Extra {
-    /// It stops at the last object that has had any.
+    /// The objects' attributes, up to the last object that has had any.
     attrs: Vec<Attrs>,
+    /// In a long list, the index of each object.
     names: Option<HashMap<Id, u32>>,
 }
 
@@ -81,22 +82,24 @@ impl ObjectList {
     }
 
     #[inline(always)]
-    pub fn get(&self, index: usize) -> Resident<'_> {
+    pub fn get(&self, index: usize) -> ListedObject<'_> {
         let (block, lane) = (&self.blocks[index / LANES], index % LANES);
         let attrs = self.extra.as_ref().and_then(|extra| extra.attrs.get(index)).unwrap_or(Attrs::NONE);
-        Resident { id: &block.items[lane], at: Point::new(block.x[lane], block.y[lane]), attrs }
+        ListedObject { id: &block.items[lane], at: Point::new(block.x[lane], block.y[lane]), attrs }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Resident<'_>> {
+    pub fn iter(&self) -> impl Iterator<Item = ListedObject<'_>> {
         (0..self.len()).map(|index| self.get(index))
     }
 
     #[inline]
     pub fn prefetch(&self) {
-        self.blocks.iter().take(BLOCKS).for_each(|block| prefetch(&block.x));
+        for block in self.blocks.iter().take(BLOCKS) {
+            prefetch(&block.x);
+        }
     }
 
-    /// For an object that is about to be added.
+    /// Prefetches the place of an object that is about to be added.
     #[inline]
     pub fn prefetch_end(&self) {
         if let Some(block) = self.blocks.last() {
@@ -106,13 +109,13 @@ impl ObjectList {
         }
     }
 
-    /// For a probe, which is likely to need an id or two.
+    /// Prefetches the ids too, since a probe is likely to need one or two.
     #[inline]
     pub fn prefetch_whole(&self) {
         prefetch_all(&self.blocks[..]);
     }
 
-    /// For a sift, which reads both coordinates.
+    /// Prefetches both coordinates, for a test against a shape.
     #[inline]
     pub fn prefetch_positions(&self) {
         for block in self.blocks.iter().take(BLOCKS) {
@@ -121,7 +124,7 @@ impl ObjectList {
         }
     }
 
-    /// The object is known to be `at`. If no other has its `x`, its id need not be fetched from memory.
+    /// The index of an object that is known to be `at`. If no other has its `x`, its id need not be fetched from memory.
     #[inline(always)]
     pub fn find(&self, kernels: Kernels, id: &Id, at: Point) -> usize {
         let found = if self.blocks.len() <= BLOCKS { kernels.at_x(&self.blocks, at.x) } else { 0 };
@@ -143,7 +146,8 @@ impl ObjectList {
     #[inline]
     pub fn set_position(&mut self, index: usize, at: Point) {
         let (block, lane) = (&mut self.blocks[index / LANES], index % LANES);
-        (block.x[lane], block.y[lane]) = (at.x, at.y);
+        block.x[lane] = at.x;
+        block.y[lane] = at.y;
     }
 
     #[inline]
@@ -161,7 +165,7 @@ impl ObjectList {
     pub fn push(&mut self, id: Id, at: Point, attrs: Attrs) {
         let index = self.len();
         if index == self.blocks.len() * LANES {
-            push_thriftily(&mut self.blocks, PointLanes::default(), index > LONG);
+            push_with_little_spare(&mut self.blocks, PointLanes::default(), index > LONG);
         }
         if let Some(names) = self.extra.as_mut().and_then(|extra| extra.names.as_mut()) {
             names.insert(id.clone(), self.length);
@@ -171,7 +175,7 @@ impl ObjectList {
         self.set_position(index, at);
         self.set_attrs(index, attrs);
         if index == LONG && self.extra.as_ref().is_none_or(|extra| extra.names.is_none()) {
-            let names = self.iter().map(|resident| resident.id.clone()).zip(0..).collect();
+            let names = self.iter().map(|object| object.id.clone()).zip(0..).collect();
             self.extra.get_or_insert_default().names = Some(names);
         }
     }
@@ -187,7 +191,9 @@ impl ObjectList {
         }
         if let Some(extra) = &mut self.extra {
             attrs = extra.attrs.drain(index.min(extra.attrs.len())..).next();
-            extra.names.as_mut().map(|names| names.remove(&id));
+            if let Some(names) = &mut extra.names {
+                names.remove(&id);
+            }
         }
         Some((id, at, attrs.unwrap_or_default()))
     }
@@ -211,7 +217,9 @@ impl ObjectList {
             self.blocks.shrink_to_fit();
             if let Some(extra) = &mut self.extra {
                 extra.attrs.shrink_to_fit();
-                extra.names.take_if(|_| (self.length as usize) < LONG / 2);
+                if (self.length as usize) < LONG / 2 {
+                    extra.names = None;
+                }
             }
         }
     }
@@ -221,18 +229,18 @@ impl ObjectList {
     pub fn compare<'a>(
         &'a self,
         kernels: Kernels,
-        old: Region,
-        new: Region,
-        visit: &mut impl FnMut(Resident<'a>, [Level; 2]),
+        old: ClippedShape,
+        new: ClippedShape,
+        visit: &mut impl FnMut(ListedObject<'a>, [Level; 2]),
     ) {
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
             let (before, after) = (old.sift(kernels, blocks), new.sift(kernels, blocks));
             let present = u64::MAX >> (64 - (self.len() - chunk * 64).min(64));
             for bit in bits((before.maybe | after.maybe) & !(before.sure & after.sure) & present) {
-                let resident = self.get(chunk * 64 + bit);
-                let levels = [old.level(before, bit, resident.at), new.level(after, bit, resident.at)];
+                let object = self.get(chunk * 64 + bit);
+                let levels = [old.level(before, bit, object.at), new.level(after, bit, object.at)];
                 if levels[0] != levels[1] {
-                    visit(resident, levels);
+                    visit(object, levels);
                 }
             }
         }
@@ -241,7 +249,7 @@ impl ObjectList {
 
 /// Grows by one block, or by a quarter. Doubling would waste a quarter of the engine's memory.
 #[inline]
-fn push_thriftily<T>(blocks: &mut Vec<T>, block: T, by_a_quarter: bool) {
+fn push_with_little_spare<T>(blocks: &mut Vec<T>, block: T, by_a_quarter: bool) {
     if blocks.len() == blocks.capacity() {
         blocks.reserve_exact(1 + if by_a_quarter { blocks.len() / 4 } else { 0 });
     }
@@ -281,7 +289,7 @@ impl QueryList {
     pub fn push(&mut self, item: u32, bounds: &Rect) {
         let index = self.len();
         if index == self.lanes() {
-            push_thriftily(&mut self.blocks, BoxLanes::EMPTY, true);
+            push_with_little_spare(&mut self.blocks, BoxLanes::EMPTY, true);
         }
         self.blocks[index / LANES].set(index % LANES, item, bounds);
     }

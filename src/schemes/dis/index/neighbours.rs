@@ -1,11 +1,11 @@
 //! The objects of a shard that are nearest to a point.
 
-use super::lists::Region;
-use super::{Index, NodeNo, Resident};
+use super::lists::ClippedShape;
+use super::{ListedObject, NodeNo, ShardIndex};
 use crate::geometry::{Disc, Level, Point, Shape, Space};
 use crate::model::Id;
 use crate::schemes::dis::layout::Layer;
-use crate::schemes::dis::messages::{Bound, Circle};
+use crate::schemes::dis::messages::{CandidateCircle, CircleBound};
 use smallvec::SmallVec;
 
 /// An object with its measure from some centre.
@@ -25,26 +25,26 @@ impl Neighbour {
 }
 
 struct Search<'a> {
-    index: &'a Index,
+    index: &'a ShardIndex,
     space: Space,
-    circle: &'a Circle,
+    circle: &'a CandidateCircle,
     count: usize,
     /// All that may still be among the `count + 1` nearest lie in here. The extra one reveals a tie.
     shape: Shape,
     found: &'a mut Vec<Neighbour>,
 }
 
-impl Index {
+impl ShardIndex {
     /// Fills `found` with the `count` nearest objects in a circle that has no tie, and gives the bound
     /// within which they are all that there is.
     pub fn nearest(
         &self,
         space: Space,
         layers: &[Layer],
-        circle: &Circle,
+        circle: &CandidateCircle,
         count: usize,
         found: &mut Vec<Neighbour>,
-    ) -> Bound {
+    ) -> CircleBound {
         let limit = circle.bound.measure;
         let side = layers.first().map_or(f64::INFINITY, |&layer| self.layout.grid(layer).cell_side());
         let mut reach = space
@@ -52,8 +52,9 @@ impl Index {
         loop {
             let disc = |measure| Disc::reaching(space, circle.center, measure);
             let mut measure = space.measure_of(reach).min(limit);
-            let patch = |&layer: &Layer| self.layout.grid(layer).patch(layer, &disc(measure).bounds());
-            if measure < limit && layers.iter().filter_map(patch).all(|patch| self.cells.is_vast(&patch)) {
+            let cell_range = |&layer: &Layer| self.layout.grid(layer).cell_range(layer, &disc(measure).bounds());
+            if measure < limit && layers.iter().filter_map(cell_range).all(|cell_range| self.cells.is_vast(&cell_range))
+            {
                 measure = limit;
             }
             found.clear();
@@ -73,7 +74,7 @@ impl Index {
 }
 
 impl Search<'_> {
-    /// Nearest first, so that the shape soon shrinks and rules the others out.
+    /// Visits nodes nearest first, so that the shape soon shrinks and rules the others out.
     fn visit(&mut self, mut nodes: SmallVec<[(f64, NodeNo); 4]>) {
         let forest = &self.index.forest;
         for (gap, node) in &mut nodes {
@@ -83,17 +84,17 @@ impl Search<'_> {
         nodes.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         for (_, number) in nodes {
             let node = &forest.nodes[number as usize];
-            match Region::Within(&self.shape).at(&node.bounds) {
-                Region::Nothing => {}
+            match ClippedShape::Within(&self.shape).at(&node.bounds) {
+                ClippedShape::Nothing => {}
                 _ if !forest.is_leaf(number) => self.visit(forest.children(number).map(|child| (0.0, child)).collect()),
                 region => {
-                    let (Circle { center, query, except, .. }, before) = (self.circle, self.found.len());
-                    let mut keep = |Resident { id, at, attrs }: Resident, _: [Level; 2]| {
+                    let (CandidateCircle { center, query, except, .. }, before) = (self.circle, self.found.len());
+                    let mut keep = |ListedObject { id, at, attrs }: ListedObject, _: [Level; 2]| {
                         if id != except && query.filter().matches(attrs) {
                             self.found.push(Neighbour { measure: self.space.measure(*center, at), id: id.clone(), at });
                         }
                     };
-                    node.objects.compare(forest.policy.kernels, Region::Nothing, region, &mut keep);
+                    node.objects.compare(forest.policy.kernels, ClippedShape::Nothing, region, &mut keep);
                     if self.found.len() > self.count && (before <= self.count || self.found.len() > self.count * 3 / 2)
                     {
                         self.tighten();
@@ -110,13 +111,14 @@ impl Search<'_> {
     }
 
     /// The bound of the nearest `count`, if more were found.
-    fn finish(self) -> Option<Bound> {
+    fn finish(self) -> Option<CircleBound> {
         self.found.get(self.count)?;
         let (nearest, next, _) = self.found.select_nth_unstable_by(self.count, Neighbour::order);
         let last = nearest.iter().max_by(|a, b| a.order(b))?;
-        let bound = match last.measure == next.measure {
-            true => Bound { measure: last.measure, last: Some(last.id.clone()) },
-            false => Bound { measure: next.measure.next_down(), last: None },
+        let bound = if last.measure == next.measure {
+            CircleBound { measure: last.measure, last: Some(last.id.clone()) }
+        } else {
+            CircleBound { measure: next.measure.next_down(), last: None }
         };
         self.found.truncate(self.count);
         Some(bound)

@@ -1,13 +1,16 @@
 //! Every local index against a linear scan, through moves, reshapes and sweeps.
 
 use super::*;
-use crate::dssp::When;
+use crate::dssp::LogicalTime;
 use crate::geometry::{Disc, Kernels, Polygon, Space};
+use crate::geometry::{Level, Point, Rect, Shape};
 use crate::model::{Attrs, CompiledQuery, Id, Query};
-use crate::schemes::dis::messages::{Bound, Circle, OpKind};
+use crate::schemes::dis::messages::{CandidateCircle, CircleBound, OpKind};
+use crate::schemes::dis::{layout::Layout, messages::CellOp};
 use fastrand::Rng;
 use smallvec::smallvec;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 const QUERIES: u32 = 60;
 
@@ -26,11 +29,11 @@ fn shape(rng: &mut Rng) -> Shape {
     }
 }
 
-fn op(id: &Id, from: Point, to: Point) -> Op {
+fn op(id: &Id, from: Point, to: Point) -> CellOp {
     let (attrs, old_attrs, leaves, enters) =
         (Attrs::default(), Attrs::default(), from.is_somewhere(), to.is_somewhere());
-    let (when, id, kind) = (When::record(0, 0), id.clone(), OpKind::Move);
-    Op { when, id, from, to, attrs, old_attrs, attrs_changed: false, leaves, enters, kind, target: 0 }
+    let (when, id, kind) = (LogicalTime::record(0, 0), id.clone(), OpKind::Move);
+    CellOp { when, id, from, to, attrs, old_attrs, attrs_changed: false, leaves, enters, kind, target: 0 }
 }
 
 type Differences<K> = BTreeSet<(K, [Level; 2])>;
@@ -40,10 +43,11 @@ fn scan(objects: &BTreeMap<Id, Point>, shapes: [&Shape; 2]) -> Differences<Id> {
     levels.filter(|(_, [before, after])| before != after).collect()
 }
 
-fn check_nearest(index: &Index, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
+fn check_nearest(index: &ShardIndex, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
     let (center, count, limit) = (point(rng), rng.usize(1..40), [4.0, 900.0, f64::INFINITY][rng.usize(..3)]);
     let query = Arc::new(CompiledQuery::new("q".into(), Query::around([0.0; 2]).nearest(1), Space::Plane).unwrap());
-    let circle = Circle { center, bound: Bound { measure: limit, last: None }, query, except: "7".into() };
+    let circle =
+        CandidateCircle { center, bound: CircleBound { measure: limit, last: None }, query, except: "7".into() };
     let mut found = Vec::new();
     let bound = index.nearest(Space::Plane, &[0], &circle, count, &mut found);
     found.sort_by(Neighbour::order);
@@ -60,15 +64,17 @@ fn check_nearest(index: &Index, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
 fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, seed: u64) {
     let rng = &mut Rng::with_seed(seed);
     let layout = Arc::new(Layout::initial(&[], 1).next(exponent, Vec::new(), true));
-    let mut index = Index::new(layout, Policy { index: local, leaf_objects: 8, leaf_level: 3, kernels });
-    (0..QUERIES).for_each(|no| index.watches.entry(no).layers = smallvec![0]);
+    let mut index = ShardIndex::new(layout, IndexPolicy { index: local, leaf_objects: 8, leaf_level: 3, kernels });
+    for no in 0..QUERIES {
+        index.queries.entry(no).layers = smallvec![0];
+    }
     let mut objects = BTreeMap::<Id, Point>::new();
     for round in 0..12_000 {
         match rng.u8(..40) {
             0 | 1 => {
                 let (no, new, mut seen) = (rng.u32(..QUERIES), shape(rng), Differences::new());
-                let expected = scan(&objects, [&index.watches[no].shape, &new]);
-                index.reshape(no, new, |_, resident, levels| assert!(seen.insert((resident.id.clone(), levels))));
+                let expected = scan(&objects, [&index.queries[no].shape, &new]);
+                index.reshape(no, new, |_, object, levels| assert!(seen.insert((object.id.clone(), levels))));
                 assert_eq!(seen, expected);
             }
             2 => {
@@ -92,7 +98,7 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                 objects.extend(to.is_somewhere().then(|| (id.clone(), to)));
                 let (op, mut seen) = (op(&id, from, to), Differences::new());
                 let (roots, mut postponed) = (index.roots(&op), Vec::new());
-                index.shift(
+                index.apply_move(
                     Kernels::detect(),
                     &op,
                     [op.leaves, op.enters],
@@ -102,20 +108,20 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                 );
                 Polygon::crossings(
                     &mut postponed,
-                    |no| (index.watches[no].shape.polygon().unwrap(), [from, to]),
+                    |no| (index.queries[no].shape.polygon().unwrap(), [from, to]),
                     |no, inside| assert!(seen.insert((no, inside.map(Level::of)))),
                 );
-                let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.watches[no].shape.level(at))));
+                let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.queries[no].shape.level(at))));
                 assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());
             }
         }
     }
     for (id, at) in objects {
-        index.shift(
+        index.apply_move(
             Kernels::detect(),
             &op(&id, at, Point::NOWHERE),
             [true, false],
-            Hint::default(),
+            NodePair::default(),
             drop,
             |_, _, _| (),
         );

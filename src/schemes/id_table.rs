@@ -1,4 +1,4 @@
-//! From an id to the slot where its owner lies.
+//! A hash table from an id to the slot where its owner lies.
 //!
 //! The table is open-addressed by hand, because a library's cannot be prefetched, and nearly every lookup
 //! of a large fleet misses the cache twice. It holds no ids, so the caller says which slot is the one.
@@ -16,7 +16,7 @@ struct Bucket {
 
 const VACANT: Bucket = Bucket { hash: 0, slot: Slot::MAX };
 
-pub(super) struct Names {
+pub(super) struct IdTable {
     /// Secret, so that senders cannot choose ids that collide.
     seed: u64,
     /// A power of two, at most three quarters full.
@@ -24,18 +24,18 @@ pub(super) struct Names {
     len: usize,
 }
 
-impl Default for Names {
-    fn default() -> Names {
+impl Default for IdTable {
+    fn default() -> IdTable {
         let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-        Names { seed, buckets: vec![VACANT; 16], len: 0 }
+        IdTable { seed, buckets: vec![VACANT; 16], len: 0 }
     }
 }
 
-impl Names {
-    /// So that a test which fails does so every time.
+impl IdTable {
+    /// A fixed seed makes a test that fails do so every time.
     #[cfg(test)]
-    pub fn with_seed(seed: u64) -> Names {
-        Names { seed, ..Names::default() }
+    pub fn with_seed(seed: u64) -> IdTable {
+        IdTable { seed, ..IdTable::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -70,7 +70,7 @@ impl Names {
         prefetch(&self.buckets[self.wrap(hash as usize)]);
     }
 
-    /// By the hash alone, which is nearly always right. With no such hash, a slot beyond all others.
+    /// Guesses the slot from the hash alone, which is nearly always right. An unknown hash gives a slot beyond all.
     #[inline(always)]
     pub fn likely(&self, hash: u32) -> Slot {
         self.buckets[self.probe(hash, |_| true)].slot
@@ -82,12 +82,14 @@ impl Names {
         (slot != VACANT.slot).then_some(slot)
     }
 
-    /// For an id that is not there.
+    /// Adds an id, which must not be there yet.
     pub fn insert(&mut self, hash: u32, slot: Slot) {
         if self.len * 4 >= self.buckets.len() * 3 {
             let larger = vec![VACANT; self.buckets.len() * 2];
             let old = std::mem::replace(&mut self.buckets, larger);
-            old.into_iter().filter(|bucket| bucket.slot != VACANT.slot).for_each(|bucket| self.place(bucket));
+            for bucket in old.into_iter().filter(|bucket| bucket.slot != VACANT.slot) {
+                self.place(bucket);
+            }
         }
         self.place(Bucket { hash, slot });
         self.len += 1;
@@ -99,7 +101,7 @@ impl Names {
         self.buckets[index] = bucket;
     }
 
-    /// For an id that is there.
+    /// Removes an id, which must be there.
     pub fn remove(&mut self, hash: u32, slot: Slot) {
         let mut hole = self.probe(hash, |other| other == slot);
         // Later buckets of the run move back, unless that would put them before their home.
@@ -126,19 +128,19 @@ mod tests {
     #[test]
     fn agrees_with_a_hash_map() {
         let (mut rng, mut model) = (fastrand::Rng::with_seed(3), HashMap::new());
-        let mut names = Names::with_seed(3);
+        let mut table = IdTable::with_seed(3);
         for round in 0..60_000 {
             let slot = rng.u32(..1 + round / 20);
-            let hash = names.hash(&Id::new(&slot.to_string())) & !0xffff_e003;
-            assert_eq!(names.find(hash, |other| other == slot).is_some(), model.contains_key(&slot));
+            let hash = table.hash(&Id::new(&slot.to_string())) & !0xffff_e003;
+            assert_eq!(table.find(hash, |other| other == slot).is_some(), model.contains_key(&slot));
             if model.remove(&slot).is_some() {
-                names.remove(hash, slot);
+                table.remove(hash, slot);
             } else {
-                names.insert(hash, slot);
+                table.insert(hash, slot);
                 model.insert(slot, hash);
-                assert_eq!(model[&names.likely(hash)], hash);
+                assert_eq!(model[&table.likely(hash)], hash);
             }
         }
-        assert!(model.len() > 1000 && names.len() == model.len());
+        assert!(model.len() > 1000 && table.len() == model.len());
     }
 }

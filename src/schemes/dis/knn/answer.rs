@@ -1,22 +1,22 @@
 //! One nearest answer: a circle of candidates that is kept a little wider than its list.
 
-use super::index::Neighbour;
-use super::messages::{Bound, Circle, Seen, Sighting};
 use crate::geometry::{Point, Space, prefetch};
 use crate::model::{CompiledQuery, Focus, Form, Id};
+use crate::schemes::dis::index::Neighbour;
+use crate::schemes::dis::messages::{CandidateCircle, CircleBound, KnnCandidate, UpdateKind};
 use hashbrown::HashMap;
 use std::sync::Arc;
 
-/// More sightings times candidates than this are applied through a map.
+/// Updates go through a hash map once a scan would take more comparisons than this.
 const SCAN_LIMIT: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct Answer {
+pub(super) struct KnnAnswer {
     /// The query and its centre, while the answer is live.
-    aim: Option<(Arc<CompiledQuery>, Point)>,
+    query_and_center: Option<(Arc<CompiledQuery>, Point)>,
     /// While this is set, `candidates` are exactly the objects that count in it.
-    circle: Option<Circle>,
-    /// Measured from the centre of `aim`, unless `remeasure` is set.
+    circle: Option<CandidateCircle>,
+    /// Their measures are from the current centre, unless `remeasure` is set.
     candidates: Vec<Neighbour>,
     remeasure: bool,
     /// The measure of the last circle, as a guess at the next.
@@ -25,32 +25,38 @@ pub(super) struct Answer {
 }
 
 /// What an answer comes to at the end of a step.
-pub(super) enum Outcome<'a> {
-    Same,
+pub(super) enum Evaluation<'a> {
+    Unchanged,
     Changed(&'a [Id]),
     /// The circle may not hold the whole list.
-    Short,
+    NeedsSearch,
 }
 
 fn k_and_radius(query: &CompiledQuery) -> (usize, f64) {
-    let Form::Nearest { k, radius } = query.form else { unreachable!("only a nearest query is aimed") };
+    let Form::Nearest { k, radius } = query.form else { unreachable!("only a nearest query has such an answer") };
     (k, radius)
 }
 
-impl Answer {
+impl KnnAnswer {
     pub fn is_live(&self) -> bool {
-        self.aim.is_some()
+        self.query_and_center.is_some()
     }
 
-    pub fn circle(&self) -> Option<&Circle> {
+    pub fn circle(&self) -> Option<&CandidateCircle> {
         self.circle.as_ref()
     }
 
     #[inline]
     pub fn prefetch(&self) {
-        self.candidates.iter().take(32).for_each(prefetch);
-        self.list.iter().step_by(4).take(8).for_each(prefetch);
-        self.aim.iter().for_each(|(query, _)| prefetch(&query.form));
+        for candidate in self.candidates.iter().take(32) {
+            prefetch(candidate);
+        }
+        for id in self.list.iter().step_by(4).take(8) {
+            prefetch(id);
+        }
+        if let Some((query, _)) = &self.query_and_center {
+            prefetch(&query.form);
+        }
     }
 
     /// How many more objects may come into the circle before a new search is better.
@@ -58,15 +64,16 @@ impl Answer {
         self.candidates.len().min(1 << 30) as i32 + 4
     }
 
-    pub fn aim(&mut self, at: Point, query: Option<Arc<CompiledQuery>>) {
+    /// Moves its centre, and replaces its query if one is given. [`Point::NOWHERE`] ends it.
+    pub fn set_center(&mut self, at: Point, query: Option<Arc<CompiledQuery>>) {
         let alike = |a: &CompiledQuery, b: &CompiledQuery| {
             a.filter() == b.filter() && a.definition.follow == b.definition.follow
         };
         if query.as_ref().zip(self.circle.as_ref()).is_some_and(|(query, circle)| !alike(query, &circle.query)) {
             self.lose_circle();
         }
-        let query = query.or(self.aim.take().map(|(query, _)| query));
-        self.aim = query.filter(|_| at.is_somewhere()).map(|query| (query, at));
+        let query = query.or(self.query_and_center.take().map(|(query, _)| query));
+        self.query_and_center = query.filter(|_| at.is_somewhere()).map(|query| (query, at));
         self.remeasure = true;
     }
 
@@ -75,13 +82,16 @@ impl Answer {
         self.candidates.clear();
     }
 
-    /// Applies sightings, which are in order.
+    /// Applies the cells' updates to its candidates. They must be in order.
     #[inline]
-    pub fn observe(&mut self, space: Space, sightings: &[Sighting]) {
-        if sightings.iter().any(|sighting| sighting.kind == Seen::Lost) {
+    pub fn observe(&mut self, space: Space, candidate_updates: &[KnnCandidate]) {
+        if candidate_updates.iter().any(|update| update.kind == UpdateKind::Lost) {
             self.lose_circle();
         } else if self.circle.is_some() {
-            self.update(space, sightings.iter().map(|seen| (&seen.id, (seen.kind == Seen::Came).then_some(seen.at))));
+            self.update(
+                space,
+                candidate_updates.iter().map(|seen| (&seen.id, (seen.kind == UpdateKind::Came).then_some(seen.at))),
+            );
         }
     }
 
@@ -96,12 +106,13 @@ impl Answer {
             self.remeasure = true;
             return;
         }
-        let center = self.aim.as_ref().map(|(_, center)| *center).filter(|_| !self.remeasure);
+        let center = self.query_and_center.as_ref().map(|(_, center)| *center).filter(|_| !self.remeasure);
         let measure = |at| center.map_or(0.0, |center| space.measure(center, at));
         for (id, at) in moves {
             match (self.candidates.iter().position(|candidate| candidate.id == *id), at) {
                 (Some(index), Some(at)) => {
-                    (self.candidates[index].at, self.candidates[index].measure) = (at, measure(at))
+                    self.candidates[index].at = at;
+                    self.candidates[index].measure = measure(at);
                 }
                 (Some(index), None) => drop(self.candidates.remove(index)),
                 (None, Some(at)) => self.candidates.push(Neighbour { measure: measure(at), id: id.clone(), at }),
@@ -110,49 +121,56 @@ impl Answer {
         }
     }
 
+    /// Works out the list at the end of a step.
     #[inline]
-    pub fn settle(&mut self, space: Space) -> Outcome<'_> {
-        let Some((query, center)) = &self.aim else {
+    pub fn evaluate(&mut self, space: Space) -> Evaluation<'_> {
+        let Some((query, center)) = &self.query_and_center else {
             self.lose_circle();
-            return if std::mem::take(&mut self.list).is_empty() { Outcome::Same } else { Outcome::Changed(&[]) };
+            return if std::mem::take(&mut self.list).is_empty() {
+                Evaluation::Unchanged
+            } else {
+                Evaluation::Changed(&[])
+            };
         };
-        let Some(circle) = &self.circle else { return Outcome::Short };
+        let Some(circle) = &self.circle else { return Evaluation::NeedsSearch };
         if std::mem::take(&mut self.remeasure) {
-            self.candidates.iter_mut().for_each(|candidate| candidate.measure = space.measure(*center, candidate.at));
+            for candidate in &mut self.candidates {
+                candidate.measure = space.measure(*center, candidate.at);
+            }
         }
-        // They are nearly in order already, which the stable sort turns to account.
+        // They are nearly in order already, and the stable sort is fast on such input.
         self.candidates.sort_by(Neighbour::order);
         let (k, radius) = k_and_radius(query);
         let cap = space.measure_of(radius);
         let count =
             self.candidates[..k.min(self.candidates.len())].partition_point(|candidate| candidate.measure <= cap);
-        let Bound { measure: reach, last } = &circle.bound;
+        let CircleBound { measure: reach, last } = &circle.bound;
         let is_whole = if circle.center == *center || *reach == f64::INFINITY && last.is_none() {
             count == k || cap < *reach || cap == *reach && last.is_none()
         } else {
-            // By the triangle inequality, with room for rounding.
+            // The centre has moved. The triangle inequality tells whether the circle still holds the whole list.
             let needed = if count == k { space.distance_of(self.candidates[k - 1].measure) } else { radius };
             let slack = if space == Space::Geo { 1e-5 } else { 1e-150 };
             (needed + space.distance(circle.center, *center)) * (1.0 + 1e-7) + slack < space.distance_of(*reach)
         };
         let nearest = self.candidates[..count].iter().map(|candidate| &candidate.id);
         if !is_whole {
-            Outcome::Short
+            Evaluation::NeedsSearch
         } else if nearest.clone().eq(&self.list) {
-            Outcome::Same
+            Evaluation::Unchanged
         } else {
             self.list.clear();
             self.list.extend(nearest.cloned());
-            Outcome::Changed(&self.list)
+            Evaluation::Changed(&self.list)
         }
     }
 
     /// The circle to search in and the number of objects to ask for, after `tries` searches in this epoch.
     ///
     /// Each try asks for twice as many, so that even a centre that jumps about needs only a few.
-    pub fn search(&mut self, space: Space, focal: &Id, tries: u32) -> (Circle, usize) {
+    pub fn search(&mut self, space: Space, focal: &Id, tries: u32) -> (CandidateCircle, usize) {
         self.lose_circle();
-        let (query, center) = self.aim.clone().expect("only a live answer runs short");
+        let (query, center) = self.query_and_center.clone().expect("only a live answer searches");
         let ((k, radius), widening) = (k_and_radius(&query), 1usize << tries.min(32));
         let (except, room) = match query.focus() {
             Focus::Fixed => (Id::default(), 1.25),
@@ -161,29 +179,32 @@ impl Answer {
         };
         // A guess keeps shards that are far away out of the search.
         let guess = self.last_reach.filter(|_| tries < 2).map_or(f64::INFINITY, |reach| space.distance_of(reach) * 1.5);
-        let bound = Bound { measure: space.measure_of((guess * widening as f64).min(radius * room)), last: None };
-        (Circle { center, bound, query, except }, (k + (k / 2).max(6)) * widening)
+        let bound = CircleBound { measure: space.measure_of((guess * widening as f64).min(radius * room)), last: None };
+        (CandidateCircle { center, bound, query, except }, (k + (k / 2).max(6)) * widening)
     }
 
     /// Takes the replies to a search, and winds them back to the step that asked. Leaves in `replies` only the
     /// later moves that are within the new circle.
-    pub fn adopt(&mut self, space: Space, mut circle: Circle, replies: &mut Vec<Sighting>) {
-        for reply in replies.iter().take_while(|reply| reply.kind == Seen::Reached) {
-            let reached = Bound { measure: reply.at.x, last: Some(reply.id.clone()).filter(|id| !id.is_empty()) };
+    pub fn take_search_results(&mut self, space: Space, mut circle: CandidateCircle, replies: &mut Vec<KnnCandidate>) {
+        for reply in replies.iter().take_while(|reply| reply.kind == UpdateKind::Reached) {
+            let reached = CircleBound { measure: reply.at.x, last: Some(reply.id.clone()).filter(|id| !id.is_empty()) };
             if reached.is_tighter_than(&circle.bound) {
                 circle.bound = reached;
             }
         }
         self.remeasure = false;
-        replies.retain(|Sighting { kind, id, at, .. }| {
+        replies.retain(|KnnCandidate { kind, id, at, .. }| {
             let measure = space.measure(circle.center, *at);
-            let counts = *kind != Seen::Reached && circle.bound.admits(measure, id);
-            if counts && *kind == Seen::Present {
+            let counts = *kind != UpdateKind::Reached && circle.bound.admits(measure, id);
+            if counts && *kind == UpdateKind::Present {
                 self.candidates.push(Neighbour { measure, id: id.clone(), at: *at });
             }
-            counts && *kind != Seen::Present
+            counts && *kind != UpdateKind::Present
         });
-        self.update(space, replies.iter().rev().map(|seen| (&seen.id, (seen.kind == Seen::Left).then_some(seen.at))));
+        self.update(
+            space,
+            replies.iter().rev().map(|seen| (&seen.id, (seen.kind == UpdateKind::Left).then_some(seen.at))),
+        );
         self.last_reach = Some(circle.bound.measure);
         self.circle = Some(circle);
     }

@@ -1,19 +1,19 @@
 //! The baselines in which a device holds one safe region, a rectangle or a circle, that no boundary crosses.
 
-use crate::dssp::{Kind, QueryChange, params};
+use crate::dssp::{PeKind, QueryChange, params};
 use crate::geometry::{Cover, Point, Rect, Shape, Space};
-use crate::model::{Order, Uplink};
-use crate::schemes::station::{Desk, DeviceNo, Fences, PerDevice, STATION, Strategy, station};
+use crate::model::{Instruction, Uplink};
+use crate::schemes::station::{DeviceNo, Fences, PerDevice, STATION, Station, Strategy, station_pe};
 use serde::Deserialize;
 
 /// A safe rectangle is cut from a square that reaches as far as the box of this many-th nearest query.
 const NEARBY: usize = 16;
 
-pub(in crate::schemes) static SAFE_REGION: Kind = Kind {
+pub(in crate::schemes) static SAFE_REGION: PeKind = PeKind {
     name: "safe-region",
     prepare: |table| {
         let Params { shape } = params(table)?;
-        Ok(Box::new(move |setup| station(setup, SafeRegions { form: shape, regions: PerDevice::default() })))
+        Ok(Box::new(move |setup| station_pe(setup, SafeRegions { form: shape, regions: PerDevice::default() })))
     },
     ..STATION
 };
@@ -40,36 +40,41 @@ struct SafeRegions {
 }
 
 impl Strategy for SafeRegions {
-    fn hear(&mut self, desk: &mut Desk, device: DeviceNo, uplink: &Uplink) {
+    fn handle_uplink(&mut self, station: &mut Station, device: DeviceNo, uplink: &Uplink) {
         let at = uplink.position();
-        desk.evaluate(device);
-        let (region, order) = match self.form {
+        station.evaluate(device);
+        let (region, instruction) = match self.form {
             RegionForm::Rect => {
-                let rect = safe_rect(desk.space, &desk.fences, at);
-                ((rect, None), Order::Rect([rect.min.x, rect.min.y, rect.max.x, rect.max.y]))
+                let rect = safe_rect(station.space, &station.fences, at);
+                ((rect, None), Instruction::Rect([rect.min.x, rect.min.y, rect.max.x, rect.max.y]))
             }
             RegionForm::Circle => {
-                let radius = desk.fences.clearance(at, f64::MAX, |_| false);
-                ((desk.space.surroundings(&Rect::at(at), radius), Some(radius)), Order::Circle([at.x, at.y], radius))
+                let radius = station.fences.clearance(at, f64::MAX, |_| false);
+                (
+                    (station.space.surroundings(&Rect::at(at), radius), Some(radius)),
+                    Instruction::Circle([at.x, at.y], radius),
+                )
             }
         };
         *self.regions.slot(device) = Some(region);
-        desk.tell(device, order);
+        station.send(device, instruction);
     }
 
     /// Probes the devices whose region a new boundary crosses.
-    fn review(&mut self, desk: &mut Desk, _: &[QueryChange], changed: &Fences) {
-        for device in 0..desk.devices.len() {
-            let Some((rect, radius)) = self.regions.get(device).filter(|_| desk.is_silent(device)) else { continue };
-            let (space, at) = (desk.space, desk.devices[device].at);
+    fn update_silent_devices(&mut self, station: &mut Station, _: &[QueryChange], changed: &Fences) {
+        for device in 0..station.devices.len() {
+            let Some((rect, radius)) = self.regions.get(device).filter(|_| station.is_silent(device)) else { continue };
+            let (space, at) = (station.space, station.devices[device].at);
             let crosses = |shape: &Shape| match *radius {
                 Some(radius) => shape.clearance(space, at, radius) < radius,
                 None => rect.min != rect.max && shape.cover_closely(rect) == Cover::Partial,
             };
             if changed.near(rect).any(|(_, shape)| crosses(shape)) {
-                desk.ask(device, Order::Probe);
+                station.request(device, Instruction::Probe);
             } else {
-                changed.near(rect).for_each(|(no, shape)| desk.set_inside(device, no, shape.holds(at)));
+                for (no, shape) in changed.near(rect) {
+                    station.set_inside(device, no, shape.holds(at));
+                }
             }
         }
     }

@@ -1,12 +1,12 @@
 //! The server's location information table: for each cell, how far it is from the nearest boundary.
 
 use super::coding::MAX_VALUE;
-use super::holder::{Cell, bounds_of, cell_of};
+use super::device_table::{Cell, bounds_of, cell_of};
 use crate::geometry::{Cover, Rect, Shape, Space};
 use crate::schemes::station::Fences;
 
 /// It spans the queries. Beyond them the distances follow from those at its edge.
-pub(super) struct Terrain {
+pub(super) struct DistanceGrid {
     pub origin: [f64; 2],
     pub cell_size: [f64; 2],
     /// A cell's side, as a distance.
@@ -16,9 +16,9 @@ pub(super) struct Terrain {
     distances: Vec<u8>,
 }
 
-impl Terrain {
+impl DistanceGrid {
     /// At most `side` cells each way, none shorter than `least_length`.
-    pub fn new(space: Space, fences: &Fences, side: u16, least_length: f64) -> Terrain {
+    pub fn new(space: Space, fences: &Fences, side: u16, least_length: f64) -> DistanceGrid {
         let world = space.world().clipped(&Rect::new(-1e152, -1e152, 1e152, 1e152));
         let extent = fences.shapes().fold(Rect::EMPTY, |all, shape| all.union(&shape.bounds())).clipped(&world);
         let Rect { min, max } = if extent.is_empty() { Rect::new(0.0, 0.0, 0.0, 0.0) } else { extent };
@@ -29,15 +29,15 @@ impl Terrain {
         let origin = [min.x - 1.5 * cell_size[0], min.y - 1.5 * cell_size[1]];
         let counts = cell_of(origin, cell_size, max).map(|last| last + 2);
         let distances = vec![MAX_VALUE; (counts[0] * counts[1]) as usize];
-        let mut terrain = Terrain { origin, cell_size, cell_length: height * space.unit(), counts, distances };
+        let mut grid = DistanceGrid { origin, cell_size, cell_length: height * space.unit(), counts, distances };
         for shape in fences.shapes() {
             let Rect { min, max } = shape.bounds();
             let corners = [(min, -1), (max, 1)]
-                .map(|(corner, pad)| terrain.clamp(cell_of(origin, cell_size, corner).map(|index| index + pad)));
-            terrain.mark_borders(shape, corners);
+                .map(|(corner, pad)| grid.clamp(cell_of(origin, cell_size, corner).map(|index| index + pad)));
+            grid.mark_borders(shape, corners);
         }
-        terrain.spread();
-        terrain
+        grid.spread();
+        grid
     }
 
     fn clamp(&self, cell: Cell) -> Cell {
@@ -54,7 +54,8 @@ impl Terrain {
         }
         if first == last {
             let index = self.index(first);
-            return self.distances[index] = 0;
+            self.distances[index] = 0;
+            return;
         }
         let (axis, mut low_last, mut high_first) = (usize::from(last[1] - first[1] > last[0] - first[0]), last, first);
         low_last[axis] = first[axis] + (last[axis] - first[axis]) / 2;
@@ -102,19 +103,18 @@ mod tests {
             let center = Point::new(rng.f64() * 100.0, rng.f64() * 60.0);
             fences.set(no, Some(Shape::Disc(Disc::new(Space::Plane, center, rng.f64() * 15.0, 0.0))));
         }
-        let terrain = Terrain::new(Space::Plane, &fences, 40, 0.0);
-        let cells: Vec<Cell> =
-            (0..terrain.counts[0]).flat_map(|x| (0..terrain.counts[1]).map(move |y| [x, y])).collect();
+        let grid = DistanceGrid::new(Space::Plane, &fences, 40, 0.0);
+        let cells: Vec<Cell> = (0..grid.counts[0]).flat_map(|x| (0..grid.counts[1]).map(move |y| [x, y])).collect();
         let is_border = |cell: &&Cell| {
             fences
                 .shapes()
-                .any(|shape| shape.cover(&bounds_of(terrain.origin, terrain.cell_size, [**cell; 2])) == Cover::Partial)
+                .any(|shape| shape.cover(&bounds_of(grid.origin, grid.cell_size, [**cell; 2])) == Cover::Partial)
         };
         let borders: Vec<&Cell> = cells.iter().filter(is_border).collect();
         for cell in &cells {
             let nearest =
                 borders.iter().map(|border| border[0].abs_diff(cell[0]).max(border[1].abs_diff(cell[1]))).min();
-            assert_eq!(Some(u32::from(terrain.distance(*cell))), nearest);
+            assert_eq!(Some(u32::from(grid.distance(*cell))), nearest);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Each device's safe circle, and when it must be polled.
 
 use crate::geometry::{Point, Rect, envelope};
-use crate::model::{Order, Span, Time};
-use crate::schemes::station::{Desk, DeviceNo, PerDevice};
+use crate::model::{Instruction, Span, Time};
+use crate::schemes::station::{DeviceNo, PerDevice, Station};
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
 use std::{cmp::Reverse, collections::BinaryHeap};
@@ -35,21 +35,21 @@ impl Limits {
     }
 }
 
-pub(super) struct Watched {
+pub(super) struct SafeCircle {
     fix: (Time, Point),
     /// An upper bound on its speed at the fix.
     speed: f64,
     radius: f64,
-    /// Around its circle, or all that it may have reached if it is overdue.
+    /// A box around its circle, or around all that it may have reached if it is overdue.
     bounds: Rect,
     due: Time,
     /// It had no newer fix when it was polled, and will send the next by itself. Until then it has not moved.
     owes_a_fix: bool,
 }
 
-pub(super) struct Watchlist {
+pub(super) struct PollSchedule {
     limits: Limits,
-    watched: PerDevice<Watched>,
+    circles: PerDevice<SafeCircle>,
     /// An entry is void unless its time is the device's `due`.
     queue: BinaryHeap<Reverse<(Time, DeviceNo)>>,
     /// Kept only while there are nearest queries.
@@ -60,9 +60,9 @@ fn entry(device: DeviceNo, bounds: &Rect) -> Entry {
     Entry::new(Rectangle::from_aabb(envelope(bounds)), device)
 }
 
-impl Watchlist {
-    pub fn new(limits: Limits) -> Watchlist {
-        Watchlist { limits, watched: PerDevice::default(), queue: BinaryHeap::new(), index: None }
+impl PollSchedule {
+    pub fn new(limits: Limits) -> PollSchedule {
+        PollSchedule { limits, circles: PerDevice::default(), queue: BinaryHeap::new(), index: None }
     }
 
     pub fn greatest_radius(&self) -> f64 {
@@ -70,22 +70,26 @@ impl Watchlist {
     }
 
     pub fn circle(&self, device: DeviceNo) -> Option<(Rect, f64)> {
-        self.watched.get(device).map(|watched| (watched.bounds, watched.radius))
+        self.circles.get(device).map(|safe| (safe.bounds, safe.radius))
     }
 
     /// How far a device may be from its last fix.
-    pub fn doubt(&self, desk: &Desk, device: DeviceNo) -> f64 {
+    pub fn uncertainty(&self, station: &Station, device: DeviceNo) -> f64 {
         let moving =
-            self.watched.get(device).filter(|watched| !watched.owes_a_fix && !desk.devices[device].is_unreachable());
-        moving.map_or(0.0, |watched| {
-            self.limits.reach(watched.speed, desk.now.seconds_since(watched.fix.0).max(0.0)) * (1.0 + 1e-9)
+            self.circles.get(device).filter(|safe| !safe.owes_a_fix && !station.devices[device].is_unreachable());
+        moving.map_or(0.0, |safe| {
+            self.limits.reach(safe.speed, station.now.seconds_since(safe.fix.0).max(0.0)) * (1.0 + 1e-9)
         })
     }
 
-    pub fn set_indexed(&mut self, desk: &Desk, is_wanted: bool) {
+    pub fn set_indexed(&mut self, station: &Station, is_wanted: bool) {
         let entries =
-            || (0..desk.devices.len()).filter_map(|device| Some(entry(device, &self.watched.get(device)?.bounds)));
-        self.index = is_wanted.then(|| self.index.take().unwrap_or_else(|| RTree::bulk_load(entries().collect())));
+            || (0..station.devices.len()).filter_map(|device| Some(entry(device, &self.circles.get(device)?.bounds)));
+        if !is_wanted {
+            self.index = None;
+        } else if self.index.is_none() {
+            self.index = Some(RTree::bulk_load(entries().collect()));
+        }
     }
 
     /// The devices that may be in a box, and whether those are all that there are.
@@ -97,34 +101,34 @@ impl Watchlist {
         (found, is_all)
     }
 
-    pub fn hear(&mut self, desk: &Desk, device: DeviceNo, radius: f64, is_new: bool) {
-        let (fix, before) =
-            ((desk.devices[device].t, desk.devices[device].at), self.remove(device).filter(|_| !is_new));
+    pub fn handle_fix(&mut self, station: &Station, device: DeviceNo, radius: f64, is_new: bool) {
+        let fix = (station.devices[device].t, station.devices[device].at);
+        let before = self.remove(device).filter(|_| !is_new);
         let owes_a_fix = before.as_ref().is_some_and(|before| before.fix == fix);
         // The speed at the end of a leg exceeds the leg's mean by at most half the leg's acceleration.
-        let speed = match before
-            .zip(self.limits.acceleration)
-            .map(|(before, bound)| (fix.0.seconds_since(before.fix.0), before, bound))
-        {
-            Some((_, before, _)) if owes_a_fix => before.speed,
-            Some((seconds, before, bound)) if seconds > 0.0 => {
-                (desk.space.distance(before.fix.1, fix.1) / seconds + bound * seconds / 2.0).min(self.limits.speed)
+        let mut speed = self.limits.speed;
+        if let (Some(before), Some(acceleration)) = (before, self.limits.acceleration) {
+            let seconds = fix.0.seconds_since(before.fix.0);
+            if owes_a_fix {
+                speed = before.speed;
+            } else if seconds > 0.0 {
+                speed =
+                    (station.space.distance(before.fix.1, fix.1) / seconds + acceleration * seconds / 2.0).min(speed);
             }
-            _ => self.limits.speed,
-        };
-        *self.watched.slot(device) =
-            Some(Watched { fix, speed, radius: f64::INFINITY, bounds: Rect::EMPTY, due: Time::NEVER, owes_a_fix });
-        self.shrink(desk, device, radius.min(f64::MAX));
+        }
+        *self.circles.slot(device) =
+            Some(SafeCircle { fix, speed, radius: f64::INFINITY, bounds: Rect::EMPTY, due: Time::NEVER, owes_a_fix });
+        self.shrink(station, device, radius.min(f64::MAX));
     }
 
-    pub fn remove(&mut self, device: DeviceNo) -> Option<Watched> {
+    pub fn remove(&mut self, device: DeviceNo) -> Option<SafeCircle> {
         self.set_bounds(device, Rect::EMPTY);
-        self.watched.slot(device).take()
+        self.circles.slot(device).take()
     }
 
     fn set_bounds(&mut self, device: DeviceNo, bounds: Rect) {
-        let Some(watched) = self.watched.slot(device) else { return };
-        let old = std::mem::replace(&mut watched.bounds, bounds);
+        let Some(safe) = self.circles.slot(device) else { return };
+        let old = std::mem::replace(&mut safe.bounds, bounds);
         if let Some(index) = &mut self.index {
             if !old.is_empty() {
                 index.remove(&entry(device, &old));
@@ -136,44 +140,47 @@ impl Watchlist {
     }
 
     /// The interval counts from the fix, not from the poll. It is never zero, so one fix is asked for only once.
-    pub fn shrink(&mut self, desk: &Desk, device: DeviceNo, radius: f64) {
-        let Some(watched) = self.watched.slot(device).as_mut().filter(|watched| radius < watched.radius) else {
+    pub fn shrink(&mut self, station: &Station, device: DeviceNo, radius: f64) {
+        let Some(safe) = self.circles.slot(device).as_mut().filter(|safe| radius < safe.radius) else {
             return;
         };
-        let interval = Span::from_seconds(self.limits.seconds_for(watched.speed, radius) * (1.0 - 1e-8));
-        let due = match watched.owes_a_fix {
-            // In case the fix that it owes was lost on the way.
-            true => watched.due.min(desk.now.plus(self.limits.longest_interval.max(Span::from_micros(1)))),
-            false => watched.fix.0.plus(interval.max(Span::from_micros(1))),
+        let interval = Span::from_seconds(self.limits.seconds_for(safe.speed, radius) * (1.0 - 1e-8));
+        let due = if safe.owes_a_fix {
+            // It is polled again in the end, in case the fix that it owes was lost on the way.
+            safe.due.min(station.now.plus(self.limits.longest_interval.max(Span::from_micros(1))))
+        } else {
+            safe.fix.0.plus(interval.max(Span::from_micros(1)))
         };
-        (watched.radius, watched.due) = (radius, due);
+        safe.radius = radius;
+        safe.due = due;
         self.queue.push(Reverse((due, device)));
         // A box that is a little too large does no harm, and saves the index a move.
-        let bounds = desk.space.surroundings(&Rect::at(watched.fix.1), radius);
-        let is_loose = watched.bounds.max.y - watched.bounds.min.y > 4.0 * (bounds.max.y - bounds.min.y);
-        if watched.bounds.is_empty() || is_loose && !desk.devices[device].is_awaited() {
+        let bounds = station.space.surroundings(&Rect::at(safe.fix.1), radius);
+        let is_loose = safe.bounds.max.y - safe.bounds.min.y > 4.0 * (bounds.max.y - bounds.min.y);
+        if safe.bounds.is_empty() || is_loose && !station.devices[device].is_awaited() {
             self.set_bounds(device, bounds);
         }
     }
 
-    pub fn poll(&mut self, desk: &mut Desk, device: DeviceNo) {
-        let Some(&Watched { fix: (t, at), bounds, .. }) = self.watched.get(device) else { return };
-        let doubt = self.doubt(desk, device);
-        let mut reached = desk.space.surroundings(&Rect::at(at), doubt);
-        if doubt >= desk.space.distance_to_seam(at) {
-            (reached.min.x, reached.max.x) = (f64::MIN, f64::MAX);
+    pub fn poll(&mut self, station: &mut Station, device: DeviceNo) {
+        let Some(&SafeCircle { fix: (t, at), bounds, .. }) = self.circles.get(device) else { return };
+        let uncertainty = self.uncertainty(station, device);
+        let mut reached = station.space.surroundings(&Rect::at(at), uncertainty);
+        if uncertainty >= station.space.distance_to_seam(at) {
+            reached.min.x = f64::MIN;
+            reached.max.x = f64::MAX;
         }
         if self.index.is_some() && !bounds.encloses(&reached) {
             self.set_bounds(device, reached);
         }
-        desk.ask(device, Order::Poll(t));
+        station.request(device, Instruction::Poll(t));
     }
 
-    pub fn poll_the_due(&mut self, desk: &mut Desk) {
-        while let Some(&Reverse((due, device))) = self.queue.peek().filter(|first| first.0.0 <= desk.now) {
+    pub fn poll_due_devices(&mut self, station: &mut Station) {
+        while let Some(&Reverse((due, device))) = self.queue.peek().filter(|first| first.0.0 <= station.now) {
             self.queue.pop();
-            if self.watched.get(device).is_some_and(|watched| watched.due == due) {
-                self.poll(desk, device);
+            if self.circles.get(device).is_some_and(|safe| safe.due == due) {
+                self.poll(station, device);
             }
         }
     }

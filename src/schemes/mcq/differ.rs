@@ -1,10 +1,10 @@
 //! The circle queries by focal object, and how whole answers become signed changes for QueryPE.
 
 use super::client::{Client, Members};
-use crate::dssp::{Outlet, QueryChange, QueryNo, Setup, Turn, When};
+use crate::dssp::{Firing, LogicalTime, Outbox, QueryChange, QueryNo, ShardSetup};
 use crate::geometry::Level;
 use crate::model::{CompiledQuery, Focus, Form, Id, Reason};
-use crate::schemes::query::{Change, Notice, answer_hash};
+use crate::schemes::query::{ExitCause, LevelChange, answer_hash};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::{cmp::Ordering, mem, sync::Arc};
@@ -13,7 +13,7 @@ use std::{cmp::Ordering, mem, sync::Arc};
 pub(in crate::schemes) type Answers = SmallVec<[(QueryNo, Arc<CompiledQuery>, Members); 1]>;
 
 #[derive(Default)]
-pub(super) struct Circles {
+pub(super) struct CircleQueries {
     queries: HashMap<QueryNo, Arc<CompiledQuery>>,
     follows: HashMap<Id, SmallVec<[QueryNo; 2]>>,
     each: Vec<QueryNo>,
@@ -26,7 +26,7 @@ pub(super) fn radius(query: &CompiledQuery) -> f64 {
     radius
 }
 
-impl Circles {
+impl CircleQueries {
     pub fn apply(&mut self, QueryChange { no, old, new, .. }: &QueryChange) {
         match old.as_ref().map(|old| old.focus()) {
             Some(Focus::Object(focal)) => {
@@ -58,21 +58,27 @@ impl Circles {
     }
 }
 
-/// Turns answers into changes.
-pub(in crate::schemes) struct Teller {
-    pub(super) circles: Circles,
+/// Compares each whole answer with the last, and sends the differences to QueryPE.
+pub(in crate::schemes) struct AnswerDiffer {
+    pub(super) circles: CircleQueries,
     step: usize,
     /// The objects that have left in this step, and the focals of the `follow` queries that have changed in it.
     gone: Vec<Id>,
     followed: Vec<(QueryNo, Id)>,
-    changes: Outlet<Change>,
-    notices: Outlet<Notice>,
+    changes: Outbox<LevelChange>,
+    notices: Outbox<ExitCause>,
 }
 
-impl Teller {
-    pub fn new(setup: &Setup) -> Teller {
-        let (circles, gone, followed) = Default::default();
-        Teller { circles, step: 0, gone, followed, changes: setup.outlet(), notices: setup.outlet() }
+impl AnswerDiffer {
+    pub fn new(setup: &ShardSetup) -> AnswerDiffer {
+        AnswerDiffer {
+            circles: Default::default(),
+            step: 0,
+            gone: Default::default(),
+            followed: Default::default(),
+            changes: setup.outbox(),
+            notices: setup.outbox(),
+        }
     }
 
     /// Begins a step. An answer is taken back if its query no longer has that focal, and else carried over.
@@ -83,19 +89,24 @@ impl Teller {
         clients: impl Iterator<Item = (&'a Id, &'a mut Answers)>,
     ) {
         self.step = step;
-        changes.iter().for_each(|change| self.circles.apply(change));
+        for change in changes {
+            self.circles.apply(change);
+        }
         let focals =
             changes.iter().filter_map(|change| Some((change.no, change.new.as_ref()?.definition.follow.clone()?)));
         self.followed.extend(focals);
-        for (id, told) in clients.take(if changes.iter().any(|change| change.old.is_some()) { usize::MAX } else { 0 }) {
+        if changes.iter().all(|change| change.old.is_none()) {
+            return;
+        }
+        for (id, known_answers) in clients {
             let is_outdated = |(no, query, _): &(_, Arc<CompiledQuery>, _)| {
                 self.circles.queries.get(no).is_none_or(|now| !Arc::ptr_eq(now, query))
             };
-            if told.iter().any(is_outdated) {
-                for (no, query, members) in mem::take(told) {
+            if known_answers.iter().any(is_outdated) {
+                for (no, query, members) in mem::take(known_answers) {
                     self.compare(id, no, &query, &members, &[]);
                     if self.circles.queries.get(&no).is_some_and(|now| now.focus() == query.focus()) {
-                        self.take_members(id, told, no, members);
+                        self.take_members(id, known_answers, no, members);
                     }
                 }
             }
@@ -111,7 +122,8 @@ impl Teller {
         new: &[(Id, [f64; 2])],
     ) {
         let focal = if matches!(query.focus(), Focus::Each(_)) { client.clone() } else { Id::default() };
-        let (hash, when, timed) = (answer_hash(query.hash, &focal), When::record(self.step, 0), query.dwell.is_some());
+        let (hash, when, timed) =
+            (answer_hash(query.hash, &focal), LogicalTime::record(self.step, 0), query.dwell.is_some());
         let (mut old, mut new) = (old.iter().peekable(), new.iter().peekable());
         loop {
             let order = match (old.peek(), new.peek()) {
@@ -130,55 +142,64 @@ impl Teller {
             };
             let Some((object, at)) = member else { return };
             let (focal, object, at) = (focal.clone(), object.clone(), (*at).into());
-            self.changes.route(hash, Change { when, no, hash, focal, object, at, levels, timed });
+            self.changes.route(hash, LevelChange { when, no, hash, focal, object, at, levels, timed });
         }
     }
 
     /// A client's whole answer to one query. It is ignored if that query is not, or no longer, the client's.
-    pub fn take_report(&mut self, client: &Id, told: &mut Answers, no: QueryNo, mut members: Vec<(Id, [f64; 2])>) {
+    pub fn take_answer(
+        &mut self,
+        client: &Id,
+        known_answers: &mut Answers,
+        no: QueryNo,
+        mut members: Vec<(Id, [f64; 2])>,
+    ) {
         members.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         members.dedup_by(|a, b| a.0 == b.0);
-        self.take_members(client, told, no, members.into());
+        self.take_members(client, known_answers, no, members.into());
     }
 
-    fn take_members(&mut self, client: &Id, told: &mut Answers, no: QueryNo, members: Members) {
+    fn take_members(&mut self, client: &Id, known_answers: &mut Answers, no: QueryNo, members: Members) {
         let is_own = |query: &&Arc<CompiledQuery>| query.definition.follow.as_ref().is_none_or(|focal| focal == client);
         let Some(query) = self.circles.queries.get(&no).filter(is_own) else { return };
-        let place = told.iter().position(|(other, ..)| *other == no).unwrap_or_else(|| {
-            told.push((no, query.clone(), Members::default()));
-            told.len() - 1
+        let place = known_answers.iter().position(|(other, ..)| *other == no).unwrap_or_else(|| {
+            known_answers.push((no, query.clone(), Members::default()));
+            known_answers.len() - 1
         });
-        let (_, query, old) = &mut told[place];
+        let (_, query, old) = &mut known_answers[place];
         self.compare(client, no, query, old, &members);
         *old = members;
     }
 
-    pub fn take_answers(&mut self, id: &Id, told: &mut Answers, client: &Client) {
+    pub fn take_answers(&mut self, id: &Id, known_answers: &mut Answers, client: &Client) {
         for answer in client.answers().iter().filter(|answer| answer.has_changed) {
-            self.take_members(id, told, answer.watch.no, answer.members.clone());
+            self.take_members(id, known_answers, answer.watch.no, answer.members.clone());
         }
     }
 
+    /// Makes these the members of the clients' answers: query, focal and object.
     pub fn adopt<'a>(&mut self, members: &[(Id, Id, Id)], clients: impl Iterator<Item = (&'a Id, &'a mut Answers)>) {
         let mut answers = HashMap::<(&Id, &Id), Vec<_>>::new();
-        members.iter().for_each(|(query, focal, object)| {
+        for (query, focal, object) in members {
             answers.entry((query, focal)).or_default().push((object.clone(), [f64::NAN; 2]))
-        });
-        for (id, told) in clients {
+        }
+        for (id, known_answers) in clients {
             for (no, query) in self.circles.of(id).map(|(no, query)| (no, query.clone())).collect::<Vec<_>>() {
                 let focal = if query.definition.each.is_some() { id.clone() } else { Id::default() };
-                self.take_report(id, told, no, answers.get(&(&query.id, &focal)).cloned().unwrap_or_default());
+                self.take_answer(id, known_answers, no, answers.get(&(&query.id, &focal)).cloned().unwrap_or_default());
             }
         }
     }
 
     /// Takes back the answers of a client that has left.
-    pub fn retract(&mut self, client: &Id, told: &mut Answers) {
-        mem::take(told).iter().for_each(|(no, query, members)| self.compare(client, *no, query, members, &[]));
+    pub fn retract(&mut self, client: &Id, known_answers: &mut Answers) {
+        for (no, query, members) in &mem::take(known_answers) {
+            self.compare(client, *no, query, members, &[]);
+        }
     }
 
-    pub fn dismiss(&mut self, client: &Id, told: &mut Answers) {
-        self.retract(client, told);
+    pub fn remove_client(&mut self, client: &Id, known_answers: &mut Answers) {
+        self.retract(client, known_answers);
         self.gone.push(client.clone());
     }
 
@@ -187,17 +208,18 @@ impl Teller {
         let mut ended = mem::take(&mut self.followed);
         for id in mem::take(&mut self.gone).into_iter().filter(|id| !is_present(id)) {
             ended.extend(self.circles.of(&id).map(|(no, _)| (no, id.clone())));
-            self.notices.broadcast(Notice { step, no: None, id, reason: Reason::Removed });
+            self.notices.broadcast(ExitCause { step, no: None, id, reason: Reason::Removed });
         }
         for (no, focal) in ended.into_iter().filter(|(_, focal)| is_own(focal) && !is_present(focal)) {
             let Some(query) = self.circles.queries.get(&no) else { continue };
             let id = if query.definition.each.is_some() { focal } else { Id::default() };
-            self.notices.route(answer_hash(query.hash, &id), Notice { step, no: Some(no), id, reason: Reason::Ended });
+            self.notices
+                .route(answer_hash(query.hash, &id), ExitCause { step, no: Some(no), id, reason: Reason::Ended });
         }
     }
 
-    pub fn send(&mut self, turn: &mut Turn) {
-        turn.send(&mut self.changes);
-        turn.send(&mut self.notices);
+    pub fn send(&mut self, firing: &mut Firing) {
+        firing.send(&mut self.changes);
+        firing.send(&mut self.notices);
     }
 }

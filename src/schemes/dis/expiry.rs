@@ -1,21 +1,21 @@
 //! The timers of `--ttl`.
 
 use crate::model::{Span, Time};
-use crate::schemes::names::Slot;
+use crate::schemes::id_table::Slot;
 use std::collections::binary_heap::{BinaryHeap, PeekMut};
 use std::{cmp::Reverse, mem};
 
 /// When objects expire. A slot has at most one entry in the queue, which is put back if it is found too early.
-pub(super) struct Lifetimes {
+pub(super) struct ExpiryQueue {
     ttl: Span,
     /// By slot: when its object expires, or [`Time::NONE`] if it has no entry.
     ends: Vec<Time>,
     queue: BinaryHeap<Reverse<(Time, Slot)>>,
 }
 
-impl Lifetimes {
-    pub fn new(ttl: Span) -> Lifetimes {
-        Lifetimes { ttl, ends: Vec::new(), queue: BinaryHeap::new() }
+impl ExpiryQueue {
+    pub fn new(ttl: Span) -> ExpiryQueue {
+        ExpiryQueue { ttl, ends: Vec::new(), queue: BinaryHeap::new() }
     }
 
     /// The clock when a slot was last renewed.

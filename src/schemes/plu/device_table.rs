@@ -2,7 +2,7 @@
 
 use super::coding;
 use crate::geometry::{Point, Rect};
-use crate::model::{Cause, Table, Time};
+use crate::model::{Table, Time, UplinkCause};
 
 pub(super) type Cell = [i32; 2];
 
@@ -40,7 +40,7 @@ impl Table {
 }
 
 #[derive(Debug)]
-pub(in crate::schemes) struct Holder {
+pub(in crate::schemes) struct DeviceTable {
     table: Table,
     distances: Vec<u8>,
     /// The last cell at which it is known to be on the same side of every boundary as at its report. `None` if
@@ -48,12 +48,13 @@ pub(in crate::schemes) struct Holder {
     checked: Option<Cell>,
 }
 
-impl Holder {
+impl DeviceTable {
     /// `None` if the table is damaged.
-    pub fn new(table: Table, reported: (Time, Point)) -> Option<Holder> {
-        let mut holder = Holder { distances: coding::decode(&table.code, table.side)?, table, checked: None };
-        holder.anchor(reported);
-        Some(holder)
+    pub fn new(table: Table, reported: (Time, Point)) -> Option<DeviceTable> {
+        let mut device_table =
+            DeviceTable { distances: coding::decode(&table.code, table.side)?, table, checked: None };
+        device_table.note_report(reported);
+        Some(device_table)
     }
 
     fn distance(&self, cell: Cell) -> Option<u8> {
@@ -67,14 +68,14 @@ impl Holder {
     }
 
     /// The server has been told of this fix.
-    pub fn anchor(&mut self, (t, at): (Time, Point)) {
+    pub fn note_report(&mut self, (t, at): (Time, Point)) {
         self.checked = self.safe_cell(t, at);
     }
 
-    /// For a fix at a new position.
-    pub fn check(&mut self, t: Time, at: Point) -> Option<Cause> {
+    /// Whether a fix at a new position must be reported, and why.
+    pub fn check(&mut self, t: Time, at: Point) -> Option<UplinkCause> {
         if !self.table.holds(self.table.cell(at)) {
-            return Some(Cause::Left);
+            return Some(UplinkCause::Left);
         }
         // Between two fixes it may have jumped a border, unless both lie in one square that is free of them.
         let are_joined = |&(from, to): &(Cell, Cell)| {
@@ -82,6 +83,6 @@ impl Holder {
             self.distance(from).max(self.distance(to)).is_some_and(|distance| gap < distance.into())
         };
         self.checked = self.checked.zip(self.safe_cell(t, at)).filter(are_joined).map(|(_, to)| to);
-        self.checked.is_none().then_some(Cause::Crossed)
+        self.checked.is_none().then_some(UplinkCause::Crossed)
     }
 }

@@ -1,0 +1,55 @@
+//! What PEs count while they work.
+
+use std::{collections::BTreeMap, ops::AddAssign, time::Duration};
+
+/// The counts of one epoch, or their sum over many.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Counters {
+    /// Accepted position reports.
+    pub positions: u64,
+    pub stale: u64,
+    pub expired: u64,
+    /// How the number of objects changed.
+    pub objects: i64,
+    /// The time spent in all PEs but those that stand for the devices.
+    pub server_time: Duration,
+    /// The counters that a scheme keeps for itself, by name and label.
+    labelled: BTreeMap<(&'static str, &'static str), u64>,
+    /// The gauges that a scheme keeps for itself, by name. In a sum, the latest values stand.
+    gauges: BTreeMap<&'static str, Vec<u64>>,
+}
+
+impl Counters {
+    pub fn add(&mut self, name: &'static str, label: &'static str, count: u64) {
+        *self.labelled.entry((name, label)).or_default() += count;
+    }
+
+    /// The labels of a counter, with their counts.
+    pub fn labelled(&self, name: &str) -> impl Iterator<Item = (&'static str, u64)> {
+        self.labelled.iter().filter(move |((own, _), _)| *own == name).map(|(&(_, label), &count)| (label, count))
+    }
+
+    pub fn set_gauges(&mut self, name: &'static str, values: Vec<u64>) {
+        self.gauges.insert(name, values);
+    }
+
+    pub fn gauges(&self, name: &str) -> Option<&[u64]> {
+        self.gauges.get(name).map(Vec::as_slice)
+    }
+}
+
+impl AddAssign<&Counters> for Counters {
+    fn add_assign(&mut self, other: &Counters) {
+        self.positions += other.positions;
+        self.stale += other.stale;
+        self.expired += other.expired;
+        self.objects += other.objects;
+        self.server_time += other.server_time;
+        for (&(name, label), &count) in &other.labelled {
+            self.add(name, label, count);
+        }
+        for (&name, values) in &other.gauges {
+            self.set_gauges(name, values.clone());
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What an engine is told besides its pipeline.
+
+use crate::geometry::Space;
+use crate::model::Span;
+use std::fmt;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Settings {
+    pub space: Space,
+    pub ttl: Option<Span>,
+    /// In units of distance a second.
+    pub max_speed: Option<f64>,
+    pub link: DeviceLink,
+    /// Whether a host sees only the rows of its own objects, and blanks for the others.
+    pub is_input_split: bool,
+}
+
+/// What lies between a pipeline and its devices.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum DeviceLink {
+    /// The input is the truth, and the pipeline plays the devices. Each message is late by `delay`, or lost.
+    Simulated { delay: Span, loss: f64 },
+    /// The input is what real devices have sent. With `is_wall` the clock runs on while they answer.
+    Sockets { is_wall: bool },
+}
+
+impl Default for DeviceLink {
+    fn default() -> DeviceLink {
+        DeviceLink::Simulated { delay: Span::from_micros(0), loss: 0.0 }
+    }
+}
+
+impl DeviceLink {
+    /// How long a device has to answer: two seconds, and more on a slow link.
+    pub fn reply_timeout(self) -> Span {
+        let delay = if let DeviceLink::Simulated { delay, .. } = self { delay.micros() } else { 0 };
+        Span::from_micros(delay.saturating_mul(3).max(2_000_000))
+    }
+}
+
+/// Why a pipeline cannot run with some settings. It names them as the library and config files do.
+#[derive(Debug)]
+pub(crate) enum SettingError {
+    BadMaxSpeed(f64),
+    NeedsMaxSpeed { pipeline: String },
+    CannotHonourTtl { pipeline: String },
+}
+
+impl SettingError {
+    /// The message for someone who gave the settings on the command line.
+    pub fn naming_flags(&self) -> String {
+        self.message("--max-speed", "--ttl")
+    }
+
+    fn message(&self, max_speed: &str, ttl: &str) -> String {
+        match self {
+            SettingError::BadMaxSpeed(speed) => format!("{max_speed} must be a positive number, not {speed}"),
+            SettingError::NeedsMaxSpeed { pipeline } => {
+                format!("the pipeline {pipeline} needs {max_speed}: its devices keep silent by that limit")
+            }
+            SettingError::CannotHonourTtl { pipeline } => format!("the pipeline {pipeline} cannot honour {ttl}"),
+        }
+    }
+}
+
+impl fmt::Display for SettingError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.message("max_speed", "ttl"))
+    }
+}
+
+impl std::error::Error for SettingError {}

@@ -1,0 +1,394 @@
+//! The operations on a shard's index: moving an object, reshaping a query, and probing.
+
+use super::cells::Cells;
+use super::directory::QueryDirectory;
+use super::forest::{Forest, IndexPolicy, NO_PARENT, NodeNo, Touched};
+use super::lists::{ClippedShape, ListedObject};
+use super::queries::{EntryNo, IndexedQuery, KNN_CIRCLE, QueryTable};
+use crate::geometry::{Kernels, Level, Point, Rect, Shape, prefetch};
+use crate::schemes::dis::layout::{CELL_BITS, CellKey, CellRange, GridPoint, Layer, Layout};
+use crate::schemes::dis::messages::CellOp;
+use smallvec::SmallVec;
+use std::{mem, sync::Arc};
+
+/// While cells list no objects, they are all dropped once they have this many nodes.
+const UNLISTED_NODES: usize = 1 << 16;
+
+/// The roots or leaves that a move was found to leave and enter, ahead of its turn.
+pub(in crate::schemes::dis) type NodePair = [Option<NodeNo>; 2];
+
+pub(in crate::schemes::dis) struct ShardIndex {
+    pub layout: Arc<Layout>,
+    pub queries: QueryTable,
+    pub(super) cells: Cells,
+    pub(super) forest: Forest,
+    directory: QueryDirectory,
+    /// The queries that a move between leaves meets, with its levels in each.
+    crossed: Vec<(EntryNo, [Level; 2])>,
+    /// How many objects have left a leaf since the last sweep.
+    pub(super) departures: usize,
+    /// How many nodes the last sweep left.
+    swept_nodes: usize,
+}
+
+impl ShardIndex {
+    pub fn new(layout: Arc<Layout>, policy: IndexPolicy) -> ShardIndex {
+        ShardIndex {
+            layout,
+            queries: Default::default(),
+            cells: Default::default(),
+            forest: Forest::new(policy),
+            directory: Default::default(),
+            crossed: Default::default(),
+            departures: 0,
+            swept_nodes: 0,
+        }
+    }
+
+    /// The root of the cell that a position is in.
+    pub fn root(&self, layer: Layer, at: Point) -> Option<NodeNo> {
+        self.cells.root(self.layout.grid(layer).point(at).cell(layer))
+    }
+
+    /// How many cells there are, and a number above that of every root.
+    pub fn extent(&self) -> (usize, usize) {
+        (self.cells.len(), self.forest.nodes.len())
+    }
+
+    /// The roots of the cells that a move leaves and enters, made if need be.
+    #[inline(always)]
+    pub fn roots(&mut self, op: &CellOp) -> NodePair {
+        let grid = self.layout.grid(op.layer());
+        let (from, to) = (grid.point(op.from), grid.point(op.to));
+        if op.leaves && op.enters && from.shares_square(to, CELL_BITS) {
+            return [Some(self.make_root(from.cell(op.layer()))); 2];
+        }
+        let mut root = |counts: bool, point: GridPoint| counts.then(|| self.make_root(point.cell(op.layer())));
+        [root(op.leaves, from), root(op.enters, to)]
+    }
+
+    /// Finds a move's leaves below its roots. It is the first of two stages that bring what a move needs into the cache.
+    #[inline(always)]
+    pub fn locate(&self, op: &CellOp, [old, new]: NodePair) -> NodePair {
+        let grid = self.layout.grid(op.layer());
+        let (from, to) = (grid.point(op.from), grid.point(op.to));
+        let left = old.and_then(|root| self.forest.leaf(root, from, op.from));
+        if let Some((leaf, bits)) = left {
+            self.forest.prefetch(leaf);
+            if old == new && bits.is_some_and(|bits| from.shares_square(to, bits)) {
+                return [Some(leaf); 2];
+            }
+        }
+        let entered = new.and_then(|root| self.forest.leaf(root, to, op.to)).map(|(leaf, _)| leaf);
+        if let Some(leaf) = entered {
+            self.forest.prefetch(leaf);
+        }
+        [left.map(|(leaf, _)| leaf), entered]
+    }
+
+    /// The second stage: prefetches the leaves' lists, and if `for_probe` is set, what a probe there will read.
+    #[inline(always)]
+    pub fn prefetch_lists(&self, [old, new]: NodePair, for_probe: bool) {
+        if old != new {
+            if let Some(leaf) = old {
+                self.forest.prefetch_whole(leaf);
+            }
+            if let Some(leaf) = new {
+                self.forest.prefetch_whole(leaf);
+                self.forest.nodes[leaf as usize].partial.prefetch();
+                self.forest.nodes[leaf as usize].objects.prefetch_end();
+            }
+        }
+        if let Some(node) = old.map(|leaf| &self.forest.nodes[leaf as usize]) {
+            if for_probe {
+                node.objects.prefetch_whole()
+            } else {
+                node.objects.prefetch()
+            }
+            node.partial.prefetch();
+        }
+    }
+
+    /// The leaf for a position, made if need be. A hint holds for as long as it is a leaf.
+    #[inline]
+    fn leaf_for(&mut self, layer: Layer, at: Point, hint: Option<NodeNo>) -> NodeNo {
+        hint.filter(|&leaf| self.forest.is_leaf(leaf)).unwrap_or_else(|| self.find_or_create_leaf(layer, at))
+    }
+
+    #[inline(never)]
+    fn find_or_create_leaf(&mut self, layer: Layer, at: Point) -> NodeNo {
+        let grid = *self.layout.grid(layer);
+        let root = self.make_root(grid.point(at).cell(layer));
+        let found = self.forest.leaf(root, grid.point(at), at).map(|(leaf, _)| leaf);
+        found.unwrap_or_else(|| self.forest.create_leaf(root, &grid, at, &self.queries))
+    }
+
+    #[inline(always)]
+    fn make_root(&mut self, cell: CellKey) -> NodeNo {
+        self.cells.root(cell).unwrap_or_else(|| self.add_cell(cell))
+    }
+
+    #[cold]
+    fn add_cell(&mut self, cell: CellKey) -> NodeNo {
+        let grid = self.layout.grid(cell.layer);
+        let root = self.forest.add(grid.bounds(cell.corner(), CELL_BITS), NO_PARENT);
+        for no in self.directory.near(cell) {
+            // This is the test that `reshape` picks cells with, so it will find the query listed where it expects.
+            if grid
+                .cell_range(cell.layer, &self.queries[no].shape.bounds())
+                .is_some_and(|cell_range| cell_range.contains(cell))
+            {
+                self.forest.insert_query(root, no, &self.queries);
+            }
+        }
+        self.cells.insert(cell, root);
+        root
+    }
+
+    /// Files an object without a look at any query.
+    pub fn load(&mut self, op: &CellOp, hint: NodePair) {
+        let leaf = self.leaf_for(op.layer(), op.to, hint[1]);
+        self.forest.nodes[leaf as usize].objects.push(op.id.clone(), op.to, op.attrs.clone());
+        self.forest.split_if_needed(leaf, self.layout.grid(op.layer()), op.to, &self.queries);
+    }
+
+    /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
+    /// it is or was in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
+    /// Polygons that it may cross can go to `postpone` instead.
+    #[inline(always)]
+    pub fn apply_move(
+        &mut self,
+        kernels: Kernels,
+        op: &CellOp,
+        [leaves, enters]: [bool; 2],
+        hint: NodePair,
+        mut postpone: impl FnMut(EntryNo),
+        mut visit: impl FnMut(EntryNo, &IndexedQuery, [Level; 2]),
+    ) {
+        let old = leaves.then(|| self.leaf_for(op.layer(), op.from, hint[0]));
+        let new = enters.then(|| self.leaf_for(op.layer(), op.to, hint[1]));
+        let mut report = |no: EntryNo, entry: &IndexedQuery, levels: [Level; 2]| {
+            if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & KNN_CIRCLE != 0) {
+                visit(no, entry, levels);
+            }
+        };
+        let wants_all = op.attrs_changed || self.forest.covering_circles > 0;
+        if let Some(leaf) = old.filter(|_| old == new) {
+            let node = &mut self.forest.nodes[leaf as usize];
+            if self.layout.lists_objects {
+                let index = node.objects.find(kernels, &op.id, op.from);
+                node.objects.set_position(index, op.to);
+                if op.attrs_changed {
+                    node.objects.set_attrs(index, op.attrs.clone());
+                }
+            }
+            node.partial.stab(
+                kernels,
+                op.from,
+                op.to,
+                #[inline(always)]
+                |no| {
+                    let entry = &self.queries[no];
+                    if let Some(polygon) = entry.shape.polygon().filter(|_| !op.attrs_changed) {
+                        polygon.prefetch(op.to);
+                        postpone(no);
+                    } else {
+                        report(no, entry, entry.shape.levels(op.from, op.to));
+                    }
+                },
+            );
+            if wants_all {
+                let covering = self.forest.path(leaf).flat_map(|node| &self.forest.nodes[node as usize].full);
+                for &no in covering {
+                    report(no, &self.queries[no], [Level::In; 2]);
+                }
+            }
+        } else {
+            self.move_between_leaves(kernels, op, [old, new], wants_all);
+            for crossed in self.crossed.chunk_by(|a, b| a.0 == b.0) {
+                let ((no, first), (_, last)) = (crossed[0], crossed[crossed.len() - 1]);
+                report(no, &self.queries[no], [first[0].max(last[0]), first[1].max(last[1])]);
+            }
+        }
+        if let Some(leaf) = new {
+            self.forest.split_if_needed(leaf, self.layout.grid(op.layer()), op.to, &self.queries);
+        }
+    }
+
+    /// Takes an object from one leaf to another, and sorts the queries that it meets into `crossed`.
+    #[inline(always)]
+    fn move_between_leaves(&mut self, kernels: Kernels, op: &CellOp, leaves: [Option<NodeNo>; 2], wants_all: bool) {
+        let forest = &self.forest;
+        self.crossed.clear();
+        for (side, at) in [op.from, op.to].into_iter().enumerate() {
+            let Some(leaf) = leaves[side] else { continue };
+            let mut meet = |no, level| {
+                self.crossed.push((no, if side == 0 { [level, Level::Out] } else { [Level::Out, level] }));
+            };
+            forest.nodes[leaf as usize].partial.stab(kernels, at, at, |no| meet(no, self.queries[no].shape.level(at)));
+            for node in forest.path(leaf).filter(|&node| !forest.nodes[node as usize].full.is_empty()) {
+                // What covers both leaves cannot change.
+                if !wants_all && leaves[1 - side].is_some_and(|other| forest.path(other).any(|shared| shared == node)) {
+                    break;
+                }
+                for &no in &forest.nodes[node as usize].full {
+                    meet(no, Level::In);
+                }
+            }
+        }
+        self.crossed.sort_unstable_by_key(|&(no, _)| no);
+        if !self.layout.lists_objects {
+            return;
+        }
+        if let Some(leaf) = leaves[0] {
+            let objects = &mut self.forest.nodes[leaf as usize].objects;
+            objects.remove(objects.find(kernels, &op.id, op.from));
+            self.departures += 1;
+        }
+        if let Some(leaf) = leaves[1] {
+            self.forest.nodes[leaf as usize].objects.push(op.id.clone(), op.to, op.attrs.clone());
+        }
+    }
+
+    /// Gives a query a new shape, and visits the objects whose level in it changes, unless it is a nearest circle.
+    pub fn reshape(
+        &mut self,
+        no: EntryNo,
+        shape: Shape,
+        mut visit: impl FnMut(&IndexedQuery, ListedObject, [Level; 2]),
+    ) {
+        let old = mem::replace(&mut self.queries.entry(no).shape, shape);
+        let entry = &self.queries[no];
+        let touched = &mut Touched::new();
+        let bounds = [old.bounds(), entry.shape.bounds()];
+        for &layer in &entry.layers {
+            let [before, after] = bounds.map(|bounds| self.layout.grid(layer).cell_range(layer, &bounds));
+            self.directory.update(no, before, after);
+            if let Some(cell_range) = before {
+                self.cells.for_each_in(&cell_range, |cell, root| {
+                    let stays = after.is_some_and(|after| after.contains(cell));
+                    let new = if stays { ClippedShape::Within(&entry.shape) } else { ClippedShape::Nothing };
+                    self.forest.move_query(root, no, [ClippedShape::Within(&old), new], touched);
+                });
+            }
+            if let Some(cell_range) = after.filter(|_| after != before) {
+                self.cells.for_each_in(&cell_range, |cell, root| {
+                    if !before.is_some_and(|before| before.contains(cell)) {
+                        self.forest.move_query(
+                            root,
+                            no,
+                            [ClippedShape::Nothing, ClippedShape::Within(&entry.shape)],
+                            touched,
+                        );
+                    }
+                });
+            }
+        }
+        // The boxes are updated only now, so that the leaves' cache misses have overlapped.
+        for &(leaf, _) in
+            touched.iter().filter(|(_, regions)| matches!(regions, [ClippedShape::Within(_), ClippedShape::Within(_)]))
+        {
+            self.forest.update_bounds(leaf, no, &bounds[1]);
+        }
+        let mut found = SmallVec::<[(ListedObject, [Level; 2]); 32]>::new();
+        self.forest.policy.kernels.within(
+            #[inline(always)]
+            |kernels| {
+                for &(leaf, [old, new]) in touched.iter() {
+                    self.forest.nodes[leaf as usize].objects.compare(kernels, old, new, &mut |object, levels| {
+                        prefetch(object.id);
+                        found.push((object, levels));
+                    });
+                    if found.len() > 16 {
+                        for (object, levels) in found.drain(..) {
+                            visit(entry, object, levels);
+                        }
+                    }
+                }
+            },
+        );
+        for &(object, levels) in &found {
+            visit(entry, object, levels);
+        }
+    }
+
+    /// Starts to bring in the nodes down to a position in layer 0, for a query that is about to be filed there.
+    #[inline]
+    pub fn prefetch_path(&self, at: Point) {
+        let point = self.layout.grid(0).point(at);
+        if let Some(root) = self.cells.root(point.cell(0)) {
+            self.forest.prefetch_path(root, point);
+        }
+    }
+
+    /// Visits the objects whose level differs between two shapes that are not filed.
+    #[inline(always)]
+    pub fn probe(
+        &self,
+        kernels: Kernels,
+        layers: &[Layer],
+        shapes: [Option<&Shape>; 2],
+        mut visit: impl FnMut(ListedObject, [Level; 2]),
+    ) {
+        let (old, new) = (
+            shapes[0].map_or(ClippedShape::Nothing, ClippedShape::Within),
+            shapes[1].map_or(ClippedShape::Nothing, ClippedShape::Within),
+        );
+        let (before, after) =
+            (shapes[0].map_or(Rect::EMPTY, Shape::bounds), shapes[1].map_or(Rect::EMPTY, Shape::bounds));
+        let (whole, halves) = (
+            [(before.union(&after), old, new)],
+            [(before, old, ClippedShape::Nothing), (after, ClippedShape::Nothing, new)],
+        );
+        let mut leaves = SmallVec::<[NodeNo; 8]>::new();
+        for (bounds, old, new) in if before.intersects(&after) { &whole[..] } else { &halves } {
+            leaves.clear();
+            self.leaves_in(layers, bounds, |leaf| leaves.push(leaf));
+            let list = |leaf: NodeNo| &self.forest.nodes[leaf as usize].objects;
+            if leaves.len() > 1 {
+                for &leaf in &leaves {
+                    list(leaf).prefetch_positions();
+                }
+            }
+            for &leaf in &leaves {
+                list(leaf).compare(kernels, *old, *new, &mut visit);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn leaves_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
+        for &layer in layers.iter().filter(|_| !bounds.is_empty()) {
+            let points = self.layout.grid(layer).corners(bounds);
+            let cell_range = CellRange { min: points[0].cell(layer), max: points[1].cell(layer) };
+            if cell_range.min == cell_range.max {
+                if let Some(root) = self.cells.root(cell_range.min) {
+                    self.forest.leaves_near(root, points, &mut visit);
+                }
+                continue;
+            }
+            self.cells.for_each_in(&cell_range, |cell, root| {
+                self.forest.leaves_in(root, cell.corner(), CELL_BITS, points, &mut visit);
+            });
+        }
+    }
+
+    /// Visits the roots of the cells that meet a box.
+    pub fn roots_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
+        for cell_range in layers.iter().filter_map(|&layer| self.layout.grid(layer).cell_range(layer, bounds)) {
+            self.cells.for_each_in(&cell_range, |_, root| visit(root));
+        }
+    }
+
+    /// Merges thin leaves and drops empty cells, when enough has changed to pay for it. Hints do not survive it.
+    pub fn sweep(&mut self) {
+        let nodes = self.forest.live_nodes();
+        // Without lists every cell looks empty. They are only a cache then, which this drops when it grows large.
+        let is_bloated = !self.layout.lists_objects && nodes > UNLISTED_NODES;
+        if is_bloated || self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
+            self.cells.retain(|root| !self.forest.prune_away(root, &self.queries));
+            self.departures = 0;
+            self.swept_nodes = self.forest.live_nodes();
+        }
+    }
+}
