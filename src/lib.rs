@@ -14,6 +14,7 @@ mod engine;
 mod formats;
 mod geometry;
 mod lab;
+mod logging;
 mod model;
 mod process;
 mod runtime;

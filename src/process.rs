@@ -1,18 +1,25 @@
 //! What every command needs of the process: stderr, threads for the network, and signals.
 
+use crate::logging;
 use std::fmt::Display;
 use std::io::{self, Write};
 
-/// A line on stderr. Unlike `eprintln!`, it survives a stderr that is closed.
+/// Writes a note on stderr: as it is, or as a line of the log once that has been started.
+///
+/// Unlike `eprintln!`, it survives a stderr that is closed.
 pub(crate) fn say(line: impl Display) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+    if logging::is_started() {
+        logging::log_note(&line.to_string());
+    } else {
+        let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+    }
 }
 
 pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build()
 }
 
-/// The handlers are in place once this returns, before the future is first polled.
+/// Resolves on SIGTERM or Ctrl-C. The handlers are in place once this returns, before the future is first polled.
 #[cfg(unix)]
 pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};

@@ -5,6 +5,7 @@ use super::{Usage, config, say, trace};
 use crate::cluster::{self, Config, Feeder, Streams};
 use crate::dssp::{Reorder, Window};
 use crate::formats::InputOptions;
+use crate::logging::{self, LogOptions};
 use crate::model::{Block, Id};
 use crate::server::parse_size;
 use anyhow::{Context, anyhow, ensure};
@@ -26,6 +27,8 @@ pub(super) struct Args {
     /// Which of the file's processes this is, from 0
     #[arg(long, value_name = "I")]
     index: usize,
+    #[command(flatten)]
+    log: LogOptions,
 }
 
 #[derive(clap::Args)]
@@ -73,8 +76,9 @@ impl Which {
     }
 }
 
-pub(super) fn execute(Args { which, index }: Args) -> anyhow::Result<()> {
+pub(super) fn execute(Args { which, index, log }: Args) -> anyhow::Result<()> {
     let config = which.read()?;
+    let _log = logging::start(log.or(config.log))?;
     let count = config.processes.len();
     ensure!(
         index < count,

@@ -5,6 +5,7 @@ use super::options::{EngineOptions, Limit};
 use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
+use crate::logging::{self, LogOptions};
 use crate::server::{self, Attachments, Clock, Connector, CoreSetup, Intake, ServerOptions, parse_size};
 use std::path::PathBuf;
 
@@ -40,12 +41,15 @@ pub(super) struct Args {
     #[command(flatten)]
     server: ServerOptions,
     #[command(flatten)]
+    log: LogOptions,
+    #[command(flatten)]
     engine: EngineOptions,
     #[command(flatten, next_help_heading = "Input")]
     input: InputOptions,
 }
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
+    let _log = logging::start(args.log)?;
     let Args { data, clock, retain, checkpoint_after, .. } = args;
     let mut plan = args.engine.plan(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.

@@ -4,6 +4,7 @@ use crate::brokers::{Login, is_plain, plainly};
 use crate::dssp::{Codecs, MAX_SHARDS, Settings, Topology};
 use crate::formats::Context;
 use crate::geometry::Space;
+use crate::logging::{LogFormat, LogLevel, LogOptions};
 use crate::model::{parse_duration, suggestion};
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use crate::server::parse_address;
@@ -24,6 +25,8 @@ struct File {
     checkpoint_every: Option<String>,
     peer_timeout: Option<String>,
     replicas: Option<usize>,
+    log_level: Option<LogLevel>,
+    log_format: Option<LogFormat>,
     nats: toml::Table,
     process: Vec<Addresses>,
 }
@@ -55,6 +58,7 @@ pub(crate) struct Config {
     pub context: Context,
     pub checkpoint_every: Duration,
     pub peer_timeout: Duration,
+    pub log: LogOptions,
 }
 
 impl Config {
@@ -119,6 +123,7 @@ impl Config {
             checkpoint_every: duration("checkpoint_every", file.checkpoint_every, "30s")?
                 .context("checkpoint_every cannot be off")?,
             peer_timeout: duration("peer_timeout", file.peer_timeout, "1m")?.unwrap_or(Duration::MAX),
+            log: LogOptions { log_level: file.log_level, log_format: file.log_format },
         })
     }
 
