@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use std::{fmt::Write, time::Duration};
 use tokio::sync::watch;
 
-/// Where a broker is, and how to get in. Secrets lie in files of their own, and are read at each connection.
+/// A broker's address and credentials. Secrets lie in files of their own, and are read at each connection.
 #[derive(Clone, Debug, Default, serde::Deserialize)]
-pub(crate) struct Login {
+pub(crate) struct BrokerLogin {
     pub url: String,
     pub user: Option<String>,
     pub password_file: Option<PathBuf>,
@@ -22,17 +22,17 @@ pub(crate) struct Login {
     pub ca_file: Option<PathBuf>,
 }
 
-pub(crate) struct Nats {
+pub(crate) struct NatsConnection {
     pub jetstream: jetstream::Context,
-    /// Whether the connection stands. The client reconnects by itself, but what was under way may be lost.
+    /// Whether the client is connected. The client reconnects by itself, but what was under way may be lost.
     pub is_up: watch::Receiver<bool>,
 }
 
-impl Login {
+impl BrokerLogin {
     pub const NATS_KEYS: [&str; 6] = ["url", "user", "password_file", "token_file", "credentials_file", "ca_file"];
 
-    /// Takes its paths from `folder`, and checks that they can be read.
-    pub fn settle_in(&mut self, folder: &Path) -> anyhow::Result<()> {
+    /// Makes its paths relative to `folder`, and checks that they can be read.
+    pub fn resolve_files(&mut self, folder: &Path) -> anyhow::Result<()> {
         let files = [&mut self.password_file, &mut self.token_file, &mut self.credentials_file, &mut self.ca_file];
         for path in files.into_iter().flatten() {
             *path = folder.join(&path);
@@ -51,11 +51,11 @@ impl Login {
         servers.context("\"url\" is not an address such as nats://127.0.0.1:4222")
     }
 
-    pub async fn nats(&self) -> anyhow::Result<Nats> {
-        let (tell, is_up) = watch::channel(true);
+    pub async fn connect_nats(&self) -> anyhow::Result<NatsConnection> {
+        let (status, is_up) = watch::channel(true);
         let mut options = ConnectOptions::new().name("rangewatch").event_callback(move |event| {
             if let Event::Connected | Event::Disconnected = event {
-                tell.send_replace(matches!(event, Event::Connected));
+                status.send_replace(matches!(event, Event::Connected));
             }
             async {}
         });
@@ -72,12 +72,12 @@ impl Login {
             options = options.add_root_certificates(path.clone()).require_tls(true);
         }
         let client = options.connect(self.nats_servers()?).await.context("cannot reach NATS")?;
-        Ok(Nats { jetstream: jetstream::new(client), is_up })
+        Ok(NatsConnection { jetstream: jetstream::new(client), is_up })
     }
 }
 
-/// A fault in a table of settings, on one line.
-pub(crate) fn plainly(error: toml::de::Error) -> anyhow::Error {
+/// Puts an error in a table of settings on one line.
+pub(crate) fn one_line_error(error: toml::de::Error) -> anyhow::Error {
     anyhow::anyhow!("{}", error.to_string().trim().replace('\n', " "))
 }
 
@@ -96,7 +96,7 @@ pub(crate) fn if_stored(found: Result<StreamMessage, LastRawMessageError>) -> an
 }
 
 /// Whether text can stand as it is in a subject, a file name or a metric's label.
-pub(crate) fn is_plain(name: &str) -> bool {
+pub(crate) fn is_plain_name(name: &str) -> bool {
     (1..=64).contains(&name.len()) && name.bytes().all(is_plain_byte)
 }
 
@@ -105,17 +105,19 @@ fn is_plain_byte(byte: u8) -> bool {
 }
 
 /// An id as one level of a topic or subject. Percent-encoded, so that it holds no separator or wildcard.
-pub(crate) fn level(id: &Id) -> String {
-    id.as_bytes().iter().fold(String::new(), |mut text, &byte| {
-        match is_plain_byte(byte) {
-            true => text.push(byte.into()),
-            false => write!(text, "%{byte:02X}").expect("a String takes any text"),
+pub(crate) fn topic_level(id: &Id) -> String {
+    let mut level = String::new();
+    for &byte in id.as_bytes() {
+        if is_plain_byte(byte) {
+            level.push(byte.into());
+        } else {
+            write!(level, "%{byte:02X}").expect("a String takes any text");
         }
-        text
-    })
+    }
+    level
 }
 
-/// Pauses that double, and vary so that clients do not all come back at once.
+/// Exponential back-off, with jitter so that clients do not all come back at once.
 #[derive(Default)]
 pub(crate) struct Backoff {
     pub failures: u32,

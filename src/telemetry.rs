@@ -6,7 +6,7 @@ use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandl
 use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum MetricKind {
     Counter,
     Gauge,
     Histogram,
@@ -14,7 +14,7 @@ enum Kind {
 
 pub(crate) struct Metric {
     name: &'static str,
-    kind: Kind,
+    kind: MetricKind,
     /// The name of its label and the values that start at zero, so that a rate exists before the first count.
     label: (&'static str, &'static [&'static str]),
     help: &'static str,
@@ -24,7 +24,7 @@ macro_rules! metrics {
     ($($constant:ident: $kind:ident $name:literal $([$label:literal: $($value:literal),*])? $help:literal;)*) => {
         $(pub(crate) const $constant: Metric = Metric {
             name: concat!("rangewatch_", $name),
-            kind: Kind::$kind,
+            kind: MetricKind::$kind,
             label: (concat!("" $(, $label)?), &[$($($value),*)?]),
             help: $help,
         };)*
@@ -123,16 +123,24 @@ impl Metric {
 
     fn register(&self) {
         match self.kind {
-            Kind::Counter => metrics::describe_counter!(self.name, self.help),
-            Kind::Gauge => metrics::describe_gauge!(self.name, self.help),
-            Kind::Histogram => metrics::describe_histogram!(self.name, self.help),
+            MetricKind::Counter => metrics::describe_counter!(self.name, self.help),
+            MetricKind::Gauge => metrics::describe_gauge!(self.name, self.help),
+            MetricKind::Histogram => metrics::describe_histogram!(self.name, self.help),
         }
         match (self.kind, self.label) {
-            (Kind::Counter, ("", _)) => self.add(0),
-            (Kind::Gauge, ("", _)) => self.set(0.0),
-            (Kind::Counter, (_, values)) => values.iter().for_each(|value| self.add_to(value, 0)),
-            (Kind::Gauge, (_, values)) => values.iter().for_each(|value| self.set_for(value, 0)),
-            (Kind::Histogram, _) => drop(metrics::histogram!(self.name)),
+            (MetricKind::Counter, ("", _)) => self.add(0),
+            (MetricKind::Gauge, ("", _)) => self.set(0.0),
+            (MetricKind::Counter, (_, values)) => {
+                for value in values {
+                    self.add_to(value, 0);
+                }
+            }
+            (MetricKind::Gauge, (_, values)) => {
+                for value in values {
+                    self.set_for(value, 0);
+                }
+            }
+            (MetricKind::Histogram, _) => drop(metrics::histogram!(self.name)),
         }
     }
 }
@@ -151,6 +159,8 @@ pub(crate) fn waiting_for<T>(stage: &'static str, wait: impl FnOnce() -> T) -> T
 pub(crate) fn install() -> Result<PrometheusHandle, BuildError> {
     let buckets = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
     let handle = PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
-    ALL.iter().for_each(Metric::register);
+    for metric in ALL {
+        metric.register();
+    }
     Ok(handle)
 }

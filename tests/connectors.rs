@@ -89,12 +89,12 @@ impl Mqtt {
     }
 }
 
-fn mqtt_config(broker: &Broker, inlet: &str) -> Folder {
+fn mqtt_config(broker: &Broker, inbound: &str) -> Folder {
     let url = format!("url = 'mqtt://127.0.0.1:{}'", broker.port);
-    let outlet = "kind = 'mqtt-out'\ntopic = 'events'\nbatch = 20";
+    let outbound = "kind = 'mqtt-out'\ntopic = 'events'\nbatch = 20";
     Folder::new().with(
         "config.toml",
-        format!("[connectors.in]\nkind = 'mqtt-in'\n{url}\n{inlet}\n[connectors.out]\n{url}\n{outlet}"),
+        format!("[connectors.in]\nkind = 'mqtt-in'\n{url}\n{inbound}\n[connectors.out]\n{url}\n{outbound}"),
     )
 }
 

@@ -4,17 +4,17 @@ use super::options::{Limit, load_queries};
 use super::{Usage, config, say, trace};
 use crate::cluster::{self, Config, Feeder, Streams};
 use crate::dssp::{Reorder, Window};
-use crate::formats::InputOptions;
+use crate::formats::{self, InputOptions};
 use crate::logging::{self, LogOptions};
 use crate::model::{Block, Id};
 use crate::server::parse_size;
 use anyhow::{Context, anyhow, ensure};
-use crossbeam_channel::RecvTimeoutError;
+use crossbeam_channel::{RecvTimeoutError, Sender};
 use std::path::{Path, PathBuf};
 use std::{thread, time::Duration};
 
 #[derive(clap::Args)]
-pub(super) struct Which {
+pub(super) struct ClusterFile {
     /// The cluster's TOML file, the same for all its processes
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
@@ -23,7 +23,7 @@ pub(super) struct Which {
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[command(flatten)]
-    which: Which,
+    cluster: ClusterFile,
     /// Which of the file's processes this is, from 0
     #[arg(long, value_name = "I")]
     index: usize,
@@ -37,7 +37,7 @@ pub(super) struct FeedArgs {
     #[arg(value_name = "FILE", required_unless_present = "queries")]
     files: Vec<PathBuf>,
     #[command(flatten)]
-    which: Which,
+    cluster: ClusterFile,
     /// Queries to send first: query records, GeoJSON, or a CSV of places. May be repeated
     #[arg(long, value_name = "FILE")]
     queries: Vec<PathBuf>,
@@ -60,7 +60,7 @@ pub(super) struct FeedArgs {
 #[derive(clap::Args)]
 pub(super) struct TailArgs {
     #[command(flatten)]
-    which: Which,
+    cluster: ClusterFile,
     /// Only the events of this query. May be repeated
     #[arg(long, value_name = "ID")]
     query: Vec<String>,
@@ -69,26 +69,28 @@ pub(super) struct TailArgs {
     follow: bool,
 }
 
-impl Which {
+impl ClusterFile {
     fn read(&self) -> anyhow::Result<Config> {
-        let (table, folder) = (config::read_table(&self.config)?, self.config.parent().unwrap_or(Path::new("")));
+        let table = config::read_table(&self.config)?;
+        let folder = self.config.parent().unwrap_or(Path::new(""));
         Config::new(table, folder).with_context(|| self.config.display().to_string())
     }
 }
 
-pub(super) fn execute(Args { which, index, log }: Args) -> anyhow::Result<()> {
-    let config = which.read()?;
+pub(super) fn execute(Args { cluster, index, log }: Args) -> anyhow::Result<()> {
+    let config = cluster.read()?;
     let _log = logging::start(log.or(config.log))?;
     let count = config.processes.len();
     ensure!(
         index < count,
-        Usage(format!("--index counts from 0, and {} lists {count} processes", which.config.display()))
+        Usage(format!("--index counts from 0, and {} lists {count} processes", cluster.config.display()))
     );
     cluster::run(config, index)
 }
 
 pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
-    let (config, runtime) = (args.which.read()?, crate::process::runtime(1)?);
+    let config = args.cluster.read()?;
+    let runtime = crate::process::runtime(1)?;
     let queries = load_queries(&args.queries, args.query_id.as_deref(), &args.input, &config.context)?;
     let is_file =
         |path: &PathBuf| Ok(path.as_os_str() != "-" && path.metadata().context(path.display().to_string())?.is_file());
@@ -97,22 +99,9 @@ pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
     let streams = runtime.block_on(Streams::open(&config))?;
     let mut feeder = Feeder::new(&streams, config.settings.space, args.max_message as usize);
 
-    let ((sender, blocks), context) = (crossbeam_channel::bounded(2), config.context.clone());
-    let reader = thread::spawn(move || {
-        let send = |block: Block| sender.send(block).context("the feeder has ended");
-        queries.into_iter().try_for_each(send)?;
-        let mut reorder = args.reorder.map(Reorder::new);
-        let mut take = |block: Option<Block>| match &mut reorder {
-            Some(reorder) => {
-                let is_last = block.map(|block| reorder.push(block)).is_none();
-                std::iter::from_fn(|| reorder.pop(is_last)).try_for_each(send)
-            }
-            None => block.into_iter().try_for_each(send),
-        };
-        let read =
-            args.files.iter().try_for_each(|path| trace::read(path, &args.input, &context, |block| take(Some(block))));
-        take(None).and(read)
-    });
+    let (sender, blocks) = crossbeam_channel::bounded(2);
+    let context = config.context.clone();
+    let reader = thread::spawn(move || read_input(&args, &context, queries, &sender));
     let mut records = 0;
     loop {
         match blocks.recv_timeout(linger) {
@@ -120,9 +109,9 @@ pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
                 records += block.len();
                 runtime.block_on(feeder.push(&block))?;
             }
-            Err(pause) => {
+            Err(error) => {
                 runtime.block_on(feeder.flush());
-                if pause == RecvTimeoutError::Disconnected {
+                if error == RecvTimeoutError::Disconnected {
                     break;
                 }
             }
@@ -132,8 +121,38 @@ pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
     reader.join().map_err(|_| anyhow!("internal error while reading the input"))?
 }
 
+/// Sends the queries, and then the records of all files. After an error it still sends what it had read.
+fn read_input(
+    args: &FeedArgs,
+    context: &formats::Context,
+    queries: Vec<Block>,
+    feeder: &Sender<Block>,
+) -> anyhow::Result<()> {
+    let send = |block: Block| feeder.send(block).context("the feeder has ended");
+    for block in queries {
+        send(block)?;
+    }
+    let mut reorder = args.reorder.map(Reorder::new);
+    let mut take = |block: Block| {
+        let Some(reorder) = &mut reorder else { return send(block) };
+        reorder.push(block);
+        while let Some(sorted) = reorder.pop(false) {
+            send(sorted)?;
+        }
+        Ok(())
+    };
+    let outcome = args.files.iter().try_for_each(|path| trace::read(path, &args.input, context, &mut take));
+    if let Some(reorder) = &mut reorder {
+        while let Some(sorted) = reorder.pop(true) {
+            send(sorted)?;
+        }
+    }
+    outcome
+}
+
 pub(super) fn tail(args: TailArgs) -> anyhow::Result<()> {
-    let (config, queries) = (args.which.read()?, args.query.into_iter().map(Id::from).collect::<Vec<_>>());
+    let config = args.cluster.read()?;
+    let queries: Vec<Id> = args.query.into_iter().map(Id::from).collect();
     let tail = async { Streams::open(&config).await?.tail(&queries, args.follow, &mut std::io::stdout()).await };
     crate::process::runtime(1)?.block_on(tail)
 }

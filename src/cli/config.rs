@@ -3,7 +3,7 @@
 use super::faults;
 use crate::formats::read_text;
 use crate::model::suggestion;
-use crate::server::Connector;
+use crate::server::{ConnectorConfig, parse_connectors};
 use anyhow::Context;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, parser::ValueSource};
 use std::{ffi::OsString, path::Path};
@@ -23,9 +23,11 @@ pub(super) fn read(
     path: &Path,
     command: &Command,
     given: &ArgMatches,
-) -> anyhow::Result<(Vec<OsString>, Vec<Connector>)> {
-    let (name, mut table, folder) = (path.display(), read_table(path)?, path.parent().unwrap_or(Path::new("")));
-    let connectors = table.remove("connectors").map_or(Ok(Vec::new()), |tables| Connector::parse_all(&tables, folder));
+) -> anyhow::Result<(Vec<OsString>, Vec<ConnectorConfig>)> {
+    let name = path.display();
+    let folder = path.parent().unwrap_or(Path::new(""));
+    let mut table = read_table(path)?;
+    let connectors = table.remove("connectors").map_or(Ok(Vec::new()), |tables| parse_connectors(&tables, folder));
     let settings = || command.get_arguments().filter(|arg| !matches!(arg.get_long(), None | Some("config" | "help")));
     let (mut flags, mut errors) = (Vec::new(), Vec::new());
     for (key, value) in &table {
@@ -37,29 +39,30 @@ pub(super) fn read(
             ));
             continue;
         };
-        match spell(arg, &long, value, folder) {
+        match to_flags(arg, &long, value, folder) {
             Err(cause) => errors.push(format!("{name}: {key}: {cause}")),
             Ok(_) if given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine) => {}
-            Ok(spelt) => flags.extend(spelt),
+            Ok(of_setting) => flags.extend(of_setting),
         }
     }
-    errors.extend(connectors.as_ref().err().into_iter().flatten().map(|fault| format!("{name}: {fault}")));
+    if let Err(of_connectors) = &connectors {
+        errors.extend(of_connectors.iter().map(|fault| format!("{name}: {fault}")));
+    }
     if errors.is_empty() { Ok((flags, connectors.unwrap_or_default())) } else { Err(faults(errors)) }
 }
 
 /// One setting as flags. A path is taken from the folder of the file.
-fn spell(arg: &Arg, long: &str, value: &Value, folder: &Path) -> Result<Vec<OsString>, String> {
+fn to_flags(arg: &Arg, long: &str, value: &Value, folder: &Path) -> Result<Vec<OsString>, String> {
     let text = match (value, arg.get_action()) {
-        (Value::Boolean(on), ArgAction::SetTrue) => {
-            return Ok(on.then(|| format!("--{long}").into()).into_iter().collect());
-        }
+        (Value::Boolean(true), ArgAction::SetTrue) => return Ok(vec![format!("--{long}").into()]),
+        (Value::Boolean(false), ArgAction::SetTrue) => return Ok(Vec::new()),
         (_, ArgAction::SetTrue) => return Err("expected true or false".into()),
         (Value::Array(values), ArgAction::Append) => {
-            return Ok(values
-                .iter()
-                .map(|value| spell(arg, long, value, folder))
-                .collect::<Result<Vec<_>, _>>()?
-                .concat());
+            let mut flags = Vec::new();
+            for value in values {
+                flags.extend(to_flags(arg, long, value, folder)?);
+            }
+            return Ok(flags);
         }
         (Value::String(text), _) => text.clone(),
         (Value::Integer(_) | Value::Float(_), _) => value.to_string(),
@@ -68,6 +71,7 @@ fn spell(arg: &Arg, long: &str, value: &Value, folder: &Path) -> Result<Vec<OsSt
     let is_path = arg.get_value_hint() == ValueHint::AnyPath || long == "pipeline" && folder.join(&text).is_file();
     let mut flag = OsString::from(format!("--{long}="));
     flag.push(if is_path { folder.join(text).into_os_string() } else { text.into() });
+    // The value is parsed here on its own, so that an error names the file and the key.
     let alone = Arg::new("value").long(long.to_owned()).value_parser(arg.get_value_parser().clone());
     let checked = Command::new("").no_binary_name(true).arg(alone).try_get_matches_from([&flag]);
     let cause = |error: clap::Error| {

@@ -6,7 +6,7 @@ use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
 use crate::logging::{self, LogOptions};
-use crate::server::{self, Attachments, Clock, Connector, CoreSetup, Intake, ServerOptions, parse_size};
+use crate::server::{self, Clock, ConnectorConfig, CoreSetup, IngestSettings, ServerOptions, ServerSetup, parse_size};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -20,9 +20,9 @@ pub(super) struct Args {
     /// Fill the server with a simulated town, to see on the live map
     #[arg(long, conflicts_with = "data")]
     demo: bool,
-    /// They come only from the config file.
+    /// Connectors have no flags, and come only from the config file.
     #[arg(skip)]
-    pub connectors: Vec<Connector>,
+    pub connectors: Vec<ConnectorConfig>,
     /// What drives --ttl, dwell, from and until
     #[arg(long, default_value = "wall")]
     clock: Clock,
@@ -54,20 +54,25 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let mut plan = args.engine.plan(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
     plan.context.default_attrs = None;
-    let mut attachments = Attachments { queries: plan.queries, connectors: args.connectors, simulation: None };
+    let mut queries = plan.queries;
+    let mut simulation = None;
     if args.demo {
         anyhow::ensure!(
             plan.settings.space == Space::Geo,
             Usage("the town of --demo lies on the globe; leave out --space".into())
         );
-        let (queries, simulation) = super::demo::live(plan.context.rules())?;
-        attachments.queries.push(queries);
-        attachments.simulation = Some(simulation);
+        let (of_town, town) = super::demo::live(plan.context.rules())?;
+        queries.push(of_town);
+        simulation = Some(town);
     }
-    let intake =
-        Intake { options: args.input, context: plan.context, reorder: args.engine.reorder, linger: args.linger.0 };
-    let (topology, workers) = (plan.topology, plan.workers);
+    let ingest = IngestSettings {
+        options: args.input,
+        context: plan.context,
+        reorder: args.engine.reorder,
+        linger: args.linger.0,
+    };
     let settings = Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, ..plan.settings };
-    let setup = CoreSetup { topology, settings, workers, clock, data, retain, checkpoint_after };
-    server::serve(args.server, setup, intake, attachments)
+    let core =
+        CoreSetup { topology: plan.topology, settings, workers: plan.workers, clock, data, retain, checkpoint_after };
+    server::serve(ServerSetup { options: args.server, core, ingest, queries, connectors: args.connectors, simulation })
 }

@@ -1,6 +1,6 @@
 //! The file that all processes of a cluster, and its feeders, share.
 
-use crate::brokers::{Login, is_plain, plainly};
+use crate::brokers::{BrokerLogin, is_plain_name, one_line_error};
 use crate::dssp::{Codecs, MAX_SHARDS, Settings, Topology};
 use crate::formats::Context;
 use crate::geometry::Space;
@@ -14,7 +14,7 @@ use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct ConfigFile {
     name: Option<String>,
     #[serde(default)]
     space: Space,
@@ -28,29 +28,29 @@ struct File {
     log_level: Option<LogLevel>,
     log_format: Option<LogFormat>,
     nats: toml::Table,
-    process: Vec<Addresses>,
+    process: Vec<ProcessTable>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Addresses {
+struct ProcessTable {
     exchange: String,
     http: String,
 }
 
-pub(crate) struct Peer {
-    /// Resolved at each try, since a peer's name may appear only once it runs.
+pub(crate) struct ProcessAddresses {
+    /// It is resolved at each attempt to connect, since a peer's name may appear only once it runs.
     pub exchange: String,
     pub http: SocketAddr,
 }
 
 pub(crate) struct Config {
-    /// It begins the names of the streams and subjects.
+    /// The names of the streams and subjects begin with this.
     pub name: String,
-    pub login: Login,
+    pub login: BrokerLogin,
     pub replicas: usize,
-    pub processes: Vec<Peer>,
-    /// In each process.
+    pub processes: Vec<ProcessAddresses>,
+    /// The number of workers in each process.
     pub workers: usize,
     pub topology: Arc<Topology>,
     pub codecs: Codecs,
@@ -64,36 +64,17 @@ pub(crate) struct Config {
 impl Config {
     /// Paths are taken from `folder`.
     pub fn new(table: toml::Table, folder: &Path) -> anyhow::Result<Config> {
-        let file: File = table.try_into().map_err(plainly)?;
-        if let Some(key) = file.nats.keys().find(|key| !Login::NATS_KEYS.contains(&key.as_str())) {
-            bail!("nats: unknown key {key:?}{}", suggestion(key, Login::NATS_KEYS));
-        }
-        let mut login: Login = file.nats.try_into().map_err(plainly).context("nats")?;
-        login.settle_in(folder).and(login.nats_servers()).context("nats")?;
+        let file: ConfigFile = table.try_into().map_err(one_line_error)?;
+        let login = read_login(file.nats, folder).context("nats")?;
 
-        let (name, workers) = (file.name.unwrap_or("rangewatch".into()), file.workers.unwrap_or(1));
-        ensure!(is_plain(&name), "name: expected up to 64 letters, digits, \"-\" and \"_\"");
+        let name = file.name.unwrap_or("rangewatch".into());
+        let workers = file.workers.unwrap_or(1);
+        ensure!(is_plain_name(&name), "name: expected up to 64 letters, digits, \"-\" and \"_\"");
         let hosts = workers.saturating_mul(file.process.len());
         ensure!((1..=MAX_SHARDS).contains(&hosts), "processes times workers must be 1 to {MAX_SHARDS}, not {hosts}");
-        let mut processes = Vec::<Peer>::new();
-        for Addresses { exchange, http } in file.process {
-            let has_port =
-                exchange.rsplit_once(':').is_some_and(|(_, port)| port.parse().is_ok_and(|port: u16| port > 0));
-            ensure!(has_port, "exchange: {exchange:?} is not HOST:PORT");
-            ensure!(
-                processes.iter().all(|other| other.exchange != exchange),
-                "exchange: two processes have {exchange:?}"
-            );
-            processes.push(Peer {
-                exchange,
-                http: parse_address(&http).map_err(|cause| anyhow!("http: {http:?}: {cause}"))?,
-            });
-        }
+        let processes = read_processes(file.process)?;
 
-        let pipeline = file.pipeline.unwrap_or(DEFAULT_PIPELINE.into());
-        let beside = Some(folder.join(&pipeline)).filter(|path| path.is_file());
-        let topology = schemes::pipeline(&beside.map_or(pipeline, |path| path.display().to_string()));
-        let topology = topology.map_err(|faults| anyhow!("{}", faults.join("\n")))?;
+        let topology = read_pipeline(file.pipeline.unwrap_or(DEFAULT_PIPELINE.into()), folder)?;
         let codecs = Codecs::new(&topology, schemes::CODECS).map_err(|stream| {
             anyhow!(
                 "the pipeline {} cannot run on a cluster: its stream {stream:?} stays within one process",
@@ -101,11 +82,12 @@ impl Config {
             )
         })?;
 
-        let duration = |key: &str, text: Option<String>, usual: &str| match text.as_deref().unwrap_or(usual) {
+        let duration = |key: &str, text: Option<String>, default: &str| match text.as_deref().unwrap_or(default) {
             "off" => Ok(None),
             text => parse_duration(text).map(Some).map_err(|cause| anyhow!("{key}: {cause}")),
         };
-        let (space, ttl) = (file.space, duration("ttl", file.ttl, "off")?.map(Into::into));
+        let space = file.space;
+        let ttl = duration("ttl", file.ttl, "off")?.map(Into::into);
         let settings = Settings { space, ttl, is_input_split: true, ..Settings::default() };
         topology.check(&settings).map_err(anyhow::Error::msg)?;
         let max_ahead = duration("max_ahead", file.max_ahead, "10m")?;
@@ -127,6 +109,11 @@ impl Config {
         })
     }
 
+    /// The number of workers in all processes together.
+    pub(super) fn hosts(&self) -> usize {
+        self.processes.len() * self.workers
+    }
+
     /// The settings that the events depend on. A replay must have the same, so they are stored as this text.
     pub(super) fn semantics(&self) -> String {
         let space = if self.settings.space == Space::Geo { "geo" } else { "plane" };
@@ -135,4 +122,33 @@ impl Config {
             spans.map(|span| span.map_or("off".into(), |span| format!("{}s", span.micros() as f64 / 1e6)));
         format!("space {space}, ttl {ttl}, max_ahead {max_ahead}")
     }
+}
+
+fn read_login(table: toml::Table, folder: &Path) -> anyhow::Result<BrokerLogin> {
+    if let Some(key) = table.keys().find(|key| !BrokerLogin::NATS_KEYS.contains(&key.as_str())) {
+        bail!("unknown key {key:?}{}", suggestion(key, BrokerLogin::NATS_KEYS));
+    }
+    let mut login: BrokerLogin = table.try_into().map_err(one_line_error)?;
+    login.resolve_files(folder)?;
+    login.nats_servers()?;
+    Ok(login)
+}
+
+fn read_processes(tables: Vec<ProcessTable>) -> anyhow::Result<Vec<ProcessAddresses>> {
+    let mut processes = Vec::<ProcessAddresses>::new();
+    for ProcessTable { exchange, http } in tables {
+        let has_port = exchange.rsplit_once(':').is_some_and(|(_, port)| port.parse().is_ok_and(|port: u16| port > 0));
+        ensure!(has_port, "exchange: {exchange:?} is not HOST:PORT");
+        ensure!(processes.iter().all(|other| other.exchange != exchange), "exchange: two processes have {exchange:?}");
+        let http = parse_address(&http).map_err(|cause| anyhow!("http: {http:?}: {cause}"))?;
+        processes.push(ProcessAddresses { exchange, http });
+    }
+    Ok(processes)
+}
+
+/// A file of that name in `folder` goes before a built-in pipeline.
+fn read_pipeline(name: String, folder: &Path) -> anyhow::Result<Arc<Topology>> {
+    let path = folder.join(&name);
+    let name = if path.is_file() { path.display().to_string() } else { name };
+    schemes::pipeline(&name).map_err(|faults| anyhow!("{}", faults.join("\n")))
 }

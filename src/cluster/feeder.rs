@@ -1,6 +1,7 @@
 //! Cuts records into messages for a cluster's stream, between steps where it can.
 
-use super::streams::{CONTINUES, Streams, persist, stumble};
+use super::retry::{retry_forever, warn_and_back_off};
+use super::streams::{CONTINUES_HEADER, Streams};
 use crate::brokers::Backoff;
 use crate::formats::Written;
 use crate::geometry::Space;
@@ -15,73 +16,90 @@ pub(crate) struct Feeder<'a> {
     limit: usize,
     buffer: Vec<u8>,
     /// The bytes of `buffer` that are whole steps.
-    whole: usize,
+    closed_bytes: usize,
     /// The time of the step that is open.
-    open: Time,
-    name: u64,
-    /// Of the last message that it has stored, or that was there before it.
+    open_time: Time,
+    /// A random number that begins the ids of this feeder's messages.
+    id_prefix: u64,
+    /// The sequence number of the last message that it has stored, or that was there before it.
     pub sequence: u64,
     pub messages: u64,
 }
 
 impl<'a> Feeder<'a> {
     pub fn new(streams: &'a Streams, space: Space, limit: usize) -> Feeder<'a> {
-        let (limit, sequence) = (limit.min(streams.room()), streams.records.cached_info().state.last_sequence);
-        let (buffer, name) = (Vec::new(), fastrand::u64(..));
-        Feeder { streams, space, limit, buffer, whole: 0, open: Time::NONE, name, sequence, messages: 0 }
+        Feeder {
+            streams,
+            space,
+            limit: limit.min(streams.max_payload()),
+            buffer: Vec::new(),
+            closed_bytes: 0,
+            open_time: Time::NONE,
+            id_prefix: fastrand::u64(..),
+            sequence: streams.records.cached_info().state.last_sequence,
+            messages: 0,
+        }
     }
 
     /// Stores all but the last step, which may go on.
     pub async fn push(&mut self, block: &Block) -> anyhow::Result<()> {
-        let room = self.streams.room();
+        let max_payload = self.streams.max_payload();
         for (row, &t) in block.times().iter().enumerate() {
-            let (start, control) = (self.buffer.len(), block.control(row));
+            let start = self.buffer.len();
+            let control = block.control(row);
             let t = if matches!(control, Some(Control::Tick)) { Time::NONE } else { t };
-            if t == Time::NONE || t != self.open {
-                self.whole = start;
+            if t == Time::NONE || t != self.open_time {
+                self.closed_bytes = start;
             }
             Written { block, row, space: self.space }.msgpack(&mut self.buffer);
             let size = self.buffer.len() - start;
             let what = if let Some(Control::Query(query)) = control { &query.id } else { &block.rows()[row].id };
-            ensure!(size <= room, "the record of {what:?} has {size} bytes; raise the max_payload of NATS");
+            ensure!(size <= max_payload, "the record of {what:?} has {size} bytes; raise the max_payload of NATS");
             if self.buffer.len() > self.limit {
-                self.store(self.whole, false).await;
+                self.store(self.closed_bytes, false).await;
             }
             if self.buffer.len() > self.limit {
                 self.store(self.buffer.len() - size, true).await;
             }
-            self.open = t;
+            self.open_time = t;
         }
-        self.store(if self.open == Time::NONE { self.buffer.len() } else { self.whole }, false).await;
+        if self.open_time == Time::NONE {
+            self.closed_bytes = self.buffer.len();
+        }
+        self.store(self.closed_bytes, false).await;
         Ok(())
     }
 
     /// Ends the open step, and stores it.
     pub async fn flush(&mut self) {
         self.store(self.buffer.len(), false).await;
-        self.open = Time::NONE;
+        self.open_time = Time::NONE;
     }
 
-    /// Stores the start of the buffer exactly once.
+    /// Stores the first `length` bytes of the buffer exactly once. `continues` says that they end within a step.
     async fn store(&mut self, length: usize, continues: bool) {
         if length == 0 {
             return;
         }
-        let (id, mut backoff) = (format!("{:016x}-{}", self.name, self.messages), Backoff::default());
+        let id = format!("{:016x}-{}", self.id_prefix, self.messages);
         let message = PublishMessage::build().payload(self.buffer.drain(..length).collect()).message_id(&id);
-        let message = if continues { message.header(CONTINUES, "true") } else { message };
-        (self.whole, self.messages) = (0, self.messages + 1);
+        let message = if continues { message.header(CONTINUES_HEADER, "true") } else { message };
+        self.closed_bytes = 0;
+        self.messages += 1;
+        let mut backoff = Backoff::default();
         self.sequence = loop {
             match self.streams.publish(format!("{}.records", self.streams.name), message.clone()).await {
                 Ok(sequence) => break sequence,
-                Err(error) => stumble("store the records", &error, &mut backoff).await,
+                Err(error) => warn_and_back_off("store the records", &error, &mut backoff).await,
             }
-            if let Some(sequence) = persist("reach NATS", || self.find(&id)).await {
+            if let Some(sequence) = retry_forever("reach NATS", || self.find(&id)).await {
                 break sequence;
             }
         };
     }
 
+    /// Looks for a message in the stream.
+    ///
     /// A message may be stored though its reply is lost, and JetStream knows a repeated id only for minutes.
     async fn find(&self, id: &str) -> anyhow::Result<Option<u64>> {
         for sequence in self.sequence + 1..=self.streams.records.get_info().await?.state.last_sequence {

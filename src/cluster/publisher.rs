@@ -4,44 +4,54 @@
 //! was expected. So a replay, a retry and a late message of a dead process all find out that they are not needed,
 //! with no limit in time.
 
-use super::streams::{Streams, persist, stumble};
+use super::Streams;
+use super::retry::{retry_forever, warn_and_back_off};
 use crate::brokers::{Backoff, if_stored};
 use crate::model::Id;
-use crate::process::say;
 use crate::telemetry::EVENTS;
 use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
-/// `STEP.N`: the last event of the message is the query's N-th in that step.
-const PLACE: &str = "Rangewatch-Place";
+/// This header holds `STEP.N`: the last event of the message is the query's N-th in that step.
+const PLACE_HEADER: &str = "Rangewatch-Place";
 const SUBJECTS_AT_ONCE: usize = 256;
 /// Queries come and go, so what is known of their subjects is dropped beyond this many. It can be asked again.
 const REMEMBERED_SUBJECTS: usize = 1 << 20;
 
-/// An event as a line of JSON, with its query, its step, and its phase of that step.
-pub(super) type Line = (Id, u64, u8, Bytes);
+/// An event that is ready to be published.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct EncodedEvent {
+    pub query: Id,
+    /// The number of its step since the cluster first ran, and its phase within that step.
+    pub step: u64,
+    pub phase: u8,
+    /// One line of JSON, with its line break.
+    pub json: Bytes,
+}
 
 /// The last message on a subject.
 #[derive(Clone, Copy, Default)]
-struct Tail {
+struct SubjectTail {
     sequence: u64,
+    /// The step of its last event, and that event's number among those of its query in the step.
     place: (u64, u64),
 }
 
 #[derive(Default)]
 pub(super) struct Publisher {
-    tails: HashMap<Id, Tail>,
+    tails: HashMap<Id, SubjectTail>,
 }
 
 impl Publisher {
     /// Takes whole steps, in order of the shard that they come from. Returns once they are stored.
-    pub async fn publish(&mut self, streams: &Streams, mut lines: Vec<Line>) {
-        lines.sort_by(|a, b| (&a.0, a.1, a.2).cmp(&(&b.0, b.1, b.2)));
-        let of_query = |lines| publish_query(streams, lines, &self.tails);
-        let tasks: Vec<_> = lines.chunk_by(|a, b| a.0 == b.0).map(of_query).collect();
-        let tails: Vec<(Id, Tail)> = stream::iter(tasks).buffer_unordered(SUBJECTS_AT_ONCE).collect().await;
+    pub async fn publish(&mut self, streams: &Streams, mut events: Vec<EncodedEvent>) {
+        events.sort_by(|a, b| (&a.query, a.step, a.phase).cmp(&(&b.query, b.step, b.phase)));
+        let of_query = |events| publish_query(streams, events, &self.tails);
+        let tasks: Vec<_> = events.chunk_by(|a, b| a.query == b.query).map(of_query).collect();
+        let tails: Vec<(Id, SubjectTail)> = stream::iter(tasks).buffer_unordered(SUBJECTS_AT_ONCE).collect().await;
         if self.tails.len() > REMEMBERED_SUBJECTS {
             self.tails.clear();
         }
@@ -49,49 +59,61 @@ impl Publisher {
     }
 }
 
-async fn publish_query(streams: &Streams, lines: &[Line], tails: &HashMap<Id, Tail>) -> (Id, Tail) {
-    let (query, room) = (&lines[0].0, streams.room());
-    let (subject, mut backoff) = (streams.events_subject(query), Backoff::default());
-    let of_step =
-        |lines: &[Line]| (1..=lines.len() as u64).zip(std::iter::repeat(lines[0].1)).map(|(n, step)| (step, n));
-    let places: Vec<(u64, u64)> = lines.chunk_by(|a, b| a.1 == b.1).flat_map(of_step).collect();
-    // Most subjects that are not known are new, and a wrong guess is only refused.
+async fn publish_query(
+    streams: &Streams,
+    events: &[EncodedEvent],
+    tails: &HashMap<Id, SubjectTail>,
+) -> (Id, SubjectTail) {
+    let query = &events[0].query;
+    let subject = streams.events_subject(query);
+    let max_payload = streams.max_payload();
+    let mut backoff = Backoff::default();
+    let mut places = Vec::with_capacity(events.len());
+    for of_step in events.chunk_by(|a, b| a.step == b.step) {
+        places.extend((1..=of_step.len() as u64).map(|n| (of_step[0].step, n)));
+    }
+    // A subject that is not known is taken for empty. If it is not, NATS refuses the message, and it is looked up.
     let mut tail = tails.get(query).copied().unwrap_or_default();
     loop {
-        let (start, mut payload) = (places.partition_point(|&place| place <= tail.place), Vec::new());
+        let start = places.partition_point(|&place| place <= tail.place);
+        if start == events.len() {
+            return (query.clone(), tail);
+        }
+        let mut payload = Vec::new();
         let mut end = start;
-        while let Some((.., line)) = lines.get(end).filter(|line| payload.len() + line.3.len() <= room) {
-            payload.extend_from_slice(line);
+        while end < events.len() && payload.len() + events[end].json.len() <= max_payload {
+            payload.extend_from_slice(&events[end].json);
             end += 1;
         }
-        if start == lines.len() {
-            return (query.clone(), tail);
-        } else if start == end {
-            say(format_args!(
-                "warning: an event of query {query:?} is larger than the max_payload of NATS; a gap stands for it"
-            ));
-            (payload, end) = (format!("{}\n", serde_json::json!({"event": "gap", "query": query})).into(), end + 1);
+        if start == end {
+            tracing::warn!("an event of query {query:?} is larger than the max_payload of NATS; a gap stands for it");
+            payload = format!("{}\n", serde_json::json!({"event": "gap", "query": query})).into();
+            end += 1;
         }
         let place @ (step, n) = places[end - 1];
-        let message = PublishMessage::build().payload(payload.into()).header(PLACE, format!("{step}.{n}"));
+        let message = PublishMessage::build().payload(payload.into()).header(PLACE_HEADER, format!("{step}.{n}"));
         match streams.publish(subject.clone(), message.expected_last_subject_sequence(tail.sequence)).await {
             Ok(sequence) => {
                 EVENTS.add((end - start) as u64);
-                tail = Tail { sequence, place };
+                tail = SubjectTail { sequence, place };
             }
-            Err(error) => match persist("read the events", || look_up(streams, &subject)).await {
-                found if found.sequence == tail.sequence => stumble("publish events", &error, &mut backoff).await,
-                found => tail = found,
-            },
+            Err(error) => {
+                let found = retry_forever("read the events", || read_tail(streams, &subject)).await;
+                if found.sequence == tail.sequence {
+                    warn_and_back_off("publish events", &error, &mut backoff).await;
+                } else {
+                    tail = found;
+                }
+            }
         }
     }
 }
 
-async fn look_up(streams: &Streams, subject: &str) -> anyhow::Result<Tail> {
+async fn read_tail(streams: &Streams, subject: &str) -> anyhow::Result<SubjectTail> {
     let Some(last) = if_stored(streams.events.get_last_raw_message_by_subject(subject).await)? else {
-        return Ok(Tail::default());
+        return Ok(SubjectTail::default());
     };
-    let place = last.headers.get(PLACE).and_then(|place| place.as_str().split_once('.'));
+    let place = last.headers.get(PLACE_HEADER).and_then(|place| place.as_str().split_once('.'));
     let place = place.and_then(|(step, n)| step.parse().ok().zip(n.parse().ok()));
-    Ok(Tail { sequence: last.sequence, place: place.unwrap_or_default() })
+    Ok(SubjectTail { sequence: last.sequence, place: place.unwrap_or_default() })
 }

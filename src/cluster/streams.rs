@@ -1,10 +1,10 @@
 //! A cluster's three JetStream streams: records, events and checkpoints.
 
 use super::Config;
-use crate::brokers::{Backoff, Nats, if_stored, level};
+use super::retry::retry_forever;
+use crate::brokers::{NatsConnection, if_stored, topic_level};
 use crate::model::Id;
 use crate::process::say;
-use crate::telemetry::CLUSTER_RETRIES;
 use anyhow::Context;
 use async_nats::jetstream::consumer::{DeliverPolicy, pull};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
@@ -12,47 +12,26 @@ use async_nats::jetstream::stream::{self, Stream};
 use futures_util::{StreamExt, TryStreamExt};
 use std::{io::Write, ops::Range};
 
-/// On a message of records: its last step goes on in the next message.
-pub(super) const CONTINUES: &str = "Rangewatch-Step-Continues";
-/// More than the headers of any message take.
+/// This header on a message of records says that its last step goes on in the next message.
+pub(super) const CONTINUES_HEADER: &str = "Rangewatch-Step-Continues";
+/// The bytes of a message that are left free for its headers.
 const HEADER_ROOM: usize = 1024;
-/// Messages that are asked for at once. NATS drops a client that has 64 MB waiting.
-const FETCHES: usize = 16;
+/// How many messages are asked for at once. NATS drops a client that has 64 MB waiting.
+const CONCURRENT_FETCHES: usize = 16;
 
 pub(crate) struct Streams {
-    nats: Nats,
+    nats: NatsConnection,
     pub(super) name: String,
     pub(super) records: Stream,
     pub(super) events: Stream,
     pub(super) checkpoints: Stream,
 }
 
-/// Tries until it works. An outage of NATS is waited out, however long.
-pub(super) async fn persist<T, F: Future<Output = anyhow::Result<T>>>(what: &str, mut attempt: impl FnMut() -> F) -> T {
-    let mut backoff = Backoff::default();
-    loop {
-        match attempt().await {
-            Ok(value) => return value,
-            Err(error) => stumble(what, &error, &mut backoff).await,
-        }
-    }
-}
-
-/// Counts a failure, and waits. Hundreds of requests may fail at once, so few of them are logged.
-pub(super) async fn stumble(what: &str, error: &anyhow::Error, backoff: &mut Backoff) {
-    static LOGGED: parking_lot::Mutex<Option<std::time::Instant>> = parking_lot::Mutex::new(None);
-    CLUSTER_RETRIES.add(1);
-    if LOGGED.lock().is_none_or(|then| then.elapsed().as_secs() >= 30) {
-        *LOGGED.lock() = Some(std::time::Instant::now());
-        say(format_args!("warning: cannot {what}: {error:#}; it keeps trying"));
-    }
-    backoff.wait().await;
-}
-
 impl Streams {
-    /// Makes those that do not exist.
+    /// Connects, and makes those streams that do not exist.
     pub async fn open(config: &Config) -> anyhow::Result<Streams> {
-        let (nats, name) = (config.login.nats().await?, config.name.clone());
+        let nats = config.login.connect_nats().await?;
+        let name = config.name.clone();
         let open = |kind: &str, rest: &str| {
             let (name, subjects) = (format!("{name}-{kind}"), vec![format!("{name}.{kind}{rest}")]);
             let settings = stream::Config {
@@ -64,12 +43,13 @@ impl Streams {
             };
             nats.jetstream.get_or_create_stream(settings)
         };
-        let (records, events, checkpoints) =
-            (open("records", "").await?, open("events", ".>").await?, open("checkpoints", ".>").await?);
+        let records = open("records", "").await?;
+        let events = open("events", ".>").await?;
+        let checkpoints = open("checkpoints", ".>").await?;
         Ok(Streams { nats, name, records, events, checkpoints })
     }
 
-    /// With all that they hold.
+    /// Deletes the streams, with all that they hold.
     pub async fn delete(self) -> anyhow::Result<()> {
         for stream in [self.records, self.events, self.checkpoints] {
             self.nats.jetstream.delete_stream(&stream.cached_info().config.name).await?;
@@ -81,24 +61,24 @@ impl Streams {
         *self.nats.is_up.borrow()
     }
 
-    /// The most bytes in a message.
-    pub(super) fn room(&self) -> usize {
+    /// The most bytes in the payload of a message.
+    pub(super) fn max_payload(&self) -> usize {
         self.nats.jetstream.client().max_payload().saturating_sub(HEADER_ROOM)
     }
 
     pub(super) fn events_subject(&self, query: &Id) -> String {
-        format!("{}.events.{}", self.name, level(query))
+        format!("{}.events.{}", self.name, topic_level(query))
     }
 
-    /// Gives the message's place in its stream, once it is stored.
+    /// Gives the message's sequence number, once it is stored.
     pub(super) async fn publish(&self, subject: String, message: PublishMessage) -> anyhow::Result<u64> {
         Ok(self.nats.jetstream.send_publish(subject, message).await?.await?.sequence)
     }
 
-    /// Fails only if one of them is gone.
+    /// Reads messages of records. It waits out an outage, and fails only if a message is no longer in the stream.
     pub(super) async fn fetch(&self, sequences: Range<u64>) -> anyhow::Result<Vec<StreamMessage>> {
         let one = |sequence| async move {
-            let found = persist("read the records", || self.record_message(sequence)).await;
+            let found = retry_forever("read the records", || self.record_message(sequence)).await;
             found.with_context(|| {
                 format!(
                     "message {sequence} is gone from the stream {}-records, and no checkpoint covers it; \
@@ -107,7 +87,7 @@ impl Streams {
                 )
             })
         };
-        futures_util::stream::iter(sequences).map(one).buffered(FETCHES).try_collect().await
+        futures_util::stream::iter(sequences).map(one).buffered(CONCURRENT_FETCHES).try_collect().await
     }
 
     pub(super) async fn record_message(&self, sequence: u64) -> anyhow::Result<Option<StreamMessage>> {
@@ -130,7 +110,7 @@ impl Streams {
         while follows || pending > 0 {
             match messages.next().await.context("NATS has ended the subscription")? {
                 Ok(message) => out.write_all(&message.payload)?,
-                // The consumer is made anew where it was.
+                // The library makes the consumer anew, at the place where it was.
                 Err(error) => {
                     say(format_args!("warning: {error}; it keeps trying"));
                     continue;

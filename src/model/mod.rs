@@ -6,6 +6,7 @@ mod compiled;
 mod event;
 mod feature;
 mod filter;
+mod frames;
 mod id;
 mod protocol;
 mod query;
@@ -20,6 +21,7 @@ pub use event::{Event, EventKind, Reason};
 pub(crate) use event::{EventBatch, EventRow};
 pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
+pub(crate) use frames::{ClientFrame, ServerFrame, encode_frame, read_frame};
 pub use id::Id;
 pub(crate) use id::{MAX_ID_BYTES, check_id};
 pub(crate) use protocol::{

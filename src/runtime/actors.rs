@@ -20,21 +20,21 @@ const JOBS_PER_HOST: usize = 4;
 
 /// Why the workers cannot go on.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Failure {
+pub(crate) enum WorkerError {
     #[error("internal error in a worker: {0}")]
     Panic(String),
     #[error("the workers have stopped")]
     Stopped,
 }
 
-impl Failure {
-    fn from_panic(payload: Box<dyn Any + Send>) -> Failure {
+impl WorkerError {
+    fn from_panic(payload: Box<dyn Any + Send>) -> WorkerError {
         let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
-        Failure::Panic(text.unwrap_or("no message").into())
+        WorkerError::Panic(text.unwrap_or("no message").into())
     }
 }
 
-enum Delivery {
+enum HostInput {
     Epoch(Arc<Epoch>),
     Parcel(Parcel),
 }
@@ -45,22 +45,22 @@ type Job = Box<dyn FnOnce() + Send>;
 #[rtype(result = "()")]
 struct Wake;
 
-/// The way in to one host.
-struct Door {
-    inbox: Sender<Delivery>,
+/// The sending end of one host's inbox, with the means to wake its actor.
+struct HostHandle {
+    inbox: Sender<HostInput>,
     address: OnceLock<Addr<HostActor>>,
     awake: AtomicBool,
 }
 
-impl Door {
-    fn deliver(&self, delivery: Delivery) {
-        // A host that is gone has reported why.
-        if self.inbox.send(delivery).is_ok() {
+impl HostHandle {
+    fn deliver(&self, input: HostInput) {
+        // The send fails only if the host has stopped, and it reports that itself.
+        if self.inbox.send(input).is_ok() {
             self.wake();
         }
     }
 
-    /// False if it was awake already.
+    /// Returns false if the actor was awake already.
     fn wake(&self) -> bool {
         let asleep = !self.awake.swap(true, Ordering::SeqCst);
         if asleep {
@@ -74,10 +74,10 @@ struct HostActor {
     index: usize,
     /// `None` after a panic, which may have left its state broken.
     host: Option<Host>,
-    doors: Arc<[Door]>,
-    inbox: Receiver<Delivery>,
+    handles: Arc<[HostHandle]>,
+    inbox: Receiver<HostInput>,
     jobs: Receiver<Job>,
-    outputs: Sender<Result<(usize, Output), Failure>>,
+    outputs: Sender<Result<(usize, Output), WorkerError>>,
     busy: metrics::Counter,
 }
 
@@ -89,14 +89,14 @@ impl Handler<Wake> for HostActor {
     type Result = ();
 
     fn handle(&mut self, _: Wake, _: &mut Context<Self>) {
-        let doors = self.doors.clone();
-        let awake = &doors[self.index].awake;
+        let handles = self.handles.clone();
+        let awake = &handles[self.index].awake;
         loop {
             if let Err(payload) = catch_unwind(AssertUnwindSafe(|| self.work_until_idle())) {
                 self.host = None;
-                let _ = self.outputs.send(Err(Failure::from_panic(payload)));
+                let _ = self.outputs.send(Err(WorkerError::from_panic(payload)));
             }
-            // Whoever sent while the flag was still set did not ring, so look once more.
+            // Whoever sent work while the flag was still set did not wake the actor, so the queues are checked again.
             awake.swap(false, Ordering::SeqCst);
             if self.inbox.is_empty() && self.jobs.is_empty() || awake.swap(true, Ordering::SeqCst) {
                 return;
@@ -116,15 +116,15 @@ impl HostActor {
 
     /// Does one piece of work: a firing if possible, or else a job. False if there is none.
     fn work(&mut self) -> bool {
-        for delivery in self.inbox.try_iter() {
-            match (&mut self.host, delivery) {
-                (Some(host), Delivery::Epoch(epoch)) => host.begin(epoch),
-                (Some(host), Delivery::Parcel(parcel)) => host.deliver(parcel),
+        for input in self.inbox.try_iter() {
+            match (&mut self.host, input) {
+                (Some(host), HostInput::Epoch(epoch)) => host.begin(epoch),
+                (Some(host), HostInput::Parcel(parcel)) => host.deliver(parcel),
                 (None, _) => {}
             }
         }
         if let Some(host) = &mut self.host
-            && host.fire(|receiver, parcel| self.doors[receiver].deliver(Delivery::Parcel(parcel)))
+            && host.fire(|receiver, parcel| self.handles[receiver].deliver(HostInput::Parcel(parcel)))
         {
             while let Some(output) = host.finished() {
                 // Nobody may be listening any more, if the run is ending.
@@ -132,7 +132,9 @@ impl HostActor {
             }
             return true;
         }
-        self.jobs.try_recv().map(|job| job()).is_ok()
+        let Ok(job) = self.jobs.try_recv() else { return false };
+        job();
+        true
     }
 }
 
@@ -140,15 +142,15 @@ impl HostActor {
 #[derive(Clone)]
 pub(crate) struct Pool {
     jobs: Sender<Job>,
-    doors: Arc<[Door]>,
+    handles: Arc<[HostHandle]>,
 }
 
-/// The result of a job.
+/// The result of a job of the [`Pool`], which may still be running.
 pub(crate) struct Pending<T>(Receiver<T>);
 
 impl<T> Pending<T> {
-    pub fn wait(self) -> Result<T, Failure> {
-        self.0.recv().map_err(|_| Failure::Stopped)
+    pub fn wait(self) -> Result<T, WorkerError> {
+        self.0.recv().map_err(|_| WorkerError::Stopped)
     }
 }
 
@@ -157,7 +159,12 @@ impl Pool {
     pub fn spawn<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Pending<T> {
         let (sender, receiver) = bounded(1);
         if self.jobs.send(Box::new(move || drop(sender.send(job())))).is_ok() {
-            self.doors.iter().any(Door::wake);
+            // One host is enough for one job.
+            for handle in self.handles.iter() {
+                if handle.wake() {
+                    break;
+                }
+            }
         }
         Pending(receiver)
     }
@@ -166,15 +173,16 @@ impl Pool {
 /// The running hosts. Dropping this ends [`Outputs`] once the epochs under way are through.
 pub(crate) struct Workers {
     pool: Pool,
+    /// Holds one item for each epoch under way, and so bounds their number.
     credits: Sender<()>,
 }
 
 /// The outputs of the epochs, in order. Dropping this stops the hosts.
 pub(crate) struct Outputs {
     credits: Receiver<()>,
-    outputs: Receiver<Result<(usize, Output), Failure>>,
-    /// By host: what it has finished ahead of the others.
-    early: Vec<VecDeque<Output>>,
+    outputs: Receiver<Result<(usize, Output), WorkerError>>,
+    /// For each host, the outputs that it has finished ahead of the other hosts.
+    finished_early: Vec<VecDeque<Output>>,
     system: System,
 }
 
@@ -185,29 +193,30 @@ impl Workers {
         let (output_sender, outputs) = bounded(count * (EPOCHS_IN_FLIGHT + 1));
         let (job_sender, jobs) = bounded(count * JOBS_PER_HOST);
         let hosts: Vec<Host> = (0..count).map(|index| Host::new(topology.clone(), settings, index, count)).collect();
-        let (doors, inboxes): (Vec<Door>, Vec<Receiver<Delivery>>) = (hosts.iter())
-            .map(|host| bounded((EPOCHS_IN_FLIGHT + 1) * (host.parcels_per_epoch() + 1)))
-            .map(|(inbox, receiver)| {
-                (Door { inbox, address: OnceLock::new(), awake: AtomicBool::new(false) }, receiver)
-            })
-            .unzip();
-        let pool = Pool { jobs: job_sender, doors: doors.into() };
+        let (mut handles, mut inboxes) = (Vec::new(), Vec::new());
+        for host in &hosts {
+            let (sender, receiver) = bounded((EPOCHS_IN_FLIGHT + 1) * (host.parcels_per_epoch() + 1));
+            handles.push(HostHandle { inbox: sender, address: OnceLock::new(), awake: AtomicBool::new(false) });
+            inboxes.push(receiver);
+        }
+        let pool = Pool { jobs: job_sender, handles: handles.into() };
 
-        let (doors, (started, system)) = (pool.doors.clone(), bounded(1));
+        let handles = pool.handles.clone();
+        let (started, system) = bounded(1);
         thread::Builder::new().name("actors".into()).spawn(move || {
             let runner = System::new();
             for (index, (host, inbox)) in hosts.into_iter().zip(inboxes).enumerate() {
                 let (jobs, outputs, busy) = (jobs.clone(), output_sender.clone(), WORKER_BUSY.counter_of(index));
-                let actor = HostActor { index, host: Some(host), doors: doors.clone(), inbox, jobs, outputs, busy };
-                doors[index].address.get_or_init(|| HostActor::start_in_arbiter(&Arbiter::new().handle(), |_| actor));
+                let actor = HostActor { index, host: Some(host), handles: handles.clone(), inbox, jobs, outputs, busy };
+                handles[index].address.get_or_init(|| HostActor::start_in_arbiter(&Arbiter::new().handle(), |_| actor));
             }
             drop((jobs, output_sender));
             let _ = started.send(System::current());
             runner.run()
         })?;
         let system = system.recv().map_err(|_| std::io::Error::other("the worker threads could not be started"))?;
-        let early = (0..count).map(|_| VecDeque::new()).collect();
-        Ok((Workers { pool, credits: credit_sender }, Outputs { credits, outputs, early, system }))
+        let finished_early = (0..count).map(|_| VecDeque::new()).collect();
+        Ok((Workers { pool, credits: credit_sender }, Outputs { credits, outputs, finished_early, system }))
     }
 
     pub fn pool(&self) -> Pool {
@@ -215,32 +224,34 @@ impl Workers {
     }
 
     /// Blocks while too many epochs are under way.
-    pub fn submit(&self, epoch: Epoch) -> Result<(), Failure> {
-        waiting_for("workers", || self.credits.send(())).map_err(|_| Failure::Stopped)?;
+    pub fn submit(&self, epoch: Epoch) -> Result<(), WorkerError> {
+        waiting_for("workers", || self.credits.send(())).map_err(|_| WorkerError::Stopped)?;
         let epoch = Arc::new(epoch);
-        self.pool.doors.iter().for_each(|door| door.deliver(Delivery::Epoch(epoch.clone())));
+        for handle in self.pool.handles.iter() {
+            handle.deliver(HostInput::Epoch(epoch.clone()));
+        }
         Ok(())
     }
 }
 
 impl Outputs {
-    fn collect(&mut self) -> Result<Output, Failure> {
-        while self.early.iter().any(VecDeque::is_empty) {
-            let (host, output) = self.outputs.recv().map_err(|_| Failure::Stopped)??;
-            self.early[host].push_back(output);
+    fn join_next(&mut self) -> Result<Output, WorkerError> {
+        while self.finished_early.iter().any(VecDeque::is_empty) {
+            let (host, output) = self.outputs.recv().map_err(|_| WorkerError::Stopped)??;
+            self.finished_early[host].push_back(output);
         }
-        let output = Output::join(self.early.iter_mut().filter_map(VecDeque::pop_front));
+        let output = Output::join(self.finished_early.iter_mut().filter_map(VecDeque::pop_front));
         QUEUE_DEPTH.set_for("workers", self.credits.len());
         Ok(output)
     }
 }
 
 impl Iterator for Outputs {
-    type Item = Result<Output, Failure>;
+    type Item = Result<Output, WorkerError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         match self.credits.recv() {
-            Ok(()) => Some(self.collect()),
+            Ok(()) => Some(self.join_next()),
             // A job may have failed with no epoch under way.
             Err(_) => self.outputs.try_iter().find_map(Result::err).map(Err),
         }

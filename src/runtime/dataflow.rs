@@ -13,17 +13,17 @@ use timely::dataflow::operators::Operator;
 use timely::worker::Worker;
 
 /// Timely sends 8 KB of records as one message, and the buffers of a link grow to its largest message for good.
-/// Pieces of this size keep them at their first megabyte.
-const PIECE: usize = 4 << 10;
+/// Fragments of this size keep them at their first megabyte.
+const FRAGMENT_BYTES: usize = 4 << 10;
 
-/// Receiver, sender, how many bytes of the letter are still to come, and a piece of it.
-type Piece = (usize, usize, usize, Bytes);
+/// The receiver, the sender, how many bytes of the payload are still to come, and the next bytes of it.
+type Fragment = (usize, usize, usize, Bytes);
 
 #[derive(Default)]
-struct Arrivals {
-    /// By round, each with its sender.
-    letters: BTreeMap<u64, Vec<(usize, Bytes)>>,
-    /// No more will come for the rounds before this.
+struct LaneInbox {
+    /// The whole payloads of each round, each with its sender.
+    payloads: BTreeMap<u64, Vec<(usize, Bytes)>>,
+    /// Every round before this one is complete.
     frontier: u64,
 }
 
@@ -31,45 +31,47 @@ struct Arrivals {
 pub(crate) struct ExchangeLane {
     name: &'static str,
     index: usize,
-    input: InputHandleVec<u64, Piece>,
-    arrivals: Rc<RefCell<Arrivals>>,
+    input: InputHandleVec<u64, Fragment>,
+    inbox: Rc<RefCell<LaneInbox>>,
     has_unsent: bool,
 }
 
 impl ExchangeLane {
     /// Every worker must make its lanes in the same order.
     pub fn new(worker: &mut Worker, name: &'static str) -> ExchangeLane {
-        let (mut input, arrivals) = (InputHandleVec::new(), Rc::<RefCell<Arrivals>>::default());
-        let (shared, mut unfinished) = (arrivals.clone(), vec![Vec::new(); worker.peers()]);
+        let (mut input, inbox) = (InputHandleVec::new(), Rc::<RefCell<LaneInbox>>::default());
+        let (shared, mut unfinished) = (inbox.clone(), vec![Vec::new(); worker.peers()]);
         worker.dataflow::<u64, _, _>(|scope| {
-            let by_receiver = Exchange::new(|(receiver, ..): &Piece| *receiver as u64);
-            input.to_stream(scope).sink(by_receiver, name, move |(pieces, frontier)| {
-                let mut arrivals = shared.borrow_mut();
-                pieces.for_each(|stamp, pieces| {
+            let by_receiver = Exchange::new(|(receiver, ..): &Fragment| *receiver as u64);
+            input.to_stream(scope).sink(by_receiver, name, move |(fragments, frontier)| {
+                let mut inbox = shared.borrow_mut();
+                fragments.for_each(|stamp, fragments| {
                     let round =
-                        arrivals.letters.entry(*stamp.least().expect("an input's letters have a time")).or_default();
-                    for (_, sender, to_come, piece) in pieces.drain(..) {
-                        let letter = &mut unfinished[sender];
-                        letter.reserve_exact(piece.len() + to_come);
-                        letter.extend_from_slice(&piece);
-                        round.extend((to_come == 0).then(|| (sender, std::mem::take(letter).into())));
+                        inbox.payloads.entry(*stamp.least().expect("an input's fragments have a time")).or_default();
+                    for (_, sender, to_come, bytes) in fragments.drain(..) {
+                        let payload = &mut unfinished[sender];
+                        payload.reserve_exact(bytes.len() + to_come);
+                        payload.extend_from_slice(&bytes);
+                        if to_come == 0 {
+                            round.push((sender, std::mem::take(payload).into()));
+                        }
                     }
                 });
-                arrivals.frontier = frontier.frontier().first().copied().unwrap_or(u64::MAX);
+                inbox.frontier = frontier.frontier().first().copied().unwrap_or(u64::MAX);
             });
         });
-        ExchangeLane { name, index: worker.index(), input, arrivals, has_unsent: false }
+        ExchangeLane { name, index: worker.index(), input, inbox, has_unsent: false }
     }
 
-    /// It leaves when this worker ends its round.
+    /// The bytes leave when this worker ends its round.
     pub fn send(&mut self, receiver: usize, bytes: impl Into<Bytes>) {
         let mut bytes: Bytes = bytes.into();
         if receiver != self.index {
             EXCHANGED.add_to(self.name, bytes.len() as u64);
         }
-        while bytes.len() > PIECE {
-            let piece = bytes.split_to(PIECE);
-            self.input.send((receiver, self.index, bytes.len(), piece));
+        while bytes.len() > FRAGMENT_BYTES {
+            let fragment = bytes.split_to(FRAGMENT_BYTES);
+            self.input.send((receiver, self.index, bytes.len(), fragment));
         }
         self.input.send((receiver, self.index, 0, bytes));
         self.has_unsent = true;
@@ -82,10 +84,13 @@ impl ExchangeLane {
 
     /// All that was sent in a round, in order of sender, once every worker has ended it.
     pub fn take_round(&mut self, round: u64) -> Option<Vec<Bytes>> {
-        let mut arrivals = self.arrivals.borrow_mut();
-        let mut letters = (arrivals.frontier > round).then(|| arrivals.letters.remove(&round).unwrap_or_default())?;
-        letters.sort_by_key(|(sender, _)| *sender);
-        Some(letters.into_iter().map(|(_, bytes)| bytes).collect())
+        let mut inbox = self.inbox.borrow_mut();
+        if inbox.frontier <= round {
+            return None;
+        }
+        let mut payloads = inbox.payloads.remove(&round).unwrap_or_default();
+        payloads.sort_by_key(|(sender, _)| *sender);
+        Some(payloads.into_iter().map(|(_, bytes)| bytes).collect())
     }
 
     /// For a lane whose rounds mean nothing: sends what waits, and takes what has come, with its sender.
@@ -93,10 +98,11 @@ impl ExchangeLane {
         if self.has_unsent {
             self.end_round();
         }
-        std::mem::take(&mut self.arrivals.borrow_mut().letters).into_values().flatten()
+        std::mem::take(&mut self.inbox.borrow_mut().payloads).into_values().flatten()
     }
 }
 
+/// A host whose parcels for other hosts travel over timely.
 pub(crate) struct DataflowHost {
     pub host: Host,
     codecs: Codecs,
@@ -114,11 +120,16 @@ impl DataflowHost {
             self.host.deliver(self.codecs.decode(&bytes)?);
         }
         let mut own = Vec::new();
-        let has_fired = self.host.fire(|receiver, parcel| match receiver == self.parcels.index {
-            true => own.push(parcel),
-            false => self.parcels.send(receiver, self.codecs.encode(&parcel)),
+        let has_fired = self.host.fire(|receiver, parcel| {
+            if receiver == self.parcels.index {
+                own.push(parcel);
+            } else {
+                self.parcels.send(receiver, self.codecs.encode(&parcel));
+            }
         });
-        own.into_iter().for_each(|parcel| self.host.deliver(parcel));
+        for parcel in own {
+            self.host.deliver(parcel);
+        }
         if self.parcels.has_unsent {
             self.parcels.end_round();
         }

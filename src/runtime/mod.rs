@@ -3,10 +3,14 @@
 mod actors;
 mod dataflow;
 mod inline;
+mod matcher;
 mod metrics;
+mod restore;
 mod sink;
 
-pub(crate) use actors::{Failure, Outputs, Pending, Pool, Workers};
+pub(crate) use actors::{Outputs, Pending, Pool, WorkerError, Workers};
 pub(crate) use dataflow::{DataflowHost, ExchangeLane};
 pub(crate) use inline::InlineRuntime;
+pub(crate) use matcher::{OutputMatcher, Submitter};
+pub(crate) use restore::RestorePoint;
 pub(crate) use sink::Sink;

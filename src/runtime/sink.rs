@@ -8,6 +8,7 @@ use std::io::{self, Write};
 const BUFFER_BYTES: usize = 128 << 10;
 const SLICE_ROWS: usize = 1024;
 
+/// Encodes the events of each output, and writes them in order.
 pub(crate) struct Sink<W> {
     encoder: Encoder,
     writer: W,
@@ -22,7 +23,7 @@ impl<W: Write> Sink<W> {
         Sink { encoder, writer, buffer, events: 0 }
     }
 
-    /// Nothing is held back afterwards, since the next epoch may be long in coming.
+    /// Flushes before it returns, since the next epoch may be long in coming.
     pub fn write(&mut self, output: &Output) -> io::Result<()> {
         let before = self.events;
         for (batch, rows) in output.runs() {

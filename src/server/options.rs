@@ -80,9 +80,10 @@ pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
 fn parse_tiles(text: &str) -> Result<String, String> {
     let is_address = text.starts_with("https://") || text.starts_with("http://");
     let is_template = is_address && ["{z}", "{x}", "{y}"].iter().all(|part| text.contains(part));
-    is_template
-        .then(|| text.into())
-        .ok_or_else(|| "expected an http or https address with {z}, {x} and {y} in it".into())
+    if !is_template {
+        return Err("expected an http or https address with {z}, {x} and {y} in it".into());
+    }
+    Ok(text.into())
 }
 
 /// Bytes, or a number with `KB`, `MB` or `GB`, which count in 1,024s.

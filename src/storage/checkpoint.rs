@@ -1,8 +1,8 @@
 //! A checkpoint: all that a server knows at one `seq`, in terms that any number of workers can load.
 
-use super::Error;
+use super::StorageError;
 use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
-use super::frames::{self, Frames, Next};
+use super::frames::{self, FrameReader, NextFrame};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
 use crate::model::{Attrs, CompiledQuery, EventBatch, Id, Query, RecordRules, Span, Time, Value};
@@ -12,28 +12,28 @@ use std::{borrow::Cow, path::Path, sync::Arc};
 
 /// The version of the folder's format that this build writes.
 const FORMAT: u32 = 1;
-/// Items in one frame.
-const PART: usize = 8192;
+/// The most items in one frame.
+const FRAME_ITEMS: usize = 8192;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Header {
+pub(crate) struct CheckpointHeader {
     format: u32,
     /// The random name of this history of events.
     pub stream: String,
     space: Space,
-    /// In microseconds. The logs that follow were written under it.
+    /// The `--ttl`, in microseconds, under which the logs that follow were written.
     ttl: Option<i64>,
     clock: StoredTime,
-    /// Of the last event.
+    /// The `seq` of the last event.
     pub seq: u64,
     /// The number of the first log that follows.
     pub next_log: u64,
 }
 
-impl Header {
-    pub fn new(stream: String, settings: &Settings, clock: Time, seq: u64, next_log: u64) -> Header {
+impl CheckpointHeader {
+    pub fn new(stream: String, settings: &Settings, clock: Time, seq: u64, next_log: u64) -> CheckpointHeader {
         let (space, ttl) = (settings.space, settings.ttl.map(Span::micros));
-        Header { format: FORMAT, stream, space, ttl, clock: store_time(clock), seq, next_log }
+        CheckpointHeader { format: FORMAT, stream, space, ttl, clock: store_time(clock), seq, next_log }
     }
 
     pub fn ttl(&self) -> Option<Span> {
@@ -46,16 +46,16 @@ impl Header {
 }
 
 /// An object in an answer: the query, the focal object if any, and the object.
-pub(crate) type Member = (Id, Id, Id);
+pub(crate) type AnswerMember = (Id, Id, Id);
 
 pub(crate) struct Checkpoint {
-    pub header: Header,
+    pub header: CheckpointHeader,
     pub queries: Vec<Arc<CompiledQuery>>,
     pub state: State,
-    /// Of range answers.
-    pub members: Vec<Member>,
-    /// Of nearest answers, each list in order.
-    pub neighbours: Vec<Member>,
+    /// The members of the range answers.
+    pub members: Vec<AnswerMember>,
+    /// The members of the nearest answers, each list in order.
+    pub neighbours: Vec<AnswerMember>,
     /// The retained events. The last has the header's `seq`.
     pub events: Vec<Arc<EventBatch>>,
 }
@@ -63,15 +63,45 @@ pub(crate) struct Checkpoint {
 /// Id, position, time, the clock when it was last seen, attributes.
 type StoredObject = (Id, Option<[f64; 2]>, StoredTime, StoredTime, Vec<(Id, Option<Value>)>);
 
+/// A member with its timer's start and whether that has fired; or with no timer, if only the margin holds it.
+type StoredStay = (AnswerMember, Option<(StoredTime, bool)>);
+
+fn store_object(ObjectState { id, at, t, seen, attrs }: &ObjectState) -> StoredObject {
+    let attrs = attrs.entries().iter().map(|(name, value)| (name.clone(), Some(value.clone()))).collect();
+    (id.clone(), at.is_somewhere().then_some([at.x, at.y]), store_time(*t), store_time(*seen), attrs)
+}
+
+fn load_object((id, at, t, seen, attrs): StoredObject) -> ObjectState {
+    let at = at.map_or(Point::NOWHERE, Point::from);
+    let attrs = Attrs::NONE.changed_by(&attrs).unwrap_or_default();
+    ObjectState { id, at, t: load_time(t), seen: load_time(seen), attrs }
+}
+
+fn store_stay(StayState { query, focal, object, detail }: &StayState) -> StoredStay {
+    let timer = match *detail {
+        StayDetail::Lingering => None,
+        StayDetail::Timer { since, has_fired } => Some((store_time(since), has_fired)),
+    };
+    ((query.clone(), focal.clone(), object.clone()), timer)
+}
+
+fn load_stay(((query, focal, object), timer): StoredStay) -> StayState {
+    let detail = match timer {
+        None => StayDetail::Lingering,
+        Some((since, has_fired)) => StayDetail::Timer { since: load_time(since), has_fired },
+    };
+    StayState { query, focal, object, detail }
+}
+
+/// What a frame after the header holds. The names of the variants are stored.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Part<'a> {
+enum CheckpointFrame<'a> {
     Queries(Vec<(Id, Cow<'a, Query>)>),
     Objects(Vec<StoredObject>),
-    /// With a timer's start and whether it has fired; or with none, for a member that only the margin holds.
-    Stays(Vec<(Member, Option<(StoredTime, bool)>)>),
-    Members(Cow<'a, [Member]>),
-    Neighbours(Cow<'a, [Member]>),
+    Stays(Vec<StoredStay>),
+    Members(Cow<'a, [AnswerMember]>),
+    Neighbours(Cow<'a, [AnswerMember]>),
     Events(Vec<StoredEvent<'a>>),
     End,
 }
@@ -81,39 +111,46 @@ fn write_frame(to: &mut impl Write, value: &impl Serialize) -> io::Result<u64> {
 }
 
 impl Checkpoint {
-    pub fn empty(header: Header) -> Checkpoint {
-        let (queries, state, members, neighbours, events) = Default::default();
-        Checkpoint { header, queries, state, members, neighbours, events }
+    pub fn empty(header: CheckpointHeader) -> Checkpoint {
+        Checkpoint {
+            header,
+            queries: Vec::new(),
+            state: State::default(),
+            members: Vec::new(),
+            neighbours: Vec::new(),
+            events: Vec::new(),
+        }
     }
 
     /// Gives the bytes written.
     pub(super) fn write(&self, to: &mut impl Write) -> io::Result<u64> {
-        let object = |ObjectState { id, at, t, seen, attrs }: &ObjectState| {
-            let attrs = attrs.entries().iter().map(|(name, value)| (name.clone(), Some(value.clone()))).collect();
-            (id.clone(), at.is_somewhere().then_some([at.x, at.y]), store_time(*t), store_time(*seen), attrs)
-        };
-        let stay = |StayState { query, focal, object, detail }: &StayState| {
-            let timer = match *detail {
-                StayDetail::Lingering => None,
-                StayDetail::Timer { since, has_fired } => Some((store_time(since), has_fired)),
-            };
-            ((query.clone(), focal.clone(), object.clone()), timer)
-        };
-        let queries = self.queries.chunks(PART);
-        let events = self.events.iter().flat_map(|batch| {
+        let mut size = write_frame(to, &self.header)?;
+        for queries in self.queries.chunks(FRAME_ITEMS) {
+            let queries = queries.iter().map(|query| (query.id.clone(), Cow::Borrowed(&query.definition)));
+            size += write_frame(to, &CheckpointFrame::Queries(queries.collect()))?;
+        }
+        for objects in self.state.objects.chunks(FRAME_ITEMS) {
+            size += write_frame(to, &CheckpointFrame::Objects(objects.iter().map(store_object).collect()))?;
+        }
+        for stays in self.state.stays.chunks(FRAME_ITEMS) {
+            size += write_frame(to, &CheckpointFrame::Stays(stays.iter().map(store_stay).collect()))?;
+        }
+        for members in self.members.chunks(FRAME_ITEMS) {
+            size += write_frame(to, &CheckpointFrame::Members(members.into()))?;
+        }
+        for neighbours in self.neighbours.chunks(FRAME_ITEMS) {
+            size += write_frame(to, &CheckpointFrame::Neighbours(neighbours.into()))?;
+        }
+        for batch in &self.events {
             let count = batch.rows().len();
-            (0..count).step_by(PART).map(move |start| store_events(batch, start..count.min(start + PART)))
-        });
-        let parts = (queries
-            .map(|part| Part::Queries(part.iter().map(|q| (q.id.clone(), Cow::Borrowed(&q.definition))).collect())))
-        .chain(self.state.objects.chunks(PART).map(|part| Part::Objects(part.iter().map(object).collect())))
-        .chain(self.state.stays.chunks(PART).map(|part| Part::Stays(part.iter().map(stay).collect())))
-        .chain(self.members.chunks(PART).map(|part| Part::Members(part.into())))
-        .chain(self.neighbours.chunks(PART).map(|part| Part::Neighbours(part.into())))
-        .chain(events.map(Part::Events))
-        .chain([Part::End]);
-        let header = write_frame(to, &self.header)?;
-        parts.map(|part| write_frame(to, &part)).sum::<io::Result<u64>>().map(|rest| header + rest)
+            for start in (0..count).step_by(FRAME_ITEMS) {
+                size += write_frame(
+                    to,
+                    &CheckpointFrame::Events(store_events(batch, start..count.min(start + FRAME_ITEMS))),
+                )?;
+            }
+        }
+        Ok(size + write_frame(to, &CheckpointFrame::End)?)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -122,66 +159,59 @@ impl Checkpoint {
         bytes
     }
 
-    /// Errors call it by `name`.
-    pub fn from_bytes(name: &str, bytes: Vec<u8>, rules: &RecordRules) -> Result<Checkpoint, Error> {
-        Checkpoint::from_frames(Frames::of_bytes(name.as_ref(), bytes), name.as_ref(), rules)
+    /// `name` stands for the path in errors.
+    pub fn from_bytes(name: &str, bytes: Vec<u8>, rules: &RecordRules) -> Result<Checkpoint, StorageError> {
+        Checkpoint::from_frames(FrameReader::from_bytes(name.as_ref(), bytes), name.as_ref(), rules)
     }
 
-    pub(super) fn read(path: &Path, rules: &RecordRules) -> Result<Checkpoint, Error> {
-        Checkpoint::from_frames(Frames::open(path)?, path, rules)
+    pub(super) fn read(path: &Path, rules: &RecordRules) -> Result<Checkpoint, StorageError> {
+        Checkpoint::from_frames(FrameReader::open(path)?, path, rules)
     }
 
-    fn from_frames(mut frames: Frames, path: &Path, rules: &RecordRules) -> Result<Checkpoint, Error> {
-        let next = |frames: &mut Frames| match frames.next()? {
-            Next::Frame(payload) => Ok(payload),
-            Next::End | Next::Torn => Err(frames.damage("it ends too early")),
+    fn from_frames(mut frames: FrameReader, path: &Path, rules: &RecordRules) -> Result<Checkpoint, StorageError> {
+        let next = |frames: &mut FrameReader| match frames.next()? {
+            NextFrame::Frame(payload) => Ok(payload),
+            NextFrame::End | NextFrame::Torn => Err(frames.damage("it ends too early")),
         };
-        let header = read_header(&next(&mut frames)?, rules.space).map_err(|cause| Error::at(path, cause))?;
+        let header = read_header(&next(&mut frames)?, rules.space).map_err(|cause| StorageError::at(path, cause))?;
         let mut checkpoint = Checkpoint::empty(header);
         loop {
             match rmp_serde::from_slice(&next(&mut frames)?).map_err(|error| frames.damage(error))? {
-                Part::End => return Ok(checkpoint),
-                part => checkpoint.add(part, rules).map_err(|cause| Error::at(path, cause))?,
+                CheckpointFrame::End => return Ok(checkpoint),
+                frame => checkpoint.add(frame, rules).map_err(|cause| StorageError::at(path, cause))?,
             }
         }
     }
 
-    fn add(&mut self, part: Part, rules: &RecordRules) -> Result<(), String> {
-        match part {
-            Part::Queries(queries) => {
+    fn add(&mut self, frame: CheckpointFrame, rules: &RecordRules) -> Result<(), String> {
+        match frame {
+            CheckpointFrame::Queries(queries) => {
                 for (id, query) in queries {
                     self.queries.push(rules.query(id, query.into_owned())?);
                 }
             }
-            Part::Objects(objects) => self.state.objects.extend(objects.into_iter().map(|(id, at, t, seen, attrs)| {
-                let (at, attrs) =
-                    (at.map_or(Point::NOWHERE, Point::from), Attrs::NONE.changed_by(&attrs).unwrap_or_default());
-                ObjectState { id, at, t: load_time(t), seen: load_time(seen), attrs }
-            })),
-            Part::Stays(stays) => self.state.stays.extend(stays.into_iter().map(|((query, focal, object), timer)| {
-                let timer = timer.map(|(since, has_fired)| StayDetail::Timer { since: load_time(since), has_fired });
-                StayState { query, focal, object, detail: timer.unwrap_or(StayDetail::Lingering) }
-            })),
-            Part::Members(members) => self.members.extend_from_slice(&members),
-            Part::Neighbours(neighbours) => self.neighbours.extend_from_slice(&neighbours),
-            Part::Events(events) => self.events.push(Arc::new(load_events(events)?)),
-            Part::End => {}
+            CheckpointFrame::Objects(objects) => self.state.objects.extend(objects.into_iter().map(load_object)),
+            CheckpointFrame::Stays(stays) => self.state.stays.extend(stays.into_iter().map(load_stay)),
+            CheckpointFrame::Members(members) => self.members.extend_from_slice(&members),
+            CheckpointFrame::Neighbours(neighbours) => self.neighbours.extend_from_slice(&neighbours),
+            CheckpointFrame::Events(events) => self.events.push(Arc::new(load_events(events)?)),
+            CheckpointFrame::End => {}
         }
         Ok(())
     }
 }
 
 /// The version is read alone first, since a later one may change all the rest.
-fn read_header(payload: &[u8], space: Space) -> Result<Header, String> {
+fn read_header(payload: &[u8], space: Space) -> Result<CheckpointHeader, String> {
     #[derive(Deserialize)]
-    struct Versioned {
+    struct FormatVersion {
         format: u32,
     }
-    let Versioned { format } = rmp_serde::from_slice(payload).map_err(|error| error.to_string())?;
+    let FormatVersion { format } = rmp_serde::from_slice(payload).map_err(|error| error.to_string())?;
     if format != FORMAT {
         return Err(format!("it has format {format}, and this rangewatch reads up to {FORMAT}; use a newer release"));
     }
-    let header: Header = rmp_serde::from_slice(payload).map_err(|error| error.to_string())?;
+    let header: CheckpointHeader = rmp_serde::from_slice(payload).map_err(|error| error.to_string())?;
     if header.space != space {
         let stored = if header.space == Space::Geo { "geo" } else { "plane" };
         return Err(format!("it was written with --space {stored}; give that, or another folder"));

@@ -19,7 +19,7 @@ pub(super) fn load_time(t: StoredTime) -> Time {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct StoredBlock<'a> {
-    /// Empty for a query, a cancel or a tick.
+    /// The object of each row. It is empty for a query, a cancel or a tick.
     ids: Vec<Id>,
     /// Runs of rows with one time.
     times: Vec<(StoredTime, u32)>,
@@ -52,7 +52,8 @@ impl<'a> StoredBlock<'a> {
 
     pub fn load(self, rules: &RecordRules) -> Result<Block, String> {
         let times = self.times.iter().flat_map(|&(t, count)| std::iter::repeat_n(load_time(t), count as usize));
-        let (coordinates, rows) = (self.places.as_chunks::<8>().0, self.ids.len());
+        let rows = self.ids.len();
+        let coordinates = self.places.as_chunks::<8>().0;
         let places = coordinates.as_chunks::<2>().0.iter().map(|pair| Point::from(pair.map(f64::from_le_bytes)));
         let (mut attrs, mut queries) = (self.attrs.into_iter().peekable(), self.queries.into_iter().peekable());
         let mut block = Block::default();
@@ -71,7 +72,7 @@ impl<'a> StoredBlock<'a> {
     }
 }
 
-/// By their stored numbers.
+/// An event's kind is stored as its index in this table.
 const KINDS: [(EventKind, Option<Reason>); 7] = [
     (EventKind::Enter, None),
     (EventKind::Exit, None),
@@ -90,7 +91,8 @@ pub(super) fn store_events(batch: &EventBatch, rows: Range<usize>) -> Vec<Stored
     let stored = |row: &EventRow| {
         let kind = KINDS.iter().position(|&kind| kind == (row.kind, row.reason)).expect("only an exit has a reason");
         let (query, focal, object) = (row.query.clone(), row.focal.clone(), row.object.clone());
-        let (at, since) = (row.at.is_somewhere().then_some([row.at.x, row.at.y]), batch.since(row).map(Time::micros));
+        let at = row.at.is_somewhere().then_some([row.at.x, row.at.y]);
+        let since = batch.since(row).map(Time::micros);
         StoredEvent(kind as u8, store_time(row.t), query, focal, object, at, since, batch.objects(row).into())
     };
     batch.rows()[rows].iter().map(stored).collect()

@@ -1,43 +1,49 @@
 //! How far a connector has got: a file `cursors/NAME` that holds `STREAM:SEQ`.
 
-use super::Error;
+use super::StorageError;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone)]
-pub(crate) struct Cursor {
+pub(crate) struct ConnectorCursor {
     path: PathBuf,
     stream: String,
 }
 
-impl Cursor {
-    pub fn new(folder: &Path, name: &str, stream: &str) -> Cursor {
-        Cursor { path: folder.join("cursors").join(name), stream: stream.into() }
+impl ConnectorCursor {
+    pub fn new(folder: &Path, name: &str, stream: &str) -> ConnectorCursor {
+        ConnectorCursor { path: folder.join("cursors").join(name), stream: stream.into() }
     }
 
-    /// The stored `seq`, given that of the last event. A new cursor is stored at that.
-    pub fn load_or_begin(&self, last: u64) -> Result<u64, Error> {
+    /// Gives the stored `seq`. If there is no file yet, it stores and gives `last`, the `seq` of the last event.
+    pub fn load_or_create(&self, last: u64) -> Result<u64, StorageError> {
         let text = match fs::read_to_string(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.begin(last).map(|()| last),
-            text => text.map_err(|error| Error::at(&self.path, error))?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.create(last).map(|()| last),
+            text => text.map_err(|error| StorageError::at(&self.path, error))?,
         };
         match text.trim().split_once(':').and_then(|(stream, seq)| Some((stream, seq.parse::<u64>().ok()?))) {
             Some((stream, seq)) if stream == self.stream && seq <= last => Ok(seq),
-            _ => Err(Error::at(&self.path, "it is no place in this folder's events; delete it to go on from now")),
+            _ => {
+                Err(StorageError::at(&self.path, "it is no place in this folder's events; delete it to go on from now"))
+            }
         }
     }
 
-    fn begin(&self, seq: u64) -> Result<(), Error> {
-        let folders = || self.path.ancestors().skip(1).take(2).filter(|folder| folder.is_dir());
-        self.path.parent().map_or(Ok(()), fs::create_dir_all).map_err(|error| Error::at(&self.path, error))?;
+    fn create(&self, seq: u64) -> Result<(), StorageError> {
+        if let Some(parent) = self.path.parent() {
+            fs::create_dir_all(parent).map_err(|error| StorageError::at(&self.path, error))?;
+        }
         self.store(seq)?;
-        // Were the file to vanish with the power, the connector would start anew and skip events.
-        folders().try_for_each(super::folder::sync)
+        // If a power cut took the file away, the connector would start anew and skip events.
+        for folder in self.path.ancestors().skip(1).take(2).filter(|folder| folder.is_dir()) {
+            super::folder::sync(folder)?;
+        }
+        Ok(())
     }
 
     /// After a loss of power the file may hold an earlier `seq`, but never a torn one.
-    pub fn store(&self, seq: u64) -> Result<(), Error> {
+    pub fn store(&self, seq: u64) -> Result<(), StorageError> {
         let draft = self.path.with_extension("new");
         let write = || {
             let mut file = File::create(&draft)?;
@@ -45,6 +51,6 @@ impl Cursor {
             file.sync_data()?;
             fs::rename(&draft, &self.path)
         };
-        write().map_err(|error| Error::at(&self.path, error))
+        write().map_err(|error| StorageError::at(&self.path, error))
     }
 }

@@ -1,14 +1,14 @@
 //! The log: the records that were applied, and the events that they gave. Each group commit is one frame.
 
-use super::Error;
+use super::StorageError;
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
-use super::frames::{self, Frames, Next};
+use super::frames::{self, FrameReader, NextFrame};
 use crate::model::{Block, EventBatch, RecordRules, Time};
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::{fs::File, path::Path, path::PathBuf, sync::Arc};
 
-/// Whole steps, with their outcome.
+/// Whole steps, with the events that they gave.
 #[derive(Default)]
 pub(crate) struct Commit {
     /// The server's time, if that was the clock.
@@ -51,16 +51,18 @@ pub(super) fn replay(
     path: &Path,
     rules: &RecordRules,
     apply: &mut impl FnMut(Commit) -> Result<(), String>,
-) -> Result<Option<u64>, Error> {
-    let mut frames = Frames::open(path)?;
+) -> Result<Option<u64>, StorageError> {
+    let mut frames = FrameReader::open(path)?;
     loop {
         match frames.next()? {
-            Next::End => return Ok(None),
-            Next::Torn => return Ok(Some(frames.offset)),
-            Next::Frame(payload) => {
+            NextFrame::End => return Ok(None),
+            NextFrame::Torn => return Ok(Some(frames.offset)),
+            NextFrame::Frame(payload) => {
                 let mut rest = &payload[..];
                 while !rest.is_empty() {
-                    Commit::decode(&mut rest, rules).and_then(&mut *apply).map_err(|cause| Error::at(path, cause))?;
+                    Commit::decode(&mut rest, rules)
+                        .and_then(&mut *apply)
+                        .map_err(|cause| StorageError::at(path, cause))?;
                 }
             }
         }
@@ -68,18 +70,18 @@ pub(super) fn replay(
 }
 
 /// The log file that is being written.
-pub(crate) struct Log {
+pub(crate) struct CommitLog {
     path: PathBuf,
     file: File,
     pub number: u64,
-    /// Of its whole frames, all of which are on disk.
+    /// The bytes of its whole frames, all of which are on disk.
     pub size: u64,
     /// Whether a failed write may have left bytes beyond `size`.
     is_dirty: bool,
 }
 
-impl Log {
-    pub(super) fn open(path: PathBuf, number: u64, torn_at: Option<u64>) -> Result<Log, Error> {
+impl CommitLog {
+    pub(super) fn open(path: PathBuf, number: u64, torn_at: Option<u64>) -> Result<CommitLog, StorageError> {
         let open = || -> io::Result<(File, u64)> {
             let file = File::options().write(true).create(true).truncate(false).open(&path)?;
             let size = torn_at.unwrap_or(file.metadata()?.len());
@@ -88,15 +90,15 @@ impl Log {
             file.sync_all()?;
             Ok((file, size))
         };
-        let (file, size) = open().map_err(|error| Error::at(&path, error))?;
-        Ok(Log { path, file, number, size, is_dirty: false })
+        let (file, size) = open().map_err(|error| StorageError::at(&path, error))?;
+        Ok(CommitLog { path, file, number, size, is_dirty: false })
     }
 
     /// Appends encoded commits, and returns once they are on disk.
     ///
     /// After an error the same call may be made again. It writes every byte anew, since after a failed
     /// `fsync` the kernel may count pages as clean that never reached the disk.
-    pub fn append(&mut self, commits: &[&[u8]]) -> Result<(), Error> {
+    pub fn append(&mut self, commits: &[&[u8]]) -> Result<(), StorageError> {
         let mut append = || -> io::Result<()> {
             if std::mem::replace(&mut self.is_dirty, true) {
                 self.file.set_len(self.size)?;
@@ -104,11 +106,13 @@ impl Log {
             self.file.seek(SeekFrom::Start(self.size))?;
             let mut writer = BufWriter::with_capacity(64 << 10, &self.file);
             let written = frames::write(&mut writer, commits).and_then(|written| writer.flush().map(|()| written));
+            // Dropping the writer itself would try again to write what is left in its buffer.
             drop(writer.into_parts());
             self.file.sync_data()?;
-            (self.size, self.is_dirty) = (self.size + written?, false);
+            self.size += written?;
+            self.is_dirty = false;
             Ok(())
         };
-        append().map_err(|error| Error::at(&self.path, error))
+        append().map_err(|error| StorageError::at(&self.path, error))
     }
 }

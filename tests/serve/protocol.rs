@@ -57,8 +57,8 @@ fn a_resume_that_cannot_be_served_is_told_of_the_gap() {
     (0..30).for_each(|n| assert_eq!(client.sync([crossing(n)]), n + 1));
     let stream = client.subscribe(json!({"after": 20})).1["stream"].clone();
     assert_eq!(client.take(10)[0]["seq"], 21);
-    for wish in [json!({"after": 19}), json!({"after": 31}), json!({"after": 25, "stream": "another"})] {
-        let (before, live) = server.connect().subscribe(wish);
+    for request in [json!({"after": 19}), json!({"after": 31}), json!({"after": 25, "stream": "another"})] {
+        let (before, live) = server.connect().subscribe(request);
         assert_eq!(
             (&before[0], before.len(), &live["seq"], &live["stream"]),
             (&json!({"event": "gap"}), 31, &json!(30), &stream)

@@ -75,7 +75,7 @@ fn the_openapi_file_matches_the_routes() {
     let server = stocked(&Folder::new());
     let spec = server.ok("GET /v1/openapi.json", "");
     let paths = spec["paths"].as_object().unwrap();
-    let source = include_str!("../../src/server/http/mod.rs");
+    let source = include_str!("../../src/server/http/routes.rs");
     let routed: BTreeSet<&str> =
         source.split(".route(\"").skip(1).map(|rest| rest.split('"').next().unwrap()).collect();
     assert_eq!(paths.keys().map(String::as_str).collect::<BTreeSet<_>>(), routed);

@@ -1,13 +1,14 @@
-//! Devices that share a few connections, and talk with the server until each step has come to rest.
+//! Devices that share a few connections, and talk with the server until a step causes no more messages.
 
-use super::connection::{Connection, PATIENCE};
+use super::connection::{DeviceClient, SERVER_TIMEOUT};
 use crate::dssp::shard_of;
 use crate::geometry::Space;
-use crate::model::{Block, Control, Downlink, Id, Time, Uplink};
+use crate::model::{Block, ClientFrame, Control, Downlink, Id, ServerFrame, Time, Uplink};
 use crate::process::say;
 use crate::schemes::{Capabilities, Device};
-use crate::server::{ClientFrame, ServerFrame};
+
 use anyhow::{Context, bail};
+use std::ops::Bound;
 use std::time::{Duration, Instant};
 use std::{collections::BTreeMap, io, mem, net::SocketAddr, num::NonZeroU16, thread};
 
@@ -20,10 +21,11 @@ pub(super) struct Fleet {
     pub space: Space,
     /// Whether the server goes by the wall clock.
     pub is_wall: bool,
-    connections: Vec<Connection>,
+    connections: Vec<DeviceClient>,
     devices: BTreeMap<Id, Device>,
-    /// What has yet to be sent, and what has been sent but may not have arrived.
+    /// The messages that have yet to be sent.
     uplinks: Vec<Uplink>,
+    /// These two are kept until the server has confirmed them, since a reconnection would not bring them back.
     queries: Vec<(Id, Option<String>)>,
     goodbyes: Vec<Uplink>,
     sent: u64,
@@ -32,20 +34,31 @@ pub(super) struct Fleet {
 
 impl Fleet {
     pub fn connect(address: SocketAddr, token: Option<String>, count: NonZeroU16) -> anyhow::Result<Fleet> {
-        let open = |_| Connection::open(address, token.clone()).context(address);
+        let open = |_| DeviceClient::open(address, token.clone()).context(address);
         let opened = (0..count.get()).map(open).collect::<anyhow::Result<Vec<_>>>()?;
         let (_, space, is_wall) = opened[0];
         let connections = opened.into_iter().map(|(connection, ..)| connection).collect();
-        let (devices, uplinks, queries, goodbyes, sent, received) = Default::default();
-        Ok(Fleet { address, token, space, is_wall, connections, devices, uplinks, queries, goodbyes, sent, received })
+        Ok(Fleet {
+            address,
+            token,
+            space,
+            is_wall,
+            connections,
+            devices: BTreeMap::new(),
+            uplinks: Vec::new(),
+            queries: Vec::new(),
+            goodbyes: Vec::new(),
+            sent: 0,
+            received: 0,
+        })
     }
 
     pub fn summary(&self) -> String {
         format!("{} devices sent {} messages and received {}", self.devices.len(), self.sent, self.received)
     }
 
-    /// Keeps each object's last record of a step, as a device has only its latest fix.
-    pub fn gather(
+    /// Queues the changes of query in some rows, and puts each object's last position there in `fixes`.
+    pub fn read_rows(
         &mut self,
         block: &Block,
         rows: std::ops::Range<usize>,
@@ -66,93 +79,119 @@ impl Fleet {
         Ok(())
     }
 
+    /// Gives each device its fix, or takes it away if it has none, and moves all their clocks to `now`.
     pub fn step(&mut self, now: Time, fixes: BTreeMap<Id, Option<[f64; 2]>>) {
         for (id, fix) in fixes {
             let Some(at) = fix else {
-                self.goodbyes.extend(self.devices.remove(&id).map(Device::leave));
+                if let Some(device) = self.devices.remove(&id) {
+                    self.goodbyes.push(device.leave());
+                }
                 continue;
             };
             let device = self.devices.entry(id).or_insert_with_key(|id| Capabilities::default().device(id, self.space));
-            self.uplinks.extend(device.fix(now, at));
+            if let Some(uplink) = device.fix(now, at) {
+                self.uplinks.push(uplink);
+            }
         }
         self.uplinks.extend(self.devices.values_mut().filter_map(|device| device.tick(now)));
     }
 
-    /// Talks until nobody has more to say. With no `step`, it only answers what the server has sent meanwhile.
-    pub fn come_to_rest(&mut self, step: Option<Time>) -> anyhow::Result<()> {
-        let (mut is_first, mut lost) = (step.is_some(), None);
+    /// Exchanges messages until neither side has more. With no `step`, it only answers what has come meanwhile.
+    pub fn exchange_until_quiet(&mut self, step: Option<Time>) -> anyhow::Result<()> {
+        let mut opens_step = step.is_some();
+        let mut lost_at = None;
         loop {
-            match self.round(step, is_first) {
-                Ok(()) if self.uplinks.is_empty() => {
-                    self.uplinks.extend(self.devices.values_mut().flat_map(Device::settle));
-                    if self.uplinks.is_empty() {
-                        return Ok(());
-                    }
-                    is_first = false;
-                }
-                Ok(()) => is_first = false,
+            match self.send_uplinks(step, opens_step).and_then(|()| self.receive_downlinks()) {
+                Ok(()) => opens_step = false,
                 Err(error) if error.is::<io::Error>() => {
-                    self.reconnect(*lost.get_or_insert_with(Instant::now), &error)?
+                    self.reconnect(*lost_at.get_or_insert_with(Instant::now), &error)?;
+                    continue;
                 }
                 Err(error) => return Err(error),
+            }
+            if self.uplinks.is_empty() {
+                self.uplinks.extend(self.devices.values_mut().flat_map(Device::settle));
+            }
+            if self.uplinks.is_empty() {
+                return Ok(());
             }
         }
     }
 
-    fn round(&mut self, step: Option<Time>, is_first: bool) -> anyhow::Result<()> {
-        let (count, t) = (self.connections.len(), step.and_then(Time::known).map(Time::micros));
+    fn send_uplinks(&mut self, step: Option<Time>, opens_step: bool) -> anyhow::Result<()> {
+        let t = step.and_then(Time::known).map(Time::micros);
+        let count = self.connections.len();
         let mut batches = vec![Vec::new(); count];
         for uplink in mem::take(&mut self.uplinks).into_iter().chain(self.goodbyes.iter().cloned()) {
             batches[shard_of(uplink.device().key(), count)].push(uplink);
         }
-        for (number, batch) in batches.iter().enumerate() {
-            let (mut queries, mut parts) = (
-                if number == 0 { self.queries.clone() } else { Vec::new() },
-                batch.chunks(UPLINKS_PER_FRAME).peekable(),
-            );
-            let must_send = parts.peek().is_none() && number == 0 && (is_first || !queries.is_empty());
-            for part in parts.chain(must_send.then_some(&[][..])) {
-                self.connections[number].send(&ClientFrame::Batch(t, mem::take(&mut queries), part.to_vec()))?;
+        // The first connection carries the queries and the time of a new step, even if its devices are silent.
+        let mut queries = self.queries.clone();
+        if batches[0].is_empty() && (opens_step || !queries.is_empty()) {
+            self.connections[0].send(&ClientFrame::Batch(t, mem::take(&mut queries), Vec::new()))?;
+        }
+        for (connection, batch) in self.connections.iter_mut().zip(batches) {
+            for part in batch.chunks(UPLINKS_PER_FRAME) {
+                connection.send(&ClientFrame::Batch(t, mem::take(&mut queries), part.to_vec()))?;
             }
             self.sent += batch.len() as u64;
         }
-        // What one connection sends may cause downlinks on another, which only a second pass is sure to get.
-        for _ in 0..count.min(2) {
-            self.connections.iter_mut().try_for_each(|connection| connection.send(&ClientFrame::Sync))?;
-            for number in 0..count {
-                loop {
-                    match self.connections[number].receive()? {
-                        ServerFrame::Downlinks(downlinks) => {
-                            downlinks.into_iter().for_each(|downlink| self.deliver(number, downlink))
-                        }
-                        ServerFrame::Rejected(cause) => say(format_args!("warning: {cause}")),
-                        _ => break,
-                    }
-                }
-            }
-        }
-        (self.queries, self.goodbyes) = Default::default();
         Ok(())
     }
 
-    fn deliver(&mut self, connection: usize, downlink: Downlink) {
-        let (count, wanted) = (self.connections.len(), downlink.device().cloned());
-        let range = wanted.map_or((std::ops::Bound::Unbounded, std::ops::Bound::Unbounded), |id| {
-            (std::ops::Bound::Included(id.clone()), std::ops::Bound::Included(id))
-        });
-        for (_, device) in self.devices.range_mut(range).filter(|(id, _)| shard_of(id.key(), count) == connection) {
-            self.received += 1;
-            self.uplinks.extend(device.receive(downlink.clone()));
+    /// Waits until the server has applied all that was sent, and delivers the downlinks that it caused.
+    fn receive_downlinks(&mut self) -> anyhow::Result<()> {
+        // What one connection sends may cause downlinks on another, which only a second pass is sure to get.
+        let passes = if self.connections.len() == 1 { 1 } else { 2 };
+        for _ in 0..passes {
+            for connection in &mut self.connections {
+                connection.send(&ClientFrame::Sync)?;
+            }
+            for connection in 0..self.connections.len() {
+                self.receive_until_synced(connection)?;
+            }
+        }
+        self.queries.clear();
+        self.goodbyes.clear();
+        Ok(())
+    }
+
+    fn receive_until_synced(&mut self, connection: usize) -> anyhow::Result<()> {
+        loop {
+            match self.connections[connection].receive()? {
+                ServerFrame::Downlinks(downlinks) => {
+                    for downlink in downlinks {
+                        self.deliver(connection, downlink);
+                    }
+                }
+                ServerFrame::Rejected(cause) => say(format_args!("warning: {cause}")),
+                _ => return Ok(()),
+            }
         }
     }
 
-    fn reconnect(&mut self, lost: Instant, error: &anyhow::Error) -> anyhow::Result<()> {
+    /// A broadcast comes once on each connection, and is for all the devices of that one.
+    fn deliver(&mut self, connection: usize, downlink: Downlink) {
+        let count = self.connections.len();
+        let bound = downlink.device().cloned().map_or(Bound::Unbounded, Bound::Included);
+        for (id, device) in self.devices.range_mut((bound.clone(), bound)) {
+            if shard_of(id.key(), count) != connection {
+                continue;
+            }
+            self.received += 1;
+            if let Some(uplink) = device.receive(downlink.clone()) {
+                self.uplinks.push(uplink);
+            }
+        }
+    }
+
+    fn reconnect(&mut self, lost_at: Instant, error: &anyhow::Error) -> anyhow::Result<()> {
         say(format_args!("warning: lost the server ({error}); connecting again"));
         for number in 0..self.connections.len() {
             self.connections[number] = loop {
-                match Connection::open(self.address, self.token.clone()) {
+                match DeviceClient::open(self.address, self.token.clone()) {
                     Ok((connection, ..)) => break connection,
-                    Err(error) if error.is::<io::Error>() && lost.elapsed() < PATIENCE => {
+                    Err(error) if error.is::<io::Error>() && lost_at.elapsed() < SERVER_TIMEOUT => {
                         thread::sleep(Duration::from_millis(100))
                     }
                     Err(error) => bail!("{}: {error}", self.address),

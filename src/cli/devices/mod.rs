@@ -12,7 +12,7 @@ use fleet::Fleet;
 use std::{collections::BTreeMap, mem, net::SocketAddr, num::NonZeroU16, path::PathBuf, thread, time::Duration};
 
 /// Between two steps of a trace that is replayed in real time, the server is listened to this often.
-const LISTENING: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -37,25 +37,31 @@ pub(super) struct Args {
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let mut fleet = Fleet::connect(args.connect, read_token(args.token_file.as_deref())?, args.connections)?;
     let context = Context { default_attrs: Some(Vec::new()), ..Context::new(Some(fleet.space), Abilities::default()) };
-    let (blocks, is_wall) = (trace::load(&args.trace, &args.input, &context, args.reorder)?, fleet.is_wall);
+    let blocks = trace::load(&args.trace, &args.input, &context, args.reorder)?;
+    let is_wall = fleet.is_wall;
 
     let first = blocks.iter().flat_map(|block| block.times()).find_map(|t| t.known()).unwrap_or(Time::NONE);
-    let (mut sequencer, begun, mut fixes) = (Sequencer::new(&Settings::default()), Time::now(), BTreeMap::new());
+    let begun = Time::now();
+    let mut fixes = BTreeMap::new();
+    // The sequencer only marks out the steps here, so the server's settings do not matter to it.
+    let mut sequencer = Sequencer::new(&Settings::default());
     let mut epochs: Vec<_> = blocks.into_iter().flat_map(|block| sequencer.feed(block).collect::<Vec<_>>()).collect();
-    epochs.extend(sequencer.close());
+    if let Some(last) = sequencer.close() {
+        epochs.push(last);
+    }
     for epoch in epochs {
         for (number, step) in epoch.steps.iter().enumerate() {
-            fleet.gather(&epoch.block, epoch.rows_of(number), &mut fixes)?;
+            fleet.read_rows(&epoch.block, epoch.rows_of(number), &mut fixes)?;
             if number < epoch.closed {
                 // Against the wall clock the trace is replayed in real time, as if it began now.
                 let now =
                     if is_wall { begun.plus(Span::from_seconds(step.clock.seconds_since(first))) } else { step.clock };
                 while is_wall && Time::now() < now {
-                    thread::sleep(LISTENING);
-                    fleet.come_to_rest(None)?;
+                    thread::sleep(POLL_INTERVAL);
+                    fleet.exchange_until_quiet(None)?;
                 }
                 fleet.step(now, mem::take(&mut fixes));
-                fleet.come_to_rest(Some(now))?;
+                fleet.exchange_until_quiet(Some(now))?;
             }
         }
     }

@@ -6,7 +6,7 @@ use crate::formats::{Encoder, OutputOptions};
 use crate::geometry::Space;
 use crate::lab::Encoding;
 use crate::model::{Block, Time};
-use crate::runtime::{Sink, Workers};
+use crate::runtime::{OutputMatcher, Sink, Submitter, Workers};
 use anyhow::{Context, bail};
 use crossbeam_channel::{Receiver, unbounded};
 use std::io::{self, BufRead, BufReader, Write};
@@ -14,9 +14,9 @@ use std::net::{SocketAddr, TcpStream};
 use std::{ops::Range, sync::Arc, thread, time::Instant};
 
 /// Unlike `io::sink`, it keeps the compiler from leaving out the work of making the bytes.
-struct Nowhere;
+struct NullWriter;
 
-impl Write for Nowhere {
+impl Write for NullWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         Ok(std::hint::black_box(bytes).len())
     }
@@ -26,25 +26,36 @@ impl Write for Nowhere {
     }
 }
 
+/// The actor pipeline in this process.
 pub(crate) struct Local {
     workers: Workers,
+    /// The purpose of an epoch is the row at which it ends.
+    submitter: Submitter<usize>,
     sequencer: Sequencer,
     block: Arc<Block>,
-    /// The last row of each epoch under way, and when each has come out.
-    ends: Vec<usize>,
-    finished: Receiver<Instant>,
+    /// How many epochs have been submitted since the last `finish`, and the row at which the last of them ends.
+    epochs: usize,
+    end: usize,
+    /// When the events of each epoch had been written, and the row at which it ends.
+    finished: Receiver<(Instant, usize)>,
 }
 
 impl Local {
     pub fn start(topology: &Arc<Topology>, settings: &Settings, count: usize) -> anyhow::Result<Local> {
-        let ((workers, outputs), (finishing, finished)) = (Workers::start(topology, settings, count)?, unbounded());
-        let mut sink = Sink::new(Encoder::new(&OutputOptions::default(), settings.space), Nowhere);
+        let (workers, mut outputs) = Workers::start(topology, settings, count)?;
+        let (submitter, mut matcher) = OutputMatcher::unbounded();
+        let (finishing, finished) = unbounded();
+        let mut sink = Sink::new(Encoder::new(&OutputOptions::default(), settings.space), NullWriter);
         thread::spawn(move || {
-            for output in outputs.map_while(Result::ok) {
-                let _ = sink.write(&output).map(|()| finishing.send(Instant::now()));
+            while let Ok(Some((end, of_epoch))) = matcher.wait(&mut outputs) {
+                for output in &of_epoch {
+                    sink.write(output).expect("a NullWriter takes any bytes");
+                }
+                let _ = finishing.send((Instant::now(), end));
             }
         });
-        Ok(Local { workers, sequencer: Sequencer::new(settings), block: Arc::default(), ends: Vec::new(), finished })
+        let sequencer = Sequencer::new(settings);
+        Ok(Local { workers, submitter, sequencer, block: Arc::default(), epochs: 0, end: 0, finished })
     }
 }
 
@@ -56,24 +67,29 @@ impl Target for Local {
 
     fn submit(&mut self, rows: Range<usize>) -> anyhow::Result<()> {
         for epoch in self.sequencer.feed_rows(self.block.clone(), rows) {
-            self.ends.push(epoch.rows().end);
-            self.workers.submit(epoch)?;
+            self.epochs += 1;
+            self.end = epoch.rows().end;
+            self.submitter.submit(&self.workers, vec![epoch], self.end)?;
         }
         Ok(())
     }
 
     fn finish(&mut self) -> anyhow::Result<(Progress, Progress)> {
         if let Some(epoch) = self.sequencer.close() {
-            self.ends.push(self.ends.last().copied().unwrap_or(0));
-            self.workers.submit(epoch)?;
+            self.epochs += 1;
+            self.submitter.submit(&self.workers, vec![epoch], self.end)?;
         }
-        let through =
-            self.ends.drain(..).map(|end| Ok((self.finished.recv().context("the workers have stopped")?, end)));
-        Ok((through.collect::<anyhow::Result<_>>()?, Vec::new()))
+        let mut through = Vec::new();
+        for _ in 0..self.epochs {
+            through.push(self.finished.recv().context("the workers have stopped")?);
+        }
+        self.epochs = 0;
+        self.end = 0;
+        Ok((through, Vec::new()))
     }
 }
 
-/// One connection sends MessagePack, and another subscribes to all events.
+/// A running server. One connection sends MessagePack, and another subscribes to all events.
 pub(crate) struct Remote {
     space: Space,
     sender: TcpStream,
@@ -100,30 +116,15 @@ impl Remote {
             writeln!(subscriber, "{auth}")?;
         }
         writeln!(subscriber, r#"{{"op":"subscribe"}}"#)?;
-        let ((replying, replies), (seeing, events), mut incoming) =
-            (unbounded(), unbounded(), BufReader::new(sender.try_clone()?));
-        thread::spawn(move || {
-            while let Ok(reply) = rmp_serde::from_read::<_, serde_json::Value>(&mut incoming) {
-                let _ =
-                    replying.send(if reply["event"] == "synced" { Ok(Instant::now()) } else { Err(reply.to_string()) });
-            }
-        });
-        thread::spawn(move || {
-            let (mut lines, mut line) = (BufReader::with_capacity(1 << 16, subscriber), String::new());
-            while lines.read_line(&mut line).is_ok_and(|length| length > 0) {
-                let t = line.strip_prefix("{\"t\":").and_then(|rest| Time::parse(rest.split(',').next()?));
-                t.into_iter().for_each(|t| seeing.send((Instant::now(), t)).unwrap_or_default());
-                line.clear();
-            }
-        });
-        let (block, bursts, synced_rows) = Default::default();
+        let replies = read_replies(sender.try_clone()?);
+        let events = read_event_times(subscriber);
         Ok(Remote {
             space,
             sender,
-            block,
+            block: Arc::default(),
             burst: 1,
-            bursts,
-            synced_rows,
+            bursts: Vec::new(),
+            synced_rows: Vec::new(),
             last_sync: Instant::now(),
             sent: 0,
             replies,
@@ -138,6 +139,33 @@ impl Remote {
     }
 }
 
+/// Gives the moment at which each `synced` arrives, and any other reply as an error.
+fn read_replies(socket: TcpStream) -> Receiver<Result<Instant, String>> {
+    let (sender, replies) = unbounded();
+    let mut socket = BufReader::new(socket);
+    thread::spawn(move || {
+        while let Ok(reply) = rmp_serde::from_read::<_, serde_json::Value>(&mut socket) {
+            let _ = sender.send(if reply["event"] == "synced" { Ok(Instant::now()) } else { Err(reply.to_string()) });
+        }
+    });
+    replies
+}
+
+/// Gives the moment at which each event arrives, with the event's own time.
+fn read_event_times(socket: TcpStream) -> Receiver<(Instant, Time)> {
+    let (sender, events) = unbounded();
+    thread::spawn(move || {
+        let (mut lines, mut line) = (BufReader::with_capacity(1 << 16, socket), String::new());
+        while lines.read_line(&mut line).is_ok_and(|length| length > 0) {
+            if let Some(t) = line.strip_prefix("{\"t\":").and_then(|rest| Time::parse(rest.split(',').next()?)) {
+                let _ = sender.send((Instant::now(), t));
+            }
+            line.clear();
+        }
+    });
+    events
+}
+
 impl Target for Remote {
     fn prepare(&mut self, block: Arc<Block>, burst: usize) -> anyhow::Result<()> {
         self.bursts.clear();
@@ -147,15 +175,17 @@ impl Target for Remote {
             Encoding::Msgpack.encode(&part, self.space, &mut bytes)?;
             self.bursts.push(bytes);
         }
-        (self.block, self.burst) = (block, burst);
-        self.events.try_iter().for_each(drop);
+        self.block = block;
+        self.burst = burst;
+        // The events of earlier trials must not be measured.
+        while self.events.try_recv().is_ok() {}
         Ok(())
     }
 
     fn submit(&mut self, rows: Range<usize>) -> anyhow::Result<()> {
-        self.bursts[rows.start / self.burst..rows.end.div_ceil(self.burst)]
-            .iter()
-            .try_for_each(|bytes| self.sender.write_all(bytes))?;
+        for bytes in &self.bursts[rows.start / self.burst..rows.end.div_ceil(self.burst)] {
+            self.sender.write_all(bytes)?;
+        }
         self.sent = rows.end;
         if self.last_sync.elapsed() >= SYNC_EVERY { self.sync() } else { Ok(()) }
     }

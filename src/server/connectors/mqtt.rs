@@ -2,11 +2,12 @@
 //!
 //! Each connection has a client of its own, so the library's queue of unsent packets never outlives one.
 
-use super::inlet::{BATCH, Inlet};
-use super::trackers::{self, Reading};
-use super::{Connector, Kind, outlet::Outlet};
+use super::config::{ConnectorConfig, ConnectorKind};
+use super::inbound::{InboundConnector, MESSAGES_PER_COMMIT};
+use super::outbound::OutboundConnector;
+use super::trackers::{self, TrackerMessage};
 use crate::formats::InputOptions;
-use crate::server::Intake;
+use crate::server::ingest::IngestSettings;
 use anyhow::{Context, bail, ensure};
 use rumqttc::{AsyncClient, Event, EventLoop, MqttOptions, Outgoing, Packet, QoS, SubscribeReasonCode, Transport};
 use std::time::Duration;
@@ -14,11 +15,12 @@ use tokio::sync::{Semaphore, mpsc};
 
 /// The protocol's own limit. With a lower one, a larger message would end every connection that it is offered on.
 const MAX_PACKET: usize = 268_435_455;
-/// Room to acknowledge all that a broker can have in flight, so that doing so never waits for the reader.
-const REQUESTS: usize = 1 << 17;
+/// The client's queue has room to acknowledge all that a broker can have in flight, so that doing so never waits.
+const QUEUED_REQUESTS: usize = 1 << 17;
 
-fn options(connector: &Connector) -> anyhow::Result<MqttOptions> {
-    let (login, wrong) = (&connector.login, "\"url\" is not an address such as mqtt://HOST:1883 or mqtts://HOST:8883");
+fn options(connector: &ConnectorConfig) -> anyhow::Result<MqttOptions> {
+    let login = &connector.login;
+    let wrong = "\"url\" is not an address such as mqtt://HOST:1883 or mqtts://HOST:8883";
     let url = reqwest::Url::parse(&login.url).context(wrong)?;
     let is_tls = url.scheme() == "mqtts";
     ensure!(is_tls || url.scheme() == "mqtt", wrong);
@@ -28,7 +30,7 @@ fn options(connector: &Connector) -> anyhow::Result<MqttOptions> {
     let port = url.port().unwrap_or(if is_tls { 8883 } else { 1883 });
     let mut options = MqttOptions::new(connector.client_id(), url.host_str().context(wrong)?, port);
     // The broker keeps a receiver's messages while it is away.
-    options.set_clean_session(connector.kind == Kind::MqttOut).set_manual_acks(true);
+    options.set_clean_session(connector.kind == ConnectorKind::MqttOut).set_manual_acks(true);
     options.set_keep_alive(Duration::from_secs(30)).set_max_packet_size(MAX_PACKET, MAX_PACKET);
     if let Some(user) = &login.user {
         options.set_credentials(user, login.password()?);
@@ -42,24 +44,28 @@ fn options(connector: &Connector) -> anyhow::Result<MqttOptions> {
     Ok(options)
 }
 
-pub(super) fn check(connector: &Connector) -> anyhow::Result<()> {
+pub(super) fn check(connector: &ConnectorConfig) -> anyhow::Result<()> {
     let topic = &connector.topic;
     match connector.kind {
-        Kind::MqttIn => ensure!(rumqttc::valid_filter(topic), "{topic:?} is not a topic filter such as \"fleet/+\""),
+        ConnectorKind::MqttIn => {
+            ensure!(rumqttc::valid_filter(topic), "{topic:?} is not a topic filter such as \"fleet/+\"")
+        }
         _ => ensure!(!topic.is_empty() && rumqttc::valid_topic(topic), "{topic:?} is not a topic without wildcards"),
     }
     options(connector).map(drop)
 }
 
-fn connect(connector: &Connector) -> anyhow::Result<(AsyncClient, EventLoop)> {
-    let (client, mut network) = AsyncClient::new(options(connector)?, REQUESTS);
+fn connect(connector: &ConnectorConfig) -> anyhow::Result<(AsyncClient, EventLoop)> {
+    let (client, mut network) = AsyncClient::new(options(connector)?, QUEUED_REQUESTS);
     network.network_options.set_tcp_nodelay(true);
     Ok((client, network))
 }
 
-pub(super) async fn receive(connector: &Connector, inlet: &mut Inlet) -> anyhow::Result<()> {
-    let ((client, mut network), (queue, mut queued)) = (connect(connector)?, mpsc::channel(BATCH));
-    let (server, health) = (inlet.server.clone(), inlet.health.clone());
+pub(super) async fn receive(connector: &ConnectorConfig, inbound: &mut InboundConnector) -> anyhow::Result<()> {
+    let (client, mut network) = connect(connector)?;
+    let (queue, mut queued) = mpsc::channel(MESSAGES_PER_COMMIT);
+    let server = inbound.server.clone();
+    let health = inbound.health.clone();
     client.subscribe(&connector.topic, QoS::AtLeastOnce).await?;
     let read = async {
         loop {
@@ -72,31 +78,34 @@ pub(super) async fn receive(connector: &Connector, inlet: &mut Inlet) -> anyhow:
                 {
                     bail!("the broker refuses the subscription to {:?}", connector.topic);
                 }
-                Event::Incoming(Packet::SubAck(_)) => health.connected(),
+                Event::Incoming(Packet::SubAck(_)) => health.record_connected(),
                 Event::Outgoing(Outgoing::Disconnect) => return Ok(()),
                 _ => {}
             }
         }
     };
     let apply = async {
-        let (usual, mut messages) = (&server.intake, Vec::new());
-        let named = Intake { options: usual.options.with_id_field("id"), ..usual.clone() };
+        // A message that has been rewritten no longer has the fields that the server's input options name.
+        let usual = &server.ingest;
+        let named = IngestSettings { options: usual.options.with_id_field("id"), ..usual.clone() };
         let (max_accuracy, skip_null_island) = (usual.options.max_accuracy, usual.options.skip_null_island);
-        let own = Intake {
+        let own = IngestSettings {
             options: InputOptions { max_accuracy, skip_null_island, ..InputOptions::default() },
             ..usual.clone()
         };
-        while server.draining.run_until_cancelled(queued.recv_many(&mut messages, BATCH)).await.is_some() {
+        let mut messages = Vec::new();
+        while server.draining.run_until_cancelled(queued.recv_many(&mut messages, MESSAGES_PER_COMMIT)).await.is_some()
+        {
             for rumqttc::Publish { topic, payload, .. } in &messages {
-                match trackers::read(topic, &connector.topic, connector.id_from_topic, payload) {
-                    Reading::Plain => inlet.take(topic, payload, usual).await?,
-                    Reading::Named(report) => inlet.take(topic, &report, &named).await?,
-                    Reading::Translated(report) => inlet.take(topic, &report, &own).await?,
-                    Reading::Ignored => {}
-                    Reading::Bad(cause) => inlet.reject(topic, cause),
+                match trackers::classify(topic, &connector.topic, connector.id_from_topic, payload) {
+                    TrackerMessage::Plain => inbound.ingest_message(topic, payload, usual).await?,
+                    TrackerMessage::Named(report) => inbound.ingest_message(topic, &report, &named).await?,
+                    TrackerMessage::Translated(report) => inbound.ingest_message(topic, &report, &own).await?,
+                    TrackerMessage::Ignored => {}
+                    TrackerMessage::Bad(cause) => inbound.reject(topic, cause),
                 }
             }
-            inlet.commit(messages.len()).await?;
+            inbound.commit(messages.len()).await?;
             for message in messages.drain(..) {
                 client.ack(&message).await?;
             }
@@ -107,12 +116,14 @@ pub(super) async fn receive(connector: &Connector, inlet: &mut Inlet) -> anyhow:
     tokio::try_join!(read, apply).map(drop)
 }
 
-pub(super) async fn send(connector: &Connector, outlet: &mut Outlet) -> anyhow::Result<()> {
-    let ((client, mut network), acks, health) = (connect(connector)?, Semaphore::new(0), outlet.health.clone());
+pub(super) async fn send(connector: &ConnectorConfig, outbound: &mut OutboundConnector) -> anyhow::Result<()> {
+    let (client, mut network) = connect(connector)?;
+    let acks = Semaphore::new(0);
+    let health = outbound.health.clone();
     let read = async {
         loop {
             match network.poll().await? {
-                Event::Incoming(Packet::ConnAck(_)) => health.connected(),
+                Event::Incoming(Packet::ConnAck(_)) => health.record_connected(),
                 Event::Incoming(Packet::PubAck(_)) => acks.add_permits(1),
                 Event::Outgoing(Outgoing::Disconnect) => return anyhow::Ok(()),
                 _ => {}
@@ -120,13 +131,13 @@ pub(super) async fn send(connector: &Connector, outlet: &mut Outlet) -> anyhow::
         }
     };
     let publish = async {
-        while let Some(batch) = outlet.next().await {
-            for item in &batch.items {
-                let topic = format!("{}/{}", connector.topic.trim_end_matches('/'), item.level());
-                client.publish_bytes(topic, QoS::AtLeastOnce, false, item.json.clone()).await?;
+        while let Some(batch) = outbound.next().await {
+            for event in &batch.events {
+                let topic = format!("{}/{}", connector.topic.trim_end_matches('/'), event.topic_level());
+                client.publish_bytes(topic, QoS::AtLeastOnce, false, event.json.clone()).await?;
             }
-            acks.acquire_many(batch.items.len() as u32).await?.forget();
-            outlet.confirm(&batch).await;
+            acks.acquire_many(batch.events.len() as u32).await?.forget();
+            outbound.confirm(&batch).await;
         }
         Ok(client.disconnect().await?)
     };

@@ -3,9 +3,10 @@
 use serde_json::{Map, Value, json};
 
 /// The fields of an OwnTracks location that are kept as attributes.
-const KEPT: [&str; 6] = ["acc", "alt", "batt", "cog", "tid", "vel"];
+const OWNTRACKS_ATTRS: [&str; 6] = ["acc", "alt", "batt", "cog", "tid", "vel"];
 
-pub(super) enum Reading {
+/// What a message turns out to be.
+pub(super) enum TrackerMessage {
     /// It is in one of the input formats as it stands.
     Plain,
     /// A report in the tracker's own field names, with `id` added.
@@ -25,37 +26,41 @@ fn id_in(topic: &str, filter: &str) -> String {
     if levels.is_empty() { topic.into() } else { levels.join("/") }
 }
 
-pub(super) fn read(topic: &str, filter: &str, id_from_topic: bool, payload: &[u8]) -> Reading {
+pub(super) fn classify(topic: &str, filter: &str, id_from_topic: bool, payload: &[u8]) -> TrackerMessage {
     // An empty message only clears a retained one.
     if payload.is_empty() {
-        return Reading::Ignored;
+        return TrackerMessage::Ignored;
     }
-    let is_worth_parsing = id_from_topic || memchr::memmem::find(payload, b"\"_type\"").is_some();
-    let Some(mut fields) = is_worth_parsing.then(|| serde_json::from_slice::<Map<_, _>>(payload).ok()).flatten() else {
-        return if id_from_topic {
-            Reading::Bad("with id_from_topic, a message is one JSON object")
-        } else {
-            Reading::Plain
-        };
+    if !id_from_topic && memchr::memmem::find(payload, b"\"_type\"").is_none() {
+        return TrackerMessage::Plain;
+    }
+    let mut fields: Map<String, Value> = match serde_json::from_slice(payload) {
+        Ok(fields) => fields,
+        Err(_) if id_from_topic => return TrackerMessage::Bad("with id_from_topic, a message is one JSON object"),
+        Err(_) => return TrackerMessage::Plain,
     };
     let id = id_in(topic, filter);
     match fields.get("_type").and_then(Value::as_str) {
         Some("location") => {
             let attrs: Map<_, _> =
-                KEPT.iter().filter_map(|&name| Some((name.into(), fields.get(name)?.clone()))).collect();
+                OWNTRACKS_ATTRS.iter().filter_map(|&name| Some((name.into(), fields.get(name)?.clone()))).collect();
             let mut report = json!({"id": id, "attrs": attrs});
             for (theirs, ours) in [("tst", "t"), ("lon", "lon"), ("lat", "lat"), ("acc", "accuracy")] {
-                fields.remove(theirs).into_iter().for_each(|value| report[ours] = value);
+                if let Some(value) = fields.remove(theirs) {
+                    report[ours] = value;
+                }
             }
-            Reading::Translated(report.to_string().into_bytes())
+            TrackerMessage::Translated(report.to_string().into_bytes())
         }
-        Some("encrypted") => Reading::Bad("it is encrypted; clear the app's encryption key, and use TLS instead"),
-        Some(_) => Reading::Ignored,
+        Some("encrypted") => {
+            TrackerMessage::Bad("it is encrypted; clear the app's encryption key, and use TLS instead")
+        }
+        Some(_) => TrackerMessage::Ignored,
         None if id_from_topic => {
             fields.insert("id".into(), id.into());
-            Reading::Named(Value::Object(fields).to_string().into_bytes())
+            TrackerMessage::Named(Value::Object(fields).to_string().into_bytes())
         }
-        None => Reading::Plain,
+        None => TrackerMessage::Plain,
     }
 }
 

@@ -9,38 +9,39 @@ use std::{collections::VecDeque, sync::Arc};
 const ENCODED_PAGES: usize = 64;
 
 /// The events of one commit.
-pub(crate) struct Page {
+pub(crate) struct HistoryPage {
     /// The `seq` of the last event before these.
     pub after: u64,
     pub events: Arc<EventBatch>,
-    /// All of it as NDJSON, which most subscribers want.
+    /// All its events as NDJSON, which most subscribers want.
     pub encoded: Mutex<Option<Bytes>>,
 }
 
-impl Page {
+impl HistoryPage {
+    /// The `seq` of its last event.
     pub fn last(&self) -> u64 {
         self.after + self.events.rows().len() as u64
     }
 }
 
-pub(crate) struct History {
+pub(crate) struct EventHistory {
     retain: u64,
-    /// Of the last event.
+    /// The `seq` of the last event.
     seq: u64,
-    pages: VecDeque<Arc<Page>>,
+    pages: VecDeque<Arc<HistoryPage>>,
 }
 
-impl History {
+impl EventHistory {
     /// Keeps at least `retain` events, and goes on from `seq`.
-    pub fn new(retain: u64, seq: u64) -> History {
-        History { retain, seq, pages: VecDeque::new() }
+    pub fn new(retain: u64, seq: u64) -> EventHistory {
+        EventHistory { retain, seq, pages: VecDeque::new() }
     }
 
     pub fn push(&mut self, events: Arc<EventBatch>) {
         if events.rows().is_empty() {
             return;
         }
-        let page = Page { after: self.seq, events, encoded: Mutex::new(None) };
+        let page = HistoryPage { after: self.seq, events, encoded: Mutex::new(None) };
         self.seq = page.last();
         self.pages.push_back(Arc::new(page));
         while self.pages.pop_front_if(|page| self.seq - page.last() >= self.retain.max(1)).is_some() {}
@@ -64,13 +65,13 @@ impl History {
     }
 
     /// The page with the event after `seq`, if that has come and is still kept; and whether it is a recent one.
-    pub fn page_after(&self, seq: u64) -> Option<(Arc<Page>, bool)> {
+    pub fn page_after(&self, seq: u64) -> Option<(Arc<HistoryPage>, bool)> {
         let index = self.pages.partition_point(|page| page.last() <= seq);
         let page = self.pages.get(index).filter(|page| page.after <= seq)?;
         Some((page.clone(), index + ENCODED_PAGES >= self.pages.len()))
     }
 
-    pub fn save(&self) -> Vec<Arc<EventBatch>> {
+    pub fn batches(&self) -> Vec<Arc<EventBatch>> {
         self.pages.iter().map(|page| page.events.clone()).collect()
     }
 }

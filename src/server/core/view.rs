@@ -1,23 +1,24 @@
-//! The queries and their answers, as the published events fold to.
+//! The registered queries, and the answers that folding the published events gives.
 
-use super::History;
+use super::EventHistory;
 use crate::dssp::{Registration, State};
 use crate::geometry::Point;
 use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, Time};
-use crate::storage::{Checkpoint, Header, Member};
+use crate::storage::{AnswerMember, Checkpoint, CheckpointHeader};
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
 
 /// The answers of one query. A focal is empty unless it is an `each` query.
 #[derive(Default)]
-pub(crate) struct Answers {
-    /// Focal and object.
+pub(crate) struct QueryAnswers {
+    /// Of a range query, each focal with each of its members.
     members: HashSet<(Id, Id)>,
+    /// Of a nearest query, each focal's list.
     lists: HashMap<Id, Vec<Id>>,
 }
 
-impl Answers {
-    /// Focal and object; a nearest list comes in its order.
+impl QueryAnswers {
+    /// Gives each focal with each of its members. A nearest list comes in its order.
     pub fn iter(&self) -> impl Iterator<Item = (&Id, &Id)> {
         self.members.iter().map(|(focal, object)| (focal, object)).chain(self.neighbours())
     }
@@ -45,20 +46,20 @@ impl Answers {
 }
 
 #[derive(Default)]
-pub(crate) struct View {
-    /// Of the last event folded in.
+pub(crate) struct AnswerView {
+    /// The `seq` of the last event that was folded in.
     pub seq: u64,
     pub queries: HashMap<Id, Arc<CompiledQuery>>,
     /// Counts the changes to `queries`.
     pub revision: u64,
-    /// Applied since the start.
+    /// The position reports that were applied since the server started.
     pub reports: u64,
     pub objects: i64,
-    /// Only those that are not empty.
-    answers: HashMap<Id, Answers>,
+    /// The answers by query. Empty ones are left out.
+    answers: HashMap<Id, QueryAnswers>,
 }
 
-impl View {
+impl AnswerView {
     pub fn register(&mut self, journal: Vec<Registration>) {
         self.revision += journal.len() as u64;
         for (id, query) in journal {
@@ -86,11 +87,11 @@ impl View {
         self.seq += batch.rows().len() as u64;
     }
 
-    pub fn answers(&self, query: &Id) -> Option<&Answers> {
+    pub fn answers(&self, query: &Id) -> Option<&QueryAnswers> {
         self.answers.get(query)
     }
 
-    /// Sorted.
+    /// The queries whose answers hold an object, in order of id.
     pub fn queries_holding(&self, object: &Id) -> Vec<Id> {
         let holding = self.answers.iter().filter(|(_, answers)| answers.holds(object));
         let mut queries: Vec<Id> = holding.map(|(query, _)| query.clone()).collect();
@@ -98,26 +99,27 @@ impl View {
         queries
     }
 
-    /// Of the range answers.
-    pub fn members(&self) -> impl Iterator<Item = Member> {
+    /// The members of all range answers.
+    pub fn members(&self) -> impl Iterator<Item = AnswerMember> {
         let answers = self.answers.iter();
         answers.flat_map(|(query, answers)| {
             answers.members.iter().map(|(focal, object)| (query.clone(), focal.clone(), object.clone()))
         })
     }
 
-    pub fn checkpoint(&self, header: Header, state: State, history: &History) -> Checkpoint {
-        let (members, mut neighbours) = (self.members().collect(), Vec::new());
+    pub fn checkpoint(&self, header: CheckpointHeader, state: State, history: &EventHistory) -> Checkpoint {
+        let members = self.members().collect();
+        let mut neighbours = Vec::new();
         for (query, answers) in &self.answers {
             neighbours
                 .extend(answers.neighbours().map(|(focal, object)| (query.clone(), focal.clone(), object.clone())));
         }
         let queries = self.queries.values().cloned().collect();
-        Checkpoint { header, queries, state, members, neighbours, events: history.save() }
+        Checkpoint { header, queries, state, members, neighbours, events: history.batches() }
     }
 
-    pub fn load(seq: u64, members: Vec<Member>, neighbours: Vec<Member>) -> View {
-        let mut view = View { seq, ..View::default() };
+    pub fn load(seq: u64, members: Vec<AnswerMember>, neighbours: Vec<AnswerMember>) -> AnswerView {
+        let mut view = AnswerView { seq, ..AnswerView::default() };
         for (query, focal, object) in members {
             view.answers.entry(query).or_default().members.insert((focal, object));
         }
@@ -128,8 +130,8 @@ impl View {
     }
 
     /// Events without positions that lead from the answers of `known` to these, for the queries that are wanted.
-    pub fn changes_since(&self, known: &View, t: Time, wanted: impl Fn(&Id) -> bool) -> EventBatch {
-        let (mut batch, none) = (EventBatch::default(), Answers::default());
+    pub fn changes_since(&self, known: &AnswerView, t: Time, wanted: impl Fn(&Id) -> bool) -> EventBatch {
+        let (mut batch, none) = (EventBatch::default(), QueryAnswers::default());
         for (kind, holder, other) in [(EventKind::Exit, known, self), (EventKind::Enter, self, known)] {
             for (query, answers) in holder.answers.iter().filter(|(query, _)| wanted(query)) {
                 let others = other.answers.get(query).unwrap_or(&none);

@@ -1,14 +1,23 @@
 //! What every request passes before its route.
 
-use super::{Problem, Shared};
-use crate::server::access::{Access, Sites};
+use super::error::HttpError;
+use crate::server::access::{Access, SitePolicy};
+use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header::*};
 use axum::{middleware::Next, response::IntoResponse, response::Response};
 use std::sync::Arc;
 
-pub(super) async fn check_site(State(sites): State<Arc<Sites>>, request: Request, next: Next) -> Response {
+/// The query string and the headers may hold a token, so they are left out.
+pub(super) async fn log_request(request: Request, next: Next) -> Response {
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let response = next.run(request).await;
+    tracing::debug!(%method, path = uri.path(), status = response.status().as_u16(), "answered a request");
+    response
+}
+
+pub(super) async fn check_site(State(sites): State<Arc<SitePolicy>>, request: Request, next: Next) -> Response {
     let [host, origin] = [HOST, ORIGIN]
         .map(|name| request.headers().get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()));
     // A browser always names a host.
@@ -17,7 +26,8 @@ pub(super) async fn check_site(State(sites): State<Arc<Sites>>, request: Request
     let mut response = match foreign {
         Err(cause) => {
             REFUSED.add_to("origin", 1);
-            Problem(StatusCode::FORBIDDEN, cause).into_response()
+            tracing::warn!("refused a request: {cause}");
+            HttpError(StatusCode::FORBIDDEN, cause).into_response()
         }
         Ok(None) => next.run(request).await,
         Ok(Some(origin)) => {
@@ -35,13 +45,13 @@ pub(super) async fn check_site(State(sites): State<Arc<Sites>>, request: Request
     response
 }
 
-pub(super) async fn check_token(State(server): Shared, mut request: Request, next: Next) -> Response {
+pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: Request, next: Next) -> Response {
     let credentials = request.headers().get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
     let bearer =
         credentials.and_then(|text| text.split_once(' ')).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let access = server.gate.access(bearer.map(|(_, token)| token.trim()));
+    let access = server.access_control.access(bearer.map(|(_, token)| token.trim()));
     let needed = match (request.method(), request.uri().path()) {
-        // The map's own files hold no data, and it is they that ask for the token.
+        // The map's own files hold no data, and they are needed to ask the user for a token.
         (_, "/healthz" | "/") => Access::None,
         (_, path) if path.starts_with("/assets/") => Access::None,
         // A page cannot give a WebSocket a header, so it may send its token as the first message.
@@ -55,8 +65,10 @@ pub(super) async fn check_token(State(server): Shared, mut request: Request, nex
     }
     REFUSED.add_to("token", 1);
     if access == Access::Read {
-        return Problem(StatusCode::FORBIDDEN, "this token may only read".into()).into_response();
+        tracing::warn!("refused a request: its token may only read");
+        return HttpError(StatusCode::FORBIDDEN, "this token may only read".into()).into_response();
     }
-    let problem = Problem(StatusCode::UNAUTHORIZED, "this needs a valid token in \"Authorization: Bearer\"".into());
-    ([(WWW_AUTHENTICATE, "Bearer")], problem).into_response()
+    tracing::warn!("refused a request: it has no valid token");
+    let error = HttpError(StatusCode::UNAUTHORIZED, "this needs a valid token in \"Authorization: Bearer\"".into());
+    ([(WWW_AUTHENTICATE, "Bearer")], error).into_response()
 }

@@ -1,52 +1,19 @@
-//! `POST /v1/records`, and the reading of bodies.
+//! `POST /v1/records`.
 
-use super::{Problem, Shared};
-use crate::server::feed::{Feed, Piece};
-use crate::server::{Server, steps::Steps};
-use crate::telemetry::REFUSED;
-use axum::body::{Body, BodyDataStream, HttpBody};
+use super::body::BodyReader;
+use super::error::HttpError;
+use crate::server::core::Unavailable;
+use crate::server::ingest::{InputParser, ParsedInput, StepBuffer};
+use crate::server::state::Server;
 use axum::response::{IntoResponse, Response};
-use axum::{Json, extract::State, http::StatusCode};
-use bytes::Bytes;
-use futures_util::StreamExt;
+use axum::{Json, body::Body, extract::State, http::StatusCode};
 use serde::Serialize;
-use std::time::{Duration, Instant};
+use std::{sync::Arc, time::Instant};
 
 const LISTED_ERRORS: usize = 100;
 
-/// A body that is read within limits of size and time.
-pub(super) struct Upload {
-    data: BodyDataStream,
-    room: u64,
-    limit: u64,
-    max_idle: Duration,
-}
-
-impl Upload {
-    /// A body that says it is too large is refused unread.
-    pub fn new(server: &Server, body: Body, limit: u64) -> Result<Upload, Problem> {
-        let (declared, limit) = (body.size_hint().lower(), limit.min(server.options.max_body));
-        let upload = Upload { data: body.into_data_stream(), room: limit, limit, max_idle: server.options.max_idle };
-        if declared > limit { Err(upload.too_large()) } else { Ok(upload) }
-    }
-
-    fn too_large(&self) -> Problem {
-        REFUSED.add_to("body", 1);
-        Problem(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than the limit of {} bytes", self.limit))
-    }
-
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Problem> {
-        let silent = |_| Problem(StatusCode::REQUEST_TIMEOUT, "the body stopped coming; see --max-idle".into());
-        let next = tokio::time::timeout(self.max_idle, self.data.next()).await.map_err(silent)?;
-        let bytes = next.transpose().map_err(Problem::bad_request)?;
-        self.room =
-            self.room.checked_sub(bytes.as_ref().map_or(0, Bytes::len) as u64).ok_or_else(|| self.too_large())?;
-        Ok(bytes)
-    }
-}
-
 #[derive(Default, Serialize)]
-struct Receipt {
+struct RecordsReply {
     accepted: u64,
     rejected: u64,
     seq: u64,
@@ -64,69 +31,71 @@ struct BadRecord {
 }
 
 /// The body streams through, so whatever came before a failure is applied, and the reply says how much that was.
-pub(super) async fn post(State(server): Shared, body: Body) -> Result<Response, Problem> {
-    let _feeding = server.feeders.token();
-    let (upload, mut steps, mut receipt) = (Upload::new(&server, body, u64::MAX)?, server.steps(), Receipt::default());
-    let failure = read(&server, upload, &mut steps, &mut receipt).await?;
+pub(super) async fn post(State(server): State<Arc<Server>>, body: Body) -> Result<Response, HttpError> {
+    let _producing = server.producers.token();
+    let reader = BodyReader::new(&server, body, u64::MAX)?;
+    let mut steps = server.step_buffer();
+    let mut reply = RecordsReply::default();
+    let mut status = StatusCode::OK;
+    match read(&server, reader, &mut steps, &mut reply).await {
+        Ok(()) => {}
+        Err(IngestError::Body(HttpError(of_error, message))) => {
+            status = of_error;
+            reply.error = Some(message);
+        }
+        Err(IngestError::Core(error)) => return Err(error.into()),
+    }
     steps.flush(Instant::now());
-    submit(&server, &mut steps).await?;
-    receipt.seq = server.core.sync().await?;
-    let (status, error) = failure.map(|Problem(status, error)| (status, error)).unzip();
-    Ok((status.unwrap_or(StatusCode::OK), Json(Receipt { error, ..receipt })).into_response())
+    steps.submit(&server.core).await?;
+    reply.seq = server.core.sync().await?;
+    Ok((status, Json(reply)).into_response())
 }
 
-/// Fails if the server refuses the records, and gives a problem if the body is at fault.
+enum IngestError {
+    /// The rest of the body cannot be read, but the records before it still count.
+    Body(HttpError),
+    Core(Unavailable),
+}
+
 async fn read(
     server: &Server,
-    mut upload: Upload,
-    steps: &mut Steps,
-    receipt: &mut Receipt,
-) -> Result<Option<Problem>, Problem> {
-    let (mut feed, mut is_whole) = (Feed::new(&server.intake), false);
-    while !is_whole {
-        let pushed = match upload.next().await {
-            Ok(Some(bytes)) => feed.push(&bytes).map_err(Problem::bad_request),
-            Ok(None) => {
-                is_whole = true;
-                feed.finish();
-                Ok(())
-            }
-            Err(problem) => Err(problem),
-        };
-        if let Err(problem) = pushed {
-            return Ok(Some(problem));
+    mut reader: BodyReader,
+    steps: &mut StepBuffer,
+    reply: &mut RecordsReply,
+) -> Result<(), IngestError> {
+    let unreadable = |error| IngestError::Body(HttpError::bad_request(error));
+    let mut parser = InputParser::new(&server.ingest);
+    loop {
+        let bytes = reader.next().await.map_err(IngestError::Body)?;
+        match &bytes {
+            Some(bytes) => parser.push(bytes).map_err(unreadable)?,
+            None => parser.finish(),
         }
-        while let Some(pieces) = feed.next().transpose() {
-            match pieces {
-                Ok(pieces) => pieces.into_iter().for_each(|piece| receipt.take(piece, steps)),
-                Err(error) => return Ok(Some(Problem::bad_request(error))),
+        while let Some(inputs) = parser.next().map_err(unreadable)? {
+            for input in inputs {
+                reply.add(input, steps);
             }
-            submit(server, steps).await?;
+            steps.submit(&server.core).await.map_err(IngestError::Core)?;
+        }
+        if bytes.is_none() {
+            return Ok(());
         }
     }
-    Ok(None)
 }
 
-impl Receipt {
-    fn take(&mut self, piece: Piece, steps: &mut Steps) {
-        let (line, message) = match piece {
-            Piece::Records(block) => {
+impl RecordsReply {
+    fn add(&mut self, input: ParsedInput, steps: &mut StepBuffer) {
+        let (line, message) = match input {
+            ParsedInput::Records(block) => {
                 self.accepted += block.len() as u64;
                 return steps.push(block, Instant::now());
             }
-            Piece::Reject { line, cause } => (line, cause),
-            Piece::Request { line, .. } => (line, "this \"op\" is for TCP and WebSocket connections".into()),
+            ParsedInput::Reject { line, cause } => (line, cause),
+            ParsedInput::Request { line, .. } => (line, "this \"op\" is for TCP and WebSocket connections".into()),
         };
         self.rejected += 1;
         if self.errors.len() < LISTED_ERRORS {
             self.errors.push(BadRecord { line, message });
         }
     }
-}
-
-async fn submit(server: &Server, steps: &mut Steps) -> Result<(), Problem> {
-    if let Some((blocks, arrived)) = steps.take() {
-        server.core.submit(blocks, arrived).await?;
-    }
-    Ok(())
 }

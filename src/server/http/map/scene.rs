@@ -1,13 +1,13 @@
 //! One frame of the map: what is in view, thinned, so that its cost does not follow the fleet's size.
 
-use super::outline::thinned;
+use super::simplify::simplified;
 use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Rect, Space};
 use crate::model::{CompiledQuery, Focus, Id, Query, Time, Value};
-use crate::server::Server;
-use crate::server::core::{Answers, View};
-use crate::server::http::{Problem, Shared};
-use crate::server::wire::{EventWriter, Wire};
+use crate::server::core::{AnswerView, QueryAnswers};
+use crate::server::http::error::HttpError;
+use crate::server::protocol::{EventWriter, WireFormat};
+use crate::server::state::Server;
 use axum::Json;
 use axum::extract::{self, State};
 use hashbrown::HashMap;
@@ -22,12 +22,12 @@ const MOST_NEIGHBOURS: usize = 16;
 /// Of one answer, this many pairs are looked at.
 const MOST_PAIRS: usize = 20_000;
 const MOST_EVENTS: u64 = 12;
-/// About the pixels across a screen.
-const DETAIL: f64 = 2048.0;
+/// Shapes are simplified for a screen of about this many pixels across.
+const SCREEN_PIXELS: f64 = 2048.0;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(in crate::server) struct Wish {
+pub(in crate::server::http) struct SceneRequest {
     /// West, south, east and north. Without it, everything is in view.
     bbox: Option<String>,
     /// The `digest` of the queries that the page has already.
@@ -38,7 +38,7 @@ pub(in crate::server) struct Wish {
 }
 
 #[derive(Serialize)]
-pub(in crate::server) struct Scene {
+pub(in crate::server::http) struct MapScene {
     stream: String,
     seq: u64,
     reports: u64,
@@ -48,15 +48,15 @@ pub(in crate::server) struct Scene {
     digest: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     queries: Option<Vec<(Id, Query)>>,
-    /// One for each query.
-    answers: Vec<Drawn>,
+    /// There is one for each query, in the same order.
+    answers: Vec<DrawnAnswer>,
     events: Vec<serde_json::Value>,
-    selected: Option<Selected>,
+    selected: Option<SelectedObject>,
 }
 
-/// An answer, as places in `objects`.
+/// An answer, as indexes into the scene's `objects`.
 #[derive(Default, Serialize)]
-struct Drawn {
+struct DrawnAnswer {
     size: usize,
     members: Vec<usize>,
     /// For an `each` query: focal and member.
@@ -64,25 +64,27 @@ struct Drawn {
 }
 
 #[derive(Serialize)]
-struct Selected {
+struct SelectedObject {
     t: Option<Time>,
     attrs: BTreeMap<Id, Value>,
 }
 
 pub(in crate::server::http) async fn scene(
-    State(server): Shared,
-    wish: Result<extract::Query<Wish>, extract::rejection::QueryRejection>,
-) -> Result<Json<Scene>, Problem> {
-    let (extract::Query(wish), space) = (wish.map_err(Problem::bad_request)?, server.intake.context.space);
-    let boxes = boxes(wish.bbox.as_deref(), space)?;
+    State(server): State<Arc<Server>>,
+    request: Result<extract::Query<SceneRequest>, extract::rejection::QueryRejection>,
+) -> Result<Json<MapScene>, HttpError> {
+    let extract::Query(request) = request.map_err(HttpError::bad_request)?;
+    let space = server.ingest.context.space;
+    let boxes = boxes(request.bbox.as_deref(), space)?;
     let mut objects = Vec::new();
     for &within in &boxes {
         objects.extend(server.core.inspect(StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len() }).await?.1);
     }
-    let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &places(&objects));
-    let selected = wish.selected.as_deref().map(Id::new);
-    needed.extend(selected.clone());
-    let drawn = places(&objects);
+    let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &index_by_id(&objects));
+    if let Some(selected) = &request.selected {
+        needed.push(Id::new(selected));
+    }
+    let drawn = index_by_id(&objects);
     needed.retain(|id| !drawn.contains_key(id));
     drop(drawn);
     needed.sort_unstable();
@@ -90,12 +92,12 @@ pub(in crate::server::http) async fn scene(
     if !needed.is_empty() {
         objects.extend(server.core.inspect(StateCommand::Find(needed)).await?.1);
     }
-    let compose = move || compose(&server, &wish, &boxes, &objects, &queries);
-    Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(Problem::bad_request)?))
+    let compose = move || compose(&server, &request, &boxes, &objects, &queries);
+    Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(HttpError::bad_request)?))
 }
 
 /// One box, or the two on either side of the antimeridian.
-fn boxes(text: Option<&str>, space: Space) -> Result<Vec<Rect>, Problem> {
+fn boxes(text: Option<&str>, space: Space) -> Result<Vec<Rect>, HttpError> {
     let Some(text) = text else { return Ok(vec![Rect::EVERYWHERE]) };
     let numbers: Option<Vec<f64>> =
         text.split(',').map(|part| part.parse().ok().filter(|n: &f64| n.is_finite())).collect();
@@ -106,17 +108,17 @@ fn boxes(text: Option<&str>, space: Space) -> Result<Vec<Rect>, Problem> {
         Some(&[west, south, east, north]) if south <= north && space == Space::Geo => {
             Ok(vec![Rect::new(west, south, 180.0, north), Rect::new(-180.0, south, east, north)])
         }
-        _ => Err(Problem::bad_request(format!("bbox is west,south,east,north, not {text:?}"))),
+        _ => Err(HttpError::bad_request(format!("bbox is west,south,east,north, not {text:?}"))),
     }
 }
 
-fn places(objects: &[ObjectState]) -> HashMap<&Id, usize> {
+fn index_by_id(objects: &[ObjectState]) -> HashMap<&Id, usize> {
     objects.iter().map(|object| &object.id).zip(0..).collect()
 }
 
-/// Sorted by id, with the objects without which they cannot be drawn.
+/// Gives the queries in order of id, and the objects without which they cannot be drawn.
 fn queries_in_view(
-    view: &View,
+    view: &AnswerView,
     boxes: &[Rect],
     space: Space,
     drawn: &HashMap<&Id, usize>,
@@ -128,61 +130,73 @@ fn queries_in_view(
     };
     let mut queries: Vec<&Arc<CompiledQuery>> = view.queries.values().filter(is_in_view).collect();
     if queries.len() > MOST_QUERIES {
-        // By hash, so that the same ones stay from frame to frame.
-        let is_astray =
+        // They are picked by hash, so that the same ones stay from frame to frame.
+        let has_hidden_focal =
             |query: &CompiledQuery| matches!(query.focus(), Focus::Object(focal) if !drawn.contains_key(focal));
-        queries.select_nth_unstable_by_key(MOST_QUERIES, |query| (is_astray(query), query.hash));
+        queries.select_nth_unstable_by_key(MOST_QUERIES, |query| (has_hidden_focal(query), query.hash));
         queries.truncate(MOST_QUERIES);
     }
     queries.sort_unstable_by(|a, b| a.id.cmp(&b.id));
     let mut needed = Vec::new();
     for query in queries.iter().filter(|query| query.definition.each.is_none()) {
-        needed.extend(query.definition.follow.clone());
-        let list = view.answers(&query.id).filter(|answers| answers.is_ordered());
-        needed.extend(list.iter().flat_map(|list| list.iter()).take(MOST_NEIGHBOURS).map(|(_, object)| object.clone()));
+        if let Some(focal) = &query.definition.follow {
+            needed.push(focal.clone());
+        }
+        if let Some(list) = view.answers(&query.id).filter(|answers| answers.is_ordered()) {
+            needed.extend(list.iter().take(MOST_NEIGHBOURS).map(|(_, object)| object.clone()));
+        }
     }
     (queries.into_iter().cloned().collect(), needed)
 }
 
 fn compose(
     server: &Server,
-    wish: &Wish,
+    request: &SceneRequest,
     boxes: &[Rect],
     objects: &[ObjectState],
     queries: &[Arc<CompiledQuery>],
-) -> Scene {
-    let (core, drawn) = (&server.core, places(objects));
-    // Locked anew for each answer, so that the committer never waits long.
+) -> MapScene {
+    let core = &server.core;
+    let drawn = index_by_id(objects);
+    // The view is locked anew for each answer, so that the committer never waits long.
     let answer = |query: &Arc<CompiledQuery>| core.view.read().answers(&query.id).map(|all| draw(query, all, &drawn));
     let answers = queries.iter().map(|query| answer(query).unwrap_or_default()).collect();
     let view = core.view.read();
     let (seq, reports, object_count, query_count) = (view.seq, view.reports, view.objects, view.queries.len());
-    let (width, mut hasher) = (boxes.iter().map(|rect| rect.max.x - rect.min.x).sum::<f64>(), DefaultHasher::new());
+    let width: f64 = boxes.iter().map(|rect| rect.max.x - rect.min.x).sum();
     let zoom = if width.is_finite() { width.log2().floor() } else { f64::NEG_INFINITY };
+    // The digest changes whenever the page needs the shapes of its queries again.
+    let mut hasher = DefaultHasher::new();
     (&core.stream, server.started, view.revision, zoom.to_bits()).hash(&mut hasher);
     drop(view);
-    queries.iter().for_each(|query| query.hash.hash(&mut hasher));
+    for query in queries {
+        query.hash.hash(&mut hasher);
+    }
     let digest = format!("{:x}", hasher.finish());
-    let outline = |query: &Arc<CompiledQuery>| (query.id.clone(), thinned(&query.definition, zoom.exp2() / DETAIL));
-    let selected = wish.selected.as_deref().and_then(|id| drawn.get(&Id::new(id))).map(|&place| &objects[place]);
-    Scene {
+    let shape_of =
+        |query: &Arc<CompiledQuery>| (query.id.clone(), simplified(&query.definition, zoom.exp2() / SCREEN_PIXELS));
+    let selected = request.selected.as_deref().and_then(|id| drawn.get(&Id::new(id))).map(|&place| &objects[place]);
+    MapScene {
         stream: core.stream.clone(),
         seq,
         reports,
         object_count,
         query_count,
         objects: objects.iter().map(|object| (object.id.clone(), object.at.x, object.at.y)).collect(),
-        queries: (wish.digest.as_ref() != Some(&digest)).then(|| queries.iter().map(outline).collect()),
+        queries: (request.digest.as_ref() != Some(&digest)).then(|| queries.iter().map(shape_of).collect()),
         digest,
         answers,
-        events: last_events(server, wish.after.unwrap_or(0).max(seq.saturating_sub(MOST_EVENTS)), seq),
-        selected: selected
-            .map(|object| Selected { t: object.t.known(), attrs: object.attrs.entries().iter().cloned().collect() }),
+        events: last_events(server, request.after.unwrap_or(0).max(seq.saturating_sub(MOST_EVENTS)), seq),
+        selected: selected.map(|object| SelectedObject {
+            t: object.t.known(),
+            attrs: object.attrs.entries().iter().cloned().collect(),
+        }),
     }
 }
 
-fn draw(query: &CompiledQuery, answers: &Answers, drawn: &HashMap<&Id, usize>) -> Drawn {
-    let (mut answer, pairs) = (Drawn { size: answers.size(), ..Drawn::default() }, answers.iter().take(MOST_PAIRS));
+fn draw(query: &CompiledQuery, answers: &QueryAnswers, drawn: &HashMap<&Id, usize>) -> DrawnAnswer {
+    let mut answer = DrawnAnswer { size: answers.size(), ..DrawnAnswer::default() };
+    let pairs = answers.iter().take(MOST_PAIRS);
     if query.definition.each.is_some() {
         answer.pairs.extend(pairs.filter_map(|(focal, object)| Some((*drawn.get(focal)?, *drawn.get(object)?))));
     } else if answers.is_ordered() || answer.size <= drawn.len() {
@@ -194,7 +208,8 @@ fn draw(query: &CompiledQuery, answers: &Answers, drawn: &HashMap<&Id, usize>) -
 }
 
 fn last_events(server: &Server, mut after: u64, seq: u64) -> Vec<serde_json::Value> {
-    let (writer, mut text) = (EventWriter::new(Wire::Ndjson, server.intake.context.space, String::new()), Vec::new());
+    let writer = EventWriter::new(WireFormat::Ndjson, server.ingest.context.space, String::new());
+    let mut text = Vec::new();
     while after < seq
         && let Some((page, _)) = server.core.history.read().page_after(after)
     {

@@ -1,0 +1,177 @@
+//! What the outbound connectors share: a place in the history of events, which each reads at its own pace.
+
+use super::config::ConnectorConfig;
+use super::health::ConnectorHealth;
+use crate::brokers::topic_level;
+use crate::model::Id;
+use crate::server::protocol::{EventWriter, WireFormat};
+use crate::server::state::Server;
+use crate::storage::ConnectorCursor;
+use crate::telemetry::{CONNECTOR_GAP, CONNECTOR_LAG};
+use bytes::Bytes;
+use hashbrown::HashSet;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{path::Path, sync::Arc, time::Duration};
+use tokio_util::task::AbortOnDropHandle;
+
+const DEFAULT_BATCH: usize = 500;
+/// A batch ends once it has this many bytes. Each event of a query that is not wanted counts as one byte.
+const FULL_BATCH: usize = 512 << 10;
+
+/// An event, or the notice of a gap.
+#[derive(Clone)]
+pub(super) struct OutboundEvent {
+    /// For a gap, this is the `seq` of the last event missed.
+    pub seq: u64,
+    /// `None` for a gap.
+    pub query: Option<Id>,
+    pub json: Bytes,
+    /// How many events a gap stands for.
+    pub missed: u64,
+}
+
+impl OutboundEvent {
+    pub fn gap(from: u64, to: u64) -> OutboundEvent {
+        let json = format!(r#"{{"event":"gap","from":{from},"to":{to}}}"#).into();
+        OutboundEvent { seq: to, query: None, json, missed: to + 1 - from }
+    }
+
+    /// The last level of its topic or subject. No query's id is written as `%gap`.
+    pub fn topic_level(&self) -> String {
+        self.query.as_ref().map_or("%gap".into(), topic_level)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct OutboundBatch {
+    pub events: Vec<OutboundEvent>,
+    /// The `seq` of the last event that it covers, counting those that were not wanted.
+    pub last: u64,
+}
+
+pub(super) struct OutboundConnector {
+    pub server: Arc<Server>,
+    pub health: Arc<ConnectorHealth>,
+    queries: Option<HashSet<Id>>,
+    max_batch: usize,
+    /// The `seq` up to which the sink has confirmed the events.
+    sent: Arc<AtomicU64>,
+    cursor: Option<ConnectorCursor>,
+    /// The batch that the sink has not confirmed. It is kept so that a second try sends the same.
+    unconfirmed: Option<OutboundBatch>,
+    /// The task that keeps the metric of its lag up to date.
+    _lag: AbortOnDropHandle<()>,
+}
+
+impl OutboundConnector {
+    /// A new connector starts with the next event.
+    pub fn open(
+        server: &Arc<Server>,
+        connector: &ConnectorConfig,
+        data: Option<&Path>,
+    ) -> anyhow::Result<OutboundConnector> {
+        let core = server.core.clone();
+        let name = connector.name.clone();
+        let published = *core.published.borrow();
+        let cursor = data.map(|data| ConnectorCursor::new(data, &name, &core.stream));
+        let start = match &cursor {
+            Some(cursor) => cursor.load_or_create(published)?,
+            None => published,
+        };
+        let sent = Arc::new(AtomicU64::new(start));
+        let watched = sent.clone();
+        let health = Arc::new(ConnectorHealth::new(&name));
+        CONNECTOR_GAP.add_named(&name, 0);
+        let lag = tokio::spawn(async move {
+            loop {
+                CONNECTOR_LAG.set_named(&name, core.published.borrow().saturating_sub(watched.load(Ordering::Relaxed)));
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        });
+        Ok(OutboundConnector {
+            server: server.clone(),
+            health,
+            queries: connector.queries.clone().map(HashSet::from_iter),
+            max_batch: connector.batch.map_or(DEFAULT_BATCH, |max_batch| max_batch.get().into()),
+            sent,
+            cursor,
+            unconfirmed: None,
+            _lag: AbortOnDropHandle::new(lag),
+        })
+    }
+
+    /// Waits for events. `None` once a stopping server has no more.
+    pub async fn next(&mut self) -> Option<OutboundBatch> {
+        let mut published = self.server.core.published.subscribe();
+        while self.unconfirmed.is_none() {
+            let sent = self.sent.load(Ordering::Relaxed);
+            tokio::select! {
+                biased;
+                _ = async { published.wait_for(|&seq| seq > sent).await.is_ok() } => {}
+                () = self.server.stopped.cancelled() => return None,
+            }
+            let batch = self.next_batch(sent);
+            if batch.events.is_empty() {
+                self.advance(batch.last).await;
+            } else {
+                self.unconfirmed = Some(batch);
+            }
+        }
+        self.unconfirmed.clone()
+    }
+
+    fn next_batch(&self, sent: u64) -> OutboundBatch {
+        let mut batch = OutboundBatch { events: Vec::new(), last: sent };
+        let mut size = 0;
+        let writer = EventWriter::new(WireFormat::Ndjson, self.server.ingest.context.space, String::new());
+        let history = || self.server.core.history.read();
+        let forgotten = history().forgotten();
+        if forgotten > sent {
+            batch = OutboundBatch { events: vec![OutboundEvent::gap(sent + 1, forgotten)], last: forgotten };
+        }
+        loop {
+            let Some((page, _)) = history().page_after(batch.last) else { return batch };
+            for (index, row) in page.events.rows().iter().enumerate().skip((batch.last - page.after) as usize) {
+                if batch.events.len() >= self.max_batch || size >= FULL_BATCH {
+                    return batch;
+                }
+                batch.last += 1;
+                size += 1;
+                if self.queries.as_ref().is_none_or(|queries| queries.contains(&row.query)) {
+                    let mut json = Vec::new();
+                    writer.write(&page.events, index..index + 1, Some(page.after), &mut json);
+                    json.pop();
+                    size += json.len();
+                    let query = Some(row.query.clone());
+                    batch.events.push(OutboundEvent { seq: batch.last, query, json: json.into(), missed: 0 });
+                }
+            }
+        }
+    }
+
+    /// Records that the sink has taken the batch.
+    pub async fn confirm(&mut self, batch: &OutboundBatch) {
+        let missed = batch.events.iter().map(|event| event.missed).sum();
+        let name = &self.health.name;
+        if missed > 0 {
+            CONNECTOR_GAP.add_named(name, missed);
+            tracing::warn!("connector {name} has missed {missed} events; see --retain");
+        }
+        self.health.record_progress(batch.events.len());
+        self.advance(batch.last).await;
+    }
+
+    /// Records that the sink has all events up to `seq`.
+    pub async fn advance(&mut self, seq: u64) {
+        if self.sent.fetch_max(seq, Ordering::Relaxed) >= seq {
+            return;
+        }
+        self.unconfirmed = None;
+        // A cursor that stays behind loses nothing: after a restart some events are sent again.
+        if let Some(cursor) = self.cursor.clone()
+            && let Ok(Err(error)) = tokio::task::spawn_blocking(move || cursor.store(seq)).await
+        {
+            tracing::warn!("{error}");
+        }
+    }
+}

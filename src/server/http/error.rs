@@ -1,0 +1,31 @@
+//! The reply to a request that has failed.
+
+use crate::server::core::Unavailable;
+use axum::response::{IntoResponse, Response};
+use axum::{Json, http::StatusCode};
+use serde_json::json;
+
+/// A reply of `{"error": …}`.
+pub(super) struct HttpError(pub StatusCode, pub String);
+
+impl HttpError {
+    pub fn bad_request(cause: impl ToString) -> HttpError {
+        HttpError(StatusCode::BAD_REQUEST, cause.to_string())
+    }
+}
+
+impl IntoResponse for HttpError {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({"error": self.1}))).into_response()
+    }
+}
+
+impl From<Unavailable> for HttpError {
+    fn from(refusal: Unavailable) -> HttpError {
+        let status = match refusal {
+            Unavailable::Storage(_) => StatusCode::INSUFFICIENT_STORAGE,
+            Unavailable::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        HttpError(status, refusal.to_string())
+    }
+}

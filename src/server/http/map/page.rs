@@ -1,0 +1,48 @@
+//! The map's page, its built-in files, and its settings.
+
+use crate::server::http::error::HttpError;
+use crate::server::state::Server;
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::{Json, response::IntoResponse, response::Response};
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+/// The name, the content type and the text of each file.
+const ASSETS: &[(&str, &str, &str)] = &[
+    ("style.css", "text/css; charset=utf-8", include_str!("assets/style.css")),
+    ("api.js", SCRIPT, include_str!("assets/api.js")),
+    ("app.js", SCRIPT, include_str!("assets/app.js")),
+    ("backdrop.js", SCRIPT, include_str!("assets/backdrop.js")),
+    ("camera.js", SCRIPT, include_str!("assets/camera.js")),
+    ("dom.js", SCRIPT, include_str!("assets/dom.js")),
+    ("paint.js", SCRIPT, include_str!("assets/paint.js")),
+    ("panel.js", SCRIPT, include_str!("assets/panel.js")),
+    ("pointer.js", SCRIPT, include_str!("assets/pointer.js")),
+    ("world.js", SCRIPT, include_str!("assets/world.js")),
+];
+
+/// The page may load nothing from elsewhere but tiles, and no other site may frame it.
+pub(in crate::server::http) async fn page(State(server): State<Arc<Server>>) -> Response {
+    let images = if server.options.map_tiles.is_some() { "data: http: https:" } else { "data:" };
+    let policy = format!("default-src 'self'; img-src {images}; frame-ancestors 'none'; base-uri 'none'");
+    let headers = [(header::CONTENT_TYPE, "text/html; charset=utf-8"), (header::CACHE_CONTROL, "no-cache")];
+    (headers, [(header::CONTENT_SECURITY_POLICY, policy)], include_str!("assets/index.html")).into_response()
+}
+
+pub(in crate::server::http) async fn asset(Path(name): Path<String>) -> Result<Response, HttpError> {
+    let found = ASSETS.iter().find(|(known, ..)| *known == name);
+    let (_, kind, text) = found.ok_or_else(|| HttpError(StatusCode::NOT_FOUND, "there is no such file".into()))?;
+    Ok(([(header::CONTENT_TYPE, *kind), (header::CACHE_CONTROL, "no-cache")], *text).into_response())
+}
+
+/// What stays the same while the server runs. A tile address may hold a key, so this needs a token.
+pub(in crate::server::http) async fn settings(State(server): State<Arc<Server>>) -> Json<Value> {
+    Json(json!({
+        "space": server.ingest.context.space,
+        "tiles": server.options.map_tiles,
+        "attribution": server.options.map_attribution,
+        "streets": server.streets,
+    }))
+}

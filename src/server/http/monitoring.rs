@@ -1,0 +1,53 @@
+//! `/metrics` and `/healthz`, of a server or of another command.
+
+use super::guard;
+use crate::server::{access::SitePolicy, state::Server};
+use crate::{process::runtime, telemetry};
+use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::response::{IntoResponse, Response};
+use axum::{Json, Router, extract::State, middleware, routing::get};
+use metrics_exporter_prometheus::PrometheusHandle;
+use serde_json::json;
+use std::{net::SocketAddr, sync::Arc};
+
+pub(super) async fn metrics(State(server): State<Arc<Server>>) -> Response {
+    metrics_reply(&server.metrics)
+}
+
+/// This route needs no token, so it gives no details.
+pub(super) async fn health(State(server): State<Arc<Server>>) -> Response {
+    if server.draining.is_cancelled() {
+        health_reply(Err("stopping"))
+    } else if server.core.storage_fault.borrow().is_some() {
+        health_reply(Err("storage failing"))
+    } else {
+        health_reply(Ok(()))
+    }
+}
+
+/// Serves only these two routes, for as long as the runtime that it gives is kept. For commands other than `serve`.
+pub(crate) fn serve_metrics(
+    address: SocketAddr,
+    health: impl Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
+) -> anyhow::Result<(SocketAddr, tokio::runtime::Runtime)> {
+    let runtime = runtime(1)?;
+    let handle = telemetry::install()?;
+    let listener = runtime.block_on(tokio::net::TcpListener::bind(address))?;
+    let address = listener.local_addr()?;
+    let sites = SitePolicy { hosts: address.ip().is_loopback().then(Vec::new), origins: Vec::new() };
+    let routes = Router::new()
+        .route("/metrics", get(async move || metrics_reply(&handle)))
+        .route("/healthz", get(async move || health_reply(health())))
+        .layer(middleware::from_fn_with_state(Arc::new(sites), guard::check_site));
+    runtime.spawn(axum::serve(listener, routes).into_future());
+    Ok((address, runtime))
+}
+
+fn metrics_reply(handle: &PrometheusHandle) -> Response {
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4")], handle.render()).into_response()
+}
+
+fn health_reply(health: Result<(), &str>) -> Response {
+    let status = if health.is_ok() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    (status, Json(json!({"status": health.err().unwrap_or("ok")}))).into_response()
+}

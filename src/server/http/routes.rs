@@ -1,0 +1,36 @@
+//! The HTTP routes. `openapi.json` beside this file describes them, and a test holds it to them.
+
+use super::error::HttpError;
+use super::{guard, map, monitoring, queries, records, streams};
+use crate::server::state::Server;
+use axum::extract::DefaultBodyLimit;
+use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+use std::sync::Arc;
+
+pub(crate) fn routes(server: &Arc<Server>) -> Router {
+    let spec = async || ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
+    Router::new()
+        .route("/v1/records", post(records::post))
+        .route("/v1/queries", get(queries::list).post(queries::upload))
+        .route("/v1/queries/{id}", get(queries::get).put(queries::put).delete(queries::delete))
+        .route("/v1/queries/{id}/result", get(queries::result))
+        .route("/v1/objects/{id}", get(queries::object))
+        .route("/v1/search", post(queries::search))
+        .route("/v1/events", get(streams::events))
+        .route("/v1/ws", get(streams::websocket))
+        .route("/v1/openapi.json", get(spec))
+        .route("/v1/map/settings", get(map::settings))
+        .route("/v1/map/scene", get(map::scene))
+        .route("/", get(map::page))
+        .route("/assets/{name}", get(map::asset))
+        .route("/metrics", get(monitoring::metrics))
+        .route("/healthz", get(monitoring::health))
+        .fallback(async || HttpError(StatusCode::NOT_FOUND, "there is no such route; see /v1/openapi.json".into()))
+        .layer(DefaultBodyLimit::disable())
+        .layer(middleware::from_fn_with_state(server.clone(), guard::check_token))
+        .layer(middleware::from_fn_with_state(Arc::new(server.access_control.sites.clone()), guard::check_site))
+        .layer(middleware::from_fn(guard::log_request))
+        .with_state(server.clone())
+}

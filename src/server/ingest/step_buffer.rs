@@ -1,0 +1,131 @@
+//! Gathers one connection's records into whole steps.
+
+use crate::dssp::{Reorder, Window};
+use crate::model::{Block, Control, Time};
+use crate::server::core::{Core, Unavailable};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{mem, time::Instant};
+
+/// All connections together may buffer this many times the limit of one.
+const TOTAL_LIMIT_FACTOR: usize = 4;
+/// Smaller blocks are joined, since each costs more memory than its few rows.
+const SMALL_BLOCK: usize = 256;
+
+pub(crate) struct StepBuffer {
+    reorder: Option<Reorder>,
+    /// The step that has not ended, and when it began to arrive.
+    open: Vec<Block>,
+    opened: Option<Instant>,
+    open_bytes: usize,
+    /// Whole steps that have not been submitted, and when the first began to arrive.
+    whole: Vec<Block>,
+    arrived: Option<Instant>,
+    /// The open step ends early once this connection buffers more bytes than this.
+    limit: usize,
+    /// The bytes that this connection buffers, and those that all do together.
+    buffered: usize,
+    buffered_by_all: Arc<AtomicUsize>,
+}
+
+impl StepBuffer {
+    pub fn new(reorder: Option<Window>, limit: usize, buffered_by_all: Arc<AtomicUsize>) -> StepBuffer {
+        StepBuffer {
+            reorder: reorder.map(Reorder::new),
+            open: Vec::new(),
+            opened: None,
+            open_bytes: 0,
+            whole: Vec::new(),
+            arrived: None,
+            limit,
+            buffered: 0,
+            buffered_by_all,
+        }
+    }
+
+    /// When the open step began to arrive, if there is one.
+    pub fn opened(&self) -> Option<Instant> {
+        self.opened
+    }
+
+    pub fn push(&mut self, block: Block, now: Instant) {
+        match &mut self.reorder {
+            Some(reorder) => {
+                reorder.push(block);
+                self.drain_reorder(false, now);
+            }
+            None => self.cut(block, now),
+        }
+        let total = self.update_total();
+        if total > TOTAL_LIMIT_FACTOR.saturating_mul(self.limit) || self.buffered > self.limit {
+            self.flush(now);
+        }
+    }
+
+    /// Brings this connection's share of the total up to date, and gives the total.
+    fn update_total(&mut self) -> usize {
+        let buffered = self.open_bytes + self.reorder.as_ref().map_or(0, Reorder::footprint);
+        let change = buffered.wrapping_sub(mem::replace(&mut self.buffered, buffered));
+        self.buffered_by_all.fetch_add(change, Ordering::Relaxed).wrapping_add(change)
+    }
+
+    fn drain_reorder(&mut self, flush: bool, now: Instant) {
+        while let Some(block) = self.reorder.as_mut().and_then(|reorder| reorder.pop(flush)) {
+            self.cut(block, now);
+        }
+    }
+
+    /// Cuts a block before its last run of one time, which a later record may still join. What comes before is whole.
+    fn cut(&mut self, mut block: Block, now: Instant) {
+        let Some(&t) = block.times().last() else { return };
+        let last_tick = block.controls().iter().rev().find(|(_, control)| matches!(control, Control::Tick));
+        let run = if t == Time::NONE { 0 } else { block.times().iter().rev().take_while(|&&other| other == t).count() };
+        let start = (block.len() - run).max(last_tick.map_or(0, |(row, _)| *row as usize + 1));
+        if start > 0 || self.open.last().and_then(|open| open.times().last()) != Some(&t) {
+            self.close();
+        }
+        if start > 0 {
+            let mut rest = Block::default();
+            rest.extend_from(&block, start..block.len());
+            block.truncate(start);
+            self.whole.push(mem::replace(&mut block, rest));
+            self.arrived.get_or_insert(now);
+        }
+        if !block.is_empty() {
+            self.opened.get_or_insert(now);
+            self.open_bytes += block.footprint();
+            match self.open.last_mut() {
+                Some(last) if block.len() < SMALL_BLOCK => last.extend_from(&block, 0..block.len()),
+                _ => self.open.push(block),
+            }
+        }
+    }
+
+    /// Ends the open step. Its blocks join any of the same time that follow before the next `submit`.
+    pub fn close(&mut self) {
+        self.whole.append(&mut self.open);
+        self.arrived = self.arrived.or(self.opened.take());
+        self.open_bytes = 0;
+        self.update_total();
+    }
+
+    /// Releases all that waits to be reordered, and ends the open step.
+    pub fn flush(&mut self, now: Instant) {
+        self.drain_reorder(true, now);
+        self.close();
+    }
+
+    /// Hands the whole steps to the core, and waits while that is overloaded.
+    pub async fn submit(&mut self, core: &Core) -> Result<(), Unavailable> {
+        if let Some(arrived) = self.arrived.take() {
+            core.submit(mem::take(&mut self.whole), arrived).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for StepBuffer {
+    fn drop(&mut self) {
+        self.buffered_by_all.fetch_sub(self.buffered, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,8 @@
+//! The sockets on which the server listens. Each connection is handed to the protocol of its socket.
+
+mod accept;
+mod socket;
+mod tls;
+mod udp;
+
+pub(super) use accept::bind_all;

@@ -1,0 +1,93 @@
+//! What the server sends on a stream, in each of its encodings.
+
+use crate::formats::Encoder;
+use crate::geometry::Space;
+use crate::model::EventBatch;
+use bytes::Bytes;
+use serde::Serialize;
+use std::{io::Write, ops::Range};
+
+/// All that is sent besides events.
+#[derive(Serialize)]
+#[serde(tag = "event", rename_all = "lowercase")]
+pub(crate) enum ServerMessage<'a> {
+    Live {
+        seq: u64,
+        stream: &'a str,
+    },
+    Synced {
+        seq: u64,
+        stream: &'a str,
+    },
+    Gap,
+    Error {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        line: Option<u64>,
+        message: &'a str,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum WireFormat {
+    Ndjson,
+    Msgpack,
+    /// Server-sent events. Neither JSON nor an id can hold a line break, so no text can start a field.
+    Sse,
+}
+
+impl WireFormat {
+    pub fn write(self, message: &ServerMessage, out: &mut Vec<u8>) {
+        if self == WireFormat::Msgpack {
+            return rmp_serde::encode::write_named(out, message).expect("a Vec takes any bytes");
+        }
+        let json = serde_json::to_string(message).expect("a message is plain data");
+        let written = match (self, message) {
+            (WireFormat::Sse, ServerMessage::Live { seq, stream }) => {
+                write!(out, "id: {stream}:{seq}\ndata: {json}\n\n")
+            }
+            (WireFormat::Sse, _) => write!(out, "data: {json}\n\n"),
+            _ => writeln!(out, "{json}"),
+        };
+        written.expect("a Vec takes any bytes");
+    }
+
+    pub fn encode(self, message: &ServerMessage) -> Bytes {
+        let mut out = Vec::new();
+        self.write(message, &mut out);
+        out.into()
+    }
+}
+
+/// Writes the events of one subscription.
+pub(crate) struct EventWriter {
+    pub wire: WireFormat,
+    /// Live events carry a `seq`, and those of a snapshot a mark instead.
+    numbered: Encoder,
+    snapshot: Encoder,
+    stream: String,
+}
+
+impl EventWriter {
+    pub fn new(wire: WireFormat, space: Space, stream: String) -> EventWriter {
+        let [numbered, snapshot] =
+            [false, true].map(|snapshot| Encoder::for_stream(wire == WireFormat::Msgpack, snapshot, space));
+        EventWriter { wire, numbered, snapshot, stream }
+    }
+
+    /// `after` is the `seq` before the batch's first event; a snapshot has none.
+    pub fn write(&self, batch: &EventBatch, rows: Range<usize>, after: Option<u64>, out: &mut Vec<u8>) {
+        let encoder = if after.is_some() { &self.numbered } else { &self.snapshot };
+        let before = |row: usize| after.unwrap_or(0) + row as u64;
+        if self.wire != WireFormat::Sse {
+            return encoder.encode(batch, rows.clone(), before(rows.start), out);
+        }
+        for row in rows {
+            if after.is_some() {
+                writeln!(out, "id: {}:{}", self.stream, before(row) + 1).expect("a Vec takes any bytes");
+            }
+            out.extend_from_slice(b"data: ");
+            encoder.encode(batch, row..row + 1, before(row), out);
+            out.push(b'\n');
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! The protocol of a TCP, Unix or WebSocket connection: records and requests in, replies and events out.
+
+use super::encoding::{ServerMessage, WireFormat};
+use super::subscription::{SubscribeRequest, Subscription};
+use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME};
+use crate::server::access::Access;
+use crate::server::core::Unavailable;
+use crate::server::ingest::{InputParser, ParseError, ParsedInput, StepBuffer};
+use crate::server::state::Server;
+use crate::telemetry::REFUSED;
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, StreamExt, stream};
+use serde::Deserialize;
+use std::{pin::pin, sync::Arc, time::Duration, time::Instant};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::{sync::mpsc, time::timeout};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use tracing::Instrument;
+
+/// How many writes may wait for a connection.
+pub(crate) const QUEUED_WRITES: usize = 4;
+/// A sender that never reads holds up its own records for this long, and is then told no more of its errors.
+const ERROR_SEND_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Deserialize)]
+#[serde(tag = "op", rename_all = "lowercase")]
+enum ClientRequest {
+    Auth { token: String },
+    Sync {},
+    Subscribe(SubscribeRequest),
+}
+
+/// Why a session ends early. The client is told the message.
+#[derive(Debug, thiserror::Error)]
+enum SessionError {
+    #[error("this server needs {{\"op\":\"auth\",\"token\":…}} first, with a valid token")]
+    Unauthenticated,
+    #[error("this token may only read")]
+    ReadOnly,
+    #[error("the connection was silent for too long; see --max-idle")]
+    Idle,
+    #[error(transparent)]
+    Input(#[from] ParseError),
+    #[error(transparent)]
+    Core(#[from] Unavailable),
+    #[error("the client has gone")]
+    Disconnected,
+}
+
+impl SessionError {
+    fn count_and_log(&self) {
+        match self {
+            SessionError::Unauthenticated | SessionError::ReadOnly => {
+                REFUSED.add_to("token", 1);
+                tracing::warn!("closing the connection: {self}");
+            }
+            SessionError::Idle => {
+                REFUSED.add_to("idle", 1);
+                tracing::info!("closing the connection: {self}");
+            }
+            SessionError::Core(_) | SessionError::Input(ParseError::Http) => {
+                tracing::warn!("closing the connection: {self}")
+            }
+            // The message may quote the input, and that may hold a token.
+            SessionError::Input(_) => tracing::warn!("closing the connection: its input cannot be read"),
+            SessionError::Disconnected => {}
+        }
+    }
+}
+
+struct Session {
+    server: Arc<Server>,
+    access: Access,
+    parser: InputParser,
+    steps: StepBuffer,
+    out: mpsc::Sender<Bytes>,
+    /// The encoded replies that have not been sent.
+    replies: Vec<u8>,
+    /// Whether the last errors could not be sent in time, because the client does not read.
+    is_not_reading: bool,
+    subscription: Option<AbortOnDropHandle<Option<()>>>,
+}
+
+/// Reads grow with the traffic, so that a thousand quiet connections need little memory.
+fn read_chunks(reader: impl AsyncRead + Unpin) -> impl Stream<Item = Bytes> {
+    stream::unfold((reader, 4 << 10), async |(mut reader, size): (_, usize)| {
+        let mut buffer = BytesMut::with_capacity(size);
+        let count = reader.read_buf(&mut buffer).await.ok().filter(|&count| count > 0)?;
+        Some((buffer.freeze(), (reader, (2 * count).clamp(4 << 10, 256 << 10))))
+    })
+}
+
+/// Runs a session on a byte stream, such as a socket.
+pub(crate) async fn serve_session(server: Arc<Server>, stream: impl Duplex, access: Access, max_idle: Duration) {
+    let (mut reader, mut writer) = tokio::io::split(stream);
+    let (out, mut outgoing) = mpsc::channel::<Bytes>(QUEUED_WRITES);
+    let has_hung_up = CancellationToken::new();
+    let write = async {
+        loop {
+            // A subscriber that has shut its own side may have left for good, and only a write would show it.
+            let abandoned = async {
+                has_hung_up.cancelled().await;
+                tokio::time::sleep(max_idle).await;
+            };
+            let bytes = tokio::select! {
+                bytes = outgoing.recv() => bytes,
+                () = abandoned => None,
+            };
+            let Some(bytes) = bytes else { break };
+            let written = timeout(max_idle, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await;
+            if written.is_err() {
+                REFUSED.add_to("idle", 1);
+                tracing::info!("closing the connection: the client does not read; see --max-idle");
+            }
+            if !matches!(written, Ok(Ok(()))) {
+                break;
+            }
+        }
+        drop(outgoing);
+    };
+    let input =
+        read_chunks(&mut reader).chain(stream::once(async { has_hung_up.cancel() }).filter_map(async |()| None));
+    tokio::join!(run_session(server, input, out, access, max_idle), write);
+    transport::close(reader.unsplit(writer)).await;
+}
+
+/// Runs a session on any transport. It ends with the input, or with its subscription if it has one.
+pub(crate) async fn run_session(
+    server: Arc<Server>,
+    input: impl Stream<Item = Bytes>,
+    out: mpsc::Sender<Bytes>,
+    access: Access,
+    max_idle: Duration,
+) {
+    let producing = server.producers.token();
+    let parser = InputParser::for_socket(&server.ingest);
+    let steps = server.step_buffer();
+    let mut session =
+        Session { server, access, parser, steps, out, replies: Vec::new(), is_not_reading: false, subscription: None };
+    let read = session.read(input, max_idle).await;
+    session.steps.flush(Instant::now());
+    if let Err(error) = &read {
+        error.count_and_log();
+    }
+    let outcome = session.submit().await.and(read);
+    drop(producing);
+    if let Err(error) = outcome {
+        session.subscription = None;
+        if !matches!(error, SessionError::Disconnected) {
+            session.queue_error(None, &error.to_string());
+        }
+    }
+    session.send_errors().await;
+    if let Some(subscription) = session.subscription.take() {
+        let _ = subscription.await;
+    }
+}
+
+impl Session {
+    async fn read(&mut self, input: impl Stream<Item = Bytes>, max_idle: Duration) -> Result<(), SessionError> {
+        let mut input = pin!(input);
+        let server = self.server.clone();
+        let begun = Instant::now();
+        let mut last_read = begun;
+        let mut received = 0;
+        loop {
+            let step_deadline =
+                self.steps.opened().zip(server.ingest.linger).and_then(|(opened, linger)| opened.checked_add(linger));
+            let idle_deadline = if self.access == Access::None {
+                Some(begun + GREETING_TIME)
+            } else if self.subscription.is_none() {
+                last_read.checked_add(max_idle)
+            } else {
+                None
+            };
+            tokio::select! {
+                biased;
+                () = server.draining.cancelled() => return Ok(()),
+                () = sleep_until(step_deadline) => self.steps.close(),
+                bytes = input.next() => {
+                    last_read = Instant::now();
+                    let Some(bytes) = bytes else {
+                        self.parser.finish();
+                        return self.handle_input(last_read).await;
+                    };
+                    received += bytes.len();
+                    self.parser.push(&bytes)?;
+                    self.handle_input(last_read).await?;
+                    if self.access == Access::None && received > GREETING_BYTES {
+                        return Err(SessionError::Unauthenticated);
+                    }
+                }
+                () = sleep_until(idle_deadline) => return Err(SessionError::Idle),
+                // A sender that cannot be written to may still have records under way, so only a subscriber stops here.
+                () = self.out.closed(), if self.subscription.is_some() => return Err(SessionError::Disconnected),
+            }
+            self.submit().await?;
+        }
+    }
+
+    async fn handle_input(&mut self, now: Instant) -> Result<(), SessionError> {
+        while let Some(inputs) = self.parser.next()? {
+            for input in inputs {
+                match input {
+                    ParsedInput::Request { line, body } => self.handle_request(line, body, now).await?,
+                    _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
+                    ParsedInput::Records(_) if self.access == Access::Read => return Err(SessionError::ReadOnly),
+                    ParsedInput::Records(block) => self.steps.push(block, now),
+                    ParsedInput::Reject { line, cause } => self.queue_error(Some(line), &cause),
+                }
+            }
+            self.submit().await?;
+            self.send_errors().await;
+        }
+        Ok(())
+    }
+
+    async fn handle_request(&mut self, line: u64, body: serde_json::Value, now: Instant) -> Result<(), SessionError> {
+        let is_auth = body["op"] == "auth";
+        match ClientRequest::deserialize(body) {
+            Ok(ClientRequest::Auth { token }) => {
+                self.access = self.server.access_control.access(Some(&token));
+                if self.access == Access::None {
+                    return Err(SessionError::Unauthenticated);
+                }
+            }
+            _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
+            // The parser's own message might quote the token.
+            Err(_) if is_auth => self.queue_error(Some(line), "\"auth\" needs a \"token\" that is text"),
+            Err(error) => self.queue_error(Some(line), &error.to_string()),
+            Ok(ClientRequest::Sync {}) => {
+                self.steps.flush(now);
+                self.submit().await?;
+                let seq = self.server.core.sync().await?;
+                self.wire().write(&ServerMessage::Synced { seq, stream: &self.server.core.stream }, &mut self.replies);
+                self.send_replies().await;
+            }
+            Ok(ClientRequest::Subscribe(request)) => {
+                // The old one must be quiet before the new one's snapshot begins.
+                if let Some(old) = self.subscription.take() {
+                    old.abort();
+                    let _ = old.await;
+                }
+                self.send_replies().await;
+                let begun = Subscription::begin(self.server.clone(), request, self.wire(), self.out.clone()).await;
+                let following = begun.ok_or(SessionError::Disconnected)?.follow().in_current_span();
+                self.subscription = Some(AbortOnDropHandle::new(tokio::spawn(following)));
+            }
+        }
+        Ok(())
+    }
+
+    /// If the steps are refused the session ends, so that no later `synced` can seem to cover them.
+    async fn submit(&mut self) -> Result<(), SessionError> {
+        Ok(self.steps.submit(&self.server.core).await?)
+    }
+
+    /// Replies are in MessagePack if the input is.
+    fn wire(&self) -> WireFormat {
+        if self.parser.is_msgpack() { WireFormat::Msgpack } else { WireFormat::Ndjson }
+    }
+
+    fn queue_error(&mut self, line: Option<u64>, message: &str) {
+        self.wire().write(&ServerMessage::Error { line, message }, &mut self.replies);
+    }
+
+    /// A client that has closed its socket unread misses the reply, but the records after it still count.
+    async fn send_replies(&mut self) {
+        if !self.replies.is_empty() {
+            let _ = self.out.send(std::mem::take(&mut self.replies).into()).await;
+        }
+    }
+
+    async fn send_errors(&mut self) {
+        if !self.replies.is_empty() {
+            let errors = std::mem::take(&mut self.replies);
+            let limit = if self.is_not_reading { Duration::ZERO } else { ERROR_SEND_TIMEOUT };
+            self.is_not_reading = timeout(limit, self.out.send(errors.into())).await.is_err();
+        }
+    }
+}
+
+/// Never resolves if there is no deadline.
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
+}

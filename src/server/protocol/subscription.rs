@@ -1,0 +1,168 @@
+//! Takes one subscriber through a snapshot and then the history, at its own pace.
+
+use super::encoding::{EventWriter, ServerMessage, WireFormat};
+use crate::dssp::StateCommand;
+use crate::model::{Id, Time};
+use crate::server::core::{AnswerView, HistoryPage};
+use crate::server::state::Server;
+use crate::telemetry::{SUBSCRIBER_GAPS, SUBSCRIBERS};
+use bytes::Bytes;
+use hashbrown::{HashMap, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{ops::Range, sync::Arc};
+use tokio::sync::mpsc;
+
+/// The most events in one write. With the queue to the socket, this bounds what a stalled subscriber holds.
+const EVENTS_PER_WRITE: usize = 1024;
+
+#[derive(Debug, Default, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SubscribeRequest {
+    pub queries: Option<Vec<Id>>,
+    pub after: Option<u64>,
+    pub stream: Option<String>,
+}
+
+pub(crate) struct Subscription {
+    server: Arc<Server>,
+    queries: Option<HashSet<Id>>,
+    writer: EventWriter,
+    out: mpsc::Sender<Bytes>,
+    /// The `seq` up to which the subscriber has been sent the events.
+    cursor: Arc<AtomicU64>,
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        SUBSCRIBERS.shift(-1.0);
+    }
+}
+
+impl Subscription {
+    /// Sends a snapshot unless the subscriber can resume, and then `live`. Gives `None` if the subscriber has gone.
+    pub async fn begin(
+        server: Arc<Server>,
+        request: SubscribeRequest,
+        wire: WireFormat,
+        out: mpsc::Sender<Bytes>,
+    ) -> Option<Subscription> {
+        let core = server.core.clone();
+        let writer = EventWriter::new(wire, server.ingest.context.space, core.stream.clone());
+        let cursor = server.cursors.add();
+        tracing::debug!(after = request.after, "subscribed");
+        SUBSCRIBERS.shift(1.0);
+        let subscription =
+            Subscription { server, queries: request.queries.map(HashSet::from_iter), writer, out, cursor };
+        let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
+        match request.after {
+            None => subscription.snapshot().await?,
+            Some(after) if request.stream.is_none_or(|stream| stream == core.stream) && is_kept(after) => {
+                subscription.go_live(after).await?
+            }
+            Some(_) => subscription.skip_gap().await?,
+        }
+        Some(subscription)
+    }
+
+    /// Runs until the subscriber has gone, or has had all that a stopping server published.
+    pub async fn follow(self) -> Option<()> {
+        let core = &self.server.core;
+        let mut published = core.published.subscribe();
+        loop {
+            let sent = self.cursor.load(Ordering::Relaxed);
+            tokio::select! {
+                biased;
+                () = self.out.closed() => return None,
+                _ = async { published.wait_for(|&seq| seq > sent).await.is_ok() } => {}
+                () = self.server.stopped.cancelled() => return Some(()),
+            }
+            let page = core.history.read().page_after(sent);
+            match page {
+                Some((page, is_recent)) => self.send_page(&page, is_recent, sent).await?,
+                None => self.skip_gap().await?,
+            }
+        }
+    }
+
+    fn wants(&self, query: &Id) -> bool {
+        self.queries.as_ref().is_none_or(|queries| queries.contains(query))
+    }
+
+    async fn send(&self, bytes: impl Into<Bytes>) -> Option<()> {
+        let bytes: Bytes = bytes.into();
+        if bytes.is_empty() { Some(()) } else { self.out.send(bytes).await.ok() }
+    }
+
+    async fn send_page(&self, page: &HistoryPage, is_recent: bool, sent: u64) -> Option<()> {
+        let count = page.events.rows().len();
+        let wants_all_as_ndjson =
+            self.queries.is_none() && self.writer.wire == WireFormat::Ndjson && sent == page.after;
+        if wants_all_as_ndjson && is_recent && count <= 8 * EVENTS_PER_WRITE {
+            // Most subscribers want just this, so the first to get here encodes it for all.
+            let encode = || {
+                let mut out = Vec::new();
+                self.writer.write(&page.events, 0..count, Some(page.after), &mut out);
+                out.into()
+            };
+            let encoded = page.encoded.lock().get_or_insert_with(encode).clone();
+            self.send(encoded).await?;
+        } else {
+            for start in ((sent - page.after) as usize..count).step_by(EVENTS_PER_WRITE) {
+                let end = count.min(start + EVENTS_PER_WRITE);
+                self.send(self.encode_wanted(page, start..end)).await?;
+                self.cursor.store(page.after + end as u64, Ordering::Relaxed);
+                tokio::task::consume_budget().await;
+            }
+        }
+        self.cursor.store(page.last(), Ordering::Relaxed);
+        Some(())
+    }
+
+    /// Encodes those of some rows that belong to the subscriber's queries.
+    fn encode_wanted(&self, page: &HistoryPage, rows: Range<usize>) -> Vec<u8> {
+        let mut out = Vec::new();
+        let mut first = rows.start;
+        for run in page.events.rows()[rows].chunk_by(|a, b| self.queries.is_none() || a.query == b.query) {
+            if self.wants(&run[0].query) {
+                self.writer.write(&page.events, first..first + run.len(), Some(page.after), &mut out);
+            }
+            first += run.len();
+        }
+        out
+    }
+
+    async fn skip_gap(&self) -> Option<()> {
+        SUBSCRIBER_GAPS.add(1);
+        tracing::info!("a subscriber cannot go on from its place, and gets a gap and a snapshot");
+        self.send(self.writer.wire.encode(&ServerMessage::Gap)).await?;
+        self.snapshot().await
+    }
+
+    async fn snapshot(&self) -> Option<()> {
+        let core = &self.server.core;
+        let (seq, mut events) = {
+            let view = core.view.read();
+            (view.seq, view.changes_since(&AnswerView::default(), Time::NONE, |query| self.wants(query)))
+        };
+        let members: HashSet<&Id> = events.rows().iter().map(|row| &row.object).filter(|id| !id.is_empty()).collect();
+        let members: Vec<Id> = members.into_iter().cloned().collect();
+        // The answers are right without positions, so the snapshot is sent even if they cannot be read.
+        if !members.is_empty()
+            && let Ok((_, objects)) = core.inspect(StateCommand::Find(members)).await
+        {
+            let positions: HashMap<Id, _> = objects.into_iter().map(|object| (object.id, object.at)).collect();
+            events.locate(|id| positions.get(id).copied());
+        }
+        for start in (0..events.rows().len()).step_by(EVENTS_PER_WRITE) {
+            let mut out = Vec::new();
+            self.writer.write(&events, start..events.rows().len().min(start + EVENTS_PER_WRITE), None, &mut out);
+            self.send(out).await?;
+        }
+        self.go_live(seq).await
+    }
+
+    async fn go_live(&self, seq: u64) -> Option<()> {
+        self.cursor.store(seq, Ordering::Relaxed);
+        self.send(self.writer.wire.encode(&ServerMessage::Live { seq, stream: &self.server.core.stream })).await
+    }
+}

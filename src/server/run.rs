@@ -1,0 +1,157 @@
+//! Starts a server, runs it until it is told to stop, and shuts it down in order.
+
+use super::access::{Access, AccessControl};
+use super::connectors::{self, ConnectorConfig};
+use super::core::{self, CoreExit, CoreSetup};
+use super::ingest::IngestSettings;
+use super::options::ServerOptions;
+use super::protocol::serve_session;
+use super::{listeners, state::Server};
+use crate::dssp::Role;
+use crate::model::{Block, Time};
+use crate::process::{runtime, stop_signal};
+use crate::telemetry;
+use anyhow::Context;
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+use std::{net::SocketAddr, sync::Arc};
+use tokio::{sync::Semaphore, time::timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tracing::Instrument;
+
+/// How long a stopping server waits for requests that are under way, and then for its subscribers.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+
+const DEFAULT_DEVICE_PORT: u16 = 7452;
+
+/// Everything that a server is started with.
+pub(crate) struct ServerSetup {
+    pub options: ServerOptions,
+    pub core: CoreSetup,
+    pub ingest: IngestSettings,
+    /// These are registered before any client is let in.
+    pub queries: Vec<Block>,
+    pub connectors: Vec<ConnectorConfig>,
+    pub simulation: Option<Simulation>,
+}
+
+/// Made-up traffic, for `--demo`.
+pub(crate) struct Simulation {
+    /// Both ends of each street, for the map.
+    pub streets: Vec<[[f64; 2]; 2]>,
+    pub interval: Duration,
+    /// Gives the reports of the next interval.
+    pub advance: Box<dyn FnMut() -> Block + Send>,
+}
+
+/// Serves until SIGTERM or Ctrl-C.
+pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
+    let ServerSetup { mut options, core: setup, ingest, queries, connectors, simulation } = setup;
+    if setup.topology.has(Role::Devices) {
+        let port = if options.tcp.port() == 0 { 0 } else { DEFAULT_DEVICE_PORT };
+        options.devices.get_or_insert(SocketAddr::new(options.tcp.ip(), port));
+    } else if options.devices.is_some() {
+        anyhow::bail!("--devices needs a pipeline with devices, such as spqi; {} has none", setup.topology.name());
+    }
+    let access_control = AccessControl::new(&options)?;
+    let metrics = telemetry::install()?;
+    // The usual limit of 1,024 files is below the connections allowed. If it cannot rise, `accept` says so.
+    let _ = rlimit::increase_nofile_limit(u64::from(options.max_connections) + 256);
+    let runtime = runtime(setup.workers)?;
+    if setup.data.is_none() {
+        tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
+    }
+    let (core, core_exit) = core::start(&setup)?;
+    let server = Arc::new(Server {
+        started: Time::now(),
+        streets: simulation.as_ref().map(|simulation| simulation.streets.clone()).unwrap_or_default(),
+        core,
+        ingest,
+        access_control,
+        metrics,
+        cursors: Default::default(),
+        connections: Arc::new(Semaphore::new(options.max_connections.into())),
+        buffered_bytes: Arc::default(),
+        options,
+        draining: CancellationToken::new(),
+        stopped: CancellationToken::new(),
+        producers: TaskTracker::new(),
+        tasks: TaskTracker::new(),
+    });
+    let outcome = runtime.block_on(async {
+        let stop_signal = stop_signal()?;
+        connectors::start_outbound(&server, &connectors, setup.data.as_deref())?;
+        server.core.submit(queries, Instant::now()).await?;
+        server.core.sync().await?;
+        announce(&listeners::bind_all(&server).await?, &server.options);
+        start_tasks(&server, &connectors, simulation);
+        tokio::select! {
+            () = stop_signal => shut_down(&server, &core_exit).await,
+            outcome = core_exit.recv_async() => outcome.context("the server has lost its engine")?,
+        }
+    });
+    // A read of stdin cannot be cancelled, so the runtime is not waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Prints the ready line on stdout, and logs where the map is.
+fn announce(addresses: &[(&str, String)], options: &ServerOptions) {
+    let mut fields = String::new();
+    for (name, address) in addresses {
+        fields += &format!(",\"{name}\":{}", serde_json::Value::from(address.as_str()));
+    }
+    let _ = writeln!(io::stdout(), "{{\"ready\":true{fields}}}");
+    if let Some((_, address)) = addresses.iter().find(|(name, _)| *name == "http") {
+        let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
+        tracing::info!("the live map is at {scheme}://{address}/");
+    }
+}
+
+/// Starts the sources of records that are not listeners, and the upkeep of the metrics.
+fn start_tasks(server: &Arc<Server>, connectors: &[ConnectorConfig], simulation: Option<Simulation>) {
+    if server.options.stdin {
+        let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
+        let session = serve_session(server.clone(), terminal, Access::Full, Duration::MAX);
+        server.tasks.spawn(session.instrument(tracing::error_span!("connection", protocol = "stdin")));
+    }
+    tokio::spawn(update_metrics(server.clone()));
+    connectors::start_inbound(server, connectors);
+    if let Some(simulation) = simulation {
+        server.producers.spawn(simulate(server.clone(), simulation));
+    }
+}
+
+/// Stops taking records, commits those that were taken, and then lets the subscribers have the last events.
+async fn shut_down(server: &Server, core_exit: &CoreExit) -> anyhow::Result<()> {
+    tracing::info!("the server is stopping");
+    server.draining.cancel();
+    server.producers.close();
+    let _ = timeout(SHUTDOWN_GRACE, server.producers.wait()).await;
+    let stop_core = async {
+        server.core.stop().await?;
+        server.core.unless_failing(async { core_exit.recv_async().await.ok() }).await?
+    };
+    let outcome = stop_core.await.context("records that were not acknowledged may be lost");
+    server.stopped.cancel();
+    server.tasks.close();
+    let _ = timeout(SHUTDOWN_GRACE, server.tasks.wait()).await;
+    outcome
+}
+
+async fn simulate(server: Arc<Server>, mut simulation: Simulation) {
+    let mut interval = tokio::time::interval(simulation.interval);
+    while server.draining.run_until_cancelled(interval.tick()).await.is_some() {
+        // While the disk is full these reports are lost, as those of real vehicles would be.
+        let _ = server.core.submit(vec![(simulation.advance)()], Instant::now()).await;
+    }
+}
+
+async fn update_metrics(server: Arc<Server>) {
+    let mut every_second = tokio::time::interval(Duration::from_secs(1));
+    loop {
+        every_second.tick().await;
+        server.metrics.run_upkeep();
+        telemetry::SUBSCRIBER_LAG.set(server.cursors.greatest_lag(*server.core.published.borrow()) as f64);
+    }
+}

@@ -1,0 +1,42 @@
+//! What all connections and connectors of a server share.
+
+use super::access::AccessControl;
+use super::core::{Core, SubscriberCursors};
+use super::ingest::{IngestSettings, StepBuffer};
+use super::options::ServerOptions;
+use crate::model::Time;
+use metrics_exporter_prometheus::PrometheusHandle;
+use std::sync::{Arc, atomic::AtomicUsize};
+use tokio::sync::Semaphore;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub(crate) struct Server {
+    pub started: Time,
+    /// The streets of `--demo`, for the map.
+    pub streets: Vec<[[f64; 2]; 2]>,
+    pub core: Arc<Core>,
+    pub ingest: IngestSettings,
+    pub options: ServerOptions,
+    pub access_control: AccessControl,
+    pub metrics: PrometheusHandle,
+    pub cursors: SubscriberCursors,
+    /// Has a permit for each further connection that `--max-connections` allows.
+    pub connections: Arc<Semaphore>,
+    /// The bytes in the step buffers of all connections.
+    pub buffered_bytes: Arc<AtomicUsize>,
+    /// Cancelled when the server begins to stop, and takes no more records.
+    pub draining: CancellationToken,
+    /// Cancelled once the events of all records that it took are published.
+    pub stopped: CancellationToken,
+    /// The tasks that may still submit records.
+    pub producers: TaskTracker,
+    /// All connections and outbound connectors.
+    pub tasks: TaskTracker,
+}
+
+impl Server {
+    /// Each connection, request and inbound connector has its own.
+    pub fn step_buffer(&self) -> StepBuffer {
+        StepBuffer::new(self.ingest.reorder, self.options.max_step as usize, self.buffered_bytes.clone())
+    }
+}
