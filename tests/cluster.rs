@@ -236,6 +236,30 @@ fn the_benchmark_runs_and_counts_what_is_exchanged() {
 }
 
 #[test]
+fn the_log_is_set_up_by_the_config_and_by_flags() {
+    let config = include_str!("../config/cluster.toml").replacen("log_format = \"text\"", "log_format = \"json\"", 1);
+    let folder = Folder::new().with("c.toml", config);
+    let json = folder.run("cluster --config c.toml --index 2").exits(2).stderr;
+    assert_eq!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["level"], "error");
+    folder.run("cluster --config c.toml --index 2 --log-format text").exits(2).says(&["Z ERROR --index"]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn the_password_of_nats_is_not_logged_at_any_level() {
+    let mut broker = Broker::nats();
+    let mut cluster = Cluster::new(&broker, "quiet", &scenario(1), "log_level = 'trace'");
+    cluster.head = cluster.head.replace("nats://", "nats://me:hunter2@");
+    cluster.start(1);
+    broker.restart();
+    cluster.await_message(cluster.feed(&scenario(1).ndjson()));
+    let (process, _) = &mut cluster.processes[0];
+    process.terminate();
+    let (_, log) = process.wait();
+    assert!(log.contains("INFO  the cluster runs") && !log.contains("hunter2"), "{log}");
+}
+
+#[test]
 fn a_faulty_config_is_refused_by_name() {
     let example = include_str!("../config/cluster.toml");
     let refusal = |from: &str, to: &str, index: u8| {

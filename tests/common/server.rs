@@ -95,6 +95,8 @@ pub struct Server {
     pub process: Process,
     pub stdout: BufReader<std::process::ChildStdout>,
     ready: Json,
+    /// Reads stderr until the process ends.
+    log: thread::JoinHandle<String>,
 }
 
 impl Server {
@@ -107,8 +109,8 @@ impl Server {
             (BufReader::new(child.stdout.take().unwrap()), child.stderr.take().unwrap(), String::new());
         let log = thread::spawn(move || std::io::read_to_string(&mut stderr).unwrap());
         stdout.read_line(&mut line).unwrap();
-        let ready = serde_json::from_str(&line).unwrap_or_else(|_| panic!("it did not start: {}", log.join().unwrap()));
-        Server { process: Process(child), stdout, ready }
+        let Ok(ready) = serde_json::from_str(&line) else { panic!("it did not start: {}", log.join().unwrap()) };
+        Server { process: Process(child), stdout, ready, log }
     }
 
     pub fn address(&self, name: &str) -> &str {
@@ -168,6 +170,12 @@ impl Server {
     pub fn terminate(mut self) -> Option<i32> {
         self.process.terminate()
     }
+
+    /// Stops it cleanly, and gives all that it wrote on stderr.
+    pub fn into_log(mut self) -> String {
+        assert_eq!(self.process.terminate(), Some(0));
+        self.log.join().unwrap()
+    }
 }
 
 pub struct Client<S = TcpStream>(pub BufReader<S>);
@@ -218,8 +226,8 @@ impl<S: Read + Write> Client<S> {
     }
 
     /// Gives the snapshot, and the mark after it.
-    pub fn subscribe(&mut self, wish: Json) -> (Vec<Json>, Json) {
-        self.try_send([wish
+    pub fn subscribe(&mut self, request: Json) -> (Vec<Json>, Json) {
+        self.try_send([request
             .as_object()
             .unwrap()
             .clone()

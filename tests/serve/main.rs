@@ -4,6 +4,7 @@
 mod common;
 mod devices;
 mod durability;
+mod logging;
 mod monitoring;
 mod protocol;
 mod routes;
