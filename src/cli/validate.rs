@@ -1,7 +1,7 @@
 //! `rangewatch validate`
 
 use super::{faults, options, say};
-use crate::formats::{Context, InputOptions, parse_encoding, read_queries};
+use crate::formats::{Context, InputOptions, TextOptions, read_queries};
 use crate::geometry::Space;
 use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
 use std::io::{self, Write};
@@ -21,14 +21,13 @@ pub(super) struct Args {
     /// What coordinates mean [default: geo]
     #[arg(long)]
     space: Option<Space>,
-    /// The text encoding, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or Windows-1252]
-    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
-    encoding: Option<&'static encoding_rs::Encoding>,
+    #[command(flatten)]
+    text: TextOptions,
 }
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let context = Context::new(args.space, options::pipeline(&args.pipeline)?.abilities());
-    let input = InputOptions { encoding: args.encoding, ..InputOptions::default() };
+    let input = InputOptions { text: args.text, ..InputOptions::default() };
     let mut errors = Vec::new();
     for name in &args.files {
         let is_pipeline =

@@ -1,34 +1,32 @@
 //! Records in and events out. `docs/formats.md` describes the forms that are read.
 //!
-//! A [`Framer`] unpacks and transcodes bytes, finds their format, and cuts them into chunks of whole records.
-//! That is serial and does little. Each [`Chunk`] is then decoded on any thread.
+//! A [`Framer`] unpacks and transcodes bytes, finds their format, and has that format's splitter cut them into
+//! chunks of whole records. That is serial and does little. Each chunk is then decoded on any thread.
+//!
+//! Each group below imports only from the groups after it.
 
-mod decode;
-mod framer;
-mod names;
-mod numbers;
-mod options;
+// Whole inputs and outputs.
+mod fences;
 mod output;
-mod places;
-mod queries;
-mod records;
-mod rejects;
-mod split;
-mod table;
-mod times;
-mod unpack;
+mod stream;
 
-pub(crate) use decode::Decoded;
-pub(crate) use framer::{Framer, InputError, Reader};
-pub(crate) use options::{Context, Format, InputOptions, parse_encoding};
-pub(crate) use output::{Encoder, OutputOptions};
-pub(crate) use queries::{parse_queries, read_queries};
-pub(crate) use records::Written;
-pub(crate) use rejects::{Fault, Reject, RejectLog};
-pub(crate) use unpack::{read_text, unpacked};
+// The input formats. Each has a `split.rs`, which finds where records end, and a `decode.rs`, which reads them.
+mod csv;
+mod gpx;
+mod json;
+mod msgpack;
+mod ndjson;
 
-/// The start of some input, for a message: short, on one line, and with control characters escaped.
-fn excerpt(text: &str) -> String {
-    let shown: String = text.chars().take(60).collect();
-    format!("{shown:?}{}", if shown.len() < text.len() { "…" } else { "" })
-}
+// What the formats share.
+mod decoding;
+mod fields;
+mod options;
+mod record;
+mod text;
+
+pub(crate) use decoding::{Decoded, Fault, RejectLog};
+pub(crate) use fences::{parse_queries, read_queries};
+pub(crate) use options::{Context, Format, InputOptions, TextOptions};
+pub(crate) use output::{Encoder, OutputOptions, Written};
+pub(crate) use stream::{Framer, InputError, Reader};
+pub(crate) use text::{read_text, unpacked};

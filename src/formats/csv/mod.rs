@@ -1,0 +1,8 @@
+//! CSV and other delimited text. Its header says which column holds what.
+
+mod decode;
+mod header;
+mod split;
+pub(super) mod syntax;
+
+pub(super) use split::CsvSplitter;

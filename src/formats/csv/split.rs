@@ -1,0 +1,126 @@
+//! Finds a table's header, and then where its rows end.
+
+use super::decode::{CsvRows, HeaderLines};
+use super::header::CsvHeader;
+use super::syntax::{HeaderCandidate, RowEnd, header_candidates, scan_row};
+use crate::formats::decoding::{DecodeSettings, LineSplitter, SNIFFED_BYTES, SplitResult, Splitter};
+use crate::formats::fields::FieldMapping;
+use crate::formats::ndjson::NdjsonSplitter;
+use crate::formats::options::InputOptions;
+use crate::formats::text::count_lines;
+use std::sync::Arc;
+
+/// A header is looked for in this many lines that are not empty.
+const HEADER_LINES: usize = 32;
+
+pub(crate) struct CsvSplitter {
+    settings: Arc<DecodeSettings>,
+    lines: LineSplitter,
+    stage: Stage,
+}
+
+enum Stage {
+    BeforeHeader,
+    Rows(Arc<CsvHeader>),
+    /// The input was taken for a table by its first line, but a JSON record came before any header.
+    Ndjson(NdjsonSplitter),
+}
+
+/// The line with which the table proper begins.
+enum FirstLine {
+    Header(HeaderCandidate),
+    /// A row of a table that has no header, whose columns `--columns` gives by number.
+    Row(HeaderCandidate),
+    JsonRecord,
+}
+
+impl CsvSplitter {
+    pub fn new(settings: Arc<DecodeSettings>) -> CsvSplitter {
+        CsvSplitter { settings, lines: LineSplitter::default(), stage: Stage::BeforeHeader }
+    }
+
+    /// Takes the header off the text, with the titles and blank lines above it.
+    fn take_header(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
+        let DecodeSettings { options, context, .. } = &*self.settings;
+        let (header, length) = match find_first_line(text, is_all, &self.settings)? {
+            None => return Ok(None),
+            Some(FirstLine::JsonRecord) => {
+                self.stage = Stage::Ndjson(NdjsonSplitter::default());
+                return Ok(Some(Box::new(HeaderLines(0))));
+            }
+            Some(FirstLine::Header(line)) => {
+                (CsvHeader::new(line.names, true, line.delimiter, options, context)?, line.next)
+            }
+            Some(FirstLine::Row(line)) => {
+                let numbers = (1..=line.names.len()).map(|number| number.to_string()).collect();
+                (CsvHeader::new(numbers, false, line.delimiter, options, context)?, line.start)
+            }
+        };
+        self.stage = Stage::Rows(Arc::new(header));
+        Ok(Some(Box::new(HeaderLines(count_lines(&self.lines.take(text, length))))))
+    }
+}
+
+impl Splitter for CsvSplitter {
+    fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
+        match &mut self.stage {
+            Stage::BeforeHeader if text.is_empty() => Ok(None),
+            Stage::BeforeHeader => self.take_header(text, is_all),
+            Stage::Rows(header) => {
+                let wrap = |bytes| CsvRows { bytes, header: header.clone() };
+                Ok(self.lines.next(text, is_all, |lines| whole_rows(lines, header.delimiter), wrap))
+            }
+            Stage::Ndjson(splitter) => splitter.next(text, is_all),
+        }
+    }
+}
+
+/// `None` until enough text has come.
+fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Result<Option<FirstLine>, String> {
+    let DecodeSettings { options, context, .. } = settings;
+    let needed_columns = greatest_column_number(options);
+    let mut seen = 0;
+    let mut widest = Vec::new();
+    for line in header_candidates(text, is_all).take(HEADER_LINES) {
+        if options.format.is_none() && text[line.start..].starts_with(b"{\"") {
+            return Ok(Some(FirstLine::JsonRecord));
+        }
+        let has_number = line.names.iter().any(|name| name.parse::<f64>().is_ok_and(f64::is_finite));
+        if !has_number && FieldMapping::is_plausible(&line.names, options, context.space) {
+            return Ok(Some(FirstLine::Header(line)));
+        }
+        if needed_columns.is_some_and(|needed| line.names.len() >= needed) {
+            return Ok(Some(FirstLine::Row(line)));
+        }
+        seen += 1;
+        if line.names.len() > widest.len() {
+            widest = line.names;
+        }
+    }
+    if !is_all && seen < HEADER_LINES && text.len() < SNIFFED_BYTES {
+        return Ok(None);
+    }
+    let cause = FieldMapping::new(&widest, options, context).err().unwrap_or_else(|| "its first row is data".into());
+    return Err(format!(
+        "no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"
+    ));
+}
+
+/// `None` unless `--columns` is given, and gives all its columns by number.
+fn greatest_column_number(options: &InputOptions) -> Option<usize> {
+    let numbers: Option<Vec<usize>> = options.given_columns().iter().map(|(_, field)| field.parse().ok()).collect();
+    numbers?.into_iter().max()
+}
+
+/// How many bytes of some whole lines are whole rows. Only a row with a quote can span lines, and needs a close look.
+fn whole_rows(text: &[u8], delimiter: u8) -> usize {
+    let mut at = 0;
+    while let Some(quote) = memchr::memchr(b'"', &text[at..]) {
+        at += memchr::memrchr2(b'\n', b'\r', &text[at..at + quote]).map_or(0, |end| end + 1);
+        match scan_row(&text[at..], delimiter, false, |_, _| ()) {
+            RowEnd::Valid(_, next) | RowEnd::Broken(_, next) => at += next,
+            RowEnd::NeedsMore => return at,
+        }
+    }
+    text.len()
+}

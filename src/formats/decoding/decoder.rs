@@ -1,0 +1,139 @@
+//! The state with which a chunk is decoded, and the checks that reports of every format pass.
+//!
+//! Each format adds its own methods to [`Decoder`]. CSV and NDJSON have a fast path for clean records, which gives
+//! up at anything unusual, and a general one that decides what the record means or what is wrong with it.
+
+use super::rejects::{DecodeResult, Fault, Reject};
+use crate::formats::fields::{DateOrder, FieldMapping, TimeParser, XY_AS_DEGREES};
+use crate::formats::options::{Context, InputOptions};
+use crate::formats::text::text_of;
+use crate::geometry::{Point, prefetch};
+use crate::model::{Block, Id, RecordRules, Time, check_id};
+use std::{borrow::Cow, sync::Arc};
+
+/// A bad record is kept for `--rejects` up to this size.
+const KEPT_BYTES: usize = 64 << 10;
+/// A chunk gives at most this many different notes.
+const MAX_NOTES: usize = 16;
+
+/// What all chunks of one input are decoded by.
+#[derive(Clone)]
+pub(crate) struct DecodeSettings {
+    pub options: InputOptions,
+    pub context: Context,
+    /// The order of day and month, once a date of the input has shown it.
+    pub date_order: Option<DateOrder>,
+}
+
+/// All that decoding a chunk gives apart from the rows.
+#[derive(Debug, Default)]
+pub(crate) struct Decoded {
+    /// What to add to the line numbers of later chunks.
+    pub lines: u64,
+    pub rejects: Vec<Reject>,
+    /// Records with the `op` of a request to a server. Each is a reject too, in case this is no server, and comes
+    /// with its index in `rejects`.
+    pub requests: Vec<(usize, serde_json::Value)>,
+    pub notes: Vec<String>,
+    /// The reports that `--max-accuracy` dropped.
+    pub inaccurate: u64,
+    /// The reports that `--skip-null-island` dropped.
+    pub null_island: u64,
+}
+
+/// The bytes of a chunk were read on another core, and the processor does not fetch them early enough by itself.
+#[inline(always)]
+pub(crate) fn read_ahead(rest: &[u8]) {
+    if let Some(byte) = rest.get(1024) {
+        prefetch(byte);
+    }
+}
+
+/// Appends the records of one chunk to a block.
+pub(crate) struct Decoder<'a> {
+    pub settings: &'a DecodeSettings,
+    pub rules: RecordRules,
+    pub times: TimeParser<'a>,
+    pub block: &'a mut Block,
+    pub decoded: Decoded,
+    /// The keys of the last JSON report, and what they mean.
+    pub last_mapping: Option<(Vec<String>, Arc<FieldMapping>)>,
+    /// The request that the record at hand has turned out to be.
+    pub request: Option<serde_json::Value>,
+}
+
+impl<'a> Decoder<'a> {
+    pub fn new(settings: &'a DecodeSettings, block: &'a mut Block) -> Decoder<'a> {
+        Decoder {
+            settings,
+            rules: settings.context.rules(),
+            times: TimeParser::new(&settings.options, settings.date_order),
+            block,
+            decoded: Decoded::default(),
+            last_mapping: None,
+            request: None,
+        }
+    }
+
+    /// Ends a record. If decoding it failed, it is listed as a bad one.
+    pub fn reject_if_failed(&mut self, result: DecodeResult, line: u64, record: &[u8]) {
+        if let Err((fault, cause)) = result {
+            // A request may hold a token, which must not end up in a file.
+            let record =
+                if record.len() <= KEPT_BYTES && self.request.is_none() { record.to_vec() } else { Vec::new() };
+            if let Some(request) = self.request.take() {
+                self.decoded.requests.push((self.decoded.rejects.len(), request));
+            }
+            self.decoded.rejects.push(Reject { line, row: self.block.len(), fault, cause, record });
+        }
+    }
+
+    /// Adds a message for the user, unless this chunk has given it already.
+    pub fn note(&mut self, note: &str) {
+        if self.decoded.notes.len() < MAX_NOTES && self.decoded.notes.iter().all(|known| known != note) {
+            self.decoded.notes.push(note.into());
+        }
+    }
+
+    /// Warns of fields named `x` and `y` if the user has not said what space they are in.
+    #[inline(always)]
+    pub fn note_axes(&mut self, are_xy: bool) {
+        if are_xy && !self.settings.context.space_given {
+            self.note(XY_AS_DEGREES);
+        }
+    }
+
+    /// Whether `id`, `t` and the coordinates' own names mean what they do without options.
+    pub fn has_plain_names(&self) -> bool {
+        self.settings.options.columns.is_none() && self.settings.options.time_format.is_none()
+    }
+
+    /// A record's bytes as text.
+    pub fn text<'t>(&mut self, bytes: &'t [u8]) -> DecodeResult<Cow<'t, str>> {
+        let text = text_of(bytes, self.settings.options.text.encoding.is_none());
+        if let Some(Cow::Owned(_)) = text {
+            self.note("text that is not UTF-8 is read as Windows-1252; --encoding changes that");
+        }
+        text.ok_or_else(|| {
+            (Fault::Syntax, "the text is not valid in its encoding; give the right one with --encoding".into())
+        })
+    }
+
+    /// Checks a report and appends it. False if it is one that the options drop.
+    #[inline(always)]
+    pub fn push_position(&mut self, id: Id, t: Time, [x, y]: [f64; 2], accuracy: Option<f64>) -> DecodeResult<bool> {
+        check_id(&id).map_err(Fault::Id.with_cause())?;
+        let t = self.rules.time(t).map_err(Fault::Time.with_cause())?;
+        let at = self.rules.space.position(x, y).map_err(Fault::Position.with_cause())?;
+        let options = &self.settings.options;
+        if options.skip_null_island && at == Point::new(0.0, 0.0) {
+            self.decoded.null_island += 1;
+        } else if accuracy.zip(options.max_accuracy).is_some_and(|(accuracy, limit)| accuracy > limit) {
+            self.decoded.inaccurate += 1;
+        } else {
+            self.block.push_position(id, t, at);
+            return Ok(true);
+        }
+        Ok(false)
+    }
+}

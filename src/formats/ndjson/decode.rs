@@ -1,0 +1,151 @@
+//! Decodes lines of JSON, with two fast paths for a report that has only an id, a time and a position.
+
+use crate::formats::decoding::{Decoder, Payload, read_ahead};
+use crate::formats::fields::{Decimal, EpochTimeCache, epoch_time};
+use crate::formats::text::{find_special, line_end};
+use crate::geometry::Kernels;
+use crate::model::{Id, Time};
+
+/// Whole lines.
+pub(super) struct NdjsonLines(pub Vec<u8>);
+
+impl Payload for NdjsonLines {
+    fn decode(&self, decoder: &mut Decoder) {
+        decoder.decode_ndjson(&self.0);
+    }
+
+    fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// The bytes of a string that has no escapes, given what follows its opening quote.
+#[inline(always)]
+fn plain_string(bytes: &[u8]) -> Option<&[u8]> {
+    let length = find_special(bytes, b'\\')?;
+    (bytes[length] == b'"').then(|| &bytes[..length])
+}
+
+impl Decoder<'_> {
+    fn decode_ndjson(&mut self, bytes: &[u8]) {
+        let is_plain = self.has_plain_names();
+        let kernels = Kernels::detect();
+        let mut rest = bytes;
+        loop {
+            if is_plain {
+                rest = kernels.within(
+                    #[inline(always)]
+                    |kernels| self.clean_lines(kernels, rest),
+                );
+            }
+            if rest.is_empty() {
+                return;
+            }
+            let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
+            self.decoded.lines += 1;
+            self.decode_json(&rest[..end], self.decoded.lines);
+            rest = &rest[next..];
+        }
+    }
+
+    /// Decodes lines by the two fast paths up to the first that is unusual, and gives the bytes from there on.
+    #[inline(always)]
+    fn clean_lines<'b>(&mut self, kernels: Kernels, mut rest: &'b [u8]) -> &'b [u8] {
+        let mut last = EpochTimeCache::default();
+        loop {
+            read_ahead(rest);
+            let mut next = self.canonical_line(kernels, rest, &mut last);
+            if next.is_none() {
+                next = self.clean_line(kernels, rest);
+            }
+            let Some(next) = next else { return rest };
+            rest = next;
+            self.decoded.lines += 1;
+        }
+    }
+
+    /// As [`clean_line`](Self::clean_line), for the keys in the order of the manual and no spaces.
+    #[inline(always)]
+    fn canonical_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8], last: &mut EpochTimeCache) -> Option<&'b [u8]> {
+        #[inline(always)]
+        fn number<'b, const N: usize>(kernels: Kernels, key: &[u8; N], bytes: &'b [u8]) -> Option<(f64, &'b [u8])> {
+            let text = bytes.strip_prefix(key)?;
+            let decimal = Decimal::read_with(kernels, text)?;
+            Some((decimal.value(text)?, &text[decimal.length..]))
+        }
+        let name = bytes.strip_prefix(br#"{"id":""#)?;
+        let length = find_special(name, b'\\')?;
+        let time = name[length..].strip_prefix(br#"","t":"#)?;
+        let (t, rest) = last.read(kernels, time).map(|(t, length)| (t, &time[length..]))?;
+        let are_xy = rest.get(2) == Some(&b'x');
+        let (x, rest) = if are_xy { number(kernels, br#","x":"#, rest) } else { number(kernels, br#","lon":"#, rest) }?;
+        let (y, rest) = if are_xy { number(kernels, br#","y":"#, rest) } else { number(kernels, br#","lat":"#, rest) }?;
+        let next = rest.strip_prefix(b"}\n")?;
+        self.note_axes(are_xy);
+        self.push_position(Id::from_start(name, length)?, t, [x, y], None).ok().map(|_| next)
+    }
+
+    /// Decodes a report with the manual's keys in any order, and gives what follows its line. `None` for any other.
+    #[inline(always)]
+    fn clean_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8]) -> Option<&'b [u8]> {
+        // Each key has a bit in `seen`.
+        const ID: u8 = 1;
+        const T: u8 = 2;
+        const LON: u8 = 4;
+        const LAT: u8 = 8;
+        const X: u8 = 16;
+        const Y: u8 = 32;
+        const DEGREES: u8 = LON | LAT;
+        const XY: u8 = X | Y;
+        let (mut rest, mut seen) = (bytes.strip_prefix(b"{")?, 0);
+        let (mut id, mut t, mut at) = (Id::default(), Time::NONE, [0.0; 2]);
+        let next = loop {
+            let (key, value) = match rest {
+                [b'"', b'i', b'd', b'"', b':', value @ ..] => (ID, value),
+                [b'"', b't', b'"', b':', value @ ..] => (T, value),
+                [b'"', b'l', b'o', b'n', b'"', b':', value @ ..] => (LON, value),
+                [b'"', b'l', b'a', b't', b'"', b':', value @ ..] => (LAT, value),
+                [b'"', b'x', b'"', b':', value @ ..] => (X, value),
+                [b'"', b'y', b'"', b':', value @ ..] => (Y, value),
+                _ => return None,
+            };
+            let value = value.strip_prefix(b" ").unwrap_or(value);
+            let length = match (key, value) {
+                _ if seen & key != 0 => return None,
+                (ID, [b'"', text @ ..]) => {
+                    let name = plain_string(text)?;
+                    id = Id::from_start(text, name.len())?;
+                    name.len() + 2
+                }
+                (T, [b'"', text @ ..]) => {
+                    let date = plain_string(text)?;
+                    t = self.times.read(str::from_utf8(date).ok()?).ok()?;
+                    date.len() + 2
+                }
+                _ => {
+                    let decimal = Decimal::read_with(kernels, value)?;
+                    match key {
+                        ID => {
+                            id = Id::from_utf8(&value[..decimal.length])
+                                .filter(|_| decimal.whole().is_some_and(|n| n != 0))?
+                        }
+                        T => t = epoch_time(decimal, value)?,
+                        _ => at[usize::from(key & (LAT | Y) != 0)] = decimal.value(value)?,
+                    }
+                    decimal.length
+                }
+            };
+            seen |= key;
+            rest = match &value[length..] {
+                [b',', b' ', more @ ..] | [b',', more @ ..] => more,
+                [b'}', b'\n', next @ ..] | [b'}', b'\r', b'\n', next @ ..] => break next,
+                _ => return None,
+            };
+        };
+        if seen | T != ID | T | DEGREES && seen | T != ID | T | XY {
+            return None;
+        }
+        self.note_axes(seen & XY != 0);
+        self.push_position(id, t, at, None).ok().map(|_| next)
+    }
+}

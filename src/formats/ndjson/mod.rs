@@ -1,0 +1,6 @@
+//! JSON with a record on each line.
+
+mod decode;
+mod split;
+
+pub(super) use split::NdjsonSplitter;

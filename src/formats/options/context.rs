@@ -1,0 +1,33 @@
+//! What a decoder must know about the engine that its records are for.
+
+use crate::geometry::Space;
+use crate::model::{Abilities, Id, RecordRules, Time};
+use std::{sync::Arc, time::Duration};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Context {
+    pub space: Space,
+    /// Whether the user chose the space. If not, fields named `x` and `y` get a warning.
+    pub space_given: bool,
+    pub abilities: Arc<Abilities>,
+    /// A record dated further than this into the future is refused.
+    pub max_ahead: Option<Duration>,
+    /// The fields that are kept as attributes when `--attrs` is not given; `None` keeps all.
+    pub default_attrs: Option<Vec<Id>>,
+    /// The time that `max_ahead` counts from, if not from now.
+    pub received: Option<Time>,
+}
+
+impl Context {
+    /// A context that accepts any time and keeps all attributes.
+    pub fn new(space: Option<Space>, abilities: Abilities) -> Context {
+        let (space, space_given, abilities) = (space.unwrap_or_default(), space.is_some(), Arc::new(abilities));
+        Context { space, space_given, abilities, max_ahead: None, default_attrs: None, received: None }
+    }
+
+    pub fn rules(&self) -> RecordRules {
+        let horizon =
+            self.max_ahead.map_or(Time::NEVER, |ahead| self.received.unwrap_or_else(Time::now).plus(ahead.into()));
+        RecordRules { space: self.space, horizon, abilities: self.abilities.clone() }
+    }
+}

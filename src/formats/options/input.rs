@@ -1,0 +1,83 @@
+//! The flags with which users describe their input.
+
+use super::columns::{ColumnRoles, FieldRole};
+use encoding_rs::Encoding;
+use jiff::tz::{Offset, TimeZone};
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub(crate) enum Format {
+    Csv,
+    Ndjson,
+    /// An array, a GeoJSON feature collection, or objects that span lines
+    #[value(alias = "geojson")]
+    Json,
+    Msgpack,
+    Gpx,
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+pub(crate) struct InputOptions {
+    /// The format of the input [default: found from its first bytes]
+    #[arg(long)]
+    pub format: Option<Format>,
+    /// Which fields hold what, by name or by number from 1, such as id=MMSI,t=Time,lon=X,lat=Y
+    #[arg(long, value_name = "ROLE=FIELD,…")]
+    pub columns: Option<ColumnRoles>,
+    /// The columns to keep as attributes [default: those that the filters of --queries use; in serve, all]
+    #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
+    pub attrs: Option<Vec<String>>,
+    /// How times are written, as for strftime, such as "%d/%m/%Y %H:%M"
+    #[arg(long, value_name = "PATTERN")]
+    pub time_format: Option<String>,
+    /// The zone of times that name none, such as Europe/Berlin or +01:00 [default: UTC]
+    #[arg(long, value_name = "ZONE", value_parser = parse_zone, allow_hyphen_values = true)]
+    pub timezone: Option<TimeZone>,
+    #[command(flatten)]
+    pub text: TextOptions,
+    /// Drop reports whose accuracy field is greater than this
+    #[arg(long, value_name = "M", value_parser = parse_accuracy)]
+    pub max_accuracy: Option<f64>,
+    /// Drop reports at exactly 0,0, which receivers send when they have no fix
+    #[arg(long)]
+    pub skip_null_island: bool,
+}
+
+// The flags that also apply to files of queries. Clap would take a doc comment here for a command's description.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub(crate) struct TextOptions {
+    /// The text encoding, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or Windows-1252]
+    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
+    pub encoding: Option<&'static Encoding>,
+}
+
+impl InputOptions {
+    /// The fields that `--columns` names, with their roles.
+    pub fn given_columns(&self) -> &[(FieldRole, String)] {
+        self.columns.as_ref().map_or(&[], |columns| &columns.0)
+    }
+
+    /// The same options, but with the id in this field whatever `--columns` says.
+    pub fn with_id_field(&self, field: &str) -> InputOptions {
+        let mut columns = self.given_columns().to_vec();
+        columns.retain(|(role, _)| *role != FieldRole::Id);
+        columns.push((FieldRole::Id, field.into()));
+        InputOptions { columns: Some(ColumnRoles(columns)), ..self.clone() }
+    }
+}
+
+fn parse_zone(text: &str) -> Result<TimeZone, String> {
+    let offset =
+        || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();
+    let zone = offset().map(Offset::to_time_zone).or_else(|| TimeZone::get(text).ok());
+    zone.ok_or_else(|| "expected a zone such as Europe/Berlin, or an offset such as +01:00".into())
+}
+
+fn parse_encoding(text: &str) -> Result<&'static Encoding, String> {
+    let label = text.replace("latin-1", "latin1");
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or_else(|| "expected a name such as utf-8 or windows-1251".into())
+}
+
+fn parse_accuracy(text: &str) -> Result<f64, String> {
+    text.parse().ok().filter(|limit| *limit >= 0.0).ok_or_else(|| "expected a number of 0 or more".into())
+}

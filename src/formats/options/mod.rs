@@ -1,0 +1,9 @@
+//! What is known about an input before it is read: the user's flags, and the engine that it is for.
+
+mod columns;
+mod context;
+mod input;
+
+pub(super) use columns::FieldRole;
+pub(crate) use context::Context;
+pub(crate) use input::{Format, InputOptions, TextOptions};

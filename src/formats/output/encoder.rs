@@ -1,0 +1,96 @@
+//! Chooses how events are written.
+
+use super::event::{ALL_FITS, EventStyle, EventView, StreamTag};
+use super::{csv, geojson, ndjson};
+use crate::geometry::Space;
+use crate::model::EventBatch;
+use std::ops::Range;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum OutputFormat {
+    #[default]
+    Ndjson,
+    Csv,
+    Geojson,
+    Msgpack,
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+pub(crate) struct OutputOptions {
+    /// The format of the events
+    #[arg(long, value_name = "FORMAT", default_value = "ndjson")]
+    output: OutputFormat,
+    /// Write times as RFC 3339 dates in UTC, not as seconds
+    #[arg(long)]
+    rfc3339: bool,
+}
+
+/// Turns events into bytes.
+#[derive(Clone, Debug)]
+pub(crate) struct Encoder {
+    format: OutputFormat,
+    style: EventStyle,
+}
+
+impl Encoder {
+    pub fn new(options: &OutputOptions, space: Space) -> Encoder {
+        Encoder { format: options.output, style: EventStyle { space, rfc3339: options.rfc3339, tag: StreamTag::None } }
+    }
+
+    /// For a subscriber: each event has its `seq`, or says that it is part of a snapshot.
+    pub fn for_stream(is_msgpack: bool, is_snapshot: bool, space: Space) -> Encoder {
+        let format = if is_msgpack { OutputFormat::Msgpack } else { OutputFormat::Ndjson };
+        let tag = if is_snapshot { StreamTag::Snapshot } else { StreamTag::Seq };
+        Encoder { format, style: EventStyle { space, rfc3339: false, tag } }
+    }
+
+    /// Appends what comes before the first event.
+    pub fn header(&self, out: &mut Vec<u8>) {
+        match self.format {
+            OutputFormat::Csv => csv::write_header(self.style.space, out),
+            OutputFormat::Geojson => out.extend(geojson::HEADER),
+            OutputFormat::Ndjson | OutputFormat::Msgpack => {}
+        }
+    }
+
+    /// Appends what comes after the last event.
+    pub fn footer(&self, out: &mut Vec<u8>) {
+        if self.format == OutputFormat::Geojson {
+            out.extend(geojson::FOOTER);
+        }
+    }
+
+    /// Appends some rows of a batch. `before` is the number of events that were written before them.
+    pub fn encode(&self, batch: &EventBatch, rows: Range<usize>, before: u64, out: &mut Vec<u8>) {
+        let style = &self.style;
+        let events = batch.rows()[rows].iter().zip(before + 1..).map(|(row, seq)| EventView { style, batch, row, seq });
+        match self.format {
+            OutputFormat::Ndjson if !style.rfc3339 => {
+                for event in events {
+                    ndjson::write_event(&event, out);
+                }
+            }
+            OutputFormat::Ndjson => {
+                for event in events {
+                    serde_json::to_writer(&mut *out, &event).expect(ALL_FITS);
+                    out.push(b'\n');
+                }
+            }
+            OutputFormat::Msgpack => {
+                for event in events {
+                    rmp_serde::encode::write_named(out, &event).expect(ALL_FITS);
+                }
+            }
+            OutputFormat::Csv => {
+                for event in events {
+                    csv::write_event(&event, out);
+                }
+            }
+            OutputFormat::Geojson => {
+                for event in events {
+                    geojson::write_event(&event, out);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Writes events as NDJSON, CSV, GeoJSON or MessagePack, and records in the forms that are read back.
+
+mod csv;
+mod encoder;
+mod event;
+mod floats;
+mod geojson;
+mod ndjson;
+mod records;
+
+pub(crate) use encoder::{Encoder, OutputOptions};
+pub(crate) use records::Written;

@@ -1,0 +1,38 @@
+//! One record's bytes, in either notation.
+
+use serde::de::DeserializeOwned;
+
+/// The limit of serde_json, for MessagePack too.
+const MAX_DEPTH: usize = 128;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Encoded<'a> {
+    Json(&'a str),
+    Msgpack(&'a [u8]),
+}
+
+impl Encoded<'_> {
+    pub fn read<T: DeserializeOwned>(self) -> Result<T, String> {
+        match self {
+            Encoded::Json(text) => serde_json::from_str(text).map_err(|error| {
+                // The library counts lines within the record. The caller gives the line in the input.
+                let place = format!(" at line {} column {}", error.line(), error.column());
+                let cause = error.to_string().replace(&place, "");
+                let shown: String = cause.chars().take(300).collect();
+                if error.is_data() { shown } else { format!("invalid JSON: {shown} at column {}", error.column()) }
+            }),
+            Encoded::Msgpack(bytes) => {
+                let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes);
+                deserializer.set_max_depth(MAX_DEPTH);
+                T::deserialize(&mut deserializer).map_err(|error| error.to_string().chars().take(300).collect())
+            }
+        }
+    }
+
+    pub(super) fn len(self) -> usize {
+        match self {
+            Encoded::Json(text) => text.len(),
+            Encoded::Msgpack(bytes) => bytes.len(),
+        }
+    }
+}

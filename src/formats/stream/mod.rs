@@ -1,0 +1,12 @@
+//! Reads a stream of bytes in any format, for files, stdin, sockets and HTTP bodies alike.
+
+mod chunk;
+mod detect;
+mod framer;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+pub(super) use detect::sniff;
+pub(crate) use framer::{Framer, InputError};
+pub(crate) use reader::Reader;

@@ -1,0 +1,55 @@
+//! Feeds a framer from a file or a pipe.
+
+use super::chunk::Chunk;
+use super::framer::{Framer, InputError};
+use std::io::{ErrorKind, Read};
+
+/// A chunk becomes an epoch, and the engine is faster on large ones. Reads start small, so that small inputs are too.
+const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
+
+/// A [`Framer`] on a file or a pipe. It never waits for more than the first whole record.
+pub(crate) struct Reader {
+    source: Box<dyn Read + Send>,
+    framer: Framer,
+    /// How much the next read asks for. It follows what the last one got, since that much must be zeroed first.
+    read_size: usize,
+    has_ended: bool,
+}
+
+impl Reader {
+    pub fn new(source: Box<dyn Read + Send>, framer: Framer) -> Reader {
+        Reader { source, framer, read_size: *READ_BYTES.start(), has_ended: false }
+    }
+
+    pub fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
+        loop {
+            match self.framer.next_chunk()? {
+                None if !self.has_ended => self.read()?,
+                chunk => return Ok(chunk),
+            }
+        }
+    }
+
+    fn read(&mut self) -> Result<(), InputError> {
+        // Bytes that need no unpacking are read straight into the framer, and leave this empty.
+        let mut packed = Vec::new();
+        let buffer = self.framer.direct_buffer().unwrap_or(&mut packed);
+        let length = buffer.len();
+        buffer.resize(length + self.read_size, 0);
+        let result = self.source.read(&mut buffer[length..]);
+        buffer.truncate(length + result.as_ref().map_or(0, |&count| count));
+        match result {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(InputError(error.to_string())),
+            Ok(0) => {
+                self.has_ended = true;
+                self.framer.finish();
+            }
+            Ok(count) => {
+                self.read_size = (2 * count).clamp(*READ_BYTES.start(), *READ_BYTES.end());
+                self.framer.push(&packed);
+            }
+        }
+        Ok(())
+    }
+}
