@@ -2,8 +2,8 @@
 //!
 //! Margins are left out: no scheme that uses this honours them.
 
-use super::rim::foot;
-use super::shape::rect_cover;
+use super::containment::rect_cover;
+use super::segment::closest_point;
 use super::space::EARTH_RADIUS;
 use super::{Cover, Level, Piece, Point, Rect, Shape, Space};
 
@@ -40,12 +40,28 @@ impl Shape {
     fn visit_edges(&self, near: Rect, mut visit: impl FnMut([Point; 2], f64)) {
         match self {
             Shape::Disc(_) => {}
-            Shape::Rect(rect) => rect.edges().into_iter().for_each(|edge| visit(edge, 0.0)),
-            Shape::Area(area) => area.pieces_near(near).for_each(|(piece, turn)| match piece {
-                Piece::Disc(_) => {}
-                Piece::Rect(rect) => rect.edges().into_iter().for_each(|edge| visit(edge, turn)),
-                Piece::Polygon(polygon) => polygon.edges_near(near.shifted(turn)).for_each(|edge| visit(edge, turn)),
-            }),
+            Shape::Rect(rect) => {
+                for edge in rect.edges() {
+                    visit(edge, 0.0);
+                }
+            }
+            Shape::Area(area) => {
+                for (piece, lon_shift) in area.pieces_near(near) {
+                    match piece {
+                        Piece::Disc(_) => {}
+                        Piece::Rect(rect) => {
+                            for edge in rect.edges() {
+                                visit(edge, lon_shift);
+                            }
+                        }
+                        Piece::Polygon(polygon) => {
+                            for edge in polygon.edges_near(near.shifted(lon_shift)) {
+                                visit(edge, lon_shift);
+                            }
+                        }
+                    }
+                }
+            }
         }
     }
 
@@ -57,16 +73,18 @@ impl Shape {
         }
         let bounds = self.bounds().clipped(&space.world());
         let size = (bounds.max.x - bounds.min.x).max(bounds.max.y - bounds.min.y) * space.unit();
-        let (gap, slack) = (space.distance_of(space.least_measure(p, &bounds)), slack + 1e-14 * size);
+        let gap = space.distance_of(space.least_measure(p, &bounds));
+        let slack = slack + 1e-14 * size;
         // A narrow search reads few edges, and on the globe it also measures them more closely.
         let (mut cleared, mut reach) = (0.0, (size / 32.0).max(2.0 * gap).max(slack));
         while cleared < limit {
             reach = reach.min(limit);
             let near = space.surroundings(&Rect::at(p), reach);
-            let (along, across, mut nearest) = (space.narrowest_unit(&near), space.unit(), f64::INFINITY);
-            self.visit_edges(near, |edge, turn| {
-                let [a, b] = edge.map(|end| Point::new((end.x - turn - p.x) * along, (end.y - p.y) * across));
-                let closest = foot(Point::new(0.0, 0.0), a, b);
+            let (x_unit, y_unit) = (space.narrowest_unit(&near), space.unit());
+            let mut nearest = f64::INFINITY;
+            self.visit_edges(near, |edge, lon_shift| {
+                let [a, b] = edge.map(|end| Point::new((end.x - lon_shift - p.x) * x_unit, (end.y - p.y) * y_unit));
+                let closest = closest_point(Point::new(0.0, 0.0), a, b);
                 nearest = nearest.min(closest.x.hypot(closest.y) * (1.0 - 1e-7) - slack);
             });
             if let Shape::Area(area) = self {
@@ -79,7 +97,8 @@ impl Shape {
             if nearest < reach {
                 return nearest.max(cleared);
             }
-            (cleared, reach) = (reach, reach * 4.0);
+            cleared = reach;
+            reach *= 4.0;
         }
         limit
     }
@@ -87,12 +106,14 @@ impl Shape {
     /// As [`cover`](Self::cover), but it looks at a polygon's edges where the raster cannot tell.
     pub fn cover_closely(&self, rect: &Rect) -> Cover {
         let (Cover::Partial, Shape::Area(area)) = (self.cover(rect), self) else { return self.cover(rect) };
-        let cover = |(piece, turn): (&Piece, f64)| {
-            let rect = rect.shifted(turn);
+        let cover = |(piece, lon_shift): (&Piece, f64)| {
+            let rect = rect.shifted(lon_shift);
             match piece {
                 Piece::Disc(disc) => disc.cover(&rect),
                 Piece::Rect(own) => rect_cover(own, &rect),
-                Piece::Polygon(polygon) if polygon.edges_near(rect).any(|edge| cuts(edge, &rect)) => Cover::Partial,
+                Piece::Polygon(polygon) if polygon.edges_near(rect).any(|edge| edge_meets_rect(edge, &rect)) => {
+                    Cover::Partial
+                }
                 Piece::Polygon(polygon) if polygon.contains(rect.min) => Cover::Full,
                 Piece::Polygon(_) => Cover::None,
             }
@@ -100,6 +121,7 @@ impl Shape {
         area.pieces_near(*rect).map(cover).max().unwrap_or(Cover::None)
     }
 
+    /// Whether a position is in the shape itself, and not just in its margin.
     #[inline]
     pub fn holds(&self, p: Point) -> bool {
         self.level(p) == Level::In
@@ -107,7 +129,7 @@ impl Shape {
 }
 
 /// Whether an edge whose own box meets `rect` meets it too: it does unless all corners lie on one side.
-fn cuts([a, b]: [Point; 2], rect: &Rect) -> bool {
+fn edge_meets_rect([a, b]: [Point; 2], rect: &Rect) -> bool {
     let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
     let near = rect.clipped(&Rect::at(a).union(&Rect::at(b)));
     let sides = near.edges().map(|[corner, _]| robust::orient2d(coord(a), coord(b), coord(corner)));

@@ -1,57 +1,62 @@
-//! Circles, with two ellipses that settle most positions without trigonometry.
+//! Circles, with two ellipses that decide most positions without trigonometry.
 
 use super::space::EARTH_RADIUS;
 use super::{Cover, Level, Point, Rect, Sieve, Space};
 
 /// A circle and its margin.
 ///
-/// With `q = squash·dx² + dy²`, a position is in when `q ≤ sure` and out when `q > maybe`.
+/// With `q = x_weight·dx² + dy²`, a position is in when `q ≤ inner` and out when `q > outer`.
 /// Only the band between them needs the space's own measure.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Disc {
     center: Point,
-    squash: f64,
-    sure: f64,
-    maybe: f64,
+    x_weight: f64,
+    inner: f64,
+    outer: f64,
+    /// The radius as a [`Space::measure`], without and with the margin.
     limit: f64,
-    rim_limit: f64,
+    margin_limit: f64,
     /// Half the height of its bounds.
-    reach: f64,
+    half_height: f64,
     space: Space,
 }
 
 impl Disc {
     #[inline]
     pub fn new(space: Space, center: Point, radius: f64, margin: f64) -> Disc {
-        Disc::of_measures(space, center, space.measure_of(radius), radius + margin, space.measure_of(radius + margin))
+        let mut disc = Disc::of_measures(space, center, space.measure_of(radius), space.measure_of(radius + margin));
+        // The distance is at hand here, so the square root of its square need not be waited for.
+        if space == Space::Plane && disc.outer.is_finite() {
+            disc.half_height = radius + margin;
+        }
+        disc
     }
 
     /// The circle of all positions whose [`Space::measure`] from `center` is at most `limit`.
     pub fn reaching(space: Space, center: Point, limit: f64) -> Disc {
-        Disc::of_measures(space, center, limit, space.distance_of(limit), limit)
+        Disc::of_measures(space, center, limit, limit)
     }
 
     #[inline]
-    fn of_measures(space: Space, center: Point, limit: f64, rim: f64, rim_limit: f64) -> Disc {
-        let (squash, sure, maybe) = match space {
-            Space::Geo => ellipses(center, limit / EARTH_RADIUS, rim_limit / EARTH_RADIUS),
-            Space::Plane => (1.0, limit, rim_limit),
+    fn of_measures(space: Space, center: Point, limit: f64, margin_limit: f64) -> Disc {
+        let (x_weight, inner, outer) = match space {
+            Space::Geo => ellipses(center, limit / EARTH_RADIUS, margin_limit / EARTH_RADIUS),
+            Space::Plane => (1.0, limit, margin_limit),
         };
-        let reach = if space == Space::Plane && maybe.is_finite() { rim } else { maybe.sqrt() };
-        Disc { center, squash, sure, maybe, limit, rim_limit, reach, space }
+        Disc { center, x_weight, inner, outer, limit, margin_limit, half_height: outer.sqrt(), space }
     }
 
     #[inline]
     fn quadric(&self, dx: f64, dy: f64) -> f64 {
-        self.squash * (dx * dx) + dy * dy
+        self.x_weight * (dx * dx) + dy * dy
     }
 
     #[inline]
     pub fn level(&self, p: Point) -> Level {
         let q = self.quadric(p.x - self.center.x, p.y - self.center.y);
-        if q <= self.sure {
+        if q <= self.inner {
             Level::In
-        } else if q <= self.maybe {
+        } else if q <= self.outer {
             self.level_in_band(p)
         } else {
             Level::Out
@@ -62,19 +67,19 @@ impl Disc {
     fn level_in_band(&self, p: Point) -> Level {
         match self.space.measure(self.center, p) {
             measure if measure <= self.limit => Level::In,
-            measure if measure <= self.rim_limit => Level::Rim,
+            measure if measure <= self.margin_limit => Level::Margin,
             _ => Level::Out,
         }
     }
 
     #[inline]
     pub fn cover(&self, rect: &Rect) -> Cover {
-        let (gaps, spans) = (rect.gaps(self.center), rect.spans(self.center));
-        if self.quadric(gaps.0, gaps.1) > self.maybe {
+        let (nearest, furthest) = (rect.gaps(self.center), rect.spans(self.center));
+        if self.quadric(nearest.0, nearest.1) > self.outer {
             Cover::None
-        } else if self.quadric(spans.0, spans.1) <= self.sure {
+        } else if self.quadric(furthest.0, furthest.1) <= self.inner {
             Cover::Full
-        } else if self.space == Space::Geo && self.maybe > 1.05 * self.sure {
+        } else if self.space == Space::Geo && self.outer > 1.05 * self.inner {
             self.cover_in_wide_band(rect)
         } else {
             Cover::Partial
@@ -82,7 +87,7 @@ impl Disc {
     }
 
     fn cover_in_wide_band(&self, rect: &Rect) -> Cover {
-        if self.space.least_measure(self.center, rect) > self.rim_limit {
+        if self.space.least_measure(self.center, rect) > self.margin_limit {
             Cover::None
         } else if self.space.greatest_measure(self.center, rect) <= self.limit {
             Cover::Full
@@ -91,7 +96,7 @@ impl Disc {
         }
     }
 
-    /// How far a position is from the circle's edge, but for rounding.
+    /// How far a position is from the circle's edge, less an allowance for rounding.
     pub(super) fn distance_to_edge(&self, p: Point) -> f64 {
         let (distance, radius) = (self.space.distance(self.center, p), self.space.distance_of(self.limit));
         if radius.is_finite() { (distance - radius).abs() - 1e-7 * distance.max(radius) } else { radius }
@@ -99,32 +104,32 @@ impl Disc {
 
     #[inline]
     pub fn bounds(&self) -> Rect {
-        let dy = self.reach;
-        let dx = if self.squash == 1.0 { dy } else { (self.maybe / self.squash).sqrt() };
+        let dy = self.half_height;
+        let dx = if self.x_weight == 1.0 { dy } else { (self.outer / self.x_weight).sqrt() };
         Rect::at(self.center).grown(dx, dy)
     }
 
     #[inline]
     pub fn sieve(&self) -> Sieve {
-        Sieve::Ellipse { center: self.center, squash: self.squash, sure: self.sure, maybe: self.maybe }
+        Sieve::Ellipse { center: self.center, x_weight: self.x_weight, inner: self.inner, outer: self.outer }
     }
 }
 
-/// `(squash, sure, maybe)` for a circle on the sphere whose radius and rim subtend the given angles.
+/// `(x_weight, inner, outer)` for a circle on the sphere, given the angles of its radius without and with the margin.
 ///
-/// Within `rim` of the centre, the cosine of the latitude differs from the centre's by a factor within
+/// Within `with_margin` of the centre, the cosine of the latitude differs from the centre's by a factor within
 /// `1 ± drift`. With that, `sin u ≤ u ≤ tan u` bounds the haversine on both sides.
-fn ellipses(center: Point, radius: f64, rim: f64) -> (f64, f64, f64) {
+fn ellipses(center: Point, radius: f64, with_margin: f64) -> (f64, f64, f64) {
     let square_degrees = |angle: f64| angle.to_degrees() * angle.to_degrees();
     let (sin, cos) = center.y.to_radians().sin_cos();
-    let drift = sin.abs() / cos * rim + rim * rim / 2.0;
-    let bulge = rim * rim / (4.0 * cos * cos * (1.0 - drift));
-    let band = square_degrees(rim) * (1.0 + 1e-8) + 1e-200;
+    let drift = sin.abs() / cos * with_margin + with_margin * with_margin / 2.0;
+    let bulge = with_margin * with_margin / (4.0 * cos * cos * (1.0 - drift));
+    let band = square_degrees(with_margin) * (1.0 + 1e-8) + 1e-200;
     if cos > 1e-6 && drift < 0.5 && bulge < 0.5 {
-        let maybe = band / ((1.0 - drift) * (1.0 - bulge));
-        if center.x.abs() + maybe.sqrt() / cos < 179.999_999 {
-            let sure = square_degrees(radius) * (1.0 - radius * radius / 12.0) / (1.0 + drift);
-            return (cos * cos, sure * (1.0 - 1e-8), maybe);
+        let outer = band / ((1.0 - drift) * (1.0 - bulge));
+        if center.x.abs() + outer.sqrt() / cos < 179.999_999 {
+            let inner = square_degrees(radius) * (1.0 - radius * radius / 12.0) / (1.0 + drift);
+            return (cos * cos, inner * (1.0 - 1e-8), outer);
         }
     }
     // Near a pole or across the antimeridian, only the latitude rules anything out.

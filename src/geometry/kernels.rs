@@ -1,24 +1,24 @@
 //! Tests of eight points or boxes at once. AVX2 is picked at run time; the portable code gives the same bits.
 
-use super::{Point, Rect};
+use super::{Point, Rect, prefetch};
 
 pub(crate) const LANES: usize = 8;
 
 /// A cheap test that sorts positions into surely in, surely out, and to be tested exactly.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Sieve {
-    /// Nothing lies outside `rect`. If `solid`, all of it is in.
-    Box { rect: Rect, solid: bool },
-    /// See [`Disc`](super::Disc).
-    Ellipse { center: Point, squash: f64, sure: f64, maybe: f64 },
+    /// Nothing lies outside `rect`. If `is_exact`, all of `rect` is in the shape.
+    Box { rect: Rect, is_exact: bool },
+    /// The two ellipses of a [`Disc`](super::Disc).
+    Ellipse { center: Point, x_weight: f64, inner: f64, outer: f64 },
 }
 
-/// One bit for each point that was sifted.
+/// The result of a [`Sieve`], with one bit for each point in each mask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Sifted {
-    /// May be in the shape or its margin.
+    /// The points that may be in the shape or its margin.
     pub maybe: u64,
-    /// Is in the shape.
+    /// The points that are surely in the shape.
     pub sure: u64,
 }
 
@@ -75,33 +75,6 @@ impl BoxLanes {
     }
 }
 
-/// Starts to bring a value's first cache line in.
-#[inline(always)]
-pub(crate) fn prefetch<T>(value: &T) {
-    prefetch_line(std::ptr::from_ref(value).cast());
-}
-
-/// The same for all its lines, up to a length at which the processor sees the pattern by itself.
-#[inline(always)]
-pub(crate) fn prefetch_all<T: ?Sized>(value: &T) {
-    let start: *const i8 = std::ptr::from_ref(value).cast();
-    if let Some(last) = size_of_val(value).min(2048).checked_sub(1) {
-        (0..last.div_ceil(64)).for_each(|line| prefetch_line(start.wrapping_add(64 * line)));
-        prefetch_line(start.wrapping_add(last));
-    }
-}
-
-#[inline(always)]
-fn prefetch_line(address: *const i8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch of any address changes nothing that a program can observe, and every x86-64 processor has SSE.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
-
 /// The instruction set that the kernels run on.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kernels {
@@ -120,7 +93,7 @@ impl Kernels {
         Kernels::Portable
     }
 
-    /// Runs a hot loop that is compiled for this instruction set, as far as it is inlined, with the kernels in it.
+    /// Runs a hot loop compiled for this instruction set. Only code that is inlined into `work` is compiled so.
     #[inline(always)]
     pub fn within<T>(self, work: impl FnOnce(Kernels) -> T) -> T {
         match self {
@@ -133,7 +106,7 @@ impl Kernels {
         }
     }
 
-    /// Sifts up to 64 points.
+    /// Applies a [`Sieve`] to up to 64 points.
     #[inline(always)]
     pub fn sift<T>(self, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
         debug_assert!(points.len() * LANES <= 64);
@@ -147,7 +120,7 @@ impl Kernels {
         }
     }
 
-    /// One bit for each of up to 64 boxes that may hold `a` or `b`.
+    /// A stabbing query: one bit for each of up to 64 boxes that may hold `a` or `b`.
     #[inline(always)]
     pub fn stab(self, boxes: &[BoxLanes], a: Point, b: Point) -> u64 {
         debug_assert!(boxes.len() * LANES <= 64);
@@ -193,16 +166,16 @@ mod portable {
         let mut sifted = Sifted::default();
         for (block, PointLanes { x, y, .. }) in points.iter().enumerate() {
             let (maybe, sure) = match *sieve {
-                Sieve::Box { rect, solid } => {
+                Sieve::Box { rect, is_exact } => {
                     let inside = bits(|lane| rect.contains(Point::new(x[lane], y[lane])));
-                    (inside, if solid { inside } else { 0 })
+                    (inside, if is_exact { inside } else { 0 })
                 }
-                Sieve::Ellipse { center, squash, sure, maybe } => {
+                Sieve::Ellipse { center, x_weight, inner, outer } => {
                     let q: [f64; LANES] = std::array::from_fn(|lane| {
                         let (dx, dy) = (x[lane] - center.x, y[lane] - center.y);
-                        squash * (dx * dx) + dy * dy
+                        x_weight * (dx * dx) + dy * dy
                     });
-                    (bits(|lane| q[lane] <= maybe), bits(|lane| q[lane] <= sure))
+                    (bits(|lane| q[lane] <= outer), bits(|lane| q[lane] <= inner))
                 }
             };
             sifted.maybe |= maybe << (block * LANES);
@@ -255,7 +228,7 @@ mod avx2 {
     pub fn sift<T>(simd: V3, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
         let mut sifted = Sifted::default();
         match *sieve {
-            Sieve::Box { rect, solid } => {
+            Sieve::Box { rect, is_exact } => {
                 for (block, lanes) in points.iter().enumerate() {
                     for half in 0..2 {
                         let across = between(simd, halves(&lanes.x)[half], rect.min.x, rect.max.x);
@@ -263,18 +236,18 @@ mod avx2 {
                         sifted.maybe |= bits(simd, simd.and_m64x4(across, up)) << (block * LANES + half * 4);
                     }
                 }
-                sifted.sure = if solid { sifted.maybe } else { 0 };
+                sifted.sure = if is_exact { sifted.maybe } else { 0 };
             }
-            Sieve::Ellipse { center, squash, sure, maybe } => {
+            Sieve::Ellipse { center, x_weight, inner, outer } => {
                 for (block, lanes) in points.iter().enumerate() {
                     for half in 0..2 {
                         let dx = simd.sub_f64x4(halves(&lanes.x)[half], simd.splat_f64x4(center.x));
                         let dy = simd.sub_f64x4(halves(&lanes.y)[half], simd.splat_f64x4(center.y));
-                        let across = simd.mul_f64x4(simd.splat_f64x4(squash), simd.mul_f64x4(dx, dx));
+                        let across = simd.mul_f64x4(simd.splat_f64x4(x_weight), simd.mul_f64x4(dx, dx));
                         let q = simd.add_f64x4(across, simd.mul_f64x4(dy, dy));
                         let shift = block * LANES + half * 4;
-                        sifted.maybe |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(maybe))) << shift;
-                        sifted.sure |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(sure))) << shift;
+                        sifted.maybe |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(outer))) << shift;
+                        sifted.sure |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(inner))) << shift;
                     }
                 }
             }

@@ -1,15 +1,17 @@
 //! Spaces, shapes and the vector kernels that test them.
 //!
-//! [`Shape::level`] is the one definition of "inside". Every shortcut here (bounds, covers, sieves,
+//! [`Shape::level`] is the one definition of "inside". Every shortcut here (bounds, covers, prefilters,
 //! rasters) may only decide what that function would, because cells emit signed changes that must add up.
 
 mod area;
 mod clearance;
+mod containment;
 mod disc;
 mod kernels;
-mod plane;
 mod polygon;
-mod rim;
+mod prefetch;
+mod primitives;
+mod segment;
 mod shape;
 mod space;
 #[cfg(test)]
@@ -17,9 +19,11 @@ mod tests;
 mod tiles;
 
 pub(crate) use area::{Area, Piece, envelope};
+pub(crate) use containment::{Cover, Level};
 pub(crate) use disc::Disc;
-pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted, prefetch, prefetch_all};
-pub(crate) use plane::{Point, Rect};
+pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted};
 pub(crate) use polygon::Polygon;
-pub(crate) use shape::{Cover, Level, Shape};
+pub(crate) use prefetch::{prefetch, prefetch_all};
+pub(crate) use primitives::{Point, Rect};
+pub(crate) use shape::Shape;
 pub use space::Space;

@@ -1,18 +1,19 @@
-//! Exact point-in-polygon, behind a raster that settles all positions away from the edges.
+//! Exact point-in-polygon, behind a raster that decides all positions away from the edges.
 
 use super::tiles::Tiles;
 use super::{Cover, Point, Rect, prefetch};
 use std::ops::Range;
 
-/// In raster units: far more than the rounding of a raster coordinate, far less than a tile.
+/// Edges are widened by this many tiles: far more than the rounding of a raster coordinate, far less than a tile.
 const PAD: f64 = 1e-6;
-/// The exact tests whose cache misses overlap.
+/// This many exact tests are prefetched together, so that their cache misses overlap.
 const GROUP: usize = 16;
 
 /// Rings filled even-odd, boundary included.
 #[derive(Debug)]
 pub(crate) struct Polygon {
     bounds: Rect,
+    /// Tiles to a unit of x and of y.
     scale: Point,
     side: usize,
     /// `side × side` tiles, row by row. A tile that an edge may touch is `Partial`.
@@ -20,6 +21,7 @@ pub(crate) struct Polygon {
     vertices: Vec<Point>,
     /// For each raster row in turn, the first vertex of every edge that reaches it.
     row_edges: Vec<u32>,
+    /// Where each row's edges begin in `row_edges`.
     row_starts: Vec<u32>,
 }
 
@@ -39,23 +41,24 @@ impl Polygon {
 
         // Long edges cross many tiles, so a polygon that zigzags gets a coarser raster.
         let ends = edges.iter().map(|&edge| (vertices[edge as usize], vertices[edge as usize + 1]));
-        let travel: f64 = ends.map(|(a, b)| (a.x - b.x).abs() * per(width) + (a.y - b.y).abs() * per(height)).sum();
+        let edge_length: f64 =
+            ends.map(|(a, b)| (a.x - b.x).abs() * per(width) + (a.y - b.y).abs() * per(height)).sum();
         let count = edges.len() as f64;
-        let side = (6.0 * count.sqrt()).min(16.0 * count / travel.max(1.0)).clamp(16.0, 1024.0) as usize;
+        let side = (6.0 * count.sqrt()).min(16.0 * count / edge_length.max(1.0)).clamp(16.0, 1024.0) as usize;
 
         let scale = Point::new(side as f64 * per(width), side as f64 * per(height));
         let tiles = Tiles::new(side * side);
         let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![0] };
-        polygon.trace(&edges);
-        polygon.fill();
+        polygon.rasterize_edges(&edges);
+        polygon.fill_tiles();
         polygon
     }
 
     /// Lists each edge in its rows, and marks the tiles that it may touch.
-    fn trace(&mut self, edges: &[u32]) {
+    fn rasterize_edges(&mut self, edges: &[u32]) {
         let mut rows = vec![Vec::new(); self.side];
         for &edge in edges {
-            let [a, b] = self.edge(edge).map(|vertex| self.raster(vertex));
+            let [a, b] = self.edge(edge).map(|vertex| self.to_raster(vertex));
             let (low, high) = if a.y <= b.y { (a, b) } else { (b, a) };
             for row in self.range(low.y - PAD, high.y + PAD) {
                 rows[row].push(edge);
@@ -72,8 +75,8 @@ impl Polygon {
         }
     }
 
-    /// Settles each run of untouched tiles by one exact test.
-    fn fill(&mut self) {
+    /// Decides each run of untouched tiles by one exact test.
+    fn fill_tiles(&mut self) {
         for row in 0..self.side {
             let (first, end) = (row * self.side, (row + 1) * self.side);
             let mut index = self.tiles.end_of_run(first..end, Cover::Partial);
@@ -82,7 +85,7 @@ impl Polygon {
                 let middle = Point::new(x, self.bounds.min.y + (row as f64 + 0.5) / self.scale.y);
                 // A tile narrower than the spacing of floats may hold no point to test.
                 let (next, cover) = if self.bounds.contains(middle) && self.tile_of(middle) == (index - first, row) {
-                    let cover = if self.winds_around(middle, row) { Cover::Full } else { Cover::None };
+                    let cover = if self.contains_exactly(middle, row) { Cover::Full } else { Cover::None };
                     (self.tiles.end_of_run(index..end, Cover::None), cover)
                 } else {
                     (index + 1, Cover::Partial)
@@ -94,7 +97,7 @@ impl Polygon {
     }
 
     #[inline]
-    fn raster(&self, p: Point) -> Point {
+    fn to_raster(&self, p: Point) -> Point {
         Point::new((p.x - self.bounds.min.x) * self.scale.x, (p.y - self.bounds.min.y) * self.scale.y)
     }
 
@@ -111,7 +114,7 @@ impl Polygon {
 
     #[inline]
     fn tile_of(&self, p: Point) -> (usize, usize) {
-        let p = self.raster(p);
+        let p = self.to_raster(p);
         (self.index(p.x), self.index(p.y))
     }
 
@@ -121,12 +124,12 @@ impl Polygon {
     }
 
     #[inline]
-    fn listed_in(&self, first_row: usize, last_row: usize) -> &[u32] {
+    fn edges_listed_in(&self, first_row: usize, last_row: usize) -> &[u32] {
         &self.row_edges[self.row_starts[first_row] as usize..self.row_starts[last_row + 1] as usize]
     }
 
     fn edges_in(&self, first_row: usize, last_row: usize) -> impl Iterator<Item = [Point; 2]> {
-        self.listed_in(first_row, last_row).iter().map(|&edge| self.edge(edge))
+        self.edges_listed_in(first_row, last_row).iter().map(|&edge| self.edge(edge))
     }
 
     pub fn bounds(&self) -> Rect {
@@ -140,8 +143,8 @@ impl Polygon {
         }
         let (column, row) = self.tile_of(p);
         match self.tiles.get(row * self.side + column) {
-            Cover::Partial => self.winds_around(p, row),
-            settled => settled == Cover::Full,
+            Cover::Partial => self.contains_exactly(p, row),
+            cover => cover == Cover::Full,
         }
     }
 
@@ -152,7 +155,7 @@ impl Polygon {
         self.tiles.code(row * self.side + column) * u8::from(self.bounds.contains(p))
     }
 
-    /// For a move near this position that will go to [`crossings`](Self::crossings).
+    /// Prefetches the tile of a position, ahead of a call of [`crossings`](Self::crossings).
     #[inline(always)]
     pub fn prefetch(&self, p: Point) {
         let (column, row) = self.tile_of(p);
@@ -183,13 +186,14 @@ impl Polygon {
                 for end in ends {
                     let row = polygon.tile_of(end).1;
                     prefetch(&polygon.row_starts[row]);
+                    // Only the rows of partial tiles are kept. Pushing and truncating does that without a branch.
                     rows.push((polygon, row));
                     rows.truncate(rows.len() - usize::from(polygon.code_at(end) != Cover::Partial as u8));
                 }
             }
-            rows.iter().filter_map(|(polygon, row)| polygon.listed_in(*row, *row).first()).for_each(prefetch);
+            rows.iter().filter_map(|(polygon, row)| polygon.edges_listed_in(*row, *row).first()).for_each(prefetch);
             for &(polygon, row) in &rows {
-                let edges = polygon.listed_in(row, row).iter().take(GROUP);
+                let edges = polygon.edges_listed_in(row, row).iter().take(GROUP);
                 edges.for_each(|&edge| prefetch(&polygon.vertices[edge as usize].y));
             }
             for &item in group {
@@ -203,7 +207,7 @@ impl Polygon {
     }
 
     /// The exact test: counts the edges that a ray to the right crosses.
-    fn winds_around(&self, p: Point, row: usize) -> bool {
+    fn contains_exactly(&self, p: Point, row: usize) -> bool {
         let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
         let mut inside = false;
         for [a, b] in self.edges_in(row, row) {

@@ -1,37 +1,8 @@
 //! The region of a range query.
 
-use super::{Area, Disc, Point, Polygon, Rect, Sieve};
+use super::containment::rect_cover;
+use super::{Area, Cover, Disc, Level, Point, Polygon, Rect, Sieve};
 use std::sync::Arc;
-
-/// Where a position lies with respect to a shape and its margin.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde_repr::Serialize_repr, serde_repr::Deserialize_repr,
-)]
-#[repr(u8)]
-pub(crate) enum Level {
-    Out,
-    /// Outside the shape but within its margin: a member stays, and nobody enters.
-    Rim,
-    In,
-}
-
-impl Level {
-    /// For a shape without a margin.
-    #[inline(always)]
-    pub fn of(is_in: bool) -> Level {
-        if is_in { Level::In } else { Level::Out }
-    }
-}
-
-/// How much of a box a shape covers. `Partial` is always a safe answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Cover {
-    /// Every position in the box is [`Level::Out`].
-    None,
-    Partial,
-    /// Every position in the box is [`Level::In`].
-    Full,
-}
 
 #[derive(Clone, Debug)]
 pub(crate) enum Shape {
@@ -54,7 +25,7 @@ impl Shape {
         }
     }
 
-    /// Of both ends of a move.
+    /// The levels of both ends of a move.
     #[inline(always)]
     pub fn levels(&self, from: Point, to: Point) -> [Level; 2] {
         match self {
@@ -64,10 +35,10 @@ impl Shape {
         }
     }
 
-    /// If that is all that it is.
+    /// The shape as a polygon, if it is just one, with no margin and clear of the antimeridian.
     #[inline(always)]
     pub fn polygon(&self) -> Option<&Polygon> {
-        if let Shape::Area(area) = self { area.plain() } else { None }
+        if let Shape::Area(area) = self { area.sole_polygon() } else { None }
     }
 
     #[inline]
@@ -93,19 +64,8 @@ impl Shape {
     pub fn sieve(&self) -> Sieve {
         match self {
             Shape::Disc(disc) => disc.sieve(),
-            Shape::Rect(rect) => Sieve::Box { rect: *rect, solid: true },
-            Shape::Area(area) => Sieve::Box { rect: area.bounds(), solid: false },
+            Shape::Rect(rect) => Sieve::Box { rect: *rect, is_exact: true },
+            Shape::Area(area) => Sieve::Box { rect: area.bounds(), is_exact: false },
         }
-    }
-}
-
-#[inline]
-pub(super) fn rect_cover(rect: &Rect, of: &Rect) -> Cover {
-    if rect.is_empty() || !rect.intersects(of) {
-        Cover::None
-    } else if rect.encloses(of) {
-        Cover::Full
-    } else {
-        Cover::Partial
     }
 }

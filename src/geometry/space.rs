@@ -35,7 +35,7 @@ impl Space {
                 Ok(Point::new(if x > 180.0 { x - 360.0 } else { x }, y))
             }
             Space::Plane if x.is_finite() && y.is_finite() => Ok(Point::new(x, y)),
-            _ => Err(misplaced(x, y)),
+            _ => Err(describe_bad_position(x, y)),
         }
     }
 
@@ -44,11 +44,12 @@ impl Space {
     pub(crate) fn measure(self, a: Point, b: Point) -> f64 {
         let (dx, dy) = (b.x - a.x, b.y - a.y);
         match self {
-            Space::Geo => arc(dx, dy, a.y.to_radians().cos() * b.y.to_radians().cos()),
+            Space::Geo => haversine(dx, dy, a.y.to_radians().cos() * b.y.to_radians().cos()),
             Space::Plane => dx * dx + dy * dy,
         }
     }
 
+    /// The [`measure`](Self::measure) of a distance.
     #[inline]
     pub(crate) fn measure_of(self, distance: f64) -> f64 {
         match self {
@@ -57,6 +58,7 @@ impl Space {
         }
     }
 
+    /// The distance of a [`measure`](Self::measure).
     #[inline]
     pub(crate) fn distance_of(self, measure: f64) -> f64 {
         match self {
@@ -65,7 +67,7 @@ impl Space {
         }
     }
 
-    /// NaN if either is nowhere.
+    /// NaN if either point is [`Point::NOWHERE`].
     pub(crate) fn distance(self, a: Point, b: Point) -> f64 {
         if a.is_somewhere() && b.is_somewhere() { self.distance_of(self.measure(a, b)) } else { f64::NAN }
     }
@@ -76,10 +78,10 @@ impl Space {
         let (dx, dy) = rect.gaps(from);
         match self {
             Space::Geo => {
-                let round_the_back = (360.0 - rect.spans(from).0).max(0.0);
-                let steepest = rect.min.y.abs().max(rect.max.y.abs()).min(90.0);
-                let across = from.y.to_radians().cos() * steepest.to_radians().cos();
-                (arc(dx.min(round_the_back), dy.min(180.0), across) * (1.0 - 1e-7) - 1e-6).max(0.0)
+                let other_way_round = (360.0 - rect.spans(from).0).max(0.0);
+                let highest_lat = rect.min.y.abs().max(rect.max.y.abs()).min(90.0);
+                let cosines = from.y.to_radians().cos() * highest_lat.to_radians().cos();
+                (haversine(dx.min(other_way_round), dy.min(180.0), cosines) * (1.0 - 1e-7) - 1e-6).max(0.0)
             }
             Space::Plane => dx * dx + dy * dy,
         }
@@ -90,16 +92,16 @@ impl Space {
         let (dx, dy) = rect.spans(from);
         match self {
             Space::Geo => {
-                let round_the_back = (360.0 - rect.gaps(from).0).max(0.0);
-                let flattest = rect.gaps(Point::new(0.0, 0.0)).1.min(90.0);
-                let across = from.y.to_radians().cos() * flattest.to_radians().cos();
-                arc(dx.min(round_the_back).min(180.0), dy.min(180.0), across) * (1.0 + 1e-7) + 1e-6
+                let other_way_round = (360.0 - rect.gaps(from).0).max(0.0);
+                let lowest_lat = rect.gaps(Point::new(0.0, 0.0)).1.min(90.0);
+                let cosines = from.y.to_radians().cos() * lowest_lat.to_radians().cos();
+                haversine(dx.min(other_way_round).min(180.0), dy.min(180.0), cosines) * (1.0 + 1e-7) + 1e-6
             }
             Space::Plane => dx * dx + dy * dy,
         }
     }
 
-    /// Every valid position lies in it.
+    /// The box that holds every valid position.
     pub(crate) fn world(self) -> Rect {
         match self {
             Space::Geo => Rect::new(-180.0, -90.0, 180.0, 90.0),
@@ -120,8 +122,8 @@ impl Space {
         match self {
             Space::Geo => {
                 let dy = (distance / EARTH_RADIUS).to_degrees();
-                let steepest = rect.min.y.abs().max(rect.max.y.abs()) + dy;
-                let dx = if steepest < 90.0 { dy / steepest.to_radians().cos() } else { f64::INFINITY };
+                let highest_lat = rect.min.y.abs().max(rect.max.y.abs()) + dy;
+                let dx = if highest_lat < 90.0 { dy / highest_lat.to_radians().cos() } else { f64::INFINITY };
                 rect.grown(dx.min(360.0), dy)
             }
             Space::Plane => rect.grown(distance, distance),
@@ -131,14 +133,14 @@ impl Space {
 
 /// The haversine formula, given the differences in degrees and the product of the latitudes' cosines.
 #[inline]
-fn arc(dlon: f64, dlat: f64, across: f64) -> f64 {
-    let (along, around) = ((dlat.to_radians() / 2.0).sin(), (dlon.to_radians() / 2.0).sin());
-    let h = along * along + across * (around * around);
+fn haversine(dlon: f64, dlat: f64, cosines: f64) -> f64 {
+    let (sin_lat, sin_lon) = ((dlat.to_radians() / 2.0).sin(), (dlon.to_radians() / 2.0).sin());
+    let h = sin_lat * sin_lat + cosines * (sin_lon * sin_lon);
     2.0 * EARTH_RADIUS * h.sqrt().min(1.0).asin()
 }
 
 #[cold]
-fn misplaced(x: f64, y: f64) -> String {
+fn describe_bad_position(x: f64, y: f64) -> String {
     if !x.is_finite() || !y.is_finite() {
         format!("the position {x}, {y} is not a pair of finite numbers")
     } else if x.abs() > 360.0 || y.abs() > 360.0 {

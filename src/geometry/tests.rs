@@ -178,7 +178,7 @@ fn the_ellipses_of_a_disc_decide_as_the_measure_does() {
             let p = if scene.rng.u8(..4) == 0 { scene.position() } else { scene.placed(near_edge) };
             let exact = match space.measure(center, p) {
                 measure if measure <= space.measure_of(radius) => Level::In,
-                measure if measure <= space.measure_of(radius + margin) => Level::Rim,
+                measure if measure <= space.measure_of(radius + margin) => Level::Margin,
                 _ => Level::Out,
             };
             assert_eq!(disc.level(p), exact, "seed {seed}: {p:?} and {disc:?}");
@@ -216,7 +216,7 @@ fn an_area_is_the_union_of_its_parts_on_both_sides_of_the_antimeridian() {
         let pieces = parts.iter().map(|rings| Piece::Polygon(Arc::new(Polygon::new(rings)))).collect();
         let (area, is_geo) = (Area::new(scene.space, pieces, 0.0), scene.space == Space::Geo);
         for p in (0..60).map(|_| scene.position()) {
-            let holds = |turn: f64| parts.iter().any(|rings| fills(rings, Point::new(p.x + turn, p.y)));
+            let holds = |lon_shift: f64| parts.iter().any(|rings| fills(rings, Point::new(p.x + lon_shift, p.y)));
             let turned = is_geo && (holds(360.0) || holds(-360.0));
             assert_eq!(area.level(p), if holds(0.0) || turned { Level::In } else { Level::Out }, "seed {seed}: {p:?}");
             found_by_turning += usize::from(turned);
@@ -307,9 +307,10 @@ fn a_margin_is_right_to_one_percent() {
             continue;
         }
         let triangle = vec![(0..3).map(|_| scene.vertex()).map(|p| [p.x, p.y]).collect()];
-        let (piece, edges): (Piece, Vec<_>) = match scene.rng.bool() {
-            true => (Piece::Rect(rect), rect.edges().into()),
-            false => (Piece::Polygon(Arc::new(Polygon::new(&triangle))), edges(&triangle).collect()),
+        let (piece, edges): (Piece, Vec<_>) = if scene.rng.bool() {
+            (Piece::Rect(rect), rect.edges().into())
+        } else {
+            (Piece::Polygon(Arc::new(Polygon::new(&triangle))), edges(&triangle).collect())
         };
         let area = Area::new(space, vec![piece], margin);
         for _ in 0..30 {
@@ -321,7 +322,7 @@ fn a_margin_is_right_to_one_percent() {
             let gap = edges.iter().map(|&edge| distance_to_edge(space, p, edge)).fold(f64::INFINITY, f64::min);
             let level = area.level(p);
             assert!(level != Level::Out || gap > margin * 0.99, "seed {seed}: {p:?} is out at {gap} of {margin}");
-            assert!(level != Level::Rim || gap < margin * 1.01, "seed {seed}: {p:?} stays at {gap} of {margin}");
+            assert!(level != Level::Margin || gap < margin * 1.01, "seed {seed}: {p:?} stays at {gap} of {margin}");
             seen[level as usize] += 1;
         }
     }
@@ -329,7 +330,7 @@ fn a_margin_is_right_to_one_percent() {
 }
 
 #[test]
-fn sieves_decide_only_what_level_would_on_every_instruction_set() {
+fn prefilters_decide_only_what_level_would_on_every_instruction_set() {
     let (mut sure, mut ruled_out) = (0, 0);
     for (seed, mut scene) in scenes(1500) {
         let shape = scene.shape();
@@ -354,7 +355,9 @@ fn stabbing_misses_no_box_on_any_instruction_set() {
     for (seed, mut scene) in scenes(1500) {
         let rects: Vec<Rect> = (0..scene.rng.usize(1..=64)).map(|_| scene.rect()).collect();
         let mut boxes = vec![BoxLanes::EMPTY; rects.len().div_ceil(LANES)];
-        rects.iter().enumerate().for_each(|(index, rect)| boxes[index / LANES].set(index % LANES, index as u32, rect));
+        for (index, rect) in rects.iter().enumerate() {
+            boxes[index / LANES].set(index % LANES, index as u32, rect);
+        }
         assert_eq!(boxes[0].take(0).0, 0);
         let (a, b) = (scene.position(), if scene.rng.bool() { scene.position() } else { Point::NOWHERE });
         let bits = Kernels::Portable.stab(&boxes, a, b);

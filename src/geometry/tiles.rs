@@ -14,7 +14,7 @@ fn all(cover: Cover) -> u64 {
 }
 
 impl Tiles {
-    /// All are [`Cover::None`].
+    /// All tiles begin as [`Cover::None`].
     pub fn new(count: usize) -> Tiles {
         Tiles(vec![0; count.div_ceil(PER_WORD)])
     }
@@ -39,7 +39,7 @@ impl Tiles {
         }
     }
 
-    /// For tiles that are still `None`, or have this cover already.
+    /// Sets the cover of some tiles, which must still be `None` or have this cover already.
     pub fn set(&mut self, Range { mut start, end }: Range<usize>, cover: Cover) {
         while start < end {
             let count = (end - start).min(PER_WORD - start % PER_WORD);
@@ -48,7 +48,7 @@ impl Tiles {
         }
     }
 
-    /// Where the tiles with this cover that begin a range end.
+    /// The first tile of a range that has another cover than this, or else the range's end.
     #[inline]
     pub fn end_of_run(&self, Range { mut start, end }: Range<usize>, cover: Cover) -> usize {
         while start < end {

@@ -101,9 +101,7 @@ fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Resu
         return Ok(None);
     }
     let cause = FieldMapping::new(&widest, options, context).err().unwrap_or_else(|| "its first row is data".into());
-    return Err(format!(
-        "no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"
-    ));
+    Err(format!("no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"))
 }
 
 /// `None` unless `--columns` is given, and gives all its columns by number.

@@ -1,4 +1,4 @@
-//! Whether a position is within a margin of an edge.
+//! Distances to a segment, for margins and clearances.
 
 use super::space::EARTH_RADIUS;
 use super::{Point, Space};
@@ -6,15 +6,16 @@ use super::{Point, Space};
 /// On the globe, the share of the margin to which the distance to an edge is worked out.
 const TOLERANCE: f64 = 0.004;
 
-pub(super) fn near_edge(space: Space, p: Point, [a, b]: [Point; 2], margin: f64) -> bool {
+/// Whether a position is within a margin of an edge.
+pub(super) fn is_near_edge(space: Space, p: Point, [a, b]: [Point; 2], margin: f64) -> bool {
     match space {
-        Space::Geo => near_arc(p, a, b, margin),
-        Space::Plane => space.measure(p, foot(p, a, b)) <= margin * margin,
+        Space::Geo => is_near_arc(p, a, b, margin),
+        Space::Plane => space.measure(p, closest_point(p, a, b)) <= margin * margin,
     }
 }
 
 /// The point of the segment that is closest to `p`.
-pub(super) fn foot(p: Point, a: Point, b: Point) -> Point {
+pub(super) fn closest_point(p: Point, a: Point, b: Point) -> Point {
     let (dx, dy) = (b.x - a.x, b.y - a.y);
     let clamped = |value: f64, one: f64, other: f64| value.clamp(one.min(other), one.max(other));
     if dx == 0.0 || dy == 0.0 {
@@ -29,14 +30,14 @@ pub(super) fn foot(p: Point, a: Point, b: Point) -> Point {
 
 /// An edge that is straight in degrees has no closed-form distance on the sphere, so it is halved
 /// until each piece is near enough, too far, or shorter than the tolerance.
-fn near_arc(p: Point, a: Point, b: Point, margin: f64) -> bool {
+fn is_near_arc(p: Point, a: Point, b: Point, margin: f64) -> bool {
     let middle = Point::new(a.x.midpoint(b.x), a.y.midpoint(b.y));
     let distance = Space::Geo.measure(p, middle);
     if distance <= margin {
         return true;
     }
-    let flattest = if a.y * b.y <= 0.0 { 0.0 } else { a.y.abs().min(b.y.abs()) };
-    let half = ((b.x - a.x) * flattest.to_radians().cos()).hypot(b.y - a.y).to_radians() * EARTH_RADIUS / 2.0;
+    let lowest_lat = if a.y * b.y <= 0.0 { 0.0 } else { a.y.abs().min(b.y.abs()) };
+    let half = ((b.x - a.x) * lowest_lat.to_radians().cos()).hypot(b.y - a.y).to_radians() * EARTH_RADIUS / 2.0;
     let undecided = distance - half <= margin && half > (TOLERANCE * margin).max(1e-7);
-    undecided && (near_arc(p, a, middle, margin) || near_arc(p, middle, b, margin))
+    undecided && (is_near_arc(p, a, middle, margin) || is_near_arc(p, middle, b, margin))
 }
