@@ -2,147 +2,22 @@
 
 mod bench;
 mod cluster;
+mod commands;
 mod compare;
 mod config;
 mod demo;
 mod devices;
+mod errors;
 mod generate;
 mod graph;
+mod notes;
 mod options;
 mod run;
 mod serve;
 mod trace;
 mod validate;
 
+pub use commands::main;
+
 use crate::process::say;
-use clap::{CommandFactory, Parser, Subcommand};
-use std::io::{self, Write};
-use std::process::ExitCode;
-
-/// A stream of ever new warnings must not fill the terminal, or the memory.
-const MOST_NOTES: usize = 100;
-
-/// Continuous spatial queries over moving objects: locations stream in, exact changes stream out.
-#[derive(Parser)]
-#[command(name = "rangewatch", version)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Turn locations from files or stdin into events on stdout
-    #[command(after_help = "Example:\n  rangewatch run buses.csv --queries districts.geojson")]
-    Run(Box<run::Args>),
-    /// Take locations and serve events over sockets and HTTP
-    #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
-    Serve(Box<serve::Args>),
-    /// Run one process of a cluster, between two JetStream streams
-    #[command(after_help = "Example:\n  rangewatch cluster --config cluster.toml --index 0")]
-    Cluster(cluster::Args),
-    /// Send locations and queries to a cluster
-    #[command(after_help = "Example:\n  rangewatch feed --config cluster.toml buses.csv --queries districts.geojson")]
-    Feed(Box<cluster::FeedArgs>),
-    /// Print the events of a cluster
-    #[command(after_help = "Example:\n  rangewatch tail --config cluster.toml --follow")]
-    Tail(cluster::TailArgs),
-    /// Show what each device scheme would save on a trace
-    #[command(
-        after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --reorder all --html schemes.html"
-    )]
-    Compare(Box<compare::Args>),
-    /// Run a fleet of devices along a trace, against a server
-    #[command(after_help = "Example:\n  rangewatch devices --connect 127.0.0.1:7452 buses.csv")]
-    Devices(Box<devices::Args>),
-    /// Print the events of a simulated town
-    #[command(after_help = "Example:\n  rangewatch demo --duration 10m")]
-    Demo(demo::Args),
-    /// Write a seeded workload to a file, stdout or a socket
-    #[command(after_help = "Example:\n  rangewatch generate --objects 10000 > fleet.ndjson")]
-    Generate(Box<generate::Args>),
-    /// Measure the engine
-    #[command(subcommand, after_help = "Example:\n  rangewatch bench saturation")]
-    Bench(bench::Command),
-    /// List every error in pipeline and query files
-    #[command(after_help = "Example:\n  rangewatch validate my-pipeline.toml districts.geojson")]
-    Validate(validate::Args),
-    /// Print a pipeline as a Mermaid flowchart
-    #[command(after_help = "Example:\n  rangewatch graph dis")]
-    Graph(graph::Args),
-    /// Print a script that completes these commands in a shell
-    #[command(
-        after_help = "Example:\n  rangewatch completions bash > ~/.local/share/bash-completion/completions/rangewatch"
-    )]
-    Completions {
-        /// The shell to write it for
-        shell: clap_complete::Shell,
-    },
-}
-
-/// Exits with 0, 1 for a failure, or 2 for wrong usage.
-pub fn main() -> ExitCode {
-    // Every library that speaks TLS takes this provider. It fails only if one is there already.
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with just a C compiler")]
-    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
-    let outcome = match Cli::parse().command {
-        Command::Run(args) => run::execute(*args),
-        Command::Serve(args) => with_config(*args).and_then(serve::execute),
-        Command::Cluster(args) => cluster::execute(args),
-        Command::Feed(args) => cluster::feed(*args),
-        Command::Tail(args) => cluster::tail(args),
-        Command::Completions { shell } => completions(shell),
-        Command::Compare(args) => compare::execute(*args),
-        Command::Devices(args) => devices::execute(*args),
-        Command::Demo(args) => demo::execute(args),
-        Command::Generate(args) => generate::execute(*args),
-        Command::Bench(command) => bench::execute(command),
-        Command::Validate(args) => validate::execute(args),
-        Command::Graph(args) => graph::execute(args),
-    };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        // Whoever read the output has seen enough, as `head` does.
-        Err(error) if error.downcast_ref().is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) => {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            format!("{error:#}").lines().for_each(|line| say(format_args!("error: {line}")));
-            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
-        }
-    }
-}
-
-fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
-    // The library panics if it cannot write.
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "rangewatch", &mut script);
-    Ok(io::stdout().write_all(&script)?)
-}
-
-/// Parses the command line again, with the settings of the config file that it leaves open.
-fn with_config(args: serve::Args) -> anyhow::Result<serve::Args> {
-    let Some(path) = &args.config else { return Ok(args) };
-    let (mut command, matches) = (Cli::command(), Cli::command().get_matches());
-    command.build();
-    let (serve, given) =
-        command.find_subcommand("serve").zip(matches.subcommand_matches("serve")).expect("this is `serve`");
-    let (flags, connectors) = config::read(path, serve, given)?;
-    match Cli::parse_from(std::env::args_os().chain(flags)).command {
-        Command::Serve(mut args) => {
-            args.connectors = connectors;
-            Ok(*args)
-        }
-        _ => unreachable!("more flags do not change the command"),
-    }
-}
-
-/// Flags that cannot work as given.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Usage(String);
-
-/// Several faults as one error, a line each.
-fn faults(lines: Vec<String>) -> anyhow::Error {
-    anyhow::Error::msg(lines.join("\n"))
-}
+use errors::{Usage, faults};

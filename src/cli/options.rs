@@ -1,10 +1,11 @@
 //! The flags that set up an engine, for every command that runs one.
 
-use super::{Usage, faults, say};
+use super::errors::{Usage, faults};
 use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
 use crate::formats::{Context, InputOptions, read_queries, read_text};
 use crate::geometry::Space;
 use crate::model::{Block, Id, parse_duration};
+use crate::process::say;
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use std::{collections::BTreeSet, path::Path, path::PathBuf, str::FromStr, sync::Arc, thread, time::Duration};
 
@@ -49,12 +50,12 @@ pub(super) struct EngineOptions {
     pub max_speed: Option<f64>,
 }
 
-/// What the flags come to.
+/// All that is needed to start the engine that the flags describe.
 pub(super) struct Plan {
     pub topology: Arc<Topology>,
     pub settings: Settings,
     pub workers: usize,
-    /// By default it keeps the attributes that the filters of `queries` use.
+    /// Unless `--attrs` is given, it keeps the attributes that the filters of `queries` use.
     pub context: Context,
     pub queries: Vec<Block>,
 }
@@ -64,10 +65,10 @@ impl EngineOptions {
     pub fn plan(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<Plan> {
         let topology = pipeline(&self.pipeline)?;
         let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
-        let (space, ttl) = (context.space, self.ttl.map(Into::into));
-        let settings = Settings { space, ttl, max_speed: self.max_speed, ..Settings::default() };
+        let ttl = self.ttl.map(Into::into);
+        let settings = Settings { space: context.space, ttl, max_speed: self.max_speed, ..Settings::default() };
 
-        // A query that the pipeline cannot answer is the better thing to be told of first.
+        // The queries are checked before the settings, since one that the pipeline cannot answer is the greater fault.
         let queries = load_queries(&self.queries, self.query_id.as_deref(), input, &context)?;
         let attrs: BTreeSet<Id> =
             queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
@@ -87,29 +88,30 @@ pub(super) fn load_queries(
     let (mut queries, mut errors) = (Vec::new(), Vec::new());
     for path in paths {
         let file = read_queries(path, query_id, input, context);
-        file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+        for warning in &file.warnings {
+            say(format_args!("warning: {warning}"));
+        }
         errors.extend(file.errors);
         queries.push(file.block);
     }
     if errors.is_empty() { Ok(queries) } else { Err(faults(errors)) }
 }
 
-/// A name that is neither built in nor a file is wrong usage; a faulty file is a failure.
+/// Loads a pipeline. A name that is neither built in nor a file is wrong usage; a faulty file is a failure.
 pub(super) fn pipeline(name: &str) -> anyhow::Result<Arc<Topology>> {
     let blame =
         |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { Usage(lines.join("\n")).into() };
     schemes::pipeline(name).map_err(blame)
 }
 
+/// The number of worker threads: as given, or else one for each core.
 pub(super) fn workers(given: Option<u16>) -> usize {
     given.map_or_else(|| thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARDS)), usize::from)
 }
 
 /// The first token of a file, for a client.
 pub(super) fn read_token(path: Option<&Path>) -> anyhow::Result<Option<String>> {
-    let read = |path: &Path| read_text(path).map_err(|error| anyhow::anyhow!("{}: {error}", path.display()));
-    Ok(path
-        .map(read)
-        .transpose()?
-        .and_then(|text| text.lines().map(str::trim).find(|line| !line.is_empty()).map(Into::into)))
+    let Some(path) = path else { return Ok(None) };
+    let text = read_text(path).map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))?;
+    Ok(text.lines().map(str::trim).find(|line| !line.is_empty()).map(Into::into))
 }

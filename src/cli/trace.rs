@@ -1,14 +1,15 @@
 //! Reads an input on the caller's thread, for the commands that do not go at the engine's pace.
 
-use super::say;
+use super::notes::SeenNotes;
 use crate::dssp::{Reorder, Window};
 use crate::formats::{Context, Fault, Framer, InputOptions, Reader, RejectLog};
 use crate::model::Block;
+use crate::process::say;
 use anyhow::{Context as _, bail};
 use std::io::{self, Read};
-use std::{collections::HashSet, fs::File, path::Path, sync::Arc};
+use std::{fs::File, path::Path, sync::Arc};
 
-/// Gives each block to `take`. Bad records are reported and skipped. `-` is stdin.
+/// Gives each block to `take`. Bad records are named on stderr and skipped. `-` is stdin.
 pub(super) fn read(
     path: &Path,
     options: &InputOptions,
@@ -20,12 +21,14 @@ pub(super) fn read(
         name => (name.clone(), Box::new(File::open(path).context(name)?)),
     };
     let mut reader = Reader::new(bytes, Framer::new(&name, options, context));
-    let (mut records, mut rejects, mut notes, mut lines) = (0, RejectLog::new(None)?, HashSet::new(), 0);
+    let mut rejects = RejectLog::new(None)?;
+    let mut notes = SeenNotes::default();
+    let (mut records, mut lines) = (0, 0);
     while let Some(chunk) = reader.next_chunk().context(name.clone())? {
         let mut block = Block::default();
         let decoded = chunk.decode(&mut block);
         for note in decoded.notes {
-            if notes.len() < super::MOST_NOTES && notes.insert(note.clone()) {
+            if notes.insert(&note) {
                 say(format_args!("note: {name}: {note}"));
             }
         }
@@ -35,12 +38,17 @@ pub(super) fn read(
                 take(block)?;
                 bail!("{name}:{}: {}", lines + reject.line, reject.cause);
             }
-            rejects.record(&name, lines + reject.line, reject)?.into_iter().for_each(say);
+            if let Some(example) = rejects.record(&name, lines + reject.line, reject)? {
+                say(example);
+            }
         }
-        (lines, records) = (lines + decoded.lines, records + block.len());
+        lines += decoded.lines;
+        records += block.len();
         take(block)?;
     }
-    rejects.finish()?.iter().for_each(say);
+    if let Some(summary) = rejects.finish()? {
+        say(summary);
+    }
     if records == 0 {
         bail!("{name}: it holds no usable record");
     }
@@ -56,12 +64,18 @@ pub(super) fn load(
 ) -> anyhow::Result<Vec<Arc<Block>>> {
     let mut blocks = Vec::new();
     read(path, options, context, |block| {
-        blocks.extend((!block.is_empty()).then_some(block));
+        if !block.is_empty() {
+            blocks.push(block);
+        }
         Ok(())
     })?;
     if let Some(mut reorder) = window.map(Reorder::new) {
-        blocks.drain(..).for_each(|block| reorder.push(block));
-        blocks.extend(std::iter::from_fn(|| reorder.pop(true)));
+        for block in blocks.drain(..) {
+            reorder.push(block);
+        }
+        while let Some(block) = reorder.pop(true) {
+            blocks.push(block);
+        }
     }
     if !blocks.iter().flat_map(Block::times).filter_map(|t| t.known()).is_sorted() {
         bail!("{}: devices need their trace in order of time; --reorder all sorts it", path.display());

@@ -1,8 +1,9 @@
 //! `rangewatch validate`
 
-use super::{faults, options, say};
+use super::{errors::faults, options};
 use crate::formats::{Context, InputOptions, TextOptions, read_queries};
 use crate::geometry::Space;
+use crate::process::say;
 use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
 use std::io::{self, Write};
 use std::path::Path;
@@ -36,7 +37,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
             schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
         } else {
             let file = read_queries(Path::new(name), args.query_id.as_deref(), &input, &context);
-            file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+            for warning in &file.warnings {
+                say(format_args!("warning: {warning}"));
+            }
             let count = file.block.queries().count();
             let found = if count == 1 { "1 query".into() } else { format!("{count} queries") };
             if file.errors.is_empty() { Ok(found) } else { Err(file.errors) }

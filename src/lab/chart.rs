@@ -10,8 +10,8 @@ pub(crate) fn escape(text: &str) -> String {
     quick_xml::escape::escape(text).into_owned()
 }
 
-/// Three digits, with a suffix for thousands and more.
-pub(crate) fn brief(value: f64) -> String {
+/// A number in three digits, with a suffix for thousands and more.
+pub(crate) fn abbreviate(value: f64) -> String {
     let (scaled, suffix) = [(1e9, " G"), (1e6, " M"), (1e3, " k")]
         .iter()
         .find(|(unit, _)| value >= *unit)
@@ -25,9 +25,10 @@ pub(crate) fn bars(title: &str, series: &[&str], rows: &[(&str, Vec<f64>)]) -> S
     let (left, top, pitch) = (130.0, 56.0, 26.0);
     let longest = rows.iter().map(|(_, values)| values.iter().sum::<f64>()).fold(f64::MIN_POSITIVE, f64::max);
     let height = top + pitch * rows.len() as f64 + 8.0;
-    let mut svg = opening(title, height);
+    let mut svg = svg_start(title, height);
     let mut draw = |element: std::fmt::Arguments| svg.write_fmt(element).expect("a String takes any text");
-    for ((name, colour), place) in series.iter().zip(COLOURS).zip(0..).filter(|_| series.len() > 1) {
+    let legend = if series.len() > 1 { series } else { &[] };
+    for ((name, colour), place) in legend.iter().zip(COLOURS).zip(0..) {
         let x = left + 140.0 * f64::from(place);
         draw(format_args!(
             "<rect x=\"{x}\" y=\"33\" width=\"12\" height=\"12\" fill=\"{colour}\"/><text x=\"{}\" y=\"44\">{}</text>",
@@ -48,7 +49,7 @@ pub(crate) fn bars(title: &str, series: &[&str], rows: &[(&str, Vec<f64>)]) -> S
             draw(format_args!("<rect x=\"{x:.1}\" y=\"{y}\" width=\"{width:.1}\" height=\"19\" fill=\"{colour}\"/>"));
             x += width;
         }
-        draw(format_args!("<text x=\"{:.1}\" y=\"{}\">{}</text>", x + 6.0, y + 14.0, brief(values.iter().sum())));
+        draw(format_args!("<text x=\"{:.1}\" y=\"{}\">{}</text>", x + 6.0, y + 14.0, abbreviate(values.iter().sum())));
     }
     svg + "</svg>"
 }
@@ -79,7 +80,7 @@ pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(Strin
     // Many labels take turns in two rows.
     let down = |place: usize| if labels.len() > 8 && place % 2 == 1 { 33.0 } else { 18.0 };
     let title = &format!("{title}{}", if is_logarithmic { " (log scale)" } else { "" });
-    let mut svg = opening(title, bottom + 60.0);
+    let mut svg = svg_start(title, bottom + 60.0);
     let mut draw = |element: std::fmt::Arguments| svg.write_fmt(element).expect("a String takes any text");
     for &value in &ticks {
         draw(format_args!("<path d=\"M{left} {:.1}H{right}\" stroke=\"#ddd\"/>", y(value)));
@@ -87,41 +88,39 @@ pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(Strin
             "<text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{}</text>",
             left - 6.0,
             y(value) + 4.0,
-            brief(value)
+            abbreviate(value)
         ));
     }
-    for (middle, down, text) in (0..labels.len()).map(|place| (x(place), down(place), &*labels[place])).chain([(
-        left.midpoint(right),
-        52.0,
-        axis,
-    )]) {
+    let mut caption = |middle: f64, down: f64, text: &str| {
         draw(format_args!(
             "<text x=\"{middle:.1}\" y=\"{}\" text-anchor=\"middle\">{}</text>",
             bottom + down,
             escape(text)
         ));
+    };
+    for (place, label) in labels.iter().enumerate() {
+        caption(x(place), down(place), label);
     }
+    caption(left.midpoint(right), 52.0, axis);
     for (((name, values), colour), place) in series.iter().zip(COLOURS).zip(0..) {
         let points: Vec<String> =
             values.iter().enumerate().map(|(place, &value)| format!("{:.1},{:.1}", x(place), y(value))).collect();
         // Dashes of different lengths keep lines apart that lie on each other.
-        let (stroke, legend) = (
-            format!(
-                "fill=\"none\" stroke=\"{colour}\" stroke-width=\"2.5\" stroke-dasharray=\"{} {}\"",
-                12 - 3 * place,
-                2 * place
-            ),
-            top + 22.0 * f64::from(place),
+        let stroke = format!(
+            "fill=\"none\" stroke=\"{colour}\" stroke-width=\"2.5\" stroke-dasharray=\"{} {}\"",
+            12 - 3 * place,
+            2 * place
         );
+        let legend = top + 22.0 * f64::from(place);
         draw(format_args!(
             "<polyline points=\"{}\" {stroke}/><path d=\"M{} {legend}h24\" {stroke}/>",
             points.join(" "),
             right + 12.0
         ));
         draw(format_args!("<text x=\"{}\" y=\"{}\">{}</text>", right + 42.0, legend + 4.0, escape(name)));
-        values.iter().enumerate().for_each(|(place, &value)| {
-            draw(format_args!("<circle cx=\"{:.1}\" cy=\"{:.1}\" r=\"3.5\" fill=\"{colour}\"/>", x(place), y(value)))
-        });
+        for (place, &value) in values.iter().enumerate() {
+            draw(format_args!("<circle cx=\"{:.1}\" cy=\"{:.1}\" r=\"3.5\" fill=\"{colour}\"/>", x(place), y(value)));
+        }
     }
     svg + "</svg>"
 }
@@ -136,7 +135,7 @@ pub(crate) fn stacked([upper, lower]: [String; 2]) -> String {
     )
 }
 
-fn opening(title: &str, height: f64) -> String {
+fn svg_start(title: &str, height: f64) -> String {
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {WIDTH} {height}\" role=\"img\" font-family=\"sans-serif\" \
          font-size=\"13\"><rect width=\"100%\" height=\"100%\" fill=\"white\"/>\

@@ -1,4 +1,4 @@
-//! Simulated worlds: a town to look at, and workloads to measure with.
+//! Simulated worlds: a town to look at, and workloads to measure with. Benchmarks and comparisons run on them.
 
 pub(crate) mod bench;
 pub(crate) mod chart;
@@ -6,7 +6,7 @@ pub(crate) mod compare;
 mod projection;
 mod roads;
 mod town;
-mod travel;
+mod traveller;
 mod workload;
 
 pub(crate) use town::Town;

@@ -7,8 +7,9 @@ use crate::geometry::{Point, Space};
 pub(super) struct Projection {
     corner: Point,
     per_metre: Point,
-    /// Coordinates are cut to whole multiples of its inverse, so that they are as short in text as real ones.
+    /// Coordinates are truncated to multiples of one over this, so that they are as short in text as real ones.
     precision: f64,
+    /// A position's x past this is wrapped round the globe.
     wraps_after: f64,
 }
 
@@ -25,24 +26,24 @@ impl Projection {
 
     /// Lengths are true on the parallel closest to the equator and shrink from there, so speed limits hold.
     pub fn globe(center: Point, side: f64) -> Projection {
-        let northwards = 1.0 / Space::Geo.distance(Point::new(0.0, 0.0), Point::new(0.0, 1.0));
-        let flattest = (center.y.abs() - northwards * side / 2.0).max(0.0);
-        let per_metre = Point::new(northwards / flattest.to_radians().cos(), northwards);
+        let degrees_per_metre = 1.0 / Space::Geo.distance(Point::new(0.0, 0.0), Point::new(0.0, 1.0));
+        let lowest_lat = (center.y.abs() - degrees_per_metre * side / 2.0).max(0.0);
+        let per_metre = Point::new(degrees_per_metre / lowest_lat.to_radians().cos(), degrees_per_metre);
         let west = (center.x - per_metre.x * side / 2.0 + 180.0).rem_euclid(360.0) - 180.0;
         let corner = Point::new(west, center.y - per_metre.y * side / 2.0);
         Projection { corner, per_metre, precision: 1e7, wraps_after: 180.0 }
     }
 
-    /// For a shape, whose longitudes may run past the antimeridian.
+    /// A point of a shape. Unlike a position's, its longitude may run past the antimeridian.
     #[inline]
     pub fn vertex(&self, p: Point) -> [f64; 2] {
-        self.scaled(p).map(|value| self.cut(value))
+        self.scaled(p).map(|value| self.truncate(value))
     }
 
     #[inline]
     pub fn position(&self, p: Point) -> Point {
         let [x, y] = self.scaled(p);
-        Point::new(self.cut(if x > self.wraps_after { x - 360.0 } else { x }), self.cut(y))
+        Point::new(self.truncate(if x > self.wraps_after { x - 360.0 } else { x }), self.truncate(y))
     }
 
     #[inline]
@@ -51,7 +52,7 @@ impl Projection {
     }
 
     #[inline]
-    fn cut(&self, value: f64) -> f64 {
+    fn truncate(&self, value: f64) -> f64 {
         (value * self.precision) as i64 as f64 / self.precision
     }
 }

@@ -11,8 +11,9 @@ pub(super) type Junction = u32;
 #[derive(Debug)]
 pub(super) struct Roads {
     junctions: Vec<Point>,
-    /// The neighbours of each junction in turn, and where each junction's begin.
+    /// The neighbours of each junction in turn.
     neighbours: Vec<Junction>,
+    /// Where each junction's neighbours begin.
     starts: Vec<u32>,
 }
 
@@ -29,7 +30,8 @@ impl Roads {
 
     /// A square of `blocks` × `blocks`. As `disorder` goes from 0 to 1, junctions shift and side streets close.
     pub fn grid(blocks: u32, side: f64, disorder: f64, rng: &mut Rng) -> Roads {
-        let (mut junctions, mut roads, per_row) = (Vec::new(), Vec::new(), blocks + 1);
+        let per_row = blocks + 1;
+        let (mut junctions, mut roads) = (Vec::new(), Vec::new());
         for junction in 0..per_row * per_row {
             let (column, row) = (junction % per_row, junction / per_row);
             let shifted = |line: u32| (f64::from(line) + disorder * (rng.f64() - 0.5) * 0.7) * side / f64::from(blocks);
@@ -45,7 +47,7 @@ impl Roads {
         Roads::new(junctions, roads)
     }
 
-    /// From lines of `id x y` and of `id from to [length]`, scaled to fit a square of that side.
+    /// Reads a network from lines of `id x y` and of `id from to [length]`, scaled to fit a square of that side.
     pub fn read(nodes: &Path, edges: &Path, side: f64) -> anyhow::Result<Roads> {
         let (mut numbers, mut junctions, mut roads) = (HashMap::new(), Vec::new(), Vec::new());
         read_lines(nodes, "id x y", |[id, x, y]| {
@@ -75,7 +77,7 @@ impl Roads {
     }
 
     #[inline]
-    pub fn place(&self, junction: Junction) -> Point {
+    pub fn position(&self, junction: Junction) -> Point {
         self.junctions[junction as usize]
     }
 
@@ -84,14 +86,14 @@ impl Roads {
         &self.neighbours[self.starts[junction as usize] as usize..self.starts[junction as usize + 1] as usize]
     }
 
-    /// Those that have a road.
+    /// The junctions that have a road.
     pub fn junctions(&self) -> impl Iterator<Item = Junction> {
         (0..self.junctions.len() as Junction).filter(|&junction| !self.neighbours(junction).is_empty())
     }
 
-    /// Any way on from `at`. It leads back only at a dead end.
+    /// A random neighbour of `at` to drive to next. It is `came_from` only at a dead end.
     #[inline]
-    pub fn turn(&self, came_from: Junction, at: Junction, rng: &mut Rng) -> Junction {
+    pub fn random_turn(&self, came_from: Junction, at: Junction, rng: &mut Rng) -> Junction {
         let ways = self.neighbours(at);
         match ways.iter().position(|&way| way == came_from) {
             Some(back) if ways.len() > 1 => ways[(back + rng.u32(1..ways.len() as u32) as usize) % ways.len()],
@@ -131,9 +133,9 @@ mod tests {
         let roads =
             read("# id x y\n7 10 10\r\n8 30 10\n\n9 30 20\nlonely 15 15\n", "0 7 8 20.0\n1,8,9\n2 9 8\n3 9 9").unwrap();
         assert_eq!(roads.junctions().collect::<Vec<_>>(), [0, 1, 2]);
-        assert_eq!(roads.place(2), Point::new(100.0, 50.0));
+        assert_eq!(roads.position(2), Point::new(100.0, 50.0));
         let mut rng = Rng::with_seed(1);
-        assert!((0..20).all(|_| roads.turn(0, 1, &mut rng) == 2 && roads.turn(1, 2, &mut rng) == 1));
+        assert!((0..20).all(|_| roads.random_turn(0, 1, &mut rng) == 2 && roads.random_turn(1, 2, &mut rng) == 1));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! A small made-up town, with a query of each kind and traffic to set them off.
 
-use super::{projection::Projection, roads::Roads, travel::Traveller};
+use super::{projection::Projection, roads::Roads, traveller::Traveller};
 use crate::geometry::Point;
 use crate::model::{Id, Query, Record, Time};
 use fastrand::Rng;
@@ -19,7 +19,7 @@ struct Vehicle {
     traveller: Traveller,
 }
 
-/// Its coordinates are longitude and latitude.
+/// The town's coordinates are longitude and latitude.
 pub(crate) struct Town {
     roads: Roads,
     projection: Projection,
@@ -30,13 +30,15 @@ pub(crate) struct Town {
 
 impl Town {
     pub fn new(seed: u64, start: Time) -> Town {
-        let (mut rng, side) = (Rng::with_seed(seed), f64::from(BLOCKS) * BLOCK_METRES);
+        let mut rng = Rng::with_seed(seed);
+        let side = f64::from(BLOCKS) * BLOCK_METRES;
         let roads = Roads::grid(BLOCKS, side, 0.0, &mut rng);
-        let (junctions, mut vehicles): (Vec<_>, _) = (roads.junctions().collect(), Vec::new());
+        let junctions: Vec<_> = roads.junctions().collect();
+        let mut vehicles = Vec::new();
         for (kind, count, usual_speed) in FLEET {
             for number in 1..=count {
-                let (junction, speed) =
-                    (junctions[rng.usize(..junctions.len())], usual_speed * (0.8 + 0.4 * rng.f64()));
+                let junction = junctions[rng.usize(..junctions.len())];
+                let speed = usual_speed * (0.8 + 0.4 * rng.f64());
                 let traveller = Traveller::on_road(&roads, junction, speed, &mut rng);
                 vehicles.push(Vehicle { id: format!("{kind}-{number}").into(), kind, traveller });
             }
@@ -44,7 +46,7 @@ impl Town {
         Town { roads, projection: Projection::globe(CENTER, side), vehicles, rng, now: start }
     }
 
-    /// Dated like the reports that come next.
+    /// The town's queries, dated like the reports that come next.
     pub fn queries(&self) -> Vec<Record> {
         let at =
             |[east, north]: [f64; 2]| self.projection.vertex(Point::new(east * BLOCK_METRES, north * BLOCK_METRES));
@@ -60,17 +62,17 @@ impl Town {
         queries.into_iter().map(|(id, query)| Record::query(id, query).at(self.now)).collect()
     }
 
-    /// Both ends of each.
+    /// The two ends of each street.
     pub fn streets(&self) -> Vec<[[f64; 2]; 2]> {
         let onward = |from| self.roads.neighbours(from).iter().filter(move |&&to| from < to).map(move |&to| [from, to]);
-        let end = |junction| self.projection.vertex(self.roads.place(junction));
+        let end = |junction| self.projection.vertex(self.roads.position(junction));
         self.roads.junctions().flat_map(onward).map(|ends| ends.map(end)).collect()
     }
 
-    /// Where every vehicle is. Then some time passes.
+    /// Gives a report of every vehicle, and then lets some time pass.
     pub fn advance(&mut self, by: Duration) -> Vec<Record> {
         let report = |Vehicle { id, kind, traveller }: &mut Vehicle| {
-            let Point { x, y } = self.projection.position(traveller.place());
+            let Point { x, y } = self.projection.position(traveller.position());
             traveller.drive(by.as_secs_f64(), &self.roads, &mut self.rng);
             Record::position_with(id.clone(), [x, y], vec![("kind".into(), Some((*kind).into()))]).at(self.now)
         };
@@ -95,7 +97,9 @@ mod tests {
     fn a_minute_shows_every_query_and_every_kind_of_event() {
         for seed in 0..4 {
             let mut engine = Engine::builder().build().unwrap();
-            minute(seed).into_iter().for_each(|record| engine.push(record).unwrap());
+            for record in minute(seed) {
+                engine.push(record).unwrap();
+            }
             let (queries, kinds): (HashSet<Id>, HashSet<EventKind>) =
                 engine.events().map(|it| (it.query, it.kind)).unzip();
             assert_eq!((queries.len(), kinds.len()), (5, 4), "seed {seed}");
@@ -114,7 +118,9 @@ mod tests {
         let on_a_street = |metres: f64| (metres / BLOCK_METRES - (metres / BLOCK_METRES).round()).abs() < 1e-9;
         for _ in 0..300 {
             town.advance(Duration::from_secs(1));
-            assert!(town.vehicles.iter().map(|it| it.traveller.place()).all(|p| on_a_street(p.x) || on_a_street(p.y)));
+            assert!(
+                town.vehicles.iter().map(|it| it.traveller.position()).all(|p| on_a_street(p.x) || on_a_street(p.y))
+            );
         }
     }
 }

@@ -8,7 +8,8 @@ use std::{collections::BTreeSet, ops::Range};
 
 /// Of each block, only about this many rows are looked at.
 const SAMPLE: usize = 64;
-const MOST_NAMES: usize = 64;
+/// At most this many of the attributes that filters ask for are tracked.
+const MAX_NAMES: usize = 64;
 /// A spreadsheet counts days from 1900. These are the years 1995 to 2050.
 const SPREADSHEET_DAYS: Range<f64> = 34_700.0..54_800.0;
 
@@ -20,7 +21,7 @@ pub(super) struct Hints {
     order_matters: bool,
     order_was_named: bool,
     queries: u64,
-    /// Around the fences, and around the sampled positions.
+    /// The bounds of the fences, and those of the sampled positions.
     fences: Option<Rect>,
     positions: Option<Rect>,
     /// Among the sampled times: whether any looks like a spreadsheet's date, and whether any cannot be one.
@@ -46,7 +47,7 @@ impl Hints {
             self.queries += 1;
             self.order_matters |= query.depends_on_order();
             grow(&mut self.fences, query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds()));
-            self.wanted.extend(query.attribute_names().take(MOST_NAMES.saturating_sub(self.wanted.len())).cloned());
+            self.wanted.extend(query.attribute_names().take(MAX_NAMES.saturating_sub(self.wanted.len())).cloned());
         }
         for (index, row) in block.rows().iter().enumerate().step_by(1 + block.len() / SAMPLE) {
             if row.at.is_somewhere() {
@@ -69,41 +70,44 @@ impl Hints {
         }
     }
 
-    /// Once, when time has run backwards and that may change the events.
+    /// Warns once, when time has run backwards and that may change the events.
     pub fn about_order(&mut self, backward_steps: u64) -> Option<String> {
-        let is_due = backward_steps > 0 && self.order_matters && !self.order_was_named;
-        self.order_was_named |= is_due;
-        is_due.then(|| {
-            format!(
-                "time runs backwards in the input, and the events depend on the order of records; {}",
-                self.remedy()
-            )
-        })
+        if backward_steps == 0 || !self.order_matters || self.order_was_named {
+            return None;
+        }
+        self.order_was_named = true;
+        let remedy = self.remedy();
+        Some(format!("time runs backwards in the input, and the events depend on the order of records; {remedy}"))
     }
 
-    pub fn after_run(&self, stats: &Stats) -> impl Iterator<Item = String> {
-        let order = if stats.stale > 0 && self.backward_steps * 2 > stats.steps.saturating_sub(self.queries + 1) {
-            Some(format!(
-                "the input seems to be sorted newest first, so {} records were stale; --reorder all sorts it",
-                stats.stale
-            ))
-        } else {
-            let stale = || {
-                format!(
-                    "{} records were older than their object's last, and were dropped; {}",
-                    stats.stale,
-                    self.remedy()
-                )
-            };
-            (stats.stale > 0 && !self.order_was_named).then(stale)
-        };
-        let silence = (stats.events == 0 && stats.positions + self.queries > 0).then(|| self.why_no_events(stats));
-        let speeding = stats.devices.as_ref().map(|devices| devices.speeding).filter(|&count| count > 0);
-        let speeding = speeding.map(|count| format!("{count} fixes broke --max-speed; a scheme that relies on it may be wrong until that device's next report"));
-        let days = (self.has_fractional_days && !self.has_other_times).then(|| {
-            "the times were read as seconds, but look like a spreadsheet's days; if they are, save them as dates".into()
-        });
-        order.into_iter().chain(days).chain(speeding).chain(silence.map(|reason| format!("no events: {reason}")))
+    pub fn after_run(&self, stats: &Stats) -> Vec<String> {
+        let mut hints = Vec::new();
+        let stale = stats.stale;
+        if stale > 0 && self.backward_steps * 2 > stats.steps.saturating_sub(self.queries + 1) {
+            hints.push(format!(
+                "the input seems to be sorted newest first, so {stale} records were stale; --reorder all sorts it"
+            ));
+        } else if stale > 0 && !self.order_was_named {
+            let remedy = self.remedy();
+            hints.push(format!("{stale} records were older than their object's last, and were dropped; {remedy}"));
+        }
+        if self.has_fractional_days && !self.has_other_times {
+            hints.push(
+                "the times were read as seconds, but look like a spreadsheet's days; if they are, save them as dates"
+                    .into(),
+            );
+        }
+        let speeding = stats.devices.as_ref().map_or(0, |devices| devices.speeding);
+        if speeding > 0 {
+            hints.push(format!(
+                "{speeding} fixes broke --max-speed; a scheme that relies on it may be wrong until that device's \
+                 next report"
+            ));
+        }
+        if stats.events == 0 && stats.positions + self.queries > 0 {
+            hints.push(format!("no events: {}", self.why_no_events(stats)));
+        }
+        hints
     }
 
     fn why_no_events(&self, stats: &Stats) -> String {

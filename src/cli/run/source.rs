@@ -9,16 +9,17 @@ use indicatif::{ProgressBar, ProgressStyle};
 use std::io::{self, IsTerminal, Read};
 use std::{fs::File, fs::Metadata, path::Path, path::PathBuf, thread};
 
-pub(super) enum Item {
+/// What the source thread tells the driver.
+pub(super) enum SourceMessage {
     /// The chunks that follow are of this input. A live one may pause, as a pipe does.
     Begin {
         name: String,
         is_live: bool,
     },
     Chunk(Pending<(Block, Decoded)>),
-    /// Nothing follows.
+    /// An input could not be read. Nothing follows.
     Failed(anyhow::Error),
-    /// Nothing follows, and all was read.
+    /// All inputs have been read.
     End,
 }
 
@@ -26,7 +27,7 @@ struct Input {
     /// `None` is stdin.
     path: Option<PathBuf>,
     name: String,
-    /// Known only for a regular file.
+    /// It is known only for a regular file.
     size: Option<u64>,
 }
 
@@ -69,10 +70,8 @@ impl Source {
     /// Fails at once if a file is missing, and not after the files before it.
     pub fn new(paths: &[PathBuf], options: InputOptions, context: Context) -> anyhow::Result<Source> {
         let stdin = [PathBuf::from("-")];
-        let inputs: Vec<Input> = if paths.is_empty() { &stdin } else { paths }
-            .iter()
-            .map(|path| Input::new(path))
-            .collect::<Result<_, _>>()?;
+        let paths = if paths.is_empty() { &stdin } else { paths };
+        let inputs: Vec<Input> = paths.iter().map(|path| Input::new(path)).collect::<Result<_, _>>()?;
         // Events on the same terminal would run through the bar.
         let progress = match inputs.iter().map(|input| input.size).sum() {
             _ if io::stdout().is_terminal() => ProgressBar::hidden(),
@@ -89,27 +88,27 @@ impl Source {
         self.progress.clone()
     }
 
-    pub fn start(self, pool: Pool, workers: usize) -> io::Result<Receiver<Item>> {
+    pub fn start(self, pool: Pool, workers: usize) -> io::Result<Receiver<SourceMessage>> {
         let (sender, receiver) = bounded(workers);
         thread::Builder::new().name("source".into()).spawn(move || {
             let read =
                 self.inputs.iter().try_for_each(|input| self.read(input, &pool, &sender).context(input.name.clone()));
             // The driver is gone if the run has ended early.
-            let _ = sender.send(read.map_or_else(Item::Failed, |()| Item::End));
+            let _ = sender.send(read.map_or_else(SourceMessage::Failed, |()| SourceMessage::End));
         })?;
         Ok(receiver)
     }
 
-    fn read(&self, input: &Input, pool: &Pool, items: &Sender<Item>) -> anyhow::Result<()> {
-        let send = |item| items.send(item).ok().context("the run has ended");
-        send(Item::Begin { name: input.name.clone(), is_live: input.size.is_none() })?;
+    fn read(&self, input: &Input, pool: &Pool, messages: &Sender<SourceMessage>) -> anyhow::Result<()> {
+        let send = |message| messages.send(message).ok().context("the run has ended");
+        send(SourceMessage::Begin { name: input.name.clone(), is_live: input.size.is_none() })?;
         let bytes: Box<dyn Read + Send> = match &input.path {
             Some(path) => Box::new(self.progress.wrap_read(File::open(path)?)),
             None => Box::new(self.progress.wrap_read(io::stdin())),
         };
         let mut reader = Reader::new(bytes, Framer::new(&input.name, &self.options, &self.context));
         while let Some(chunk) = reader.next_chunk()? {
-            send(Item::Chunk(pool.spawn(move || {
+            send(SourceMessage::Chunk(pool.spawn(move || {
                 let mut block = Block::default();
                 let decoded = chunk.decode(&mut block);
                 (block, decoded)

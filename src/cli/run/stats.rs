@@ -1,8 +1,18 @@
 //! The counts of a run: as JSON for `--stats`, and as its last line on stderr.
 
-use super::driver::Intake;
 use crate::dssp::Counters;
 use std::{collections::BTreeMap, fmt, time::Duration};
+
+/// What was counted on the way in, before the workers.
+#[derive(Default)]
+pub(super) struct InputCounts {
+    /// The records of the input that were accepted.
+    pub records: u64,
+    pub rejected: u64,
+    pub inaccurate: u64,
+    pub null_island: u64,
+    pub steps: u64,
+}
 
 #[derive(serde::Serialize)]
 pub(super) struct Stats {
@@ -12,7 +22,7 @@ pub(super) struct Stats {
     pub inaccurate: u64,
     pub null_island: u64,
     pub expired: u64,
-    /// At the end.
+    /// How many objects were known at the end.
     pub objects: i64,
     pub steps: u64,
     pub events: u64,
@@ -57,8 +67,9 @@ impl DeviceStats {
 }
 
 impl Stats {
-    pub fn new(intake: &Intake, counters: &Counters, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
-        let (&Intake { rejected, inaccurate, null_island, steps, .. }, seconds) = (intake, elapsed.as_secs_f64());
+    pub fn new(input: &InputCounts, counters: &Counters, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
+        let seconds = elapsed.as_secs_f64();
+        let &InputCounts { rejected, inaccurate, null_island, steps, .. } = input;
         let &Counters { positions, stale, expired, objects, .. } = counters;
         let devices = has_devices.then(|| DeviceStats::new(counters));
         Stats { positions, rejected, stale, inaccurate, null_island, expired, objects, steps, events, seconds, devices }
@@ -74,7 +85,11 @@ impl fmt::Display for Stats {
             (self.inaccurate, "too inaccurate"),
             (self.null_island, "at 0,0"),
         ];
-        dropped.iter().filter(|(count, _)| *count > 0).try_for_each(|(count, why)| write!(f, ", {count} {why}"))?;
+        for (count, why) in dropped {
+            if count > 0 {
+                write!(f, ", {count} {why}")?;
+            }
+        }
         if let Some(DeviceStats { uplink, downlink, .. }) = self.devices {
             write!(f, ", {uplink} messages from devices and {downlink} to them")?;
         }

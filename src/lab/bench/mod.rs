@@ -1,8 +1,12 @@
-//! Benchmarks: the rate at which the engine saturates, a baseline, and the papers' experiments.
+//! Benchmarks: the rate at which the engine saturates, the time of a round, a baseline, the scaling of a cluster,
+//! and the papers' experiments.
 
 pub(crate) mod baseline;
-pub(crate) mod experiments;
+pub(crate) mod case;
+pub(crate) mod cluster;
+mod experiments;
 pub(crate) mod papers;
+mod resources;
+pub(crate) mod rounds;
 pub(crate) mod saturation;
 pub(crate) mod targets;
-pub(crate) mod usage;

@@ -1,13 +1,22 @@
 //! Each paper's main comparisons, at its own parameters where one machine allows.
 
-use super::experiments::{Experiment, Measure, Measure::*};
+use super::case::{Measure, Measure::*};
+use super::experiments::{Experiment, Figure};
 
 pub(crate) struct Paper {
     pub name: &'static str,
     /// Where this departs from the paper's setup.
     pub scaling: &'static str,
-    pub settings: &'static str,
-    pub experiments: &'static [Experiment],
+    /// The settings that all its experiments share.
+    settings: &'static str,
+    experiments: &'static [Experiment],
+}
+
+impl Paper {
+    /// Runs each experiment as the iterator reaches it. `scale` multiplies the number of objects.
+    pub fn run(&self, scale: f64) -> impl Iterator<Item = anyhow::Result<Vec<Figure>>> {
+        self.experiments.iter().map(move |experiment| experiment.run(self.settings, scale))
+    }
 }
 
 const fn sweep(

@@ -1,12 +1,12 @@
 //! The method of the DHI paper: offer load at rising rates into a bounded queue, whatever the engine does, and
 //! find the highest rate at which the queue does not grow.
 
-use crate::lab::Workload;
-use crate::model::Block;
+use crate::lab::{Workload, chart};
+use crate::model::{Block, Time};
 use std::{ops::Range, sync::Arc, thread, time::Duration, time::Instant};
 
-/// Records that may wait. One more fails the trial.
-const QUEUE: usize = 100_000;
+/// This many records may wait. One more fails the trial.
+const QUEUE_LIMIT: usize = 100_000;
 /// Records arrive in this many bursts a second.
 const BURSTS: f64 = 2000.0;
 /// The backlog may rise by this share of what is offered, for noise.
@@ -20,26 +20,72 @@ pub(crate) enum Load {
     Queries,
 }
 
-/// When some records were through: all up to a row.
+impl Load {
+    /// What its rate counts.
+    pub fn unit(self) -> &'static str {
+        match self {
+            Load::Reports => "objects",
+            Load::Queries => "queries",
+        }
+    }
+
+    /// The rate at which a search begins.
+    fn first_rate(self) -> f64 {
+        match self {
+            Load::Reports => 125_000.0,
+            Load::Queries => 5_000.0,
+        }
+    }
+}
+
+/// Instants, each with a row of the block that a target had reached by then.
 pub(crate) type Progress = Vec<(Instant, usize)>;
 
-/// Something that takes records.
+/// What a benchmark sends its records to.
 pub(crate) trait Target {
     /// Gets ready to be sent a block in pieces whose ends are multiples of `burst`.
     fn prepare(&mut self, block: Arc<Block>, burst: usize) -> anyhow::Result<()>;
-    /// Waits while it has no room.
+    /// Sends some rows of the block, and waits while there is no room for them.
     fn submit(&mut self, rows: Range<usize>) -> anyhow::Result<()>;
     /// Waits until all is through. Gives when each piece was, and when events were seen with the row of each.
     fn finish(&mut self) -> anyhow::Result<(Progress, Progress)>;
 }
 
+/// The result of offering one rate.
 #[derive(Clone, Debug, serde::Serialize)]
 pub(crate) struct Trial {
     pub rate: f64,
     pub is_sustained: bool,
     pub greatest_queue: usize,
-    /// In seconds, from when a record was due to be sent: the median, the 99th percentile, and the greatest.
+    /// The latency in seconds, from when a record was due to be sent: the median, the 99th percentile, and the greatest.
     pub latency: [f64; 3],
+}
+
+impl Trial {
+    pub fn describe(&self, load: Load) -> String {
+        let Trial { rate, is_sustained, greatest_queue, latency: [median, p99, _] } = self;
+        let unit = load.unit();
+        let verdict = if *is_sustained { "held" } else { "not held" };
+        format!(
+            "{rate} {unit}/s {verdict}: queue up to {greatest_queue}, latency {:.1} ms median, {:.1} ms at the 99th percentile",
+            1e3 * median,
+            1e3 * p99
+        )
+    }
+}
+
+/// An SVG of the queue's depth and the latency against the rate.
+pub(crate) fn chart_of(trials: &[Trial], load: Load) -> String {
+    let labels: Vec<String> = trials.iter().map(|trial| chart::abbreviate(trial.rate)).collect();
+    let axis = format!("{} offered a second", load.unit());
+    let series = |name: &str, value: fn(&Trial) -> f64| (name.to_owned(), trials.iter().map(value).collect());
+    let latencies =
+        [series("median", |trial| 1e3 * trial.latency[0]), series("99th percentile", |trial| 1e3 * trial.latency[1])];
+    let depths = [series("greatest depth", |trial| trial.greatest_queue as f64)];
+    chart::stacked([
+        chart::lines("Records in the queue", &axis, &labels, &depths),
+        chart::lines("Latency, ms", &axis, &labels, &latencies),
+    ])
 }
 
 pub(crate) struct Harness<'a> {
@@ -50,41 +96,39 @@ pub(crate) struct Harness<'a> {
 }
 
 impl Harness<'_> {
-    /// Registers the queries, and has every object report once.
-    pub fn warm_up(&mut self, objects: usize) -> anyhow::Result<()> {
-        let [mut queries, mut reports] = Default::default();
-        self.workload.register(&mut queries);
-        self.workload.fill(&mut reports, objects);
-        [queries, reports].into_iter().try_for_each(|block: Block| {
+    /// Registers the workload's queries, and has every object report once.
+    pub fn warm_up(&mut self, queries: Block) -> anyhow::Result<()> {
+        let mut reports = Block::default();
+        let objects = self.workload.objects();
+        self.workload.push_reports(&mut reports, objects);
+        for block in [queries, reports] {
             let rows = block.len();
-            self.target.prepare(Arc::new(block), QUEUE)?;
-            (0..rows).step_by(QUEUE).try_for_each(|start| self.target.submit(start..rows.min(start + QUEUE)))?;
-            self.target.finish().map(drop)
-        })
+            self.target.prepare(Arc::new(block), QUEUE_LIMIT)?;
+            for start in (0..rows).step_by(QUEUE_LIMIT) {
+                self.target.submit(start..rows.min(start + QUEUE_LIMIT))?;
+            }
+            self.target.finish()?;
+        }
+        Ok(())
     }
 
-    /// The load is made beforehand, so that making it takes no processor from the engine.
+    /// Offers one rate. The load is made beforehand, so that making it takes no processor from the engine.
     pub fn trial(&mut self, rate: f64) -> anyhow::Result<Trial> {
-        let (mut block, count) = (Block::default(), (rate * self.duration.as_secs_f64()).max(8.0) as usize);
-        match self.load {
-            Load::Reports => self.workload.fill(&mut block, count),
-            Load::Queries => {
-                self.workload.churn(&mut block, count);
-                // Undated, each query is searched for by itself.
-                block.set_times(crate::model::Time::NONE);
-            }
-        }
-        let (rows, burst) = (block.len(), (rate / BURSTS).ceil() as usize);
+        let block = self.make_load(rate);
+        let rows = block.len();
+        let burst = (rate / BURSTS).ceil() as usize;
         anyhow::ensure!(rows > 0, "there are no queries to replace; give --queries");
         self.target.prepare(Arc::new(block), burst)?;
 
-        let (start, mut sent, mut greatest_queue) = (Instant::now(), 0, 0);
+        let start = Instant::now();
+        let (mut sent, mut greatest_queue) = (0, 0);
         let due = |row: usize| start + Duration::from_secs_f64(row as f64 / rate);
-        while sent < rows && greatest_queue <= QUEUE {
+        while sent < rows && greatest_queue <= QUEUE_LIMIT {
             thread::sleep(due(sent + burst).saturating_duration_since(Instant::now()));
             let arrived = ((start.elapsed().as_secs_f64() * rate) as usize / burst * burst).max(sent + burst).min(rows);
             greatest_queue = greatest_queue.max(arrived - sent);
-            self.target.submit(std::mem::replace(&mut sent, arrived)..arrived)?;
+            self.target.submit(sent..arrived)?;
+            sent = arrived;
         }
         let (through, seen) = self.target.finish()?;
 
@@ -96,7 +140,7 @@ impl Harness<'_> {
         };
         let lags: Vec<f64> = (0..1000).map(|place| lag(sent * place / 1000)).collect();
         let growth = percentiles(lags[750..].to_vec())[0] - percentiles(lags[250..500].to_vec())[0];
-        let is_sustained = greatest_queue <= QUEUE && growth <= TOLERANCE * self.duration.as_secs_f64() / 2.0;
+        let is_sustained = greatest_queue <= QUEUE_LIMIT && growth <= TOLERANCE * self.duration.as_secs_f64() / 2.0;
         let of_events = seen.iter().map(|&(at, row)| at.saturating_duration_since(due(row)).as_secs_f64()).collect();
         Ok(Trial {
             rate,
@@ -106,16 +150,36 @@ impl Harness<'_> {
         })
     }
 
+    fn make_load(&mut self, rate: f64) -> Block {
+        let count = (rate * self.duration.as_secs_f64()).max(8.0) as usize;
+        let mut block = Block::default();
+        match self.load {
+            Load::Reports => self.workload.push_reports(&mut block, count),
+            Load::Queries => {
+                self.workload.push_replacements(&mut block, count);
+                // A record without a time is a step of its own, so each query is searched for by itself.
+                block.set_times(Time::NONE);
+            }
+        }
+        block
+    }
+
     /// Doubles the rate until it is not sustained, and then halves the gap. A failure must be seen twice.
-    pub fn search(&mut self, first_rate: f64, mut tell: impl FnMut(&Trial)) -> anyhow::Result<Vec<Trial>> {
-        let (mut trials, mut held, mut failed) = (Vec::new(), 0.0, f64::INFINITY);
+    pub fn search(&mut self, mut on_trial: impl FnMut(&Trial)) -> anyhow::Result<Vec<Trial>> {
+        let first_rate = self.load.first_rate();
+        let mut trials = Vec::new();
+        let (mut held, mut failed) = (0.0, f64::INFINITY);
         while failed > held * 1.1 && failed > 10.0 && held < 1e8 {
             let rate =
                 if failed.is_finite() { f64::midpoint(held, failed).round() } else { first_rate.max(2.0 * held) };
             let first = self.trial(rate)?;
             let trial = if first.is_sustained { first } else { self.trial(rate)? };
-            *if trial.is_sustained { &mut held } else { &mut failed } = rate;
-            tell(&trial);
+            if trial.is_sustained {
+                held = rate;
+            } else {
+                failed = rate;
+            }
+            on_trial(&trial);
             trials.push(trial);
         }
         trials.sort_by(|a, b| a.rate.total_cmp(&b.rate));
@@ -123,6 +187,7 @@ impl Harness<'_> {
     }
 }
 
+/// The median, the 99th percentile and the greatest.
 fn percentiles(mut values: Vec<f64>) -> [f64; 3] {
     values.sort_unstable_by(f64::total_cmp);
     [0.5, 0.99, 1.0].map(|share| values[((values.len() - 1) as f64 * share).ceil() as usize])

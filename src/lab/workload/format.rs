@@ -1,6 +1,7 @@
 //! Writes a workload's records in the input formats.
 
-use super::{OWNER, WorkloadOptions};
+use super::objects::OWNER;
+use super::options::WorkloadOptions;
 use crate::formats::Written;
 use crate::geometry::Space;
 use crate::model::{Block, Id, Row, Time, Value};
@@ -18,8 +19,11 @@ pub(crate) enum Encoding {
 impl Encoding {
     pub fn header(self, options: &WorkloadOptions, out: &mut Vec<u8>) {
         if self == Encoding::Csv {
-            let columns: Vec<&str> = [["id", "t"], options.space.axes()].concat();
-            out.extend([columns, options.owners.map(|_| OWNER).into_iter().collect()].concat().join(",").bytes());
+            let mut columns = [["id", "t"], options.space.axes()].concat();
+            if options.owners.is_some() {
+                columns.push(OWNER);
+            }
+            out.extend(columns.join(",").bytes());
             out.push(b'\n');
         }
     }
@@ -48,6 +52,8 @@ fn write_row(row: &Row, t: Time, attrs: &[(Id, Option<Value>)], out: &mut Vec<u8
     cell(&t, out)?;
     cell(&row.at.x, out)?;
     cell(&row.at.y, out)?;
-    attrs.iter().try_for_each(|(_, value)| cell(value, out))?;
+    for (_, value) in attrs {
+        cell(value, out)?;
+    }
     out.write_all(b"\n")
 }

@@ -1,8 +1,8 @@
 //! The queries of a workload, and what replaces them.
 
+use super::objects::{OWNER, object_id};
 use super::options::{QueryKind, WorkloadOptions};
-use super::scatter::Scatter;
-use super::{OWNER, object_id};
+use super::sampler::PositionSampler;
 use crate::geometry::Point;
 use crate::lab::projection::Projection;
 use crate::model::{CompiledQuery, Filter, Query};
@@ -11,49 +11,56 @@ use std::{f64::consts::TAU, sync::Arc};
 
 const POLYGON_CORNERS: u32 = 12;
 
-struct Plan {
+/// All that is needed to build a query again.
+struct QuerySpec {
     kind: QueryKind,
     at: Point,
     /// Decides all else, so that a query keeps its size and outline as it moves.
     seed: u64,
 }
 
-pub(super) struct Queries {
+pub(super) struct QueryGenerator {
     options: WorkloadOptions,
     projection: Projection,
-    scatter: Scatter,
-    plans: Vec<Plan>,
-    /// The one to replace next.
-    turn: usize,
+    sampler: PositionSampler,
+    specs: Vec<QuerySpec>,
+    /// The query to replace next.
+    oldest: usize,
     rng: Rng,
 }
 
-impl Queries {
-    pub fn new(options: &WorkloadOptions, projection: Projection, mut rng: Rng) -> Queries {
-        let scatter = Scatter::new(options.query_placement.unwrap_or(options.placement), options.size, options.seed);
+impl QueryGenerator {
+    pub fn new(options: &WorkloadOptions, projection: Projection, mut rng: Rng) -> QueryGenerator {
+        let sampler =
+            PositionSampler::new(options.query_placement.unwrap_or(options.placement), options.size, options.seed);
         let repeatable = options.kinds.iter().filter(|kind| !matches!(kind, QueryKind::Each | QueryKind::EachNearest));
         let kinds = options.kinds.iter().chain(repeatable.cycle()).take(options.queries as usize);
-        let plans = kinds.map(|&kind| Plan { kind, at: scatter.draw(&mut rng), seed: rng.u64(..) }).collect();
-        Queries { options: options.clone(), projection, scatter, plans, turn: 0, rng }
+        let specs = kinds.map(|&kind| QuerySpec { kind, at: sampler.draw(&mut rng), seed: rng.u64(..) }).collect();
+        QueryGenerator { options: options.clone(), projection, sampler, specs, oldest: 0, rng }
     }
 
     pub fn count(&self) -> usize {
-        self.plans.len()
+        self.specs.len()
     }
 
     /// A replacement for the query that has stood longest.
     pub fn replace_oldest(&mut self) -> Arc<CompiledQuery> {
-        let (number, plan) = (self.turn, &mut self.plans[self.turn]);
+        let number = self.oldest;
+        let spec = &mut self.specs[number];
         match self.options.query_step {
-            Some(length) => plan.at = self.scatter.stray(plan.at, length, &mut self.rng),
-            None => (plan.at, plan.seed) = (self.scatter.draw(&mut self.rng), self.rng.u64(..)),
+            Some(length) => spec.at = self.sampler.random_step(spec.at, length, &mut self.rng),
+            None => {
+                spec.at = self.sampler.draw(&mut self.rng);
+                spec.seed = self.rng.u64(..);
+            }
         }
-        self.turn = (number + 1) % self.plans.len();
+        self.oldest = (number + 1) % self.specs.len();
         self.get(number)
     }
 
     pub fn get(&self, number: usize) -> Arc<CompiledQuery> {
-        let (options, &Plan { kind, at, seed }) = (&self.options, &self.plans[number]);
+        let options = &self.options;
+        let QuerySpec { kind, at, seed } = self.specs[number];
         let mut rng = Rng::with_seed(seed);
         let radius = (options.radius * (0.5 + rng.f64()) * 1e3).round() / 1e3;
         let focal = object_id(rng.u32(..options.objects));
@@ -78,13 +85,14 @@ impl Queries {
             QueryKind::EachNearest => Query::each(Filter::default()).nearest(options.k),
         };
         if query.k.is_none() {
-            (query.margin, query.dwell) = (options.margin, options.dwell.map(|dwell| dwell.as_secs_f64()));
+            query.margin = options.margin;
+            query.dwell = options.dwell.map(|dwell| dwell.as_secs_f64());
         }
         if let Some(owners) = options.owners {
             let filter = serde_json::json!({OWNER: rng.u32(..owners)});
             query.filter = serde_json::from_value(filter).expect("a name and a number are a filter");
         }
-        let standing = CompiledQuery::new(format!("q{number}").into(), query, options.space);
-        Arc::new(standing.expect("the options were checked to keep every shape clear of the poles"))
+        let compiled = CompiledQuery::new(format!("q{number}").into(), query, options.space);
+        Arc::new(compiled.expect("the options were checked to keep every shape clear of the poles"))
     }
 }

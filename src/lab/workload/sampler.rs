@@ -1,32 +1,32 @@
-//! Draws places in the square.
+//! Draws random positions in the square.
 
 use super::options::Placement;
 use crate::geometry::Point;
 use fastrand::Rng;
 use std::f64::consts::TAU;
 
-/// Along each side, for the Zipf placement.
+/// The Zipf placement has this many districts along each side.
 const DISTRICTS: u32 = 32;
 /// The standard deviation of the Gaussian placement, as a share of the side.
 const SPREAD: f64 = 1.0 / 8.0;
 
-pub(super) struct Scatter {
+pub(super) struct PositionSampler {
     placement: Placement,
     side: f64,
-    /// From the most popular down, with the sum of the weights so far.
+    /// The districts from the most popular down, each after the sum of the weights so far.
     districts: Vec<(f64, u32)>,
 }
 
-impl Scatter {
+impl PositionSampler {
     /// With the same seed, the same districts are popular.
-    pub fn new(placement: Placement, side: f64, seed: u64) -> Scatter {
+    pub fn new(placement: Placement, side: f64, seed: u64) -> PositionSampler {
         let mut order: Vec<u32> = (0..DISTRICTS * DISTRICTS).collect();
         Rng::with_seed(seed).shuffle(&mut order);
         let sums = (1..).scan(0.0, |sum, rank: u32| {
             *sum += 1.0 / f64::from(rank);
             Some(*sum)
         });
-        Scatter { placement, side, districts: sums.zip(order).collect() }
+        PositionSampler { placement, side, districts: sums.zip(order).collect() }
     }
 
     pub fn draw(&self, rng: &mut Rng) -> Point {
@@ -49,9 +49,9 @@ impl Scatter {
         Point::new(x * self.side, y * self.side)
     }
 
-    /// `length` away in a random direction, bouncing off the sides.
+    /// A position `length` away in a random direction, bouncing off the sides.
     #[inline]
-    pub fn stray(&self, from: Point, length: f64, rng: &mut Rng) -> Point {
+    pub fn random_step(&self, from: Point, length: f64, rng: &mut Rng) -> Point {
         // Drawing from a disc is several times faster than a sine and a cosine.
         let (dx, dy, square) = loop {
             let (dx, dy) = (f64::from(rng.i32(..)), f64::from(rng.i32(..)));

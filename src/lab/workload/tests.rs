@@ -1,5 +1,7 @@
+use super::objects::OWNER;
 use super::*;
-use crate::model::{CompiledQuery, Control};
+use crate::geometry::{Point, Space};
+use crate::model::{Block, CompiledQuery, Control, Id};
 use clap::Parser;
 use hashbrown::{HashMap, HashSet};
 use serde::Deserialize;
@@ -21,8 +23,8 @@ fn options(flags: &str) -> WorkloadOptions {
 fn generate(flags: &str, rounds: usize) -> Block {
     let (options, mut block) = (options(flags), Block::default());
     let mut workload = Workload::new(&options).unwrap();
-    workload.register(&mut block);
-    workload.fill(&mut block, rounds * options.objects as usize);
+    workload.push_queries(&mut block);
+    workload.push_reports(&mut block, rounds * options.objects as usize);
     block
 }
 
@@ -52,8 +54,10 @@ fn queries(block: &Block) -> Vec<&CompiledQuery> {
 fn the_records_depend_on_the_seed_and_not_on_the_size_of_blocks() {
     let flags = "--objects 50 --queries 9 --churn 0.3 --ticks --timing feed --movement roads";
     let (mut workload, mut pieces) = (Workload::new(&options(flags)).unwrap(), Block::default());
-    workload.register(&mut pieces);
-    [1, 49, 0, 7, 143].into_iter().for_each(|reports| workload.fill(&mut pieces, reports));
+    workload.push_queries(&mut pieces);
+    for reports in [1, 49, 0, 7, 143] {
+        workload.push_reports(&mut pieces, reports);
+    }
     assert_eq!(records(&pieces), records(&generate(flags, 4)));
     assert_ne!(places(&pieces), places(&generate(&format!("{flags} --seed 2"), 4)));
     assert_eq!(places(&pieces), places(&generate("--objects 50 --queries 0 --movement roads", 4)));
@@ -83,7 +87,9 @@ fn placements_have_their_skew() {
     let shares = |placement: &str| {
         let places = places(&generate(&format!("--space plane --size 32 --objects 20000 --placement {placement}"), 1));
         let mut districts = HashMap::<_, u32>::new();
-        places.iter().for_each(|p| *districts.entry((p.x as u32, p.y as u32)).or_default() += 1);
+        for p in &places {
+            *districts.entry((p.x as u32, p.y as u32)).or_default() += 1;
+        }
         let central = places.iter().filter(|p| (p.x - 16.0).hypot(p.y - 16.0) < 4.0).count() as u32;
         [districts.into_values().max().unwrap(), central].map(|count| f64::from(count) / 20_000.0)
     };

@@ -1,0 +1,46 @@
+//! The subcommands of `rangewatch bench`.
+
+use super::options::ScaleOptions;
+use super::{cluster, paper, rounds, saturation};
+use crate::cli::options::workers;
+use crate::lab::bench::{baseline, case::Case};
+use crate::process::say;
+use std::io::{self, Write};
+
+#[derive(clap::Subcommand)]
+pub(in crate::cli) enum Command {
+    /// Find the highest rate at which a bounded queue in front of the engine does not grow
+    #[command(after_help = "Example:\n  rangewatch bench saturation --objects 100000 --chart saturation.svg")]
+    Saturation(Box<saturation::Args>),
+    /// Time the rounds of a workload, in each of which every object reports
+    #[command(after_help = "Example:\n  rangewatch bench rounds --pipeline mcq-mr --kinds each --radius 20")]
+    Rounds(Box<rounds::Args>),
+    /// Race the engine against a single-threaded R-tree loop
+    #[command(after_help = "Example:\n  rangewatch bench baseline")]
+    Baseline(ScaleOptions),
+    /// Repeat a paper's main comparisons
+    #[command(after_help = "Example:\n  rangewatch bench paper plu --charts charts")]
+    Paper(paper::Args),
+    /// Show how memory and CPU time fall as a cluster gets more processes
+    #[command(after_help = "Example:\n  rangewatch bench cluster --nats nats://127.0.0.1:4222")]
+    Cluster(Box<cluster::Args>),
+    /// Print the bytes that an index takes for each object. `paper` runs this, since it needs a fresh process
+    #[command(hide = true)]
+    Footprint { pipeline: String, settings: String, scale: f64 },
+}
+
+pub(in crate::cli) fn execute(command: Command) -> anyhow::Result<()> {
+    if cfg!(debug_assertions) {
+        say("warning: this is a debug build, so its times mean little; build with --release");
+    }
+    match command {
+        Command::Saturation(args) => saturation::execute(&args),
+        Command::Rounds(args) => rounds::execute(&args),
+        Command::Baseline(ScaleOptions { scale }) => baseline::race(scale, workers(None), &mut io::stdout()),
+        Command::Paper(args) => paper::execute(&args),
+        Command::Cluster(args) => cluster::execute(&args),
+        Command::Footprint { pipeline, settings, scale } => {
+            Ok(writeln!(io::stdout(), "{}", Case::new(&pipeline, &settings, scale)?.footprint()?)?)
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Starts the threads of a run, writes its events, and sums it up.
+
+use super::args::Args;
+use super::driver::Driver;
+use super::source::Source;
+use super::stats::Stats;
+use crate::dssp::{Counters, Role, Sequencer};
+use crate::formats::{Encoder, RejectLog};
+use crate::process::say;
+use crate::runtime::{Sink, Workers};
+use anyhow::{Context, anyhow, bail};
+use std::{fs::File, io, io::Write, path::PathBuf, thread, time::Instant};
+
+pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
+    let started = Instant::now();
+    let plan = args.engine.plan(&args.input, args.max_ahead.0)?;
+    let source = Source::new(&args.files, args.input.clone(), plan.context)?;
+    args.check_inputs_are_kept()?;
+    let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
+    let stats_file = args.stats.as_ref().map(create).transpose()?;
+    let rejects = RejectLog::new(args.rejects.as_deref()).context("cannot write the file of --rejects")?;
+
+    let metrics = args
+        .metrics
+        .map(|address| crate::server::serve_metrics(address, || Ok(())))
+        .transpose()
+        .context("cannot listen on --metrics")?;
+    if let Some((address, _)) = &metrics {
+        say(format_args!("note: metrics are at http://{address}/metrics"));
+    }
+    let has_devices = plan.topology.has(Role::Devices);
+    let (workers, mut outputs) = Workers::start(&plan.topology, &plan.settings, plan.workers)?;
+    let progress = source.progress();
+    let chunks = source.start(workers.pool(), plan.workers)?;
+    let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&plan.settings), rejects, progress.clone());
+    let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(plan.queries, chunks))?;
+
+    let mut sink = Sink::new(Encoder::new(&args.output, plan.settings.space), io::stdout().lock());
+    let mut counters = Counters::default();
+    let written = outputs.try_for_each(|output| {
+        let output = output?;
+        counters += &output.counters;
+        output.counters.publish();
+        sink.write(&output).context("cannot write the events")
+    });
+    progress.finish_and_clear();
+    // After a failure the driver may be waiting for input that never comes, so it is left to end with the process.
+    written?;
+    let events = sink.finish().context("cannot write the events")?;
+    let (counts, hints, result) = driver.join().map_err(|_| anyhow!("internal error while reading the input"))?;
+
+    let stats = Stats::new(&counts, &counters, has_devices, events, started.elapsed());
+    if let Some(mut file) = stats_file {
+        writeln!(file, "{}", serde_json::to_string(&stats)?).context("cannot write the file of --stats")?;
+    }
+    result?;
+    for hint in hints.after_run(&stats) {
+        say(format_args!("note: {hint}"));
+    }
+    say(&stats);
+    if counts.records == 0 {
+        bail!("the input held no usable record");
+    }
+    // Freeing millions of objects would only delay the exit.
+    std::mem::forget(outputs);
+    Ok(())
+}
