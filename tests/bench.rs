@@ -1,11 +1,11 @@
-//! That the benchmarks run and report. What they measure is not judged here.
+//! That the benchmarks run and print their results. What they measure is not judged here.
 
 mod common;
 
 use common::binary::Folder;
 
 #[test]
-fn a_saturation_trial_reports_its_rate_and_latency() {
+fn a_saturation_trial_gives_its_rate_and_latency() {
     let folder = Folder::new();
     for (load, key) in [("reports", "objects_per_second"), ("queries", "queries_per_second")] {
         let command = format!(
@@ -27,8 +27,17 @@ fn a_saturation_trial_reports_its_rate_and_latency() {
 fn rounds_are_timed() {
     let command = "bench rounds --objects 300 --size 500 --rounds 3 --kinds each --radius 20 --pipeline";
     let table = Folder::new().run(&format!("{command} mcq-mr")).exits(0).stdout;
-    let millis: Vec<f64> = table.lines().filter_map(|line| line.split('|').nth(2)?.trim().parse().ok()).collect();
-    assert!(table.starts_with("3 rounds of 300 reports") && millis.len() == 4 && millis[1] <= millis[2], "{table}");
+    assert!(table.starts_with("3 rounds of 300 reports"), "{table}");
+    let column = |index: usize| -> Vec<f64> {
+        table.lines().filter_map(|line| line.split('|').nth(index)?.trim().parse().ok()).collect()
+    };
+    let (millis, nanos_a_report) = (column(2), column(3));
+    assert_eq!((millis.len(), nanos_a_report.len()), (4, 4), "{table}");
+    // Whatever the times are, the two columns agree but for rounding.
+    for (millis, nanos) in millis.iter().zip(&nanos_a_report) {
+        assert!((nanos * 300.0 / 1e6 - millis).abs() < 0.051, "{table}");
+    }
+
     Folder::new().run(&format!("{command} spqi")).exits(2).says(&["spqi", "\"each\""]);
 }
 

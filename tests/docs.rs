@@ -1,7 +1,8 @@
 //! The examples in the README and the walk-through.
 //!
 //! A block marked `file=NAME` is saved under that name. In a `console` block each line after `$` is run, and must
-//! print the lines below it, on stdout or stderr, in their order. `…` stands for any text within a line.
+//! print the lines below it, on stdout or stderr, in their order. `…` stands for any text within a line. Every
+//! `rangewatch` must exit with 0, also in the middle of a pipe, and every request must succeed.
 
 #![cfg(unix)]
 
@@ -9,8 +10,8 @@ mod common;
 
 use common::binary::Folder;
 use common::server::{Server, eventually};
+use std::fs;
 use std::process::Command;
-use std::{fs, path::Path};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -30,19 +31,51 @@ fn request(server: &Server, folder: &Folder, command: &str) -> String {
         (Some((_, file)), _) => fs::read_to_string(folder.path(file)).unwrap(),
         (_, text) => text.unwrap_or_default().into(),
     };
-    let method = if command.contains("-X PUT") { "PUT" } else { ["POST", "GET"][usize::from(body.is_empty())] };
-    std::io::read_to_string(server.open(&format!("{method} {path}"), &body).1).unwrap()
+    let method = if command.contains("-X PUT") {
+        "PUT"
+    } else if body.is_empty() {
+        "GET"
+    } else {
+        "POST"
+    };
+    let (status, reply) = server.open(&format!("{method} {path}"), &body);
+    let reply = std::io::read_to_string(reply).unwrap();
+    assert!((200..300).contains(&status), "{command}\nhas status {status}\n{reply}");
+    reply
 }
 
-/// Gives the number of commands.
+/// Gives what a command prints on stdout and stderr. It is an error if the command or any `rangewatch` in it fails.
+fn run_in_shell(folder: &Folder, command: &str) -> Result<String, String> {
+    // A pipe has only the exit code of its last command, and not every `sh` has `pipefail`.
+    let wrapper = r#"rangewatch() { "$BINARY" "$@" || echo "rangewatch exited with $?" >> "$FAILURES"; }"#;
+    let failures = tempfile::NamedTempFile::new().unwrap();
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &format!("{wrapper}; exec 2>&1; {command}")]).current_dir(folder.path("."));
+    let output =
+        shell.env("BINARY", env!("CARGO_BIN_EXE_rangewatch")).env("FAILURES", failures.path()).output().unwrap();
+    let printed = String::from_utf8(output.stdout).unwrap();
+    let failures = fs::read_to_string(failures.path()).unwrap();
+    if output.status.success() && failures.is_empty() {
+        Ok(printed)
+    } else {
+        Err(format!("{failures}the shell ended with {}\n{printed}", output.status))
+    }
+}
+
+/// Runs the examples of a page, and gives the number of commands.
 fn follow(page: &str) -> usize {
-    let (text, folder) = (fs::read_to_string(format!("{ROOT}/{page}")).unwrap(), Folder::new());
-    let (tools, mut server, mut count) = (Path::new(env!("CARGO_BIN_EXE_rangewatch")).parent().unwrap(), None, 0);
+    let text = fs::read_to_string(format!("{ROOT}/{page}")).unwrap();
+    let folder = Folder::new();
+    let mut server = None;
+    let mut count = 0;
     for (info, body) in text.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
         if let Some((_, name)) = info.split_once("file=") {
             fs::write(folder.path(name), body).unwrap();
         }
-        for example in format!("\n{body}").split("\n$ ").skip(1).filter(|_| info == "console") {
+        if info != "console" {
+            continue;
+        }
+        for example in format!("\n{body}").split("\n$ ").skip(1) {
             let (command, shown) = example.split_once('\n').unwrap_or((example, ""));
             count += 1;
             let printed = if let Some(flags) = command.strip_prefix("rangewatch serve ") {
@@ -52,9 +85,7 @@ fn follow(page: &str) -> usize {
             } else if command.starts_with("curl ") {
                 request(server.as_ref().unwrap(), &folder, command)
             } else {
-                let mut shell = Command::new("sh");
-                shell.args(["-c", &format!("PATH=\"$0:$PATH\"; exec 2>&1; {command}")]).arg(tools);
-                String::from_utf8(shell.current_dir(folder.path(".")).output().unwrap().stdout).unwrap()
+                run_in_shell(&folder, command).unwrap_or_else(|failure| panic!("{page}: {command}\n{failure}"))
             };
             let mut lines = printed.lines();
             for pattern in shown.lines() {
@@ -62,7 +93,17 @@ fn follow(page: &str) -> usize {
             }
         }
     }
+    if let Some(server) = server {
+        assert_eq!(server.terminate(), Some(0), "{page}: the server's exit code");
+    }
     count
+}
+
+#[test]
+fn a_failure_anywhere_in_an_example_is_noticed() {
+    for command in ["rangewatch run missing.csv", "rangewatch run missing.csv | cat", "cat missing.csv"] {
+        assert!(run_in_shell(&Folder::new(), command).is_err(), "{command}");
+    }
 }
 
 #[test]
