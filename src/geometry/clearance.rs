@@ -9,7 +9,7 @@ use super::{Cover, Level, Piece, Point, Rect, Shape, Space};
 
 impl Space {
     /// A lower bound on the distance to the antimeridian. Boxes and clearances hold only on this side of it.
-    pub(crate) fn distance_to_seam(self, p: Point) -> f64 {
+    pub(crate) fn distance_to_antimeridian(self, p: Point) -> f64 {
         match self {
             Space::Geo => {
                 let sine = p.y.to_radians().cos() * (180.0 - p.x.abs()).min(90.0).to_radians().sin();

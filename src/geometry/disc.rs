@@ -1,7 +1,7 @@
 //! Circles, with two ellipses that decide most positions without trigonometry.
 
 use super::space::EARTH_RADIUS;
-use super::{Cover, Level, Point, Rect, Sieve, Space};
+use super::{Cover, Level, Point, Prefilter, Rect, Space};
 
 /// A circle and its margin.
 ///
@@ -74,7 +74,7 @@ impl Disc {
 
     #[inline]
     pub fn cover(&self, rect: &Rect) -> Cover {
-        let (nearest, furthest) = (rect.gaps(self.center), rect.spans(self.center));
+        let (nearest, furthest) = (rect.least_offsets(self.center), rect.greatest_offsets(self.center));
         if self.quadric(nearest.0, nearest.1) > self.outer {
             Cover::None
         } else if self.quadric(furthest.0, furthest.1) <= self.inner {
@@ -110,8 +110,8 @@ impl Disc {
     }
 
     #[inline]
-    pub fn sieve(&self) -> Sieve {
-        Sieve::Ellipse { center: self.center, x_weight: self.x_weight, inner: self.inner, outer: self.outer }
+    pub fn prefilter(&self) -> Prefilter {
+        Prefilter::Ellipse { center: self.center, x_weight: self.x_weight, inner: self.inner, outer: self.outer }
     }
 }
 

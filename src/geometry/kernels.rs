@@ -6,16 +6,16 @@ pub(crate) const LANES: usize = 8;
 
 /// A cheap test that sorts positions into surely in, surely out, and to be tested exactly.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Sieve {
+pub(crate) enum Prefilter {
     /// Nothing lies outside `rect`. If `is_exact`, all of `rect` is in the shape.
     Box { rect: Rect, is_exact: bool },
     /// The two ellipses of a [`Disc`](super::Disc).
     Ellipse { center: Point, x_weight: f64, inner: f64, outer: f64 },
 }
 
-/// The result of a [`Sieve`], with one bit for each point in each mask.
+/// The result of a [`Prefilter`], with one bit for each point in each mask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Sifted {
+pub(crate) struct PrefilterMasks {
     /// The points that may be in the shape or its margin.
     pub maybe: u64,
     /// The points that are surely in the shape.
@@ -106,16 +106,16 @@ impl Kernels {
         }
     }
 
-    /// Applies a [`Sieve`] to up to 64 points.
+    /// Applies a [`Prefilter`] to up to 64 points.
     #[inline(always)]
-    pub fn sift<T>(self, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
+    pub fn apply_prefilter<T>(self, points: &[PointLanes<T>], prefilter: &Prefilter) -> PrefilterMasks {
         debug_assert!(points.len() * LANES <= 64);
         match self {
-            Kernels::Portable => portable::sift(points, sieve),
+            Kernels::Portable => portable::apply_prefilter(points, prefilter),
             #[cfg(target_arch = "x86_64")]
             Kernels::Avx2(simd) => simd.vectorize(
                 #[inline(always)]
-                || avx2::sift(simd, points, sieve),
+                || avx2::apply_prefilter(simd, points, prefilter),
             ),
         }
     }
@@ -151,7 +151,7 @@ impl Kernels {
 }
 
 mod portable {
-    use super::{BoxLanes, LANES, Point, PointLanes, Sieve, Sifted};
+    use super::{BoxLanes, LANES, Point, PointLanes, Prefilter, PrefilterMasks};
 
     #[inline]
     fn bits(test: impl Fn(usize) -> bool) -> u64 {
@@ -162,15 +162,15 @@ mod portable {
         points.iter().rev().fold(0, |all, lanes| all << LANES | bits(|lane| lanes.x[lane] == x))
     }
 
-    pub fn sift<T>(points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
-        let mut sifted = Sifted::default();
+    pub fn apply_prefilter<T>(points: &[PointLanes<T>], prefilter: &Prefilter) -> PrefilterMasks {
+        let mut masks = PrefilterMasks::default();
         for (block, PointLanes { x, y, .. }) in points.iter().enumerate() {
-            let (maybe, sure) = match *sieve {
-                Sieve::Box { rect, is_exact } => {
+            let (maybe, sure) = match *prefilter {
+                Prefilter::Box { rect, is_exact } => {
                     let inside = bits(|lane| rect.contains(Point::new(x[lane], y[lane])));
                     (inside, if is_exact { inside } else { 0 })
                 }
-                Sieve::Ellipse { center, x_weight, inner, outer } => {
+                Prefilter::Ellipse { center, x_weight, inner, outer } => {
                     let q: [f64; LANES] = std::array::from_fn(|lane| {
                         let (dx, dy) = (x[lane] - center.x, y[lane] - center.y);
                         x_weight * (dx * dx) + dy * dy
@@ -178,10 +178,10 @@ mod portable {
                     (bits(|lane| q[lane] <= outer), bits(|lane| q[lane] <= inner))
                 }
             };
-            sifted.maybe |= maybe << (block * LANES);
-            sifted.sure |= sure << (block * LANES);
+            masks.maybe |= maybe << (block * LANES);
+            masks.sure |= sure << (block * LANES);
         }
-        sifted
+        masks
     }
 
     pub fn stab(boxes: &[BoxLanes], [a, b]: [[f32; 2]; 2]) -> u64 {
@@ -195,7 +195,7 @@ mod portable {
 
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
-    use super::{BoxLanes, LANES, PointLanes, Sieve, Sifted};
+    use super::{BoxLanes, LANES, PointLanes, Prefilter, PrefilterMasks};
     use pulp::{cast, f32x8, f64x4, m64x4, x86::V3};
 
     #[inline(always)]
@@ -225,20 +225,20 @@ mod avx2 {
     }
 
     #[inline(always)]
-    pub fn sift<T>(simd: V3, points: &[PointLanes<T>], sieve: &Sieve) -> Sifted {
-        let mut sifted = Sifted::default();
-        match *sieve {
-            Sieve::Box { rect, is_exact } => {
+    pub fn apply_prefilter<T>(simd: V3, points: &[PointLanes<T>], prefilter: &Prefilter) -> PrefilterMasks {
+        let mut masks = PrefilterMasks::default();
+        match *prefilter {
+            Prefilter::Box { rect, is_exact } => {
                 for (block, lanes) in points.iter().enumerate() {
                     for half in 0..2 {
                         let across = between(simd, halves(&lanes.x)[half], rect.min.x, rect.max.x);
                         let up = between(simd, halves(&lanes.y)[half], rect.min.y, rect.max.y);
-                        sifted.maybe |= bits(simd, simd.and_m64x4(across, up)) << (block * LANES + half * 4);
+                        masks.maybe |= bits(simd, simd.and_m64x4(across, up)) << (block * LANES + half * 4);
                     }
                 }
-                sifted.sure = if is_exact { sifted.maybe } else { 0 };
+                masks.sure = if is_exact { masks.maybe } else { 0 };
             }
-            Sieve::Ellipse { center, x_weight, inner, outer } => {
+            Prefilter::Ellipse { center, x_weight, inner, outer } => {
                 for (block, lanes) in points.iter().enumerate() {
                     for half in 0..2 {
                         let dx = simd.sub_f64x4(halves(&lanes.x)[half], simd.splat_f64x4(center.x));
@@ -246,13 +246,13 @@ mod avx2 {
                         let across = simd.mul_f64x4(simd.splat_f64x4(x_weight), simd.mul_f64x4(dx, dx));
                         let q = simd.add_f64x4(across, simd.mul_f64x4(dy, dy));
                         let shift = block * LANES + half * 4;
-                        sifted.maybe |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(outer))) << shift;
-                        sifted.sure |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(inner))) << shift;
+                        masks.maybe |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(outer))) << shift;
+                        masks.sure |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(inner))) << shift;
                     }
                 }
             }
         }
-        sifted
+        masks
     }
 
     #[inline(always)]

@@ -21,7 +21,7 @@ mod tiles;
 pub(crate) use area::{Area, Piece, envelope};
 pub(crate) use containment::{Cover, Level};
 pub(crate) use disc::Disc;
-pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Sieve, Sifted};
+pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Prefilter, PrefilterMasks};
 pub(crate) use polygon::Polygon;
 pub(crate) use prefetch::{prefetch, prefetch_all};
 pub(crate) use primitives::{Point, Rect};

@@ -92,13 +92,13 @@ impl Rect {
 
     /// The least offsets from `p` to a point of the box, along each axis.
     #[inline]
-    pub fn gaps(&self, p: Point) -> (f64, f64) {
+    pub fn least_offsets(&self, p: Point) -> (f64, f64) {
         ((self.min.x - p.x).max(p.x - self.max.x).max(0.0), (self.min.y - p.y).max(p.y - self.max.y).max(0.0))
     }
 
     /// The greatest offsets from `p` to a point of the box, along each axis.
     #[inline]
-    pub fn spans(&self, p: Point) -> (f64, f64) {
+    pub fn greatest_offsets(&self, p: Point) -> (f64, f64) {
         ((p.x - self.min.x).max(self.max.x - p.x), (p.y - self.min.y).max(self.max.y - p.y))
     }
 

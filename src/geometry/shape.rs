@@ -1,7 +1,7 @@
 //! The region of a range query.
 
 use super::containment::rect_cover;
-use super::{Area, Cover, Disc, Level, Point, Polygon, Rect, Sieve};
+use super::{Area, Cover, Disc, Level, Point, Polygon, Prefilter, Rect};
 use std::sync::Arc;
 
 #[derive(Clone, Debug)]
@@ -61,11 +61,11 @@ impl Shape {
     }
 
     #[inline]
-    pub fn sieve(&self) -> Sieve {
+    pub fn prefilter(&self) -> Prefilter {
         match self {
-            Shape::Disc(disc) => disc.sieve(),
-            Shape::Rect(rect) => Sieve::Box { rect: *rect, is_exact: true },
-            Shape::Area(area) => Sieve::Box { rect: area.bounds(), is_exact: false },
+            Shape::Disc(disc) => disc.prefilter(),
+            Shape::Rect(rect) => Prefilter::Box { rect: *rect, is_exact: true },
+            Shape::Area(area) => Prefilter::Box { rect: area.bounds(), is_exact: false },
         }
     }
 }

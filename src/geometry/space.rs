@@ -75,10 +75,10 @@ impl Space {
     /// A lower bound on the measure from `from` to any position in `rect`.
     #[inline]
     pub(crate) fn least_measure(self, from: Point, rect: &Rect) -> f64 {
-        let (dx, dy) = rect.gaps(from);
+        let (dx, dy) = rect.least_offsets(from);
         match self {
             Space::Geo => {
-                let other_way_round = (360.0 - rect.spans(from).0).max(0.0);
+                let other_way_round = (360.0 - rect.greatest_offsets(from).0).max(0.0);
                 let highest_lat = rect.min.y.abs().max(rect.max.y.abs()).min(90.0);
                 let cosines = from.y.to_radians().cos() * highest_lat.to_radians().cos();
                 (haversine(dx.min(other_way_round), dy.min(180.0), cosines) * (1.0 - 1e-7) - 1e-6).max(0.0)
@@ -89,11 +89,11 @@ impl Space {
 
     /// An upper bound on the measure from `from` to any position in `rect`.
     pub(crate) fn greatest_measure(self, from: Point, rect: &Rect) -> f64 {
-        let (dx, dy) = rect.spans(from);
+        let (dx, dy) = rect.greatest_offsets(from);
         match self {
             Space::Geo => {
-                let other_way_round = (360.0 - rect.gaps(from).0).max(0.0);
-                let lowest_lat = rect.gaps(Point::new(0.0, 0.0)).1.min(90.0);
+                let other_way_round = (360.0 - rect.least_offsets(from).0).max(0.0);
+                let lowest_lat = rect.least_offsets(Point::new(0.0, 0.0)).1.min(90.0);
                 let cosines = from.y.to_radians().cos() * lowest_lat.to_radians().cos();
                 haversine(dx.min(other_way_round).min(180.0), dy.min(180.0), cosines) * (1.0 + 1e-7) + 1e-6
             }

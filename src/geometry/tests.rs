@@ -335,16 +335,16 @@ fn prefilters_decide_only_what_level_would_on_every_instruction_set() {
     for (seed, mut scene) in scenes(1500) {
         let shape = scene.shape();
         let points: Vec<Point> = (0..scene.rng.usize(..=64)).map(|_| scene.position()).collect();
-        let sifted = Kernels::Portable.sift(&lanes(&points), &shape.sieve());
-        assert_eq!(Kernels::detect().sift(&lanes(&points), &shape.sieve()), sifted, "seed {seed}");
+        let masks = Kernels::Portable.apply_prefilter(&lanes(&points), &shape.prefilter());
+        assert_eq!(Kernels::detect().apply_prefilter(&lanes(&points), &shape.prefilter()), masks, "seed {seed}");
         for bit in 0..64 {
             let level = points.get(bit).map(|&p| shape.level(p));
-            let (is_maybe, is_sure) = (sifted.maybe >> bit & 1 == 1, sifted.sure >> bit & 1 == 1);
+            let (is_maybe, is_sure) = (masks.maybe >> bit & 1 == 1, masks.sure >> bit & 1 == 1);
             assert!(!is_sure || is_maybe && level == Some(Level::In), "seed {seed}, point {bit}");
             assert!(if is_maybe { level.is_some() } else { level <= Some(Level::Out) }, "seed {seed}, point {bit}");
         }
-        sure += sifted.sure.count_ones();
-        ruled_out += points.len() as u32 - sifted.maybe.count_ones();
+        sure += masks.sure.count_ones();
+        ruled_out += points.len() as u32 - masks.maybe.count_ones();
     }
     assert!(sure > 1000 && ruled_out > 1000);
 }

@@ -166,7 +166,7 @@ impl PollSchedule {
         let Some(&SafeCircle { fix: (t, at), bounds, .. }) = self.circles.get(device) else { return };
         let uncertainty = self.uncertainty(station, device);
         let mut reached = station.space.surroundings(&Rect::at(at), uncertainty);
-        if uncertainty >= station.space.distance_to_seam(at) {
+        if uncertainty >= station.space.distance_to_antimeridian(at) {
             reached.min.x = f64::MIN;
             reached.max.x = f64::MAX;
         }

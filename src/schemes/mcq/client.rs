@@ -173,7 +173,7 @@ impl Client {
             self.answers.iter().map(|answer| (answer.watch.radius - distance).abs()).fold(f64::INFINITY, f64::min);
         let slack = 1e-6 * distance + 1e-9 * (1.0 + at.x.abs() + at.y.abs());
         // A motion stops at the edge of the world, so on the globe it is looked at now and then regardless.
-        let near_edge = space == Space::Geo && space.distance_to_seam(at) < 4.0 * (distance + gap);
+        let near_edge = space == Space::Geo && space.distance_to_antimeridian(at) < 4.0 * (distance + gap);
         let seconds = if gap > slack && !near_edge { ((gap - slack) / speed).min(3600.0) } else { 0.0 };
         now.plus(Span::from_seconds(seconds).max(Span::from_micros(1)))
     }

@@ -79,7 +79,7 @@ impl Fences {
 
     /// How far `at` is from every boundary but those that are skipped, up to `limit`.
     pub fn clearance(&self, at: Point, limit: f64, skips: impl Fn(QueryNo) -> bool) -> f64 {
-        let mut clearance = limit.min(self.space.distance_to_seam(at));
+        let mut clearance = limit.min(self.space.distance_to_antimeridian(at));
         for (offset, no, shape) in self.outwards(at) {
             if self.space.least_distance_of_offset(at, offset) >= clearance {
                 break;

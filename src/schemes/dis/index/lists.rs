@@ -1,7 +1,7 @@
 //! A node's lists: its objects (OL), and the queries that cover it partly (PL). Both lie in lanes for the kernels.
 
 use crate::geometry::{
-    BoxLanes, Kernels, LANES, Level, Point, PointLanes, Rect, Shape, Sifted, prefetch, prefetch_all,
+    BoxLanes, Kernels, LANES, Level, Point, PointLanes, PrefilterMasks, Rect, Shape, prefetch, prefetch_all,
 };
 use crate::model::{Attrs, Id};
 use hashbrown::HashMap;
@@ -31,19 +31,19 @@ pub(in crate::schemes::dis) enum ClippedShape<'a> {
 
 impl ClippedShape<'_> {
     #[inline(always)]
-    fn sift(self, kernels: Kernels, blocks: &[PointLanes<Id>]) -> Sifted {
+    fn apply_prefilter(self, kernels: Kernels, blocks: &[PointLanes<Id>]) -> PrefilterMasks {
         match self {
-            ClippedShape::Nothing => Sifted::default(),
-            ClippedShape::Everything => Sifted { maybe: u64::MAX, sure: u64::MAX },
-            ClippedShape::Within(shape) => kernels.sift(blocks, &shape.sieve()),
+            ClippedShape::Nothing => PrefilterMasks::default(),
+            ClippedShape::Everything => PrefilterMasks { maybe: u64::MAX, sure: u64::MAX },
+            ClippedShape::Within(shape) => kernels.apply_prefilter(blocks, &shape.prefilter()),
         }
     }
 
     #[inline(always)]
-    fn level(self, sifted: Sifted, bit: usize, at: Point) -> Level {
+    fn level(self, masks: PrefilterMasks, bit: usize, at: Point) -> Level {
         match self {
-            _ if sifted.sure >> bit & 1 == 1 => Level::In,
-            ClippedShape::Within(shape) if sifted.maybe >> bit & 1 == 1 => shape.level(at),
+            _ if masks.sure >> bit & 1 == 1 => Level::In,
+            ClippedShape::Within(shape) if masks.maybe >> bit & 1 == 1 => shape.level(at),
             _ => Level::Out,
         }
     }
@@ -234,7 +234,7 @@ impl ObjectList {
         visit: &mut impl FnMut(ListedObject<'a>, [Level; 2]),
     ) {
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
-            let (before, after) = (old.sift(kernels, blocks), new.sift(kernels, blocks));
+            let (before, after) = (old.apply_prefilter(kernels, blocks), new.apply_prefilter(kernels, blocks));
             let present = u64::MAX >> (64 - (self.len() - chunk * 64).min(64));
             for bit in bits((before.maybe | after.maybe) & !(before.sure & after.sure) & present) {
                 let object = self.get(chunk * 64 + bit);

@@ -78,7 +78,7 @@ impl Search<'_> {
     fn visit(&mut self, mut nodes: SmallVec<[(f64, NodeNo); 4]>) {
         let forest = &self.index.forest;
         for (gap, node) in &mut nodes {
-            let (dx, dy) = forest.nodes[*node as usize].bounds.gaps(self.circle.center);
+            let (dx, dy) = forest.nodes[*node as usize].bounds.least_offsets(self.circle.center);
             *gap = dx * dx + dy * dy;
         }
         nodes.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
