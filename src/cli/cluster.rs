@@ -1,7 +1,7 @@
 //! `rangewatch cluster`, and `feed` and `tail`, which stand at its two ends.
 
 use super::options::{Limit, load_queries};
-use super::{Usage, config, say, trace};
+use super::{UsageError, config, say, trace};
 use crate::cluster::{self, Config, Feeder, Streams};
 use crate::dssp::{Reorder, Window};
 use crate::formats::InputOptions;
@@ -78,7 +78,7 @@ pub(super) fn execute(Args { which, index }: Args) -> anyhow::Result<()> {
     let count = config.processes.len();
     ensure!(
         index < count,
-        Usage(format!("--index counts from 0, and {} lists {count} processes", which.config.display()))
+        UsageError(format!("--index counts from 0, and {} lists {count} processes", which.config.display()))
     );
     cluster::run(config, index)
 }

@@ -1,6 +1,6 @@
 //! Parses the command line, runs the command, and turns its result into an exit code.
 
-use super::errors::Usage;
+use super::errors::UsageError;
 use super::{bench, cluster, compare, config, demo, devices, generate, graph, run, serve, validate};
 use crate::process::say;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -95,7 +95,7 @@ pub fn main() -> ExitCode {
             for line in format!("{error:#}").lines() {
                 say(format_args!("error: {line}"));
             }
-            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+            ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
         }
     }
 }

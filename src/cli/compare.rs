@@ -42,21 +42,21 @@ fn parse_share(text: &str) -> Result<f64, String> {
 }
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
-    let plan = args.engine.plan(&args.input, None)?;
-    let trace = trace::load(&args.trace, &args.input, &plan.context, args.engine.reorder)?;
-    let blocks: Vec<Arc<Block>> = plan.queries.into_iter().map(Arc::new).chain(trace).collect();
+    let setup = args.engine.load(&args.input, None)?;
+    let trace = trace::load(&args.trace, &args.input, &setup.context, args.engine.reorder)?;
+    let blocks: Vec<Arc<Block>> = setup.queries.into_iter().map(Arc::new).chain(trace).collect();
     if blocks.iter().flat_map(|block| block.queries()).next().is_none() {
         bail!("there are no queries to compare on; give some with --queries");
     }
-    let max_speed = plan.settings.max_speed.unwrap_or_else(|| {
-        let speed = (compare::greatest_speed(&plan.settings, &blocks) * 1.001).max(1e-9);
+    let max_speed = setup.settings.max_speed.unwrap_or_else(|| {
+        let speed = (compare::greatest_speed(&setup.settings, &blocks) * 1.001).max(1e-9);
         say(format_args!("note: taking {speed:.4} a second, the greatest speed in the trace, as --max-speed"));
         speed
     });
     let settings = Settings {
         max_speed: Some(max_speed),
         link: DeviceLink::Simulated { delay: args.delay.into(), loss: args.loss },
-        ..plan.settings
+        ..setup.settings
     };
 
     let mut pipelines = Vec::new();
@@ -64,7 +64,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         pipelines.push(schemes::pipeline(name).map_err(faults)?);
     }
     if BUILT_IN.iter().all(|(name, _)| *name != args.engine.pipeline) {
-        pipelines.push(plan.topology);
+        pipelines.push(setup.topology);
     }
     let scores = compare::score_pipelines(&pipelines[0], &pipelines, &settings, &blocks);
 

@@ -1,7 +1,7 @@
 //! `rangewatch generate`
 
-use super::errors::Usage;
-use crate::lab::{Encoding, Workload, WorkloadOptions};
+use super::errors::UsageError;
+use crate::lab::{RecordFormat, Workload, WorkloadOptions};
 use crate::model::Block;
 use crate::process::say;
 use anyhow::{Context, anyhow, bail};
@@ -24,7 +24,7 @@ pub(super) struct Args {
     rounds: u64,
     /// The format of the records [default: by the extension of --to, else ndjson]
     #[arg(long)]
-    format: Option<Encoding>,
+    format: Option<RecordFormat>,
     /// Write to this file instead of stdout
     #[arg(long, value_name = "FILE")]
     to: Option<PathBuf>,
@@ -44,11 +44,11 @@ pub(super) struct Args {
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let options = &args.workload;
     let format = args.format();
-    if format == Encoding::Csv && (options.churn > 0.0 || options.ticks) {
-        bail!(Usage("CSV holds only positions; for --churn and --ticks use --format ndjson or msgpack".into()));
+    if format == RecordFormat::Csv && (options.churn > 0.0 || options.ticks) {
+        bail!(UsageError("CSV holds only positions; for --churn and --ticks use --format ndjson or msgpack".into()));
     }
-    if format == Encoding::Msgpack && args.to.is_none() && args.connect.is_none() && io::stdout().is_terminal() {
-        bail!(Usage("MessagePack is not for a terminal; give --to, or redirect stdout".into()));
+    if format == RecordFormat::Msgpack && args.to.is_none() && args.connect.is_none() && io::stdout().is_terminal() {
+        bail!(UsageError("MessagePack is not for a terminal; give --to, or redirect stdout".into()));
     }
     let mut workload = Workload::new(options)?;
 
@@ -57,9 +57,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     format.header(options, &mut preamble);
     if let Some(path) = &args.queries_to {
         let mut lines = Vec::new();
-        Encoding::Ndjson.encode(&queries, options.space, &mut lines)?;
+        RecordFormat::Ndjson.encode(&queries, options.space, &mut lines)?;
         fs::write(path, lines).with_context(|| path.display().to_string())?;
-    } else if format == Encoding::Csv && !queries.is_empty() {
+    } else if format == RecordFormat::Csv && !queries.is_empty() {
         say("warning: CSV holds only positions; to get the queries too, give --queries-to");
     } else {
         format.encode(&queries, options.space, &mut preamble)?;
@@ -77,9 +77,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
 }
 
 impl Args {
-    fn format(&self) -> Encoding {
+    fn format(&self) -> RecordFormat {
         let extension = self.to.as_ref().and_then(|path| path.extension()?.to_str());
-        self.format.or_else(|| clap::ValueEnum::from_str(extension?, true).ok()).unwrap_or(Encoding::Ndjson)
+        self.format.or_else(|| clap::ValueEnum::from_str(extension?, true).ok()).unwrap_or(RecordFormat::Ndjson)
     }
 
     fn write_reports(&self, workload: &mut Workload, out: &mut dyn Write) -> io::Result<()> {

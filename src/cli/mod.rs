@@ -20,4 +20,4 @@ mod validate;
 pub use commands::main;
 
 use crate::process::say;
-use errors::{Usage, faults};
+use errors::{UsageError, faults};

@@ -1,6 +1,6 @@
 //! The flags that set up an engine, for every command that runs one.
 
-use super::errors::{Usage, faults};
+use super::errors::{UsageError, faults};
 use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
 use crate::formats::{Context, InputOptions, read_queries, read_text};
 use crate::geometry::Space;
@@ -51,7 +51,7 @@ pub(super) struct EngineOptions {
 }
 
 /// All that is needed to start the engine that the flags describe.
-pub(super) struct Plan {
+pub(super) struct EngineSetup {
     pub topology: Arc<Topology>,
     pub settings: Settings,
     pub workers: usize,
@@ -62,7 +62,7 @@ pub(super) struct Plan {
 
 impl EngineOptions {
     /// Reads the pipeline and the queries, and prints their warnings.
-    pub fn plan(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<Plan> {
+    pub fn load(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<EngineSetup> {
         let topology = pipeline(&self.pipeline)?;
         let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
         let ttl = self.ttl.map(Into::into);
@@ -72,9 +72,9 @@ impl EngineOptions {
         let queries = load_queries(&self.queries, self.query_id.as_deref(), input, &context)?;
         let attrs: BTreeSet<Id> =
             queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
-        topology.check(&settings).map_err(|error| Usage(error.naming_flags()))?;
+        topology.check(&settings).map_err(|error| UsageError(error.naming_flags()))?;
         context.default_attrs = Some(attrs.into_iter().collect());
-        Ok(Plan { topology, settings, workers: workers(self.workers), context, queries })
+        Ok(EngineSetup { topology, settings, workers: workers(self.workers), context, queries })
     }
 }
 
@@ -100,7 +100,7 @@ pub(super) fn load_queries(
 /// Loads a pipeline. A name that is neither built in nor a file is wrong usage; a faulty file is a failure.
 pub(super) fn pipeline(name: &str) -> anyhow::Result<Arc<Topology>> {
     let blame =
-        |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { Usage(lines.join("\n")).into() };
+        |lines: Vec<String>| if Path::new(name).exists() { faults(lines) } else { UsageError(lines.join("\n")).into() };
     schemes::pipeline(name).map_err(blame)
 }
 

@@ -1,6 +1,6 @@
 //! `rangewatch serve`
 
-use super::Usage;
+use super::UsageError;
 use super::options::{EngineOptions, Limit};
 use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
@@ -47,14 +47,14 @@ pub(super) struct Args {
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let Args { data, clock, retain, checkpoint_after, .. } = args;
-    let mut plan = args.engine.plan(&args.input, args.max_ahead.0)?;
+    let mut plan = args.engine.load(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
     plan.context.default_attrs = None;
     let mut attachments = Attachments { queries: plan.queries, connectors: args.connectors, simulation: None };
     if args.demo {
         anyhow::ensure!(
             plan.settings.space == Space::Geo,
-            Usage("the town of --demo lies on the globe; leave out --space".into())
+            UsageError("the town of --demo lies on the globe; leave out --space".into())
         );
         let (queries, simulation) = super::demo::live(plan.context.rules())?;
         attachments.queries.push(queries);

@@ -2,7 +2,7 @@
 
 use super::streams::{CONTINUES, Streams, persist, stumble};
 use crate::brokers::Backoff;
-use crate::formats::Written;
+use crate::formats::BlockRecord;
 use crate::geometry::Space;
 use crate::model::{Block, Control, Time};
 use anyhow::ensure;
@@ -40,7 +40,7 @@ impl<'a> Feeder<'a> {
             if t == Time::NONE || t != self.open {
                 self.whole = start;
             }
-            Written { block, row, space: self.space }.msgpack(&mut self.buffer);
+            BlockRecord { block, row, space: self.space }.write_msgpack(&mut self.buffer);
             let size = self.buffer.len() - start;
             let what = if let Some(Control::Query(query)) = control { &query.id } else { &block.rows()[row].id };
             ensure!(size <= room, "the record of {what:?} has {size} bytes; raise the max_payload of NATS");

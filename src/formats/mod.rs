@@ -27,6 +27,6 @@ mod text;
 pub(crate) use decoding::{Decoded, Fault, RejectLog};
 pub(crate) use fences::{parse_queries, read_queries};
 pub(crate) use options::{Context, Format, InputOptions, TextOptions};
-pub(crate) use output::{Encoder, OutputOptions, Written};
+pub(crate) use output::{BlockRecord, Encoder, OutputOptions};
 pub(crate) use stream::{Framer, InputError, Reader};
 pub(crate) use text::{read_text, unpacked};

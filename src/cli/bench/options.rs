@@ -1,6 +1,6 @@
 //! The flags that several benchmarks share.
 
-use crate::cli::{Usage, options};
+use crate::cli::{UsageError, options};
 use crate::dssp::MAX_SHARDS;
 use crate::lab::WorkloadOptions;
 use crate::lab::bench::targets::Local;
@@ -23,7 +23,7 @@ impl LocalOptions {
         let topology = options::pipeline(&self.pipeline)?;
         let abilities = topology.abilities();
         for feature in queries.queries().flat_map(|query| query.features()) {
-            abilities.check(feature).map_err(Usage)?;
+            abilities.check(feature).map_err(UsageError)?;
         }
         Local::start(&topology, &workload.settings(), options::workers(self.workers))
     }

@@ -1,6 +1,6 @@
 //! The flags of `rangewatch run`.
 
-use crate::cli::errors::Usage;
+use crate::cli::errors::UsageError;
 use crate::cli::options::{EngineOptions, Limit};
 use crate::formats::{InputOptions, OutputOptions};
 use std::path::PathBuf;
@@ -38,12 +38,12 @@ pub(in crate::cli) struct Args {
 
 impl Args {
     /// Fails if `--stats` or `--rejects` names a file that is to be read.
-    pub(super) fn check_inputs_are_kept(&self) -> Result<(), Usage> {
+    pub(super) fn check_inputs_are_kept(&self) -> Result<(), UsageError> {
         for written in self.stats.iter().chain(&self.rejects) {
             let is_read =
                 |read: &PathBuf| read.canonicalize().ok().is_some_and(|read| written.canonicalize().ok() == Some(read));
             if written.is_file() && self.files.iter().chain(&self.engine.queries).any(is_read) {
-                return Err(Usage(format!("{} is an input, and would be overwritten", written.display())));
+                return Err(UsageError(format!("{} is an input, and would be overwritten", written.display())));
             }
         }
         Ok(())

@@ -13,8 +13,8 @@ use std::{fs::File, io, io::Write, path::PathBuf, thread, time::Instant};
 
 pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
     let started = Instant::now();
-    let plan = args.engine.plan(&args.input, args.max_ahead.0)?;
-    let source = Source::new(&args.files, args.input.clone(), plan.context)?;
+    let setup = args.engine.load(&args.input, args.max_ahead.0)?;
+    let source = Source::new(&args.files, args.input.clone(), setup.context)?;
     args.check_inputs_are_kept()?;
     let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
     let stats_file = args.stats.as_ref().map(create).transpose()?;
@@ -28,14 +28,14 @@ pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
     if let Some((address, _)) = &metrics {
         say(format_args!("note: metrics are at http://{address}/metrics"));
     }
-    let has_devices = plan.topology.has(Role::Devices);
-    let (workers, mut outputs) = Workers::start(&plan.topology, &plan.settings, plan.workers)?;
+    let has_devices = setup.topology.has(Role::Devices);
+    let (workers, mut outputs) = Workers::start(&setup.topology, &setup.settings, setup.workers)?;
     let progress = source.progress();
-    let chunks = source.start(workers.pool(), plan.workers)?;
-    let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&plan.settings), rejects, progress.clone());
-    let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(plan.queries, chunks))?;
+    let chunks = source.start(workers.pool(), setup.workers)?;
+    let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&setup.settings), rejects, progress.clone());
+    let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(setup.queries, chunks))?;
 
-    let mut sink = Sink::new(Encoder::new(&args.output, plan.settings.space), io::stdout().lock());
+    let mut sink = Sink::new(Encoder::new(&args.output, setup.settings.space), io::stdout().lock());
     let mut counters = Counters::default();
     let written = outputs.try_for_each(|output| {
         let output = output?;

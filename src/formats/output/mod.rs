@@ -9,4 +9,4 @@ mod ndjson;
 mod records;
 
 pub(crate) use encoder::{Encoder, OutputOptions};
-pub(crate) use records::Written;
+pub(crate) use records::BlockRecord;

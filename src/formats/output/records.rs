@@ -6,7 +6,7 @@ use crate::model::{Block, Control, ExactTime, Id, Query, Time, Value};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
 /// One row of a block, as the record that it came from.
-pub(crate) struct Written<'a> {
+pub(crate) struct BlockRecord<'a> {
     pub block: &'a Block,
     pub row: usize,
     pub space: Space,
@@ -26,14 +26,14 @@ struct OpRecord<'a> {
 
 struct AttrMap<'a>(&'a [(Id, Option<Value>)]);
 
-impl Written<'_> {
-    pub fn ndjson(&self, out: &mut Vec<u8>) {
+impl BlockRecord<'_> {
+    pub fn write_ndjson(&self, out: &mut Vec<u8>) {
         serde_json::to_writer(&mut *out, self).expect(ALL_FITS);
         out.push(b'\n');
     }
 
     /// A report that has a time and no attributes is written as the array `[id, t, x, y]`.
-    pub fn msgpack(&self, out: &mut Vec<u8>) {
+    pub fn write_msgpack(&self, out: &mut Vec<u8>) {
         let (row, t) = (&self.block.rows()[self.row], self.block.times()[self.row]);
         let is_plain = row.at.is_somewhere() && t != Time::NONE && self.block.attrs(self.row).is_empty();
         let result = if is_plain {
@@ -45,7 +45,7 @@ impl Written<'_> {
     }
 }
 
-impl Serialize for Written<'_> {
+impl Serialize for BlockRecord<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let (row, t) = (&self.block.rows()[self.row], self.block.times()[self.row].known().map(ExactTime));
         if !row.at.is_somewhere() {

@@ -4,7 +4,7 @@ use super::saturation::{Progress, Target};
 use crate::dssp::{Sequencer, Settings, Topology};
 use crate::formats::{Encoder, OutputOptions};
 use crate::geometry::Space;
-use crate::lab::Encoding;
+use crate::lab::RecordFormat;
 use crate::model::{Block, Time};
 use crate::runtime::{Sink, Workers};
 use anyhow::{Context, bail};
@@ -144,7 +144,7 @@ impl Target for Remote {
         for start in (0..block.len()).step_by(burst) {
             let (mut part, mut bytes) = (Block::default(), Vec::new());
             part.extend_from(&block, start..block.len().min(start + burst));
-            Encoding::Msgpack.encode(&part, self.space, &mut bytes)?;
+            RecordFormat::Msgpack.encode(&part, self.space, &mut bytes)?;
             self.bursts.push(bytes);
         }
         (self.block, self.burst) = (block, burst);

@@ -2,23 +2,23 @@
 
 use super::objects::OWNER;
 use super::options::WorkloadOptions;
-use crate::formats::Written;
+use crate::formats::BlockRecord;
 use crate::geometry::Space;
 use crate::model::{Block, Id, Row, Time, Value};
 use serde::Serialize;
 use std::io::{self, Write};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub(crate) enum Encoding {
+pub(crate) enum RecordFormat {
     /// Positions only
     Csv,
     Ndjson,
     Msgpack,
 }
 
-impl Encoding {
+impl RecordFormat {
     pub fn header(self, options: &WorkloadOptions, out: &mut Vec<u8>) {
-        if self == Encoding::Csv {
+        if self == RecordFormat::Csv {
             let mut columns = [["id", "t"], options.space.axes()].concat();
             if options.owners.is_some() {
                 columns.push(OWNER);
@@ -32,10 +32,10 @@ impl Encoding {
     pub fn encode(self, block: &Block, space: Space, out: &mut Vec<u8>) -> io::Result<()> {
         for (row, &t) in block.times().iter().enumerate() {
             match self {
-                Encoding::Csv if block.control(row).is_some() => {}
-                Encoding::Csv => write_row(&block.rows()[row], t, block.attrs(row), out)?,
-                Encoding::Ndjson => Written { block, row, space }.ndjson(out),
-                Encoding::Msgpack => Written { block, row, space }.msgpack(out),
+                RecordFormat::Csv if block.control(row).is_some() => {}
+                RecordFormat::Csv => write_row(&block.rows()[row], t, block.attrs(row), out)?,
+                RecordFormat::Ndjson => BlockRecord { block, row, space }.write_ndjson(out),
+                RecordFormat::Msgpack => BlockRecord { block, row, space }.write_msgpack(out),
             }
         }
         Ok(())

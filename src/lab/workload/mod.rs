@@ -9,6 +9,6 @@ mod sampler;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use format::Encoding;
+pub(crate) use format::RecordFormat;
 pub(crate) use generator::Workload;
 pub(crate) use options::WorkloadOptions;

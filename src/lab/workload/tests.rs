@@ -28,14 +28,17 @@ fn generate(flags: &str, rounds: usize) -> Block {
     block
 }
 
-fn encoded(block: &Block, encoding: Encoding) -> Vec<u8> {
+fn encoded(block: &Block, format: RecordFormat) -> Vec<u8> {
     let mut bytes = Vec::new();
-    encoding.encode(block, Space::Geo, &mut bytes).unwrap();
+    format.encode(block, Space::Geo, &mut bytes).unwrap();
     bytes
 }
 
 fn records(block: &Block) -> Vec<Json> {
-    serde_json::Deserializer::from_slice(&encoded(block, Encoding::Ndjson)).into_iter().map(Result::unwrap).collect()
+    serde_json::Deserializer::from_slice(&encoded(block, RecordFormat::Ndjson))
+        .into_iter()
+        .map(Result::unwrap)
+        .collect()
 }
 
 fn places(block: &Block) -> Vec<Point> {
@@ -142,12 +145,12 @@ fn the_formats_say_the_same() {
     for owners in ["", "--owners 3"] {
         let flags = format!("--objects 6 --queries 8 --timing feed --ticks {EVERY_KIND} {owners}");
         let block = generate(&flags, 2);
-        let (records, packed) = (records(&block), encoded(&block, Encoding::Msgpack));
+        let (records, packed) = (records(&block), encoded(&block, RecordFormat::Msgpack));
         assert_eq!(records.len(), 8 + 2 * 7);
         let mut unpacker = rmp_serde::Deserializer::new(&packed[..]);
         let mut csv = Vec::new();
-        Encoding::Csv.header(&options(&flags), &mut csv);
-        csv.extend(encoded(&block, Encoding::Csv));
+        RecordFormat::Csv.header(&options(&flags), &mut csv);
+        csv.extend(encoded(&block, RecordFormat::Csv));
         let mut rows = str::from_utf8(&csv).unwrap().lines();
         assert_eq!(rows.next(), Some(if owners.is_empty() { "id,t,lon,lat" } else { "id,t,lon,lat,owner" }));
         for record in &records {
