@@ -1,6 +1,6 @@
 //! `rangewatch serve`
 
-use super::Usage;
+use super::UsageError;
 use super::options::{EngineOptions, Limit};
 use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
@@ -51,7 +51,7 @@ pub(super) struct Args {
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let _log = logging::start(args.log)?;
     let Args { data, clock, retain, checkpoint_after, .. } = args;
-    let mut plan = args.engine.plan(&args.input, args.max_ahead.0)?;
+    let mut plan = args.engine.load(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
     plan.context.default_attrs = None;
     let mut queries = plan.queries;
@@ -59,7 +59,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     if args.demo {
         anyhow::ensure!(
             plan.settings.space == Space::Geo,
-            Usage("the town of --demo lies on the globe; leave out --space".into())
+            UsageError("the town of --demo lies on the globe; leave out --space".into())
         );
         let (of_town, town) = super::demo::live(plan.context.rules())?;
         queries.push(of_town);

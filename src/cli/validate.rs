@@ -1,8 +1,9 @@
 //! `rangewatch validate`
 
-use super::{faults, options, say};
-use crate::formats::{Context, InputOptions, parse_encoding, read_queries};
+use super::{errors::faults, options};
+use crate::formats::{Context, InputOptions, TextOptions, read_queries};
 use crate::geometry::Space;
+use crate::process::say;
 use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
 use std::io::{self, Write};
 use std::path::Path;
@@ -21,14 +22,13 @@ pub(super) struct Args {
     /// What coordinates mean [default: geo]
     #[arg(long)]
     space: Option<Space>,
-    /// The text encoding, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or Windows-1252]
-    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
-    encoding: Option<&'static encoding_rs::Encoding>,
+    #[command(flatten)]
+    text: TextOptions,
 }
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let context = Context::new(args.space, options::pipeline(&args.pipeline)?.abilities());
-    let input = InputOptions { encoding: args.encoding, ..InputOptions::default() };
+    let input = InputOptions { text: args.text, ..InputOptions::default() };
     let mut errors = Vec::new();
     for name in &args.files {
         let is_pipeline =
@@ -37,7 +37,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
             schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
         } else {
             let file = read_queries(Path::new(name), args.query_id.as_deref(), &input, &context);
-            file.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+            for warning in &file.warnings {
+                say(format_args!("warning: {warning}"));
+            }
             let count = file.block.queries().count();
             let found = if count == 1 { "1 query".into() } else { format!("{count} queries") };
             if file.errors.is_empty() { Ok(found) } else { Err(file.errors) }

@@ -3,7 +3,7 @@
 use super::retry::{retry_forever, warn_and_back_off};
 use super::streams::{CONTINUES_HEADER, Streams};
 use crate::brokers::Backoff;
-use crate::formats::Written;
+use crate::formats::BlockRecord;
 use crate::geometry::Space;
 use crate::model::{Block, Control, Time};
 use anyhow::ensure;
@@ -51,7 +51,7 @@ impl<'a> Feeder<'a> {
             if t == Time::NONE || t != self.open_time {
                 self.closed_bytes = start;
             }
-            Written { block, row, space: self.space }.msgpack(&mut self.buffer);
+            BlockRecord { block, row, space: self.space }.write_msgpack(&mut self.buffer);
             let size = self.buffer.len() - start;
             let what = if let Some(Control::Query(query)) = control { &query.id } else { &block.rows()[row].id };
             ensure!(size <= max_payload, "the record of {what:?} has {size} bytes; raise the max_payload of NATS");
