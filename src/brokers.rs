@@ -1,7 +1,7 @@
 //! What the connectors and the cluster share: reaching a broker, naming things there, and trying again.
 
-use crate::formats::read_text;
 use crate::model::Id;
+use crate::text::read_text;
 use anyhow::Context as _;
 use async_nats::jetstream::stream::{LastRawMessageError, LastRawMessageErrorKind};
 use async_nats::jetstream::{self, message::StreamMessage};

@@ -1,5 +1,7 @@
 //! That the benchmarks run and print their results. What they measure is not judged here.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::binary::Folder;

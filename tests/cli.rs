@@ -1,5 +1,7 @@
 //! The commands, through the binary.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::binary::{Folder, Run};

@@ -1,5 +1,7 @@
 //! `rangewatch cluster`, as processes on loopback around a real NATS server.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::binary::{Folder, Run};

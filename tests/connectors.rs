@@ -1,5 +1,7 @@
 //! MQTT, NATS and webhooks, against real brokers and a real receiver. Each is restarted in mid-stream.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use async_nats::jetstream::{self, stream};

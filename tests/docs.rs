@@ -4,6 +4,7 @@
 //! print the lines below it, on stdout or stderr, in their order. `…` stands for any text within a line. Every
 //! `rangewatch` must exit with 0, also in the middle of a pipe, and every request must succeed.
 
+#![cfg(feature = "cli")]
 #![cfg(unix)]
 
 mod common;

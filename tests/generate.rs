@@ -1,5 +1,7 @@
 //! `rangewatch generate`, and what `run` makes of its output.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::binary::{Folder, Run};

@@ -1,5 +1,7 @@
 //! Files as people have them give the events of a clean file, or a message that names the way out.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::binary::{Folder, Run};

@@ -1,5 +1,7 @@
 //! The live map: its routes, and the page itself in a browser.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::server::{ANY_PORTS, Server, eventually};

@@ -10,6 +10,19 @@ use common::seeds;
 use serde_json::Value as Json;
 use tempfile::NamedTempFile;
 
+#[test]
+fn the_librarys_errors_name_settings_and_not_flags() {
+    let engine = |pipeline| rangewatch::Engine::builder().pipeline(pipeline);
+    let refusals = [
+        (engine("plu"), "the pipeline plu needs max_speed: its devices keep silent by that limit"),
+        (engine("plu").max_speed(-1.0), "max_speed must be a positive number, not -1"),
+        (engine("spqi").ttl(std::time::Duration::from_secs(1)), "the pipeline spqi cannot honour ttl"),
+    ];
+    for (builder, message) in refusals {
+        assert_eq!(builder.build().err().map(|error| error.to_string()).as_deref(), Some(message));
+    }
+}
+
 const PIPELINES: [&str; 3] = ["dis", "sv-dis", "naive"];
 const SMALL: u64 = 12;
 const LARGE: u64 = 2;

@@ -1,5 +1,7 @@
 //! The device pipelines against the oracle, and what their devices save.
 
+#![cfg(feature = "cli")]
+
 mod common;
 
 use common::binary::Folder;

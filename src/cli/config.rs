@@ -1,9 +1,9 @@
 //! Reads a config file as the flags that it stands for, so that every flag is a setting with the same rules.
 
 use super::faults;
-use crate::formats::read_text;
 use crate::model::suggestion;
 use crate::server::{ConnectorConfig, parse_connectors};
+use crate::text::read_text;
 use anyhow::Context;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, parser::ValueSource};
 use std::{ffi::OsString, path::Path};

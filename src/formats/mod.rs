@@ -22,11 +22,10 @@ mod decoding;
 mod fields;
 mod options;
 mod record;
-mod text;
 
+pub(crate) use crate::text::{read_text, unpacked};
 pub(crate) use decoding::{Decoded, Fault, RejectLog};
 pub(crate) use fences::{parse_queries, read_queries};
 pub(crate) use options::{Context, Format, InputOptions, TextOptions};
 pub(crate) use output::{BlockRecord, Encoder, OutputOptions};
 pub(crate) use stream::{Framer, InputError, Reader};
-pub(crate) use text::{read_text, unpacked};

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 pub(super) const EARTH_RADIUS: f64 = 6_371_008.8;
 
 /// What coordinates mean.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Space {

@@ -48,7 +48,7 @@ pub(crate) fn pipeline(name: &str) -> Result<Arc<Topology>, Vec<String>> {
             let hint = suggestion(name, BUILT_IN.iter().map(|(name, _)| *name));
             return Err(vec![format!("{name}: there is no such file or built-in pipeline{hint}")]);
         }
-        None => crate::formats::read_text(Path::new(name)).map_err(|error| vec![format!("{name}: {error}")])?,
+        None => crate::text::read_text(Path::new(name)).map_err(|error| vec![format!("{name}: {error}")])?,
     };
     parse(&text).map_err(|faults| faults.into_iter().map(|fault| format!("{name}: {fault}")).collect())
 }

@@ -5,8 +5,11 @@
 // Each test binary compiles all of this and uses a part.
 #![allow(dead_code)]
 
+#[cfg(feature = "cli")]
 pub mod binary;
+#[cfg(feature = "cli")]
 pub mod brokers;
+#[cfg(feature = "cli")]
 pub mod browser;
 pub mod check;
 pub mod event;
@@ -16,6 +19,7 @@ mod queries;
 pub mod recipe;
 mod rules;
 pub mod scenario;
+#[cfg(feature = "cli")]
 pub mod server;
 pub mod shapes;
 mod terrain;

@@ -1,5 +1,7 @@
 //! `rangewatch serve`, through its sockets. Every server listens on loopback, and is killed when its test ends.
 
+#![cfg(feature = "cli")]
+
 #[path = "../common/mod.rs"]
 mod common;
 mod devices;

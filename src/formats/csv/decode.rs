@@ -8,9 +8,9 @@ use crate::formats::fields::{
     parse_wkt_point,
 };
 use crate::formats::options::FieldRole;
-use crate::formats::text::{classify, count_lines, find_special};
 use crate::geometry::{Kernels, Space};
 use crate::model::{Id, Time};
+use crate::text::{classify, count_lines, find_special};
 use smallvec::SmallVec;
 use std::{borrow::Cow, ops::Range, sync::Arc};
 

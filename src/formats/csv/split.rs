@@ -7,7 +7,7 @@ use crate::formats::decoding::{DecodeSettings, LineSplitter, SNIFFED_BYTES, Spli
 use crate::formats::fields::FieldMapping;
 use crate::formats::ndjson::NdjsonSplitter;
 use crate::formats::options::InputOptions;
-use crate::formats::text::count_lines;
+use crate::text::count_lines;
 use std::sync::Arc;
 
 /// A header is looked for in this many lines that are not empty.

@@ -3,7 +3,7 @@
 //! This is written by hand because a library reads on to the end of the file after a quote that is never
 //! closed. Here that costs one row. The `csv` crate is its oracle in the tests.
 
-use crate::formats::text::{line_end, text_of};
+use crate::text::{line_end, text_of};
 use std::borrow::Cow;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";

@@ -6,9 +6,9 @@
 use super::rejects::{DecodeResult, Fault, Reject};
 use crate::formats::fields::{DateOrder, FieldMapping, TimeParser, XY_AS_DEGREES};
 use crate::formats::options::{Context, InputOptions};
-use crate::formats::text::text_of;
 use crate::geometry::{Point, prefetch};
 use crate::model::{Block, Id, RecordRules, Time, check_id};
+use crate::text::text_of;
 use std::{borrow::Cow, sync::Arc};
 
 /// A bad record is kept for `--rejects` up to this size.

@@ -1,7 +1,7 @@
 //! Cuts text at line ends, for the formats that have a record on each line.
 
 use super::splitter::{MAX_RECORD, OversizedRecord, Payload, take_front};
-use crate::formats::text::line_end;
+use crate::text::line_end;
 
 #[derive(Default)]
 pub(crate) struct LineSplitter {

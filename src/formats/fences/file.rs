@@ -9,8 +9,8 @@ use crate::formats::msgpack::MsgpackSplitter;
 use crate::formats::options::{Context, Format, InputOptions};
 use crate::formats::record::Encoded;
 use crate::formats::stream::sniff;
-use crate::formats::text::{line_end, read_bytes, transcode_exactly};
 use crate::model::Block;
+use crate::text::{line_end, read_bytes, transcode_exactly};
 use serde_json::Value as Json;
 use std::path::Path;
 

@@ -2,9 +2,9 @@
 
 use super::fence_set::{FenceSet, polygon_query};
 use crate::formats::fields::parse_lenient;
-use crate::formats::text::excerpt;
 use crate::geometry::Space;
 use crate::model::{Id, Query, read_geometry};
+use crate::text::excerpt;
 use serde_json::Value as Json;
 
 /// Longitude and latitude on WGS 84, NAD83, ETRS89 or GDA, which differ by a metre or two.

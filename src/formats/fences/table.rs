@@ -4,9 +4,9 @@ use super::fence_set::{FenceSet, polygon_query};
 use crate::formats::csv::syntax::{self, RowEnd};
 use crate::formats::fields::{find_field, guess_field, parse_lenient};
 use crate::formats::options::FieldRole;
-use crate::formats::text::{count_lines, excerpt};
 use crate::geometry::Space;
 use crate::model::{Id, Query};
+use crate::text::{count_lines, excerpt};
 use std::{borrow::Cow, str::FromStr};
 use wkt::{Wkt, types::Polygon};
 

@@ -2,9 +2,9 @@
 
 use super::names::{find_field, guess_field, normalize, rank};
 use crate::formats::options::{Context, FieldRole, InputOptions};
-use crate::formats::text::excerpt;
 use crate::geometry::Space;
 use crate::model::Id;
+use crate::text::excerpt;
 
 pub(crate) const XY_AS_DEGREES: &str =
     "x and y are read as longitude and latitude; if they are not degrees, give --space plane";

@@ -1,8 +1,8 @@
 //! The names that exports give their fields. CSV headers and JSON keys go by the same rules.
 
 use crate::formats::options::FieldRole;
-use crate::formats::text::excerpt;
 use crate::geometry::Space;
+use crate::text::excerpt;
 
 /// The known names of a role, in groups from the most preferred down. Two names of one group are equally likely.
 fn known_names(role: FieldRole, space: Space) -> &'static [&'static str] {

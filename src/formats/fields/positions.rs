@@ -1,7 +1,7 @@
 //! Positions that are written as text.
 
 use super::numbers::parse_lenient;
-use crate::formats::text::excerpt;
+use crate::text::excerpt;
 use std::str::FromStr;
 
 /// `name` is that of the axis, for the message.

@@ -2,8 +2,8 @@
 
 use super::numbers::parse_lenient;
 use crate::formats::options::InputOptions;
-use crate::formats::text::excerpt;
 use crate::model::Time;
+use crate::text::excerpt;
 use jiff::civil::{Date, DateTime};
 use jiff::{Timestamp, fmt::strtime, fmt::temporal::Pieces, tz::TimeZone};
 

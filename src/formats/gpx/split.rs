@@ -2,7 +2,7 @@
 
 use super::decode::{TrackPoint, TrackPoints};
 use crate::formats::decoding::{MAX_RECORD, SplitResult, Splitter, take_front};
-use crate::formats::text::count_lines;
+use crate::text::count_lines;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Error, Reader};
 

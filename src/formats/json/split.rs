@@ -3,7 +3,7 @@
 use super::decode::JsonRecords;
 use crate::formats::decoding::{MAX_RECORD, OversizedRecord, RecordRange, SplitResult, Splitter, take_front};
 use crate::formats::options::Format;
-use crate::formats::text::line_end;
+use crate::text::line_end;
 use memchr::memmem;
 
 /// An outermost object that has one of these keys with an array is only a wrapper around the records.

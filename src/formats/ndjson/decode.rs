@@ -2,9 +2,9 @@
 
 use crate::formats::decoding::{Decoder, Payload, read_ahead};
 use crate::formats::fields::{Decimal, EpochTimeCache, epoch_time};
-use crate::formats::text::{find_special, line_end};
 use crate::geometry::Kernels;
 use crate::model::{Id, Time};
+use crate::text::{find_special, line_end};
 
 /// Whole lines.
 pub(super) struct NdjsonLines(pub Vec<u8>);

@@ -2,9 +2,9 @@
 
 use super::event::{ALL_FITS, EventView, StreamTag};
 use super::floats::push_float;
-use crate::formats::text::specials;
 use crate::geometry::Space;
 use crate::model::{EventKind, Id, Time};
+use crate::text::specials;
 use std::io::Write;
 
 /// Appends the same as serializing the event would, in a third of the time. Times are always written as seconds.

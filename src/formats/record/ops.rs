@@ -4,8 +4,8 @@ use super::encoded::Encoded;
 use super::report::read_id;
 use super::schema::{PlainReport, QueryRecord, RecordHead};
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
-use crate::formats::text::excerpt;
 use crate::model::{check_id, suggestion};
+use crate::text::excerpt;
 
 /// The size limit of every record but a query.
 const MAX_REPORT: usize = 1 << 20;

@@ -5,8 +5,8 @@ use super::detect::{sniff, splitter_for};
 use crate::formats::decoding::{DecodeSettings, Decoder, Payload, SplitResult, Splitter};
 use crate::formats::fields::{DAY_OR_MONTH, DateEvidence, may_have_ambiguous_date};
 use crate::formats::options::{Context, Format, InputOptions};
-use crate::formats::text::Unpacker;
 use crate::model::Block;
+use crate::text::Unpacker;
 use std::{collections::VecDeque, sync::Arc};
 
 /// How much may be held back while waiting for a date that shows whether the day comes first.

@@ -1,8 +1,8 @@
 //! Tokens, and what the holder of each may do.
 
 use super::sites::SitePolicy;
-use crate::formats::read_text;
 use crate::server::options::ServerOptions;
+use crate::text::read_text;
 use anyhow::{Context, bail};
 use std::path::Path;
 use subtle::{Choice, ConstantTimeEq};
