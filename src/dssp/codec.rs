@@ -5,13 +5,13 @@ use super::{Message, Parcel, Topology};
 use serde::{Serialize, de::DeserializeOwned};
 use std::any::Any;
 
-type Decoded<T> = Result<T, rmp_serde::decode::Error>;
+type DecodeResult<T> = Result<T, rmp_serde::decode::Error>;
 
 /// How the messages of one stream cross between processes.
 pub(crate) struct Codec {
     stream: &'static str,
     encode: fn(&dyn Any, &mut Vec<u8>),
-    decode: fn(&mut &[u8]) -> Decoded<Box<dyn Batch>>,
+    decode: fn(&mut &[u8]) -> DecodeResult<Box<dyn Batch>>,
 }
 
 impl Codec {
@@ -33,7 +33,7 @@ fn put(value: &impl Serialize, out: &mut Vec<u8>) {
     out[start - 8..start].copy_from_slice(&length.to_le_bytes());
 }
 
-fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Decoded<T> {
+fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> DecodeResult<T> {
     let split = bytes
         .split_first_chunk()
         .and_then(|(length, rest)| rest.split_at_checked(u64::from_le_bytes(*length) as usize));
@@ -62,7 +62,7 @@ impl Codecs {
         bytes
     }
 
-    pub fn decode(&self, mut bytes: &[u8]) -> Decoded<Parcel> {
+    pub fn decode(&self, mut bytes: &[u8]) -> DecodeResult<Parcel> {
         let (edge, sender, wants_round, round): (usize, _, _, _) = take(&mut bytes)?;
         let mut batches = Vec::new();
         while !bytes.is_empty() {

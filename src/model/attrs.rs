@@ -1,6 +1,7 @@
 //! The attributes of an object.
 
 use super::Id;
+use super::numeric::Numeric;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use std::{fmt, sync::Arc};
 
@@ -9,7 +10,9 @@ use std::{fmt, sync::Arc};
 #[serde(untagged)]
 #[non_exhaustive]
 pub enum Value {
-    /// Text, compared bytewise.
+    /// Text. It is compared bytewise with text, and as the number that it spells, if any, with a number.
+    ///
+    /// A whole number that an `f64` cannot hold exactly, such as a 19-digit id, is read as text too.
     Text(Id),
     /// A finite number.
     Number(f64),
@@ -18,13 +21,42 @@ pub enum Value {
 }
 
 impl Value {
-    /// Equal for equal values, in every process.
-    pub(crate) fn stable_hash(&self) -> u64 {
+    /// The number that it is, or spells.
+    #[inline]
+    pub(super) fn numeric(&self) -> Option<Numeric<'_>> {
         match self {
-            Value::Text(text) => text.stable_hash(),
-            // Adding zero turns -0 into 0.
-            Value::Number(number) => (number + 0.0).to_bits(),
+            Value::Number(number) => Some(Numeric::of(*number)),
+            Value::Text(text) => Numeric::parse(text.as_str()),
+            Value::Bool(_) => None,
+        }
+    }
+
+    /// Whether a filter takes the two for equal.
+    #[inline]
+    pub(super) fn is_equivalent(&self, other: &Value) -> bool {
+        match (self, other) {
+            (Value::Text(_), Value::Number(number)) => self.numeric().and_then(Numeric::exact) == Some(*number),
+            (Value::Number(number), Value::Text(_)) => other.numeric().and_then(Numeric::exact) == Some(*number),
+            _ => self == other,
+        }
+    }
+
+    /// It is the same for values that a filter takes for equal, in every process.
+    pub(crate) fn stable_hash(&self) -> u64 {
+        // Adding zero turns -0 into 0.
+        let of_number = |number: f64| (number + 0.0).to_bits();
+        match self {
+            Value::Text(text) => self.numeric().and_then(Numeric::exact).map_or_else(|| text.stable_hash(), of_number),
+            Value::Number(number) => of_number(*number),
             Value::Bool(truth) => 1 + u64::from(*truth),
+        }
+    }
+
+    fn from_whole(number: i128) -> Value {
+        if number as f64 as i128 == number {
+            Value::Number(number as f64)
+        } else {
+            Value::Text(Id::new(itoa::Buffer::new().format(number)))
         }
     }
 }
@@ -66,11 +98,11 @@ impl<'de> Deserialize<'de> for Value {
             }
 
             fn visit_i64<E>(self, number: i64) -> Result<Value, E> {
-                Ok(Value::Number(number as f64))
+                Ok(Value::from_whole(number.into()))
             }
 
             fn visit_u64<E>(self, number: u64) -> Result<Value, E> {
-                Ok(Value::Number(number as f64))
+                Ok(Value::from_whole(number.into()))
             }
 
             fn visit_f64<E: de::Error>(self, number: f64) -> Result<Value, E> {

@@ -12,10 +12,12 @@ pub(crate) enum Feature {
     Where,
     Margin,
     Ttl,
+    /// It makes use of a limit on the objects' speed. No pipeline refuses one.
+    MaxSpeed,
 }
 
 impl Feature {
-    pub const ALL: [Feature; 8] = [
+    pub const ALL: [Feature; 9] = [
         Feature::Fence,
         Feature::Follow,
         Feature::Each,
@@ -24,6 +26,7 @@ impl Feature {
         Feature::Where,
         Feature::Margin,
         Feature::Ttl,
+        Feature::MaxSpeed,
     ];
 
     fn name(self) -> &'static str {
@@ -36,6 +39,7 @@ impl Feature {
             Feature::Where => "filters",
             Feature::Margin => "\"margin\"",
             Feature::Ttl => "a time to live",
+            Feature::MaxSpeed => "a speed limit",
         }
     }
 }

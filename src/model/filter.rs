@@ -1,9 +1,9 @@
 //! Conditions on attributes, for `where` and `each`.
 
-use super::{Attrs, Id, Value, suggestion};
+use super::{Attrs, Id, Value, from_json, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::Value as Json;
-use std::{collections::BTreeMap, slice, str::FromStr};
+use std::{cmp::Ordering, collections::BTreeMap, slice, str::FromStr};
 
 /// Conditions on an object's attributes, all of which must hold. The default matches every object.
 ///
@@ -31,13 +31,13 @@ struct Operators {
     #[serde(skip_serializing_if = "Option::is_none")]
     ne: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    lt: Option<f64>,
+    lt: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    lte: Option<f64>,
+    lte: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    gt: Option<f64>,
+    gt: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    gte: Option<f64>,
+    gte: Option<Value>,
 }
 
 impl Filter {
@@ -72,17 +72,19 @@ impl Filter {
 impl Condition {
     fn holds(&self, value: &Value) -> bool {
         let operators = match self {
-            Condition::Equal(wanted) => return wanted == value,
+            Condition::Equal(wanted) => return wanted.is_equivalent(value),
             Condition::Operators(operators) => operators,
         };
-        // NaN fails every comparison, as a value that is no number must.
-        let number = if let Value::Number(number) = value { *number } else { f64::NAN };
-        operators.among.as_ref().is_none_or(|values| values.contains(value))
-            && operators.ne.as_ref() != Some(value)
-            && operators.lt.is_none_or(|bound| number < bound)
-            && operators.lte.is_none_or(|bound| number <= bound)
-            && operators.gt.is_none_or(|bound| number > bound)
-            && operators.gte.is_none_or(|bound| number >= bound)
+        let is_within = |bound: &Option<Value>, allows: fn(Ordering) -> bool| {
+            let Some(bound) = bound else { return true };
+            value.numeric().zip(bound.numeric()).and_then(|(number, bound)| number.compare(bound)).is_some_and(allows)
+        };
+        operators.among.as_ref().is_none_or(|values| values.iter().any(|one| one.is_equivalent(value)))
+            && operators.ne.as_ref().is_none_or(|other| !other.is_equivalent(value))
+            && is_within(&operators.lt, Ordering::is_lt)
+            && is_within(&operators.lte, Ordering::is_le)
+            && is_within(&operators.gt, Ordering::is_gt)
+            && is_within(&operators.gte, Ordering::is_ge)
     }
 
     fn from_json(json: &Json) -> Result<Condition, String> {
@@ -96,10 +98,10 @@ impl Condition {
             let read = match operator.as_str() {
                 "in" => Vec::deserialize(operand).map(|values| operators.among = Some(values)),
                 "ne" => Value::deserialize(operand).map(|value| operators.ne = Some(value)),
-                "lt" => f64::deserialize(operand).map(|bound| operators.lt = Some(bound)),
-                "lte" => f64::deserialize(operand).map(|bound| operators.lte = Some(bound)),
-                "gt" => f64::deserialize(operand).map(|bound| operators.gt = Some(bound)),
-                "gte" => f64::deserialize(operand).map(|bound| operators.gte = Some(bound)),
+                "lt" => read_bound(operand).map(|bound| operators.lt = Some(bound)),
+                "lte" => read_bound(operand).map(|bound| operators.lte = Some(bound)),
+                "gt" => read_bound(operand).map(|bound| operators.gt = Some(bound)),
+                "gte" => read_bound(operand).map(|bound| operators.gte = Some(bound)),
                 "eq" => return Err("unknown operator \"eq\"; for equality, give the value itself".into()),
                 _ => {
                     let hint = suggestion(operator, ["in", "ne", "lt", "lte", "gt", "gte"]);
@@ -109,6 +111,14 @@ impl Condition {
             read.map_err(|error| format!("{operator:?}: {error}"))?;
         }
         Ok(Condition::Operators(Box::new(operators)))
+    }
+}
+
+/// A number, or text that spells one, as a whole number too long for a double does.
+fn read_bound(json: &Json) -> serde_json::Result<Value> {
+    match Value::deserialize(json) {
+        Ok(bound) if bound.numeric().is_some() => Ok(bound),
+        _ => Err(de::Error::custom("expected a number")),
     }
 }
 
@@ -134,6 +144,68 @@ impl FromStr for Filter {
     type Err = serde_json::Error;
 
     fn from_str(json: &str) -> Result<Filter, serde_json::Error> {
-        serde_json::from_str(json)
+        from_json(json)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn passes(condition: &str, value: &str) -> bool {
+        let filter: Filter = format!(r#"{{"a":{condition}}}"#).parse().unwrap();
+        // A filter is stored and read again at every restart.
+        assert_eq!(rmp_serde::from_slice::<Filter>(&rmp_serde::to_vec_named(&filter).unwrap()).unwrap(), filter);
+        let value: Value = from_json(value).unwrap();
+        let matches = filter.matches(&Attrs::NONE.changed_by(&[("a".into(), Some(value.clone()))]).unwrap());
+        for (_, values) in filter.pinned().filter(|_| matches) {
+            assert!(values.iter().any(|pinned| pinned.stable_hash() == value.stable_hash()), "it would miss its layer");
+        }
+        matches
+    }
+
+    #[test]
+    fn text_that_spells_a_number_is_that_number_against_a_number() {
+        let passing = [
+            (r#""1""#, "1"),
+            ("1", r#""1.0""#),
+            ("0", r#""-0""#),
+            (r#"{"in":["x",1500]}"#, r#""1.5e3""#),
+            (r#"{"gte":1000}"#, r#""1200.5""#),
+            (r#"{"lt":"10"}"#, "9"),
+            (r#"{"ne":"1.0"}"#, r#""1""#),
+        ];
+        for (condition, value) in passing {
+            assert!(passes(condition, value), "{value} must pass {condition}");
+        }
+        let failing = [
+            (r#""01""#, "1"),
+            (r#""1""#, r#""1.0""#),
+            ("1", "true"),
+            ("true", r#""true""#),
+            (r#"{"ne":7}"#, r#""7""#),
+            (r#"{"gte":0}"#, r#""1,5""#),
+            (r#"{"gte":0}"#, "true"),
+        ];
+        for (condition, value) in failing {
+            assert!(!passes(condition, value), "{value} must fail {condition}");
+        }
+    }
+
+    #[test]
+    fn long_whole_numbers_differ_in_their_last_digit() {
+        // The first of the last pair is a double, and the second rounds to it.
+        let neighbours = [
+            ("1234567890123456788", "1234567890123456789"),
+            ("89012345678901234566", "89012345678901234567"),
+            ("-9223372036854775811", "-9223372036854775810"),
+            ("9007199254740992", "9007199254740993"),
+        ];
+        for (less, more) in neighbours {
+            assert!(passes(more, more) && passes(more, &format!("\"{more}\"")) && passes(&format!("\"{less}\""), less));
+            assert!(!passes(less, more) && !passes(more, less) && !passes(&format!(r#"{{"in":[{less}]}}"#), more));
+            assert!(passes(&format!(r#"{{"gt":{less},"lte":{more},"ne":{less}}}"#), more));
+            assert!(!passes(&format!(r#"{{"gte":{more}}}"#), less));
+        }
     }
 }

@@ -8,9 +8,11 @@ mod feature;
 mod filter;
 mod frames;
 mod id;
+mod numeric;
 mod protocol;
 mod query;
 mod record;
+mod suggestion;
 mod time;
 
 pub(crate) use attrs::Attrs;
@@ -24,6 +26,7 @@ pub use filter::Filter;
 pub(crate) use frames::{ClientFrame, ServerFrame, encode_frame, read_frame};
 pub use id::Id;
 pub(crate) use id::{MAX_ID_BYTES, check_id};
+pub(crate) use numeric::{from_json, is_inexact_whole};
 pub(crate) use protocol::{
     Candidates, ClientQueries, ClientQuery, Domain, FenceUpdates, Instruction, Motion, Outline, Table, UplinkCause,
 };
@@ -32,17 +35,6 @@ pub use query::Query;
 pub(crate) use query::{Rings, read_geometry};
 pub use record::Record;
 pub(crate) use record::RecordRules;
+pub(crate) use suggestion::suggestion;
 pub use time::Time;
 pub(crate) use time::{ExactTime, Span, parse_duration};
-
-/// `"; did you mean …?"` with the known word closest to `word`, or the list of them if none is close.
-pub(crate) fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let known: Vec<&str> = known.into_iter().collect();
-    let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
-    let scored = known.iter().map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((score, nearest)) if score > 0.6 => format!("; did you mean \"{nearest}\"?"),
-        Some(_) => format!("; expected one of: {}", known.join(", ")),
-        None => String::new(),
-    }
-}

@@ -1,6 +1,6 @@
 //! A query as its user wrote it.
 
-use super::{ExactTime, Filter, Id, Time, parse_duration, suggestion};
+use super::{ExactTime, Filter, Id, Time, from_json, parse_duration, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
 use serde_json::Value as Json;
 use std::{fmt, str::FromStr, time::Duration};
@@ -245,6 +245,6 @@ impl FromStr for Query {
     type Err = serde_json::Error;
 
     fn from_str(json: &str) -> Result<Query, serde_json::Error> {
-        serde_json::from_str(json)
+        from_json(json)
     }
 }

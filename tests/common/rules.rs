@@ -35,11 +35,16 @@ pub fn matches(filter: &Json, attrs: &Attrs) -> bool {
 }
 
 fn same(one: &Json, other: &Json) -> bool {
-    if one.is_number() { one.as_f64() == other.as_f64() } else { one == other }
+    if one.is_number() || other.is_number() { number(one) == number(other) } else { one == other }
+}
+
+/// Text counts if it is spelt as a JSON number.
+fn number(value: &Json) -> Option<f64> {
+    value.as_f64().or_else(|| serde_json::from_str(value.as_str()?).ok())
 }
 
 fn passes(value: &Json, operator: &str, operand: &Json) -> bool {
-    let numbers = value.as_f64().zip(operand.as_f64());
+    let numbers = number(value).zip(operand.as_f64());
     match operator {
         "in" => operand.as_array().unwrap().iter().any(|choice| same(value, choice)),
         "ne" => !same(value, operand),

@@ -174,6 +174,7 @@ pub(crate) fn parse_attribute(cell: &str, has_decimal_commas: bool) -> Option<Va
     match cell {
         "" => None,
         "true" | "false" => Some(Value::Bool(cell == "true")),
+        _ if crate::model::is_inexact_whole(cell) => Some(Value::Text(Id::new(cell))),
         _ => Some(number(cell).or_else(with_comma).map_or_else(|| Value::Text(Id::new(cell)), Value::Number)),
     }
 }

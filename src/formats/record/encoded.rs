@@ -1,5 +1,6 @@
 //! One record's bytes, in either notation.
 
+use crate::model::from_json;
 use serde::de::DeserializeOwned;
 
 /// The limit of serde_json, for MessagePack too.
@@ -14,7 +15,7 @@ pub(crate) enum Encoded<'a> {
 impl Encoded<'_> {
     pub fn read<T: DeserializeOwned>(self) -> Result<T, String> {
         match self {
-            Encoded::Json(text) => serde_json::from_str(text).map_err(|error| {
+            Encoded::Json(text) => from_json(text).map_err(|error| {
                 // The library counts lines within the record. The caller gives the line in the input.
                 let place = format!(" at line {} column {}", error.line(), error.column());
                 let cause = error.to_string().replace(&place, "");

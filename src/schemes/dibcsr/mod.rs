@@ -18,7 +18,7 @@ pub(super) static DIBCSR: PeKind = PeKind {
     name: "dibcsr",
     role: Role::ServerOfBoundedSpeed,
     keys: &[PartitionKey::SINGLE],
-    honours: &[Feature::Fence, Feature::Nearest],
+    honours: &[Feature::Fence, Feature::Nearest, Feature::MaxSpeed],
     prepare: |table| {
         let Params { max_acceleration, longest_interval } = params(table)?;
         if max_acceleration.is_some_and(|bound| bound.is_nan() || bound <= 0.0) {

@@ -24,7 +24,7 @@ pub(in crate::schemes) static REGIONS: PeKind = PeKind {
     needs: &[RoutedUplink::STREAM, PeerEnvelope::STREAM],
     accepts: &[],
     gives: &[Downlink::STREAM, PeerEnvelope::STREAM, LevelChange::STREAM],
-    honours: &[Feature::Follow, Feature::Each],
+    honours: &[Feature::Follow, Feature::Each, Feature::MaxSpeed],
     is_active: |_| true,
     prepare: |table| {
         let params: Params = params(table)?;

@@ -13,7 +13,7 @@ pub(super) use device_table::DeviceTable;
 use super::station::{DeviceNo, Fences, PerDevice, STATION, Station, Strategy, station_pe};
 use crate::dssp::{PeKind, QueryChange, Role, params};
 use crate::geometry::{Cover, Rect, Shape};
-use crate::model::{Instruction, Table, Time, Uplink, UplinkCause};
+use crate::model::{Feature, Instruction, Table, Time, Uplink, UplinkCause};
 use device_table::{Cell, bounds_of};
 use distance_grid::DistanceGrid;
 use serde::Deserialize;
@@ -27,6 +27,7 @@ const LEAST_CELL_SECONDS: f64 = 2.0;
 pub(super) static PLU: PeKind = PeKind {
     name: "plu",
     role: Role::ServerOfBoundedSpeed,
+    honours: &[Feature::Fence, Feature::MaxSpeed],
     prepare: |table| {
         let params: Params = params(table)?;
         if params.level > 63 || params.table_side.get() > 4096 {

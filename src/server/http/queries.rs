@@ -27,8 +27,9 @@ async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<CompiledQ
     let rules = RecordRules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
     // A large polygon takes long enough to stall the other connections of this thread.
     let checked = tokio::task::spawn_blocking(move || {
-        let query: Query = serde_json::from_slice(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text))
-            .map_err(|error| format!("query {id:?}: {error}"))?;
+        let text = str::from_utf8(&text).map_err(|_| format!("query {id:?}: the body is not text in UTF-8"))?;
+        let query: Query =
+            text.trim_start_matches('\u{feff}').parse().map_err(|error| format!("query {id:?}: {error}"))?;
         rules.query(id, query)
     });
     checked.await.map_err(HttpError::bad_request)?.map_err(HttpError::bad_request)
