@@ -324,3 +324,56 @@ fn the_demo_prints_events_of_every_kind_and_ends() {
     assert_eq!(run.events(Space::Geo).iter().map(|event| event.fact.kind).collect::<BTreeSet<_>>(), kinds.into());
     assert_eq!(folder.run("demo").stdout, run.stdout);
 }
+
+#[test]
+fn the_last_line_tells_what_was_stale_and_why() {
+    let rows =
+        |times: &[i64]| times.iter().fold("id,t,lon,lat\n".to_owned(), |rows, t| rows + &format!("van,{t},1,1\n"));
+    let cases: [(&[i64], &str, &str); 5] = [
+        (&[4000, 3000, 2000, 1000], "", "75% of the reports (3 of 4)|newest first; --reorder all"),
+        (&[5000, 5010, 5020, 5030, 5040, 10, 20, 30, 40, 50], "", "50% of|grouped|goes back once; --reorder all"),
+        (&[10, 20, 7230, 40, 50], "", "40% of|the clock of \"van\" jumps, by up to 1h 59m 50s; --reorder all"),
+        (&[10, 30, 20, 40, 50], "", "20% of|--reorder 10s keeps them"),
+        (&[10, 500, 510, 520, 20, 530], "--reorder 5s", "later than --reorder allows; --reorder all"),
+    ];
+    for (times, flags, words) in cases {
+        let run = Folder::new().with("in.csv", rows(times)).run(&format!("run in.csv {flags}")).exits(0);
+        let last = run.stderr.lines().last().unwrap();
+        assert!(words.split('|').all(|word| last.contains(word)), "{last}");
+        let sorted = Folder::new().with("in.csv", rows(times)).run("run in.csv --reorder all");
+        assert!(!sorted.stderr.contains("dropped"), "{}", sorted.stderr);
+    }
+}
+
+#[test]
+fn timers_without_times_and_flags_without_effect_are_named() {
+    let folder = Folder::new()
+        .with("untimed.csv", "id,lon,lat\na,1,1\n")
+        .with("timed.csv", "id,t,lon,lat\na,5,1,1\n")
+        .with("zone.json", r#"{"op":"query","id":"z","rect":[0,0,2,2],"dwell":60}"#);
+    folder.run("run untimed.csv --queries zone.json --ttl 1m").says(&["no record has a time", "\"dwell\" and --ttl"]);
+    folder.run("run timed.csv --max-speed 30").says(&["the pipeline dis does not use --max-speed"]);
+    folder
+        .run("run timed.csv --pipeline spqi --attrs t --query-id name")
+        .says(&["not use --attrs"])
+        .says(&["--query-id is not"]);
+    let quiet = folder.run("run timed.csv --queries zone.json --pipeline plu --max-speed 30");
+    assert!(!quiet.stderr.contains("note"), "{}", quiet.stderr);
+}
+
+#[test]
+fn validate_knows_the_config_files() {
+    let folder = Folder::new()
+        .with("server.toml", include_str!("../config/rangewatch.toml"))
+        .with("cluster.toml", include_str!("../config/cluster.toml"))
+        .with("misspelt.toml", "retian = 5\nttl = \"soon\"\n")
+        .with("clash.toml", "demo = true\ndata = \"state\"\n")
+        .with("lacking.toml", "queries = [\"gone.geojson\"]\n")
+        .with("lonely.toml", "process = []\n[nats]\nurl = \"nats://127.0.0.1\"\n");
+    let run = folder.run("validate server.toml cluster.toml").exits(0);
+    assert!(run.stdout.contains("the settings of a server") && run.stdout.contains("a cluster of"), "{}", run.stdout);
+    folder.run("validate misspelt.toml").exits(1).says(&["did you mean \"retain\""]).says(&["ttl: ", "soon"]);
+    folder.run("validate clash.toml").exits(1).says(&["clash.toml", "--demo"]);
+    folder.run("validate lacking.toml").exits(1).says(&["lacking.toml", "gone.geojson"]);
+    folder.run("validate lonely.toml").exits(1).says(&["lonely.toml", "processes times workers"]);
+}

@@ -71,10 +71,13 @@ pub(super) struct TailArgs {
 
 impl ClusterFile {
     fn read(&self) -> anyhow::Result<Config> {
-        let table = config::read_table(&self.config)?;
-        let folder = self.config.parent().unwrap_or(Path::new(""));
-        Config::new(table, folder).with_context(|| self.config.display().to_string())
+        read_config(&self.config)
     }
+}
+
+pub(super) fn read_config(path: &Path) -> anyhow::Result<Config> {
+    let table = config::read_table(path)?;
+    Config::new(table, path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
 }
 
 pub(super) fn execute(Args { cluster, index, log }: Args) -> anyhow::Result<()> {

@@ -49,7 +49,7 @@ enum Command {
     /// Measure the engine
     #[command(subcommand, after_help = "Example:\n  rangewatch bench saturation")]
     Bench(bench::Command),
-    /// List every error in pipeline and query files
+    /// List every error in query, pipeline and config files
     #[command(after_help = "Example:\n  rangewatch validate my-pipeline.toml districts.geojson")]
     Validate(validate::Args),
     /// Print a pipeline as a Mermaid flowchart

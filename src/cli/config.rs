@@ -74,10 +74,12 @@ fn to_flags(arg: &Arg, long: &str, value: &Value, folder: &Path) -> Result<Vec<O
     // The value is parsed here on its own, so that an error names the file and the key.
     let alone = Arg::new("value").long(long.to_owned()).value_parser(arg.get_value_parser().clone());
     let checked = Command::new("").no_binary_name(true).arg(alone).try_get_matches_from([&flag]);
-    let cause = |error: clap::Error| {
-        let text = error.render().to_string();
-        let lines = text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect::<Vec<_>>();
-        lines.join(" ").trim_start_matches("error: ").replace(&format!(" for '--{long} <value>'"), "")
-    };
-    checked.map(|_| vec![flag]).map_err(cause)
+    checked.map(|_| vec![flag]).map_err(|error| cause_of(&error).replace(&format!(" for '--{long} <value>'"), ""))
+}
+
+/// The first paragraph of an error, on one line, without the advice for the command line.
+pub(super) fn cause_of(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let lines: Vec<&str> = text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+    lines.join(" ").trim_start_matches("error: ").into()
 }

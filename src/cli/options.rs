@@ -4,7 +4,7 @@ use super::errors::{UsageError, faults};
 use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
 use crate::formats::{Context, InputOptions, read_queries, read_text};
 use crate::geometry::Space;
-use crate::model::{Block, Id, parse_duration};
+use crate::model::{Block, Feature, Id, parse_duration};
 use crate::process::say;
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use std::{collections::BTreeSet, path::Path, path::PathBuf, str::FromStr, sync::Arc, thread, time::Duration};
@@ -73,8 +73,27 @@ impl EngineOptions {
         let attrs: BTreeSet<Id> =
             queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
         topology.check(&settings).map_err(|error| UsageError(error.naming_flags()))?;
+        for note in self.unused_flags(input, &topology) {
+            say(format_args!("note: {note}"));
+        }
         context.default_attrs = Some(attrs.into_iter().collect());
         Ok(EngineSetup { topology, settings, workers: workers(self.workers), context, queries })
+    }
+
+    /// A note for each flag that was given, and can make no difference to the events.
+    fn unused_flags(&self, input: &InputOptions, topology: &Topology) -> Vec<String> {
+        let (name, lacks) = (topology.name(), topology.abilities().lacks);
+        let mut notes = Vec::new();
+        if self.max_speed.is_some() && lacks.contains(&Feature::MaxSpeed) {
+            notes.push(format!("the pipeline {name} does not use --max-speed, and drops no fix for its speed"));
+        }
+        if input.attrs.is_some() && lacks.contains(&Feature::Where) {
+            notes.push(format!("the pipeline {name} does not use --attrs, since it has no filters"));
+        }
+        if self.query_id.is_some() && self.queries.is_empty() {
+            notes.push("--query-id is not used, since it names a property of the files of --queries".into());
+        }
+        notes
     }
 }
 

@@ -1,13 +1,15 @@
 //! `rangewatch serve`
 
-use super::UsageError;
 use super::options::{EngineOptions, Limit};
+use super::{UsageError, config};
 use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
 use crate::logging::{self, LogOptions};
 use crate::server::{self, Clock, ConnectorConfig, CoreSetup, IngestSettings, ServerOptions, ServerSetup, parse_size};
-use std::path::PathBuf;
+use anyhow::anyhow;
+use clap::FromArgMatches;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -48,31 +50,52 @@ pub(super) struct Args {
     input: InputOptions,
 }
 
+/// Reads a config file, with the pipeline and the queries that it names, and starts nothing.
+pub(super) fn check_config(path: &Path) -> anyhow::Result<()> {
+    let mut command = <Args as clap::Args>::augment_args(clap::Command::new("serve").no_binary_name(true));
+    command.build();
+    let nothing_given = command.clone().try_get_matches_from([""; 0])?;
+    let (flags, _) = config::read(path, &command, &nothing_given)?;
+    let name = path.display();
+    let matches =
+        command.try_get_matches_from(flags).map_err(|error| anyhow!("{name}: {}", config::cause_of(&error)))?;
+    let args = Args::from_arg_matches(&matches)?;
+    args.engine.load(&args.input, args.max_ahead.0).map_err(|error| anyhow!("{name}: {error:#}"))?;
+    Ok(())
+}
+
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let _log = logging::start(args.log)?;
     let Args { data, clock, retain, checkpoint_after, .. } = args;
-    let mut plan = args.engine.load(&args.input, args.max_ahead.0)?;
+    let mut engine = args.engine.load(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
-    plan.context.default_attrs = None;
-    let mut queries = plan.queries;
+    engine.context.default_attrs = None;
+    let mut queries = engine.queries;
     let mut simulation = None;
     if args.demo {
         anyhow::ensure!(
-            plan.settings.space == Space::Geo,
+            engine.settings.space == Space::Geo,
             UsageError("the town of --demo lies on the globe; leave out --space".into())
         );
-        let (of_town, town) = super::demo::live(plan.context.rules())?;
+        let (of_town, town) = super::demo::live(engine.context.rules())?;
         queries.push(of_town);
         simulation = Some(town);
     }
     let ingest = IngestSettings {
         options: args.input,
-        context: plan.context,
+        context: engine.context,
         reorder: args.engine.reorder,
         linger: args.linger.0,
     };
-    let settings = Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, ..plan.settings };
-    let core =
-        CoreSetup { topology: plan.topology, settings, workers: plan.workers, clock, data, retain, checkpoint_after };
+    let settings = Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, ..engine.settings };
+    let core = CoreSetup {
+        topology: engine.topology,
+        settings,
+        workers: engine.workers,
+        clock,
+        data,
+        retain,
+        checkpoint_after,
+    };
     server::serve(ServerSetup { options: args.server, core, ingest, queries, connectors: args.connectors, simulation })
 }

@@ -1,6 +1,6 @@
 //! `rangewatch validate`
 
-use super::{errors::faults, options};
+use super::{cluster, config, errors::faults, options, serve};
 use crate::formats::{Context, InputOptions, TextOptions, read_queries};
 use crate::geometry::Space;
 use crate::process::say;
@@ -10,7 +10,7 @@ use std::path::Path;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Pipeline files, which end in .toml, and query files
+    /// Query files, and files that end in .toml: pipelines, and the config files of `serve` and `cluster`
     #[arg(value_name = "FILE", required = true)]
     files: Vec<String>,
     /// The pipeline that must be able to answer the queries
@@ -31,10 +31,10 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let input = InputOptions { text: args.text, ..InputOptions::default() };
     let mut errors = Vec::new();
     for name in &args.files {
-        let is_pipeline =
-            name.to_lowercase().ends_with(".toml") || BUILT_IN.iter().any(|(built_in, _)| built_in == name);
-        let verdict = if is_pipeline {
-            schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
+        let verdict = if BUILT_IN.iter().any(|(built_in, _)| built_in == name) {
+            check_pipeline(name)
+        } else if name.to_lowercase().ends_with(".toml") {
+            check_toml(name)
         } else {
             let file = read_queries(Path::new(name), args.query_id.as_deref(), &input, &context);
             for warning in &file.warnings {
@@ -50,4 +50,24 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         }
     }
     if errors.is_empty() { Ok(()) } else { Err(faults(errors)) }
+}
+
+fn check_pipeline(name: &str) -> Result<String, Vec<String>> {
+    schemes::pipeline(name).map(|topology| format!("the pipeline {:?}", topology.name()))
+}
+
+/// The keys of a TOML file tell what it is for.
+fn check_toml(name: &str) -> Result<String, Vec<String>> {
+    let path = Path::new(name);
+    // The pipeline's reader has the clearest words for a file that is missing, or is no TOML.
+    let Ok(table) = config::read_table(path) else { return check_pipeline(name) };
+    let has_any = |keys: &[&str]| keys.iter().any(|key| table.contains_key(*key));
+    let checked = if has_any(&["process", "nats"]) {
+        cluster::read_config(path).map(|config| format!("a cluster of {} processes", config.processes.len()))
+    } else if has_any(&["pe", "output", "name"]) {
+        return check_pipeline(name);
+    } else {
+        serve::check_config(path).map(|()| "the settings of a server".into())
+    };
+    checked.map_err(|error| vec![format!("{error:#}")])
 }

@@ -58,6 +58,9 @@ pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
         say(format_args!("note: {hint}"));
     }
     say(&stats);
+    if let Some(warning) = hints.about_stale(&stats) {
+        say(format_args!("warning: {warning}"));
+    }
     if counts.records == 0 {
         bail!("the input held no usable record");
     }

@@ -61,7 +61,7 @@ impl Driver {
         let read = self.read(queries, &source);
         let flushed = self.release_reordered(true).and_then(|()| self.close_step());
         self.counts.steps = self.sequencer.steps;
-        self.hints.backward_steps = self.sequencer.backward_steps;
+        self.hints.has_clock = self.sequencer.clock().known().is_some();
         let summary = self.rejects.finish().context("cannot write the file of --rejects");
         if let Ok(Some(line)) = &summary {
             self.progress.suspend(|| say(line));

@@ -1,5 +1,6 @@
 //! Likely reasons for a result that its user did not expect.
 
+use super::disorder::{Disorder, DisorderCause};
 use super::stats::Stats;
 use crate::cli::options::EngineOptions;
 use crate::geometry::{Point, Rect};
@@ -15,12 +16,18 @@ const SPREADSHEET_DAYS: Range<f64> = 34_700.0..54_800.0;
 
 #[derive(Default)]
 pub(super) struct Hints {
-    pub backward_steps: u64,
+    disorder: Disorder,
     reordered: bool,
+    /// Whether any record has had a time.
+    pub has_clock: bool,
+    /// The flags and options that need the records to have times.
+    timers: BTreeSet<&'static str>,
     /// Whether any events depend on the order in which different objects report.
     order_matters: bool,
     order_was_named: bool,
     queries: u64,
+    /// The steps that are only a query or a cancel with no time.
+    untimed_steps: u64,
     /// The bounds of the fences, and those of the sampled positions.
     fences: Option<Rect>,
     positions: Option<Rect>,
@@ -36,6 +43,7 @@ impl Hints {
     pub fn new(options: &EngineOptions, has_devices: bool) -> Hints {
         Hints {
             reordered: options.reorder.is_some(),
+            timers: options.ttl.iter().map(|_| "--ttl").collect(),
             order_matters: has_devices || options.ttl.is_some(),
             ..Hints::default()
         }
@@ -43,8 +51,22 @@ impl Hints {
 
     pub fn observe(&mut self, block: &Block) {
         let grow = |all: &mut Option<Rect>, more: Rect| *all = Some(all.map_or(more, |all| all.union(&more)));
+        self.disorder.observe(block);
+        let untimed = block.controls().iter().filter(|(row, _)| block.times()[*row as usize] == Time::NONE);
+        self.untimed_steps += untimed.count() as u64;
         for query in block.queries() {
             self.queries += 1;
+            let definition = &query.definition;
+            let timers = [
+                ("\"dwell\"", definition.dwell.is_some()),
+                ("\"from\"", definition.from.is_some()),
+                ("\"until\"", definition.until.is_some()),
+            ];
+            for (name, is_set) in timers {
+                if is_set {
+                    self.timers.insert(name);
+                }
+            }
             self.order_matters |= query.depends_on_order();
             grow(&mut self.fences, query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds()));
             self.wanted.extend(query.attribute_names().take(MAX_NAMES.saturating_sub(self.wanted.len())).cloned());
@@ -80,16 +102,45 @@ impl Hints {
         Some(format!("time runs backwards in the input, and the events depend on the order of records; {remedy}"))
     }
 
+    /// What was dropped as stale, why, and the flag that keeps it. It is the last line of a run.
+    pub fn about_stale(&self, stats: &Stats) -> Option<String> {
+        let (stale, all) = (stats.stale, stats.stale + stats.positions);
+        if stale == 0 {
+            return None;
+        }
+        let percent = 100.0 * stale as f64 / all as f64;
+        let share = match percent {
+            ..0.5 => "under 1%".into(),
+            99.5.. => "over 99%".into(),
+            _ => format!("{percent:.0}%"),
+        };
+        let cause = match self.disorder.cause(stats.steps.saturating_sub(self.untimed_steps)) {
+            _ if self.reordered => "some come later than --reorder allows; --reorder all keeps them".into(),
+            DisorderCause::NewestFirst => "the input is sorted newest first; --reorder all keeps them".into(),
+            DisorderCause::Grouped(restarts) => format!(
+                "the input is grouped, as by trip or by file, and its time goes back {}; --reorder all keeps them",
+                if restarts == 1 { "once".into() } else { format!("{restarts} times") }
+            ),
+            DisorderCause::Delays(seconds) => {
+                format!("they come up to {0} s late; --reorder {0}s keeps them, as does --reorder all", seconds.ceil())
+            }
+            DisorderCause::ClockJump(id, seconds) => format!(
+                "the clock of {id:?} jumps, by up to {:#}; --reorder all keeps them, each at the time that it gives",
+                jiff::SignedDuration::from_secs(seconds as i64)
+            ),
+        };
+        Some(format!(
+            "{share} of the reports ({stale} of {all}) were older than their object's last, and were dropped: {cause}"
+        ))
+    }
+
     pub fn after_run(&self, stats: &Stats) -> Vec<String> {
         let mut hints = Vec::new();
-        let stale = stats.stale;
-        if stale > 0 && self.backward_steps * 2 > stats.steps.saturating_sub(self.queries + 1) {
+        if !self.has_clock && !self.timers.is_empty() && stats.positions > 0 {
+            let timers = Vec::from_iter(self.timers.iter().copied()).join(" and ");
             hints.push(format!(
-                "the input seems to be sorted newest first, so {stale} records were stale; --reorder all sorts it"
+                "no record has a time, so {timers} can never come due; --columns t=NAME names the field that has it"
             ));
-        } else if stale > 0 && !self.order_was_named {
-            let remedy = self.remedy();
-            hints.push(format!("{stale} records were older than their object's last, and were dropped; {remedy}"));
         }
         if self.has_fractional_days && !self.has_other_times {
             hints.push(

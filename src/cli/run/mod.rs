@@ -5,6 +5,7 @@
 
 mod args;
 mod command;
+mod disorder;
 mod driver;
 mod hints;
 mod source;
