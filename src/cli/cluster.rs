@@ -4,7 +4,7 @@ use super::options::{Limit, load_queries};
 use super::{UsageError, config, say, trace};
 use crate::cluster::{self, Config, Feeder, Streams};
 use crate::dssp::{Reorder, Window};
-use crate::formats::{self, InputOptions};
+use crate::formats::{self, InputOptions, QueryFileOptions};
 use crate::logging::{self, LogOptions};
 use crate::model::{Block, Id};
 use crate::server::parse_size;
@@ -38,12 +38,11 @@ pub(super) struct FeedArgs {
     files: Vec<PathBuf>,
     #[command(flatten)]
     cluster: ClusterFile,
-    /// Queries to send first: query records, GeoJSON, or a CSV of places. May be repeated
+    /// Queries to send first: query records, GeoJSON, or places in CSV or JSON. May be repeated
     #[arg(long, value_name = "FILE")]
     queries: Vec<PathBuf>,
-    /// The property that holds the id of each GeoJSON feature
-    #[arg(long, value_name = "PROP")]
-    query_id: Option<String>,
+    #[command(flatten)]
+    query_files: QueryFileOptions,
     /// Sort records by time first: within a window such as 30s, or all of them
     #[arg(long, value_name = "DURATION|all")]
     reorder: Option<Window>,
@@ -94,7 +93,7 @@ pub(super) fn execute(Args { cluster, index, log }: Args) -> anyhow::Result<()> 
 pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
     let config = args.cluster.read()?;
     let runtime = crate::process::runtime(1)?;
-    let queries = load_queries(&args.queries, args.query_id.as_deref(), &args.input, &config.context)?;
+    let queries = load_queries(&args.queries, &args.query_files, &args.input, &config.context)?;
     let is_file =
         |path: &PathBuf| Ok(path.as_os_str() != "-" && path.metadata().context(path.display().to_string())?.is_file());
     let are_files = args.files.iter().map(is_file).collect::<anyhow::Result<Vec<_>>>()?;

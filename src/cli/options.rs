@@ -2,7 +2,7 @@
 
 use super::errors::{UsageError, faults};
 use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
-use crate::formats::{Context, InputOptions, read_queries, read_text};
+use crate::formats::{Context, InputOptions, QueryFileOptions, QueryFileReader, read_text};
 use crate::geometry::Space;
 use crate::model::{Block, Feature, Id, parse_duration};
 use crate::process::say;
@@ -24,12 +24,11 @@ impl FromStr for Limit {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Engine")]
 pub(super) struct EngineOptions {
-    /// Queries to start with: query records, GeoJSON, or a CSV of places. May be repeated
+    /// Queries to start with: query records, GeoJSON, or places in CSV or JSON. May be repeated
     #[arg(long, value_name = "FILE")]
     pub queries: Vec<PathBuf>,
-    /// The property that holds the id of each GeoJSON feature
-    #[arg(long, value_name = "PROP")]
-    pub query_id: Option<String>,
+    #[command(flatten)]
+    pub query_files: QueryFileOptions,
     /// What coordinates mean [default: geo]
     #[arg(long)]
     pub space: Option<Space>,
@@ -69,7 +68,7 @@ impl EngineOptions {
         let settings = Settings { space: context.space, ttl, max_speed: self.max_speed, ..Settings::default() };
 
         // The queries are checked before the settings, since one that the pipeline cannot answer is the greater fault.
-        let queries = load_queries(&self.queries, self.query_id.as_deref(), input, &context)?;
+        let queries = load_queries(&self.queries, &self.query_files, input, &context)?;
         let attrs: BTreeSet<Id> =
             queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
         topology.check(&settings).map_err(|error| UsageError(error.naming_flags()))?;
@@ -90,8 +89,10 @@ impl EngineOptions {
         if input.attrs.is_some() && lacks.contains(&Feature::Where) {
             notes.push(format!("the pipeline {name} does not use --attrs, since it has no filters"));
         }
-        if self.query_id.is_some() && self.queries.is_empty() {
-            notes.push("--query-id is not used, since it names a property of the files of --queries".into());
+        if self.queries.is_empty() {
+            for flag in self.query_files.given() {
+                notes.push(format!("{flag} is not used, since it applies to the files of --queries"));
+            }
         }
         notes
     }
@@ -100,13 +101,14 @@ impl EngineOptions {
 /// Prints the files' warnings, and fails with all their errors.
 pub(super) fn load_queries(
     paths: &[PathBuf],
-    query_id: Option<&str>,
+    options: &QueryFileOptions,
     input: &InputOptions,
     context: &Context,
 ) -> anyhow::Result<Vec<Block>> {
     let (mut queries, mut errors) = (Vec::new(), Vec::new());
+    let mut reader = QueryFileReader::new(options, input, context);
     for path in paths {
-        let file = read_queries(path, query_id, input, context);
+        let file = reader.read(path);
         for warning in &file.warnings {
             say(format_args!("warning: {warning}"));
         }

@@ -1,7 +1,7 @@
 //! `rangewatch validate`
 
 use super::{cluster, config, errors::faults, options, serve};
-use crate::formats::{Context, InputOptions, TextOptions, read_queries};
+use crate::formats::{Context, InputOptions, QueryFileOptions, QueryFileReader, TextOptions};
 use crate::geometry::Space;
 use crate::process::say;
 use crate::schemes::{self, BUILT_IN, DEFAULT_PIPELINE};
@@ -16,9 +16,8 @@ pub(super) struct Args {
     /// The pipeline that must be able to answer the queries
     #[arg(long, value_name = "NAME|FILE", default_value = DEFAULT_PIPELINE)]
     pipeline: String,
-    /// The property that holds the id of each GeoJSON feature
-    #[arg(long, value_name = "PROP")]
-    query_id: Option<String>,
+    #[command(flatten)]
+    query_files: QueryFileOptions,
     /// What coordinates mean [default: geo]
     #[arg(long)]
     space: Option<Space>,
@@ -29,6 +28,7 @@ pub(super) struct Args {
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let context = Context::new(args.space, options::pipeline(&args.pipeline)?.abilities());
     let input = InputOptions { text: args.text, ..InputOptions::default() };
+    let mut reader = QueryFileReader::new(&args.query_files, &input, &context);
     let mut errors = Vec::new();
     for name in &args.files {
         let verdict = if BUILT_IN.iter().any(|(built_in, _)| built_in == name) {
@@ -36,7 +36,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         } else if name.to_lowercase().ends_with(".toml") {
             check_toml(name)
         } else {
-            let file = read_queries(Path::new(name), args.query_id.as_deref(), &input, &context);
+            let file = reader.read(Path::new(name));
             for warning in &file.warnings {
                 say(format_args!("warning: {warning}"));
             }

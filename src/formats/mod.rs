@@ -25,7 +25,7 @@ mod record;
 
 pub(crate) use crate::text::{read_text, unpacked};
 pub(crate) use decoding::{Decoded, Fault, RejectLog};
-pub(crate) use fences::{parse_queries, read_queries};
+pub(crate) use fences::{QueryFileOptions, QueryFileReader};
 pub(crate) use options::{Context, Format, InputOptions, TextOptions};
 pub(crate) use output::{BlockRecord, Encoder, OutputOptions};
 pub(crate) use stream::{Framer, InputError, Reader};

@@ -73,6 +73,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         connections: Arc::new(Semaphore::new(options.max_connections.into())),
         buffered_bytes: Arc::default(),
         options,
+        uploads: Default::default(),
         draining: CancellationToken::new(),
         stopped: CancellationToken::new(),
         producers: TaskTracker::new(),

@@ -7,7 +7,7 @@ use super::options::ServerOptions;
 use crate::model::Time;
 use metrics_exporter_prometheus::PrometheusHandle;
 use std::sync::{Arc, atomic::AtomicUsize};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub(crate) struct Server {
@@ -24,6 +24,8 @@ pub(crate) struct Server {
     pub connections: Arc<Semaphore>,
     /// The bytes in the step buffers of all connections.
     pub buffered_bytes: Arc<AtomicUsize>,
+    /// Held while a file of queries is read and registered.
+    pub uploads: Mutex<()>,
     /// Cancelled when the server begins to stop, and takes no more records.
     pub draining: CancellationToken,
     /// Cancelled once the events of all records that it took are published.

@@ -1,18 +1,23 @@
-//! Reads a whole file of queries, whatever its kind.
+//! Reads whole files of queries, whatever their kind.
 
+use super::feature::Features;
 use super::fence_set::FenceSet;
-use super::geojson::add_geojson;
+use super::flags::QueryFileOptions;
+use super::ids::TakenIds;
+use super::json::ValueReader;
 use super::table::add_table;
-use crate::formats::decoding::{DecodeResult, DecodeSettings, Decoder, Fault, Splitter};
+use crate::formats::decoding::{DecodeSettings, Decoder, Fault, Splitter};
 use crate::formats::json::JsonSplitter;
 use crate::formats::msgpack::MsgpackSplitter;
 use crate::formats::options::{Context, Format, InputOptions};
 use crate::formats::record::Encoded;
 use crate::formats::stream::sniff;
-use crate::model::Block;
+use crate::model::{Block, Id};
 use crate::text::{line_end, read_bytes, transcode_exactly};
-use serde_json::Value as Json;
-use std::path::Path;
+use serde::de::IgnoredAny;
+use std::{io, path::Path};
+
+const BINARY: &str = "it is binary data of a kind that is not read; save the shapes as GeoJSON or CSV";
 
 #[derive(Default)]
 pub(crate) struct QueryFile {
@@ -22,53 +27,66 @@ pub(crate) struct QueryFile {
     pub errors: Vec<String>,
 }
 
-/// Goes on after an error, so as to list them all. `id_property` names the property or the column that holds the ids.
-pub(crate) fn read_queries(
-    path: &Path,
-    id_property: Option<&str>,
-    options: &InputOptions,
-    context: &Context,
-) -> QueryFile {
-    parse_queries(&path.display().to_string(), read_bytes(path), id_property, options, context)
+/// Reads files in turn. It remembers their ids, so that a later file replaces no query by accident.
+pub(crate) struct QueryFileReader<'a> {
+    options: &'a QueryFileOptions,
+    input: &'a InputOptions,
+    context: &'a Context,
+    taken: TakenIds,
 }
 
-/// As [`read_queries`], for a file that has been read and unpacked.
-pub(crate) fn parse_queries(
-    name: &str,
-    text: std::io::Result<Vec<u8>>,
-    id_property: Option<&str>,
-    options: &InputOptions,
-    context: &Context,
-) -> QueryFile {
-    let mut file = QueryFile::default();
-    // The other options describe the locations.
-    let own_options = InputOptions { timezone: options.timezone.clone(), ..InputOptions::default() };
-    let settings = DecodeSettings { options: own_options, context: context.clone(), date_order: None };
-    let mut decoder = Decoder::new(&settings, &mut file.block);
-    let mut fences = FenceSet::new(id_property, context.space);
-    let result = match text {
-        Ok(bytes) => read_all(apply_encoding(bytes, options), &mut decoder, &mut fences),
-        Err(error) => Err(error.to_string()),
-    };
-    let decoded = decoder.decoded;
-    let (warnings, errors) = fences.finish(&context.rules(), &mut file.block);
+impl<'a> QueryFileReader<'a> {
+    pub fn new(options: &'a QueryFileOptions, input: &'a InputOptions, context: &'a Context) -> QueryFileReader<'a> {
+        QueryFileReader { options, input, context, taken: TakenIds::default() }
+    }
 
-    for reject in decoded.rejects {
-        file.errors.push(format!("{name}:{}: {}", reject.line, reject.cause));
+    /// Goes on after an error, so as to list them all.
+    pub fn read(&mut self, path: &Path) -> QueryFile {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        self.parse(&path.display().to_string(), &stem, read_bytes(path))
     }
-    for error in errors {
-        file.errors.push(format!("{name}: {error}"));
+
+    /// Reads an unpacked body for a server that has the queries `registered`.
+    pub fn read_upload(mut self, body: io::Result<Vec<u8>>, registered: Vec<Id>) -> QueryFile {
+        self.taken = TakenIds::new("the server", registered);
+        self.parse("the file", "upload", body)
     }
-    if let Err(error) = result {
-        file.errors.push(format!("{name}: {error}"));
+
+    fn parse(&mut self, name: &str, file_stem: &str, text: io::Result<Vec<u8>>) -> QueryFile {
+        let mut file = QueryFile::default();
+        // The other options describe the locations.
+        let own_options = InputOptions { timezone: self.input.timezone.clone(), ..InputOptions::default() };
+        let settings = DecodeSettings { options: own_options, context: self.context.clone(), date_order: None };
+        let mut decoder = Decoder::new(&settings, &mut file.block);
+        let mut features = Features::default();
+        let id_name = self.options.query_id.as_deref();
+        let mut values = ValueReader { decoder: &mut decoder, features: &mut features, id_name };
+        let result = match text {
+            Ok(bytes) => read_all(apply_encoding(bytes, self.input), &mut values),
+            Err(error) => Err(error.to_string()),
+        };
+        let decoded = decoder.decoded;
+        let fences = FenceSet { options: self.options, rules: self.context.rules(), taken: &self.taken, file_stem };
+        let (mut warnings, errors) = fences.compile(features, &mut file.block);
+        self.taken.take(name, &file.block, &mut warnings);
+
+        for reject in decoded.rejects {
+            file.errors.push(format!("{name}:{}: {}", reject.line, reject.cause));
+        }
+        for error in errors {
+            file.errors.push(format!("{name}: {error}"));
+        }
+        if let Err(error) = result {
+            file.errors.push(format!("{name}: {error}"));
+        }
+        for warning in decoded.notes.into_iter().chain(warnings.into_lines()) {
+            file.warnings.push(format!("{name}: {warning}"));
+        }
+        if file.block.is_empty() && file.errors.is_empty() {
+            file.warnings.push(format!("{name}: it holds no query"));
+        }
+        file
     }
-    for warning in decoded.notes.into_iter().chain(warnings) {
-        file.warnings.push(format!("{name}: {warning}"));
-    }
-    if file.block.is_empty() && file.errors.is_empty() {
-        file.warnings.push(format!("{name}: it holds no query"));
-    }
-    file
 }
 
 /// `--encoding` may be meant for the locations alone, so it applies only to text that is valid in it and not in UTF-8.
@@ -80,69 +98,92 @@ fn apply_encoding(bytes: Vec<u8>, options: &InputOptions) -> Vec<u8> {
     transcode_exactly(&bytes, encoding).map_or(bytes, String::into_bytes)
 }
 
-fn read_all(mut bytes: Vec<u8>, decoder: &mut Decoder, fences: &mut FenceSet) -> Result<(), String> {
-    let format = sniff(&bytes, true)?.unwrap_or(Format::Ndjson);
-    let splitter: &mut dyn Splitter = match format {
-        Format::Csv => return add_table(fences, &decoder.text(&bytes).map_err(|(_, cause)| cause)?),
-        Format::Gpx => return Err("it is XML; save the shapes as GeoJSON".into()),
-        Format::Ndjson => {
-            read_lines(&bytes, decoder, fences);
-            return Ok(());
+fn read_all(bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), String> {
+    match sniff(&bytes, true)?.unwrap_or(Format::Ndjson) {
+        Format::Csv => read_table(&bytes, values),
+        Format::Gpx => Err("it is XML; save the shapes as GeoJSON".into()),
+        Format::Ndjson if !first_value_spans_lines(&bytes) => {
+            read_lines(&bytes, values);
+            Ok(())
         }
-        Format::Json => &mut JsonSplitter::without_unwrapping(),
-        Format::Msgpack => &mut MsgpackSplitter::default(),
-    };
-    while let Some(payload) = splitter.next(&mut bytes, true)? {
-        for range in payload.ranges() {
-            let record = &payload.bytes()[range.bytes.clone()];
-            let result = match format {
-                Format::Msgpack => read_record(Encoded::Msgpack(record), decoder, fences),
-                _ => read_json(record, decoder, fences),
-            };
-            decoder.reject_if_failed(result, range.line, b"");
-        }
+        Format::Ndjson | Format::Json => read_document(bytes, values),
+        Format::Msgpack => read_msgpack(bytes, values),
     }
-    Ok(())
 }
 
-fn read_lines(mut rest: &[u8], decoder: &mut Decoder, fences: &mut FenceSet) {
+fn read_table(bytes: &[u8], values: &mut ValueReader) -> Result<(), String> {
+    let result = match values.decoder.text(bytes) {
+        Ok(text) => add_table(values.features, &text, values.id_name, values.decoder.rules.space),
+        Err((_, cause)) => Err(cause),
+    };
+    if result.is_err() && bytes.contains(&0) {
+        values.decoder.decoded.notes.clear();
+        return Err(BINARY.into());
+    }
+    result
+}
+
+/// A wrapper with a place on each line looks like NDJSON whose first line is cut short. In that, though, the second
+/// line cannot continue the first.
+fn first_value_spans_lines(bytes: &[u8]) -> bool {
+    let bytes = bytes.trim_ascii_start();
+    let Some((end, _)) = line_end(bytes) else { return false };
+    if !serde_json::from_slice::<IgnoredAny>(&bytes[..end]).is_err_and(|error| error.is_eof()) {
+        return false;
+    }
+    match serde_json::Deserializer::from_slice(bytes).into_iter::<IgnoredAny>().next() {
+        Some(Err(error)) => error.line() > 2,
+        _ => true,
+    }
+}
+
+fn read_lines(mut rest: &[u8], values: &mut ValueReader) {
     let mut line = 0;
     while !rest.is_empty() {
         line += 1;
         let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
         if !rest[..end].trim_ascii().is_empty() {
-            let result = read_json(&rest[..end], decoder, fences);
-            decoder.reject_if_failed(result, line, b"");
+            values.read_json(&rest[..end], line);
         }
         rest = &rest[next..];
     }
 }
 
-fn read_json(record: &[u8], decoder: &mut Decoder, fences: &mut FenceSet) -> DecodeResult {
-    let text = decoder.text(record)?;
-    read_record(Encoded::Json(&text), decoder, fences)
+fn read_document(mut bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), String> {
+    // The splitter and the parser count only line feeds.
+    if !bytes.contains(&b'\n') {
+        for byte in bytes.iter_mut().filter(|byte| **byte == b'\r') {
+            *byte = b'\n';
+        }
+    }
+    let mut splitter = JsonSplitter::without_unwrapping();
+    while let Some(payload) = splitter.next(&mut bytes, true)? {
+        for range in payload.ranges() {
+            let value = &payload.bytes()[range.bytes.clone()];
+            // After a slip in the brackets, the rest falls into pieces whose errors would bury the true one.
+            if !values.read_json(value, range.line) && value.contains(&b'\n') {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
 }
 
-fn read_record(encoded: Encoded, decoder: &mut Decoder, fences: &mut FenceSet) -> DecodeResult {
-    /// The two keys that tell a query record from GeoJSON.
-    #[derive(serde::Deserialize)]
-    #[serde(expecting = "a query record, or GeoJSON")]
-    struct KindKeys {
-        op: Option<Json>,
-        r#type: Option<Json>,
-    }
-    // A large polygon is not gone through twice to find out what it is.
-    if matches!(encoded, Encoded::Json(text) if text.starts_with(r#"{"op":"query""#)) {
-        return decoder.decode_record(encoded);
-    }
-    match encoded.read().map_err(Fault::Syntax.with_cause())? {
-        KindKeys { op: None, r#type: Some(_) } => {
-            add_geojson(fences, &encoded.read().map_err(Fault::Syntax.with_cause())?).map_err(Fault::Query.with_cause())
+/// Many binary files begin as MessagePack does, so a first record that is none shows the file to be one of those.
+fn read_msgpack(mut bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), String> {
+    let mut splitter = MsgpackSplitter::default();
+    let mut is_first = true;
+    while let Some(payload) = splitter.next(&mut bytes, true)? {
+        for range in payload.ranges() {
+            let value = &payload.bytes()[range.bytes.clone()];
+            let is_map = matches!(value, [0x80..=0x8f | 0xde | 0xdf, ..]);
+            let result = values.read(Encoded::Msgpack(value), range.line);
+            if is_first && (!is_map || matches!(result, Err((Fault::Syntax, _)))) {
+                return Err(BINARY.into());
+            }
+            values.decoder.reject_if_failed(result, range.line, b"");
+            is_first = false;
         }
-        KindKeys { op: Some(op), .. } if op == "cancel" => decoder.decode_record(encoded),
-        KindKeys { op: Some(op), .. } if op != "query" => {
-            Err((Fault::Query, format!("a file of queries cannot hold the op {op}")))
-        }
-        _ => decoder.decode_as_query(encoded, &encoded.read().map_err(Fault::Syntax.with_cause())?),
     }
+    Ok(())
 }

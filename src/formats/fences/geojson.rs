@@ -1,34 +1,25 @@
-//! Fences from GeoJSON features.
+//! Features from GeoJSON.
 
-use super::fence_set::{FenceSet, polygon_query};
-use crate::formats::fields::parse_lenient;
+use super::feature::{Feature, Features, Layout, Property, Shape, quote, text_of_value};
+use super::query_options::is_setting;
 use crate::geometry::Space;
-use crate::model::{Id, Query, read_geometry};
+use crate::model::read_geometry;
 use crate::text::excerpt;
 use serde_json::Value as Json;
 
 /// Longitude and latitude on WGS 84, NAD83, ETRS89 or GDA, which differ by a metre or two.
 const GEOGRAPHIC_CRS: [&str; 8] = ["CRS84", "CRS83", "4326", "4979", "4269", "4258", "4283", "7844"];
 
-/// Adds a feature collection, a feature or a bare geometry. A fault in one feature goes to the set, and is no error.
-pub(super) fn add_geojson(fences: &mut FenceSet, json: &Json) -> Result<(), String> {
-    check_crs(json, fences.space)?;
+/// A place may have a `type` too, such as "shop", or even "Point".
+pub(super) fn is_geojson(json: &Json) -> bool {
     match json["type"].as_str() {
-        Some("FeatureCollection") => {
-            for feature in json["features"].as_array().ok_or("a FeatureCollection needs an array of \"features\"")? {
-                add_geojson(fences, feature)?;
-            }
-        }
-        Some("Topology") => return Err("it is TopoJSON; convert it to GeoJSON".into()),
-        _ => {
-            let number = fences.next_number();
-            fences.add(format!("feature {number}"), read_feature(json, fences.id_property, number));
-        }
+        Some("FeatureCollection" | "Feature" | "GeometryCollection" | "Topology") => true,
+        Some(_) => json["coordinates"].is_array(),
+        None => false,
     }
-    Ok(())
 }
 
-fn check_crs(json: &Json, space: Space) -> Result<(), String> {
+pub(super) fn check_crs(json: &Json, space: Space) -> Result<(), String> {
     let crs = &json["crs"]["properties"];
     let name = crs["name"]
         .as_str()
@@ -47,68 +38,55 @@ fn check_crs(json: &Json, space: Space) -> Result<(), String> {
     Ok(())
 }
 
-fn read_feature(json: &Json, id_property: Option<&str>, number: usize) -> Result<(Id, Vec<Query>), String> {
+/// Adds a feature or a bare geometry. A fault in it goes with the feature.
+pub(super) fn add_feature(features: &mut Features, json: &Json, line: Option<u64>, id_name: Option<&str>) {
     let geometry = if json["type"] == "Feature" { &json["geometry"] } else { json };
-    let mut shapes = Vec::new();
-    collect_shapes(geometry, property(json, "radius"), &mut shapes)?;
-    // A feature without shapes is skipped, so it need not have the property of `--query-id`.
-    let id = if shapes.is_empty() { Id::default() } else { feature_id(json, id_property, number)? };
-    Ok((id, shapes))
-}
-
-fn feature_id(feature: &Json, id_property: Option<&str>, number: usize) -> Result<Id, String> {
-    let named = match id_property {
-        Some(name) => Some(
-            property(feature, name).ok_or_else(|| format!("it has no property {name:?}, which --query-id names"))?,
-        ),
-        None => {
-            Some(&feature["id"]).filter(|id| !id.is_null()).or(property(feature, "id")).or(property(feature, "name"))
-        }
+    let origin = match line {
+        Some(line) => format!("feature {}, line {line}", features.next_number()),
+        None => format!("feature {}", features.next_number()),
     };
-    Ok(match named {
-        Some(Json::String(text)) => Id::new(text),
-        Some(other) => other.to_string().into(),
-        None => number.to_string().into(),
-    })
+    let mut feature = Feature::new(Layout::GeoJson, origin, read_properties(json, geometry));
+    feature.id = match id_name {
+        Some(name) => feature.property(name).map(Property::text),
+        None if !json["id"].is_null() => Some(text_of_value(&json["id"])),
+        None => feature.property("id").or(feature.property("name")).map(Property::text),
+    };
+    feature.fault = collect_shapes(geometry, &mut feature.shapes).err();
+    features.list.push(feature);
 }
 
-/// A property by its name as it is spelt, or else in any case. One that is null or empty counts as missing.
-fn property<'j>(feature: &'j Json, name: &str) -> Option<&'j Json> {
-    let properties = feature["properties"].as_object()?;
-    let in_any_case = || properties.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value);
-    properties.get(name).or_else(in_any_case).filter(|value| !value.is_null() && *value != "")
+fn read_properties(feature: &Json, geometry: &Json) -> Vec<Property> {
+    let mut properties = Vec::new();
+    for (name, value) in feature["properties"].as_object().into_iter().flatten() {
+        properties.push(Property { name: name.clone(), value: value.clone() });
+    }
+    // GeoJSON has no circles, so some programs write the radius beside the properties, or in the geometry.
+    for (name, value) in [feature, geometry].into_iter().filter_map(Json::as_object).flatten() {
+        if is_setting(name) && properties.iter().all(|property| property.name != *name) {
+            properties.push(Property { name: name.clone(), value: value.clone() });
+        }
+    }
+    properties
 }
 
-fn collect_shapes(geometry: &Json, radius: Option<&Json>, shapes: &mut Vec<Query>) -> Result<(), String> {
+fn collect_shapes(geometry: &Json, shapes: &mut Vec<Shape>) -> Result<(), String> {
     let coordinates = &geometry["coordinates"];
-    let circle = |at: &Json, radius: &Json| {
-        let center = at[0].as_f64().zip(at[1].as_f64()).ok_or("a Point's coordinates are [x, y]")?;
-        let length = radius
-            .as_f64()
-            .or_else(|| parse_lenient(radius.as_str()?))
-            .ok_or_else(|| format!("the radius {radius} is not a number"))?;
-        Ok::<_, String>(Query::around(center.into()).radius(length))
+    let point = |at: &Json| match at[0].as_f64().zip(at[1].as_f64()) {
+        Some(center) => Shape::Point(center.into()),
+        None => Shape::BrokenPoint,
     };
-    match (geometry["type"].as_str(), radius) {
-        (Some("Polygon" | "MultiPolygon"), _) => {
-            if let Some(query) = polygon_query(read_geometry(geometry)?) {
-                shapes.push(query);
-            }
-        }
-        (Some("Point"), Some(radius)) => shapes.push(circle(coordinates, radius)?),
-        (Some("MultiPoint"), Some(radius)) => {
-            for at in coordinates.as_array().into_iter().flatten() {
-                shapes.push(circle(at, radius)?);
-            }
-        }
-        (Some("GeometryCollection"), _) => {
+    match geometry["type"].as_str() {
+        Some("Polygon" | "MultiPolygon") => shapes.extend(Shape::of_polygons(read_geometry(geometry)?)),
+        Some("Point") => shapes.push(point(coordinates)),
+        Some("MultiPoint") => shapes.extend(coordinates.as_array().into_iter().flatten().map(point)),
+        Some("GeometryCollection") => {
             for part in geometry["geometries"].as_array().into_iter().flatten() {
-                collect_shapes(part, radius, shapes)?;
+                collect_shapes(part, shapes)?;
             }
         }
-        (Some("Point" | "MultiPoint" | "LineString" | "MultiLineString"), _) => {}
+        Some("LineString" | "MultiLineString") => {}
         _ if geometry.is_null() => {}
-        _ => return Err(format!("{} is not a type of GeoJSON geometry", excerpt(&geometry["type"].to_string()))),
+        _ => return Err(format!("{} is not a type of GeoJSON geometry", quote(&text_of_value(&geometry["type"])))),
     }
     Ok(())
 }

@@ -1,115 +1,121 @@
-//! Fences from a table of places. Each row has a WKT shape, or a position and a radius.
+//! Features from a table of places. Each row has a shape as text, or a position.
 
-use super::fence_set::{FenceSet, polygon_query};
-use crate::formats::csv::syntax::{self, RowEnd};
-use crate::formats::fields::{find_field, guess_field, parse_lenient};
-use crate::formats::options::FieldRole;
+use super::feature::{Feature, Features, Layout, Property, quote};
+use super::place::{ID_NAMES, ShapeColumns, find_any};
+use super::query_options::is_setting;
+use super::units::mentions;
+use crate::formats::csv::syntax::{self, HeaderCandidate, RowEnd};
+use crate::formats::fields::find_field;
 use crate::geometry::Space;
-use crate::model::{Id, Query};
-use crate::text::{count_lines, excerpt};
-use std::{borrow::Cow, str::FromStr};
-use wkt::{Wkt, types::Polygon};
+use crate::text::count_lines;
+use std::borrow::Cow;
 
-/// Which columns of a table hold what.
-struct PlaceColumns {
-    /// How many columns the header has.
-    count: usize,
-    id: Option<usize>,
-    wkt: Option<usize>,
-    position: Option<(usize, usize)>,
-    radius: Option<usize>,
+/// The header must be among so many lines.
+const HEADER_LINES: usize = 32;
+
+struct Row<'a> {
+    line: u64,
+    cells: Vec<Cow<'a, str>>,
+    /// Whether a stray quote has cut it short.
+    is_broken: bool,
 }
 
-/// Adds every row. A fault in one row goes to the set, and is no error.
-pub(super) fn add_table(fences: &mut FenceSet, text: &str) -> Result<(), String> {
-    let has_shapes =
-        |names: &[String]| position_columns(names, fences.space).is_some() || wkt_column(names, fences.space).is_some();
-    let header = syntax::header_candidates(text.as_bytes(), true).take(32).find(|line| has_shapes(&line.names));
-    let header = header.ok_or("it is not JSON, nor a table with the columns lon, lat and radius, or a column wkt")?;
-    let columns = PlaceColumns::new(&header.names, fences.id_property, fences.space)?;
-
-    let mut rest = &text[header.next..];
-    let mut line = 1 + count_lines(&text.as_bytes()[..header.next]);
-    while let RowEnd::Valid(end, next @ 1..) | RowEnd::Broken(end, next @ 1..) =
-        syntax::scan_row(rest.as_bytes(), header.delimiter, true, |_, _| ())
-    {
-        let cells = syntax::cells(&rest[..end], header.delimiter);
-        let is_blank = cells.iter().all(|cell| cell.is_empty());
-        let repeats_header = syntax::names(&rest[..end], header.delimiter) == header.names;
-        if !is_blank && !repeats_header {
-            fences.add(format!("line {line}"), columns.read_row(&cells, fences.next_number()));
+/// Adds every row. A fault in one row goes with its feature, and is no error.
+pub(super) fn add_table(
+    features: &mut Features,
+    text: &str,
+    id_name: Option<&str>,
+    space: Space,
+) -> Result<(), String> {
+    let header = find_header(text, space)
+        .ok_or("it is not JSON, nor a table with the columns lon, lat and radius, or a column wkt")?;
+    let names = &header.names;
+    let id_column = match id_name {
+        Some(name) => {
+            Some(find_field(names, name).ok_or_else(|| format!("it has no column {name:?}, which --query-id names"))?)
         }
-        line += count_lines(&rest.as_bytes()[..next]);
-        rest = &rest[next..];
+        None => find_any(names, &ID_NAMES),
+    };
+    let rows = read_rows(text, &header);
+    let mut columns = ShapeColumns::new(names, space);
+    // WKT has no circles.
+    let has_circle =
+        |row: &Row| columns.area.and_then(|area| row.cells.get(area)).is_some_and(|c| c.starts_with("CIRCLE"));
+    columns.is_traccar |= rows.iter().any(has_circle);
+    let usual_length = rows.iter().map(|row| row.cells.len()).min().unwrap_or(0).max(names.len());
+
+    for row in rows {
+        let mut properties = Vec::new();
+        for (column, name) in names.iter().enumerate() {
+            let cell = row.cells.get(column).map_or("", |cell| cell);
+            properties.push(Property { name: name.clone(), value: cell.into() });
+        }
+        let id = id_column.map(|column| &properties[column]).filter(|id| id.is_filled()).map(Property::text);
+        let layout = Layout::Table { delimiter: header.delimiter };
+        let mut feature = Feature { id, ..Feature::new(layout, format!("line {}", row.line), properties) };
+        feature.fault = check_length(&row, &header, usual_length).err();
+        if feature.fault.is_none() {
+            columns.read_into(&mut feature, &mut features.warnings);
+        }
+        if row.is_broken {
+            let message = format!("line {}: a quote is out of place, so the rest of the row is not read", row.line);
+            features.warnings.add("stray quotes", message);
+        }
+        features.list.push(feature);
     }
     Ok(())
 }
 
-fn guess_column(role: FieldRole, names: &[String], space: Space) -> Option<usize> {
-    guess_field(role, space, names, &[]).ok().flatten()
+fn find_header(text: &str, space: Space) -> Option<HeaderCandidate> {
+    let candidates = || syntax::header_candidates(text.as_bytes(), true).take(HEADER_LINES);
+    let has_shapes = |line: &HeaderCandidate| {
+        let columns = ShapeColumns::new(&line.names, space);
+        columns.position.is_some() || columns.wkt.is_some()
+    };
+    // A title may be "Area" too, so that name counts only if there is no better one.
+    let has_areas = |line: &HeaderCandidate| {
+        find_field(&line.names, "area").is_some() && ["CIRCLE", "POLYGON"].iter().any(|word| mentions(text, word))
+    };
+    candidates().find(has_shapes).or_else(|| candidates().find(has_areas))
 }
 
-fn find_any_column(names: &[String], wanted: &[&str]) -> Option<usize> {
-    wanted.iter().find_map(|name| find_field(names, name))
+/// The rows below the header, without blank ones and repeats of the header.
+fn read_rows<'a>(text: &'a str, header: &HeaderCandidate) -> Vec<Row<'a>> {
+    let mut rows = Vec::new();
+    let mut rest = &text[header.next..];
+    let mut line = 1 + count_lines(&text.as_bytes()[..header.next]);
+    loop {
+        let (end, next, is_broken) = match syntax::scan_row(rest.as_bytes(), header.delimiter, true, |_, _| ()) {
+            RowEnd::Valid(end, next @ 1..) => (end, next, false),
+            RowEnd::Broken(end, next @ 1..) => (end, next, true),
+            _ => return rows,
+        };
+        let cells = syntax::cells(&rest[..end], header.delimiter);
+        // DOS ended its files with this character.
+        let is_blank = !is_broken && cells.iter().all(|cell| cell.is_empty() || cell == "\u{1a}");
+        let repeats_header = syntax::names(&rest[..end], header.delimiter) == header.names;
+        if !is_blank && !repeats_header {
+            rows.push(Row { line, cells, is_broken });
+        }
+        line += count_lines(&rest.as_bytes()[..next]);
+        rest = &rest[next..];
+    }
 }
 
-fn position_columns(names: &[String], space: Space) -> Option<(usize, usize)> {
-    guess_column(FieldRole::X, names, space).zip(guess_column(FieldRole::Y, names, space))
-}
-
-fn wkt_column(names: &[String], space: Space) -> Option<usize> {
-    guess_column(FieldRole::Point, names, space).or(find_any_column(names, &["polygon", "shape"]))
-}
-
-impl PlaceColumns {
-    fn new(names: &[String], id_property: Option<&str>, space: Space) -> Result<PlaceColumns, String> {
-        let radius = find_any_column(names, &["radius", "radius_m", "radius_meters", "radius_metres"]);
-        if let Some(column) = radius {
-            let name = names[column].to_lowercase();
-            if ["km", "mi)", "mile", "ft"].iter().any(|unit| name.contains(unit)) {
-                return Err(format!("the column {name:?} must be in metres"));
+/// A delimiter in a value that has no quotes moves all later cells to the right.
+fn check_length(row: &Row, header: &HeaderCandidate, usual_length: usize) -> Result<(), String> {
+    let has_extra_value = row.cells.iter().skip(header.names.len()).any(|cell| !cell.is_empty());
+    if header.delimiter == b',' && (has_extra_value || row.cells.len() > usual_length) {
+        let is_digits = |cell: &str| !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit());
+        for (name, pair) in header.names.iter().zip(row.cells.windows(2)) {
+            if is_setting(name) && is_digits(&pair[0]) && is_digits(&pair[1]) && pair[1].len() == 3 {
+                let (name, number) = (quote(name), quote(&pair.join(",")));
+                return Err(format!("the row has more fields than the header; if column {name} is {number}, quote it"));
             }
         }
-        let id = match id_property {
-            Some(name) => Some(
-                find_field(names, name).ok_or_else(|| format!("it has no column {name:?}, which --query-id names"))?,
-            ),
-            None => find_any_column(names, &["id", "name", "place", "zone", "site", "stop_id"]),
-        };
-        let (wkt, position) = (wkt_column(names, space), position_columns(names, space));
-        Ok(PlaceColumns { count: names.len(), id, wkt, position, radius })
     }
-
-    /// A row without an id gets `number`.
-    fn read_row(&self, cells: &[Cow<str>], number: usize) -> Result<(Id, Vec<Query>), String> {
-        if cells.iter().skip(self.count).any(|cell| !cell.is_empty()) {
-            return Err("the row has more fields than the header; a shape with commas needs quotes".into());
-        }
-        let cell = |column: Option<usize>| cells.get(column?).map(|cell| &**cell).filter(|cell| !cell.is_empty());
-        let at = self.position.map(|(x, y)| [x, y].map(|axis| cell(Some(axis)).unwrap_or_default()));
-        let id = cell(self.id).map_or_else(|| number.to_string().into(), Id::new);
-        Ok((id, row_shapes(cell(self.wkt), at, cell(self.radius))?))
+    if has_extra_value {
+        return Err("the row has more fields than the header; a shape or a filter with commas needs quotes".into());
     }
-}
-
-fn row_shapes(wkt: Option<&str>, at: Option<[&str; 2]>, radius: Option<&str>) -> Result<Vec<Query>, String> {
-    let number = |text: &str| parse_lenient(text).ok_or_else(|| format!("{} is not a number", excerpt(text)));
-    let circle =
-        |center| Ok(vec![Query::around(center).radius(number(radius.ok_or("a point needs a column radius")?)?)]);
-    let rings = |polygon: &Polygon<f64>| {
-        polygon.rings().iter().map(|ring| ring.coords().iter().map(|at| [at.x, at.y]).collect()).collect()
-    };
-    // The library recurses into collections without a limit.
-    let wkt = wkt
-        .map(|text| text.rsplit(';').next().unwrap_or(text))
-        .filter(|text| !text.to_uppercase().contains("COLLECTION"));
-    match (wkt.map(Wkt::<f64>::from_str), at) {
-        (Some(Ok(Wkt::Polygon(polygon))), _) => Ok(Vec::from_iter(polygon_query(vec![rings(&polygon)]))),
-        (Some(Ok(Wkt::MultiPolygon(parts))), _) => {
-            Ok(Vec::from_iter(polygon_query(parts.polygons().iter().map(rings).collect())))
-        }
-        (Some(Ok(Wkt::Point(point))), _) => circle(point.coord().map(|at| [at.x, at.y]).ok_or("the point is empty")?),
-        (_, Some([x, y])) => circle([number(x)?, number(y)?]),
-        _ => Err("the shape is not a WKT POLYGON, MULTIPOLYGON or POINT".into()),
-    }
+    Ok(())
 }

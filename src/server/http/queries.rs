@@ -3,7 +3,7 @@
 use super::body::BodyReader;
 use super::error::HttpError;
 use crate::dssp::{Settings, StateCommand};
-use crate::formats::{parse_queries, unpacked};
+use crate::formats::{QueryFileOptions, QueryFileReader, unpacked};
 use crate::geometry::Rect;
 use crate::model::{Block, CompiledQuery, EventBatch, Focus, Id, Query, RecordRules, Time};
 use crate::server::core::{AnswerView, QueryAnswers};
@@ -11,7 +11,7 @@ use crate::server::state::Server;
 use crate::{runtime::InlineRuntime, schemes};
 use axum::extract::{self, Path, State, rejection::QueryRejection};
 use axum::{Json, body::Body, http::StatusCode};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
@@ -57,24 +57,21 @@ pub(super) async fn put(State(server): State<Arc<Server>>, Path(id): Path<String
     Ok(Json(reply))
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct UploadParams {
-    query_id: Option<String>,
-}
-
 /// Registers a file such as `--queries` takes. If any of it is bad, none of it is registered.
 pub(super) async fn upload(
     State(server): State<Arc<Server>>,
-    params: Result<extract::Query<UploadParams>, QueryRejection>,
+    params: Result<extract::Query<QueryFileOptions>, QueryRejection>,
     body: Body,
 ) -> JsonReply {
-    let extract::Query(UploadParams { query_id }) = params.map_err(HttpError::bad_request)?;
+    let extract::Query(options) = params.map_err(HttpError::bad_request)?;
     let ingest = server.ingest.clone();
     let bytes = BodyReader::new(&server, body, QUERY_BYTES)?.read_to_end().await?;
+    // Two uploads at once would find the same ids free for their unnamed features.
+    let _turn = server.uploads.lock().await;
+    let taken = server.core.view.read().queries.keys().cloned().collect();
     let read = move || {
         let text = unpacked(&bytes, QUERY_BYTES as usize);
-        parse_queries("the file", text, query_id.as_deref(), &ingest.options, &ingest.context)
+        QueryFileReader::new(&options, &ingest.options, &ingest.context).read_upload(text, taken)
     };
     let mut file = tokio::task::spawn_blocking(read).await.map_err(HttpError::bad_request)?;
     if !file.errors.is_empty() || file.block.is_empty() {

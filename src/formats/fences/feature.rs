@@ -1,0 +1,125 @@
+//! A GeoJSON feature, a row of a table or a place in a JSON list, in one form.
+
+use super::warnings::Warnings;
+use crate::model::{Query, Rings};
+use crate::text::excerpt;
+use serde_json::Value as Json;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Layout {
+    GeoJson,
+    Table { delimiter: u8 },
+    PlaceList,
+}
+
+impl Layout {
+    /// What users of this layout call a property.
+    pub fn property_word(self) -> &'static str {
+        if matches!(self, Layout::Table { .. }) { "column" } else { "property" }
+    }
+}
+
+/// A property or a cell. A cell's value is always text.
+#[derive(Clone)]
+pub(super) struct Property {
+    pub name: String,
+    pub value: Json,
+}
+
+impl Property {
+    /// One that is null or empty counts as missing.
+    pub fn is_filled(&self) -> bool {
+        !self.value.is_null() && self.value != ""
+    }
+
+    /// Its value as an id would spell it.
+    pub fn text(&self) -> String {
+        text_of_value(&self.value)
+    }
+}
+
+pub(super) fn text_of_value(value: &Json) -> String {
+    match value {
+        Json::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+pub(super) enum Shape {
+    /// A shape that needs nothing more.
+    Area(Box<Query>),
+    /// A point, which still needs a radius.
+    Point([f64; 2]),
+    /// A GeoJSON point without two numbers. That is a fault only if it has a radius.
+    BrokenPoint,
+    /// A point whose coordinates are the properties with these indexes.
+    Position([usize; 2]),
+}
+
+impl Shape {
+    /// `None` if the polygons are all empty.
+    pub fn of_polygons(polygons: Vec<Rings>) -> Option<Shape> {
+        let has_rings = polygons.iter().any(|rings| !rings.is_empty());
+        has_rings.then(|| Shape::Area(Box::new(Query { geometry: Some(polygons), ..Query::default() })))
+    }
+}
+
+pub(super) struct Feature {
+    pub layout: Layout,
+    /// Where it stands in the file, for messages.
+    pub origin: String,
+    pub properties: Vec<Property>,
+    /// `None` if it is unnamed.
+    pub id: Option<String>,
+    /// Empty if it is of a kind that is skipped.
+    pub shapes: Vec<Shape>,
+    /// The indexes of the properties that the shapes came from.
+    pub shape_properties: Vec<usize>,
+    /// Why it cannot be used.
+    pub fault: Option<String>,
+}
+
+impl Feature {
+    pub fn new(layout: Layout, origin: String, properties: Vec<Property>) -> Feature {
+        Feature { layout, origin, properties, id: None, shapes: Vec::new(), shape_properties: Vec::new(), fault: None }
+    }
+
+    /// A filled property by its name as it is spelt, or else in any case.
+    pub fn property(&self, name: &str) -> Option<&Property> {
+        let exact = self.properties.iter().find(|property| property.name == name);
+        let in_any_case = || self.properties.iter().find(|property| property.name.eq_ignore_ascii_case(name));
+        exact.or_else(in_any_case).filter(|property| property.is_filled())
+    }
+
+    pub fn filled_properties(&self) -> impl Iterator<Item = &Property> {
+        self.properties.iter().filter(|property| property.is_filled())
+    }
+
+    /// Names one of its properties in a message.
+    pub fn label(&self, property: &Property) -> String {
+        format!("{} {}", self.layout.property_word(), quote(&property.name))
+    }
+}
+
+/// What has been found in a file so far.
+#[derive(Default)]
+pub(super) struct Features {
+    pub list: Vec<Feature>,
+    pub warnings: Warnings,
+}
+
+impl Features {
+    /// The number from 1 of the feature that is added next.
+    pub fn next_number(&self) -> usize {
+        self.list.len() + 1
+    }
+}
+
+/// Text from the file, for a message. Binary data is not shown.
+pub(super) fn quote(text: &str) -> String {
+    if is_binary(text) { "(binary data)".into() } else { excerpt(text) }
+}
+
+pub(super) fn is_binary(text: &str) -> bool {
+    text.chars().any(|c| c.is_control() && !c.is_whitespace())
+}

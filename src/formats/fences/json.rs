@@ -1,0 +1,142 @@
+//! Tells what each JSON or MessagePack value in a file of queries is, and where its parts stand.
+
+use super::feature::Features;
+use super::geojson::{add_feature, check_crs, is_geojson};
+use super::place_list::{Place, find_list, is_keyed_list};
+use crate::formats::decoding::{DecodeResult, Decoder, Fault};
+use crate::formats::record::Encoded;
+use crate::text::count_lines;
+use serde::de::IgnoredAny;
+use serde_json::{Value as Json, value::RawValue};
+use std::collections::BTreeMap;
+
+/// Query records go to the decoder, and fences to the features.
+pub(super) struct ValueReader<'a, 'd> {
+    pub decoder: &'a mut Decoder<'d>,
+    pub features: &'a mut Features,
+    /// The property that `--query-id` names.
+    pub id_name: Option<&'a str>,
+}
+
+impl ValueReader<'_, '_> {
+    /// Reads a value that begins on `line`. False if it is not JSON.
+    pub fn read_json(&mut self, bytes: &[u8], mut line: u64) -> bool {
+        let result = self.decoder.text(bytes).and_then(|text| {
+            let result = self.read(Encoded::Json(&text), line);
+            if result.is_err()
+                && let Err(error) = serde_json::from_str::<IgnoredAny>(&text)
+            {
+                line += (error.line() as u64).saturating_sub(1);
+            }
+            result
+        });
+        let is_json = !matches!(result, Err((Fault::Syntax, _)));
+        self.decoder.reject_if_failed(result, line, b"");
+        is_json
+    }
+
+    pub fn read(&mut self, encoded: Encoded, line: u64) -> DecodeResult {
+        #[derive(serde::Deserialize)]
+        #[serde(expecting = "a query record, GeoJSON or a place")]
+        struct Op {
+            op: Option<Json>,
+        }
+        // A large polygon is not gone through twice to find out what it is.
+        if matches!(encoded, Encoded::Json(text) if text.starts_with(r#"{"op":"query""#)) {
+            return self.decoder.decode_record(encoded);
+        }
+        let Op { op } = encoded.read().map_err(Fault::Syntax.with_cause())?;
+        match op {
+            Some(op) if op == "cancel" => return self.decoder.decode_record(encoded),
+            Some(op) if op != "query" => {
+                return Err((Fault::Query, format!("a file of queries cannot hold the op {op}")));
+            }
+            Some(_) => {}
+            None => {
+                let json = encoded.read().map_err(Fault::Syntax.with_cause())?;
+                if self.add_fences(&json, encoded, line).map_err(Fault::Query.with_cause())? {
+                    return Ok(());
+                }
+            }
+        }
+        self.decoder.decode_as_query(encoded, &encoded.read().map_err(Fault::Syntax.with_cause())?)
+    }
+
+    /// False if the value holds no fences, and so can only be a query record without its `op`.
+    fn add_fences(&mut self, json: &Json, encoded: Encoded, line: u64) -> Result<bool, String> {
+        let space = self.decoder.rules.space;
+        if !is_geojson(json) && !has_query_form(json) {
+            let place = Place::new(json, space);
+            // A wrapper may have a position too, such as the centre of its map, but it has no radius with that.
+            let may_wrap = !place.has_size() || json.as_object().is_some_and(|object| is_keyed_list(object, space));
+            if may_wrap && let Some(list) = find_list(json, space, self.features)? {
+                let lines = item_lines(encoded, &list.path, line);
+                for (index, (key, item)) in list.items.into_iter().enumerate() {
+                    let line = lines.get(index).copied().unwrap_or(line);
+                    Place::new(item, space).add_to(self.features, line, self.id_name, key, &list.inherited);
+                }
+                return Ok(true);
+            }
+            if place.is_place() {
+                place.add_to(self.features, line, self.id_name, None, &[]);
+                return Ok(true);
+            }
+        }
+        if json["type"].is_null() {
+            return Ok(false);
+        }
+        let is_text = matches!(encoded, Encoded::Json(_));
+        let lines =
+            if json["type"] == "FeatureCollection" { item_lines(encoded, &["features"], line) } else { Vec::new() };
+        self.add_geojson(json, is_text.then_some(line), &lines)?;
+        Ok(true)
+    }
+
+    /// `feature_lines` are those of a collection's features, if they are known.
+    fn add_geojson(&mut self, json: &Json, line: Option<u64>, feature_lines: &[u64]) -> Result<(), String> {
+        check_crs(json, self.decoder.rules.space)?;
+        match json["type"].as_str() {
+            Some("FeatureCollection") => {
+                let features =
+                    json["features"].as_array().ok_or("a FeatureCollection needs an array of \"features\"")?;
+                for (index, feature) in features.iter().enumerate() {
+                    self.add_geojson(feature, feature_lines.get(index).copied(), &[])?;
+                }
+            }
+            Some("Topology") => return Err("it is TopoJSON; convert it to GeoJSON".into()),
+            _ => add_feature(self.features, json, line, self.id_name),
+        }
+        Ok(())
+    }
+}
+
+/// Whether a value has the shape of a query record. Its unknown keys are then errors, not properties.
+fn has_query_form(json: &Json) -> bool {
+    json["center"].is_array()
+        || json["geometry"].get("coordinates").is_some()
+        || ["rect", "union"].iter().any(|key| json[key].is_array())
+        || ["follow", "each", "k"].iter().any(|key| json.get(key).is_some())
+}
+
+/// The line of each item of the array or object at `path`, in the order of the parsed value. Empty for MessagePack.
+fn item_lines(encoded: Encoded, path: &[&str], first_line: u64) -> Vec<u64> {
+    let Encoded::Json(text) = encoded else { return Vec::new() };
+    let members = |object| serde_json::from_str::<BTreeMap<String, &RawValue>>(object).unwrap_or_default();
+    let mut list = text;
+    for key in path {
+        list = members(list).remove(*key).map_or("", RawValue::get);
+    }
+    let items: Vec<&RawValue> = serde_json::from_str(list).unwrap_or_else(|_| members(list).into_values().collect());
+
+    let offsets: Vec<usize> = items.iter().map(|item| item.get().as_ptr().addr() - text.as_ptr().addr()).collect();
+    let mut in_file_order: Vec<usize> = (0..offsets.len()).collect();
+    in_file_order.sort_by_key(|&index| offsets[index]);
+    let mut lines = vec![first_line; offsets.len()];
+    let (mut line, mut counted) = (first_line, 0);
+    for index in in_file_order {
+        line += count_lines(&text.as_bytes()[counted..offsets[index]]);
+        counted = offsets[index];
+        lines[index] = line;
+    }
+    lines
+}

@@ -1,0 +1,83 @@
+//! The properties of a fence that are options of its query.
+
+use super::feature::{Feature, Property, quote};
+use super::quantity::{QuantityReader, find_quantities};
+use super::units::{Dimension, means_unit, words};
+use crate::model::{Filter, from_json};
+use serde::Deserialize;
+use serde_json::{Map, Value as Json};
+
+#[derive(Clone, Copy)]
+enum ValueKind {
+    Duration,
+    Length,
+    Filter,
+}
+
+/// Each name is both that of the property and the key in a query record.
+const QUERY_OPTIONS: [(&str, ValueKind); 3] =
+    [("dwell", ValueKind::Duration), ("margin", ValueKind::Length), ("where", ValueKind::Filter)];
+
+/// Whether a name is that of an option, of the radius or of a unit. Such a property is never a fence's name.
+pub(super) fn is_setting(name: &str) -> bool {
+    let words = words(name);
+    let Some(first) = words.first() else { return false };
+    first == "radius" || first == "rad" || means_unit(name) || QUERY_OPTIONS.iter().any(|(option, _)| first == option)
+}
+
+/// A feature's options, as a query record would have them.
+///
+/// A value that cannot be its option only gets a warning, since a shop's `margin` may well be its profit.
+pub(super) fn read_options(feature: &Feature, reader: &mut QuantityReader) -> Map<String, Json> {
+    let mut options = Map::new();
+    for (name, kind) in QUERY_OPTIONS {
+        match read_option(feature, name, kind, reader) {
+            Ok(Some(value)) => {
+                options.insert(name.into(), value);
+            }
+            Ok(None) => {}
+            Err(cause) => {
+                reader.warnings.add(name, format!("{}: {cause}; it is not used as {name:?}", feature.origin));
+            }
+        }
+    }
+    options
+}
+
+fn read_option(
+    feature: &Feature,
+    name: &str,
+    kind: ValueKind,
+    reader: &mut QuantityReader,
+) -> Result<Option<Json>, String> {
+    match kind {
+        ValueKind::Duration => {
+            let quantities = find_quantities(feature, name, Dimension::Time);
+            let seconds = reader.read_first(feature, &quantities)?;
+            if seconds == Some(0.0) {
+                return Err(format!("{}: it must be more than 0", feature.label(quantities[0].property)));
+            }
+            Ok(seconds.map(Json::from))
+        }
+        ValueKind::Length => {
+            let length = reader.read_first(feature, &find_quantities(feature, name, Dimension::Length))?;
+            Ok(length.map(Json::from))
+        }
+        ValueKind::Filter => {
+            let Some(property) = feature.property(name) else { return Ok(None) };
+            read_filter(property).map(Some).map_err(|cause| format!("{}: {cause}", feature.label(property)))
+        }
+    }
+}
+
+/// An object, or JSON text that holds one.
+fn read_filter(property: &Property) -> Result<Json, String> {
+    let text = property.text();
+    match from_json::<Json>(&text) {
+        Ok(json) if json.is_object() => {
+            Filter::deserialize(&json).map_err(|error| error.to_string())?;
+            Ok(json)
+        }
+        _ => Err(format!("{} is not a filter such as {{\"kind\":\"bus\"}}", quote(&text))),
+    }
+}
