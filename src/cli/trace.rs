@@ -2,7 +2,7 @@
 
 use super::notes::SeenNotes;
 use crate::dssp::{Reorder, Window};
-use crate::formats::{Context, Fault, Framer, InputOptions, Reader, RejectLog};
+use crate::formats::{Context, Delivery, Fault, Framer, InputOptions, Reader, RejectLog};
 use crate::model::Block;
 use crate::process::say;
 use anyhow::{Context as _, bail};
@@ -20,7 +20,8 @@ pub(super) fn read(
         name if name == "-" => ("stdin".into(), Box::new(io::stdin())),
         name => (name.clone(), Box::new(File::open(path).context(name)?)),
     };
-    let mut reader = Reader::new(bytes, Framer::new(&name, options, context));
+    let delivery = if path.is_file() { Delivery::File } else { Delivery::Live };
+    let mut reader = Reader::new(bytes, Framer::new(&name, delivery, options, context));
     let mut rejects = RejectLog::new(None)?;
     let mut notes = SeenNotes::default();
     let (mut records, mut lines) = (0, 0);

@@ -5,7 +5,7 @@
 
 use super::streams::CONTINUES_HEADER;
 use crate::dssp::shard_of;
-use crate::formats::{Context, Fault, Framer, InputOptions};
+use crate::formats::{Context, Delivery, Fault, Framer, InputOptions};
 use crate::geometry::Point;
 use crate::model::{Block, Control, Id, Query, RecordRules, Time, Value};
 use crate::telemetry::{CLUSTER_DECODED, REJECTED};
@@ -55,7 +55,8 @@ pub(super) fn decode(messages: &[StreamMessage], context: &Context) -> (Block, O
 fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage, context: &Context, block: &mut Block) {
     // A replay must refuse the same records, so the time that counts is that of the message.
     let received = Some(Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64));
-    let mut framer = Framer::new("track", &InputOptions::default(), &Context { received, ..context.clone() });
+    let mut framer =
+        Framer::new("track", Delivery::Message, &InputOptions::default(), &Context { received, ..context.clone() });
     framer.push(payload);
     framer.finish();
     let mut lines = 0;

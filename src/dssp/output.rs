@@ -28,6 +28,14 @@ impl EventSections {
     }
 }
 
+/// A record that was dropped as stale, by its place among the rows of its epoch.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct StaleRow(pub u32);
+
+impl Message for StaleRow {
+    const STREAM: &'static str = "stale";
+}
+
 /// The outcome of an epoch, on one host or on all.
 #[derive(Default)]
 pub(crate) struct Output {

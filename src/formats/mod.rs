@@ -20,12 +20,16 @@ mod ndjson;
 // What the formats share.
 mod decoding;
 mod fields;
+mod layouts;
 mod options;
 mod record;
+mod sample;
 
 pub(crate) use crate::text::{read_text, unpacked};
 pub(crate) use decoding::{Decoded, Fault, RejectLog};
 pub(crate) use fences::{QueryFileOptions, QueryFileReader};
-pub(crate) use options::{Context, Format, InputOptions, TextOptions};
+pub(crate) use fields::ChosenFields;
+pub(crate) use layouts::is_named_by_topic;
+pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions};
 pub(crate) use output::{BlockRecord, Encoder, OutputOptions};
 pub(crate) use stream::{Framer, InputError, Reader};

@@ -72,6 +72,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         cursors: Default::default(),
         connections: Arc::new(Semaphore::new(options.max_connections.into())),
         buffered_bytes: Arc::default(),
+        http_notes: Default::default(),
         options,
         uploads: Default::default(),
         draining: CancellationToken::new(),

@@ -2,7 +2,7 @@
 
 use super::access::AccessControl;
 use super::core::{Core, SubscriberCursors};
-use super::ingest::{IngestSettings, StepBuffer};
+use super::ingest::{IngestSettings, NoteLog, StepBuffer};
 use super::options::ServerOptions;
 use crate::model::Time;
 use metrics_exporter_prometheus::PrometheusHandle;
@@ -26,6 +26,8 @@ pub(crate) struct Server {
     pub buffered_bytes: Arc<AtomicUsize>,
     /// Held while a file of queries is read and registered.
     pub uploads: Mutex<()>,
+    /// HTTP counts as one source, since a client may open a connection for every request.
+    pub http_notes: parking_lot::Mutex<NoteLog>,
     /// Cancelled when the server begins to stop, and takes no more records.
     pub draining: CancellationToken,
     /// Cancelled once the events of all records that it took are published.

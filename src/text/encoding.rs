@@ -1,11 +1,14 @@
 //! From other encodings to UTF-8.
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use std::{borrow::Cow, mem};
+use std::{borrow::Cow, mem, str::Utf8Error};
 
 /// Written in place of bytes that are not valid in their encoding. It is invalid in UTF-8 and unassigned in
 /// Windows-1252, so the record that holds it is refused. The usual U+FFFD could make two different ids equal.
 const MALFORMED: u8 = 0x81;
+
+/// An XML declaration is looked for in this many bytes.
+const MAX_DECLARATION: usize = 256;
 
 /// Turns a stream into UTF-8, piece by piece.
 pub(super) enum Transcoder {
@@ -13,6 +16,12 @@ pub(super) enum Transcoder {
     Undecided {
         start: Vec<u8>,
         named: Option<&'static Encoding>,
+    },
+    /// The stream is XML that declares an encoding, and has been ASCII so far. An editor may have saved it as UTF-8
+    /// since, so the first other bytes decide. They wait here until they are all there.
+    Declared {
+        waiting: Vec<u8>,
+        encoding: &'static Encoding,
     },
     /// The stream is UTF-8 or binary. A field that is not UTF-8 is dealt with where it is read.
     Unchanged,
@@ -38,9 +47,28 @@ impl Transcoder {
         match self {
             Transcoder::Unchanged => text.extend_from_slice(bytes),
             Transcoder::Decoding(decoder) => decode(decoder, bytes, is_last, text),
+            Transcoder::Declared { waiting, encoding } => {
+                waiting.extend(bytes);
+                text.extend(waiting.drain(..Encoding::ascii_valid_up_to(waiting)));
+                let run = waiting.iter().take(MAX_DECLARATION).take_while(|byte| !byte.is_ascii()).count();
+                if run < waiting.len() || is_last {
+                    let is_cut = |error: Utf8Error| error.error_len().is_none() && run == MAX_DECLARATION;
+                    let is_utf_8 = str::from_utf8(&waiting[..run]).err().is_none_or(is_cut);
+                    let waiting = mem::take(waiting);
+                    *self = Transcoder::from_encoding(if is_utf_8 { UTF_8 } else { encoding });
+                    self.push(&waiting, is_last, text);
+                }
+            }
             Transcoder::Undecided { start, named } => {
                 start.extend(bytes);
-                if start.len() >= 3 || is_last || start.ends_with(b"\n") && start.len() > 1 {
+                if named.is_none() && !is_last && is_in_declaration(start) {
+                    return;
+                }
+                if let Some(encoding) = declared_encoding(start).filter(|_| named.is_none()) {
+                    let start = mem::take(start);
+                    *self = Transcoder::Declared { waiting: Vec::new(), encoding };
+                    self.push(&start, is_last, text);
+                } else if start.len() >= 3 || is_last || start.ends_with(b"\n") && start.len() > 1 {
                     let start = mem::take(start);
                     let (encoding, bom_length) =
                         Encoding::for_bom(&start).unwrap_or_else(|| (named.unwrap_or(guess_without_bom(&start)), 0));
@@ -65,6 +93,19 @@ fn decode(decoder: &mut Decoder, mut rest: &[u8], is_last: bool, text: &mut Vec<
             DecoderResult::Malformed(..) => text.push(MALFORMED),
         }
     }
+}
+
+/// Whether the bytes so far may be the start of an XML declaration, but not all of it.
+fn is_in_declaration(start: &[u8]) -> bool {
+    b"<?xml".starts_with(&start[..start.len().min(5)]) && start.len() < MAX_DECLARATION && !start.contains(&b'>')
+}
+
+/// The encoding in `<?xml version="1.0" encoding="…"?>`, unless that is UTF-8 or belied by being legible as ASCII.
+fn declared_encoding(start: &[u8]) -> Option<&'static Encoding> {
+    let rest = start[..start.len().min(MAX_DECLARATION)].strip_prefix(b"<?xml")?;
+    let declaration = str::from_utf8(&rest[..memchr::memchr(b'>', rest)?]).ok()?;
+    let label = declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
+    Encoding::for_label(label.as_bytes()).filter(|encoding| *encoding != UTF_8 && encoding.is_ascii_compatible())
 }
 
 /// UTF-16 shows even without a byte-order mark, since ASCII in it has a zero in every other byte.

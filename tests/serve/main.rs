@@ -11,3 +11,4 @@ mod monitoring;
 mod protocol;
 mod routes;
 mod security;
+mod sources;

@@ -10,7 +10,11 @@ fn stocked(folder: &Folder) -> Server {
     server.ok("PUT /v1/queries/a%2Fb", r#"{"rect": [0, 0, 10, 10], "where": {"kind": "bus"}}"#);
     let receipt =
         server.ok("POST /v1/records", "id;t;x;y;kind\na;1;1;1;bus\nb;1;2,5;2;van\nc;1;50;50;bus\nd;1;oops;1;bus\n");
-    assert_eq!(without(&receipt, "errors"), json!({"accepted": 3, "rejected": 1, "seq": 1}));
+    let fields = json!({"id": "id", "t": "t", "x": "x", "y": "y"});
+    assert_eq!(
+        without(&receipt, "errors"),
+        json!({"accepted": 3, "rejected": 1, "stale": 0, "no_position": 0, "seq": 1, "fields": fields, "notes": []})
+    );
     assert_eq!(receipt["errors"][0]["line"], 5);
     server
 }

@@ -131,6 +131,8 @@ impl Driver {
         self.counts.records += block.len() as u64;
         self.counts.inaccurate += decoded.inaccurate;
         self.counts.null_island += decoded.null_island;
+        self.counts.no_position += decoded.no_position;
+        DROPPED.add_to("no_position", decoded.no_position);
         DROPPED.add_to("inaccurate", decoded.inaccurate);
         DROPPED.add_to("null_island", decoded.null_island);
         match &mut self.reorder {

@@ -1,6 +1,6 @@
 //! Reads the inputs in turn, and has their chunks decoded.
 
-use crate::formats::{Context, Decoded, Framer, InputOptions, Reader};
+use crate::formats::{Context, Decoded, Delivery, Framer, InputOptions, Reader};
 use crate::model::Block;
 use crate::runtime::{Pending, Pool};
 use anyhow::{Context as _, bail};
@@ -106,7 +106,8 @@ impl Source {
             Some(path) => Box::new(self.progress.wrap_read(File::open(path)?)),
             None => Box::new(self.progress.wrap_read(io::stdin())),
         };
-        let mut reader = Reader::new(bytes, Framer::new(&input.name, &self.options, &self.context));
+        let delivery = if input.size.is_some() { Delivery::File } else { Delivery::Live };
+        let mut reader = Reader::new(bytes, Framer::new(&input.name, delivery, &self.options, &self.context));
         while let Some(chunk) = reader.next_chunk()? {
             send(SourceMessage::Chunk(pool.spawn(move || {
                 let mut block = Block::default();

@@ -11,6 +11,7 @@ pub(super) struct InputCounts {
     pub rejected: u64,
     pub inaccurate: u64,
     pub null_island: u64,
+    pub no_position: u64,
     pub steps: u64,
 }
 
@@ -21,6 +22,7 @@ pub(super) struct Stats {
     pub stale: u64,
     pub inaccurate: u64,
     pub null_island: u64,
+    pub no_position: u64,
     pub expired: u64,
     /// How many objects were known at the end.
     pub objects: i64,
@@ -69,10 +71,23 @@ impl DeviceStats {
 impl Stats {
     pub fn new(input: &InputCounts, counters: &Counters, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
         let seconds = elapsed.as_secs_f64();
-        let &InputCounts { rejected, inaccurate, null_island, steps, .. } = input;
+        let &InputCounts { rejected, inaccurate, null_island, no_position, steps, .. } = input;
         let &Counters { positions, stale, expired, objects, .. } = counters;
         let devices = has_devices.then(|| DeviceStats::new(counters));
-        Stats { positions, rejected, stale, inaccurate, null_island, expired, objects, steps, events, seconds, devices }
+        Stats {
+            positions,
+            rejected,
+            stale,
+            inaccurate,
+            null_island,
+            no_position,
+            expired,
+            objects,
+            steps,
+            events,
+            seconds,
+            devices,
+        }
     }
 }
 
@@ -84,6 +99,7 @@ impl fmt::Display for Stats {
             (self.stale, "stale"),
             (self.inaccurate, "too inaccurate"),
             (self.null_island, "at 0,0"),
+            (self.no_position, "with no position"),
         ];
         for (count, why) in dropped {
             if count > 0 {

@@ -4,7 +4,7 @@ use super::header::{CsvHeader, NARROW_COLUMNS};
 use super::syntax::{self, RowEnd};
 use crate::formats::decoding::{DecodeResult, DecodeSettings, Decoder, Fault, Payload, read_ahead};
 use crate::formats::fields::{
-    Decimal, EpochTimeCache, FieldMapping, epoch_time, parse_attribute, parse_coordinate, parse_lenient,
+    Decimal, EpochTimeCache, FieldHints, FieldMapping, epoch_time, parse_attribute, parse_coordinate, parse_lenient,
     parse_wkt_point,
 };
 use crate::formats::options::FieldRole;
@@ -27,7 +27,26 @@ pub(super) struct CsvRows {
 
 impl Payload for CsvRows {
     fn decode(&self, decoder: &mut Decoder) {
-        decoder.decode_csv(&self.bytes, &self.header);
+        match self.header.revised(decoder.settings) {
+            Ok(header) => decoder.decode_csv(&self.bytes, header),
+            Err(cause) => decoder.reject_if_failed(Err((Fault::Fatal, cause)), 1, b""),
+        }
+    }
+
+    fn sample(&self, decoder: &mut Decoder) {
+        let mut rest = &self.bytes[..];
+        while !rest.is_empty() {
+            let (RowEnd::Valid(end, next) | RowEnd::Broken(end, next)) =
+                syntax::scan_row(rest, self.header.delimiter, true, |_, _| ())
+            else {
+                return;
+            };
+            decoder.sample_row(&rest[..end], &self.header);
+            if decoder.fills_sample(&rest[..end]) {
+                return;
+            }
+            rest = &rest[next..];
+        }
     }
 
     fn bytes(&self) -> &[u8] {
@@ -53,9 +72,7 @@ fn unquoted_length(bytes: &[u8], delimiter: u8) -> Option<usize> {
 
 impl Decoder<'_> {
     fn decode_csv(&mut self, bytes: &[u8], header: &CsvHeader) {
-        for note in &header.mapping.notes {
-            self.note(note);
-        }
+        self.describe(&header.mapping);
         let kernels = Kernels::detect();
         let mut rest = bytes;
         loop {
@@ -76,7 +93,7 @@ impl Decoder<'_> {
                 }
                 RowEnd::NeedsMore => unreachable!("a chunk is all there is of its rows"),
             };
-            self.reject_if_failed(result, self.decoded.lines, &rest[..end]);
+            self.reject_text_if_failed(result, self.decoded.lines, &rest[..end]);
             self.decoded.lines += count_lines(&rest[..end]);
             rest = &rest[next..];
         }
@@ -252,6 +269,19 @@ impl Decoder<'_> {
         Err(fault)
     }
 
+    /// Adds a row to the sample if it has a position.
+    fn sample_row(&mut self, bytes: &[u8], header: &CsvHeader) {
+        let Ok(text) = self.text(bytes) else { return };
+        let cells = syntax::cells(&text, header.delimiter);
+        if cells.len() >= header.names.len()
+            && let Ok(at) = read_position(&cells, header, self.rules.space)
+            && let Some(sample) = &mut self.sample
+        {
+            sample
+                .add(&header.names, &FieldHints::default(), &header.mapping, at, |field| Cow::Borrowed(&*cells[field]));
+        }
+    }
+
     fn decode_cells(&mut self, cells: &[Cow<str>], header: &CsvHeader) -> DecodeResult {
         let (mapping, expected) = (&header.mapping, header.names.len());
         let filled = cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
@@ -264,12 +294,8 @@ impl Decoder<'_> {
             (Some(date), Some(time)) => self.times.read_with_date(date, time),
             (date, time) => self.times.read(time.or(date).unwrap_or_default()),
         };
-        let at = match (cell(FieldRole::X), cell(FieldRole::Y)) {
-            (Some(x), Some(y)) => read_coordinates([x, y], self.rules.space, header.delimiter),
-            _ => parse_wkt_point(cell(FieldRole::Point).unwrap_or_default()),
-        };
-        let at = at.map_err(Fault::Position.with_cause())?;
-        let id = Id::new(cell(FieldRole::Id).unwrap_or_default());
+        let at = read_position(cells, header, self.rules.space).map_err(Fault::Position.with_cause())?;
+        let id = self.given_id().unwrap_or_else(|| Id::new(cell(FieldRole::Id).unwrap_or_default()));
         let accuracy = cell(FieldRole::Accuracy).and_then(parse_lenient);
         if self.push_position(id, t.map_err(Fault::Time.with_cause())?, at, accuracy)? {
             for (column, name) in &mapping.attrs {
@@ -278,6 +304,15 @@ impl Decoder<'_> {
         }
         Ok(())
     }
+}
+
+fn read_position(cells: &[Cow<str>], header: &CsvHeader, space: Space) -> Result<[f64; 2], String> {
+    let cell = |role| header.mapping.field(role).map(|field| &*cells[field]);
+    let (Some(x), Some(y)) = (cell(FieldRole::X), cell(FieldRole::Y)) else {
+        return parse_wkt_point(cell(FieldRole::Point).unwrap_or_default());
+    };
+    let at = read_coordinates([x, y], space, header.delimiter)?;
+    header.mapping.apply_hemispheres(at, |field| Cow::Borrowed(&*cells[field]))
 }
 
 fn read_coordinates([x, y]: [&str; 2], space: Space, delimiter: u8) -> Result<[f64; 2], String> {

@@ -4,14 +4,17 @@ use super::decode::{CsvRows, HeaderLines};
 use super::header::CsvHeader;
 use super::syntax::{HeaderCandidate, RowEnd, header_candidates, scan_row};
 use crate::formats::decoding::{DecodeSettings, LineSplitter, SNIFFED_BYTES, SplitResult, Splitter};
-use crate::formats::fields::FieldMapping;
-use crate::formats::ndjson::NdjsonSplitter;
-use crate::formats::options::InputOptions;
-use crate::text::count_lines;
+use crate::formats::fields::{FieldMapping, parse_lenient, rank};
+use crate::formats::ndjson::{NdjsonSplitter, recorded_json};
+use crate::formats::options::{FieldRole, InputOptions};
+use crate::text::{count_lines, is_binary, line_end};
 use std::sync::Arc;
 
 /// A header is looked for in this many lines that are not empty.
 const HEADER_LINES: usize = 32;
+
+const LOST_LINE_ENDS: &str =
+    "the header and the rows are all on one line; curl -d removes line ends, so send a file with --data-binary @FILE";
 
 pub(crate) struct CsvSplitter {
     settings: Arc<DecodeSettings>,
@@ -82,8 +85,12 @@ fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Resu
     let mut seen = 0;
     let mut widest = Vec::new();
     for line in header_candidates(text, is_all).take(HEADER_LINES) {
-        if options.format.is_none() && text[line.start..].starts_with(b"{\"") {
+        let bytes = &text[line.start..line.next];
+        if options.format.is_none() && (bytes.starts_with(b"{\"") || recorded_json(bytes).is_some()) {
             return Ok(Some(FirstLine::JsonRecord));
+        }
+        if needed_columns.is_none() && has_lost_line_ends(text, &line.names, settings) {
+            return Err(LOST_LINE_ENDS.into());
         }
         let has_number = line.names.iter().any(|name| name.parse::<f64>().is_ok_and(f64::is_finite));
         if !has_number && FieldMapping::is_plausible(&line.names, options, context.space) {
@@ -100,8 +107,22 @@ fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Resu
     if !is_all && seen < HEADER_LINES && text.len() < SNIFFED_BYTES {
         return Ok(None);
     }
+    if is_binary(&text[..text.len().min(SNIFFED_BYTES)]) {
+        return Err("it is binary data, in no format that is read; save it as CSV, JSON, MessagePack or GPX".into());
+    }
+    if header_candidates(text, true).next().is_some_and(|line| has_lost_line_ends(text, &line.names, settings)) {
+        return Err(LOST_LINE_ENDS.into());
+    }
     let cause = FieldMapping::new(&widest, options, context).err().unwrap_or_else(|| "its first row is data".into());
     Err(format!("no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"))
+}
+
+/// Whether the text is one line that begins like a header and goes on with values.
+fn has_lost_line_ends(text: &[u8], cells: &[String], settings: &DecodeSettings) -> bool {
+    let Some(first_number) = cells.iter().position(|cell| parse_lenient(cell).is_some()) else { return false };
+    let has_role =
+        |name: &&String| FieldRole::ALL.iter().any(|&role| rank(role, settings.context.space, name).is_some());
+    line_end(text).is_none() && cells[..first_number].iter().filter(has_role).count() >= 2
 }
 
 /// `None` unless `--columns` is given, and gives all its columns by number.

@@ -4,11 +4,12 @@
 //! up at anything unusual, and a general one that decides what the record means or what is wrong with it.
 
 use super::rejects::{DecodeResult, Fault, Reject};
-use crate::formats::fields::{DateOrder, FieldMapping, TimeParser, XY_AS_DEGREES};
+use crate::formats::fields::{ChosenFields, DateOrder, FieldHints, FieldMapping, TimeParser, XY_AS_DEGREES};
 use crate::formats::options::{Context, InputOptions};
+use crate::formats::sample::{Choices, Sample};
 use crate::geometry::{Point, prefetch};
 use crate::model::{Block, Id, RecordRules, Time, check_id};
-use crate::text::text_of;
+use crate::text::{is_binary, text_of};
 use std::{borrow::Cow, sync::Arc};
 
 /// A bad record is kept for `--rejects` up to this size.
@@ -23,6 +24,14 @@ pub(crate) struct DecodeSettings {
     pub context: Context,
     /// The order of day and month, once a date of the input has shown it.
     pub date_order: Option<DateOrder>,
+    /// Where the input's first values have overruled the names of its fields.
+    pub choices: Choices,
+}
+
+impl DecodeSettings {
+    pub fn new(options: InputOptions, context: Context) -> DecodeSettings {
+        DecodeSettings { options, context, date_order: None, choices: Choices::default() }
+    }
 }
 
 /// All that decoding a chunk gives apart from the rows.
@@ -39,6 +48,12 @@ pub(crate) struct Decoded {
     pub inaccurate: u64,
     /// The reports that `--skip-null-island` dropped.
     pub null_island: u64,
+    /// The lines of a known layout that have no position.
+    pub no_position: u64,
+    /// The fields of the first report that did not have just rangewatch's own names.
+    pub fields: Option<ChosenFields>,
+    /// Whether a report under rangewatch's own names had `x` and `y`.
+    pub has_xy: bool,
 }
 
 /// The bytes of a chunk were read on another core, and the processor does not fetch them early enough by itself.
@@ -57,9 +72,11 @@ pub(crate) struct Decoder<'a> {
     pub block: &'a mut Block,
     pub decoded: Decoded,
     /// The keys of the last JSON report, and what they mean.
-    pub last_mapping: Option<(Vec<String>, Arc<FieldMapping>)>,
+    pub last_mapping: Option<(Vec<String>, FieldHints, Arc<FieldMapping>)>,
     /// The request that the record at hand has turned out to be.
     pub request: Option<serde_json::Value>,
+    /// While this is set, reports are added to it and not to the block, and other records are passed over.
+    pub sample: Option<&'a mut Sample>,
 }
 
 impl<'a> Decoder<'a> {
@@ -72,6 +89,7 @@ impl<'a> Decoder<'a> {
             decoded: Decoded::default(),
             last_mapping: None,
             request: None,
+            sample: None,
         }
     }
 
@@ -88,6 +106,37 @@ impl<'a> Decoder<'a> {
         }
     }
 
+    /// As [`reject_if_failed`](Self::reject_if_failed), for a record that should be text. Its cause may quote it.
+    pub fn reject_text_if_failed(&mut self, mut result: DecodeResult, line: u64, record: &[u8]) {
+        if let Err((_, cause)) = &mut result
+            && is_binary(record)
+        {
+            *cause = "the record has binary data in it".into();
+        }
+        self.reject_if_failed(result, line, record);
+    }
+
+    /// Counts a record that has been shown to the sample, and tells whether that wants no more.
+    pub fn fills_sample(&mut self, record: &[u8]) -> bool {
+        self.sample.as_mut().is_some_and(|sample| {
+            sample.count_record(record.len());
+            sample.is_full()
+        })
+    }
+
+    /// Tells the user what a mapping has chosen.
+    pub fn describe(&mut self, mapping: &FieldMapping) {
+        self.decoded.fields.get_or_insert_with(|| mapping.chosen.clone());
+        for note in &mapping.notes {
+            self.note(note);
+        }
+    }
+
+    /// The id that `--id` gives every report.
+    pub fn given_id(&self) -> Option<Id> {
+        self.settings.options.id.as_deref().map(Id::new)
+    }
+
     /// Adds a message for the user, unless this chunk has given it already.
     pub fn note(&mut self, note: &str) {
         if self.decoded.notes.len() < MAX_NOTES && self.decoded.notes.iter().all(|known| known != note) {
@@ -98,14 +147,18 @@ impl<'a> Decoder<'a> {
     /// Warns of fields named `x` and `y` if the user has not said what space they are in.
     #[inline(always)]
     pub fn note_axes(&mut self, are_xy: bool) {
-        if are_xy && !self.settings.context.space_given {
-            self.note(XY_AS_DEGREES);
+        if are_xy && !self.decoded.has_xy {
+            self.decoded.has_xy = true;
+            if !self.settings.context.space_given {
+                self.note(XY_AS_DEGREES);
+            }
         }
     }
 
     /// Whether `id`, `t` and the coordinates' own names mean what they do without options.
     pub fn has_plain_names(&self) -> bool {
-        self.settings.options.columns.is_none() && self.settings.options.time_format.is_none()
+        let options = &self.settings.options;
+        options.columns.is_none() && options.time_format.is_none() && options.id.is_none()
     }
 
     /// A record's bytes as text.

@@ -23,6 +23,9 @@ pub(crate) trait Payload: Send + Sync {
     /// Appends the records to the decoder's block, and gives it the bad ones.
     fn decode(&self, decoder: &mut Decoder);
 
+    /// Shows the first records to the decoder's sample, until that is full.
+    fn sample(&self, _decoder: &mut Decoder) {}
+
     /// The records' bytes, if they are kept. They size the block, and are searched for ambiguous dates.
     fn bytes(&self) -> &[u8] {
         &[]

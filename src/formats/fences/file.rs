@@ -56,7 +56,7 @@ impl<'a> QueryFileReader<'a> {
         let mut file = QueryFile::default();
         // The other options describe the locations.
         let own_options = InputOptions { timezone: self.input.timezone.clone(), ..InputOptions::default() };
-        let settings = DecodeSettings { options: own_options, context: self.context.clone(), date_order: None };
+        let settings = DecodeSettings::new(own_options, self.context.clone());
         let mut decoder = Decoder::new(&settings, &mut file.block);
         let mut features = Features::default();
         let id_name = self.options.query_id.as_deref();

@@ -138,6 +138,8 @@ impl<'a> TimeParser<'a> {
             .strip_prefix("UTC")
             .or(zone.strip_prefix("GMT"))
             .map_or(zone, |offset| if offset.is_empty() { "Z" } else { offset });
+        // Go writes the zone's name after its offset.
+        let zone = if zone.starts_with(['+', '-']) { zone.trim_end_matches(char::is_alphabetic) } else { zone };
         Ok(self.parse_iso(&format!("{date}T{hour:02}:{minutes}{zone}")))
     }
 
@@ -213,7 +215,7 @@ mod tests {
     fn every_spelling_gives_the_same_instant() {
         let spellings = "1700000000|1700000000,0|1.7e12|2023-11-14T22:13:20Z|2023-11-14 23:13:20+01|20231114T221320Z|\
             2023-11-14 22:13:20 UTC|2023/11/14 17:13:20 -05:00|14/11/2023 22:13:20|14.11.2023, 22:13:20|11/14/2023 10:13:20 pm|\
-            14 Nov 2023 22:13:20|November 14, 2023 10:13:20 PM|14-NOV-2023 22:13:20.000|Tue, 14 Nov 2023 22:13:20 GMT";
+            2023-11-14 23:13:20.000000001 +0100 CET|14 Nov 2023 22:13:20|November 14, 2023 10:13:20 PM|14-NOV-2023 22:13:20.000|Tue, 14 Nov 2023 22:13:20 GMT";
         for text in spellings.split('|') {
             assert_eq!(TimeParser::new(&InputOptions::default(), None).read(text), Ok(EVENING), "{text}");
         }

@@ -88,6 +88,7 @@ impl GpxSplitter {
                 self.point = TrackPoint {
                     line: self.line,
                     track,
+                    is_of_later_track: self.tracks > 1,
                     lon: attribute("lon"),
                     lat: attribute("lat"),
                     time: String::new(),

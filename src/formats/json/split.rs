@@ -1,50 +1,14 @@
 //! Finds where JSON records end by counting brackets, without parsing them.
+//!
+//! A wrapper is one record here, so that the decoder sees all its fields, even those that follow its list.
 
 use super::decode::JsonRecords;
-use crate::formats::decoding::{MAX_RECORD, OversizedRecord, RecordRange, SplitResult, Splitter, take_front};
-use crate::formats::options::Format;
-use crate::text::line_end;
-use memchr::memmem;
+use super::pieces;
+use crate::formats::decoding::{MAX_RECORD, OversizedRecord, Payload, RecordRange, SplitResult, Splitter, take_front};
 
-/// An outermost object that has one of these keys with an array is only a wrapper around the records.
-const WRAPPERS: [&str; 10] =
-    ["features", "data", "records", "positions", "locations", "vehicles", "aircraft", "entity", "items", "results"];
-
-fn ends_with_wrapper_key(text: &[u8]) -> bool {
-    let key = text.trim_ascii_end().strip_suffix(b":").and_then(|rest| rest.trim_ascii_end().strip_suffix(b"\""));
-    key.is_some_and(|key| {
-        WRAPPERS.iter().any(|name| key.strip_suffix(name.as_bytes()).is_some_and(|rest| rest.ends_with(b"\"")))
-    })
-}
-
-/// Tells JSON from NDJSON, for text that begins with `{`. `None` if it needs more text, unless that `is_enough`.
-///
-/// A first line that is merely cut short is taken for a bad record of NDJSON.
-pub(crate) fn sniff_object(text: &[u8], is_enough: bool) -> Option<Format> {
-    let (line, rest) = line_end(text).map_or((text, None), |(end, next)| (&text[..end], Some(&text[next..])));
-    let opens_records =
-        |at: usize| ends_with_wrapper_key(&line[..at]) && matches!(line[at + 1..].trim_ascii_start(), [] | [b'{', ..]);
-    let is_wrapper =
-        memchr::memchr_iter(b'[', line).any(opens_records) || memmem::find(line, b"\"FeatureCollection\"").is_some();
-    if is_wrapper {
-        return Some(Format::Json);
-    }
-    let Some(rest) = rest else { return is_enough.then_some(Format::Ndjson) };
-    let line = line.trim_ascii();
-    if line.ends_with(b"}") || rest.starts_with(b"{") {
-        return Some(Format::Ndjson);
-    }
-    if !rest.is_empty() {
-        let is_continued = line.last().is_some_and(|last| b"{[,:".contains(last));
-        Some(if is_continued { Format::Json } else { Format::Ndjson })
-    } else if line == b"{" {
-        Some(Format::Json)
-    } else if line.ends_with(b",") && !is_enough {
-        None
-    } else {
-        Some(Format::Ndjson)
-    }
-}
+/// A longer wrapper is cut into pieces. The first has this length, and the later ones are shorter.
+const WHOLE_WRAPPER: usize = 16 << 20;
+const LATER_PIECE: usize = 2 << 20;
 
 /// A record whose end has not been seen yet.
 #[derive(Clone, Copy)]
@@ -52,11 +16,25 @@ struct OpenRecord {
     /// Where it begins in the text. `None` once it has proved too large to keep.
     start: Option<usize>,
     line: u64,
+    /// The length from which it may be cut, if it is a wrapper.
+    cut_from: usize,
+    last_item: Option<ItemEnd>,
+}
+
+/// The end of an object in a list of the open record.
+#[derive(Clone, Copy)]
+struct ItemEnd {
+    /// It counts from the record's start.
+    offset: usize,
+    line: u64,
+    list_depth: usize,
 }
 
 pub(crate) struct JsonSplitter {
-    /// Whether the items of a feature collection, or of another wrapper, are the records.
-    unwraps: bool,
+    /// Whether an outermost object may be cut.
+    cuts_wrappers: bool,
+    /// Whether the features of a collection are passed on as they come.
+    is_live: bool,
     /// The size of the largest record that is kept.
     limit: usize,
     /// The fields below describe the text up to here.
@@ -65,35 +43,45 @@ pub(crate) struct JsonSplitter {
     depth: usize,
     is_in_string: bool,
     is_escaped: bool,
-    /// Records begin at this depth: 0, or that of the array that holds them. `None` in the rest of a wrapper.
-    record_depth: Option<usize>,
+    /// Records begin at this depth: 0, or 1 in an outermost array.
+    record_depth: usize,
+    /// The depth of the items of the open record's outermost open array.
+    list_depth: Option<usize>,
+    is_in_features: bool,
     open: Option<OpenRecord>,
+    /// Whether the next record to be passed on is the rest of a wrapper that has been cut.
+    is_rest: bool,
 }
 
 impl JsonSplitter {
     /// For a stream of records, which may lie in a wrapper.
-    pub fn new() -> JsonSplitter {
+    pub fn new(is_live: bool) -> JsonSplitter {
         JsonSplitter {
-            unwraps: true,
+            cuts_wrappers: true,
+            is_live,
             limit: MAX_RECORD,
             scanned: 0,
             line: 1,
             depth: 0,
             is_in_string: false,
             is_escaped: false,
-            record_depth: Some(0),
+            record_depth: 0,
+            list_depth: None,
+            is_in_features: false,
             open: None,
+            is_rest: false,
         }
     }
 
     /// For a file of queries, in which a feature collection is one record, of any size.
     pub fn without_unwrapping() -> JsonSplitter {
-        JsonSplitter { unwraps: false, limit: usize::MAX, ..JsonSplitter::new() }
+        JsonSplitter { cuts_wrappers: false, limit: usize::MAX, ..JsonSplitter::new(false) }
     }
 
     #[inline]
     fn close_record(&mut self, end: usize, ranges: &mut Vec<RecordRange>) {
-        if let Some(OpenRecord { start: Some(start), line }) = self.open.take() {
+        self.list_depth = None;
+        if let Some(OpenRecord { start: Some(start), line, .. }) = self.open.take() {
             ranges.push(RecordRange { bytes: start..end, line });
         }
     }
@@ -108,56 +96,105 @@ impl JsonSplitter {
             self.is_escaped = byte == b'\\' && !self.is_escaped;
             return;
         }
-        let is_between_records = self.record_depth == Some(self.depth);
+        let is_between_records = self.record_depth == self.depth;
         match byte {
             b' ' | b'\t' | b'\r' | b'\n' | 0x1e if self.depth > 0 || self.open.is_none() => {}
             b',' | b'\n' if is_between_records => self.close_record(at, ranges),
             b'[' if self.depth == 0 => {
                 self.depth = 1;
-                self.record_depth = Some(1);
-            }
-            b'[' if self.unwraps
-                && self.depth == 1
-                && self.record_depth == Some(0)
-                && ends_with_wrapper_key(&text[..at]) =>
-            {
-                self.depth = 2;
-                self.record_depth = Some(2);
-                self.open = None;
+                self.record_depth = 1;
             }
             b']' | b'}' if self.depth > 0 => {
                 self.depth -= 1;
                 if is_between_records {
                     self.close_record(at, ranges);
-                    self.record_depth = None;
-                } else if self.record_depth == Some(self.depth) {
+                    self.record_depth = 0;
+                } else if self.record_depth == self.depth {
                     self.close_record(at + 1, ranges);
-                }
-                if self.depth == 0 {
-                    self.record_depth = Some(0);
+                } else if let Some(list_depth) = self.list_depth {
+                    self.close_within_list(byte, at, list_depth);
                 }
             }
             _ => {
                 if is_between_records && self.open.is_none() {
-                    self.open = Some(OpenRecord { start: Some(at), line: self.line });
+                    let (start, line) = (Some(at), self.line);
+                    self.open = Some(OpenRecord { start, line, cut_from: WHOLE_WRAPPER, last_item: None });
                 }
                 self.depth += usize::from(byte == b'{' || byte == b'[');
                 self.is_in_string = byte == b'"';
+                if byte == b'[' && self.list_depth.is_none() && self.record_depth == 0 && self.cuts_wrappers {
+                    self.list_depth = Some(self.depth);
+                    let key = text[..at].trim_ascii_end().strip_suffix(b":").unwrap_or_default();
+                    self.is_in_features = self.depth == 2 && key.trim_ascii_end().ends_with(b"\"features\"");
+                }
             }
         }
+    }
+
+    fn close_within_list(&mut self, bracket: u8, at: usize, list_depth: usize) {
+        if self.depth < list_depth {
+            self.list_depth = None;
+        } else if self.depth == list_depth
+            && bracket == b'}'
+            && let Some(OpenRecord { start: Some(start), last_item, .. }) = &mut self.open
+        {
+            *last_item = Some(ItemEnd { offset: at + 1 - *start, line: self.line, list_depth });
+        }
+    }
+
+    /// Whether the open record is a long wrapper, and another of its items begins here. A cut is made only then,
+    /// so that the last piece has an item of the list to compare with any list that follows.
+    #[inline]
+    fn is_due_for_cut(&self, text: &[u8], at: usize) -> bool {
+        if text[at] != b',' || self.list_depth != Some(self.depth) || self.is_in_string {
+            return false;
+        }
+        let Some(OpenRecord { start: Some(start), cut_from, last_item: Some(item), .. }) = self.open else {
+            return false;
+        };
+        item.offset >= cut_from && text[start + item.offset..at].trim_ascii().is_empty()
+    }
+
+    /// Takes the open wrapper up to its last whole item, if it has one.
+    fn cut(&mut self, text: &mut [u8]) -> Option<Box<dyn Payload>> {
+        let open = self.open?;
+        let (start, item) = (open.start?, open.last_item?);
+        let end = start + item.offset;
+        let mut bytes = text[start..end].to_vec();
+        // The opening is shorter than the piece that it comes from, so it can take the place of that piece's end.
+        let opening = pieces::opening_of(&bytes);
+        text[end - opening.len()..end].copy_from_slice(&opening);
+        let (start, cut_from) = (Some(end - opening.len()), opening.len() + LATER_PIECE);
+        self.open = Some(OpenRecord { start, line: item.line, cut_from, last_item: None });
+        pieces::close(&mut bytes, item.list_depth);
+        let ranges = vec![RecordRange { bytes: 0..bytes.len(), line: open.line }];
+        Some(Box::new(JsonRecords { bytes, ranges, begins_with_rest: std::mem::replace(&mut self.is_rest, true) }))
     }
 }
 
 impl Splitter for JsonSplitter {
     fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
         let mut ranges = Vec::new();
-        for at in self.scanned..text.len() {
-            self.scan_byte(text, at, &mut ranges);
+        while self.scanned < text.len() && !self.is_due_for_cut(text, self.scanned) {
+            self.scan_byte(text, self.scanned, &mut ranges);
+            self.scanned += 1;
         }
-        // A record that the input ends in goes to the decoder, which says what is wrong with it.
-        if is_all && matches!(self.open, Some(OpenRecord { start: Some(_), .. })) {
-            self.close_record(text.len(), &mut ranges);
-            self.depth = 0;
+        let is_scanned = self.scanned == text.len();
+        let is_streaming = self.is_live && self.is_in_features && self.list_depth.is_some();
+        if ranges.is_empty()
+            && (!is_scanned || is_all || is_streaming)
+            && let Some(piece) = self.cut(text)
+        {
+            return Ok(Some(piece));
+        }
+        if is_all && ranges.is_empty() && matches!(self.open, Some(OpenRecord { start: Some(_), .. })) {
+            if self.is_rest {
+                self.open = None;
+            } else {
+                // A record that the input ends in goes to the decoder, which says what is wrong with it.
+                self.close_record(text.len(), &mut ranges);
+                self.depth = 0;
+            }
         }
 
         // Only the open record stays in the text.
@@ -167,16 +204,21 @@ impl Splitter for JsonSplitter {
             *start = 0;
         }
         let bytes = if done > 0 { take_front(text, done) } else { Vec::new() };
-        self.scanned = text.len();
+        self.scanned -= done;
 
         if !ranges.is_empty() {
-            return Ok(Some(Box::new(JsonRecords { bytes, ranges })));
+            return Ok(Some(Box::new(JsonRecords {
+                bytes,
+                ranges,
+                begins_with_rest: std::mem::take(&mut self.is_rest),
+            })));
         }
         if let Some(open) = &mut self.open
             && text.len() > self.limit
         {
             *text = Vec::new();
             self.scanned = 0;
+            self.is_rest = false;
             open.start = None;
             return Ok(Some(Box::new(OversizedRecord { line: open.line, lines: 0, limit: self.limit })));
         }

@@ -1,7 +1,9 @@
 //! Decodes lines of JSON, with two fast paths for a report that has only an id, a time and a position.
 
+use super::recorder::recorded_json;
 use crate::formats::decoding::{Decoder, Payload, read_ahead};
 use crate::formats::fields::{Decimal, EpochTimeCache, epoch_time};
+use crate::formats::record::Enclosing;
 use crate::geometry::Kernels;
 use crate::model::{Id, Time};
 use crate::text::{find_special, line_end};
@@ -12,6 +14,18 @@ pub(super) struct NdjsonLines(pub Vec<u8>);
 impl Payload for NdjsonLines {
     fn decode(&self, decoder: &mut Decoder) {
         decoder.decode_ndjson(&self.0);
+    }
+
+    fn sample(&self, decoder: &mut Decoder) {
+        let mut rest = &self.0[..];
+        while !rest.is_empty() {
+            let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
+            decoder.decode_line(&rest[..end]);
+            if decoder.fills_sample(&rest[..end]) {
+                return;
+            }
+            rest = &rest[next..];
+        }
     }
 
     fn bytes(&self) -> &[u8] {
@@ -43,9 +57,13 @@ impl Decoder<'_> {
             }
             let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
             self.decoded.lines += 1;
-            self.decode_json(&rest[..end], self.decoded.lines);
+            self.decode_line(&rest[..end]);
             rest = &rest[next..];
         }
+    }
+
+    fn decode_line(&mut self, line: &[u8]) {
+        self.decode_json(recorded_json(line).unwrap_or(line), self.decoded.lines, &Enclosing::default());
     }
 
     /// Decodes lines by the two fast paths up to the first that is unusual, and gives the bytes from there on.

@@ -16,11 +16,14 @@ pub(crate) enum FieldRole {
     /// Both coordinates, as WKT or GeoJSON.
     Point,
     Accuracy,
+    /// The letter or word that gives the longitude its sign.
+    EastWest,
+    NorthSouth,
 }
 
 impl FieldRole {
     /// How `--columns` spells each role.
-    pub const WORDS: [(&str, FieldRole); 10] = [
+    pub const WORDS: [(&str, FieldRole); 12] = [
         ("id", FieldRole::Id),
         ("t", FieldRole::Time),
         ("time", FieldRole::Time),
@@ -31,8 +34,10 @@ impl FieldRole {
         ("y", FieldRole::Y),
         ("point", FieldRole::Point),
         ("accuracy", FieldRole::Accuracy),
+        ("ew", FieldRole::EastWest),
+        ("ns", FieldRole::NorthSouth),
     ];
-    pub const ALL: [FieldRole; 7] = [
+    pub const ALL: [FieldRole; 9] = [
         FieldRole::Id,
         FieldRole::Time,
         FieldRole::Date,
@@ -40,12 +45,14 @@ impl FieldRole {
         FieldRole::Y,
         FieldRole::Point,
         FieldRole::Accuracy,
+        FieldRole::EastWest,
+        FieldRole::NorthSouth,
     ];
 
     /// The role's name in messages.
     pub fn word(self, space: Space) -> &'static str {
         let [x, y] = space.axes();
-        ["id", "t", "date", x, y, "point", "accuracy"][self as usize]
+        ["id", "t", "date", x, y, "point", "accuracy", "ew", "ns"][self as usize]
     }
 }
 

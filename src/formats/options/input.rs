@@ -1,8 +1,10 @@
 //! The flags with which users describe their input.
 
 use super::columns::{ColumnRoles, FieldRole};
+use crate::model::{Id, check_id};
 use encoding_rs::Encoding;
 use jiff::tz::{Offset, TimeZone};
+use std::path::Path;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -23,6 +25,12 @@ pub(crate) struct InputOptions {
     /// Which fields hold what, by name or by number from 1, such as id=MMSI,t=Time,lon=X,lat=Y
     #[arg(long, value_name = "ROLE=FIELD,…")]
     pub columns: Option<ColumnRoles>,
+    /// The id of every report, for input from one device. {file} stands for the file's name without its extension
+    #[arg(long, value_name = "TEXT", value_parser = parse_id)]
+    pub id: Option<String>,
+    /// The list that holds the records, in JSON that has several, such as data.vehicles
+    #[arg(long, value_name = "PATH", value_parser = parse_path)]
+    pub records: Option<String>,
     /// The columns to keep as attributes [default: those that the filters of --queries use; in serve, all]
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     pub attrs: Option<Vec<String>>,
@@ -56,6 +64,20 @@ impl InputOptions {
         self.columns.as_ref().map_or(&[], |columns| &columns.0)
     }
 
+    pub fn names_field_for(&self, role: FieldRole) -> bool {
+        self.given_columns().iter().any(|(given, _)| *given == role)
+    }
+
+    /// The same options, with `{file}` in `--id` replaced by the name of this file.
+    pub fn for_file(&self, path: &str) -> InputOptions {
+        let mut options = self.clone();
+        if let Some(id) = &mut options.id {
+            let stem = Path::new(path.strip_suffix(".gz").unwrap_or(path)).file_stem().unwrap_or_default();
+            *id = id.replace("{file}", &stem.to_string_lossy());
+        }
+        options
+    }
+
     /// The same options, but with the id in this field whatever `--columns` says.
     pub fn with_id_field(&self, field: &str) -> InputOptions {
         let mut columns = self.given_columns().to_vec();
@@ -63,6 +85,17 @@ impl InputOptions {
         columns.push((FieldRole::Id, field.into()));
         InputOptions { columns: Some(ColumnRoles(columns)), ..self.clone() }
     }
+}
+
+fn parse_id(text: &str) -> Result<String, String> {
+    check_id(&Id::new(text))?;
+    Ok(text.into())
+}
+
+/// A path may also be written as jq and JSONPath write it.
+fn parse_path(text: &str) -> Result<String, String> {
+    let path = text.trim_start_matches(['$', '.']).replace("[]", "").replace("[*]", "");
+    if path.is_empty() { Err("expected keys joined by dots, such as data.vehicles".into()) } else { Ok(path) }
 }
 
 fn parse_zone(text: &str) -> Result<TimeZone, String> {

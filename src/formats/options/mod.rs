@@ -2,8 +2,10 @@
 
 mod columns;
 mod context;
+mod delivery;
 mod input;
 
 pub(super) use columns::FieldRole;
 pub(crate) use context::Context;
+pub(crate) use delivery::Delivery;
 pub(crate) use input::{Format, InputOptions, TextOptions};

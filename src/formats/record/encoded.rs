@@ -1,6 +1,7 @@
 //! One record's bytes, in either notation.
 
 use crate::model::from_json;
+use crate::text::without_binary;
 use serde::de::DeserializeOwned;
 
 /// The limit of serde_json, for MessagePack too.
@@ -19,13 +20,22 @@ impl Encoded<'_> {
                 // The library counts lines within the record. The caller gives the line in the input.
                 let place = format!(" at line {} column {}", error.line(), error.column());
                 let cause = error.to_string().replace(&place, "");
-                let shown: String = cause.chars().take(300).collect();
-                if error.is_data() { shown } else { format!("invalid JSON: {shown} at column {}", error.column()) }
+                let shown = without_binary(&cause);
+                if error.is_data() {
+                    return shown;
+                }
+                let is_joined = cause == "trailing characters" && text.contains("}{");
+                let hint = if is_joined {
+                    "; each record needs a line, and curl keeps lines only with --data-binary"
+                } else {
+                    ""
+                };
+                format!("invalid JSON: {shown} at column {}{hint}", error.column())
             }),
             Encoded::Msgpack(bytes) => {
                 let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes);
                 deserializer.set_max_depth(MAX_DEPTH);
-                T::deserialize(&mut deserializer).map_err(|error| error.to_string().chars().take(300).collect())
+                T::deserialize(&mut deserializer).map_err(|error| without_binary(&error.to_string()))
             }
         }
     }

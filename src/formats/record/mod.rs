@@ -1,10 +1,17 @@
-//! Records that are maps, which NDJSON, JSON and MessagePack all hold: reports, queries and the other ops.
+//! Records that are maps, which NDJSON, JSON and MessagePack all hold: reports, queries, the other ops, and the
+//! wrappers that hold lists of them.
 //!
-//! These files add to `Decoder` the methods that the three formats share. The entry is `decode_record` in `ops.rs`.
+//! These files add to `Decoder` the methods that the three formats share. The entries are in `ops.rs`.
 
+mod enclosing;
 mod encoded;
+mod flat;
+mod known;
 mod ops;
+mod outline;
 mod report;
 mod schema;
+mod wrapper;
 
+pub(super) use enclosing::Enclosing;
 pub(super) use encoded::Encoded;

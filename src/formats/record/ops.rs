@@ -1,66 +1,143 @@
 //! Decodes any record by its `op`. That key may come last, so an unusual record is parsed twice.
 
+use super::enclosing::Enclosing;
 use super::encoded::Encoded;
+use super::outline::Outline;
 use super::report::read_id;
 use super::schema::{PlainReport, QueryRecord, RecordHead};
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
+use crate::formats::layouts::Surroundings;
+use crate::formats::sample::may_be_date_digits;
 use crate::model::{check_id, suggestion};
-use crate::text::excerpt;
+use crate::text::{count_lines, excerpt};
+use serde_json::{Map, Value as Json};
 
-/// The size limit of every record but a query.
+/// The size limit of every record but a query and a wrapper.
 const MAX_REPORT: usize = 1 << 20;
+/// A wrapper is given up once its chunk has this many bad records, since each is held until the chunk is done.
+const MAX_REJECTS: usize = 100_000;
 
 impl Decoder<'_> {
-    /// Decodes the text of one JSON record, and lists it if it is bad. Blank text is passed over.
-    pub fn decode_json(&mut self, bytes: &[u8], line: u64) {
+    /// Decodes the text of one JSON record or wrapper, and lists it if it is bad. Blank text is passed over.
+    pub fn decode_json(&mut self, bytes: &[u8], line: u64, outer: &Enclosing) {
         // Files that were joined keep their byte-order marks, and an array with a record on each line its commas.
         let bare = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).trim_ascii();
         if !bare.is_empty() && bare != b"\x1a" {
             let bare = bare.strip_suffix(b"},").map_or(bare, |_| &bare[..bare.len() - 1]);
-            let result = self.text(bare).and_then(|text| self.decode_record(Encoded::Json(&text)));
-            self.reject_if_failed(result, line, bytes);
+            let result = self.text(bare).and_then(|text| self.decode_within(Encoded::Json(&text), line, outer));
+            self.reject_text_if_failed(result, line, bytes);
         }
     }
 
-    /// Tries the two usual records first, each in one pass: a query that begins with its `op`, and a plain report.
+    /// Decodes a record that is no wrapper, and lies in none.
     pub fn decode_record(&mut self, encoded: Encoded) -> DecodeResult {
+        let alone = Enclosing::default();
+        if !self.decode_usual(encoded, &alone)? {
+            self.decode_by_op(encoded, &alone)?;
+        }
+        Ok(())
+    }
+
+    /// Decodes a record or a wrapper. The bad records in a wrapper are listed one by one, by their own lines.
+    pub fn decode_within(&mut self, encoded: Encoded, line: u64, outer: &Enclosing) -> DecodeResult {
+        if self.decode_usual(encoded, outer)? {
+            return Ok(());
+        }
+        let is_wrapper = match encoded {
+            Encoded::Json(text) => self.decode_wrapper(text, line, outer)?,
+            Encoded::Msgpack(bytes) if bytes.len() <= MAX_REPORT => match encoded.read::<Map<String, Json>>() {
+                Ok(record) if has_list(&record) => {
+                    self.decode_wrapper(&Json::Object(record).to_string(), line, outer)?
+                }
+                Ok(record) if !record.contains_key("op") => return self.decode_report(&record, outer),
+                _ => false,
+            },
+            Encoded::Msgpack(_) => false,
+        };
+        if is_wrapper { Ok(()) } else { self.decode_by_op(encoded, outer) }
+    }
+
+    /// Tries the two usual records, each in one pass: a query that begins with its `op`, and a plain report.
+    /// False if it is neither.
+    fn decode_usual(&mut self, encoded: Encoded, outer: &Enclosing) -> DecodeResult<bool> {
         let is_array = matches!(encoded, Encoded::Json(text) if text.starts_with('['))
             || matches!(encoded, Encoded::Msgpack([0x90..=0x9f | 0xdc, ..]));
         if matches!(encoded, Encoded::Json(text) if text.starts_with("{\"op\"")) {
-            if let Ok(record @ QueryRecord { is_query: true, .. }) = encoded.read() {
-                return self.push_query(record);
+            if self.sample.is_some() {
+                return Ok(true);
+            } else if let Ok(record @ QueryRecord { is_query: true, .. }) = encoded.read() {
+                return self.push_query(record).map(|()| true);
             }
         } else if encoded.len() <= MAX_REPORT && (is_array || self.has_plain_names()) {
             match encoded.read() {
-                Ok(PlainReport {
-                    id,
-                    t,
-                    axes: axes @ ([Some(x), Some(y), None, None] | [None, None, Some(x), Some(y)]),
-                    attrs,
-                }) => {
-                    self.note_axes(axes[2].is_some());
-                    let t = self.read_time(t.as_ref())?;
-                    return self.push_report(id, t, [x, y], None, attrs);
-                }
+                Ok(report) => return self.decode_plain(report, is_array, outer),
                 Err(cause) if is_array => return Err((Fault::Syntax, cause)),
-                _ => {}
+                Err(_) => {}
             }
         }
-        self.decode_by_op(encoded)
+        Ok(false)
     }
 
-    fn decode_by_op(&mut self, encoded: Encoded) -> DecodeResult {
+    /// False if the report lacks something that only the general path can find or name.
+    fn decode_plain(&mut self, report: PlainReport, is_array: bool, outer: &Enclosing) -> DecodeResult<bool> {
+        let PlainReport { id, t, axes, attrs } = report;
+        let ([Some(x), Some(y), None, None] | [None, None, Some(x), Some(y)]) = axes else { return Ok(false) };
+        if !is_array && (id.is_empty() || t.is_none() && outer.time.is_some()) {
+            return Ok(false);
+        }
+        if let Some(sample) = &mut self.sample {
+            let number = t.as_ref().and_then(|t| t.as_f64().or_else(|| t.as_str()?.parse().ok()));
+            let is_trusted = is_array || sample.trusts_own_names() && !number.is_some_and(may_be_date_digits);
+            if is_trusted {
+                sample.close();
+            }
+            return Ok(is_trusted);
+        }
+        self.note_axes(axes[2].is_some());
+        let t = self.read_time(t.as_ref())?;
+        self.push_report(id, t, [x, y], None, attrs).map(|()| true)
+    }
+
+    /// Decodes the records in an object. False if it is no wrapper.
+    fn decode_wrapper(&mut self, text: &str, mut line: u64, outer: &Enclosing) -> DecodeResult<bool> {
+        let Some(outline) = Outline::of(text) else { return Ok(false) };
+        let Some(index) = self.choose_list(text, &outline, outer)? else { return Ok(false) };
+        let list = &outline.lists[index];
+        let around = Surroundings { list: list.path.clone(), wrapper: outline.fields };
+        let inner = outer.enter(around, &text[..list.content.start], &self.settings.options);
+        let mut counted = 0;
+        for item in list.items(text) {
+            if self.decoded.rejects.len() >= MAX_REJECTS {
+                return Err((Fault::Size, format!("after {MAX_REJECTS} bad records, the rest of its list is skipped")));
+            }
+            line += count_lines(&text.as_bytes()[counted..item.start]);
+            counted = item.start;
+            let item = &text[item];
+            let result = self.decode_within(Encoded::Json(item), line, &inner);
+            self.reject_text_if_failed(result, line, item.as_bytes());
+            if self.fills_sample(item.as_bytes()) {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    fn decode_by_op(&mut self, encoded: Encoded, outer: &Enclosing) -> DecodeResult {
         let head: RecordHead = encoded.read().map_err(Fault::Syntax.with_cause())?;
-        if head.op.as_ref().is_some_and(|op| op == "query") {
+        if self.sample.is_some() && head.op.is_some() {
+            return Ok(());
+        } else if head.op.as_ref().is_some_and(|op| op == "query") {
             return self.decode_as_query(encoded, &head);
         } else if encoded.len() > MAX_REPORT {
             return Err((Fault::Size, "the record is larger than 1 MB, the limit for all but queries".into()));
         }
-        let Some(op) = &head.op else { return self.decode_report(encoded.read().map_err(Fault::Syntax.with_cause())?) };
+        let Some(op) = head.op.as_ref().filter(|op| *op != "position") else {
+            return self.decode_report(&encoded.read().map_err(Fault::Syntax.with_cause())?, outer);
+        };
         match op.as_str().unwrap_or_default() {
-            "position" => self.decode_report(encoded.read().map_err(Fault::Syntax.with_cause())?)?,
             "remove" | "cancel" => {
-                let id = read_id(head.id.as_ref())?;
+                let id =
+                    if op == "remove" { self.read_object_id(head.id.as_ref()) } else { read_id(head.id.as_ref()) }?;
                 let t = self.read_time(head.t.as_ref())?;
                 check_id(&id).map_err(Fault::Id.with_cause())?;
                 if op == "remove" { self.block.push_remove(id, t) } else { self.block.push_cancel(id, t) }
@@ -103,4 +180,13 @@ impl Decoder<'_> {
         self.block.push_query(query, t);
         Ok(())
     }
+}
+
+/// Whether an object holds a list of objects, or an empty one, at any depth.
+fn has_list(object: &Map<String, Json>) -> bool {
+    object.values().any(|value| match value {
+        Json::Array(items) => items.first().is_none_or(Json::is_object),
+        Json::Object(inner) => has_list(inner),
+        _ => false,
+    })
 }

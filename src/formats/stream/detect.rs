@@ -6,7 +6,7 @@ use crate::formats::gpx::GpxSplitter;
 use crate::formats::json::{JsonSplitter, sniff_object};
 use crate::formats::msgpack::MsgpackSplitter;
 use crate::formats::ndjson::NdjsonSplitter;
-use crate::formats::options::Format;
+use crate::formats::options::{Delivery, Format};
 use std::sync::Arc;
 
 /// The format that the first bytes show. `None` until there are enough, and an error for a format that is not read.
@@ -41,11 +41,16 @@ pub(crate) fn sniff(text: &[u8], is_all: bool) -> Result<Option<Format>, String>
 }
 
 /// `name` is that of the file.
-pub(super) fn splitter_for(format: Format, name: &str, settings: &Arc<DecodeSettings>) -> Box<dyn Splitter> {
+pub(super) fn splitter_for(
+    format: Format,
+    name: &str,
+    delivery: Delivery,
+    settings: &Arc<DecodeSettings>,
+) -> Box<dyn Splitter> {
     match format {
         Format::Csv => Box::new(CsvSplitter::new(settings.clone())),
         Format::Ndjson => Box::new(NdjsonSplitter::default()),
-        Format::Json => Box::new(JsonSplitter::new()),
+        Format::Json => Box::new(JsonSplitter::new(delivery == Delivery::Live)),
         Format::Msgpack => Box::new(MsgpackSplitter::default()),
         Format::Gpx => Box::new(GpxSplitter::new(name)),
     }

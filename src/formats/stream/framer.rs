@@ -2,9 +2,10 @@
 
 use super::chunk::Chunk;
 use super::detect::{sniff, splitter_for};
+use super::sampler::{Notes, Sampler};
 use crate::formats::decoding::{DecodeSettings, Decoder, Payload, SplitResult, Splitter};
 use crate::formats::fields::{DAY_OR_MONTH, DateEvidence, may_have_ambiguous_date};
-use crate::formats::options::{Context, Format, InputOptions};
+use crate::formats::options::{Context, Delivery, Format, InputOptions};
 use crate::model::Block;
 use crate::text::Unpacker;
 use std::{collections::VecDeque, sync::Arc};
@@ -29,42 +30,44 @@ enum DateSearch {
 }
 
 /// Tells the user why no records come out while the search is open.
-struct LookaheadNote;
-
-impl Payload for LookaheadNote {
-    fn decode(&self, decoder: &mut Decoder) {
-        decoder.note("reading ahead for a date that shows whether the day comes first; --time-format spares that");
-    }
-}
+const LOOKAHEAD_NOTE: &str =
+    "reading ahead for a date that shows whether the day comes first; --time-format spares that";
 
 /// Cuts one input into chunks. It does no I/O: push bytes, and then take chunks until there is none.
 pub(crate) struct Framer {
     name: String,
+    delivery: Delivery,
     settings: Arc<DecodeSettings>,
     unpacker: Unpacker,
     /// What has been unpacked, and not yet taken by the splitter.
     text: Vec<u8>,
     format: Option<Format>,
     splitter: Option<Box<dyn Splitter>>,
+    sampler: Sampler,
     date_search: DateSearch,
     held: VecDeque<Box<dyn Payload>>,
     /// An error in unpacking, which is kept until the records before it are out.
     failure: Option<String>,
+    /// Any error that came while the sampler held records back. It too waits for them.
+    sampling_failure: Option<String>,
 }
 
 impl Framer {
-    /// `name` is that of the file. Only a GPX track without a name of its own needs it.
-    pub fn new(name: &str, options: &InputOptions, context: &Context) -> Framer {
+    /// `name` is that of the file. It may become an id, by `--id` or for a GPX track without a name.
+    pub fn new(name: &str, delivery: Delivery, options: &InputOptions, context: &Context) -> Framer {
         Framer {
             name: name.into(),
-            settings: Arc::new(DecodeSettings { options: options.clone(), context: context.clone(), date_order: None }),
+            delivery,
+            settings: Arc::new(DecodeSettings::new(options.for_file(name), context.clone())),
             unpacker: Unpacker::new(options.text.encoding),
             text: Vec::new(),
             format: options.format,
             splitter: None,
+            sampler: Sampler::new(delivery),
             date_search: if options.time_format.is_some() { DateSearch::Done } else { DateSearch::NotStarted },
             held: VecDeque::new(),
             failure: None,
+            sampling_failure: None,
         }
     }
 
@@ -93,7 +96,7 @@ impl Framer {
             if !was_holding && let Some(payload) = self.held.pop_front() {
                 return Ok(Some(Chunk { payload, settings: self.settings.clone() }));
             }
-            let Some(payload) = self.next_payload().map_err(InputError)? else {
+            let Some(payload) = self.next_sampled().map_err(InputError)? else {
                 if was_holding && (self.is_lookahead_full() || self.unpacker.has_ended()) {
                     return Err(InputError(format!("its dates {DAY_OR_MONTH}")));
                 }
@@ -102,7 +105,10 @@ impl Framer {
             self.search_dates(&*payload);
             self.held.push_back(payload);
             if self.is_holding() && !was_holding {
-                return Ok(Some(Chunk { payload: Box::new(LookaheadNote), settings: self.settings.clone() }));
+                return Ok(Some(Chunk {
+                    payload: Box::new(Notes(vec![LOOKAHEAD_NOTE.into()])),
+                    settings: self.settings.clone(),
+                }));
             }
         }
     }
@@ -140,6 +146,27 @@ impl Framer {
         decoder.times.evidence
     }
 
+    /// The next payload that the sampler has let through.
+    fn next_sampled(&mut self) -> SplitResult {
+        loop {
+            if let Some(payload) = self.sampler.pop() {
+                return Ok(Some(payload));
+            } else if let Some(failure) = self.sampling_failure.take() {
+                return Err(failure);
+            } else if !self.sampler.is_sampling() {
+                return self.next_payload();
+            }
+            match self.next_payload() {
+                Ok(Some(payload)) => self.sampler.push(payload, &mut self.settings),
+                Ok(None) if !self.unpacker.has_ended() => return Ok(None),
+                end => {
+                    self.sampling_failure = end.err();
+                    self.sampler.finish(&mut self.settings);
+                }
+            }
+        }
+    }
+
     fn next_payload(&mut self) -> SplitResult {
         while !self.is_lookahead_full() {
             if let Some(payload) = self.split()? {
@@ -163,7 +190,8 @@ impl Framer {
             self.format = sniff(&self.text, is_all)?;
         }
         let Some(format) = self.format else { return Ok(None) };
-        let splitter = self.splitter.get_or_insert_with(|| splitter_for(format, &self.name, &self.settings));
+        let splitter =
+            self.splitter.get_or_insert_with(|| splitter_for(format, &self.name, self.delivery, &self.settings));
         splitter.next(&mut self.text, is_all)
     }
 }

@@ -4,6 +4,7 @@ mod chunk;
 mod detect;
 mod framer;
 mod reader;
+mod sampler;
 #[cfg(test)]
 mod tests;
 

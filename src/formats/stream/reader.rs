@@ -7,7 +7,7 @@ use std::io::{ErrorKind, Read};
 /// A chunk becomes an epoch, and the engine is faster on large ones. Reads start small, so that small inputs are too.
 const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
 
-/// A [`Framer`] on a file or a pipe. It never waits for more than the first whole record.
+/// A [`Framer`] on a file or a pipe. On a pipe it never waits for more than the first whole record.
 pub(crate) struct Reader {
     source: Box<dyn Read + Send>,
     framer: Framer,

@@ -1,6 +1,6 @@
 //! The fast paths against serde_json and the csv crate, and every format however its bytes are cut.
 
-use crate::formats::{Context, Framer, InputOptions};
+use crate::formats::{Context, Delivery, Framer, InputOptions};
 use crate::geometry::Space;
 use crate::model::{Block, Time};
 use fastrand::Rng;
@@ -11,8 +11,13 @@ type Report = (String, Option<Time>, [f64; 2]);
 
 /// The reports, and the lines of the bad records.
 fn read(bytes: &[u8], rng: &mut Rng) -> (Vec<Report>, Vec<u64>) {
+    read_as([Delivery::File, Delivery::Message, Delivery::Live][rng.usize(..3)], bytes, rng)
+}
+
+fn read_as(delivery: Delivery, bytes: &[u8], rng: &mut Rng) -> (Vec<Report>, Vec<u64>) {
     let context = Context::new(Some(Space::Plane), Default::default());
-    let (mut framer, mut block) = (Framer::new("track", &InputOptions::default(), &context), Block::default());
+    let (mut framer, mut block) =
+        (Framer::new("track", delivery, &InputOptions::default(), &context), Block::default());
     let (mut lines, mut rejects) = (0, Vec::new());
     let longest = [1, 7, 300, 100_000][rng.usize(..4)];
     let mut rest = Some(bytes);
@@ -147,4 +152,46 @@ fn a_damaged_row_is_read_as_it_is_with_its_fields_in_quotes() {
         assert_eq!(read(bare.as_bytes(), rng), expected, "{bare}");
     }
     assert!((1000..6000).contains(&refused), "{refused}");
+}
+
+#[test]
+fn what_the_values_decide_does_not_depend_on_how_they_arrive() {
+    let rng = &mut Rng::with_seed(14);
+    let rows: String = (0..700).map(|row| format!("{row},kim,u,{},{row},0\n", 1_700_000_000 + row)).collect();
+    let table = format!("id,user_id,t,tst,x,y\n{rows}");
+    let gpx = b"<?xml version='1.0' encoding='koi8-r'?><gpx><trk><name>\xd1</name><trkpt lat='1' lon='2'/></trk></gpx>";
+    for _ in 0..12 {
+        for (delivery, last_id) in [(Delivery::File, "kim"), (Delivery::Live, "699")] {
+            let (reports, rejects) = read_as(delivery, table.as_bytes(), rng);
+            assert_eq!((reports.len(), &*reports[699].0, rejects.len()), (700, last_id, 0));
+        }
+        assert_eq!(read(gpx, rng).0[0].0, "я");
+    }
+}
+
+#[test]
+fn no_damage_to_a_wrapper_causes_a_panic() {
+    let rng = &mut Rng::with_seed(15);
+    let context = Context::new(None, Default::default());
+    let whole = r#"{"t":1,"é":[],"features":[{"id":"é\"]","x":1,"y":2},{"id":"b","p":[{"x":1,"y":2}]}],"z":{"k":[1]}}"#;
+    for _ in 0..3000 {
+        let mut bytes = whole.repeat(2).into_bytes();
+        for _ in 0..rng.usize(1..4) {
+            let place = rng.usize(1..bytes.len());
+            bytes[place] = b"{}[],:\"\\\n "[rng.usize(..10)];
+        }
+        let mut framer = Framer::new("track", Delivery::Live, &InputOptions::default(), &context);
+        let mut pieces = bytes.chunks(rng.usize(1..200)).map(Some).chain([None]);
+        loop {
+            match framer.next_chunk() {
+                Ok(Some(chunk)) => drop(chunk.decode(&mut Block::default())),
+                Ok(None) => match pieces.next() {
+                    Some(Some(piece)) => framer.push(piece),
+                    Some(None) => framer.finish(),
+                    None => break,
+                },
+                Err(_) => break,
+            }
+        }
+    }
 }

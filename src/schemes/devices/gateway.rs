@@ -3,7 +3,7 @@
 //! Its input is what the devices have sent. Downlinks leave the pipeline, for the sockets to deliver.
 
 use super::fleet::{Fleet, Member};
-use crate::dssp::{Counters, Epoch, Firing, InputPe, ShardSetup, StateCommand};
+use crate::dssp::{Counters, Epoch, Firing, InputPe, ShardSetup, StaleRow, StateCommand};
 use crate::geometry::Point;
 use crate::model::{Id, Time, Uplink, UplinkCause};
 use crate::schemes::device_streams::RoutedUplink;
@@ -53,13 +53,19 @@ impl GatewayPe {
         let block = &input.block;
         let rows = self.fleet.own_rows(input, step);
         let prefetch = |gateway: &GatewayPe, group: &[usize]| gateway.fleet.prefetch_rows(block.rows(), group);
+        let mut stale_rows = Vec::new();
         in_groups(self, rows, prefetch, |gateway, row| {
             let uplink = block.uplink(row).cloned().unwrap_or_else(|| {
                 let report = &block.rows()[row];
                 plain_report(&report.id, block.times()[row].known().unwrap_or(gateway.fleet.now), report.at)
             });
+            let stale_before = firing.counters.stale;
             gateway.relay(uplink, firing.counters);
+            if firing.counters.stale > stale_before {
+                stale_rows.push(StaleRow((row - input.start) as u32));
+            }
         });
+        firing.emit(stale_rows);
     }
 
     fn run_command(&mut self, command: &StateCommand, counters: &mut Counters) {

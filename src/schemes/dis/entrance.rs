@@ -9,7 +9,7 @@ use super::objects::{Object, Objects};
 use super::router::{ObjectChange, Router};
 use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, ObjectState, Outbox, PartitionKey, PeKind,
-    QueryChange, Role, ShardSetup, StateCommand, Step, params, shard_of,
+    QueryChange, Role, ShardSetup, StaleRow, StateCommand, Step, params, shard_of,
 };
 use crate::geometry::{Kernels, Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
@@ -55,6 +55,7 @@ struct EntrancePe {
     router: Router,
     notices: Outbox<ExitCause>,
     rows: Vec<OwnRow>,
+    stale_rows: Vec<StaleRow>,
 }
 
 /// One of this shard's rows of the epoch.
@@ -94,6 +95,7 @@ impl InputPe for EntrancePe {
         firing.send(&mut self.router.ops);
         firing.send(&mut self.router.centers);
         firing.send(&mut self.notices);
+        firing.emit(mem::take(&mut self.stale_rows));
     }
 }
 
@@ -122,6 +124,7 @@ impl EntrancePe {
             router: Router { space: settings.space, layout, ops: setup.outbox(), centers: setup.outbox() },
             notices: setup.outbox(),
             rows: Vec::new(),
+            stale_rows: Vec::new(),
         }
     }
 
@@ -250,7 +253,7 @@ impl EntrancePe {
         };
         let object = &mut self.objects[slot];
         if t != Time::NONE && t < object.t {
-            counters.stale += 1;
+            self.drop_stale(row - epoch.start, counters);
             return;
         }
         let from = object.at;
@@ -286,6 +289,12 @@ impl EntrancePe {
             let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
             route_change(&mut self.router, &mut self.focal_queries, &change);
         }
+    }
+
+    #[cold]
+    fn drop_stale(&mut self, row_of_epoch: usize, counters: &mut Counters) {
+        counters.stale += 1;
+        self.stale_rows.push(StaleRow(row_of_epoch as u32));
     }
 
     /// Takes an object out of space, and leaves its slot.

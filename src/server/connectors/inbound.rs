@@ -2,8 +2,9 @@
 
 use super::config::ConnectorConfig;
 use super::health::ConnectorHealth;
+use crate::formats::Delivery;
 use crate::model::{Block, Control};
-use crate::server::ingest::{IngestSettings, InputParser, ParsedInput, StepBuffer};
+use crate::server::ingest::{IngestSettings, InputParser, NoteLog, ParsedInput, StepBuffer};
 use crate::server::state::Server;
 use crate::telemetry::CONNECTOR_REJECTED;
 use std::{fmt::Display, sync::Arc, time::Instant};
@@ -15,6 +16,7 @@ pub(super) struct InboundConnector {
     pub server: Arc<Server>,
     pub health: Arc<ConnectorHealth>,
     allow_queries: bool,
+    notes: NoteLog,
     steps: StepBuffer,
 }
 
@@ -26,13 +28,15 @@ impl InboundConnector {
             server: server.clone(),
             health,
             allow_queries: connector.allow_queries,
+            notes: NoteLog::default(),
             steps: server.step_buffer(),
         }
     }
 
     /// Takes a message in any input format. Bad records are counted, since no second try would mend them.
     pub async fn ingest_message(&mut self, topic: &str, payload: &[u8], ingest: &IngestSettings) -> anyhow::Result<()> {
-        let mut parser = InputParser::new(ingest);
+        self.steps.stale.log_first();
+        let mut parser = InputParser::new(ingest, Delivery::Message);
         parser.push(payload)?;
         parser.finish();
         loop {
@@ -44,6 +48,7 @@ impl InboundConnector {
                     return Ok(());
                 }
             };
+            self.notes.log(&parser.take_notes());
             for input in inputs {
                 match input {
                     ParsedInput::Records(block) => {

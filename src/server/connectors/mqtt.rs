@@ -85,12 +85,12 @@ pub(super) async fn receive(connector: &ConnectorConfig, inbound: &mut InboundCo
         }
     };
     let apply = async {
-        // A message that has been rewritten no longer has the fields that the server's input options name.
+        // The server's input options describe other fields than the added id, and than those of a known layout.
         let usual = &server.ingest;
         let named = IngestSettings { options: usual.options.with_id_field("id"), ..usual.clone() };
         let (max_accuracy, skip_null_island) = (usual.options.max_accuracy, usual.options.skip_null_island);
         let own = IngestSettings {
-            options: InputOptions { max_accuracy, skip_null_island, ..InputOptions::default() },
+            options: InputOptions { max_accuracy, skip_null_island, ..InputOptions::default() }.with_id_field("id"),
             ..usual.clone()
         };
         let mut messages = Vec::new();
@@ -100,7 +100,7 @@ pub(super) async fn receive(connector: &ConnectorConfig, inbound: &mut InboundCo
                 match trackers::classify(topic, &connector.topic, connector.id_from_topic, payload) {
                     TrackerMessage::Plain => inbound.ingest_message(topic, payload, usual).await?,
                     TrackerMessage::Named(report) => inbound.ingest_message(topic, &report, &named).await?,
-                    TrackerMessage::Translated(report) => inbound.ingest_message(topic, &report, &own).await?,
+                    TrackerMessage::Known(report) => inbound.ingest_message(topic, &report, &own).await?,
                     TrackerMessage::Ignored => {}
                     TrackerMessage::Bad(cause) => inbound.reject(topic, cause),
                 }

@@ -1,9 +1,7 @@
 //! Messages of trackers that leave it to the topic to say who they are, such as the OwnTracks apps.
 
-use serde_json::{Map, Value, json};
-
-/// The fields of an OwnTracks location that are kept as attributes.
-const OWNTRACKS_ATTRS: [&str; 6] = ["acc", "alt", "batt", "cog", "tid", "vel"];
+use crate::formats::is_named_by_topic;
+use serde_json::{Map, Value};
 
 /// What a message turns out to be.
 pub(super) enum TrackerMessage {
@@ -11,8 +9,8 @@ pub(super) enum TrackerMessage {
     Plain,
     /// A report in the tracker's own field names, with `id` added.
     Named(Vec<u8>),
-    /// A report in rangewatch's field names.
-    Translated(Vec<u8>),
+    /// A message of a known layout, with `id` added.
+    Known(Vec<u8>),
     Ignored,
     Bad(&'static str),
 }
@@ -39,29 +37,13 @@ pub(super) fn classify(topic: &str, filter: &str, id_from_topic: bool, payload: 
         Err(_) if id_from_topic => return TrackerMessage::Bad("with id_from_topic, a message is one JSON object"),
         Err(_) => return TrackerMessage::Plain,
     };
-    let id = id_in(topic, filter);
-    match fields.get("_type").and_then(Value::as_str) {
-        Some("location") => {
-            let attrs: Map<_, _> =
-                OWNTRACKS_ATTRS.iter().filter_map(|&name| Some((name.into(), fields.get(name)?.clone()))).collect();
-            let mut report = json!({"id": id, "attrs": attrs});
-            for (theirs, ours) in [("tst", "t"), ("lon", "lon"), ("lat", "lat"), ("acc", "accuracy")] {
-                if let Some(value) = fields.remove(theirs) {
-                    report[ours] = value;
-                }
-            }
-            TrackerMessage::Translated(report.to_string().into_bytes())
-        }
-        Some("encrypted") => {
-            TrackerMessage::Bad("it is encrypted; clear the app's encryption key, and use TLS instead")
-        }
-        Some(_) => TrackerMessage::Ignored,
-        None if id_from_topic => {
-            fields.insert("id".into(), id.into());
-            TrackerMessage::Named(Value::Object(fields).to_string().into_bytes())
-        }
-        None => TrackerMessage::Plain,
+    let is_known = is_named_by_topic(&fields);
+    if !is_known && !id_from_topic {
+        return TrackerMessage::Plain;
     }
+    fields.insert("id".into(), id_in(topic, filter).into());
+    let message = Value::Object(fields).to_string().into_bytes();
+    if is_known { TrackerMessage::Known(message) } else { TrackerMessage::Named(message) }
 }
 
 #[cfg(test)]

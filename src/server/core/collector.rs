@@ -67,7 +67,8 @@ fn collect_batch(mut batch: WriteBatch, outputs: Vec<Output>, after: u64, is_dur
     let mut events = EventBatch::default();
     let mut counters = Counters::default();
     let mut downlinks = Vec::new();
-    for mut output in outputs {
+    for (epoch, mut output) in outputs.into_iter().enumerate() {
+        batch.owners.count_stale(epoch, &mut output);
         output.copy_events(&mut events);
         counters += &output.counters;
         downlinks.append(&mut output.take());

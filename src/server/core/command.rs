@@ -1,5 +1,6 @@
 //! What the driver can be asked to do.
 
+use super::stale::StaleCount;
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::{Block, CompiledQuery, EventBatch};
 use std::{sync::Arc, time::Instant};
@@ -14,6 +15,7 @@ pub(super) enum CoreCommand {
         blocks: Vec<Block>,
         arrived: Instant,
         permit: OwnedSemaphorePermit,
+        stale: Option<Arc<StaleCount>>,
     },
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),

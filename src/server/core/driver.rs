@@ -2,6 +2,7 @@
 
 use super::Clock;
 use super::command::{CoreCommand, Responder};
+use super::stale::{RowOwners, StaleCount};
 use crate::dssp::{ObjectState, Registration, Sequencer, StateCommand};
 use crate::model::{Block, CompiledQuery, Control, EventBatch, Time};
 use crate::runtime::{Submitter, WorkerError, Workers};
@@ -23,6 +24,7 @@ pub(super) struct WriteBatch {
     /// The server's time, if that is the clock.
     pub wall: Option<Time>,
     pub blocks: Vec<Arc<Block>>,
+    pub owners: RowOwners,
     /// The changes that it makes to the registered queries.
     pub journal: Vec<Registration>,
     /// When its first record arrived. It is `None` if no client has sent any.
@@ -76,7 +78,9 @@ impl CoreDriver {
             // Whatever else is waiting already joins the same batch.
             while let Some(command) = next {
                 match command {
-                    CoreCommand::Submit { blocks, arrived, permit } => self.add_steps(blocks, arrived, permit),
+                    CoreCommand::Submit { blocks, arrived, permit, stale } => {
+                        self.add_steps(blocks, arrived, permit, stale)
+                    }
                     CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
                     CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
                     CoreCommand::Search(query, reply) => self.search(query, reply)?,
@@ -97,12 +101,22 @@ impl CoreDriver {
         }
     }
 
-    fn is_batch_full(&self) -> bool {
-        let records = self.joined.len() + self.batch.blocks.iter().map(|block| block.len()).sum::<usize>();
-        records + self.batch.syncs.len() >= FULL_BATCH
+    fn records_in_batch(&self) -> usize {
+        self.joined.len() + self.batch.blocks.iter().map(|block| block.len()).sum::<usize>()
     }
 
-    fn add_steps(&mut self, mut blocks: Vec<Block>, arrived: Instant, permit: OwnedSemaphorePermit) {
+    fn is_batch_full(&self) -> bool {
+        self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH
+    }
+
+    fn add_steps(
+        &mut self,
+        mut blocks: Vec<Block>,
+        arrived: Instant,
+        permit: OwnedSemaphorePermit,
+        stale: Option<Arc<StaleCount>>,
+    ) {
+        let first_row = self.records_in_batch();
         // A tick without a time ends the step, so that the next connection's records cannot join it.
         if let Some(last) = blocks.last_mut()
             && last.times().last() != Some(&Time::NONE)
@@ -116,6 +130,10 @@ impl CoreDriver {
                 self.seal_joined();
                 self.batch.blocks.push(Arc::new(block));
             }
+        }
+        if let Some(stale) = stale {
+            let rows = first_row..self.records_in_batch();
+            self.batch.owners.add_submission(rows, stale);
         }
         self.batch.arrived = Some(self.batch.arrived.map_or(arrived, |first| first.min(arrived)));
         self.batch.permits.push(permit);
@@ -139,6 +157,7 @@ impl CoreDriver {
             batch.wall = Some(Time::now().max(self.sequencer.clock()));
         }
         let epochs = self.sequencer.feed_whole(batch.wall, &batch.blocks);
+        batch.owners.set_epochs(&epochs);
         batch.journal = self.sequencer.take_journal();
         self.submitter.submit(&self.workers, epochs, OutputPurpose::Write(batch))
     }

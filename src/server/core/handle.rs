@@ -2,6 +2,7 @@
 
 use super::command::{CoreCommand, Responder};
 use super::downlinks::DownlinkRouter;
+use super::stale::StaleCount;
 use super::{AnswerView, EventHistory};
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::{Block, CompiledQuery, EventBatch};
@@ -78,12 +79,22 @@ impl Core {
 
     /// Queues whole steps, and waits while the server is overloaded. After an error none of them is applied.
     pub async fn submit(&self, blocks: Vec<Block>, arrived: Instant) -> Result<(), Unavailable> {
+        self.submit_counting(blocks, arrived, None).await
+    }
+
+    /// As [`submit`](Self::submit), and adds the records that turn out to be stale to a count.
+    pub async fn submit_counting(
+        &self,
+        blocks: Vec<Block>,
+        arrived: Instant,
+        stale: Option<Arc<StaleCount>>,
+    ) -> Result<(), Unavailable> {
         let started = Instant::now();
         let cost = Core::cost(&blocks);
         let permit = self.unless_failing(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await?;
         // A send that is dropped drops its command, so giving up here leaves the steps unapplied, as is promised.
         self.unless_failing(async {
-            self.commands.send_async(CoreCommand::Submit { blocks, arrived, permit }).await.ok()
+            self.commands.send_async(CoreCommand::Submit { blocks, arrived, permit, stale }).await.ok()
         })
         .await?;
         BLOCKED.add_to("ingest", started.elapsed().as_micros() as u64);
@@ -92,12 +103,12 @@ impl Core {
     }
 
     /// As [`submit`](Self::submit), for senders that cannot be made to wait. Returns false if there is no room.
-    pub fn try_submit(&self, blocks: Vec<Block>, arrived: Instant) -> bool {
+    pub fn try_submit(&self, blocks: Vec<Block>, arrived: Instant, stale: Arc<StaleCount>) -> bool {
         if self.storage_fault.borrow().is_some() {
             return false;
         }
         let Ok(permit) = self.budget.clone().try_acquire_many_owned(Core::cost(&blocks)) else { return false };
-        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit }).is_ok()
+        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale: Some(stale) }).is_ok()
     }
 
     async fn ask<T>(&self, command: impl FnOnce(Responder<T>) -> CoreCommand) -> Result<(u64, T), Unavailable> {

@@ -2,21 +2,33 @@
 
 use super::body::BodyReader;
 use super::error::HttpError;
+use crate::formats::Delivery;
 use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, ParsedInput, StepBuffer};
 use crate::server::state::Server;
+use axum::body::{Body, HttpBody};
+use axum::extract::{RawQuery, State};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, body::Body, extract::State, http::StatusCode};
+use axum::{Json, http::StatusCode};
 use serde::Serialize;
-use std::{sync::Arc, time::Instant};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 const LISTED_ERRORS: usize = 100;
+const LISTED_NOTES: usize = 32;
+const NO_BODY: &str = "the request has parameters but no body; records go in the body, and the parameters are not read";
 
 #[derive(Default, Serialize)]
 struct RecordsReply {
     accepted: u64,
     rejected: u64,
+    /// The accepted records that were older than their object's last, and were dropped.
+    stale: u64,
+    /// The lines of a known layout that had no position.
+    no_position: u64,
     seq: u64,
+    /// For each role, the field that had it in the first report.
+    fields: BTreeMap<&'static str, String>,
+    notes: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     errors: Vec<BadRecord>,
     /// Why the rest of the body was not read.
@@ -31,14 +43,24 @@ struct BadRecord {
 }
 
 /// The body streams through, so whatever came before a failure is applied, and the reply says how much that was.
-pub(super) async fn post(State(server): State<Arc<Server>>, body: Body) -> Result<Response, HttpError> {
+pub(super) async fn post(
+    State(server): State<Arc<Server>>,
+    RawQuery(parameters): RawQuery,
+    body: Body,
+) -> Result<Response, HttpError> {
     let _producing = server.producers.token();
+    // A body of unknown length may be a feed that goes on for hours.
+    let delivery = if body.size_hint().exact().is_some() { Delivery::Message } else { Delivery::Live };
+    let mut parser = InputParser::new(&server.ingest, delivery);
     let reader = BodyReader::new(&server, body, u64::MAX)?;
     let mut steps = server.step_buffer();
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
-    match read(&server, reader, &mut steps, &mut reply).await {
-        Ok(()) => {}
+    match read(&server, reader, &mut parser, &mut steps, &mut reply).await {
+        Ok(0) if parameters.is_some_and(|parameters| !parameters.is_empty()) => {
+            return Err(HttpError::bad_request(NO_BODY));
+        }
+        Ok(_) => {}
         Err(IngestError::Body(HttpError(of_error, message))) => {
             status = of_error;
             reply.error = Some(message);
@@ -48,6 +70,19 @@ pub(super) async fn post(State(server): State<Arc<Server>>, body: Body) -> Resul
     steps.flush(Instant::now());
     steps.submit(&server.core).await?;
     reply.seq = server.core.sync().await?;
+    reply.stale = steps.stale.get();
+    reply.no_position = parser.no_position;
+    reply.fields = parser.fields(server.ingest.context.space).into_iter().collect();
+    if !reply.notes.is_empty() {
+        server.http_notes.lock().log(&reply.notes);
+    }
+    if reply.stale > 0 {
+        reply.notes.push(format!(
+            "{} of {} records were older than their object's last, and were dropped; send them in order of time, or \
+             start the server with --reorder",
+            reply.stale, reply.accepted
+        ));
+    }
     Ok((status, Json(reply)).into_response())
 }
 
@@ -57,14 +92,16 @@ enum IngestError {
     Core(Unavailable),
 }
 
+/// Gives the length of the body.
 async fn read(
     server: &Server,
     mut reader: BodyReader,
+    parser: &mut InputParser,
     steps: &mut StepBuffer,
     reply: &mut RecordsReply,
-) -> Result<(), IngestError> {
+) -> Result<usize, IngestError> {
     let unreadable = |error| IngestError::Body(HttpError::bad_request(error));
-    let mut parser = InputParser::new(&server.ingest);
+    let mut length = 0;
     loop {
         let bytes = reader.next().await.map_err(IngestError::Body)?;
         match &bytes {
@@ -75,11 +112,15 @@ async fn read(
             for input in inputs {
                 reply.add(input, steps);
             }
+            for note in parser.take_notes() {
+                if reply.notes.len() < LISTED_NOTES && !reply.notes.contains(&note) {
+                    reply.notes.push(note);
+                }
+            }
             steps.submit(&server.core).await.map_err(IngestError::Core)?;
         }
-        if bytes.is_none() {
-            return Ok(());
-        }
+        let Some(bytes) = bytes else { return Ok(length) };
+        length += bytes.len();
     }
 }
 

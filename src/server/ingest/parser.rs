@@ -1,13 +1,17 @@
 //! Parses the bytes of one connection, body or datagram into records, bad records and requests, in order.
 
 use super::settings::IngestSettings;
-use crate::formats::{Decoded, Fault, Format, Framer, InputError};
-use crate::model::Block;
+use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, InputError};
+use crate::geometry::Space;
+use crate::model::{Block, Time};
 use crate::telemetry::{DROPPED, REFUSED, REJECTED};
 use std::{mem, ops::Range};
 
 /// How an HTTP request can begin.
 const HTTP_OPENINGS: [&[u8]; 7] = [b"GET /", b"POST /", b"PUT /", b"HEAD /", b"OPTIONS ", b"DELETE /", b"PATCH /"];
+
+/// At most this many notes wait to be taken.
+const MAX_NOTES: usize = 32;
 
 pub(crate) enum ParsedInput {
     Records(Block),
@@ -34,21 +38,38 @@ pub(crate) struct InputParser {
     opening: Option<Vec<u8>>,
     /// An error that is held back until the records before it have been taken.
     fatal: Option<ParseError>,
+    notes: Vec<String>,
+    fields: Option<FirstFields>,
+    /// The lines of a known layout that had no position.
+    pub no_position: u64,
+}
+
+/// The fields of an input's first report.
+enum FirstFields {
+    /// Rangewatch's own names. Few callers ask for them, so they are not spelt out for each message.
+    Own {
+        has_time: bool,
+        has_xy: bool,
+    },
+    Chosen(ChosenFields),
 }
 
 impl InputParser {
-    pub fn new(ingest: &IngestSettings) -> InputParser {
+    pub fn new(ingest: &IngestSettings, delivery: Delivery) -> InputParser {
         InputParser {
-            framer: Framer::new("track", &ingest.options, &ingest.context),
+            framer: Framer::new("track", delivery, &ingest.options, &ingest.context),
             lines: 0,
             opening: None,
             fatal: None,
+            notes: Vec::new(),
+            fields: None,
+            no_position: 0,
         }
     }
 
     /// Also refuses HTTP, since any web page can make a browser post records to any port.
     pub fn for_socket(ingest: &IngestSettings) -> InputParser {
-        InputParser { opening: Some(Vec::new()), ..InputParser::new(ingest) }
+        InputParser { opening: Some(Vec::new()), ..InputParser::new(ingest, Delivery::Live) }
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<(), ParseError> {
@@ -74,6 +95,46 @@ impl InputParser {
         self.framer.format() == Some(Format::Msgpack)
     }
 
+    /// What `run` would have printed about the input since the last call.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        mem::take(&mut self.notes)
+    }
+
+    /// Each role that has a field, with the name of that field in the first report.
+    pub fn fields(&self, space: Space) -> Vec<(&'static str, String)> {
+        match self.fields {
+            None => Vec::new(),
+            Some(FirstFields::Chosen(ref fields)) => fields.to_vec(),
+            Some(FirstFields::Own { has_time, has_xy }) => {
+                let ([x, y], [x_name, y_name]) = (space.axes(), if has_xy { ["x", "y"] } else { ["lon", "lat"] });
+                let own = [("id", "id"), ("t", "t"), (x, x_name), (y, y_name)].into_iter();
+                own.filter(|(role, _)| has_time || *role != "t").map(|(role, name)| (role, name.into())).collect()
+            }
+        }
+    }
+
+    /// Keeps what a chunk says about the input, and counts what it left out.
+    fn keep_summary(&mut self, decoded: &mut Decoded, block: &Block) {
+        for note in decoded.notes.drain(..) {
+            if self.notes.len() < MAX_NOTES && !self.notes.contains(&note) {
+                self.notes.push(note);
+            }
+        }
+        if self.fields.is_none() {
+            let own = || {
+                let report = block.rows().iter().position(|row| row.at.is_somewhere())?;
+                Some(FirstFields::Own { has_time: block.times()[report] != Time::NONE, has_xy: decoded.has_xy })
+            };
+            self.fields = decoded.fields.clone().map(FirstFields::Chosen).or_else(own);
+        }
+        self.no_position += decoded.no_position;
+        if decoded.inaccurate + decoded.null_island + decoded.no_position > 0 {
+            DROPPED.add_to("inaccurate", decoded.inaccurate);
+            DROPPED.add_to("null_island", decoded.null_island);
+            DROPPED.add_to("no_position", decoded.no_position);
+        }
+    }
+
     /// Parses the next chunk. Gives `None` if more bytes are needed, or the input has ended.
     pub fn next(&mut self) -> Result<Option<Vec<ParsedInput>>, ParseError> {
         if let Some(error) = self.fatal.take() {
@@ -81,11 +142,9 @@ impl InputParser {
         }
         let Some(chunk) = self.framer.next_chunk()? else { return Ok(None) };
         let mut block = Block::default();
-        let Decoded { lines, rejects, requests, inaccurate, null_island, .. } = chunk.decode(&mut block);
-        if inaccurate + null_island > 0 {
-            DROPPED.add_to("inaccurate", inaccurate);
-            DROPPED.add_to("null_island", null_island);
-        }
+        let mut decoded = chunk.decode(&mut block);
+        self.keep_summary(&mut decoded, &block);
+        let Decoded { lines, rejects, requests, .. } = decoded;
         // The decoder lists each request among the rejects, which gives its place between the rows.
         let mut requests = requests.into_iter().peekable();
         let mut inputs = Vec::new();

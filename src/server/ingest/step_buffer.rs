@@ -2,7 +2,7 @@
 
 use crate::dssp::{Reorder, Window};
 use crate::model::{Block, Control, Time};
-use crate::server::core::{Core, Unavailable};
+use crate::server::core::{Core, StaleCount, Unavailable};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{mem, time::Instant};
@@ -26,6 +26,8 @@ pub(crate) struct StepBuffer {
     /// The bytes that this connection buffers, and those that all do together.
     buffered: usize,
     buffered_by_all: Arc<AtomicUsize>,
+    /// How many of the records that it has submitted were stale.
+    pub stale: Arc<StaleCount>,
 }
 
 impl StepBuffer {
@@ -40,6 +42,7 @@ impl StepBuffer {
             limit,
             buffered: 0,
             buffered_by_all,
+            stale: Arc::default(),
         }
     }
 
@@ -118,7 +121,7 @@ impl StepBuffer {
     /// Hands the whole steps to the core, and waits while that is overloaded.
     pub async fn submit(&mut self, core: &Core) -> Result<(), Unavailable> {
         if let Some(arrived) = self.arrived.take() {
-            core.submit(mem::take(&mut self.whole), arrived).await?;
+            core.submit_counting(mem::take(&mut self.whole), arrived, Some(self.stale.clone())).await?;
         }
         Ok(())
     }

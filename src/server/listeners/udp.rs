@@ -1,8 +1,10 @@
 //! Reports in datagrams. A sender cannot be made to wait or told anything, so what is dropped is counted.
 
+use crate::formats::Delivery;
 use crate::model::Block;
 use crate::server::access::Access;
-use crate::server::ingest::{InputParser, ParsedInput};
+use crate::server::core::StaleCount;
+use crate::server::ingest::{InputParser, NoteLog, ParsedInput};
 use crate::server::state::Server;
 use crate::telemetry::{REJECTED, UDP_DROPPED};
 use std::{io, net::SocketAddr, sync::Arc, time::Duration, time::Instant};
@@ -19,6 +21,9 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
     let mut buffer = vec![0; 1 << 16];
     let mut every_second = tokio::time::interval(Duration::from_secs(1));
     let mut counted_drops = 0;
+    let mut notes = NoteLog::default();
+    let stale = Arc::<StaleCount>::default();
+    tracing::error_span!("listener", protocol = "udp").in_scope(|| stale.log_first());
     loop {
         tokio::select! {
             () = server.draining.cancelled() => return,
@@ -28,29 +33,35 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
                     counted_drops = drops;
                 }
             }
-            Ok((length, peer)) = socket.recv_from(&mut buffer) => handle_datagram(&server, &buffer[..length], peer),
+            Ok((length, peer)) = socket.recv_from(&mut buffer) => handle_datagram(&server, &buffer[..length], peer, &mut notes, &stale),
         }
     }
 }
 
-fn handle_datagram(server: &Server, datagram: &[u8], peer: SocketAddr) {
+fn handle_datagram(server: &Server, datagram: &[u8], peer: SocketAddr, logged: &mut NoteLog, stale: &Arc<StaleCount>) {
     // A span for each datagram would cost more than decoding it, so each line names the peer itself.
-    let Some(block) = decode(server, datagram) else {
+    let Some((block, notes)) = decode(server, datagram) else {
         UDP_DROPPED.add_to("token", 1);
         tracing::warn!(protocol = "udp", %peer, "dropped a datagram that has no valid token");
         return;
     };
-    if !block.is_empty() && !server.core.try_submit(vec![block], Instant::now()) {
+    for note in notes {
+        // A sender may take another port for each datagram.
+        if logged.is_new(peer.ip(), &note) {
+            tracing::info!(protocol = "udp", %peer, "{note}");
+        }
+    }
+    if !block.is_empty() && !server.core.try_submit(vec![block], Instant::now(), stale.clone()) {
         UDP_DROPPED.add_to("overload", 1);
         tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server has no room for");
     }
 }
 
-/// The positions and removals of a datagram; `None` if it lacks the token that it needs.
-fn decode(server: &Server, datagram: &[u8]) -> Option<Block> {
+/// The positions and removals of a datagram, and the notes about it; `None` if it lacks the token that it needs.
+fn decode(server: &Server, datagram: &[u8]) -> Option<(Block, Vec<String>)> {
     let mut access = server.access_control.access(None);
     let mut reports = Block::default();
-    let mut parser = InputParser::new(&server.ingest);
+    let mut parser = InputParser::new(&server.ingest, Delivery::Message);
     let is_readable = parser.push(datagram).is_ok();
     parser.finish();
     while is_readable && let Ok(Some(inputs)) = parser.next() {
@@ -74,7 +85,8 @@ fn decode(server: &Server, datagram: &[u8]) -> Option<Block> {
             }
         }
     }
-    Some(reports)
+    let notes = if access == Access::Full { parser.take_notes() } else { Vec::new() };
+    Some((reports, notes))
 }
 
 /// Linux lists each socket's drops in the last column of a table, and its inode in the tenth.

@@ -5,7 +5,7 @@ use super::subscription::{SubscribeRequest, Subscription};
 use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME};
 use crate::server::access::Access;
 use crate::server::core::Unavailable;
-use crate::server::ingest::{InputParser, ParseError, ParsedInput, StepBuffer};
+use crate::server::ingest::{InputParser, NoteLog, ParseError, ParsedInput, StepBuffer};
 use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use bytes::{Bytes, BytesMut};
@@ -72,6 +72,7 @@ struct Session {
     server: Arc<Server>,
     access: Access,
     parser: InputParser,
+    notes: NoteLog,
     steps: StepBuffer,
     out: mpsc::Sender<Bytes>,
     /// The encoded replies that have not been sent.
@@ -135,8 +136,18 @@ pub(crate) async fn run_session(
     let producing = server.producers.token();
     let parser = InputParser::for_socket(&server.ingest);
     let steps = server.step_buffer();
-    let mut session =
-        Session { server, access, parser, steps, out, replies: Vec::new(), is_not_reading: false, subscription: None };
+    steps.stale.log_first();
+    let mut session = Session {
+        server,
+        access,
+        parser,
+        notes: NoteLog::default(),
+        steps,
+        out,
+        replies: Vec::new(),
+        is_not_reading: false,
+        subscription: None,
+    };
     let read = session.read(input, max_idle).await;
     session.steps.flush(Instant::now());
     if let Err(error) = &read {
@@ -208,6 +219,10 @@ impl Session {
                     ParsedInput::Records(block) => self.steps.push(block, now),
                     ParsedInput::Reject { line, cause } => self.queue_error(Some(line), &cause),
                 }
+            }
+            // A stranger's field names do not belong in the log.
+            if self.access == Access::Full {
+                self.notes.log(&self.parser.take_notes());
             }
             self.submit().await?;
             self.send_errors().await;

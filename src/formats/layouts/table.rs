@@ -1,0 +1,229 @@
+//! The known layouts. A new one is a row here, a test in `tests/sources.rs` and a line in `docs/formats.md`.
+
+use super::layout::Condition::{Has, InList, Is, IsNot, WrapperHas};
+use super::layout::{Layout, Place, Surroundings};
+use serde_json::{Map, Value as Json};
+
+const fn degrees(lon: &'static str, lat: &'static str) -> Place {
+    Place::Numbers { lon, lat, per_degree: 1.0 }
+}
+
+/// What a row has unless it says otherwise.
+const USUAL: Layout = Layout {
+    name: "",
+    signatures: &[],
+    lists: &[],
+    id: &[],
+    id_prefix: "",
+    is_named_by_topic: false,
+    time: &[],
+    wrapper_time: None,
+    time_offset: None,
+    time_as_digits: None,
+    place: degrees("lon", "lat"),
+    accuracy: None,
+    no_position: &[],
+    refusals: &[],
+    attrs: &[],
+};
+
+const OWNTRACKS_TYPES: &str =
+    "location beacon card cmd configuration encrypted lwt msg request status steps transition waypoint waypoints";
+const GPSD_CLASSES: &str =
+    "TPV SKY GST ATT IMU TOFF PPS OSC RAW VERSION DEVICES DEVICE WATCH POLL ERROR RTCM2 RTCM3 SUBFRAME";
+
+/// The first row that matches counts.
+static LAYOUTS: &[Layout] = &[
+    Layout {
+        name: "OwnTracks",
+        signatures: &[&[Is("_type", OWNTRACKS_TYPES)]],
+        // Its `tid` is two letters that many phones share, and its `_id` names the message.
+        id: &["topic", "device_id", "id"],
+        id_prefix: "owntracks/",
+        is_named_by_topic: true,
+        time: &["tst"],
+        accuracy: Some("acc"),
+        // A waypoint's coordinates are those of a place, and a transition only repeats a location.
+        no_position: &[IsNot("_type", "location")],
+        refusals: &[(Is("_type", "encrypted"), "it is encrypted; clear the app's encryption key, and use TLS instead")],
+        attrs: &["acc", "alt", "batt", "cog", "tid", "vel"],
+        ..USUAL
+    },
+    Layout {
+        name: "readsb",
+        signatures: &[
+            &[Has("hex"), InList("aircraft"), WrapperHas("now")],
+            &[Has("hex"), InList("ac"), WrapperHas("now")],
+            &[Has("hex"), Has("now")],
+        ],
+        lists: &["aircraft", "ac"],
+        id: &["hex"],
+        time: &["now"],
+        wrapper_time: Some("now"),
+        time_offset: Some(("seen_pos", -1.0)),
+        ..USUAL
+    },
+    Layout {
+        name: "GBFS",
+        signatures: &[
+            &[InList("data.bikes"), WrapperHas("last_updated"), Has("bike_id")],
+            &[InList("data.vehicles"), WrapperHas("last_updated"), WrapperHas("ttl"), Has("vehicle_id")],
+        ],
+        lists: &["data.bikes", "data.vehicles"],
+        id: &["bike_id", "vehicle_id"],
+        time: &["last_reported"],
+        wrapper_time: Some("last_updated"),
+        ..USUAL
+    },
+    Layout {
+        name: "GTFS-realtime",
+        signatures: &[
+            &[InList("entity"), WrapperHas("header")],
+            &[Has("id"), Has("vehicle.trip"), Has("vehicle.position.latitude")],
+            &[Has("id"), Has("vehicle.vehicle"), Has("vehicle.position.latitude")],
+            &[Has("id"), Has("trip_update.trip")],
+            &[Has("id"), Has("tripUpdate.trip")],
+        ],
+        lists: &["entity"],
+        id: &["vehicle.vehicle.id", "id"],
+        time: &["vehicle.timestamp"],
+        wrapper_time: Some("header.timestamp"),
+        place: degrees("vehicle.position.longitude", "vehicle.position.latitude"),
+        ..USUAL
+    },
+    Layout {
+        name: "aisstream",
+        signatures: &[&[Has("MessageType"), Has("MetaData.MMSI")]],
+        id: &["MetaData.MMSI"],
+        time: &["MetaData.time_utc"],
+        // The coordinates in `MetaData` come with every message, and may be those of an earlier one.
+        place: degrees("Message.*.Longitude", "Message.*.Latitude"),
+        no_position: &[Is("Message.*.Latitude", "91"), Is("Message.*.Longitude", "181")],
+        ..USUAL
+    },
+    Layout {
+        name: "AIS-catcher",
+        signatures: &[&[Is("class", "AIS"), Has("mmsi")]],
+        lists: &["msgs"],
+        id: &["mmsi"],
+        time: &["rxuxtime", "rxtime"],
+        time_as_digits: Some("rxtime"),
+        no_position: &[Is("lat", "91"), Is("lon", "181")],
+        refusals: &[(Is("scaled", "false"), "its coordinates are not scaled to degrees; ask gpsd for \"scaled\":true")],
+        ..USUAL
+    },
+    Layout {
+        name: "gpsd",
+        signatures: &[&[Is("class", GPSD_CLASSES)]],
+        lists: &["tpv"],
+        id: &["device"],
+        time: &["time"],
+        accuracy: Some("eph"),
+        // The `lat` and `lon` of a GST report are errors in metres.
+        no_position: &[IsNot("class", "TPV"), Is("mode", "0 1")],
+        ..USUAL
+    },
+    Layout {
+        name: "flespi",
+        signatures: &[
+            &[Has("ident"), Has("timestamp"), Has("position.latitude")],
+            &[Has("ident"), Has("server.timestamp")],
+            &[Has("ident"), Has("channel.id")],
+            &[Has("ident"), Has("timestamp"), InList("result")],
+        ],
+        lists: &["result"],
+        id: &["ident"],
+        time: &["timestamp", "server.timestamp"],
+        place: degrees("position.longitude", "position.latitude"),
+        accuracy: Some("position.accuracy"),
+        no_position: &[Is("position.valid", "false")],
+        ..USUAL
+    },
+    Layout {
+        name: "Traccar",
+        signatures: &[
+            &[Has("deviceId"), Has("fixTime"), Has("latitude")],
+            &[InList("devices"), Has("uniqueId"), Has("positionId")],
+            &[InList("events"), Has("deviceId"), Has("positionId")],
+        ],
+        lists: &["positions"],
+        // Its `id` numbers the positions.
+        id: &["deviceId"],
+        time: &["fixTime"],
+        place: degrees("longitude", "latitude"),
+        accuracy: Some("accuracy"),
+        no_position: &[Is("valid", "false")],
+        ..USUAL
+    },
+    Layout {
+        name: "Traccar forwarding",
+        signatures: &[&[Has("position.deviceId"), Has("position.fixTime")], &[Has("event"), Has("device.uniqueId")]],
+        id: &["position.deviceId"],
+        time: &["position.fixTime"],
+        place: degrees("position.longitude", "position.latitude"),
+        accuracy: Some("position.accuracy"),
+        no_position: &[Is("position.valid", "false")],
+        ..USUAL
+    },
+    Layout {
+        name: "Google location history",
+        signatures: &[&[Has("latitudeE7")], &[InList("locations"), Has("deviceTag")]],
+        lists: &["locations"],
+        time: &["timestamp", "timestampMs"],
+        place: Place::Numbers { lon: "longitudeE7", lat: "latitudeE7", per_degree: 1e7 },
+        accuracy: Some("accuracy"),
+        ..USUAL
+    },
+    Layout {
+        name: "Google Timeline for iOS",
+        signatures: &[&[InList("timelinePath"), Has("durationMinutesOffsetFromStartTime")]],
+        lists: &["timelinePath"],
+        wrapper_time: Some("startTime"),
+        time_offset: Some(("durationMinutesOffsetFromStartTime", 60.0)),
+        place: Place::LatLonText("point"),
+        ..USUAL
+    },
+    Layout {
+        name: "Google Timeline",
+        // Visits and activities are Google's summaries of the path, and overlap it in time.
+        signatures: &[
+            &[InList("timelinePath"), Has("point")],
+            &[InList("semanticSegments")],
+            &[Has("startTime"), Has("timelinePath")],
+            &[Has("startTime"), Has("visit.topCandidate")],
+            &[Has("startTime"), Has("activity.topCandidate")],
+            &[Has("startTime"), Has("timelineMemory")],
+        ],
+        lists: &["semanticSegments", "timelinePath"],
+        time: &["time"],
+        place: Place::LatLonText("point"),
+        ..USUAL
+    },
+    Layout {
+        name: "Google Timeline signals",
+        signatures: &[&[InList("rawSignals")]],
+        lists: &["rawSignals"],
+        time: &["position.timestamp"],
+        place: Place::LatLonText("position.LatLng"),
+        accuracy: Some("position.accuracyMeters"),
+        ..USUAL
+    },
+];
+
+/// The layout of a record, if it is a known one. A record with `op` or `attrs` is in rangewatch's own form.
+pub(crate) fn recognise(record: &Map<String, Json>, around: &Surroundings) -> Option<&'static Layout> {
+    if record.contains_key("op") || record.contains_key("attrs") {
+        return None;
+    }
+    LAYOUTS.iter().find(|layout| layout.matches(record, around))
+}
+
+/// `None` unless the record lies in a list that its layout names. Of two such lists, the lower rank is read.
+pub(crate) fn list_rank(record: &Map<String, Json>, around: &Surroundings) -> Option<usize> {
+    LAYOUTS.iter().position(|layout| layout.lists.contains(&around.list.as_str()) && layout.matches(record, around))
+}
+
+/// Whether an MQTT message is of a tracker that leaves it to the topic to say who it is.
+pub(crate) fn is_named_by_topic(message: &Map<String, Json>) -> bool {
+    recognise(message, &Surroundings::default()).is_some_and(|layout| layout.is_named_by_topic)
+}
