@@ -492,6 +492,7 @@ fn the_digits_of_a_date_are_not_an_epoch_time() {
     let numbers =
         each(|fix| format!(r#"{{"id":"a","t":{},"lon":{},"lat":{}}}"#, fix.date("%Y%m%d%H%M%S"), fix.lon, fix.lat));
     assert_eq!(pipe(&numbers).story(), visit("dock", "a"));
+    refuses(r#"{"id":"a","date":240601,"time":120000,"lon":4.3,"lat":51.8}"#, "", &["--time-format"]);
     reads(
         each(|fix| {
             format!(r#"{{"id":"a","date":20240601,"time":{},"lon":{},"lat":{}}}"#, fix.date("%H%M%S"), fix.lon, fix.lat)

@@ -213,13 +213,13 @@ impl Decoder<'_> {
     }
 }
 
-/// Whether two fields are to be read together. Numbers are, if they look like 20250303 and 120100.
+/// Whether two fields are to be read together. Numbers are, if they look like 20250303 or 250303, and 120100.
 fn is_date_and_time(fields: &FlatRecord, date: usize, time: usize) -> bool {
     if fields.values[date].is_string() && fields.values[time].is_string() {
         return true;
     }
     let (date_text, time_text) = (fields.text(date), fields.text(time));
-    date_text.len() >= 8 && (1..=6).contains(&time_text.len()) && fields.names[time] != "t"
+    date_text.len() >= 6 && (1..=6).contains(&time_text.len()) && fields.names[time] != "t"
 }
 
 pub(super) fn read_id(json: Option<&Json>) -> DecodeResult<Id> {
