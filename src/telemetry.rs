@@ -35,7 +35,7 @@ macro_rules! metrics {
 metrics! {
     REPORTS: Counter "reports_total" "Position reports that were applied";
     EVENTS: Counter "events_total" "Events that were published";
-    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position"] "Valid records that were left out";
+    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position", "attribute"] "Valid records that were left out";
     REJECTED: Counter "rejected_total" ["cause": "syntax", "id", "time", "position", "query", "size"] "Bad records";
     EXPIRED: Counter "expired_total" "Objects that outlived their time to live";
     OBJECTS: Gauge "objects" "Live objects";
@@ -45,12 +45,18 @@ metrics! {
     WORKER_BUSY: Counter "worker_busy_microseconds_total" ["worker":] "Time that a worker spent working";
     LATENCY: Histogram "latency_seconds" "From the arrival of a batch's first record to the publication of its events";
     CONNECTIONS: Gauge "connections" "Open connections";
-    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk"] "Requests and connections that were refused or closed";
+    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk", "answer"] "Requests and connections that were refused or closed";
     UDP_DROPPED: Counter "udp_dropped_total" ["cause": "overload", "kernel", "token"] "Datagrams that were dropped";
     SUBSCRIBERS: Gauge "subscribers" "Open subscriptions";
     SUBSCRIBER_LAG: Gauge "subscriber_lag_events" "How far the slowest subscriber is behind";
     SUBSCRIBER_GAPS: Counter "subscriber_gaps_total" "Times that a subscriber was told of a gap";
     RETAINED: Gauge "retained_events" "Events that a subscriber can resume from";
+    RETAINED_BYTES: Gauge "retained_bytes" "Memory that those events take";
+    SPLIT_STEPS: Counter "split_steps_total" "Steps that were ended early for their size";
+    QUERIES_ENDED: Counter "oversized_queries_total" "Queries that were ended for outgrowing the limit on an answer";
+    SEARCHES: Gauge "searches" "Searches that run, or wait for their turn";
+    SEARCHES_ABANDONED: Counter "searches_abandoned_total" "Searches that were dropped because their client had gone";
+    CLOCK_JUMPS: Counter "clock_jumps_total" "Times that the machine's clock leapt forwards or back";
     UPLINK: Counter "uplink_messages_total" ["kind": "hello"] "Messages from devices";
     DOWNLINK: Counter "downlink_messages_total" ["kind": "probe"] "Messages to devices; a broadcast counts once for each";
     UPLINK_BYTES: Counter "uplink_bytes_total" "Bytes of the messages from devices";
@@ -72,6 +78,8 @@ metrics! {
     LOG_WRITTEN: Counter "log_written_bytes_total" "Bytes appended to the log";
     LOG_SIZE: Gauge "log_bytes" "Bytes of log since the last checkpoint";
     LOG_SYNC: Histogram "log_sync_seconds" "Time to write a group commit and flush it to disk";
+    LOG_WORK: Gauge "log_work_seconds" "The workers' time that replaying the log would take";
+    LOG_CUT: Gauge "log_cut_bytes" "Bytes that the log had lost, or that were cut off it, at this start";
     STORAGE_FAILING: Gauge "storage_failing" "1 while the log cannot be written";
     CHECKPOINTS: Counter "checkpoints_total" ["outcome": "written", "failed"] "Checkpoints";
     CHECKPOINT_SIZE: Gauge "checkpoint_bytes" "Size of the last checkpoint";

@@ -157,6 +157,24 @@ fn mqtt_takes_ids_from_topics_and_understands_owntracks() {
 
 #[test]
 #[ignore = "needs mosquitto"]
+fn a_small_message_that_unpacks_to_much_is_committed_in_parts() {
+    let broker = Broker::mosquitto("");
+    let server = durable(&mqtt_config(&broker, "topic = 'fleet'"));
+    await_up(&server, &["in"]);
+    let commits_before = server.metric("latency_seconds_count");
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
+    write!(packer, "id,x,y\n{}", "a,1,1\n".repeat(400_000)).unwrap();
+    let packed = packer.finish().unwrap();
+    assert!(packed.len() <= 4096);
+    let mut sender = Mqtt::connect(&broker, "fleet");
+    sender.0.publish("fleet", QoS::AtLeastOnce, false, packed).unwrap();
+    sender.next(|packet| matches!(packet, Packet::PubAck(_)).then_some(()));
+    eventually("it is applied", || server.metric("reports_total") == 400_000.0);
+    assert!(server.metric("latency_seconds_count") > commits_before + 1.0);
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
 fn mqtt_speaks_tls_and_checks_the_certificate() {
     let [own, other] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
     let folder = Folder::new()

@@ -1,7 +1,7 @@
 //! Parses the command line, runs the command, and turns its result into an exit code.
 
 use super::errors::UsageError;
-use super::{bench, cluster, compare, config, demo, devices, generate, graph, run, serve, validate};
+use super::{bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, validate};
 use crate::process::say;
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
@@ -23,6 +23,12 @@ enum Command {
     /// Take locations and serve events over sockets and HTTP
     #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
     Serve(Box<serve::Args>),
+    /// Copy a server's data folder, also while the server runs
+    #[command(after_help = "Example:\n  rangewatch backup state backups/monday")]
+    Backup(folder::BackupArgs),
+    /// Tell what a damaged data folder has lost, and with --yes make it start again
+    #[command(after_help = "Example:\n  rangewatch repair state")]
+    Repair(folder::RepairArgs),
     /// Run one process of a cluster, between two JetStream streams
     #[command(after_help = "Example:\n  rangewatch cluster --config cluster.toml --index 0")]
     Cluster(cluster::Args),
@@ -73,6 +79,8 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
         Command::Serve(args) => with_config(*args).and_then(serve::execute),
+        Command::Backup(args) => folder::backup(args),
+        Command::Repair(args) => folder::repair(args),
         Command::Cluster(args) => cluster::execute(args),
         Command::Feed(args) => cluster::feed(*args),
         Command::Tail(args) => cluster::tail(args),

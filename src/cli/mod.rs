@@ -8,6 +8,7 @@ mod config;
 mod demo;
 mod devices;
 mod errors;
+mod folder;
 mod generate;
 mod graph;
 mod notes;

@@ -1,7 +1,7 @@
 //! The flags that set up an engine, for every command that runs one.
 
 use super::errors::{UsageError, faults};
-use crate::dssp::{MAX_SHARDS, Settings, Topology, Window};
+use crate::dssp::{Limits, MAX_SHARDS, Settings, Topology, Window};
 use crate::formats::{Context, InputOptions, QueryFileOptions, QueryFileReader, read_text};
 use crate::geometry::Space;
 use crate::model::{Block, Feature, Id, parse_duration};
@@ -65,7 +65,8 @@ impl EngineOptions {
         let topology = pipeline(&self.pipeline)?;
         let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
         let ttl = self.ttl.map(Into::into);
-        let settings = Settings { space: context.space, ttl, max_speed: self.max_speed, ..Settings::default() };
+        let limits = Limits { bounds_attrs: true, max_answer: None };
+        let settings = Settings { space: context.space, ttl, max_speed: self.max_speed, limits, ..Settings::default() };
 
         // The queries are checked before the settings, since one that the pipeline cannot answer is the greater fault.
         let queries = load_queries(&self.queries, &self.query_files, input, &context)?;

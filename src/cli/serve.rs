@@ -6,10 +6,14 @@ use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
 use crate::logging::{self, LogOptions};
-use crate::server::{self, Clock, ConnectorConfig, CoreSetup, IngestSettings, ServerOptions, ServerSetup, parse_size};
+use crate::model::parse_duration;
+use crate::server::{
+    self, Clock, ConnectorConfig, CoreSetup, IngestSettings, Retention, ServerOptions, ServerSetup, parse_size,
+};
 use anyhow::anyhow;
 use clap::FromArgMatches;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -34,12 +38,21 @@ pub(super) struct Args {
     /// Refuse a record that is dated further than this past the machine's time
     #[arg(long, value_name = "DURATION|off", default_value = "10m")]
     max_ahead: Limit,
-    /// How many of the last events subscribers can resume from, at least
+    /// How many of the last events subscribers can resume from
     #[arg(long, value_name = "EVENTS", default_value_t = 1_000_000)]
     retain: u64,
+    /// The most memory that those events may take. Beyond it, fewer are kept
+    #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size)]
+    retain_bytes: u64,
+    /// The most members of one query or search. A standing query that outgrows this is ended
+    #[arg(long, value_name = "N", default_value_t = 10_000_000)]
+    max_answer: usize,
     /// Write a checkpoint when the log is this large, and four times the last checkpoint
     #[arg(long, value_name = "SIZE", default_value = "32MB", value_parser = parse_size)]
     checkpoint_after: u64,
+    /// Also write one when replaying the log would take the workers this long
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_duration)]
+    checkpoint_work: Duration,
     #[command(flatten)]
     server: ServerOptions,
     #[command(flatten)]
@@ -66,7 +79,8 @@ pub(super) fn check_config(path: &Path) -> anyhow::Result<()> {
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let _log = logging::start(args.log)?;
-    let Args { data, clock, retain, checkpoint_after, .. } = args;
+    let Args { data, clock, max_answer, checkpoint_after, checkpoint_work, .. } = args;
+    let retention = Retention { events: args.retain, bytes: args.retain_bytes };
     let mut engine = args.engine.load(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
     engine.context.default_attrs = None;
@@ -94,7 +108,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         workers: engine.workers,
         clock,
         data,
-        retain,
+        retention,
+        max_answer,
+        checkpoint_work,
         checkpoint_after,
     };
     server::serve(ServerSetup { options: args.server, core, ingest, queries, connectors: args.connectors, simulation })

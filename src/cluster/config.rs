@@ -1,7 +1,7 @@
 //! The file that all processes of a cluster, and its feeders, share.
 
 use crate::brokers::{BrokerLogin, is_plain_name, one_line_error};
-use crate::dssp::{Codecs, MAX_SHARDS, Settings, Topology};
+use crate::dssp::{Codecs, Limits, MAX_SHARDS, Settings, Topology};
 use crate::formats::Context;
 use crate::geometry::Space;
 use crate::logging::{LogFormat, LogLevel, LogOptions};
@@ -88,7 +88,13 @@ impl Config {
         };
         let space = file.space;
         let ttl = duration("ttl", file.ttl, "off")?.map(Into::into);
-        let settings = Settings { space, ttl, is_input_split: true, ..Settings::default() };
+        let settings = Settings {
+            space,
+            ttl,
+            is_input_split: true,
+            limits: Limits { bounds_attrs: true, max_answer: None },
+            ..Settings::default()
+        };
         topology.check(&settings).map_err(anyhow::Error::msg)?;
         let max_ahead = duration("max_ahead", file.max_ahead, "10m")?;
         let context = Context { max_ahead, ..Context::new(Some(space), topology.abilities()) };

@@ -158,6 +158,10 @@ impl Catalog {
         self.entries.values().filter_map(|entry| entry.registered.as_ref())
     }
 
+    pub fn get(&self, id: &Id) -> Option<&Arc<CompiledQuery>> {
+        self.entries.get(id)?.registered.as_ref()
+    }
+
     pub fn has_nearest(&self) -> bool {
         self.nearest > 0
     }

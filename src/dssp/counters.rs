@@ -1,5 +1,6 @@
 //! What PEs count while they work.
 
+use crate::model::{ATTR_LIMITS, Id};
 use std::{collections::BTreeMap, ops::AddAssign, time::Duration};
 
 /// The counts of one epoch, or their sum over many.
@@ -9,6 +10,10 @@ pub(crate) struct Counters {
     pub positions: u64,
     pub stale: u64,
     pub expired: u64,
+    /// Changes of attribute that would have taken an object past the limits.
+    pub refused_attrs: u64,
+    /// The object and the name of the first of them.
+    pub first_refused_attr: Option<(Id, Id)>,
     /// How the number of objects changed.
     pub objects: i64,
     /// The time spent in all PEs but those that stand for the devices.
@@ -20,6 +25,15 @@ pub(crate) struct Counters {
 }
 
 impl Counters {
+    /// What to tell the user of the attributes that were refused, if any were.
+    pub fn about_refused_attrs(&self) -> Option<String> {
+        let (object, name) = self.first_refused_attr.as_ref()?;
+        Some(format!(
+            "{} changes of attribute were left out, such as {name:?} of {object:?}: an object can have {ATTR_LIMITS}",
+            self.refused_attrs
+        ))
+    }
+
     pub fn add(&mut self, name: &'static str, label: &'static str, count: u64) {
         *self.labelled.entry((name, label)).or_default() += count;
     }
@@ -43,6 +57,10 @@ impl AddAssign<&Counters> for Counters {
         self.positions += other.positions;
         self.stale += other.stale;
         self.expired += other.expired;
+        self.refused_attrs += other.refused_attrs;
+        if self.first_refused_attr.is_none() {
+            self.first_refused_attr.clone_from(&other.first_refused_attr);
+        }
         self.objects += other.objects;
         self.server_time += other.server_time;
         for (&(name, label), &count) in &other.labelled {

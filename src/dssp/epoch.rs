@@ -1,6 +1,6 @@
 //! The unit of work: a run of records, cut into steps.
 
-use super::{Message, State, StateCommand};
+use super::{Limits, Message, State, StateCommand};
 use crate::geometry::Shape;
 use crate::model::{Block, CompiledQuery, Time};
 use bytemuck::{Pod, Zeroable};
@@ -108,6 +108,7 @@ pub(crate) struct Epoch {
     pub command: Option<StateCommand>,
     /// In a [`backfill_epoch`](Self::backfill_epoch), how many objects each shard may send on.
     pub backfill_quota: Option<usize>,
+    pub limits: Limits,
 }
 
 /// An epoch without its records: all that every PE may know of it.
@@ -118,6 +119,7 @@ pub(crate) struct Timeline<'a> {
     pub changes: &'a [QueryChange],
     pub has_nearest: bool,
     pub command: Option<&'a StateCommand>,
+    pub limits: Limits,
 }
 
 impl<'a> Timeline<'a> {
@@ -135,12 +137,19 @@ impl Epoch {
 
     pub fn timeline(&self) -> Timeline<'_> {
         let Epoch { steps, closed, changes, has_nearest, command, .. } = self;
-        Timeline { steps, closed: *closed, changes, has_nearest: *has_nearest, command: command.as_ref() }
+        Timeline {
+            steps,
+            closed: *closed,
+            changes,
+            has_nearest: *has_nearest,
+            command: command.as_ref(),
+            limits: self.limits,
+        }
     }
 
     /// An epoch with no records, to go before this one. A few of these precede the first change of query after many
     /// reports, so that PEs can rebuild what it needs piece by piece, in little memory.
-    pub(super) fn backfill_epoch(&self, quota: usize) -> Epoch {
+    pub fn backfill_epoch(&self, quota: usize) -> Epoch {
         let steps = vec![Step { end: 0, ..self.steps[0] }];
         Epoch { steps, carried: self.carried, backfill_quota: Some(quota), ..Epoch::default() }
     }

@@ -2,8 +2,8 @@
 
 use super::catalog::{Catalog, Registration};
 use super::epoch::{Epoch, Step};
-use super::{Settings, StateCommand};
-use crate::model::{Block, CompiledQuery, Control, Time};
+use super::{Limits, Settings, StateCommand};
+use crate::model::{Block, CompiledQuery, Control, Id, Span, Time};
 use std::{ops::Range, sync::Arc};
 
 /// An epoch is long enough that a cell has several moves in it, and so is fetched from memory once for them all.
@@ -59,6 +59,8 @@ pub(crate) struct Sequencer {
     /// How many there had been at the last change of query, or the last backfill.
     reports_at_change: usize,
     max_rows: usize,
+    /// They hold for the epochs that are cut from now on.
+    pub limits: Limits,
     pub steps: u64,
     /// Steps dated before the clock.
     pub backward_steps: u64,
@@ -76,6 +78,7 @@ impl Sequencer {
             // Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter
             // epochs keep the memory of those under way small beside that of the live objects.
             max_rows: if settings.ttl.is_some() { MAX_ROWS / 8 } else { MAX_ROWS },
+            limits: settings.limits,
             steps: 0,
             backward_steps: 0,
         }
@@ -147,6 +150,10 @@ impl Sequencer {
         self.catalog.queries()
     }
 
+    pub fn query(&self, id: &Id) -> Option<&Arc<CompiledQuery>> {
+        self.catalog.get(id)
+    }
+
     pub fn has_open_step(&self) -> bool {
         self.open.is_some()
     }
@@ -156,7 +163,16 @@ impl Sequencer {
     }
 
     /// The epochs of blocks that hold whole steps. With `wall`, that is their clock, whatever their own times.
+    ///
+    /// A `wall` with no blocks sets the clock anew, forwards or back, as after a downtime.
     pub fn feed_whole(&mut self, wall: Option<Time>, blocks: &[Arc<Block>]) -> Vec<Epoch> {
+        if let Some(wall) = wall
+            && blocks.is_empty()
+        {
+            let shift = self.clock.known().map_or(0, |clock| wall.micros().saturating_sub(clock.micros()));
+            self.clock = wall;
+            return vec![self.command_epoch(StateCommand::ShiftClock(Span::from_micros(shift)), [])];
+        }
         self.clock = self.clock.max(wall.unwrap_or(Time::NONE));
         self.is_wall = wall.is_some();
         let mut epochs = Vec::new();
@@ -194,6 +210,7 @@ impl Sequencer {
             has_nearest: self.catalog.has_nearest(),
             command: None,
             backfill_quota: None,
+            limits: self.limits,
         }
     }
 

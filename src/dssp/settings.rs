@@ -13,6 +13,16 @@ pub(crate) struct Settings {
     pub link: DeviceLink,
     /// Whether a host sees only the rows of its own objects, and blanks for the others.
     pub is_input_split: bool,
+    pub limits: Limits,
+}
+
+/// Bounds on what the input can make grow. By default there are none.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Limits {
+    /// The PEs may give up on a query that gains more members than this at one stroke.
+    pub max_answer: Option<u64>,
+    /// Whether an object's attributes are held to [`ATTR_LIMITS`](crate::model::ATTR_LIMITS).
+    pub bounds_attrs: bool,
 }
 
 /// What lies between a pipeline and its devices.

@@ -1,7 +1,7 @@
 //! What PEs know, in terms that do not depend on how they keep it or on how many shards there are.
 
 use crate::geometry::{Point, Rect};
-use crate::model::{Attrs, Id, Time};
+use crate::model::{Attrs, Id, Span, Time};
 
 #[derive(Clone, Debug)]
 pub(crate) struct ObjectState {
@@ -57,8 +57,11 @@ pub(crate) enum StateCommand {
     Find(Vec<Id>),
     /// Copies objects within a box, thinned evenly to about `most`.
     Sample { within: Rect, most: usize },
-    /// Fills PEs that are empty. The events of the epoch give the answers, and no timer fires.
+    /// Adds objects that the PEs do not have, and stays. The events of the epoch give their answers, and no timer fires.
     Restore(State),
+    /// The clock has been set anew, by this much. That time does not count towards any object's expiry. If the clock
+    /// went back, the dwell timers go back with it.
+    ShiftClock(Span),
     /// Makes these the members of the range answers, where only devices could tell: query, focal and object.
     Adopt(Vec<(Id, Id, Id)>),
 }

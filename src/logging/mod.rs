@@ -10,4 +10,4 @@ mod options;
 mod subscriber;
 
 pub(crate) use options::{LogFormat, LogLevel, LogOptions};
-pub(crate) use subscriber::{is_started, log_note, start};
+pub(crate) use subscriber::{UNLIMITED, is_started, log_note, start};

@@ -14,6 +14,8 @@ use tracing_subscriber::{filter::Targets, registry::LookupSpan};
 
 /// The `tracing` target of the lines that come through [`log_note`].
 const NOTES: &str = concat!(env!("CARGO_CRATE_NAME"), "::notes");
+/// The `tracing` target of lines that the rate limit must not hold back. No client may be able to cause them.
+pub(crate) const UNLIMITED: &str = concat!(env!("CARGO_CRATE_NAME"), "::unlimited");
 /// How often the rate limiter is asked for the summaries that are due.
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -96,6 +98,9 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for StderrLayer {
         event.record(&mut fields);
         let kind = kind_of(event, &fields);
         let line = LogLine { level: *event.metadata().level(), fields };
+        if event.metadata().target() == UNLIMITED {
+            return self.write(&[line]);
+        }
         let admitted = self.limiter.lock().admit(kind, line, Instant::now());
         self.write(admitted.as_slice());
     }

@@ -3,7 +3,13 @@
 use super::Id;
 use super::numeric::Numeric;
 use serde::{Deserialize, Deserializer, Serialize, de};
-use std::{fmt, sync::Arc};
+use std::{collections::BTreeMap, fmt, sync::Arc};
+
+/// The most attributes of one object, and the most bytes of their names and values together.
+const MAX_NAMES: usize = 1024;
+const MAX_BYTES: usize = 64 << 10;
+/// The two limits in words.
+pub(crate) const ATTR_LIMITS: &str = "1,024 attribute names and 64 KB of attributes";
 
 /// The value of an attribute.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -114,9 +120,30 @@ impl<'de> Deserialize<'de> for Value {
     }
 }
 
-/// An immutable set of attributes, sorted by name. It is one pointer, and clones share their entries.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Attrs(Option<Arc<Vec<(Id, Value)>>>);
+/// A set of attributes. It is one pointer, and clones share their entries until one of them changes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Attrs(Option<Arc<Entries>>);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Entries {
+    sorted: Vec<(Id, Value)>,
+    /// The sum of their sizes.
+    bytes: usize,
+}
+
+/// What came of a change to one attribute.
+#[derive(Debug, PartialEq)]
+pub(crate) enum AttrUpdate {
+    Unchanged,
+    Changed,
+    /// It would have taken the object past the limits.
+    Refused,
+}
+
+/// What an attribute counts for against the limit of bytes.
+fn size_of_entry(name: &Id, value: &Value) -> usize {
+    name.as_bytes().len() + if let Value::Text(text) = value { text.as_bytes().len() } else { 8 }
+}
 
 impl Attrs {
     pub const NONE: &Attrs = &Attrs(None);
@@ -127,7 +154,7 @@ impl Attrs {
     }
 
     pub fn entries(&self) -> &[(Id, Value)] {
-        self.0.as_deref().map_or(&[], Vec::as_slice)
+        self.0.as_deref().map_or(&[], |entries| &entries.sorted)
     }
 
     #[inline]
@@ -136,22 +163,100 @@ impl Attrs {
         entries.binary_search_by(|(key, _)| key.cmp(name)).ok().map(|index| &entries[index].1)
     }
 
-    /// The attributes after a report's changes, in which `None` deletes; or `None` if they stay as they are.
-    pub fn changed_by(&self, changes: &[(Id, Option<Value>)]) -> Option<Attrs> {
-        if changes.iter().all(|(name, value)| self.get(name) == value.as_ref()) {
-            return None;
+    /// The attributes that these changes give an object that had none.
+    pub fn from_changes(changes: &[(Id, Option<Value>)]) -> Attrs {
+        let mut attrs = Attrs::default();
+        for (index, (name, value)) in changes.iter().enumerate() {
+            attrs.update(name, value.as_ref(), changes.len() - index, false);
         }
-        let added = changes.iter().filter(|(name, value)| value.is_some() && self.get(name).is_none()).count();
-        let mut entries = Vec::with_capacity(self.entries().len() + added);
-        entries.extend_from_slice(self.entries());
-        for (name, value) in changes {
-            match (entries.binary_search_by(|(key, _)| key.cmp(name)), value) {
-                (Ok(index), Some(value)) => entries[index].1 = value.clone(),
-                (Ok(index), None) => drop(entries.remove(index)),
-                (Err(index), Some(value)) => entries.insert(index, (name.clone(), value.clone())),
-                (Err(_), None) => {}
+        attrs
+    }
+
+    /// Sets an attribute, or with `None` deletes it. `to_come` counts this and the report's later changes, for which
+    /// it makes room. An object that is past the limits already may still change in ways that do not make it larger.
+    pub fn update(&mut self, name: &Id, value: Option<&Value>, to_come: usize, is_bounded: bool) -> AttrUpdate {
+        let place = self.entries().binary_search_by(|(key, _)| key.cmp(name));
+        let old = place.ok().map(|index| &self.entries()[index].1);
+        if old == value {
+            return AttrUpdate::Unchanged;
+        }
+        let [old_size, new_size] = [old, value].map(|value| value.map_or(0, |value| size_of_entry(name, value)));
+        let bytes = self.0.as_ref().map_or(0, |entries| entries.bytes) + new_size - old_size;
+        let has_too_many = old.is_none() && self.entries().len() >= MAX_NAMES;
+        if is_bounded && (has_too_many || new_size > old_size && bytes > MAX_BYTES) {
+            return AttrUpdate::Refused;
+        }
+
+        let entries = Arc::make_mut(self.0.get_or_insert_default());
+        entries.bytes = bytes;
+        match (place, value) {
+            (Ok(index), Some(value)) => entries.sorted[index].1 = value.clone(),
+            (Ok(index), None) => drop(entries.sorted.remove(index)),
+            (Err(index), Some(value)) => {
+                if entries.sorted.len() == entries.sorted.capacity() {
+                    // Doubling would waste memory on each of millions of objects.
+                    entries.sorted.reserve_exact(to_come.min(MAX_NAMES).max(entries.sorted.len() / 8));
+                }
+                entries.sorted.insert(index, (name.clone(), value.clone()));
             }
+            (Err(_), None) => {}
         }
-        Some(Attrs((!entries.is_empty()).then(|| Arc::new(entries))))
+        if entries.sorted.is_empty() {
+            self.0 = None;
+        }
+        AttrUpdate::Changed
+    }
+
+    /// Those of them that have one of these names. It takes time by the smaller of the two sets.
+    pub fn only<T>(&self, names: &BTreeMap<Id, T>) -> Attrs {
+        let entries = self.entries();
+        let is_named = |entry: &&(Id, Value)| names.contains_key(&entry.0);
+        let sorted: Vec<(Id, Value)> = if names.len() < entries.len() {
+            names.keys().filter_map(|name| Some((name.clone(), self.get(name)?.clone()))).collect()
+        } else if entries.iter().all(|entry| is_named(&entry)) {
+            return self.clone();
+        } else {
+            entries.iter().filter(is_named).cloned().collect()
+        };
+        let bytes = sorted.iter().map(|(name, value)| size_of_entry(name, value)).sum();
+        Attrs((!sorted.is_empty()).then(|| Arc::new(Entries { sorted: sorted.into_boxed_slice().into_vec(), bytes })))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn agrees_with_a_map_and_keeps_to_both_limits() {
+        for (seed, names, longest) in [(1, 1_500, 4), (2, 40, 9_000)] {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut attrs, mut model, mut refusals) = (Attrs::default(), BTreeMap::new(), 0);
+            for _ in 0..3_000 {
+                let name = Id::new(&rng.u32(..names).to_string());
+                let value = (rng.u8(..10) > 0).then(|| Value::from(&*"x".repeat(rng.usize(..longest))));
+                let (before, old) = (attrs.clone(), model.remove(&name));
+                model.extend(value.clone().map(|value| (name.clone(), value)));
+                let fits = model.len() <= MAX_NAMES
+                    && model.iter().map(|(name, value)| size_of_entry(name, value)).sum::<usize>() <= MAX_BYTES;
+                assert_eq!(attrs.update(&name, value.as_ref(), 1, true) == AttrUpdate::Refused, !fits);
+                assert_eq!(before.get(&name), old.as_ref(), "a clone must not change");
+                if !fits {
+                    refusals += 1;
+                    model.remove(&name);
+                    model.extend(old.map(|old| (name, old)));
+                }
+            }
+            assert!(attrs.entries().iter().cloned().eq(model.clone()) && refusals > 50, "{refusals}");
+            let odd: BTreeMap<Id, ()> = (1..names).step_by(2).map(|name| (name.to_string().into(), ())).collect();
+            assert!(
+                attrs
+                    .only(&odd)
+                    .entries()
+                    .iter()
+                    .cloned()
+                    .eq(model.into_iter().filter(|(name, _)| odd.contains_key(name)))
+            );
+        }
     }
 }

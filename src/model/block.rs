@@ -36,6 +36,8 @@ pub(crate) struct Block {
 }
 
 impl Block {
+    /// What a row counts for in a [`footprint`](Self::footprint).
+    pub const ROW_BYTES: usize = 64;
     pub fn reserve(&mut self, rows: usize) {
         self.rows.reserve(rows);
         self.times.reserve(rows);
@@ -130,7 +132,13 @@ impl Block {
             Control::Query(query) => 512 + 64 * query.definition.vertices(),
             _ => 0,
         };
-        64 * self.len() + 48 * self.attrs.len() + self.controls.iter().map(query).sum::<usize>()
+        let text = |id: &Id| id.padded().err().map_or(0, <[u8]>::len);
+        let attr = |(name, value): &(Id, Option<Value>)| {
+            48 + text(name) + if let Some(Value::Text(value)) = value { text(value) } else { 0 }
+        };
+        Block::ROW_BYTES * self.len()
+            + self.attrs.iter().map(attr).sum::<usize>()
+            + self.controls.iter().map(query).sum::<usize>()
     }
 
     /// Keeps the first `length` rows.

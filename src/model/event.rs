@@ -2,6 +2,7 @@
 
 use super::{Id, Time};
 use crate::geometry::Point;
+use std::ops::Range;
 
 /// What happened to an answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -145,6 +146,32 @@ impl EventBatch {
 
     pub fn reserve(&mut self, rows: usize) {
         self.rows.reserve(rows);
+    }
+
+    /// About how many bytes it takes up.
+    pub fn footprint(&self) -> usize {
+        self.rows.iter().map(|row| self.footprint_of(row)).sum()
+    }
+
+    fn footprint_of(&self, row: &EventRow) -> usize {
+        // A long id lies outside the batch. It may be shared, but it may also be all that is left of its object.
+        let outside = |id: &Id| id.padded().err().map_or(0, |text| text.len() + 24);
+        let listed: usize = self.objects(row).iter().map(|id| size_of::<Id>() + outside(id)).sum();
+        size_of::<EventRow>() + outside(&row.query) + outside(&row.focal) + outside(&row.object) + listed
+    }
+
+    /// Cuts some of its rows into runs of about `bytes` each, so that they can be written piece by piece.
+    pub fn pieces(&self, mut rows: Range<usize>, bytes: usize) -> impl Iterator<Item = Range<usize>> {
+        std::iter::from_fn(move || {
+            let start = rows.start;
+            let mut size = 0;
+            while size < bytes
+                && let Some(row) = rows.next()
+            {
+                size += self.footprint_of(&self.rows[row]);
+            }
+            (size > 0).then_some(start..rows.start)
+        })
     }
 
     /// Gives back spare room, before the batch is kept for long.

@@ -157,7 +157,7 @@ mod tests {
         // A filter is stored and read again at every restart.
         assert_eq!(rmp_serde::from_slice::<Filter>(&rmp_serde::to_vec_named(&filter).unwrap()).unwrap(), filter);
         let value: Value = from_json(value).unwrap();
-        let matches = filter.matches(&Attrs::NONE.changed_by(&[("a".into(), Some(value.clone()))]).unwrap());
+        let matches = filter.matches(&Attrs::from_changes(&[("a".into(), Some(value.clone()))]));
         for (_, values) in filter.pinned().filter(|_| matches) {
             assert!(values.iter().any(|pinned| pinned.stable_hash() == value.stable_hash()), "it would miss its layer");
         }

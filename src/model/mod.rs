@@ -15,8 +15,8 @@ mod record;
 mod suggestion;
 mod time;
 
-pub(crate) use attrs::Attrs;
 pub use attrs::Value;
+pub(crate) use attrs::{ATTR_LIMITS, AttrUpdate, Attrs};
 pub(crate) use block::{Block, Control, Row};
 pub(crate) use compiled::{CompiledQuery, Focus, Form};
 pub use event::{Event, EventKind, Reason};

@@ -8,6 +8,10 @@ impl Counters {
     pub fn publish(&self) {
         telemetry::REPORTS.add(self.positions);
         telemetry::DROPPED.add_to("stale", self.stale);
+        if let Some(warning) = self.about_refused_attrs() {
+            telemetry::DROPPED.add_to("attribute", self.refused_attrs);
+            tracing::warn!("{warning}");
+        }
         telemetry::EXPIRED.add(self.expired);
         telemetry::OBJECTS.shift(self.objects as f64);
 

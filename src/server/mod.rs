@@ -1,20 +1,22 @@
 //! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
 //!
 //! Each part imports only from those after it: `run`, `listeners`, `http` and `connectors`, `protocol`, `state`,
-//! `ingest` and `access`, `core` and `options`.
+//! `ingest` and `access`, `search` and `limits`, `core` and `options`.
 
 mod access;
 mod connectors;
 mod core;
 mod http;
 mod ingest;
+mod limits;
 mod listeners;
 mod options;
 mod protocol;
 mod run;
+mod search;
 mod state;
 
-pub(crate) use self::core::{Clock, CoreSetup};
+pub(crate) use self::core::{Clock, CoreSetup, Retention};
 pub(crate) use connectors::{ConnectorConfig, parse_connectors};
 pub(crate) use http::serve_metrics;
 pub(crate) use ingest::IngestSettings;

@@ -1,14 +1,17 @@
 //! Starts a server, runs it until it is told to stop, and shuts it down in order.
 
-use super::access::{Access, AccessControl};
+use super::access::AccessControl;
 use super::connectors::{self, ConnectorConfig};
-use super::core::{self, CoreExit, CoreSetup};
+use super::core::{self, Core, CoreExit, CoreSetup, Unavailable};
 use super::ingest::IngestSettings;
+use super::limits::ConnectionLimit;
 use super::options::ServerOptions;
-use super::protocol::serve_session;
+use super::protocol::{SessionSettings, serve_session};
+use super::search::Searches;
 use super::{listeners, state::Server};
 use crate::dssp::Role;
-use crate::model::{Block, Time};
+use crate::logging;
+use crate::model::{Block, Control, Time};
 use crate::process::{runtime, stop_signal};
 use crate::telemetry;
 use anyhow::Context;
@@ -62,6 +65,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
     let (core, core_exit) = core::start(&setup)?;
+    let searches = Searches::new(core.clone(), setup.settings.space, setup.max_answer, options.devices.is_some());
     let server = Arc::new(Server {
         started: Time::now(),
         streets: simulation.as_ref().map(|simulation| simulation.streets.clone()).unwrap_or_default(),
@@ -70,7 +74,10 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         access_control,
         metrics,
         cursors: Default::default(),
-        connections: Arc::new(Semaphore::new(options.max_connections.into())),
+        connections: ConnectionLimit::new(options.max_connections.into()),
+        snapshots: Default::default(),
+        decoders: Semaphore::new(setup.workers),
+        searches,
         buffered_bytes: Arc::default(),
         http_notes: Default::default(),
         options,
@@ -83,8 +90,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     let outcome = runtime.block_on(async {
         let stop_signal = stop_signal()?;
         connectors::start_outbound(&server, &connectors, setup.data.as_deref())?;
-        server.core.submit(queries, Instant::now()).await?;
-        server.core.sync().await?;
+        register_at_start(&server.core, queries).await?;
         announce(&listeners::bind_all(&server).await?, &server.options);
         start_tasks(&server, &connectors, simulation);
         tokio::select! {
@@ -95,6 +101,50 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     // A read of stdin cannot be cancelled, so the runtime is not waited for.
     runtime.shutdown_background();
     outcome
+}
+
+/// Applies the records of `--queries`, unless they change nothing, and logs each stored query that they override.
+async fn register_at_start(core: &Core, blocks: Vec<Block>) -> anyhow::Result<()> {
+    let mut changes_anything = false;
+    {
+        let view = core.view.read();
+        // A query that the files define twice counts as its last definition.
+        let mut outcomes = hashbrown::HashMap::new();
+        for (_, control) in blocks.iter().flat_map(Block::controls) {
+            match control {
+                Control::Query(query) => drop(outcomes.insert(&query.id, Some(&query.definition))),
+                Control::Cancel(id) => drop(outcomes.insert(id, None)),
+                Control::Tick => changes_anything = true,
+            }
+        }
+        let mut overrides = Vec::new();
+        for (id, new) in outcomes {
+            let stored = view.queries.get(id).map(|query| &query.definition);
+            changes_anything |= stored != new;
+            match (stored, new) {
+                (Some(stored), Some(new)) if stored != new => {
+                    overrides.push(format!("replaces the stored query {id:?}, which differs"))
+                }
+                (Some(_), None) => overrides.push(format!("cancels the stored query {id:?}")),
+                (None, Some(_)) if core.has_stored_state => {
+                    overrides.push(format!("adds the query {id:?}, which is new or had been deleted"))
+                }
+                _ => {}
+            }
+        }
+        overrides.sort_unstable();
+        for line in overrides {
+            tracing::warn!(target: logging::UNLIMITED, "--queries {line}");
+        }
+    }
+    if changes_anything {
+        core.submit_at_start(blocks).await?;
+    }
+    match core.sync().await {
+        // The committer has said why the server starts read-only.
+        Ok(_) | Err(Unavailable::Undecided(_)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// Prints the ready line on stdout, and logs where the map is.
@@ -114,7 +164,7 @@ fn announce(addresses: &[(&str, String)], options: &ServerOptions) {
 fn start_tasks(server: &Arc<Server>, connectors: &[ConnectorConfig], simulation: Option<Simulation>) {
     if server.options.stdin {
         let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
-        let session = serve_session(server.clone(), terminal, Access::Full, Duration::MAX);
+        let session = serve_session(server.clone(), terminal, SessionSettings::for_terminal());
         server.tasks.spawn(session.instrument(tracing::error_span!("connection", protocol = "stdin")));
     }
     tokio::spawn(update_metrics(server.clone()));
@@ -132,7 +182,7 @@ async fn shut_down(server: &Server, core_exit: &CoreExit) -> anyhow::Result<()> 
     let _ = timeout(SHUTDOWN_GRACE, server.producers.wait()).await;
     let stop_core = async {
         server.core.stop().await?;
-        server.core.unless_failing(async { core_exit.recv_async().await.ok() }).await?
+        core_exit.recv_async().await?
     };
     let outcome = stop_core.await.context("records that were not acknowledged may be lost");
     server.stopped.cancel();

@@ -3,7 +3,9 @@
 use super::access::AccessControl;
 use super::core::{Core, SubscriberCursors};
 use super::ingest::{IngestSettings, NoteLog, StepBuffer};
+use super::limits::{ConnectionLimit, SnapshotBudget};
 use super::options::ServerOptions;
+use super::search::Searches;
 use crate::model::Time;
 use metrics_exporter_prometheus::PrometheusHandle;
 use std::sync::{Arc, atomic::AtomicUsize};
@@ -20,8 +22,11 @@ pub(crate) struct Server {
     pub access_control: AccessControl,
     pub metrics: PrometheusHandle,
     pub cursors: SubscriberCursors,
-    /// Has a permit for each further connection that `--max-connections` allows.
-    pub connections: Arc<Semaphore>,
+    pub connections: ConnectionLimit,
+    pub snapshots: SnapshotBudget,
+    pub searches: Searches,
+    /// Has a permit for each large input that may be decoded at once.
+    pub decoders: Semaphore,
     /// The bytes in the step buffers of all connections.
     pub buffered_bytes: Arc<AtomicUsize>,
     /// Held while a file of queries is read and registered.

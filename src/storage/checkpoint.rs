@@ -8,19 +8,21 @@ use crate::geometry::{Point, Space};
 use crate::model::{Attrs, CompiledQuery, EventBatch, Id, Query, RecordRules, Span, Time, Value};
 use serde::{Deserialize, Serialize};
 use std::io::{self, Write};
-use std::{borrow::Cow, path::Path, sync::Arc};
+use std::{borrow::Cow, sync::Arc};
 
 /// The version of the folder's format that this build writes.
 const FORMAT: u32 = 1;
 /// The most items in one frame.
 const FRAME_ITEMS: usize = 8192;
+/// A frame of objects or events ends earlier, once it has about this many bytes in memory.
+const FRAME_BYTES: usize = 512 << 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct CheckpointHeader {
     format: u32,
     /// The random name of this history of events.
     pub stream: String,
-    space: Space,
+    pub(super) space: Space,
     /// The `--ttl`, in microseconds, under which the logs that follow were written.
     ttl: Option<i64>,
     clock: StoredTime,
@@ -73,7 +75,7 @@ fn store_object(ObjectState { id, at, t, seen, attrs }: &ObjectState) -> StoredO
 
 fn load_object((id, at, t, seen, attrs): StoredObject) -> ObjectState {
     let at = at.map_or(Point::NOWHERE, Point::from);
-    let attrs = Attrs::NONE.changed_by(&attrs).unwrap_or_default();
+    let attrs = Attrs::from_changes(&attrs);
     ObjectState { id, at, t: load_time(t), seen: load_time(seen), attrs }
 }
 
@@ -129,8 +131,16 @@ impl Checkpoint {
             let queries = queries.iter().map(|query| (query.id.clone(), Cow::Borrowed(&query.definition)));
             size += write_frame(to, &CheckpointFrame::Queries(queries.collect()))?;
         }
-        for objects in self.state.objects.chunks(FRAME_ITEMS) {
-            size += write_frame(to, &CheckpointFrame::Objects(objects.iter().map(store_object).collect()))?;
+        let mut objects = self.state.objects.iter().peekable();
+        while objects.peek().is_some() {
+            let (mut stored, mut bytes) = (Vec::new(), 0);
+            while bytes < FRAME_BYTES
+                && let Some(object) = objects.next()
+            {
+                bytes += size_of::<ObjectState>() + size_of_val(object.attrs.entries());
+                stored.push(store_object(object));
+            }
+            size += write_frame(to, &CheckpointFrame::Objects(stored))?;
         }
         for stays in self.state.stays.chunks(FRAME_ITEMS) {
             size += write_frame(to, &CheckpointFrame::Stays(stays.iter().map(store_stay).collect()))?;
@@ -142,12 +152,8 @@ impl Checkpoint {
             size += write_frame(to, &CheckpointFrame::Neighbours(neighbours.into()))?;
         }
         for batch in &self.events {
-            let count = batch.rows().len();
-            for start in (0..count).step_by(FRAME_ITEMS) {
-                size += write_frame(
-                    to,
-                    &CheckpointFrame::Events(store_events(batch, start..count.min(start + FRAME_ITEMS))),
-                )?;
+            for rows in batch.pieces(0..batch.rows().len(), FRAME_BYTES) {
+                size += write_frame(to, &CheckpointFrame::Events(store_events(batch, rows)))?;
             }
         }
         Ok(size + write_frame(to, &CheckpointFrame::End)?)
@@ -161,48 +167,92 @@ impl Checkpoint {
 
     /// `name` stands for the path in errors.
     pub fn from_bytes(name: &str, bytes: Vec<u8>, rules: &RecordRules) -> Result<Checkpoint, StorageError> {
-        Checkpoint::from_frames(FrameReader::from_bytes(name.as_ref(), bytes), name.as_ref(), rules)
+        let mut reader = CheckpointReader::new(FrameReader::from_bytes(name.as_ref(), bytes))?.in_space(rules.space)?;
+        let mut checkpoint = Checkpoint::empty(reader.header.clone());
+        while let Some(part) = reader.next_part(rules)? {
+            checkpoint.add(part);
+        }
+        Ok(checkpoint)
     }
 
-    pub(super) fn read(path: &Path, rules: &RecordRules) -> Result<Checkpoint, StorageError> {
-        Checkpoint::from_frames(FrameReader::open(path)?, path, rules)
-    }
-
-    fn from_frames(mut frames: FrameReader, path: &Path, rules: &RecordRules) -> Result<Checkpoint, StorageError> {
-        let next = |frames: &mut FrameReader| match frames.next()? {
-            NextFrame::Frame(payload) => Ok(payload),
-            NextFrame::End | NextFrame::Torn => Err(frames.damage("it ends too early")),
-        };
-        let header = read_header(&next(&mut frames)?, rules.space).map_err(|cause| StorageError::at(path, cause))?;
-        let mut checkpoint = Checkpoint::empty(header);
-        loop {
-            match rmp_serde::from_slice(&next(&mut frames)?).map_err(|error| frames.damage(error))? {
-                CheckpointFrame::End => return Ok(checkpoint),
-                frame => checkpoint.add(frame, rules).map_err(|cause| StorageError::at(path, cause))?,
-            }
+    pub(super) fn add(&mut self, part: CheckpointPart) {
+        match part {
+            CheckpointPart::Queries(queries) => self.queries.extend(queries),
+            CheckpointPart::Objects(objects) => self.state.objects.extend(objects),
+            CheckpointPart::Stays(stays) => self.state.stays.extend(stays),
+            CheckpointPart::Members(members) => self.members.extend(members),
+            CheckpointPart::Neighbours(neighbours) => self.neighbours.extend(neighbours),
+            CheckpointPart::Events(events) => self.events.push(Arc::new(events)),
         }
     }
+}
 
-    fn add(&mut self, frame: CheckpointFrame, rules: &RecordRules) -> Result<(), String> {
-        match frame {
+/// A few thousand items of a checkpoint. The parts come in this order.
+pub(crate) enum CheckpointPart {
+    Queries(Vec<Arc<CompiledQuery>>),
+    Objects(Vec<ObjectState>),
+    Stays(Vec<StayState>),
+    Members(Vec<AnswerMember>),
+    Neighbours(Vec<AnswerMember>),
+    Events(EventBatch),
+}
+
+/// Reads a checkpoint part by part, so that it never has to be in memory as a whole.
+pub(crate) struct CheckpointReader {
+    pub header: CheckpointHeader,
+    pub(super) frames: FrameReader,
+}
+
+fn next_payload(frames: &mut FrameReader) -> Result<Vec<u8>, StorageError> {
+    match frames.next()? {
+        NextFrame::Frame(payload) => Ok(payload),
+        NextFrame::End | NextFrame::Torn => Err(frames.damage("it ends too early")),
+    }
+}
+
+impl CheckpointReader {
+    pub(super) fn new(mut frames: FrameReader) -> Result<CheckpointReader, StorageError> {
+        let header =
+            read_header(&next_payload(&mut frames)?).map_err(|cause| StorageError::at(frames.path(), cause))?;
+        Ok(CheckpointReader { header, frames })
+    }
+
+    /// Fails if it was written for another space.
+    pub(super) fn in_space(self, space: Space) -> Result<CheckpointReader, StorageError> {
+        if self.header.space == space {
+            return Ok(self);
+        }
+        let stored = if self.header.space == Space::Geo { "geo" } else { "plane" };
+        Err(StorageError::at(
+            self.frames.path(),
+            format!("it was written with --space {stored}; give that, or another folder"),
+        ))
+    }
+
+    /// `None` after the last.
+    pub fn next_part(&mut self, rules: &RecordRules) -> Result<Option<CheckpointPart>, StorageError> {
+        let payload = next_payload(&mut self.frames)?;
+        let damage = |cause: String| self.frames.damage(cause);
+        Ok(Some(match rmp_serde::from_slice(&payload).map_err(|error| damage(error.to_string()))? {
             CheckpointFrame::Queries(queries) => {
-                for (id, query) in queries {
-                    self.queries.push(rules.query(id, query.into_owned())?);
-                }
+                let compiled: Result<_, _> =
+                    queries.into_iter().map(|(id, query)| rules.query(id, query.into_owned())).collect();
+                CheckpointPart::Queries(compiled.map_err(|cause| StorageError::at(self.frames.path(), cause))?)
             }
-            CheckpointFrame::Objects(objects) => self.state.objects.extend(objects.into_iter().map(load_object)),
-            CheckpointFrame::Stays(stays) => self.state.stays.extend(stays.into_iter().map(load_stay)),
-            CheckpointFrame::Members(members) => self.members.extend_from_slice(&members),
-            CheckpointFrame::Neighbours(neighbours) => self.neighbours.extend_from_slice(&neighbours),
-            CheckpointFrame::Events(events) => self.events.push(Arc::new(load_events(events)?)),
-            CheckpointFrame::End => {}
-        }
-        Ok(())
+            CheckpointFrame::Objects(objects) => {
+                CheckpointPart::Objects(objects.into_iter().map(load_object).collect())
+            }
+            CheckpointFrame::Stays(stays) => CheckpointPart::Stays(stays.into_iter().map(load_stay).collect()),
+            CheckpointFrame::Members(members) => CheckpointPart::Members(members.into_owned()),
+            CheckpointFrame::Neighbours(neighbours) => CheckpointPart::Neighbours(neighbours.into_owned()),
+            CheckpointFrame::Events(events) => CheckpointPart::Events(load_events(events).map_err(damage)?),
+            CheckpointFrame::End => return Ok(None),
+        }))
     }
 }
 
 /// The version is read alone first, since a later one may change all the rest.
-fn read_header(payload: &[u8], space: Space) -> Result<CheckpointHeader, String> {
+fn read_header(payload: &[u8]) -> Result<CheckpointHeader, String> {
     #[derive(Deserialize)]
     struct FormatVersion {
         format: u32,
@@ -211,10 +261,5 @@ fn read_header(payload: &[u8], space: Space) -> Result<CheckpointHeader, String>
     if format != FORMAT {
         return Err(format!("it has format {format}, and this rangewatch reads up to {FORMAT}; use a newer release"));
     }
-    let header: CheckpointHeader = rmp_serde::from_slice(payload).map_err(|error| error.to_string())?;
-    if header.space != space {
-        let stored = if header.space == Space::Geo { "geo" } else { "plane" };
-        return Err(format!("it was written with --space {stored}; give that, or another folder"));
-    }
-    Ok(header)
+    rmp_serde::from_slice(payload).map_err(|error| error.to_string())
 }

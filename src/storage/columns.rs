@@ -106,5 +106,6 @@ pub(super) fn load_events(events: Vec<StoredEvent>) -> Result<EventBatch, String
         row.reason = reason;
         batch.push_with(row, load_time(since), &objects);
     }
+    batch.shrink_to_fit();
     Ok(batch)
 }

@@ -1,9 +1,11 @@
 //! How far a connector has got: a file `cursors/NAME` that holds `STREAM:SEQ`.
 
-use super::StorageError;
-use std::fs::{self, File};
-use std::io::{self, Write};
+use super::folder::replace_file;
+use super::{Lineage, StorageError};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+pub(super) const CURSORS: &str = "cursors";
 
 #[derive(Clone)]
 pub(crate) struct ConnectorCursor {
@@ -13,17 +15,21 @@ pub(crate) struct ConnectorCursor {
 
 impl ConnectorCursor {
     pub fn new(folder: &Path, name: &str, stream: &str) -> ConnectorCursor {
-        ConnectorCursor { path: folder.join("cursors").join(name), stream: stream.into() }
+        ConnectorCursor { path: folder.join(CURSORS).join(name), stream: stream.into() }
     }
 
     /// Gives the stored `seq`. If there is no file yet, it stores and gives `last`, the `seq` of the last event.
-    pub fn load_or_create(&self, last: u64) -> Result<u64, StorageError> {
+    ///
+    /// A connector that had got past a fork of the history goes back to the fork.
+    pub fn load_or_create(&self, lineage: &Lineage, last: u64) -> Result<u64, StorageError> {
         let text = match fs::read_to_string(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return self.create(last).map(|()| last),
             text => text.map_err(|error| StorageError::at(&self.path, error))?,
         };
-        match text.trim().split_once(':').and_then(|(stream, seq)| Some((stream, seq.parse::<u64>().ok()?))) {
-            Some((stream, seq)) if stream == self.stream && seq <= last => Ok(seq),
+        let place =
+            text.trim().split_once(':').and_then(|(stream, seq)| lineage.last_shared(stream, seq.parse().ok()?));
+        match place {
+            Some(seq) if seq <= last => Ok(seq),
             _ => {
                 Err(StorageError::at(&self.path, "it is no place in this folder's events; delete it to go on from now"))
             }
@@ -44,13 +50,6 @@ impl ConnectorCursor {
 
     /// After a loss of power the file may hold an earlier `seq`, but never a torn one.
     pub fn store(&self, seq: u64) -> Result<(), StorageError> {
-        let draft = self.path.with_extension("new");
-        let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(format!("{}:{seq}\n", self.stream).as_bytes())?;
-            file.sync_data()?;
-            fs::rename(&draft, &self.path)
-        };
-        write().map_err(|error| StorageError::at(&self.path, error))
+        replace_file(&self.path, &format!("{}:{seq}\n", self.stream))
     }
 }

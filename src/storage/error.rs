@@ -4,15 +4,25 @@ use std::{fmt::Display, path::Path};
 
 /// A fault of the data folder or of a file in it. The message begins with the path.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct StorageError(String);
+#[error("{message}")]
+pub(crate) struct StorageError {
+    message: String,
+    /// Whether what is stored is at fault, and not the machine or the settings.
+    pub is_damage: bool,
+}
 
 impl StorageError {
     pub(super) fn at(path: &Path, cause: impl Display) -> StorageError {
-        StorageError(format!("{}: {cause}", path.display()))
+        StorageError { message: format!("{}: {cause}", path.display()), is_damage: false }
     }
 
     pub(super) fn damage(path: &Path, offset: u64, cause: impl Display) -> StorageError {
-        StorageError::at(path, format_args!("damaged at byte {offset}: {cause}; nothing was changed or deleted"))
+        let error =
+            StorageError::at(path, format_args!("damaged at byte {offset}: {cause}; nothing was changed or deleted"));
+        StorageError { is_damage: true, ..error }
+    }
+
+    pub(super) fn missing(path: &Path, though: &str) -> StorageError {
+        StorageError { is_damage: true, ..StorageError::at(path, format_args!("it is missing, though {though}")) }
     }
 }

@@ -1,18 +1,43 @@
 //! The files of a data folder, and the order in which they may be made and deleted.
 
-use super::{Checkpoint, Commit, CommitLog, StorageError, log};
+use super::frames::FrameReader;
+use super::log::{self, LogPosition};
+use super::{Checkpoint, CheckpointHeader, CheckpointReader, Commit, CommitLog, StorageError};
+use crate::geometry::Space;
 use crate::model::RecordRules;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-const CHECKPOINT: &str = "checkpoint";
+pub(super) const CHECKPOINT: &str = "checkpoint";
 const DRAFT: &str = "checkpoint.new";
 const LOG_PREFIX: &str = "log-";
 
+pub(super) fn log_name(number: u64) -> String {
+    format!("{LOG_PREFIX}{number:08}")
+}
+
+/// The numbers of the logs in a folder, in ascending order.
+pub(super) fn log_numbers(folder: &Path) -> Result<Vec<u64>, StorageError> {
+    let number = |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(LOG_PREFIX)?.parse().ok();
+    let entries = fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+    let mut numbers: Vec<u64> =
+        entries.map_err(|error| StorageError::at(folder, error))?.into_iter().filter_map(number).collect();
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+/// Where the whole frames of a folder's logs end.
+pub(crate) struct LogEnd {
+    pub position: LogPosition,
+    pub path: PathBuf,
+    /// The bytes after them, of a write that never finished or has been damaged since.
+    pub torn_bytes: u64,
+}
+
 /// The folder of `--data`. One server at a time holds it.
 pub(crate) struct DataFolder {
-    path: PathBuf,
+    pub path: PathBuf,
     /// The operating system releases the lock however the process ends.
     _lock: File,
 }
@@ -31,31 +56,32 @@ impl DataFolder {
         }
     }
 
-    fn log_path(&self, number: u64) -> PathBuf {
-        self.path.join(format!("{LOG_PREFIX}{number:08}"))
+    pub fn log_path(&self, number: u64) -> PathBuf {
+        self.path.join(log_name(number))
     }
 
-    /// The numbers of the logs in the folder, in ascending order.
     fn log_numbers(&self) -> Result<Vec<u64>, StorageError> {
-        let number = |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(LOG_PREFIX)?.parse().ok();
-        let entries = fs::read_dir(&self.path).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let mut numbers: Vec<u64> =
-            entries.map_err(|error| StorageError::at(&self.path, error))?.into_iter().filter_map(number).collect();
-        numbers.sort_unstable();
-        Ok(numbers)
+        log_numbers(&self.path)
     }
 
-    /// `None` if no server has stored anything here.
-    pub fn read_checkpoint(&self, rules: &RecordRules) -> Result<Option<Checkpoint>, StorageError> {
+    /// Whether no server has stored anything here.
+    pub fn is_new(&self) -> Result<bool, StorageError> {
         let path = self.path.join(CHECKPOINT);
         if path.try_exists().map_err(|error| StorageError::at(&path, error))? {
-            return Checkpoint::read(&path, rules).map(Some);
+            return Ok(false);
         }
         // A first start makes its empty log before its checkpoint.
         let is_empty =
             |&number: &u64| self.log_path(number).metadata().is_ok_and(|file| number == 1 && file.len() == 0);
-        let is_new = self.log_numbers()?.iter().all(is_empty);
-        if is_new { Ok(None) } else { Err(StorageError::at(&path, "it is missing, though the folder holds logs")) }
+        if self.log_numbers()?.iter().all(is_empty) {
+            Ok(true)
+        } else {
+            Err(StorageError::missing(&path, "the folder holds logs"))
+        }
+    }
+
+    pub fn read_checkpoint(&self, space: Space) -> Result<CheckpointReader, StorageError> {
+        CheckpointReader::new(FrameReader::open(&self.path.join(CHECKPOINT))?)?.in_space(space)
     }
 
     /// The sizes of the checkpoint, and of all logs.
@@ -65,31 +91,39 @@ impl DataFolder {
         (size(self.path.join(CHECKPOINT)), logs.sum())
     }
 
-    /// Gives every commit from the log `first` on to `apply`. Only then does it cut off a torn last write, and
-    /// open the last log for more.
+    /// Gives every commit after a checkpoint to `apply`. It changes nothing.
     pub fn replay(
         &self,
-        first: u64,
+        header: &CheckpointHeader,
         rules: &RecordRules,
         mut apply: impl FnMut(Commit) -> Result<(), String>,
-    ) -> Result<CommitLog, StorageError> {
-        let last = self.log_numbers()?.pop().unwrap_or(first).max(first);
-        let mut torn_at = None;
-        for number in first..=last {
-            if let Some(offset) = torn_at {
-                return Err(StorageError::damage(
-                    &self.log_path(number - 1),
-                    offset,
-                    "it ends in the middle of a frame",
-                ));
+    ) -> Result<LogEnd, StorageError> {
+        let last = self.log_numbers()?.pop().unwrap_or(0);
+        let mut seq = header.seq;
+        let mut number = header.next_log;
+        loop {
+            let path = self.log_path(number);
+            if !path.exists() {
+                return Err(StorageError::missing(&path, "the checkpoint goes on in it"));
             }
-            torn_at = log::replay(&self.log_path(number), rules, &mut apply)?;
+            let mut frames = FrameReader::open(&path)?;
+            let offset = log::replay(&mut frames, &mut seq, rules, &mut apply)?;
+            if number >= last {
+                return Ok(LogEnd { position: LogPosition { number, offset }, path, torn_bytes: frames.size - offset });
+            }
+            if offset < frames.size {
+                return Err(frames.damage("it ends in the middle of a frame"));
+            }
+            number += 1;
         }
-        CommitLog::open(self.log_path(last), last, torn_at)
+    }
+
+    pub fn open_log(&self, end: LogPosition) -> Result<CommitLog, StorageError> {
+        CommitLog::open(self.log_path(end.number), end)
     }
 
     pub fn start_log(&self, number: u64) -> Result<CommitLog, StorageError> {
-        let log = CommitLog::open(self.log_path(number), number, None)?;
+        let log = self.open_log(LogPosition { number, offset: 0 })?;
         sync(&self.path).map(|()| log)
     }
 
@@ -114,6 +148,18 @@ impl DataFolder {
         }
         Ok(size)
     }
+}
+
+/// Writes a small file. After a loss of power it holds the old text or the new, but never a part of either.
+pub(super) fn replace_file(path: &Path, text: &str) -> Result<(), StorageError> {
+    let draft = path.with_extension("new");
+    let write = || {
+        let mut file = File::create(&draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_data()?;
+        fs::rename(&draft, path)
+    };
+    write().map_err(|error| StorageError::at(path, error))
 }
 
 /// Flushes a folder's entries to disk, so that new names survive a power cut. Only Unix can, or needs to.

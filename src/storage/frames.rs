@@ -1,7 +1,7 @@
 //! Checksummed frames, of which every stored file is a sequence.
 
 use super::StorageError;
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 use std::{fs::File, path::Path, path::PathBuf};
 
 /// The payload's length, its CRC-32, and the CRC-32 of those twelve bytes.
@@ -32,10 +32,14 @@ pub(super) enum NextFrame {
     Torn,
 }
 
+trait Source: Read + Seek {}
+
+impl<T: Read + Seek> Source for T {}
+
 pub(super) struct FrameReader {
     path: PathBuf,
-    file: Box<dyn Read>,
-    size: u64,
+    file: Box<dyn Source>,
+    pub size: u64,
     /// Where the frame that was asked for last begins, and where the next does.
     pub offset: u64,
     next_offset: u64,
@@ -57,6 +61,37 @@ impl FrameReader {
             offset: 0,
             next_offset: 0,
         }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Goes back to the first frame.
+    pub fn rewind(&mut self) -> Result<(), StorageError> {
+        self.next_offset = 0;
+        self.file.rewind().map_err(|error| StorageError::at(&self.path, error))
+    }
+
+    /// After damage, this moves on to the next place where a frame's header passes its checksum. False if there is none.
+    pub fn skip_damage(&mut self) -> Result<bool, StorageError> {
+        let mut search = || -> io::Result<Option<u64>> {
+            let mut window = [0; HEADER_BYTES];
+            let mut end = self.file.seek(SeekFrom::Start(self.offset + 1))?;
+            while end < self.size {
+                window.copy_within(1.., 0);
+                self.file.read_exact(&mut window[HEADER_BYTES - 1..])?;
+                end += 1;
+                let is_header = crc32fast::hash(&window[..12]).to_le_bytes() == window[12..];
+                if is_header && end > self.offset + HEADER_BYTES as u64 {
+                    return self.file.seek(SeekFrom::Start(end - HEADER_BYTES as u64)).map(Some);
+                }
+            }
+            Ok(None)
+        };
+        let found = search().map_err(|error| StorageError::at(&self.path, error))?;
+        self.next_offset = found.unwrap_or(self.size);
+        Ok(found.is_some())
     }
 
     /// An error about the frame that was asked for last.

@@ -6,7 +6,7 @@ use super::frames::{self, FrameReader, NextFrame};
 use crate::model::{Block, EventBatch, RecordRules, Time};
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
-use std::{fs::File, path::Path, path::PathBuf, sync::Arc};
+use std::{fs::File, path::PathBuf, sync::Arc};
 
 /// Whole steps, with the events that they gave.
 #[derive(Default)]
@@ -38,35 +38,46 @@ impl Commit {
         bytes
     }
 
-    fn decode(bytes: &mut &[u8], rules: &RecordRules) -> Result<Commit, String> {
+    /// Takes one commit off the front of a frame's payload.
+    pub(super) fn decode(bytes: &mut &[u8], frames: &FrameReader, rules: &RecordRules) -> Result<Commit, StorageError> {
         let StoredCommit { wall, blocks, after, events } =
-            rmp_serde::from_read(bytes).map_err(|error| error.to_string())?;
-        let blocks = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect::<Result<_, _>>()?;
-        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events: load_events(events)? })
+            rmp_serde::from_read(bytes).map_err(|error| frames.damage(error))?;
+        let blocks: Result<_, _> = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect();
+        let blocks = blocks.map_err(|cause| StorageError::at(frames.path(), cause))?;
+        let events = load_events(events).map_err(|cause| frames.damage(cause))?;
+        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events })
     }
 }
 
-/// Gives each commit of a log file to `apply`, and tells where a torn write begins if the file ends in one.
+/// A place in a folder's logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LogPosition {
+    pub number: u64,
+    pub offset: u64,
+}
+
+/// Gives each commit of a log file to `apply`, and tells where its whole frames end. `seq` is that of the last event.
 pub(super) fn replay(
-    path: &Path,
+    frames: &mut FrameReader,
+    seq: &mut u64,
     rules: &RecordRules,
     apply: &mut impl FnMut(Commit) -> Result<(), String>,
-) -> Result<Option<u64>, StorageError> {
-    let mut frames = FrameReader::open(path)?;
-    loop {
-        match frames.next()? {
-            NextFrame::End => return Ok(None),
-            NextFrame::Torn => return Ok(Some(frames.offset)),
-            NextFrame::Frame(payload) => {
-                let mut rest = &payload[..];
-                while !rest.is_empty() {
-                    Commit::decode(&mut rest, rules)
-                        .and_then(&mut *apply)
-                        .map_err(|cause| StorageError::at(path, cause))?;
-                }
+) -> Result<u64, StorageError> {
+    while let NextFrame::Frame(payload) = frames.next()? {
+        let mut rest = &payload[..];
+        while !rest.is_empty() {
+            let commit = Commit::decode(&mut rest, frames, rules)?;
+            if commit.after != *seq {
+                return Err(frames.damage(format!(
+                    "it goes on from event {}, but event {seq} was the last before it",
+                    commit.after
+                )));
             }
+            *seq += commit.events.rows().len() as u64;
+            apply(commit).map_err(|cause| StorageError::at(frames.path(), cause))?;
         }
     }
+    Ok(frames.offset)
 }
 
 /// The log file that is being written.
@@ -81,17 +92,21 @@ pub(crate) struct CommitLog {
 }
 
 impl CommitLog {
-    pub(super) fn open(path: PathBuf, number: u64, torn_at: Option<u64>) -> Result<CommitLog, StorageError> {
+    /// It will go on at `end`. Whatever lies beyond that is cut off by the first append.
+    pub(super) fn open(path: PathBuf, end: LogPosition) -> Result<CommitLog, StorageError> {
         let open = || -> io::Result<(File, u64)> {
             let file = File::options().write(true).create(true).truncate(false).open(&path)?;
-            let size = torn_at.unwrap_or(file.metadata()?.len());
-            file.set_len(size)?;
             // What a killed process wrote may be only in the page cache, and is about to be published.
             file.sync_all()?;
-            Ok((file, size))
+            let length = file.metadata()?.len();
+            Ok((file, length))
         };
-        let (file, size) = open().map_err(|error| StorageError::at(&path, error))?;
-        Ok(CommitLog { path, file, number, size, is_dirty: false })
+        let (file, length) = open().map_err(|error| StorageError::at(&path, error))?;
+        Ok(CommitLog { path, file, number: end.number, size: end.offset, is_dirty: length != end.offset })
+    }
+
+    pub fn end(&self) -> LogPosition {
+        LogPosition { number: self.number, offset: self.size }
     }
 
     /// Appends encoded commits, and returns once they are on disk.

@@ -1,15 +1,23 @@
 //! A server's data folder: one checkpoint, and the logs written since. `docs/storage.md` gives the format.
 
+mod acknowledged;
+mod backup;
 mod checkpoint;
 mod columns;
 mod cursor;
 mod error;
 mod folder;
 mod frames;
+mod lineage;
 mod log;
+mod repair;
 
-pub(crate) use checkpoint::{AnswerMember, Checkpoint, CheckpointHeader};
+pub(crate) use acknowledged::AcknowledgedMark;
+pub(crate) use backup::back_up;
+pub(crate) use checkpoint::{AnswerMember, Checkpoint, CheckpointHeader, CheckpointPart, CheckpointReader};
 pub(crate) use cursor::ConnectorCursor;
 pub(crate) use error::StorageError;
-pub(crate) use folder::DataFolder;
+pub(crate) use folder::{DataFolder, LogEnd};
+pub(crate) use lineage::{Lineage, StoredLineage};
 pub(crate) use log::{Commit, CommitLog};
+pub(crate) use repair::Repair;

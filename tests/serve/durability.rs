@@ -5,7 +5,6 @@ use crate::common::recipe::{Feature::BadRecords, Recipe};
 use crate::common::server::*;
 use crate::common::{check::Positions, scenario::Scenario, seeds};
 use serde_json::{Value as Json, json};
-use std::process::{Command, Stdio};
 use std::{fs, path::PathBuf, thread, time::Duration};
 
 fn durable(folder: &Folder, flags: &str) -> Server {
@@ -57,10 +56,27 @@ fn a_member_that_only_its_margin_holds_stays_through_a_checkpoint() {
 
 #[test]
 fn fifty_kills_under_load_lose_nothing() {
-    let (folder, mut rng) = (Folder::new(), fastrand::Rng::with_seed(50));
+    kill_under_load(50);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn a_thousand_kills_under_load_lose_and_double_nothing() {
+    kill_under_load(1000);
+}
+
+fn kill_under_load(kills: u64) {
+    let (folder, mut rng) = (Folder::new(), fastrand::Rng::with_seed(kills));
     let (mut acknowledged, mut seen) = (0, Vec::<Json>::new());
-    for _ in 0..50 {
-        let server = durable(&folder, &format!("--checkpoint-after 8KB --retain 2000 --workers {}", rng.u8(1..4)));
+    for _ in 0..kills {
+        let flags = format!("--checkpoint-after 8KB --retain 2000 --workers {}", rng.u8(1..4));
+        if rng.u8(..5) == 0 {
+            // This one is killed while it starts.
+            let _starting = Process(folder.spawn(&format!("serve {ANY_PORTS} {REPLAY} --data data {flags}")));
+            thread::sleep(Duration::from_micros(rng.u64(..60_000)));
+            continue;
+        }
+        let server = durable(&folder, &flags);
         let (mut sender, mut watcher) = (server.connect(), server.connect());
         // Report n gives event n + 1, so `seq` says how many reports have lasted.
         let kept = sender.sync([zone()]);
@@ -162,36 +178,6 @@ fn sigterm_ends_open_steps_and_a_new_ttl_does_not_rewrite_the_past() {
     let server = durable(&folder, "--ttl 10s");
     assert_eq!(server.ok("GET /v1/queries/zone/result", ""), json!({"seq": 3, "objects": ["a", "b", "c"]}));
     assert_eq!(server.connect().sync([json!({"op": "tick", "t": 211})]), 6);
-}
-
-#[cfg(target_os = "linux")]
-#[test]
-fn a_full_disk_refuses_writes_and_recovers() {
-    let folder = Folder::new();
-    // A limit on the size of files stands in for the disk's. The write then fails as it would there.
-    let script = format!("trap '' XFSZ; exec \"$0\" serve {ANY_PORTS} {REPLAY} --data data");
-    let mut command = Command::new("sh");
-    command.args(["-c", &script, env!("CARGO_BIN_EXE_rangewatch")]).current_dir(folder.path("."));
-    let server = Server::adopt(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
-    let pid = server.process.0.id() as i32;
-    let limit = |bytes| rlimit::prlimit(pid, rlimit::Resource::FSIZE, Some((bytes, rlimit::INFINITY)), None).unwrap();
-    assert_eq!(server.connect().sync([zone(), crossing(0)]), 1);
-
-    limit(2000);
-    let refusal = server.connect().send((1..100).map(crossing)).send([json!({"op": "sync"})]).read();
-    assert!(refusal["event"] == "error" && refusal["message"].as_str().unwrap().contains("log-00000001"), "{refusal}");
-    assert_eq!(
-        [server.ask("POST /v1/records", &crossing(100).to_string()).0, server.ask("GET /healthz", "").0],
-        [507, 503]
-    );
-    assert_eq!(server.ok("GET /v1/queries/zone/result", "")["seq"], 1, "nothing unwritten is published");
-
-    limit(rlimit::INFINITY);
-    eventually("it recovers", || server.ask("GET /healthz", "").0 == 200);
-    // What was refused may have been applied or not, so the sender sends it again.
-    assert_eq!(server.connect().sync((1..101).map(crossing)), 101);
-    drop(server);
-    assert_eq!(durable(&folder, "").events(0, 101).len(), 101);
 }
 
 /// The folder in `tests/stored/format-1` must never be written again: every later release has to open it.

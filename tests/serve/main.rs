@@ -2,13 +2,17 @@
 
 #![cfg(feature = "cli")]
 
+mod answer_limit;
+mod bounds;
 #[path = "../common/mod.rs"]
 mod common;
+mod damage;
 mod devices;
 mod durability;
 mod logging;
 mod monitoring;
 mod protocol;
+mod restarts;
 mod routes;
 mod security;
 mod sources;

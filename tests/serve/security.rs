@@ -123,6 +123,7 @@ fn each_limit_has_a_clear_refusal() {
         "enter",
         "a step that is too large ends"
     );
+    assert!(server.metric("split_steps_total") > 0.0);
 
     let server = Server::start(&Folder::new(), "--max-connections 2 --max-idle 2s");
     let (mut idle, mut watcher) = (server.connect(), server.connect());

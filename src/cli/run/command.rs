@@ -57,6 +57,9 @@ pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
     for hint in hints.after_run(&stats) {
         say(format_args!("note: {hint}"));
     }
+    if let Some(warning) = counters.about_refused_attrs() {
+        say(format_args!("warning: {warning}"));
+    }
     say(&stats);
     if let Some(warning) = hints.about_stale(&stats) {
         say(format_args!("warning: {warning}"));

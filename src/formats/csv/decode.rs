@@ -251,6 +251,17 @@ impl Decoder<'_> {
         }
         let Err(fault) = self.decode_cells(&cells, header) else { return Ok(()) };
 
+        // Matching names costs several times as much as all else about a bad row, so rows of data skip that.
+        let has_number = |role| {
+            let cell = header.mapping.field(role).and_then(|field| cells.get(field));
+            cell.is_some_and(|cell| {
+                cell.bytes().any(|byte| byte.is_ascii_digit()) && !cell.contains(char::is_alphabetic)
+            })
+        };
+        if [FieldRole::X, FieldRole::Y, FieldRole::Time].into_iter().any(has_number) {
+            return Err(fault);
+        }
+
         // Where files were joined, the header comes again.
         let names = syntax::names(&text, header.delimiter);
         let is_alike = |(a, b): (&String, &String)| a.to_lowercase() == b.to_lowercase();

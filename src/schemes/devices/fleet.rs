@@ -111,7 +111,7 @@ impl<D: Default> Fleet<D> {
                 let sampled = inside().filter(|member| StateCommand::is_sampled(*most, count, self.shards, &member.id));
                 found.extend(sampled.map(state));
             }
-            StateCommand::Restore(_) | StateCommand::Adopt(_) => {}
+            StateCommand::Restore(_) | StateCommand::ShiftClock(_) | StateCommand::Adopt(_) => {}
         }
     }
 

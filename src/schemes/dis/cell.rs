@@ -1,6 +1,7 @@
 //! CellPE, keyed by cell: applies moves and changes of query in order, and emits signed changes.
 
 use super::focal_queries::focal_filter;
+use super::growth::GrowthGuard;
 use super::index::{EntryNo, IndexPolicy, IndexedQuery, KNN_CIRCLE, ListedObject, LocalIndex, NodePair, ShardIndex};
 use super::knn::KnnSearch;
 use super::layout::{CELL_BITS, Layout};
@@ -77,6 +78,7 @@ struct CellPe {
     index: ShardIndex,
     knn_search: KnnSearch,
     changes: Outbox<LevelChange>,
+    growth: GrowthGuard,
     /// Whether any op of this epoch has something to free.
     ops_own_memory: bool,
 }
@@ -89,7 +91,9 @@ impl Pe for CellPe {
             self.start_afresh(layout);
         }
         if firing.round.number == 0 {
+            self.growth.begin_epoch(firing.timeline);
             self.apply_epoch(firing);
+            self.growth.end_epoch(firing);
         }
         for request in firing.take::<KnnRequest>().into_iter().flatten() {
             self.knn_search.serve(&mut self.index, request);
@@ -116,6 +120,7 @@ impl CellPe {
             index,
             knn_search: KnnSearch::new(space, setup.outbox()),
             changes: setup.outbox(),
+            growth: GrowthGuard::default(),
             ops_own_memory: false,
         }
     }
@@ -266,9 +271,14 @@ impl CellPe {
     /// The self-join of `each`: the neighbours that an object gains and loses.
     #[inline(always)]
     fn probe(&mut self, kernels: Kernels, op: &CellOp) {
+        if self.growth.is_abandoned(op.target) {
+            return;
+        }
         let entry = &self.index.queries[op.target];
         let ((query, [old, new]), timed, kind) = (circles(self.space, entry, op), entry.timed, op.kind);
-        let mut emit = |focal: &Id, object: &Id, at, levels| {
+        let mut gained = 0;
+        let mut emit = |focal: &Id, object: &Id, at, levels: [Level; 2]| {
+            gained += i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
             let (hash, focal, object) = (answer_hash(query.hash, focal), focal.clone(), object.clone());
             self.changes
                 .route(hash, LevelChange { when: op.when, no: op.target, hash, focal, object, at, levels, timed });
@@ -290,6 +300,7 @@ impl CellPe {
         for &shapes in if self.incremental { &together[..] } else { &apart } {
             self.index.probe(kernels, layers, shapes, &mut visit);
         }
+        self.growth.count(op.target, &query.id, gained);
     }
 
     fn reshape(&mut self, when: LogicalTime, no: QueryNo, shape: Shape) {

@@ -1,5 +1,6 @@
 //! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
 
+use super::attributes::AttrStore;
 use super::boundary_filter::BoundaryFilter;
 use super::expiry::ExpiryQueue;
 use super::focal_queries::FocalQueries;
@@ -41,6 +42,7 @@ struct EntrancePe {
     shard: usize,
     shards: usize,
     objects: Objects,
+    attr_store: AttrStore,
     /// The slots whose objects the cells have yet to get under this layout.
     unfiled: Range<Slot>,
     expiry: Option<ExpiryQueue>,
@@ -81,6 +83,9 @@ impl InputPe for EntrancePe {
             self.focal_queries.reload(&mut self.router, &self.objects);
             self.unfiled = if self.router.layout.lists_objects { 0..self.objects.end() } else { 0..0 };
         }
+        if self.attr_store.follow_queries(&epoch.changes) {
+            self.refresh_filtered_attrs();
+        }
         self.file_objects(epoch.backfill_quota.unwrap_or(usize::MAX));
         if let Some(command) = firing.timeline.command {
             self.run_command(command, epoch.steps[0].clock, firing);
@@ -92,6 +97,7 @@ impl InputPe for EntrancePe {
             #[inline(always)]
             |_| self.take_steps(epoch, is_command, counters),
         );
+        firing.emit(mem::take(&mut self.attr_store.refused));
         firing.send(&mut self.router.ops);
         firing.send(&mut self.router.centers);
         firing.send(&mut self.notices);
@@ -114,6 +120,7 @@ impl EntrancePe {
             shard,
             shards,
             objects: Objects::default(),
+            attr_store: AttrStore::default(),
             unfiled: 0..0,
             expiry: settings.ttl.map(ExpiryQueue::new),
             tombstones: HashMap::new(),
@@ -277,11 +284,8 @@ impl EntrancePe {
         if let Some(expiry) = &mut self.expiry {
             expiry.renew(slot, clock);
         }
-        let changes = epoch.block.attrs(row);
-        if !changes.is_empty()
-            && let Some(attrs) = self.objects.attrs(slot).changed_by(changes)
-        {
-            let old_attrs = self.objects.replace_attrs(slot, attrs);
+        if !epoch.block.attrs(row).is_empty() && self.attr_store.apply(slot, epoch, row, counters) {
+            let old_attrs = self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
             let change =
                 ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: Some(&old_attrs) };
             route_change(&mut self.router, &mut self.focal_queries, &change);
@@ -297,8 +301,27 @@ impl EntrancePe {
         self.stale_rows.push(StaleRow(row_of_epoch as u32));
     }
 
+    /// Gives the cells the attributes that filters have just begun to read. No answer changes by that, since those
+    /// filters come later in the epoch.
+    fn refresh_filtered_attrs(&mut self) {
+        for slot in 0..self.attr_store.end() {
+            let attrs = self.attr_store.filtered(slot);
+            if attrs == *self.objects.attrs(slot) {
+                continue;
+            }
+            let old_attrs = self.objects.replace_attrs(slot, attrs);
+            if self.router.layout.lists_objects && !self.unfiled.contains(&slot) {
+                let Object { id, at, .. } = &self.objects[slot];
+                let (when, attrs) = (LogicalTime::RELOAD_OBJECTS, self.objects.attrs(slot));
+                let change = ObjectChange { when, id, from: *at, to: *at, attrs, old_attrs: Some(&old_attrs) };
+                self.router.move_object(OpKind::Move, &change);
+            }
+        }
+    }
+
     /// Takes an object out of space, and leaves its slot.
     fn remove_from_space(&mut self, slot: Slot, when: LogicalTime, reason: Reason, counters: &mut Counters) {
+        self.attr_store.set(slot, Attrs::default());
         let attrs = self.objects.replace_attrs(slot, Attrs::default());
         let object = &mut self.objects[slot];
         let change =
@@ -355,7 +378,7 @@ impl EntrancePe {
                 Some(until) => until.minus(TOMBSTONE_LIFETIME),
                 None => self.expiry.as_ref().map_or(clock, |expiry| expiry.seen(slot)),
             };
-            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.objects.attrs(slot).clone() }
+            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.attr_store.get(slot).clone() }
         };
         let found = &mut firing.state.objects;
         match command {
@@ -372,12 +395,22 @@ impl EntrancePe {
                 found.extend(inside.iter().filter(keeps).copied().map(state));
             }
             StateCommand::Restore(state) => self.restore(&state.objects, firing.counters),
+            StateCommand::ShiftClock(by) => self.shift_timers(*by),
             StateCommand::Adopt(_) => {}
         }
     }
 
+    fn shift_timers(&mut self, by: Span) {
+        if let Some(expiry) = &mut self.expiry {
+            expiry.shift(by);
+        }
+        for until in self.tombstones.values_mut().chain(self.tombstone_queue.iter_mut().map(|(until, _)| until)) {
+            *until = until.plus(by);
+        }
+    }
+
     fn restore(&mut self, objects: &[ObjectState], counters: &mut Counters) {
-        for ObjectState { id, at, t, seen, attrs } in objects {
+        for (index, ObjectState { id, at, t, seen, attrs }) in (0..).zip(objects) {
             if shard_of(id.key(), self.shards) != self.shard {
                 continue;
             }
@@ -385,12 +418,13 @@ impl EntrancePe {
             self.objects[slot].at = *at;
             self.objects[slot].t = *t;
             if at.is_somewhere() {
-                self.objects.replace_attrs(slot, attrs.clone());
+                self.attr_store.set(slot, attrs.clone());
+                self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
                 if let Some(expiry) = &mut self.expiry {
                     expiry.renew(slot, *seen);
                 }
-                self.router
-                    .move_object(OpKind::Load, &ObjectChange::appearance(LogicalTime::RELOAD_OBJECTS, id, *at, attrs));
+                let change = ObjectChange::appearance(LogicalTime::record(0, index), id, *at, self.objects.attrs(slot));
+                route_change(&mut self.router, &mut self.focal_queries, &change);
                 counters.objects += 1;
             } else {
                 self.remember_removal(slot, *seen);

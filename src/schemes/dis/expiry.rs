@@ -32,6 +32,14 @@ impl ExpiryQueue {
         }
     }
 
+    /// Moves every object's expiry by the same time.
+    pub fn shift(&mut self, by: Span) {
+        for end in self.ends.iter_mut().filter(|end| **end != Time::NONE) {
+            *end = end.plus(by).max(Time::from_micros(i64::MIN));
+        }
+        self.queue = self.queue.drain().map(|Reverse((end, slot))| Reverse((end.plus(by), slot))).collect();
+    }
+
     /// Whether [`pop_expired`](Self::pop_expired) may have something to do.
     #[inline]
     pub fn has_expired(&self, clock: Time) -> bool {

@@ -84,6 +84,7 @@ struct LayerDemand {
 struct GridPe {
     params: Params,
     ttl: Option<Span>,
+    is_input_split: bool,
     /// Lists are kept for more objects than this, however seldom the queries change.
     lazy_up_to: u64,
     layout: Arc<Layout>,
@@ -131,6 +132,7 @@ impl GridPe {
         GridPe {
             params,
             ttl: setup.settings.ttl,
+            is_input_split: setup.settings.is_input_split,
             // A server's clients would notice the pause in which a large crowd is filed.
             lazy_up_to: if matches!(setup.settings.link, DeviceLink::Sockets { .. }) { LARGE_CROWD } else { u64::MAX },
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
@@ -194,7 +196,8 @@ impl GridPe {
         }
         // Another process may have objects that this one has never seen, but their rows are here.
         let first_object = epoch.rows().find(|&row| epoch.block.control(row).is_none()).unwrap_or(epoch.rows().end);
-        let had_objects = self.has_had_objects || epoch.restored().is_some();
+        let restores_objects = epoch.restored().is_some_and(|state| self.is_input_split || !state.objects.is_empty());
+        let had_objects = self.has_had_objects || restores_objects;
         let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
         self.has_had_objects = had_objects || first_object < epoch.rows().end;
         if self.unfixed_queries > 0 || epoch.backfill_quota.is_some() || epoch.changes.last().is_some_and(searches) {

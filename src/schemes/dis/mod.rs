@@ -4,12 +4,14 @@
 //! GridPE → EntrancePE → CellPE ⇄ NearestPE → QueryPE
 //! ```
 
+mod attributes;
 mod boundary_filter;
 mod cell;
 mod entrance;
 mod expiry;
 mod focal_queries;
 mod grid;
+mod growth;
 mod index;
 mod knn;
 mod layout;
@@ -19,9 +21,11 @@ mod router;
 mod sample;
 mod schedule;
 
+pub(crate) use attributes::RefusedAttr;
 pub(super) use cell::CELL;
 pub(super) use entrance::ENTRANCE;
 pub(super) use grid::GRID;
+pub(crate) use growth::AnswerOverflow;
 pub(super) use knn::NEAREST;
 
 use super::query;

@@ -16,7 +16,7 @@ pub(super) struct Object {
 pub(super) struct Objects {
     table: IdTable,
     objects: Vec<Object>,
-    /// The attributes by slot, up to the last slot that has had any.
+    /// The attributes that filters read, as the cells have them. They go by slot, up to the last slot that has had any.
     attrs: Vec<Attrs>,
     free: Vec<Slot>,
 }

@@ -62,6 +62,8 @@ struct QueryPe {
     shards: usize,
     queries: Vec<QueryInfo>,
     stays: Stays,
+    /// Whether the PEs before it may give up on a query, whose changes then no longer add up.
+    may_be_abandoned: bool,
     inbox: Inbox,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
@@ -96,6 +98,7 @@ impl Unread<'_> {
 impl Pe for QueryPe {
     fn fire(&mut self, firing: &mut Firing) {
         let timeline = firing.timeline;
+        self.may_be_abandoned = timeline.limits.max_answer.is_some();
         for batch in firing.take() {
             self.inbox.add(batch);
         }
@@ -138,6 +141,7 @@ impl QueryPe {
             shards,
             queries: Vec::new(),
             stays: Stays::default(),
+            may_be_abandoned: false,
             inbox: Inbox::default(),
             reasons: HashMap::new(),
             enters: EventSections::default(),
@@ -155,7 +159,7 @@ impl QueryPe {
             self.update_query_info(change);
         }
         if let Some(command) = timeline.command {
-            self.run_command(command, state);
+            self.run_command(command, clock, state);
         }
         for notice in split_front(&mut unread.notices, |notice| notice.step == step) {
             self.reasons.insert((notice.no, mem::take(&mut notice.id)), notice.reason);
@@ -207,12 +211,14 @@ impl QueryPe {
         }
     }
 
-    fn run_command(&mut self, command: &StateCommand, found: &mut State) {
+    fn run_command(&mut self, command: &StateCommand, clock: Time, found: &mut State) {
         match command {
             StateCommand::Save => found.stays.extend(self.stays.details().map(|(no, (focal, object), detail)| {
                 let query = self.queries[no as usize].id.clone();
                 StayState { query, focal: focal.clone(), object: object.clone(), detail }
             })),
+            StateCommand::ShiftClock(by) => self.stays.follow_clock_back(clock, *by),
+            StateCommand::Restore(state) if state.stays.is_empty() => {}
             StateCommand::Restore(state) => {
                 let numbers: HashMap<&Id, QueryNo> = self.queries.iter().map(|info| &info.id).zip(0..).collect();
                 for StayState { query, focal, object, detail } in &state.stays {
@@ -285,7 +291,8 @@ impl QueryPe {
         t: Time,
         clock: Time,
     ) {
-        debug_assert!([net.inner, net.outer, net.timed].iter().all(|sum| sum.abs() <= 1), "{object}: {net:?}");
+        let adds_up = [net.inner, net.outer, net.timed].iter().all(|sum| sum.abs() <= 1);
+        debug_assert!(adds_up || self.may_be_abandoned, "{object}: {net:?}");
         let (no, query) = (*no, &self.queries[*no as usize]);
         let (pair, has_no_stays) = (|| (focal.clone(), object.clone()), self.stays.has_none(no));
         let event = |kind| EventRow::new(t, kind, query.id.clone(), focal.clone(), object.clone(), at);

@@ -83,7 +83,25 @@ impl Stays {
         })
     }
 
+    /// After the clock has been set back, this moves the timers that would now start in the future.
+    pub fn follow_clock_back(&mut self, clock: Time, by: Span) {
+        for (&no, query) in &mut self.queries {
+            for (pair, (since, due)) in query.timers.iter_mut().filter(|(_, (since, _))| *since > clock) {
+                *since = since.plus(by);
+                if let Some(due) = due {
+                    self.due.remove(&(*due, no, pair.clone()));
+                    *due = due.plus(by);
+                    self.due.insert((*due, no, pair.clone()));
+                }
+            }
+        }
+    }
+
+    /// A stored timer replaces the one that began when its object was restored.
     pub fn restore(&mut self, no: QueryNo, pair: Pair, detail: StayDetail, dwell: Option<Span>) {
+        if matches!(detail, StayDetail::Timer { .. }) {
+            self.stop_timer(no, pair.clone());
+        }
         match (detail, dwell) {
             (StayDetail::Lingering, _) => self.linger(no, pair),
             (StayDetail::Timer { since, has_fired: false }, Some(dwell)) => self.start_timer(no, pair, since, dwell),

@@ -40,7 +40,7 @@ impl InboundConnector {
         parser.push(payload)?;
         parser.finish();
         loop {
-            let inputs = match parser.next() {
+            let inputs = match parser.next_off_thread(&self.server.decoders).await {
                 Ok(Some(inputs)) => inputs,
                 Ok(None) => return Ok(()),
                 Err(error) => {
@@ -53,7 +53,10 @@ impl InboundConnector {
                 match input {
                     ParsedInput::Records(block) => {
                         let block = self.without_forbidden_queries(topic, block);
-                        self.steps.push(block, Instant::now());
+                        let Server { core, searches, .. } = &*self.server;
+                        for reason in self.steps.push_admitted(block, Instant::now(), core, searches).await? {
+                            self.reject(topic, reason);
+                        }
                     }
                     ParsedInput::Reject { line, cause } => self.reject(topic, format_args!("line {line}: {cause}")),
                     ParsedInput::Request { .. } => {
@@ -61,10 +64,8 @@ impl InboundConnector {
                     }
                 }
             }
-            // A compressed message may unpack to any size, so all but small ones are submitted chunk by chunk.
-            if payload.len() > 4096 {
-                self.steps.submit(&self.server.core).await?;
-            }
+            // A message may unpack to any size, so it is what it unpacks to that decides when to submit.
+            self.steps.submit_if_large(&self.server.core).await?;
         }
     }
 
@@ -95,9 +96,7 @@ impl InboundConnector {
 
     /// Returns once all that it has taken is on disk, and may be acknowledged.
     pub async fn commit(&mut self, messages: usize) -> anyhow::Result<()> {
-        self.steps.flush(Instant::now());
-        self.steps.submit(&self.server.core).await?;
-        self.server.core.sync().await?;
+        self.steps.sync(&self.server.core).await?;
         self.health.record_progress(messages);
         Ok(())
     }

@@ -142,7 +142,8 @@ pub(super) async fn send(connector: &ConnectorConfig, outbound: &mut OutboundCon
     // JetStream knows a repeated id only for minutes, so the stream itself is asked how far it has got.
     let last = if_stored(stream.get_last_raw_message_by_subject(&subjects).await)?;
     let stored = last.and_then(|last| {
-        last.headers.get(NATS_MESSAGE_ID)?.as_str().strip_prefix(&history)?.strip_prefix(':')?.parse::<u64>().ok()
+        let (stream, seq) = last.headers.get(NATS_MESSAGE_ID)?.as_str().split_once(':')?;
+        outbound.server.core.lineage.last_shared(stream, seq.parse().ok()?)
     });
     let published = *outbound.server.core.published.borrow();
     if let Some(seq) = stored

@@ -75,7 +75,7 @@ impl OutboundConnector {
         let published = *core.published.borrow();
         let cursor = data.map(|data| ConnectorCursor::new(data, &name, &core.stream));
         let start = match &cursor {
-            Some(cursor) => cursor.load_or_create(published)?,
+            Some(cursor) => cursor.load_or_create(&core.lineage, published)?,
             None => published,
         };
         let sent = Arc::new(AtomicU64::new(start));
@@ -155,7 +155,7 @@ impl OutboundConnector {
         let name = &self.health.name;
         if missed > 0 {
             CONNECTOR_GAP.add_named(name, missed);
-            tracing::warn!("connector {name} has missed {missed} events; see --retain");
+            tracing::warn!("connector {name} has missed {missed} events; see --retain and --retain-bytes");
         }
         self.health.record_progress(batch.events.len());
         self.advance(batch.last).await;

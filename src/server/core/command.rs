@@ -1,5 +1,6 @@
 //! What the driver can be asked to do.
 
+use super::oversize::EndRequest;
 use super::stale::StaleCount;
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::{Block, CompiledQuery, EventBatch};
@@ -20,6 +21,13 @@ pub(super) enum CoreCommand {
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),
     Search(Arc<CompiledQuery>, Responder<EventBatch>),
-    Checkpoint,
+    /// It only makes the driver look at the urgent commands.
+    Wake,
     Stop,
+}
+
+/// What the committer asks of the driver. It goes ahead of all that waits, and sending it never blocks.
+pub(super) enum UrgentCommand {
+    Checkpoint,
+    End(EndRequest),
 }

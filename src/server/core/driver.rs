@@ -1,13 +1,16 @@
 //! Puts the commands of all connections in one order, and hands them to the workers.
 
-use super::Clock;
-use super::command::{CoreCommand, Responder};
+use super::Core;
+use super::clock::JumpDetector;
+use super::command::{CoreCommand, Responder, UrgentCommand};
+use super::oversize::EndRequest;
 use super::stale::{RowOwners, StaleCount};
 use crate::dssp::{ObjectState, Registration, Sequencer, StateCommand};
-use crate::model::{Block, CompiledQuery, Control, EventBatch, Time};
+use crate::model::{Block, CompiledQuery, Control, EventBatch, Id, Time};
 use crate::runtime::{Submitter, WorkerError, Workers};
-use crate::telemetry::QUEUE_DEPTH;
+use crate::telemetry::{CLOCK_JUMPS, QUEUE_DEPTH};
 use flume::RecvTimeoutError;
+use hashbrown::HashSet;
 use std::{mem, sync::Arc, time::Duration, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -19,8 +22,13 @@ const SMALL_BLOCK: usize = 2048;
 const FULL_BATCH: usize = 32_768;
 
 /// Steps of several connections that are committed together.
-#[derive(Default)]
 pub(super) struct WriteBatch {
+    /// The engine's clock after it.
+    pub clock: Time,
+    /// Whether it is logged even if it changes nothing.
+    pub is_always_logged: bool,
+    /// The request to end a query that it carries out.
+    pub ends: Option<EndRequest>,
     /// The server's time, if that is the clock.
     pub wall: Option<Time>,
     pub blocks: Vec<Arc<Block>>,
@@ -34,19 +42,39 @@ pub(super) struct WriteBatch {
     pub syncs: Vec<Responder<()>>,
 }
 
+impl Default for WriteBatch {
+    fn default() -> WriteBatch {
+        WriteBatch {
+            clock: Time::NONE,
+            is_always_logged: false,
+            ends: None,
+            wall: None,
+            blocks: Vec::new(),
+            owners: RowOwners::default(),
+            journal: Vec::new(),
+            arrived: None,
+            permits: Vec::new(),
+            syncs: Vec::new(),
+        }
+    }
+}
+
 /// What the outputs of some epochs are for.
 pub(super) enum OutputPurpose {
-    Write(WriteBatch),
+    Write(Box<WriteBatch>),
     Inspect(Responder<Vec<ObjectState>>),
     Search(Responder<EventBatch>),
     Checkpoint { clock: Time, is_last: bool },
 }
 
 pub(super) struct CoreDriver {
+    core: Arc<Core>,
     workers: Workers,
     submitter: Submitter<OutputPurpose>,
     sequencer: Sequencer,
-    clock: Clock,
+    jumps: JumpDetector,
+    /// Whether the log could not be written when it last looked. The wall clock stands still for that time.
+    was_read_only: bool,
     batch: WriteBatch,
     /// The small blocks at the end of `batch`, joined into one.
     joined: Block,
@@ -54,27 +82,42 @@ pub(super) struct CoreDriver {
 
 impl CoreDriver {
     pub fn new(
+        core: Arc<Core>,
         workers: Workers,
         submitter: Submitter<OutputPurpose>,
         sequencer: Sequencer,
-        clock: Clock,
     ) -> CoreDriver {
-        CoreDriver { workers, submitter, sequencer, clock, batch: WriteBatch::default(), joined: Block::default() }
+        let jumps = JumpDetector::new(Time::now(), Instant::now());
+        CoreDriver {
+            core,
+            workers,
+            submitter,
+            sequencer,
+            jumps,
+            was_read_only: false,
+            batch: WriteBatch::default(),
+            joined: Block::default(),
+        }
     }
 
-    /// Runs until it is told to stop, or nobody is left to send commands.
+    /// Runs until it is told to stop.
     pub fn run(mut self, inbox: &flume::Receiver<CoreCommand>) -> Result<(), WorkerError> {
+        // This is also the first write to the log, which shows whether the server must start read-only.
+        self.reset_clock(Time::now())?;
         let mut next_tick = Instant::now();
         loop {
-            let received = match self.clock {
-                Clock::Event => inbox.recv().map_err(RecvTimeoutError::from),
-                Clock::Wall => inbox.recv_deadline(next_tick),
+            let received = if self.core.is_wall {
+                inbox.recv_deadline(next_tick)
+            } else {
+                inbox.recv().map_err(RecvTimeoutError::from)
             };
             let mut next = match received {
                 Ok(command) => Some(command),
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             };
+            self.run_urgent_commands()?;
+
             // Whatever else is waiting already joins the same batch.
             while let Some(command) = next {
                 match command {
@@ -84,7 +127,7 @@ impl CoreDriver {
                     CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
                     CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
                     CoreCommand::Search(query, reply) => self.search(query, reply)?,
-                    CoreCommand::Checkpoint => self.checkpoint(false)?,
+                    CoreCommand::Wake => self.run_urgent_commands()?,
                     CoreCommand::Stop => return self.checkpoint(true),
                 }
                 if self.is_batch_full() {
@@ -93,12 +136,82 @@ impl CoreDriver {
                 next = inbox.try_recv().ok();
             }
             QUEUE_DEPTH.set_for("ingest", inbox.len());
-            if self.clock == Clock::Wall && Instant::now() >= next_tick {
+
+            if self.core.is_wall && Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK_INTERVAL;
-                self.joined.push_tick(Time::NONE);
+                if self.core.storage_fault.borrow().is_some() {
+                    self.was_read_only = true;
+                } else {
+                    self.joined.push_tick(Time::NONE);
+                }
             }
             self.flush()?;
         }
+    }
+
+    fn run_urgent_commands(&mut self) -> Result<(), WorkerError> {
+        let commands = mem::take(&mut *self.core.urgent.lock());
+        for command in commands {
+            match command {
+                UrgentCommand::Checkpoint => self.checkpoint(false)?,
+                UrgentCommand::End(request) => self.end_query(request)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Cancels a query that is too large, in a batch of its own.
+    fn end_query(&mut self, request: EndRequest) -> Result<(), WorkerError> {
+        self.flush()?;
+        let registered = self.sequencer.query(&request.id).cloned();
+        let successor =
+            registered.clone().filter(|now| !request.query.as_ref().is_some_and(|then| Arc::ptr_eq(now, then)));
+        let is_muted = request.exits.is_some();
+        let mut block = Block::default();
+        if is_muted || successor.is_none() {
+            block.push_cancel(request.id.clone(), Time::NONE);
+        } else {
+            block.push_tick(Time::NONE);
+        }
+        let wall = self.core.is_wall.then(|| self.sequencer.clock());
+        self.submit(WriteBatch { wall, blocks: vec![Arc::new(block)], ends: Some(request), ..WriteBatch::default() })?;
+        // Subscribers have heard nothing of a muted query's successor, so it begins anew.
+        if is_muted && let Some(successor) = successor {
+            self.joined.push_query(successor, Time::NONE);
+        }
+        Ok(())
+    }
+
+    /// With the wall clock, sets the clock to `now`, so that the time between counts towards no object's expiry.
+    fn reset_clock(&mut self, now: Time) -> Result<(), WorkerError> {
+        // Ticks that changed nothing are not in the log, and a replay must set out from the same clock.
+        let mut tick = Block::default();
+        tick.push_tick(Time::NONE);
+        let wall = self.sequencer.clock().known().filter(|_| self.core.is_wall);
+        self.submit(WriteBatch {
+            wall,
+            blocks: vec![Arc::new(tick)],
+            is_always_logged: true,
+            ..WriteBatch::default()
+        })?;
+        if self.core.is_wall {
+            self.submit(WriteBatch { wall: Some(now), is_always_logged: true, ..WriteBatch::default() })?;
+        }
+        Ok(())
+    }
+
+    /// The clock of the next batch.
+    fn read_wall_clock(&mut self) -> Result<Time, WorkerError> {
+        let now = Time::now();
+        if let Some(seconds) = self.jumps.observe(now, Instant::now()) {
+            CLOCK_JUMPS.add(1);
+            tracing::warn!("the machine's clock has leapt by {seconds:.0} s, which does not count towards --ttl");
+            self.reset_clock(now)?;
+        } else if self.was_read_only && self.core.storage_fault.borrow().is_none() {
+            self.was_read_only = false;
+            self.reset_clock(now)?;
+        }
+        Ok(now.max(self.sequencer.clock()))
     }
 
     fn records_in_batch(&self) -> usize {
@@ -106,7 +219,7 @@ impl CoreDriver {
     }
 
     fn is_batch_full(&self) -> bool {
-        self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH
+        self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(self.core.steps_per_batch())
     }
 
     fn add_steps(
@@ -153,16 +266,28 @@ impl CoreDriver {
             return Ok(());
         }
         // The clock moves only with a step, in which the timers that are due fire.
-        if self.clock == Clock::Wall && !batch.blocks.is_empty() {
-            batch.wall = Some(Time::now().max(self.sequencer.clock()));
+        if self.core.is_wall && !batch.blocks.is_empty() {
+            batch.wall = Some(self.read_wall_clock()?);
         }
-        let epochs = self.sequencer.feed_whole(batch.wall, &batch.blocks);
+        self.submit(batch)
+    }
+
+    fn submit(&mut self, mut batch: WriteBatch) -> Result<(), WorkerError> {
+        let mut epochs = self.sequencer.feed_whole(batch.wall, &batch.blocks);
         batch.owners.set_epochs(&epochs);
+        if let Some(EndRequest { exits: Some(exits), .. }) = &batch.ends {
+            let members: HashSet<Id> = exits.rows().iter().map(|row| row.object.clone()).collect();
+            epochs.push(self.sequencer.command_epoch(StateCommand::Find(members.into_iter().collect()), []));
+        }
         batch.journal = self.sequencer.take_journal();
-        self.submitter.submit(&self.workers, epochs, OutputPurpose::Write(batch))
+        batch.clock = self.sequencer.clock();
+        self.submitter.submit(&self.workers, epochs, OutputPurpose::Write(Box::new(batch)))
     }
 
     fn inspect(&mut self, command: StateCommand, reply: Responder<Vec<ObjectState>>) -> Result<(), WorkerError> {
+        if reply.is_closed() {
+            return Ok(());
+        }
         self.flush()?;
         let epoch = self.sequencer.command_epoch(command, []);
         self.submitter.submit(&self.workers, vec![epoch], OutputPurpose::Inspect(reply))
@@ -177,6 +302,9 @@ impl CoreDriver {
 
     /// Registers the query and cancels it, with the clock standing still, so that all events are its own.
     fn search(&mut self, query: Arc<CompiledQuery>, reply: Responder<EventBatch>) -> Result<(), WorkerError> {
+        if reply.is_closed() {
+            return Ok(());
+        }
         self.flush()?;
         let controls = [Control::Query(query.clone()), Control::Cancel(query.id.clone())];
         let epochs = controls.map(|control| self.sequencer.command_epoch(StateCommand::Find(Vec::new()), [control]));

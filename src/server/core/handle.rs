@@ -1,32 +1,53 @@
 //! The handle through which connections write to the engine and read from it.
 
-use super::command::{CoreCommand, Responder};
+use super::command::{CoreCommand, Responder, UrgentCommand};
 use super::downlinks::DownlinkRouter;
 use super::stale::StaleCount;
 use super::{AnswerView, EventHistory};
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::{Block, CompiledQuery, EventBatch};
+use crate::storage::Lineage;
 use crate::telemetry::{BLOCKED, QUEUE_DEPTH, REFUSED};
 use parking_lot::{Mutex, RwLock};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::{sync::Arc, time::Instant};
 use tokio::sync::{Semaphore, oneshot, watch};
 
 /// Bytes of records that may be on their way from the connections to the disk. Senders wait beyond that.
 const BUDGET_BYTES: usize = 64 << 20;
+/// Any step may change a long nearest list, so a batch has only so many that its lists hold about this many ids.
+const LISTED_PER_BATCH: usize = 1 << 19;
 
 /// Why the server cannot take or answer something now.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Unavailable {
-    #[error("the server cannot write its log, and takes no records until it can: {0}")]
+    /// Nothing of the request was applied, or ever will be.
+    #[error("the server cannot write its log, and takes no records until it can; these were not applied: {0}")]
     Storage(String),
+    /// Some records were taken before the log failed.
+    #[error(
+        "the server cannot write its log, and this refusal is not final: records that it took before it noticed are \
+        applied once it can, unless it stops first; send them again to be sure: {0}"
+    )]
+    Undecided(String),
     #[error("the server is stopping")]
     Stopping,
+}
+
+impl Unavailable {
+    /// The same refusal, for a client of whose records some have been taken already.
+    pub fn after_records_were_taken(self) -> Unavailable {
+        if let Unavailable::Storage(cause) = self { Unavailable::Undecided(cause) } else { self }
+    }
 }
 
 pub(crate) struct Core {
     /// The random name of this history of events.
     pub stream: String,
+    pub lineage: Lineage,
     pub is_wall: bool,
+    /// Whether the server goes on from what an earlier run has stored.
+    pub has_stored_state: bool,
     pub downlinks: Mutex<DownlinkRouter>,
     pub view: RwLock<AnswerView>,
     pub history: RwLock<EventHistory>,
@@ -34,21 +55,28 @@ pub(crate) struct Core {
     pub published: watch::Sender<u64>,
     /// Why the log cannot be written, while it cannot.
     pub storage_fault: watch::Sender<Option<String>>,
-    pub(super) commands: flume::Sender<CoreCommand>,
+    commands: flume::Sender<CoreCommand>,
+    pub(super) urgent: Mutex<Vec<UrgentCommand>>,
+    /// The greatest `k` of any query.
+    pub longest_list: AtomicU32,
     budget: Arc<Semaphore>,
 }
 
 impl Core {
     pub(super) fn new(
-        stream: String,
+        lineage: Lineage,
         is_wall: bool,
         view: AnswerView,
         history: EventHistory,
         commands: flume::Sender<CoreCommand>,
     ) -> Core {
         Core {
-            stream,
+            stream: lineage.stream.clone(),
+            lineage,
             is_wall,
+            has_stored_state: false,
+            urgent: Mutex::default(),
+            longest_list: AtomicU32::new(view.longest_list()),
             downlinks: Mutex::default(),
             published: watch::Sender::new(view.seq),
             view: RwLock::new(view),
@@ -57,6 +85,27 @@ impl Core {
             commands,
             budget: Arc::new(Semaphore::new(BUDGET_BYTES)),
         }
+    }
+
+    pub(super) fn send_urgent(&self, command: UrgentCommand) {
+        self.urgent.lock().push(command);
+        // If the queue is full, the driver is awake anyway.
+        let _ = self.commands.try_send(CoreCommand::Wake);
+    }
+
+    /// How many steps may share a batch, so that its events stay small.
+    pub fn steps_per_batch(&self) -> usize {
+        LISTED_PER_BATCH.checked_div(self.longest_list.load(Ordering::Relaxed) as usize).unwrap_or(usize::MAX)
+    }
+
+    /// An upper bound on the number of objects, once all that has been submitted is applied.
+    pub fn most_objects(&self) -> usize {
+        let under_way = BUDGET_BYTES - self.budget.available_permits();
+        if under_way >= BUDGET_BYTES / 2 {
+            // A submission may be larger than what it was charged.
+            return usize::MAX;
+        }
+        self.view.read().objects as usize + under_way / Block::ROW_BYTES
     }
 
     /// Waits for `work`, unless the log fails first: then nobody knows how long the wait would be.
@@ -113,16 +162,22 @@ impl Core {
 
     async fn ask<T>(&self, command: impl FnOnce(Responder<T>) -> CoreCommand) -> Result<(u64, T), Unavailable> {
         let (reply, answer) = oneshot::channel();
-        self.unless_failing(async {
-            self.commands.send_async(command(reply)).await.ok()?;
-            answer.await.ok()
-        })
-        .await
+        self.commands.send_async(command(reply)).await.map_err(|_| Unavailable::Stopping)?;
+        answer.await.map_err(|_| Unavailable::Stopping)
     }
 
     /// The last `seq`, once all that was submitted before is applied and on disk.
     pub async fn sync(&self) -> Result<u64, Unavailable> {
-        Ok(self.ask(CoreCommand::Sync).await?.0)
+        let synced = self.unless_failing(async { self.ask(CoreCommand::Sync).await.ok() }).await;
+        Ok(synced.map_err(Unavailable::after_records_were_taken)?.0)
+    }
+
+    /// Queues the queries that the server starts with, even if it starts read-only.
+    pub async fn submit_at_start(&self, blocks: Vec<Block>) -> Result<(), Unavailable> {
+        let permit =
+            self.budget.clone().acquire_many_owned(Core::cost(&blocks)).await.map_err(|_| Unavailable::Stopping)?;
+        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, stale: None };
+        self.commands.send_async(command).await.map_err(|_| Unavailable::Stopping)
     }
 
     /// The objects that a command finds, with the `seq` at which it found them.
@@ -137,6 +192,6 @@ impl Core {
 
     /// Commits all that was submitted, writes a checkpoint, and ends.
     pub async fn stop(&self) -> Result<(), Unavailable> {
-        self.unless_failing(async { self.commands.send_async(CoreCommand::Stop).await.ok() }).await
+        self.commands.send_async(CoreCommand::Stop).await.map_err(|_| Unavailable::Stopping)
     }
 }

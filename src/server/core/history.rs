@@ -1,6 +1,7 @@
 //! The recent events. Subscribers read them at their own pace, so a slow one holds nobody up.
 
 use crate::model::EventBatch;
+use crate::telemetry::{RETAINED, RETAINED_BYTES};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::{collections::VecDeque, sync::Arc};
@@ -8,11 +9,23 @@ use std::{collections::VecDeque, sync::Arc};
 /// Only this many of the newest pages keep their encoded form.
 const ENCODED_PAGES: usize = 64;
 
+/// About what a page takes besides its events.
+const PAGE_BYTES: usize = 256;
+
+/// How many of the last events are kept, unless they take more than so many bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Retention {
+    pub events: u64,
+    pub bytes: u64,
+}
+
 /// The events of one commit.
 pub(crate) struct HistoryPage {
     /// The `seq` of the last event before these.
     pub after: u64,
     pub events: Arc<EventBatch>,
+    /// About how much memory it takes.
+    pub bytes: u64,
     /// All its events as NDJSON, which most subscribers want.
     pub encoded: Mutex<Option<Bytes>>,
 }
@@ -25,26 +38,52 @@ impl HistoryPage {
 }
 
 pub(crate) struct EventHistory {
-    retain: u64,
+    retention: Retention,
+    /// The sum of the pages' bytes.
+    bytes: u64,
     /// The `seq` of the last event.
     seq: u64,
     pages: VecDeque<Arc<HistoryPage>>,
 }
 
 impl EventHistory {
-    /// Keeps at least `retain` events, and goes on from `seq`.
-    pub fn new(retain: u64, seq: u64) -> EventHistory {
-        EventHistory { retain, seq, pages: VecDeque::new() }
+    /// It goes on from `seq`.
+    pub fn new(retention: Retention, seq: u64) -> EventHistory {
+        EventHistory { retention, bytes: 0, seq, pages: VecDeque::new() }
+    }
+
+    /// Numbers the events back from `seq`. A checkpoint tells only the number of its last.
+    pub fn renumber(&mut self, seq: u64) {
+        let batches = self.batches();
+        *self = EventHistory::new(self.retention, seq.saturating_sub(self.retained()));
+        for events in batches {
+            self.push(events);
+        }
+    }
+
+    pub fn publish_metrics(&self) {
+        RETAINED.set(self.retained() as f64);
+        RETAINED_BYTES.set(self.bytes as f64);
     }
 
     pub fn push(&mut self, events: Arc<EventBatch>) {
         if events.rows().is_empty() {
             return;
         }
-        let page = HistoryPage { after: self.seq, events, encoded: Mutex::new(None) };
+        let bytes = (PAGE_BYTES + events.footprint()) as u64;
+        let page = HistoryPage { after: self.seq, events, bytes, encoded: Mutex::new(None) };
         self.seq = page.last();
+        self.bytes += bytes;
         self.pages.push_back(Arc::new(page));
-        while self.pages.pop_front_if(|page| self.seq - page.last() >= self.retain.max(1)).is_some() {}
+        // The newest page stays in any case, or live subscribers would miss it.
+        while self.pages.len() > 1 {
+            let oldest = &self.pages[0];
+            if self.seq - oldest.last() < self.retention.events && self.bytes <= self.retention.bytes {
+                break;
+            }
+            self.bytes -= oldest.bytes;
+            self.pages.pop_front();
+        }
         if let Some(older) = self.pages.len().checked_sub(ENCODED_PAGES + 1) {
             self.pages[older].encoded.lock().take();
         }

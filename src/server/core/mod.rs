@@ -5,6 +5,7 @@
 //! events and answers whoever waits. Reads that need the workers queue with the writes, so they too see only
 //! what is on disk.
 
+mod clock;
 mod collector;
 mod command;
 mod committer;
@@ -12,7 +13,9 @@ mod downlinks;
 mod driver;
 mod handle;
 mod history;
+mod oversize;
 mod recovery;
+mod replay;
 mod setup;
 mod stale;
 mod store;
@@ -21,6 +24,7 @@ mod threads;
 mod view;
 
 pub(super) use handle::{Core, Unavailable};
+pub(crate) use history::Retention;
 pub(super) use history::{EventHistory, HistoryPage};
 pub(crate) use setup::{Clock, CoreSetup};
 pub(super) use stale::StaleCount;

@@ -1,7 +1,8 @@
 //! What the core is started with.
 
+use super::Retention;
 use crate::dssp::{Settings, Topology};
-use std::{path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Clock {
@@ -17,8 +18,11 @@ pub(crate) struct CoreSetup {
     pub workers: usize,
     pub clock: Clock,
     pub data: Option<PathBuf>,
-    /// How many of the last events are kept, at least.
-    pub retain: u64,
+    pub retention: Retention,
+    /// The most members of one query.
+    pub max_answer: usize,
     /// The least log that is worth a checkpoint, in bytes.
     pub checkpoint_after: u64,
+    /// The same in the time that the workers would need to replay it.
+    pub checkpoint_work: Duration,
 }

@@ -1,67 +1,147 @@
 //! The data folder of a running server: its open log, and the checkpoint that is being written.
 
-use crate::storage::{Checkpoint, CommitLog, DataFolder, StorageError};
-use crate::telemetry::{CHECKPOINT_SIZE, CHECKPOINT_TIME, CHECKPOINTS, LOG_SIZE, LOG_WRITTEN};
+use super::CoreSetup;
+use crate::storage::{
+    AcknowledgedMark, Checkpoint, CheckpointHeader, CommitLog, DataFolder, Lineage, LogEnd, StorageError, StoredLineage,
+};
+use crate::telemetry::{CHECKPOINT_SIZE, CHECKPOINT_TIME, CHECKPOINTS, LOG_CUT, LOG_SIZE, LOG_WORK, LOG_WRITTEN};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::{sync::Arc, time::Instant};
+use std::time::{Duration, Instant};
 
-/// A checkpoint is due when the log is this many times its size, so checkpoints add a quarter to the writing.
-const LOG_PER_CHECKPOINT: u64 = 4;
+/// A checkpoint is due only when the log has cost this many times as much, so checkpoints add at most a quarter.
+const LOG_PER_CHECKPOINT: u32 = 4;
+
+/// An amount of log or of checkpoint: its size, and the time that it took.
+#[derive(Clone, Copy, Default)]
+struct Cost {
+    bytes: u64,
+    time: Duration,
+}
 
 pub(super) struct DurableStore {
+    /// Whether this start has made the folder.
+    pub is_new: bool,
     folder: Arc<DataFolder>,
     log: CommitLog,
-    /// The bytes that were logged since a checkpoint was last begun.
-    logged: u64,
-    last_checkpoint_size: u64,
-    /// The thread that writes a checkpoint, and gives its size.
-    writer: Option<JoinHandle<Result<u64, StorageError>>>,
+    acknowledged: AcknowledgedMark,
+    /// A lineage that must be stored before anything is appended. On a full disk a server starts without that.
+    unsaved_lineage: Option<Lineage>,
+    /// What was logged since a checkpoint was last begun, and the least that is worth one.
+    logged: Cost,
+    least_log: Cost,
+    last_checkpoint: Cost,
+    writer: Option<JoinHandle<Result<Cost, StorageError>>>,
 }
 
 impl DurableStore {
-    pub fn new(folder: DataFolder, log: CommitLog) -> DurableStore {
-        let (last_checkpoint_size, logged) = folder.sizes();
-        CHECKPOINT_SIZE.set(last_checkpoint_size as f64);
-        DurableStore { folder: Arc::new(folder), log, logged, last_checkpoint_size, writer: None }
+    /// Goes on where the logs end, at the event `seq`. If the history may have forked, this says why in the log, and
+    /// the lineage that it gives has a new stream.
+    pub fn open(
+        folder: DataFolder,
+        setup: &CoreSetup,
+        header: &CheckpointHeader,
+        end: &LogEnd,
+        seq: u64,
+        is_new: bool,
+    ) -> Result<(DurableStore, Lineage), StorageError> {
+        let acknowledged = AcknowledgedMark::new(&folder.path);
+        let stored = StoredLineage::read(&folder.path, &header.stream);
+        let is_copy = matches!(stored, StoredLineage::Copy(_));
+        let is_original = matches!(stored, StoredLineage::Original(_));
+        let has_forked = !is_new && (log_what_is_cut(end, &acknowledged) || is_copy);
+        let mut lineage = stored.into_inner();
+        if has_forked {
+            lineage.fork(seq);
+            let cause = if is_copy { "the folder is a copy" } else { "the log was cut" };
+            tracing::warn!(
+                "{cause}, so the events go on as the stream {}; a subscriber that is past event {seq} gets a gap",
+                lineage.stream
+            );
+        }
+
+        let (checkpoint_bytes, log_bytes) = folder.sizes();
+        CHECKPOINT_SIZE.set(checkpoint_bytes as f64);
+        let store = DurableStore {
+            is_new,
+            log: folder.open_log(end.position)?,
+            folder: Arc::new(folder),
+            acknowledged,
+            unsaved_lineage: (has_forked || !is_original).then(|| lineage.clone()),
+            logged: Cost { bytes: log_bytes, time: Duration::ZERO },
+            least_log: Cost { bytes: setup.checkpoint_after, time: setup.checkpoint_work },
+            last_checkpoint: Cost { bytes: checkpoint_bytes, time: Duration::ZERO },
+            writer: None,
+        };
+        Ok((store, lineage))
     }
 
-    /// Returns once the encoded commits are on disk. After an error the same call may be made again.
-    pub fn append(&mut self, commits: &[&[u8]]) -> Result<(), StorageError> {
+    /// Returns once the encoded commits are on disk. `work` is the time that the workers spent on them. After an error
+    /// the same call may be made again.
+    pub fn append(&mut self, commits: &[&[u8]], work: Duration) -> Result<(), StorageError> {
+        if let Some(lineage) = &self.unsaved_lineage {
+            lineage.store(&self.folder.path)?;
+            self.unsaved_lineage = None;
+        }
         let size_before = self.log.size;
         self.log.append(commits)?;
+        if let Err(error) = self.acknowledged.write(self.log.end()) {
+            tracing::warn!("a loss of the log's end would now go unnoticed, since its length cannot be noted: {error}");
+            self.acknowledged.remove();
+        }
         let written = self.log.size - size_before;
-        self.logged += written;
+        self.logged.bytes += written;
         LOG_WRITTEN.add(written);
-        LOG_SIZE.set(self.logged as f64);
+        self.add_work(work);
         Ok(())
     }
 
-    /// None is due while one is being written, or before the log has `least_log` bytes.
-    pub fn is_checkpoint_due(&mut self, least_log: u64) -> bool {
+    pub fn add_work(&mut self, work: Duration) {
+        self.logged.time += work;
+        LOG_SIZE.set(self.logged.bytes as f64);
+        LOG_WORK.set(self.logged.time.as_secs_f64());
+    }
+
+    /// A small log may hold much work, so either its size or the time of a replay can make a checkpoint due.
+    pub fn is_checkpoint_due(&mut self) -> bool {
         if self.writer.as_ref().is_some_and(JoinHandle::is_finished) {
             self.wait_for_checkpoint();
         }
-        self.writer.is_none() && self.logged >= least_log.max(LOG_PER_CHECKPOINT * self.last_checkpoint_size)
+        let (logged, least, last) = (self.logged, self.least_log, self.last_checkpoint);
+        let is_large = logged.bytes >= least.bytes.max(u64::from(LOG_PER_CHECKPOINT) * last.bytes);
+        let is_slow = logged.time >= least.time.max(LOG_PER_CHECKPOINT * last.time);
+        self.writer.is_none() && (is_large || is_slow)
     }
 
-    /// Starts a new log, and writes in the background the checkpoint that `build` makes, given that log's number.
+    fn start_next_log(&mut self) -> Result<(), StorageError> {
+        self.logged = Cost::default();
+        self.add_work(Duration::ZERO);
+        self.log = self.folder.start_log(self.log.number + 1)?;
+        Ok(())
+    }
+
+    /// Starts a new log, and writes the checkpoint that `build` makes, given that log's number.
+    pub fn write_checkpoint(&mut self, build: impl FnOnce(u64) -> Checkpoint) -> Result<(), StorageError> {
+        self.start_next_log()?;
+        self.folder.write_checkpoint(&build(self.log.number)).map(drop)
+    }
+
+    /// As [`write_checkpoint`](Self::write_checkpoint), but the writing goes on in the background.
     pub fn begin_checkpoint(&mut self, build: impl FnOnce(u64) -> Checkpoint) {
         self.wait_for_checkpoint();
-        self.logged = 0;
-        match self.folder.start_log(self.log.number + 1) {
-            Ok(log) => self.log = log,
-            Err(error) => return warn_of_failed_checkpoint(&error),
+        let started = Instant::now();
+        if let Err(error) = self.start_next_log() {
+            return warn_of_failed_checkpoint(&error);
         }
         let checkpoint = build(self.log.number);
         let folder = self.folder.clone();
         self.writer = Some(thread::spawn(move || {
-            let started = Instant::now();
-            let size = folder.write_checkpoint(&checkpoint)?;
+            let cost = Cost { bytes: folder.write_checkpoint(&checkpoint)?, time: started.elapsed() };
             CHECKPOINTS.add_to("written", 1);
-            CHECKPOINT_SIZE.set(size as f64);
-            CHECKPOINT_TIME.set(started.elapsed().as_secs_f64());
-            tracing::debug!(bytes = size, seq = checkpoint.header.seq, "wrote a checkpoint");
-            Ok(size)
+            CHECKPOINT_SIZE.set(cost.bytes as f64);
+            CHECKPOINT_TIME.set(cost.time.as_secs_f64());
+            tracing::debug!(bytes = cost.bytes, seq = checkpoint.header.seq, "wrote a checkpoint");
+            Ok(cost)
         }));
     }
 
@@ -69,10 +149,27 @@ impl DurableStore {
     pub fn wait_for_checkpoint(&mut self) {
         let Some(writer) = self.writer.take() else { return };
         match writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
-            Ok(size) => self.last_checkpoint_size = size,
+            Ok(cost) => self.last_checkpoint = cost,
             Err(error) => warn_of_failed_checkpoint(&error),
         }
     }
+}
+
+/// Says what the last log has lost, or is about to. False if it is whole.
+fn log_what_is_cut(end: &LogEnd, acknowledged: &AcknowledgedMark) -> bool {
+    let (path, offset) = (end.path.display(), end.position.offset);
+    let lost = acknowledged.read().filter(|mark| *mark > end.position);
+    if let Some(mark) = lost {
+        let bytes = if mark.number == end.position.number { mark.offset - offset } else { mark.offset };
+        tracing::error!(
+            "{path} is sound only up to byte {offset}, and at least {bytes} bytes of acknowledged records after that are lost"
+        );
+        LOG_CUT.set(bytes.max(end.torn_bytes) as f64);
+    } else if end.torn_bytes > 0 {
+        tracing::warn!("{path}: {} bytes of a write that never finished are cut off at byte {offset}", end.torn_bytes);
+        LOG_CUT.set(end.torn_bytes as f64);
+    }
+    lost.is_some() || end.torn_bytes > 0
 }
 
 fn warn_of_failed_checkpoint(error: &StorageError) {

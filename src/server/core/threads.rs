@@ -1,9 +1,10 @@
 //! Starts the core's three threads, and the queues between them.
 
+use super::collector::Collector;
 use super::committer::Committer;
 use super::driver::CoreDriver;
 use super::recovery::{Recovered, recover};
-use super::{Clock, Core, CoreSetup, collector};
+use super::{Clock, Core, CoreSetup};
 use crate::runtime::OutputMatcher;
 use anyhow::anyhow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -19,23 +20,24 @@ pub(crate) type CoreExit = flume::Receiver<anyhow::Result<()>>;
 
 /// Loads what is stored, and starts the threads.
 pub(crate) fn start(setup: &CoreSetup) -> anyhow::Result<(Arc<Core>, CoreExit)> {
-    let Recovered { stream, workers, outputs, sequencer, view, history, store } = recover(setup)?;
-    let seq = view.seq;
-    let is_durable = store.is_some();
+    let Recovered { lineage, workers, outputs, sequencer, view, history, store } = recover(setup)?;
+    let collector = Collector::new(view.seq, store.is_some());
     let (commands, driver_inbox) = flume::bounded(QUEUED_COMMANDS);
     let (submitter, matcher) = OutputMatcher::bounded(QUEUED_SUBMISSIONS);
     let (commits, committer_inbox) = crossbeam_channel::bounded(QUEUED_COMMITS);
     let (exit, exited) = flume::unbounded();
 
-    let core = Arc::new(Core::new(stream, setup.clock == Clock::Wall, view, history, commands));
-    let driver = CoreDriver::new(workers, submitter, sequencer, setup.clock);
+    let mut core = Core::new(lineage, setup.clock == Clock::Wall, view, history, commands);
+    core.has_stored_state = store.as_ref().is_some_and(|store| !store.is_new);
+    let core = Arc::new(core);
+    let driver = CoreDriver::new(core.clone(), workers, submitter, sequencer);
     let committer = Committer::new(core.clone(), store, setup);
     spawn("driver", &exit, move || {
         // It fails only if the workers or the collector have gone, and the collector reports why.
         let _ = driver.run(&driver_inbox);
         None
     })?;
-    spawn("collector", &exit, move || collector::run(outputs, matcher, &commits, seq, is_durable).err().map(Err))?;
+    spawn("collector", &exit, move || collector.run(outputs, matcher, &commits).err().map(Err))?;
     spawn("committer", &exit, move || committer.run(&committer_inbox))?;
     Ok((core, exited))
 }

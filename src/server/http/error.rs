@@ -1,6 +1,6 @@
 //! The reply to a request that has failed.
 
-use crate::server::core::Unavailable;
+use crate::server::{core::Unavailable, search::SearchError};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
 use serde_json::json;
@@ -20,10 +20,19 @@ impl IntoResponse for HttpError {
     }
 }
 
+impl From<SearchError> for HttpError {
+    fn from(error: SearchError) -> HttpError {
+        match error {
+            SearchError::TooLarge(..) => HttpError(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()),
+            SearchError::Unavailable(refusal) => refusal.into(),
+        }
+    }
+}
+
 impl From<Unavailable> for HttpError {
     fn from(refusal: Unavailable) -> HttpError {
         let status = match refusal {
-            Unavailable::Storage(_) => StatusCode::INSUFFICIENT_STORAGE,
+            Unavailable::Storage(_) | Unavailable::Undecided(_) => StatusCode::INSUFFICIENT_STORAGE,
             Unavailable::Stopping => StatusCode::SERVICE_UNAVAILABLE,
         };
         HttpError(status, refusal.to_string())

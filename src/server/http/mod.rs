@@ -1,6 +1,7 @@
 //! The HTTP API and the live map.
 
 mod body;
+mod bounded_stream;
 mod connection;
 mod error;
 mod guard;
@@ -11,6 +12,6 @@ mod records;
 mod routes;
 mod streams;
 
-pub(super) use connection::serve_http;
+pub(super) use connection::{serve_http, serve_monitoring};
 pub(crate) use monitoring::serve_metrics;
 pub(super) use routes::routes;

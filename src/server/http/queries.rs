@@ -2,14 +2,15 @@
 
 use super::body::BodyReader;
 use super::error::HttpError;
-use crate::dssp::{Settings, StateCommand};
+use crate::dssp::StateCommand;
 use crate::formats::{QueryFileOptions, QueryFileReader, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, CompiledQuery, EventBatch, Focus, Id, Query, RecordRules, Time};
-use crate::server::core::{AnswerView, QueryAnswers};
+use crate::model::{Block, CompiledQuery, Focus, Id, Query, RecordRules, Time};
+use crate::server::core::AnswerView;
+use crate::server::search::AnswerPairs;
 use crate::server::state::Server;
-use crate::{runtime::InlineRuntime, schemes};
 use axum::extract::{self, Path, State, rejection::QueryRejection};
+use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body, http::StatusCode};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -20,6 +21,8 @@ type JsonReply = Result<Json<Value>, HttpError>;
 /// A query's body is read whole, so its limit is lower than that of a stream of records.
 const QUERY_BYTES: u64 = 64 << 20;
 const LISTED_FAULTS: usize = 10;
+/// Sorting and writing this many members takes a few milliseconds.
+const LARGE_ANSWER: usize = 20_000;
 
 async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<CompiledQuery>, HttpError> {
     let text = BodyReader::new(server, body, QUERY_BYTES)?.read_to_end().await?;
@@ -41,6 +44,7 @@ fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpErro
 
 async fn commit(server: &Server, block: Block) -> Result<u64, HttpError> {
     let _producing = server.producers.token();
+    server.searches.check_all(block.queries()).await?;
     server.core.submit(vec![block], Instant::now()).await?;
     Ok(server.core.sync().await?)
 }
@@ -137,79 +141,51 @@ pub(super) struct QueryResult {
     answers: Option<BTreeMap<Id, Vec<Id>>>,
 }
 
-/// A copy of a query's answers, so that the view need not stay locked while they are sorted.
-struct AnswersCopy {
-    /// Each focal with each of its members.
-    pairs: Vec<(Id, Id)>,
-    is_ordered: bool,
-}
-
-impl AnswersCopy {
-    fn of(answers: Option<&QueryAnswers>) -> AnswersCopy {
-        let Some(answers) = answers else { return AnswersCopy { pairs: Vec::new(), is_ordered: false } };
-        let pairs = answers.iter().map(|(focal, object)| (focal.clone(), object.clone())).collect();
-        AnswersCopy { pairs, is_ordered: answers.is_ordered() }
-    }
-
-    fn into_result(mut self, seq: u64, query: &CompiledQuery) -> QueryResult {
-        if !self.is_ordered {
-            self.pairs.sort_unstable();
+impl QueryResult {
+    fn new(seq: u64, query: &CompiledQuery, AnswerPairs { mut pairs, is_ordered }: AnswerPairs) -> QueryResult {
+        if !is_ordered {
+            pairs.sort_unstable();
         }
-        let mut objects: Vec<Id> = self.pairs.iter().map(|(_, object)| object.clone()).collect();
+        let mut objects: Vec<Id> = pairs.iter().map(|(_, object)| object.clone()).collect();
         if !matches!(query.focus(), Focus::Each(_)) {
             return QueryResult { seq, objects, answers: None };
         }
         objects.sort_unstable();
         objects.dedup();
         let mut by_focal = BTreeMap::<Id, Vec<Id>>::new();
-        for (focal, object) in self.pairs {
+        for (focal, object) in pairs {
             by_focal.entry(focal).or_default().push(object);
         }
         QueryResult { seq, objects, answers: Some(by_focal) }
     }
 }
 
-pub(super) async fn result(
-    State(server): State<Arc<Server>>,
-    Path(id): Path<String>,
-) -> Result<Json<QueryResult>, HttpError> {
-    let view = server.core.view.read();
-    let query = registered(&view, &id.into())?;
-    let seq = view.seq;
-    let answers = AnswersCopy::of(view.answers(&query.id));
-    drop(view);
-    Ok(Json(answers.into_result(seq, &query)))
+/// Runs something that takes time by the size of an answer. If that is large, this thread's other tasks move away.
+fn for_answer_of<T>(size: usize, work: impl FnOnce() -> T) -> T {
+    if size > LARGE_ANSWER { tokio::task::block_in_place(work) } else { work() }
 }
 
-pub(super) async fn search(State(server): State<Arc<Server>>, body: Body) -> Result<Json<QueryResult>, HttpError> {
+pub(super) async fn result(State(server): State<Arc<Server>>, Path(id): Path<String>) -> Result<Response, HttpError> {
+    let id = Id::from(id);
+    let size = server.core.view.read().size_of(&id);
+    // Large results are built only a few at a time, since each takes several times the memory of its answer.
+    let _permit = if size > LARGE_ANSWER { server.decoders.acquire().await.ok() } else { None };
+    for_answer_of(size, || {
+        let view = server.core.view.read();
+        let query = registered(&view, &id)?;
+        let (seq, answers) = (view.seq, AnswerPairs::of(view.answers(&id)));
+        drop(view);
+        Ok(Json(QueryResult::new(seq, &query, answers)).into_response())
+    })
+}
+
+pub(super) async fn search(State(server): State<Arc<Server>>, body: Body) -> Result<Response, HttpError> {
     let mut query = read_query(&server, "search".into(), body).await?;
     // Its id is longer than any that a user can give, so that it replaces no query.
     let unnamed = Arc::get_mut(&mut query).expect("the query is new");
     unnamed.id = Id::new(&"?".repeat(crate::model::MAX_ID_BYTES + 1));
-    let (seq, events) = if server.options.devices.is_some() {
-        search_last_reports(&server, &query).await?
-    } else {
-        server.core.search(query.clone()).await?
-    };
-    let mut view = AnswerView::default();
-    view.fold(&events);
-    Ok(Json(AnswersCopy::of(view.answers(&query.id)).into_result(seq, &query)))
-}
-
-/// In a device pipeline a query would wake the devices, so a search goes by where they were last heard of.
-async fn search_last_reports(server: &Server, query: &Arc<CompiledQuery>) -> Result<(u64, EventBatch), HttpError> {
-    let (seq, objects) =
-        server.core.inspect(StateCommand::Sample { within: Rect::EVERYWHERE, most: usize::MAX }).await?;
-    let settings = Settings { space: server.ingest.context.space, ..Settings::default() };
-    let mut block = Block::default();
-    for object in objects {
-        block.push_position(object.id, Time::from_micros(0), object.at);
-    }
-    block.push_query(query.clone(), Time::from_micros(0));
-    let topology =
-        schemes::pipeline(schemes::DEFAULT_PIPELINE).map_err(|faults| HttpError::bad_request(faults.concat()))?;
-    let events = tokio::task::spawn_blocking(move || InlineRuntime::replay(&topology, &settings, &[Arc::new(block)]).0);
-    Ok((seq, events.await.map_err(HttpError::bad_request)?))
+    let (seq, answers) = server.searches.search(query.clone()).await?;
+    Ok(for_answer_of(answers.pairs.len(), || Json(QueryResult::new(seq, &query, answers)).into_response()))
 }
 
 pub(super) async fn object(State(server): State<Arc<Server>>, Path(id): Path<String>) -> JsonReply {

@@ -31,6 +31,8 @@ struct RecordsReply {
     notes: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     errors: Vec<BadRecord>,
+    #[serde(skip)]
+    has_too_large_query: bool,
     /// Why the rest of the body was not read.
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
@@ -38,7 +40,9 @@ struct RecordsReply {
 
 #[derive(Serialize)]
 struct BadRecord {
-    line: u64,
+    /// A query that is too large has none, and is named by its id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    line: Option<u64>,
     message: String,
 }
 
@@ -67,9 +71,10 @@ pub(super) async fn post(
         }
         Err(IngestError::Core(error)) => return Err(error.into()),
     }
-    steps.flush(Instant::now());
-    steps.submit(&server.core).await?;
-    reply.seq = server.core.sync().await?;
+    if reply.has_too_large_query && status == StatusCode::OK {
+        status = StatusCode::UNPROCESSABLE_ENTITY;
+    }
+    reply.seq = steps.sync(&server.core).await?;
     reply.stale = steps.stale.get();
     reply.no_position = parser.no_position;
     reply.fields = parser.fields(server.ingest.context.space).into_iter().collect();
@@ -108,9 +113,9 @@ async fn read(
             Some(bytes) => parser.push(bytes).map_err(unreadable)?,
             None => parser.finish(),
         }
-        while let Some(inputs) = parser.next().map_err(unreadable)? {
+        while let Some(inputs) = parser.next_off_thread(&server.decoders).await.map_err(unreadable)? {
             for input in inputs {
-                reply.add(input, steps);
+                reply.add(input, steps, server).await.map_err(IngestError::Core)?;
             }
             for note in parser.take_notes() {
                 if reply.notes.len() < LISTED_NOTES && !reply.notes.contains(&note) {
@@ -125,15 +130,25 @@ async fn read(
 }
 
 impl RecordsReply {
-    fn add(&mut self, input: ParsedInput, steps: &mut StepBuffer) {
-        let (line, message) = match input {
+    async fn add(&mut self, input: ParsedInput, steps: &mut StepBuffer, server: &Server) -> Result<(), Unavailable> {
+        match input {
             ParsedInput::Records(block) => {
                 self.accepted += block.len() as u64;
-                return steps.push(block, Instant::now());
+                for reason in steps.push_admitted(block, Instant::now(), &server.core, &server.searches).await? {
+                    self.accepted -= 1;
+                    self.has_too_large_query = true;
+                    self.reject(None, reason);
+                }
             }
-            ParsedInput::Reject { line, cause } => (line, cause),
-            ParsedInput::Request { line, .. } => (line, "this \"op\" is for TCP and WebSocket connections".into()),
-        };
+            ParsedInput::Reject { line, cause } => self.reject(Some(line), cause),
+            ParsedInput::Request { line, .. } => {
+                self.reject(Some(line), "this \"op\" is for TCP and WebSocket connections".into())
+            }
+        }
+        Ok(())
+    }
+
+    fn reject(&mut self, line: Option<u64>, message: String) {
         self.rejected += 1;
         if self.errors.len() < LISTED_ERRORS {
             self.errors.push(BadRecord { line, message });

@@ -2,17 +2,21 @@
 
 use super::error::HttpError;
 use crate::server::access::Access;
+use crate::server::limits::ConnectionPermit;
 use crate::server::protocol::{
-    ConnectionPermit, QUEUED_WRITES, ServerMessage, SubscribeRequest, Subscription, WireFormat, run_session,
+    QUEUED_WRITES, ReadAllowance, ServerMessage, SessionEnd, SessionSettings, SubscribeRequest, Subscription,
+    WireFormat, run_session,
 };
 use crate::server::state::Server;
-use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
+use crate::telemetry::REFUSED;
+use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
 use axum::extract::{Extension, Query, State};
 use axum::http::{HeaderMap, header};
 use axum::{body::Body, response::IntoResponse, response::Response};
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt, stream, stream::SplitSink};
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::sync::{Arc, OnceLock};
+use std::{convert::Infallible, io, time::Duration};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -63,40 +67,57 @@ pub(super) async fn events(
 pub(super) async fn websocket(
     State(server): State<Arc<Server>>,
     Extension(access): Extension<Access>,
-    Extension(permit): Extension<Arc<ConnectionPermit>>,
+    Extension((permit, allowance)): Extension<(Arc<ConnectionPermit>, ReadAllowance)>,
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let limit = server.options.max_body.min(MESSAGE_BYTES) as usize;
     let upgrade = upgrade.read_buffer_size(8 << 10).max_message_size(limit).max_frame_size(limit);
     let span = tracing::error_span!("websocket", protocol = "websocket");
+    if access == Access::None {
+        allowance.limit_to_greeting();
+    }
+    let settings = SessionSettings { access, max_idle: server.options.max_idle, allowance, may_vanish: false };
     upgrade.on_upgrade(move |socket| {
-        server.tasks.clone().track_future(serve_websocket(server, socket, access, permit).instrument(span))
+        server.tasks.clone().track_future(serve_websocket(server, socket, settings, permit).instrument(span))
     })
 }
 
 /// A text message holds whole lines, and each reply or event is a message. MessagePack goes in binary messages.
-async fn serve_websocket(server: Arc<Server>, socket: WebSocket, access: Access, _permit: Arc<ConnectionPermit>) {
+async fn serve_websocket(
+    server: Arc<Server>,
+    socket: WebSocket,
+    settings: SessionSettings,
+    _permit: Arc<ConnectionPermit>,
+) {
     let (mut sink, messages) = socket.split();
     let (out, mut outgoing) = mpsc::channel::<Bytes>(QUEUED_WRITES);
-    let max_idle = server.options.max_idle;
+    let max_idle = settings.max_idle;
+    let allowance = settings.allowance.clone();
     let closed = CancellationToken::new();
+    let read_fault = OnceLock::new();
     // The reader reports its own errors, such as a message that is too large, but must not keep the writer alive.
     let errors = out.downgrade();
-    let input = stream::unfold((messages, errors, closed.clone()), |(mut messages, errors, closed)| async move {
-        let bytes = match messages.next().await {
-            Some(Ok(Message::Text(text))) => Bytes::from([text.as_bytes(), b"\n"].concat()),
-            Some(Ok(Message::Binary(bytes))) => bytes,
-            Some(Ok(Message::Ping(_) | Message::Pong(_))) => Bytes::new(),
-            ending => {
-                if let (Some(Err(error)), Some(out)) = (ending, errors.upgrade()) {
-                    let message = &error.to_string();
-                    let _ = out.try_send(WireFormat::Ndjson.encode(&ServerMessage::Error { line: None, message }));
-                }
+    let input = stream::unfold(messages, async |mut messages| {
+        let read = match messages.next().await {
+            Some(Ok(Message::Text(text))) => Ok(Bytes::from([text.as_bytes(), b"\n"].concat())),
+            Some(Ok(Message::Binary(bytes))) => Ok(bytes),
+            Some(Ok(Message::Ping(_) | Message::Pong(_))) => Ok(Bytes::new()),
+            Some(Ok(Message::Close(_))) | None => {
                 closed.cancel();
                 return None;
             }
+            Some(Err(error)) => {
+                let (code, message) = describe_read_error(&error, &allowance);
+                read_fault.get_or_init(|| code);
+                if let Some(out) = errors.upgrade() {
+                    let _ = out
+                        .try_send(WireFormat::Ndjson.encode(&ServerMessage::Error { line: None, message: &message }));
+                }
+                closed.cancel();
+                Err(io::Error::other(message))
+            }
         };
-        Some((bytes, (messages, errors, closed)))
+        Some((read, messages))
     });
     let write = async {
         loop {
@@ -111,9 +132,44 @@ async fn serve_websocket(server: Arc<Server>, socket: WebSocket, access: Access,
             }
         }
         drop(outgoing);
-        let _ = timeout(Duration::from_secs(1), sink.close()).await;
     };
-    tokio::join!(run_session(server, input, out, access, max_idle), write);
+    let (end, ()) = tokio::join!(run_session(server, input, out, settings), write);
+    let code = read_fault.get().copied().unwrap_or(match end {
+        SessionEnd::Normal => close_code::NORMAL,
+        SessionEnd::ServerStopping => close_code::AWAY,
+        SessionEnd::Refused => close_code::POLICY,
+        SessionEnd::BadInput => close_code::INVALID,
+        SessionEnd::StorageFailing => close_code::AGAIN,
+    });
+    let close = async {
+        // If the client has closed first, this fails, and the library answers with the client's own code.
+        let _ = sink.send(Message::Close(Some(CloseFrame { code, reason: Default::default() }))).await;
+        sink.close().await
+    };
+    let _ = timeout(Duration::from_secs(1), close).await;
+    if read_fault.get().is_some() {
+        // Closing a socket with unread input resets it, and the client might then miss the code.
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+/// The close code, and the message for the client.
+fn describe_read_error(error: &axum::Error, allowance: &ReadAllowance) -> (u16, String) {
+    if allowance.is_spent() {
+        REFUSED.add_to("token", 1);
+        return (close_code::POLICY, "this server needs {\"op\":\"auth\",\"token\":…} first, within 16 KB".into());
+    }
+    // The library's own type of error is not part of the framework's interface, so only its text can be had.
+    let message = error.to_string();
+    let code = if message.contains("too long") {
+        REFUSED.add_to("body", 1);
+        close_code::SIZE
+    } else if message.contains("UTF-8") {
+        close_code::INVALID
+    } else {
+        close_code::PROTOCOL
+    };
+    (code, message)
 }
 
 /// Flushes at the end, which keeps small the library's own buffer, since that has no limit.

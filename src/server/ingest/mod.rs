@@ -1,5 +1,6 @@
 //! The way of every record into the server, whatever carries it: from bytes to records, and on to whole steps.
 
+mod admission;
 mod note_log;
 mod parser;
 mod settings;

@@ -5,10 +5,14 @@ use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, Inp
 use crate::geometry::Space;
 use crate::model::{Block, Time};
 use crate::telemetry::{DROPPED, REFUSED, REJECTED};
-use std::{mem, ops::Range};
+use std::{collections::BTreeMap, mem, ops::Range};
+use tokio::sync::Semaphore;
 
 /// How an HTTP request can begin.
 const HTTP_OPENINGS: [&[u8]; 7] = [b"GET /", b"POST /", b"PUT /", b"HEAD /", b"OPTIONS ", b"DELETE /", b"PATCH /"];
+
+/// This many bytes are decoded within about a millisecond, even if every record in them is bad.
+const QUICK_BYTES: usize = 16 << 10;
 
 /// At most this many notes wait to be taken.
 const MAX_NOTES: usize = 32;
@@ -42,6 +46,10 @@ pub(crate) struct InputParser {
     fields: Option<FirstFields>,
     /// The lines of a known layout that had no position.
     pub no_position: u64,
+    /// The bytes that have come since it last gave a chunk.
+    undecoded: usize,
+    /// Whether the input is gzip, of which a few bytes can be much work. `None` before its first byte.
+    is_packed: Option<bool>,
 }
 
 /// The fields of an input's first report.
@@ -64,6 +72,8 @@ impl InputParser {
             notes: Vec::new(),
             fields: None,
             no_position: 0,
+            undecoded: 0,
+            is_packed: None,
         }
     }
 
@@ -83,6 +93,8 @@ impl InputParser {
                 self.opening = None;
             }
         }
+        self.undecoded += bytes.len();
+        self.is_packed = self.is_packed.or(bytes.first().map(|&byte| byte == 0x1f));
         self.framer.push(bytes);
         Ok(())
     }
@@ -135,6 +147,22 @@ impl InputParser {
         }
     }
 
+    /// As [`next`](Self::next). Unless that is quick, the other tasks of this thread move to another meanwhile.
+    /// `decoders` bounds how many inputs are decoded in that way at once.
+    pub async fn next_off_thread(&mut self, decoders: &Semaphore) -> Result<Option<Vec<ParsedInput>>, ParseError> {
+        let lines_before = self.lines;
+        let inputs = if self.undecoded <= QUICK_BYTES && self.is_packed != Some(true) {
+            self.next()
+        } else {
+            let _permit = decoders.acquire().await;
+            tokio::task::block_in_place(|| self.next())
+        }?;
+        if inputs.is_some() && (self.lines > lines_before || self.is_msgpack()) {
+            self.undecoded = 0;
+        }
+        Ok(inputs)
+    }
+
     /// Parses the next chunk. Gives `None` if more bytes are needed, or the input has ended.
     pub fn next(&mut self) -> Result<Option<Vec<ParsedInput>>, ParseError> {
         if let Some(error) = self.fatal.take() {
@@ -148,6 +176,7 @@ impl InputParser {
         // The decoder lists each request among the rejects, which gives its place between the rows.
         let mut requests = requests.into_iter().peekable();
         let mut inputs = Vec::new();
+        let mut rejected = BTreeMap::new();
         let mut rows = 0..block.len();
         for (index, reject) in rejects.into_iter().enumerate() {
             let line = self.lines + reject.line;
@@ -160,13 +189,16 @@ impl InputParser {
                 rows.end = reject.row;
                 break;
             } else {
-                REJECTED.add_to(reject.fault.label(), 1);
+                *rejected.entry(reject.fault.label()).or_insert(0) += 1;
                 // The cause may quote a mistyped `auth`, so only its label is logged.
                 tracing::debug!(line, cause = reject.fault.label(), "skipped a bad record");
                 inputs.push(ParsedInput::Reject { line, cause: reject.cause });
             }
         }
         push_records(&mut inputs, &mut block, rows);
+        for (cause, count) in rejected {
+            REJECTED.add_to(cause, count);
+        }
         self.lines += lines;
         Ok(Some(inputs))
     }

@@ -3,6 +3,7 @@
 use crate::dssp::{Reorder, Window};
 use crate::model::{Block, Control, Time};
 use crate::server::core::{Core, StaleCount, Unavailable};
+use crate::telemetry::SPLIT_STEPS;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{mem, time::Instant};
@@ -11,6 +12,11 @@ use std::{mem, time::Instant};
 const TOTAL_LIMIT_FACTOR: usize = 4;
 /// Smaller blocks are joined, since each costs more memory than its few rows.
 const SMALL_BLOCK: usize = 256;
+/// Whole steps may wait for more as long as they are this many blocks, each of at most this many bytes.
+const MOST_WAITING_BLOCKS: usize = 256;
+const LARGE_BLOCK_BYTES: usize = 16 << 10;
+/// A submission seldom has more steps than this, so a limit above it is not worth a copy of the rows.
+const MANY_STEPS: usize = 16_384;
 
 pub(crate) struct StepBuffer {
     reorder: Option<Reorder>,
@@ -26,6 +32,8 @@ pub(crate) struct StepBuffer {
     /// The bytes that this connection buffers, and those that all do together.
     buffered: usize,
     buffered_by_all: Arc<AtomicUsize>,
+    /// Whether it has submitted records that are not known to be on disk.
+    has_unsynced: bool,
     /// How many of the records that it has submitted were stale.
     pub stale: Arc<StaleCount>,
 }
@@ -42,7 +50,24 @@ impl StepBuffer {
             limit,
             buffered: 0,
             buffered_by_all,
+            has_unsynced: false,
             stale: Arc::default(),
+        }
+    }
+
+    /// At least as many as the records that it holds.
+    pub fn rows(&self) -> usize {
+        self.buffered / Block::ROW_BYTES + self.whole.iter().map(Block::len).sum::<usize>()
+    }
+
+    pub(super) fn open_time(&self) -> Option<Time> {
+        self.open.last()?.times().last().copied()
+    }
+
+    /// With `--reorder`, the record that comes next may not be the one that follows the open step.
+    pub(super) fn close_unless_reordering(&mut self) {
+        if self.reorder.is_none() {
+            self.close();
         }
     }
 
@@ -61,6 +86,7 @@ impl StepBuffer {
         }
         let total = self.update_total();
         if total > TOTAL_LIMIT_FACTOR.saturating_mul(self.limit) || self.buffered > self.limit {
+            SPLIT_STEPS.add(1);
             self.flush(now);
         }
     }
@@ -84,7 +110,7 @@ impl StepBuffer {
         let last_tick = block.controls().iter().rev().find(|(_, control)| matches!(control, Control::Tick));
         let run = if t == Time::NONE { 0 } else { block.times().iter().rev().take_while(|&&other| other == t).count() };
         let start = (block.len() - run).max(last_tick.map_or(0, |(row, _)| *row as usize + 1));
-        if start > 0 || self.open.last().and_then(|open| open.times().last()) != Some(&t) {
+        if start > 0 || self.open_time() != Some(t) {
             self.close();
         }
         if start > 0 {
@@ -120,11 +146,64 @@ impl StepBuffer {
 
     /// Hands the whole steps to the core, and waits while that is overloaded.
     pub async fn submit(&mut self, core: &Core) -> Result<(), Unavailable> {
-        if let Some(arrived) = self.arrived.take() {
-            core.submit_counting(mem::take(&mut self.whole), arrived, Some(self.stale.clone())).await?;
+        let Some(arrived) = self.arrived.take() else { return Ok(()) };
+        let whole = mem::take(&mut self.whole);
+        if let Some(k) = whole.iter().flat_map(Block::queries).filter_map(|query| query.definition.k).max() {
+            core.longest_list.fetch_max(k, Ordering::Relaxed);
+        }
+        for blocks in cut_between_steps(whole, core.steps_per_batch()) {
+            match core.submit_counting(blocks, arrived, Some(self.stale.clone())).await {
+                Ok(()) => self.has_unsynced = true,
+                Err(refusal) if self.has_unsynced => return Err(refusal.after_records_were_taken()),
+                Err(refusal) => return Err(refusal),
+            }
         }
         Ok(())
     }
+
+    /// As [`submit`](Self::submit), but only once the whole steps take much memory. Small ones then share a submission.
+    pub async fn submit_if_large(&mut self, core: &Core) -> Result<(), Unavailable> {
+        let is_large = self.whole.last().is_some_and(|block| block.footprint() > LARGE_BLOCK_BYTES);
+        if is_large || self.whole.len() > MOST_WAITING_BLOCKS { self.submit(core).await } else { Ok(()) }
+    }
+
+    /// Ends the open step, and gives the last `seq` once all its records are applied and on disk.
+    pub async fn sync(&mut self, core: &Core) -> Result<u64, Unavailable> {
+        self.flush(Instant::now());
+        self.submit(core).await?;
+        match core.sync().await {
+            // A client that has sent nothing loses nothing by a log that fails.
+            Err(Unavailable::Undecided(_)) if !self.has_unsynced => Ok(*core.published.borrow()),
+            synced => {
+                self.has_unsynced = synced.is_err();
+                synced
+            }
+        }
+    }
+}
+
+/// Cuts whole steps into runs of at most `most` steps each.
+fn cut_between_steps(blocks: Vec<Block>, most: usize) -> Vec<Vec<Block>> {
+    if most >= MANY_STEPS || blocks.iter().map(Block::len).sum::<usize>() <= most {
+        return vec![blocks];
+    }
+    let mut runs = Vec::new();
+    let mut run = Block::default();
+    let mut steps = 0;
+    for block in &blocks {
+        for (row, &t) in block.times().iter().enumerate() {
+            if t == Time::NONE || run.times().last() != Some(&t) {
+                if steps == most {
+                    runs.push(vec![mem::take(&mut run)]);
+                    steps = 0;
+                }
+                steps += 1;
+            }
+            run.push_copy(block, row);
+        }
+    }
+    runs.push(vec![run]);
+    runs
 }
 
 impl Drop for StepBuffer {

@@ -3,7 +3,7 @@
 use super::socket::{Accepted, Listener};
 use super::{tls, udp};
 use crate::model::{ServerFrame, encode_frame};
-use crate::server::protocol::{self, ConnectionPermit, GREETING_TIME};
+use crate::server::protocol::{self, GREETING_TIME, SessionSettings};
 use crate::server::{http, state::Server};
 use crate::telemetry::REFUSED;
 use anyhow::Context;
@@ -68,7 +68,7 @@ async fn accept_all(server: Arc<Server>, listener: Listener, name: &'static str,
 }
 
 async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, .. }: Accepted, protocol: Protocol) {
-    let permit = ConnectionPermit::try_acquire(&server.connections);
+    let permit = server.connections.acquire().await;
     if let Some(tls) = tls {
         let limit = if permit.is_some() { GREETING_TIME } else { REFUSAL_TIME };
         match timeout(limit, tls.accept(stream)).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
@@ -80,6 +80,10 @@ async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, .. }
         }
     }
     let Some(permit) = permit else {
+        if let Protocol::Http(routes) = &protocol {
+            let Some(unserved) = http::serve_monitoring(routes.clone(), stream).await else { return };
+            stream = unserved;
+        }
         let message =
             format!("the server has its {} connections; see --max-connections", server.options.max_connections);
         REFUSED.add_to("connections", 1);
@@ -93,9 +97,8 @@ async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, .. }
         Protocol::Http(routes) => http::serve_http(server, routes, stream, permit).await,
         Protocol::Devices => protocol::serve_devices(server, stream).await,
         Protocol::Records => {
-            let access = server.access_control.access(None);
-            let max_idle = server.options.max_idle;
-            protocol::serve_session(server, stream, access, max_idle).await;
+            let settings = SessionSettings::for_socket(&server);
+            protocol::serve_session(server, stream, settings).await;
         }
     }
     tracing::debug!("disconnected");

@@ -20,6 +20,8 @@ pub(crate) enum ServerMessage<'a> {
         stream: &'a str,
     },
     Gap,
+    /// It only finds out whether the client is still there.
+    Ping,
     Error {
         #[serde(skip_serializing_if = "Option::is_none")]
         line: Option<u64>,
@@ -49,6 +51,11 @@ impl WireFormat {
             _ => writeln!(out, "{json}"),
         };
         written.expect("a Vec takes any bytes");
+    }
+
+    /// The least that can be sent without meaning anything. In JSON that is a space before the next line.
+    pub fn probe(self) -> Bytes {
+        if self == WireFormat::Ndjson { Bytes::from_static(b" ") } else { self.encode(&ServerMessage::Ping) }
     }
 
     pub fn encode(self, message: &ServerMessage) -> Bytes {

@@ -8,6 +8,6 @@ mod transport;
 
 pub(super) use devices::serve_devices;
 pub(super) use encoding::{EventWriter, ServerMessage, WireFormat};
-pub(super) use session::{QUEUED_WRITES, run_session, serve_session};
+pub(super) use session::{QUEUED_WRITES, SessionEnd, SessionSettings, run_session, serve_session};
 pub(super) use subscription::{SubscribeRequest, Subscription};
-pub(super) use transport::{ConnectionPermit, Duplex, GREETING_TIME, close};
+pub(super) use transport::{Duplex, GREETING_TIME, ReadAllowance, close};

@@ -2,7 +2,7 @@
 
 use super::encoding::{ServerMessage, WireFormat};
 use super::subscription::{SubscribeRequest, Subscription};
-use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME};
+use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME, ReadAllowance};
 use crate::server::access::Access;
 use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, NoteLog, ParseError, ParsedInput, StepBuffer};
@@ -11,7 +11,7 @@ use crate::telemetry::REFUSED;
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt, stream};
 use serde::Deserialize;
-use std::{pin::pin, sync::Arc, time::Duration, time::Instant};
+use std::{io, pin::pin, sync::Arc, time::Duration, time::Instant};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -21,6 +21,50 @@ use tracing::Instrument;
 pub(crate) const QUEUED_WRITES: usize = 4;
 /// A sender that never reads holds up its own records for this long, and is then told no more of its errors.
 const ERROR_SEND_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The pause after the first probe of a subscriber that may have gone. It doubles up to the second.
+const PROBE_PAUSES: [Duration; 2] = [Duration::from_millis(5), Duration::from_secs(30)];
+
+/// What a session's transport decides.
+pub(crate) struct SessionSettings {
+    pub access: Access,
+    pub max_idle: Duration,
+    /// It is lifted once the client has given a token.
+    pub allowance: ReadAllowance,
+    /// Whether the client may have gone for good when its input ends, though it still holds a seat.
+    pub may_vanish: bool,
+}
+
+impl SessionSettings {
+    pub fn for_socket(server: &Server) -> SessionSettings {
+        SessionSettings {
+            access: server.access_control.access(None),
+            max_idle: server.options.max_idle,
+            allowance: ReadAllowance::unlimited(),
+            may_vanish: true,
+        }
+    }
+
+    pub fn for_terminal() -> SessionSettings {
+        SessionSettings {
+            access: Access::Full,
+            max_idle: Duration::MAX,
+            allowance: ReadAllowance::unlimited(),
+            may_vanish: false,
+        }
+    }
+}
+
+/// How a session has ended, for a transport that tells its client.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum SessionEnd {
+    Normal,
+    ServerStopping,
+    /// The client lacked a token, or was silent for too long.
+    Refused,
+    BadInput,
+    StorageFailing,
+}
 
 #[derive(Deserialize)]
 #[serde(tag = "op", rename_all = "lowercase")]
@@ -43,11 +87,23 @@ enum SessionError {
     Input(#[from] ParseError),
     #[error(transparent)]
     Core(#[from] Unavailable),
+    /// A record that was cut short by this may look whole, as a number does that has lost its last digits.
+    #[error("the connection broke, and a record that it had begun is dropped: {0}")]
+    Broken(io::Error),
     #[error("the client has gone")]
     Disconnected,
 }
 
 impl SessionError {
+    fn end(&self) -> SessionEnd {
+        match self {
+            SessionError::Unauthenticated | SessionError::ReadOnly | SessionError::Idle => SessionEnd::Refused,
+            SessionError::Input(_) => SessionEnd::BadInput,
+            SessionError::Core(Unavailable::Stopping) => SessionEnd::ServerStopping,
+            SessionError::Core(_) => SessionEnd::StorageFailing,
+            SessionError::Broken(_) | SessionError::Disconnected => SessionEnd::Normal,
+        }
+    }
     fn count_and_log(&self) {
         match self {
             SessionError::Unauthenticated | SessionError::ReadOnly => {
@@ -63,6 +119,7 @@ impl SessionError {
             }
             // The message may quote the input, and that may hold a token.
             SessionError::Input(_) => tracing::warn!("closing the connection: its input cannot be read"),
+            SessionError::Broken(_) => tracing::info!("{self}"),
             SessionError::Disconnected => {}
         }
     }
@@ -71,6 +128,7 @@ impl SessionError {
 struct Session {
     server: Arc<Server>,
     access: Access,
+    allowance: ReadAllowance,
     parser: InputParser,
     notes: NoteLog,
     steps: StepBuffer,
@@ -83,16 +141,20 @@ struct Session {
 }
 
 /// Reads grow with the traffic, so that a thousand quiet connections need little memory.
-fn read_chunks(reader: impl AsyncRead + Unpin) -> impl Stream<Item = Bytes> {
+fn read_chunks(reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
     stream::unfold((reader, 4 << 10), async |(mut reader, size): (_, usize)| {
         let mut buffer = BytesMut::with_capacity(size);
-        let count = reader.read_buf(&mut buffer).await.ok().filter(|&count| count > 0)?;
-        Some((buffer.freeze(), (reader, (2 * count).clamp(4 << 10, 256 << 10))))
+        match reader.read_buf(&mut buffer).await {
+            Ok(0) => None,
+            Ok(count) => Some((Ok(buffer.freeze()), (reader, (2 * count).clamp(4 << 10, 256 << 10)))),
+            Err(error) => Some((Err(error), (reader, size))),
+        }
     })
 }
 
 /// Runs a session on a byte stream, such as a socket.
-pub(crate) async fn serve_session(server: Arc<Server>, stream: impl Duplex, access: Access, max_idle: Duration) {
+pub(crate) async fn serve_session(server: Arc<Server>, stream: impl Duplex, settings: SessionSettings) {
+    let max_idle = settings.max_idle;
     let (mut reader, mut writer) = tokio::io::split(stream);
     let (out, mut outgoing) = mpsc::channel::<Bytes>(QUEUED_WRITES);
     let has_hung_up = CancellationToken::new();
@@ -121,18 +183,17 @@ pub(crate) async fn serve_session(server: Arc<Server>, stream: impl Duplex, acce
     };
     let input =
         read_chunks(&mut reader).chain(stream::once(async { has_hung_up.cancel() }).filter_map(async |()| None));
-    tokio::join!(run_session(server, input, out, access, max_idle), write);
+    tokio::join!(run_session(server, input, out, settings), write);
     transport::close(reader.unsplit(writer)).await;
 }
 
 /// Runs a session on any transport. It ends with the input, or with its subscription if it has one.
 pub(crate) async fn run_session(
     server: Arc<Server>,
-    input: impl Stream<Item = Bytes>,
+    input: impl Stream<Item = io::Result<Bytes>>,
     out: mpsc::Sender<Bytes>,
-    access: Access,
-    max_idle: Duration,
-) {
+    SessionSettings { access, max_idle, allowance, may_vanish }: SessionSettings,
+) -> SessionEnd {
     let producing = server.producers.token();
     let parser = InputParser::for_socket(&server.ingest);
     let steps = server.step_buffer();
@@ -140,6 +201,7 @@ pub(crate) async fn run_session(
     let mut session = Session {
         server,
         access,
+        allowance,
         parser,
         notes: NoteLog::default(),
         steps,
@@ -155,20 +217,48 @@ pub(crate) async fn run_session(
     }
     let outcome = session.submit().await.and(read);
     drop(producing);
-    if let Err(error) = outcome {
+    if let Err(error) = &outcome {
         session.subscription = None;
-        if !matches!(error, SessionError::Disconnected) {
+        if !matches!(error, SessionError::Disconnected | SessionError::Broken(_)) {
             session.queue_error(None, &error.to_string());
         }
     }
     session.send_errors().await;
     if let Some(subscription) = session.subscription.take() {
-        let _ = subscription.await;
+        tokio::select! {
+            _ = subscription => {}
+            () = probe_while_seats_are_scarce(&session.server, &session.out, session.wire()), if may_vanish => {}
+        }
+    }
+    match outcome {
+        Ok(()) if session.server.draining.is_cancelled() => SessionEnd::ServerStopping,
+        Ok(()) => SessionEnd::Normal,
+        Err(error) => error.end(),
+    }
+}
+
+/// A subscriber whose input has ended may have closed its socket, or only its own half, as `echo … | nc` does. Only a
+/// write tells the two apart: a closed socket answers it with a reset, and the next one fails. Resolves after that.
+async fn probe_while_seats_are_scarce(server: &Server, out: &mpsc::Sender<Bytes>, wire: WireFormat) {
+    let [mut pause, longest_pause] = PROBE_PAUSES;
+    loop {
+        server.connections.until_scarce().await;
+        for _ in 0..2 {
+            if out.send(wire.probe()).await.is_err() {
+                return;
+            }
+            tokio::time::sleep(pause).await;
+        }
+        pause = longest_pause.min(pause * 4);
     }
 }
 
 impl Session {
-    async fn read(&mut self, input: impl Stream<Item = Bytes>, max_idle: Duration) -> Result<(), SessionError> {
+    async fn read(
+        &mut self,
+        input: impl Stream<Item = io::Result<Bytes>>,
+        max_idle: Duration,
+    ) -> Result<(), SessionError> {
         let mut input = pin!(input);
         let server = self.server.clone();
         let begun = Instant::now();
@@ -194,6 +284,7 @@ impl Session {
                         self.parser.finish();
                         return self.handle_input(last_read).await;
                     };
+                    let bytes = bytes.map_err(SessionError::Broken)?;
                     received += bytes.len();
                     self.parser.push(&bytes)?;
                     self.handle_input(last_read).await?;
@@ -210,13 +301,19 @@ impl Session {
     }
 
     async fn handle_input(&mut self, now: Instant) -> Result<(), SessionError> {
-        while let Some(inputs) = self.parser.next()? {
+        while let Some(inputs) = self.parser.next_off_thread(&self.server.decoders).await? {
             for input in inputs {
                 match input {
-                    ParsedInput::Request { line, body } => self.handle_request(line, body, now).await?,
+                    ParsedInput::Request { line, body } => self.handle_request(line, body).await?,
                     _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
                     ParsedInput::Records(_) if self.access == Access::Read => return Err(SessionError::ReadOnly),
-                    ParsedInput::Records(block) => self.steps.push(block, now),
+                    ParsedInput::Records(block) => {
+                        for reason in
+                            self.steps.push_admitted(block, now, &self.server.core, &self.server.searches).await?
+                        {
+                            self.queue_error(None, &reason);
+                        }
+                    }
                     ParsedInput::Reject { line, cause } => self.queue_error(Some(line), &cause),
                 }
             }
@@ -230,7 +327,7 @@ impl Session {
         Ok(())
     }
 
-    async fn handle_request(&mut self, line: u64, body: serde_json::Value, now: Instant) -> Result<(), SessionError> {
+    async fn handle_request(&mut self, line: u64, body: serde_json::Value) -> Result<(), SessionError> {
         let is_auth = body["op"] == "auth";
         match ClientRequest::deserialize(body) {
             Ok(ClientRequest::Auth { token }) => {
@@ -238,15 +335,14 @@ impl Session {
                 if self.access == Access::None {
                     return Err(SessionError::Unauthenticated);
                 }
+                self.allowance.lift();
             }
             _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
             // The parser's own message might quote the token.
             Err(_) if is_auth => self.queue_error(Some(line), "\"auth\" needs a \"token\" that is text"),
             Err(error) => self.queue_error(Some(line), &error.to_string()),
             Ok(ClientRequest::Sync {}) => {
-                self.steps.flush(now);
-                self.submit().await?;
-                let seq = self.server.core.sync().await?;
+                let seq = self.steps.sync(&self.server.core).await?;
                 self.wire().write(&ServerMessage::Synced { seq, stream: &self.server.core.stream }, &mut self.replies);
                 self.send_replies().await;
             }

@@ -4,16 +4,20 @@ use super::encoding::{EventWriter, ServerMessage, WireFormat};
 use crate::dssp::StateCommand;
 use crate::model::{Id, Time};
 use crate::server::core::{AnswerView, HistoryPage};
+use crate::server::limits::SMALL_SNAPSHOT;
 use crate::server::state::Server;
-use crate::telemetry::{SUBSCRIBER_GAPS, SUBSCRIBERS};
+use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 use tokio::sync::mpsc;
 
-/// The most events in one write. With the queue to the socket, this bounds what a stalled subscriber holds.
-const EVENTS_PER_WRITE: usize = 1024;
+/// About how much memory the events of one write take. With the queue to the socket, this bounds what a stalled
+/// subscriber holds.
+const WRITE_BYTES: usize = 96 << 10;
+/// A subscriber that reads none of its snapshot for this long is ended, if another waits for the memory.
+const SNAPSHOT_STALL: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Default, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -54,11 +58,11 @@ impl Subscription {
         let subscription =
             Subscription { server, queries: request.queries.map(HashSet::from_iter), writer, out, cursor };
         let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
+        let is_shared =
+            |after: u64| request.stream.is_none_or(|stream| core.lineage.last_shared(&stream, after) == Some(after));
         match request.after {
             None => subscription.snapshot().await?,
-            Some(after) if request.stream.is_none_or(|stream| stream == core.stream) && is_kept(after) => {
-                subscription.go_live(after).await?
-            }
+            Some(after) if is_shared(after) && is_kept(after) => subscription.go_live(after).await?,
             Some(_) => subscription.skip_gap().await?,
         }
         Some(subscription)
@@ -97,7 +101,7 @@ impl Subscription {
         let count = page.events.rows().len();
         let wants_all_as_ndjson =
             self.queries.is_none() && self.writer.wire == WireFormat::Ndjson && sent == page.after;
-        if wants_all_as_ndjson && is_recent && count <= 8 * EVENTS_PER_WRITE {
+        if wants_all_as_ndjson && is_recent && page.bytes <= 8 * WRITE_BYTES as u64 {
             // Most subscribers want just this, so the first to get here encodes it for all.
             let encode = || {
                 let mut out = Vec::new();
@@ -107,9 +111,9 @@ impl Subscription {
             let encoded = page.encoded.lock().get_or_insert_with(encode).clone();
             self.send(encoded).await?;
         } else {
-            for start in ((sent - page.after) as usize..count).step_by(EVENTS_PER_WRITE) {
-                let end = count.min(start + EVENTS_PER_WRITE);
-                self.send(self.encode_wanted(page, start..end)).await?;
+            for rows in page.events.pieces((sent - page.after) as usize..count, WRITE_BYTES) {
+                let end = rows.end;
+                self.send(self.encode_wanted(page, rows)).await?;
                 self.cursor.store(page.after + end as u64, Ordering::Relaxed);
                 tokio::task::consume_budget().await;
             }
@@ -140,12 +144,30 @@ impl Subscription {
 
     async fn snapshot(&self) -> Option<()> {
         let core = &self.server.core;
-        let (seq, mut events) = {
+        let size: usize = core
+            .view
+            .read()
+            .all_answers()
+            .filter(|(query, _)| self.wants(query))
+            .map(|(_, answers)| answers.size())
+            .sum();
+        let copy_answers = || {
             let view = core.view.read();
-            (view.seq, view.changes_since(&AnswerView::default(), Time::NONE, |query| self.wants(query)))
+            let (seq, events) =
+                (view.seq, view.changes_since(&AnswerView::default(), Time::NONE, |query| self.wants(query)));
+            drop(view);
+            let members: HashSet<&Id> =
+                events.rows().iter().map(|row| &row.object).filter(|id| !id.is_empty()).collect();
+            let members: Vec<Id> = members.into_iter().cloned().collect();
+            (seq, events, members)
         };
-        let members: HashSet<&Id> = events.rows().iter().map(|row| &row.object).filter(|id| !id.is_empty()).collect();
-        let members: Vec<Id> = members.into_iter().cloned().collect();
+        let is_large = size > SMALL_SNAPSHOT;
+        let _memory = if is_large { self.server.snapshots.reserve(size).await } else { None };
+        if self.out.is_closed() {
+            return None;
+        }
+        let (seq, mut events, members) =
+            if is_large { tokio::task::block_in_place(copy_answers) } else { copy_answers() };
         // The answers are right without positions, so the snapshot is sent even if they cannot be read.
         if !members.is_empty()
             && let Ok((_, objects)) = core.inspect(StateCommand::Find(members)).await
@@ -153,12 +175,27 @@ impl Subscription {
             let positions: HashMap<Id, _> = objects.into_iter().map(|object| (object.id, object.at)).collect();
             events.locate(|id| positions.get(id).copied());
         }
-        for start in (0..events.rows().len()).step_by(EVENTS_PER_WRITE) {
+        for rows in events.pieces(0..events.rows().len(), WRITE_BYTES) {
             let mut out = Vec::new();
-            self.writer.write(&events, start..events.rows().len().min(start + EVENTS_PER_WRITE), None, &mut out);
-            self.send(out).await?;
+            self.writer.write(&events, rows, None, &mut out);
+            self.send_unless_in_the_way(out.into(), is_large).await?;
         }
         self.go_live(seq).await
+    }
+
+    /// Gives up on a subscriber that does not read, if it holds memory that another waits for.
+    async fn send_unless_in_the_way(&self, bytes: Bytes, holds_memory: bool) -> Option<()> {
+        loop {
+            if let Ok(room) = tokio::time::timeout(SNAPSHOT_STALL, self.out.reserve()).await {
+                room.ok()?.send(bytes);
+                return Some(());
+            }
+            if holds_memory && self.server.snapshots.is_wanted() {
+                REFUSED.add_to("idle", 1);
+                tracing::warn!("ending a subscriber that does not read its snapshot, since others wait for theirs");
+                return None;
+            }
+        }
     }
 
     async fn go_live(&self, seq: u64) -> Option<()> {

@@ -1,9 +1,9 @@
 //! What all connections have in common, whichever protocol they speak.
 
-use crate::telemetry::CONNECTIONS;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
 use tokio::time::timeout;
 
 /// How long a client may take over a TLS handshake, or over sending its token.
@@ -15,22 +15,33 @@ pub(super) const GREETING_BYTES: usize = 16 << 10;
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Duplex for T {}
 
-/// Counts a connection against `--max-connections`, and in the metrics, for as long as it is kept.
-pub(crate) struct ConnectionPermit {
-    _permit: OwnedSemaphorePermit,
-}
+/// How much more a connection may send. A WebSocket's library gathers a whole message before its session sees any of
+/// it, so until the client has given a token the bound must lie below that library.
+#[derive(Clone)]
+pub(crate) struct ReadAllowance(Arc<AtomicUsize>);
 
-impl ConnectionPermit {
-    pub fn try_acquire(connections: &Arc<Semaphore>) -> Option<ConnectionPermit> {
-        let permit = connections.clone().try_acquire_owned().ok()?;
-        CONNECTIONS.shift(1.0);
-        Some(ConnectionPermit { _permit: permit })
+impl ReadAllowance {
+    pub fn unlimited() -> ReadAllowance {
+        ReadAllowance(Arc::new(AtomicUsize::new(usize::MAX)))
     }
-}
 
-impl Drop for ConnectionPermit {
-    fn drop(&mut self) {
-        CONNECTIONS.shift(-1.0);
+    pub fn limit_to_greeting(&self) {
+        self.0.store(GREETING_BYTES, Ordering::Relaxed);
+    }
+
+    pub fn lift(&self) {
+        self.0.store(usize::MAX, Ordering::Relaxed);
+    }
+
+    pub fn spend(&self, bytes: usize) {
+        let left = self.0.load(Ordering::Relaxed);
+        if left != usize::MAX {
+            self.0.store(left.saturating_sub(bytes), Ordering::Relaxed);
+        }
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.0.load(Ordering::Relaxed) == 0
     }
 }
 

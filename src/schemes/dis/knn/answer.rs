@@ -42,6 +42,15 @@ impl KnnAnswer {
         self.query_and_center.is_some()
     }
 
+    pub fn query_id(&self) -> Option<&Id> {
+        self.query_and_center.as_ref().map(|(query, _)| &query.id)
+    }
+
+    /// The length of its list, as it was last evaluated.
+    pub fn len(&self) -> usize {
+        self.list.len()
+    }
+
     pub fn circle(&self) -> Option<&CandidateCircle> {
         self.circle.as_ref()
     }

@@ -7,8 +7,9 @@ use super::answer::{Evaluation, KnnAnswer};
 use crate::dssp::{
     AnyPe, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryNo, Role, ShardSet, ShardSetup, params,
 };
-use crate::geometry::Space;
+use crate::geometry::{Point, Space};
 use crate::model::{Feature, Id};
+use crate::schemes::dis::growth::GrowthGuard;
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle, KnnCandidate, KnnCenter, KnnRequest};
 use crate::schemes::dis::schedule::counting_sort;
@@ -18,6 +19,8 @@ use std::{collections::VecDeque, mem, sync::Arc};
 
 /// Bounds the replies of one round, when a million answers begin at once.
 const SEARCHES_PER_ROUND: usize = 4096;
+/// Where the lists are long, a round has fewer searches, which together ask for about this many objects.
+const CANDIDATES_PER_ROUND: usize = 1 << 18;
 
 pub(in crate::schemes) static NEAREST: PeKind = PeKind {
     name: "nearest",
@@ -73,6 +76,7 @@ struct NearestPe {
     searching: Vec<(AnswerCursor, CandidateCircle)>,
     requests: Outbox<KnnRequest>,
     rankings: Outbox<Ranking>,
+    growth: GrowthGuard,
 }
 
 impl Pe for NearestPe {
@@ -80,16 +84,26 @@ impl Pe for NearestPe {
         let candidate_updates = by_answer(firing.take(), self.entries.len());
         let closed = firing.timeline.closed;
         if firing.round.number == 0 {
+            self.growth.begin_epoch(firing.timeline);
             self.follow_layout(firing.take_joined().pop());
             self.begin_epoch(firing.take_joined(), &candidate_updates, closed);
         } else {
             self.resume(&candidate_updates, closed);
         }
+        let mut candidates = 0;
         while self.searching.len() < SEARCHES_PER_ROUND
+            && candidates < CANDIDATES_PER_ROUND
             && let Some(cursor) = self.need_search.pop_front()
         {
-            self.search(cursor);
-            firing.request_round();
+            if self.growth.is_abandoned(self.entries[cursor.slot as usize].no) {
+                self.advance(cursor, &[], closed);
+            } else {
+                candidates += self.search(cursor);
+                firing.request_round();
+            }
+        }
+        if firing.round.is_last {
+            self.growth.end_epoch(firing);
         }
         firing.send(&mut self.requests);
         firing.send(&mut self.rankings);
@@ -137,6 +151,7 @@ impl NearestPe {
             searching: Default::default(),
             requests,
             rankings,
+            growth: GrowthGuard::default(),
         }
     }
 
@@ -234,11 +249,20 @@ impl NearestPe {
                 }
                 break;
             }
+            if self.growth.is_abandoned(entry.no) {
+                entry.answer.set_center(Point::NOWHERE, None);
+            }
+            let length_before = entry.answer.len();
             match entry.answer.evaluate(self.space) {
                 Evaluation::Unchanged => {}
                 Evaluation::Changed(list) => {
                     let (no, hash, focal) = (entry.no, entry.hash, entry.focal.clone());
                     self.rankings.route(hash, Ranking { step, no, hash, focal, objects: list.to_vec() });
+                    if !entry.focal.is_empty()
+                        && let Some(query) = entry.answer.query_id()
+                    {
+                        self.growth.count(no, query, entry.answer.len() as i64 - length_before as i64);
+                    }
                 }
                 Evaluation::NeedsSearch => {
                     return self.need_search.push_back(AnswerCursor { step: Some(step), ..cursor });
@@ -255,13 +279,15 @@ impl NearestPe {
             .shards_near(&self.layout.layers_of_filter(circle.query.filter()), &circle.shape(self.space).bounds())
     }
 
-    fn search(&mut self, cursor: AnswerCursor) {
+    /// Gives how many objects it asks for.
+    fn search(&mut self, cursor: AnswerCursor) -> usize {
         let entry = &mut self.entries[cursor.slot as usize];
         let (circle, count) = entry.answer.search(self.space, &entry.focal, cursor.tries);
         let (from, step) = (AnswerAddress { hash: entry.hash, slot: cursor.slot }, cursor.step.unwrap_or_default());
         self.requests
             .multicast(self.shards_of(&circle), KnnRequest::Search { from, circle: circle.clone(), count, step });
         self.searching.push((AnswerCursor { tries: cursor.tries + 1, ..cursor }, circle));
+        count
     }
 
     /// Tells the cells which circle an answer has at the end of the epoch, and forgets one that has ended.
