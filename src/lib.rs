@@ -29,6 +29,7 @@ mod logging;
 mod model;
 #[cfg(feature = "cli")]
 mod process;
+mod reads;
 mod runtime;
 mod schemes;
 #[cfg(feature = "cli")]
@@ -39,7 +40,7 @@ mod storage;
 mod telemetry;
 mod text;
 
-pub use engine::{Engine, EngineBuilder, Error};
+pub use engine::{Engine, EngineBuilder, Error, Member, Object};
 pub use geometry::Space;
-pub use model::{Downlink, Event, EventKind, Filter, Id, Query, Reason, Record, Time, Uplink, Value};
+pub use model::{Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, Time, Uplink, Value};
 pub use schemes::Device;

@@ -118,7 +118,7 @@ fn last_message(feed: Run) -> f64 {
 }
 
 fn scenario(seed: u64) -> Scenario {
-    Scenario::generate(&Recipe::everything().size(60, 24, 3000), seed)
+    Scenario::generate(&Recipe::everything().size(60, 24, 3000), seed).with_extras()
 }
 
 /// The input in pieces that end with steps.

@@ -15,7 +15,7 @@ use serde_json::{Value as Json, json};
 const CIRCLES: &[Feature] = &[Follow, Each];
 
 fn recipe(forms: &[Feature]) -> Recipe {
-    Recipe::of(forms).with(CHURN).with(&[Window, Dwell, Tick, OddIds]).speed_limit()
+    Recipe::of(forms).with(CHURN).with(&[Window, Dwell, Timed, Tick, OddIds]).speed_limit()
 }
 
 /// A built-in pipeline with some text of its file replaced.

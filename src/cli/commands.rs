@@ -1,7 +1,7 @@
 //! Parses the command line, runs the command, and turns its result into an exit code.
 
 use super::errors::UsageError;
-use super::{bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, validate};
+use super::{bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, token, validate};
 use crate::process::say;
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
@@ -23,6 +23,9 @@ enum Command {
     /// Take locations and serve events over sockets and HTTP
     #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
     Serve(Box<serve::Args>),
+    /// Print a token with which a phone or a tracker may report one object, and do nothing else
+    #[command(after_help = "Example:\n  rangewatch token van-1 --object-secret-file secret")]
+    Token(token::Args),
     /// Copy a server's data folder, also while the server runs
     #[command(after_help = "Example:\n  rangewatch backup state backups/monday")]
     Backup(folder::BackupArgs),
@@ -79,6 +82,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
         Command::Serve(args) => with_config(*args).and_then(serve::execute),
+        Command::Token(args) => token::execute(args),
         Command::Backup(args) => folder::backup(args),
         Command::Repair(args) => folder::repair(args),
         Command::Cluster(args) => cluster::execute(args),

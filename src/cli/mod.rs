@@ -15,6 +15,7 @@ mod notes;
 mod options;
 mod run;
 mod serve;
+mod token;
 mod trace;
 mod validate;
 

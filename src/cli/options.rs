@@ -71,7 +71,7 @@ impl EngineOptions {
         // The queries are checked before the settings, since one that the pipeline cannot answer is the greater fault.
         let queries = load_queries(&self.queries, &self.query_files, input, &context)?;
         let attrs: BTreeSet<Id> =
-            queries.iter().flat_map(Block::queries).flat_map(|query| query.attribute_names()).cloned().collect();
+            queries.iter().flat_map(Block::queries).flat_map(|query| query.needed_attributes()).cloned().collect();
         topology.check(&settings).map_err(|error| UsageError(error.naming_flags()))?;
         for note in self.unused_flags(input, &topology) {
             say(format_args!("note: {note}"));

@@ -32,6 +32,8 @@ pub(crate) enum StayDetail {
         since: Time,
         has_fired: bool,
     },
+    /// In a `timed` query, the clock when the stay began.
+    Entered(Time),
 }
 
 impl StateCommand {
@@ -62,6 +64,8 @@ pub(crate) enum StateCommand {
     /// The clock has been set anew, by this much. That time does not count towards any object's expiry. If the clock
     /// went back, the dwell timers go back with it.
     ShiftClock(Span),
+    /// Has each shard that keeps whole objects emit a handle, through which they can be read between epochs.
+    Share,
     /// Makes these the members of the range answers, where only devices could tell: query, focal and object.
     Adopt(Vec<(Id, Id, Id)>),
 }

@@ -29,6 +29,7 @@ pub(crate) use crate::text::{read_text, unpacked};
 pub(crate) use decoding::{Decoded, Fault, RejectLog};
 pub(crate) use fences::{QueryFileOptions, QueryFileReader};
 pub(crate) use fields::ChosenFields;
+pub(crate) use fields::parse_attribute;
 pub(crate) use layouts::is_named_by_topic;
 pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions};
 pub(crate) use output::{BlockRecord, Encoder, OutputOptions};

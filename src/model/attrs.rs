@@ -131,6 +131,14 @@ struct Entries {
     bytes: usize,
 }
 
+pub(crate) struct AttrsAsMap<'a>(&'a Attrs);
+
+impl Serialize for AttrsAsMap<'_> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.entries().iter().map(|(name, value)| (name, value)))
+    }
+}
+
 /// What came of a change to one attribute.
 #[derive(Debug, PartialEq)]
 pub(crate) enum AttrUpdate {
@@ -205,6 +213,28 @@ impl Attrs {
             self.0 = None;
         }
         AttrUpdate::Changed
+    }
+
+    /// About how many bytes it takes up.
+    pub fn footprint(&self) -> usize {
+        self.0.as_ref().map_or(0, |entries| size_of::<Entries>() + size_of_val(&entries.sorted[..]) + entries.bytes)
+    }
+
+    /// Those of them that are in a short list of names.
+    pub fn named(&self, names: &[Id]) -> Attrs {
+        if self.entries().len() <= names.len() && self.entries().iter().all(|(name, _)| names.contains(name)) {
+            return self.clone();
+        }
+        let mut named = Attrs::default();
+        for (index, name) in names.iter().enumerate() {
+            named.update(name, self.get(name), names.len() - index, false);
+        }
+        named
+    }
+
+    /// Writes them as a map by name.
+    pub fn as_map(&self) -> AttrsAsMap<'_> {
+        AttrsAsMap(self)
     }
 
     /// Those of them that have one of these names. It takes time by the smaller of the two sets.

@@ -11,6 +11,17 @@ pub(crate) struct Row {
     pub at: Point,
 }
 
+impl Row {
+    /// The position of a `set`. Like [`Point::NOWHERE`] it is not somewhere, so no fast path takes it for a move.
+    const UNMOVED: Point = Point::new(f64::NAN, 0.0);
+
+    /// Whether it changes only attributes.
+    #[inline]
+    pub fn is_set(&self) -> bool {
+        self.at.x.is_nan() && !self.at.y.is_nan()
+    }
+}
+
 /// A record that is not about an object.
 #[derive(Clone, Debug)]
 pub(crate) enum Control {
@@ -85,6 +96,11 @@ impl Block {
         self.push_position(id, t, Point::NOWHERE);
     }
 
+    /// Adds a row that changes only the attributes that are pushed after it.
+    pub fn push_set(&mut self, id: Id, t: Time) {
+        self.push_position(id, t, Row::UNMOVED);
+    }
+
     pub fn push_query(&mut self, query: Arc<CompiledQuery>, t: Time) {
         self.push_control(Control::Query(query), t);
     }
@@ -129,7 +145,10 @@ impl Block {
     /// About how many bytes it takes up, with the shapes of its queries.
     pub fn footprint(&self) -> usize {
         let query = |(_, control): &(u32, Control)| match control {
-            Control::Query(query) => 512 + 64 * query.definition.vertices(),
+            Control::Query(query) => {
+                let meta = query.definition.meta.as_ref().map_or(0, |meta| meta.as_json().len());
+                512 + 64 * query.definition.vertices() + 4 * meta
+            }
             _ => 0,
         };
         let text = |id: &Id| id.padded().err().map_or(0, <[u8]>::len);

@@ -11,6 +11,8 @@ use std::sync::Arc;
 const MAX_K: u32 = 100_000;
 /// The most vertices in one query.
 const MAX_VERTICES: usize = 1_000_000;
+/// The most attributes that a query's events may carry.
+const MAX_EVENT_ATTRS: usize = 64;
 /// The exact orientation test multiplies coordinates, and must not overflow.
 const MAX_COORDINATE: f64 = 1e150;
 
@@ -52,6 +54,14 @@ impl CompiledQuery {
             Some(seconds) if seconds > 0.0 => Some(Span::from_micros((seconds * 1e6).round().clamp(1.0, 4e18) as i64)),
             Some(seconds) => return Err(format!("\"dwell\" must be more than 0 seconds, not {seconds}")),
         };
+        if let Some(names) = &query.attrs {
+            if names.len() > MAX_EVENT_ATTRS {
+                return Err(format!("\"attrs\" has {} names, and the limit is {MAX_EVENT_ATTRS}", names.len()));
+            }
+            for name in names {
+                check_id(name).map_err(|_| "each name in \"attrs\" is 1 to 256 bytes of text")?;
+            }
+        }
         let (from, until) = (query.from.unwrap_or(Time::NONE), query.until.unwrap_or(Time::NEVER));
         if from >= until {
             return Err(format!("\"from\" ({from}) must be before \"until\" ({until})"));
@@ -62,6 +72,16 @@ impl CompiledQuery {
     #[inline]
     pub fn filter(&self) -> &Filter {
         &self.definition.filter
+    }
+
+    /// Whether it must be known when each of its members has entered.
+    #[inline]
+    pub fn times_stays(&self) -> bool {
+        self.dwell.is_some() || self.definition.is_timed()
+    }
+
+    pub fn is_active_at(&self, clock: Time) -> bool {
+        self.from <= clock && clock < self.until
     }
 
     /// Its shape, if it is a range query that stays where it is.
@@ -94,6 +114,7 @@ impl CompiledQuery {
             (query.k.is_some() && query.center.is_none(), Feature::MovingNearest),
             (self.attribute_names().next().is_some(), Feature::Where),
             (query.margin.is_some_and(|margin| margin > 0.0), Feature::Margin),
+            (query.attrs.is_some(), Feature::EventAttrs),
         ];
         used.into_iter().filter_map(|(used, feature)| used.then_some(feature))
     }
@@ -103,9 +124,14 @@ impl CompiledQuery {
         self.filter().names().chain(self.definition.each.iter().flat_map(Filter::names))
     }
 
+    /// The attributes that its filters look at, and those that its events carry.
+    pub fn needed_attributes(&self) -> impl Iterator<Item = &Id> {
+        self.attribute_names().chain(self.definition.attrs.iter().flatten())
+    }
+
     /// Whether its events depend on how different objects' reports interleave, or on the clock.
     pub fn depends_on_order(&self) -> bool {
-        self.fence().is_none() || self.dwell.is_some() || self.from > Time::NONE || self.until < Time::NEVER
+        self.fence().is_none() || self.times_stays() || self.from > Time::NONE || self.until < Time::NEVER
     }
 
     /// Something that is valid but probably not meant.
@@ -150,6 +176,7 @@ fn form(query: &Query, space: Space) -> Result<Form, String> {
     match (query.k, radius) {
         (Some(_), _) if !centred => Err(format!("\"k\" needs \"center\", \"follow\" or \"each\", not {key:?}")),
         (Some(_), _) if query.dwell.is_some() => Err("\"dwell\" is for range queries, and cannot go with \"k\"".into()),
+        (Some(_), _) if query.is_timed() => Err("\"timed\" is for range queries, and cannot go with \"k\"".into()),
         (Some(_), _) if query.margin.is_some() => {
             Err("\"margin\" is for range queries, and cannot go with \"k\"".into())
         }
@@ -232,8 +259,8 @@ fn fence(query: &Query, space: Space, margin: f64) -> Result<Shape, String> {
 fn check_union_member(shape: &Query) -> Result<(), String> {
     let key = form_key(shape)?;
     let is_shape = matches!((key, shape.radius), ("rect" | "geometry", None) | ("center", Some(_)));
-    let numbers = shape.k.is_some() || shape.margin.is_some() || shape.dwell.is_some();
-    if !is_shape || numbers || shape.from.or(shape.until).is_some() || !shape.filter.is_empty() {
+    let numbers = shape.k.is_some() || shape.margin.is_some() || shape.dwell.is_some() || shape.is_timed();
+    if !is_shape || numbers || shape.from.or(shape.until).is_some() || !shape.filter.is_empty() || shape.has_extras() {
         return Err("\"union\" takes rectangles, circles and polygons, without options of their own".into());
     }
     Ok(())

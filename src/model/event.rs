@@ -1,6 +1,6 @@
 //! Changes to answers: one at a time for the library, and in columns for the formats.
 
-use super::{Id, Time};
+use super::{EventExtras, Id, Meta, Time, Value};
 use crate::geometry::Point;
 use std::ops::Range;
 
@@ -72,10 +72,15 @@ pub struct Event {
     pub position: Option<[f64; 2]>,
     /// Why the object left, if not by moving or by its attributes.
     pub reason: Option<Reason>,
-    /// For a dwell, the clock when its timer started.
+    /// For a dwell, the clock when its timer started. For an exit of a [`timed`](crate::Query::timed) query, the clock
+    /// when the stay began.
     pub since: Option<Time>,
     /// For a nearest query, the whole list, nearest first.
     pub objects: Vec<Id>,
+    /// The query's [`meta`](crate::Query::meta).
+    pub meta: Option<Meta>,
+    /// Those of the attributes named by [`Query::attrs`](crate::Query::attrs) that the object has, in order of name.
+    pub attrs: Vec<(Id, Value)>,
 }
 
 /// An [`Event`] without allocations. An absent id is empty, an absent time [`Time::NONE`].
@@ -89,23 +94,29 @@ pub(crate) struct EventRow {
     pub at: Point,
     pub kind: EventKind,
     pub reason: Option<Reason>,
-    /// Where a dwell's start or a nearest event's list lies in the batch.
+    /// Where a dwell's start or a nearest event's list lies in the batch. An enter or an exit has an [`ExtrasNo`] here,
+    /// unless it has a start as a dwell does.
     detail: u32,
+    has_start: bool,
 }
 
 impl EventRow {
     #[inline]
     pub fn new(t: Time, kind: EventKind, query: Id, focal: Id, object: Id, at: Point) -> EventRow {
-        EventRow { t, query, focal, object, at, kind, reason: None, detail: 0 }
+        EventRow { t, query, focal, object, at, kind, reason: None, detail: 0, has_start: false }
     }
 }
+
+/// The place of an event's extras in its batch, counted from 1. It is 0 if there are none.
+type ExtrasNo = u32;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EventBatch {
     rows: Vec<EventRow>,
-    starts: Vec<Time>,
-    list_ends: Vec<u32>,
+    starts: Vec<(Time, ExtrasNo)>,
+    list_ends: Vec<(u32, ExtrasNo)>,
     listed: Vec<Id>,
+    extras: Vec<EventExtras>,
 }
 
 impl EventBatch {
@@ -116,31 +127,71 @@ impl EventBatch {
     }
 
     pub fn push_dwell(&mut self, t: Time, query: Id, focal: Id, object: Id, since: Time) {
-        let row = EventRow::new(t, EventKind::Dwell, query, focal, object, Point::NOWHERE);
-        self.rows.push(EventRow { detail: self.starts.len() as u32, ..row });
-        self.starts.push(since);
+        self.push_since(EventRow::new(t, EventKind::Dwell, query, focal, object, Point::NOWHERE), since);
+    }
+
+    /// Appends a dwell, or an exit that tells when its stay began.
+    pub fn push_since(&mut self, row: EventRow, since: Time) {
+        self.rows.push(EventRow { detail: self.starts.len() as u32, has_start: true, ..row });
+        self.starts.push((since, 0));
     }
 
     pub fn push_nearest(&mut self, t: Time, query: Id, focal: Id, objects: &[Id]) {
         let row = EventRow::new(t, EventKind::Nearest, query, focal, Id::default(), Point::NOWHERE);
         self.rows.push(EventRow { detail: self.list_ends.len() as u32, ..row });
         self.listed.extend_from_slice(objects);
-        self.list_ends.push(self.listed.len() as u32);
+        self.list_ends.push((self.listed.len() as u32, 0));
     }
 
     /// Appends a row of another batch.
     #[inline]
     pub fn push_copy(&mut self, source: &EventBatch, row: &EventRow) {
         self.push_with(row.clone(), source.since(row).unwrap_or(Time::NONE), source.objects(row));
+        if let Some(extras) = source.extras(row) {
+            self.set_extras(self.rows.len() - 1, extras.clone());
+        }
     }
 
-    /// Appends an event of any kind. `since` counts only for a dwell, and `objects` only for a nearest event.
+    pub fn set_extras(&mut self, row: usize, extras: EventExtras) {
+        self.extras.push(extras);
+        let (row, no) = (&mut self.rows[row], self.extras.len() as ExtrasNo);
+        match row.kind {
+            EventKind::Nearest => self.list_ends[row.detail as usize].1 = no,
+            _ if row.has_start => self.starts[row.detail as usize].1 = no,
+            _ => row.detail = no,
+        }
+    }
+
+    /// Gives each event the extras that `find` has for it, if any.
+    pub fn add_extras(&mut self, find: impl Fn(&EventRow) -> Option<EventExtras>) {
+        for row in 0..self.rows.len() {
+            if let Some(extras) = find(&self.rows[row]) {
+                self.set_extras(row, extras);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn extras(&self, row: &EventRow) -> Option<&EventExtras> {
+        if self.extras.is_empty() {
+            return None;
+        }
+        let no = match row.kind {
+            EventKind::Nearest => self.list_ends[row.detail as usize].1,
+            _ if row.has_start => self.starts[row.detail as usize].1,
+            _ => row.detail,
+        };
+        self.extras.get(no.checked_sub(1)? as usize)
+    }
+
+    /// Appends an event of any kind. `since` counts only for a dwell or an exit, and `objects` only for a nearest event.
     #[inline]
     pub fn push_with(&mut self, row: EventRow, since: Time, objects: &[Id]) {
         match row.kind {
             EventKind::Dwell => self.push_dwell(row.t, row.query, row.focal, row.object, since),
             EventKind::Nearest => self.push_nearest(row.t, row.query, row.focal, objects),
-            EventKind::Enter | EventKind::Exit => self.push(row),
+            EventKind::Exit if since != Time::NONE => self.push_since(row, since),
+            EventKind::Enter | EventKind::Exit => self.push(EventRow { detail: 0, has_start: false, ..row }),
         }
     }
 
@@ -157,7 +208,8 @@ impl EventBatch {
         // A long id lies outside the batch. It may be shared, but it may also be all that is left of its object.
         let outside = |id: &Id| id.padded().err().map_or(0, |text| text.len() + 24);
         let listed: usize = self.objects(row).iter().map(|id| size_of::<Id>() + outside(id)).sum();
-        size_of::<EventRow>() + outside(&row.query) + outside(&row.focal) + outside(&row.object) + listed
+        let extras = self.extras(row).map_or(0, EventExtras::footprint);
+        size_of::<EventRow>() + outside(&row.query) + outside(&row.focal) + outside(&row.object) + listed + extras
     }
 
     /// Cuts some of its rows into runs of about `bytes` each, so that they can be written piece by piece.
@@ -192,9 +244,9 @@ impl EventBatch {
         &self.rows
     }
 
-    /// When the timer of a dwell event started.
+    /// When the timer of a dwell started, or the stay of a timed exit.
     pub fn since(&self, row: &EventRow) -> Option<Time> {
-        if row.kind == EventKind::Dwell { self.starts[row.detail as usize].known() } else { None }
+        if row.has_start { self.starts[row.detail as usize].0.known() } else { None }
     }
 
     /// The list of a nearest event.
@@ -204,13 +256,16 @@ impl EventBatch {
             return &[];
         }
         let index = row.detail as usize;
-        let start = index.checked_sub(1).map_or(0, |before| self.list_ends[before]);
-        &self.listed[start as usize..self.list_ends[index] as usize]
+        let start = index.checked_sub(1).map_or(0, |before| self.list_ends[before].0);
+        &self.listed[start as usize..self.list_ends[index].0 as usize]
     }
 
     pub fn event(&self, row: &EventRow) -> Event {
         let present = |id: &Id| (!id.is_empty()).then(|| id.clone());
+        let extras = self.extras(row);
         Event {
+            meta: extras.and_then(|extras| extras.meta.clone()),
+            attrs: extras.and_then(|extras| Some(extras.attrs.as_ref()?.entries().to_vec())).unwrap_or_default(),
             t: row.t.known(),
             kind: row.kind,
             query: row.query.clone(),

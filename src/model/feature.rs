@@ -11,13 +11,16 @@ pub(crate) enum Feature {
     MovingNearest,
     Where,
     Margin,
+    /// The option `attrs`.
+    EventAttrs,
     Ttl,
     /// It makes use of a limit on the objects' speed. No pipeline refuses one.
     MaxSpeed,
 }
 
 impl Feature {
-    pub const ALL: [Feature; 9] = [
+    pub const ALL: [Feature; 10] = [
+        Feature::EventAttrs,
         Feature::Fence,
         Feature::Follow,
         Feature::Each,
@@ -38,6 +41,7 @@ impl Feature {
             Feature::MovingNearest => "\"k\" around an object",
             Feature::Where => "filters",
             Feature::Margin => "\"margin\"",
+            Feature::EventAttrs => "\"attrs\"",
             Feature::Ttl => "a time to live",
             Feature::MaxSpeed => "a speed limit",
         }

@@ -4,7 +4,7 @@ use arcstr::ArcStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::{cmp::Ordering, fmt, hash, num::NonZeroU64};
 
-pub(crate) const MAX_ID_BYTES: usize = 256;
+const MAX_ID_BYTES: usize = 256;
 
 /// The id of an object or a query, or other short text. It orders bytewise.
 ///

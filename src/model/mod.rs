@@ -4,11 +4,14 @@ mod attrs;
 mod block;
 mod compiled;
 mod event;
+mod extras;
 mod feature;
 mod filter;
 mod frames;
 mod id;
+mod meta;
 mod numeric;
+mod page;
 mod protocol;
 mod query;
 mod record;
@@ -16,17 +19,20 @@ mod suggestion;
 mod time;
 
 pub use attrs::Value;
-pub(crate) use attrs::{ATTR_LIMITS, AttrUpdate, Attrs};
+pub(crate) use attrs::{ATTR_LIMITS, AttrUpdate, Attrs, AttrsAsMap};
 pub(crate) use block::{Block, Control, Row};
 pub(crate) use compiled::{CompiledQuery, Focus, Form};
 pub use event::{Event, EventKind, Reason};
 pub(crate) use event::{EventBatch, EventRow};
+pub(crate) use extras::EventExtras;
 pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
 pub(crate) use frames::{ClientFrame, ServerFrame, encode_frame, read_frame};
 pub use id::Id;
-pub(crate) use id::{MAX_ID_BYTES, check_id};
+pub(crate) use id::check_id;
+pub use meta::Meta;
 pub(crate) use numeric::{from_json, is_inexact_whole};
+pub(crate) use page::PageRequest;
 pub(crate) use protocol::{
     Candidates, ClientQueries, ClientQuery, Domain, FenceUpdates, Instruction, Motion, Outline, Table, UplinkCause,
 };

@@ -1,6 +1,6 @@
 //! A query as its user wrote it.
 
-use super::{ExactTime, Filter, Id, Time, from_json, parse_duration, suggestion};
+use super::{ExactTime, Filter, Id, Meta, Time, from_json, parse_duration, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
 use serde_json::Value as Json;
 use std::{fmt, str::FromStr, time::Duration};
@@ -49,9 +49,15 @@ pub struct Query {
     /// In seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) dwell: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) timed: Option<bool>,
     /// Where clients keep their own answers: whether they tell the server too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) report: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) meta: Option<Meta>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) attrs: Option<Box<[Id]>>,
 }
 
 impl Query {
@@ -127,15 +133,42 @@ impl Query {
         Query { dwell: Some(dwell.as_secs_f64()), ..self }
     }
 
+    /// Each exit tells since when its object was a member.
+    #[must_use]
+    pub fn timed(self) -> Query {
+        Query { timed: Some(true), ..self }
+    }
+
+    pub(crate) fn is_timed(&self) -> bool {
+        self.timed == Some(true)
+    }
+
+    /// Each of its events repeats `meta`.
+    #[must_use]
+    pub fn meta(self, meta: Meta) -> Query {
+        Query { meta: Some(meta), ..self }
+    }
+
+    /// Each enter, exit and dwell carries those of these attributes that its object has.
+    #[must_use]
+    pub fn attrs(self, names: impl IntoIterator<Item = impl Into<Id>>) -> Query {
+        Query { attrs: Some(names.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Whether its events carry `meta` or `attrs`.
+    pub(crate) fn has_extras(&self) -> bool {
+        self.meta.is_some() || self.attrs.is_some()
+    }
+
     /// How many vertices its polygons have in all.
     pub(crate) fn vertices(&self) -> usize {
         let own: usize = self.geometry.iter().flatten().flatten().map(Vec::len).sum();
         own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()
     }
 
-    const KEYS: [&str; 14] = [
+    const KEYS: [&str; 17] = [
         "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
-        "dwell", "report",
+        "dwell", "timed", "report", "meta", "attrs",
     ];
 
     /// Reads the value of `key` from a map, which may hold a record's own keys too. `null` is as if absent.
@@ -158,7 +191,10 @@ impl Query {
                 "until" => self.until = map.next_value()?,
                 "margin" => self.margin = map.next_value()?,
                 "dwell" => self.dwell = convert(map.next_value()?, read_seconds)?,
+                "timed" => self.timed = map.next_value()?,
                 "report" => self.report = map.next_value()?,
+                "meta" => self.meta = map.next_value()?,
+                "attrs" => self.attrs = map.next_value()?,
                 _ => return Ok(false),
             }
             Ok(true)

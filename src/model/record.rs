@@ -4,7 +4,7 @@ use super::{Abilities, Block, CompiledQuery, Id, Query, Time, Value, check_id};
 use crate::geometry::Space;
 use std::sync::Arc;
 
-/// One item of input: a position, a removal, a query, a cancellation or a tick.
+/// One item of input: a position, a change of attributes, a removal, a query, a cancellation or a tick.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record {
     t: Time,
@@ -14,6 +14,7 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq)]
 enum Body {
     Position { id: Id, at: [f64; 2], attrs: Vec<(Id, Option<Value>)> },
+    Set { id: Id, attrs: Vec<(Id, Option<Value>)> },
     Remove(Id),
     Query(Id, Box<Query>),
     Cancel(Id),
@@ -29,6 +30,12 @@ impl Record {
     /// As [`position`](Self::position), and sets the named attributes. `None` deletes one; the others stay.
     pub fn position_with(object: impl Into<Id>, at: [f64; 2], attrs: Vec<(Id, Option<Value>)>) -> Record {
         Record { t: Time::NONE, body: Body::Position { id: object.into(), at, attrs } }
+    }
+
+    /// Changes only attributes. It is never stale, leaves the object's time and its time to live alone, and does
+    /// nothing to an unknown object.
+    pub fn set(object: impl Into<Id>, attrs: Vec<(Id, Option<Value>)>) -> Record {
+        Record { t: Time::NONE, body: Body::Set { id: object.into(), attrs } }
     }
 
     /// An object is gone.
@@ -64,11 +71,16 @@ impl Record {
             Body::Position { id, at: [x, y], attrs } => {
                 check_id(&id)?;
                 let at = rules.space.position(x, y)?;
-                let not_finite = |value: &Option<Value>| matches!(value, Some(Value::Number(n)) if !n.is_finite());
-                if let Some((name, _)) = attrs.iter().find(|(_, value)| not_finite(value)) {
-                    return Err(format!("attribute {name:?} is not a finite number"));
-                }
+                check_attrs(&attrs)?;
                 block.push_position(id, t, at);
+                for (name, value) in attrs {
+                    block.push_attr(name, value);
+                }
+            }
+            Body::Set { id, attrs } => {
+                check_id(&id)?;
+                check_attrs(&attrs)?;
+                block.push_set(id, t);
                 for (name, value) in attrs {
                     block.push_attr(name, value);
                 }
@@ -86,6 +98,15 @@ impl Record {
         }
         Ok(())
     }
+}
+
+fn check_attrs(attrs: &[(Id, Option<Value>)]) -> Result<(), String> {
+    for (name, value) in attrs {
+        if matches!(value, Some(Value::Number(number)) if !number.is_finite()) {
+            return Err(format!("attribute {name:?} is not a finite number"));
+        }
+    }
+    Ok(())
 }
 
 /// What makes a well-formed record acceptable to one engine.

@@ -2,7 +2,10 @@
 
 use crate::dssp::Output;
 use crate::formats::Encoder;
+use crate::model::EventBatch;
+use crate::process::say;
 use std::io::{self, Write};
+use std::ops::Range;
 
 /// Bytes are written once there are this many, and events encoded this many at a time.
 const BUFFER_BYTES: usize = 128 << 10;
@@ -14,19 +17,42 @@ pub(crate) struct Sink<W> {
     writer: W,
     buffer: Vec<u8>,
     events: u64,
+    has_header: bool,
+    has_dropped_extras: bool,
+}
+
+fn has_extras(batch: &EventBatch, rows: Range<usize>) -> bool {
+    batch.rows()[rows].iter().any(|row| batch.extras(row).is_some())
 }
 
 impl<W: Write> Sink<W> {
     pub fn new(encoder: Encoder, writer: W) -> Sink<W> {
-        let mut buffer = Vec::new();
-        encoder.header(&mut buffer);
-        Sink { encoder, writer, buffer, events: 0 }
+        Sink { encoder, writer, buffer: Vec::new(), events: 0, has_header: false, has_dropped_extras: false }
+    }
+
+    /// The header waits for the first step that has events, since those may need more columns. Only that step counts,
+    /// as how many more an output holds depends on timing.
+    fn write_header_before(&mut self, output: &Output) {
+        let Some(((first_step, _), ..)) = output.sections().next() else { return };
+        let mut of_first_step = output.sections().take_while(|((step, _), ..)| *step == first_step);
+        self.encoder.has_extra_columns |= of_first_step.any(|(_, batch, rows)| has_extras(batch, rows));
+        self.encoder.header(&mut self.buffer);
+        self.has_header = true;
     }
 
     /// Flushes before it returns, since the next epoch may be long in coming.
     pub fn write(&mut self, output: &Output) -> io::Result<()> {
         let before = self.events;
+        if !self.has_header {
+            self.write_header_before(output);
+        }
         for (batch, rows) in output.runs() {
+            if self.encoder.drops_extras() && !self.has_dropped_extras && has_extras(batch, rows.clone()) {
+                self.has_dropped_extras = true;
+                say(
+                    "warning: a query has \"meta\" or \"attrs\", which the CSV has no columns for; give --meta-columns",
+                );
+            }
             for start in rows.clone().step_by(SLICE_ROWS) {
                 let slice = start..rows.end.min(start + SLICE_ROWS);
                 self.encoder.encode(batch, slice.clone(), self.events, &mut self.buffer);
@@ -48,6 +74,9 @@ impl<W: Write> Sink<W> {
 
     /// Gives the number of events.
     pub fn finish(mut self) -> io::Result<u64> {
+        if !self.has_header {
+            self.encoder.header(&mut self.buffer);
+        }
         self.encoder.footer(&mut self.buffer);
         self.flush().map(|()| self.events)
     }

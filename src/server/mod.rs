@@ -17,6 +17,7 @@ mod search;
 mod state;
 
 pub(crate) use self::core::{Clock, CoreSetup, Retention};
+pub(crate) use access::ObjectSecrets;
 pub(crate) use connectors::{ConnectorConfig, parse_connectors};
 pub(crate) use http::serve_metrics;
 pub(crate) use ingest::IngestSettings;

@@ -31,6 +31,9 @@ pub(crate) struct ServerOptions {
     /// A file of tokens that may only read and subscribe
     #[arg(long, value_name = "FILE", requires = "token_file", help_heading = "Security")]
     pub read_token_file: Option<PathBuf>,
+    /// A file of secrets, one a line. Tokens that `rangewatch token` makes with any of them may report one object
+    #[arg(long, value_name = "FILE", requires = "token_file", help_heading = "Security")]
+    pub object_secret_file: Option<PathBuf>,
     /// Listen beyond loopback even though no token is set
     #[arg(long, help_heading = "Security")]
     pub allow_unauthenticated: bool,

@@ -65,7 +65,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
     let (core, core_exit) = core::start(&setup)?;
-    let searches = Searches::new(core.clone(), setup.settings.space, setup.max_answer, options.devices.is_some());
+    let searches = Searches::new(core.clone(), setup.settings.space, setup.max_answer);
     let server = Arc::new(Server {
         started: Time::now(),
         streets: simulation.as_ref().map(|simulation| simulation.streets.clone()).unwrap_or_default(),

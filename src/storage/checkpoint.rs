@@ -1,7 +1,7 @@
 //! A checkpoint: all that a server knows at one `seq`, in terms that any number of workers can load.
 
 use super::StorageError;
-use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
+use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_attrs, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::{borrow::Cow, sync::Arc};
 
 /// The version of the folder's format that this build writes.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 /// The most items in one frame.
 const FRAME_ITEMS: usize = 8192;
 /// A frame of objects or events ends earlier, once it has about this many bytes in memory.
@@ -36,6 +36,11 @@ impl CheckpointHeader {
     pub fn new(stream: String, settings: &Settings, clock: Time, seq: u64, next_log: u64) -> CheckpointHeader {
         let (space, ttl) = (settings.space, settings.ttl.map(Span::micros));
         CheckpointHeader { format: FORMAT, stream, space, ttl, clock: store_time(clock), seq, next_log }
+    }
+
+    /// Whether a release that wrote this format could misread what this one logs.
+    pub fn is_of_earlier_format(&self) -> bool {
+        self.format < FORMAT
     }
 
     pub fn ttl(&self) -> Option<Span> {
@@ -69,7 +74,7 @@ type StoredObject = (Id, Option<[f64; 2]>, StoredTime, StoredTime, Vec<(Id, Opti
 type StoredStay = (AnswerMember, Option<(StoredTime, bool)>);
 
 fn store_object(ObjectState { id, at, t, seen, attrs }: &ObjectState) -> StoredObject {
-    let attrs = attrs.entries().iter().map(|(name, value)| (name.clone(), Some(value.clone()))).collect();
+    let attrs = store_attrs(attrs);
     (id.clone(), at.is_somewhere().then_some([at.x, at.y]), store_time(*t), store_time(*seen), attrs)
 }
 
@@ -79,12 +84,24 @@ fn load_object((id, at, t, seen, attrs): StoredObject) -> ObjectState {
     ObjectState { id, at, t: load_time(t), seen: load_time(seen), attrs }
 }
 
-fn store_stay(StayState { query, focal, object, detail }: &StayState) -> StoredStay {
-    let timer = match *detail {
-        StayDetail::Lingering => None,
-        StayDetail::Timer { since, has_fired } => Some((store_time(since), has_fired)),
-    };
-    ((query.clone(), focal.clone(), object.clone()), timer)
+/// A member of a `timed` query, with the clock when it entered.
+type StoredEntry = (AnswerMember, StoredTime);
+
+fn store_stays(all: &[StayState]) -> (Vec<StoredStay>, Vec<StoredEntry>) {
+    let (mut stays, mut entries) = (Vec::new(), Vec::new());
+    for StayState { query, focal, object, detail } in all {
+        let member = (query.clone(), focal.clone(), object.clone());
+        match *detail {
+            StayDetail::Lingering => stays.push((member, None)),
+            StayDetail::Timer { since, has_fired } => stays.push((member, Some((store_time(since), has_fired)))),
+            StayDetail::Entered(since) => entries.push((member, store_time(since))),
+        }
+    }
+    (stays, entries)
+}
+
+fn load_entry(((query, focal, object), since): StoredEntry) -> StayState {
+    StayState { query, focal, object, detail: StayDetail::Entered(load_time(since)) }
 }
 
 fn load_stay(((query, focal, object), timer): StoredStay) -> StayState {
@@ -102,6 +119,7 @@ enum CheckpointFrame<'a> {
     Queries(Vec<(Id, Cow<'a, Query>)>),
     Objects(Vec<StoredObject>),
     Stays(Vec<StoredStay>),
+    Entries(Vec<StoredEntry>),
     Members(Cow<'a, [AnswerMember]>),
     Neighbours(Cow<'a, [AnswerMember]>),
     Events(Vec<StoredEvent<'a>>),
@@ -143,7 +161,11 @@ impl Checkpoint {
             size += write_frame(to, &CheckpointFrame::Objects(stored))?;
         }
         for stays in self.state.stays.chunks(FRAME_ITEMS) {
-            size += write_frame(to, &CheckpointFrame::Stays(stays.iter().map(store_stay).collect()))?;
+            let (stays, entries) = store_stays(stays);
+            size += write_frame(to, &CheckpointFrame::Stays(stays))?;
+            if !entries.is_empty() {
+                size += write_frame(to, &CheckpointFrame::Entries(entries))?;
+            }
         }
         for members in self.members.chunks(FRAME_ITEMS) {
             size += write_frame(to, &CheckpointFrame::Members(members.into()))?;
@@ -243,6 +265,7 @@ impl CheckpointReader {
                 CheckpointPart::Objects(objects.into_iter().map(load_object).collect())
             }
             CheckpointFrame::Stays(stays) => CheckpointPart::Stays(stays.into_iter().map(load_stay).collect()),
+            CheckpointFrame::Entries(entries) => CheckpointPart::Stays(entries.into_iter().map(load_entry).collect()),
             CheckpointFrame::Members(members) => CheckpointPart::Members(members.into_owned()),
             CheckpointFrame::Neighbours(neighbours) => CheckpointPart::Neighbours(neighbours.into_owned()),
             CheckpointFrame::Events(events) => CheckpointPart::Events(load_events(events).map_err(damage)?),
@@ -258,7 +281,8 @@ fn read_header(payload: &[u8]) -> Result<CheckpointHeader, String> {
         format: u32,
     }
     let FormatVersion { format } = rmp_serde::from_slice(payload).map_err(|error| error.to_string())?;
-    if format != FORMAT {
+    // Each format so far only adds to the one before.
+    if !(1..=FORMAT).contains(&format) {
         return Err(format!("it has format {format}, and this rangewatch reads up to {FORMAT}; use a newer release"));
     }
     rmp_serde::from_slice(payload).map_err(|error| error.to_string())

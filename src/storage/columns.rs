@@ -1,7 +1,10 @@
 //! Records and events as they are stored. These types are the format: changing one needs a new version.
 
 use crate::geometry::Point;
-use crate::model::{Block, Control, EventBatch, EventKind, EventRow, Id, Query, Reason, RecordRules, Time, Value};
+use crate::model::{
+    Attrs, Block, Control, EventBatch, EventExtras, EventKind, EventRow, Id, Meta, Query, Reason, RecordRules, Time,
+    Value,
+};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::{borrow::Cow, ops::Range};
@@ -23,7 +26,7 @@ pub(super) struct StoredBlock<'a> {
     ids: Vec<Id>,
     /// Runs of rows with one time.
     times: Vec<(StoredTime, u32)>,
-    /// Two little-endian doubles a row; NaN for anything but a position.
+    /// Two little-endian doubles a row; NaN for anything but a position, and for a `set` NaN and 0.
     places: Bytes,
     attrs: Vec<(u32, Id, Option<Value>)>,
     /// A cancel has no query.
@@ -83,9 +86,27 @@ const KINDS: [(EventKind, Option<Reason>); 7] = [
     (EventKind::Nearest, None),
 ];
 
-/// Kind, time, query, focal, object, position, since, objects.
+/// Kind, time, query, focal, object, position, since, objects; and extras, if it has any.
 #[derive(Serialize, Deserialize)]
-pub(super) struct StoredEvent<'a>(u8, StoredTime, Id, Id, Id, Option<[f64; 2]>, StoredTime, Cow<'a, [Id]>);
+pub(super) struct StoredEvent<'a>(
+    u8,
+    StoredTime,
+    Id,
+    Id,
+    Id,
+    Option<[f64; 2]>,
+    StoredTime,
+    Cow<'a, [Id]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")] Option<Box<StoredExtras>>,
+);
+
+/// An event's `meta` and `attrs`.
+#[derive(Serialize, Deserialize)]
+struct StoredExtras(Option<Meta>, Option<Vec<(Id, Option<Value>)>>);
+
+pub(super) fn store_attrs(attrs: &Attrs) -> Vec<(Id, Option<Value>)> {
+    attrs.entries().iter().map(|(name, value)| (name.clone(), Some(value.clone()))).collect()
+}
 
 pub(super) fn store_events(batch: &EventBatch, rows: Range<usize>) -> Vec<StoredEvent<'_>> {
     let stored = |row: &EventRow| {
@@ -93,18 +114,25 @@ pub(super) fn store_events(batch: &EventBatch, rows: Range<usize>) -> Vec<Stored
         let (query, focal, object) = (row.query.clone(), row.focal.clone(), row.object.clone());
         let at = row.at.is_somewhere().then_some([row.at.x, row.at.y]);
         let since = batch.since(row).map(Time::micros);
-        StoredEvent(kind as u8, store_time(row.t), query, focal, object, at, since, batch.objects(row).into())
+        let extras = batch
+            .extras(row)
+            .map(|extras| Box::new(StoredExtras(extras.meta.clone(), extras.attrs.as_ref().map(store_attrs))));
+        StoredEvent(kind as u8, store_time(row.t), query, focal, object, at, since, batch.objects(row).into(), extras)
     };
     batch.rows()[rows].iter().map(stored).collect()
 }
 
 pub(super) fn load_events(events: Vec<StoredEvent>) -> Result<EventBatch, String> {
     let mut batch = EventBatch::default();
-    for StoredEvent(kind, t, query, focal, object, at, since, objects) in events {
+    for StoredEvent(kind, t, query, focal, object, at, since, objects, extras) in events {
         let &(kind, reason) = KINDS.get(usize::from(kind)).ok_or_else(|| format!("unknown kind of event {kind}"))?;
         let mut row = EventRow::new(load_time(t), kind, query, focal, object, at.map_or(Point::NOWHERE, Point::from));
         row.reason = reason;
         batch.push_with(row, load_time(since), &objects);
+        if let Some(StoredExtras(meta, attrs)) = extras.map(|extras| *extras) {
+            let attrs = attrs.map(|attrs| Attrs::from_changes(&attrs));
+            batch.set_extras(batch.rows().len() - 1, EventExtras { meta, attrs });
+        }
     }
     batch.shrink_to_fit();
     Ok(batch)

@@ -36,7 +36,11 @@ pub fn record(space: Space, json: &Json) -> Option<Record> {
         _ => {
             let attrs = json["attrs"].as_object().into_iter().flatten();
             let attrs = attrs.map(|(key, value)| (key.as_str().into(), serde_json::from_value(value.clone()).unwrap()));
-            Record::position_with(name, position(space, json)?, attrs.collect())
+            if op(json) == "set" {
+                Record::set(name, attrs.collect())
+            } else {
+                Record::position_with(name, position(space, json)?, attrs.collect())
+            }
         }
     };
     Some(t.into_iter().fold(record, Record::at))

@@ -17,7 +17,7 @@ pub mod library;
 pub mod oracle;
 mod queries;
 pub mod recipe;
-mod rules;
+pub mod rules;
 pub mod scenario;
 #[cfg(feature = "cli")]
 pub mod server;

@@ -27,6 +27,8 @@ pub struct Step {
     /// The indices of its records in the input.
     pub records: Vec<usize>,
     pub events: Vec<Expected>,
+    /// For each event, its `meta` and its `attrs`. One that it lacks is null.
+    pub extras: Vec<[Json; 2]>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -94,6 +96,8 @@ struct Trail {
     start: Option<Point>,
     reports: Vec<Point>,
     gone: Option<Reason>,
+    /// Those that it had when it went.
+    last_attrs: Attrs,
 }
 
 #[derive(Default)]
@@ -106,6 +110,10 @@ struct World<'a> {
     /// The time of each removal, and the clock then.
     tombstones: BTreeMap<String, (Moment, Moment)>,
     queries: BTreeMap<String, Query<'a>>,
+    /// Each query as it was when it was last active.
+    definitions: BTreeMap<String, &'a Json>,
+    /// The clock at which each member of a timed query entered.
+    entered: BTreeMap<(AnswerKey, String), Moment>,
     answers: Answers,
     trails: BTreeMap<String, Trail>,
     /// The queries that the step registered or replaced.
@@ -132,12 +140,30 @@ impl World<'_> {
         for (name, object) in self.objects.extract_if(.., silent) {
             let trail = self.trails.entry(name).or_insert(Trail { start: Some(object.at), ..Trail::default() });
             trail.gone = Some(Reason::Expired);
+            trail.last_attrs = object.attrs;
         }
 
         let answers = self.answer_all();
         let events = self.differences(&answers, t.or(clock));
+        let mut entered = BTreeMap::new();
+        for (key, members) in answers.ranges.iter().filter(|(key, _)| self.definitions[&key.0]["timed"] == true) {
+            for member in members.keys().map(|name| (key.clone(), name.clone())) {
+                entered.insert(member.clone(), self.entered.get(&member).copied().unwrap_or(clock));
+            }
+        }
+        self.entered = entered;
         self.answers = answers;
-        self.outcome.steps.push(Step { records: indices.to_vec(), events });
+        let extras = events.iter().map(|event| self.extras(&event.fact)).collect();
+        self.outcome.steps.push(Step { records: indices.to_vec(), events, extras });
+    }
+
+    fn extras(&self, fact: &Fact) -> [Json; 2] {
+        let query = self.definitions[&fact.query];
+        let attrs = query["attrs"].as_array().zip(fact.object.as_ref()).map(|(names, object)| {
+            let all = self.objects.get(object).map_or_else(|| &self.trails[object].last_attrs, |object| &object.attrs);
+            all.clone().into_iter().filter(|(name, _)| names.iter().any(|wanted| wanted == name)).collect::<Json>()
+        });
+        [query["meta"].clone(), attrs.unwrap_or_default()]
     }
 
     fn apply(&mut self, index: usize) {
@@ -145,6 +171,14 @@ impl World<'_> {
         let name = id(&json["id"]);
         match op(json) {
             "tick" => {}
+            "set" => {
+                if let Some(object) = self.objects.get_mut(&name) {
+                    object.attrs.extend(json["attrs"].as_object().cloned().unwrap());
+                    object.attrs.retain(|_, value| !value.is_null());
+                    let trail = self.trails.entry(name).or_insert(Trail { start: Some(object.at), ..Trail::default() });
+                    trail.reports.push(object.at);
+                }
+            }
             "cancel" => drop(self.queries.remove(&name)),
             "query" => {
                 self.registered.insert(name.clone());
@@ -170,6 +204,7 @@ impl World<'_> {
         let trail = self.trails.entry(name.clone()).or_insert(Trail { start, ..Trail::default() });
         if op(record) == "remove" {
             trail.gone = Some(Reason::Removed);
+            trail.last_attrs = before.map(|object| object.attrs).unwrap_or_default();
             self.tombstones.insert(name, (t, self.clock));
             return;
         }
@@ -191,6 +226,7 @@ impl World<'_> {
         };
         for (name, query) in self.queries.iter().filter(|(_, query)| time(&query.json["from"]) <= self.clock) {
             let json = query.json;
+            self.definitions.insert(name.clone(), json);
             let centres: Vec<(Option<&String>, Point)> = match (json.get("each"), json.get("follow")) {
                 (Some(focals), _) => matching(focals).into_iter().map(|(focal, at)| (Some(focal), at)).collect(),
                 (_, Some(focal)) => {
@@ -248,7 +284,8 @@ impl World<'_> {
                 let gone =
                     self.trails.get(name).and_then(|trail| trail.gone).filter(|_| !self.objects.contains_key(name));
                 let reason = if staying.is_none() { Some(Reason::Ended) } else { gone };
-                let fact = Fact { reason, ..fact(Kind::Exit, key, Some(name)) };
+                let since = self.entered.get(&(key.clone(), name.clone())).copied().flatten();
+                let fact = Fact { reason, since, ..fact(Kind::Exit, key, Some(name)) };
                 events.push(Expected { fact, places: self.places(key, name, now) });
             }
         }

@@ -65,7 +65,10 @@ impl Draw<'_> {
             0 => return query,
             1..4 => return self.query(),
             4..6 => {
-                query.as_object_mut().unwrap().retain(|key, _| !["where", "margin", "dwell"].contains(&key.as_str()));
+                query
+                    .as_object_mut()
+                    .unwrap()
+                    .retain(|key, _| !["where", "margin", "dwell", "timed"].contains(&key.as_str()));
                 return self.finish(query);
             }
             _ => {}
@@ -101,6 +104,9 @@ impl Draw<'_> {
         }
         if query.get("k").is_none() && self.sometimes(Feature::Dwell, 0.7) {
             query["dwell"] = json!(self.pick(&[0.125, 1.0, self.round, 2.0 * self.round]));
+        }
+        if query.get("k").is_none() && self.sometimes(Feature::Timed, 0.5) {
+            query["timed"] = true.into();
         }
         if self.sometimes(Feature::Window, 0.6) {
             let from = self.now + self.round * self.pick(&[-4.0, 0.0, 0.5, 1.0, 3.0]);

@@ -41,6 +41,9 @@ pub enum Feature {
     /// The crowd grows, shrinks, spreads, gathers and moves away.
     Migration,
     BadRecords,
+    /// Records that change only attributes, also of objects that are gone, and also with old times.
+    Set,
+    Timed,
 }
 
 use Feature::*;
@@ -84,7 +87,7 @@ impl Recipe {
     }
 
     pub fn everything() -> Recipe {
-        Recipe::of(FORMS).with(OPTIONS).with(CHURN).with(ODDITIES)
+        Recipe::of(FORMS).with(OPTIONS).with(CHURN).with(ODDITIES).with(&[Set, Timed])
     }
 
     pub fn with(mut self, features: &[Feature]) -> Recipe {

@@ -60,7 +60,7 @@ pub fn is_usable(space: Space, record: &Json) -> bool {
     let named = record.get("id").is_some_and(|name| (1..=256).contains(&id(name).len()));
     match op(record) {
         "tick" => time(&record["t"]).is_some(),
-        "remove" | "cancel" => named,
+        "remove" | "cancel" | "set" => named,
         "query" => named && makes_sense(record),
         "position" => {
             let placed = |[x, y]: Point| space == Space::Plane || (-180.0..=360.0).contains(&x) && y.abs() <= 90.0;
@@ -72,7 +72,8 @@ pub fn is_usable(space: Space, record: &Json) -> bool {
 
 fn makes_sense(query: &Json) -> bool {
     const FORMS: [&str; 5] = ["rect", "geometry", "center", "follow", "each"];
-    const OTHER_KEYS: [&str; 10] = ["op", "id", "t", "radius", "k", "where", "from", "until", "margin", "dwell"];
+    const OTHER_KEYS: [&str; 13] =
+        ["timed", "meta", "attrs", "op", "id", "t", "radius", "k", "where", "from", "until", "margin", "dwell"];
     let has = |key: &str| query.get(key).is_some();
     let passes = |key: &str, test: fn(f64) -> bool| query[key].as_f64().is_none_or(test);
     let centred = FORMS[2..].iter().any(|form| has(form));

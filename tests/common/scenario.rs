@@ -9,7 +9,7 @@ use super::terrain::Terrain;
 use fastrand::Rng;
 use rangewatch::Space;
 use serde_json::{Value as Json, json};
-use std::{fmt, time::Duration};
+use std::{collections::BTreeSet, fmt, time::Duration};
 
 /// In seconds. All times are multiples of a power of two, so that timers fall due exactly on a record.
 const BEAT: f64 = 0.125;
@@ -58,6 +58,23 @@ impl Scenario {
     /// The same settings with other records.
     pub fn with_records(&self, records: Vec<Json>) -> Scenario {
         Scenario { seed: self.seed, max_speed: self.max_speed, ..Scenario::of(self.space, self.ttl, records) }
+    }
+
+    /// The same, but most queries ask for `meta`, `attrs` or both.
+    pub fn with_extras(&self) -> Scenario {
+        let mut records = self.records.clone();
+        let reported = records.iter().filter_map(|record| record["attrs"].as_object()).flat_map(|attrs| attrs.keys());
+        let names: Vec<String> = reported.cloned().collect::<BTreeSet<_>>().into_iter().collect();
+        let mut rng = Rng::with_seed(self.seed);
+        for (index, query) in records.iter_mut().enumerate().filter(|(_, record)| record["op"] == "query") {
+            if rng.bool() {
+                query["meta"] = json!({"record": index, "note": ["<b>\n\"", null, 0.5]});
+            }
+            if rng.bool() {
+                query["attrs"] = json!(names.iter().filter(|_| rng.u8(..3) == 0).collect::<Vec<_>>());
+            }
+        }
+        self.with_records(records)
     }
 
     pub fn ndjson(&self) -> String {
@@ -223,6 +240,12 @@ impl<'a> Author<'a> {
     }
 
     fn act(&mut self, object: usize, t: Option<f64>) {
+        if self.sometimes(Feature::Set, 0.15)
+            && let Some(attrs) = self.draw().attrs(true)
+        {
+            let other = self.rng.usize(..self.crowd);
+            self.push(json!({"op": "set", "id": self.object_ids[other], "attrs": attrs}), t);
+        }
         if self.sometimes(Feature::Undo, 0.1) {
             if self.sometimes(Feature::Remove, 0.5) { self.remove(object, t) } else { self.report(object, t) }
         }

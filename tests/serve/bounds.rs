@@ -101,10 +101,11 @@ fn an_event_stream_that_is_never_read_is_ended() {
     // The snapshot must be larger than the sockets' buffers.
     let long_ids = (0..200).map(|n| report(format!("{n:0200}"), 1, 5));
     server.connect().sync(long_ids.chain([json!({"op": "query", "id": "q", "each": {}, "radius": 1})]));
+    let ended_before = server.metric("refused_total{cause=\"idle\"}");
     let (status, _unread) = server.open("GET /v1/events", "");
     assert_eq!(status, 200);
     eventually("it is ended", || {
-        server.metric("refused_total{cause=\"idle\"}") == 1.0 && server.metric("subscribers") == 0.0
+        server.metric("refused_total{cause=\"idle\"}") > ended_before && server.metric("subscribers") == 0.0
     });
 }
 

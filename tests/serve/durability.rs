@@ -180,16 +180,35 @@ fn sigterm_ends_open_steps_and_a_new_ttl_does_not_rewrite_the_past() {
     assert_eq!(server.connect().sync([json!({"op": "tick", "t": 211})]), 6);
 }
 
-/// The folder in `tests/stored/format-1` must never be written again: every later release has to open it.
-#[test]
-fn format_1_opens() {
+/// The folders in `tests/stored` must never be written again: every later release has to open them.
+fn stored_folder(name: &str) -> Folder {
     let folder = Folder::new();
     fs::create_dir(folder.path("data")).unwrap();
-    for entry in
-        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored/format-1")).unwrap().map(Result::unwrap)
-    {
+    for entry in fs::read_dir(format!("{}/tests/stored/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap() {
+        let entry = entry.unwrap();
         fs::copy(entry.path(), folder.path("data").join(entry.file_name())).unwrap();
     }
+    folder
+}
+
+#[test]
+fn format_2_opens() {
+    let folder = stored_folder("format-2");
+    let server = durable(&folder, "");
+    let stored: Vec<Json> =
+        include_str!("../stored/format-2.events.ndjson").lines().map(|line| line.parse().unwrap()).collect();
+    let last = stored.len() as u64;
+    assert_eq!((server.connect().sync([]), server.events(0, last)), (last, stored));
+
+    // The checkpoint has the stay's beginning, and the log a `set`.
+    assert_eq!(server.connect().sync([report("bus", 50, 500)]), last + 1);
+    let exit = &server.events(last, last + 1)[0];
+    assert_eq!(json!([exit["since"], exit["meta"], exit["attrs"]]), json!([1, {"owner": 7}, {"driver": "Bo"}]));
+}
+
+#[test]
+fn format_1_opens() {
+    let folder = stored_folder("format-1");
     let server = durable(&folder, "--ttl 100s");
     let stored: Vec<Json> =
         include_str!("../stored/format-1.events.ndjson").lines().map(|line| line.parse().unwrap()).collect();

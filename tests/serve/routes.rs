@@ -84,10 +84,12 @@ fn the_openapi_file_matches_the_routes() {
         source.split(".route(\"").skip(1).map(|rest| rest.split('"').next().unwrap()).collect();
     assert_eq!(paths.keys().map(String::as_str).collect::<BTreeSet<_>>(), routed);
     for (path, methods) in paths {
-        for method in ["put", "post", "get", "delete"] {
+        for method in ["put", "patch", "post", "get", "delete"] {
             let body = match path.as_str() {
                 "/v1/records" => r#"{"id":"a","x":1,"y":1}"#,
                 "/v1/queries" => r#"{"op":"query","id":"a","rect":[0,0,1,1]}"#,
+                "/v1/objects/{id}" if method == "put" => r#"{"x":1,"y":1}"#,
+                "/v1/objects/{id}" => r#"{"attrs":{}}"#,
                 _ => r#"{"rect":[0,0,1,1]}"#,
             };
             server.ok("PUT /v1/queries/a", r#"{"rect":[0,0,1,1]}"#);

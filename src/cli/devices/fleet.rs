@@ -64,7 +64,7 @@ impl Fleet {
         rows: std::ops::Range<usize>,
         fixes: &mut BTreeMap<Id, Option<[f64; 2]>>,
     ) -> anyhow::Result<()> {
-        let reports = block.rows()[rows.clone()].iter().filter(|row| !row.id.is_empty());
+        let reports = block.rows()[rows.clone()].iter().filter(|row| !row.id.is_empty() && !row.is_set());
         fixes.extend(reports.map(|row| (row.id.clone(), row.at.is_somewhere().then_some([row.at.x, row.at.y]))));
         let first = block.controls().partition_point(|(row, _)| (*row as usize) < rows.start);
         for (_, control) in block.controls()[first..].iter().take_while(|(row, _)| (*row as usize) < rows.end) {

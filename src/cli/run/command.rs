@@ -32,10 +32,14 @@ pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
     let (workers, mut outputs) = Workers::start(&setup.topology, &setup.settings, setup.workers)?;
     let progress = source.progress();
     let chunks = source.start(workers.pool(), setup.workers)?;
+    let mut encoder = Encoder::new(&args.output, setup.settings.space);
+    let mut queries = setup.queries.iter().flat_map(|block| block.queries());
+    encoder.has_extra_columns |= queries.any(|query| query.definition.has_extras());
+    drop(queries);
     let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&setup.settings), rejects, progress.clone());
     let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(setup.queries, chunks))?;
 
-    let mut sink = Sink::new(Encoder::new(&args.output, setup.settings.space), io::stdout().lock());
+    let mut sink = Sink::new(encoder, io::stdout().lock());
     let mut counters = Counters::default();
     let written = outputs.try_for_each(|output| {
         let output = output?;

@@ -38,7 +38,9 @@ pub(super) struct Disorder {
 impl Disorder {
     pub fn observe(&mut self, block: &Block) {
         let times = block.times();
-        let is_dated_report = |row: &usize| times[*row] != Time::NONE && !block.rows()[*row].id.is_empty();
+        let is_dated_report = |row: &usize| {
+            times[*row] != Time::NONE && !block.rows()[*row].id.is_empty() && !block.rows()[*row].is_set()
+        };
         let report = |row: usize| (&block.rows()[row].id, times[row]);
         let tail = std::mem::take(&mut self.tail);
         let mut reports: Vec<(&Id, Time)> = tail.iter().map(|(id, t)| (id, *t)).collect();

@@ -3,6 +3,7 @@
 use super::feature::{Feature, Features, Layout, quote};
 use super::flags::QueryFileOptions;
 use super::ids::{TakenIds, suggest_id_property};
+use super::meta::{missing_name, read_meta};
 use super::quantity::QuantityReader;
 use super::query_options::read_options;
 use super::shapes::read_shapes;
@@ -19,6 +20,7 @@ struct Part<'a> {
     number: usize,
     shapes: Vec<Query>,
     options: Map<String, Json>,
+    meta: Map<String, Json>,
 }
 
 /// All parts that share an id. They become one query.
@@ -42,6 +44,9 @@ impl FenceSet<'_> {
         let mut reader = QuantityReader::new(&features.list, self.rules.space, features.warnings);
         let parts = self.read_parts(&features.list, &mut reader, &mut errors);
         let mut warnings = reader.warnings;
+        if let Some(name) = self.options.query_meta.as_ref().and_then(|names| missing_name(&features.list, names)) {
+            warnings.add_once("missing meta", format!("no fence has {}, which --query-meta names", quote(name)));
+        }
         for fence in self.group_by_id(parts, &mut warnings) {
             fence.warn_of_merging(&mut warnings);
             match fence.compile(&self.rules, &mut warnings) {
@@ -105,7 +110,8 @@ impl FenceSet<'_> {
         {
             return Err(format!("it has no property {name:?}, which --query-id names"));
         }
-        Ok(Some(Part { feature, number, shapes, options: read_options(feature, reader) }))
+        let meta = self.options.query_meta.as_ref().map(|names| read_meta(feature, names)).unwrap_or_default();
+        Ok(Some(Part { feature, number, shapes, options: read_options(feature, reader), meta }))
     }
 
     fn group_by_id<'f>(&self, parts: Vec<Part<'f>>, warnings: &mut Warnings) -> Vec<Fence<'f>> {
@@ -156,8 +162,13 @@ impl Fence<'_> {
 
     fn compile(&self, rules: &RecordRules, warnings: &mut Warnings) -> Result<Arc<CompiledQuery>, String> {
         let origin = &self.parts[0].feature.origin;
-        let options = Json::Object(self.shared_options(warnings)?);
-        let options: Query = serde_json::from_value(options).map_err(|error| format!("{origin}: {error}"))?;
+        let mut options = self.shared_options(warnings)?;
+        // Where the parts differ, the first one's value counts.
+        let meta: Map<String, Json> = self.parts.iter().rev().flat_map(|part| part.meta.clone()).collect();
+        if !meta.is_empty() {
+            options.insert("meta".into(), meta.into());
+        }
+        let options: Query = serde_json::from_value(options.into()).map_err(|error| format!("{origin}: {error}"))?;
         let shapes = self.parts.iter().flat_map(|part| part.shapes.iter().cloned()).collect();
         let Query { center, radius, geometry, union, .. } = union_of(shapes);
         let query = Query { center, radius, geometry, union, ..options };

@@ -13,12 +13,19 @@ pub(crate) struct QueryFileOptions {
     #[arg(long, value_name = "M", value_parser = parse_radius)]
     #[serde(deserialize_with = "deserialize_radius")]
     pub radius: Option<f64>,
+    /// The properties or columns of each fence that its events repeat as "meta", or "all"
+    #[arg(long, value_name = "NAME,…")]
+    pub query_meta: Option<String>,
 }
 
 impl QueryFileOptions {
     /// The flags that were given, for a note when there is no file to apply them to.
     pub fn given(&self) -> Vec<&'static str> {
-        let flags = [("--query-id", self.query_id.is_some()), ("--radius", self.radius.is_some())];
+        let flags = [
+            ("--query-id", self.query_id.is_some()),
+            ("--radius", self.radius.is_some()),
+            ("--query-meta", self.query_meta.is_some()),
+        ];
         flags.into_iter().filter(|(_, is_given)| *is_given).map(|(flag, _)| flag).collect()
     }
 }

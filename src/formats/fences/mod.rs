@@ -23,6 +23,7 @@ mod shapes;
 
 // What those share.
 mod feature;
+mod meta;
 mod numbers;
 mod quantity;
 mod units;

@@ -12,11 +12,16 @@ enum ValueKind {
     Duration,
     Length,
     Filter,
+    Flag,
 }
 
 /// Each name is both that of the property and the key in a query record.
-const QUERY_OPTIONS: [(&str, ValueKind); 3] =
-    [("dwell", ValueKind::Duration), ("margin", ValueKind::Length), ("where", ValueKind::Filter)];
+const QUERY_OPTIONS: [(&str, ValueKind); 4] = [
+    ("dwell", ValueKind::Duration),
+    ("margin", ValueKind::Length),
+    ("where", ValueKind::Filter),
+    ("timed", ValueKind::Flag),
+];
 
 /// Whether a name is that of an option, of the radius or of a unit. Such a property is never a fence's name.
 pub(super) fn is_setting(name: &str) -> bool {
@@ -62,6 +67,14 @@ fn read_option(
         ValueKind::Length => {
             let length = reader.read_first(feature, &find_quantities(feature, name, Dimension::Length))?;
             Ok(length.map(Json::from))
+        }
+        ValueKind::Flag => {
+            let Some(property) = feature.property(name) else { return Ok(None) };
+            match property.text().to_lowercase().as_str() {
+                "true" | "yes" | "1" => Ok(Some(true.into())),
+                "false" | "no" | "0" => Ok(Some(false.into())),
+                _ => Err(format!("{}: {} is not true or false", feature.label(property), quote(&property.text()))),
+            }
         }
         ValueKind::Filter => {
             let Some(property) = feature.property(name) else { return Ok(None) };

@@ -15,6 +15,7 @@ pub(super) use hints::FieldHints;
 pub(crate) use mapping::ChosenFields;
 pub(super) use mapping::{FieldMapping, XY_AS_DEGREES};
 pub(super) use names::{find_field, guess_field, is_sure_id, may_name_object, normalize, rank, words};
-pub(super) use numbers::{Decimal, parse_attribute, parse_lenient};
+pub(crate) use numbers::parse_attribute;
+pub(super) use numbers::{Decimal, parse_lenient};
 pub(super) use positions::{parse_coordinate, parse_lat_lon, parse_wkt_point};
 pub(super) use times::{DAY_OR_MONTH, DateEvidence, DateOrder, TimeParser, may_have_ambiguous_date};

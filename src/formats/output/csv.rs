@@ -5,12 +5,13 @@ use crate::geometry::Space;
 use crate::model::{EventKind, Time};
 use std::io::Write;
 
-pub(super) fn write_header(space: Space, out: &mut Vec<u8>) {
+pub(super) fn write_header(space: Space, has_extras: bool, out: &mut Vec<u8>) {
     let [x, y] = space.axes();
-    writeln!(out, "t,event,query,focal,object,{x},{y},reason,since,objects").expect(ALL_FITS);
+    let extras = if has_extras { ",meta,attrs" } else { "" };
+    writeln!(out, "t,event,query,focal,object,{x},{y},reason,since,objects{extras}").expect(ALL_FITS);
 }
 
-pub(super) fn write_event(event: &EventView, out: &mut Vec<u8>) {
+pub(super) fn write_event(event: &EventView, has_extras: bool, out: &mut Vec<u8>) {
     let EventView { style, batch, row, .. } = *event;
     let time = |t: Option<Time>| t.map(|t| style.date(t).unwrap_or_else(|| t.to_string())).unwrap_or_default();
     let [x, y] = [row.at.x, row.at.y].map(|value| if value.is_nan() { String::new() } else { value.to_string() });
@@ -23,7 +24,15 @@ pub(super) fn write_event(event: &EventView, out: &mut Vec<u8>) {
     let [t, since] = [row.t.known(), batch.since(row)].map(time);
     let kind = row.kind.name();
     let reason = row.reason.map_or("", |reason| reason.name());
-    writeln!(out, "{t},{kind},{query},{focal},{object},{x},{y},{reason},{since},{list}").expect(ALL_FITS);
+    write!(out, "{t},{kind},{query},{focal},{object},{x},{y},{reason},{since},{list}").expect(ALL_FITS);
+    if has_extras {
+        let extras = batch.extras(row);
+        let meta = extras.and_then(|extras| extras.meta.as_ref()).map_or("", |meta| meta.as_json());
+        let attrs = extras.and_then(|extras| extras.attrs.as_ref());
+        let attrs = attrs.map(|attrs| serde_json::to_string(&attrs.as_map()).expect(ALL_FITS)).unwrap_or_default();
+        write!(out, ",{},{}", text_cell(meta), text_cell(&attrs)).expect(ALL_FITS);
+    }
+    out.push(b'\n');
 }
 
 /// An apostrophe keeps a spreadsheet from taking text as a formula. It may split cells at semicolons and tabs

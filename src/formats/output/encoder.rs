@@ -23,6 +23,9 @@ pub(crate) struct OutputOptions {
     /// Write times as RFC 3339 dates in UTC, not as seconds
     #[arg(long)]
     rfc3339: bool,
+    /// Give CSV the columns meta and attrs, even if only queries that come later in the input use them
+    #[arg(long)]
+    meta_columns: bool,
 }
 
 /// Turns events into bytes.
@@ -30,24 +33,32 @@ pub(crate) struct OutputOptions {
 pub(crate) struct Encoder {
     format: OutputFormat,
     style: EventStyle,
+    /// Whether CSV has columns for `meta` and `attrs`. It must not change once the header is written.
+    pub has_extra_columns: bool,
 }
 
 impl Encoder {
     pub fn new(options: &OutputOptions, space: Space) -> Encoder {
-        Encoder { format: options.output, style: EventStyle { space, rfc3339: options.rfc3339, tag: StreamTag::None } }
+        let style = EventStyle { space, rfc3339: options.rfc3339, tag: StreamTag::None };
+        Encoder { format: options.output, style, has_extra_columns: options.meta_columns }
+    }
+
+    /// Whether events would be written without their `meta` and `attrs`.
+    pub fn drops_extras(&self) -> bool {
+        self.format == OutputFormat::Csv && !self.has_extra_columns
     }
 
     /// For a subscriber: each event has its `seq`, or says that it is part of a snapshot.
     pub fn for_stream(is_msgpack: bool, is_snapshot: bool, space: Space) -> Encoder {
         let format = if is_msgpack { OutputFormat::Msgpack } else { OutputFormat::Ndjson };
         let tag = if is_snapshot { StreamTag::Snapshot } else { StreamTag::Seq };
-        Encoder { format, style: EventStyle { space, rfc3339: false, tag } }
+        Encoder { format, style: EventStyle { space, rfc3339: false, tag }, has_extra_columns: false }
     }
 
     /// Appends what comes before the first event.
     pub fn header(&self, out: &mut Vec<u8>) {
         match self.format {
-            OutputFormat::Csv => csv::write_header(self.style.space, out),
+            OutputFormat::Csv => csv::write_header(self.style.space, self.has_extra_columns, out),
             OutputFormat::Geojson => out.extend(geojson::HEADER),
             OutputFormat::Ndjson | OutputFormat::Msgpack => {}
         }
@@ -83,7 +94,7 @@ impl Encoder {
             }
             OutputFormat::Csv => {
                 for event in events {
-                    csv::write_event(&event, out);
+                    csv::write_event(&event, self.has_extra_columns, out);
                 }
             }
             OutputFormat::Geojson => {

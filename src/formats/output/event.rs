@@ -1,7 +1,7 @@
 //! The keys and values of an event, as every format that serde writes has them.
 
 use crate::geometry::Space;
-use crate::model::{EventBatch, EventKind, EventRow, Id, Time};
+use crate::model::{AttrsAsMap, EventBatch, EventKind, EventRow, Id, Meta, Time};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
 /// Why writing to memory cannot fail.
@@ -52,6 +52,8 @@ enum FieldValue<'a> {
     Count(u64),
     Flag(bool),
     Ids(&'a [Id]),
+    Meta(&'a Meta),
+    Attrs(AttrsAsMap<'a>),
 }
 
 impl Serialize for EventView<'_> {
@@ -59,6 +61,7 @@ impl Serialize for EventView<'_> {
         let EventView { style, batch, row, seq } = self;
         let [x, y] = style.space.axes();
         let time = |t: Time| style.date(t).map_or(FieldValue::Time(t), FieldValue::Date);
+        let extras = batch.extras(row);
         let fields = [
             ("t", row.t.known().map(time)),
             ("event", Some(FieldValue::Word(row.kind.name()))),
@@ -70,6 +73,8 @@ impl Serialize for EventView<'_> {
             ("reason", row.reason.map(|reason| FieldValue::Word(reason.name()))),
             ("since", batch.since(row).map(time)),
             ("objects", (row.kind == EventKind::Nearest).then(|| FieldValue::Ids(batch.objects(row)))),
+            ("meta", extras.and_then(|extras| extras.meta.as_ref()).map(FieldValue::Meta)),
+            ("attrs", extras.and_then(|extras| extras.attrs.as_ref()).map(|attrs| FieldValue::Attrs(attrs.as_map()))),
             ("seq", (style.tag == StreamTag::Seq).then_some(FieldValue::Count(*seq))),
             ("snapshot", (style.tag == StreamTag::Snapshot).then_some(FieldValue::Flag(true))),
         ];

@@ -3,7 +3,7 @@
 use super::event::{ALL_FITS, EventView, StreamTag};
 use super::floats::push_float;
 use crate::geometry::Space;
-use crate::model::{EventKind, Id, Time};
+use crate::model::{EventExtras, EventKind, Id, Time};
 use crate::text::specials;
 use std::io::Write;
 
@@ -51,6 +51,9 @@ pub(super) fn write_event(event: &EventView, out: &mut Vec<u8>) {
         out.extend_from_slice(br#","since":"#);
         push_time(out, since);
     }
+    if let Some(extras) = batch.extras(row) {
+        push_extras(out, extras);
+    }
     match style.tag {
         StreamTag::None => {}
         StreamTag::Snapshot => out.extend_from_slice(br#","snapshot":true"#),
@@ -60,6 +63,17 @@ pub(super) fn write_event(event: &EventView, out: &mut Vec<u8>) {
         }
     }
     out.extend_from_slice(b"}\n");
+}
+
+fn push_extras(out: &mut Vec<u8>, EventExtras { meta, attrs }: &EventExtras) {
+    if let Some(meta) = meta {
+        out.extend_from_slice(br#","meta":"#);
+        out.extend_from_slice(meta.as_json().as_bytes());
+    }
+    if let Some(attrs) = attrs {
+        out.extend_from_slice(br#","attrs":"#);
+        serde_json::to_writer(out, &attrs.as_map()).expect(ALL_FITS);
+    }
 }
 
 /// Appends `key` as it is, and then the id as a JSON string.

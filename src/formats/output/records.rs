@@ -20,6 +20,8 @@ struct OpRecord<'a> {
     id: Option<&'a Id>,
     #[serde(skip_serializing_if = "Option::is_none")]
     t: Option<ExactTime>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attrs: Option<AttrMap<'a>>,
     #[serde(flatten)]
     query: Option<&'a Query>,
 }
@@ -53,9 +55,11 @@ impl Serialize for BlockRecord<'_> {
                 Some(Control::Query(query)) => ("query", Some(&query.id), Some(&query.definition)),
                 Some(Control::Cancel(id)) => ("cancel", Some(id), None),
                 Some(Control::Tick) => ("tick", None, None),
+                None if row.is_set() => ("set", Some(&row.id), None),
                 None => ("remove", Some(&row.id), None),
             };
-            return OpRecord { op, id, t, query }.serialize(serializer);
+            let attrs = row.is_set().then(|| AttrMap(self.block.attrs(self.row)));
+            return OpRecord { op, id, t, attrs, query }.serialize(serializer);
         }
         let attrs = self.block.attrs(self.row);
         let [x, y] = self.space.axes();

@@ -4,7 +4,7 @@ use super::enclosing::Enclosing;
 use super::encoded::Encoded;
 use super::outline::Outline;
 use super::report::read_id;
-use super::schema::{PlainReport, QueryRecord, RecordHead};
+use super::schema::{PlainReport, QueryRecord, RecordHead, SetRecord};
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
 use crate::formats::layouts::Surroundings;
 use crate::formats::sample::may_be_date_digits;
@@ -16,6 +16,9 @@ use serde_json::{Map, Value as Json};
 const MAX_REPORT: usize = 1 << 20;
 /// A wrapper is given up once its chunk has this many bad records, since each is held until the chunk is done.
 const MAX_REJECTS: usize = 100_000;
+
+/// The `op` of each record that asks something of a server.
+const REQUESTS: [&str; 5] = ["sync", "get", "search", "subscribe", "auth"];
 
 impl Decoder<'_> {
     /// Decodes the text of one JSON record or wrapper, and lists it if it is bad. Blank text is passed over.
@@ -65,6 +68,8 @@ impl Decoder<'_> {
         if matches!(encoded, Encoded::Json(text) if text.starts_with("{\"op\"")) {
             if self.sample.is_some() {
                 return Ok(true);
+            } else if is_request(encoded) {
+                return self.take_request(encoded).map(|()| true);
             } else if let Ok(record @ QueryRecord { is_query: true, .. }) = encoded.read() {
                 return self.push_query(record).map(|()| true);
             }
@@ -146,12 +151,10 @@ impl Decoder<'_> {
                 let t = self.read_time(head.t.as_ref())?.known().ok_or((Fault::Time, "a tick needs a \"t\"".into()))?;
                 self.block.push_tick(t);
             }
-            word @ ("auth" | "sync" | "subscribe") => {
-                self.request = Some(encoded.read().map_err(Fault::Syntax.with_cause())?);
-                return Err((Fault::Syntax, format!("{word:?} is only for a TCP or WebSocket connection to a server")));
-            }
+            "set" => self.decode_set(encoded)?,
+            word if REQUESTS.contains(&word) => return self.take_request(encoded),
             word => {
-                let hint = suggestion(word, ["remove", "query", "cancel", "tick", "sync", "subscribe", "auth"]);
+                let hint = suggestion(word, ["set", "remove", "query", "cancel", "tick"].into_iter().chain(REQUESTS));
                 return Err((
                     Fault::Syntax,
                     format!("unknown op {}{hint}", excerpt(op.as_str().unwrap_or(&op.to_string()))),
@@ -159,6 +162,28 @@ impl Decoder<'_> {
             }
         }
         Ok(())
+    }
+
+    fn decode_set(&mut self, encoded: Encoded) -> DecodeResult {
+        let SetRecord { id, t, attrs, .. } =
+            encoded.read().map_err(|cause| (Fault::Syntax, format!("\"set\": {cause}")))?;
+        let id = self.read_object_id(id.as_ref())?;
+        let t = self.read_time(t.as_ref())?;
+        check_id(&id).map_err(Fault::Id.with_cause())?;
+        self.block.push_set(id, t);
+        for (name, value) in attrs.0 {
+            self.block.push_attr(name, value);
+        }
+        Ok(())
+    }
+
+    /// Keeps a request for a server to take. For anyone else it is a bad record.
+    fn take_request(&mut self, encoded: Encoded) -> DecodeResult {
+        let request: Json = encoded.read().map_err(Fault::Syntax.with_cause())?;
+        let word = request["op"].as_str().unwrap_or_default();
+        let cause = ["\"", word, "\" is only for a TCP or WebSocket connection to a server"].concat();
+        self.request = Some(request);
+        Err((Fault::Syntax, cause))
     }
 
     /// Takes a record as a query, whatever its `op`.
@@ -180,6 +205,13 @@ impl Decoder<'_> {
         self.block.push_query(query, t);
         Ok(())
     }
+}
+
+/// Whether a record plainly begins as a request does. Others are found by the general path.
+fn is_request(encoded: Encoded) -> bool {
+    let Encoded::Json(text) = encoded else { return false };
+    let word = text.strip_prefix("{\"op\":\"").and_then(|rest| rest.split_once('"'));
+    text.len() <= MAX_REPORT && word.is_some_and(|(word, _)| REQUESTS.contains(&word))
 }
 
 /// Whether an object holds a list of objects, or an empty one, at any depth.

@@ -16,6 +16,17 @@ pub(crate) struct RecordHead {
     pub t: Option<Json>,
 }
 
+/// The keys of a `set`. Any other is an error, since it is likely to be an attribute in the wrong place.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SetRecord {
+    #[serde(rename = "op")]
+    _op: IgnoredAny,
+    pub id: Option<Json>,
+    pub t: Option<Json>,
+    pub attrs: AttrUpdates,
+}
+
 /// A record read as a query.
 pub(super) struct QueryRecord {
     /// Whether its `op` says that it is one.

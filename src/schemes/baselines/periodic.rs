@@ -150,14 +150,18 @@ impl PeriodicSimulator {
     fn report_if_due(&mut self, block: &Block, row: usize, clock: Time) -> Option<(Uplink, AttrChanges)> {
         let Row { id, at } = &block.rows()[row];
         let uplink = |at, cause| Uplink { device: id.clone(), t: block.times()[row], at, cause };
-        if !at.is_somewhere() {
+        let is_set = block.rows()[row].is_set();
+        if !at.is_somewhere() && !is_set {
             self.devices.remove(id)?;
             return Some((uplink(None, UplinkCause::Bye), Vec::new()));
         }
-        let device = self.devices.entry(id.clone()).or_default();
+        let device = if is_set { self.devices.get_mut(id)? } else { self.devices.entry(id.clone()).or_default() };
         let attrs = block.attrs(row);
         device.unsent.retain(|(name, _)| attrs.iter().all(|(changed, _)| changed != name));
         device.unsent.extend_from_slice(attrs);
+        if is_set {
+            return None;
+        }
         if device.last_report.is_some_and(|last| last != Time::NONE && clock < last.plus(self.interval)) {
             return None;
         }

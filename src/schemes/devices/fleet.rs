@@ -70,9 +70,11 @@ impl<D: Default> Fleet<D> {
         !id.is_empty() && shard_of(id.key(), self.shards) == self.shard
     }
 
-    /// The numbers of a step's rows that are about this shard's objects.
+    /// The numbers of a step's rows that are about this shard's objects. A `set` is left out, since no device scheme keeps
+    /// attributes.
     pub fn own_rows(&self, input: &Epoch, step: usize) -> Vec<usize> {
-        input.rows_of(step).filter(|&row| self.owns(&input.block.rows()[row].id)).collect()
+        let rows = input.block.rows();
+        input.rows_of(step).filter(|&row| self.owns(&rows[row].id) && !rows[row].is_set()).collect()
     }
 
     pub fn prefetch_rows(&self, rows: &[Row], group: &[usize]) {
@@ -111,7 +113,7 @@ impl<D: Default> Fleet<D> {
                 let sampled = inside().filter(|member| StateCommand::is_sampled(*most, count, self.shards, &member.id));
                 found.extend(sampled.map(state));
             }
-            StateCommand::Restore(_) | StateCommand::ShiftClock(_) | StateCommand::Adopt(_) => {}
+            StateCommand::Restore(_) | StateCommand::ShiftClock(_) | StateCommand::Share | StateCommand::Adopt(_) => {}
         }
     }
 

@@ -82,7 +82,11 @@ impl GatewayPe {
                     differ.adopt(members, self.fleet.members.iter_mut().map(Member::answers));
                 }
             }
-            StateCommand::Save | StateCommand::Find(_) | StateCommand::Sample { .. } | StateCommand::ShiftClock(_) => {}
+            StateCommand::Save
+            | StateCommand::Find(_)
+            | StateCommand::Sample { .. }
+            | StateCommand::ShiftClock(_)
+            | StateCommand::Share => {}
         }
     }
 

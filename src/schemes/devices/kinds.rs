@@ -7,7 +7,7 @@ use crate::dssp::{AnyPe, DeviceLink, Message, NoParams, PartitionKey, PeKind, Ro
 use crate::model::Downlink;
 use crate::schemes::device_streams::RoutedUplink;
 use crate::schemes::mcq::AnswerDiffer;
-use crate::schemes::query::{ExitCause, LevelChange};
+use crate::schemes::query::{LevelChange, Notice};
 
 pub(in crate::schemes) static DEVICES: PeKind = PeKind {
     name: "devices",
@@ -27,7 +27,7 @@ pub(in crate::schemes) static DEVICES: PeKind = PeKind {
 /// Devices that move in mobile regions, and may keep their own answers.
 pub(in crate::schemes) static CLIENTS: PeKind = PeKind {
     name: "clients",
-    gives: &[RoutedUplink::STREAM, LevelChange::STREAM, ExitCause::STREAM],
+    gives: &[RoutedUplink::STREAM, LevelChange::STREAM, Notice::STREAM],
     prepare: |table| {
         params::<NoParams>(table)?;
         Ok(Box::new(|setup| simulator_or_gateway(setup, Capabilities::default(), Some(AnswerDiffer::new(setup)))))

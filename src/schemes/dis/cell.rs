@@ -342,7 +342,7 @@ impl CellPe {
         if let (Some(old), Some(new)) = (old, new)
             && let (Some(_), Some(shape)) = (old.fence(), new.fence())
             && old.filter() == new.filter()
-            && old.dwell.is_some() == new.dwell.is_some()
+            && old.times_stays() == new.times_stays()
         {
             self.index.queries.entry(*no).query = Some(new.clone());
             return self.reshape(when, *no, shape.clone());
@@ -359,7 +359,7 @@ impl CellPe {
             except: if let Focus::Object(focal) = query.focus() { focal.clone() } else { Id::default() },
             address: AnswerAddress { hash: answer_hash(query.hash, &Id::default()), slot: 0 },
             filtered: !query.filter().is_empty(),
-            timed: query.dwell.is_some(),
+            timed: query.times_stays(),
             query: Some(query.clone()),
             layers: self.index.layout.layers_of_filter(query.filter()),
             ..IndexedQuery::default()

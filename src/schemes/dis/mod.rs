@@ -8,6 +8,7 @@ mod attributes;
 mod boundary_filter;
 mod cell;
 mod entrance;
+mod event_attrs;
 mod expiry;
 mod focal_queries;
 mod grid;
@@ -20,6 +21,7 @@ mod objects;
 mod router;
 mod sample;
 mod schedule;
+mod shared;
 
 pub(crate) use attributes::RefusedAttr;
 pub(super) use cell::CELL;
@@ -27,6 +29,7 @@ pub(super) use entrance::ENTRANCE;
 pub(super) use grid::GRID;
 pub(crate) use growth::AnswerOverflow;
 pub(super) use knn::NEAREST;
+pub(crate) use shared::{ObjectReader, OverBudget, ReadBudget, SharedObjects};
 
 use super::query;
 use crate::dssp::Codec;
@@ -40,6 +43,6 @@ pub(crate) const CODECS: &[Codec] = &[
     Codec::of::<messages::KnnRequest>(),
     Codec::of::<messages::KnnCandidate>(),
     Codec::of::<query::LevelChange>(),
-    Codec::of::<query::ExitCause>(),
+    Codec::of::<query::Notice>(),
     Codec::of::<query::Ranking>(),
 ];

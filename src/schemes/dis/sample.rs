@@ -31,7 +31,7 @@ impl ObjectSample {
     pub fn observe(&mut self, epoch: &Epoch) {
         let (block, clock) = (&epoch.block, epoch.steps[epoch.steps.len() - 1].clock);
         for (&key, row) in block.keys()[epoch.rows()].iter().zip(&block.rows()[epoch.rows()]) {
-            if key.trailing_zeros() >= self.halvings {
+            if key.trailing_zeros() >= self.halvings && !row.is_set() {
                 self.update(key, row.at, clock);
             }
         }

@@ -4,7 +4,7 @@ use super::client::{Client, Members};
 use crate::dssp::{Firing, LogicalTime, Outbox, QueryChange, QueryNo, ShardSetup};
 use crate::geometry::Level;
 use crate::model::{CompiledQuery, Focus, Form, Id, Reason};
-use crate::schemes::query::{ExitCause, LevelChange, answer_hash};
+use crate::schemes::query::{ExitCause, LevelChange, Notice, answer_hash};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::{cmp::Ordering, mem, sync::Arc};
@@ -66,7 +66,7 @@ pub(in crate::schemes) struct AnswerDiffer {
     gone: Vec<Id>,
     followed: Vec<(QueryNo, Id)>,
     changes: Outbox<LevelChange>,
-    notices: Outbox<ExitCause>,
+    notices: Outbox<Notice>,
 }
 
 impl AnswerDiffer {
@@ -123,7 +123,7 @@ impl AnswerDiffer {
     ) {
         let focal = if matches!(query.focus(), Focus::Each(_)) { client.clone() } else { Id::default() };
         let (hash, when, timed) =
-            (answer_hash(query.hash, &focal), LogicalTime::record(self.step, 0), query.dwell.is_some());
+            (answer_hash(query.hash, &focal), LogicalTime::record(self.step, 0), query.times_stays());
         let (mut old, mut new) = (old.iter().peekable(), new.iter().peekable());
         loop {
             let order = match (old.peek(), new.peek()) {
@@ -208,13 +208,15 @@ impl AnswerDiffer {
         let mut ended = mem::take(&mut self.followed);
         for id in mem::take(&mut self.gone).into_iter().filter(|id| !is_present(id)) {
             ended.extend(self.circles.of(&id).map(|(no, _)| (no, id.clone())));
-            self.notices.broadcast(ExitCause { step, no: None, id, reason: Reason::Removed });
+            self.notices.broadcast(Notice::Exit(ExitCause { step, no: None, id, reason: Reason::Removed }));
         }
         for (no, focal) in ended.into_iter().filter(|(_, focal)| is_own(focal) && !is_present(focal)) {
             let Some(query) = self.circles.queries.get(&no) else { continue };
             let id = if query.definition.each.is_some() { focal } else { Id::default() };
-            self.notices
-                .route(answer_hash(query.hash, &id), ExitCause { step, no: Some(no), id, reason: Reason::Ended });
+            self.notices.route(
+                answer_hash(query.hash, &id),
+                Notice::Exit(ExitCause { step, no: Some(no), id, reason: Reason::Ended }),
+            );
         }
     }
 

@@ -4,7 +4,7 @@
 
 use crate::dssp::{LogicalTime, Message, QueryNo};
 use crate::geometry::{Level, Point};
-use crate::model::{Id, Reason};
+use crate::model::{Attrs, Id, Reason};
 use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 
@@ -21,7 +21,7 @@ pub(crate) struct Delta {
     pub inner: i32,
     /// It is in the shape or its margin.
     pub outer: i32,
-    /// It is in the shape, and the query has `dwell`.
+    /// It is in the shape, and the query has `dwell` or `timed`.
     pub timed: i32,
 }
 
@@ -44,7 +44,7 @@ pub(crate) struct LevelChange {
     pub object: Id,
     pub at: Point,
     pub levels: [Level; 2],
-    /// Whether the query has `dwell`.
+    /// Whether the query has `dwell` or `timed`.
     pub timed: bool,
 }
 
@@ -62,7 +62,33 @@ impl Message for LevelChange {
     const STREAM: &'static str = "changes";
 }
 
-/// What holds at the end of a step, and gives that step's exits their reason.
+/// What holds at the end of a step, and goes into that step's events.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Notice {
+    Exit(ExitCause),
+    Attrs(AttrNotice),
+}
+
+impl Notice {
+    pub(super) fn step(&self) -> usize {
+        match self {
+            Notice::Exit(cause) => cause.step,
+            Notice::Attrs(notice) => notice.step,
+        }
+    }
+}
+
+/// Those attributes of an object that events may have to carry.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct AttrNotice {
+    pub step: usize,
+    pub id: Id,
+    pub attrs: Attrs,
+    /// Whether they hold only for this step, since the object has gone in it.
+    pub is_gone: bool,
+}
+
+/// The reason for a step's exits.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ExitCause {
     pub step: usize,
@@ -73,7 +99,7 @@ pub(crate) struct ExitCause {
     pub reason: Reason,
 }
 
-impl Message for ExitCause {
+impl Message for Notice {
     const STREAM: &'static str = "notices";
 }
 

@@ -2,11 +2,12 @@
 //!
 //! It keeps no list of members. An object entered exactly if its changes add up to +1.
 
+mod extras;
 mod inbox;
 mod messages;
 mod stays;
 
-pub(crate) use messages::{ExitCause, LevelChange, Ranking, answer_hash};
+pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, Notice, Ranking, answer_hash};
 
 use crate::dssp::{
     AnyPe, EventSections, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role,
@@ -14,18 +15,19 @@ use crate::dssp::{
 };
 use crate::dssp::{ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
-use crate::model::{EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
+use crate::model::{CompiledQuery, EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
+use extras::KnownAttrs;
 use hashbrown::HashMap;
 use inbox::{Inbox, Pages, SortKey};
 use messages::Delta;
 use stays::Stays;
-use std::mem;
+use std::{mem, sync::Arc};
 
 pub(super) static QUERY: PeKind = PeKind {
     name: "query",
     role: Role::Server,
     keys: &[PartitionKey::QUERY],
-    needs: &[LevelChange::STREAM, ExitCause::STREAM],
+    needs: &[LevelChange::STREAM, Notice::STREAM],
     accepts: &[Ranking::STREAM],
     gives: &[EventSections::STREAM],
     honours: &[],
@@ -53,8 +55,11 @@ struct QueryInfo {
     id: Id,
     hash: u64,
     dwell: Option<Span>,
+    is_timed: bool,
     /// Whether its range answers have a focal; `None` if it has no range answers now.
     per_focal: Option<bool>,
+    /// The query, if its events carry `meta` or `attrs`.
+    with_extras: Option<Arc<CompiledQuery>>,
 }
 
 struct QueryPe {
@@ -62,6 +67,7 @@ struct QueryPe {
     shards: usize,
     queries: Vec<QueryInfo>,
     stays: Stays,
+    attrs: KnownAttrs,
     /// Whether the PEs before it may give up on a query, whose changes then no longer add up.
     may_be_abandoned: bool,
     inbox: Inbox,
@@ -76,7 +82,7 @@ struct QueryPe {
 /// An epoch's messages and changes of query, each sorted by step, from which the steps are taken in turn.
 struct Unread<'a> {
     keys: &'a mut [SortKey],
-    notices: &'a mut [ExitCause],
+    notices: &'a mut [Notice],
     rankings: &'a mut [Ranking],
     queries: &'a [QueryChange],
 }
@@ -87,7 +93,7 @@ impl Unread<'_> {
     fn next_step(&self, limit: usize) -> usize {
         let heads = [
             self.keys.first().map(|key| key.step()),
-            self.notices.first().map(|notice| notice.step),
+            self.notices.first().map(Notice::step),
             self.rankings.first().map(|ranking| ranking.step),
             self.queries.first().map(|change| change.step),
         ];
@@ -109,8 +115,8 @@ impl Pe for QueryPe {
         let (mut keys, changes) = inbox.sorted();
         self.others.events.reserve(keys.len());
         self.enters.events.reserve(keys.len());
-        let mut notices: Vec<ExitCause> = firing.take_joined();
-        notices.sort_unstable_by_key(|notice| notice.step);
+        let mut notices: Vec<Notice> = firing.take_joined();
+        notices.sort_unstable_by_key(Notice::step);
         let mut rankings: Vec<Ranking> = firing.take_joined();
         rankings.sort_unstable_by_key(|ranking| ranking.step);
 
@@ -141,6 +147,7 @@ impl QueryPe {
             shards,
             queries: Vec::new(),
             stays: Stays::default(),
+            attrs: KnownAttrs::default(),
             may_be_abandoned: false,
             inbox: Inbox::default(),
             reasons: HashMap::new(),
@@ -161,8 +168,11 @@ impl QueryPe {
         if let Some(command) = timeline.command {
             self.run_command(command, clock, state);
         }
-        for notice in split_front(&mut unread.notices, |notice| notice.step == step) {
-            self.reasons.insert((notice.no, mem::take(&mut notice.id)), notice.reason);
+        for notice in split_front(&mut unread.notices, |notice| notice.step() == step) {
+            match notice {
+                Notice::Exit(cause) => drop(self.reasons.insert((cause.no, mem::take(&mut cause.id)), cause.reason)),
+                Notice::Attrs(notice) => self.attrs.update(notice),
+            }
         }
 
         let keys = split_front(&mut unread.keys, |key| key.step() == step);
@@ -184,6 +194,7 @@ impl QueryPe {
         }
         self.fire_timers(step, t, clock);
         self.push_lists(step, split_front(&mut unread.rankings, |ranking| ranking.step == step), t);
+        self.attrs.end_step();
     }
 
     /// In a feed each record is a step, and most change nothing. This skips to `next_busy`, the next step that has
@@ -203,11 +214,21 @@ impl QueryPe {
         self.queries.resize_with(self.queries.len().max(no + 1), QueryInfo::default);
         let info = &mut self.queries[no];
         info.dwell = None;
+        info.is_timed = false;
         info.per_focal = None;
         if let Some(query) = &change.new {
             let is_range = !matches!(query.form, Form::Nearest { .. });
             let per_focal = is_range.then(|| matches!(query.focus(), Focus::Each(_)));
-            *info = QueryInfo { id: query.id.clone(), hash: query.hash, dwell: query.dwell, per_focal };
+            let with_extras = query.definition.has_extras().then(|| query.clone());
+            let is_timed = query.definition.is_timed();
+            *info = QueryInfo {
+                id: query.id.clone(),
+                hash: query.hash,
+                dwell: query.dwell,
+                is_timed,
+                per_focal,
+                with_extras,
+            };
         }
     }
 
@@ -229,14 +250,18 @@ impl QueryPe {
                     }
                 }
             }
-            StateCommand::Find(_) | StateCommand::Sample { .. } | StateCommand::Adopt(_) => {}
+            StateCommand::Find(_) | StateCommand::Sample { .. } | StateCommand::Share | StateCommand::Adopt(_) => {}
         }
     }
 
     fn retime(&mut self, change: &QueryChange, clock: Time) {
         match (&change.old, &change.new) {
             (_, None) => self.stays.forget(change.no),
-            (Some(old), Some(new)) if old.dwell != new.dwell => self.stays.retime(change.no, clock, new.dwell),
+            (Some(old), Some(new))
+                if old.dwell != new.dwell || old.definition.is_timed() != new.definition.is_timed() =>
+            {
+                self.stays.retime(change.no, clock, new.dwell, new.definition.is_timed());
+            }
             _ => {}
         }
     }
@@ -305,14 +330,23 @@ impl QueryPe {
             } else if !self.reasons.is_empty() {
                 exit.reason = noticed(Some(no), focal).or_else(|| noticed(None, object));
             }
-            self.others.events.push(exit);
-            if !has_no_stays {
-                self.stays.stop_timer(no, pair());
+            match if has_no_stays { None } else { self.stays.end_stay(no, pair()) } {
+                Some(since) => self.others.events.push_since(exit, since),
+                None => self.others.events.push(exit),
+            }
+            if let Some(query) = &query.with_extras {
+                self.attrs.add_to_last(&mut self.others.events, query);
             }
         } else if net.inner < 0 {
             self.stays.linger(no, pair());
         } else if net.inner > 0 && !lingered {
             self.enters.events.push(event(EventKind::Enter));
+            if let Some(query) = &query.with_extras {
+                self.attrs.add_to_last(&mut self.enters.events, query);
+            }
+        }
+        if query.is_timed && net.timed > 0 {
+            self.stays.note_entry(no, pair(), clock);
         }
         if let Some(dwell) = query.dwell.filter(|_| net.timed > 0) {
             self.stays.start_timer(no, pair(), clock, dwell);
@@ -324,12 +358,15 @@ impl QueryPe {
         let mut due = Vec::new();
         while let Some((no, (focal, object), since)) = self.stays.pop_due(clock) {
             let QueryInfo { id, hash, .. } = &self.queries[no as usize];
-            due.push((answer_hash(*hash, &focal), id.clone(), focal, object, since));
+            due.push((answer_hash(*hash, &focal), id.clone(), focal, object, since, no));
         }
         if !due.is_empty() {
             due.sort_unstable();
-            for (_, query, focal, object, since) in due {
+            for (_, query, focal, object, since, no) in due {
                 self.others.events.push_dwell(t, query, focal, object, since);
+                if let Some(query) = &self.queries[no as usize].with_extras {
+                    self.attrs.add_to_last(&mut self.others.events, query);
+                }
             }
             self.others.end_section(step, Phase::Dwells as u8);
         }
@@ -345,6 +382,9 @@ impl QueryPe {
             .sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| (query(a), &a.focal).cmp(&(query(b), &b.focal))));
         for ranking in rankings {
             self.others.events.push_nearest(t, query(ranking).clone(), ranking.focal.clone(), &ranking.objects);
+            if let Some(query) = &self.queries[ranking.no as usize].with_extras {
+                self.attrs.add_to_last(&mut self.others.events, query);
+            }
         }
         self.others.end_section(step, Phase::Lists as u8);
     }

@@ -1,4 +1,5 @@
-//! The little that must be remembered about members: who is held by a margin, and the dwell timers.
+//! The little that must be remembered about members: who is held by a margin, the dwell timers, and the entries of
+//! timed queries.
 
 use crate::dssp::{QueryNo, StayDetail};
 use crate::model::{Id, Span, Time};
@@ -14,6 +15,8 @@ struct QueryStays {
     lingering: HashSet<Pair>,
     /// When each stay's timer started, and when it is due unless it has fired.
     timers: HashMap<Pair, (Time, Option<Time>)>,
+    /// In a `timed` query, when each stay began. That is not when its timer did, if one option came before the other.
+    entered: HashMap<Pair, Time>,
 }
 
 #[derive(Default)]
@@ -52,9 +55,23 @@ impl Stays {
         }
     }
 
-    /// Follows a change of a query's `dwell`, once the step's enters and exits have been applied.
-    pub fn retime(&mut self, no: QueryNo, clock: Time, dwell: Option<Span>) {
+    /// A stay that has begun already is left alone.
+    pub fn note_entry(&mut self, no: QueryNo, pair: Pair, clock: Time) {
+        self.queries.entry(no).or_default().entered.entry(pair).or_insert(clock);
+    }
+
+    /// Forgets a stay, and tells when it began if that is known.
+    pub fn end_stay(&mut self, no: QueryNo, pair: Pair) -> Option<Time> {
+        let entered = self.queries.get_mut(&no)?.entered.remove(&pair);
+        self.stop_timer(no, pair);
+        entered?.known()
+    }
+
+    /// Follows a change of a query's `dwell` or `timed`, once the step's enters and exits have been applied.
+    pub fn retime(&mut self, no: QueryNo, clock: Time, dwell: Option<Span>, is_timed: bool) {
         let Some(query) = self.queries.get_mut(&no) else { return };
+        let members: Vec<Pair> =
+            query.lingering.iter().chain(query.timers.keys()).chain(query.entered.keys()).cloned().collect();
         for (pair, (since, due)) in &mut query.timers {
             if let Some(old) = due.take() {
                 self.due.remove(&(old, no, pair.clone()));
@@ -64,13 +81,19 @@ impl Stays {
                 }
             }
         }
-        match dwell {
-            Some(dwell) => {
-                for pair in query.lingering.clone() {
-                    self.start_timer(no, pair, clock, dwell);
-                }
+        if dwell.is_none() {
+            query.timers = HashMap::new();
+        }
+        if !is_timed {
+            query.entered = HashMap::new();
+        }
+        for pair in members {
+            if is_timed {
+                self.note_entry(no, pair.clone(), clock);
             }
-            None => query.timers = HashMap::new(),
+            if let Some(dwell) = dwell {
+                self.start_timer(no, pair, clock, dwell);
+            }
         }
     }
 
@@ -79,13 +102,17 @@ impl Stays {
         self.queries.iter().flat_map(|(&no, query)| {
             let timer = |&(since, due): &(Time, Option<Time>)| StayDetail::Timer { since, has_fired: due.is_none() };
             let timers = query.timers.iter().map(move |(pair, state)| (no, pair, timer(state)));
-            query.lingering.iter().map(move |pair| (no, pair, StayDetail::Lingering)).chain(timers)
+            let entries = query.entered.iter().map(move |(pair, &since)| (no, pair, StayDetail::Entered(since)));
+            query.lingering.iter().map(move |pair| (no, pair, StayDetail::Lingering)).chain(timers).chain(entries)
         })
     }
 
     /// After the clock has been set back, this moves the timers that would now start in the future.
     pub fn follow_clock_back(&mut self, clock: Time, by: Span) {
         for (&no, query) in &mut self.queries {
+            for since in query.entered.values_mut().filter(|since| **since > clock) {
+                *since = since.plus(by);
+            }
             for (pair, (since, due)) in query.timers.iter_mut().filter(|(_, (since, _))| *since > clock) {
                 *since = since.plus(by);
                 if let Some(due) = due {
@@ -104,6 +131,9 @@ impl Stays {
         }
         match (detail, dwell) {
             (StayDetail::Lingering, _) => self.linger(no, pair),
+            (StayDetail::Entered(since), _) => {
+                self.queries.entry(no).or_default().entered.insert(pair, since);
+            }
             (StayDetail::Timer { since, has_fired: false }, Some(dwell)) => self.start_timer(no, pair, since, dwell),
             (StayDetail::Timer { since, .. }, _) => {
                 self.queries.entry(no).or_default().timers.insert(pair, (since, None));

@@ -6,7 +6,7 @@ use crate::dssp::{
 };
 use crate::model::{Downlink, Feature, Uplink, UplinkCause};
 use crate::schemes::device_streams::RoutedUplink;
-use crate::schemes::query::{ExitCause, LevelChange, Ranking};
+use crate::schemes::query::{LevelChange, Notice, Ranking};
 
 /// A scheme's own decisions. In a step's first round the calls come in this order.
 pub(in crate::schemes) trait Strategy: Send {
@@ -33,7 +33,7 @@ pub(in crate::schemes) const STATION: PeKind = PeKind {
     keys: &[PartitionKey::SINGLE, PartitionKey::OBJECT],
     needs: &[RoutedUplink::STREAM],
     accepts: &[],
-    gives: &[Downlink::STREAM, LevelChange::STREAM, ExitCause::STREAM, Ranking::STREAM],
+    gives: &[Downlink::STREAM, LevelChange::STREAM, Notice::STREAM, Ranking::STREAM],
     honours: &[Feature::Fence],
     is_active: |_| true,
     prepare: |_| Err(Vec::new()),

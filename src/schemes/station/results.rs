@@ -4,7 +4,7 @@ use super::registry::KnownDevice;
 use crate::dssp::{Firing, LogicalTime, Outbox, QueryNo, ShardSetup};
 use crate::geometry::Level;
 use crate::model::{CompiledQuery, Id, Reason};
-use crate::schemes::query::{ExitCause, LevelChange, Ranking, answer_hash};
+use crate::schemes::query::{ExitCause, LevelChange, Notice, Ranking, answer_hash};
 use hashbrown::HashMap;
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub(super) struct Results {
     /// The lists that this step has worked out, with the hashes of their answers.
     new_lists: BTreeMap<QueryNo, (u32, Vec<Id>)>,
     changes: Outbox<LevelChange>,
-    notices: Outbox<ExitCause>,
+    notices: Outbox<Notice>,
     rankings: Outbox<Ranking>,
 }
 
@@ -36,7 +36,7 @@ impl Results {
     pub fn push_change(&mut self, no: QueryNo, query: &CompiledQuery, device: &KnownDevice, is_inside: bool) {
         let hash = answer_hash(query.hash, &Id::default());
         let levels = if is_inside { [Level::Out, Level::In] } else { [Level::In, Level::Out] };
-        let (object, timed) = (device.id.clone(), query.dwell.is_some());
+        let (object, timed) = (device.id.clone(), query.times_stays());
         self.changes.route(
             hash,
             LevelChange { when: self.when, no, hash, focal: Id::default(), object, at: device.at, levels, timed },
@@ -44,7 +44,12 @@ impl Results {
     }
 
     pub fn push_removal(&mut self, id: Id) {
-        self.notices.broadcast(ExitCause { step: self.when.step(), no: None, id, reason: Reason::Removed });
+        self.notices.broadcast(Notice::Exit(ExitCause {
+            step: self.when.step(),
+            no: None,
+            id,
+            reason: Reason::Removed,
+        }));
     }
 
     pub fn set_list(&mut self, no: QueryNo, query: &CompiledQuery, list: Vec<Id>) {

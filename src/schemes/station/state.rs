@@ -114,14 +114,14 @@ impl Station {
         self.has_overdue_replies = false;
     }
 
-    /// Members leave the fences that end. Where `dwell` comes or goes they leave and enter, which nets to a timer.
+    /// Members leave the fences that end. Where timers come or go they leave and enter, which nets to a timer.
     pub(super) fn change_queries(&mut self, changes: &[QueryChange]) {
         // The fences that their members must leave, and whether those enter again.
         let mut emptied = HashMap::new();
         for QueryChange { no, old, new, .. } in changes {
             let Some(old) = old.as_ref().filter(|query| query.fence().is_some()) else { continue };
             let new = new.as_ref().filter(|query| query.fence().is_some());
-            if new.is_none_or(|new| new.dwell.is_some() != old.dwell.is_some()) {
+            if new.is_none_or(|new| new.times_stays() != old.times_stays()) {
                 emptied.insert(*no, new.is_some());
             }
         }

@@ -1,17 +1,62 @@
 //! Tokens, and what the holder of each may do.
 
+use super::object_tokens::ObjectSecrets;
 use super::sites::SitePolicy;
+use crate::model::{Block, Id};
 use crate::server::options::ServerOptions;
 use crate::text::read_text;
 use anyhow::{Context, bail};
 use std::path::Path;
 use subtle::{Choice, ConstantTimeEq};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Access {
     None,
+    /// It may report, set and remove one object, and read nothing.
+    Object(Id),
     Read,
     Full,
+}
+
+/// Why a valid token is not enough.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Denied {
+    #[error("this token may only read")]
+    ReadOnly,
+    #[error("this token may only report, set and remove the object {0:?}")]
+    OneObject(Id),
+}
+
+impl Access {
+    /// The caller must have refused [`Access::None`] already, since that asks for a token and not for a better one.
+    fn denial(&self) -> Denied {
+        if let Access::Object(id) = self { Denied::OneObject(id.clone()) } else { Denied::ReadOnly }
+    }
+
+    pub fn check_read(&self) -> Result<(), Denied> {
+        if matches!(self, Access::Read | Access::Full) { Ok(()) } else { Err(self.denial()) }
+    }
+
+    /// Whether it may write about some object, which the records must then show to be the right one.
+    pub fn check_report(&self) -> Result<(), Denied> {
+        if matches!(self, Access::Object(_) | Access::Full) { Ok(()) } else { Err(self.denial()) }
+    }
+
+    pub fn check_full(&self) -> Result<(), Denied> {
+        if *self == Access::Full { Ok(()) } else { Err(self.denial()) }
+    }
+
+    pub fn check_object(&self, object: &Id) -> Result<(), Denied> {
+        if matches!(self, Access::Object(own) if own == object) { Ok(()) } else { self.check_full() }
+    }
+
+    /// A query, a cancel and a tick have an empty id, which no token speaks for.
+    pub fn check_records(&self, block: &Block) -> Result<(), Denied> {
+        if *self == Access::Full {
+            return Ok(());
+        }
+        block.rows().iter().try_for_each(|row| self.check_object(&row.id))
+    }
 }
 
 /// Tokens are kept and compared as digests, so that the time of a comparison does not reveal even their length.
@@ -35,6 +80,7 @@ fn read_tokens(path: Option<&Path>) -> anyhow::Result<Vec<Digest>> {
 pub(crate) struct AccessControl {
     full: Vec<Digest>,
     read: Vec<Digest>,
+    object_secrets: ObjectSecrets,
     pub sites: SitePolicy,
 }
 
@@ -55,7 +101,14 @@ impl AccessControl {
             bail!("anyone who reaches {address} could read and write; give --token-file, or --allow-unauthenticated");
         }
         let hosts = (full.is_empty() || options.http.ip().is_loopback()).then(|| options.allow_host.clone());
-        Ok(AccessControl { full, read, sites: SitePolicy { hosts, origins: options.allow_origin.clone() } })
+        let object_secrets =
+            options.object_secret_file.as_deref().map(ObjectSecrets::read).transpose()?.unwrap_or_default();
+        Ok(AccessControl {
+            full,
+            read,
+            object_secrets,
+            sites: SitePolicy { hosts, origins: options.allow_origin.clone() },
+        })
     }
 
     /// What the holder of `token` may do. On a server without tokens, anyone may do anything.
@@ -63,14 +116,15 @@ impl AccessControl {
         if self.full.is_empty() {
             return Access::Full;
         }
-        let Some(given) = token.map(digest) else { return Access::None };
+        let Some(token) = token else { return Access::None };
+        let given = digest(token);
         let (is_full, is_read) = (is_among(&given, &self.full), is_among(&given, &self.read));
         if is_full {
             Access::Full
         } else if is_read {
             Access::Read
         } else {
-            Access::None
+            self.object_secrets.object_of(token).map_or(Access::None, Access::Object)
         }
     }
 }

@@ -27,14 +27,16 @@ impl ConnectorKind {
             ConnectorKind::MqttIn => {
                 (&["kind", "url", "topic"], [&mqtt[..], &["id_from_topic", "allow_queries"]].concat())
             }
-            ConnectorKind::MqttOut => (&["kind", "url", "topic"], [&mqtt[..], &["queries", "batch"]].concat()),
+            ConnectorKind::MqttOut => {
+                (&["kind", "url", "topic"], [&mqtt[..], &["queries", "prefix", "batch"]].concat())
+            }
             ConnectorKind::NatsIn => {
                 (&["kind", "url", "stream", "subject"], [&nats[..], &["consumer", "allow_queries"]].concat())
             }
             ConnectorKind::NatsOut => {
-                (&["kind", "url", "stream", "subject"], [&nats[..], &["queries", "batch"]].concat())
+                (&["kind", "url", "stream", "subject"], [&nats[..], &["queries", "prefix", "batch"]].concat())
             }
-            ConnectorKind::Webhook => (&["kind", "url", "secret_file"], vec!["ca_file", "queries", "batch"]),
+            ConnectorKind::Webhook => (&["kind", "url", "secret_file"], vec!["ca_file", "queries", "prefix", "batch"]),
         }
     }
 }
@@ -59,6 +61,7 @@ pub(crate) struct ConnectorConfig {
     #[serde(default)]
     pub(super) secret_file: PathBuf,
     pub(super) queries: Option<Vec<Id>>,
+    pub(super) prefix: Option<String>,
     pub(super) batch: Option<NonZeroU16>,
 }
 

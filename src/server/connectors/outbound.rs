@@ -4,12 +4,12 @@ use super::config::ConnectorConfig;
 use super::health::ConnectorHealth;
 use crate::brokers::topic_level;
 use crate::model::Id;
-use crate::server::protocol::{EventWriter, WireFormat};
+use crate::server::protocol::{EventWriter, QuerySelection, WireFormat};
 use crate::server::state::Server;
 use crate::storage::ConnectorCursor;
 use crate::telemetry::{CONNECTOR_GAP, CONNECTOR_LAG};
 use bytes::Bytes;
-use hashbrown::HashSet;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{path::Path, sync::Arc, time::Duration};
 use tokio_util::task::AbortOnDropHandle;
@@ -52,7 +52,7 @@ pub(super) struct OutboundBatch {
 pub(super) struct OutboundConnector {
     pub server: Arc<Server>,
     pub health: Arc<ConnectorHealth>,
-    queries: Option<HashSet<Id>>,
+    queries: QuerySelection,
     max_batch: usize,
     /// The `seq` up to which the sink has confirmed the events.
     sent: Arc<AtomicU64>,
@@ -91,7 +91,7 @@ impl OutboundConnector {
         Ok(OutboundConnector {
             server: server.clone(),
             health,
-            queries: connector.queries.clone().map(HashSet::from_iter),
+            queries: QuerySelection::new(connector.queries.clone(), connector.prefix.clone()),
             max_batch: connector.batch.map_or(DEFAULT_BATCH, |max_batch| max_batch.get().into()),
             sent,
             cursor,
@@ -137,7 +137,7 @@ impl OutboundConnector {
                 }
                 batch.last += 1;
                 size += 1;
-                if self.queries.as_ref().is_none_or(|queries| queries.contains(&row.query)) {
+                if self.queries.includes(&row.query) {
                     let mut json = Vec::new();
                     writer.write(&page.events, index..index + 1, Some(page.after), &mut json);
                     json.pop();

@@ -1,6 +1,6 @@
 //! Takes the outputs of the workers, numbers the events, and encodes what the log needs.
 
-use super::command::Responder;
+use super::command::{ReadReply, Responder};
 use super::driver::{OutputPurpose, WriteBatch};
 use super::oversize::MutedQueries;
 use crate::dssp::{Counters, ObjectState, Output, State};
@@ -29,7 +29,7 @@ pub(super) struct AppliedBatch {
 pub(super) enum Collected {
     Write(Box<AppliedBatch>),
     Inspect(Responder<Vec<ObjectState>>, Vec<ObjectState>),
-    Search(Responder<EventBatch>, EventBatch),
+    Reads(Vec<ReadReply>),
     Checkpoint { state: State, clock: Time, is_last: bool },
 }
 
@@ -55,12 +55,11 @@ impl Collector {
             let collected = match purpose {
                 OutputPurpose::Write(batch) => Collected::Write(Box::new(self.collect_batch(*batch, outputs))),
                 OutputPurpose::Inspect(reply) => Collected::Inspect(reply, outputs.remove(0).state.objects),
-                OutputPurpose::Search(reply) => {
-                    // The second epoch of a search only takes its query away again.
-                    let mut events = EventBatch::default();
-                    outputs[0].copy_events(&mut events);
-                    Collected::Search(reply, events)
+                OutputPurpose::Pause(driver) => {
+                    drop(driver);
+                    continue;
                 }
+                OutputPurpose::Reads(replies) => Collected::Reads(replies),
                 OutputPurpose::Checkpoint { clock, is_last } => {
                     Collected::Checkpoint { state: outputs.remove(0).state, clock, is_last }
                 }
@@ -97,7 +96,7 @@ impl Collector {
         if let Some(request) = &mut batch.ends
             && let Some(exits) = request.exits.take()
         {
-            self.muted.unmute(&request.id, exits, objects, batch.clock, &mut events);
+            self.muted.unmute(request, exits, objects, batch.clock, &mut events);
         }
         events.shrink_to_fit();
 

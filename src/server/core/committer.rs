@@ -155,7 +155,7 @@ impl Committer {
             match collected {
                 Collected::Write(_) => self.queue.push_back(collected),
                 Collected::Checkpoint { .. } => self.is_checkpoint_requested = false,
-                Collected::Inspect(..) | Collected::Search(..) => self.finish(collected),
+                Collected::Inspect(..) | Collected::Reads(_) => self.finish(collected),
             }
         }
     }
@@ -166,7 +166,12 @@ impl Committer {
         match collected {
             Collected::Write(applied) => self.publish(*applied, seq),
             Collected::Inspect(reply, objects) => drop(reply.send((seq, objects))),
-            Collected::Search(reply, events) => drop(reply.send((seq, events))),
+            Collected::Reads(replies) => {
+                let view = self.core.view.read();
+                for reply in replies {
+                    reply(&view);
+                }
+            }
             Collected::Checkpoint { state, clock, is_last } => self.checkpoint(state, clock, is_last),
         }
     }
@@ -174,6 +179,7 @@ impl Committer {
     /// Shows a batch to devices, readers and subscribers. `after` is the `seq` of the last event before it.
     fn publish(&mut self, mut applied: AppliedBatch, after: u64) {
         self.update_view(&mut applied);
+        self.core.in_flight.end_one();
         let AppliedBatch { mut batch, events, counters, downlinks, .. } = applied;
         if !downlinks.is_empty() {
             self.core.downlinks.lock().dispatch(downlinks);

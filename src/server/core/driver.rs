@@ -2,11 +2,11 @@
 
 use super::Core;
 use super::clock::JumpDetector;
-use super::command::{CoreCommand, Responder, UrgentCommand};
+use super::command::{CoreCommand, ReadJob, ReadReply, Responder, UrgentCommand};
 use super::oversize::EndRequest;
 use super::stale::{RowOwners, StaleCount};
 use crate::dssp::{ObjectState, Registration, Sequencer, StateCommand};
-use crate::model::{Block, CompiledQuery, Control, EventBatch, Id, Time};
+use crate::model::{Block, Id, Time};
 use crate::runtime::{Submitter, WorkerError, Workers};
 use crate::telemetry::{CLOCK_JUMPS, QUEUE_DEPTH};
 use flume::RecvTimeoutError;
@@ -20,6 +20,9 @@ const TICK_INTERVAL: Duration = Duration::from_millis(50);
 const SMALL_BLOCK: usize = 2048;
 /// A batch takes no more commands once it has this many records.
 const FULL_BATCH: usize = 32_768;
+
+/// At most this many reads run between two batches.
+const MOST_READS: usize = 64;
 
 /// Steps of several connections that are committed together.
 pub(super) struct WriteBatch {
@@ -63,8 +66,14 @@ impl Default for WriteBatch {
 pub(super) enum OutputPurpose {
     Write(Box<WriteBatch>),
     Inspect(Responder<Vec<ObjectState>>),
-    Search(Responder<EventBatch>),
-    Checkpoint { clock: Time, is_last: bool },
+    /// There is no epoch. The sender is dropped once the workers are through all that came before.
+    Pause(crossbeam_channel::Sender<()>),
+    /// There is no epoch. These reads have seen all that came before.
+    Reads(Vec<ReadReply>),
+    Checkpoint {
+        clock: Time,
+        is_last: bool,
+    },
 }
 
 pub(super) struct CoreDriver {
@@ -78,6 +87,8 @@ pub(super) struct CoreDriver {
     batch: WriteBatch,
     /// The small blocks at the end of `batch`, joined into one.
     joined: Block,
+    /// The reads that run after `batch`.
+    reads: Vec<ReadJob>,
 }
 
 impl CoreDriver {
@@ -97,6 +108,7 @@ impl CoreDriver {
             was_read_only: false,
             batch: WriteBatch::default(),
             joined: Block::default(),
+            reads: Vec::new(),
         }
     }
 
@@ -121,16 +133,17 @@ impl CoreDriver {
             // Whatever else is waiting already joins the same batch.
             while let Some(command) = next {
                 match command {
-                    CoreCommand::Submit { blocks, arrived, permit, stale } => {
-                        self.add_steps(blocks, arrived, permit, stale)
+                    CoreCommand::Submit { blocks, arrived, permit, stale, sync } => {
+                        self.add_steps(blocks, arrived, permit, stale);
+                        self.batch.syncs.extend(sync);
                     }
                     CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
                     CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
-                    CoreCommand::Search(query, reply) => self.search(query, reply)?,
+                    CoreCommand::Read(read) => self.reads.push(read),
                     CoreCommand::Wake => self.run_urgent_commands()?,
                     CoreCommand::Stop => return self.checkpoint(true),
                 }
-                if self.is_batch_full() {
+                if self.is_batch_full() || self.reads.len() >= MOST_READS {
                     break;
                 }
                 next = inbox.try_recv().ok();
@@ -146,6 +159,7 @@ impl CoreDriver {
                 }
             }
             self.flush()?;
+            self.run_reads()?;
         }
     }
 
@@ -281,6 +295,7 @@ impl CoreDriver {
         }
         batch.journal = self.sequencer.take_journal();
         batch.clock = self.sequencer.clock();
+        self.core.in_flight.begin_one();
         self.submitter.submit(&self.workers, epochs, OutputPurpose::Write(Box::new(batch)))
     }
 
@@ -300,16 +315,17 @@ impl CoreDriver {
         self.submitter.submit(&self.workers, vec![epoch], purpose)
     }
 
-    /// Registers the query and cancels it, with the clock standing still, so that all events are its own.
-    fn search(&mut self, query: Arc<CompiledQuery>, reply: Responder<EventBatch>) -> Result<(), WorkerError> {
-        if reply.is_closed() {
-            return Ok(());
+    /// Waits until the workers are idle, and reads their objects before they get any more.
+    fn run_reads(&mut self) -> Result<(), WorkerError> {
+        let Some(objects) = self.core.objects.as_ref().filter(|_| !self.reads.is_empty()) else { return Ok(()) };
+        if !self.core.in_flight.is_empty() {
+            let (sender, paused) = crossbeam_channel::bounded(0);
+            self.submitter.submit(&self.workers, Vec::new(), OutputPurpose::Pause(sender))?;
+            let _ = paused.recv();
         }
-        self.flush()?;
-        let controls = [Control::Query(query.clone()), Control::Cancel(query.id.clone())];
-        let epochs = controls.map(|control| self.sequencer.command_epoch(StateCommand::Find(Vec::new()), [control]));
-        // The two changes of query must not reach the view with the next batch.
-        self.sequencer.take_journal();
-        self.submitter.submit(&self.workers, epochs.into(), OutputPurpose::Search(reply))
+        let reader = objects.read();
+        let replies = self.reads.drain(..).filter_map(|read| read(&reader)).collect();
+        drop(reader);
+        self.submitter.submit(&self.workers, Vec::new(), OutputPurpose::Reads(replies))
     }
 }

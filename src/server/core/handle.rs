@@ -2,10 +2,12 @@
 
 use super::command::{CoreCommand, Responder, UrgentCommand};
 use super::downlinks::DownlinkRouter;
+use super::in_flight::BatchesInFlight;
 use super::stale::StaleCount;
 use super::{AnswerView, EventHistory};
 use crate::dssp::{ObjectState, StateCommand};
-use crate::model::{Block, CompiledQuery, EventBatch};
+use crate::model::Block;
+use crate::schemes::SharedObjects;
 use crate::storage::Lineage;
 use crate::telemetry::{BLOCKED, QUEUE_DEPTH, REFUSED};
 use parking_lot::{Mutex, RwLock};
@@ -55,7 +57,10 @@ pub(crate) struct Core {
     pub published: watch::Sender<u64>,
     /// Why the log cannot be written, while it cannot.
     pub storage_fault: watch::Sender<Option<String>>,
-    commands: flume::Sender<CoreCommand>,
+    /// A device pipeline has none.
+    pub objects: Option<SharedObjects>,
+    pub(super) in_flight: BatchesInFlight,
+    pub(super) commands: flume::Sender<CoreCommand>,
     pub(super) urgent: Mutex<Vec<UrgentCommand>>,
     /// The greatest `k` of any query.
     pub longest_list: AtomicU32,
@@ -75,6 +80,8 @@ impl Core {
             lineage,
             is_wall,
             has_stored_state: false,
+            objects: None,
+            in_flight: BatchesInFlight::default(),
             urgent: Mutex::default(),
             longest_list: AtomicU32::new(view.longest_list()),
             downlinks: Mutex::default(),
@@ -128,27 +135,36 @@ impl Core {
 
     /// Queues whole steps, and waits while the server is overloaded. After an error none of them is applied.
     pub async fn submit(&self, blocks: Vec<Block>, arrived: Instant) -> Result<(), Unavailable> {
-        self.submit_counting(blocks, arrived, None).await
+        self.submit_counting(blocks, arrived, None, None).await
     }
 
-    /// As [`submit`](Self::submit), and adds the records that turn out to be stale to a count.
+    /// As [`submit`](Self::submit), and adds the records that turn out to be stale to a count. `sync` gets the last
+    /// `seq` once they are on disk.
     pub async fn submit_counting(
         &self,
         blocks: Vec<Block>,
         arrived: Instant,
         stale: Option<Arc<StaleCount>>,
+        sync: Option<oneshot::Sender<(u64, ())>>,
     ) -> Result<(), Unavailable> {
-        let started = Instant::now();
         let cost = Core::cost(&blocks);
-        let permit = self.unless_failing(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await?;
-        // A send that is dropped drops its command, so giving up here leaves the steps unapplied, as is promised.
-        self.unless_failing(async {
-            self.commands.send_async(CoreCommand::Submit { blocks, arrived, permit, stale }).await.ok()
-        })
-        .await?;
-        BLOCKED.add_to("ingest", started.elapsed().as_micros() as u64);
+        let permit = match self.budget.clone().try_acquire_many_owned(cost) {
+            Ok(permit) if self.storage_fault.borrow().is_none() => permit,
+            _ => self.wait_for_room(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await?,
+        };
+        match self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale, sync }) {
+            Ok(()) => Ok(()),
+            // A send that is dropped drops its command, so giving up here leaves the steps unapplied, as is promised.
+            Err(full) => self.wait_for_room(async { self.commands.send_async(full.into_inner()).await.ok() }).await,
+        }
+    }
+
+    async fn wait_for_room<T>(&self, room: impl Future<Output = Option<T>>) -> Result<T, Unavailable> {
+        let started = Instant::now();
         QUEUE_DEPTH.set_for("ingest", self.commands.len());
-        Ok(())
+        let outcome = self.unless_failing(room).await;
+        BLOCKED.add_to("ingest", started.elapsed().as_micros() as u64);
+        outcome
     }
 
     /// As [`submit`](Self::submit), for senders that cannot be made to wait. Returns false if there is no room.
@@ -157,7 +173,7 @@ impl Core {
             return false;
         }
         let Ok(permit) = self.budget.clone().try_acquire_many_owned(Core::cost(&blocks)) else { return false };
-        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale: Some(stale) }).is_ok()
+        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale: Some(stale), sync: None }).is_ok()
     }
 
     async fn ask<T>(&self, command: impl FnOnce(Responder<T>) -> CoreCommand) -> Result<(u64, T), Unavailable> {
@@ -176,18 +192,13 @@ impl Core {
     pub async fn submit_at_start(&self, blocks: Vec<Block>) -> Result<(), Unavailable> {
         let permit =
             self.budget.clone().acquire_many_owned(Core::cost(&blocks)).await.map_err(|_| Unavailable::Stopping)?;
-        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, stale: None };
+        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, stale: None, sync: None };
         self.commands.send_async(command).await.map_err(|_| Unavailable::Stopping)
     }
 
     /// The objects that a command finds, with the `seq` at which it found them.
     pub async fn inspect(&self, command: StateCommand) -> Result<(u64, Vec<ObjectState>), Unavailable> {
         self.ask(|reply| CoreCommand::Inspect(command, reply)).await
-    }
-
-    /// The events that a query would give if it were registered now. Nobody else sees them.
-    pub async fn search(&self, query: Arc<CompiledQuery>) -> Result<(u64, EventBatch), Unavailable> {
-        self.ask(|reply| CoreCommand::Search(query, reply)).await
     }
 
     /// Commits all that was submitted, writes a checkpoint, and ends.

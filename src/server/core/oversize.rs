@@ -4,6 +4,7 @@
 //! workers give up on a query that explodes within one batch, and their events for it then mean nothing. The collector
 //! *mutes* such a query from that batch on, and its exits are made from the answer that subscribers have.
 
+use super::describe::describe_events;
 use super::view::AnswerView;
 use crate::dssp::{ObjectState, Registration};
 use crate::model::{Block, CompiledQuery, Control, EventBatch, Id, Time};
@@ -131,15 +132,14 @@ impl MutedQueries {
     /// Appends the exits of a muted query that the workers have cancelled. `members` tells where they are.
     pub fn unmute(
         &mut self,
-        id: &Id,
+        request: &EndRequest,
         mut exits: EventBatch,
         members: Vec<ObjectState>,
         t: Time,
         events: &mut EventBatch,
     ) {
-        self.0.remove(id);
-        let positions: HashMap<Id, _> = members.into_iter().map(|object| (object.id, object.at)).collect();
-        exits.locate(|object| positions.get(object).copied());
+        self.0.remove(&request.id);
+        describe_events(&mut exits, &members, |_| request.query.as_ref());
         for row in exits.rows() {
             let mut dated = row.clone();
             dated.t = t;

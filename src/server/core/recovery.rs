@@ -5,10 +5,11 @@
 
 use super::replay::Replay;
 use super::store::DurableStore;
-use super::{AnswerView, CoreSetup, EventHistory};
+use super::{AnswerView, CoreSetup, EventHistory, describe_events, members_of};
 use crate::dssp::{Limits, Role, Sequencer, Settings, StateCommand};
 use crate::model::{Id, RecordRules, Time};
 use crate::runtime::{Outputs, Workers};
+use crate::schemes::SharedObjects;
 use crate::storage::{Checkpoint, CheckpointHeader, CheckpointPart, Commit, DataFolder, Lineage, LogEnd, StorageError};
 use crate::telemetry::{OBJECTS, QUERIES};
 use hashbrown::HashSet;
@@ -23,6 +24,7 @@ pub(super) struct Recovered {
     pub view: AnswerView,
     pub history: EventHistory,
     pub store: Option<DurableStore>,
+    pub objects: Option<SharedObjects>,
 }
 
 /// The replay, and beside it what subscribers have been told.
@@ -37,7 +39,7 @@ pub(super) fn recover(setup: &CoreSetup) -> anyhow::Result<Recovered> {
         let mut replay = Replay::start(setup, &setup.settings, Time::NONE, Vec::new(), HashSet::new())?;
         replay.wait_until(0)?;
         let recovery = Recovery { replay, view: AnswerView::default(), history: EventHistory::new(setup.retention, 0) };
-        return Ok(recovery.finish(setup, Lineage::new(), None));
+        return recovery.finish(setup, Lineage::new(), None);
     };
     recover_folder(setup, path).map_err(|error| {
         if error.downcast_ref::<StorageError>().is_some_and(|error| error.is_damage) {
@@ -74,11 +76,11 @@ fn recover_folder(setup: &CoreSetup, path: &Path) -> anyhow::Result<Recovered> {
     store.add_work(recovery.replay.work);
     recovery.publish_corrections(&mut store)?;
 
-    if header.ttl() != setup.settings.ttl {
+    if header.ttl() != setup.settings.ttl || header.is_of_earlier_format() {
         recovery.write_checkpoint(setup, &lineage, store)?;
         return recover_folder(setup, path);
     }
-    Ok(recovery.finish(setup, lineage, Some(store)))
+    recovery.finish(setup, lineage, Some(store))
 }
 
 impl Recovery {
@@ -151,8 +153,10 @@ impl Recovery {
     ///
     /// Another machine may round a distance the other way, and folding the events must still give the answers.
     fn publish_corrections(&mut self, store: &mut DurableStore) -> anyhow::Result<()> {
-        let events = self.replay.corrections(&self.view);
+        let mut events = self.replay.corrections(&self.view);
         if !events.rows().is_empty() {
+            let members = self.replay.run_command(StateCommand::Find(members_of(&events)))?.state.objects;
+            describe_events(&mut events, &members, |query| self.view.queries.get(query));
             tracing::warn!("{} events bring the stored answers up to date", events.rows().len());
             let commit = Commit { after: self.view.seq, events, ..Commit::default() };
             store.append(&[&commit.encode()], Duration::ZERO)?;
@@ -164,7 +168,7 @@ impl Recovery {
 
     /// Writes a checkpoint under the present settings, from which the server must then start anew.
     fn write_checkpoint(mut self, setup: &CoreSetup, lineage: &Lineage, mut store: DurableStore) -> anyhow::Result<()> {
-        let state = self.replay.run_command(StateCommand::Save)?;
+        let state = self.replay.run_command(StateCommand::Save)?.state;
         let clock = self.replay.sequencer.clock();
         // A log that is followed by another must end in a whole frame.
         store.append(&[&Commit { after: self.view.seq, ..Commit::default() }.encode()], Duration::ZERO)?;
@@ -174,8 +178,9 @@ impl Recovery {
         })?)
     }
 
-    fn finish(self, setup: &CoreSetup, lineage: Lineage, store: Option<DurableStore>) -> Recovered {
-        let Recovery { replay, mut view, history } = self;
+    fn finish(self, setup: &CoreSetup, lineage: Lineage, store: Option<DurableStore>) -> anyhow::Result<Recovered> {
+        let Recovery { mut replay, mut view, history } = self;
+        let objects = SharedObjects::from_output(setup.settings.space, &mut replay.run_command(StateCommand::Share)?);
         let Replay { workers, outputs, mut sequencer, computed, .. } = replay;
         sequencer.limits = Limits { max_answer: Some(setup.max_answer as u64), ..setup.settings.limits };
         view.objects = computed.objects;
@@ -183,6 +188,6 @@ impl Recovery {
         OBJECTS.set(view.objects as f64);
         QUERIES.set(view.queries.len() as f64);
         history.publish_metrics();
-        Recovered { lineage, workers, outputs, sequencer, view, history, store }
+        Ok(Recovered { lineage, workers, outputs, sequencer, view, history, store, objects })
     }
 }

@@ -194,11 +194,11 @@ impl Replay {
         }
     }
 
-    /// Runs a command after all that was submitted, and gives the state that it asked for.
-    pub fn run_command(&mut self, command: StateCommand) -> Result<State, WorkerError> {
+    /// Runs a command after all that was submitted, and gives its output.
+    pub fn run_command(&mut self, command: StateCommand) -> Result<Output, WorkerError> {
         let epoch = self.sequencer.command_epoch(command, []);
         self.submit(vec![epoch])?;
-        Ok(self.wait_until(0)?.state)
+        self.wait_until(0)
     }
 
     /// The queries whose answers it has worked out otherwise than they were published.
@@ -206,8 +206,9 @@ impl Replay {
         let mut digests = std::mem::take(&mut self.digests);
         for (query, answers) in published.all_answers() {
             let members = answers.members().map(|(focal, object)| hash_of(focal, [object]));
-            let sum =
-                members.chain(answers.lists().map(|(focal, list)| hash_of(focal, list))).fold(0, u64::wrapping_add);
+            let sum = members
+                .chain(answers.lists.iter().map(|(focal, list)| hash_of(focal, list)))
+                .fold(0, u64::wrapping_add);
             digests.add(query, sum.wrapping_neg());
         }
         digests.sums.into_keys().collect()

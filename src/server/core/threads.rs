@@ -20,7 +20,7 @@ pub(crate) type CoreExit = flume::Receiver<anyhow::Result<()>>;
 
 /// Loads what is stored, and starts the threads.
 pub(crate) fn start(setup: &CoreSetup) -> anyhow::Result<(Arc<Core>, CoreExit)> {
-    let Recovered { lineage, workers, outputs, sequencer, view, history, store } = recover(setup)?;
+    let Recovered { lineage, workers, outputs, sequencer, view, history, store, objects } = recover(setup)?;
     let collector = Collector::new(view.seq, store.is_some());
     let (commands, driver_inbox) = flume::bounded(QUEUED_COMMANDS);
     let (submitter, matcher) = OutputMatcher::bounded(QUEUED_SUBMISSIONS);
@@ -29,6 +29,7 @@ pub(crate) fn start(setup: &CoreSetup) -> anyhow::Result<(Arc<Core>, CoreExit)> 
 
     let mut core = Core::new(lineage, setup.clock == Clock::Wall, view, history, commands);
     core.has_stored_state = store.as_ref().is_some_and(|store| !store.is_new);
+    core.objects = objects;
     let core = Arc::new(core);
     let driver = CoreDriver::new(core.clone(), workers, submitter, sequencer);
     let committer = Committer::new(core.clone(), store, setup);

@@ -3,74 +3,17 @@
 use super::EventHistory;
 use crate::dssp::{Registration, State};
 use crate::geometry::Point;
-use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, Reason, Time};
+use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, PageRequest, Reason, Time};
+use crate::reads::{Answers, QueryAnswers};
 use crate::storage::{AnswerMember, Checkpoint, CheckpointHeader};
-use hashbrown::{HashMap, HashSet};
-use std::{collections::BTreeMap, sync::Arc};
-
-/// The answers of one query. A focal is empty unless it is an `each` query.
-#[derive(Default)]
-pub(crate) struct QueryAnswers {
-    /// Of a range query, each focal with each of its members.
-    members: HashSet<(Id, Id)>,
-    /// Of a nearest query, each focal's list.
-    lists: HashMap<Id, Vec<Id>>,
-    /// The sum of the lists' lengths.
-    listed: usize,
-}
-
-impl QueryAnswers {
-    /// Gives each focal with each of its members. A nearest list comes in its order.
-    pub fn iter(&self) -> impl Iterator<Item = (&Id, &Id)> {
-        self.members().chain(self.neighbours())
-    }
-
-    pub fn members(&self) -> impl Iterator<Item = (&Id, &Id)> {
-        self.members.iter().map(|(focal, object)| (focal, object))
-    }
-
-    pub fn lists(&self) -> impl Iterator<Item = (&Id, &Vec<Id>)> {
-        self.lists.iter()
-    }
-
-    fn set_list(&mut self, focal: &Id, list: &[Id]) {
-        self.listed += list.len();
-        if list.is_empty() {
-            self.listed -= self.lists.remove(focal).map_or(0, |old| old.len());
-        } else {
-            let held = self.lists.entry(focal.clone()).or_default();
-            self.listed -= held.len();
-            list.clone_into(held);
-        }
-    }
-
-    fn neighbours(&self) -> impl Iterator<Item = (&Id, &Id)> {
-        self.lists.iter().flat_map(|(focal, list)| list.iter().map(move |object| (focal, object)))
-    }
-
-    pub fn is_ordered(&self) -> bool {
-        !self.lists.is_empty()
-    }
-
-    pub fn size(&self) -> usize {
-        self.members.len() + self.listed
-    }
-
-    pub fn holds(&self, object: &Id) -> bool {
-        let is_per_focal = self.members.iter().next().is_some_and(|(focal, _)| !focal.is_empty());
-        if is_per_focal || self.is_ordered() {
-            self.iter().any(|(_, member)| member == object)
-        } else {
-            self.members.contains(&(Id::default(), object.clone()))
-        }
-    }
-}
+use hashbrown::HashSet;
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 #[derive(Default)]
 pub(crate) struct AnswerView {
     /// The `seq` of the last event that was folded in.
     pub seq: u64,
-    pub queries: HashMap<Id, Arc<CompiledQuery>>,
+    pub queries: BTreeMap<Id, Arc<CompiledQuery>>,
     /// Counts the changes to `queries`.
     pub revision: u64,
     /// The position reports that were applied since the server started.
@@ -80,8 +23,7 @@ pub(crate) struct AnswerView {
     pub clock: Option<Time>,
     /// How many of the queries ask for each `k`.
     list_lengths: BTreeMap<u32, usize>,
-    /// The answers by query. Empty ones are left out.
-    answers: HashMap<Id, QueryAnswers>,
+    answers: Answers,
 }
 
 impl AnswerView {
@@ -104,6 +46,12 @@ impl AnswerView {
                 }
             }
         }
+    }
+
+    /// The queries from the start of a page on, in order of id, as far as they have its prefix.
+    pub fn queries_from<'a>(&'a self, page: &'a PageRequest) -> impl Iterator<Item = &'a Arc<CompiledQuery>> {
+        let later = self.queries.range((page.start(), Bound::Unbounded));
+        later.take_while(|(id, _)| page.admits(id)).map(|(_, query)| query)
     }
 
     /// The greatest `k` of any query, or 0.
@@ -129,19 +77,7 @@ impl AnswerView {
 
     /// Gives the size of the event's query after it.
     pub fn fold_row(&mut self, row: &EventRow, list: &[Id]) -> usize {
-        let answers = self.answers.entry(row.query.clone()).or_default();
-        let pair = || (row.focal.clone(), row.object.clone());
-        match row.kind {
-            EventKind::Enter => drop(answers.members.insert(pair())),
-            EventKind::Exit => drop(answers.members.remove(&pair())),
-            EventKind::Nearest => answers.set_list(&row.focal, list),
-            EventKind::Dwell => {}
-        }
-        let size = answers.size();
-        if size == 0 {
-            self.answers.remove(&row.query);
-        }
-        size
+        self.answers.fold(row, list)
     }
 
     pub fn size_of(&self, query: &Id) -> usize {
@@ -184,10 +120,7 @@ impl AnswerView {
 
     /// The queries whose answers hold an object, in order of id.
     pub fn queries_holding(&self, object: &Id) -> Vec<Id> {
-        let holding = self.answers.iter().filter(|(_, answers)| answers.holds(object));
-        let mut queries: Vec<Id> = holding.map(|(query, _)| query.clone()).collect();
-        queries.sort_unstable();
-        queries
+        self.answers.queries_holding(object)
     }
 
     /// The members of all range answers.
@@ -201,7 +134,7 @@ impl AnswerView {
     pub fn checkpoint(&self, header: CheckpointHeader, state: State, history: &EventHistory) -> Checkpoint {
         let members = self.members().collect();
         let mut neighbours = Vec::new();
-        for (query, answers) in &self.answers {
+        for (query, answers) in self.answers.iter() {
             neighbours
                 .extend(answers.neighbours().map(|(focal, object)| (query.clone(), focal.clone(), object.clone())));
         }
@@ -211,15 +144,13 @@ impl AnswerView {
 
     pub fn load_members(&mut self, members: Vec<AnswerMember>) {
         for (query, focal, object) in members {
-            self.answers.entry(query).or_default().members.insert((focal, object));
+            self.answers.add_member(query, focal, object);
         }
     }
 
     pub fn load_neighbours(&mut self, neighbours: Vec<AnswerMember>) {
-        for list in neighbours.chunk_by(|a, b| (&a.0, &a.1) == (&b.0, &b.1)) {
-            let answers = self.answers.entry(list[0].0.clone()).or_default();
-            answers.listed += list.len();
-            answers.lists.entry(list[0].1.clone()).or_default().extend(list.iter().map(|(.., object)| object.clone()));
+        for (query, focal, object) in neighbours {
+            self.answers.add_neighbour(query, focal, object);
         }
     }
 

@@ -1,6 +1,7 @@
 //! The reply to a request that has failed.
 
-use crate::server::{core::Unavailable, search::SearchError};
+use crate::server::{access::Denied, core::Unavailable, search::SearchError};
+use crate::telemetry::REFUSED;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
 use serde_json::json;
@@ -17,6 +18,14 @@ impl HttpError {
 impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         (self.0, Json(json!({"error": self.1}))).into_response()
+    }
+}
+
+impl From<Denied> for HttpError {
+    fn from(denied: Denied) -> HttpError {
+        REFUSED.add_to("token", 1);
+        tracing::warn!("refused a request: {denied}");
+        HttpError(StatusCode::FORBIDDEN, denied.to_string())
     }
 }
 

@@ -7,6 +7,7 @@ use crate::telemetry::REFUSED;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header::*};
 use axum::{middleware::Next, response::IntoResponse, response::Response};
+use base64::{Engine, engine::general_purpose::STANDARD};
 use std::sync::Arc;
 
 /// The query string and the headers may hold a token, so they are left out.
@@ -32,7 +33,7 @@ pub(super) async fn check_site(State(sites): State<Arc<SitePolicy>>, request: Re
         Ok(None) => next.run(request).await,
         Ok(Some(origin)) => {
             let allowed = [
-                (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, DELETE"),
+                (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, PATCH, DELETE"),
                 (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, last-event-id"),
                 (VARY, "origin"),
             ];
@@ -45,29 +46,49 @@ pub(super) async fn check_site(State(sites): State<Arc<SitePolicy>>, request: Re
     response
 }
 
+/// The token of a request: a bearer's, the password of HTTP Basic, or a parameter where clients can set no header.
+fn token_of(request: &Request) -> Option<String> {
+    if matches!(request.uri().path(), "/v1/track" | "/v1/events") {
+        let mut parameters = form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
+        // This comes first, since OwnTracks may send a user's name as Basic with no password.
+        if let Some((_, token)) = parameters.find(|(name, _)| name == "token") {
+            return Some(token.into_owned());
+        }
+    }
+    let (scheme, value) = str::from_utf8(request.headers().get(AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("basic") {
+        let login = String::from_utf8(STANDARD.decode(value.trim()).ok()?).ok()?;
+        return login.split_once(':').map(|(_, password)| password.into());
+    }
+    scheme.eq_ignore_ascii_case("bearer").then(|| value.trim().into())
+}
+
 pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: Request, next: Next) -> Response {
-    let credentials = request.headers().get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
-    let bearer =
-        credentials.and_then(|text| text.split_once(' ')).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let access = server.access_control.access(bearer.map(|(_, token)| token.trim()));
-    let needed = match (request.method(), request.uri().path()) {
+    let access = server.access_control.access(token_of(&request).as_deref());
+    let verdict = match (request.method(), request.uri().path()) {
         // The map's own files hold no data, and they are needed to ask the user for a token.
-        (_, "/healthz" | "/") => Access::None,
-        (_, path) if path.starts_with("/assets/") => Access::None,
+        (_, "/healthz" | "/") => Ok(()),
+        (_, path) if path.starts_with("/assets/") => Ok(()),
         // A page cannot give a WebSocket a header, so it may send its token as the first message.
-        (_, "/v1/ws") if credentials.is_none() => Access::None,
-        (&Method::GET | &Method::HEAD, _) | (_, "/v1/search") => Access::Read,
-        _ => Access::Full,
+        (_, "/v1/ws") if access != Access::None || !request.headers().contains_key(AUTHORIZATION) => Ok(()),
+        // The routes that take reports check whose they are.
+        (_, "/v1/track") | (&Method::POST, "/v1/records") => access.check_report(),
+        (&Method::GET | &Method::HEAD, _) | (_, "/v1/search") => access.check_read(),
+        (_, path) if path.starts_with("/v1/objects/") => access.check_report(),
+        _ => access.check_full(),
     };
-    if access >= needed {
-        request.extensions_mut().insert(access);
-        return next.run(request).await;
+    match verdict {
+        Ok(()) => {
+            request.extensions_mut().insert(access);
+            next.run(request).await
+        }
+        Err(_) if access == Access::None => ask_for_token(),
+        Err(denied) => HttpError::from(denied).into_response(),
     }
+}
+
+fn ask_for_token() -> Response {
     REFUSED.add_to("token", 1);
-    if access == Access::Read {
-        tracing::warn!("refused a request: its token may only read");
-        return HttpError(StatusCode::FORBIDDEN, "this token may only read".into()).into_response();
-    }
     tracing::warn!("refused a request: it has no valid token");
     let error = HttpError(StatusCode::UNAUTHORIZED, "this needs a valid token in \"Authorization: Bearer\"".into());
     ([(WWW_AUTHENTICATE, "Bearer")], error).into_response()

@@ -7,10 +7,14 @@ mod error;
 mod guard;
 mod map;
 mod monitoring;
+mod objects;
+mod pages;
 mod queries;
 mod records;
+mod reports;
 mod routes;
 mod streams;
+mod track;
 
 pub(super) use connection::{serve_http, serve_monitoring};
 pub(crate) use monitoring::serve_metrics;

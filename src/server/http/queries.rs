@@ -1,45 +1,56 @@
-//! The routes for queries, their answers, and objects.
+//! The routes for queries, their answers, and searches.
 
 use super::body::BodyReader;
 use super::error::HttpError;
-use crate::dssp::StateCommand;
+use super::pages::PageParams;
 use crate::formats::{QueryFileOptions, QueryFileReader, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, CompiledQuery, Focus, Id, Query, RecordRules, Time};
+use crate::model::{Block, CompiledQuery, Id, Query, RecordRules, Time, from_json};
 use crate::server::core::AnswerView;
-use crate::server::search::AnswerPairs;
+use crate::server::search::{LARGE_ANSWER, SearchRequest, for_answer_of};
 use crate::server::state::Server;
 use axum::extract::{self, Path, State, rejection::QueryRejection};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body, http::StatusCode};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 type JsonReply = Result<Json<Value>, HttpError>;
 
 /// A query's body is read whole, so its limit is lower than that of a stream of records.
 const QUERY_BYTES: u64 = 64 << 20;
 const LISTED_FAULTS: usize = 10;
-/// Sorting and writing this many members takes a few milliseconds.
-const LARGE_ANSWER: usize = 20_000;
+/// A body of this size is read within about a millisecond.
+const QUICK_BYTES: usize = 16 << 10;
 
-async fn read_query(server: &Server, id: Id, body: Body) -> Result<Arc<CompiledQuery>, HttpError> {
-    let text = BodyReader::new(server, body, QUERY_BYTES)?.read_to_end().await?;
+/// Reads the body of the query `id`, and has `parse` make something of its text.
+async fn read_body<T: Send + 'static>(
+    server: &Server,
+    id: Id,
+    body: Body,
+    parse: impl FnOnce(&str, &RecordRules) -> Result<T, String> + Send + 'static,
+) -> Result<T, HttpError> {
+    let bytes = BodyReader::new(server, body, QUERY_BYTES)?.read_to_end().await?;
     let context = &server.ingest.context;
     let rules = RecordRules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
+    let is_quick = bytes.len() <= QUICK_BYTES;
+    let read = move || {
+        let text = str::from_utf8(&bytes).map_err(|_| format!("query {id:?}: the body is not text in UTF-8"))?;
+        parse(text.trim_start_matches('\u{feff}'), &rules)
+    };
     // A large polygon takes long enough to stall the other connections of this thread.
-    let checked = tokio::task::spawn_blocking(move || {
-        let text = str::from_utf8(&text).map_err(|_| format!("query {id:?}: the body is not text in UTF-8"))?;
-        let query: Query =
-            text.trim_start_matches('\u{feff}').parse().map_err(|error| format!("query {id:?}: {error}"))?;
-        rules.query(id, query)
-    });
-    checked.await.map_err(HttpError::bad_request)?.map_err(HttpError::bad_request)
+    let parsed =
+        if is_quick { read() } else { tokio::task::spawn_blocking(read).await.map_err(HttpError::bad_request)? };
+    parsed.map_err(HttpError::bad_request)
+}
+
+fn no_such_query(id: &Id) -> HttpError {
+    HttpError(StatusCode::NOT_FOUND, format!("there is no query {id:?}"))
 }
 
 fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpError> {
-    view.queries.get(id).cloned().ok_or_else(|| HttpError(StatusCode::NOT_FOUND, format!("there is no query {id:?}")))
+    view.queries.get(id).cloned().ok_or_else(|| no_such_query(id))
 }
 
 async fn commit(server: &Server, block: Block) -> Result<u64, HttpError> {
@@ -50,7 +61,12 @@ async fn commit(server: &Server, block: Block) -> Result<u64, HttpError> {
 }
 
 pub(super) async fn put(State(server): State<Arc<Server>>, Path(id): Path<String>, body: Body) -> JsonReply {
-    let query = read_query(&server, id.into(), body).await?;
+    let id = Id::from(id);
+    let query = read_body(&server, id.clone(), body, |text, rules| {
+        let query: Query = text.parse().map_err(|error| format!("query {id:?}: {error}"))?;
+        rules.query(id, query)
+    })
+    .await?;
     let mut block = Block::default();
     let warning = query.warning(server.ingest.context.space);
     block.push_query(query, Time::NONE);
@@ -99,13 +115,33 @@ pub(super) async fn delete(State(server): State<Arc<Server>>, Path(id): Path<Str
     Ok(Json(json!({"seq": commit(&server, block).await?})))
 }
 
+pub(super) async fn delete_by_prefix(
+    State(server): State<Arc<Server>>,
+    params: Result<extract::Query<PageParams>, QueryRejection>,
+) -> JsonReply {
+    let page = params.map_err(HttpError::bad_request)?.0.into_request(usize::MAX);
+    if page.prefix.is_empty() {
+        return Err(HttpError::bad_request("give ?prefix=… to say which queries to cancel"));
+    }
+    let mut block = Block::default();
+    for query in server.core.view.read().queries_from(&page).take(page.limit) {
+        block.push_cancel(query.id.clone(), Time::NONE);
+    }
+    let cancelled = block.len();
+    let seq = if block.is_empty() { *server.core.published.borrow() } else { commit(&server, block).await? };
+    Ok(Json(json!({"seq": seq, "cancelled": cancelled})))
+}
+
 /// Gives the query as it was put, so that it can be changed and put again.
 pub(super) async fn get(State(server): State<Arc<Server>>, Path(id): Path<String>) -> Result<Json<Query>, HttpError> {
     let query = registered(&server.core.view.read(), &id.into())?;
     Ok(Json(query.definition.clone()))
 }
 
-pub(super) async fn list(State(server): State<Arc<Server>>) -> Json<impl Serialize> {
+pub(super) async fn list(
+    State(server): State<Arc<Server>>,
+    params: Result<extract::Query<PageParams>, QueryRejection>,
+) -> Result<Response, HttpError> {
     struct ListedQuery(Arc<CompiledQuery>);
     impl Serialize for ListedQuery {
         fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -122,82 +158,50 @@ pub(super) async fn list(State(server): State<Arc<Server>>) -> Json<impl Seriali
     struct QueryListing {
         seq: u64,
         queries: Vec<ListedQuery>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        next: Option<Id>,
     }
+    let page = params.map_err(HttpError::bad_request)?.0.into_request(usize::MAX);
     let view = server.core.view.read();
     let seq = view.seq;
-    let mut queries: Vec<ListedQuery> = view.queries.values().cloned().map(ListedQuery).collect();
+    let mut queries: Vec<_> =
+        view.queries_from(&page).take(page.limit.saturating_add(1)).cloned().map(ListedQuery).collect();
     drop(view);
-    queries.sort_unstable_by(|a, b| a.0.id.cmp(&b.0.id));
-    Json(QueryListing { seq, queries })
+    let next = page.cut(&mut queries, |query| &query.0.id);
+    Ok(for_answer_of(8 * queries.len(), || Json(QueryListing { seq, queries, next }).into_response()))
 }
 
-#[derive(Serialize)]
-pub(super) struct QueryResult {
-    seq: u64,
-    /// For an `each` query, those that are in any of its answers.
-    objects: Vec<Id>,
-    /// For an `each` query, by focal object.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    answers: Option<BTreeMap<Id, Vec<Id>>>,
+#[derive(Deserialize)]
+pub(super) struct ResultParams {
+    #[serde(default)]
+    details: bool,
 }
 
-impl QueryResult {
-    fn new(seq: u64, query: &CompiledQuery, AnswerPairs { mut pairs, is_ordered }: AnswerPairs) -> QueryResult {
-        if !is_ordered {
-            pairs.sort_unstable();
-        }
-        let mut objects: Vec<Id> = pairs.iter().map(|(_, object)| object.clone()).collect();
-        if !matches!(query.focus(), Focus::Each(_)) {
-            return QueryResult { seq, objects, answers: None };
-        }
-        objects.sort_unstable();
-        objects.dedup();
-        let mut by_focal = BTreeMap::<Id, Vec<Id>>::new();
-        for (focal, object) in pairs {
-            by_focal.entry(focal).or_default().push(object);
-        }
-        QueryResult { seq, objects, answers: Some(by_focal) }
-    }
-}
-
-/// Runs something that takes time by the size of an answer. If that is large, this thread's other tasks move away.
-fn for_answer_of<T>(size: usize, work: impl FnOnce() -> T) -> T {
-    if size > LARGE_ANSWER { tokio::task::block_in_place(work) } else { work() }
-}
-
-pub(super) async fn result(State(server): State<Arc<Server>>, Path(id): Path<String>) -> Result<Response, HttpError> {
+pub(super) async fn result(
+    State(server): State<Arc<Server>>,
+    Path(id): Path<String>,
+    params: Result<extract::Query<ResultParams>, QueryRejection>,
+) -> Result<Response, HttpError> {
+    let wants_details = params.map_err(HttpError::bad_request)?.details;
     let id = Id::from(id);
     let size = server.core.view.read().size_of(&id);
     // Large results are built only a few at a time, since each takes several times the memory of its answer.
     let _permit = if size > LARGE_ANSWER { server.decoders.acquire().await.ok() } else { None };
-    for_answer_of(size, || {
-        let view = server.core.view.read();
-        let query = registered(&view, &id)?;
-        let (seq, answers) = (view.seq, AnswerPairs::of(view.answers(&id)));
-        drop(view);
-        Ok(Json(QueryResult::new(seq, &query, answers)).into_response())
+    let result = server.searches.result(&id, wants_details).await?.ok_or_else(|| no_such_query(&id))?;
+    Ok(for_answer_of(result.size(), || Json(result).into_response()))
+}
+
+pub(super) async fn search(
+    State(server): State<Arc<Server>>,
+    params: Result<extract::Query<ResultParams>, QueryRejection>,
+    body: Body,
+) -> Result<Response, HttpError> {
+    let wants_details = params.map_err(HttpError::bad_request)?.details;
+    let mut request = read_body(&server, "search".into(), body, |text, rules| {
+        SearchRequest::from_json(from_json(text).map_err(|error| format!("query \"search\": {error}"))?, rules)
     })
-}
-
-pub(super) async fn search(State(server): State<Arc<Server>>, body: Body) -> Result<Response, HttpError> {
-    let mut query = read_query(&server, "search".into(), body).await?;
-    // Its id is longer than any that a user can give, so that it replaces no query.
-    let unnamed = Arc::get_mut(&mut query).expect("the query is new");
-    unnamed.id = Id::new(&"?".repeat(crate::model::MAX_ID_BYTES + 1));
-    let (seq, answers) = server.searches.search(query.clone()).await?;
-    Ok(for_answer_of(answers.pairs.len(), || Json(QueryResult::new(seq, &query, answers)).into_response()))
-}
-
-pub(super) async fn object(State(server): State<Arc<Server>>, Path(id): Path<String>) -> JsonReply {
-    let id = Id::from(id);
-    let (seq, mut found) = server.core.inspect(StateCommand::Find(vec![id.clone()])).await?;
-    let object = found.pop().ok_or_else(|| HttpError(StatusCode::NOT_FOUND, format!("there is no object {id:?}")))?;
-    let attrs = BTreeMap::from_iter(object.attrs.entries().iter().cloned());
-    let [x, y] = server.ingest.context.space.axes();
-    let queries = server.core.view.read().queries_holding(&id);
-    let mut reply = json!({"seq": seq, "id": id, x: object.at.x, y: object.at.y, "attrs": attrs, "queries": queries});
-    if let Some(t) = object.t.known() {
-        reply["t"] = json!(t);
-    }
-    Ok(Json(reply))
+    .await?;
+    request.wants_details |= wants_details;
+    let result = server.searches.search(request).await?;
+    Ok(for_answer_of(result.size(), || Json(result).into_response()))
 }

@@ -3,11 +3,12 @@
 use super::body::BodyReader;
 use super::error::HttpError;
 use crate::formats::Delivery;
+use crate::server::access::Access;
 use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, ParsedInput, StepBuffer};
 use crate::server::state::Server;
 use axum::body::{Body, HttpBody};
-use axum::extract::{RawQuery, State};
+use axum::extract::{Extension, RawQuery, State};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
 use serde::Serialize;
@@ -15,7 +16,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 const LISTED_ERRORS: usize = 100;
 const LISTED_NOTES: usize = 32;
-const NO_BODY: &str = "the request has parameters but no body; records go in the body, and the parameters are not read";
+const NO_BODY: &str =
+    "the request has parameters but no body; records go in the body, and a phone app's parameters to /v1/track";
 
 #[derive(Default, Serialize)]
 struct RecordsReply {
@@ -49,6 +51,7 @@ struct BadRecord {
 /// The body streams through, so whatever came before a failure is applied, and the reply says how much that was.
 pub(super) async fn post(
     State(server): State<Arc<Server>>,
+    Extension(access): Extension<Access>,
     RawQuery(parameters): RawQuery,
     body: Body,
 ) -> Result<Response, HttpError> {
@@ -60,7 +63,7 @@ pub(super) async fn post(
     let mut steps = server.step_buffer();
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
-    match read(&server, reader, &mut parser, &mut steps, &mut reply).await {
+    match read(&server, &access, reader, &mut parser, &mut steps, &mut reply).await {
         Ok(0) if parameters.is_some_and(|parameters| !parameters.is_empty()) => {
             return Err(HttpError::bad_request(NO_BODY));
         }
@@ -78,7 +81,8 @@ pub(super) async fn post(
     reply.stale = steps.stale.get();
     reply.no_position = parser.no_position;
     reply.fields = parser.fields(server.ingest.context.space).into_iter().collect();
-    if !reply.notes.is_empty() {
+    // A stranger's field names do not belong in the log.
+    if !reply.notes.is_empty() && access == Access::Full {
         server.http_notes.lock().log(&reply.notes);
     }
     if reply.stale > 0 {
@@ -100,6 +104,7 @@ enum IngestError {
 /// Gives the length of the body.
 async fn read(
     server: &Server,
+    access: &Access,
     mut reader: BodyReader,
     parser: &mut InputParser,
     steps: &mut StepBuffer,
@@ -115,6 +120,9 @@ async fn read(
         }
         while let Some(inputs) = parser.next_off_thread(&server.decoders).await.map_err(unreadable)? {
             for input in inputs {
+                if let ParsedInput::Records(block) = &input {
+                    access.check_records(block).map_err(|denied| IngestError::Body(denied.into()))?;
+                }
                 reply.add(input, steps, server).await.map_err(IngestError::Core)?;
             }
             for note in parser.take_notes() {

@@ -1,10 +1,10 @@
 //! The HTTP routes. `openapi.json` beside this file describes them, and a test holds it to them.
 
 use super::error::HttpError;
-use super::{guard, map, monitoring, queries, records, streams};
+use super::{guard, map, monitoring, objects, queries, records, streams, track};
 use crate::server::state::Server;
 use axum::extract::DefaultBodyLimit;
-use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::http::{Method, StatusCode, header::CONTENT_TYPE};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 use std::sync::Arc;
@@ -13,10 +13,12 @@ pub(crate) fn routes(server: &Arc<Server>) -> Router {
     let spec = async || ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
     Router::new()
         .route("/v1/records", post(records::post))
-        .route("/v1/queries", get(queries::list).post(queries::upload))
+        .route("/v1/queries", get(queries::list).post(queries::upload).delete(queries::delete_by_prefix))
         .route("/v1/queries/{id}", get(queries::get).put(queries::put).delete(queries::delete))
         .route("/v1/queries/{id}/result", get(queries::result))
-        .route("/v1/objects/{id}", get(queries::object))
+        .route("/v1/objects", get(objects::list))
+        .route("/v1/objects/{id}", get(objects::get).put(objects::put).patch(objects::patch).delete(objects::delete))
+        .route("/v1/track", get(track::track).post(track::track))
         .route("/v1/search", post(queries::search))
         .route("/v1/events", get(streams::events))
         .route("/v1/ws", get(streams::websocket))
@@ -28,6 +30,12 @@ pub(crate) fn routes(server: &Arc<Server>) -> Router {
         .route("/metrics", get(monitoring::metrics))
         .route("/healthz", get(monitoring::health))
         .fallback(async || HttpError(StatusCode::NOT_FOUND, "there is no such route; see /v1/openapi.json".into()))
+        .method_not_allowed_fallback(async |method: Method| {
+            HttpError(
+                StatusCode::METHOD_NOT_ALLOWED,
+                format!("this route does not take {method}; see /v1/openapi.json"),
+            )
+        })
         .layer(DefaultBodyLimit::disable())
         .layer(middleware::from_fn_with_state(server.clone(), guard::check_token))
         .layer(middleware::from_fn_with_state(Arc::new(server.access_control.sites.clone()), guard::check_site))

@@ -36,10 +36,13 @@ pub(super) async fn events(
     for (name, value) in pairs {
         match name.as_str() {
             "query" => request.queries.get_or_insert_default().push(value.into()),
+            "prefix" => request.prefix = Some(value),
             "after" => resume = Some(value),
+            // The guard has read it.
+            "token" => {}
             _ => {
                 return Err(HttpError::bad_request(format!(
-                    "unknown parameter {name:?}; expected \"query\" or \"after\""
+                    "unknown parameter {name:?}; expected \"query\", \"prefix\", \"after\" or \"token\""
                 )));
             }
         }

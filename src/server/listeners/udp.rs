@@ -70,7 +70,8 @@ fn decode(server: &Server, datagram: &[u8]) -> Option<(Block, Vec<String>)> {
                 ParsedInput::Request { body, .. } if body["op"] == "auth" => {
                     access = server.access_control.access(body["token"].as_str())
                 }
-                _ if access != Access::Full => return None,
+                _ if access.check_report().is_err() => return None,
+                ParsedInput::Records(block) if access.check_records(&block).is_err() => return None,
                 ParsedInput::Records(block) => {
                     // Anyone can forge a datagram's sender, so it may not change the queries.
                     REJECTED.add_to("query", block.controls().len() as u64);

@@ -22,6 +22,7 @@ struct DeviceConnection<S> {
     id: u64,
     downlinks: mpsc::Receiver<Vec<Downlink>>,
     devices: HashSet<Id>,
+    access: Access,
 }
 
 /// A part of a batch that was left out: its label in the metrics, and the reason for the client.
@@ -32,7 +33,8 @@ pub(crate) async fn serve_devices(server: Arc<Server>, stream: impl Duplex) {
     let codec = LengthDelimitedCodec::builder().max_frame_length(GREETING_BYTES).new_codec();
     let frames = Framed::with_capacity(stream, codec, 1024);
     let (id, downlinks) = server.core.downlinks.lock().open();
-    let mut connection = DeviceConnection { server, frames, id, downlinks, devices: HashSet::new() };
+    let mut connection =
+        DeviceConnection { server, frames, id, downlinks, devices: HashSet::new(), access: Access::None };
     let outcome = connection.run().await;
     connection.server.core.downlinks.lock().close(id, std::mem::take(&mut connection.devices));
     drop(producing);
@@ -66,11 +68,11 @@ impl<S: Duplex> DeviceConnection<S> {
         let server = self.server.clone();
         let greeting = timeout(GREETING_TIME, Self::receive(&mut self.frames));
         let opening = greeting.await.map_err(|_| "no \"open\" came")??;
-        let access = match opening {
+        self.access = match opening {
             Some(ClientFrame::Open(token)) => server.access_control.access(token.as_deref()),
             _ => Access::None,
         };
-        if access != Access::Full {
+        if self.access.check_report().is_err() {
             REFUSED.add_to("token", 1);
             return Err("a connection begins with \"open\", and a token that may write if the server has one".into());
         }
@@ -111,6 +113,12 @@ impl<S: Duplex> DeviceConnection<S> {
         uplinks: Vec<Uplink>,
     ) -> Result<(), String> {
         let arrived = Instant::now();
+        let allowed = if queries.is_empty() { Ok(()) } else { self.access.check_full() };
+        if let Err(denied) = allowed.and(uplinks.iter().try_for_each(|uplink| self.access.check_object(&uplink.device)))
+        {
+            REFUSED.add_to("token", 1);
+            return Err(denied.to_string());
+        }
         let rules = self.server.ingest.context.rules();
         if t.is_none() && self.server.core.is_wall {
             t = Some(Time::now());
@@ -124,10 +132,13 @@ impl<S: Duplex> DeviceConnection<S> {
             }
         }
         rejections.extend(self.push_uplinks(&mut block, uplinks, t, &rules));
-        if block.is_empty() {
+        // Moving the clock by itself is not for a single device to do.
+        if block.is_empty() && self.access == Access::Full {
             block.push_tick(t);
         }
-        self.server.core.submit(vec![block], arrived).await.map_err(|error| error.to_string())?;
+        if !block.is_empty() {
+            self.server.core.submit(vec![block], arrived).await.map_err(|error| error.to_string())?;
+        }
         for (label, cause) in rejections {
             REJECTED.add_to(label, 1);
             tracing::debug!(cause = label, "skipped a part of a batch");

@@ -2,7 +2,8 @@
 
 use crate::formats::Encoder;
 use crate::geometry::Space;
-use crate::model::EventBatch;
+use crate::model::{EventBatch, Id};
+use crate::server::search::{ObjectDetails, QueryResult};
 use bytes::Bytes;
 use serde::Serialize;
 use std::{io::Write, ops::Range};
@@ -14,7 +15,15 @@ pub(crate) enum ServerMessage<'a> {
     Live {
         seq: u64,
         stream: &'a str,
+        /// The ids that the subscriber has named, and that no query has now.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        unknown: Vec<Id>,
     },
+    Object(&'a ObjectDetails),
+    Missing {
+        id: &'a Id,
+    },
+    Found(&'a QueryResult),
     Synced {
         seq: u64,
         stream: &'a str,
@@ -42,15 +51,14 @@ impl WireFormat {
         if self == WireFormat::Msgpack {
             return rmp_serde::encode::write_named(out, message).expect("a Vec takes any bytes");
         }
-        let json = serde_json::to_string(message).expect("a message is plain data");
-        let written = match (self, message) {
-            (WireFormat::Sse, ServerMessage::Live { seq, stream }) => {
-                write!(out, "id: {stream}:{seq}\ndata: {json}\n\n")
+        if self == WireFormat::Sse {
+            if let ServerMessage::Live { seq, stream, .. } = message {
+                writeln!(out, "id: {stream}:{seq}").expect("a Vec takes any bytes");
             }
-            (WireFormat::Sse, _) => write!(out, "data: {json}\n\n"),
-            _ => writeln!(out, "{json}"),
-        };
-        written.expect("a Vec takes any bytes");
+            out.extend_from_slice(b"data: ");
+        }
+        serde_json::to_writer(&mut *out, message).expect("a message is plain data");
+        out.extend_from_slice(if self == WireFormat::Sse { b"\n\n" } else { b"\n" });
     }
 
     /// The least that can be sent without meaning anything. In JSON that is a space before the next line.

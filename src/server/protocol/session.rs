@@ -1,19 +1,22 @@
 //! The protocol of a TCP, Unix or WebSocket connection: records and requests in, replies and events out.
 
 use super::encoding::{ServerMessage, WireFormat};
+use super::requests::ClientRequest;
 use super::subscription::{SubscribeRequest, Subscription};
 use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME, ReadAllowance};
-use crate::server::access::Access;
+use crate::model::Id;
+use crate::server::access::{Access, Denied};
 use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, NoteLog, ParseError, ParsedInput, StepBuffer};
+use crate::server::search::{SearchError, SearchRequest, for_answer_of};
 use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt, stream};
-use serde::Deserialize;
+
 use std::{io, pin::pin, sync::Arc, time::Duration, time::Instant};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::Instrument;
 
@@ -22,6 +25,8 @@ pub(crate) const QUEUED_WRITES: usize = 4;
 /// A sender that never reads holds up its own records for this long, and is then told no more of its errors.
 const ERROR_SEND_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The replies to requests that came together share a write, up to about this many bytes.
+const JOINED_REPLY_BYTES: usize = 64 << 10;
 /// The pause after the first probe of a subscriber that may have gone. It doubles up to the second.
 const PROBE_PAUSES: [Duration; 2] = [Duration::from_millis(5), Duration::from_secs(30)];
 
@@ -66,21 +71,13 @@ pub(crate) enum SessionEnd {
     StorageFailing,
 }
 
-#[derive(Deserialize)]
-#[serde(tag = "op", rename_all = "lowercase")]
-enum ClientRequest {
-    Auth { token: String },
-    Sync {},
-    Subscribe(SubscribeRequest),
-}
-
 /// Why a session ends early. The client is told the message.
 #[derive(Debug, thiserror::Error)]
 enum SessionError {
     #[error("this server needs {{\"op\":\"auth\",\"token\":…}} first, with a valid token")]
     Unauthenticated,
-    #[error("this token may only read")]
-    ReadOnly,
+    #[error(transparent)]
+    Denied(#[from] Denied),
     #[error("the connection was silent for too long; see --max-idle")]
     Idle,
     #[error(transparent)]
@@ -97,7 +94,7 @@ enum SessionError {
 impl SessionError {
     fn end(&self) -> SessionEnd {
         match self {
-            SessionError::Unauthenticated | SessionError::ReadOnly | SessionError::Idle => SessionEnd::Refused,
+            SessionError::Unauthenticated | SessionError::Denied(_) | SessionError::Idle => SessionEnd::Refused,
             SessionError::Input(_) => SessionEnd::BadInput,
             SessionError::Core(Unavailable::Stopping) => SessionEnd::ServerStopping,
             SessionError::Core(_) => SessionEnd::StorageFailing,
@@ -106,7 +103,7 @@ impl SessionError {
     }
     fn count_and_log(&self) {
         match self {
-            SessionError::Unauthenticated | SessionError::ReadOnly => {
+            SessionError::Unauthenticated | SessionError::Denied(_) => {
                 REFUSED.add_to("token", 1);
                 tracing::warn!("closing the connection: {self}");
             }
@@ -135,19 +132,27 @@ struct Session {
     out: mpsc::Sender<Bytes>,
     /// The encoded replies that have not been sent.
     replies: Vec<u8>,
+    /// Whether the client has asked for any of them. They are then never dropped, as mere errors may be.
+    has_awaited_reply: bool,
     /// Whether the last errors could not be sent in time, because the client does not read.
     is_not_reading: bool,
     subscription: Option<AbortOnDropHandle<Option<()>>>,
+    /// The `seq` up to which the subscription has sent the events.
+    progress: Option<watch::Receiver<u64>>,
 }
 
 /// Reads grow with the traffic, so that a thousand quiet connections need little memory.
 fn read_chunks(reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
-    stream::unfold((reader, 4 << 10), async |(mut reader, size): (_, usize)| {
-        let mut buffer = BytesMut::with_capacity(size);
-        match reader.read_buf(&mut buffer).await {
+    const LEAST: usize = 4 << 10;
+    stream::unfold((reader, BytesMut::new(), LEAST), async |(mut reader, mut buffer, size): (_, BytesMut, usize)| {
+        // Small reads share one buffer. A large one is not kept, since its connection may fall silent.
+        let mut large = BytesMut::with_capacity(if size > LEAST { size } else { 0 });
+        buffer.reserve(LEAST);
+        let target = if size > LEAST { &mut large } else { &mut buffer };
+        match reader.read_buf(target).await {
             Ok(0) => None,
-            Ok(count) => Some((Ok(buffer.freeze()), (reader, (2 * count).clamp(4 << 10, 256 << 10)))),
-            Err(error) => Some((Err(error), (reader, size))),
+            Ok(count) => Some((Ok(target.split().freeze()), (reader, buffer, (2 * count).clamp(LEAST, 256 << 10)))),
+            Err(error) => Some((Err(error), (reader, buffer, size))),
         }
     })
 }
@@ -207,6 +212,8 @@ pub(crate) async fn run_session(
         steps,
         out,
         replies: Vec::new(),
+        has_awaited_reply: false,
+        progress: None,
         is_not_reading: false,
         subscription: None,
     };
@@ -264,6 +271,7 @@ impl Session {
         let begun = Instant::now();
         let mut last_read = begun;
         let mut received = 0;
+        let mut draining = pin!(server.draining.child_token().cancelled_owned());
         loop {
             let step_deadline =
                 self.steps.opened().zip(server.ingest.linger).and_then(|(opened, linger)| opened.checked_add(linger));
@@ -276,7 +284,7 @@ impl Session {
             };
             tokio::select! {
                 biased;
-                () = server.draining.cancelled() => return Ok(()),
+                () = &mut draining => return Ok(()),
                 () = sleep_until(step_deadline) => self.steps.close(),
                 bytes = input.next() => {
                     last_read = Instant::now();
@@ -288,6 +296,8 @@ impl Session {
                     received += bytes.len();
                     self.parser.push(&bytes)?;
                     self.handle_input(last_read).await?;
+                    // The time that the server took over the input is no silence of the client's.
+                    last_read = Instant::now();
                     if self.access == Access::None && received > GREETING_BYTES {
                         return Err(SessionError::Unauthenticated);
                     }
@@ -306,8 +316,8 @@ impl Session {
                 match input {
                     ParsedInput::Request { line, body } => self.handle_request(line, body).await?,
                     _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
-                    ParsedInput::Records(_) if self.access == Access::Read => return Err(SessionError::ReadOnly),
                     ParsedInput::Records(block) => {
+                        self.access.check_records(&block)?;
                         for reason in
                             self.steps.push_admitted(block, now, &self.server.core, &self.server.searches).await?
                         {
@@ -328,8 +338,7 @@ impl Session {
     }
 
     async fn handle_request(&mut self, line: u64, body: serde_json::Value) -> Result<(), SessionError> {
-        let is_auth = body["op"] == "auth";
-        match ClientRequest::deserialize(body) {
+        match ClientRequest::from_json(body) {
             Ok(ClientRequest::Auth { token }) => {
                 self.access = self.server.access_control.access(Some(&token));
                 if self.access == Access::None {
@@ -338,25 +347,80 @@ impl Session {
                 self.allowance.lift();
             }
             _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
-            // The parser's own message might quote the token.
-            Err(_) if is_auth => self.queue_error(Some(line), "\"auth\" needs a \"token\" that is text"),
-            Err(error) => self.queue_error(Some(line), &error.to_string()),
-            Ok(ClientRequest::Sync {}) => {
-                let seq = self.steps.sync(&self.server.core).await?;
-                self.wire().write(&ServerMessage::Synced { seq, stream: &self.server.core.stream }, &mut self.replies);
-                self.send_replies().await;
+            Err(cause) => {
+                self.queue_error(Some(line), &cause);
+                self.has_awaited_reply = true;
             }
-            Ok(ClientRequest::Subscribe(request)) => {
-                // The old one must be quiet before the new one's snapshot begins.
-                if let Some(old) = self.subscription.take() {
-                    old.abort();
-                    let _ = old.await;
-                }
-                self.send_replies().await;
-                let begun = Subscription::begin(self.server.clone(), request, self.wire(), self.out.clone()).await;
-                let following = begun.ok_or(SessionError::Disconnected)?.follow().in_current_span();
-                self.subscription = Some(AbortOnDropHandle::new(tokio::spawn(following)));
+            Ok(ClientRequest::Sync {}) => self.sync().await?,
+            Ok(ClientRequest::Subscribe(request)) => self.subscribe(request).await?,
+            Ok(ClientRequest::Get { id }) => self.get(id).await?,
+            Ok(ClientRequest::Search(body)) => self.search(line, body).await?,
+        }
+        if self.has_awaited_reply && self.replies.len() >= JOINED_REPLY_BYTES {
+            self.send_replies().await;
+        }
+        Ok(())
+    }
+
+    async fn sync(&mut self) -> Result<(), SessionError> {
+        let seq = self.steps.sync(&self.server.core).await?;
+        if self.progress.is_some() {
+            self.send_replies().await;
+        }
+        if let Some(progress) = &mut self.progress {
+            // It fails if the subscription has ended, and then there are no events to wait for.
+            let _ = progress.wait_for(|&sent| sent >= seq).await;
+        }
+        self.wire().write(&ServerMessage::Synced { seq, stream: &self.server.core.stream }, &mut self.replies);
+        self.send_replies().await;
+        Ok(())
+    }
+
+    async fn subscribe(&mut self, request: SubscribeRequest) -> Result<(), SessionError> {
+        self.access.check_read()?;
+        // The old one must be quiet before the new one's snapshot begins.
+        if let Some(old) = self.subscription.take() {
+            old.abort();
+            let _ = old.await;
+        }
+        self.send_replies().await;
+        let begun = Subscription::begin(self.server.clone(), request, self.wire(), self.out.clone()).await;
+        let subscription = begun.ok_or(SessionError::Disconnected)?;
+        self.progress = Some(subscription.progress());
+        self.subscription = Some(AbortOnDropHandle::new(tokio::spawn(subscription.follow().in_current_span())));
+        Ok(())
+    }
+
+    /// A read sees all that its connection has sent before.
+    async fn prepare_read(&mut self) -> Result<(), SessionError> {
+        self.access.check_read()?;
+        self.has_awaited_reply = true;
+        Ok(self.steps.sync_if_needed(&self.server.core).await?)
+    }
+
+    async fn get(&mut self, id: Id) -> Result<(), SessionError> {
+        self.prepare_read().await?;
+        let object = self.server.searches.object(id.clone()).await?;
+        let reply = object.as_ref().map_or(ServerMessage::Missing { id: &id }, ServerMessage::Object);
+        self.wire().write(&reply, &mut self.replies);
+        Ok(())
+    }
+
+    async fn search(&mut self, line: u64, body: serde_json::Value) -> Result<(), SessionError> {
+        self.prepare_read().await?;
+        let request = match SearchRequest::from_json(body, &self.server.ingest.context.rules()) {
+            Ok(request) => request,
+            Err(cause) => {
+                self.queue_error(Some(line), &cause);
+                return Ok(());
             }
+        };
+        match self.server.searches.search(request).await {
+            Ok(result) => {
+                for_answer_of(result.size(), || self.wire().write(&ServerMessage::Found(&result), &mut self.replies));
+            }
+            Err(SearchError::Unavailable(refusal)) => return Err(refusal.into()),
+            Err(too_large) => self.queue_error(Some(line), &too_large.to_string()),
         }
         Ok(())
     }
@@ -377,13 +441,16 @@ impl Session {
 
     /// A client that has closed its socket unread misses the reply, but the records after it still count.
     async fn send_replies(&mut self) {
+        self.has_awaited_reply = false;
         if !self.replies.is_empty() {
             let _ = self.out.send(std::mem::take(&mut self.replies).into()).await;
         }
     }
 
     async fn send_errors(&mut self) {
-        if !self.replies.is_empty() {
+        if self.has_awaited_reply {
+            self.send_replies().await;
+        } else if !self.replies.is_empty() {
             let errors = std::mem::take(&mut self.replies);
             let limit = if self.is_not_reading { Duration::ZERO } else { ERROR_SEND_TIMEOUT };
             self.is_not_reading = timeout(limit, self.out.send(errors.into())).await.is_err();

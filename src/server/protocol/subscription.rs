@@ -1,17 +1,18 @@
 //! Takes one subscriber through a snapshot and then the history, at its own pace.
 
 use super::encoding::{EventWriter, ServerMessage, WireFormat};
+use super::selection::QuerySelection;
 use crate::dssp::StateCommand;
 use crate::model::{Id, Time};
-use crate::server::core::{AnswerView, HistoryPage};
+use crate::server::core::{AnswerView, HistoryPage, describe_events, members_of};
 use crate::server::limits::SMALL_SNAPSHOT;
 use crate::server::state::Server;
 use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
-use hashbrown::{HashMap, HashSet};
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{ops::Range, sync::Arc, time::Duration};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 /// About how much memory the events of one write take. With the queue to the socket, this bounds what a stalled
 /// subscriber holds.
@@ -23,17 +24,20 @@ const SNAPSHOT_STALL: Duration = Duration::from_secs(3);
 #[serde(deny_unknown_fields)]
 pub(crate) struct SubscribeRequest {
     pub queries: Option<Vec<Id>>,
+    pub prefix: Option<String>,
     pub after: Option<u64>,
     pub stream: Option<String>,
 }
 
 pub(crate) struct Subscription {
     server: Arc<Server>,
-    queries: Option<HashSet<Id>>,
+    queries: QuerySelection,
     writer: EventWriter,
     out: mpsc::Sender<Bytes>,
     /// The `seq` up to which the subscriber has been sent the events.
     cursor: Arc<AtomicU64>,
+    /// It has the cursor too, for a session whose replies must not overtake the events.
+    progress: watch::Sender<u64>,
 }
 
 impl Drop for Subscription {
@@ -55,8 +59,8 @@ impl Subscription {
         let cursor = server.cursors.add();
         tracing::debug!(after = request.after, "subscribed");
         SUBSCRIBERS.shift(1.0);
-        let subscription =
-            Subscription { server, queries: request.queries.map(HashSet::from_iter), writer, out, cursor };
+        let queries = QuerySelection::new(request.queries, request.prefix);
+        let subscription = Subscription { server, queries, writer, out, cursor, progress: watch::Sender::new(0) };
         let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
         let is_shared =
             |after: u64| request.stream.is_none_or(|stream| core.lineage.last_shared(&stream, after) == Some(after));
@@ -88,8 +92,18 @@ impl Subscription {
         }
     }
 
+    /// The `seq` up to which it has sent the events. The channel closes when the subscription ends.
+    pub fn progress(&self) -> watch::Receiver<u64> {
+        self.progress.subscribe()
+    }
+
+    fn advance(&self, seq: u64) {
+        self.cursor.store(seq, Ordering::Relaxed);
+        self.progress.send_replace(seq);
+    }
+
     fn wants(&self, query: &Id) -> bool {
-        self.queries.as_ref().is_none_or(|queries| queries.contains(query))
+        self.queries.includes(query)
     }
 
     async fn send(&self, bytes: impl Into<Bytes>) -> Option<()> {
@@ -99,8 +113,7 @@ impl Subscription {
 
     async fn send_page(&self, page: &HistoryPage, is_recent: bool, sent: u64) -> Option<()> {
         let count = page.events.rows().len();
-        let wants_all_as_ndjson =
-            self.queries.is_none() && self.writer.wire == WireFormat::Ndjson && sent == page.after;
+        let wants_all_as_ndjson = self.queries.is_all() && self.writer.wire == WireFormat::Ndjson && sent == page.after;
         if wants_all_as_ndjson && is_recent && page.bytes <= 8 * WRITE_BYTES as u64 {
             // Most subscribers want just this, so the first to get here encodes it for all.
             let encode = || {
@@ -114,11 +127,11 @@ impl Subscription {
             for rows in page.events.pieces((sent - page.after) as usize..count, WRITE_BYTES) {
                 let end = rows.end;
                 self.send(self.encode_wanted(page, rows)).await?;
-                self.cursor.store(page.after + end as u64, Ordering::Relaxed);
+                self.advance(page.after + end as u64);
                 tokio::task::consume_budget().await;
             }
         }
-        self.cursor.store(page.last(), Ordering::Relaxed);
+        self.advance(page.last());
         Some(())
     }
 
@@ -126,7 +139,7 @@ impl Subscription {
     fn encode_wanted(&self, page: &HistoryPage, rows: Range<usize>) -> Vec<u8> {
         let mut out = Vec::new();
         let mut first = rows.start;
-        for run in page.events.rows()[rows].chunk_by(|a, b| self.queries.is_none() || a.query == b.query) {
+        for run in page.events.rows()[rows].chunk_by(|a, b| self.queries.is_all() || a.query == b.query) {
             if self.wants(&run[0].query) {
                 self.writer.write(&page.events, first..first + run.len(), Some(page.after), &mut out);
             }
@@ -155,26 +168,32 @@ impl Subscription {
             let view = core.view.read();
             let (seq, events) =
                 (view.seq, view.changes_since(&AnswerView::default(), Time::NONE, |query| self.wants(query)));
+            let mut queries = hashbrown::HashMap::new();
+            for (id, _) in view.all_answers().filter(|(query, _)| self.wants(query)) {
+                if let Some(query) = view.queries.get(id).filter(|query| query.definition.has_extras()) {
+                    queries.insert(id.clone(), query.clone());
+                }
+            }
             drop(view);
-            let members: HashSet<&Id> =
-                events.rows().iter().map(|row| &row.object).filter(|id| !id.is_empty()).collect();
-            let members: Vec<Id> = members.into_iter().cloned().collect();
-            (seq, events, members)
+            let members = members_of(&events);
+            (seq, events, members, queries)
         };
         let is_large = size > SMALL_SNAPSHOT;
         let _memory = if is_large { self.server.snapshots.reserve(size).await } else { None };
         if self.out.is_closed() {
             return None;
         }
-        let (seq, mut events, members) =
+        let (seq, mut events, members, queries) =
             if is_large { tokio::task::block_in_place(copy_answers) } else { copy_answers() };
         // The answers are right without positions, so the snapshot is sent even if they cannot be read.
+        let mut objects = Vec::new();
         if !members.is_empty()
-            && let Ok((_, objects)) = core.inspect(StateCommand::Find(members)).await
+            && let Ok((_, found)) = core.inspect(StateCommand::Find(members)).await
         {
-            let positions: HashMap<Id, _> = objects.into_iter().map(|object| (object.id, object.at)).collect();
-            events.locate(|id| positions.get(id).copied());
+            objects = found;
         }
+        describe_events(&mut events, &objects, |id| queries.get(id));
+        drop(objects);
         for rows in events.pieces(0..events.rows().len(), WRITE_BYTES) {
             let mut out = Vec::new();
             self.writer.write(&events, rows, None, &mut out);
@@ -199,7 +218,12 @@ impl Subscription {
     }
 
     async fn go_live(&self, seq: u64) -> Option<()> {
-        self.cursor.store(seq, Ordering::Relaxed);
-        self.send(self.writer.wire.encode(&ServerMessage::Live { seq, stream: &self.server.core.stream })).await
+        let core = &self.server.core;
+        let mut unknown: Vec<Id> =
+            self.queries.named().filter(|id| !core.view.read().queries.contains_key(*id)).cloned().collect();
+        unknown.sort_unstable();
+        self.send(self.writer.wire.encode(&ServerMessage::Live { seq, stream: &core.stream, unknown })).await?;
+        self.advance(seq);
+        Some(())
     }
 }

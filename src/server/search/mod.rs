@@ -1,6 +1,10 @@
-//! Queries that are answered once, and the test of whether a standing query would be too large.
+//! Reads: searches, look-ups, pages and results, each within bounds.
 
-mod evaluate;
+mod objects;
+mod replies;
+mod request;
 mod service;
 
-pub(super) use service::{AnswerPairs, SearchError, Searches};
+pub(super) use replies::{LARGE_ANSWER, ObjectDetails, QueryResult, for_answer_of};
+pub(super) use request::SearchRequest;
+pub(super) use service::{SearchError, Searches};

@@ -1,10 +1,13 @@
 //! Runs searches within bounds: on the size of each, and on how many run at once.
 
-use super::evaluate::{ObjectIndex, ObjectNo, Stopped};
+use super::replies::{ObjectDetails, QueryResult, for_answer_of};
+use super::request::SearchRequest;
 use crate::dssp::{ObjectState, StateCommand};
-use crate::geometry::{Rect, Space};
-use crate::model::{CompiledQuery, Form, Id, Time};
-use crate::server::core::{AnswerView, Core, QueryAnswers, Unavailable};
+use crate::geometry::{Point, Rect, Space};
+use crate::model::{CompiledQuery, Form, Time};
+use crate::reads::{ObjectIndex, ObjectNo, Stopped};
+use crate::schemes::{ObjectReader, OverBudget, ReadBudget};
+use crate::server::core::{AnswerView, Core, Unavailable};
 use crate::telemetry::{REFUSED, SEARCHES, SEARCHES_ABANDONED};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,10 +15,8 @@ use tokio::sync::Semaphore;
 
 /// The most searches that work on a copy of the objects at once.
 const COPIES_AT_ONCE: usize = 2;
-/// The searches in the engine share this many permits. Each takes one for every member that it could have.
-const MEMBERS_AT_ONCE: usize = 1 << 20;
-/// A search takes at least this many, so at most 256 are in the engine at once.
-const LEAST_PERMITS: usize = MEMBERS_AT_ONCE / 256;
+/// A search gets this many turns to build the index that it needs, and then works on a copy.
+const INDEXING_TURNS: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SearchError {
@@ -23,22 +24,6 @@ pub(crate) enum SearchError {
     TooLarge(String, usize),
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
-}
-
-/// A copy of a query's answers, so that nothing has to stay locked while they are sorted.
-#[derive(Default)]
-pub(crate) struct AnswerPairs {
-    /// Each focal with each of its members.
-    pub pairs: Vec<(Id, Id)>,
-    pub is_ordered: bool,
-}
-
-impl AnswerPairs {
-    pub fn of(answers: Option<&QueryAnswers>) -> AnswerPairs {
-        let Some(answers) = answers else { return AnswerPairs::default() };
-        let pairs = answers.iter().map(|(focal, object)| (focal.clone(), object.clone())).collect();
-        AnswerPairs { pairs, is_ordered: answers.is_ordered() }
-    }
 }
 
 /// Counts a search while it lasts. If it is dropped before its end, its client has gone, and its work is told to stop.
@@ -70,13 +55,12 @@ impl Drop for Running {
 }
 
 pub(crate) struct Searches {
-    core: Arc<Core>,
-    space: Space,
+    pub(super) core: Arc<Core>,
+    pub(super) space: Space,
     max_answer: usize,
-    /// In a device pipeline a query would wake the devices, so a search goes by where they were last heard of.
-    has_devices: bool,
     copies: Arc<Semaphore>,
-    members: Semaphore,
+    /// Reads with a large budget take turns, so that writes get in between any two.
+    large_read: Semaphore,
 }
 
 /// The most members that a query can have among so many objects.
@@ -85,10 +69,26 @@ fn greatest_size(query: &CompiledQuery, objects: usize) -> usize {
     if query.definition.each.is_some() { one_answer.saturating_mul(objects) } else { one_answer }
 }
 
+/// The result of a search that has one answer. The members of a nearest list must come in its order.
+fn sole_answer(
+    seq: u64,
+    request: &SearchRequest,
+    space: Space,
+    center: Option<Point>,
+    mut members: Vec<ObjectState>,
+) -> QueryResult {
+    if request.query.definition.k.is_none() {
+        members.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+    }
+    let objects = members.iter().map(|member| member.id.clone()).collect();
+    let details = members.into_iter().map(|member| ObjectDetails::new(space, member, center));
+    QueryResult { seq, objects, answers: None, details: request.wants_details.then(|| details.collect()) }
+}
+
 impl Searches {
-    pub fn new(core: Arc<Core>, space: Space, max_answer: usize, has_devices: bool) -> Searches {
-        let (copies, members) = (Arc::new(Semaphore::new(COPIES_AT_ONCE)), Semaphore::new(MEMBERS_AT_ONCE));
-        Searches { core, space, max_answer, has_devices, copies, members }
+    pub fn new(core: Arc<Core>, space: Space, max_answer: usize) -> Searches {
+        let copies = Arc::new(Semaphore::new(COPIES_AT_ONCE));
+        Searches { core, space, max_answer, copies, large_read: Semaphore::new(1) }
     }
 
     /// Whether a query could be too large, if this many more reports were applied first.
@@ -97,59 +97,92 @@ impl Searches {
     }
 
     fn is_active(&self, query: &CompiledQuery) -> bool {
-        let clock = self.core.view.read().clock.unwrap_or(Time::NONE);
-        query.from <= clock && clock < query.until
+        query.is_active_at(self.core.view.read().clock.unwrap_or(Time::NONE))
     }
 
-    /// The answer, with the `seq` at which it holds.
-    pub async fn search(&self, query: Arc<CompiledQuery>) -> Result<(u64, AnswerPairs), SearchError> {
+    pub async fn search(&self, request: SearchRequest) -> Result<QueryResult, SearchError> {
         let running = Running::begin();
-        let greatest = greatest_size(&query, self.core.most_objects());
-        // The engine can neither stop a search, nor take records while it works on one.
-        let fits_the_engine = query.definition.each.is_none() && greatest <= self.max_answer && !self.has_devices;
-        let found = if fits_the_engine {
-            self.search_in_engine(query, greatest).await
-        } else {
-            self.search_copy(query, &running).await
-        };
+        let found = self.find(request, &running).await;
         running.end(found)
     }
 
-    async fn search_in_engine(
-        &self,
-        query: Arc<CompiledQuery>,
-        greatest: usize,
-    ) -> Result<(u64, AnswerPairs), SearchError> {
-        let permits = greatest.clamp(LEAST_PERMITS, MEMBERS_AT_ONCE / 2) as u32;
-        let _permits = self.members.acquire_many(permits).await.map_err(|_| Unavailable::Stopping)?;
-        let (seq, events) = self.core.search(query.clone()).await?;
-        let mut view = AnswerView::default();
-        view.fold(&events);
-        if view.size_of(&query.id) > self.max_answer {
-            return Err(self.too_large("the search".into()));
+    async fn find(&self, request: SearchRequest, running: &Running) -> Result<QueryResult, SearchError> {
+        if !self.is_active(&request.query) {
+            let mut result = QueryResult::of_pairs(*self.core.published.borrow(), &request.query, Vec::new());
+            result.details = request.wants_details.then(Vec::new);
+            return Ok(result);
         }
-        Ok((seq, AnswerPairs::of(view.answers(&query.id))))
+        if request.query.definition.each.is_none() {
+            let query = request.query.clone();
+            let look = move |objects: &ObjectReader, budget: &mut ReadBudget| objects.search(&query, budget);
+            if let Some((seq, (center, members))) = self.within_budgets(look, INDEXING_TURNS).await? {
+                if members.len() > self.max_answer {
+                    return Err(self.too_large("the search".into()));
+                }
+                return Ok(for_answer_of(members.len(), || sole_answer(seq, &request, self.space, center, members)));
+            }
+        }
+        self.search_copy(request, running).await
     }
 
-    async fn search_copy(
+    /// Runs a read on the workers' own objects: first with a small budget, and then with large ones for as long as
+    /// those go into an index. `None` if that is not enough, or the pipeline does not share its objects.
+    pub(super) async fn within_budgets<T: Send + 'static>(
         &self,
-        query: Arc<CompiledQuery>,
-        running: &Running,
-    ) -> Result<(u64, AnswerPairs), SearchError> {
-        if !self.is_active(&query) {
-            return Ok((*self.core.published.borrow(), AnswerPairs::default()));
+        look: impl Fn(&ObjectReader, &mut ReadBudget) -> Result<T, OverBudget> + Clone + Send + 'static,
+        most_turns: usize,
+    ) -> Result<Option<(u64, T)>, Unavailable> {
+        if self.core.objects.is_none() {
+            return Ok(None);
         }
+        let with_seq = |found: Result<T, OverBudget>, view: &AnswerView| found.map(|found| (view.seq, found));
+        let quick = look.clone();
+        if let Ok(found) = self.core.read(move |objects| quick(objects, &mut ReadBudget::small()), with_seq).await? {
+            return Ok(Some(found));
+        }
+        for _ in 0..most_turns {
+            let _turn = self.large_read.acquire().await;
+            let slow = look.clone();
+            match self
+                .core
+                .read_between_batches(move |objects| slow(objects, &mut ReadBudget::large()), with_seq)
+                .await?
+            {
+                Ok(found) => return Ok(Some(found)),
+                Err(OverBudget { has_indexed: true }) => {}
+                Err(OverBudget { has_indexed: false }) => break,
+            }
+        }
+        Ok(None)
+    }
+
+    async fn search_copy(&self, request: SearchRequest, running: &Running) -> Result<QueryResult, SearchError> {
         let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
-        let work = move |objects: &[ObjectState]| -> Result<AnswerPairs, Stopped> {
-            let index = ObjectIndex::new(space, objects, |object| query.filter().matches(&object.attrs));
-            index.check_size(&query, limit, &is_abandoned)?;
+        let within = request.query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds());
+        let work = move |objects: &[ObjectState]| -> Result<QueryResult, Stopped> {
+            let query = &request.query;
+            let is_wanted = |object: &ObjectState| query.filter().matches(&object.attrs);
+            if let Some(shape) = query.fence() {
+                let members = objects.iter().filter(|object| shape.holds(object.at) && is_wanted(object));
+                let members: Vec<ObjectState> = members.take(limit.saturating_add(1)).cloned().collect();
+                if members.len() > limit {
+                    return Err(Stopped::TooLarge);
+                }
+                return Ok(sole_answer(0, &request, space, query.center(space), members));
+            }
+            let index = ObjectIndex::new(space, objects, is_wanted);
+            index.check_size(query, limit, &is_abandoned)?;
             let id = |no: ObjectNo| objects[no as usize].id.clone();
-            let pairs = index.answer(&query, &is_abandoned)?.into_iter();
+            let pairs = index.answer(query, &is_abandoned)?.into_iter();
             let pairs = pairs.map(|(focal, member)| (focal.map(id).unwrap_or_default(), id(member))).collect();
-            Ok(AnswerPairs { pairs, is_ordered: query.definition.k.is_some() })
+            let mut result = QueryResult::of_pairs(0, query, pairs);
+            if request.wants_details {
+                result.add_details(space, index.sole_center(query), objects);
+            }
+            Ok(result)
         };
-        let (seq, answer) = self.with_copy(work).await?;
-        Ok((seq, answer.map_err(|_| self.too_large("the search".into()))?))
+        let (seq, result) = self.with_copy(within, work).await?;
+        Ok(QueryResult { seq, ..result.map_err(|_| self.too_large("the search".into()))? })
     }
 
     /// For each of some queries, the reason to refuse it if its answer would be too large now.
@@ -163,7 +196,7 @@ impl Searches {
                 |query: Arc<CompiledQuery>| index.check_size(&query, limit, &is_abandoned) == Err(Stopped::TooLarge);
             checked.into_iter().map(|query| query.is_some_and(is_too_large)).collect::<Vec<bool>>()
         };
-        let (_, verdicts) = running.end(self.with_copy(work).await)?;
+        let (_, verdicts) = running.end(self.with_copy(Rect::EVERYWHERE, work).await)?;
         let refusal = |(query, is_too_large): (&Arc<CompiledQuery>, bool)| {
             is_too_large.then(|| self.too_large(format!("query {:?}", query.id)))
         };
@@ -179,14 +212,14 @@ impl Searches {
         self.refusals(doubtful).await?.into_iter().flatten().next().map_or(Ok(()), Err)
     }
 
-    /// Runs something on a copy of all objects, on a thread of its own.
-    async fn with_copy<T: Send + 'static>(
+    /// Runs something on a copy of the objects within a box, on a thread of its own.
+    pub(super) async fn with_copy<T: Send + 'static>(
         &self,
+        within: Rect,
         work: impl FnOnce(&[ObjectState]) -> T + Send + 'static,
     ) -> Result<(u64, T), Unavailable> {
         let permit = self.copies.clone().acquire_owned().await.map_err(|_| Unavailable::Stopping)?;
-        let (seq, objects) =
-            self.core.inspect(StateCommand::Sample { within: Rect::EVERYWHERE, most: usize::MAX }).await?;
+        let (seq, objects) = self.core.inspect(StateCommand::Sample { within, most: usize::MAX }).await?;
         // The thread keeps the permit, since it goes on for a moment after its client has gone.
         let outcome = tokio::task::spawn_blocking(move || (work(&objects), permit).0);
         Ok((seq, outcome.await.map_err(|_| Unavailable::Stopping)?))

@@ -4,7 +4,8 @@ use super::simplify::simplified;
 use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Rect, Space};
 use crate::model::{CompiledQuery, Focus, Id, Query, Time, Value};
-use crate::server::core::{AnswerView, QueryAnswers};
+use crate::reads::QueryAnswers;
+use crate::server::core::AnswerView;
 use crate::server::http::error::HttpError;
 use crate::server::protocol::{EventWriter, WireFormat};
 use crate::server::state::Server;
@@ -202,7 +203,12 @@ fn draw(query: &CompiledQuery, answers: &QueryAnswers, drawn: &HashMap<&Id, usiz
     } else if answers.is_ordered() || answer.size <= drawn.len() {
         answer.members.extend(pairs.filter_map(|(_, object)| drawn.get(object)));
     } else {
-        answer.members.extend(drawn.iter().filter(|(object, _)| answers.holds(object)).map(|(_, place)| place));
+        answer.members.extend(
+            drawn
+                .iter()
+                .filter(|(object, _)| answers.members.contains(&(Id::default(), Id::clone(object))))
+                .map(|(_, place)| place),
+        );
     }
     answer
 }

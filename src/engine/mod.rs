@@ -1,10 +1,15 @@
 //! The engine as a library: records in, events out, on the caller's thread.
 
-use crate::dssp::{MAX_SHARDS, Sequencer, Settings};
+mod reads;
+
+pub use reads::{Member, Object};
+
+use crate::dssp::{MAX_SHARDS, Sequencer, Settings, StateCommand};
 use crate::geometry::Space;
 use crate::model::{Block, Event, Record, RecordRules, Time};
+use crate::reads::Answers;
 use crate::runtime::InlineRuntime;
-use crate::schemes;
+use crate::schemes::{self, SharedObjects};
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
 /// Records are run in batches of this many, or fewer when their events are asked for.
@@ -43,6 +48,9 @@ pub struct Engine {
     sequencer: Sequencer,
     runtime: InlineRuntime,
     events: VecDeque<Event>,
+    answers: Answers,
+    /// A device pipeline has none.
+    objects: Option<SharedObjects>,
 }
 
 /// The settings of an [`Engine`].
@@ -93,13 +101,17 @@ impl EngineBuilder {
         if !(1..=MAX_SHARDS).contains(&self.workers) {
             return Err(Error::Setup(vec![format!("there can be 1 to {MAX_SHARDS} workers, not {}", self.workers)]));
         }
-        Ok(Engine {
+        let mut engine = Engine {
             rules: RecordRules { space: self.settings.space, horizon: Time::NEVER, abilities },
             waiting: Block::default(),
             sequencer: Sequencer::new(&self.settings),
             runtime: InlineRuntime::new(&topology, &self.settings, self.workers, self.seed),
             events: VecDeque::new(),
-        })
+            answers: Answers::default(),
+            objects: None,
+        };
+        engine.objects = SharedObjects::from_output(self.settings.space, &mut engine.run_command(StateCommand::Share));
+        Ok(engine)
     }
 }
 
@@ -139,7 +151,10 @@ impl Engine {
         }
         for output in self.runtime.run(epochs) {
             for (batch, rows) in output.runs() {
-                self.events.extend(batch.rows()[rows].iter().map(|row| batch.event(row)));
+                for row in &batch.rows()[rows] {
+                    self.answers.fold(row, batch.objects(row));
+                    self.events.push_back(batch.event(row));
+                }
             }
         }
     }

@@ -1,20 +1,24 @@
 //! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
 
+mod commands;
+
 use super::attributes::AttrStore;
 use super::boundary_filter::BoundaryFilter;
+use super::event_attrs::EventAttrs;
 use super::expiry::ExpiryQueue;
 use super::focal_queries::FocalQueries;
 use super::layout::Layout;
 use super::messages::{CellOp, KnnCenter, OpKind};
 use super::objects::{Object, Objects};
 use super::router::{ObjectChange, Router};
+use super::shared::{IndexChanges, ObjectShard, SharedShard};
 use crate::dssp::{
-    AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, ObjectState, Outbox, PartitionKey, PeKind,
-    QueryChange, Role, ShardSetup, StaleRow, StateCommand, Step, params, shard_of,
+    AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
+    Role, ShardSetup, StaleRow, Step, params, shard_of,
 };
 use crate::geometry::{Kernels, Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
-use crate::schemes::{id_table::Slot, query::ExitCause};
+use crate::schemes::{id_table::Slot, query::ExitCause, query::Notice};
 use hashbrown::HashMap;
 use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
@@ -29,8 +33,8 @@ pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     keys: &[PartitionKey::OBJECT],
     needs: &["records", <Arc<Layout>>::STREAM],
     accepts: &[<Arc<Epoch>>::STREAM],
-    gives: &[CellOp::STREAM, KnnCenter::STREAM, ExitCause::STREAM],
-    honours: &[Feature::Ttl],
+    gives: &[CellOp::STREAM, KnnCenter::STREAM, Notice::STREAM],
+    honours: &[Feature::Ttl, Feature::EventAttrs],
     is_active: |_| true,
     prepare: |table| {
         params::<NoParams>(table)?;
@@ -41,8 +45,12 @@ pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
 struct EntrancePe {
     shard: usize,
     shards: usize,
+    /// Between epochs this has the objects and their attributes, for readers. They are here only during a firing.
+    shared: SharedShard,
     objects: Objects,
     attr_store: AttrStore,
+    index_changes: IndexChanges,
+    event_attrs: EventAttrs,
     /// The slots whose objects the cells have yet to get under this layout.
     unfiled: Range<Slot>,
     expiry: Option<ExpiryQueue>,
@@ -55,7 +63,7 @@ struct EntrancePe {
     focal_queries: FocalQueries,
     boundary_filter: BoundaryFilter,
     router: Router,
-    notices: Outbox<ExitCause>,
+    notices: Outbox<Notice>,
     rows: Vec<OwnRow>,
     stale_rows: Vec<StaleRow>,
 }
@@ -76,6 +84,23 @@ impl OwnRow {
 
 impl InputPe for EntrancePe {
     fn fire(&mut self, epoch: &Arc<Epoch>, firing: &mut Firing) {
+        let shared = self.shared.clone();
+        let mut shard = shared.0.write();
+        shard.begin_epoch(&mut self.index_changes);
+        self.swap_objects(&mut shard);
+        self.apply_epoch(epoch, firing);
+        self.swap_objects(&mut shard);
+        shard.end_epoch(&mut self.index_changes);
+    }
+}
+
+impl EntrancePe {
+    fn swap_objects(&mut self, shard: &mut ObjectShard) {
+        mem::swap(&mut self.objects, &mut shard.objects);
+        mem::swap(&mut self.attr_store, &mut shard.attr_store);
+    }
+
+    fn apply_epoch(&mut self, epoch: &Epoch, firing: &mut Firing) {
         if let Some(layout) = firing.take_joined::<Arc<Layout>>().pop()
             && mem::replace(&mut self.router.layout, layout).version != self.router.layout.version
         {
@@ -119,6 +144,9 @@ impl EntrancePe {
         EntrancePe {
             shard,
             shards,
+            shared: SharedShard::default(),
+            index_changes: IndexChanges::default(),
+            event_attrs: EventAttrs::default(),
             objects: Objects::default(),
             attr_store: AttrStore::default(),
             unfiled: 0..0,
@@ -210,10 +238,10 @@ impl EntrancePe {
         if self.expires_by(epoch.steps[busy - 1].clock) { step + 1 } else { busy }
     }
 
-    /// Whether objects or answers have gone in the open step, which QueryPE must hear of at its end.
+    /// Whether anything has happened in the open step that QueryPE must hear of at its end.
     #[inline(always)]
     fn has_notices(&self) -> bool {
-        !self.gone.is_empty() || !self.focal_queries.ended.is_empty()
+        !self.gone.is_empty() || !self.focal_queries.ended.is_empty() || self.event_attrs.has_notices()
     }
 
     #[inline(always)]
@@ -258,6 +286,9 @@ impl EntrancePe {
             // The removal of something unknown, or a record that is not about an object.
             None => return,
         };
+        if !to.is_somewhere() && epoch.block.rows()[row].is_set() {
+            return self.apply_set(epoch, when, slot, row, counters);
+        }
         let object = &mut self.objects[slot];
         if t != Time::NONE && t < object.t {
             self.drop_stale(row - epoch.start, counters);
@@ -275,24 +306,51 @@ impl EntrancePe {
         object.at = to;
         object.t = object.t.max(t);
         counters.positions += 1;
+        self.index_changes.note_move(slot);
         if !from.is_somewhere() {
             counters.objects += 1;
+            self.index_changes.note_presence(id, true);
             if !self.tombstones.is_empty() && self.tombstones.remove(&slot).is_some() {
                 self.gone.remove(id);
+                self.event_attrs.note_return(id);
             }
         }
         if let Some(expiry) = &mut self.expiry {
             expiry.renew(slot, clock);
         }
-        if !epoch.block.attrs(row).is_empty() && self.attr_store.apply(slot, epoch, row, counters) {
-            let old_attrs = self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
-            let change =
-                ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: Some(&old_attrs) };
-            route_change(&mut self.router, &mut self.focal_queries, &change);
+        if !epoch.block.attrs(row).is_empty() && self.change_attrs(epoch, slot, row, counters) {
+            self.route_change_of_attrs(when, slot, from);
         } else if from != to && !self.boundary_filter.can_skip(number, from, to) {
             let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
             route_change(&mut self.router, &mut self.focal_queries, &change);
         }
+    }
+
+    #[inline(never)]
+    fn apply_set(&mut self, epoch: &Epoch, when: LogicalTime, slot: Slot, row: usize, counters: &mut Counters) {
+        let at = self.objects[slot].at;
+        if at.is_somewhere() && self.change_attrs(epoch, slot, row, counters) {
+            self.route_change_of_attrs(when, slot, at);
+        }
+    }
+
+    /// Makes a row's changes of attribute. True if filters read any of those that changed.
+    #[inline]
+    fn change_attrs(&mut self, epoch: &Epoch, slot: Slot, row: usize, counters: &mut Counters) -> bool {
+        let is_filtered = self.attr_store.apply(slot, epoch, row, counters);
+        if self.event_attrs.is_in_use() {
+            self.event_attrs.note_change(&self.objects[slot].id, epoch.block.attrs(row), self.attr_store.get(slot));
+        }
+        is_filtered
+    }
+
+    /// Tells the cells of an object that has come from `from`, and has other attributes for the filters now.
+    #[inline]
+    fn route_change_of_attrs(&mut self, when: LogicalTime, slot: Slot, from: Point) {
+        let old_attrs = self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
+        let (Object { id, at, .. }, attrs) = (&self.objects[slot], self.objects.attrs(slot));
+        let change = ObjectChange { when, id, from, to: *at, attrs, old_attrs: Some(&old_attrs) };
+        route_change(&mut self.router, &mut self.focal_queries, &change);
     }
 
     #[cold]
@@ -321,6 +379,9 @@ impl EntrancePe {
 
     /// Takes an object out of space, and leaves its slot.
     fn remove_from_space(&mut self, slot: Slot, when: LogicalTime, reason: Reason, counters: &mut Counters) {
+        self.index_changes.note_move(slot);
+        self.index_changes.note_presence(&self.objects[slot].id, false);
+        self.event_attrs.note_removal(&self.objects[slot].id, self.attr_store.get(slot));
         self.attr_store.set(slot, Attrs::default());
         let attrs = self.objects.replace_attrs(slot, Attrs::default());
         let object = &mut self.objects[slot];
@@ -358,79 +419,18 @@ impl EntrancePe {
         for change in changes {
             self.focal_queries.attach(&mut self.router, &self.objects, change);
         }
+        self.event_attrs.close_step(step, changes, &self.objects, &self.attr_store, &mut self.notices);
         // The maps are replaced, since draining one takes time by its capacity, which the largest step has set.
         if !self.gone.is_empty() {
             for (id, reason) in mem::take(&mut self.gone) {
-                self.notices.broadcast(ExitCause { step, no: None, id, reason });
+                self.notices.broadcast(Notice::Exit(ExitCause { step, no: None, id, reason }));
             }
         }
         if !self.focal_queries.ended.is_empty() {
             for ((no, id), hash) in mem::take(&mut self.focal_queries.ended) {
-                self.notices.route(hash, ExitCause { step, no: Some(no), id, reason: Reason::Ended });
+                self.notices.route(hash, Notice::Exit(ExitCause { step, no: Some(no), id, reason: Reason::Ended }));
             }
         }
-    }
-
-    fn run_command(&mut self, command: &StateCommand, clock: Time, firing: &mut Firing) {
-        let state = |slot: Slot| {
-            let Object { id, at, t } = &self.objects[slot];
-            let seen = match self.tombstones.get(&slot) {
-                Some(until) => until.minus(TOMBSTONE_LIFETIME),
-                None => self.expiry.as_ref().map_or(clock, |expiry| expiry.seen(slot)),
-            };
-            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.attr_store.get(slot).clone() }
-        };
-        let found = &mut firing.state.objects;
-        match command {
-            StateCommand::Save => found.extend(self.objects.slots().map(state)),
-            StateCommand::Find(ids) => {
-                let slots = ids.iter().filter_map(|id| self.objects.find(self.objects.hash(id), id));
-                found.extend(slots.filter(|&slot| self.objects[slot].at.is_somewhere()).map(state));
-            }
-            StateCommand::Sample { within, most } => {
-                let inside: Vec<Slot> =
-                    self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
-                let keeps =
-                    |slot: &&Slot| StateCommand::is_sampled(*most, inside.len(), self.shards, &self.objects[**slot].id);
-                found.extend(inside.iter().filter(keeps).copied().map(state));
-            }
-            StateCommand::Restore(state) => self.restore(&state.objects, firing.counters),
-            StateCommand::ShiftClock(by) => self.shift_timers(*by),
-            StateCommand::Adopt(_) => {}
-        }
-    }
-
-    fn shift_timers(&mut self, by: Span) {
-        if let Some(expiry) = &mut self.expiry {
-            expiry.shift(by);
-        }
-        for until in self.tombstones.values_mut().chain(self.tombstone_queue.iter_mut().map(|(until, _)| until)) {
-            *until = until.plus(by);
-        }
-    }
-
-    fn restore(&mut self, objects: &[ObjectState], counters: &mut Counters) {
-        for (index, ObjectState { id, at, t, seen, attrs }) in (0..).zip(objects) {
-            if shard_of(id.key(), self.shards) != self.shard {
-                continue;
-            }
-            let slot = self.objects.insert(self.objects.hash(id), id.clone());
-            self.objects[slot].at = *at;
-            self.objects[slot].t = *t;
-            if at.is_somewhere() {
-                self.attr_store.set(slot, attrs.clone());
-                self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
-                if let Some(expiry) = &mut self.expiry {
-                    expiry.renew(slot, *seen);
-                }
-                let change = ObjectChange::appearance(LogicalTime::record(0, index), id, *at, self.objects.attrs(slot));
-                route_change(&mut self.router, &mut self.focal_queries, &change);
-                counters.objects += 1;
-            } else {
-                self.remember_removal(slot, *seen);
-            }
-        }
-        self.tombstone_queue.make_contiguous().sort_unstable();
     }
 
     fn remember_removal(&mut self, slot: Slot, clock: Time) {

@@ -7,15 +7,15 @@ use rstar::{RTree, primitives::GeomWithData};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// An object's place in the copy.
-pub(super) type ObjectNo = u32;
+pub(crate) type ObjectNo = u32;
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Stopped {
+pub(crate) enum Stopped {
     TooLarge,
     Abandoned,
 }
 
-pub(super) struct ObjectIndex<'a> {
+pub(crate) struct ObjectIndex<'a> {
     space: Space,
     objects: &'a [ObjectState],
     tree: RTree<GeomWithData<[f64; 2], ObjectNo>>,
@@ -70,6 +70,15 @@ impl<'a> ObjectIndex<'a> {
             }
         }
         Ok(pairs)
+    }
+
+    /// The centre of a query with one answer, if it has a centre or its focal object is known.
+    pub fn sole_center(&self, query: &CompiledQuery) -> Option<Point> {
+        match query.focus() {
+            Focus::Fixed => query.center(self.space),
+            Focus::Object(id) => self.objects.iter().find(|object| object.id == *id).map(|object| object.at),
+            Focus::Each(_) => None,
+        }
     }
 
     fn centers(&self, query: &CompiledQuery) -> Vec<Center> {

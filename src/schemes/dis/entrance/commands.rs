@@ -1,0 +1,75 @@
+//! What EntrancePE does in an epoch that has a command in place of records.
+
+use super::{EntrancePe, TOMBSTONE_LIFETIME, route_change};
+use crate::dssp::{Counters, Firing, LogicalTime, ObjectState, StateCommand, shard_of};
+use crate::model::{Span, Time};
+use crate::schemes::dis::{objects::Object, router::ObjectChange};
+use crate::schemes::id_table::Slot;
+
+impl EntrancePe {
+    pub(super) fn run_command(&mut self, command: &StateCommand, clock: Time, firing: &mut Firing) {
+        let state = |slot: Slot| {
+            let Object { id, at, t } = &self.objects[slot];
+            let seen = match self.tombstones.get(&slot) {
+                Some(until) => until.minus(TOMBSTONE_LIFETIME),
+                None => self.expiry.as_ref().map_or(clock, |expiry| expiry.seen(slot)),
+            };
+            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.attr_store.get(slot).clone() }
+        };
+        let found = &mut firing.state.objects;
+        match command {
+            StateCommand::Save => found.extend(self.objects.slots().map(state)),
+            StateCommand::Find(ids) => {
+                let slots = ids.iter().filter_map(|id| self.objects.find(self.objects.hash(id), id));
+                found.extend(slots.filter(|&slot| self.objects[slot].at.is_somewhere()).map(state));
+            }
+            StateCommand::Sample { within, most } => {
+                let inside: Vec<Slot> =
+                    self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
+                let keeps =
+                    |slot: &&Slot| StateCommand::is_sampled(*most, inside.len(), self.shards, &self.objects[**slot].id);
+                found.extend(inside.iter().filter(keeps).copied().map(state));
+            }
+            StateCommand::Restore(state) => self.restore(&state.objects, firing.counters),
+            StateCommand::ShiftClock(by) => self.shift_timers(*by),
+            StateCommand::Share => firing.emit(vec![self.shared.clone()]),
+            StateCommand::Adopt(_) => {}
+        }
+    }
+
+    fn shift_timers(&mut self, by: Span) {
+        if let Some(expiry) = &mut self.expiry {
+            expiry.shift(by);
+        }
+        for until in self.tombstones.values_mut().chain(self.tombstone_queue.iter_mut().map(|(until, _)| until)) {
+            *until = until.plus(by);
+        }
+    }
+
+    fn restore(&mut self, objects: &[ObjectState], counters: &mut Counters) {
+        for (index, ObjectState { id, at, t, seen, attrs }) in (0..).zip(objects) {
+            if shard_of(id.key(), self.shards) != self.shard {
+                continue;
+            }
+            let slot = self.objects.insert(self.objects.hash(id), id.clone());
+            self.objects[slot].at = *at;
+            self.objects[slot].t = *t;
+            if at.is_somewhere() {
+                self.index_changes.note_move(slot);
+                self.index_changes.note_presence(id, true);
+                self.event_attrs.note_change(id, attrs.entries(), attrs);
+                self.attr_store.set(slot, attrs.clone());
+                self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
+                if let Some(expiry) = &mut self.expiry {
+                    expiry.renew(slot, *seen);
+                }
+                let change = ObjectChange::appearance(LogicalTime::record(0, index), id, *at, self.objects.attrs(slot));
+                route_change(&mut self.router, &mut self.focal_queries, &change);
+                counters.objects += 1;
+            } else {
+                self.remember_removal(slot, *seen);
+            }
+        }
+        self.tombstone_queue.make_contiguous().sort_unstable();
+    }
+}

@@ -1,0 +1,91 @@
+//! Takes a phone's request, and replies as its app expects.
+
+use super::apps::{App, PhoneRequest};
+use crate::dssp::{Reorder, Window};
+use crate::model::Block;
+use crate::server::access::Access;
+use crate::server::http::body::BodyReader;
+use crate::server::http::error::HttpError;
+use crate::server::http::reports::{OwnRecords, commit_reports};
+use crate::server::state::Server;
+use crate::telemetry::{DROPPED, REFUSED};
+use axum::extract::{Extension, RawQuery, State};
+use axum::http::{HeaderMap, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::{Json, body::Body};
+use serde_json::json;
+use std::sync::Arc;
+
+/// Overland sends up to a thousand fixes at once, of about a kilobyte each.
+const BODY_BYTES: u64 = 4 << 20;
+/// Reading a body of this size takes about a millisecond.
+const QUICK_BYTES: usize = 64 << 10;
+
+pub(in crate::server::http) async fn track(
+    State(server): State<Arc<Server>>,
+    Extension(access): Extension<Access>,
+    method: Method,
+    RawQuery(parameters): RawQuery,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, HttpError> {
+    if method == Method::HEAD {
+        return Err(HttpError(StatusCode::METHOD_NOT_ALLOWED, "a report comes by GET or POST".into()));
+    }
+    refuse_other_sites(&headers)?;
+    let body = BodyReader::new(&server, body, BODY_BYTES)?.read_to_end().await?;
+    let own_id = if let Access::Object(id) = &access { Some(id.as_str()) } else { None };
+    let read = || PhoneRequest::read(parameters.as_deref().unwrap_or_default(), &headers, &body, own_id);
+    let request = if body.len() > QUICK_BYTES { tokio::task::block_in_place(read) } else { read() };
+    let PhoneRequest { app, fixes, without_position } = request.map_err(HttpError::bad_request)?;
+    DROPPED.add_to("no_position", without_position);
+
+    let records = OwnRecords::decode(&server, &fixes).await?;
+    if let Some(fault) = records.first_fault {
+        if records.faults == fixes.len() {
+            return Err(HttpError::bad_request(fault));
+        }
+        // An app sends a batch again until it is taken, so one bad fix must not hold up the good ones for ever.
+        tracing::warn!("skipped {} of a phone's {} fixes: {fault}", records.faults, fixes.len());
+    }
+    commit_reports(&server, &access, in_order_of_time(records.block)).await?;
+    let reply = match app {
+        // Traccar Client takes the body for a command, so it must be empty.
+        App::OsmAnd | App::TraccarClient => ().into_response(),
+        App::OwnTracks => Json(json!([])).into_response(),
+        App::Overland => Json(json!({"result": "ok"})).into_response(),
+    };
+    Ok(([(header::CACHE_CONTROL, "no-store")], reply).into_response())
+}
+
+/// An image on any page makes a browser send a GET, and that has no `Origin` for the usual guard to refuse.
+fn refuse_other_sites(headers: &HeaderMap) -> Result<(), HttpError> {
+    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let is_foreign = match (text("sec-fetch-site"), text("referer")) {
+        (Some(site), _) => !matches!(site, "same-origin" | "none"),
+        // Browsers mark their requests only to HTTPS and to loopback.
+        (None, Some(page)) => page.split('/').nth(2) != text("host"),
+        (None, None) => false,
+    };
+    // A request that has an `Origin` has got here only if that is allowed.
+    if !is_foreign || headers.contains_key(header::ORIGIN) {
+        return Ok(());
+    }
+    REFUSED.add_to("origin", 1);
+    tracing::warn!("refused a report that a page of another site has made a browser send");
+    Err(HttpError(StatusCode::FORBIDDEN, "a page of another site may not report; see --allow-origin".into()))
+}
+
+/// Some apps empty their queue newest first.
+fn in_order_of_time(block: Block) -> Block {
+    if block.times().is_sorted() {
+        return block;
+    }
+    let mut reorder = Reorder::new(Window::All);
+    reorder.push(block);
+    let mut sorted = Block::default();
+    while let Some(part) = reorder.pop(true) {
+        sorted.extend_from(&part, 0..part.len());
+    }
+    sorted
+}
