@@ -330,6 +330,24 @@ fn a_webhook_is_retried_in_order_and_goes_on_after_a_restart() {
 }
 
 #[test]
+fn a_sink_with_a_prefix_gets_only_the_events_of_those_queries() {
+    let port = free_port();
+    let (folder, receiver) = (webhook_config(port, "prefix = 'acme-'"), Receiver::on(port));
+    let server = durable(&folder);
+    let zones = ["acme", "acme-yard", "other-acme-yard"].map(|id| {
+        let mut zone = zone();
+        zone["id"] = id.into();
+        zone
+    });
+    assert_eq!(server.connect().sync(zones.into_iter().chain((0..10).map(crossing))), 30);
+    let mut seen = Vec::new();
+    while seen.len() < 10 {
+        seen.extend(receiver.answer("200 OK"));
+    }
+    assert!(seen.len() == 10 && seen.iter().all(|event| event["query"] == "acme-yard"), "{seen:?}");
+}
+
+#[test]
 fn a_webhook_that_was_down_too_long_is_told_of_the_gap() {
     let port = free_port();
     let folder = webhook_config(port, "queries = ['zone']");

@@ -3,12 +3,11 @@
 mod common;
 
 use common::event::{Fact, Kind, Reason};
-use common::library::{Setup, assert_agrees, assert_identical};
+use common::library::{Setup, assert_agrees, assert_identical, fine_grained};
 use common::recipe::{CHURN, FENCES, FORMS, Feature::*, OPTIONS, Pace, RANGES, RANKINGS, Recipe};
 use common::scenario::Scenario;
 use common::seeds;
 use serde_json::Value as Json;
-use tempfile::NamedTempFile;
 
 #[test]
 fn the_librarys_errors_name_settings_and_not_flags() {
@@ -26,26 +25,6 @@ fn the_librarys_errors_name_settings_and_not_flags() {
 const PIPELINES: [&str; 3] = ["dis", "sv-dis", "naive"];
 const SMALL: u64 = 12;
 const LARGE: u64 = 2;
-
-/// `dis` with settings under which even a few objects make cells split and merge.
-fn fine_grained(seed: u64) -> NamedTempFile {
-    let mut pipeline: toml::Table = include_str!("../pipelines/dis.toml").parse().unwrap();
-    let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
-    let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
-    for pe in pipeline["pe"].as_array_mut().unwrap() {
-        let params = match pe["kind"].as_str() {
-            Some("grid") => toml::toml! { objects_per_cell = objects_per_cell lazy_lists = lazy_lists },
-            Some("cell") => {
-                toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }
-            }
-            _ => continue,
-        };
-        pe["params"] = params.into();
-    }
-    let file = NamedTempFile::with_suffix(".toml").unwrap();
-    std::fs::write(&file, pipeline.to_string()).unwrap();
-    file
-}
 
 /// Holds every pipeline against the oracle, and gives the scenarios.
 fn verify(recipe: Recipe, usual_seeds: u64) -> Vec<Scenario> {

@@ -62,7 +62,7 @@ fn events_carry_their_querys_meta_and_their_objects_attributes_as_of_the_step() 
             assert_eq!(found, expected, "{scenario}");
         }
     }
-    assert!(carried > 0, "no event had attributes");
+    assert!(carried as u64 >= 5 * (seeds(16).count() as u64 - 1), "only {carried} attributes were carried");
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn answers_searches_and_objects_are_the_oracles_all_along() {
             }
         }
     }
-    assert!(members > 0, "all answers were empty");
+    assert!(members >= 20 * (seeds(8).count() - 1), "the answers had only {members} members");
 }
 
 /// The crowd piles up, drifts and is left alone for long, so that the index is split, worn out and dropped.

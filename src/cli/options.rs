@@ -108,8 +108,8 @@ pub(super) fn load_queries(
 ) -> anyhow::Result<Vec<Block>> {
     let (mut queries, mut errors) = (Vec::new(), Vec::new());
     let mut reader = QueryFileReader::new(options, input, context);
-    for path in paths {
-        let file = reader.read(path);
+    for (index, path) in paths.iter().enumerate() {
+        let file = reader.read(path, index + 1 == paths.len());
         for warning in &file.warnings {
             say(format_args!("warning: {warning}"));
         }

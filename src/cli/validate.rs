@@ -36,7 +36,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         } else if name.to_lowercase().ends_with(".toml") {
             check_toml(name)
         } else {
-            let file = reader.read(Path::new(name));
+            let file = reader.read(Path::new(name), false);
             for warning in &file.warnings {
                 say(format_args!("warning: {warning}"));
             }

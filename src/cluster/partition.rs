@@ -87,7 +87,7 @@ pub(super) fn split(block: &Block, last_boundary: Option<StepBoundary>, hosts: u
         previous = run[0].micros();
     }
     let controls = block.controls().iter().map(|(row, control)| match control {
-        Control::Query(query) => (*row, query.id.clone(), Some(Cow::Borrowed(&query.definition))),
+        Control::Query(query) => (*row, query.id.clone(), Some(query.definition())),
         Control::Cancel(id) => (*row, id.clone(), None),
         Control::Tick => (*row, Id::default(), None),
     });

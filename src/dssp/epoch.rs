@@ -87,6 +87,8 @@ pub(crate) struct QueryChange {
     pub no: QueryNo,
     pub old: Option<Arc<CompiledQuery>>,
     pub new: Option<Arc<CompiledQuery>>,
+    /// Whether both are only an outline, with no option. Most PEs then need not fetch them from memory.
+    pub is_plain: bool,
 }
 
 /// Every PE sees every epoch, in order. A step may span several epochs, and an epoch may hold thousands of steps.
@@ -190,6 +192,23 @@ impl Message for Arc<Epoch> {
 }
 
 impl QueryChange {
+    #[inline]
+    pub fn new(
+        step: usize,
+        no: QueryNo,
+        old: Option<Arc<CompiledQuery>>,
+        new: Option<Arc<CompiledQuery>>,
+    ) -> QueryChange {
+        let is_plain = old.iter().chain(&new).all(|query| query.is_plain());
+        QueryChange { step, no, old, new, is_plain }
+    }
+
+    /// Whether a plain fence has only moved or changed its size.
+    #[inline]
+    pub fn is_plain_move(&self) -> bool {
+        self.is_plain && self.old.is_some() && self.new.is_some()
+    }
+
     #[inline]
     pub fn new_fence(&self) -> Option<&Shape> {
         self.new.as_ref()?.fence()

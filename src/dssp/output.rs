@@ -65,13 +65,15 @@ impl Output {
         self.side_outputs.take_joined()
     }
 
-    /// Appends its events, in their final order.
-    pub fn copy_events(&self, to: &mut EventBatch) {
-        for (batch, rows) in self.runs() {
-            for row in &batch.rows()[rows] {
-                to.push_copy(batch, row);
+    /// Takes its events, and appends them in their final order.
+    pub fn move_events(&mut self, to: &mut EventBatch) {
+        to.reserve(self.events.iter().map(|sections| sections.events.rows().len()).sum());
+        for (_, part, rows) in self.ranked_sections() {
+            for row in rows {
+                to.push_taken(&mut self.events[part].events, row);
             }
         }
+        self.events.clear();
     }
 
     /// The events in their final order: section by section, and within one, shard by shard.
@@ -81,14 +83,18 @@ impl Output {
 
     /// As [`runs`](Self::runs), each with its step and phase.
     pub fn sections(&self) -> impl Iterator<Item = ((u64, u8), &EventBatch, Range<usize>)> {
-        let mut runs = Vec::new();
-        for sections in &self.events {
-            let starts = [0].into_iter().chain(sections.sections.iter().map(|&(_, end)| end));
-            runs.extend(
-                starts.zip(&sections.sections).map(|(start, &(rank, end))| (rank, &sections.events, start..end)),
-            );
+        let sections = self.ranked_sections().into_iter();
+        sections.map(|(rank, part, rows)| ((rank >> 8, rank as u8), &self.events[part].events, rows))
+    }
+
+    /// Each section's rank, the part that has it, and its rows there.
+    fn ranked_sections(&self) -> Vec<(u64, usize, Range<usize>)> {
+        let mut ranked = Vec::new();
+        for (part, EventSections { sections, .. }) in self.events.iter().enumerate() {
+            let starts = [0].into_iter().chain(sections.iter().map(|&(_, end)| end));
+            ranked.extend(starts.zip(sections).map(|(start, &(rank, end))| (rank, part, start..end)));
         }
-        runs.sort_by_key(|(rank, ..)| *rank);
-        runs.into_iter().map(|(rank, events, rows)| ((rank >> 8, rank as u8), events, rows))
+        ranked.sort_by_key(|(rank, ..)| *rank);
+        ranked
     }
 }

@@ -115,7 +115,7 @@ impl Sequencer {
 
     /// The next epoch, and how many backfill epochs must go before it.
     fn cut_with_backfills(&mut self, block: &Arc<Block>, start: usize, end: usize) -> (Epoch, usize) {
-        // While a nearest query is active the PEs drop nothing, so there is nothing to rebuild.
+        // NearestPE would have no part in a backfill epoch. With a nearest query, only a small crowd has no lists.
         let reports_since_change = if self.catalog.has_nearest() { 0 } else { self.reports - self.reports_at_change };
         let epoch = self.cut(block, start, end);
         let mut backfills = 0;

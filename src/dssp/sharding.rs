@@ -48,6 +48,11 @@ impl ShardSet {
         ShardSet(self.0 | others.0)
     }
 
+    #[inline]
+    pub fn has(self, shard: usize) -> bool {
+        self.0 >> shard & 1 == 1
+    }
+
     pub fn without(self, others: ShardSet) -> ShardSet {
         ShardSet(self.0 & !others.0)
     }

@@ -4,7 +4,7 @@ mod reads;
 
 pub use reads::{Member, Object};
 
-use crate::dssp::{MAX_SHARDS, Sequencer, Settings, StateCommand};
+use crate::dssp::{Counters, MAX_SHARDS, Sequencer, Settings, StateCommand};
 use crate::geometry::Space;
 use crate::model::{Block, Event, Record, RecordRules, Time};
 use crate::reads::Answers;
@@ -49,6 +49,7 @@ pub struct Engine {
     runtime: InlineRuntime,
     events: VecDeque<Event>,
     answers: Answers,
+    counters: Counters,
     /// A device pipeline has none.
     objects: Option<SharedObjects>,
 }
@@ -108,6 +109,7 @@ impl EngineBuilder {
             runtime: InlineRuntime::new(&topology, &self.settings, self.workers, self.seed),
             events: VecDeque::new(),
             answers: Answers::default(),
+            counters: Counters::default(),
             objects: None,
         };
         engine.objects = SharedObjects::from_output(self.settings.space, &mut engine.run_command(StateCommand::Share));
@@ -144,15 +146,22 @@ impl Engine {
         std::iter::from_fn(|| self.events.pop_front())
     }
 
+    /// The switches between its modes that the engine has made, with how often. This is for its own tests.
+    #[doc(hidden)]
+    pub fn switches(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.counters.labelled(schemes::SWITCHES)
+    }
+
     fn run(&mut self, close: bool) {
         let mut epochs: Vec<_> = self.sequencer.feed(Arc::new(mem::take(&mut self.waiting))).collect();
         if close && let Some(epoch) = self.sequencer.close() {
             epochs.push(epoch);
         }
         for output in self.runtime.run(epochs) {
+            self.counters += &output.counters;
             for (batch, rows) in output.runs() {
+                self.answers.fold(batch, rows.clone(), |_, _| ());
                 for row in &batch.rows()[rows] {
-                    self.answers.fold(row, batch.objects(row));
                     self.events.push_back(batch.event(row));
                 }
             }

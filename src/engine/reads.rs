@@ -4,7 +4,7 @@ use super::{Engine, Error};
 use crate::dssp::{ObjectState, Output, StateCommand};
 use crate::geometry::{Point, Rect};
 use crate::model::{CompiledQuery, Focus, Id, Query, Time, Value};
-use crate::reads::ObjectIndex;
+use crate::reads::{Found, search_copy, sort_members, sort_pairs};
 use crate::schemes::ReadBudget;
 use std::sync::atomic::AtomicBool;
 
@@ -60,33 +60,21 @@ impl Engine {
         if !query.is_active_at(self.sequencer.clock()) {
             return Ok(Vec::new());
         }
-        let mut members = match &self.objects {
-            Some(objects) if query.definition.each.is_none() => {
-                let found = objects.read().search(&query, &mut ReadBudget::unlimited());
-                let (center, found) = found.expect("the budget has no limit");
-                found.iter().map(|object| self.member(None, center, object)).collect()
-            }
-            _ => self.search_copy(&query),
-        };
-        if query.definition.k.is_none() {
-            members.sort_unstable_by(|a, b| a.object.id.cmp(&b.object.id));
+        if let Some(objects) = self.objects.as_ref().filter(|_| query.options().each.is_none()) {
+            let found = objects.read().search(&query, &mut ReadBudget::unlimited());
+            let (center, mut members) = found.expect("the budget has no limit");
+            sort_members(&query, &mut members);
+            return Ok(members.iter().map(|object| self.member(None, center, object)).collect());
         }
-        members.sort_by(|a, b| a.focal.cmp(&b.focal));
-        Ok(members)
-    }
 
-    fn search_copy(&mut self, query: &CompiledQuery) -> Vec<Member> {
         let all = StateCommand::Sample { within: Rect::EVERYWHERE, most: usize::MAX };
         let objects = self.run_command(all).state.objects;
-        let index = ObjectIndex::new(self.rules.space, &objects, |object| query.filter().matches(&object.attrs));
-        let center = index.sole_center(query);
-        let mut members = Vec::new();
-        for (focal, member) in index.answer(query, &AtomicBool::new(false)).expect("nobody can abandon it") {
-            let focal = focal.map(|focal| &objects[focal as usize]);
-            let center = focal.map(|focal| focal.at).or(center);
-            members.push(self.member(focal.map(|focal| &focal.id), center, &objects[member as usize]));
-        }
-        members
+        let found = search_copy(self.rules.space, &objects, &query, usize::MAX, &AtomicBool::new(false));
+        let Found { center, pairs } = found.expect("it has no limit, and nobody can abandon it");
+        let member = |(focal, object): (Option<&ObjectState>, _)| {
+            self.member(focal.map(|focal| &focal.id), focal.map(|focal| focal.at).or(center), object)
+        };
+        Ok(pairs.into_iter().map(member).collect())
     }
 
     /// The answer of a standing query, in the order of [`search`](Self::search). `None` if there is no such query.
@@ -95,10 +83,7 @@ impl Engine {
         let query = self.sequencer.query(&query.into())?.clone();
         let answers = self.answers.get(&query.id).into_iter().flat_map(|answers| answers.iter());
         let mut pairs: Vec<(Id, Id)> = answers.map(|(focal, object)| (focal.clone(), object.clone())).collect();
-        if query.definition.k.is_none() {
-            pairs.sort_unstable();
-        }
-        pairs.sort_by(|a, b| a.0.cmp(&b.0));
+        sort_pairs(&query, &mut pairs);
 
         let mut members = Vec::new();
         for of_focal in pairs.chunk_by(|a, b| a.0 == b.0) {
@@ -122,6 +107,11 @@ impl Engine {
         self.flush();
         let state = self.find(&id.into())?;
         Some(self.describe(&state))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn shared_objects(&self) -> &crate::schemes::SharedObjects {
+        self.objects.as_ref().expect("the pipeline has no devices")
     }
 
     fn find(&mut self, id: &Id) -> Option<ObjectState> {

@@ -48,7 +48,7 @@ impl Polygon {
 
         let scale = Point::new(side as f64 * per(width), side as f64 * per(height));
         let tiles = Tiles::new(side * side);
-        let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![0] };
+        let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![] };
         polygon.rasterize_edges(&edges);
         polygon.fill_tiles();
         polygon
@@ -56,12 +56,12 @@ impl Polygon {
 
     /// Lists each edge in its rows, and marks the tiles that it may touch.
     fn rasterize_edges(&mut self, edges: &[u32]) {
-        let mut rows = vec![Vec::new(); self.side];
+        let mut listed = Vec::with_capacity(2 * self.side + 2 * edges.len());
         for &edge in edges {
             let [a, b] = self.edge(edge).map(|vertex| self.to_raster(vertex));
             let (low, high) = if a.y <= b.y { (a, b) } else { (b, a) };
             for row in self.range(low.y - PAD, high.y + PAD) {
-                rows[row].push(edge);
+                listed.push((row as u32, edge));
                 let x_at = |y: f64| low.x + (high.x - low.x) * ((y - low.y) / (high.y - low.y)).clamp(0.0, 1.0);
                 let (from, to) =
                     if high.y > low.y { (x_at(row as f64 - PAD), x_at(row as f64 + 1.0 + PAD)) } else { (a.x, b.x) };
@@ -69,9 +69,18 @@ impl Polygon {
                 self.tiles.set(row * self.side + columns.start..row * self.side + columns.end, Cover::Partial);
             }
         }
-        for row in rows {
-            self.row_edges.extend(row);
-            self.row_starts.push(self.row_edges.len() as u32);
+        // This is a counting sort by row. Each count ends up as the start of its row.
+        self.row_starts = vec![0; self.side + 1];
+        for &(row, _) in &listed {
+            self.row_starts[row as usize] += 1;
+        }
+        for row in 0..self.side {
+            self.row_starts[row + 1] += self.row_starts[row];
+        }
+        self.row_edges = vec![0; listed.len()];
+        for &(row, edge) in listed.iter().rev() {
+            self.row_starts[row as usize] -= 1;
+            self.row_edges[self.row_starts[row as usize] as usize] = edge;
         }
     }
 

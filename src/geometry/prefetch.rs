@@ -3,28 +3,30 @@
 /// Starts to load a value's first cache line.
 #[inline(always)]
 pub(crate) fn prefetch<T>(value: &T) {
-    prefetch_line(std::ptr::from_ref(value).cast());
+    prefetch_address(std::ptr::from_ref(value).cast());
 }
 
 /// Starts to load all of a value's cache lines, up to a length at which the processor sees the pattern by itself.
 #[inline(always)]
 pub(crate) fn prefetch_all<T: ?Sized>(value: &T) {
-    let start: *const i8 = std::ptr::from_ref(value).cast();
+    let start: *const u8 = std::ptr::from_ref(value).cast();
     if let Some(last) = size_of_val(value).min(2048).checked_sub(1) {
         for line in 0..last.div_ceil(64) {
-            prefetch_line(start.wrapping_add(64 * line));
+            prefetch_address(start.wrapping_add(64 * line));
         }
-        prefetch_line(start.wrapping_add(last));
+        prefetch_address(start.wrapping_add(last));
     }
 }
 
+/// Starts to load the cache line at any address.
 #[inline(always)]
-fn prefetch_line(address: *const i8) {
+pub(crate) fn prefetch_address(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch of any address changes nothing that a program can observe, and every x86-64 processor has SSE.
     unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
+
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }

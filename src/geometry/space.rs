@@ -118,6 +118,24 @@ impl Space {
         }
     }
 
+    /// A quick test of whether two positions are near: neither coordinate differs by more than a distance's worth of y.
+    #[inline]
+    pub(crate) fn is_within_box(self, a: Point, b: Point, distance: f64) -> bool {
+        (a.x - b.x).abs().max((a.y - b.y).abs()) * self.unit() <= distance
+    }
+
+    /// A box that holds every position that a circle around any point of `rect` would, whatever the rounding.
+    #[inline]
+    pub(crate) fn box_within(self, rect: &Rect, radius: f64) -> Rect {
+        // On the plane, a square that is too small rounds to 0, and one that is too large is within any infinite one.
+        let padded = if (radius * radius).is_finite() { radius * (1.0 + 1e-6) + 1e-150 } else { f64::INFINITY };
+        let mut around = self.surroundings(rect, if self == Space::Geo { padded + 1e-5 } else { padded });
+        if self == Space::Geo && (around.min.x <= -180.0 || around.max.x >= 180.0) {
+            (around.min.x, around.max.x) = (-180.0, 180.0);
+        }
+        around
+    }
+
     /// A box that holds all within `distance` of `rect`. Its longitudes are not wrapped.
     pub(crate) fn surroundings(self, rect: &Rect, distance: f64) -> Rect {
         match self {

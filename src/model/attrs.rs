@@ -215,6 +215,16 @@ impl Attrs {
         AttrUpdate::Changed
     }
 
+    /// Changes the value of an entry that is a number.
+    #[inline]
+    pub fn overwrite_number(&mut self, index: usize, number: f64) {
+        if let Some(entries) = &mut self.0
+            && let Value::Number(old) = &mut Arc::make_mut(entries).sorted[index].1
+        {
+            *old = number;
+        }
+    }
+
     /// About how many bytes it takes up.
     pub fn footprint(&self) -> usize {
         self.0.as_ref().map_or(0, |entries| size_of::<Entries>() + size_of_val(&entries.sorted[..]) + entries.bytes)

@@ -146,8 +146,8 @@ impl Block {
     pub fn footprint(&self) -> usize {
         let query = |(_, control): &(u32, Control)| match control {
             Control::Query(query) => {
-                let meta = query.definition.meta.as_ref().map_or(0, |meta| meta.as_json().len());
-                512 + 64 * query.definition.vertices() + 4 * meta
+                let meta = query.options().meta.as_ref().map_or(0, |meta| meta.as_json().len());
+                512 + 64 * query.options().vertices() + 4 * meta
             }
             _ => 0,
         };

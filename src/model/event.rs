@@ -152,6 +152,17 @@ impl EventBatch {
         }
     }
 
+    /// As [`push_copy`](Self::push_copy), but leaves the source's row without its ids. Copying a long id would write to
+    /// memory that is seldom in the cache.
+    #[inline]
+    pub fn push_taken(&mut self, source: &mut EventBatch, row: usize) {
+        let EventRow { query, focal, object, .. } = &mut source.rows[row];
+        let ids = [query, focal, object].map(std::mem::take);
+        self.push_copy(source, &source.rows[row]);
+        let pushed = self.rows.last_mut().expect("a row was just pushed");
+        [pushed.query, pushed.focal, pushed.object] = ids;
+    }
+
     pub fn set_extras(&mut self, row: usize, extras: EventExtras) {
         self.extras.push(extras);
         let (row, no) = (&mut self.rows[row], self.extras.len() as ExtrasNo);

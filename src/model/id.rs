@@ -1,5 +1,6 @@
 //! Names that travel by value.
 
+use crate::geometry::prefetch_address;
 use arcstr::ArcStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::{cmp::Ordering, fmt, hash, num::NonZeroU64};
@@ -30,6 +31,7 @@ const MARK: NonZeroU64 = NonZeroU64::new((0x80u64 << 56).to_le()).unwrap();
 
 impl Id {
     const INLINE: usize = 15;
+    pub(crate) const EMPTY: &Id = &Id(Repr::Inline(Inline { head: 0, tail: MARK }));
 
     /// The id with this text.
     #[inline]
@@ -109,6 +111,16 @@ impl Id {
                 Ok((bytes, usize::from(bytes[15] & 0x0f)))
             }
             Repr::Shared(text) => Err(text.as_bytes()),
+        }
+    }
+
+    /// Starts to load a long id's count of clones, and its text.
+    #[inline]
+    pub(crate) fn prefetch_text(&self) {
+        if let Repr::Shared(text) = &self.0 {
+            // The count lies just before the text.
+            prefetch_address(text.as_ptr().wrapping_sub(16));
+            prefetch_address(text.as_ptr().wrapping_add(35));
         }
     }
 

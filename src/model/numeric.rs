@@ -33,6 +33,11 @@ impl<'a> Numeric<'a> {
         Some(Numeric { rounded, digits: is_inexact_whole(text).then_some(text) })
     }
 
+    /// The double that is nearest to it.
+    pub fn rounded(self) -> f64 {
+        self.rounded
+    }
+
     /// The double that equals it, if there is one.
     pub fn exact(self) -> Option<f64> {
         self.digits.is_none().then_some(self.rounded)

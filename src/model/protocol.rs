@@ -272,7 +272,7 @@ impl Outline {
 
 impl Serialize for Outline {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (self.space == Space::Geo, WireShape::of(&self.query.definition)).serialize(serializer)
+        (self.space == Space::Geo, WireShape::of(&self.query.definition())).serialize(serializer)
     }
 }
 

@@ -61,6 +61,27 @@ pub struct Query {
 }
 
 impl Query {
+    /// The default, as a constant.
+    pub(crate) const BLANK: Query = Query {
+        rect: None,
+        center: None,
+        geometry: None,
+        union: None,
+        follow: None,
+        each: None,
+        radius: None,
+        k: None,
+        filter: Filter::ANY,
+        from: None,
+        until: None,
+        margin: None,
+        dwell: None,
+        timed: None,
+        report: None,
+        meta: None,
+        attrs: None,
+    };
+
     /// The objects in a rectangle. On the globe, `min[0] > max[0]` crosses the antimeridian.
     pub fn rect(min: [f64; 2], max: [f64; 2]) -> Query {
         Query { rect: Some([min[0], min[1], max[0], max[1]]), ..Query::default() }

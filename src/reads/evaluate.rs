@@ -1,5 +1,6 @@
 //! Answers a query from a copy of the objects, apart from the engine, and stops as soon as the answer is too large.
 
+use super::order::sort_answer;
 use crate::dssp::ObjectState;
 use crate::geometry::{Disc, Point, Rect, Shape, Space, envelope};
 use crate::model::{CompiledQuery, Focus, Form};
@@ -7,12 +8,50 @@ use rstar::{RTree, primitives::GeomWithData};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// An object's place in the copy.
-pub(crate) type ObjectNo = u32;
+type ObjectNo = u32;
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Stopped {
     TooLarge,
     Abandoned,
+}
+
+/// The answer of a search.
+pub(crate) struct Found<'a> {
+    /// The centre of a query with one answer, if it has a centre or its focal object is known.
+    pub center: Option<Point>,
+    /// The members in their final order. In an `each` query, each comes with its focal object.
+    pub pairs: Vec<(Option<&'a ObjectState>, &'a ObjectState)>,
+}
+
+/// Fails if the answer has more than `limit` members.
+pub(crate) fn search_copy<'a>(
+    space: Space,
+    objects: &'a [ObjectState],
+    query: &CompiledQuery,
+    limit: usize,
+    is_abandoned: &AtomicBool,
+) -> Result<Found<'a>, Stopped> {
+    let is_wanted = |object: &ObjectState| query.filter().matches(&object.attrs);
+    let mut found = if let Some(shape) = query.fence() {
+        // One look at each object costs less than an index of them.
+        let members = objects.iter().filter(|object| shape.holds(object.at) && is_wanted(object));
+        Found { center: query.center(space), pairs: members.map(|member| (None, member)).collect() }
+    } else {
+        let index = ObjectIndex::new(space, objects, is_wanted);
+        if limit < usize::MAX {
+            index.check_size(query, limit, is_abandoned)?;
+        }
+        let object = |no: ObjectNo| &objects[no as usize];
+        let pairs = index.answer(query, is_abandoned)?.into_iter();
+        let pairs = pairs.map(|(focal, member)| (focal.map(object), object(member))).collect();
+        Found { center: index.sole_center(query), pairs }
+    };
+    if found.pairs.len() > limit {
+        return Err(Stopped::TooLarge);
+    }
+    sort_answer(query, &mut found.pairs, |(focal, member)| (focal.map(|focal| &focal.id), &member.id));
+    Ok(found)
 }
 
 pub(crate) struct ObjectIndex<'a> {
@@ -51,7 +90,7 @@ impl<'a> ObjectIndex<'a> {
     }
 
     /// Gives each focal object of an `each` query with each of its members; a nearest list comes in its order.
-    pub fn answer(
+    fn answer(
         &self,
         query: &CompiledQuery,
         is_abandoned: &AtomicBool,
@@ -61,7 +100,7 @@ impl<'a> ObjectIndex<'a> {
             if is_abandoned.load(Ordering::Relaxed) {
                 return Err(Stopped::Abandoned);
             }
-            let focal = focal.filter(|_| query.definition.each.is_some());
+            let focal = focal.filter(|_| query.options().each.is_some());
             match query.form {
                 Form::Nearest { k, .. } => {
                     pairs.extend(self.nearest(query, center, k).into_iter().map(|member| (focal, member)))
@@ -72,8 +111,7 @@ impl<'a> ObjectIndex<'a> {
         Ok(pairs)
     }
 
-    /// The centre of a query with one answer, if it has a centre or its focal object is known.
-    pub fn sole_center(&self, query: &CompiledQuery) -> Option<Point> {
+    fn sole_center(&self, query: &CompiledQuery) -> Option<Point> {
         match query.focus() {
             Focus::Fixed => query.center(self.space),
             Focus::Object(id) => self.objects.iter().find(|object| object.id == *id).map(|object| object.at),
@@ -140,7 +178,7 @@ mod tests {
 
     /// Every pair is tested, and every list is sorted whole.
     fn brute_force(space: Space, objects: &[ObjectState], query: &CompiledQuery) -> Vec<(Option<ObjectNo>, ObjectNo)> {
-        let definition = &query.definition;
+        let definition = query.definition();
         let mut pairs = Vec::new();
         for (at, focal) in ObjectIndex::new(space, objects, |_| false).centers(query) {
             let mut members: Vec<(f64, &ObjectState, ObjectNo)> = Vec::new();
@@ -194,7 +232,7 @@ mod tests {
             let index = ObjectIndex::new(space, &objects, |_| true);
             let (mut found, mut wanted) =
                 (index.answer(&query, &going_on).unwrap(), brute_force(space, &objects, &query));
-            if query.definition.k.is_none() {
+            if query.options().k.is_none() {
                 found.sort_unstable();
                 wanted.sort_unstable();
             }

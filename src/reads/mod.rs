@@ -2,6 +2,9 @@
 
 mod answers;
 mod evaluate;
+mod holders;
+mod order;
 
 pub(crate) use answers::{Answers, QueryAnswers};
-pub(crate) use evaluate::{ObjectIndex, ObjectNo, Stopped};
+pub(crate) use evaluate::{Found, ObjectIndex, Stopped, search_copy};
+pub(crate) use order::{sort_members, sort_pairs};

@@ -8,10 +8,11 @@ use crate::dssp::{Epoch, Host, Output, Parcel, Settings, Topology};
 use crate::telemetry::{QUEUE_DEPTH, WORKER_BUSY, waiting_for};
 use actix::{Actor, Addr, Arbiter, Context, Handler, System};
 use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::{any::Any, collections::VecDeque, thread, time::Instant};
+use std::{any::Any, collections::VecDeque, thread, time::Duration, time::Instant};
 
 /// Enough that the hosts have work while the events of a large step are written.
 const EPOCHS_IN_FLIGHT: usize = 6;
@@ -37,6 +38,8 @@ impl WorkerError {
 enum HostInput {
     Epoch(Arc<Epoch>),
     Parcel(Parcel),
+    /// Another thread has begun epochs on this host, and has left them unfinished.
+    Resume,
 }
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -45,8 +48,11 @@ type Job = Box<dyn FnOnce() + Send>;
 #[rtype(result = "()")]
 struct Wake;
 
-/// The sending end of one host's inbox, with the means to wake its actor.
+/// One host, the sending end of its inbox, and the means to wake its actor.
 struct HostHandle {
+    /// `None` after a panic, which may have left its state broken.
+    host: Mutex<Option<Host>>,
+    busy: metrics::Counter,
     inbox: Sender<HostInput>,
     address: OnceLock<Addr<HostActor>>,
     awake: AtomicBool,
@@ -72,13 +78,10 @@ impl HostHandle {
 
 struct HostActor {
     index: usize,
-    /// `None` after a panic, which may have left its state broken.
-    host: Option<Host>,
     handles: Arc<[HostHandle]>,
     inbox: Receiver<HostInput>,
     jobs: Receiver<Job>,
     outputs: Sender<Result<(usize, Output), WorkerError>>,
-    busy: metrics::Counter,
 }
 
 impl Actor for HostActor {
@@ -93,7 +96,7 @@ impl Handler<Wake> for HostActor {
         let awake = &handles[self.index].awake;
         loop {
             if let Err(payload) = catch_unwind(AssertUnwindSafe(|| self.work_until_idle())) {
-                self.host = None;
+                *handles[self.index].host.lock() = None;
                 let _ = self.outputs.send(Err(WorkerError::from_panic(payload)));
             }
             // Whoever sent work while the flag was still set did not wake the actor, so the queues are checked again.
@@ -110,31 +113,40 @@ impl HostActor {
         let mut since = Instant::now();
         while self.work() {
             let started = std::mem::replace(&mut since, Instant::now());
-            self.busy.increment((since - started).as_micros() as u64);
+            self.handles[self.index].busy.increment((since - started).as_micros() as u64);
         }
     }
 
     /// Does one piece of work: a firing if possible, or else a job. False if there is none.
     fn work(&mut self) -> bool {
-        for input in self.inbox.try_iter() {
-            match (&mut self.host, input) {
-                (Some(host), HostInput::Epoch(epoch)) => host.begin(epoch),
-                (Some(host), HostInput::Parcel(parcel)) => host.deliver(parcel),
-                (None, _) => {}
-            }
-        }
-        if let Some(host) = &mut self.host
-            && host.fire(|receiver, parcel| self.handles[receiver].deliver(HostInput::Parcel(parcel)))
-        {
-            while let Some(output) = host.finished() {
-                // Nobody may be listening any more, if the run is ending.
-                let _ = self.outputs.send(Ok((self.index, output)));
-            }
+        if self.fire() {
             return true;
         }
         let Ok(job) = self.jobs.try_recv() else { return false };
         job();
         true
+    }
+
+    /// False if no PE is ready.
+    fn fire(&self) -> bool {
+        let mut host = self.handles[self.index].host.lock();
+        let Some(host) = &mut *host else {
+            while self.inbox.try_recv().is_ok() {}
+            return false;
+        };
+        for input in self.inbox.try_iter() {
+            match input {
+                HostInput::Epoch(epoch) => host.begin(epoch),
+                HostInput::Parcel(parcel) => host.deliver(parcel),
+                HostInput::Resume => {}
+            }
+        }
+        let has_fired = host.fire(|receiver, parcel| self.handles[receiver].deliver(HostInput::Parcel(parcel)));
+        while let Some(output) = host.finished() {
+            // Nobody may be listening any more, if the run is ending.
+            let _ = self.outputs.send(Ok((self.index, output)));
+        }
+        has_fired
     }
 }
 
@@ -187,16 +199,25 @@ pub(crate) struct Outputs {
 }
 
 impl Workers {
+    /// The most epochs that [`run_here`](Self::run_here) takes at once.
+    pub const EPOCHS_HERE: usize = EPOCHS_IN_FLIGHT - 1;
+
     pub fn start(topology: &Arc<Topology>, settings: &Settings, count: usize) -> std::io::Result<(Workers, Outputs)> {
         // The channel of credits holds one fewer, since `Outputs` takes a credit before it waits.
         let (credit_sender, credits) = bounded(EPOCHS_IN_FLIGHT - 1);
         let (output_sender, outputs) = bounded(count * (EPOCHS_IN_FLIGHT + 1));
         let (job_sender, jobs) = bounded(count * JOBS_PER_HOST);
-        let hosts: Vec<Host> = (0..count).map(|index| Host::new(topology.clone(), settings, index, count)).collect();
         let (mut handles, mut inboxes) = (Vec::new(), Vec::new());
-        for host in &hosts {
+        for index in 0..count {
+            let host = Host::new(topology.clone(), settings, index, count);
             let (sender, receiver) = bounded((EPOCHS_IN_FLIGHT + 1) * (host.parcels_per_epoch() + 1));
-            handles.push(HostHandle { inbox: sender, address: OnceLock::new(), awake: AtomicBool::new(false) });
+            handles.push(HostHandle {
+                host: Mutex::new(Some(host)),
+                busy: WORKER_BUSY.counter_of(index),
+                inbox: sender,
+                address: OnceLock::new(),
+                awake: AtomicBool::new(false),
+            });
             inboxes.push(receiver);
         }
         let pool = Pool { jobs: job_sender, handles: handles.into() };
@@ -205,9 +226,9 @@ impl Workers {
         let (started, system) = bounded(1);
         thread::Builder::new().name("actors".into()).spawn(move || {
             let runner = System::new();
-            for (index, (host, inbox)) in hosts.into_iter().zip(inboxes).enumerate() {
-                let (jobs, outputs, busy) = (jobs.clone(), output_sender.clone(), WORKER_BUSY.counter_of(index));
-                let actor = HostActor { index, host: Some(host), handles: handles.clone(), inbox, jobs, outputs, busy };
+            for (index, inbox) in inboxes.into_iter().enumerate() {
+                let (jobs, outputs) = (jobs.clone(), output_sender.clone());
+                let actor = HostActor { index, handles: handles.clone(), inbox, jobs, outputs };
                 handles[index].address.get_or_init(|| HostActor::start_in_arbiter(&Arbiter::new().handle(), |_| actor));
             }
             drop((jobs, output_sender));
@@ -232,6 +253,63 @@ impl Workers {
         }
         Ok(())
     }
+
+    /// Runs epochs on the caller's thread, and gives their outputs. No other epoch may be under way.
+    ///
+    /// If they take longer than `limit`, the hosts' own threads go on with them. This then gives `None`, and the
+    /// outputs come from [`Outputs`].
+    pub fn run_here(&self, epochs: Vec<Epoch>, limit: Duration) -> Result<Option<Vec<Output>>, WorkerError> {
+        let (handles, count) = (&self.pool.handles, epochs.len());
+        if count == 0 {
+            return Ok(Some(Vec::new()));
+        }
+        let started = Instant::now();
+        let mut guards: Vec<_> = handles.iter().map(|handle| handle.host.lock()).collect();
+        let hosts: Option<Vec<&mut Host>> = guards.iter_mut().map(|host| host.as_mut()).collect();
+        let mut hosts = hosts.ok_or(WorkerError::Stopped)?;
+        for epoch in epochs.into_iter().map(Arc::new) {
+            for host in &mut hosts {
+                host.begin(epoch.clone());
+            }
+        }
+        let is_through = fire_in_turn(&mut hosts, started + limit);
+        let share = started.elapsed().as_micros() as u64 / handles.len() as u64;
+        for handle in handles.iter() {
+            handle.busy.increment(share);
+        }
+        if is_through {
+            let finished = |host: &mut &mut Host| host.finished().expect("hosts come to rest only at an epoch's end");
+            return Ok(Some((0..count).map(|_| Output::join(hosts.iter_mut().map(finished))).collect()));
+        }
+        drop(guards);
+        for _ in 0..count {
+            self.credits.send(()).map_err(|_| WorkerError::Stopped)?;
+        }
+        for handle in handles.iter() {
+            handle.deliver(HostInput::Resume);
+        }
+        Ok(None)
+    }
+}
+
+/// Fires hosts until all have come to rest. False if the deadline comes first.
+fn fire_in_turn(hosts: &mut [&mut Host], deadline: Instant) -> bool {
+    let mut parcels = Vec::new();
+    let mut has_fired = true;
+    while std::mem::take(&mut has_fired) {
+        for index in 0..hosts.len() {
+            while hosts[index].fire(|receiver, parcel| parcels.push((receiver, parcel))) {
+                has_fired = true;
+                for (receiver, parcel) in parcels.drain(..) {
+                    hosts[receiver].deliver(parcel);
+                }
+                if Instant::now() > deadline {
+                    return false;
+                }
+            }
+        }
+    }
+    true
 }
 
 impl Outputs {

@@ -24,9 +24,9 @@ impl InlineRuntime {
         let (mut sequencer, mut runtime) = (Sequencer::new(settings), InlineRuntime::new(topology, settings, 1, 0));
         let (mut events, mut counters) = (EventBatch::default(), Counters::default());
         let mut run = |epoch| {
-            for output in runtime.run([epoch]) {
+            for mut output in runtime.run([epoch]) {
                 counters += &output.counters;
-                output.copy_events(&mut events);
+                output.move_events(&mut events);
             }
         };
         for block in blocks {

@@ -29,12 +29,16 @@ pub(crate) struct OutputMatcher<P> {
 impl<P> Submitter<P> {
     /// Blocks while too many submissions or epochs are under way.
     pub fn submit(&self, workers: &Workers, epochs: Vec<Epoch>, purpose: P) -> Result<(), WorkerError> {
-        let submission = Submission { purpose, epochs: epochs.len() };
-        waiting_for("workers", || self.0.send(submission)).map_err(|_| WorkerError::Stopped)?;
+        self.follow_begun(epochs.len(), purpose)?;
         for epoch in epochs {
             workers.submit(epoch)?;
         }
         Ok(())
+    }
+
+    /// States the purpose of the next epochs, which reach the workers in another way.
+    pub fn follow_begun(&self, epochs: usize, purpose: P) -> Result<(), WorkerError> {
+        waiting_for("workers", || self.0.send(Submission { purpose, epochs })).map_err(|_| WorkerError::Stopped)
     }
 
     /// As [`submit`](Self::submit), for a host that the caller runs itself.

@@ -6,7 +6,7 @@
 use crate::geometry::prefetch;
 use crate::model::Id;
 
-pub(super) type Slot = u32;
+pub(crate) type Slot = u32;
 
 #[derive(Clone, Copy)]
 struct Bucket {
@@ -16,7 +16,7 @@ struct Bucket {
 
 const VACANT: Bucket = Bucket { hash: 0, slot: Slot::MAX };
 
-pub(super) struct IdTable {
+pub(crate) struct IdTable {
     /// Secret, so that senders cannot choose ids that collide.
     seed: u64,
     /// A power of two, at most three quarters full.

@@ -60,7 +60,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     let metrics = telemetry::install()?;
     // The usual limit of 1,024 files is below the connections allowed. If it cannot rise, `accept` says so.
     let _ = rlimit::increase_nofile_limit(u64::from(options.max_connections) + 256);
-    let runtime = runtime(setup.workers)?;
+    let runtime = runtime(setup.workers.div_ceil(2))?;
     if setup.data.is_none() {
         tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
@@ -112,14 +112,14 @@ async fn register_at_start(core: &Core, blocks: Vec<Block>) -> anyhow::Result<()
         let mut outcomes = hashbrown::HashMap::new();
         for (_, control) in blocks.iter().flat_map(Block::controls) {
             match control {
-                Control::Query(query) => drop(outcomes.insert(&query.id, Some(&query.definition))),
+                Control::Query(query) => drop(outcomes.insert(&query.id, Some(query.definition()))),
                 Control::Cancel(id) => drop(outcomes.insert(id, None)),
                 Control::Tick => changes_anything = true,
             }
         }
         let mut overrides = Vec::new();
         for (id, new) in outcomes {
-            let stored = view.queries.get(id).map(|query| &query.definition);
+            let stored = view.queries.get(id).map(|query| query.definition());
             changes_anything |= stored != new;
             match (stored, new) {
                 (Some(stored), Some(new)) if stored != new => {
@@ -195,7 +195,7 @@ async fn simulate(server: Arc<Server>, mut simulation: Simulation) {
     let mut interval = tokio::time::interval(simulation.interval);
     while server.draining.run_until_cancelled(interval.tick()).await.is_some() {
         // While the disk is full these reports are lost, as those of real vehicles would be.
-        let _ = server.core.submit(vec![(simulation.advance)()], Instant::now()).await;
+        let _ = server.core.submit(vec![(simulation.advance)()], Instant::now(), None).await;
     }
 }
 

@@ -146,7 +146,7 @@ impl Checkpoint {
     pub(super) fn write(&self, to: &mut impl Write) -> io::Result<u64> {
         let mut size = write_frame(to, &self.header)?;
         for queries in self.queries.chunks(FRAME_ITEMS) {
-            let queries = queries.iter().map(|query| (query.id.clone(), Cow::Borrowed(&query.definition)));
+            let queries = queries.iter().map(|query| (query.id.clone(), query.definition()));
             size += write_frame(to, &CheckpointFrame::Queries(queries.collect()))?;
         }
         let mut objects = self.state.objects.iter().peekable();

@@ -40,7 +40,7 @@ impl<'a> StoredBlock<'a> {
         let attrs_of =
             |row| block.attrs(row).iter().map(move |(name, value)| (row as u32, name.clone(), value.clone()));
         let query = |(row, control): &'a (u32, Control)| match control {
-            Control::Query(query) => Some((*row, query.id.clone(), Some(Cow::Borrowed(&query.definition)))),
+            Control::Query(query) => Some((*row, query.id.clone(), Some(query.definition()))),
             Control::Cancel(id) => Some((*row, id.clone(), None)),
             Control::Tick => None,
         };

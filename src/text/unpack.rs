@@ -120,7 +120,12 @@ impl Unpacker {
 
 /// A whole file, unpacked and transcoded.
 pub(crate) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
-    unpacked(&std::fs::read(path)?, usize::MAX)
+    let bytes = std::fs::read(path)?;
+    // Most files need no unpacking, and a large one is then not worth a copy.
+    let (mut unpacker, mut text) = (Unpacker::new(None), Vec::new());
+    let start = &bytes[..bytes.len().min(4096)];
+    unpacker.push(start, false, &mut text);
+    if unpacker.is_transparent() && text == start { Ok(bytes) } else { unpacked(&bytes, usize::MAX) }
 }
 
 /// A whole file's bytes, unpacked and transcoded. It fails once they have grown past `limit`.

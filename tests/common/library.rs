@@ -8,6 +8,7 @@ use fastrand::Rng;
 use rangewatch::{Engine, Record, Space, Time};
 use serde_json::Value as Json;
 use std::panic::catch_unwind;
+use tempfile::NamedTempFile;
 
 /// A failing scenario is cut down by running at most this many records in all.
 const SHRINK_BUDGET: usize = 150_000;
@@ -48,6 +49,10 @@ pub fn record(space: Space, json: &Json) -> Option<Record> {
 
 /// Fails if the engine does not refuse exactly the bad records.
 pub fn run(scenario: &Scenario, setup: Setup) -> Result<Vec<Event>, String> {
+    run_keeping_engine(scenario, setup).map(|(events, _)| events)
+}
+
+pub fn run_keeping_engine(scenario: &Scenario, setup: Setup) -> Result<(Vec<Event>, Engine), String> {
     let builder = Engine::builder().space(scenario.space).pipeline(setup.pipeline).simulate(setup.workers, setup.seed);
     let builder = scenario.max_speed.into_iter().fold(builder, |builder, speed| builder.max_speed(speed));
     let mut engine = scenario.ttl.into_iter().fold(builder, |builder, ttl| builder.ttl(ttl)).build().unwrap();
@@ -65,7 +70,34 @@ pub fn run(scenario: &Scenario, setup: Setup) -> Result<Vec<Event>, String> {
     }
     engine.flush();
     events.extend(engine.events().map(Event::from));
-    Ok(events)
+    Ok((events, engine))
+}
+
+/// `dis` with settings under which even a few objects make cells split and merge, and the engine switch modes.
+pub fn fine_grained(seed: u64) -> NamedTempFile {
+    let mut pipeline: toml::Table = include_str!("../../pipelines/dis.toml").parse().unwrap();
+    let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
+    let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
+    let replicate_up_to = [8, 1000, 8, 0][seed as usize / 2 % 4];
+    for pe in pipeline["pe"].as_array_mut().unwrap() {
+        let params = match pe["kind"].as_str() {
+            Some("grid") => toml::toml! {
+                objects_per_cell = objects_per_cell
+                lazy_lists = lazy_lists
+                replicate_up_to = replicate_up_to
+                quiet_rounds = 1
+            },
+            Some("cell") => {
+                toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }
+            }
+            Some("nearest") => toml::toml! { leaf_objects = 2 },
+            _ => continue,
+        };
+        pe["params"] = params.into();
+    }
+    let file = NamedTempFile::with_suffix(".toml").unwrap();
+    std::fs::write(&file, pipeline.to_string()).unwrap();
+    file
 }
 
 /// The events of a run, or its first fault. A panic is a fault too, so that it gets a small case.

@@ -55,6 +55,18 @@ fn reads_are_answered_in_messagepack_too() {
     assert_eq!([&object["x"], &found["details"][0]["distance"]], [3.0, 3.0]);
 }
 
+/// Such a batch begins on the driver's thread, and is far too much work to end there.
+#[test]
+fn one_record_that_is_much_work_gives_all_its_events_and_the_server_goes_on() {
+    let server = Server::start(&Folder::new(), &format!("{REPLAY} --workers 3"));
+    let mut client = server.connect();
+    assert_eq!(client.sync((0..40_000).map(|n| report(n, 1, n % 10))), 0);
+    assert_eq!(client.sync([zone()]), 40_000);
+    assert_eq!(client.sync([report(7, 2, 50)]), 40_001);
+    let found = client.send([json!({"op": "search", "rect": [0, 0, 10, 10]})]).read();
+    assert_eq!(found["objects"].as_array().unwrap().len(), 39_999);
+}
+
 /// A convoy moves in steps that span shards. Each step gives one event, so `seq` tells where the convoy must be.
 #[test]
 fn a_read_under_load_sees_whole_steps_as_of_its_seq() {

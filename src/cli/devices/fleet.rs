@@ -6,7 +6,6 @@ use crate::geometry::Space;
 use crate::model::{Block, ClientFrame, Control, Downlink, Id, ServerFrame, Time, Uplink};
 use crate::process::say;
 use crate::schemes::{Capabilities, Device};
-
 use anyhow::{Context, bail};
 use std::ops::Bound;
 use std::time::{Duration, Instant};
@@ -70,7 +69,7 @@ impl Fleet {
         for (_, control) in block.controls()[first..].iter().take_while(|(row, _)| (*row as usize) < rows.end) {
             match control {
                 Control::Query(query) => {
-                    self.queries.push((query.id.clone(), Some(serde_json::to_string(&query.definition)?)))
+                    self.queries.push((query.id.clone(), Some(serde_json::to_string(&query.definition())?)))
                 }
                 Control::Cancel(id) => self.queries.push((id.clone(), None)),
                 Control::Tick => {}

@@ -34,7 +34,7 @@ pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
     let chunks = source.start(workers.pool(), setup.workers)?;
     let mut encoder = Encoder::new(&args.output, setup.settings.space);
     let mut queries = setup.queries.iter().flat_map(|block| block.queries());
-    encoder.has_extra_columns |= queries.any(|query| query.definition.has_extras());
+    encoder.has_extra_columns |= queries.any(|query| query.options().has_extras());
     drop(queries);
     let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&setup.settings), rejects, progress.clone());
     let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(setup.queries, chunks))?;

@@ -56,7 +56,7 @@ impl Hints {
         self.untimed_steps += untimed.count() as u64;
         for query in block.queries() {
             self.queries += 1;
-            let definition = &query.definition;
+            let definition = query.options();
             let timers = [
                 ("\"dwell\"", definition.dwell.is_some()),
                 ("\"from\"", definition.from.is_some()),

@@ -40,19 +40,19 @@ impl<'a> QueryFileReader<'a> {
         QueryFileReader { options, input, context, taken: TakenIds::default() }
     }
 
-    /// Goes on after an error, so as to list them all.
-    pub fn read(&mut self, path: &Path) -> QueryFile {
+    /// Goes on after an error, so as to list them all. No file may follow one that `is_last`.
+    pub fn read(&mut self, path: &Path, is_last: bool) -> QueryFile {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-        self.parse(&path.display().to_string(), &stem, read_bytes(path))
+        self.parse(&path.display().to_string(), &stem, read_bytes(path), is_last)
     }
 
     /// Reads an unpacked body for a server that has the queries `registered`.
     pub fn read_upload(mut self, body: io::Result<Vec<u8>>, registered: Vec<Id>) -> QueryFile {
         self.taken = TakenIds::new("the server", registered);
-        self.parse("the file", "upload", body)
+        self.parse("the file", "upload", body, true)
     }
 
-    fn parse(&mut self, name: &str, file_stem: &str, text: io::Result<Vec<u8>>) -> QueryFile {
+    fn parse(&mut self, name: &str, file_stem: &str, text: io::Result<Vec<u8>>, is_last: bool) -> QueryFile {
         let mut file = QueryFile::default();
         // The other options describe the locations.
         let own_options = InputOptions { timezone: self.input.timezone.clone(), ..InputOptions::default() };
@@ -68,7 +68,9 @@ impl<'a> QueryFileReader<'a> {
         let decoded = decoder.decoded;
         let fences = FenceSet { options: self.options, rules: self.context.rules(), taken: &self.taken, file_stem };
         let (mut warnings, errors) = fences.compile(features, &mut file.block);
-        self.taken.take(name, &file.block, &mut warnings);
+        if !is_last || !self.taken.is_empty() {
+            self.taken.take(name, &file.block, &mut warnings);
+        }
 
         for reject in decoded.rejects {
             file.errors.push(format!("{name}:{}: {}", reject.line, reject.cause));

@@ -36,6 +36,10 @@ impl TakenIds {
         prefix
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.owners.is_empty()
+    }
+
     /// Takes the ids of a file's queries, and warns of each that replaces a query from elsewhere.
     pub fn take(&mut self, file_name: &str, block: &Block, warnings: &mut Warnings) {
         let file: Arc<str> = file_name.into();

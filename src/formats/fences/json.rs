@@ -42,7 +42,8 @@ impl ValueReader<'_, '_> {
             op: Option<Json>,
         }
         // A large polygon is not gone through twice to find out what it is.
-        if matches!(encoded, Encoded::Json(text) if text.starts_with(r#"{"op":"query""#)) {
+        if matches!(encoded, Encoded::Json(text) if text.starts_with(r#"{"op":"query""#) || text.starts_with(r#"{"op": "query""#))
+        {
             return self.decoder.decode_record(encoded);
         }
         let Op { op } = encoded.read().map_err(Fault::Syntax.with_cause())?;

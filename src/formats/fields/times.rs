@@ -74,6 +74,12 @@ impl<'a> TimeParser<'a> {
             let parsed = self.parse_with_pattern(pattern, text);
             return parsed.map(to_time).map_err(|error| unreadable(&format!("does not fit --time-format: {error}")));
         }
+        // Most dates look like this, which no number does.
+        if let [_, _, _, _, b'-', _, _, b'-', ..] = text.as_bytes()
+            && let Some(t) = self.parse_iso(text)
+        {
+            return Ok(t);
+        }
         if let Ok(number) = text.parse() {
             return Ok(Time::from_whole_epoch(number));
         }

@@ -1,11 +1,11 @@
-//! Decodes lines of JSON, with two fast paths for a report that has only an id, a time and a position.
+//! Decodes lines of JSON, with two fast paths for a report that has only the keys of the manual.
 
 use super::recorder::recorded_json;
 use crate::formats::decoding::{Decoder, Payload, read_ahead};
 use crate::formats::fields::{Decimal, EpochTimeCache, epoch_time};
-use crate::formats::record::Enclosing;
+use crate::formats::record::{Enclosing, clean_attrs};
 use crate::geometry::Kernels;
-use crate::model::{Id, Time};
+use crate::model::{Id, Time, Value};
 use crate::text::{find_special, line_end};
 
 /// Whole lines.
@@ -70,11 +70,12 @@ impl Decoder<'_> {
     #[inline(always)]
     fn clean_lines<'b>(&mut self, kernels: Kernels, mut rest: &'b [u8]) -> &'b [u8] {
         let mut last = EpochTimeCache::default();
+        let mut attrs = Vec::new();
         loop {
             read_ahead(rest);
             let mut next = self.canonical_line(kernels, rest, &mut last);
             if next.is_none() {
-                next = self.clean_line(kernels, rest);
+                next = self.clean_line(kernels, rest, &mut attrs);
             }
             let Some(next) = next else { return rest };
             rest = next;
@@ -82,7 +83,7 @@ impl Decoder<'_> {
         }
     }
 
-    /// As [`clean_line`](Self::clean_line), for the keys in the order of the manual and no spaces.
+    /// As [`clean_line`](Self::clean_line), for the keys in the order of the manual, no spaces and no attributes.
     #[inline(always)]
     fn canonical_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8], last: &mut EpochTimeCache) -> Option<&'b [u8]> {
         #[inline(always)]
@@ -104,8 +105,14 @@ impl Decoder<'_> {
     }
 
     /// Decodes a report with the manual's keys in any order, and gives what follows its line. `None` for any other.
+    /// `attrs` is only room to work in.
     #[inline(always)]
-    fn clean_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8]) -> Option<&'b [u8]> {
+    fn clean_line<'b>(
+        &mut self,
+        kernels: Kernels,
+        bytes: &'b [u8],
+        attrs: &mut Vec<(Id, Option<Value>)>,
+    ) -> Option<&'b [u8]> {
         // Each key has a bit in `seen`.
         const ID: u8 = 1;
         const T: u8 = 2;
@@ -113,10 +120,12 @@ impl Decoder<'_> {
         const LAT: u8 = 8;
         const X: u8 = 16;
         const Y: u8 = 32;
+        const ATTRS: u8 = 64;
         const DEGREES: u8 = LON | LAT;
         const XY: u8 = X | Y;
         let (mut rest, mut seen) = (bytes.strip_prefix(b"{")?, 0);
         let (mut id, mut t, mut at) = (Id::default(), Time::NONE, [0.0; 2]);
+        attrs.clear();
         let next = loop {
             let (key, value) = match rest {
                 [b'"', b'i', b'd', b'"', b':', value @ ..] => (ID, value),
@@ -125,11 +134,13 @@ impl Decoder<'_> {
                 [b'"', b'l', b'a', b't', b'"', b':', value @ ..] => (LAT, value),
                 [b'"', b'x', b'"', b':', value @ ..] => (X, value),
                 [b'"', b'y', b'"', b':', value @ ..] => (Y, value),
+                [b'"', b'a', b't', b't', b'r', b's', b'"', b':', value @ ..] => (ATTRS, value),
                 _ => return None,
             };
             let value = value.strip_prefix(b" ").unwrap_or(value);
             let length = match (key, value) {
                 _ if seen & key != 0 => return None,
+                (ATTRS, _) => clean_attrs(kernels, value, attrs)?,
                 (ID, [b'"', text @ ..]) => {
                     let name = plain_string(text)?;
                     id = Id::from_start(text, name.len())?;
@@ -160,10 +171,14 @@ impl Decoder<'_> {
                 _ => return None,
             };
         };
-        if seen | T != ID | T | DEGREES && seen | T != ID | T | XY {
+        let required = seen & !(T | ATTRS);
+        if required != ID | DEGREES && required != ID | XY {
             return None;
         }
         self.note_axes(seen & XY != 0);
+        if seen & ATTRS != 0 {
+            return self.push_report(id, t, at, None, attrs).ok().map(|()| next);
+        }
         self.push_position(id, t, at, None).ok().map(|_| next)
     }
 }

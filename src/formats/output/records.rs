@@ -52,14 +52,14 @@ impl Serialize for BlockRecord<'_> {
         let (row, t) = (&self.block.rows()[self.row], self.block.times()[self.row].known().map(ExactTime));
         if !row.at.is_somewhere() {
             let (op, id, query) = match self.block.control(self.row) {
-                Some(Control::Query(query)) => ("query", Some(&query.id), Some(&query.definition)),
+                Some(Control::Query(query)) => ("query", Some(&query.id), Some(query.definition())),
                 Some(Control::Cancel(id)) => ("cancel", Some(id), None),
                 Some(Control::Tick) => ("tick", None, None),
                 None if row.is_set() => ("set", Some(&row.id), None),
                 None => ("remove", Some(&row.id), None),
             };
             let attrs = row.is_set().then(|| AttrMap(self.block.attrs(self.row)));
-            return OpRecord { op, id, t, attrs, query }.serialize(serializer);
+            return OpRecord { op, id, t, attrs, query: query.as_deref() }.serialize(serializer);
         }
         let attrs = self.block.attrs(self.row);
         let [x, y] = self.space.axes();

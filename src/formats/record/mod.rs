@@ -3,6 +3,7 @@
 //!
 //! These files add to `Decoder` the methods that the three formats share. The entries are in `ops.rs`.
 
+mod clean;
 mod enclosing;
 mod encoded;
 mod flat;
@@ -13,5 +14,6 @@ mod report;
 mod schema;
 mod wrapper;
 
+pub(super) use clean::clean_attrs;
 pub(super) use enclosing::Enclosing;
 pub(super) use encoded::Encoded;

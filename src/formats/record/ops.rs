@@ -1,5 +1,6 @@
 //! Decodes any record by its `op`. That key may come last, so an unusual record is parsed twice.
 
+use super::clean::clean_query;
 use super::enclosing::Enclosing;
 use super::encoded::Encoded;
 use super::outline::Outline;
@@ -65,12 +66,16 @@ impl Decoder<'_> {
     fn decode_usual(&mut self, encoded: Encoded, outer: &Enclosing) -> DecodeResult<bool> {
         let is_array = matches!(encoded, Encoded::Json(text) if text.starts_with('['))
             || matches!(encoded, Encoded::Msgpack([0x90..=0x9f | 0xdc, ..]));
-        if matches!(encoded, Encoded::Json(text) if text.starts_with("{\"op\"")) {
+        if let Encoded::Json(text) = encoded
+            && text.starts_with("{\"op\"")
+        {
             if self.sample.is_some() {
                 return Ok(true);
             } else if is_request(encoded) {
                 return self.take_request(encoded).map(|()| true);
-            } else if let Ok(record @ QueryRecord { is_query: true, .. }) = encoded.read() {
+            } else if let Ok(record @ QueryRecord { is_query: true, .. }) =
+                clean_query(text).map_or_else(|| encoded.read(), Ok)
+            {
                 return self.push_query(record).map(|()| true);
             }
         } else if encoded.len() <= MAX_REPORT && (is_array || self.has_plain_names()) {
@@ -85,7 +90,7 @@ impl Decoder<'_> {
 
     /// False if the report lacks something that only the general path can find or name.
     fn decode_plain(&mut self, report: PlainReport, is_array: bool, outer: &Enclosing) -> DecodeResult<bool> {
-        let PlainReport { id, t, axes, attrs } = report;
+        let PlainReport { id, t, axes, mut attrs } = report;
         let ([Some(x), Some(y), None, None] | [None, None, Some(x), Some(y)]) = axes else { return Ok(false) };
         if !is_array && (id.is_empty() || t.is_none() && outer.time.is_some()) {
             return Ok(false);
@@ -100,7 +105,7 @@ impl Decoder<'_> {
         }
         self.note_axes(axes[2].is_some());
         let t = self.read_time(t.as_ref())?;
-        self.push_report(id, t, [x, y], None, attrs).map(|()| true)
+        self.push_report(id, t, [x, y], None, &mut attrs.0).map(|()| true)
     }
 
     /// Decodes the records in an object. False if it is no wrapper.

@@ -59,7 +59,7 @@ impl Decoder<'_> {
         {
             id = Id::new(rest);
         }
-        self.push_report(id, t, at, accuracy, attrs)
+        self.push_report(id, t, at, accuracy, &mut attrs.0)
     }
 
     /// Finds the field of each role. `None` for a line of a known layout that has no position.
@@ -191,14 +191,14 @@ impl Decoder<'_> {
         self.given_id().map_or_else(|| read_id(json), Ok)
     }
 
-    /// Appends a report with its attributes. With no `accuracy`, the attribute of that name stands in.
-    pub(super) fn push_report(
+    /// Appends a report, and takes its attributes. With no `accuracy`, the attribute of that name stands in.
+    pub fn push_report(
         &mut self,
         id: Id,
         t: Time,
         at: [f64; 2],
         accuracy: Option<f64>,
-        AttrUpdates(attrs): AttrUpdates,
+        attrs: &mut [(Id, Option<Value>)],
     ) -> DecodeResult {
         let among_attrs = || match attrs.iter().find(|(name, _)| *name == "accuracy") {
             Some((_, Some(Value::Number(accuracy)))) => Some(*accuracy),
@@ -206,7 +206,7 @@ impl Decoder<'_> {
         };
         if self.push_position(self.given_id().unwrap_or(id), t, at, accuracy.or_else(among_attrs))? {
             for (name, value) in attrs {
-                self.block.push_attr(name, value);
+                self.block.push_attr(std::mem::take(name), value.take());
             }
         }
         Ok(())

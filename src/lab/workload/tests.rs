@@ -116,10 +116,10 @@ fn frames_share_a_time_and_a_feed_spreads_them() {
 fn every_kind_of_query_gets_answers() {
     let flags = format!("--objects 300 --size 2000 --queries 20 --owners 2 --margin 5 --dwell 1s {EVERY_KIND}");
     let block = generate(&flags, 3);
-    assert_eq!(queries(&block).iter().filter(|query| query.definition.each.is_some()).count(), 2);
+    assert_eq!(queries(&block).iter().filter(|query| query.options().each.is_some()).count(), 2);
     let mut engine = crate::Engine::builder().build().unwrap();
     for query in queries(&block) {
-        engine.push(crate::Record::query(query.id.clone(), query.definition.clone())).unwrap();
+        engine.push(crate::Record::query(query.id.clone(), query.definition().into_owned())).unwrap();
     }
     for (index, row) in block.rows().iter().enumerate().skip(20) {
         let report = crate::Record::position_with(row.id.clone(), [row.at.x, row.at.y], block.attrs(index).into());
@@ -136,7 +136,7 @@ fn churn_replaces_its_share_in_turn() {
     assert_eq!(queries.len(), 20);
     for (old, new) in queries.iter().zip(&queries[10..]) {
         let step = Space::Plane.distance(old.center(Space::Plane).unwrap(), new.center(Space::Plane).unwrap());
-        assert!(old.id == new.id && old.definition.radius == new.definition.radius && (step - 30.0).abs() < 0.1);
+        assert!(old.id == new.id && old.definition().radius == new.definition().radius && (step - 30.0).abs() < 0.1);
     }
 }
 

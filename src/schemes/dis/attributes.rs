@@ -2,14 +2,20 @@
 //!
 //! Only those that filters read go to the cells. The others are changed in place, so a report costs what it changes,
 //! however many attributes its object has.
+//!
+//! Even a number that filters read is held back from the cells as long as it passes none of their thresholds. The
+//! cells then have an older value, about which every filter says the same.
 
+use super::SWITCHES;
 use crate::dssp::{Counters, Epoch, Message, QueryChange};
-use crate::model::{AttrUpdate, Attrs, Block, CompiledQuery, Id};
+use crate::model::{AttrUpdate, Attrs, Block, CompiledQuery, Id, Value};
 use crate::schemes::id_table::Slot;
 use std::{collections::BTreeMap, sync::Arc};
 
 /// Names that no query reads any more are kept up to about this many, since the next query may well read them again.
 const IDLE_NAMES: usize = 64;
+/// Every change of an attribute is passed on once filters have had this many thresholds for it.
+const MOST_THRESHOLDS: usize = 1024;
 
 /// A side output: a change of attribute that was not made, since its object would have passed the limits.
 #[derive(Clone)]
@@ -39,7 +45,8 @@ impl NamesInUse {
         names_of: impl Fn(&'a CompiledQuery) -> Names,
     ) -> bool {
         let mut has_new_name = false;
-        for name in changes.iter().filter_map(|change| change.new.as_deref()).flat_map(&names_of) {
+        let changes = changes.iter().filter(|change| !change.is_plain);
+        for name in changes.clone().filter_map(|change| change.new.as_deref()).flat_map(&names_of) {
             has_new_name |= !self.readers.contains_key(name);
             *self.readers.entry(name.clone()).or_default() += 1;
         }
@@ -47,7 +54,7 @@ impl NamesInUse {
         if has_new_name && self.readers.values().filter(|&&readers| readers == 0).count() > IDLE_NAMES {
             self.readers.retain(|_, readers| *readers > 0);
         }
-        for name in changes.iter().filter_map(|change| change.old.as_deref()).flat_map(&names_of) {
+        for name in changes.filter_map(|change| change.old.as_deref()).flat_map(&names_of) {
             if let Some(readers) = self.readers.get_mut(name) {
                 *readers -= 1;
             }
@@ -62,13 +69,46 @@ pub(super) struct AttrStore {
     all: Vec<Attrs>,
     /// The names that go to the cells.
     filtered: NamesInUse,
+    /// For each of those names, all thresholds that filters have had, sorted.
+    thresholds: BTreeMap<Id, Vec<f64>>,
+    /// Whether a change has been held back since the cells last got all.
+    has_held_back: bool,
+    /// How many more changes are passed on in any case. They pay for giving the cells all that was held back, which
+    /// each new threshold could otherwise force anew.
+    debt: usize,
+    /// For each of a report's changes, where its attribute lay in the last object. Most objects have the same names.
+    places: Vec<usize>,
     pub refused: Vec<RefusedAttr>,
 }
 
 impl AttrStore {
-    /// Follows an epoch's changes of query. True if filters now read a name that the cells have not been given.
-    pub fn follow_queries(&mut self, changes: &[QueryChange]) -> bool {
-        self.filtered.follow_queries(changes, CompiledQuery::attribute_names)
+    /// Follows an epoch's changes of query. True if the cells must be given the attributes anew: filters now read a
+    /// name that they lack, or may tell a value from the one that they have.
+    pub fn follow_queries(&mut self, changes: &[QueryChange], counters: &mut Counters) -> bool {
+        let has_new_name = self.filtered.follow_queries(changes, CompiledQuery::attribute_names);
+        if has_new_name {
+            self.thresholds.retain(|name, _| self.filtered.readers.contains_key(name));
+        }
+        let mut has_new_threshold = false;
+        for query in changes.iter().filter(|change| !change.is_plain).filter_map(|change| change.new.as_ref()) {
+            for (name, number) in
+                [query.filter()].into_iter().chain(&query.options().each).flat_map(|it| it.thresholds())
+            {
+                let known = self.thresholds.entry(name.clone()).or_default();
+                let place = known.partition_point(|&threshold| threshold < number);
+                if known.get(place) != Some(&number) && known.len() < MOST_THRESHOLDS {
+                    known.insert(place, number);
+                    has_new_threshold = true;
+                }
+            }
+        }
+        if has_new_threshold && self.has_held_back {
+            counters.add(SWITCHES, "held-back attributes passed on", 1);
+            self.has_held_back = false;
+            self.debt = self.all.len();
+            return true;
+        }
+        has_new_name
     }
 
     /// The slot after the last that may have attributes.
@@ -98,11 +138,45 @@ impl AttrStore {
         self.get(slot).only(&self.filtered.readers)
     }
 
-    /// Makes the changes of one row. True if it changed an attribute that filters read.
+    /// Makes the first changes of a row, for as long as each leaves a value as it is, or puts a number in place of a
+    /// number. Gives how many it has made, and whether the cells must hear of one.
+    #[inline]
+    fn overwrite(&mut self, slot: Slot, changes: &[(Id, Option<Value>)]) -> (usize, bool) {
+        let Some(attrs) = self.all.get_mut(slot as usize) else { return (0, false) };
+        self.places.resize(self.places.len().max(changes.len()), 0);
+        let mut must_tell = false;
+        for (index, ((name, value), place)) in changes.iter().zip(&mut self.places).enumerate() {
+            let entries = attrs.entries();
+            if entries.get(*place).is_none_or(|(own, _)| own != name) {
+                let Ok(found) = entries.binary_search_by(|(own, _)| own.cmp(name)) else { return (index, must_tell) };
+                *place = found;
+            }
+            let (old, new) = match (&entries[*place].1, value) {
+                (old, Some(new)) if old == new => continue,
+                (&Value::Number(old), &Some(Value::Number(new))) => (old, new),
+                _ => return (index, must_tell),
+            };
+            attrs.overwrite_number(*place, new);
+            if self.filtered.readers.contains_key(name) {
+                let thresholds = self.thresholds.get(name).map_or(&[][..], Vec::as_slice);
+                let next = thresholds.get(thresholds.partition_point(|&threshold| threshold < old.min(new)));
+                let may_matter = thresholds.len() == MOST_THRESHOLDS || next.is_some_and(|&next| next <= old.max(new));
+                if may_matter || self.debt > 0 {
+                    self.debt = self.debt.saturating_sub(1);
+                    must_tell = true;
+                } else {
+                    self.has_held_back = true;
+                }
+            }
+        }
+        (changes.len(), must_tell)
+    }
+
+    /// Makes the changes of one row. True if the cells must hear of them.
     pub fn apply(&mut self, slot: Slot, epoch: &Epoch, row: usize, counters: &mut Counters) -> bool {
         let changes = epoch.block.attrs(row);
-        let mut is_filtered = false;
-        for (index, (name, value)) in changes.iter().enumerate() {
+        let (made, mut is_filtered) = self.overwrite(slot, changes);
+        for (index, (name, value)) in changes.iter().enumerate().skip(made) {
             match self.get_mut(slot).update(name, value.as_ref(), changes.len() - index, epoch.limits.bounds_attrs) {
                 AttrUpdate::Unchanged => {}
                 AttrUpdate::Changed => is_filtered = is_filtered || self.filtered.readers.contains_key(name),

@@ -4,7 +4,8 @@
 //! covers partly are marked. A move is looked up at the least size that is longer than itself, so its ends lie in
 //! squares that share a point. If neither is marked, each fence holds both ends or neither.
 
-use super::layout::{CELL_BITS, Grid, GridPoint, Layout};
+use super::cells::{CELL_BITS, Grid, GridPoint};
+use super::layout::Layout;
 use crate::dssp::QueryChange;
 use crate::geometry::{Cover, Point, Shape, prefetch};
 use crate::model::CompiledQuery;
@@ -58,7 +59,7 @@ struct Square {
 
 #[derive(Default)]
 pub(super) struct BoundaryFilter {
-    /// The active queries, by their numbers.
+    /// The active fences, by their numbers.
     queries: Vec<Option<Arc<CompiledQuery>>>,
     bitmap: Option<BoundaryBitmap>,
 }
@@ -91,12 +92,16 @@ fn shape(query: &Option<Arc<CompiledQuery>>) -> Option<&Shape> {
 impl BoundaryFilter {
     /// Follows the epoch's layout and changes of query. It must be called before the epoch's moves.
     pub fn begin_epoch(&mut self, layout: &Layout, changes: &[QueryChange], objects: usize) {
-        for QueryChange { no, new, .. } in changes {
-            self.queries.resize(self.queries.len().max(*no as usize + 1), None);
-            self.queries[*no as usize].clone_from(new);
+        let mut has_changed = false;
+        for QueryChange { no, old, new, .. } in changes {
+            if shape(old).is_some() || shape(new).is_some() {
+                self.queries.resize(self.queries.len().max(*no as usize + 1), None);
+                self.queries[*no as usize] = new.as_ref().filter(|query| query.fence().is_some()).cloned();
+                has_changed = true;
+            }
         }
         let grid = *layout.grid(0);
-        if layout.lists_objects || layout.exponent.is_none() || !changes.is_empty() {
+        if layout.plan.lists_objects || layout.plan.scale.is_none() || has_changed {
             self.bitmap = None;
         } else if let Some(bitmap) = self.bitmap.as_mut().filter(|bitmap| bitmap.grid == grid) {
             bitmap.refine(&self.queries, (MARKS_PER_OBJECT * objects).clamp(FEWEST_MARKS, MOST_MARKS));
@@ -253,6 +258,7 @@ mod tests {
     use super::*;
     use crate::geometry::Space;
     use crate::model::Query;
+    use crate::schemes::dis::layout::{Plan, Scale};
 
     /// Whole numbers put corners and positions right on the sides of squares.
     #[test]
@@ -275,10 +281,11 @@ mod tests {
                     _ => Query::rect([x, y], [x + size, y + size]),
                 };
                 let new = Some(Arc::new(CompiledQuery::new("q".into(), query, space).unwrap()));
-                QueryChange { step: 0, no, old: None, new }
+                QueryChange::new(0, no, None, new)
             };
             let changes: Vec<QueryChange> = (0..4).map(change).collect();
-            let layout = Layout::initial(&[], 1).next(Some(rng.i32(-2..6)), Vec::new(), false);
+            let scale = Some(rng.i32(-2..6)).map(|cell| Scale { cell, tile: cell });
+            let layout = Layout::initial(&[], 1).next(Plan { scale, lists_objects: false, ..Plan::default() });
             let mut boundary_filter = BoundaryFilter::default();
             boundary_filter.begin_epoch(&layout, &changes, 500);
             for round in 0..6_000 {

@@ -1,19 +1,24 @@
 //! CellPE, keyed by cell: applies moves and changes of query in order, and emits signed changes.
 
+use super::cells::CELL_BITS;
 use super::focal_queries::focal_filter;
 use super::growth::GrowthGuard;
-use super::index::{EntryNo, IndexPolicy, IndexedQuery, KNN_CIRCLE, ListedObject, LocalIndex, NodePair, ShardIndex};
+use super::index::{
+    EntryNo, IndexPolicy, IndexedQuery, KNN_CIRCLE, ListedObject, LocalIndex, MovingCircle, NodeNo, NodePair,
+    ProbeScope, ShardIndex,
+};
 use super::knn::KnnSearch;
-use super::layout::{CELL_BITS, Layout};
+use super::layout::{Layers, Layout};
 use super::messages::{AnswerAddress, CellOp, KnnCandidate, KnnRequest, OpKind};
-use super::schedule::{OpSchedule, ScheduledOp, in_order};
+use super::schedule::{OpSchedule, ProbeReach, ScheduledOp, in_order};
 use crate::dssp::{
     AnyPe, Firing, LogicalTime, Message, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role, ShardSetup,
     params,
 };
 use crate::geometry::{Disc, Kernels, Level, Point, Polygon, Rect, Shape, Space, prefetch};
-use crate::model::{CompiledQuery, Feature, Focus, Form, Id};
+use crate::model::{CompiledQuery, Feature, Form, Id};
 use crate::schemes::query::{LevelChange, answer_hash};
+use hashbrown::HashMap;
 use serde::Deserialize;
 use smallvec::SmallVec;
 use std::{mem, num::NonZeroU16, sync::Arc};
@@ -71,11 +76,40 @@ impl TryFrom<u32> for LeafLevel {
     }
 }
 
+/// What the probes of an `each` query look at.
+struct Join {
+    members: Layers,
+    focals: Layers,
+    /// Its radius and its margin together.
+    reach: f64,
+}
+
+impl Join {
+    #[inline]
+    fn layers(&self, op: &CellOp) -> &Layers {
+        if op.kind == OpKind::ProbeAsMember { &self.focals } else { &self.members }
+    }
+
+    #[inline]
+    fn reach(&self, space: Space, op: &CellOp) -> ProbeReach<'_> {
+        if op.leaves && op.enters && space.is_within_box(op.from, op.to, self.reach) {
+            let both = space.box_within(&Rect::at(op.from).union(&Rect::at(op.to)), self.reach);
+            return (self.layers(op), [both, Rect::EMPTY]);
+        }
+        let around = |counts: bool, at| if counts { space.box_within(&Rect::at(at), self.reach) } else { Rect::EMPTY };
+        (self.layers(op), [around(op.leaves, op.from), around(op.enters, op.to)])
+    }
+}
+
 struct CellPe {
     space: Space,
+    shard: usize,
     policy: IndexPolicy,
     incremental: bool,
     index: ShardIndex,
+    /// The circles of the `follow` queries that touch this shard.
+    followers: HashMap<QueryNo, EntryNo>,
+    joins: HashMap<QueryNo, Join>,
     knn_search: KnnSearch,
     changes: Outbox<LevelChange>,
     growth: GrowthGuard,
@@ -108,13 +142,16 @@ impl Pe for CellPe {
 }
 
 impl CellPe {
-    fn new(params: Params, setup @ &ShardSetup { settings, shards, keys, .. }: &ShardSetup) -> CellPe {
+    fn new(params: Params, setup @ &ShardSetup { settings, shard, shards, keys, .. }: &ShardSetup) -> CellPe {
         let Params { index, leaf_objects, leaf_level: LeafLevel(leaf_level), incremental, vector_kernels } = params;
         let kernels = if vector_kernels { Kernels::detect() } else { Kernels::Portable };
         let policy = IndexPolicy { index, leaf_objects: leaf_objects.get().into(), leaf_level, kernels };
         let (space, index) = (settings.space, ShardIndex::new(Arc::new(Layout::initial(keys, shards)), policy));
         CellPe {
             space,
+            shard,
+            followers: HashMap::new(),
+            joins: HashMap::new(),
             policy,
             incremental,
             index,
@@ -129,22 +166,27 @@ impl CellPe {
     fn apply_epoch(&mut self, firing: &mut Firing) {
         let batches = firing.take::<CellOp>();
         let mut rest: Vec<&[CellOp]> = batches.iter().map(Vec::as_slice).collect();
-        for changes in firing.timeline.changes.chunk_by(|a, b| a.step == b.step) {
+        let (all_changes, mut done) = (firing.timeline.changes, 0);
+        for changes in all_changes.chunk_by(|a, b| a.step == b.step) {
             let when = LogicalTime::queries(changes[0].step);
-            let before = rest.iter_mut().filter_map(|ops| ops.split_off(..ops.partition_point(|op| op.when < when)));
-            self.apply(&before.collect::<SmallVec<[_; 4]>>());
-            for (index, change) in changes.iter().enumerate() {
-                if let Some(far) = changes.get(index + AHEAD) {
+            if rest.iter().any(|ops| ops.first().is_some_and(|op| op.when < when)) {
+                let before = rest.iter_mut().filter_map(|ops| ops.split_off(..count_before(ops, when)));
+                self.apply(&before.collect::<SmallVec<[_; 4]>>());
+            }
+            for change in changes {
+                let later = &all_changes[done..];
+                done += 1;
+                if let Some(far) = later.get(AHEAD) {
                     self.prefetch_change(far);
                 }
-                if let Some(near) = changes.get(index + 2) {
+                if let Some(near) = later.get(2) {
                     self.prefetch_nodes(near);
                 }
                 self.change_query(when, change);
             }
         }
         self.apply(&rest);
-        if !firing.round.is_last {
+        if !firing.round.is_last && !self.index.layout.has_replicas() {
             let later = batches.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
             self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
         }
@@ -158,11 +200,13 @@ impl CellPe {
 
     /// Takes a new layout, and keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
     fn start_afresh(&mut self, layout: Arc<Layout>) {
-        let queries = self.index.queries.take_queries();
+        let queries = self.index.queries.take_ranges();
+        self.followers.clear();
+        self.joins.clear();
         self.index = ShardIndex::new(layout, self.policy);
         self.knn_search = KnnSearch::new(self.space, self.knn_search.candidate_updates.clone());
         for (no, query) in queries {
-            self.register(LogicalTime::RELOAD_QUERIES, no, &query);
+            self.register(LogicalTime::RELOAD_QUERIES, no, query);
         }
     }
 
@@ -176,7 +220,9 @@ impl CellPe {
 
     #[inline(always)]
     fn apply_with(&mut self, kernels: Kernels, batches: &[&[CellOp]]) {
-        let OpSchedule { mut tasks, since } = OpSchedule::new(&mut self.index, batches);
+        let reach = |op: &CellOp| self.joins[&op.target].reach(self.space, op);
+        let OpSchedule { mut tasks, since } =
+            OpSchedule::new(&mut self.index, batches, (!self.joins.is_empty()).then_some(reach));
         let (mut hints, mut rest) = ([NodePair::default(); GROUP], &mut tasks[..]);
         let mut postponed = Vec::new();
         while let Some(group) = rest.split_off_mut(..rest.len().min(GROUP)).filter(|group| !group.is_empty()) {
@@ -189,9 +235,9 @@ impl CellPe {
                 }
             }
             let group = &*group;
-            let has_circles = group.iter().any(|task| task.op.has_circle());
+            let has_circles = since.is_none() && group.iter().any(|task| task.op.has_circle());
             for (hint, task) in hints.iter_mut().zip(group) {
-                *hint = self.index.locate(task.op, task.roots());
+                *hint = if task.op.is_move() { self.index.locate(task.op, task.roots()) } else { NodePair::default() };
             }
             for &hint in &hints[..group.len()] {
                 self.index.prefetch_lists(hint, has_circles);
@@ -214,7 +260,7 @@ impl CellPe {
                     OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => {}
                 }
                 if op.is_probe() {
-                    self.probe(kernels, op);
+                    self.probe(kernels, op, task.roots()[0]);
                 }
             }
             if postponed.len() >= POSTPONED || rest.is_empty() {
@@ -231,10 +277,11 @@ impl CellPe {
         Polygon::crossings(
             postponed,
             #[inline(always)]
-            |(op, no)| (queries[no].shape.polygon().expect("only polygons are postponed"), [op.from, op.to]),
+            |(op, no)| (queries.get(no).shape.polygon().expect("only polygons are postponed"), [op.from, op.to]),
             |(op, no), inside| {
-                if queries[no].counts(&op.id, &op.attrs) {
-                    emit(&mut self.changes, op.when, no, &queries[no], &op.id, op.to, inside.map(Level::of));
+                let entry = queries.get(no);
+                if entry.counts(&op.id, &op.attrs) {
+                    emit(&mut self.changes, op.when, no, entry.query, &op.id, op.to, inside.map(Level::of));
                 }
             },
         );
@@ -255,27 +302,53 @@ impl CellPe {
             let counted =
                 |level, attrs| if level != Level::Out && entry.counts(&op.id, attrs) { level } else { Level::Out };
             let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];
-            if no & KNN_CIRCLE != 0 {
-                self.knn_search.note_move(no, entry, op, levels);
-            } else if levels[0] != levels[1] {
-                emit(&mut self.changes, op.when, no, entry, &op.id, op.at(), levels);
+            match entry {
+                IndexedQuery { circle: Some(circle), .. } if no & KNN_CIRCLE != 0 => {
+                    self.knn_search.note_move(no, circle, op, levels);
+                }
+                IndexedQuery { circle, query, .. } if levels[0] != levels[1] => {
+                    let no = circle.map_or(no, |circle| circle.address.slot);
+                    emit(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
+                }
+                _ => {}
             }
         });
     }
 
+    /// Moves the circle of a `follow` query. It is forgotten when it leaves this shard.
     fn place(&mut self, op: &CellOp) {
-        let (_, [_, circle]) = circles(self.space, &self.index.queries[op.target], op);
-        self.reshape(op.when, op.target, circle.unwrap_or(Shape::NOTHING));
+        let (no, query) = (op.target, self.index.queries.range(op.target).clone());
+        let [_, circle] = circles(self.space, &query, op);
+        let focal = query.options().follow.as_ref().expect("only a `follow` circle is placed");
+        let entry = *self.followers.entry(no).or_insert_with(|| {
+            let (address, layers) =
+                (AnswerAddress { hash: 0, slot: no }, self.index.layout.cell_layers(query.filter()));
+            self.index.queries.add_circle(MovingCircle::new(query.clone(), focal.clone(), address, layers))
+        });
+        let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
+            if id != focal && query.filter().matches(attrs) {
+                emit(&mut self.changes, op.when, no, &query, id, at, levels);
+            }
+        };
+        if !self.incremental {
+            self.index.move_circle(entry, Shape::NOTHING, &mut visit);
+        }
+        if let Some(circle) = circle {
+            self.index.move_circle(entry, circle, visit);
+        } else {
+            self.index.remove_circle(entry, visit);
+            self.followers.remove(&no);
+        }
     }
 
-    /// The self-join of `each`: the neighbours that an object gains and loses.
+    /// The self-join of `each`: the neighbours that an object gains and loses, in one cell if its `root` is given.
     #[inline(always)]
-    fn probe(&mut self, kernels: Kernels, op: &CellOp) {
+    fn probe(&mut self, kernels: Kernels, op: &CellOp, root: Option<NodeNo>) {
         if self.growth.is_abandoned(op.target) {
             return;
         }
-        let entry = &self.index.queries[op.target];
-        let ((query, [old, new]), timed, kind) = (circles(self.space, entry, op), entry.timed, op.kind);
+        let query = self.index.queries.range(op.target);
+        let ([old, new], timed, kind) = (circles(self.space, query, op), query.times_stays(), op.kind);
         let mut gained = 0;
         let mut emit = |focal: &Id, object: &Id, at, levels: [Level; 2]| {
             gained += i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
@@ -283,7 +356,7 @@ impl CellPe {
             self.changes
                 .route(hash, LevelChange { when: op.when, no: op.target, hash, focal, object, at, levels, timed });
         };
-        let focals = (kind == OpKind::ProbeAsMember).then(|| self.index.layout.layers_of_filter(focal_filter(query)));
+
         let mut visit = |other: ListedObject, levels| {
             if *other.id == op.id {
                 return;
@@ -295,35 +368,42 @@ impl CellPe {
                 emit(other.id, &op.id, op.at(), levels);
             }
         };
-        let layers = focals.as_ref().unwrap_or(&entry.layers);
+        let scope = root.map_or_else(|| ProbeScope::Layers(self.joins[&op.target].layers(op)), ProbeScope::Cell);
         let (together, apart) = ([[old.as_ref(), new.as_ref()]], [[old.as_ref(), None], [None, new.as_ref()]]);
         for &shapes in if self.incremental { &together[..] } else { &apart } {
-            self.index.probe(kernels, layers, shapes, &mut visit);
+            self.index.probe(kernels, scope, shapes, &mut visit);
         }
         self.growth.count(op.target, &query.id, gained);
     }
 
-    fn reshape(&mut self, when: LogicalTime, no: QueryNo, shape: Shape) {
-        let mut visit = |entry: &IndexedQuery, ListedObject { id, at, attrs }: ListedObject, levels| {
-            if entry.counts(id, attrs) {
-                emit(&mut self.changes, when, no, entry, id, at, levels);
+    /// Moves a fence from one shape to another. A shape that is far from all of this shard's tiles is not filed.
+    fn move_fence(&mut self, when: LogicalTime, no: QueryNo, query: &CompiledQuery, shapes: [Option<&Shape>; 2]) {
+        let layers = self.index.layout.cell_layers(query.filter());
+        let is_near = |shape: &&Shape| self.index.layout.shards_near(&layers, &shape.bounds()).has(self.shard);
+        let shapes = shapes.map(|shape| shape.filter(is_near));
+        if shapes.iter().all(Option::is_none) {
+            return;
+        }
+        let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
+            if query.filter().matches(attrs) {
+                emit(&mut self.changes, when, no, query, id, at, levels);
             }
         };
-        if !self.incremental {
-            self.index.reshape(no, Shape::NOTHING, &mut visit);
+        let nothing = Shape::NOTHING;
+        let [old, new] = shapes.map(|shape| shape.unwrap_or(&nothing));
+        if self.incremental {
+            self.index.refile(no, &layers, [old, new], visit);
+        } else {
+            self.index.refile(no, &layers, [old, &nothing], &mut visit);
+            self.index.refile(no, &layers, [&nothing, new], visit);
         }
-        self.index.reshape(no, shape, visit);
     }
 
     #[inline]
-    fn prefetch_change(&self, QueryChange { no, old, new, .. }: &QueryChange) {
+    fn prefetch_change(&self, QueryChange { old, new, .. }: &QueryChange) {
         for query in old.iter().chain(new) {
             prefetch(&query.form);
-            prefetch(&query.dwell);
-            prefetch(query.filter());
-        }
-        if old.is_some() {
-            self.index.queries.prefetch(*no);
+            prefetch(&query.hash);
         }
     }
 
@@ -340,44 +420,51 @@ impl CellPe {
 
     fn change_query(&mut self, when: LogicalTime, QueryChange { no, old, new, .. }: &QueryChange) {
         if let (Some(old), Some(new)) = (old, new)
-            && let (Some(_), Some(shape)) = (old.fence(), new.fence())
+            && let shapes @ [Some(_), Some(_)] = [old.fence(), new.fence()]
             && old.filter() == new.filter()
             && old.times_stays() == new.times_stays()
         {
-            self.index.queries.entry(*no).query = Some(new.clone());
-            return self.reshape(when, *no, shape.clone());
+            self.index.queries.set_range(*no, Some(new.clone()));
+            return self.move_fence(when, *no, new, shapes);
         }
-        self.reshape(when, *no, Shape::NOTHING);
-        *self.index.queries.entry(*no) = IndexedQuery::default();
-        if let Some(query) = new {
-            self.register(when, *no, query);
+        // EntrancePE has taken the circles of an old query away already.
+        if let Some(old) = old.as_ref().filter(|old| !old.is_nearest()) {
+            self.move_fence(when, *no, old, [old.fence(), None]);
+            self.index.queries.set_range(*no, None);
+            if old.options().each.is_some() {
+                self.joins.remove(no);
+            }
+        }
+        if let Some(new) = new.as_ref().filter(|new| !new.is_nearest()) {
+            self.register(when, *no, new.clone());
         }
     }
 
-    fn register(&mut self, when: LogicalTime, no: QueryNo, query: &Arc<CompiledQuery>) {
-        *self.index.queries.entry(no) = IndexedQuery {
-            except: if let Focus::Object(focal) = query.focus() { focal.clone() } else { Id::default() },
-            address: AnswerAddress { hash: answer_hash(query.hash, &Id::default()), slot: 0 },
-            filtered: !query.filter().is_empty(),
-            timed: query.times_stays(),
-            query: Some(query.clone()),
-            layers: self.index.layout.layers_of_filter(query.filter()),
-            ..IndexedQuery::default()
-        };
-        if let Some(shape) = query.fence() {
-            self.reshape(when, no, shape.clone());
+    fn register(&mut self, when: LogicalTime, no: QueryNo, query: Arc<CompiledQuery>) {
+        if let (Some(focals), &Form::Circle { radius, margin }) = (&query.options().each, &query.form) {
+            let [members, focals] = [query.filter(), focals].map(|filter| self.index.layout.cell_layers(filter));
+            self.joins.insert(no, Join { members, focals, reach: radius + margin });
         }
+        self.move_fence(when, no, &query, [None, query.fence()]);
+        self.index.queries.set_range(no, Some(query));
     }
 }
 
-/// The query of an op, and its circles around the object before and after, where they count.
+/// How many of some ops come before a moment. Mostly they are few, so the search sets out from the front.
+fn count_before(ops: &[CellOp], when: LogicalTime) -> usize {
+    let mut end = 32;
+    while ops.get(end).is_some_and(|op| op.when < when) {
+        end *= 2;
+    }
+    ops[..end.min(ops.len())].partition_point(|op| op.when < when)
+}
+
+/// A query's circles around the object of an op, before and after, where they count.
 #[inline(always)]
-fn circles<'a>(space: Space, entry: &'a IndexedQuery, op: &CellOp) -> (&'a CompiledQuery, [Option<Shape>; 2]) {
-    let Some(query @ &CompiledQuery { form: Form::Circle { radius, margin }, .. }) = entry.query.as_deref() else {
-        unreachable!("only the circle of an active query is placed or probed");
-    };
+fn circles(space: Space, query: &CompiledQuery, op: &CellOp) -> [Option<Shape>; 2] {
+    let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is placed or probed") };
     let circle = |center| Shape::Disc(Disc::new(space, center, radius, margin));
-    (query, [op.leaves.then(|| circle(op.from)), op.enters.then(|| circle(op.to))])
+    [op.leaves.then(|| circle(op.from)), op.enters.then(|| circle(op.to))]
 }
 
 #[inline]
@@ -385,11 +472,11 @@ fn emit(
     changes: &mut Outbox<LevelChange>,
     when: LogicalTime,
     no: QueryNo,
-    entry: &IndexedQuery,
+    query: &CompiledQuery,
     object: &Id,
     at: Point,
     levels: [Level; 2],
 ) {
-    let (hash, focal, object) = (entry.address.hash, Id::default(), object.clone());
-    changes.route(hash, LevelChange { when, no, hash, focal, object, at, levels, timed: entry.timed });
+    let (hash, focal, object) = (answer_hash(query.hash, Id::EMPTY), Id::default(), object.clone());
+    changes.route(hash, LevelChange { when, no, hash, focal, object, at, levels, timed: query.times_stays() });
 }

@@ -55,7 +55,7 @@ impl EventAttrs {
         store: &AttrStore,
         notices: &mut Outbox<Notice>,
     ) {
-        if self.names.follow_queries(changes, |query| query.definition.attrs.iter().flatten()) {
+        if self.names.follow_queries(changes, |query| query.options().attrs.iter().flatten()) {
             for slot in (0..store.end()).filter(|&slot| !store.get(slot).is_empty()) {
                 self.changed.insert(objects[slot].id.clone(), (store.get(slot).only(&self.names.readers), false));
             }

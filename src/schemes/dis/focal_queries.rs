@@ -1,7 +1,8 @@
 //! The queries that are centred on objects, and what each must be told when an object changes.
 
-use super::layout::{Layer, Layers};
-use super::messages::{KnnCenter, OpKind};
+use super::cells::Layer;
+use super::layout::Layers;
+use super::messages::{KnnCenter, KnnInput, OpKind};
 use super::objects::Objects;
 use super::router::{CircleSize, ObjectChange, Router};
 use crate::dssp::{LogicalTime, QueryChange, QueryNo, shard_of};
@@ -58,6 +59,7 @@ impl FocalQueries {
         self.follows.is_empty() && self.each.is_empty()
     }
 
+    /// The router must have found the object's layers.
     pub fn handle_change(&mut self, router: &mut Router, change: &ObjectChange) {
         for focal_query in self.follows.get(change.id).into_iter().flatten() {
             focal_query.follow(router, &mut self.ended, change);
@@ -65,16 +67,20 @@ impl FocalQueries {
         if self.each.is_empty() {
             return;
         }
-        let in_layer = |layer: Layer| self.each_by_layer.get(&layer).into_iter().flatten();
-        if router.layout.sets.is_empty() {
+        let in_layer = |layer: Layer| self.each_by_layer.get(&layer).map_or(&[][..], Vec::as_slice).iter();
+        if router.layout.plan.sets.is_empty() {
             for each in in_layer(0) {
                 each.handle_change(router, &mut self.ended, change);
             }
             return;
         }
-        let layers =
-            [change.attrs].into_iter().chain(change.old_attrs).flat_map(|attrs| router.layout.layers_of_object(attrs));
-        let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = layers.flatten().chain([0]).flat_map(in_layer).collect();
+        let [before, after] = router.layers;
+        let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = in_layer(0).collect();
+        for layers in &router.layers[usize::from(before == after)..] {
+            for layer in layers.iter() {
+                concerned.extend(in_layer(layer));
+            }
+        }
         concerned.sort_unstable_by_key(|each| each.focal_query.no);
         concerned.dedup_by_key(|each| each.focal_query.no);
         for each in concerned {
@@ -150,7 +156,7 @@ impl FocalQueries {
     pub fn reload(&mut self, router: &mut Router, objects: &Objects) {
         for (focal, focal_queries) in &mut self.follows {
             for focal_query in focal_queries {
-                focal_query.members = router.layout.layers_of_filter(focal_query.query.filter());
+                focal_query.members = router.layout.cell_layers(focal_query.query.filter());
                 if let Some((object, reach)) = objects.get(focal).zip(focal_query.reach(&focal_query.members)) {
                     let change = ObjectChange::appearance(LogicalTime::RELOAD_QUERIES, focal, object.at, Attrs::NONE);
                     router.send_circle_op(OpKind::Place, focal_query.no, &change, change.presence(), reach);
@@ -164,7 +170,7 @@ impl FocalQueries {
     }
 
     fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Arc<EachQuery> {
-        let focals = router.layout.layers_of_filter(focal_filter(query));
+        let focals = router.layout.cell_layers(focal_filter(query));
         let each = Arc::new(EachQuery { focal_query: FocalQuery::new(router, no, query), focals });
         for layer in each.layers() {
             self.each_by_layer.entry(layer).or_default().push(each.clone());
@@ -185,7 +191,8 @@ impl FocalQueries {
         let hash = answer_hash(of.hash, &Id::default());
         if matches!(of.form, Form::Nearest { .. }) && shard_of(hash, self.shards) == self.shard {
             let at = begun.and_then(|query| query.center(router.space)).unwrap_or(Point::NOWHERE);
-            router.centers.route(hash, KnnCenter { when, no, hash, focal: Id::default(), at, query: begun.cloned() });
+            let center = KnnCenter { when, no, hash, focal: Id::default(), at, query: begun.cloned() };
+            router.nearest.route(hash, KnnInput::Center(center));
         }
     }
 }
@@ -193,13 +200,13 @@ impl FocalQueries {
 /// The filter that picks the focal objects of an `each` query.
 #[inline]
 pub(super) fn focal_filter(query: &CompiledQuery) -> &Filter {
-    query.definition.each.as_ref().expect("only an `each` query has focals")
+    query.options().each.as_ref().expect("only an `each` query has focals")
 }
 
 impl FocalQuery {
     fn new(router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> FocalQuery {
         let circle = if let Form::Circle { radius, margin } = query.form { Some((radius, margin)) } else { None };
-        FocalQuery { no, query: query.clone(), circle, members: router.layout.layers_of_filter(query.filter()) }
+        FocalQuery { no, query: query.clone(), circle, members: router.layout.cell_layers(query.filter()) }
     }
 
     #[inline]
@@ -230,9 +237,8 @@ impl FocalQuery {
         } else {
             let (hash, at) = (answer_hash(self.query.hash, focal), if counts[1] { change.to } else { Point::NOWHERE });
             let query = (!counts[0]).then(|| self.query.clone());
-            router
-                .centers
-                .route(hash, KnnCenter { when: change.when, no: self.no, hash, focal: focal.clone(), at, query });
+            let center = KnnCenter { when: change.when, no: self.no, hash, focal: focal.clone(), at, query };
+            router.nearest.route(hash, KnnInput::Center(center));
         }
     }
 

@@ -1,204 +1,150 @@
-//! How space is cut into cells, and which shard owns each. Answers never depend on it.
+//! Where objects are filed, and which shard has each. Answers never depend on it.
 //!
-//! Cells are stacked in *layers*. Layer 0 holds every object. For each set of attribute names that many filters
-//! pin to a value, there is one more layer for each combination of values. It holds the objects that have those
-//! values, and the queries that ask for them, so a report meets only queries that can match it.
+//! Objects are filed in *layers*. Layer 0 holds them all. A *set* of layers holds only those that match one filter,
+//! which many queries' filters imply. If those also pin attributes to values, the set has a layer for each combination
+//! of values. A query is filed in the smallest layers that hold all its matches, so a report meets few queries that
+//! cannot match it. A layer that no query uses is not filled at all.
+//!
+//! Each layer is cut into *cells*, each of which has a tree, and into *tiles*, each of which belongs to one shard. The
+//! tiles are fine enough to spread a dense crowd. The cells are coarse enough that a query among sparse objects meets
+//! few.
 
+use super::cells::{CELL_BITS, Grid, GridPoint, Layer};
 use crate::dssp::{Message, PartitionKey, ShardSet, shard_of};
 use crate::geometry::{Point, Rect};
 use crate::model::{Attrs, Filter, Id, Value};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use smallvec::{SmallVec, smallvec};
-use std::{ops::RangeInclusive, sync::Arc};
+use std::sync::Arc;
 
-/// A cell's side is this many bits of a [`GridPoint`], which is also the greatest depth of its tree.
-pub(super) const CELL_BITS: u32 = 24;
-/// Grid points within this bound are exact as `f64`. The outermost stand for all that lies beyond.
-const EDGE: i64 = 1 << 51;
-/// The powers of two that a cell's side may be.
-pub(super) const EXPONENTS: RangeInclusive<i32> = -60..=400;
-/// Sets of names are told apart by the top bits of a layer.
+/// The top bits of a layer are the number of its set. Layer 0 counts as set 0.
 const SET_SHIFT: u32 = 29;
 pub(super) const MAX_SETS: usize = 7;
-/// A filter that allows more combinations of values stays in layer 0.
+/// A filter that allows more combinations of values is treated as if it pinned none.
 const MAX_LAYERS_OF_FILTER: usize = 64;
 
-pub(super) type Layer = u32;
 pub(super) type Layers = SmallVec<[Layer; 4]>;
 
-/// A position in whole units of a [`Grid`].
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct GridPoint {
-    pub x: i64,
-    pub y: i64,
+#[inline]
+pub(super) fn set_of(layer: Layer) -> usize {
+    (layer >> SET_SHIFT) as usize
 }
 
-impl GridPoint {
+/// Some sets, by their numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct SetMask(u8);
+
+impl SetMask {
+    pub const NONE: SetMask = SetMask(0);
+    pub const LAYER_0: SetMask = SetMask(1);
+
     #[inline]
-    pub fn cell(self, layer: Layer) -> CellKey {
-        CellKey { layer, x: (self.x >> CELL_BITS) as i32, y: (self.y >> CELL_BITS) as i32 }
+    pub fn has(self, set: usize) -> bool {
+        self.0 >> set & 1 == 1
     }
 
-    /// The least corner of the square around it whose side is `bits` bits.
-    #[inline]
-    pub fn corner(self, bits: u32) -> GridPoint {
-        GridPoint { x: self.x >> bits << bits, y: self.y >> bits << bits }
+    pub fn add(&mut self, set: usize) {
+        self.0 |= 1 << set;
     }
 
-    /// Whether both lie in one square whose side is `bits` bits.
-    #[inline]
-    pub fn shares_square(self, other: GridPoint, bits: u32) -> bool {
-        (self.x ^ other.x | self.y ^ other.y) >> bits == 0
+    pub fn with(self, others: SetMask) -> SetMask {
+        SetMask(self.0 | others.0)
     }
 
-    /// Which quarter it is in, of a square whose half side is `bits` bits.
     #[inline]
-    pub fn quadrant(self, bits: u32) -> u32 {
-        (self.x >> bits & 1 | (self.y >> bits & 1) << 1) as u32
-    }
-
-    /// The least corner of one such quarter, given that of the square.
-    #[inline]
-    pub fn of_quadrant(self, quadrant: u32, bits: u32) -> GridPoint {
-        GridPoint { x: self.x + (i64::from(quadrant & 1) << bits), y: self.y + (i64::from(quadrant >> 1) << bits) }
+    pub fn has_filtered_sets(self) -> bool {
+        self.0 > 1
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct CellKey {
-    pub layer: Layer,
-    pub x: i32,
-    pub y: i32,
-}
-
-/// It is hashed as one word, which takes one multiplication.
-impl std::hash::Hash for CellKey {
-    #[inline]
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write_u128(u128::from(self.layer) << 64 | u128::from(self.x as u32) << 32 | u128::from(self.y as u32));
-    }
-}
-
-impl CellKey {
-    #[inline]
-    pub fn corner(self) -> GridPoint {
-        GridPoint { x: i64::from(self.x) << CELL_BITS, y: i64::from(self.y) << CELL_BITS }
-    }
-
-    /// The same in every build and process.
-    #[inline]
-    fn stable_hash(self) -> u32 {
-        let place = (u64::from(self.x as u32) << 32 | u64::from(self.y as u32)) ^ u64::from(self.layer) << 16;
-        let mixed = place.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        ((mixed ^ mixed >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32
-    }
-}
-
-/// A box of cells of one layer, both corners included.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct CellRange {
-    pub min: CellKey,
-    pub max: CellKey,
-}
-
-impl CellRange {
-    #[inline]
-    pub fn count(&self) -> u64 {
-        (self.max.x - self.min.x + 1) as u64 * (self.max.y - self.min.y + 1) as u64
-    }
-
-    #[inline]
-    pub fn contains(&self, cell: CellKey) -> bool {
-        (self.min.x..=self.max.x).contains(&cell.x) && (self.min.y..=self.max.y).contains(&cell.y)
-    }
-
-    #[inline]
-    pub fn for_each(&self, mut visit: impl FnMut(CellKey)) {
-        for y in self.min.y..self.max.y + 1 {
-            for x in self.min.x..self.max.x + 1 {
-                visit(CellKey { layer: self.min.layer, x, y });
-            }
-        }
-    }
-}
-
-/// Square cells whose side is a power of two, so that scaling a coordinate never rounds.
+/// The sides of a layer's cells and tiles, as powers of two. A tile is no larger than a cell.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Grid {
-    scale: f64,
-    unit: f64,
+pub(super) struct Scale {
+    pub cell: i32,
+    pub tile: i32,
 }
 
-impl Grid {
-    /// With no exponent, one cell is the whole space.
-    fn new(exponent: Option<i32>) -> Grid {
-        let unit = exponent.map_or(f64::INFINITY, |exponent| 2f64.powi(exponent - CELL_BITS as i32));
-        Grid { scale: 1.0 / unit, unit }
-    }
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct LayerSet {
+    /// The names by whose values its layers differ, sorted.
+    pub names: Vec<Id>,
+    /// What all its objects match.
+    #[serde(serialize_with = "write_filter", deserialize_with = "read_filter")]
+    pub within: Filter,
+    /// With none, one cell is the whole space.
+    pub scale: Option<Scale>,
+    /// About what share of all objects one of its layers holds.
+    pub share: f64,
+}
 
-    pub fn cell_side(&self) -> f64 {
-        self.unit * f64::from(1 << CELL_BITS)
-    }
+/// A filter's own form needs the names of its fields, which the compact encoding between processes leaves out.
+fn write_filter<S: Serializer>(filter: &Filter, serializer: S) -> Result<S::Ok, S::Error> {
+    serde_json::to_string(filter).map_err(ser::Error::custom)?.serialize(serializer)
+}
 
-    #[inline(always)]
-    pub fn point(&self, p: Point) -> GridPoint {
-        let floor = |coordinate: f64| {
-            // Adding this leaves the nearest whole number in the low bits, at less cost than a cast or `floor`.
-            const ROUNDER: f64 = (3i64 << 51) as f64;
-            let scaled = (coordinate * self.scale).clamp(-EDGE as f64, (EDGE - 1) as f64);
-            let rounded = scaled + ROUNDER;
-            (rounded.to_bits() as i64).wrapping_sub(ROUNDER.to_bits() as i64) - i64::from(rounded - ROUNDER > scaled)
-        };
-        GridPoint { x: floor(p.x), y: floor(p.y) }
-    }
+fn read_filter<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Filter, D::Error> {
+    String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+}
 
-    /// The corners of a box, whose sides may be infinite. With a single cell the scale is zero, and they would scale to NaN.
+impl LayerSet {
+    /// The hash of an object's layer, if the set holds it.
     #[inline]
-    pub fn corners(&self, rect: &Rect) -> [GridPoint; 2] {
-        if self.scale == 0.0 { [GridPoint { x: 0, y: 0 }; 2] } else { [self.point(rect.min), self.point(rect.max)] }
-    }
-
-    /// The cells that a box meets; `None` if it is empty.
-    #[inline]
-    pub fn cell_range(&self, layer: Layer, rect: &Rect) -> Option<CellRange> {
-        if rect.is_empty() {
+    pub fn hash_of(&self, attrs: &Attrs) -> Option<u64> {
+        if !self.within.matches(attrs) {
             return None;
         }
-        let [min, max] = self.corners(rect);
-        Some(CellRange { min: min.cell(layer), max: max.cell(layer) })
-    }
-
-    /// A box around every position whose grid point lies in the square at `corner` with a side of `bits` bits.
-    pub fn bounds(&self, corner: GridPoint, bits: u32) -> Rect {
-        if self.scale == 0.0 {
-            return Rect::EVERYWHERE;
-        }
-        // A tiny negative coordinate scales to zero.
-        let low = |point: i64| if point <= -EDGE { f64::NEG_INFINITY } else { point as f64 * self.unit - 1e-190 };
-        let high = |point: i64| if point >= EDGE { f64::INFINITY } else { point as f64 * self.unit };
-        Rect::new(low(corner.x), low(corner.y), high(corner.x + (1 << bits)), high(corner.y + (1 << bits)))
+        self.names.iter().try_fold(0, |hash, name| Some(mix(hash, attrs.get(name)?)))
     }
 }
 
-/// Attribute names that have layers.
+/// All that GridPE chooses.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct LayerNames {
-    /// Sorted.
-    pub names: Vec<Id>,
-    /// Its layers are sparser than layer 0, so their cells are doubled this many times.
-    pub coarser: i32,
+pub(super) struct Plan {
+    /// That of layer 0. With none, one cell is the whole space.
+    pub scale: Option<Scale>,
+    /// The sets from number 1 on.
+    pub sets: Vec<LayerSet>,
+    /// The sets whose moves go to the cells.
+    pub in_cells: SetMask,
+    /// The sets of which every shard of NearestPE has a replica. With none, the cells serve the nearest queries too.
+    pub in_replicas: SetMask,
+    /// Whether cells list their objects. Only a query that begins, ends or moves needs that.
+    pub lists_objects: bool,
+}
+
+impl Default for Plan {
+    fn default() -> Plan {
+        Plan {
+            scale: None,
+            sets: Vec::new(),
+            in_cells: SetMask::LAYER_0,
+            in_replicas: SetMask::NONE,
+            lists_objects: true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Tiling {
+    grid: Grid,
+    /// A tile's side is this many bits of a [`GridPoint`].
+    tile_bits: u32,
+}
+
+impl Tiling {
+    fn new(scale: Option<Scale>) -> Tiling {
+        let finer = scale.map_or(0, |scale| (scale.cell - scale.tile) as u32);
+        Tiling { grid: Grid::new(scale.map(|scale| scale.cell)), tile_bits: CELL_BITS - finer }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Layout {
     /// When this changes, everything is filed anew.
     pub version: u64,
-    pub exponent: Option<i32>,
-    pub sets: Vec<LayerNames>,
-    /// Whether cells list their objects. Only a query that begins, ends or moves needs that.
-    pub lists_objects: bool,
-    grids: [Grid; MAX_SETS + 1],
-    /// Whether an object's id, and not its cell, picks its shard.
+    pub plan: Plan,
+    tilings: [Tiling; MAX_SETS + 1],
+    /// Whether an object's id, and not its tile, picks its shard.
     by_object: bool,
     shards: usize,
 }
@@ -210,19 +156,24 @@ impl Message for Arc<Layout> {
 impl Layout {
     /// What holds before any record has been seen.
     pub fn initial(keys: &[(&str, PartitionKey)], shards: usize) -> Layout {
-        let (grids, by_object) = ([Grid::new(None); MAX_SETS + 1], keys.contains(&("cell", PartitionKey::OBJECT)));
-        Layout { version: 0, exponent: None, sets: Vec::new(), lists_objects: true, grids, by_object, shards }
+        let by_object = keys.contains(&("cell", PartitionKey::OBJECT));
+        Layout { version: 0, plan: Plan::default(), tilings: [Tiling::new(None); MAX_SETS + 1], by_object, shards }
     }
 
-    pub fn next(&self, exponent: Option<i32>, sets: Vec<LayerNames>, lists_objects: bool) -> Layout {
-        let coarser = |index: usize| index.checked_sub(1).and_then(|set| sets.get(set)).map_or(0, |set| set.coarser);
-        let grid = |index| Grid::new(exponent.map(|exponent| (exponent + coarser(index)).min(*EXPONENTS.end())));
-        Layout { version: self.version + 1, exponent, grids: std::array::from_fn(grid), sets, lists_objects, ..*self }
+    pub fn next(&self, plan: Plan) -> Layout {
+        let scale =
+            |set: usize| set.checked_sub(1).and_then(|index| plan.sets.get(index)).map_or(plan.scale, |set| set.scale);
+        Layout { version: self.version + 1, tilings: std::array::from_fn(|set| Tiling::new(scale(set))), plan, ..*self }
+    }
+
+    #[inline]
+    pub fn has_replicas(&self) -> bool {
+        self.plan.in_replicas != SetMask::NONE
     }
 
     #[inline]
     pub fn grid(&self, layer: Layer) -> &Grid {
-        &self.grids[(layer >> SET_SHIFT) as usize]
+        &self.tilings[set_of(layer)].grid
     }
 
     /// The shard that holds an object.
@@ -231,16 +182,17 @@ impl Layout {
         if self.by_object {
             return shard_of(id.key(), self.shards);
         }
-        self.shard_of_cell(self.grid(layer).point(at).cell(layer))
+        let (point, bits) = (self.grid(layer).point(at), self.tilings[set_of(layer)].tile_bits);
+        self.shard_of_tile(layer, point.x >> bits, point.y >> bits)
     }
 
-    /// The shard that holds both positions, if they lie in one cell and that decides it.
+    /// The shard that holds both positions, if they lie in one tile and that decides it.
     #[inline(always)]
     pub fn common_shard(&self, layer: Layer, from: Point, to: Point) -> Option<usize> {
         self.common_shard_of_points(layer, [self.grid(layer).point(from), self.grid(layer).point(to)])
     }
 
-    /// The shard that holds all of a box, if it lies in one cell and that decides it.
+    /// The shard that holds all of a box, if it lies in one tile and that decides it.
     #[inline(always)]
     pub fn common_shard_of_box(&self, layer: Layer, rect: &Rect) -> Option<usize> {
         self.common_shard_of_points(layer, self.grid(layer).corners(rect))
@@ -248,52 +200,90 @@ impl Layout {
 
     #[inline(always)]
     fn common_shard_of_points(&self, layer: Layer, [one, other]: [GridPoint; 2]) -> Option<usize> {
-        (one.shares_square(other, CELL_BITS) && !self.by_object).then(|| self.shard_of_cell(one.cell(layer)))
+        let bits = self.tilings[set_of(layer)].tile_bits;
+        (one.shares_square(other, bits) && !self.by_object)
+            .then(|| self.shard_of_tile(layer, one.x >> bits, one.y >> bits))
     }
 
+    /// The same in every build and process.
     #[inline]
-    fn shard_of_cell(&self, cell: CellKey) -> usize {
-        shard_of(cell.stable_hash(), self.shards)
+    fn shard_of_tile(&self, layer: Layer, x: i64, y: i64) -> usize {
+        let place = (u64::from(x as u32) << 32 | u64::from(y as u32)) ^ u64::from(layer) << 16;
+        let mixed = place.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        shard_of(((mixed ^ mixed >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32, self.shards)
     }
 
     /// The shards that may hold an object within `rect`.
     #[inline]
     pub fn shards_near(&self, layers: &[Layer], rect: &Rect) -> ShardSet {
         let mut shards = ShardSet::default();
-        for cell_range in layers.iter().filter_map(|&layer| self.grid(layer).cell_range(layer, rect)) {
-            if self.by_object || self.shards == 1 || cell_range.count() > 4 * self.shards as u64 {
+        for &layer in layers.iter().filter(|_| !rect.is_empty()) {
+            let ([min, max], bits) = (self.grid(layer).corners(rect), self.tilings[set_of(layer)].tile_bits);
+            let (columns, rows) = (min.x >> bits..(max.x >> bits) + 1, min.y >> bits..(max.y >> bits) + 1);
+            let tiles = (columns.end - columns.start).saturating_mul(rows.end - rows.start);
+            if self.by_object || self.shards == 1 || tiles > 4 * self.shards as i64 {
                 return ShardSet::all(self.shards);
             }
-            cell_range.for_each(|cell| shards = shards.with(ShardSet::one(self.shard_of_cell(cell))));
+            for y in rows {
+                for x in columns.clone() {
+                    shards = shards.with(ShardSet::one(self.shard_of_tile(layer, x, y)));
+                }
+            }
         }
         shards
     }
 
-    /// For each set of names, the layer of an object, if it has all of them.
-    pub fn layers_of_object(&self, attrs: &Attrs) -> impl Iterator<Item = Option<Layer>> {
-        self.sets.iter().enumerate().map(|(index, set)| {
-            let hash = set.names.iter().try_fold(0, |hash, name| Some(mix(hash, attrs.get(name)?)))?;
-            Some(layer(index, hash))
-        })
+    /// The layers of an object in the sets from number 1 on.
+    #[inline]
+    pub fn layers_of_object(&self, attrs: &Attrs) -> ObjectLayers {
+        let mut layers = [None; MAX_SETS];
+        for (index, set) in self.plan.sets.iter().enumerate().filter(|_| !attrs.is_empty()) {
+            layers[index] = set.hash_of(attrs).and_then(|hash| std::num::NonZero::new(layer(index + 1, hash)));
+        }
+        ObjectLayers(layers)
     }
 
-    /// Layers that hold every object that matches, and none of them twice.
+    /// Layers of the cells that hold every object that matches, and none of them twice.
     #[inline]
-    pub fn layers_of_filter(&self, filter: &Filter) -> Layers {
-        if filter.is_empty() {
-            return smallvec![0];
-        }
-        let fitting = self
-            .sets
-            .iter()
-            .enumerate()
-            .filter_map(|(index, set)| Some((index, set, combinations(filter, &set.names)?)));
-        let Some((index, _, hashes)) = fitting.max_by_key(|(_, set, _)| set.coarser) else { return smallvec![0] };
-        let mut layers: Layers = hashes.into_iter().map(|hash| layer(index, hash)).collect();
+    pub fn cell_layers(&self, filter: &Filter) -> Layers {
+        if filter.is_empty() { smallvec![0] } else { self.layers_among(self.plan.in_cells, filter) }
+    }
+
+    /// As [`cell_layers`](Self::cell_layers), of the replicas.
+    pub fn replica_layers(&self, filter: &Filter) -> Layers {
+        self.layers_among(self.plan.in_replicas, filter)
+    }
+
+    fn layers_among(&self, mask: SetMask, filter: &Filter) -> Layers {
+        let sets = (1..).zip(&self.plan.sets).filter(|(number, set)| mask.has(*number) && filter.implies(&set.within));
+        let fitting = sets.filter_map(|(number, set)| Some((number, set.share, combinations(filter, &set.names)?)));
+        let Some((number, _, hashes)) = fitting.min_by(|a, b| a.1.total_cmp(&b.1)) else { return smallvec![0] };
+        let mut layers: Layers = hashes.into_iter().map(|hash| layer(number, hash)).collect();
         layers.sort_unstable();
         layers.dedup();
         layers
     }
+}
+
+/// For each set from number 1 on, the layer that holds an object, if one does.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct ObjectLayers([Option<std::num::NonZero<Layer>>; MAX_SETS]);
+
+impl ObjectLayers {
+    #[inline]
+    pub fn in_set(&self, set: usize) -> Option<Layer> {
+        self.0[set - 1].map(Into::into)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Layer> {
+        self.0.iter().flatten().map(|layer| layer.get())
+    }
+}
+
+/// The names that a filter pins to values, unless those make too many combinations.
+pub(super) fn pinned_names(filter: &Filter) -> Vec<Id> {
+    let count = filter.pinned().fold(1usize, |count, (_, values)| count.saturating_mul(values.len().max(1)));
+    filter.pinned().filter(|_| count <= MAX_LAYERS_OF_FILTER).map(|(name, _)| name.clone()).collect()
 }
 
 /// A hash for each combination of values that a filter allows for `names`, if it pins them all to few enough.
@@ -312,5 +302,5 @@ fn mix(hash: u64, value: &Value) -> u64 {
 
 /// Values whose hashes collide share a layer. That costs only time, since filters are still checked.
 fn layer(set: usize, hash: u64) -> Layer {
-    (set as u32 + 1) << SET_SHIFT | (hash >> (64 - SET_SHIFT)) as u32
+    (set as u32) << SET_SHIFT | (hash >> (64 - SET_SHIFT)) as u32
 }

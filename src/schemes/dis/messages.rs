@@ -1,6 +1,6 @@
 //! What the PEs of this scheme tell each other.
 
-use super::layout::Layer;
+use super::cells::Layer;
 use crate::dssp::{LogicalTime, Message, QueryNo};
 use crate::geometry::{Disc, Point, Shape, Space};
 use crate::model::{Attrs, CompiledQuery, Id};
@@ -149,7 +149,37 @@ pub(super) struct KnnCenter {
     pub query: Option<Arc<CompiledQuery>>,
 }
 
-impl Message for KnnCenter {
+/// An object of a replicated layer is now `at`; [`Point::NOWHERE`] takes it out of that layer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct ReplicaMove {
+    pub when: LogicalTime,
+    /// A small number that no other object has at that moment.
+    pub key: u32,
+    pub layer: Layer,
+    pub at: Point,
+    /// This is empty unless the object is new to the layer, or has other attributes now.
+    pub id: Id,
+    pub attrs: Attrs,
+}
+
+/// What EntrancePE tells NearestPE.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum KnnInput {
+    Center(KnnCenter),
+    Move(ReplicaMove),
+}
+
+impl KnnInput {
+    #[inline]
+    pub fn step(&self) -> usize {
+        match self {
+            KnnInput::Center(center) => center.when.step(),
+            KnnInput::Move(object) => object.when.step(),
+        }
+    }
+}
+
+impl Message for KnnInput {
     const STREAM: &'static str = "aims";
 }
 

@@ -7,6 +7,7 @@
 mod attributes;
 mod boundary_filter;
 mod cell;
+mod cells;
 mod entrance;
 mod event_attrs;
 mod expiry;
@@ -19,7 +20,7 @@ mod layout;
 mod messages;
 mod objects;
 mod router;
-mod sample;
+
 mod schedule;
 mod shared;
 
@@ -29,17 +30,20 @@ pub(super) use entrance::ENTRANCE;
 pub(super) use grid::GRID;
 pub(crate) use growth::AnswerOverflow;
 pub(super) use knn::NEAREST;
-pub(crate) use shared::{ObjectReader, OverBudget, ReadBudget, SharedObjects};
+pub(crate) use shared::{ObjectCopy, ObjectReader, OverBudget, ReadBudget, SharedObjects};
 
 use super::query;
 use crate::dssp::Codec;
 use std::sync::Arc;
 
+/// The counter of switches between modes, each under its label. Tests read it to know that they have crossed them.
+pub(crate) const SWITCHES: &str = "switches";
+
 /// The streams that can cross between processes.
 pub(crate) const CODECS: &[Codec] = &[
     Codec::of::<Arc<layout::Layout>>(),
     Codec::of::<messages::CellOp>(),
-    Codec::of::<messages::KnnCenter>(),
+    Codec::of::<messages::KnnInput>(),
     Codec::of::<messages::KnnRequest>(),
     Codec::of::<messages::KnnCandidate>(),
     Codec::of::<query::LevelChange>(),

@@ -1,9 +1,10 @@
 //! Sends what happens to an object to the shards that must know.
 
-use super::layout::{Layer, Layout};
-use super::messages::{CellOp, KnnCenter, OpKind};
+use super::cells::Layer;
+use super::layout::{Layout, ObjectLayers};
+use super::messages::{CellOp, KnnInput, OpKind, ReplicaMove};
 use crate::dssp::{LogicalTime, Outbox, QueryNo, ShardSet};
-use crate::geometry::{Disc, Point, Space};
+use crate::geometry::{Point, Rect, Space};
 use crate::model::{Attrs, Id};
 use std::sync::Arc;
 
@@ -54,24 +55,72 @@ pub(super) struct Router {
     pub space: Space,
     pub layout: Arc<Layout>,
     pub ops: Outbox<CellOp>,
-    pub centers: Outbox<KnnCenter>,
+    pub nearest: Outbox<KnnInput>,
+    /// The layers of the object whose change was routed last, before and after it. Only filtered sets have any.
+    pub layers: [ObjectLayers; 2],
 }
 
 impl Router {
-    /// Moves or loads an object in each of its layers.
+    /// Works out the layers of an object. It must come before all else that routes its change.
     #[inline(always)]
-    pub fn move_object(&mut self, kind: OpKind, change: &ObjectChange) {
-        let [was, is] = change.presence();
-        send_move(&self.layout, &mut self.ops, kind, change, was.then_some(0), is.then_some(0));
-        if !self.layout.sets.is_empty() {
-            self.move_in_layers(kind, &{ *change });
+    pub fn find_layers(&mut self, change: &ObjectChange) {
+        if !self.layout.plan.sets.is_empty() {
+            let after = self.layout.layers_of_object(change.attrs);
+            self.layers = [change.old_attrs.map_or(after, |old| self.layout.layers_of_object(old)), after];
         }
     }
 
-    fn move_in_layers(&mut self, kind: OpKind, change: &ObjectChange) {
-        let (layout, [was, is]) = (&*self.layout, change.presence());
-        for (old, new) in layout.layers_of_object(change.attrs_before()).zip(layout.layers_of_object(change.attrs)) {
-            send_move(layout, &mut self.ops, kind, change, old.filter(|_| was), new.filter(|_| is));
+    /// The layers that an object leaves and enters in one set.
+    #[inline]
+    fn layers_in_set(&self, set: usize, change: &ObjectChange) -> [Option<Layer>; 2] {
+        let layer = |side: usize| if set == 0 { Some(0) } else { self.layers[side].in_set(set) };
+        let [was, is] = change.presence();
+        [layer(0).filter(|_| was), layer(1).filter(|_| is)]
+    }
+
+    /// Moves or loads an object in each of its layers of the cells.
+    #[inline(always)]
+    pub fn move_in_cells(&mut self, kind: OpKind, change: &ObjectChange) {
+        let [was, is] = change.presence();
+        if self.layout.plan.in_cells.has(0) {
+            send_move(&self.layout, &mut self.ops, kind, change, was.then_some(0), is.then_some(0));
+        }
+        if self.layout.plan.in_cells.has_filtered_sets() {
+            self.move_in_filtered_cells(kind, &{ *change });
+        }
+    }
+
+    fn move_in_filtered_cells(&mut self, kind: OpKind, change: &ObjectChange) {
+        for set in (1..=self.layout.plan.sets.len()).filter(|&set| self.layout.plan.in_cells.has(set)) {
+            let [old, new] = self.layers_in_set(set, change);
+            if old.or(new).is_some() {
+                send_move(&self.layout, &mut self.ops, kind, change, old, new);
+            }
+        }
+    }
+
+    /// Moves an object in each replicated layer. No other object may have its `key`.
+    pub fn move_in_replicas(&mut self, key: u32, change: &ObjectChange) {
+        for set in (0..=self.layout.plan.sets.len()).filter(|&set| self.layout.plan.in_replicas.has(set)) {
+            let [old, new] = self.layers_in_set(set, change);
+            let plain = |layer, at| ReplicaMove {
+                when: change.when,
+                key,
+                layer,
+                at,
+                id: Id::default(),
+                attrs: Attrs::default(),
+            };
+            if let Some(layer) = old.filter(|_| old != new) {
+                self.nearest.broadcast(KnnInput::Move(plain(layer, Point::NOWHERE)));
+            }
+            if let Some(layer) = new {
+                let mut message = plain(layer, change.to);
+                if old != new || change.old_attrs.is_some() {
+                    (message.id, message.attrs) = (change.id.clone(), change.attrs.clone());
+                }
+                self.nearest.broadcast(KnnInput::Move(message));
+            }
         }
     }
 
@@ -85,9 +134,10 @@ impl Router {
         counts: [bool; 2],
         reach: CircleSize,
     ) {
-        let bounds = |center| Disc::new(self.space, center, reach.radius, reach.margin).bounds();
+        let around = |rect: Rect| self.space.box_within(&rect, reach.radius + reach.margin);
+        let bounds = |center| around(Rect::at(center));
         if let ([true, true], &[layer]) = (counts, reach.layers) {
-            let both = bounds(change.from).union(&bounds(change.to));
+            let both = around(Rect::at(change.from).union(&Rect::at(change.to)));
             if let Some(shard) = self.layout.common_shard_of_box(layer, &both) {
                 let is_its_move = |op: &&mut CellOp| {
                     (op.kind, op.target, op.when) == (OpKind::Move, 0, change.when) && op.leaves && op.enters
@@ -96,6 +146,10 @@ impl Router {
                     Some(op) if kind == OpKind::ProbeAsBoth => (op.kind, op.target) = (OpKind::MoveAndProbe, no),
                     _ => self.ops.push_with(shard, || change.op(kind, no, counts)),
                 };
+            }
+            // A probe leaves nothing behind, so it does no harm in a shard that only lies between its circles.
+            if kind != OpKind::Place && self.space.is_within_box(change.from, change.to, reach.radius) {
+                return self.ops.multicast(self.layout.shards_near(reach.layers, &both), change.op(kind, no, counts));
             }
         }
         let near = |counts: bool, center: Point| {

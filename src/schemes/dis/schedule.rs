@@ -1,19 +1,25 @@
 //! The order in which CellPE takes a batch of ops.
 //!
-//! Moves in different cells do not affect each other, so many of them are taken cell by cell, and each cell
-//! comes from memory once. A circle that moves or probes sees several cells at one moment, so with any of
-//! those the order is that of time.
+//! What happens in one cell does not affect another, so many ops are taken cell by cell, and each cell comes from
+//! memory once. A probe is then made in each cell that it meets, at its own time there, just as different shards make
+//! it. Only a `follow` circle is one thing across cells, so with any of those the order is that of time.
 
+use super::cells::Layer;
 use super::index::{NodeNo, NodePair, ShardIndex};
-use super::messages::CellOp;
+use super::messages::{CellOp, OpKind};
 use crate::dssp::LogicalTime;
-use crate::geometry::prefetch;
+use crate::geometry::{Rect, prefetch};
 
 /// With fewer moves than this for each cell, sorting them costs more than it saves.
 const MOVES_PER_CELL: usize = 2;
+/// Probes that meet so many cells as to make more tasks than this for each op are taken in order of time.
+const MOST_TASKS_PER_OP: usize = 4;
 const NO_ROOT: NodeNo = NodeNo::MAX;
 
-/// An op, or one half of a move between cells.
+/// The layers that a probe looks at, and boxes around its circle before and after.
+pub(super) type ProbeReach<'a> = (&'a [Layer], [Rect; 2]);
+
+/// An op, one half of a move between cells, or the part of a probe that lies in one cell.
 #[derive(Clone, Copy)]
 pub(super) struct ScheduledOp<'a> {
     pub op: &'a CellOp,
@@ -26,7 +32,7 @@ impl<'a> ScheduledOp<'a> {
         ScheduledOp { op, roots: roots.map(|root| root.unwrap_or(NO_ROOT)) }
     }
 
-    /// The roots of the cells that it leaves and enters. When ops go in order of time, these are looked up just before.
+    /// The roots of the cells that it leaves and enters, or twice the one that it probes. When ops go in order of time, these are looked up just before.
     #[inline]
     pub fn roots(&self) -> NodePair {
         self.roots.map(|root| (root != NO_ROOT).then_some(root))
@@ -53,39 +59,77 @@ pub(super) struct OpSchedule<'a> {
 }
 
 impl<'a> OpSchedule<'a> {
-    /// Each batch is one sender's, in order.
+    /// Each batch is one sender's, in order. `reach` must be given if there may be probes among them.
     #[inline(always)]
-    pub fn new(index: &mut ShardIndex, batches: &[&'a [CellOp]]) -> OpSchedule<'a> {
+    pub fn new<'r>(
+        index: &mut ShardIndex,
+        batches: &[&'a [CellOp]],
+        reach: Option<impl Fn(&CellOp) -> ProbeReach<'r>>,
+    ) -> OpSchedule<'a> {
         let count: usize = batches.iter().map(|ops| ops.len()).sum();
         let is_dense = count > MOVES_PER_CELL * index.extent().0;
-        let by_cell = if is_dense { OpSchedule::by_cell(index, batches, count) } else { None };
-        by_cell.unwrap_or_else(|| {
-            let tasks = in_order(batches).into_iter().map(|op| ScheduledOp::new(op, NodePair::default())).collect();
-            OpSchedule { tasks, since: None }
-        })
-    }
-
-    /// The sort is stable, and all moves of one object come from one sender, so they stay in order.
-    #[inline(always)]
-    fn by_cell(index: &mut ShardIndex, batches: &[&'a [CellOp]], count: usize) -> Option<OpSchedule<'a>> {
-        let mut unsorted = Vec::with_capacity(count + count / 8);
-        for &ops in batches {
-            for op in ops {
-                if op.has_circle() {
-                    return None;
-                }
-                match index.roots(op) {
-                    [old @ Some(_), new @ Some(_)] if old != new => {
-                        unsorted.extend([ScheduledOp::new(op, [old, None]), ScheduledOp::new(op, [None, new])]);
-                    }
-                    roots => unsorted.push(ScheduledOp::new(op, roots)),
-                }
-            }
-        }
+        // The order of different objects' moves matters only to probes.
+        let merged = (!is_dense || reach.is_some()).then(|| in_order(batches));
+        let by_cell = match (&merged, reach) {
+            _ if !is_dense => None,
+            (Some(merged), Some(reach)) => moves_and_probes_by_cell(index, merged, reach),
+            _ => moves_by_cell(index, batches, count),
+        };
+        let Some(unsorted) = by_cell else {
+            let ops = merged.unwrap_or_else(|| in_order(batches));
+            let tasks = ops.into_iter().map(|op| ScheduledOp::new(op, NodePair::default())).collect();
+            return OpSchedule { tasks, since: None };
+        };
         let tasks = counting_sort(unsorted, index.extent().1, |task| task.roots[0].min(task.roots[1]) as usize);
-        let since = batches.iter().filter_map(|ops| ops.first()).map(|op| op.when).min();
-        Some(OpSchedule { tasks, since })
+        OpSchedule { tasks, since: batches.iter().filter_map(|ops| ops.first()).map(|op| op.when).min() }
     }
+}
+
+#[inline(always)]
+fn push_move<'a>(index: &mut ShardIndex, op: &'a CellOp, tasks: &mut Vec<ScheduledOp<'a>>) {
+    match index.roots(op) {
+        [old @ Some(_), new @ Some(_)] if old != new => {
+            tasks.extend([ScheduledOp::new(op, [old, None]), ScheduledOp::new(op, [None, new])]);
+        }
+        roots => tasks.push(ScheduledOp::new(op, roots)),
+    }
+}
+
+/// All moves of one object come from one sender, so they stay in order. `None` if there is a `follow` circle.
+#[inline(always)]
+fn moves_by_cell<'a>(index: &mut ShardIndex, batches: &[&'a [CellOp]], count: usize) -> Option<Vec<ScheduledOp<'a>>> {
+    let mut tasks = Vec::with_capacity(count + count / 8);
+    for &ops in batches {
+        for op in ops {
+            if op.has_circle() {
+                return None;
+            }
+            push_move(index, op, &mut tasks);
+        }
+    }
+    Some(tasks)
+}
+
+/// A probe skips the cells that do not exist at its time, since those have no objects yet.
+#[inline(always)]
+fn moves_and_probes_by_cell<'a, 'r>(
+    index: &mut ShardIndex,
+    ops: &[&'a CellOp],
+    reach: impl Fn(&CellOp) -> ProbeReach<'r>,
+) -> Option<Vec<ScheduledOp<'a>>> {
+    let mut tasks = Vec::with_capacity(ops.len() + ops.len() / 4);
+    for &op in ops {
+        if op.kind == OpKind::Place || tasks.len() > MOST_TASKS_PER_OP * ops.len() {
+            return None;
+        } else if op.is_move() {
+            // A probe that goes along with a move lies in the cell of that move.
+            push_move(index, op, &mut tasks);
+        } else {
+            let (layers, boxes) = reach(op);
+            index.roots_in_either(layers, boxes, |root| tasks.push(ScheduledOp::new(op, [Some(root); 2])));
+        }
+    }
+    Some(tasks)
 }
 
 /// A stable sort by keys that are less than `limit`.

@@ -93,7 +93,7 @@ impl AnswerDiffer {
             self.circles.apply(change);
         }
         let focals =
-            changes.iter().filter_map(|change| Some((change.no, change.new.as_ref()?.definition.follow.clone()?)));
+            changes.iter().filter_map(|change| Some((change.no, change.new.as_ref()?.options().follow.clone()?)));
         self.followed.extend(focals);
         if changes.iter().all(|change| change.old.is_none()) {
             return;
@@ -160,7 +160,7 @@ impl AnswerDiffer {
     }
 
     fn take_members(&mut self, client: &Id, known_answers: &mut Answers, no: QueryNo, members: Members) {
-        let is_own = |query: &&Arc<CompiledQuery>| query.definition.follow.as_ref().is_none_or(|focal| focal == client);
+        let is_own = |query: &&Arc<CompiledQuery>| query.options().follow.as_ref().is_none_or(|focal| focal == client);
         let Some(query) = self.circles.queries.get(&no).filter(is_own) else { return };
         let place = known_answers.iter().position(|(other, ..)| *other == no).unwrap_or_else(|| {
             known_answers.push((no, query.clone(), Members::default()));
@@ -185,7 +185,7 @@ impl AnswerDiffer {
         }
         for (id, known_answers) in clients {
             for (no, query) in self.circles.of(id).map(|(no, query)| (no, query.clone())).collect::<Vec<_>>() {
-                let focal = if query.definition.each.is_some() { id.clone() } else { Id::default() };
+                let focal = if query.options().each.is_some() { id.clone() } else { Id::default() };
                 self.take_answer(id, known_answers, no, answers.get(&(&query.id, &focal)).cloned().unwrap_or_default());
             }
         }
@@ -212,7 +212,7 @@ impl AnswerDiffer {
         }
         for (no, focal) in ended.into_iter().filter(|(_, focal)| is_own(focal) && !is_present(focal)) {
             let Some(query) = self.circles.queries.get(&no) else { continue };
-            let id = if query.definition.each.is_some() { focal } else { Id::default() };
+            let id = if query.options().each.is_some() { focal } else { Id::default() };
             self.notices.route(
                 answer_hash(query.hash, &id),
                 Notice::Exit(ExitCause { step, no: Some(no), id, reason: Reason::Ended }),

@@ -89,7 +89,7 @@ impl RegionsPe {
             context.widest_query = context.differ.circles.widest();
             let queries = changes.iter().flat_map(|change| change.old.iter().chain(&change.new));
             // If any of them is an `each` query, every client is concerned.
-            let mut focals: Option<Vec<Id>> = queries.map(|query| query.definition.follow.clone()).collect();
+            let mut focals: Option<Vec<Id>> = queries.map(|query| query.options().follow.clone()).collect();
             if let Some(focals) = &mut focals {
                 focals.sort_unstable();
                 focals.dedup();

@@ -57,7 +57,7 @@ impl ClientRecord {
         let watch = |(no, query): (_, &Arc<CompiledQuery>)| ClientQuery {
             no,
             radius: radius(query),
-            reports: context.is_remote && query.definition.report == Some(true),
+            reports: context.is_remote && query.options().report == Some(true),
         };
         let (queries, adapts): (Vec<ClientQuery>, _) =
             (context.differ.circles.of(&self.id).map(watch).collect(), context.params.mode == Mode::Rmd);

@@ -32,10 +32,14 @@ impl KnownAttrs {
     }
 
     /// Adds to the last event of a batch, which is one of `query`.
+    #[inline]
     pub fn add_to_last(&self, events: &mut EventBatch, query: &CompiledQuery) {
+        if !query.options().has_extras() {
+            return;
+        }
         let index = events.rows().len() - 1;
         let row = &events.rows()[index];
         let attrs = (row.kind != EventKind::Nearest).then(|| self.by_object.get(&row.object).unwrap_or(Attrs::NONE));
-        events.set_extras(index, EventExtras::of(&query.definition, attrs));
+        events.set_extras(index, EventExtras::of(query.options(), attrs));
     }
 }

@@ -15,7 +15,7 @@ use crate::dssp::{
 };
 use crate::dssp::{ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
-use crate::model::{CompiledQuery, EventKind, EventRow, Focus, Form, Id, Reason, Span, Time};
+use crate::model::{CompiledQuery, EventKind, EventRow, Id, Reason, Time};
 use extras::KnownAttrs;
 use hashbrown::HashMap;
 use inbox::{Inbox, Pages, SortKey};
@@ -49,23 +49,39 @@ enum Phase {
     Lists,
 }
 
-/// What events need to know of a query. It outlives the query, for the exits at its end.
+/// A query whose answers may be this shard's.
 #[derive(Clone, Default)]
-struct QueryInfo {
-    id: Id,
-    hash: u64,
-    dwell: Option<Span>,
-    is_timed: bool,
-    /// Whether its range answers have a focal; `None` if it has no range answers now.
-    per_focal: Option<bool>,
-    /// The query, if its events carry `meta` or `attrs`.
-    with_extras: Option<Arc<CompiledQuery>>,
+struct KnownQuery {
+    /// It outlives the query's end, for the exits of that step.
+    query: Option<Arc<CompiledQuery>>,
+    has_ended: bool,
+}
+
+/// By number.
+#[derive(Default)]
+struct KnownQueries(Vec<KnownQuery>);
+
+impl KnownQueries {
+    /// Whether a query has range answers with a focal object, or without; `None` if it has no range answers now.
+    #[inline]
+    fn is_per_focal(&self, no: QueryNo) -> Option<bool> {
+        (!self.0[no as usize].has_ended && !self[no].is_nearest()).then(|| self[no].options().each.is_some())
+    }
+}
+
+impl std::ops::Index<QueryNo> for KnownQueries {
+    type Output = CompiledQuery;
+
+    #[inline]
+    fn index(&self, no: QueryNo) -> &CompiledQuery {
+        self.0[no as usize].query.as_deref().expect("a shard knows the queries of its answers")
+    }
 }
 
 struct QueryPe {
     shard: usize,
     shards: usize,
-    queries: Vec<QueryInfo>,
+    queries: KnownQueries,
     stays: Stays,
     attrs: KnownAttrs,
     /// Whether the PEs before it may give up on a query, whose changes then no longer add up.
@@ -145,7 +161,7 @@ impl QueryPe {
         QueryPe {
             shard,
             shards,
-            queries: Vec::new(),
+            queries: KnownQueries::default(),
             stays: Stays::default(),
             attrs: KnownAttrs::default(),
             may_be_abandoned: false,
@@ -162,8 +178,10 @@ impl QueryPe {
     fn take_step(&mut self, timeline: Timeline, step: usize, unread: &mut Unread, changes: &Pages, state: &mut State) {
         let Step { t, clock, .. } = timeline.steps[step];
         let changed = QueryChange::take_step(&mut unread.queries, step);
-        for change in changed {
-            self.update_query_info(change);
+        // Events tell nothing of a fence but its id and its options.
+        let changed = changed.iter().filter(|change| !change.is_plain_move());
+        for change in changed.clone() {
+            self.follow_change(change);
         }
         if let Some(command) = timeline.command {
             self.run_command(command, clock, state);
@@ -209,42 +227,36 @@ impl QueryPe {
         next_busy
     }
 
-    fn update_query_info(&mut self, change: &QueryChange) {
-        let no = change.no as usize;
-        self.queries.resize_with(self.queries.len().max(no + 1), QueryInfo::default);
-        let info = &mut self.queries[no];
-        info.dwell = None;
-        info.is_timed = false;
-        info.per_focal = None;
-        if let Some(query) = &change.new {
-            let is_range = !matches!(query.form, Form::Nearest { .. });
-            let per_focal = is_range.then(|| matches!(query.focus(), Focus::Each(_)));
-            let with_extras = query.definition.has_extras().then(|| query.clone());
-            let is_timed = query.definition.is_timed();
-            *info = QueryInfo {
-                id: query.id.clone(),
-                hash: query.hash,
-                dwell: query.dwell,
-                is_timed,
-                per_focal,
-                with_extras,
-            };
+    fn follow_change(&mut self, QueryChange { no, new, .. }: &QueryChange) {
+        let (no, known) = (*no as usize, &mut self.queries.0);
+        let may_be_own = |query: &CompiledQuery| {
+            query.options().each.is_some() || shard_of(answer_hash(query.hash, Id::EMPTY), self.shards) == self.shard
+        };
+        if known.get(no).is_none_or(|known| known.query.is_none()) && !new.as_deref().is_some_and(may_be_own) {
+            return;
+        }
+        known.resize_with(known.len().max(no + 1), KnownQuery::default);
+        known[no].has_ended = new.is_none();
+        if new.is_some() {
+            known[no].query.clone_from(new);
         }
     }
 
     fn run_command(&mut self, command: &StateCommand, clock: Time, found: &mut State) {
         match command {
             StateCommand::Save => found.stays.extend(self.stays.details().map(|(no, (focal, object), detail)| {
-                let query = self.queries[no as usize].id.clone();
+                let query = self.queries[no].id.clone();
                 StayState { query, focal: focal.clone(), object: object.clone(), detail }
             })),
             StateCommand::ShiftClock(by) => self.stays.follow_clock_back(clock, *by),
             StateCommand::Restore(state) if state.stays.is_empty() => {}
             StateCommand::Restore(state) => {
-                let numbers: HashMap<&Id, QueryNo> = self.queries.iter().map(|info| &info.id).zip(0..).collect();
+                let known = self.queries.0.iter().zip(0..);
+                let numbers: HashMap<&Id, QueryNo> =
+                    known.filter_map(|(known, no)| Some((&known.query.as_ref()?.id, no))).collect();
                 for StayState { query, focal, object, detail } in &state.stays {
                     let Some(&no) = numbers.get(query) else { continue };
-                    let QueryInfo { hash, dwell, .. } = self.queries[no as usize];
+                    let (hash, dwell) = (self.queries[no].hash, self.queries[no].dwell());
                     if shard_of(answer_hash(hash, focal), self.shards) == self.shard {
                         self.stays.restore(no, (focal.clone(), object.clone()), *detail, dwell);
                     }
@@ -258,9 +270,9 @@ impl QueryPe {
         match (&change.old, &change.new) {
             (_, None) => self.stays.forget(change.no),
             (Some(old), Some(new))
-                if old.dwell != new.dwell || old.definition.is_timed() != new.definition.is_timed() =>
+                if old.dwell() != new.dwell() || old.options().is_timed() != new.options().is_timed() =>
             {
-                self.stays.retime(change.no, clock, new.dwell, new.definition.is_timed());
+                self.stays.retime(change.no, clock, new.dwell(), new.options().is_timed());
             }
             _ => {}
         }
@@ -280,8 +292,7 @@ impl QueryPe {
                 self.apply_net_change(change(only), change(only).delta(), change(only).at, t, clock);
                 continue;
             }
-            let pair =
-                |key: &SortKey| (&self.queries[change(key).no as usize].id, &change(key).focal, &change(key).object);
+            let pair = |key: &SortKey| (&self.queries[change(key).no].id, &change(key).focal, &change(key).object);
             alike.sort_unstable_by(|a, b| pair(a).cmp(&pair(b)).then(change(a).when.cmp(&change(b).when)));
             let same_pair =
                 |a: &LevelChange, b: &LevelChange| a.no == b.no && a.focal == b.focal && a.object == b.object;
@@ -318,14 +329,14 @@ impl QueryPe {
     ) {
         let adds_up = [net.inner, net.outer, net.timed].iter().all(|sum| sum.abs() <= 1);
         debug_assert!(adds_up || self.may_be_abandoned, "{object}: {net:?}");
-        let (no, query) = (*no, &self.queries[*no as usize]);
+        let (no, query) = (*no, &self.queries[*no]);
         let (pair, has_no_stays) = (|| (focal.clone(), object.clone()), self.stays.has_none(no));
         let event = |kind| EventRow::new(t, kind, query.id.clone(), focal.clone(), object.clone(), at);
         let lingered = !has_no_stays && (net.inner > 0 || net.outer < 0) && self.stays.stop_lingering(no, &pair());
         if net.outer < 0 && (net.inner < 0 || lingered) {
             let noticed = |no, id: &Id| self.reasons.get(&(no, id.clone())).copied();
             let mut exit = event(EventKind::Exit);
-            if query.per_focal != Some(!focal.is_empty()) {
+            if self.queries.is_per_focal(no) != Some(!focal.is_empty()) {
                 exit.reason = Some(Reason::Ended);
             } else if !self.reasons.is_empty() {
                 exit.reason = noticed(Some(no), focal).or_else(|| noticed(None, object));
@@ -334,22 +345,20 @@ impl QueryPe {
                 Some(since) => self.others.events.push_since(exit, since),
                 None => self.others.events.push(exit),
             }
-            if let Some(query) = &query.with_extras {
-                self.attrs.add_to_last(&mut self.others.events, query);
-            }
+            self.attrs.add_to_last(&mut self.others.events, query);
         } else if net.inner < 0 {
             self.stays.linger(no, pair());
         } else if net.inner > 0 && !lingered {
             self.enters.events.push(event(EventKind::Enter));
-            if let Some(query) = &query.with_extras {
-                self.attrs.add_to_last(&mut self.enters.events, query);
+            self.attrs.add_to_last(&mut self.enters.events, query);
+        }
+        if net.timed > 0 && !self.queries.0[no as usize].has_ended {
+            if query.options().is_timed() {
+                self.stays.note_entry(no, pair(), clock);
             }
-        }
-        if query.is_timed && net.timed > 0 {
-            self.stays.note_entry(no, pair(), clock);
-        }
-        if let Some(dwell) = query.dwell.filter(|_| net.timed > 0) {
-            self.stays.start_timer(no, pair(), clock, dwell);
+            if let Some(dwell) = query.dwell() {
+                self.stays.start_timer(no, pair(), clock, dwell);
+            }
         }
     }
 
@@ -357,16 +366,14 @@ impl QueryPe {
     fn fire_timers(&mut self, step: usize, t: Time, clock: Time) {
         let mut due = Vec::new();
         while let Some((no, (focal, object), since)) = self.stays.pop_due(clock) {
-            let QueryInfo { id, hash, .. } = &self.queries[no as usize];
+            let CompiledQuery { id, hash, .. } = &self.queries[no];
             due.push((answer_hash(*hash, &focal), id.clone(), focal, object, since, no));
         }
         if !due.is_empty() {
             due.sort_unstable();
             for (_, query, focal, object, since, no) in due {
                 self.others.events.push_dwell(t, query, focal, object, since);
-                if let Some(query) = &self.queries[no as usize].with_extras {
-                    self.attrs.add_to_last(&mut self.others.events, query);
-                }
+                self.attrs.add_to_last(&mut self.others.events, &self.queries[no]);
             }
             self.others.end_section(step, Phase::Dwells as u8);
         }
@@ -377,14 +384,12 @@ impl QueryPe {
         if rankings.is_empty() {
             return;
         }
-        let query = |ranking: &Ranking| &self.queries[ranking.no as usize].id;
+        let query = |ranking: &Ranking| &self.queries[ranking.no].id;
         rankings
             .sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| (query(a), &a.focal).cmp(&(query(b), &b.focal))));
         for ranking in rankings {
             self.others.events.push_nearest(t, query(ranking).clone(), ranking.focal.clone(), &ranking.objects);
-            if let Some(query) = &self.queries[ranking.no as usize].with_extras {
-                self.attrs.add_to_last(&mut self.others.events, query);
-            }
+            self.attrs.add_to_last(&mut self.others.events, &self.queries[ranking.no]);
         }
         self.others.end_section(step, Phase::Lists as u8);
     }

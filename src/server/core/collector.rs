@@ -1,11 +1,11 @@
 //! Takes the outputs of the workers, numbers the events, and encodes what the log needs.
 
-use super::command::{ReadReply, Responder};
-use super::driver::{OutputPurpose, WriteBatch};
+use super::batch::{AppliedBatch, Collected, OutputPurpose, WriteBatch};
+use super::committer::Committer;
 use super::oversize::MutedQueries;
-use crate::dssp::{Counters, ObjectState, Output, State};
-use crate::model::{Block, Downlink, EventBatch, Id, Time};
-use crate::runtime::{OutputMatcher, Outputs};
+use crate::dssp::{Counters, Output};
+use crate::model::{Block, EventBatch};
+use crate::runtime::WorkerError;
 use crate::schemes::{AnswerOverflow, RefusedAttr};
 use crate::storage::Commit;
 use crate::telemetry::{QUEUE_DEPTH, waiting_for};
@@ -13,61 +13,50 @@ use crossbeam_channel::Sender;
 use hashbrown::HashSet;
 use std::{mem, sync::Arc};
 
-/// A batch that the workers have applied, with all that came of it.
-pub(super) struct AppliedBatch {
-    pub batch: WriteBatch,
-    pub events: EventBatch,
-    pub counters: Counters,
-    pub downlinks: Vec<Downlink>,
-    /// The queries that the workers gave up on in it.
-    pub abandoned: Vec<Id>,
-    /// The bytes for the log. It is empty if there is nothing to log.
-    pub encoded: Vec<u8>,
-}
-
-/// What the collector hands to the committer.
-pub(super) enum Collected {
-    Write(Box<AppliedBatch>),
-    Inspect(Responder<Vec<ObjectState>>, Vec<ObjectState>),
-    Reads(Vec<ReadReply>),
-    Checkpoint { state: State, clock: Time, is_last: bool },
+/// How the collector reaches the committer.
+pub(super) enum CommitterLink {
+    /// With a log the committer has a thread of its own, so that all else goes on while it waits for the disk.
+    Queue(Sender<Collected>),
+    Direct(Box<Committer>),
 }
 
 pub(super) struct Collector {
     /// That of the last event so far.
     seq: u64,
-    is_durable: bool,
     muted: MutedQueries,
+    committer: CommitterLink,
+    /// Whether a committer that it calls directly has had the last checkpoint.
+    pub has_stopped: bool,
 }
 
 impl Collector {
-    pub fn new(seq: u64, is_durable: bool) -> Collector {
-        Collector { seq, is_durable, muted: MutedQueries::default() }
+    pub fn new(seq: u64, committer: CommitterLink) -> Collector {
+        Collector { seq, muted: MutedQueries::default(), committer, has_stopped: false }
     }
 
-    pub fn run(
-        mut self,
-        mut workers: Outputs,
-        mut matcher: OutputMatcher<OutputPurpose>,
-        committer: &Sender<Collected>,
-    ) -> anyhow::Result<()> {
-        while let Some((purpose, mut outputs)) = matcher.wait(&mut workers)? {
-            let collected = match purpose {
-                OutputPurpose::Write(batch) => Collected::Write(Box::new(self.collect_batch(*batch, outputs))),
-                OutputPurpose::Inspect(reply) => Collected::Inspect(reply, outputs.remove(0).state.objects),
-                OutputPurpose::Pause(driver) => {
-                    drop(driver);
-                    continue;
-                }
-                OutputPurpose::Reads(replies) => Collected::Reads(replies),
-                OutputPurpose::Checkpoint { clock, is_last } => {
-                    Collected::Checkpoint { state: outputs.remove(0).state, clock, is_last }
-                }
-            };
-            if waiting_for("commit", || committer.send(collected).is_err()) {
-                break;
+    /// Passes on what has come of one submission. It fails if the committer has gone.
+    pub fn collect(&mut self, purpose: OutputPurpose, mut outputs: Vec<Output>) -> Result<(), WorkerError> {
+        let collected = match purpose {
+            OutputPurpose::Write(batch) => Collected::Write(Box::new(self.collect_batch(*batch, outputs))),
+            OutputPurpose::Inspect(reply) => Collected::Inspect(reply, outputs.remove(0).state.objects),
+            OutputPurpose::Pause(driver) => {
+                drop(driver);
+                return Ok(());
             }
-            QUEUE_DEPTH.set_for("commit", committer.len());
+            OutputPurpose::Reads(replies) => Collected::Reads(replies),
+            OutputPurpose::Checkpoint { clock, is_last } => {
+                Collected::Checkpoint { state: outputs.remove(0).state, clock, is_last }
+            }
+        };
+        match &mut self.committer {
+            CommitterLink::Queue(queue) => {
+                waiting_for("commit", || queue.send(collected).map_err(|_| WorkerError::Stopped))?;
+                QUEUE_DEPTH.set_for("commit", queue.len());
+            }
+            CommitterLink::Direct(committer) => {
+                self.has_stopped = matches!(collected, Collected::Checkpoint { is_last: true, .. });
+                committer.finish(collected);
+            }
         }
         Ok(())
     }
@@ -88,7 +77,7 @@ impl Collector {
         let mut objects = Vec::new();
         for (epoch, mut output) in outputs.into_iter().enumerate() {
             batch.owners.count_stale(epoch, &mut output);
-            self.copy_events(&output, &mut events);
+            self.take_events(&mut output, &mut events);
             counters += &output.counters;
             downlinks.append(&mut output.take());
             objects = output.state.objects;
@@ -108,13 +97,14 @@ impl Collector {
             || !batch.journal.is_empty();
         let commit = Commit { wall: batch.wall, blocks, after: self.seq, events };
         self.seq += commit.events.rows().len() as u64;
-        let encoded = if self.is_durable && has_effect { commit.encode() } else { Vec::new() };
+        let is_durable = matches!(self.committer, CommitterLink::Queue(_));
+        let encoded = if is_durable && has_effect { commit.encode() } else { Vec::new() };
         AppliedBatch { batch, events: commit.events, counters, downlinks, abandoned, encoded }
     }
 
-    fn copy_events(&self, output: &Output, events: &mut EventBatch) {
+    fn take_events(&self, output: &mut Output, events: &mut EventBatch) {
         if self.muted.is_empty() {
-            return output.copy_events(events);
+            return output.move_events(events);
         }
         for (source, rows) in output.runs() {
             for row in source.rows()[rows].iter().filter(|row| !self.muted.contains(&row.query)) {

@@ -4,10 +4,13 @@ use super::oversize::EndRequest;
 use super::stale::StaleCount;
 use super::view::AnswerView;
 use crate::dssp::{ObjectState, StateCommand};
-use crate::model::Block;
+use crate::model::{Block, Control};
 use crate::schemes::ObjectReader;
 use std::{sync::Arc, time::Instant};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+/// This many records mostly take well under a millisecond.
+pub(super) const FEW_RECORDS: usize = 256;
 
 /// Takes an answer, with the `seq` at which it holds.
 pub(super) type Responder<T> = oneshot::Sender<(u64, T)>;
@@ -24,8 +27,6 @@ pub(super) enum CoreCommand {
         arrived: Instant,
         permit: OwnedSemaphorePermit,
         stale: Option<Arc<StaleCount>>,
-        /// As a `Sync` after it, but the driver is woken only once.
-        sync: Option<Responder<()>>,
     },
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),
@@ -33,6 +34,32 @@ pub(super) enum CoreCommand {
     /// It only makes the driver look at the urgent commands.
     Wake,
     Stop,
+}
+
+impl CoreCommand {
+    /// Whether it is so little work that the driver should not be woken for it alone. Such a command must be sent from
+    /// a network thread.
+    pub fn may_wait_for_others(&self) -> bool {
+        match self {
+            CoreCommand::Submit { blocks, .. } => blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS,
+            CoreCommand::Sync(_) | CoreCommand::Read(_) => true,
+            CoreCommand::Inspect(..) | CoreCommand::Wake | CoreCommand::Stop => false,
+        }
+    }
+
+    /// Whether a network thread may carry it out. A query or a read may have to look at every object.
+    pub fn is_quick(&self) -> bool {
+        match self {
+            CoreCommand::Submit { .. } => self.may_wait_for_others() && self.changes_of_query() == 0,
+            _ => matches!(self, CoreCommand::Sync(_)),
+        }
+    }
+
+    /// How many queries it registers or cancels.
+    pub fn changes_of_query(&self) -> usize {
+        let CoreCommand::Submit { blocks, .. } = self else { return 0 };
+        blocks.iter().flat_map(Block::controls).filter(|(_, control)| !matches!(control, Control::Tick)).count()
+    }
 }
 
 /// What the committer asks of the driver. It goes ahead of all that waits, and sending it never blocks.

@@ -1,6 +1,6 @@
 //! Writes each group of batches to the log, and only then lets anyone see or hear of it.
 
-use super::collector::{AppliedBatch, Collected};
+use super::batch::{AppliedBatch, Collected};
 use super::command::{Responder, UrgentCommand};
 use super::oversize::AnswerLimiter;
 use super::store::DurableStore;
@@ -160,7 +160,8 @@ impl Committer {
         }
     }
 
-    fn finish(&mut self, collected: Collected) {
+    /// Makes something known that is on disk, or need not be.
+    pub fn finish(&mut self, collected: Collected) {
         let seq = *self.core.published.borrow();
         // Whoever asked may have left, so replies are free to fail.
         match collected {

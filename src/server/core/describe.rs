@@ -20,8 +20,8 @@ pub(crate) fn describe_events<'a>(
     let by_id: HashMap<&Id, &ObjectState> = objects.iter().map(|object| (&object.id, object)).collect();
     events.locate(|id| by_id.get(id).map(|object| object.at));
     events.add_extras(|row| {
-        let query = query_of(&row.query).filter(|query| query.definition.has_extras())?;
+        let query = query_of(&row.query).filter(|query| query.options().has_extras())?;
         let attrs = by_id.get(&row.object).map_or(Attrs::NONE, |object| &object.attrs);
-        Some(EventExtras::of(&query.definition, (row.kind != EventKind::Nearest).then_some(attrs)))
+        Some(EventExtras::of(query.options(), (row.kind != EventKind::Nearest).then_some(attrs)))
     });
 }

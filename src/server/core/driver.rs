@@ -1,15 +1,16 @@
 //! Puts the commands of all connections in one order, and hands them to the workers.
 
 use super::Core;
+use super::batch::{OutputPurpose, WriteBatch};
 use super::clock::JumpDetector;
-use super::command::{CoreCommand, ReadJob, ReadReply, Responder, UrgentCommand};
+use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, UrgentCommand};
 use super::oversize::EndRequest;
-use super::stale::{RowOwners, StaleCount};
-use crate::dssp::{ObjectState, Registration, Sequencer, StateCommand};
+use super::relay::Relay;
+use super::stale::StaleCount;
+use crate::dssp::{ObjectState, Sequencer, StateCommand};
 use crate::model::{Block, Id, Time};
-use crate::runtime::{Submitter, WorkerError, Workers};
+use crate::runtime::WorkerError;
 use crate::telemetry::{CLOCK_JUMPS, QUEUE_DEPTH};
-use flume::RecvTimeoutError;
 use hashbrown::HashSet;
 use std::{mem, sync::Arc, time::Duration, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
@@ -23,63 +24,26 @@ const FULL_BATCH: usize = 32_768;
 
 /// At most this many reads run between two batches.
 const MOST_READS: usize = 64;
+/// A change of query takes far longer than a report. If clients await this many, the batch is closed, so that their
+/// replies go out while the workers are busy with the next.
+const AWAITED_QUERIES: usize = 16;
 
-/// Steps of several connections that are committed together.
-pub(super) struct WriteBatch {
-    /// The engine's clock after it.
-    pub clock: Time,
-    /// Whether it is logged even if it changes nothing.
-    pub is_always_logged: bool,
-    /// The request to end a query that it carries out.
-    pub ends: Option<EndRequest>,
-    /// The server's time, if that is the clock.
-    pub wall: Option<Time>,
-    pub blocks: Vec<Arc<Block>>,
-    pub owners: RowOwners,
-    /// The changes that it makes to the registered queries.
-    pub journal: Vec<Registration>,
-    /// When its first record arrived. It is `None` if no client has sent any.
-    pub arrived: Option<Instant>,
-    pub permits: Vec<OwnedSemaphorePermit>,
-    /// The `sync` requests that are answered once it is committed.
-    pub syncs: Vec<Responder<()>>,
-}
-
-impl Default for WriteBatch {
-    fn default() -> WriteBatch {
-        WriteBatch {
-            clock: Time::NONE,
-            is_always_logged: false,
-            ends: None,
-            wall: None,
-            blocks: Vec::new(),
-            owners: RowOwners::default(),
-            journal: Vec::new(),
-            arrived: None,
-            permits: Vec::new(),
-            syncs: Vec::new(),
-        }
-    }
-}
-
-/// What the outputs of some epochs are for.
-pub(super) enum OutputPurpose {
-    Write(Box<WriteBatch>),
-    Inspect(Responder<Vec<ObjectState>>),
-    /// There is no epoch. The sender is dropped once the workers are through all that came before.
-    Pause(crossbeam_channel::Sender<()>),
-    /// There is no epoch. These reads have seen all that came before.
-    Reads(Vec<ReadReply>),
-    Checkpoint {
-        clock: Time,
-        is_last: bool,
-    },
+/// How a turn has ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Turn {
+    Idle,
+    HasMore,
+    Stopped,
 }
 
 pub(super) struct CoreDriver {
     core: Arc<Core>,
-    workers: Workers,
-    submitter: Submitter<OutputPurpose>,
+    inbox: flume::Receiver<CoreCommand>,
+    /// A command that a quick turn has taken from the inbox, and has left undone.
+    held: Option<CoreCommand>,
+    /// It is `None` until the clock has been set.
+    next_tick: Option<Instant>,
+    relay: Relay,
     sequencer: Sequencer,
     jumps: JumpDetector,
     /// Whether the log could not be written when it last looked. The wall clock stands still for that time.
@@ -92,17 +56,14 @@ pub(super) struct CoreDriver {
 }
 
 impl CoreDriver {
-    pub fn new(
-        core: Arc<Core>,
-        workers: Workers,
-        submitter: Submitter<OutputPurpose>,
-        sequencer: Sequencer,
-    ) -> CoreDriver {
+    pub fn new(core: Arc<Core>, relay: Relay, sequencer: Sequencer, inbox: flume::Receiver<CoreCommand>) -> CoreDriver {
         let jumps = JumpDetector::new(Time::now(), Instant::now());
         CoreDriver {
             core,
-            workers,
-            submitter,
+            inbox,
+            held: None,
+            next_tick: None,
+            relay,
             sequencer,
             jumps,
             was_read_only: false,
@@ -112,55 +73,80 @@ impl CoreDriver {
         }
     }
 
-    /// Runs until it is told to stop.
-    pub fn run(mut self, inbox: &flume::Receiver<CoreCommand>) -> Result<(), WorkerError> {
-        // This is also the first write to the log, which shows whether the server must start read-only.
-        self.reset_clock(Time::now())?;
-        let mut next_tick = Instant::now();
-        loop {
-            let received = if self.core.is_wall {
-                inbox.recv_deadline(next_tick)
-            } else {
-                inbox.recv().map_err(RecvTimeoutError::from)
-            };
-            let mut next = match received {
-                Ok(command) => Some(command),
-                Err(RecvTimeoutError::Timeout) => None,
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            };
-            self.run_urgent_commands()?;
+    /// When it wants a turn even if no command has come.
+    pub fn next_tick(&self) -> Option<Instant> {
+        self.next_tick.filter(|_| self.core.is_wall)
+    }
 
-            // Whatever else is waiting already joins the same batch.
-            while let Some(command) = next {
-                match command {
-                    CoreCommand::Submit { blocks, arrived, permit, stale, sync } => {
-                        self.add_steps(blocks, arrived, permit, stale);
-                        self.batch.syncs.extend(sync);
-                    }
-                    CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
-                    CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
-                    CoreCommand::Read(read) => self.reads.push(read),
-                    CoreCommand::Wake => self.run_urgent_commands()?,
-                    CoreCommand::Stop => return self.checkpoint(true),
-                }
-                if self.is_batch_full() || self.reads.len() >= MOST_READS {
-                    break;
-                }
-                next = inbox.try_recv().ok();
-            }
-            QUEUE_DEPTH.set_for("ingest", inbox.len());
+    fn next_command(&mut self) -> Option<CoreCommand> {
+        self.held.take().or_else(|| self.inbox.try_recv().ok())
+    }
 
-            if self.core.is_wall && Instant::now() >= next_tick {
-                next_tick = Instant::now() + TICK_INTERVAL;
-                if self.core.storage_fault.borrow().is_some() {
-                    self.was_read_only = true;
-                } else {
-                    self.joined.push_tick(Time::NONE);
-                }
-            }
-            self.flush()?;
-            self.run_reads()?;
+    /// Makes one batch of the commands that wait.
+    pub fn take_turn(&mut self) -> Result<Turn, WorkerError> {
+        if self.next_tick.is_none() {
+            // This is also the first write to the log, which shows whether the server must start read-only.
+            self.reset_clock(Time::now())?;
+            self.next_tick = Some(Instant::now());
         }
+        self.run_urgent_commands()?;
+        let mut queries = 0;
+        while !self.is_batch_full()
+            && self.reads.len() < MOST_READS
+            && let Some(command) = self.next_command()
+        {
+            queries += command.changes_of_query();
+            let is_awaited = matches!(command, CoreCommand::Sync(_));
+            if !self.accept(command)? {
+                return Ok(Turn::Stopped);
+            }
+            // Busy workers gain more from large batches.
+            if is_awaited && queries >= AWAITED_QUERIES && self.relay.is_idle() {
+                break;
+            }
+        }
+        QUEUE_DEPTH.set_for("ingest", self.inbox.len());
+
+        if self.next_tick().is_some_and(|due| Instant::now() >= due) {
+            self.next_tick = Some(Instant::now() + TICK_INTERVAL);
+            if self.core.storage_fault.borrow().is_some() {
+                self.was_read_only = true;
+            } else {
+                self.joined.push_tick(Time::NONE);
+            }
+        }
+        self.flush()?;
+        self.run_reads()?;
+        Ok(if self.inbox.is_empty() { Turn::Idle } else { Turn::HasMore })
+    }
+
+    /// As [`take_turn`](Self::take_turn), but it waits for no other thread, and stops at any command that may be slow.
+    pub fn take_quick_turn(&mut self) -> Result<Turn, WorkerError> {
+        if !self.relay.is_idle() || !self.core.urgent.lock().is_empty() {
+            return Ok(Turn::HasMore);
+        }
+        while let Some(command) = self.next_command() {
+            if !command.is_quick() || self.records_in_batch() > 2 * FEW_RECORDS || self.is_batch_full() {
+                self.held = Some(command);
+                break;
+            }
+            self.accept(command)?;
+        }
+        self.flush()?;
+        Ok(if self.held.is_some() { Turn::HasMore } else { Turn::Idle })
+    }
+
+    /// False if the command is to stop.
+    fn accept(&mut self, command: CoreCommand) -> Result<bool, WorkerError> {
+        match command {
+            CoreCommand::Submit { blocks, arrived, permit, stale } => self.add_steps(blocks, arrived, permit, stale),
+            CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
+            CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
+            CoreCommand::Read(read) => self.reads.push(read),
+            CoreCommand::Wake => self.run_urgent_commands()?,
+            CoreCommand::Stop => return self.checkpoint(true).map(|()| false),
+        }
+        Ok(true)
     }
 
     fn run_urgent_commands(&mut self) -> Result<(), WorkerError> {
@@ -296,7 +282,7 @@ impl CoreDriver {
         batch.journal = self.sequencer.take_journal();
         batch.clock = self.sequencer.clock();
         self.core.in_flight.begin_one();
-        self.submitter.submit(&self.workers, epochs, OutputPurpose::Write(Box::new(batch)))
+        self.relay.submit(epochs, OutputPurpose::Write(Box::new(batch)))
     }
 
     fn inspect(&mut self, command: StateCommand, reply: Responder<Vec<ObjectState>>) -> Result<(), WorkerError> {
@@ -305,27 +291,27 @@ impl CoreDriver {
         }
         self.flush()?;
         let epoch = self.sequencer.command_epoch(command, []);
-        self.submitter.submit(&self.workers, vec![epoch], OutputPurpose::Inspect(reply))
+        self.relay.submit(vec![epoch], OutputPurpose::Inspect(reply))
     }
 
     fn checkpoint(&mut self, is_last: bool) -> Result<(), WorkerError> {
         self.flush()?;
         let epoch = self.sequencer.command_epoch(StateCommand::Save, []);
         let purpose = OutputPurpose::Checkpoint { clock: self.sequencer.clock(), is_last };
-        self.submitter.submit(&self.workers, vec![epoch], purpose)
+        self.relay.submit(vec![epoch], purpose)
     }
 
     /// Waits until the workers are idle, and reads their objects before they get any more.
     fn run_reads(&mut self) -> Result<(), WorkerError> {
         let Some(objects) = self.core.objects.as_ref().filter(|_| !self.reads.is_empty()) else { return Ok(()) };
-        if !self.core.in_flight.is_empty() {
+        if !self.relay.is_idle() {
             let (sender, paused) = crossbeam_channel::bounded(0);
-            self.submitter.submit(&self.workers, Vec::new(), OutputPurpose::Pause(sender))?;
+            self.relay.submit(Vec::new(), OutputPurpose::Pause(sender))?;
             let _ = paused.recv();
         }
         let reader = objects.read();
         let replies = self.reads.drain(..).filter_map(|read| read(&reader)).collect();
         drop(reader);
-        self.submitter.submit(&self.workers, Vec::new(), OutputPurpose::Reads(replies))
+        self.relay.submit(Vec::new(), OutputPurpose::Reads(replies))
     }
 }

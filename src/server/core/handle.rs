@@ -3,6 +3,7 @@
 use super::command::{CoreCommand, Responder, UrgentCommand};
 use super::downlinks::DownlinkRouter;
 use super::in_flight::BatchesInFlight;
+use super::queue::CommandSender;
 use super::stale::StaleCount;
 use super::{AnswerView, EventHistory};
 use crate::dssp::{ObjectState, StateCommand};
@@ -43,6 +44,15 @@ impl Unavailable {
     }
 }
 
+/// What a server knows when it starts.
+pub(super) struct StartingState {
+    pub lineage: Lineage,
+    pub has_stored_state: bool,
+    pub view: AnswerView,
+    pub history: EventHistory,
+    pub objects: Option<SharedObjects>,
+}
+
 pub(crate) struct Core {
     /// The random name of this history of events.
     pub stream: String,
@@ -60,7 +70,7 @@ pub(crate) struct Core {
     /// A device pipeline has none.
     pub objects: Option<SharedObjects>,
     pub(super) in_flight: BatchesInFlight,
-    pub(super) commands: flume::Sender<CoreCommand>,
+    pub(super) commands: CommandSender,
     pub(super) urgent: Mutex<Vec<UrgentCommand>>,
     /// The greatest `k` of any query.
     pub longest_list: AtomicU32,
@@ -68,19 +78,14 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    pub(super) fn new(
-        lineage: Lineage,
-        is_wall: bool,
-        view: AnswerView,
-        history: EventHistory,
-        commands: flume::Sender<CoreCommand>,
-    ) -> Core {
+    pub(super) fn new(state: StartingState, is_wall: bool, commands: CommandSender) -> Core {
+        let StartingState { lineage, has_stored_state, view, history, objects } = state;
         Core {
             stream: lineage.stream.clone(),
             lineage,
             is_wall,
-            has_stored_state: false,
-            objects: None,
+            has_stored_state,
+            objects,
             in_flight: BatchesInFlight::default(),
             urgent: Mutex::default(),
             longest_list: AtomicU32::new(view.longest_list()),
@@ -134,28 +139,24 @@ impl Core {
     }
 
     /// Queues whole steps, and waits while the server is overloaded. After an error none of them is applied.
-    pub async fn submit(&self, blocks: Vec<Block>, arrived: Instant) -> Result<(), Unavailable> {
-        self.submit_counting(blocks, arrived, None, None).await
-    }
-
-    /// As [`submit`](Self::submit), and adds the records that turn out to be stale to a count. `sync` gets the last
-    /// `seq` once they are on disk.
-    pub async fn submit_counting(
+    ///
+    /// The records that turn out to be stale are added to `stale`.
+    pub async fn submit(
         &self,
         blocks: Vec<Block>,
         arrived: Instant,
         stale: Option<Arc<StaleCount>>,
-        sync: Option<oneshot::Sender<(u64, ())>>,
     ) -> Result<(), Unavailable> {
         let cost = Core::cost(&blocks);
         let permit = match self.budget.clone().try_acquire_many_owned(cost) {
             Ok(permit) if self.storage_fault.borrow().is_none() => permit,
             _ => self.wait_for_room(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await?,
         };
-        match self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale, sync }) {
+        // Only a sender that really has to wait counts as blocked.
+        match self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale }) {
             Ok(()) => Ok(()),
             // A send that is dropped drops its command, so giving up here leaves the steps unapplied, as is promised.
-            Err(full) => self.wait_for_room(async { self.commands.send_async(full.into_inner()).await.ok() }).await,
+            Err(command) => self.wait_for_room(self.commands.send(command)).await,
         }
     }
 
@@ -173,12 +174,12 @@ impl Core {
             return false;
         }
         let Ok(permit) = self.budget.clone().try_acquire_many_owned(Core::cost(&blocks)) else { return false };
-        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale: Some(stale), sync: None }).is_ok()
+        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale: Some(stale) }).is_ok()
     }
 
     async fn ask<T>(&self, command: impl FnOnce(Responder<T>) -> CoreCommand) -> Result<(u64, T), Unavailable> {
         let (reply, answer) = oneshot::channel();
-        self.commands.send_async(command(reply)).await.map_err(|_| Unavailable::Stopping)?;
+        self.commands.send(command(reply)).await.ok_or(Unavailable::Stopping)?;
         answer.await.map_err(|_| Unavailable::Stopping)
     }
 
@@ -192,8 +193,8 @@ impl Core {
     pub async fn submit_at_start(&self, blocks: Vec<Block>) -> Result<(), Unavailable> {
         let permit =
             self.budget.clone().acquire_many_owned(Core::cost(&blocks)).await.map_err(|_| Unavailable::Stopping)?;
-        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, stale: None, sync: None };
-        self.commands.send_async(command).await.map_err(|_| Unavailable::Stopping)
+        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, stale: None };
+        self.commands.send(command).await.ok_or(Unavailable::Stopping)
     }
 
     /// The objects that a command finds, with the `seq` at which it found them.
@@ -203,6 +204,6 @@ impl Core {
 
     /// Commits all that was submitted, writes a checkpoint, and ends.
     pub async fn stop(&self) -> Result<(), Unavailable> {
-        self.commands.send_async(CoreCommand::Stop).await.map_err(|_| Unavailable::Stopping)
+        self.commands.send(CoreCommand::Stop).await.ok_or(Unavailable::Stopping)
     }
 }

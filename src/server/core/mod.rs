@@ -4,7 +4,12 @@
 //! the events that come out. The *committer* writes records and events to the log, and only then publishes the
 //! events and answers whoever waits. Reads that need the workers queue with the writes, so they too see only
 //! what is on disk.
+//!
+//! Handing work to another thread costs more than a few records do. So the driver takes a small batch through the
+//! workers and the collector itself if they are idle, and without a log the committer has no thread of its own. A few
+//! reports then go all the way on the network thread that has read them.
 
+mod batch;
 mod clock;
 mod collector;
 mod command;
@@ -16,14 +21,17 @@ mod handle;
 mod history;
 mod in_flight;
 mod oversize;
+mod queue;
 mod reads;
 mod recovery;
+mod relay;
 mod replay;
 mod setup;
 mod stale;
 mod store;
 mod subscribers;
 mod threads;
+mod turns;
 mod view;
 
 pub(super) use describe::{describe_events, members_of};

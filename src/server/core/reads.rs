@@ -6,7 +6,6 @@
 use super::command::CoreCommand;
 use super::{AnswerView, Core, Unavailable};
 use crate::schemes::ObjectReader;
-
 use tokio::sync::oneshot;
 
 impl Core {
@@ -41,7 +40,7 @@ impl Core {
             let seen = look(reader);
             Some(Box::new(move |view| drop(reply.send(finish(seen, view)))))
         }));
-        self.commands.send_async(command).await.map_err(|_| Unavailable::Stopping)?;
+        self.commands.send(command).await.ok_or(Unavailable::Stopping)?;
         answer.await.map_err(|_| Unavailable::Stopping)
     }
 }

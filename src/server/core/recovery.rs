@@ -3,6 +3,7 @@
 //! The records are replayed to rebuild the state, but the events are read back as they were published. So no
 //! event changes, even if a later release would order them differently.
 
+use super::handle::StartingState;
 use super::replay::Replay;
 use super::store::DurableStore;
 use super::{AnswerView, CoreSetup, EventHistory, describe_events, members_of};
@@ -17,14 +18,11 @@ use std::{mem, path::Path, sync::Arc, time::Duration};
 
 /// A pipeline that is ready for new records, and all that was published before.
 pub(super) struct Recovered {
-    pub lineage: Lineage,
     pub workers: Workers,
     pub outputs: Outputs,
     pub sequencer: Sequencer,
-    pub view: AnswerView,
-    pub history: EventHistory,
     pub store: Option<DurableStore>,
-    pub objects: Option<SharedObjects>,
+    pub state: StartingState,
 }
 
 /// The replay, and beside it what subscribers have been told.
@@ -188,6 +186,8 @@ impl Recovery {
         OBJECTS.set(view.objects as f64);
         QUERIES.set(view.queries.len() as f64);
         history.publish_metrics();
-        Ok(Recovered { lineage, workers, outputs, sequencer, view, history, store, objects })
+        let has_stored_state = store.as_ref().is_some_and(|store| !store.is_new);
+        let state = StartingState { lineage, has_stored_state, view, history, objects };
+        Ok(Recovered { workers, outputs, sequencer, store, state })
     }
 }

@@ -147,8 +147,8 @@ impl Replay {
             while neighbours < PIECE_NEIGHBOURS
                 && let Some(query) = self.nearest.pop()
             {
-                let is_each = query.definition.each.is_some();
-                neighbours += if is_each { PIECE_NEIGHBOURS } else { query.definition.k.unwrap_or(1) as usize };
+                let is_each = query.options().each.is_some();
+                neighbours += if is_each { PIECE_NEIGHBOURS } else { query.options().k.unwrap_or(1) as usize };
                 controls.push(Control::Query(query));
             }
             let epoch = self.sequencer.command_epoch(StateCommand::Restore(State::default()), controls);
@@ -186,10 +186,11 @@ impl Replay {
 
     fn fold(&mut self, events: &EventBatch, rows: std::ops::Range<usize>) {
         self.events += rows.len() as u64;
-        for row in &events.rows()[rows] {
+        for index in rows {
+            let row = &events.rows()[index];
             self.digests.fold(row, events.objects(row));
             if !self.suspects.is_empty() && self.suspects.contains(&row.query) {
-                self.computed.fold_row(row, events.objects(row));
+                self.computed.fold_row(events, index);
             }
         }
     }
@@ -206,9 +207,8 @@ impl Replay {
         let mut digests = std::mem::take(&mut self.digests);
         for (query, answers) in published.all_answers() {
             let members = answers.members().map(|(focal, object)| hash_of(focal, [object]));
-            let sum = members
-                .chain(answers.lists.iter().map(|(focal, list)| hash_of(focal, list)))
-                .fold(0, u64::wrapping_add);
+            let sum =
+                members.chain(answers.lists().map(|(focal, list)| hash_of(focal, list))).fold(0, u64::wrapping_add);
             digests.add(query, sum.wrapping_neg());
         }
         digests.sums.into_keys().collect()

@@ -30,14 +30,14 @@ impl AnswerView {
     pub fn register(&mut self, journal: Vec<Registration>) {
         self.revision += journal.len() as u64;
         for (id, query) in journal {
-            if let Some(k) = query.as_ref().and_then(|query| query.definition.k) {
+            if let Some(k) = query.as_ref().and_then(|query| query.options().k) {
                 *self.list_lengths.entry(k).or_default() += 1;
             }
             let old = match query {
                 Some(query) => self.queries.insert(id, query),
                 None => self.queries.remove(&id),
             };
-            if let Some(k) = old.and_then(|query| query.definition.k)
+            if let Some(k) = old.and_then(|query| query.options().k)
                 && let Some(count) = self.list_lengths.get_mut(&k)
             {
                 *count -= 1;
@@ -66,25 +66,25 @@ impl AnswerView {
     /// Also gives the queries that had more than `limit` members after one of the events.
     pub fn fold_and_find_larger(&mut self, batch: &EventBatch, limit: usize) -> HashSet<Id> {
         let mut larger = HashSet::new();
-        for row in batch.rows() {
-            if self.fold_row(row, batch.objects(row)) > limit {
-                larger.insert(row.query.clone());
+        self.answers.fold(batch, 0..batch.rows().len(), |query, size| {
+            if size > limit {
+                larger.insert(query.clone());
             }
-        }
+        });
         self.seq += batch.rows().len() as u64;
         larger
     }
 
-    /// Gives the size of the event's query after it.
-    pub fn fold_row(&mut self, row: &EventRow, list: &[Id]) -> usize {
-        self.answers.fold(row, list)
+    /// Applies one event of a batch, and does not count it.
+    pub fn fold_row(&mut self, batch: &EventBatch, row: usize) {
+        self.answers.fold(batch, row..row + 1, |_, _| ());
     }
 
     pub fn size_of(&self, query: &Id) -> usize {
         self.answers.get(query).map_or(0, QueryAnswers::size)
     }
 
-    pub fn all_answers(&self) -> impl Iterator<Item = (&Id, &QueryAnswers)> {
+    pub fn all_answers(&self) -> impl Iterator<Item = (&Id, QueryAnswers<'_>)> {
         self.answers.iter()
     }
 
@@ -106,7 +106,7 @@ impl AnswerView {
             exit.reason = Some(Reason::Ended);
             exits.push(exit);
         }
-        let mut focals: Vec<&Id> = answers.lists.keys().collect();
+        let mut focals: Vec<&Id> = answers.lists().map(|(focal, _)| focal).collect();
         focals.sort_unstable();
         for focal in focals {
             exits.push_nearest(Time::NONE, query.clone(), focal.clone(), &[]);
@@ -114,7 +114,7 @@ impl AnswerView {
         exits
     }
 
-    pub fn answers(&self, query: &Id) -> Option<&QueryAnswers> {
+    pub fn answers(&self, query: &Id) -> Option<QueryAnswers<'_>> {
         self.answers.get(query)
     }
 
@@ -127,7 +127,7 @@ impl AnswerView {
     pub fn members(&self) -> impl Iterator<Item = AnswerMember> {
         let answers = self.answers.iter();
         answers.flat_map(|(query, answers)| {
-            answers.members.iter().map(|(focal, object)| (query.clone(), focal.clone(), object.clone()))
+            answers.members().map(|(focal, object)| (query.clone(), focal.clone(), object.clone()))
         })
     }
 
@@ -144,27 +144,30 @@ impl AnswerView {
 
     pub fn load_members(&mut self, members: Vec<AnswerMember>) {
         for (query, focal, object) in members {
-            self.answers.add_member(query, focal, object);
+            self.answers.add_member(&query, &focal, &object);
         }
     }
 
     pub fn load_neighbours(&mut self, neighbours: Vec<AnswerMember>) {
         for (query, focal, object) in neighbours {
-            self.answers.add_neighbour(query, focal, object);
+            self.answers.add_neighbour(&query, focal, object);
         }
     }
 
     /// Events without positions that lead from the answers of `known` to these, for the queries that are wanted.
     pub fn changes_since(&self, known: &AnswerView, t: Time, wanted: impl Fn(&Id) -> bool) -> EventBatch {
-        let (mut batch, none) = (EventBatch::default(), QueryAnswers::default());
+        let mut batch = EventBatch::default();
         for (kind, holder, other) in [(EventKind::Exit, known, self), (EventKind::Enter, self, known)] {
             for (query, answers) in holder.answers.iter().filter(|(query, _)| wanted(query)) {
-                let others = other.answers.get(query).unwrap_or(&none);
-                for (focal, object) in answers.members.difference(&others.members) {
+                let others = other.answers.get(query);
+                for (focal, object) in answers.members() {
+                    if others.is_some_and(|others| others.has_member(focal, object)) {
+                        continue;
+                    }
                     batch.push(EventRow::new(t, kind, query.clone(), focal.clone(), object.clone(), Point::NOWHERE));
                 }
-                for (focal, list) in &answers.lists {
-                    match (kind, others.lists.get(focal)) {
+                for (focal, list) in answers.lists() {
+                    match (kind, others.and_then(|others| others.list_of(focal))) {
                         (EventKind::Exit, None) => batch.push_nearest(t, query.clone(), focal.clone(), &[]),
                         (EventKind::Enter, old) if old != Some(list) => {
                             batch.push_nearest(t, query.clone(), focal.clone(), list)

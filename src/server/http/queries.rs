@@ -56,7 +56,7 @@ fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpErro
 async fn commit(server: &Server, block: Block) -> Result<u64, HttpError> {
     let _producing = server.producers.token();
     server.searches.check_all(block.queries()).await?;
-    server.core.submit(vec![block], Instant::now()).await?;
+    server.core.submit(vec![block], Instant::now(), None).await?;
     Ok(server.core.sync().await?)
 }
 
@@ -135,7 +135,7 @@ pub(super) async fn delete_by_prefix(
 /// Gives the query as it was put, so that it can be changed and put again.
 pub(super) async fn get(State(server): State<Arc<Server>>, Path(id): Path<String>) -> Result<Json<Query>, HttpError> {
     let query = registered(&server.core.view.read(), &id.into())?;
-    Ok(Json(query.definition.clone()))
+    Ok(Json(query.definition().into_owned()))
 }
 
 pub(super) async fn list(
@@ -151,9 +151,10 @@ pub(super) async fn list(
                 #[serde(flatten)]
                 query: &'a Query,
             }
-            WithId { id: &self.0.id, query: &self.0.definition }.serialize(serializer)
+            WithId { id: &self.0.id, query: &self.0.definition() }.serialize(serializer)
         }
     }
+
     #[derive(Serialize)]
     struct QueryListing {
         seq: u64,

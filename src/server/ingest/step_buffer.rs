@@ -7,7 +7,6 @@ use crate::telemetry::SPLIT_STEPS;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{mem, time::Instant};
-use tokio::sync::oneshot;
 
 /// All connections together may buffer this many times the limit of one.
 const TOTAL_LIMIT_FACTOR: usize = 4;
@@ -147,24 +146,13 @@ impl StepBuffer {
 
     /// Hands the whole steps to the core, and waits while that is overloaded.
     pub async fn submit(&mut self, core: &Core) -> Result<(), Unavailable> {
-        self.submit_with(core, None).await
-    }
-
-    /// `sync` goes along with the last of the steps.
-    async fn submit_with(
-        &mut self,
-        core: &Core,
-        mut sync: Option<oneshot::Sender<(u64, ())>>,
-    ) -> Result<(), Unavailable> {
         let Some(arrived) = self.arrived.take() else { return Ok(()) };
         let whole = mem::take(&mut self.whole);
-        if let Some(k) = whole.iter().flat_map(Block::queries).filter_map(|query| query.definition.k).max() {
+        if let Some(k) = whole.iter().flat_map(Block::queries).filter_map(|query| query.options().k).max() {
             core.longest_list.fetch_max(k, Ordering::Relaxed);
         }
-        let mut runs = cut_between_steps(whole, core.steps_per_batch()).into_iter();
-        while let Some(blocks) = runs.next() {
-            let sync = sync.take_if(|_| runs.len() == 0);
-            match core.submit_counting(blocks, arrived, Some(self.stale.clone()), sync).await {
+        for blocks in cut_between_steps(whole, core.steps_per_batch()) {
+            match core.submit(blocks, arrived, Some(self.stale.clone())).await {
                 Ok(()) => self.has_unsynced = true,
                 Err(refusal) if self.has_unsynced => return Err(refusal.after_records_were_taken()),
                 Err(refusal) => return Err(refusal),
@@ -190,15 +178,8 @@ impl StepBuffer {
     /// Ends the open step, and gives the last `seq` once all its records are applied and on disk.
     pub async fn sync(&mut self, core: &Core) -> Result<u64, Unavailable> {
         self.flush(Instant::now());
-        let synced = if self.arrived.is_some() {
-            let (sync, synced) = oneshot::channel();
-            self.submit_with(core, Some(sync)).await?;
-            let synced = core.unless_failing(async { synced.await.ok() }).await;
-            synced.map(|(seq, ())| seq).map_err(Unavailable::after_records_were_taken)
-        } else {
-            core.sync().await
-        };
-        match synced {
+        self.submit(core).await?;
+        match core.sync().await {
             // A client that has sent nothing loses nothing by a log that fails.
             Err(Unavailable::Undecided(_)) if !self.has_unsynced => Ok(*core.published.borrow()),
             synced => {

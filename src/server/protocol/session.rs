@@ -13,7 +13,6 @@ use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt, stream};
-
 use std::{io, pin::pin, sync::Arc, time::Duration, time::Instant};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::{sync::mpsc, sync::watch, time::timeout};
@@ -101,6 +100,7 @@ impl SessionError {
             SessionError::Broken(_) | SessionError::Disconnected => SessionEnd::Normal,
         }
     }
+
     fn count_and_log(&self) {
         match self {
             SessionError::Unauthenticated | SessionError::Denied(_) => {
@@ -144,15 +144,12 @@ struct Session {
 /// Reads grow with the traffic, so that a thousand quiet connections need little memory.
 fn read_chunks(reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
     const LEAST: usize = 4 << 10;
-    stream::unfold((reader, BytesMut::new(), LEAST), async |(mut reader, mut buffer, size): (_, BytesMut, usize)| {
-        // Small reads share one buffer. A large one is not kept, since its connection may fall silent.
-        let mut large = BytesMut::with_capacity(if size > LEAST { size } else { 0 });
-        buffer.reserve(LEAST);
-        let target = if size > LEAST { &mut large } else { &mut buffer };
-        match reader.read_buf(target).await {
+    stream::unfold((reader, LEAST), async |(mut reader, size): (_, usize)| {
+        let mut buffer = BytesMut::with_capacity(size);
+        match reader.read_buf(&mut buffer).await {
             Ok(0) => None,
-            Ok(count) => Some((Ok(target.split().freeze()), (reader, buffer, (2 * count).clamp(LEAST, 256 << 10)))),
-            Err(error) => Some((Err(error), (reader, buffer, size))),
+            Ok(count) => Some((Ok(buffer.freeze()), (reader, (2 * count).clamp(LEAST, 256 << 10)))),
+            Err(error) => Some((Err(error), (reader, size))),
         }
     })
 }

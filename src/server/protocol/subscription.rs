@@ -9,7 +9,6 @@ use crate::server::limits::SMALL_SNAPSHOT;
 use crate::server::state::Server;
 use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
-
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{ops::Range, sync::Arc, time::Duration};
 use tokio::sync::{mpsc, watch};
@@ -170,7 +169,7 @@ impl Subscription {
                 (view.seq, view.changes_since(&AnswerView::default(), Time::NONE, |query| self.wants(query)));
             let mut queries = hashbrown::HashMap::new();
             for (id, _) in view.all_answers().filter(|(query, _)| self.wants(query)) {
-                if let Some(query) = view.queries.get(id).filter(|query| query.definition.has_extras()) {
+                if let Some(query) = view.queries.get(id).filter(|query| query.options().has_extras()) {
                     queries.insert(id.clone(), query.clone());
                 }
             }

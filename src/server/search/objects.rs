@@ -62,7 +62,7 @@ impl Searches {
             if !wants_details {
                 return Ok(Some(result));
             }
-            let followed = query.definition.follow.as_ref();
+            let followed = query.options().follow.as_ref();
             let wanted = result.objects.iter().chain(followed).cloned().collect();
             let (_, known) = self.core.inspect(StateCommand::Find(wanted)).await?;
             let focal = known.iter().find(|object| Some(&object.id) == followed);

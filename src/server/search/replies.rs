@@ -3,7 +3,7 @@
 use crate::dssp::ObjectState;
 use crate::geometry::{Point, Space};
 use crate::model::{CompiledQuery, Id};
-use crate::reads::QueryAnswers;
+use crate::reads::{QueryAnswers, sort_pairs};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 use std::collections::BTreeMap;
 
@@ -57,7 +57,7 @@ impl Serialize for ObjectDetails {
 
 /// A copy of a query's answers, so that nothing has to stay locked while they are sorted: each focal with each of its
 /// members.
-pub(super) fn pairs_of(answers: Option<&QueryAnswers>) -> Vec<(Id, Id)> {
+pub(super) fn pairs_of(answers: Option<QueryAnswers>) -> Vec<(Id, Id)> {
     let pairs = answers.into_iter().flat_map(QueryAnswers::iter);
     pairs.map(|(focal, object)| (focal.clone(), object.clone())).collect()
 }
@@ -79,11 +79,9 @@ pub(crate) struct QueryResult {
 impl QueryResult {
     /// The pairs of a nearest list must come in its order.
     pub(super) fn of_pairs(seq: u64, query: &CompiledQuery, mut pairs: Vec<(Id, Id)>) -> QueryResult {
-        if query.definition.k.is_none() {
-            pairs.sort_unstable();
-        }
+        sort_pairs(query, &mut pairs);
         let mut objects: Vec<Id> = pairs.iter().map(|(_, object)| object.clone()).collect();
-        if query.definition.each.is_none() {
+        if query.options().each.is_none() {
             return QueryResult { seq, objects, answers: None, details: None };
         }
         objects.sort_unstable();

@@ -5,8 +5,8 @@ use super::request::SearchRequest;
 use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Point, Rect, Space};
 use crate::model::{CompiledQuery, Form, Time};
-use crate::reads::{ObjectIndex, ObjectNo, Stopped};
-use crate::schemes::{ObjectReader, OverBudget, ReadBudget};
+use crate::reads::{Found, ObjectIndex, Stopped, search_copy, sort_members};
+use crate::schemes::{ObjectCopy, ObjectReader, OverBudget, ReadBudget};
 use crate::server::core::{AnswerView, Core, Unavailable};
 use crate::telemetry::{REFUSED, SEARCHES, SEARCHES_ABANDONED};
 use std::sync::Arc;
@@ -17,6 +17,8 @@ use tokio::sync::Semaphore;
 const COPIES_AT_ONCE: usize = 2;
 /// A search gets this many turns to build the index that it needs, and then works on a copy.
 const INDEXING_TURNS: usize = 16;
+/// Copying this many objects holds the writes up for a few milliseconds.
+const COPIED_AT_ONCE: usize = 1 << 15;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SearchError {
@@ -66,7 +68,7 @@ pub(crate) struct Searches {
 /// The most members that a query can have among so many objects.
 fn greatest_size(query: &CompiledQuery, objects: usize) -> usize {
     let one_answer = if let Form::Nearest { k, .. } = query.form { k.min(objects) } else { objects };
-    if query.definition.each.is_some() { one_answer.saturating_mul(objects) } else { one_answer }
+    if query.options().each.is_some() { one_answer.saturating_mul(objects) } else { one_answer }
 }
 
 /// The result of a search that has one answer. The members of a nearest list must come in its order.
@@ -77,9 +79,7 @@ fn sole_answer(
     center: Option<Point>,
     mut members: Vec<ObjectState>,
 ) -> QueryResult {
-    if request.query.definition.k.is_none() {
-        members.sort_unstable_by(|a, b| a.id.cmp(&b.id));
-    }
+    sort_members(&request.query, &mut members);
     let objects = members.iter().map(|member| member.id.clone()).collect();
     let details = members.into_iter().map(|member| ObjectDetails::new(space, member, center));
     QueryResult { seq, objects, answers: None, details: request.wants_details.then(|| details.collect()) }
@@ -112,7 +112,7 @@ impl Searches {
             result.details = request.wants_details.then(Vec::new);
             return Ok(result);
         }
-        if request.query.definition.each.is_none() {
+        if request.query.options().each.is_none() {
             let query = request.query.clone();
             let look = move |objects: &ObjectReader, budget: &mut ReadBudget| objects.search(&query, budget);
             if let Some((seq, (center, members))) = self.within_budgets(look, INDEXING_TURNS).await? {
@@ -160,24 +160,13 @@ impl Searches {
         let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
         let within = request.query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds());
         let work = move |objects: &[ObjectState]| -> Result<QueryResult, Stopped> {
-            let query = &request.query;
-            let is_wanted = |object: &ObjectState| query.filter().matches(&object.attrs);
-            if let Some(shape) = query.fence() {
-                let members = objects.iter().filter(|object| shape.holds(object.at) && is_wanted(object));
-                let members: Vec<ObjectState> = members.take(limit.saturating_add(1)).cloned().collect();
-                if members.len() > limit {
-                    return Err(Stopped::TooLarge);
-                }
-                return Ok(sole_answer(0, &request, space, query.center(space), members));
-            }
-            let index = ObjectIndex::new(space, objects, is_wanted);
-            index.check_size(query, limit, &is_abandoned)?;
-            let id = |no: ObjectNo| objects[no as usize].id.clone();
-            let pairs = index.answer(query, &is_abandoned)?.into_iter();
-            let pairs = pairs.map(|(focal, member)| (focal.map(id).unwrap_or_default(), id(member))).collect();
-            let mut result = QueryResult::of_pairs(0, query, pairs);
+            let Found { center, pairs } = search_copy(space, objects, &request.query, limit, &is_abandoned)?;
+            let ids = |(focal, member): (Option<&ObjectState>, &ObjectState)| {
+                (focal.map(|focal| focal.id.clone()).unwrap_or_default(), member.id.clone())
+            };
+            let mut result = QueryResult::of_pairs(0, &request.query, pairs.into_iter().map(ids).collect());
             if request.wants_details {
-                result.add_details(space, index.sole_center(query), objects);
+                result.add_details(space, center, objects);
             }
             Ok(result)
         };
@@ -219,10 +208,29 @@ impl Searches {
         work: impl FnOnce(&[ObjectState]) -> T + Send + 'static,
     ) -> Result<(u64, T), Unavailable> {
         let permit = self.copies.clone().acquire_owned().await.map_err(|_| Unavailable::Stopping)?;
-        let (seq, objects) = self.core.inspect(StateCommand::Sample { within, most: usize::MAX }).await?;
         // The thread keeps the permit, since it goes on for a moment after its client has gone.
-        let outcome = tokio::task::spawn_blocking(move || (work(&objects), permit).0);
+        let (seq, outcome) = if self.core.objects.is_some() {
+            let (seq, copy) = self.copy_in_pieces(within).await?;
+            (seq, tokio::task::spawn_blocking(move || (work(&copy.into_objects()), permit).0))
+        } else {
+            let (seq, objects) = self.core.inspect(StateCommand::Sample { within, most: usize::MAX }).await?;
+            (seq, tokio::task::spawn_blocking(move || (work(&objects), permit).0))
+        };
         Ok((seq, outcome.await.map_err(|_| Unavailable::Stopping)?))
+    }
+
+    async fn copy_in_pieces(&self, within: Rect) -> Result<(u64, ObjectCopy), Unavailable> {
+        let mut copy = ObjectCopy::new(within, COPIED_AT_ONCE);
+        loop {
+            let _turn = self.large_read.acquire().await;
+            let look = move |objects: &ObjectReader| (objects.advance_copy(&mut copy), copy);
+            let ((is_whole, advanced), seq) =
+                self.core.read_between_batches(look, |seen, view| (seen, view.seq)).await?;
+            if is_whole {
+                return Ok((seq, advanced));
+            }
+            copy = advanced;
+        }
     }
 
     fn too_large(&self, what: String) -> SearchError {

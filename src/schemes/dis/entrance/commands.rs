@@ -1,6 +1,6 @@
 //! What EntrancePE does in an epoch that has a command in place of records.
 
-use super::{EntrancePe, TOMBSTONE_LIFETIME, route_change};
+use super::{EntrancePe, TOMBSTONE_LIFETIME};
 use crate::dssp::{Counters, Firing, LogicalTime, ObjectState, StateCommand, shard_of};
 use crate::model::{Span, Time};
 use crate::schemes::dis::{objects::Object, router::ObjectChange};
@@ -55,7 +55,7 @@ impl EntrancePe {
             self.objects[slot].at = *at;
             self.objects[slot].t = *t;
             if at.is_somewhere() {
-                self.index_changes.note_move(slot);
+                self.index_changes.note_change(slot);
                 self.index_changes.note_presence(id, true);
                 self.event_attrs.note_change(id, attrs.entries(), attrs);
                 self.attr_store.set(slot, attrs.clone());
@@ -64,7 +64,7 @@ impl EntrancePe {
                     expiry.renew(slot, *seen);
                 }
                 let change = ObjectChange::appearance(LogicalTime::record(0, index), id, *at, self.objects.attrs(slot));
-                route_change(&mut self.router, &mut self.focal_queries, &change);
+                self.routes.send(slot, &change, true);
                 counters.objects += 1;
             } else {
                 self.remember_removal(slot, *seen);

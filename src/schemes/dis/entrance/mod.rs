@@ -1,16 +1,16 @@
 //! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
 
 mod commands;
+mod routes;
 
 use super::attributes::AttrStore;
 use super::boundary_filter::BoundaryFilter;
 use super::event_attrs::EventAttrs;
 use super::expiry::ExpiryQueue;
-use super::focal_queries::FocalQueries;
 use super::layout::Layout;
-use super::messages::{CellOp, KnnCenter, OpKind};
+use super::messages::{CellOp, KnnInput};
 use super::objects::{Object, Objects};
-use super::router::{ObjectChange, Router};
+use super::router::ObjectChange;
 use super::shared::{IndexChanges, ObjectShard, SharedShard};
 use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
@@ -20,6 +20,7 @@ use crate::geometry::{Kernels, Point, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
 use crate::schemes::{id_table::Slot, query::ExitCause, query::Notice};
 use hashbrown::HashMap;
+use routes::Routes;
 use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
 /// How long a removal keeps older reports out.
@@ -33,7 +34,7 @@ pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     keys: &[PartitionKey::OBJECT],
     needs: &["records", <Arc<Layout>>::STREAM],
     accepts: &[<Arc<Epoch>>::STREAM],
-    gives: &[CellOp::STREAM, KnnCenter::STREAM, Notice::STREAM],
+    gives: &[CellOp::STREAM, KnnInput::STREAM, Notice::STREAM],
     honours: &[Feature::Ttl, Feature::EventAttrs],
     is_active: |_| true,
     prepare: |table| {
@@ -60,9 +61,8 @@ struct EntrancePe {
     tombstone_queue: VecDeque<(Time, Slot)>,
     /// The objects that went in the open step and have not come back.
     gone: HashMap<Id, Reason>,
-    focal_queries: FocalQueries,
     boundary_filter: BoundaryFilter,
-    router: Router,
+    routes: Routes,
     notices: Outbox<Notice>,
     rows: Vec<OwnRow>,
     stale_rows: Vec<StaleRow>,
@@ -102,20 +102,21 @@ impl EntrancePe {
 
     fn apply_epoch(&mut self, epoch: &Epoch, firing: &mut Firing) {
         if let Some(layout) = firing.take_joined::<Arc<Layout>>().pop()
-            && mem::replace(&mut self.router.layout, layout).version != self.router.layout.version
+            && layout.version != self.routes.router.layout.version
         {
-            // The cells drop everything for a new layout.
-            self.focal_queries.reload(&mut self.router, &self.objects);
-            self.unfiled = if self.router.layout.lists_objects { 0..self.objects.end() } else { 0..0 };
+            // The cells and the replicas drop everything for a new layout.
+            let needs_objects = layout.plan.lists_objects || layout.has_replicas();
+            self.unfiled = if needs_objects { 0..self.objects.end() } else { 0..0 };
+            self.routes.follow_layout(layout, &self.objects);
         }
-        if self.attr_store.follow_queries(&epoch.changes) {
+        if self.attr_store.follow_queries(&epoch.changes, firing.counters) {
             self.refresh_filtered_attrs();
         }
         self.file_objects(epoch.backfill_quota.unwrap_or(usize::MAX));
         if let Some(command) = firing.timeline.command {
             self.run_command(command, epoch.steps[0].clock, firing);
         }
-        self.boundary_filter.begin_epoch(&self.router.layout, &epoch.changes, self.objects.len());
+        self.boundary_filter.begin_epoch(&self.routes.router.layout, &epoch.changes, self.objects.len());
         let is_command = firing.timeline.command.is_some();
         let counters = &mut *firing.counters;
         Kernels::detect().within(
@@ -123,24 +124,15 @@ impl EntrancePe {
             |_| self.take_steps(epoch, is_command, counters),
         );
         firing.emit(mem::take(&mut self.attr_store.refused));
-        firing.send(&mut self.router.ops);
-        firing.send(&mut self.router.centers);
+        firing.send(&mut self.routes.router.ops);
+        firing.send(&mut self.routes.router.nearest);
         firing.send(&mut self.notices);
         firing.emit(mem::take(&mut self.stale_rows));
     }
 }
 
-#[inline(always)]
-fn route_change(router: &mut Router, focal_queries: &mut FocalQueries, change: &ObjectChange) {
-    router.move_object(OpKind::Move, change);
-    if !focal_queries.is_empty() {
-        focal_queries.handle_change(router, &{ *change });
-    }
-}
-
 impl EntrancePe {
-    fn new(setup @ &ShardSetup { settings, shard, shards, keys, .. }: &ShardSetup) -> EntrancePe {
-        let layout = Arc::new(Layout::initial(keys, shards));
+    fn new(setup @ &ShardSetup { settings, shard, shards, .. }: &ShardSetup) -> EntrancePe {
         EntrancePe {
             shard,
             shards,
@@ -154,9 +146,8 @@ impl EntrancePe {
             tombstones: HashMap::new(),
             tombstone_queue: VecDeque::new(),
             gone: HashMap::new(),
-            focal_queries: FocalQueries::new(shard, shards),
             boundary_filter: BoundaryFilter::default(),
-            router: Router { space: settings.space, layout, ops: setup.outbox(), centers: setup.outbox() },
+            routes: Routes::new(setup),
             notices: setup.outbox(),
             rows: Vec::new(),
             stale_rows: Vec::new(),
@@ -241,7 +232,7 @@ impl EntrancePe {
     /// Whether anything has happened in the open step that QueryPE must hear of at its end.
     #[inline(always)]
     fn has_notices(&self) -> bool {
-        !self.gone.is_empty() || !self.focal_queries.ended.is_empty() || self.event_attrs.has_notices()
+        !self.gone.is_empty() || !self.routes.focal_queries.ended.is_empty() || self.event_attrs.has_notices()
     }
 
     #[inline(always)]
@@ -306,7 +297,7 @@ impl EntrancePe {
         object.at = to;
         object.t = object.t.max(t);
         counters.positions += 1;
-        self.index_changes.note_move(slot);
+        self.index_changes.note_change(slot);
         if !from.is_somewhere() {
             counters.objects += 1;
             self.index_changes.note_presence(id, true);
@@ -320,15 +311,19 @@ impl EntrancePe {
         }
         if !epoch.block.attrs(row).is_empty() && self.change_attrs(epoch, slot, row, counters) {
             self.route_change_of_attrs(when, slot, from);
-        } else if from != to && !self.boundary_filter.can_skip(number, from, to) {
-            let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
-            route_change(&mut self.router, &mut self.focal_queries, &change);
+        } else if from != to {
+            let is_for_cells = !self.boundary_filter.can_skip(number, from, to);
+            if is_for_cells || self.routes.router.layout.has_replicas() {
+                let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
+                self.routes.send(slot, &change, is_for_cells);
+            }
         }
     }
 
     #[inline(never)]
     fn apply_set(&mut self, epoch: &Epoch, when: LogicalTime, slot: Slot, row: usize, counters: &mut Counters) {
         let at = self.objects[slot].at;
+        self.index_changes.note_change(slot);
         if at.is_somewhere() && self.change_attrs(epoch, slot, row, counters) {
             self.route_change_of_attrs(when, slot, at);
         }
@@ -350,7 +345,7 @@ impl EntrancePe {
         let old_attrs = self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
         let (Object { id, at, .. }, attrs) = (&self.objects[slot], self.objects.attrs(slot));
         let change = ObjectChange { when, id, from, to: *at, attrs, old_attrs: Some(&old_attrs) };
-        route_change(&mut self.router, &mut self.focal_queries, &change);
+        self.routes.send(slot, &change, true);
     }
 
     #[cold]
@@ -368,18 +363,18 @@ impl EntrancePe {
                 continue;
             }
             let old_attrs = self.objects.replace_attrs(slot, attrs);
-            if self.router.layout.lists_objects && !self.unfiled.contains(&slot) {
+            if !self.unfiled.contains(&slot) {
                 let Object { id, at, .. } = &self.objects[slot];
                 let (when, attrs) = (LogicalTime::RELOAD_OBJECTS, self.objects.attrs(slot));
                 let change = ObjectChange { when, id, from: *at, to: *at, attrs, old_attrs: Some(&old_attrs) };
-                self.router.move_object(OpKind::Move, &change);
+                self.routes.refile(slot, &change);
             }
         }
     }
 
     /// Takes an object out of space, and leaves its slot.
     fn remove_from_space(&mut self, slot: Slot, when: LogicalTime, reason: Reason, counters: &mut Counters) {
-        self.index_changes.note_move(slot);
+        self.index_changes.note_change(slot);
         self.index_changes.note_presence(&self.objects[slot].id, false);
         self.event_attrs.note_removal(&self.objects[slot].id, self.attr_store.get(slot));
         self.attr_store.set(slot, Attrs::default());
@@ -387,8 +382,7 @@ impl EntrancePe {
         let object = &mut self.objects[slot];
         let change =
             ObjectChange::disappearance(when, &object.id, mem::replace(&mut object.at, Point::NOWHERE), &attrs);
-        self.router.move_object(OpKind::Move, &change);
-        self.focal_queries.handle_change(&mut self.router, &change);
+        self.routes.send(slot, &change, true);
         self.gone.insert(object.id.clone(), reason);
         counters.objects -= 1;
     }
@@ -413,12 +407,7 @@ impl EntrancePe {
                 counters.expired += 1;
             }
         }
-        for change in changes {
-            self.focal_queries.detach(&mut self.router, &self.objects, change);
-        }
-        for change in changes {
-            self.focal_queries.attach(&mut self.router, &self.objects, change);
-        }
+        self.routes.change_queries(changes, &self.objects);
         self.event_attrs.close_step(step, changes, &self.objects, &self.attr_store, &mut self.notices);
         // The maps are replaced, since draining one takes time by its capacity, which the largest step has set.
         if !self.gone.is_empty() {
@@ -426,8 +415,8 @@ impl EntrancePe {
                 self.notices.broadcast(Notice::Exit(ExitCause { step, no: None, id, reason }));
             }
         }
-        if !self.focal_queries.ended.is_empty() {
-            for ((no, id), hash) in mem::take(&mut self.focal_queries.ended) {
+        if !self.routes.focal_queries.ended.is_empty() {
+            for ((no, id), hash) in mem::take(&mut self.routes.focal_queries.ended) {
                 self.notices.route(hash, Notice::Exit(ExitCause { step, no: Some(no), id, reason: Reason::Ended }));
             }
         }
@@ -442,8 +431,7 @@ impl EntrancePe {
     fn file_objects(&mut self, most: usize) {
         for slot in self.unfiled.by_ref().take(most).filter(|&slot| self.objects[slot].at.is_somewhere()) {
             let (Object { id, at, .. }, attrs) = (&self.objects[slot], self.objects.attrs(slot));
-            self.router
-                .move_object(OpKind::Load, &ObjectChange::appearance(LogicalTime::RELOAD_OBJECTS, id, *at, attrs));
+            self.routes.refile(slot, &ObjectChange::appearance(LogicalTime::RELOAD_OBJECTS, id, *at, attrs));
         }
     }
 }

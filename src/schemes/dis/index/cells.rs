@@ -1,7 +1,7 @@
 //! The cells that exist in a shard, and the root of each one's tree.
 
 use super::forest::NodeNo;
-use crate::schemes::dis::layout::{CellKey, CellRange, Layer};
+use crate::schemes::dis::cells::{CellKey, CellRange, Layer};
 use hashbrown::HashMap;
 
 /// A range of at most this many cells is always looked up cell by cell.
@@ -10,6 +10,8 @@ const SMALL: u64 = 9;
 #[derive(Default)]
 pub(super) struct Cells {
     roots: HashMap<CellKey, NodeNo>,
+    /// By node. Only those of roots mean anything.
+    keys: Vec<CellKey>,
     /// The same cells by layer, for ranges that span more cells than their layer has.
     by_layer: HashMap<Layer, Vec<(CellKey, NodeNo)>>,
 }
@@ -20,12 +22,19 @@ impl Cells {
         self.roots.get(&cell).copied()
     }
 
+    #[inline]
+    pub fn key(&self, root: NodeNo) -> CellKey {
+        self.keys[root as usize]
+    }
+
     pub fn len(&self) -> usize {
         self.roots.len()
     }
 
     pub fn insert(&mut self, cell: CellKey, root: NodeNo) {
         self.roots.insert(cell, root);
+        self.keys.resize(self.keys.len().max(root as usize + 1), cell);
+        self.keys[root as usize] = cell;
         self.by_layer.entry(cell.layer).or_default().push((cell, root));
     }
 

@@ -1,20 +1,26 @@
 //! Finds the queries of a cell that has just come to exist, however large or many they are.
 
 use super::queries::EntryNo;
-use crate::schemes::dis::layout::{CellKey, CellRange};
+use crate::schemes::dis::cells::{CellKey, CellRange};
 use hashbrown::{HashMap, HashSet};
 
 /// Cells taken together in squares of `2^level`. A query is kept once: at the lowest level at which it meets at
-/// most two squares each way, under the first of them.
+/// most two squares each way, under the first of them. One that lies in a single cell is kept under that, as [`ALONE`].
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Square {
     level: u32,
     first: CellKey,
 }
 
+/// The level of the queries that concern no neighbour of their cell. Most small fences are such.
+const ALONE: u32 = 31;
+
 impl Square {
     #[inline]
     fn of(CellRange { min, max }: CellRange) -> Square {
+        if min == max {
+            return Square { level: ALONE, first: min };
+        }
         let extent = (max.x - min.x).max(max.y - min.y).max(1) as u32;
         let level = extent.next_power_of_two().ilog2();
         Square { level, first: CellKey { layer: min.layer, x: min.x >> level, y: min.y >> level } }
@@ -51,12 +57,16 @@ impl QueryDirectory {
     }
 
     /// Every query whose range of cells holds the cell, and some nearby.
-    pub fn near(&self, CellKey { layer, x, y }: CellKey) -> impl Iterator<Item = EntryNo> {
-        let squares = (0..32).filter(|&level| self.levels[level as usize] > 0).flat_map(move |level| {
+    pub fn near(&self, cell @ CellKey { layer, x, y }: CellKey) -> impl Iterator<Item = EntryNo> {
+        let squares = (0..ALONE).filter(|&level| self.levels[level as usize] > 0).flat_map(move |level| {
             let square =
                 |(dx, dy)| Square { level, first: CellKey { layer, x: (x >> level) - dx, y: (y >> level) - dy } };
             [(0, 0), (0, 1), (1, 0), (1, 1)].map(square)
         });
-        squares.filter_map(|square| self.squares.get(&square)).flatten().copied()
+        squares
+            .chain([Square { level: ALONE, first: cell }])
+            .filter_map(|square| self.squares.get(&square))
+            .flatten()
+            .copied()
     }
 }

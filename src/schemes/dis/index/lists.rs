@@ -295,32 +295,28 @@ impl QueryList {
     }
 
     #[inline]
-    fn find(&self, item: u32) -> (usize, usize) {
-        let block = self.blocks.iter().position(|block| block.items.contains(&item));
-        let lane = |block: usize| Some((block, self.blocks[block].items.iter().position(|&other| other == item)?));
-        block.and_then(lane).expect("a query is listed wherever it covers partly")
+    fn find(&self, item: u32) -> Option<(usize, usize)> {
+        let block = self.blocks.iter().position(|block| block.items.contains(&item))?;
+        Some((block, self.blocks[block].items.iter().position(|&other| other == item)?))
     }
 
+    /// Gives a query another box, and adds it if it is not there.
     #[inline]
     pub fn update(&mut self, item: u32, bounds: &Rect) {
-        let (block, lane) = self.find(item);
-        self.blocks[block].set(lane, item, bounds);
-    }
-
-    pub fn update_all(&mut self, bounds_of: impl Fn(u32) -> Rect) {
-        for index in 0..self.len() {
-            let (block, lane) = (&mut self.blocks[index / LANES], index % LANES);
-            block.set(lane, block.items[lane], &bounds_of(block.items[lane]));
+        match self.find(item) {
+            Some((block, lane)) => self.blocks[block].set(lane, item, bounds),
+            None => self.push(item, bounds),
         }
     }
 
     pub fn remove(&mut self, item: u32) {
-        let ((block, lane), last) = (self.find(item), self.len() - 1);
+        let Some((block, lane)) = self.find(item) else { return };
+        let last = self.len() - 1;
         let moved = self.blocks[last / LANES].take(last % LANES);
         if moved.0 != item {
             self.blocks[block].put(lane, moved);
         }
-        if last % LANES == 0 {
+        if last.is_multiple_of(LANES) {
             self.blocks.pop();
         }
     }

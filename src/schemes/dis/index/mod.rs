@@ -5,6 +5,7 @@ mod directory;
 mod forest;
 mod lists;
 mod neighbours;
+mod probe;
 mod queries;
 mod shard;
 #[cfg(test)]
@@ -13,5 +14,6 @@ mod tests;
 pub(super) use forest::{IndexPolicy, LocalIndex, NodeNo};
 pub(super) use lists::ListedObject;
 pub(super) use neighbours::Neighbour;
-pub(super) use queries::{EntryNo, IndexedQuery, KNN_CIRCLE};
+pub(super) use probe::ProbeScope;
+pub(super) use queries::{EntryNo, IndexedQuery, KNN_CIRCLE, MovingCircle};
 pub(super) use shard::{NodePair, ShardIndex};

@@ -4,7 +4,7 @@ use super::lists::ClippedShape;
 use super::{ListedObject, NodeNo, ShardIndex};
 use crate::geometry::{Disc, Level, Point, Shape, Space};
 use crate::model::Id;
-use crate::schemes::dis::layout::Layer;
+use crate::schemes::dis::cells::Layer;
 use crate::schemes::dis::messages::{CandidateCircle, CircleBound};
 use smallvec::SmallVec;
 

@@ -1,95 +1,138 @@
-//! The shapes that a shard's cells watch: range queries, and the circles of nearest answers.
+//! The shapes that a shard's cells watch: fences, and circles that move.
 
+use crate::dssp::QueryNo;
 use crate::geometry::{Shape, prefetch};
 use crate::model::{Attrs, CompiledQuery, Id};
 use crate::schemes::dis::layout::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle};
 use std::sync::Arc;
 
-/// A range query's own number, or [`KNN_CIRCLE`] and a number of this shard's choosing.
+/// A fence's own number. A moving circle has [`MOVING`] and a number of this shard's choosing.
 pub(in crate::schemes::dis) type EntryNo = u32;
 
+const MOVING: EntryNo = 1 << 30;
+/// The circle of a nearest answer has this bit too.
 pub(in crate::schemes::dis) const KNN_CIRCLE: EntryNo = 1 << 31;
 
-pub(in crate::schemes::dis) struct IndexedQuery {
+/// The circle of a `follow` query, or of a nearest answer.
+pub(in crate::schemes::dis) struct MovingCircle {
     /// The shape under which it is filed.
     pub shape: Shape,
+    query: Arc<CompiledQuery>,
     /// The focal object, which does not count.
     pub except: Id,
-    /// For a range query only its hash is set.
+    /// For a `follow` query, its slot is the query's number.
     pub address: AnswerAddress,
     /// How many more objects may come into a nearest circle than leave it, before the cells give it up.
     pub budget: i32,
-    pub filtered: bool,
-    pub timed: bool,
+    /// Whether its query has a filter. To ask the query would be two more cache misses.
+    is_filtered: bool,
     /// The whole nearest circle, if its edge runs through objects at one distance, which only their ids tell apart.
     pub tied: Option<Box<CandidateCircle>>,
-    pub query: Option<Arc<CompiledQuery>>,
     pub layers: Layers,
 }
 
-impl Default for IndexedQuery {
-    fn default() -> IndexedQuery {
-        IndexedQuery {
-            shape: Shape::NOTHING,
-            except: Default::default(),
-            address: Default::default(),
-            budget: Default::default(),
-            filtered: Default::default(),
-            timed: Default::default(),
-            tied: Default::default(),
-            query: Default::default(),
-            layers: Default::default(),
-        }
+impl MovingCircle {
+    /// It is not filed anywhere yet.
+    pub fn new(query: Arc<CompiledQuery>, except: Id, address: AnswerAddress, layers: Layers) -> MovingCircle {
+        let is_filtered = !query.filter().is_empty();
+        MovingCircle { shape: Shape::NOTHING, query, except, address, budget: 0, is_filtered, tied: None, layers }
+    }
+
+    pub fn set_query(&mut self, query: Arc<CompiledQuery>) {
+        self.is_filtered = !query.filter().is_empty();
+        self.query = query;
     }
 }
 
-impl IndexedQuery {
+/// A fence or a moving circle, as the table shows it.
+#[derive(Clone, Copy)]
+pub(in crate::schemes::dis) struct IndexedQuery<'a> {
+    pub shape: &'a Shape,
+    pub query: &'a CompiledQuery,
+    pub circle: Option<&'a MovingCircle>,
+}
+
+impl IndexedQuery<'_> {
     /// Whether an object counts, wherever it is.
     #[inline]
     pub fn counts(&self, id: &Id, attrs: &Attrs) -> bool {
-        *id != self.except && (!self.filtered || self.query.as_ref().is_some_and(|query| query.filter().matches(attrs)))
+        match self.circle {
+            Some(circle) => circle.except != *id && (!circle.is_filtered || self.query.filter().matches(attrs)),
+            None => self.query.filter().matches(attrs),
+        }
     }
 }
 
 #[derive(Default)]
 pub(in crate::schemes::dis) struct QueryTable {
-    /// Range queries, then circles.
-    tables: [Vec<IndexedQuery>; 2],
+    /// The active range queries by number. A fence's shape is read from there, so a shard has only a pointer to it.
+    ranges: Vec<Option<Arc<CompiledQuery>>>,
+    circles: Vec<Option<MovingCircle>>,
+    free: Vec<EntryNo>,
 }
 
 impl QueryTable {
-    /// The entry with this number. The table grows to hold it.
-    #[inline]
-    pub fn entry(&mut self, no: EntryNo) -> &mut IndexedQuery {
-        let (table, index) = (&mut self.tables[(no / KNN_CIRCLE) as usize], (no % KNN_CIRCLE) as usize);
-        if table.len() <= index {
-            table.resize_with(index + 1, IndexedQuery::default);
+    #[inline(always)]
+    pub fn get(&self, no: EntryNo) -> IndexedQuery<'_> {
+        if no & MOVING != 0 {
+            let circle = self.circle(no);
+            return IndexedQuery { shape: &circle.shape, query: &circle.query, circle: Some(circle) };
         }
-        &mut table[index]
+        let query = self.range(no);
+        IndexedQuery { shape: query.fence().expect("only fences and circles are filed"), query, circle: None }
+    }
+
+    #[inline(always)]
+    pub fn range(&self, no: QueryNo) -> &Arc<CompiledQuery> {
+        self.ranges[no as usize].as_ref().expect("the query is active")
     }
 
     #[inline]
-    pub fn prefetch(&self, no: EntryNo) {
-        if let Some(entry) = self.tables[(no / KNN_CIRCLE) as usize].get((no % KNN_CIRCLE) as usize) {
-            prefetch(&entry.shape);
-            prefetch(&entry.except);
-            prefetch(&entry.layers);
+    pub fn set_range(&mut self, no: QueryNo, query: Option<Arc<CompiledQuery>>) {
+        if self.ranges.len() <= no as usize {
+            self.ranges.resize(no as usize + 1, None);
         }
+        self.ranges[no as usize] = query;
+    }
+
+    /// Starts to load a fence's shape.
+    #[inline(always)]
+    pub fn prefetch(&self, no: EntryNo) {
+        if let Some(Some(query)) = self.ranges.get(no as usize) {
+            prefetch(&query.form);
+            prefetch(&query.hash);
+        }
+    }
+
+    #[inline(always)]
+    pub fn circle(&self, no: EntryNo) -> &MovingCircle {
+        self.circles[(no % MOVING) as usize].as_ref().expect("the circle is filed")
+    }
+
+    #[inline]
+    pub fn circle_mut(&mut self, no: EntryNo) -> &mut MovingCircle {
+        self.circles[(no % MOVING) as usize].as_mut().expect("the circle is filed")
+    }
+
+    pub fn add_circle(&mut self, circle: MovingCircle) -> EntryNo {
+        let index = self.free.pop().unwrap_or(self.circles.len() as EntryNo);
+        if index as usize == self.circles.len() {
+            self.circles.push(None);
+        }
+        let kind = if circle.query.is_nearest() { MOVING | KNN_CIRCLE } else { MOVING };
+        self.circles[index as usize] = Some(circle);
+        kind | index
+    }
+
+    /// It must not be filed anywhere.
+    pub fn remove_circle(&mut self, no: EntryNo) {
+        self.circles[(no % MOVING) as usize] = None;
+        self.free.push(no % MOVING);
     }
 
     /// Empties it, and gives the range queries with their numbers.
-    pub fn take_queries(&mut self) -> impl Iterator<Item = (EntryNo, Arc<CompiledQuery>)> + use<> {
-        let [ranges, _] = std::mem::take(&mut self.tables);
-        (0..).zip(ranges).filter_map(|(no, entry)| Some((no, entry.query?)))
-    }
-}
-
-impl std::ops::Index<EntryNo> for QueryTable {
-    type Output = IndexedQuery;
-
-    #[inline]
-    fn index(&self, no: EntryNo) -> &IndexedQuery {
-        &self.tables[(no / KNN_CIRCLE) as usize][(no % KNN_CIRCLE) as usize]
+    pub fn take_ranges(&mut self) -> impl Iterator<Item = (QueryNo, Arc<CompiledQuery>)> + use<> {
+        (0..).zip(std::mem::take(self).ranges).filter_map(|(no, query)| Some((no, query?)))
     }
 }

@@ -1,17 +1,18 @@
-//! The operations on a shard's index: moving an object, reshaping a query, and probing.
+//! The operations on a shard's index: moving an object, and moving a query.
 
 use super::cells::Cells;
 use super::directory::QueryDirectory;
 use super::forest::{Forest, IndexPolicy, NO_PARENT, NodeNo, Touched};
 use super::lists::{ClippedShape, ListedObject};
 use super::queries::{EntryNo, IndexedQuery, KNN_CIRCLE, QueryTable};
-use crate::geometry::{Kernels, Level, Point, Rect, Shape, prefetch};
-use crate::schemes::dis::layout::{CELL_BITS, CellKey, CellRange, GridPoint, Layer, Layout};
+use crate::geometry::{Kernels, Level, Point, Shape, prefetch};
+use crate::schemes::dis::cells::{CELL_BITS, CellKey, GridPoint, Layer};
+use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::CellOp;
 use smallvec::SmallVec;
 use std::{mem, sync::Arc};
 
-/// While cells list no objects, they are all dropped once they have this many nodes.
+/// While cells list no objects, they are all dropped once they have this many nodes, and more than queries.
 const UNLISTED_NODES: usize = 1 << 16;
 
 /// The roots or leaves that a move was found to leave and enter, ahead of its turn.
@@ -29,6 +30,8 @@ pub(in crate::schemes::dis) struct ShardIndex {
     pub(super) departures: usize,
     /// How many nodes the last sweep left.
     swept_nodes: usize,
+    /// How many shapes are filed.
+    filed: usize,
 }
 
 impl ShardIndex {
@@ -42,6 +45,7 @@ impl ShardIndex {
             crossed: Default::default(),
             departures: 0,
             swept_nodes: 0,
+            filed: 0,
         }
     }
 
@@ -132,12 +136,14 @@ impl ShardIndex {
     fn add_cell(&mut self, cell: CellKey) -> NodeNo {
         let grid = self.layout.grid(cell.layer);
         let root = self.forest.add(grid.bounds(cell.corner(), CELL_BITS), NO_PARENT);
-        for no in self.directory.near(cell) {
-            // This is the test that `reshape` picks cells with, so it will find the query listed where it expects.
-            if grid
-                .cell_range(cell.layer, &self.queries[no].shape.bounds())
-                .is_some_and(|cell_range| cell_range.contains(cell))
-            {
+        let near: Vec<EntryNo> = self.directory.near(cell).collect();
+        for (index, &no) in near.iter().enumerate() {
+            if let Some(&ahead) = near.get(index + 8) {
+                self.queries.prefetch(ahead);
+            }
+            // This is the test that `refile` picks cells with, so it will find the query listed where it expects.
+            let cell_range = grid.cell_range(cell.layer, &self.queries.get(no).shape.bounds());
+            if cell_range.is_some_and(|cell_range| cell_range.contains(cell)) {
                 self.forest.insert_query(root, no, &self.queries);
             }
         }
@@ -163,11 +169,11 @@ impl ShardIndex {
         [leaves, enters]: [bool; 2],
         hint: NodePair,
         mut postpone: impl FnMut(EntryNo),
-        mut visit: impl FnMut(EntryNo, &IndexedQuery, [Level; 2]),
+        mut visit: impl FnMut(EntryNo, IndexedQuery, [Level; 2]),
     ) {
         let old = leaves.then(|| self.leaf_for(op.layer(), op.from, hint[0]));
         let new = enters.then(|| self.leaf_for(op.layer(), op.to, hint[1]));
-        let mut report = |no: EntryNo, entry: &IndexedQuery, levels: [Level; 2]| {
+        let mut report = |no: EntryNo, entry: IndexedQuery, levels: [Level; 2]| {
             if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & KNN_CIRCLE != 0) {
                 visit(no, entry, levels);
             }
@@ -175,7 +181,7 @@ impl ShardIndex {
         let wants_all = op.attrs_changed || self.forest.covering_circles > 0;
         if let Some(leaf) = old.filter(|_| old == new) {
             let node = &mut self.forest.nodes[leaf as usize];
-            if self.layout.lists_objects {
+            if self.layout.plan.lists_objects {
                 let index = node.objects.find(kernels, &op.id, op.from);
                 node.objects.set_position(index, op.to);
                 if op.attrs_changed {
@@ -188,7 +194,7 @@ impl ShardIndex {
                 op.to,
                 #[inline(always)]
                 |no| {
-                    let entry = &self.queries[no];
+                    let entry = self.queries.get(no);
                     if let Some(polygon) = entry.shape.polygon().filter(|_| !op.attrs_changed) {
                         polygon.prefetch(op.to);
                         postpone(no);
@@ -200,14 +206,14 @@ impl ShardIndex {
             if wants_all {
                 let covering = self.forest.path(leaf).flat_map(|node| &self.forest.nodes[node as usize].full);
                 for &no in covering {
-                    report(no, &self.queries[no], [Level::In; 2]);
+                    report(no, self.queries.get(no), [Level::In; 2]);
                 }
             }
         } else {
             self.move_between_leaves(kernels, op, [old, new], wants_all);
             for crossed in self.crossed.chunk_by(|a, b| a.0 == b.0) {
                 let ((no, first), (_, last)) = (crossed[0], crossed[crossed.len() - 1]);
-                report(no, &self.queries[no], [first[0].max(last[0]), first[1].max(last[1])]);
+                report(no, self.queries.get(no), [first[0].max(last[0]), first[1].max(last[1])]);
             }
         }
         if let Some(leaf) = new {
@@ -225,7 +231,9 @@ impl ShardIndex {
             let mut meet = |no, level| {
                 self.crossed.push((no, if side == 0 { [level, Level::Out] } else { [Level::Out, level] }));
             };
-            forest.nodes[leaf as usize].partial.stab(kernels, at, at, |no| meet(no, self.queries[no].shape.level(at)));
+            forest.nodes[leaf as usize]
+                .partial
+                .stab(kernels, at, at, |no| meet(no, self.queries.get(no).shape.level(at)));
             for node in forest.path(leaf).filter(|&node| !forest.nodes[node as usize].full.is_empty()) {
                 // What covers both leaves cannot change.
                 if !wants_all && leaves[1 - side].is_some_and(|other| forest.path(other).any(|shared| shared == node)) {
@@ -237,7 +245,7 @@ impl ShardIndex {
             }
         }
         self.crossed.sort_unstable_by_key(|&(no, _)| no);
-        if !self.layout.lists_objects {
+        if !self.layout.plan.lists_objects {
             return;
         }
         if let Some(leaf) = leaves[0] {
@@ -250,39 +258,50 @@ impl ShardIndex {
         }
     }
 
-    /// Gives a query a new shape, and visits the objects whose level in it changes, unless it is a nearest circle.
-    pub fn reshape(
+    /// Gives a moving circle a new shape, as [`refile`](Self::refile) does.
+    pub fn move_circle(&mut self, no: EntryNo, shape: Shape, mut visit: impl FnMut(ListedObject, [Level; 2])) {
+        let circle = self.queries.circle_mut(no);
+        let (old, layers) = (mem::replace(&mut circle.shape, shape.clone()), circle.layers.clone());
+        self.refile(no, &layers, [&old, &shape], &mut visit);
+    }
+
+    pub fn remove_circle(&mut self, no: EntryNo, visit: impl FnMut(ListedObject, [Level; 2])) {
+        self.move_circle(no, Shape::NOTHING, visit);
+        self.queries.remove_circle(no);
+    }
+
+    /// Moves a query from one shape to another, and visits the objects whose level in it changes, unless it is a
+    /// nearest circle. Before the next move of an object, the table must have the new shape.
+    pub fn refile(
         &mut self,
         no: EntryNo,
-        shape: Shape,
-        mut visit: impl FnMut(&IndexedQuery, ListedObject, [Level; 2]),
+        layers: &[Layer],
+        [old, new]: [&Shape; 2],
+        mut visit: impl FnMut(ListedObject, [Level; 2]),
     ) {
-        let old = mem::replace(&mut self.queries.entry(no).shape, shape);
-        let entry = &self.queries[no];
         let touched = &mut Touched::new();
-        let bounds = [old.bounds(), entry.shape.bounds()];
-        for &layer in &entry.layers {
+        let bounds = [old.bounds(), new.bounds()];
+        self.filed = self.filed + usize::from(!bounds[1].is_empty()) - usize::from(!bounds[0].is_empty());
+        for &layer in layers {
             let [before, after] = bounds.map(|bounds| self.layout.grid(layer).cell_range(layer, &bounds));
             self.directory.update(no, before, after);
             if let Some(cell_range) = before {
                 self.cells.for_each_in(&cell_range, |cell, root| {
                     let stays = after.is_some_and(|after| after.contains(cell));
-                    let new = if stays { ClippedShape::Within(&entry.shape) } else { ClippedShape::Nothing };
-                    self.forest.move_query(root, no, [ClippedShape::Within(&old), new], touched);
+                    let new = if stays { ClippedShape::Within(new) } else { ClippedShape::Nothing };
+                    self.forest.move_query(root, no, [ClippedShape::Within(old), new], touched);
                 });
             }
             if let Some(cell_range) = after.filter(|_| after != before) {
                 self.cells.for_each_in(&cell_range, |cell, root| {
                     if !before.is_some_and(|before| before.contains(cell)) {
-                        self.forest.move_query(
-                            root,
-                            no,
-                            [ClippedShape::Nothing, ClippedShape::Within(&entry.shape)],
-                            touched,
-                        );
+                        self.forest.move_query(root, no, [ClippedShape::Nothing, ClippedShape::Within(new)], touched);
                     }
                 });
             }
+        }
+        if touched.is_empty() {
+            return;
         }
         // The boxes are updated only now, so that the leaves' cache misses have overlapped.
         for &(leaf, _) in
@@ -300,15 +319,21 @@ impl ShardIndex {
                         found.push((object, levels));
                     });
                     if found.len() > 16 {
+                        for (object, _) in &found {
+                            object.id.prefetch_text();
+                        }
                         for (object, levels) in found.drain(..) {
-                            visit(entry, object, levels);
+                            visit(object, levels);
                         }
                     }
                 }
             },
         );
+        for (object, _) in &found {
+            object.id.prefetch_text();
+        }
         for &(object, levels) in &found {
-            visit(entry, object, levels);
+            visit(object, levels);
         }
     }
 
@@ -321,70 +346,11 @@ impl ShardIndex {
         }
     }
 
-    /// Visits the objects whose level differs between two shapes that are not filed.
-    #[inline(always)]
-    pub fn probe(
-        &self,
-        kernels: Kernels,
-        layers: &[Layer],
-        shapes: [Option<&Shape>; 2],
-        mut visit: impl FnMut(ListedObject, [Level; 2]),
-    ) {
-        let (old, new) = (
-            shapes[0].map_or(ClippedShape::Nothing, ClippedShape::Within),
-            shapes[1].map_or(ClippedShape::Nothing, ClippedShape::Within),
-        );
-        let (before, after) =
-            (shapes[0].map_or(Rect::EMPTY, Shape::bounds), shapes[1].map_or(Rect::EMPTY, Shape::bounds));
-        let (whole, halves) = (
-            [(before.union(&after), old, new)],
-            [(before, old, ClippedShape::Nothing), (after, ClippedShape::Nothing, new)],
-        );
-        let mut leaves = SmallVec::<[NodeNo; 8]>::new();
-        for (bounds, old, new) in if before.intersects(&after) { &whole[..] } else { &halves } {
-            leaves.clear();
-            self.leaves_in(layers, bounds, |leaf| leaves.push(leaf));
-            let list = |leaf: NodeNo| &self.forest.nodes[leaf as usize].objects;
-            if leaves.len() > 1 {
-                for &leaf in &leaves {
-                    list(leaf).prefetch_positions();
-                }
-            }
-            for &leaf in &leaves {
-                list(leaf).compare(kernels, *old, *new, &mut visit);
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn leaves_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
-        for &layer in layers.iter().filter(|_| !bounds.is_empty()) {
-            let points = self.layout.grid(layer).corners(bounds);
-            let cell_range = CellRange { min: points[0].cell(layer), max: points[1].cell(layer) };
-            if cell_range.min == cell_range.max {
-                if let Some(root) = self.cells.root(cell_range.min) {
-                    self.forest.leaves_near(root, points, &mut visit);
-                }
-                continue;
-            }
-            self.cells.for_each_in(&cell_range, |cell, root| {
-                self.forest.leaves_in(root, cell.corner(), CELL_BITS, points, &mut visit);
-            });
-        }
-    }
-
-    /// Visits the roots of the cells that meet a box.
-    pub fn roots_in(&self, layers: &[Layer], bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
-        for cell_range in layers.iter().filter_map(|&layer| self.layout.grid(layer).cell_range(layer, bounds)) {
-            self.cells.for_each_in(&cell_range, |_, root| visit(root));
-        }
-    }
-
     /// Merges thin leaves and drops empty cells, when enough has changed to pay for it. Hints do not survive it.
     pub fn sweep(&mut self) {
         let nodes = self.forest.live_nodes();
         // Without lists every cell looks empty. They are only a cache then, which this drops when it grows large.
-        let is_bloated = !self.layout.lists_objects && nodes > UNLISTED_NODES;
+        let is_bloated = !self.layout.plan.lists_objects && nodes > UNLISTED_NODES.max(self.filed);
         if is_bloated || self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
             self.cells.retain(|root| !self.forest.prune_away(root, &self.queries));
             self.departures = 0;

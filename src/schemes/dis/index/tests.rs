@@ -5,14 +5,15 @@ use crate::dssp::LogicalTime;
 use crate::geometry::{Disc, Kernels, Polygon, Space};
 use crate::geometry::{Level, Point, Rect, Shape};
 use crate::model::{Attrs, CompiledQuery, Id, Query};
+use crate::schemes::dis::layout::{Layout, Plan, Scale};
+use crate::schemes::dis::messages::CellOp;
 use crate::schemes::dis::messages::{CandidateCircle, CircleBound, OpKind};
-use crate::schemes::dis::{layout::Layout, messages::CellOp};
 use fastrand::Rng;
 use smallvec::smallvec;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-const QUERIES: u32 = 60;
+const QUERIES: usize = 60;
 
 /// On a lattice, so that points often meet boundaries and each other. One in eight is on a single spot.
 fn point(rng: &mut Rng) -> Point {
@@ -63,25 +64,29 @@ fn check_nearest(index: &ShardIndex, objects: &BTreeMap<Id, Point>, rng: &mut Rn
 
 fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, seed: u64) {
     let rng = &mut Rng::with_seed(seed);
-    let layout = Arc::new(Layout::initial(&[], 1).next(exponent, Vec::new(), true));
+    let scale = exponent.map(|cell| Scale { cell, tile: cell });
+    let layout = Arc::new(Layout::initial(&[], 1).next(Plan { scale, ..Plan::default() }));
     let mut index = ShardIndex::new(layout, IndexPolicy { index: local, leaf_objects: 8, leaf_level: 3, kernels });
-    for no in 0..QUERIES {
-        index.queries.entry(no).layers = smallvec![0];
-    }
+    let query = Arc::new(CompiledQuery::new("q".into(), Query::follow("a").radius(1.0), Space::Plane).unwrap());
+    let circle = || MovingCircle::new(query.clone(), Id::default(), Default::default(), smallvec![0]);
+    let numbers: Vec<EntryNo> = (0..QUERIES).map(|_| index.queries.add_circle(circle())).collect();
     let mut objects = BTreeMap::<Id, Point>::new();
     for round in 0..12_000 {
         match rng.u8(..40) {
             0 | 1 => {
-                let (no, new, mut seen) = (rng.u32(..QUERIES), shape(rng), Differences::new());
-                let expected = scan(&objects, [&index.queries[no].shape, &new]);
-                index.reshape(no, new, |_, object, levels| assert!(seen.insert((object.id.clone(), levels))));
+                let (no, new, mut seen) = (numbers[rng.usize(..QUERIES)], shape(rng), Differences::new());
+                let expected = scan(&objects, [index.queries.get(no).shape, &new]);
+                index.move_circle(no, new, |object, levels| assert!(seen.insert((object.id.clone(), levels))));
                 assert_eq!(seen, expected);
             }
             2 => {
                 let (shapes, mut seen) = ([shape(rng), shape(rng)], Differences::new());
-                index.probe(Kernels::detect(), &[0], shapes.each_ref().map(Some), |other, levels| {
-                    assert!(seen.insert((other.id.clone(), levels)))
-                });
+                index.probe(
+                    Kernels::detect(),
+                    ProbeScope::Layers(&[0]),
+                    shapes.each_ref().map(Some),
+                    |other, levels| assert!(seen.insert((other.id.clone(), levels))),
+                );
                 assert_eq!(seen, scan(&objects, shapes.each_ref()));
             }
             3 => check_nearest(&index, &objects, rng),
@@ -108,10 +113,10 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                 );
                 Polygon::crossings(
                     &mut postponed,
-                    |no| (index.queries[no].shape.polygon().unwrap(), [from, to]),
+                    |no| (index.queries.get(no).shape.polygon().unwrap(), [from, to]),
                     |no, inside| assert!(seen.insert((no, inside.map(Level::of)))),
                 );
-                let levels = (0..QUERIES).map(|no| (no, [from, to].map(|at| index.queries[no].shape.level(at))));
+                let levels = numbers.iter().map(|&no| (no, [from, to].map(|at| index.queries.get(no).shape.level(at))));
                 assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());
             }
         }

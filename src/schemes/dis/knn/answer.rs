@@ -1,19 +1,18 @@
 //! One nearest answer: a circle of candidates that is kept a little wider than its list.
 
+use super::state::{AnswerState, Publisher, k_and_radius};
 use crate::geometry::{Point, Space, prefetch};
-use crate::model::{CompiledQuery, Focus, Form, Id};
+use crate::model::{CompiledQuery, Focus, Id};
 use crate::schemes::dis::index::Neighbour;
-use crate::schemes::dis::messages::{CandidateCircle, CircleBound, KnnCandidate, UpdateKind};
+use crate::schemes::dis::messages::{CandidateCircle, CircleBound, KnnCandidate, KnnCenter, UpdateKind};
 use hashbrown::HashMap;
-use std::sync::Arc;
 
 /// Updates go through a hash map once a scan would take more comparisons than this.
 const SCAN_LIMIT: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct KnnAnswer {
-    /// The query and its centre, while the answer is live.
-    query_and_center: Option<(Arc<CompiledQuery>, Point)>,
+    pub state: AnswerState,
     /// While this is set, `candidates` are exactly the objects that count in it.
     circle: Option<CandidateCircle>,
     /// Their measures are from the current centre, unless `remeasure` is set.
@@ -21,34 +20,11 @@ pub(super) struct KnnAnswer {
     remeasure: bool,
     /// The measure of the last circle, as a guess at the next.
     last_reach: Option<f64>,
-    list: Vec<Id>,
-}
-
-/// What an answer comes to at the end of a step.
-pub(super) enum Evaluation<'a> {
-    Unchanged,
-    Changed(&'a [Id]),
-    /// The circle may not hold the whole list.
-    NeedsSearch,
-}
-
-fn k_and_radius(query: &CompiledQuery) -> (usize, f64) {
-    let Form::Nearest { k, radius } = query.form else { unreachable!("only a nearest query has such an answer") };
-    (k, radius)
 }
 
 impl KnnAnswer {
-    pub fn is_live(&self) -> bool {
-        self.query_and_center.is_some()
-    }
-
-    pub fn query_id(&self) -> Option<&Id> {
-        self.query_and_center.as_ref().map(|(query, _)| &query.id)
-    }
-
-    /// The length of its list, as it was last evaluated.
-    pub fn len(&self) -> usize {
-        self.list.len()
+    pub fn new(state: AnswerState) -> KnnAnswer {
+        KnnAnswer { state, ..KnnAnswer::default() }
     }
 
     pub fn circle(&self) -> Option<&CandidateCircle> {
@@ -60,10 +36,10 @@ impl KnnAnswer {
         for candidate in self.candidates.iter().take(32) {
             prefetch(candidate);
         }
-        for id in self.list.iter().step_by(4).take(8) {
+        for id in self.state.list.iter().step_by(4).take(8) {
             prefetch(id);
         }
-        if let Some((query, _)) = &self.query_and_center {
+        if let Some((query, _)) = &self.state.query_and_center {
             prefetch(&query.form);
         }
     }
@@ -73,16 +49,13 @@ impl KnnAnswer {
         self.candidates.len().min(1 << 30) as i32 + 4
     }
 
-    /// Moves its centre, and replaces its query if one is given. [`Point::NOWHERE`] ends it.
-    pub fn set_center(&mut self, at: Point, query: Option<Arc<CompiledQuery>>) {
-        let alike = |a: &CompiledQuery, b: &CompiledQuery| {
-            a.filter() == b.filter() && a.definition.follow == b.definition.follow
-        };
-        if query.as_ref().zip(self.circle.as_ref()).is_some_and(|(query, circle)| !alike(query, &circle.query)) {
+    pub fn set_center(&mut self, center: &KnnCenter) {
+        let alike =
+            |a: &CompiledQuery, b: &CompiledQuery| a.filter() == b.filter() && a.options().follow == b.options().follow;
+        if center.query.as_ref().zip(self.circle.as_ref()).is_some_and(|(query, circle)| !alike(query, &circle.query)) {
             self.lose_circle();
         }
-        let query = query.or(self.query_and_center.take().map(|(query, _)| query));
-        self.query_and_center = query.filter(|_| at.is_somewhere()).map(|query| (query, at));
+        self.state.set_center(center);
         self.remeasure = true;
     }
 
@@ -115,7 +88,7 @@ impl KnnAnswer {
             self.remeasure = true;
             return;
         }
-        let center = self.query_and_center.as_ref().map(|(_, center)| *center).filter(|_| !self.remeasure);
+        let center = self.state.query_and_center.as_ref().map(|(_, center)| *center).filter(|_| !self.remeasure);
         let measure = |at| center.map_or(0.0, |center| space.measure(center, at));
         for (id, at) in moves {
             match (self.candidates.iter().position(|candidate| candidate.id == *id), at) {
@@ -130,18 +103,15 @@ impl KnnAnswer {
         }
     }
 
-    /// Works out the list at the end of a step.
+    /// Publishes the list at the end of a step. False if it needs a search first, as the circle may not hold it all.
     #[inline]
-    pub fn evaluate(&mut self, space: Space) -> Evaluation<'_> {
-        let Some((query, center)) = &self.query_and_center else {
+    pub fn evaluate(&mut self, space: Space, step: usize, publisher: &mut Publisher) -> bool {
+        let Some((query, center)) = &self.state.query_and_center else {
             self.lose_circle();
-            return if std::mem::take(&mut self.list).is_empty() {
-                Evaluation::Unchanged
-            } else {
-                Evaluation::Changed(&[])
-            };
+            publisher.publish(step, &mut self.state, [].iter());
+            return true;
         };
-        let Some(circle) = &self.circle else { return Evaluation::NeedsSearch };
+        let Some(circle) = &self.circle else { return false };
         if std::mem::take(&mut self.remeasure) {
             for candidate in &mut self.candidates {
                 candidate.measure = space.measure(*center, candidate.at);
@@ -162,34 +132,26 @@ impl KnnAnswer {
             let slack = if space == Space::Geo { 1e-5 } else { 1e-150 };
             (needed + space.distance(circle.center, *center)) * (1.0 + 1e-7) + slack < space.distance_of(*reach)
         };
-        let nearest = self.candidates[..count].iter().map(|candidate| &candidate.id);
-        if !is_whole {
-            Evaluation::NeedsSearch
-        } else if nearest.clone().eq(&self.list) {
-            Evaluation::Unchanged
-        } else {
-            self.list.clear();
-            self.list.extend(nearest.cloned());
-            Evaluation::Changed(&self.list)
+        if is_whole {
+            publisher.publish(step, &mut self.state, self.candidates[..count].iter().map(|candidate| &candidate.id));
         }
+        is_whole
     }
 
     /// The circle to search in and the number of objects to ask for, after `tries` searches in this epoch.
     ///
     /// Each try asks for twice as many, so that even a centre that jumps about needs only a few.
-    pub fn search(&mut self, space: Space, focal: &Id, tries: u32) -> (CandidateCircle, usize) {
+    pub fn search(&mut self, space: Space, tries: u32) -> (CandidateCircle, usize) {
         self.lose_circle();
-        let (query, center) = self.query_and_center.clone().expect("only a live answer searches");
+        let (query, center) = self.state.query_and_center.clone().expect("only a live answer searches");
         let ((k, radius), widening) = (k_and_radius(&query), 1usize << tries.min(32));
-        let (except, room) = match query.focus() {
-            Focus::Fixed => (Id::default(), 1.25),
-            Focus::Object(focal) => (focal.clone(), 1.5),
-            Focus::Each(_) => (focal.clone(), 1.5),
-        };
+        let except = self.state.except(&query).clone();
+        // A centre that moves needs room to do so.
+        let (room, spares) = if query.focus() == Focus::Fixed { (1.25, (k / 4).max(3)) } else { (1.5, (k / 2).max(6)) };
         // A guess keeps shards that are far away out of the search.
         let guess = self.last_reach.filter(|_| tries < 2).map_or(f64::INFINITY, |reach| space.distance_of(reach) * 1.5);
         let bound = CircleBound { measure: space.measure_of((guess * widening as f64).min(radius * room)), last: None };
-        (CandidateCircle { center, bound, query, except }, (k + (k / 2).max(6)) * widening)
+        (CandidateCircle { center, bound, query, except }, (k + spares) * widening)
     }
 
     /// Takes the replies to a search, and winds them back to the step that asked. Leaves in `replies` only the

@@ -1,311 +1,105 @@
-//! NearestPE, keyed by query: takes each nearest answer through an epoch's steps, and asks the cells for a search
-//! when its circle of candidates may no longer hold its whole list.
-//!
-//! Answers are independent, so each goes as far as it can in a round, and waits only for its own search.
+//! NearestPE, keyed by query: keeps its answers up to date in the way that the layout says.
 
-use super::answer::{Evaluation, KnnAnswer};
-use crate::dssp::{
-    AnyPe, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryNo, Role, ShardSet, ShardSetup, params,
-};
-use crate::geometry::{Point, Space};
-use crate::model::{Feature, Id};
+use super::replica::Replica;
+use super::state::Publisher;
+use super::watched::WatchedAnswers;
+use crate::dssp::{AnyPe, Firing, Message, Outbox, PartitionKey, Pe, PeKind, Role, ShardSetup, params};
+use crate::geometry::Space;
+use crate::model::Feature;
 use crate::schemes::dis::growth::GrowthGuard;
 use crate::schemes::dis::layout::Layout;
-use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle, KnnCandidate, KnnCenter, KnnRequest};
-use crate::schemes::dis::schedule::counting_sort;
+use crate::schemes::dis::messages::{KnnCandidate, KnnInput, KnnRequest};
 use crate::schemes::query::Ranking;
-use hashbrown::HashMap;
-use std::{collections::VecDeque, mem, sync::Arc};
-
-/// Bounds the replies of one round, when a million answers begin at once.
-const SEARCHES_PER_ROUND: usize = 4096;
-/// Where the lists are long, a round has fewer searches, which together ask for about this many objects.
-const CANDIDATES_PER_ROUND: usize = 1 << 18;
+use serde::Deserialize;
+use std::{num::NonZeroU16, sync::Arc};
 
 pub(in crate::schemes) static NEAREST: PeKind = PeKind {
     name: "nearest",
     role: Role::Server,
     keys: &[PartitionKey::QUERY],
-    needs: &[<Arc<Layout>>::STREAM, KnnCenter::STREAM, KnnCandidate::STREAM],
+    needs: &[<Arc<Layout>>::STREAM, KnnInput::STREAM, KnnCandidate::STREAM],
     accepts: &[],
     gives: &[KnnRequest::STREAM, Ranking::STREAM],
     honours: &[Feature::Nearest, Feature::MovingNearest],
     is_active: |timeline| timeline.has_nearest,
     prepare: |table| {
-        params::<NoParams>(table)?;
-        Ok(Box::new(|setup| AnyPe::new(NearestPe::new(setup))))
+        let params: Params = params(table)?;
+        Ok(Box::new(move |setup| AnyPe::new(NearestPe::new(params, setup))))
     },
 };
 
-type Slot = u32;
-
-#[derive(Default)]
-struct Entry {
-    answer: KnnAnswer,
-    no: QueryNo,
-    hash: u32,
-    focal: Id,
-    /// The shards that watch its circle, or a former one.
-    watchers: ShardSet,
-    /// Whether it has changed in the open step, and so is in `pending`.
-    is_pending: bool,
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Params {
+    leaf_objects: NonZeroU16,
 }
 
-/// An answer on its way through an epoch.
-struct AnswerCursor {
-    slot: Slot,
-    /// The step that it must be evaluated for, if it is in the middle of one.
-    step: Option<usize>,
-    /// The index of its next centre among those of the epoch.
-    next_center: usize,
-    tries: u32,
+impl Default for Params {
+    fn default() -> Params {
+        Params { leaf_objects: const { NonZeroU16::new(24).unwrap() } }
+    }
+}
+
+enum Answers {
+    Watched(Box<WatchedAnswers>),
+    Replica(Box<Replica>),
 }
 
 struct NearestPe {
     space: Space,
-    layout: Arc<Layout>,
-    slots: HashMap<(QueryNo, Id), Slot>,
-    entries: Vec<Entry>,
-    free: Vec<Slot>,
-    pending: Vec<Slot>,
-    /// The epoch's moves of centres, by answer and then in order of time.
-    centers: Vec<(Slot, KnnCenter)>,
-    /// The answers that need a search, and have yet to ask for it.
-    need_search: VecDeque<AnswerCursor>,
-    /// The answers that wait for the replies to their search.
-    searching: Vec<(AnswerCursor, CandidateCircle)>,
+    params: Params,
+    /// That of the layout.
+    version: u64,
+    answers: Answers,
     requests: Outbox<KnnRequest>,
-    rankings: Outbox<Ranking>,
-    growth: GrowthGuard,
+    publisher: Publisher,
 }
 
 impl Pe for NearestPe {
     fn fire(&mut self, firing: &mut Firing) {
-        let candidate_updates = by_answer(firing.take(), self.entries.len());
-        let closed = firing.timeline.closed;
         if firing.round.number == 0 {
-            self.growth.begin_epoch(firing.timeline);
-            self.follow_layout(firing.take_joined().pop());
-            self.begin_epoch(firing.take_joined(), &candidate_updates, closed);
-        } else {
-            self.resume(&candidate_updates, closed);
+            self.publisher.growth.begin_epoch(firing.timeline);
         }
-        let mut candidates = 0;
-        while self.searching.len() < SEARCHES_PER_ROUND
-            && candidates < CANDIDATES_PER_ROUND
-            && let Some(cursor) = self.need_search.pop_front()
-        {
-            if self.growth.is_abandoned(self.entries[cursor.slot as usize].no) {
-                self.advance(cursor, &[], closed);
-            } else {
-                candidates += self.search(cursor);
-                firing.request_round();
-            }
+        if let Some(layout) = firing.take_joined::<Arc<Layout>>().pop().filter(|new| new.version != self.version) {
+            self.follow_layout(layout);
+        }
+        match &mut self.answers {
+            Answers::Watched(answers) => answers.fire(firing, &mut self.requests, &mut self.publisher),
+            Answers::Replica(replica) if firing.round.number == 0 => replica.fire(firing, &mut self.publisher),
+            Answers::Replica(_) => {}
         }
         if firing.round.is_last {
-            self.growth.end_epoch(firing);
+            self.publisher.growth.end_epoch(firing);
         }
         firing.send(&mut self.requests);
-        firing.send(&mut self.rankings);
+        firing.send(&mut self.publisher.rankings);
     }
-}
-
-/// Sorts updates by answer, and then in order of time. It sorts references, since the updates themselves are large.
-fn by_answer(batches: Vec<Vec<KnnCandidate>>, slots: usize) -> Vec<KnnCandidate> {
-    let mut all: Vec<&KnnCandidate> = batches.iter().flatten().collect();
-    if all.len() < slots / 4 {
-        all.sort_by_key(|update| update.slot);
-    } else {
-        all = counting_sort(all, slots, |update| update.slot as usize);
-    }
-    let mut sorted: Vec<KnnCandidate> = all.into_iter().cloned().collect();
-    for of_answer in sorted.chunk_by_mut(|a, b| a.slot == b.slot).filter(|of_answer| of_answer.len() > 1) {
-        of_answer.sort_by_key(|update| (update.when, update.kind));
-    }
-    sorted
-}
-
-#[inline]
-fn take_while<'a>(
-    candidate_updates: &mut &'a [KnnCandidate],
-    belongs: impl Fn(&KnnCandidate) -> bool,
-) -> &'a [KnnCandidate] {
-    candidate_updates
-        .split_off(..candidate_updates.iter().take_while(|update| belongs(update)).count())
-        .unwrap_or_default()
 }
 
 impl NearestPe {
-    fn new(setup @ &ShardSetup { settings, shards, keys, .. }: &ShardSetup) -> NearestPe {
+    fn new(params: Params, setup @ &ShardSetup { settings, shards, keys, .. }: &ShardSetup) -> NearestPe {
         let (space, layout) = (settings.space, Arc::new(Layout::initial(keys, shards)));
-        let (requests, rankings) = (setup.outbox(), setup.outbox());
         NearestPe {
             space,
-            layout,
-            slots: Default::default(),
-            entries: Default::default(),
-            free: Default::default(),
-            pending: Default::default(),
-            centers: Default::default(),
-            need_search: Default::default(),
-            searching: Default::default(),
-            requests,
-            rankings,
-            growth: GrowthGuard::default(),
+            params,
+            version: layout.version,
+            answers: Answers::Watched(Box::new(WatchedAnswers::new(space, layout, Vec::new()))),
+            requests: setup.outbox(),
+            publisher: Publisher { rankings: setup.outbox(), growth: GrowthGuard::default() },
         }
     }
 
-    /// Under a new layout the cells have dropped every circle.
-    fn follow_layout(&mut self, layout: Option<Arc<Layout>>) {
-        let Some(layout) = layout.filter(|new| new.version != self.layout.version) else { return };
-        self.layout = layout;
-        self.pending = self.slots.values().copied().collect();
-        for &slot in &self.pending {
-            let entry = &mut self.entries[slot as usize];
-            entry.answer.lose_circle();
-            entry.watchers = ShardSet::default();
-            entry.is_pending = true;
-        }
-    }
-
-    fn slot_of(&mut self, center_move: &KnnCenter) -> Slot {
-        let slot = *self.slots.entry((center_move.no, center_move.focal.clone())).or_insert_with(|| {
-            let slot = self.free.pop().unwrap_or(self.entries.len() as Slot);
-            self.entries.resize_with(self.entries.len().max(slot as usize + 1), Entry::default);
-            slot
-        });
-        // An answer that ended in the last epoch may still be here, under a number that another query now has.
-        let entry = &mut self.entries[slot as usize];
-        entry.no = center_move.no;
-        entry.hash = center_move.hash;
-        entry.focal = center_move.focal.clone();
-        slot
-    }
-
-    /// Starts every answer that has news, or was left in the middle of a step that ends now.
-    fn begin_epoch(&mut self, centers: Vec<KnnCenter>, mut candidate_updates: &[KnnCandidate], closed: usize) {
-        self.centers = centers.into_iter().map(|center_move| (self.slot_of(&center_move), center_move)).collect();
-        self.centers.sort_by_key(|(slot, center_move)| (*slot, center_move.when));
-        let mut waiting = if closed > 0 { mem::take(&mut self.pending) } else { Vec::new() };
-        waiting.sort_unstable();
-        let (mut waiting, mut next_center) = (waiting.into_iter().peekable(), 0);
-        loop {
-            let heads = [
-                self.centers.get(next_center).map(|center_move| center_move.0),
-                candidate_updates.first().map(|s| s.slot),
-                waiting.peek().copied(),
-            ];
-            let Some(slot) = heads.into_iter().flatten().min() else { break };
-            let step = waiting.next_if_eq(&slot).map(|_| 0);
-            self.entries[slot as usize].is_pending &= step.is_none();
-            let cursor = AnswerCursor { slot, step, next_center, tries: 0 };
-            next_center += self.centers[next_center..].iter().take_while(|center_move| center_move.0 == slot).count();
-            let own = take_while(&mut candidate_updates, |update| update.slot == slot);
-            if let Some(next) = candidate_updates.first() {
-                self.entries[next.slot as usize].answer.prefetch();
-            }
-            self.advance(cursor, own, closed);
-        }
-    }
-
-    /// Goes on with the answers whose search has been answered.
-    fn resume(&mut self, mut candidate_updates: &[KnnCandidate], closed: usize) {
-        let (mut searching, mut replies) = (mem::take(&mut self.searching), Vec::new());
-        searching.sort_unstable_by_key(|(cursor, _)| cursor.slot);
-        for (cursor, circle) in searching {
-            replies.clear();
-            replies.extend_from_slice(take_while(&mut candidate_updates, |update| update.slot == cursor.slot));
-            self.entries[cursor.slot as usize].answer.take_search_results(self.space, circle, &mut replies);
-            self.advance(cursor, &replies, closed);
-        }
-    }
-
-    /// Takes an answer from step to step, until it needs a search or has no more updates.
-    #[inline]
-    fn advance(&mut self, mut cursor: AnswerCursor, mut candidate_updates: &[KnnCandidate], closed: usize) {
-        let slot = cursor.slot;
-        let entry = &mut self.entries[slot as usize];
-        loop {
-            let center_move = |index: usize| {
-                self.centers.get(index).filter(|center_move| center_move.0 == slot).map(|center_move| &center_move.1)
-            };
-            let news = [
-                center_move(cursor.next_center).map(|center_move| center_move.when),
-                candidate_updates.first().map(|update| update.when),
-            ];
-            let Some(step) = cursor.step.take().or(news.into_iter().flatten().min().map(|when| when.step())) else {
-                break;
-            };
-            while let Some(center_move) =
-                center_move(cursor.next_center).filter(|center_move| center_move.when.step() == step)
-            {
-                entry.answer.set_center(center_move.at, center_move.query.clone());
-                cursor.next_center += 1;
-            }
-            entry.answer.observe(self.space, take_while(&mut candidate_updates, |update| update.when.step() == step));
-            if step == closed {
-                if !mem::replace(&mut entry.is_pending, true) {
-                    self.pending.push(slot);
-                }
-                break;
-            }
-            if self.growth.is_abandoned(entry.no) {
-                entry.answer.set_center(Point::NOWHERE, None);
-            }
-            let length_before = entry.answer.len();
-            match entry.answer.evaluate(self.space) {
-                Evaluation::Unchanged => {}
-                Evaluation::Changed(list) => {
-                    let (no, hash, focal) = (entry.no, entry.hash, entry.focal.clone());
-                    self.rankings.route(hash, Ranking { step, no, hash, focal, objects: list.to_vec() });
-                    if !entry.focal.is_empty()
-                        && let Some(query) = entry.answer.query_id()
-                    {
-                        self.growth.count(no, query, entry.answer.len() as i64 - length_before as i64);
-                    }
-                }
-                Evaluation::NeedsSearch => {
-                    return self.need_search.push_back(AnswerCursor { step: Some(step), ..cursor });
-                }
-            }
-        }
-        if cursor.tries > 0 || entry.answer.circle().is_none() {
-            self.rewatch(slot);
-        }
-    }
-
-    fn shards_of(&self, circle: &CandidateCircle) -> ShardSet {
-        self.layout
-            .shards_near(&self.layout.layers_of_filter(circle.query.filter()), &circle.shape(self.space).bounds())
-    }
-
-    /// Gives how many objects it asks for.
-    fn search(&mut self, cursor: AnswerCursor) -> usize {
-        let entry = &mut self.entries[cursor.slot as usize];
-        let (circle, count) = entry.answer.search(self.space, &entry.focal, cursor.tries);
-        let (from, step) = (AnswerAddress { hash: entry.hash, slot: cursor.slot }, cursor.step.unwrap_or_default());
-        self.requests
-            .multicast(self.shards_of(&circle), KnnRequest::Search { from, circle: circle.clone(), count, step });
-        self.searching.push((AnswerCursor { tries: cursor.tries + 1, ..cursor }, circle));
-        count
-    }
-
-    /// Tells the cells which circle an answer has at the end of the epoch, and forgets one that has ended.
-    fn rewatch(&mut self, slot: Slot) {
-        let entry = &self.entries[slot as usize];
-        let (from, mut watchers) = (AnswerAddress { hash: entry.hash, slot }, ShardSet::default());
-        if let Some(circle) = entry.answer.circle() {
-            watchers = self.shards_of(circle);
-            self.requests
-                .multicast(watchers, KnnRequest::Watch { from, circle: circle.clone(), budget: entry.answer.budget() });
-        }
-        let entry = &mut self.entries[slot as usize];
-        self.requests
-            .multicast(mem::replace(&mut entry.watchers, watchers).without(watchers), KnnRequest::Unwatch { from });
-        if !entry.answer.is_live() && !entry.is_pending {
-            let Entry { no, focal, .. } = mem::take(entry);
-            self.slots.remove(&(no, focal));
-            self.free.push(slot);
-        }
+    /// Under a new layout the cells have dropped every circle, and EntrancePE sends the objects again.
+    fn follow_layout(&mut self, layout: Arc<Layout>) {
+        let states = match &mut self.answers {
+            Answers::Watched(answers) => answers.take_states(),
+            Answers::Replica(replica) => replica.take_states(),
+        };
+        self.version = layout.version;
+        self.answers = if layout.has_replicas() {
+            Answers::Replica(Box::new(Replica::new(self.space, layout, self.params.leaf_objects.get().into(), states)))
+        } else {
+            Answers::Watched(Box::new(WatchedAnswers::new(self.space, layout, states)))
+        };
     }
 }

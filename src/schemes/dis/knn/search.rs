@@ -1,9 +1,9 @@
 //! CellPE's side of nearest queries: it watches their circles, and searches when they need more candidates.
 
 use crate::dssp::{LogicalTime, Outbox};
-use crate::geometry::{Level, Point, Shape, Space};
+use crate::geometry::{Level, Point, Space};
 use crate::model::Id;
-use crate::schemes::dis::index::{EntryNo, IndexedQuery, KNN_CIRCLE, Neighbour, NodeNo, ShardIndex};
+use crate::schemes::dis::index::{EntryNo, MovingCircle, Neighbour, NodeNo, ShardIndex};
 use crate::schemes::dis::messages::{
     AnswerAddress, CandidateCircle, CellOp, KnnCandidate, KnnRequest, OpKind, UpdateKind,
 };
@@ -12,8 +12,7 @@ use hashbrown::HashMap;
 pub(in crate::schemes::dis) struct KnnSearch {
     space: Space,
     circles: HashMap<AnswerAddress, EntryNo>,
-    numbers: EntryNo,
-    free: Vec<EntryNo>,
+
     /// Circles whose count the move at hand has changed, and by how much.
     count_changes: Vec<(EntryNo, i32)>,
     /// The epoch's moves after its first step, which let a search look back.
@@ -30,8 +29,7 @@ impl KnnSearch {
         KnnSearch {
             space,
             circles: Default::default(),
-            numbers: 0,
-            free: Default::default(),
+
             count_changes: Default::default(),
             log: Default::default(),
             ends: Default::default(),
@@ -42,7 +40,7 @@ impl KnnSearch {
 
     /// Reports a move that a circle counts before or after, as `levels` say.
     #[inline]
-    pub fn note_move(&mut self, no: EntryNo, entry: &IndexedQuery, op: &CellOp, levels: [Level; 2]) {
+    pub fn note_move(&mut self, no: EntryNo, entry: &MovingCircle, op: &CellOp, levels: [Level; 2]) {
         let admits = |level: Level, at: Point| {
             let beyond = |tied: &CandidateCircle| !tied.bound.admits(self.space.measure(tied.center, at), &op.id);
             level == Level::In && !entry.tied.as_deref().is_some_and(beyond)
@@ -66,7 +64,7 @@ impl KnnSearch {
     #[inline(always)]
     pub fn after_move(&mut self, index: &mut ShardIndex, when: LogicalTime) {
         while let Some((no, cost)) = self.count_changes.pop() {
-            let entry = index.queries.entry(no);
+            let entry = index.queries.circle_mut(no);
             entry.budget -= cost;
             if entry.budget < 0 {
                 let address = entry.address;
@@ -92,34 +90,26 @@ impl KnnSearch {
             KnnRequest::Search { from, circle, count, step } => self.search(index, from, circle, count, step),
             KnnRequest::Unwatch { from } => self.unwatch(index, from),
             KnnRequest::Watch { from, circle, budget } => {
-                let layers = index.layout.layers_of_filter(circle.query.filter());
-                if self.circles.get(&from).is_some_and(|&no| index.queries[no].layers != layers) {
+                let layers = index.layout.cell_layers(circle.query.filter());
+                if self.circles.get(&from).is_some_and(|&no| index.queries.circle(no).layers != layers) {
                     self.unwatch(index, from);
                 }
                 let no = *self.circles.entry(from).or_insert_with(|| {
-                    self.free.pop().unwrap_or_else(|| {
-                        self.numbers += 1;
-                        KNN_CIRCLE | (self.numbers - 1)
-                    })
+                    index.queries.add_circle(MovingCircle::new(circle.query.clone(), Id::default(), from, layers))
                 });
-                let (shape, entry) = (circle.shape(self.space), index.queries.entry(no));
-                entry.address = from;
+                let (shape, entry) = (circle.shape(self.space), index.queries.circle_mut(no));
                 entry.budget = budget;
-                entry.layers = layers;
-                entry.filtered = !circle.query.filter().is_empty();
                 entry.tied = circle.bound.last.is_some().then(|| Box::new(circle.clone()));
                 entry.except = circle.except;
-                entry.query = Some(circle.query);
-                index.reshape(no, shape, |_, _, _| ());
+                entry.set_query(circle.query);
+                index.move_circle(no, shape, |_, _| ());
             }
         }
     }
 
     fn unwatch(&mut self, index: &mut ShardIndex, address: AnswerAddress) {
         if let Some(no) = self.circles.remove(&address) {
-            index.reshape(no, Shape::NOTHING, |_, _, _| ());
-            *index.queries.entry(no) = IndexedQuery::default();
-            self.free.push(no);
+            index.remove_circle(no, |_, _| ());
         }
     }
 
@@ -132,7 +122,7 @@ impl KnnSearch {
         count: usize,
         step: usize,
     ) {
-        let layers = index.layout.layers_of_filter(circle.query.filter());
+        let layers = index.layout.cell_layers(circle.query.filter());
         circle.bound = index.nearest(self.space, &layers, &circle, count, &mut self.found);
         let (last, measure) = (circle.bound.last.clone().unwrap_or_default(), circle.bound.measure);
         self.send_update(to, UpdateKind::Reached, LogicalTime::RELOAD_QUERIES, last, Point::new(measure, 0.0));

@@ -23,7 +23,7 @@ impl ReadBudget {
 
     /// It lasts a few tens of milliseconds.
     pub fn large() -> ReadBudget {
-        ReadBudget { left: 1 << 17, may_overshoot: true, has_indexed: false }
+        ReadBudget { left: 1 << 16, may_overshoot: true, has_indexed: false }
     }
 
     pub fn unlimited() -> ReadBudget {

@@ -4,6 +4,7 @@
 //! further than reads have looked. So a pipeline that nobody reads pays nothing.
 
 mod budget;
+mod copy;
 mod id_order;
 mod kd_tree;
 mod reader;
@@ -11,6 +12,7 @@ mod search;
 mod shard;
 
 pub(crate) use budget::{OverBudget, ReadBudget};
+pub(crate) use copy::ObjectCopy;
 pub(crate) use reader::{ObjectReader, SharedObjects};
 pub(crate) use shard::SharedShard;
 pub(super) use shard::{IndexChanges, ObjectShard};

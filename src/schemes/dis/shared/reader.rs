@@ -1,6 +1,7 @@
 //! Look-ups, searches and pages over all shards.
 
 use super::budget::{OverBudget, ReadBudget};
+use super::copy::ObjectCopy;
 use super::search::Search;
 use super::shard::{ObjectShard, SharedShard};
 use crate::dssp::{ObjectState, Output, shard_of};
@@ -64,6 +65,11 @@ impl ObjectReader<'_> {
             shard.search(&mut search, budget)?;
         }
         Ok((center, search.finish()))
+    }
+
+    /// Adds a piece to a copy. True if that is whole now, and shows the objects as this reader sees them.
+    pub fn advance_copy(&self, copy: &mut ObjectCopy) -> bool {
+        copy.advance(self.shards.iter().map(|shard| &**shard))
     }
 
     /// The objects of a page in order of id, and the first of the next page if there is one.

@@ -65,7 +65,7 @@ impl<'a> Search<'a> {
         for &slot in slots {
             let object = &shard.objects[slot];
             if self.shape.holds(object.at)
-                && self.query.definition.follow.as_ref() != Some(&object.id)
+                && self.query.options().follow.as_ref() != Some(&object.id)
                 && self.query.filter().matches(shard.attr_store.get(slot))
             {
                 let measure = if k.is_some() { self.space.measure(self.center, object.at) } else { 0.0 };

@@ -10,8 +10,8 @@ use crate::schemes::dis::objects::{Object, Objects};
 use crate::schemes::id_table::Slot;
 use parking_lot::{Mutex, RwLock};
 use std::ops::Bound;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 
 /// The tree is dropped once there have been this many moves for each object, and no search.
 const QUIET_ROUNDS: usize = 8;
@@ -32,22 +32,53 @@ pub(in crate::schemes::dis) struct ObjectShard {
     pub(super) was_searched: AtomicBool,
     moves_since_search: usize,
     order: Mutex<Option<IdOrder>>,
+    /// One for each copy that is being made.
+    copies: Mutex<Vec<Weak<Mutex<ChangedSlots>>>>,
+}
+
+/// A set of slots.
+#[derive(Default)]
+pub(super) struct ChangedSlots {
+    slots: Vec<Slot>,
+    is_listed: Vec<bool>,
+}
+
+impl ChangedSlots {
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    fn insert(&mut self, slot: Slot) {
+        if self.is_listed.len() <= slot as usize {
+            self.is_listed.resize(slot as usize + 1, false);
+        }
+        if !std::mem::replace(&mut self.is_listed[slot as usize], true) {
+            self.slots.push(slot);
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<Slot> {
+        let slot = self.slots.pop()?;
+        self.is_listed[slot as usize] = false;
+        Some(slot)
+    }
 }
 
 /// What an epoch has done that the indexes must follow. It notes only what some index needs.
 #[derive(Default)]
 pub(in crate::schemes::dis) struct IndexChanges {
-    has_tree: bool,
+    follows_changes: bool,
     has_order: bool,
-    moved: Vec<Slot>,
+    changed: Vec<Slot>,
     presence: Vec<(Id, bool)>,
 }
 
 impl IndexChanges {
+    /// Notes that an object has come, gone, reported or got other attributes.
     #[inline(always)]
-    pub fn note_move(&mut self, slot: Slot) {
-        if self.has_tree {
-            self.moved.push(slot);
+    pub fn note_change(&mut self, slot: Slot) {
+        if self.follows_changes {
+            self.changed.push(slot);
         }
     }
 
@@ -61,7 +92,8 @@ impl IndexChanges {
 
 impl ObjectShard {
     pub fn begin_epoch(&mut self, changes: &mut IndexChanges) {
-        changes.has_tree = self.tree.get_mut().is_some();
+        self.copies.get_mut().retain(|copy| copy.strong_count() > 0);
+        changes.follows_changes = self.tree.get_mut().is_some() || !self.copies.get_mut().is_empty();
         changes.has_order = self.order.get_mut().is_some();
     }
 
@@ -74,16 +106,31 @@ impl ObjectShard {
         if std::mem::take(self.was_searched.get_mut()) {
             self.moves_since_search = 0;
         }
-        self.moves_since_search += changes.moved.len();
+        self.moves_since_search += changes.changed.len();
         let is_unused = self.moves_since_search > QUIET_ROUNDS * self.objects.len().max(1024);
         let tree = self.tree.get_mut();
         tree.take_if(|tree| is_unused || tree.is_worn_out(self.objects.len()));
         if let Some(tree) = tree {
-            for &slot in &changes.moved {
+            for &slot in &changes.changed {
                 tree.update(slot, self.objects[slot].at);
             }
         }
-        changes.moved.clear();
+        for copy in self.copies.get_mut().iter().filter_map(Weak::upgrade) {
+            let mut pending = copy.lock();
+            for &slot in &changes.changed {
+                pending.insert(slot);
+            }
+        }
+        changes.changed.clear();
+    }
+
+    /// A set to which each slot is added that changes from now on, for as long as the set is kept.
+    pub(super) fn watch_changes(&self) -> Arc<Mutex<ChangedSlots>> {
+        let changed = Arc::default();
+        let mut copies = self.copies.lock();
+        copies.retain(|copy| copy.strong_count() > 0);
+        copies.push(Arc::downgrade(&changed));
+        changed
     }
 
     pub(super) fn state(&self, slot: Slot) -> ObjectState {

@@ -139,8 +139,8 @@ fn queries_in_view(
     }
     queries.sort_unstable_by(|a, b| a.id.cmp(&b.id));
     let mut needed = Vec::new();
-    for query in queries.iter().filter(|query| query.definition.each.is_none()) {
-        if let Some(focal) = &query.definition.follow {
+    for query in queries.iter().filter(|query| query.options().each.is_none()) {
+        if let Some(focal) = &query.options().follow {
             needed.push(focal.clone());
         }
         if let Some(list) = view.answers(&query.id).filter(|answers| answers.is_ordered()) {
@@ -175,7 +175,7 @@ fn compose(
     }
     let digest = format!("{:x}", hasher.finish());
     let shape_of =
-        |query: &Arc<CompiledQuery>| (query.id.clone(), simplified(&query.definition, zoom.exp2() / SCREEN_PIXELS));
+        |query: &Arc<CompiledQuery>| (query.id.clone(), simplified(&query.definition(), zoom.exp2() / SCREEN_PIXELS));
     let selected = request.selected.as_deref().and_then(|id| drawn.get(&Id::new(id))).map(|&place| &objects[place]);
     MapScene {
         stream: core.stream.clone(),
@@ -195,20 +195,17 @@ fn compose(
     }
 }
 
-fn draw(query: &CompiledQuery, answers: &QueryAnswers, drawn: &HashMap<&Id, usize>) -> DrawnAnswer {
+fn draw(query: &CompiledQuery, answers: QueryAnswers, drawn: &HashMap<&Id, usize>) -> DrawnAnswer {
     let mut answer = DrawnAnswer { size: answers.size(), ..DrawnAnswer::default() };
     let pairs = answers.iter().take(MOST_PAIRS);
-    if query.definition.each.is_some() {
+    if query.options().each.is_some() {
         answer.pairs.extend(pairs.filter_map(|(focal, object)| Some((*drawn.get(focal)?, *drawn.get(object)?))));
     } else if answers.is_ordered() || answer.size <= drawn.len() {
         answer.members.extend(pairs.filter_map(|(_, object)| drawn.get(object)));
     } else {
-        answer.members.extend(
-            drawn
-                .iter()
-                .filter(|(object, _)| answers.members.contains(&(Id::default(), Id::clone(object))))
-                .map(|(_, place)| place),
-        );
+        answer
+            .members
+            .extend(drawn.iter().filter(|(object, _)| answers.has_member(Id::EMPTY, object)).map(|(_, place)| place));
     }
     answer
 }

@@ -1,5 +1,7 @@
 //! Conditions on attributes, for `where` and `each`.
 
+mod implication;
+
 use super::{Attrs, Id, Value, from_json, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::Value as Json;
@@ -41,6 +43,9 @@ struct Operators {
 }
 
 impl Filter {
+    /// The default, as a constant.
+    pub(crate) const ANY: Filter = Filter { conditions: Vec::new() };
+
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.conditions.is_empty()
@@ -60,16 +65,35 @@ impl Filter {
         self.conditions.iter().map(|(name, _)| name)
     }
 
+    /// The numbers at which its verdict on an attribute may change, each with that attribute's name. All numbers
+    /// that lie strictly between two neighbouring ones get the same verdict.
+    pub(crate) fn thresholds(&self) -> impl Iterator<Item = (&Id, f64)> {
+        self.conditions.iter().flat_map(|(name, condition)| {
+            let singles = condition.operators().map(|all| [&all.ne, &all.lt, &all.lte, &all.gt, &all.gte]);
+            let operands = condition.among().into_iter().flatten().chain(singles.into_iter().flatten().flatten());
+            operands.filter_map(move |operand| Some((name, operand.numeric()?.rounded())))
+        })
+    }
+
     /// The attributes that it pins to one of a list of values, in order of name.
     pub(crate) fn pinned(&self) -> impl Iterator<Item = (&Id, &[Value])> {
-        self.conditions.iter().filter_map(|(name, condition)| match condition {
-            Condition::Equal(value) => Some((name, slice::from_ref(value))),
-            Condition::Operators(operators) => Some((name, operators.among.as_deref()?)),
-        })
+        self.conditions.iter().filter_map(|(name, condition)| Some((name, condition.among()?)))
     }
 }
 
 impl Condition {
+    /// The values of which the attribute must have one, if it names any.
+    fn among(&self) -> Option<&[Value]> {
+        match self {
+            Condition::Equal(value) => Some(slice::from_ref(value)),
+            Condition::Operators(operators) => operators.among.as_deref(),
+        }
+    }
+
+    fn operators(&self) -> Option<&Operators> {
+        if let Condition::Operators(operators) = self { Some(operators) } else { None }
+    }
+
     fn holds(&self, value: &Value) -> bool {
         let operators = match self {
             Condition::Equal(wanted) => return wanted.is_equivalent(value),

@@ -1,12 +1,17 @@
 //! The local indexes of a shard's cells, in one arena.
 //!
 //! A query is listed at a node only if it covers the node's parent partly: in FL if it covers the node
-//! fully, and in PL if partly. Objects are listed at leaves.
+//! fully, and in PL if partly. Objects are listed at leaves, and a node that is split into quadrants has no PL.
+//!
+//! A shape may seem to cover a node partly, and yet meet none of its quadrants. After a merge it is then missing from
+//! that node's PL, which does no harm.
+
+mod prune;
 
 use super::lists::{ClippedShape, ObjectList, QueryList};
 use super::queries::{EntryNo, KNN_CIRCLE, QueryTable};
 use crate::geometry::{Cover, Kernels, Point, Rect, prefetch};
-use crate::schemes::dis::layout::{CELL_BITS, Grid, GridPoint};
+use crate::schemes::dis::cells::{CELL_BITS, Grid, GridPoint};
 use hashbrown::HashMap;
 use serde::Deserialize;
 use std::ops::Range;
@@ -50,7 +55,7 @@ pub(in crate::schemes::dis) struct IndexPolicy {
 #[repr(C, align(64))]
 pub(super) struct Node {
     pub objects: ObjectList,
-    /// Its boxes are kept up to date only at leaves.
+    /// Its boxes are kept up to date only at leaves, and not at the buckets of a VR-tree.
     pub partial: QueryList,
     pub full: Vec<EntryNo>,
     pub bounds: Rect,
@@ -218,7 +223,7 @@ impl Forest {
     /// Lists a query at a leaf that has no objects yet.
     #[inline]
     pub fn insert_query(&mut self, leaf: NodeNo, no: EntryNo, queries: &QueryTable) {
-        let region = ClippedShape::Within(&queries[no].shape).at(&self.nodes[leaf as usize].bounds);
+        let region = ClippedShape::Within(queries.get(no).shape).at(&self.nodes[leaf as usize].bounds);
         self.list(leaf, no, region);
     }
 
@@ -239,6 +244,7 @@ impl Forest {
             self.inherit(first + quadrant, queries);
         }
         self.links[node as usize] = first;
+        self.nodes[node as usize].partial = QueryList::default();
         let mut objects = std::mem::take(&mut self.nodes[node as usize].objects);
         while let Some((id, at, attrs)) = objects.pop() {
             self.nodes[(first + grid.point(at).quadrant(bits - 1)) as usize].objects.push(id, at, attrs);
@@ -264,7 +270,9 @@ impl Forest {
         let bits = CELL_BITS + 1 - self.path(leaf).count() as u32;
         let node = &mut self.nodes[leaf as usize];
         node.scan_cost = 0;
-        if bits > 0 && (is_costly || node.objects.iter().any(|object| grid.point(object.at) != point)) {
+        // With a single cell there are no coordinates to split by.
+        let can_split = bits > 0 && grid.cell_side().is_finite();
+        if can_split && (is_costly || node.objects.iter().any(|object| grid.point(object.at) != point)) {
             self.split(leaf, grid, point, bits, queries);
         } else {
             node.objects.split_from = 2 * node.objects.len() as u32;
@@ -326,8 +334,13 @@ impl Forest {
     ) {
         let bounds = &self.nodes[node as usize].bounds;
         let [old, new] = [given[0].at(bounds), given[1].at(bounds)];
-        let listed = |given, here| if matches!(given, ClippedShape::Within(_)) { here } else { ClippedShape::Nothing };
-        let (was, is, is_leaf) = (listed(given[0], old), listed(given[1], new), self.is_leaf(node));
+        let (is_leaf, has_partial) = (self.is_leaf(node), self.quad(node).is_empty());
+        let listed = |given, here| match (given, here) {
+            (ClippedShape::Within(_), ClippedShape::Everything) => here,
+            (ClippedShape::Within(_), ClippedShape::Within(_)) if has_partial => here,
+            _ => ClippedShape::Nothing,
+        };
+        let (was, is) = (listed(given[0], old), listed(given[1], new));
         match (was, is) {
             (ClippedShape::Within(_), ClippedShape::Within(shape)) if is_leaf && no & KNN_CIRCLE != 0 => {
                 self.update_bounds(node, no, &shape.bounds())
@@ -335,8 +348,8 @@ impl Forest {
             (ClippedShape::Within(_), ClippedShape::Within(_)) if is_leaf => {
                 self.nodes[node as usize].partial.prefetch()
             }
-            (ClippedShape::Within(_), ClippedShape::Within(_))
-            | (ClippedShape::Everything, ClippedShape::Everything) => {}
+            (ClippedShape::Within(_), ClippedShape::Within(shape)) => self.update_bounds(node, no, &shape.bounds()),
+            (ClippedShape::Everything, ClippedShape::Everything) | (ClippedShape::Nothing, ClippedShape::Nothing) => {}
             _ => {
                 self.unlist(node, no, was);
                 self.list(node, no, is);
@@ -407,61 +420,6 @@ impl Forest {
                 }
             }
         }
-    }
-
-    /// Merges what has thinned out below a node.
-    fn prune(&mut self, node: NodeNo, queries: &QueryTable) {
-        let (number, quad) = (node as usize, self.quad(node));
-        if self.links[number] == BUCKET {
-            let mut leaves = self.buckets.remove(&node).unwrap_or_default();
-            leaves.retain(|&leaf| !self.prune_away(leaf, queries));
-            if leaves.is_empty() {
-                self.links[number] = LEAF;
-            } else {
-                self.buckets.insert(node, leaves);
-            }
-        } else if !quad.is_empty() {
-            for child in quad.clone() {
-                self.prune(child, queries);
-            }
-            let count: usize = quad.clone().map(|child| self.nodes[child as usize].objects.len()).sum();
-            let cheap = count <= self.policy.leaf_objects / 2 && self.nodes[number].partial.lanes() <= SHORT_PL;
-            if (cheap || count == 0) && quad.clone().all(|child| self.is_leaf(child)) {
-                self.merge(node, quad, queries);
-            }
-        }
-        let Node { objects, partial, .. } = &mut self.nodes[number];
-        objects.trim();
-        partial.trim();
-    }
-
-    fn merge(&mut self, node: NodeNo, quad: Range<NodeNo>, queries: &QueryTable) {
-        self.free_quads.push(quad.start);
-        for child in quad {
-            let mut objects = self.clear(child).objects;
-            while let Some((id, at, attrs)) = objects.pop() {
-                self.nodes[node as usize].objects.push(id, at, attrs);
-            }
-        }
-        self.links[node as usize] = LEAF;
-        self.nodes[node as usize].partial.update_all(|no| queries[no].shape.bounds());
-    }
-
-    fn clear(&mut self, node: NodeNo) -> Node {
-        let old = std::mem::replace(&mut self.nodes[node as usize], Node::new(Rect::EMPTY, NO_PARENT));
-        self.covering_circles -= old.full.iter().filter(|&no| no & KNN_CIRCLE != 0).count();
-        old
-    }
-
-    /// Prunes a root or a VR-tree leaf, and frees it if it is empty. True if so.
-    pub fn prune_away(&mut self, node: NodeNo, queries: &QueryTable) -> bool {
-        self.prune(node, queries);
-        let is_empty = self.is_leaf(node) && self.nodes[node as usize].objects.len() == 0;
-        if is_empty {
-            self.clear(node);
-            self.free.push(node);
-        }
-        is_empty
     }
 }
 

@@ -1,0 +1,153 @@
+//! What GridPE knows of the objects and the queries, and the sets and scales that would suit them.
+
+use super::demand::Demand;
+use super::params::{CellSize, Params};
+use super::sample::{Sample, SampledObject};
+use super::scale::{QuerySizes, Spacing, choose_scale, quantile};
+use crate::dssp::Epoch;
+use crate::geometry::{Point, Rect, Space};
+use crate::model::{CompiledQuery, Form};
+use crate::schemes::dis::layout::{LayerSet, MAX_SETS, Scale};
+use hashbrown::HashSet;
+
+/// Layers that would each hold more than this share of the objects spare too little.
+const LARGEST_SHARE: f64 = 0.8;
+/// With fewer matches in the sample, a set's objects are taken to lie as all others do.
+const FEWEST_MATCHES: usize = 32;
+/// How many of the heaviest candidates for a set are tried on the sample.
+const MOST_TRIED: usize = 4 * MAX_SETS;
+/// A cell is at least this many times as wide as the typical fence, or each would be filed in many.
+const FENCES_ACROSS: f64 = 4.0;
+/// The bits with which distinct objects are counted. An epoch has fewer rows.
+const COUNTING_BITS: usize = 1 << 18;
+
+pub(super) struct Census {
+    space: Space,
+    pub objects: Sample<SampledObject>,
+    pub demand: Demand,
+    fences: Sample<Rect>,
+    /// The radii of the circles that move with objects, in units of the coordinates.
+    radii: Sample<f64>,
+    /// How many queries are active, and how many of them are circles that move with objects.
+    pub queries: u64,
+    pub moving_circles: u64,
+}
+
+impl Census {
+    /// It is shown one in `stride` objects.
+    pub fn new(space: Space, stride: usize) -> Census {
+        Census {
+            space,
+            objects: Sample::new(stride),
+            demand: Demand::default(),
+            fences: Sample::new(1),
+            radii: Sample::new(1),
+            queries: 0,
+            moving_circles: 0,
+        }
+    }
+
+    /// The objects and the queries together, by which a new layout takes time.
+    pub fn size(&self) -> u64 {
+        self.objects.population() + self.queries
+    }
+
+    /// Follows one query from `old` to `new`, in all but the demand.
+    #[inline]
+    pub fn follow_change(&mut self, old: Option<&CompiledQuery>, new: Option<&CompiledQuery>) {
+        let is_moving = |query: Option<&CompiledQuery>| query.is_some_and(|it| matches!(it.form, Form::Circle { .. }));
+        self.queries = self.queries + u64::from(new.is_some()) - u64::from(old.is_some());
+        self.moving_circles = self.moving_circles + u64::from(is_moving(new)) - u64::from(is_moving(old));
+        let Some(key) = old.or(new).map(|query| query.hash as u32) else { return };
+        if self.fences.wants(key) {
+            match new.and_then(CompiledQuery::fence) {
+                Some(shape) => self.fences.insert(key, shape.bounds()),
+                None => self.fences.remove(key),
+            }
+        }
+        if self.radii.wants(key) && (is_moving(old) || is_moving(new)) {
+            match new.map(|query| &query.form) {
+                Some(Form::Circle { radius, .. }) => self.radii.insert(key, radius / self.space.unit()),
+                _ => self.radii.remove(key),
+            }
+        }
+    }
+
+    pub fn widen_thin_samples(&mut self) {
+        self.objects.widen_if_thin();
+        self.fences.widen_if_thin();
+        self.radii.widen_if_thin();
+    }
+
+    fn query_sizes(&self, wanted: f64) -> QuerySizes {
+        let mut radii: Vec<f64> = self.radii.members().into_iter().copied().collect();
+        let mut sizes = QuerySizes { fences: None, radius: quantile(&mut radii, 0.5) };
+        // A few fences fit into any cell.
+        if self.fences.population() as f64 > 4.0 * wanted {
+            let boxes = self.fences.members();
+            let mut heights: Vec<f64> = boxes.iter().map(|rect| rect.max.y - rect.min.y).collect();
+            let least = FENCES_ACROSS * quantile(&mut heights, 0.5).unwrap_or(0.0);
+            let corners: Vec<Point> = boxes.iter().map(|rect| rect.min).filter(|corner| corner.x.is_finite()).collect();
+            let spacing = Spacing::measure(&corners, self.fences.weight() as f64, wanted);
+            sizes.fences = spacing.map(|spacing| Spacing { typical: spacing.typical.max(least), ..spacing });
+        }
+        sizes
+    }
+
+    /// The scale of layer 0, and the sets that are worth having.
+    pub fn best_layers(&self, params: &Params) -> (Option<Scale>, Vec<LayerSet>) {
+        let (objects, wanted) = (self.objects.members(), f64::from(params.objects_per_cell.get()));
+        let everywhere: Vec<Point> = objects.iter().map(|object| object.at).collect();
+        let sizes = self.query_sizes(wanted);
+        let scale_of = |points: &[Point], share: f64, sizes| match params.cell_size {
+            CellSize::Fixed(exponent) => exponent.map(|exponent| Scale { cell: exponent, tile: exponent }),
+            CellSize::Auto => {
+                let weight = self.objects.population() as f64 * share / points.len() as f64;
+                choose_scale(Spacing::measure(points, weight, wanted), sizes)
+            }
+        };
+
+        let mut sets = Vec::new();
+        let candidates = if params.filter_layers { self.demand.candidates() } else { Vec::new() };
+        for mut set in candidates.into_iter().take(MOST_TRIED) {
+            let (mut matches, mut layers) = (Vec::new(), HashSet::new());
+            for object in &objects {
+                if let Some(hash) = set.hash_of(&object.attrs) {
+                    matches.push(object.at);
+                    layers.insert(hash);
+                }
+            }
+            set.share = (matches.len() as f64).max(0.5) / (objects.len().max(1) * layers.len().max(1)) as f64;
+            if set.share > LARGEST_SHARE || sets.len() == MAX_SETS {
+                continue;
+            }
+            // The fences are shared among the layers too.
+            let thinner = (layers.len().max(1) as f64).sqrt();
+            let fences =
+                sizes.fences.map(|it| Spacing { typical: it.typical * thinner, sparse: it.sparse * thinner, ..it });
+            let points = if matches.len() < FEWEST_MATCHES { &everywhere } else { &matches };
+            set.scale = scale_of(points, set.share, QuerySizes { fences, ..sizes });
+            sets.push(set);
+        }
+        (scale_of(&everywhere, 1.0, sizes), sets)
+    }
+
+    /// About how many objects all layers of a set hold.
+    pub fn population_of(&self, set: &LayerSet) -> u64 {
+        let matches = self.objects.members().into_iter().filter(|object| set.hash_of(&object.attrs).is_some());
+        matches.count() as u64 * self.objects.weight()
+    }
+}
+
+/// About how many reports an epoch has for each object that reports in it.
+pub(super) fn reports_per_object(epoch: &Epoch) -> usize {
+    let mut seen = vec![0u64; COUNTING_BITS / 64];
+    let mut reports = 0;
+    for (&key, row) in epoch.block.keys()[epoch.rows()].iter().zip(&epoch.block.rows()[epoch.rows()]) {
+        if row.at.is_somewhere() {
+            seen[key as usize % COUNTING_BITS / 64] |= 1 << (key % 64);
+            reports += 1;
+        }
+    }
+    reports / seen.iter().map(|word| word.count_ones() as usize).sum::<usize>().max(1)
+}

@@ -1,0 +1,152 @@
+//! The filters of the active queries, in classes that one set of layers can serve.
+
+use crate::model::{CompiledQuery, Filter, Form, Id};
+use crate::schemes::dis::layout::{LayerSet, SetMask, combinations, pinned_names};
+use hashbrown::{HashMap, HashSet};
+use std::collections::BTreeMap;
+
+/// Filters get layers once they weigh this much. A fence weighs 1, and a query whose reach has no bound all of it.
+pub(super) const WORTH_LAYERS: i64 = 16;
+/// Filters that pin the same names to more combinations than this share one set, whatever else they ask.
+const FEW_COMBINATIONS: usize = 8;
+
+/// How many filters there are of range queries, and how many of nearest queries.
+#[derive(Clone, Copy, Default)]
+struct Users {
+    ranges: i64,
+    nearest: i64,
+}
+
+/// Filters that pin the same names, and are otherwise alike.
+struct Class {
+    /// Each of them implies this. It is never narrowed.
+    hull: Filter,
+    users: Users,
+    weight: i64,
+    /// How many of them allow each combination of values.
+    combinations: HashMap<u64, i64>,
+}
+
+#[derive(Default)]
+pub(super) struct Demand {
+    unfiltered: Users,
+    /// By the pinned names, and the filters' likeness.
+    classes: BTreeMap<(Vec<Id>, u64), Class>,
+}
+
+/// The sets that the range queries need, and those that the nearest queries need.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Needs {
+    pub ranges: SetMask,
+    pub nearest: SetMask,
+    /// Whether some filters that are worth layers have none.
+    pub lacks_layers: bool,
+}
+
+impl Demand {
+    /// Adds a query's filters, or with a `sign` of -1 takes them away. True if the needs may have changed.
+    #[inline]
+    pub fn count(&mut self, query: &CompiledQuery, sign: i64) -> bool {
+        let focals = query.options().each.as_ref();
+        let weight = match query.form {
+            Form::Fence(_) => 1,
+            Form::Circle { .. } if focals.is_none() => WORTH_LAYERS / 4,
+            _ => WORTH_LAYERS,
+        };
+        let mut has_changed = self.count_filter(query.filter(), query.is_nearest(), weight, sign);
+        // An object that moves looks for the focal objects around it, but only in a range query.
+        if let Some(focals) = focals.filter(|_| !query.is_nearest()) {
+            has_changed |= self.count_filter(focals, false, weight, sign);
+        }
+        has_changed
+    }
+
+    fn count_filter(&mut self, filter: &Filter, is_nearest: bool, weight: i64, sign: i64) -> bool {
+        let count = |users: &mut Users| {
+            let count = if is_nearest { &mut users.nearest } else { &mut users.ranges };
+            *count += sign;
+            *count <= 1
+        };
+        if filter.is_empty() {
+            return count(&mut self.unfiltered);
+        }
+        let key = (pinned_names(filter), filter.likeness());
+        let hashes = combinations(filter, &key.0).unwrap_or_default();
+        let class = self.classes.entry(key.clone()).or_insert_with(|| Class {
+            hull: filter.clone(),
+            users: Users::default(),
+            weight: 0,
+            combinations: HashMap::new(),
+        });
+        let mut has_changed = count(&mut class.users) || class.weight <= WORTH_LAYERS;
+        if !filter.implies(&class.hull) {
+            class.hull.widen_to(filter);
+            has_changed = true;
+        }
+        class.weight += sign * weight;
+        for hash in hashes {
+            let count = class.combinations.entry(hash).or_default();
+            *count += sign;
+            if *count == 0 {
+                class.combinations.remove(&hash);
+            }
+        }
+        if class.weight == 0 {
+            self.classes.remove(&key);
+        }
+        has_changed
+    }
+
+    /// The sets that would be worth having, the heaviest first. They have no scale or share yet.
+    pub fn candidates(&self) -> Vec<LayerSet> {
+        let classes: Vec<(&Vec<Id>, &Class)> = self.classes.iter().map(|((names, _), class)| (names, class)).collect();
+        let mut weighed = Vec::new();
+        for same_names in classes.chunk_by(|a, b| a.0 == b.0) {
+            let all = same_names.iter().flat_map(|(_, class)| class.combinations.keys());
+            let mut distinct = HashSet::new();
+            let are_many = all.into_iter().any(|hash| distinct.insert(hash) && distinct.len() > FEW_COMBINATIONS);
+            for together in same_names.chunks(if are_many { same_names.len() } else { 1 }) {
+                let (names, mut within) = (together[0].0.clone(), together[0].1.hull.clone());
+                for (_, class) in &together[1..] {
+                    within.widen_to(&class.hull);
+                }
+                let weight: i64 = together.iter().map(|(_, class)| class.weight).sum();
+                if weight >= WORTH_LAYERS {
+                    weighed.push((weight, LayerSet { names, within, scale: None, share: 0.0 }));
+                }
+            }
+        }
+        weighed.sort_by_key(|(weight, _)| -weight);
+        weighed.into_iter().map(|(_, set)| set).collect()
+    }
+
+    /// Which of some sets the queries need. Those that none serves need layer 0. The masks say which sets a range
+    /// query may use, and which a nearest query.
+    pub fn needs(&self, sets: &[LayerSet], allowed: Option<[SetMask; 2]>) -> Needs {
+        let mut needs = Needs::default();
+        let mut unserved = 0;
+        for (kind, mask) in [&mut needs.ranges, &mut needs.nearest].into_iter().enumerate() {
+            let is_used = |users: Users| [users.ranges, users.nearest][kind] > 0;
+            if is_used(self.unfiltered) {
+                mask.add(0);
+            }
+            for ((names, _), class) in self.classes.iter().filter(|(_, class)| is_used(class.users)) {
+                let serves = |(number, set): &(usize, &LayerSet)| {
+                    allowed.is_none_or(|allowed| allowed[kind].has(*number))
+                        && set.names.iter().all(|name| names.contains(name))
+                        && class.hull.implies(&set.within)
+                };
+                let best = (1..).zip(sets).filter(serves).min_by(|a, b| a.1.share.total_cmp(&b.1.share));
+                mask.add(best.map_or(0, |(number, _)| number));
+                unserved += if best.is_none() { class.weight } else { 0 };
+            }
+        }
+        needs.lacks_layers = unserved >= WORTH_LAYERS;
+        needs
+    }
+
+    /// The number of classes, by which [`needs`](Self::needs) takes time.
+    pub fn classes(&self) -> usize {
+        self.classes.len()
+    }
+}

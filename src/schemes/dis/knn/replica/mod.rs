@@ -1,0 +1,311 @@
+//! Nearest answers that are served from this shard's own copy of the objects, step by step.
+
+mod answer;
+mod tree;
+mod vector;
+
+use super::state::{AnswerState, Publisher};
+use crate::dssp::{Firing, QueryNo};
+use crate::geometry::{Space, prefetch, prefetch_all};
+use crate::model::{Attrs, Id};
+use crate::schemes::dis::SWITCHES;
+use crate::schemes::dis::cells::Layer;
+use crate::schemes::dis::layout::{Layout, MAX_SETS, set_of};
+use crate::schemes::dis::messages::{KnnCenter, KnnInput, ReplicaMove};
+use answer::{Answer, Crowd};
+use hashbrown::HashMap;
+use std::{mem, sync::Arc};
+use tree::{Ball, Forest, LeafNo, Member, MemberNo, Tree};
+use vector::{NOWHERE, vector_of};
+
+const ABSENT: MemberNo = MemberNo::MAX;
+/// How many moves lie between the stages of prefetching.
+const AHEAD: usize = 4;
+
+type Slot = u32;
+
+pub(super) struct Replica {
+    space: Space,
+    layout: Arc<Layout>,
+    /// For each set of layers, the member of each key.
+    numbers: [Vec<MemberNo>; MAX_SETS + 1],
+    forest: Forest,
+    /// By member.
+    attrs: Vec<Attrs>,
+    free_members: Vec<MemberNo>,
+    trees: HashMap<Layer, Tree>,
+    /// With this many trees, the unused ones are freed.
+    next_sweep: usize,
+    slots: HashMap<(QueryNo, Id), Slot>,
+    answers: Vec<Answer>,
+    free_slots: Vec<Slot>,
+    /// The answers to evaluate at the end of the open step.
+    changed: Vec<Slot>,
+    /// Room to work in: the answers that a move concerns, and the leaves that a search has met.
+    concerned: Vec<Slot>,
+    leaves: Vec<(LeafNo, f64)>,
+    /// How often an answer has given up its ball, since to search is cheaper than to follow so many moves.
+    given_up: u64,
+}
+
+impl Replica {
+    pub fn new(space: Space, layout: Arc<Layout>, leaf_objects: usize, states: Vec<AnswerState>) -> Replica {
+        let mut replica = Replica {
+            space,
+            layout,
+            numbers: Default::default(),
+            forest: Forest::new(leaf_objects),
+            attrs: Vec::new(),
+            free_members: Vec::new(),
+            trees: HashMap::new(),
+            next_sweep: 0,
+            slots: HashMap::new(),
+            answers: Vec::new(),
+            free_slots: Vec::new(),
+            changed: Vec::new(),
+            concerned: Vec::new(),
+            leaves: Vec::new(),
+            given_up: 0,
+        };
+        for state in states {
+            let slot = replica.slot_of(state.no, &state.focal);
+            replica.answers[slot as usize].state = state;
+            replica.recenter(slot, true);
+        }
+        replica
+    }
+
+    pub fn take_states(&mut self) -> Vec<AnswerState> {
+        self.slots.drain().map(|(_, slot)| mem::take(&mut self.answers[slot as usize].state)).collect()
+    }
+
+    /// Takes all answers through an epoch.
+    pub fn fire(&mut self, firing: &mut Firing, publisher: &mut Publisher) {
+        let batches = firing.take::<KnnInput>();
+        let mut unread: Vec<&[KnnInput]> = batches.iter().map(Vec::as_slice).collect();
+        let mut centers = Vec::new();
+        let mut step = 0;
+        loop {
+            for inputs in &mut unread {
+                while let Some((input, rest)) = inputs.split_first().filter(|(input, _)| input.step() == step) {
+                    *inputs = rest;
+                    self.prefetch_ahead(rest);
+                    match input {
+                        KnnInput::Center(center) => centers.push(center),
+                        KnnInput::Move(object) => self.apply_move(object),
+                    }
+                }
+            }
+            // A query that is replaced may leave one shard's focal object for another's.
+            centers.sort_by_key(|center| center.when);
+            for center in centers.drain(..) {
+                self.move_center(center);
+            }
+            if step < firing.timeline.closed {
+                self.end_step(step, publisher);
+            }
+            let Some(next) = unread.iter().filter_map(|inputs| inputs.first()).map(KnnInput::step).min() else { break };
+            step = next;
+        }
+
+        if self.trees.len() > self.next_sweep {
+            self.trees.retain(|_, tree| !self.forest.free_if_unused(tree));
+            self.next_sweep = 2 * self.trees.len() + 16;
+        }
+        let Forest { rebuilds, splits_for_balls, .. } = &mut self.forest;
+        let counts = [
+            ("tree rebuilt", rebuilds),
+            ("leaf split for its balls", splits_for_balls),
+            ("ball given up", &mut self.given_up),
+        ];
+        for (label, count) in counts {
+            if *count > 0 {
+                firing.counters.add(SWITCHES, label, mem::take(count));
+            }
+        }
+    }
+
+    /// Moves each of the next objects one stage nearer to the cache: its member, then its leaf, then the balls there.
+    #[inline(always)]
+    fn prefetch_ahead(&self, inputs: &[KnnInput]) {
+        let member = |stages: usize| {
+            let Some(KnnInput::Move(object)) = inputs.get(stages * AHEAD) else { return None };
+            self.forest.members.get(*self.numbers[set_of(object.layer)].get(object.key as usize)? as usize)
+        };
+        if let Some(KnnInput::Move(object)) = inputs.get(4 * AHEAD)
+            && let Some(number) = self.numbers[set_of(object.layer)].get(object.key as usize)
+        {
+            prefetch(number);
+        }
+        if let Some(member) = member(3) {
+            prefetch(member);
+        }
+        if let Some(member) = member(2) {
+            self.forest.prefetch_leaf(member);
+        }
+        if let Some(member) = member(1) {
+            self.forest.prefetch_lists(member);
+        }
+    }
+
+    /// The member of an object in one set, which is made if there is none.
+    #[inline]
+    fn member_of(&mut self, object: &ReplicaMove) -> MemberNo {
+        let numbers = &mut self.numbers[set_of(object.layer)];
+        if numbers.len() <= object.key as usize {
+            numbers.resize(object.key as usize + 1, ABSENT);
+        }
+        let number = &mut numbers[object.key as usize];
+        if *number == ABSENT {
+            *number = self.free_members.pop().unwrap_or_else(|| {
+                self.forest.members.push(Member::default());
+                self.attrs.push(Attrs::default());
+                self.attrs.len() as MemberNo - 1
+            });
+        }
+        *number
+    }
+
+    fn apply_move(&mut self, object: &ReplicaMove) {
+        let no = self.member_of(object);
+        let member = &mut self.forest.members[no as usize];
+        let (was_listed, is_listed, old_leaf) = (member.at.is_somewhere(), object.at.is_somewhere(), member.leaf);
+        let to = if is_listed { vector_of(self.space, object.at) } else { NOWHERE };
+        let ends = [member.vector, to];
+        if !object.id.is_empty() {
+            member.id = object.id.clone();
+            self.attrs[no as usize] = object.attrs.clone();
+        }
+        (member.at, member.vector) = (object.at, to);
+
+        if was_listed && self.forest.move_within_leaf(no) {
+            self.forest.find_answers(old_leaf, ends, |from, to| from | to, &mut self.concerned);
+        } else {
+            let tree = self.trees.entry(object.layer).or_insert_with(|| self.forest.add_tree());
+            if was_listed {
+                self.forest.find_answers(old_leaf, ends, |from, _| from, &mut self.concerned);
+                self.forest.unlist(tree, no);
+            }
+            if is_listed {
+                self.forest.list(tree, no);
+                let new_leaf = self.forest.members[no as usize].leaf;
+                self.forest.find_answers(new_leaf, ends, |from, to| !from & to, &mut self.concerned);
+            }
+        }
+        if is_listed && self.forest.has_too_many_balls(no) {
+            self.forest.split_for_balls(self.trees.get_mut(&object.layer).expect("a member's layer has a tree"), no);
+        }
+
+        let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
+        for &slot in &self.concerned {
+            prefetch_all(&self.answers[slot as usize]);
+        }
+        for slot in self.concerned.drain(..) {
+            let answer = &mut self.answers[slot as usize];
+            if !answer.follow(crowd, no) {
+                self.forest.stamps[slot as usize] = self.forest.stamps[slot as usize].wrapping_add(1);
+                self.given_up += 1;
+            }
+            if !mem::replace(&mut answer.is_listed, true) {
+                self.changed.push(slot);
+            }
+        }
+        if !is_listed {
+            self.forest.members[no as usize] = Member::default();
+            self.attrs[no as usize] = Attrs::default();
+            self.numbers[set_of(object.layer)][object.key as usize] = ABSENT;
+            self.free_members.push(no);
+        }
+    }
+
+    fn slot_of(&mut self, no: QueryNo, focal: &Id) -> Slot {
+        *self.slots.entry((no, focal.clone())).or_insert_with(|| {
+            let slot = self.free_slots.pop().unwrap_or_else(|| {
+                self.answers.push(Answer::new(AnswerState::default()));
+                self.forest.stamps.push(0);
+                self.answers.len() as Slot - 1
+            });
+            self.answers[slot as usize].state.focal = focal.clone();
+            slot
+        })
+    }
+
+    fn move_center(&mut self, center: &KnnCenter) {
+        let slot = self.slot_of(center.no, &center.focal);
+        self.answers[slot as usize].state.set_center(center);
+        self.recenter(slot, center.query.is_some());
+    }
+
+    /// Makes an answer search at the end of the step, around the centre that its state has now.
+    fn recenter(&mut self, slot: Slot, has_new_query: bool) {
+        let answer = &mut self.answers[slot as usize];
+        if let Some((query, _)) = answer.state.query_and_center.as_ref().filter(|_| has_new_query) {
+            answer.layers = self.layout.replica_layers(query.filter());
+        }
+        answer.follow_state(self.space, has_new_query);
+
+        self.forest.stamps[slot as usize] = self.forest.stamps[slot as usize].wrapping_add(1);
+        if !mem::replace(&mut answer.is_listed, true) {
+            self.changed.push(slot);
+        }
+    }
+
+    #[inline]
+    fn end_step(&mut self, step: usize, publisher: &mut Publisher) {
+        let mut changed = mem::take(&mut self.changed);
+        for (index, &slot) in changed.iter().enumerate() {
+            if let Some(&ahead) = changed.get(index + 2) {
+                prefetch_all(&self.answers[ahead as usize]);
+            }
+            if let Some(&next) = changed.get(index + 1) {
+                prefetch_all(self.answers[next as usize].candidates());
+                prefetch_all(&self.answers[next as usize].state.list[..]);
+            }
+            self.evaluate(slot, step, publisher);
+        }
+        changed.clear();
+        self.changed = changed;
+    }
+
+    fn evaluate(&mut self, slot: Slot, step: usize, publisher: &mut Publisher) {
+        let answer = &mut self.answers[slot as usize];
+        if publisher.growth.is_abandoned(answer.state.no) {
+            answer.state.query_and_center = None;
+            answer.follow_state(self.space, false);
+        }
+        if answer.needs_search() {
+            self.search(slot);
+        }
+        let answer = &mut self.answers[slot as usize];
+        if let Some((state, nearest)) = answer.end_step() {
+            publisher.publish(step, state, nearest.iter().map(|it| &self.forest.members[it.member as usize].id));
+        }
+        if answer.state.query_and_center.is_none() {
+            let AnswerState { no, focal, .. } = mem::replace(answer, Answer::new(AnswerState::default())).state;
+            self.forest.stamps[slot as usize] = self.forest.stamps[slot as usize].wrapping_add(1);
+            self.slots.remove(&(no, focal));
+            self.free_slots.push(slot);
+        }
+    }
+
+    /// Gives an answer a new ball, and lists that in the leaves that it meets.
+    fn search(&mut self, slot: Slot) {
+        let answer = &mut self.answers[slot as usize];
+        let (center, layers) = (answer.question.center, &answer.layers);
+        // An empty layer needs a tree too, to hold the ball.
+        let trees: smallvec::SmallVec<[Tree; 2]> =
+            layers.iter().map(|&layer| *self.trees.entry(layer).or_insert_with(|| self.forest.add_tree())).collect();
+        let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
+        let mut search = answer.begin_search(crowd, &mut self.leaves);
+        for tree in &trees {
+            self.forest.search(tree, center, &mut search);
+        }
+        let reach = search.finish();
+
+        let stamp = self.forest.stamps[slot as usize].wrapping_add(1);
+        self.forest.stamps[slot as usize] = stamp;
+        for &(leaf, _) in &self.leaves {
+            self.forest.add_ball(leaf, Ball { center, reach, answer: slot, stamp });
+        }
+    }
+}

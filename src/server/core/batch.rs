@@ -1,0 +1,81 @@
+//! What passes from the driver to the collector, and from there to the committer.
+
+use super::command::{ReadReply, Responder};
+use super::oversize::EndRequest;
+use super::stale::RowOwners;
+use crate::dssp::{Counters, ObjectState, Registration, State};
+use crate::model::{Block, Downlink, EventBatch, Id, Time};
+use std::{sync::Arc, time::Instant};
+use tokio::sync::OwnedSemaphorePermit;
+
+/// Steps of several connections that are committed together.
+pub(super) struct WriteBatch {
+    /// The engine's clock after it.
+    pub clock: Time,
+    /// Whether it is logged even if it changes nothing.
+    pub is_always_logged: bool,
+    /// The request to end a query that it carries out.
+    pub ends: Option<EndRequest>,
+    /// The server's time, if that is the clock.
+    pub wall: Option<Time>,
+    pub blocks: Vec<Arc<Block>>,
+    pub owners: RowOwners,
+    /// The changes that it makes to the registered queries.
+    pub journal: Vec<Registration>,
+    /// When its first record arrived. It is `None` if no client has sent any.
+    pub arrived: Option<Instant>,
+    pub permits: Vec<OwnedSemaphorePermit>,
+    /// The `sync` requests that are answered once it is committed.
+    pub syncs: Vec<Responder<()>>,
+}
+
+impl Default for WriteBatch {
+    fn default() -> WriteBatch {
+        WriteBatch {
+            clock: Time::NONE,
+            is_always_logged: false,
+            ends: None,
+            wall: None,
+            blocks: Vec::new(),
+            owners: RowOwners::default(),
+            journal: Vec::new(),
+            arrived: None,
+            permits: Vec::new(),
+            syncs: Vec::new(),
+        }
+    }
+}
+
+/// What the outputs of some epochs are for.
+pub(super) enum OutputPurpose {
+    Write(Box<WriteBatch>),
+    Inspect(Responder<Vec<ObjectState>>),
+    /// There is no epoch. The sender is dropped once the workers are through all that came before.
+    Pause(crossbeam_channel::Sender<()>),
+    /// There is no epoch. These reads have seen all that came before.
+    Reads(Vec<ReadReply>),
+    Checkpoint {
+        clock: Time,
+        is_last: bool,
+    },
+}
+
+/// A batch that the workers have applied, with all that came of it.
+pub(super) struct AppliedBatch {
+    pub batch: WriteBatch,
+    pub events: EventBatch,
+    pub counters: Counters,
+    pub downlinks: Vec<Downlink>,
+    /// The queries that the workers gave up on in it.
+    pub abandoned: Vec<Id>,
+    /// The bytes for the log. It is empty if there is nothing to log.
+    pub encoded: Vec<u8>,
+}
+
+/// What the collector hands to the committer.
+pub(super) enum Collected {
+    Write(Box<AppliedBatch>),
+    Inspect(Responder<Vec<ObjectState>>, Vec<ObjectState>),
+    Reads(Vec<ReadReply>),
+    Checkpoint { state: State, clock: Time, is_last: bool },
+}

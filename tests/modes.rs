@@ -1,0 +1,139 @@
+//! The engine's switches between modes, against brute force. Each must be crossed, in both directions.
+
+mod common;
+
+use common::library::{Setup, assert_agrees, fine_grained, run_keeping_engine};
+use common::{scenario::Scenario, seeds};
+use fastrand::Rng;
+use rangewatch::Space;
+use serde_json::{Value as Json, json};
+use std::collections::BTreeSet;
+
+const SWITCHES: [&str; 16] = [
+    "lists on",
+    "lists off",
+    "layer 0 on",
+    "layer 0 off",
+    "filtered layers on",
+    "filtered layers off",
+    "replicas on",
+    "replicas off",
+    "filtered replicas on",
+    "filtered replicas off",
+    "fine tiles on",
+    "fine tiles off",
+    "held-back attributes passed on",
+    "leaf split for its balls",
+    "tree rebuilt",
+    "ball given up",
+];
+const PHASES: usize = 10;
+
+/// A fleet whose size, spread and questions change from phase to phase.
+struct Fleet {
+    rng: Rng,
+    space: Space,
+    records: Vec<Json>,
+    t: u64,
+    size: u32,
+    /// Whether most of it is parked in one small yard.
+    is_lopsided: bool,
+    queries: Vec<String>,
+}
+
+impl Fleet {
+    /// On the globe it lies across the antimeridian.
+    fn place(&mut self, spread: f64) -> [f64; 2] {
+        [179.9, 60.0].map(|start| start + spread * f64::from(self.rng.u32(..1024)) / 1024.0)
+    }
+
+    fn filter(&mut self, kind: u8) -> Json {
+        match kind {
+            0 => json!({}),
+            1 => json!({"charge": {"lt": self.rng.u8(17..30)}}),
+            2 => json!({"charge": {"gte": self.rng.u8(70..90)}, "kind": {"ne": "van"}}),
+            3 => json!({"kind": "bus"}),
+            _ => json!({"owner": self.rng.u8(..12), "charge": {"lte": self.rng.u8(50..)}}),
+        }
+    }
+
+    fn push(&mut self, mut record: Json) {
+        self.t += u64::from(self.rng.u8(..4) > 0);
+        record["t"] = self.t.into();
+        self.records.push(record);
+    }
+
+    fn add_query(&mut self, form: u8, filters: u8) {
+        let (id, center) = (format!("q{}", self.records.len()), self.place(0.2));
+        let radius = if self.space == Space::Geo { 5000.0 } else { 0.05 };
+        let mut query = match form {
+            0 => json!({"center": center, "radius": radius}),
+            1 if self.is_lopsided => json!({"center": center, "k": 2}),
+            1 => json!({"center": center, "k": 2, "radius": radius / 2.0}),
+            2 => json!({"follow": self.rng.u32(..self.size).to_string(), "k": 1}),
+            3 => json!({"each": self.filter(filters), "k": 2, "radius": 3.0 * radius}),
+            _ => json!({"each": self.filter(filters), "radius": radius}),
+        };
+        query["where"] = self.filter(filters);
+        query["op"] = "query".into();
+        query["id"] = id.as_str().into();
+        self.push(query);
+        self.queries.push(id);
+    }
+
+    fn report(&mut self) {
+        let object = self.rng.u32(..self.size);
+        let [x, y] = self.place(if self.is_lopsided && !object.is_multiple_of(4) { 0.0002 } else { 0.2 });
+        let kind = ["bus", "van", "car", "car"][object as usize % 4];
+        let charge = (object * 37 % 90) as f64 + f64::from(self.rng.u8(..20)) / 2.0;
+        let attrs = json!({"kind": kind, "owner": object % 12, "charge": charge});
+        let [x_name, y_name] = common::shapes::axes(self.space);
+        self.push(json!({"id": object.to_string(), x_name: x, y_name: y, "attrs": attrs}));
+    }
+
+    fn phase(&mut self) {
+        for id in std::mem::take(&mut self.queries) {
+            self.push(json!({"op": "cancel", "id": id}));
+        }
+        let size = [6, 30, 30][self.rng.usize(..3)];
+        for object in size..self.size {
+            self.push(json!({"op": "remove", "id": object.to_string()}));
+        }
+        (self.size, self.is_lopsided) = (size, self.rng.bool());
+        let (form, filters) = ([0, 0, 1, 2, 3, 4][self.rng.usize(..6)], self.rng.u8(..5));
+        for _ in 0..[17, 30, 3, 1, 1][usize::from(form)] {
+            self.add_query(form, filters);
+        }
+        for turn in 0..200 {
+            self.report();
+            // It brings a threshold of its own, among values that have been held back.
+            if turn == 160 && self.rng.bool() {
+                let (form, filters) = (self.rng.u8(..2), self.rng.u8(..3));
+                self.add_query(form, filters);
+            }
+        }
+    }
+}
+
+fn scenario(seed: u64) -> Scenario {
+    let (rng, space) = (Rng::with_seed(seed), [Space::Plane, Space::Geo][seed as usize % 2]);
+    let mut fleet = Fleet { rng, space, records: Vec::new(), t: 0, size: 0, is_lopsided: false, queries: Vec::new() };
+    for _ in 0..PHASES {
+        fleet.phase();
+    }
+    Scenario { seed, ..Scenario::of(space, None, fleet.records) }
+}
+
+#[test]
+fn the_events_are_exact_across_every_switch() {
+    let mut crossed = BTreeSet::new();
+    // The usual seeds always run, since fewer would not cross them all.
+    for seed in (0..8).chain(seeds(8).filter(|&seed| seed >= 8)) {
+        let (scenario, file) = (scenario(seed), fine_grained(seed));
+        let setup = Setup { pipeline: file.path().to_str().unwrap(), workers: 1 + seed as usize % 3, seed };
+        assert_agrees(&scenario, setup);
+        let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
+        crossed.extend(engine.switches().map(|(switch, _)| switch));
+    }
+    assert_eq!(crossed, BTreeSet::from(SWITCHES));
+}
