@@ -39,8 +39,10 @@ mod storage;
 #[cfg(feature = "cli")]
 mod telemetry;
 mod text;
+#[cfg(feature = "cli")]
+mod visits;
 
-pub use engine::{Engine, EngineBuilder, Error, Member, Object};
+pub use engine::{Dropped, Engine, EngineBuilder, Error, Member, Object};
 pub use geometry::Space;
 pub use model::{Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, Time, Uplink, Value};
 pub use schemes::Device;

@@ -35,7 +35,7 @@ macro_rules! metrics {
 metrics! {
     REPORTS: Counter "reports_total" "Position reports that were applied";
     EVENTS: Counter "events_total" "Events that were published";
-    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position", "attribute"] "Valid records that were left out";
+    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position", "attribute", "skipped", "too_fast"] "Valid records that were left out";
     REJECTED: Counter "rejected_total" ["cause": "syntax", "id", "time", "position", "query", "size"] "Bad records";
     EXPIRED: Counter "expired_total" "Objects that outlived their time to live";
     OBJECTS: Gauge "objects" "Live objects";

@@ -99,13 +99,13 @@ fn queries_that_change_only_after_long_calms() {
 /// Cells then never list their objects, and most moves stop at the entrance.
 #[test]
 fn fences_that_all_come_first() {
-    let recipe = Recipe::of(FENCES).with(&[Where, Margin, Dwell, Ttl, Remove]).size(12, 6, 1500);
+    let recipe = Recipe::of(FENCES).with(&[Where, Margin, Dwell, Ttl, Remove, Cross]).size(12, 6, 1500);
     for seed in seeds(4) {
         let mixed = Scenario::generate(&recipe, seed);
         let (mut records, rest): (Vec<Json>, Vec<Json>) =
             mixed.records.iter().cloned().partition(|record| record["op"] == "query");
         records.iter_mut().filter_map(Json::as_object_mut).for_each(|query| drop(query.remove("t")));
-        let sorted = mixed.with_records([records, rest].concat());
+        let sorted = mixed.with_records([records, rest].concat()).without_doubts();
         assert!(sorted.outcome.facts().filter(|fact| moves_out(fact)).count() > 10, "{sorted}");
         assert_agrees(&sorted, Setup { pipeline: "dis", workers: 1 + seed as usize % 3, seed });
     }
@@ -151,6 +151,25 @@ fn circles() {
 #[test]
 fn polygons() {
     assert_yields(&verify(Recipe::of(&[Polygon]), SMALL), moves_out);
+}
+
+#[test]
+fn corridors_and_buffers() {
+    let scenarios = verify(Recipe::of(&[Polygon, Corridor, Margin, Replace]).size(16, 6, 300), SMALL);
+    assert_yields(&scenarios, moves_out);
+    assert_matters(&scenarios, dropping("radius"));
+}
+
+#[test]
+fn crossings() {
+    let scenarios = verify(Recipe::of(FENCES).with(&[Cross, Corridor]).size(16, 6, 300), SMALL);
+    assert_yields(&scenarios, |fact| fact.kind == Kind::Cross);
+}
+
+#[test]
+fn crossings_with_every_option() {
+    let recipe = Recipe::of(FENCES).with(&[Cross, Set, Untimed, Disorder]).with(OPTIONS).with(CHURN);
+    assert_yields(&verify(recipe.size(12, 10, 600), 2 * SMALL), |fact| fact.kind == Kind::Cross);
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Parses the command line, runs the command, and turns its result into an exit code.
 
 use super::errors::UsageError;
-use super::{bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, token, validate};
+use super::{
+    bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, token, validate, visits,
+};
 use crate::process::say;
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
@@ -20,6 +22,10 @@ enum Command {
     /// Turn locations from files or stdin into events on stdout
     #[command(after_help = "Example:\n  rangewatch run buses.csv --queries districts.geojson")]
     Run(Box<run::Args>),
+    /// Tell how long each object was in each zone, as a table of stays
+    #[command(after_help = "The input is sorted by time first, unless --reorder says otherwise. Times are written in \
+        --timezone.\n\nExample:\n  rangewatch visits buses.csv --queries districts.geojson --by query --html report.html")]
+    Visits(Box<visits::Args>),
     /// Take locations and serve events over sockets and HTTP
     #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
     Serve(Box<serve::Args>),
@@ -82,6 +88,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => run::execute(*args),
         Command::Serve(args) => with_config(*args).and_then(serve::execute),
+        Command::Visits(args) => visits::execute(*args),
         Command::Token(args) => token::execute(args),
         Command::Backup(args) => folder::backup(args),
         Command::Repair(args) => folder::repair(args),

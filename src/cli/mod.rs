@@ -18,6 +18,7 @@ mod serve;
 mod token;
 mod trace;
 mod validate;
+mod visits;
 
 pub use commands::main;
 

@@ -44,6 +44,9 @@ pub(super) struct EngineOptions {
     /// Sort records by time first: within a window such as 30s, or all of them
     #[arg(long, value_name = "DURATION|all")]
     pub reorder: Option<Window>,
+    /// Drop a report that its object could have reached only above this speed, in metres or plane units a second
+    #[arg(long, value_name = "V")]
+    pub skip_faster_than: Option<f64>,
     /// For device pipelines: the greatest speed of any object, in metres or plane units a second
     #[arg(long, value_name = "V")]
     pub max_speed: Option<f64>,
@@ -66,7 +69,14 @@ impl EngineOptions {
         let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
         let ttl = self.ttl.map(Into::into);
         let limits = Limits { bounds_attrs: true, max_answer: None };
-        let settings = Settings { space: context.space, ttl, max_speed: self.max_speed, limits, ..Settings::default() };
+        let settings = Settings {
+            space: context.space,
+            ttl,
+            max_speed: self.max_speed,
+            skip_faster_than: self.skip_faster_than,
+            limits,
+            ..Settings::default()
+        };
 
         // The queries are checked before the settings, since one that the pipeline cannot answer is the greater fault.
         let queries = load_queries(&self.queries, &self.query_files, input, &context)?;
@@ -85,7 +95,9 @@ impl EngineOptions {
         let (name, lacks) = (topology.name(), topology.abilities().lacks);
         let mut notes = Vec::new();
         if self.max_speed.is_some() && lacks.contains(&Feature::MaxSpeed) {
-            notes.push(format!("the pipeline {name} does not use --max-speed, and drops no fix for its speed"));
+            notes.push(format!(
+                "the pipeline {name} does not use --max-speed; --skip-faster-than drops fixes for their speed"
+            ));
         }
         if input.attrs.is_some() && lacks.contains(&Feature::Where) {
             notes.push(format!("the pipeline {name} does not use --attrs, since it has no filters"));

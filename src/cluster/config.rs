@@ -2,7 +2,7 @@
 
 use crate::brokers::{BrokerLogin, is_plain_name, one_line_error};
 use crate::dssp::{Codecs, Limits, MAX_SHARDS, Settings, Topology};
-use crate::formats::Context;
+use crate::formats::{Context, InputOptions, parse_skip};
 use crate::geometry::Space;
 use crate::logging::{LogFormat, LogLevel, LogOptions};
 use crate::model::{parse_duration, suggestion};
@@ -22,6 +22,8 @@ struct ConfigFile {
     workers: Option<usize>,
     ttl: Option<String>,
     max_ahead: Option<String>,
+    skip: Option<String>,
+    skip_faster_than: Option<f64>,
     checkpoint_every: Option<String>,
     peer_timeout: Option<String>,
     replicas: Option<usize>,
@@ -56,6 +58,7 @@ pub(crate) struct Config {
     pub codecs: Codecs,
     pub settings: Settings,
     pub context: Context,
+    pub input: InputOptions,
     pub checkpoint_every: Duration,
     pub peer_timeout: Duration,
     pub log: LogOptions,
@@ -91,6 +94,7 @@ impl Config {
         let settings = Settings {
             space,
             ttl,
+            skip_faster_than: file.skip_faster_than,
             is_input_split: true,
             limits: Limits { bounds_attrs: true, max_answer: None },
             ..Settings::default()
@@ -98,7 +102,9 @@ impl Config {
         topology.check(&settings).map_err(anyhow::Error::msg)?;
         let max_ahead = duration("max_ahead", file.max_ahead, "10m")?;
         let context = Context { max_ahead, ..Context::new(Some(space), topology.abilities()) };
+        let skip = file.skip.as_deref().map(parse_skip).transpose().map_err(|cause| anyhow!("skip: {cause}"))?;
         Ok(Config {
+            input: InputOptions { skip, ..InputOptions::default() },
             name,
             login,
             replicas: file.replicas.unwrap_or(1),
@@ -126,7 +132,14 @@ impl Config {
         let spans = [self.settings.ttl, self.context.max_ahead.map(Into::into)];
         let [ttl, max_ahead] =
             spans.map(|span| span.map_or("off".into(), |span| format!("{}s", span.micros() as f64 / 1e6)));
-        format!("space {space}, ttl {ttl}, max_ahead {max_ahead}")
+        let mut semantics = format!("space {space}, ttl {ttl}, max_ahead {max_ahead}");
+        if let Some(filter) = &self.input.skip {
+            semantics += &format!(", skip {}", serde_json::json!(filter));
+        }
+        if let Some(speed) = self.settings.skip_faster_than {
+            semantics += &format!(", skip_faster_than {speed}");
+        }
+        semantics
     }
 }
 

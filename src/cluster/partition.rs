@@ -3,9 +3,10 @@
 //! Every worker gets all times and all changes of query, so that all cut the same steps. Of the positions it
 //! gets only those of its own objects.
 
+use super::config::Config;
 use super::streams::CONTINUES_HEADER;
 use crate::dssp::shard_of;
-use crate::formats::{Context, Delivery, Fault, Framer, InputOptions};
+use crate::formats::{Context, Delivery, Fault, Framer};
 use crate::geometry::Point;
 use crate::model::{Block, Control, Id, Query, RecordRules, Time, Value};
 use crate::telemetry::{CLUSTER_DECODED, REJECTED};
@@ -37,11 +38,11 @@ struct CommonColumns<'a> {
 type OwnRow<'a> = (u32, Id, Point, Cow<'a, [(Id, Option<Value>)]>);
 
 /// Gives the records of some messages, and the last boundary between steps among them.
-pub(super) fn decode(messages: &[StreamMessage], context: &Context) -> (Block, Option<StepBoundary>) {
+pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Option<StepBoundary>) {
     let mut block = Block::default();
     let mut last_boundary = None;
     for message @ StreamMessage { sequence, headers, payload, .. } in messages {
-        decode_message(message, context, &mut block);
+        decode_message(message, config, &mut block);
         CLUSTER_DECODED.add(payload.len() as u64);
         if headers.get(CONTINUES_HEADER).is_none() {
             block.push_tick(Time::NONE);
@@ -52,11 +53,11 @@ pub(super) fn decode(messages: &[StreamMessage], context: &Context) -> (Block, O
 }
 
 /// Bad records are counted, logged and skipped.
-fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage, context: &Context, block: &mut Block) {
+fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage, config: &Config, block: &mut Block) {
     // A replay must refuse the same records, so the time that counts is that of the message.
     let received = Some(Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64));
     let mut framer =
-        Framer::new("track", Delivery::Message, &InputOptions::default(), &Context { received, ..context.clone() });
+        Framer::new("track", Delivery::Message, &config.input, &Context { received, ..config.context.clone() });
     framer.push(payload);
     framer.finish();
     let mut lines = 0;
@@ -74,6 +75,7 @@ fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage,
             REJECTED.add_to(reject.fault.label(), 1);
             tracing::warn!("message {sequence}, line {}: {}", lines + reject.line, reject.cause);
         }
+        decoded.dropped.publish();
         lines += decoded.lines;
     }
 }

@@ -9,6 +9,8 @@ pub(crate) struct Counters {
     /// Accepted position reports.
     pub positions: u64,
     pub stale: u64,
+    /// The reports that `--skip-faster-than` has dropped.
+    pub too_fast: u64,
     pub expired: u64,
     /// Changes of attribute that would have taken an object past the limits.
     pub refused_attrs: u64,
@@ -56,6 +58,7 @@ impl AddAssign<&Counters> for Counters {
     fn add_assign(&mut self, other: &Counters) {
         self.positions += other.positions;
         self.stale += other.stale;
+        self.too_fast += other.too_fast;
         self.expired += other.expired;
         self.refused_attrs += other.refused_attrs;
         if self.first_refused_attr.is_none() {

@@ -26,7 +26,7 @@ pub(crate) use epoch::{Epoch, LogicalTime, QueryChange, QueryNo, Step, Timeline}
 pub(crate) use host::{Host, Parcel};
 pub(crate) use kind::{NoParams, PeFactory, PeKind, Role, Seconds, params};
 pub(crate) use message::{Message, Outbox};
-pub(crate) use output::{EventSections, Output, StaleRow};
+pub(crate) use output::{EventSections, Output, StaleRow, TooFastRow};
 pub(crate) use pe::{AnyPe, Firing, InputPe, LoopRound, Pe, ShardSetup};
 pub(crate) use reorder::{Reorder, Window};
 pub(crate) use sequencer::Sequencer;

@@ -36,6 +36,14 @@ impl Message for StaleRow {
     const STREAM: &'static str = "stale";
 }
 
+/// A report that `--skip-faster-than` has dropped, by its place among the rows of its epoch.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TooFastRow(pub u32);
+
+impl Message for TooFastRow {
+    const STREAM: &'static str = "too fast";
+}
+
 /// The outcome of an epoch, on one host or on all.
 #[derive(Default)]
 pub(crate) struct Output {
@@ -65,9 +73,13 @@ impl Output {
         self.side_outputs.take_joined()
     }
 
+    pub fn event_count(&self) -> usize {
+        self.events.iter().map(|sections| sections.events.rows().len()).sum()
+    }
+
     /// Takes its events, and appends them in their final order.
     pub fn move_events(&mut self, to: &mut EventBatch) {
-        to.reserve(self.events.iter().map(|sections| sections.events.rows().len()).sum());
+        to.reserve(self.event_count());
         for (_, part, rows) in self.ranked_sections() {
             for row in rows {
                 to.push_taken(&mut self.events[part].events, row);

@@ -10,6 +10,8 @@ pub(crate) struct Settings {
     pub ttl: Option<Span>,
     /// In units of distance a second.
     pub max_speed: Option<f64>,
+    /// A report is dropped if its object could have reached it only above this speed.
+    pub skip_faster_than: Option<f64>,
     pub link: DeviceLink,
     /// Whether a host sees only the rows of its own objects, and blanks for the others.
     pub is_input_split: bool,
@@ -51,31 +53,35 @@ impl DeviceLink {
 /// Why a pipeline cannot run with some settings. It names them as the library and config files do.
 #[derive(Debug)]
 pub(crate) enum SettingError {
-    BadMaxSpeed(f64),
+    NotPositive { setting: &'static str, value: f64 },
     NeedsMaxSpeed { pipeline: String },
-    CannotHonourTtl { pipeline: String },
+    CannotHonour { pipeline: String, setting: &'static str },
 }
 
 impl SettingError {
     /// The message for someone who gave the settings on the command line.
     pub fn naming_flags(&self) -> String {
-        self.message("--max-speed", "--ttl")
+        self.message(|setting| format!("--{}", setting.replace('_', "-")))
     }
 
-    fn message(&self, max_speed: &str, ttl: &str) -> String {
+    fn message(&self, name: fn(&str) -> String) -> String {
         match self {
-            SettingError::BadMaxSpeed(speed) => format!("{max_speed} must be a positive number, not {speed}"),
-            SettingError::NeedsMaxSpeed { pipeline } => {
-                format!("the pipeline {pipeline} needs {max_speed}: its devices keep silent by that limit")
+            SettingError::NotPositive { setting, value } => {
+                format!("{} must be a positive number, not {value}", name(setting))
             }
-            SettingError::CannotHonourTtl { pipeline } => format!("the pipeline {pipeline} cannot honour {ttl}"),
+            SettingError::NeedsMaxSpeed { pipeline } => {
+                format!("the pipeline {pipeline} needs {}: its devices keep silent by that limit", name("max_speed"))
+            }
+            SettingError::CannotHonour { pipeline, setting } => {
+                format!("the pipeline {pipeline} cannot honour {}", name(setting))
+            }
         }
     }
 }
 
 impl fmt::Display for SettingError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.message("max_speed", "ttl"))
+        f.write_str(&self.message(str::to_owned))
     }
 }
 

@@ -57,16 +57,22 @@ impl Topology {
 
     /// Fails if a setting is one that it cannot honour, or one that it needs is missing.
     pub fn check(&self, settings: &Settings) -> Result<(), SettingError> {
-        if let Some(speed) = settings.max_speed
-            && !(f64::MIN_POSITIVE..f64::MAX).contains(&speed)
-        {
-            return Err(SettingError::BadMaxSpeed(speed));
+        for (setting, speed) in [("max_speed", settings.max_speed), ("skip_faster_than", settings.skip_faster_than)] {
+            if let Some(value) = speed.filter(|speed| !(f64::MIN_POSITIVE..f64::MAX).contains(speed)) {
+                return Err(SettingError::NotPositive { setting, value });
+            }
         }
         if settings.max_speed.is_none() && self.has(Role::ServerOfBoundedSpeed) {
             return Err(SettingError::NeedsMaxSpeed { pipeline: self.name.clone() });
         }
-        if settings.ttl.is_some() && self.abilities().lacks.contains(&Feature::Ttl) {
-            return Err(SettingError::CannotHonourTtl { pipeline: self.name.clone() });
+        let wishes = [
+            ("ttl", settings.ttl.is_some(), Feature::Ttl),
+            ("skip_faster_than", settings.skip_faster_than.is_some(), Feature::SkipFasterThan),
+        ];
+        for (setting, is_given, feature) in wishes {
+            if is_given && self.abilities().lacks.contains(&feature) {
+                return Err(SettingError::CannotHonour { pipeline: self.name.clone(), setting });
+            }
         }
         Ok(())
     }

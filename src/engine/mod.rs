@@ -6,7 +6,7 @@ pub use reads::{Member, Object};
 
 use crate::dssp::{Counters, MAX_SHARDS, Sequencer, Settings, StateCommand};
 use crate::geometry::Space;
-use crate::model::{Block, Event, Record, RecordRules, Time};
+use crate::model::{Block, Event, Filter, Record, RecordRules, Time};
 use crate::reads::Answers;
 use crate::runtime::InlineRuntime;
 use crate::schemes::{self, SharedObjects};
@@ -50,6 +50,8 @@ pub struct Engine {
     events: VecDeque<Event>,
     answers: Answers,
     counters: Counters,
+    skip: Option<Filter>,
+    skipped: u64,
     /// A device pipeline has none.
     objects: Option<SharedObjects>,
 }
@@ -62,6 +64,19 @@ pub struct EngineBuilder {
     pipeline: String,
     workers: usize,
     seed: u64,
+    skip: Option<Filter>,
+}
+
+/// How many reports an [`Engine`] has dropped, by cause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dropped {
+    /// Reports and removals that were older than their object's last report.
+    pub stale: u64,
+    /// Reports that matched the filter of [`EngineBuilder::skip`].
+    pub skipped: u64,
+    /// Reports that broke the limit of [`EngineBuilder::skip_faster_than`].
+    pub too_fast: u64,
 }
 
 impl EngineBuilder {
@@ -88,6 +103,18 @@ impl EngineBuilder {
         self
     }
 
+    /// Drops each report that is later than its object's last kept one, and could be reached from that only above this
+    /// speed, in units of distance a second.
+    pub fn skip_faster_than(mut self, speed: f64) -> EngineBuilder {
+        self.settings.skip_faster_than = Some(speed);
+        self
+    }
+
+    /// Drops each report whose own attributes match a filter. Those that its object had before do not count.
+    pub fn skip(self, filter: Filter) -> EngineBuilder {
+        EngineBuilder { skip: Some(filter), ..self }
+    }
+
     /// Partitions the work as for that many workers, still on one thread, and lets `seed` shuffle the
     /// delivery of their messages. The events stay the same; this is for testing a pipeline.
     pub fn simulate(self, workers: usize, seed: u64) -> EngineBuilder {
@@ -110,6 +137,8 @@ impl EngineBuilder {
             events: VecDeque::new(),
             answers: Answers::default(),
             counters: Counters::default(),
+            skip: self.skip,
+            skipped: 0,
             objects: None,
         };
         engine.objects = SharedObjects::from_output(self.settings.space, &mut engine.run_command(StateCommand::Share));
@@ -120,12 +149,22 @@ impl EngineBuilder {
 impl Engine {
     /// Starts from the default settings.
     pub fn builder() -> EngineBuilder {
-        EngineBuilder { settings: Settings::default(), pipeline: schemes::DEFAULT_PIPELINE.into(), workers: 1, seed: 0 }
+        EngineBuilder {
+            settings: Settings::default(),
+            pipeline: schemes::DEFAULT_PIPELINE.into(),
+            workers: 1,
+            seed: 0,
+            skip: None,
+        }
     }
 
     /// Takes a record. Its step ends when a record with another time follows, or on [`flush`](Self::flush).
     /// A record without a time is a step of its own.
     pub fn push(&mut self, record: Record) -> Result<(), Error> {
+        if self.skip.as_ref().is_some_and(|filter| record.is_report_matching(filter)) {
+            self.skipped += 1;
+            return Ok(());
+        }
         record.append_to(&mut self.waiting, &self.rules).map_err(Error::Record)?;
         if self.waiting.len() >= BATCH {
             self.run(false);
@@ -144,6 +183,12 @@ impl Engine {
     pub fn events(&mut self) -> impl Iterator<Item = Event> + '_ {
         self.run(false);
         std::iter::from_fn(|| self.events.pop_front())
+    }
+
+    /// How many of the reports pushed so far were dropped.
+    pub fn dropped(&mut self) -> Dropped {
+        self.run(false);
+        Dropped { stale: self.counters.stale, skipped: self.skipped, too_fast: self.counters.too_fast }
     }
 
     /// The switches between its modes that the engine has made, with how often. This is for its own tests.

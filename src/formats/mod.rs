@@ -26,11 +26,11 @@ mod record;
 mod sample;
 
 pub(crate) use crate::text::{read_text, unpacked};
-pub(crate) use decoding::{Decoded, Fault, RejectLog};
+pub(crate) use decoding::{Decoded, DroppedCounts, Fault, RejectLog};
 pub(crate) use fences::{QueryFileOptions, QueryFileReader};
 pub(crate) use fields::ChosenFields;
 pub(crate) use fields::parse_attribute;
 pub(crate) use layouts::is_named_by_topic;
-pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions};
-pub(crate) use output::{BlockRecord, Encoder, OutputOptions};
+pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions, parse_skip};
+pub(crate) use output::{BlockRecord, Cell, Encoder, OutputFormat, OutputOptions, Table, write_table};
 pub(crate) use stream::{Framer, InputError, Reader};

@@ -1,8 +1,8 @@
-//! A union of polygons, rectangles and circles, with a margin, on either side of the antimeridian.
+//! A union of polygons, rectangles, circles and corridors, with a margin, on either side of the antimeridian.
 
 use super::containment::rect_cover;
-use super::segment::is_near_edge;
-use super::{Cover, Disc, Level, Point, Polygon, Rect, Space};
+use super::segment::{box_of, edge_meets_rect, is_near_edge};
+use super::{Corridor, Cover, Disc, Level, Point, Polygon, Rect, Space};
 use rstar::primitives::{GeomWithData, Rectangle};
 use rstar::{AABB, RTree};
 use std::sync::Arc;
@@ -20,6 +20,8 @@ pub(crate) enum Piece {
     Polygon(Arc<Polygon>),
     /// A circle carries its own margin.
     Disc(Disc),
+    /// So does a corridor.
+    Corridor(Arc<Corridor>),
 }
 
 /// A piece on one side of the antimeridian. One that crosses it is placed twice.
@@ -54,6 +56,7 @@ impl Area {
                 Piece::Rect(rect) => (space.surroundings(rect, margin), lon_shifts),
                 Piece::Polygon(polygon) => (space.surroundings(&polygon.bounds(), margin), lon_shifts),
                 Piece::Disc(disc) => (disc.bounds(), &lon_shifts[..1]),
+                Piece::Corridor(corridor) => (corridor.bounds(), lon_shifts),
             };
             for &lon_shift in lon_shifts {
                 let bounds = own.shifted(-lon_shift).grown(lon_shift.abs() * 1e-14, 0.0);
@@ -117,6 +120,7 @@ impl Area {
             let p = Point::new(p.x + entry.lon_shift, p.y);
             match &entry.piece {
                 Piece::Disc(disc) => disc.level(p),
+                Piece::Corridor(corridor) => corridor.level(p),
                 Piece::Rect(rect) if rect.contains(p) => Level::In,
                 Piece::Polygon(polygon) if polygon.contains(p) => Level::In,
                 piece if self.margin > 0.0 && self.is_near(piece, p) => Level::Margin,
@@ -132,6 +136,7 @@ impl Area {
             Piece::Rect(rect) => rect.intersects(&around) && rect.edges().into_iter().any(near),
             Piece::Polygon(polygon) => polygon.cover(&around) != Cover::None && polygon.edges_near(around).any(near),
             Piece::Disc(disc) => disc.level(p) != Level::Out,
+            Piece::Corridor(corridor) => corridor.level(p) != Level::Out,
         }
     }
 
@@ -139,6 +144,7 @@ impl Area {
         self.max_over_pieces(rect, Cover::None, |entry| {
             let cover = |rect: &Rect| match &entry.piece {
                 Piece::Disc(disc) => disc.cover(rect),
+                Piece::Corridor(corridor) => corridor.cover(rect),
                 Piece::Rect(own) => rect_cover(own, rect),
                 Piece::Polygon(polygon) => polygon.cover(rect),
             };
@@ -148,6 +154,19 @@ impl Area {
                     cover(&self.space.surroundings(&rect, self.margin)).min(Cover::Partial)
                 }
                 cover => cover,
+            }
+        })
+    }
+
+    /// Whether a straight line touches the area itself. Its margin does not count.
+    pub(super) fn touches(&self, line: [Point; 2]) -> bool {
+        self.pieces_near(box_of(line)).any(|(piece, lon_shift)| {
+            let line = line.map(|end| Point::new(end.x + lon_shift, end.y));
+            match piece {
+                Piece::Rect(rect) => edge_meets_rect(line, rect),
+                Piece::Polygon(polygon) => polygon.touches(line),
+                Piece::Disc(disc) => disc.touches(line),
+                Piece::Corridor(corridor) => corridor.touches(line),
             }
         })
     }

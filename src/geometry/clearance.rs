@@ -1,9 +1,9 @@
 //! How far a position may move without meeting a boundary, for devices that keep silent until then.
 //!
-//! Margins are left out: no scheme that uses this honours them.
+//! Margins and corridors are left out: no scheme that uses this honours them.
 
 use super::containment::rect_cover;
-use super::segment::closest_point;
+use super::segment::{closest_point, edge_meets_rect};
 use super::space::EARTH_RADIUS;
 use super::{Cover, Level, Piece, Point, Rect, Shape, Space};
 
@@ -48,7 +48,7 @@ impl Shape {
             Shape::Area(area) => {
                 for (piece, lon_shift) in area.pieces_near(near) {
                     match piece {
-                        Piece::Disc(_) => {}
+                        Piece::Disc(_) | Piece::Corridor(_) => {}
                         Piece::Rect(rect) => {
                             for edge in rect.edges() {
                                 visit(edge, lon_shift);
@@ -110,6 +110,7 @@ impl Shape {
             let rect = rect.shifted(lon_shift);
             match piece {
                 Piece::Disc(disc) => disc.cover(&rect),
+                Piece::Corridor(corridor) => corridor.cover(&rect),
                 Piece::Rect(own) => rect_cover(own, &rect),
                 Piece::Polygon(polygon) if polygon.edges_near(rect).any(|edge| edge_meets_rect(edge, &rect)) => {
                     Cover::Partial
@@ -126,12 +127,4 @@ impl Shape {
     pub fn holds(&self, p: Point) -> bool {
         self.level(p) == Level::In
     }
-}
-
-/// Whether an edge whose own box meets `rect` meets it too: it does unless all corners lie on one side.
-fn edge_meets_rect([a, b]: [Point; 2], rect: &Rect) -> bool {
-    let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
-    let near = rect.clipped(&Rect::at(a).union(&Rect::at(b)));
-    let sides = near.edges().map(|[corner, _]| robust::orient2d(coord(a), coord(b), coord(corner)));
-    !(sides.iter().all(|&side| side > 0.0) || sides.iter().all(|&side| side < 0.0))
 }

@@ -1,5 +1,6 @@
 //! Circles, with two ellipses that decide most positions without trigonometry.
 
+use super::segment::{closest_point, is_near_edge};
 use super::space::EARTH_RADIUS;
 use super::{Cover, Level, Point, Prefilter, Rect, Space};
 
@@ -94,6 +95,18 @@ impl Disc {
         } else {
             Cover::Partial
         }
+    }
+
+    /// Whether a straight line touches the circle itself. Its margin does not count.
+    pub(super) fn touches(&self, line: [Point; 2]) -> bool {
+        if self.space == Space::Plane {
+            return self.level(closest_point(self.center, line[0], line[1])) == Level::In;
+        }
+        let x_scale = self.x_weight.sqrt();
+        let [a, b] = line.map(|end| Point::new((end.x - self.center.x) * x_scale, end.y - self.center.y));
+        let closest = closest_point(Point::new(0.0, 0.0), a, b);
+        let q = closest.x * closest.x + closest.y * closest.y;
+        q <= self.inner || q <= self.outer && is_near_edge(self.space, self.center, line, self.limit)
     }
 
     /// How far a position is from the circle's edge, less an allowance for rounding.

@@ -6,6 +6,7 @@
 mod area;
 mod clearance;
 mod containment;
+mod corridor;
 mod disc;
 mod kernels;
 mod polygon;
@@ -20,10 +21,12 @@ mod tiles;
 
 pub(crate) use area::{Area, Piece, envelope};
 pub(crate) use containment::{Cover, Level};
+pub(crate) use corridor::Corridor;
 pub(crate) use disc::Disc;
 pub(crate) use kernels::{BoxLanes, Kernels, LANES, PointLanes, Prefilter, PrefilterMasks};
 pub(crate) use polygon::Polygon;
 pub(crate) use prefetch::{prefetch, prefetch_address, prefetch_all};
 pub(crate) use primitives::{Point, Rect};
+pub(crate) use segment::{box_of, edge_meets_rect};
 pub(crate) use shape::Shape;
 pub use space::Space;

@@ -1,5 +1,6 @@
 //! Exact point-in-polygon, behind a raster that decides all positions away from the edges.
 
+use super::segment::{box_of, edges_meet};
 use super::tiles::Tiles;
 use super::{Cover, Point, Rect, prefetch};
 use std::ops::Range;
@@ -248,9 +249,19 @@ impl Polygon {
         if first != Cover::Partial && (bottom..=top).all(alike) { first } else { Cover::Partial }
     }
 
+    /// Whether a straight line has a point in it. It is exact.
+    pub(super) fn touches(&self, line: [Point; 2]) -> bool {
+        match self.cover(&box_of(line)) {
+            Cover::Partial => {
+                self.contains(line[0]) || self.edges_near(box_of(line)).any(|edge| edges_meet(edge, line))
+            }
+            cover => cover == Cover::Full,
+        }
+    }
+
     /// Every edge that may touch `rect`, some more than once.
     pub fn edges_near(&self, rect: Rect) -> impl Iterator<Item = [Point; 2]> {
         let listed = self.edges_in(self.tile_of(rect.min).1, self.tile_of(rect.max).1);
-        listed.filter(move |&[a, b]| Rect::at(a).union(&Rect::at(b)).intersects(&rect))
+        listed.filter(move |&edge| box_of(edge).intersects(&rect))
     }
 }

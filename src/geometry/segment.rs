@@ -1,7 +1,7 @@
-//! Distances to a segment, for margins and clearances.
+//! Straight segments: how near they come to positions and to each other.
 
 use super::space::EARTH_RADIUS;
-use super::{Point, Space};
+use super::{Point, Rect, Space};
 
 /// On the globe, the share of the margin to which the distance to an edge is worked out.
 const TOLERANCE: f64 = 0.004;
@@ -14,7 +14,50 @@ pub(super) fn is_near_edge(space: Space, p: Point, [a, b]: [Point; 2], margin: f
     }
 }
 
+/// Whether two segments come within a distance of each other. Unless they meet, they are closest at one of the ends.
+pub(super) fn are_near(space: Space, one: [Point; 2], other: [Point; 2], distance: f64) -> bool {
+    let has_end_near = |ends: [Point; 2], edge| ends.into_iter().any(|end| is_near_edge(space, end, edge, distance));
+    edges_meet(one, other) || distance > 0.0 && (has_end_near(one, other) || has_end_near(other, one))
+}
+
+#[inline]
+pub(crate) fn box_of([a, b]: [Point; 2]) -> Rect {
+    Rect::at(a).union(&Rect::at(b))
+}
+
+/// Positive if `p` lies to the left of the edge, negative if to its right, and zero only if it is in line with it.
+#[inline]
+fn side_of([a, b]: [Point; 2], p: Point) -> f64 {
+    let side_at = |scale: f64| {
+        let [a, b, p] = [a, b, p].map(|point| robust::Coord { x: point.x * scale, y: point.y * scale });
+        robust::orient2d(a, b, p)
+    };
+    let side = side_at(1.0);
+    // Positions on the plane may be so large that their products overflow. A power of two scales them exactly.
+    if side.is_finite() { side } else { side_at(2f64.powi(-520)) }
+}
+
+/// Whether two segments share a point. It is exact.
+pub(super) fn edges_meet(one: [Point; 2], other: [Point; 2]) -> bool {
+    let straddles = |ends: [Point; 2], edge| {
+        let [first, second] = ends.map(|end| side_of(edge, end));
+        first.min(second) <= 0.0 && first.max(second) >= 0.0
+    };
+    box_of(one).intersects(&box_of(other)) && straddles(one, other) && straddles(other, one)
+}
+
+/// Whether a segment has a point in a box. If their boxes meet, it has unless all corners lie on one side of it.
+pub(crate) fn edge_meets_rect(edge: [Point; 2], rect: &Rect) -> bool {
+    let near = rect.clipped(&box_of(edge));
+    if near.is_empty() {
+        return false;
+    }
+    let sides = near.edges().map(|[corner, _]| side_of(edge, corner));
+    !(sides.iter().all(|&side| side > 0.0) || sides.iter().all(|&side| side < 0.0))
+}
+
 /// The point of the segment that is closest to `p`.
+#[inline]
 pub(super) fn closest_point(p: Point, a: Point, b: Point) -> Point {
     let (dx, dy) = (b.x - a.x, b.y - a.y);
     let clamped = |value: f64, one: f64, other: f64| value.clamp(one.min(other), one.max(other));

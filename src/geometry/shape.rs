@@ -1,7 +1,7 @@
 //! The region of a range query.
 
 use super::containment::rect_cover;
-use super::{Area, Cover, Disc, Level, Point, Polygon, Prefilter, Rect};
+use super::{Area, Cover, Disc, Level, Point, Polygon, Prefilter, Rect, edge_meets_rect};
 use std::sync::Arc;
 
 #[derive(Clone, Debug)]
@@ -33,6 +33,17 @@ impl Shape {
             Shape::Rect(rect) => [Level::of(rect.contains(from)), Level::of(rect.contains(to))],
             Shape::Area(area) => [area.level(from), area.level(to)],
         }
+    }
+
+    /// Whether a line that is straight in coordinates has a point in the shape itself. The margin does not count.
+    pub fn touches(&self, line: [Point; 2]) -> bool {
+        let passes_through = match self {
+            Shape::Disc(disc) => disc.touches(line),
+            Shape::Rect(rect) => return edge_meets_rect(line, rect),
+            Shape::Area(area) => area.touches(line),
+        };
+        // Distances to a line are worked out to a tolerance, which must not lose an end that is inside.
+        passes_through || self.holds(line[0]) || self.holds(line[1])
     }
 
     /// The shape as a polygon, if it is just one, with no margin and clear of the antimeridian.

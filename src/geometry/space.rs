@@ -102,6 +102,17 @@ impl Space {
         }
     }
 
+    /// The straight way from one position to another. If the shorter way round the globe is over the antimeridian, it
+    /// is given twice: as it leaves the one, and as it reaches the other.
+    #[inline]
+    pub(crate) fn way_between(self, from: Point, to: Point) -> ([Point; 2], Option<[Point; 2]>) {
+        if self == Space::Plane || (to.x - from.x).abs() <= 180.0 {
+            return ([from, to], None);
+        }
+        let turn = 360f64.copysign(from.x);
+        ([from, Point::new(to.x + turn, to.y)], Some([Point::new(from.x - turn, from.y), to]))
+    }
+
     /// The box that holds every valid position.
     pub(crate) fn world(self) -> Rect {
         match self {

@@ -101,6 +101,20 @@ impl Scene {
         Disc::new(self.space, self.position(), self.length(), margin)
     }
 
+    /// A tangle, or a winding route of many short edges.
+    fn line(&mut self) -> Vec<Point> {
+        let corners: Vec<Point> = (0..[2, 3, 12][self.rng.usize(..3)]).map(|_| self.vertex()).collect();
+        let (parts, mut line) = ([1, 1, 9][self.rng.usize(..3)], vec![corners[0]]);
+        for pair in corners.windows(2) {
+            for part in 1..=parts {
+                let (share, aside) = (f64::from(part) / f64::from(parts), self.rng.f64() * 0.2 * self.unit);
+                let along = |one: f64, other: f64| if part == parts { other } else { one + share * (other - one) };
+                line.push(Point::new(along(pair[0].x, pair[1].x) + aside, along(pair[0].y, pair[1].y)));
+            }
+        }
+        line
+    }
+
     fn shape(&mut self) -> Shape {
         let margin = if self.rng.bool() { 0.0 } else { self.length() };
         let count = match self.rng.u8(..8) {
@@ -383,4 +397,93 @@ fn finding_a_point_matches_a_scan_on_every_instruction_set() {
             assert_eq!(kernels.at_x(&blocks, points[wanted].x), alike, "seed {seed}");
         }
     }
+}
+
+fn corridor_of(scene: &mut Scene) -> (Vec<Point>, [f64; 2], Shape) {
+    let (line, radius) = (scene.line(), scene.length());
+    let margin = if scene.rng.bool() { 0.0 } else { scene.length() };
+    let piece = Piece::Corridor(Arc::new(Corridor::new(scene.space, line.clone(), radius, margin)));
+    (line, [radius, margin], Shape::Area(Arc::new(Area::new(scene.space, vec![piece], margin))))
+}
+
+#[test]
+fn a_corridor_holds_what_is_near_any_of_its_edges() {
+    let mut found = [0; 3];
+    for (seed, mut scene) in scenes(300) {
+        let (line, [radius, margin], shape) = corridor_of(&mut scene);
+        let (tolerance, least) = if scene.space == Space::Geo { (0.01, 1e-5) } else { (0.0, 0.0) };
+        for _ in 0..60 {
+            let (p, space) = (scene.position(), scene.space);
+            let level_at = |factor: f64, more: f64| {
+                let is_near = |distance: f64| {
+                    let distance = distance * factor + more;
+                    distance >= 0.0
+                        && line.windows(2).any(|ends| segment::is_near_edge(space, p, [ends[0], ends[1]], distance))
+                };
+                if is_near(radius) {
+                    Level::In
+                } else if is_near(radius + margin) {
+                    Level::Margin
+                } else {
+                    Level::Out
+                }
+            };
+            let allowed = level_at(1.0 - tolerance, -least)..=level_at(1.0 + tolerance, least);
+            assert!(allowed.contains(&shape.level(p)), "seed {seed}: {p:?} is {:?}, not {allowed:?}", shape.level(p));
+            found[shape.level(p) as usize] += 1;
+        }
+    }
+    assert!(found.iter().all(|&count| count > 500), "{found:?}");
+}
+
+#[test]
+fn a_corridors_cover_agrees_with_its_levels() {
+    let mut found = [0; 3];
+    for (seed, mut scene) in scenes(400) {
+        let (.., shape) = corridor_of(&mut scene);
+        for _ in 0..40 {
+            let cell = scene.cell();
+            let cover = shape.cover(&cell);
+            found[cover as usize] += 1;
+            for _ in 0..if cover == Cover::Partial { 0 } else { 6 } {
+                let p = scene.inside(&cell);
+                assert_eq!(shape.level(p), Level::of(cover == Cover::Full), "seed {seed}: {p:?} in {cell:?}");
+            }
+        }
+    }
+    assert!(found.iter().all(|&count| count > 1_000), "{found:?}");
+}
+
+/// Sampling knows nothing of how lines are tested. It is made lenient by a smaller radius, and strict by a larger one.
+#[test]
+fn a_line_touches_a_corridor_if_one_of_its_points_is_within_it() {
+    let mut found = [0; 2];
+    for (seed, mut scene) in scenes(200) {
+        let (line, radius, space) = (scene.line(), scene.length(), scene.space);
+        // Where the unit is lost in the rounding of the origin, the samples would not lie on the line.
+        if scene.unit < 1e-9 * scene.origin.x.abs().max(scene.origin.y.abs()) {
+            continue;
+        }
+        let corridor = |radius| {
+            let piece = Piece::Corridor(Arc::new(Corridor::new(space, line.clone(), radius, 0.0)));
+            Shape::Area(Arc::new(Area::new(space, vec![piece], 0.0)))
+        };
+        let between_samples = 0.12 * scene.unit * space.unit();
+        let [narrower, exact, wider] = [0.98 * radius, radius, 1.02 * radius + between_samples].map(corridor);
+        for _ in 0..10 {
+            let [a, b] = [scene.vertex(), scene.vertex()];
+            let sample = |step: u32| {
+                let share = f64::from(step) / 100.0;
+                scene.placed(Point::new(a.x + share * (b.x - a.x), a.y + share * (b.y - a.y)))
+            };
+            let (way, beyond) = space.way_between(sample(0), sample(100));
+            let touches = exact.touches(way) || beyond.is_some_and(|way| exact.touches(way));
+            let [must, may] = [&narrower, &wider].map(|shape| (0..=100).any(|step| shape.holds(sample(step))));
+            if (a.x - b.x).abs() < 179.0 || space == Space::Plane {
+                assert!(if touches { may } else { !must || radius == 0.0 }, "seed {seed}: {a:?} to {b:?}");
+                found[usize::from(touches)] += 1;
+            }
+        }
+    }
+    assert!(found.iter().all(|&count| count > 200), "{found:?}");
 }

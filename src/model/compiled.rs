@@ -197,6 +197,8 @@ impl CompiledQuery {
             (self.attribute_names().next().is_some(), Feature::Where),
             (query.margin.is_some_and(|margin| margin > 0.0), Feature::Margin),
             (query.attrs.is_some(), Feature::EventAttrs),
+            (query.tells_crossings(), Feature::Cross),
+            (query.has_corridor(), Feature::Corridor),
         ];
         used.into_iter().filter_map(|(used, feature)| used.then_some(feature))
     }
@@ -218,9 +220,12 @@ impl CompiledQuery {
 
     /// Something that is valid but probably not meant.
     pub fn warning(&self, space: Space) -> Option<String> {
-        let shapes = self.options().union.iter().flatten().chain([self.options()]);
-        let rings = shapes.flat_map(|shape| shape.geometry.iter().flatten().flatten()).filter(|_| space == Space::Geo);
-        let mut edges = rings.flat_map(|ring| ring.iter().zip(ring.iter().cycle().skip(1))).map(|(a, b)| (a[0], b[0]));
+        let shapes = self.options().union.iter().flatten().chain([self.options()]).filter(|_| space == Space::Geo);
+        let rings = shapes.clone().flat_map(|shape| shape.geometry.iter().flatten().flatten());
+        let ring_edges = rings.flat_map(|ring| ring.iter().zip(ring.iter().cycle().skip(1)));
+        let lines = shapes.flat_map(|shape| shape.lines.iter().flatten());
+        let line_edges = lines.flat_map(|line| line.iter().zip(line.iter().skip(1)));
+        let mut edges = ring_edges.chain(line_edges).map(|(a, b)| (a[0], b[0]));
         let (a, b) = edges.find(|(a, b)| (a - b).abs() > 180.0 && (a.abs(), b.abs()) != (180.0, 180.0))?;
         Some(format!(
             "query {:?}: the edge from longitude {a} to {b} spans more than 180° and is taken literally; \

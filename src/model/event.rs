@@ -16,6 +16,8 @@ pub enum EventKind {
     Dwell,
     /// The ordered list of a nearest query changed.
     Nearest,
+    /// An object passed through the shape between two of its reports, and was a member neither before nor after.
+    Cross,
 }
 
 impl EventKind {
@@ -26,6 +28,7 @@ impl EventKind {
             EventKind::Exit => "exit",
             EventKind::Dwell => "dwell",
             EventKind::Nearest => "nearest",
+            EventKind::Cross => "cross",
         }
     }
 }
@@ -66,9 +69,9 @@ pub struct Event {
     pub query: Id,
     /// For an `each` query, the object whose answer changed.
     pub focal: Option<Id>,
-    /// The object that entered, left or dwelt.
+    /// The object that entered, left, dwelt or crossed.
     pub object: Option<Id>,
-    /// Where the object entered or left.
+    /// Where the object was once it had entered, left or crossed.
     pub position: Option<[f64; 2]>,
     /// Why the object left, if not by moving or by its attributes.
     pub reason: Option<Reason>,
@@ -120,7 +123,7 @@ pub(crate) struct EventBatch {
 }
 
 impl EventBatch {
-    /// Appends an enter or an exit.
+    /// Appends an enter, an exit or a cross.
     #[inline]
     pub fn push(&mut self, row: EventRow) {
         self.rows.push(row);
@@ -202,7 +205,9 @@ impl EventBatch {
             EventKind::Dwell => self.push_dwell(row.t, row.query, row.focal, row.object, since),
             EventKind::Nearest => self.push_nearest(row.t, row.query, row.focal, objects),
             EventKind::Exit if since != Time::NONE => self.push_since(row, since),
-            EventKind::Enter | EventKind::Exit => self.push(EventRow { detail: 0, has_start: false, ..row }),
+            EventKind::Enter | EventKind::Exit | EventKind::Cross => {
+                self.push(EventRow { detail: 0, has_start: false, ..row })
+            }
         }
     }
 

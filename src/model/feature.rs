@@ -13,13 +13,20 @@ pub(crate) enum Feature {
     Margin,
     /// The option `attrs`.
     EventAttrs,
+    Cross,
+    /// A line or a polygon with a radius.
+    Corridor,
     Ttl,
+    SkipFasterThan,
     /// It makes use of a limit on the objects' speed. No pipeline refuses one.
     MaxSpeed,
 }
 
 impl Feature {
-    pub const ALL: [Feature; 10] = [
+    pub const ALL: [Feature; 13] = [
+        Feature::Cross,
+        Feature::Corridor,
+        Feature::SkipFasterThan,
         Feature::EventAttrs,
         Feature::Fence,
         Feature::Follow,
@@ -42,7 +49,10 @@ impl Feature {
             Feature::Where => "filters",
             Feature::Margin => "\"margin\"",
             Feature::EventAttrs => "\"attrs\"",
+            Feature::Cross => "\"cross\"",
+            Feature::Corridor => "a \"geometry\" with a \"radius\"",
             Feature::Ttl => "a time to live",
+            Feature::SkipFasterThan => "the skipping of jumps",
             Feature::MaxSpeed => "a speed limit",
         }
     }

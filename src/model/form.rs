@@ -1,8 +1,7 @@
 //! Checks the form of a query, and prepares its shape.
 
-use super::query::Rings;
-use super::{Query, check_id};
-use crate::geometry::{Area, Disc, Piece, Point, Polygon, Rect, Shape, Space};
+use super::{Line, Query, Rings, check_id};
+use crate::geometry::{Area, Corridor, Disc, Piece, Point, Polygon, Rect, Shape, Space};
 use std::sync::Arc;
 
 /// The most neighbours that a query may ask for.
@@ -30,6 +29,10 @@ pub(super) fn form(query: &Query, space: Space) -> Result<Form, String> {
         check_id(focal).map_err(|cause| format!("\"follow\": {cause}"))?;
     }
     let centred = matches!(key, "center" | "follow" | "each");
+    if query.tells_crossings() && (query.k.is_some() || matches!(key, "follow" | "each")) {
+        let other = if query.k.is_some() { "k" } else { key };
+        return Err(format!("\"cross\" is for shapes that stay where they are, and cannot go with {other:?}"));
+    }
     match (query.k, radius) {
         (Some(_), _) if !centred => Err(format!("\"k\" needs \"center\", \"follow\" or \"each\", not {key:?}")),
         (Some(_), _) if query.dwell.is_some() => Err("\"dwell\" is for range queries, and cannot go with \"k\"".into()),
@@ -53,14 +56,14 @@ fn form_key(query: &Query) -> Result<&'static str, String> {
     let keys = [
         ("rect", query.rect.is_some()),
         ("center", query.center.is_some()),
-        ("geometry", query.geometry.is_some()),
+        ("geometry", query.geometry.is_some() || query.lines.is_some()),
         ("union", query.union.is_some()),
         ("follow", query.follow.is_some()),
         ("each", query.each.is_some()),
     ];
     let mut given = keys.into_iter().filter_map(|(key, given)| given.then_some(key));
     match (given.next(), given.next()) {
-        (Some(key @ ("rect" | "geometry" | "union")), None) if query.radius.is_some() => {
+        (Some(key @ ("rect" | "union")), None) if query.radius.is_some() => {
             Err(format!("\"radius\" cannot go with {key:?}"))
         }
         (Some(key), None) => Ok(key),
@@ -101,6 +104,9 @@ fn fence(query: &Query, space: Space, margin: f64) -> Result<Shape, String> {
         for rings in shape.geometry.iter().flatten().filter(|rings| !rings.is_empty()) {
             pieces.push(polygon(rings, space)?);
         }
+        if shape.has_corridor() {
+            push_corridors(shape, space, margin, &mut pieces)?;
+        }
     }
     match pieces[..] {
         [] => Err("its shape is empty".into()),
@@ -115,10 +121,17 @@ fn fence(query: &Query, space: Space, margin: f64) -> Result<Shape, String> {
 
 fn check_union_member(shape: &Query) -> Result<(), String> {
     let key = form_key(shape)?;
-    let is_shape = matches!((key, shape.radius), ("rect" | "geometry", None) | ("center", Some(_)));
-    let numbers = shape.k.is_some() || shape.margin.is_some() || shape.dwell.is_some() || shape.is_timed();
-    if !is_shape || numbers || shape.from.or(shape.until).is_some() || !shape.filter.is_empty() || shape.has_extras() {
-        return Err("\"union\" takes rectangles, circles and polygons, without options of their own".into());
+    let is_shape = matches!((key, shape.radius), ("rect" | "geometry", _) | ("center", Some(_)));
+    let numbers = shape.k.is_some() || shape.margin.is_some() || shape.dwell.is_some();
+    let flags = shape.is_timed() || shape.tells_crossings();
+    if !is_shape
+        || numbers
+        || flags
+        || shape.from.or(shape.until).is_some()
+        || !shape.filter.is_empty()
+        || shape.has_extras()
+    {
+        return Err("\"union\" takes rectangles, circles and geometries, without options of their own".into());
     }
     Ok(())
 }
@@ -146,6 +159,29 @@ fn polygon(rings: &Rings, space: Space) -> Result<Piece, String> {
     }
     rings.iter().flatten().try_for_each(|&at| vertex(at, space))?;
     Ok(Piece::Polygon(Arc::new(Polygon::new(rings))))
+}
+
+/// A corridor along each line, and along each ring of a polygon, which widens that polygon.
+fn push_corridors(shape: &Query, space: Space, margin: f64, pieces: &mut Vec<Piece>) -> Result<(), String> {
+    let radius = length("radius", shape.radius)?.ok_or("a line needs a \"radius\", to make a corridor of it")?;
+    if radius + margin > MAX_COORDINATE {
+        return Err(format!("a geometry's \"radius\" and \"margin\" together must be at most {MAX_COORDINATE:e}"));
+    }
+    let mut push = |line: &Line, closing: Option<&[f64; 2]>| {
+        let vertices = line.iter().chain(closing).map(|&vertex| Point::from(vertex)).collect();
+        pieces.push(Piece::Corridor(Arc::new(Corridor::new(space, vertices, radius, margin))));
+    };
+    for line in shape.lines.iter().flatten().filter(|line| !line.is_empty()) {
+        if line.len() < 2 {
+            return Err("a line needs at least 2 vertices, and one has 1".into());
+        }
+        line.iter().try_for_each(|&at| vertex(at, space))?;
+        push(line, None);
+    }
+    for ring in shape.geometry.iter().flatten().flatten() {
+        push(ring, ring.first().filter(|&first| Some(first) != ring.last()));
+    }
+    Ok(())
 }
 
 pub(super) fn center([x, y]: [f64; 2], space: Space) -> Result<Point, String> {

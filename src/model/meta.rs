@@ -29,6 +29,14 @@ impl Meta {
     pub fn as_json(&self) -> &str {
         &self.0.text
     }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &str> {
+        self.0.values.keys().map(String::as_str)
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Option<&Json> {
+        self.0.values.get(key)
+    }
 }
 
 impl Serialize for Meta {

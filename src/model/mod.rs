@@ -9,6 +9,7 @@ mod feature;
 mod filter;
 mod form;
 mod frames;
+mod geojson;
 mod id;
 mod meta;
 mod numeric;
@@ -30,6 +31,7 @@ pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
 pub(crate) use form::Form;
 pub(crate) use frames::{ClientFrame, ServerFrame, encode_frame, read_frame};
+pub(crate) use geojson::{Geometry, Line, Rings, read_geometry};
 pub use id::Id;
 pub(crate) use id::check_id;
 pub use meta::Meta;
@@ -40,7 +42,7 @@ pub(crate) use protocol::{
 };
 pub use protocol::{Downlink, Uplink};
 pub use query::Query;
-pub(crate) use query::{Rings, read_geometry};
+
 pub use record::Record;
 pub(crate) use record::RecordRules;
 pub(crate) use suggestion::suggestion;

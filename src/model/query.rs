@@ -1,12 +1,10 @@
 //! A query as its user wrote it.
 
+use super::geojson::{Geometry, Line, Rings, read_geometry, write_lines, write_polygons};
 use super::{ExactTime, Filter, Id, Meta, Time, from_json, parse_duration, suggestion};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::Value as Json;
 use std::{fmt, str::FromStr, time::Duration};
-
-/// An outer ring and its holes.
-pub(crate) type Rings = Vec<Vec<[f64; 2]>>;
 
 /// What a standing query watches. It is checked when it is registered.
 ///
@@ -26,8 +24,11 @@ pub struct Query {
     pub(crate) rect: Option<[f64; 4]>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) center: Option<[f64; 2]>,
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_geometry")]
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_polygons")]
     pub(crate) geometry: Option<Vec<Rings>>,
+    /// The `geometry`, if that has lines and not polygons.
+    #[serde(rename = "geometry", skip_serializing_if = "Option::is_none", serialize_with = "write_lines")]
+    pub(crate) lines: Option<Vec<Line>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) union: Option<Vec<Query>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,6 +52,8 @@ pub struct Query {
     pub(crate) dwell: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) timed: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) cross: Option<bool>,
     /// Where clients keep their own answers: whether they tell the server too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) report: Option<bool>,
@@ -66,6 +69,7 @@ impl Query {
         rect: None,
         center: None,
         geometry: None,
+        lines: None,
         union: None,
         follow: None,
         each: None,
@@ -77,6 +81,7 @@ impl Query {
         margin: None,
         dwell: None,
         timed: None,
+        cross: None,
         report: None,
         meta: None,
         attrs: None,
@@ -87,12 +92,17 @@ impl Query {
         Query { rect: Some([min[0], min[1], max[0], max[1]]), ..Query::default() }
     }
 
-    /// The objects in a polygon, given as its outer ring and then its holes.
+    /// The objects in a polygon, given as its outer ring and then its holes. A [`radius`](Self::radius) widens it.
     pub fn polygon(rings: Vec<Vec<[f64; 2]>>) -> Query {
         Query { geometry: Some(vec![rings]), ..Query::default() }
     }
 
-    /// The objects in any of several rectangles, circles and polygons.
+    /// The objects within `radius` of a line, such as a route. An exit then means that one has left the route.
+    pub fn corridor(line: Vec<[f64; 2]>, radius: f64) -> Query {
+        Query { lines: Some(vec![line]), radius: Some(radius), ..Query::default() }
+    }
+
+    /// The objects in any of several rectangles, circles, polygons and corridors.
     pub fn union(shapes: Vec<Query>) -> Query {
         Query { union: Some(shapes), ..Query::default() }
     }
@@ -164,13 +174,29 @@ impl Query {
         self.timed == Some(true)
     }
 
+    /// A cross event for each object that passes through the shape between two of its reports.
+    #[must_use]
+    pub fn cross(self) -> Query {
+        Query { cross: Some(true), ..self }
+    }
+
+    pub(crate) fn tells_crossings(&self) -> bool {
+        self.cross == Some(true)
+    }
+
+    /// Whether it has a line or a polygon with a radius.
+    pub(crate) fn has_corridor(&self) -> bool {
+        let is_widened = self.geometry.is_some() && self.radius.is_some_and(|radius| radius > 0.0);
+        self.lines.is_some() || is_widened || self.union.iter().flatten().any(Query::has_corridor)
+    }
+
     /// Each of its events repeats `meta`.
     #[must_use]
     pub fn meta(self, meta: Meta) -> Query {
         Query { meta: Some(meta), ..self }
     }
 
-    /// Each enter, exit and dwell carries those of these attributes that its object has.
+    /// Each enter, exit, dwell and cross carries those of these attributes that its object has.
     #[must_use]
     pub fn attrs(self, names: impl IntoIterator<Item = impl Into<Id>>) -> Query {
         Query { attrs: Some(names.into_iter().map(Into::into).collect()), ..self }
@@ -181,15 +207,15 @@ impl Query {
         self.meta.is_some() || self.attrs.is_some()
     }
 
-    /// How many vertices its polygons have in all.
+    /// How many vertices its polygons and lines have in all.
     pub(crate) fn vertices(&self) -> usize {
-        let own: usize = self.geometry.iter().flatten().flatten().map(Vec::len).sum();
+        let own: usize = self.geometry.iter().flatten().chain(&self.lines).flatten().map(Vec::len).sum();
         own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()
     }
 
-    const KEYS: [&str; 17] = [
+    const KEYS: [&str; 18] = [
         "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
-        "dwell", "timed", "report", "meta", "attrs",
+        "dwell", "timed", "cross", "report", "meta", "attrs",
     ];
 
     /// Reads the value of `key` from a map, which may hold a record's own keys too. `null` is as if absent.
@@ -201,7 +227,13 @@ impl Query {
             match key {
                 "rect" => self.rect = map.next_value()?,
                 "center" => self.center = map.next_value()?,
-                "geometry" => self.geometry = convert(map.next_value()?, read_geometry)?,
+                "geometry" => {
+                    (self.geometry, self.lines) = match convert(map.next_value()?, read_geometry)? {
+                        Some(Geometry::Polygons(polygons)) => (Some(polygons), None),
+                        Some(Geometry::Lines(lines)) => (None, Some(lines)),
+                        None => (None, None),
+                    };
+                }
                 "union" => self.union = map.next_value()?,
                 "follow" => self.follow = map.next_value()?,
                 "each" => self.each = map.next_value()?,
@@ -213,6 +245,7 @@ impl Query {
                 "margin" => self.margin = map.next_value()?,
                 "dwell" => self.dwell = convert(map.next_value()?, read_seconds)?,
                 "timed" => self.timed = map.next_value()?,
+                "cross" => self.cross = map.next_value()?,
                 "report" => self.report = map.next_value()?,
                 "meta" => self.meta = map.next_value()?,
                 "attrs" => self.attrs = map.next_value()?,
@@ -238,37 +271,6 @@ fn read_seconds(json: &Json) -> Result<f64, String> {
         Json::String(text) => parse_duration(text).map(|duration| duration.as_secs_f64()),
         _ => json.as_f64().ok_or_else(|| "expected seconds, or a duration such as \"5m\"".into()),
     }
-}
-
-/// The polygons of a GeoJSON `Polygon` or `MultiPolygon`. Altitudes are dropped.
-pub(crate) fn read_geometry(json: &Json) -> Result<Vec<Rings>, String> {
-    fn list<T>(json: &Json, item: impl Fn(&Json) -> Option<T>) -> Option<Vec<T>> {
-        json.as_array()?.iter().map(item).collect()
-    }
-    let rings = |json: &Json| list(json, |ring| list(ring, |vertex| Some([vertex[0].as_f64()?, vertex[1].as_f64()?])));
-    let coordinates = &json["coordinates"];
-    match json["type"].as_str() {
-        Some("Polygon") => {
-            rings(coordinates).map(|rings| vec![rings]).ok_or("a Polygon's coordinates are [[[x, y], …], …]")
-        }
-        Some("MultiPolygon") => {
-            list(coordinates, rings).ok_or("a MultiPolygon's coordinates are [[[[x, y], …], …], …]")
-        }
-        _ => Err("expected a GeoJSON Polygon or MultiPolygon"),
-    }
-    .map_err(String::from)
-}
-
-fn write_geometry<S: Serializer>(polygons: &Option<Vec<Rings>>, serializer: S) -> Result<S::Ok, S::Error> {
-    let mut map = serializer.serialize_map(Some(2))?;
-    if let Some([rings]) = polygons.as_deref() {
-        map.serialize_entry("type", "Polygon")?;
-        map.serialize_entry("coordinates", rings)?;
-    } else {
-        map.serialize_entry("type", "MultiPolygon")?;
-        map.serialize_entry("coordinates", polygons)?;
-    }
-    map.end()
 }
 
 fn write_time<S: Serializer>(t: &Option<Time>, serializer: S) -> Result<S::Ok, S::Error> {

@@ -1,6 +1,6 @@
 //! Single records, and the rules that every record must pass.
 
-use super::{Abilities, Block, CompiledQuery, Id, Query, Time, Value, check_id};
+use super::{Abilities, Block, CompiledQuery, Filter, Id, Query, Time, Value, check_id};
 use crate::geometry::Space;
 use std::sync::Arc;
 
@@ -22,6 +22,12 @@ enum Body {
 }
 
 impl Record {
+    /// Whether it is a position whose own attributes match a filter.
+    pub(crate) fn is_report_matching(&self, filter: &Filter) -> bool {
+        let Body::Position { attrs, .. } = &self.body else { return false };
+        filter.matches_fields(|name| attrs.iter().rfind(|(own, _)| own == name)?.1.clone())
+    }
+
     /// An object is at `at`: longitude and latitude, or x and y.
     pub fn position(object: impl Into<Id>, at: [f64; 2]) -> Record {
         Record::position_with(object, at, Vec::new())

@@ -179,7 +179,7 @@ impl Answers {
                         EventKind::Enter => entry.enter(no, holders, hash, focal, object),
                         EventKind::Exit => entry.exit(no, holders, hash, focal, object),
                         EventKind::Nearest => entry.set_list(no, holders, focal, batch.objects(row)),
-                        EventKind::Dwell => {}
+                        EventKind::Dwell | EventKind::Cross => {}
                     }
                     most = most.max(entry.size());
                 }

@@ -8,6 +8,9 @@ impl Counters {
     pub fn publish(&self) {
         telemetry::REPORTS.add(self.positions);
         telemetry::DROPPED.add_to("stale", self.stale);
+        if self.too_fast > 0 {
+            telemetry::DROPPED.add_to("too_fast", self.too_fast);
+        }
         if let Some(warning) = self.about_refused_attrs() {
             telemetry::DROPPED.add_to("attribute", self.refused_attrs);
             tracing::warn!("{warning}");

@@ -25,6 +25,9 @@ pub(crate) struct CheckpointHeader {
     pub(super) space: Space,
     /// The `--ttl`, in microseconds, under which the logs that follow were written.
     ttl: Option<i64>,
+    /// Likewise `--skip-faster-than`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    skip_faster_than: Option<f64>,
     clock: StoredTime,
     /// The `seq` of the last event.
     pub seq: u64,
@@ -35,7 +38,17 @@ pub(crate) struct CheckpointHeader {
 impl CheckpointHeader {
     pub fn new(stream: String, settings: &Settings, clock: Time, seq: u64, next_log: u64) -> CheckpointHeader {
         let (space, ttl) = (settings.space, settings.ttl.map(Span::micros));
-        CheckpointHeader { format: FORMAT, stream, space, ttl, clock: store_time(clock), seq, next_log }
+        let skip_faster_than = settings.skip_faster_than;
+        CheckpointHeader {
+            format: FORMAT,
+            stream,
+            space,
+            ttl,
+            skip_faster_than,
+            clock: store_time(clock),
+            seq,
+            next_log,
+        }
     }
 
     /// Whether a release that wrote this format could misread what this one logs.
@@ -43,8 +56,14 @@ impl CheckpointHeader {
         self.format < FORMAT
     }
 
-    pub fn ttl(&self) -> Option<Span> {
-        self.ttl.map(Span::from_micros)
+    /// These settings, but with those under which the logs that follow were written.
+    pub fn settings_of_logs(&self, settings: &Settings) -> Settings {
+        Settings { ttl: self.ttl.map(Span::from_micros), skip_faster_than: self.skip_faster_than, ..settings.clone() }
+    }
+
+    /// Whether records that are logged under these settings would be replayed under the same.
+    pub fn agrees_with(&self, settings: &Settings) -> bool {
+        self.ttl == settings.ttl.map(Span::micros) && self.skip_faster_than == settings.skip_faster_than
     }
 
     pub fn clock(&self) -> Time {

@@ -76,7 +76,7 @@ impl<'a> StoredBlock<'a> {
 }
 
 /// An event's kind is stored as its index in this table.
-const KINDS: [(EventKind, Option<Reason>); 7] = [
+const KINDS: [(EventKind, Option<Reason>); 8] = [
     (EventKind::Enter, None),
     (EventKind::Exit, None),
     (EventKind::Exit, Some(Reason::Ended)),
@@ -84,6 +84,7 @@ const KINDS: [(EventKind, Option<Reason>); 7] = [
     (EventKind::Exit, Some(Reason::Expired)),
     (EventKind::Dwell, None),
     (EventKind::Nearest, None),
+    (EventKind::Cross, None),
 ];
 
 /// Kind, time, query, focal, object, position, since, objects; and extras, if it has any.

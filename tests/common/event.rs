@@ -17,6 +17,7 @@ pub enum Kind {
     Enter,
     Dwell,
     Nearest,
+    Cross,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]

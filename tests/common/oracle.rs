@@ -2,7 +2,7 @@
 
 use super::event::{Fact, Kind, Micros, Point, Reason};
 use super::rules::{self, Attrs, id, is_usable, matches, op, time};
-use super::shapes::{Outline, remoteness, remoteness_of, wrapped};
+use super::shapes::{Outline, any_of, is_near_edge, remoteness, remoteness_of, way_between, wrapped};
 use rangewatch::Space;
 use serde::Deserialize;
 use serde_json::Value as Json;
@@ -38,7 +38,7 @@ pub struct Outcome {
     pub stale: usize,
     /// The indices of the bad records.
     pub rejected: Vec<usize>,
-    /// The indices of the queries whose margin met a position that an engine may judge either way.
+    /// The indices of the queries whose margin or radius met a position or a line that an engine may judge either way.
     pub doubtful: BTreeSet<usize>,
     /// The answers at the end: by id for a range query, and nearest first otherwise.
     pub answers: BTreeMap<AnswerKey, Vec<String>>,
@@ -95,6 +95,8 @@ struct Answers {
 struct Trail {
     start: Option<Point>,
     reports: Vec<Point>,
+    /// Each way from one position to the next, with the attributes that it had at the end.
+    lines: Vec<(Point, Point, Attrs)>,
     gone: Option<Reason>,
     /// Those that it had when it went.
     last_attrs: Attrs,
@@ -144,7 +146,8 @@ impl World<'_> {
         }
 
         let answers = self.answer_all();
-        let events = self.differences(&answers, t.or(clock));
+        let mut events = self.differences(&answers, t.or(clock));
+        events.extend(self.crossings(&answers, t.or(clock)));
         let mut entered = BTreeMap::new();
         for (key, members) in answers.ranges.iter().filter(|(key, _)| self.definitions[&key.0]["timed"] == true) {
             for member in members.keys().map(|name| (key.clone(), name.clone())) {
@@ -213,6 +216,7 @@ impl World<'_> {
         attrs.extend(record["attrs"].as_object().cloned().unwrap_or_default());
         attrs.retain(|_, value| !value.is_null());
         trail.reports.push(at);
+        trail.lines.extend(start.map(|from| (from, at, attrs.clone())));
         self.tombstones.remove(&name);
         self.objects.insert(name, Object { at, t, heard: self.clock, attrs });
         self.outcome.positions += 1;
@@ -256,6 +260,7 @@ impl World<'_> {
                     let belongs = match &query.outline {
                         None => Some(remoteness(space, centre, at) <= remoteness_of(space, radius + margin)),
                         Some(outline) if outline.holds(at) => Some(true),
+                        Some(outline) if json.get("radius").is_some() => outline.is_near(at, radius + margin),
                         Some(outline) if margin > 0.0 => outline.is_near(at, margin),
                         Some(_) => Some(false),
                     };
@@ -312,6 +317,51 @@ impl World<'_> {
                     fact: Fact { objects: Some(is), ..fact(Kind::Nearest, key, None) },
                     places: vec![],
                 });
+            }
+        }
+        events
+    }
+
+    fn crossings(&mut self, now: &Answers, t: Moment) -> Vec<Expected> {
+        let (mut events, space) = (Vec::new(), self.space);
+        for (name, query) in self.queries.iter().filter(|(_, query)| query.json["cross"] == true) {
+            let key = (name.clone(), None);
+            let (Some(before), Some(after)) = (self.answers.ranges.get(&key), now.ranges.get(&key)) else { continue };
+            let radius = query.json["radius"].as_f64().unwrap_or(0.0);
+            let touches = |&(from, to, _): &(Point, Point, Attrs)| match &query.outline {
+                Some(outline) => outline.is_touched(from, to, radius),
+                None => {
+                    let centre = wrapped(space, Point::deserialize(&query.json["center"]).unwrap());
+                    let is_inside = |at| remoteness(space, centre, at) <= remoteness_of(space, radius);
+                    if is_inside(from) || is_inside(to) {
+                        return Some(true);
+                    }
+                    is_near_edge(space, centre, way_between(space, from, to), radius)
+                }
+            };
+            for (object, trail) in &self.trails {
+                if self.registered.contains(name) || before.contains_key(object) || after.contains_key(object) {
+                    continue;
+                }
+                match any_of(trail.lines.iter().filter(|(.., attrs)| matches(&query.json["where"], attrs)).map(touches))
+                {
+                    Some(true) => {
+                        let (query, object) = (name.clone(), Some(object.clone()));
+                        let fact = Fact {
+                            t,
+                            kind: Kind::Cross,
+                            query,
+                            focal: None,
+                            object,
+                            reason: None,
+                            since: None,
+                            objects: None,
+                        };
+                        events.push(Expected { fact, places: trail.reports.clone() });
+                    }
+                    Some(false) => {}
+                    None => drop(self.outcome.doubtful.insert(query.index)),
+                }
             }
         }
         events

@@ -48,6 +48,17 @@ impl Draw<'_> {
             Feature::Follow | Feature::FollowNearest => json!({"follow": self.pick(self.objects)}),
             _ => json!({"each": self.focals()}),
         };
+        if form == Feature::Polygon && self.sometimes(Feature::Corridor, 0.7) {
+            if self.rng.u8(..3) > 0 {
+                let lines: Vec<_> = (0..self.pick(&[1, 1, 3])).map(|_| self.route()).collect();
+                query["geometry"] = match &lines[..] {
+                    [line] => json!({"type": "LineString", "coordinates": line}),
+                    _ => json!({"type": "MultiLineString", "coordinates": lines}),
+                };
+            }
+            let units = self.pick(&[0.25, 1.0, 1.0, 2.0, 5.0]);
+            query["radius"] = json!(self.terrain.length(units));
+        }
         let ranks = matches!(form, Feature::Nearest | Feature::FollowNearest | Feature::EachNearest);
         if ranks {
             query["k"] = json!(self.pick(&[1, 1, 2, 3, 3, 5, 9, 40]));
@@ -68,7 +79,7 @@ impl Draw<'_> {
                 query
                     .as_object_mut()
                     .unwrap()
-                    .retain(|key, _| !["where", "margin", "dwell", "timed"].contains(&key.as_str()));
+                    .retain(|key, _| !["where", "margin", "dwell", "timed", "cross"].contains(&key.as_str()));
                 return self.finish(query);
             }
             _ => {}
@@ -107,6 +118,10 @@ impl Draw<'_> {
         }
         if query.get("k").is_none() && self.sometimes(Feature::Timed, 0.5) {
             query["timed"] = true.into();
+        }
+        let is_fence = ["k", "follow", "each"].iter().all(|key| query.get(key).is_none());
+        if is_fence && self.sometimes(Feature::Cross, 0.8) {
+            query["cross"] = true.into();
         }
         if self.sometimes(Feature::Window, 0.6) {
             let from = self.now + self.round * self.pick(&[-4.0, 0.0, 0.5, 1.0, 3.0]);
@@ -174,6 +189,18 @@ impl Draw<'_> {
             size /= 2.0;
         }
         rings
+    }
+
+    /// A walk over the lattice that may stand still, turn back and cross itself.
+    fn route(&mut self) -> Vec<Point> {
+        let (site, stride) = (self.terrain.site(self.rng), self.pick(&[1, 1, 3, 12]));
+        let mut at = [0.0; 2];
+        let mut route = Vec::new();
+        for _ in 0..self.pick(&[2, 3, 12, 30]) {
+            route.push(self.terrain.offset(site, at));
+            at = at.map(|units| units + f64::from(self.rng.i32(-stride..=stride)));
+        }
+        route
     }
 
     fn focals(&mut self) -> Json {
@@ -254,6 +281,8 @@ impl Draw<'_> {
             json!({"each": {}, "radius": 1, "dwell": 0}),
             json!({"rect": [0, 0, 1, 1], "margin": -1}),
             json!({"rect": [0, 0, 1, 1], "k": 1}),
+            json!({"each": {}, "radius": 1, "cross": true}),
+            json!({"geometry": {"type": "LineString", "coordinates": [[0, 0], [1, 1]]}}),
             json!({"center": center, "radius": 1, "dwel": 5}),
         ])
     }

@@ -44,6 +44,9 @@ pub enum Feature {
     /// Records that change only attributes, also of objects that are gone, and also with old times.
     Set,
     Timed,
+    Cross,
+    /// Polygons get a radius, and some become lines.
+    Corridor,
 }
 
 use Feature::*;
@@ -87,7 +90,7 @@ impl Recipe {
     }
 
     pub fn everything() -> Recipe {
-        Recipe::of(FORMS).with(OPTIONS).with(CHURN).with(ODDITIES).with(&[Set, Timed])
+        Recipe::of(FORMS).with(OPTIONS).with(CHURN).with(ODDITIES).with(&[Set, Timed, Cross, Corridor])
     }
 
     pub fn with(mut self, features: &[Feature]) -> Recipe {

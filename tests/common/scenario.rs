@@ -34,15 +34,28 @@ impl Scenario {
         let ttl = recipe.has(Feature::Ttl).then(|| Duration::from_secs_f64(rounds * author.round));
         let blank = Scenario { seed, space, ttl, max_speed, records: Vec::new(), outcome: Outcome::default() };
 
-        // A margin that leaves an engine a choice is widened, and dropped if that does not help.
-        let mut scenario = blank.with_records(author.records);
+        blank.with_records(author.records).without_doubts()
+    }
+
+    /// A margin or a radius that leaves an engine a choice is widened, and dropped if that does not help.
+    pub fn without_doubts(self) -> Scenario {
+        let (blank, mut scenario) = (self.with_records(Vec::new()), self);
         for attempt in 0.. {
             if scenario.outcome.doubtful.is_empty() {
                 break;
             }
             for &index in &scenario.outcome.doubtful {
-                let margin = &mut scenario.records[index]["margin"];
-                *margin = json!(margin.as_f64().unwrap() * if attempt < 3 { 1.06 } else { 0.0 });
+                let query = scenario.records[index].as_object_mut().unwrap();
+                if attempt < 4 {
+                    for (_, length) in query.iter_mut().filter(|(key, _)| *key == "margin" || *key == "radius") {
+                        *length = json!(length.as_f64().unwrap() * 1.06);
+                    }
+                } else if query.contains_key("center") {
+                    query.remove("cross");
+                } else if query.remove("margin").is_none() {
+                    query.retain(|key, _| key != "radius" && key != "geometry");
+                    query.insert("rect".into(), json!([0, 0, 1, 1]));
+                }
             }
             scenario = blank.with_records(scenario.records);
         }

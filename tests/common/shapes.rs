@@ -42,9 +42,10 @@ pub fn along(a: Point, b: Point, share: f64) -> Point {
     [0, 1].map(|axis| a[axis] + share * (b[axis] - a[axis]))
 }
 
-/// A rectangle, a polygon or a multipolygon: for each part, the edges of all its rings.
+/// A rectangle, polygons or lines: for each part, the edges of all its rings.
 pub struct Outline {
     space: Space,
+    is_filled: bool,
     parts: Vec<Vec<[Point; 2]>>,
 }
 
@@ -57,14 +58,16 @@ impl Outline {
                 let part = |w, e| vec![vec![[w, south], [e, south], [e, north], [w, north], [w, south]]];
                 if west <= east { vec![part(west, east)] } else { vec![part(west, 180.0), part(-180.0, east)] }
             }
-            (_, Some("Polygon")) => vec![Vec::deserialize(&geometry["coordinates"]).unwrap()],
+            (_, Some("LineString")) => vec![vec![Vec::deserialize(&geometry["coordinates"]).unwrap()]],
+            (_, Some("Polygon" | "MultiLineString")) => vec![Vec::deserialize(&geometry["coordinates"]).unwrap()],
             (_, Some(_)) => Vec::deserialize(&geometry["coordinates"]).unwrap(),
             (_, None) => return None,
         };
         let edges = |rings: &Vec<Vec<Point>>| {
             rings.iter().flat_map(|ring| ring.windows(2).map(|ends| [ends[0], ends[1]])).collect()
         };
-        Some(Outline { space, parts: parts.iter().map(edges).collect() })
+        let is_filled = !geometry["type"].as_str().is_some_and(|kind| kind.ends_with("LineString"));
+        Some(Outline { space, is_filled, parts: parts.iter().map(edges).collect() })
     }
 
     pub fn edges(&self) -> impl Iterator<Item = [Point; 2]> {
@@ -73,26 +76,84 @@ impl Outline {
 
     pub fn holds(&self, [x, y]: Point) -> bool {
         let turns: &[f64] = if self.space == Space::Geo { &[0.0, -360.0, 360.0] } else { &[0.0] };
-        self.parts.iter().any(|edges| turns.iter().any(|turn| fills(edges, [x + turn, y])))
+        self.is_filled && self.parts.iter().any(|edges| turns.iter().any(|turn| fills(edges, [x + turn, y])))
     }
 
     /// Whether a position outside is within `margin`. `None` where either answer is right.
     pub fn is_near(&self, p: Point, margin: f64) -> Option<bool> {
-        let mut verdict = Some(false);
-        for [a, b] in self.edges() {
-            let (gap, slack) = match self.space {
-                Space::Geo => (gap_on_globe(p, a, b), margin * GEO_MARGIN_SLACK + 1e-6),
-                _ => gap_on_plane(p, a, b),
-            };
-            if gap <= remoteness_of(self.space, (margin - slack).max(0.0)) && margin >= slack {
-                return Some(true);
-            }
-            if gap <= remoteness_of(self.space, margin + slack) {
-                verdict = None;
-            }
-        }
-        verdict
+        any_of(self.edges().map(|edge| is_near_edge(self.space, p, edge, margin)))
     }
+
+    /// Whether the way between two positions comes within `radius`. `None` where either answer is right.
+    pub fn is_touched(&self, from: Point, to: Point, radius: f64) -> Option<bool> {
+        if self.holds(from) || self.holds(to) {
+            return Some(true);
+        }
+        let (space, way) = (self.space, way_between(self.space, from, to));
+        // Each copy keeps one end as it was given, since a turn of the globe rounds a longitude.
+        let mut copies = vec![way];
+        if space == Space::Geo {
+            copies.push([
+                [from[0] - 360.0, from[1]],
+                [if way[1] == to { to[0] - 360.0 } else { way[1][0] - 360.0 }, to[1]],
+            ]);
+            copies.push([[from[0] + 360.0, from[1]], [way[1][0] + 360.0, to[1]]]);
+        }
+        if self.edges().any(|edge| copies.iter().any(|&copy| edges_meet(copy, edge))) {
+            return Some(true);
+        }
+        if radius == 0.0 {
+            return Some(false);
+        }
+        let gaps = self.edges().flat_map(|edge| [(from, edge), (to, edge), (edge[0], way), (edge[1], way)]);
+        any_of(gaps.map(|(p, edge)| is_near_edge(space, p, edge, radius)))
+    }
+}
+
+/// True if any is, and else doubtful if any is.
+pub fn any_of(verdicts: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+    let mut all = Some(false);
+    for verdict in verdicts {
+        match verdict {
+            Some(true) => return verdict,
+            Some(false) => {}
+            None => all = None,
+        }
+    }
+    all
+}
+
+/// A straight line, which on the globe goes the shorter way round.
+pub fn way_between(space: Space, from: Point, to: Point) -> [Point; 2] {
+    let wraps = space == Space::Geo && (to[0] - from[0]).abs() > 180.0;
+    [from, if wraps { [to[0] + 360f64.copysign(from[0]), to[1]] } else { to }]
+}
+
+/// `None` where either answer is right.
+pub fn is_near_edge(space: Space, p: Point, [a, b]: [Point; 2], distance: f64) -> Option<bool> {
+    let (gap, slack) = match space {
+        // No way is shorter than the difference in latitude, which spares most edges the sampling.
+        Space::Geo if (p[1] - p[1].clamp(a[1].min(b[1]), a[1].max(b[1]))).abs() * 1e5 > distance + 1.0 => {
+            return Some(false);
+        }
+        Space::Geo => (gap_on_globe(p, a, b), distance * GEO_MARGIN_SLACK + 1e-6),
+        _ => gap_on_plane(p, a, b),
+    };
+    if gap <= remoteness_of(space, (distance - slack).max(0.0)) && distance >= slack {
+        Some(true)
+    } else if gap <= remoteness_of(space, distance + slack) {
+        None
+    } else {
+        Some(false)
+    }
+}
+
+fn edges_meet([a, b]: [Point; 2], [c, d]: [Point; 2]) -> bool {
+    let coord = |[x, y]: Point| robust::Coord { x, y };
+    let side = |p, q, r| robust::orient2d(coord(p), coord(q), coord(r)).partial_cmp(&0.0).map_or(0, |sign| sign as i8);
+    let overlaps =
+        |axis: usize| a[axis].min(b[axis]) <= c[axis].max(d[axis]) && c[axis].min(d[axis]) <= a[axis].max(b[axis]);
+    overlaps(0) && overlaps(1) && side(a, b, c) * side(a, b, d) <= 0 && side(c, d, a) * side(c, d, b) <= 0
 }
 
 /// Even-odd with the boundary inside, by the edges that pass above `p`.

@@ -3,9 +3,10 @@
 use crate::cli::errors::UsageError;
 use crate::cli::options::{EngineOptions, Limit};
 use crate::formats::{InputOptions, OutputOptions};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub(in crate::cli) struct Args {
     /// Files of locations, read in turn. None, or -, is stdin
     #[arg(value_name = "FILE")]
@@ -37,14 +38,12 @@ pub(in crate::cli) struct Args {
 }
 
 impl Args {
-    /// Fails if `--stats` or `--rejects` names a file that is to be read.
-    pub(super) fn check_inputs_are_kept(&self) -> Result<(), UsageError> {
-        for written in self.stats.iter().chain(&self.rejects) {
-            let is_read =
-                |read: &PathBuf| read.canonicalize().ok().is_some_and(|read| written.canonicalize().ok() == Some(read));
-            if written.is_file() && self.files.iter().chain(&self.engine.queries).any(is_read) {
-                return Err(UsageError(format!("{} is an input, and would be overwritten", written.display())));
-            }
+    /// Fails if a file that is to be written is also one to be read.
+    pub fn check_is_no_input(&self, written: &Path) -> Result<(), UsageError> {
+        let is_read =
+            |read: &PathBuf| read.canonicalize().ok().is_some_and(|read| written.canonicalize().ok() == Some(read));
+        if written.is_file() && self.files.iter().chain(&self.engine.queries).any(is_read) {
+            return Err(UsageError(format!("{} is an input, and would be overwritten", written.display())));
         }
         Ok(())
     }

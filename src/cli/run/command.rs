@@ -1,23 +1,63 @@
-//! Starts the threads of a run, writes its events, and sums it up.
+//! Starts the threads of a run, hands on its events, and sums it up.
 
 use super::args::Args;
-use super::driver::Driver;
+use super::driver::{Driver, EpochRows};
 use super::source::Source;
 use super::stats::Stats;
-use crate::dssp::{Counters, Role, Sequencer};
+use crate::cli::options::EngineSetup;
+use crate::dssp::{Counters, Output, Role, Sequencer};
 use crate::formats::{Encoder, RejectLog};
 use crate::process::say;
 use crate::runtime::{Sink, Workers};
 use anyhow::{Context, anyhow, bail};
-use std::{fs::File, io, io::Write, path::PathBuf, thread, time::Instant};
+use std::io::{self, Stdout, Write};
+use std::{fs::File, path::Path, thread, time::Instant};
+
+/// What becomes of a run's events.
+pub(in crate::cli) trait Consumer {
+    /// Takes the outcome of an epoch, with the records that it had.
+    fn take(&mut self, rows: EpochRows, output: &mut Output) -> anyhow::Result<()>;
+
+    /// Comes after the last epoch. The input `is_whole` unless reading it has failed.
+    fn finish(self, is_whole: bool) -> anyhow::Result<()>;
+}
+
+impl Consumer for Sink<Stdout> {
+    fn take(&mut self, _: EpochRows, output: &mut Output) -> anyhow::Result<()> {
+        self.write(output).context("cannot write the events")
+    }
+
+    fn finish(self, _: bool) -> anyhow::Result<()> {
+        Sink::finish(self).map(drop).context("cannot write the events")
+    }
+}
 
 pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
+    run_into(&args, |setup| {
+        let mut encoder = Encoder::new(&args.output, setup.settings.space);
+        let mut queries = setup.queries.iter().flat_map(|block| block.queries());
+        encoder.has_extra_columns |= queries.any(|query| query.options().has_extras());
+        Ok(Sink::new(encoder, io::stdout()))
+    })
+}
+
+pub(in crate::cli) fn create(path: &Path) -> anyhow::Result<File> {
+    File::create(path).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Runs the input through the engine. The consumer is made once the flags and the queries have been found good.
+pub(in crate::cli) fn run_into<C: Consumer>(
+    args: &Args,
+    consumer: impl FnOnce(&EngineSetup) -> anyhow::Result<C>,
+) -> anyhow::Result<()> {
     let started = Instant::now();
     let setup = args.engine.load(&args.input, args.max_ahead.0)?;
-    let source = Source::new(&args.files, args.input.clone(), setup.context)?;
-    args.check_inputs_are_kept()?;
-    let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
-    let stats_file = args.stats.as_ref().map(create).transpose()?;
+    let source = Source::new(&args.files, args.input.clone(), setup.context.clone())?;
+    for written in args.stats.iter().chain(&args.rejects) {
+        args.check_is_no_input(written)?;
+    }
+    let mut consumer = consumer(&setup)?;
+    let stats_file = args.stats.as_deref().map(create).transpose()?;
     let rejects = RejectLog::new(args.rejects.as_deref()).context("cannot write the file of --rejects")?;
 
     let metrics = args
@@ -32,26 +72,24 @@ pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
     let (workers, mut outputs) = Workers::start(&setup.topology, &setup.settings, setup.workers)?;
     let progress = source.progress();
     let chunks = source.start(workers.pool(), setup.workers)?;
-    let mut encoder = Encoder::new(&args.output, setup.settings.space);
-    let mut queries = setup.queries.iter().flat_map(|block| block.queries());
-    encoder.has_extra_columns |= queries.any(|query| query.options().has_extras());
-    drop(queries);
-    let driver = Driver::new(&args, has_devices, workers, Sequencer::new(&setup.settings), rejects, progress.clone());
+    let (driver, epoch_rows) =
+        Driver::new(args, has_devices, workers, Sequencer::new(&setup.settings), rejects, progress.clone());
     let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(setup.queries, chunks))?;
 
-    let mut sink = Sink::new(encoder, io::stdout().lock());
     let mut counters = Counters::default();
-    let written = outputs.try_for_each(|output| {
-        let output = output?;
+    let mut events = 0;
+    let taken = outputs.try_for_each(|output| {
+        let mut output = output?;
         counters += &output.counters;
         output.counters.publish();
-        sink.write(&output).context("cannot write the events")
+        events += output.event_count() as u64;
+        consumer.take(epoch_rows.recv()?, &mut output)
     });
     progress.finish_and_clear();
     // After a failure the driver may be waiting for input that never comes, so it is left to end with the process.
-    written?;
-    let events = sink.finish().context("cannot write the events")?;
+    taken?;
     let (counts, hints, result) = driver.join().map_err(|_| anyhow!("internal error while reading the input"))?;
+    consumer.finish(result.is_ok())?;
 
     let stats = Stats::new(&counts, &counters, has_devices, events, started.elapsed());
     if let Some(mut file) = stats_file {

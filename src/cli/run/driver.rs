@@ -5,21 +5,29 @@ use super::hints::Hints;
 use super::source::SourceMessage;
 use super::stats::InputCounts;
 use crate::cli::notes::SeenNotes;
-use crate::dssp::{Reorder, Sequencer};
+use crate::dssp::{Epoch, Reorder, Sequencer};
 use crate::formats::{Decoded, Fault, RejectLog};
 use crate::model::Block;
 use crate::process::say;
 use crate::runtime::Workers;
-use crate::telemetry::{DROPPED, QUERIES, REJECTED};
+use crate::telemetry::{QUERIES, REJECTED};
 use anyhow::{Context, bail};
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use indicatif::ProgressBar;
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::{fmt::Display, ops::Range, sync::Arc, time::Duration};
+
+/// The records of one epoch.
+pub(in crate::cli) struct EpochRows {
+    pub block: Arc<Block>,
+    pub rows: Range<usize>,
+}
 
 pub(super) struct Driver {
     linger: Option<Duration>,
     strict: bool,
     workers: Workers,
+    /// The workers' queues bound this one.
+    epoch_rows: Sender<EpochRows>,
     reorder: Option<Reorder>,
     sequencer: Sequencer,
     rejects: RejectLog,
@@ -30,6 +38,7 @@ pub(super) struct Driver {
 }
 
 impl Driver {
+    /// The receiver gets the records of each epoch, before the workers do.
     pub fn new(
         args: &Args,
         has_devices: bool,
@@ -37,8 +46,10 @@ impl Driver {
         sequencer: Sequencer,
         rejects: RejectLog,
         progress: ProgressBar,
-    ) -> Driver {
-        Driver {
+    ) -> (Driver, Receiver<EpochRows>) {
+        let (epoch_rows, receiver) = crossbeam_channel::unbounded();
+        let driver = Driver {
+            epoch_rows,
             linger: args.linger.0,
             strict: args.strict,
             workers,
@@ -49,7 +60,8 @@ impl Driver {
             progress,
             counts: InputCounts::default(),
             hints: Hints::new(&args.engine, has_devices),
-        }
+        };
+        (driver, receiver)
     }
 
     /// Whatever was accepted before a failure still gives its events.
@@ -129,12 +141,8 @@ impl Driver {
             }
         }
         self.counts.records += block.len() as u64;
-        self.counts.inaccurate += decoded.inaccurate;
-        self.counts.null_island += decoded.null_island;
-        self.counts.no_position += decoded.no_position;
-        DROPPED.add_to("no_position", decoded.no_position);
-        DROPPED.add_to("inaccurate", decoded.inaccurate);
-        DROPPED.add_to("null_island", decoded.null_island);
+        self.counts.dropped += decoded.dropped;
+        decoded.dropped.publish();
         match &mut self.reorder {
             Some(reorder) => {
                 reorder.push(block);
@@ -159,7 +167,7 @@ impl Driver {
     fn submit(&mut self, block: Block) -> anyhow::Result<()> {
         self.hints.observe(&block);
         for epoch in self.sequencer.feed(Arc::new(block)) {
-            self.workers.submit(epoch)?;
+            send_epoch(epoch, &self.workers, &self.epoch_rows)?;
         }
         QUERIES.set(self.sequencer.registered_queries() as f64);
         if let Some(warning) = self.hints.about_order(self.sequencer.backward_steps) {
@@ -170,7 +178,7 @@ impl Driver {
 
     fn close_step(&mut self) -> anyhow::Result<()> {
         if let Some(epoch) = self.sequencer.close() {
-            self.workers.submit(epoch)?;
+            send_epoch(epoch, &self.workers, &self.epoch_rows)?;
         }
         Ok(())
     }
@@ -185,4 +193,9 @@ impl Driver {
     fn say(&self, line: impl Display) {
         self.progress.suspend(|| say(line));
     }
+}
+
+fn send_epoch(epoch: Epoch, workers: &Workers, epoch_rows: &Sender<EpochRows>) -> anyhow::Result<()> {
+    epoch_rows.send(EpochRows { block: epoch.block.clone(), rows: epoch.rows() }).ok().context("the run has ended")?;
+    Ok(workers.submit(epoch)?)
 }

@@ -12,4 +12,5 @@ mod source;
 mod stats;
 
 pub(super) use args::Args;
-pub(super) use command::execute;
+pub(super) use command::{Consumer, create, execute, run_into};
+pub(super) use driver::EpochRows;

@@ -1,6 +1,7 @@
 //! The counts of a run: as JSON for `--stats`, and as its last line on stderr.
 
 use crate::dssp::Counters;
+use crate::formats::DroppedCounts;
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 /// What was counted on the way in, before the workers.
@@ -9,9 +10,7 @@ pub(super) struct InputCounts {
     /// The records of the input that were accepted.
     pub records: u64,
     pub rejected: u64,
-    pub inaccurate: u64,
-    pub null_island: u64,
-    pub no_position: u64,
+    pub dropped: DroppedCounts,
     pub steps: u64,
 }
 
@@ -20,9 +19,9 @@ pub(super) struct Stats {
     pub positions: u64,
     pub rejected: u64,
     pub stale: u64,
-    pub inaccurate: u64,
-    pub null_island: u64,
-    pub no_position: u64,
+    pub too_fast: u64,
+    #[serde(flatten)]
+    pub dropped: DroppedCounts,
     pub expired: u64,
     /// How many objects were known at the end.
     pub objects: i64,
@@ -71,37 +70,19 @@ impl DeviceStats {
 impl Stats {
     pub fn new(input: &InputCounts, counters: &Counters, has_devices: bool, events: u64, elapsed: Duration) -> Stats {
         let seconds = elapsed.as_secs_f64();
-        let &InputCounts { rejected, inaccurate, null_island, no_position, steps, .. } = input;
-        let &Counters { positions, stale, expired, objects, .. } = counters;
+        let &InputCounts { rejected, dropped, steps, .. } = input;
+        let &Counters { positions, stale, too_fast, expired, objects, .. } = counters;
         let devices = has_devices.then(|| DeviceStats::new(counters));
-        Stats {
-            positions,
-            rejected,
-            stale,
-            inaccurate,
-            null_island,
-            no_position,
-            expired,
-            objects,
-            steps,
-            events,
-            seconds,
-            devices,
-        }
+        Stats { positions, rejected, stale, too_fast, dropped, expired, objects, steps, events, seconds, devices }
     }
 }
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} positions, {} steps, {} events", self.positions, self.steps, self.events)?;
-        let dropped = [
-            (self.rejected, "rejected"),
-            (self.stale, "stale"),
-            (self.inaccurate, "too inaccurate"),
-            (self.null_island, "at 0,0"),
-            (self.no_position, "with no position"),
-        ];
-        for (count, why) in dropped {
+        let by_engine = [(self.rejected, "rejected"), (self.stale, "stale"), (self.too_fast, "too fast")];
+        let by_decoder = self.dropped.by_cause().map(|(count, _, why)| (count, why));
+        for (count, why) in by_engine.into_iter().chain(by_decoder) {
             if count > 0 {
                 write!(f, ", {count} {why}")?;
             }

@@ -101,7 +101,7 @@ impl Worker<'_> {
                 self.compute.restore(point, steps);
                 self.input.distribute_nothing();
             }
-            IoEvent::RecordsRead(messages) => self.input.distribute(&messages, &self.process.config.context),
+            IoEvent::RecordsRead(messages) => self.input.distribute(&messages, &self.process.config),
             IoEvent::Written => self.output.handle_written(),
         }
     }

@@ -1,8 +1,8 @@
 //! The first stage of a round: each worker reads a share of its messages, and sends every worker its own rows.
 
+use crate::cluster::config::Config;
 use crate::cluster::nats_io::ReadRequest;
 use crate::cluster::partition::{self, StepBoundary};
-use crate::formats::Context;
 use crate::model::{Block, RecordRules};
 use crate::runtime::ExchangeLane;
 use async_nats::jetstream::message::StreamMessage;
@@ -55,8 +55,8 @@ impl InputStage {
     }
 
     /// Decodes this worker's share of a round, and sends each worker its partition.
-    pub fn distribute(&mut self, messages: &[StreamMessage], context: &Context) {
-        let (block, last_boundary) = partition::decode(messages, context);
+    pub fn distribute(&mut self, messages: &[StreamMessage], config: &Config) {
+        let (block, last_boundary) = partition::decode(messages, config);
         for (receiver, partition) in partition::split(&block, last_boundary, self.hosts).into_iter().enumerate() {
             self.lane.send(receiver, partition);
         }

@@ -183,7 +183,8 @@ impl Decoder<'_> {
         cells: &mut SmallVec<[Range<usize>; 32]>,
     ) -> Option<usize> {
         let (mut id, mut t, mut at, mut start) = (Id::default(), Time::NONE, [0.0; 2], 0);
-        let (delimiter, has_attrs) = (header.delimiter, !header.mapping.attrs.is_empty());
+        let (delimiter, mapping) = (header.delimiter, &header.mapping);
+        let has_attrs = !mapping.attrs.is_empty() || !mapping.skip_fields.is_empty();
         if has_attrs {
             cells.clear();
         }
@@ -218,10 +219,10 @@ impl Decoder<'_> {
                 };
         }
         let row = if has_attrs { str::from_utf8(&bytes[..start]).ok()? } else { "" };
-        if self.push_position(id, t, at, None).ok()? {
-            for (column, name) in &header.mapping.attrs {
-                self.block
-                    .push_attr(name.clone(), parse_attribute(row[cells[*column].clone()].trim(), delimiter != b','));
+        let value = |column: usize| parse_attribute(row[cells[column].clone()].trim(), delimiter != b',');
+        if !self.skips(|name| value(mapping.skip_field(name)?)) && self.push_position(id, t, at, None).ok()? {
+            for (column, name) in &mapping.attrs {
+                self.block.push_attr(name.clone(), value(*column));
             }
         }
         Some(start)
@@ -299,6 +300,9 @@ impl Decoder<'_> {
         // A field too many or too few would move the others into the wrong columns.
         if cells.len() < expected || filled > expected && (header.is_in_file || cells.len() > 2 * expected) {
             return Err((Fault::Syntax, format!("the row has {} fields, and {expected} were expected", cells.len())));
+        }
+        if self.skips(|name| parse_attribute(&cells[mapping.skip_field(name)?], header.delimiter != b',')) {
+            return Ok(());
         }
         let cell = |role| mapping.field(role).map(|field| &*cells[field]);
         let t = match (cell(FieldRole::Date), cell(FieldRole::Time)) {

@@ -73,6 +73,10 @@ impl CsvHeader {
                 "no column has the accuracy, so --max-accuracy drops nothing; --columns accuracy=NAME names one".into(),
             );
         }
+        let mut skip_names = options.skip.iter().flat_map(|filter| filter.names());
+        if let Some(name) = skip_names.find(|name| mapping.skip_field(name).is_none()) {
+            mapping.notes.push(format!("--skip names {name:?}, and there is no such column, so it drops nothing"));
+        }
         let roles: Vec<_> = (0..names.len()).map(|field| mapping.role_of(field)).collect();
         let is_plain =
             [FieldRole::Date, FieldRole::Point, FieldRole::Accuracy].iter().all(|&role| mapping.field(role).is_none())
@@ -80,8 +84,11 @@ impl CsvHeader {
                 && options.id.is_none()
                 && [FieldRole::Id, FieldRole::X, FieldRole::Y].iter().all(|&role| roles.contains(&Some(role)))
                 && mapping.field(FieldRole::Time).is_none_or(|field| roles[field] == Some(FieldRole::Time));
-        let is_narrow =
-            is_plain && names.len() <= NARROW_COLUMNS && mapping.attrs.is_empty() && options.time_format.is_none();
+        let is_narrow = is_plain
+            && names.len() <= NARROW_COLUMNS
+            && mapping.attrs.is_empty()
+            && mapping.skip_fields.is_empty()
+            && options.time_format.is_none();
         let narrow = match [FieldRole::Id, FieldRole::Time, FieldRole::X, FieldRole::Y].map(|role| mapping.field(role))
         {
             [Some(id), Some(t), Some(x), Some(y)] if is_narrow => Some([id, t, x, y]),

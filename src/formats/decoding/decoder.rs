@@ -3,12 +3,13 @@
 //! Each format adds its own methods to [`Decoder`]. CSV and NDJSON have a fast path for clean records, which gives
 //! up at anything unusual, and a general one that decides what the record means or what is wrong with it.
 
+use super::dropped::DroppedCounts;
 use super::rejects::{DecodeResult, Fault, Reject};
 use crate::formats::fields::{ChosenFields, DateOrder, FieldHints, FieldMapping, TimeParser, XY_AS_DEGREES};
 use crate::formats::options::{Context, InputOptions};
 use crate::formats::sample::{Choices, Sample};
 use crate::geometry::{Point, prefetch};
-use crate::model::{Block, Id, RecordRules, Time, check_id};
+use crate::model::{Block, Id, RecordRules, Time, Value, check_id};
 use crate::text::{is_binary, text_of};
 use std::{borrow::Cow, sync::Arc};
 
@@ -44,12 +45,7 @@ pub(crate) struct Decoded {
     /// with its index in `rejects`.
     pub requests: Vec<(usize, serde_json::Value)>,
     pub notes: Vec<String>,
-    /// The reports that `--max-accuracy` dropped.
-    pub inaccurate: u64,
-    /// The reports that `--skip-null-island` dropped.
-    pub null_island: u64,
-    /// The lines of a known layout that have no position.
-    pub no_position: u64,
+    pub dropped: DroppedCounts,
     /// The fields of the first report that did not have just rangewatch's own names.
     pub fields: Option<ChosenFields>,
     /// Whether a report under rangewatch's own names had `x` and `y`.
@@ -158,7 +154,20 @@ impl<'a> Decoder<'a> {
     /// Whether `id`, `t` and the coordinates' own names mean what they do without options.
     pub fn has_plain_names(&self) -> bool {
         let options = &self.settings.options;
-        options.columns.is_none() && options.time_format.is_none() && options.id.is_none()
+        // The fast paths show `--skip` only a report's attributes.
+        let is_own_key = |name: &Id| ["id", "t", "lon", "lat", "x", "y"].contains(&name.as_str());
+        let skips_by_own_key = options.skip.as_ref().is_some_and(|filter| filter.names().any(is_own_key));
+        options.columns.is_none() && options.time_format.is_none() && options.id.is_none() && !skips_by_own_key
+    }
+
+    /// Whether `--skip` drops a report, which is then counted. `field` gives the report's own values by name.
+    ///
+    /// This comes before the report is checked, since one that calls itself invalid often has no usable position.
+    #[inline]
+    pub fn skips(&mut self, field: impl Fn(&Id) -> Option<Value>) -> bool {
+        let is_skipped = self.settings.options.skip.as_ref().is_some_and(|filter| filter.matches_fields(field));
+        self.decoded.dropped.skipped += u64::from(is_skipped);
+        is_skipped
     }
 
     /// A record's bytes as text.
@@ -180,9 +189,9 @@ impl<'a> Decoder<'a> {
         let at = self.rules.space.position(x, y).map_err(Fault::Position.with_cause())?;
         let options = &self.settings.options;
         if options.skip_null_island && at == Point::new(0.0, 0.0) {
-            self.decoded.null_island += 1;
+            self.decoded.dropped.null_island += 1;
         } else if accuracy.zip(options.max_accuracy).is_some_and(|(accuracy, limit)| accuracy > limit) {
-            self.decoded.inaccurate += 1;
+            self.decoded.dropped.inaccurate += 1;
         } else {
             self.block.push_position(id, t, at);
             return Ok(true);

@@ -1,12 +1,14 @@
 //! What every format's splitter and decoder are built from: their traits, the decoder's state, and bad records.
 
 mod decoder;
+mod dropped;
 mod line_splitter;
 mod rejects;
 mod splitter;
 
 pub(crate) use decoder::Decoded;
 pub(super) use decoder::{DecodeSettings, Decoder, read_ahead};
+pub(crate) use dropped::DroppedCounts;
 pub(super) use line_splitter::LineSplitter;
 pub(super) use rejects::DecodeResult;
 pub(crate) use rejects::{Fault, RejectLog};

@@ -1,7 +1,7 @@
 //! A GeoJSON feature, a row of a table or a place in a JSON list, in one form.
 
 use super::warnings::Warnings;
-use crate::model::{Query, Rings};
+use crate::model::{Geometry, Line, Query, Rings};
 use crate::text::excerpt;
 use serde_json::Value as Json;
 
@@ -48,15 +48,23 @@ pub(super) fn text_of_value(value: &Json) -> String {
 pub(super) enum Shape {
     /// A shape that needs nothing more.
     Area(Box<Query>),
+    /// Lines, which still need a radius.
+    Lines(Vec<Line>),
     /// A point, which still needs a radius.
     Point([f64; 2]),
-    /// A GeoJSON point without two numbers. That is a fault only if it has a radius.
-    BrokenPoint,
+    /// A GeoJSON point or line with bad coordinates. That is a fault only if it has a radius.
+    Broken(String),
     /// A point whose coordinates are the properties with these indexes.
     Position([usize; 2]),
 }
 
 impl Shape {
+    pub fn of_geometry(geometry: Geometry) -> Option<Shape> {
+        match geometry {
+            Geometry::Polygons(polygons) => Shape::of_polygons(polygons),
+            Geometry::Lines(lines) => lines.iter().any(|line| !line.is_empty()).then_some(Shape::Lines(lines)),
+        }
+    }
     /// `None` if the polygons are all empty.
     pub fn of_polygons(polygons: Vec<Rings>) -> Option<Shape> {
         let has_rings = polygons.iter().any(|rings| !rings.is_empty());

@@ -79,9 +79,9 @@ impl FenceSet<'_> {
         if let Some(first) = skipped.first() {
             let (count, total, origin) = (skipped.len(), features.len(), &first.origin);
             let has_points = skipped.iter().any(|feature| !feature.shapes.is_empty());
-            let hint = if has_points { "; --radius gives points one" } else { "" };
+            let hint = if has_points { "; --radius gives points and lines one" } else { "" };
             let message = format!(
-                "skipped {count} of {total} features, which are neither areas nor points with a radius; \
+                "skipped {count} of {total} features, which are neither areas nor points or lines with a radius; \
                  the first is {origin}{hint}"
             );
             reader.warnings.add_once("skipped features", message);
@@ -170,8 +170,8 @@ impl Fence<'_> {
         }
         let options: Query = serde_json::from_value(options.into()).map_err(|error| format!("{origin}: {error}"))?;
         let shapes = self.parts.iter().flat_map(|part| part.shapes.iter().cloned()).collect();
-        let Query { center, radius, geometry, union, .. } = union_of(shapes);
-        let query = Query { center, radius, geometry, union, ..options };
+        let Query { center, radius, geometry, lines, union, .. } = union_of(shapes);
+        let query = Query { center, radius, geometry, lines, union, ..options };
         rules.query(self.id.clone(), query).map_err(|cause| format!("{}: {cause}", self.origin_of_fault(rules)))
     }
 
@@ -219,7 +219,7 @@ impl Fence<'_> {
 }
 
 fn union_of(mut shapes: Vec<Query>) -> Query {
-    if shapes.iter().all(|shape| shape.geometry.is_some()) {
+    if shapes.iter().all(|shape| shape.geometry.is_some() && shape.radius.is_none()) {
         let polygons = shapes.into_iter().flat_map(|shape| shape.geometry).flatten().collect();
         Query { geometry: Some(polygons), ..Query::default() }
     } else if shapes.len() == 1 {

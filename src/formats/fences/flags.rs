@@ -9,7 +9,7 @@ pub(crate) struct QueryFileOptions {
     /// The property or column that holds the id of each fence
     #[arg(long, value_name = "PROP")]
     pub query_id: Option<String>,
-    /// The radius of each point in a file of fences that has none, in metres or plane units
+    /// The radius of each point or line in a file of fences that has none, in metres or plane units
     #[arg(long, value_name = "M", value_parser = parse_radius)]
     #[serde(deserialize_with = "deserialize_radius")]
     pub radius: Option<f64>,

@@ -73,10 +73,10 @@ fn collect_shapes(geometry: &Json, shapes: &mut Vec<Shape>) -> Result<(), String
     let coordinates = &geometry["coordinates"];
     let point = |at: &Json| match at[0].as_f64().zip(at[1].as_f64()) {
         Some(center) => Shape::Point(center.into()),
-        None => Shape::BrokenPoint,
+        None => Shape::Broken("a Point's coordinates are [x, y]".into()),
     };
     match geometry["type"].as_str() {
-        Some("Polygon" | "MultiPolygon") => shapes.extend(Shape::of_polygons(read_geometry(geometry)?)),
+        Some("Polygon" | "MultiPolygon") => shapes.extend(Shape::of_geometry(read_geometry(geometry)?)),
         Some("Point") => shapes.push(point(coordinates)),
         Some("MultiPoint") => shapes.extend(coordinates.as_array().into_iter().flatten().map(point)),
         Some("GeometryCollection") => {
@@ -84,7 +84,10 @@ fn collect_shapes(geometry: &Json, shapes: &mut Vec<Shape>) -> Result<(), String
                 collect_shapes(part, shapes)?;
             }
         }
-        Some("LineString" | "MultiLineString") => {}
+        Some("LineString" | "MultiLineString") => match read_geometry(geometry) {
+            Ok(lines) => shapes.extend(Shape::of_geometry(lines)),
+            Err(cause) => shapes.push(Shape::Broken(cause)),
+        },
         _ if geometry.is_null() => {}
         _ => return Err(format!("{} is not a type of GeoJSON geometry", quote(&text_of_value(&geometry["type"])))),
     }

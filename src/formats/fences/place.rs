@@ -49,9 +49,10 @@ impl ShapeColumns {
         let cell = |column: Option<usize>| Some((column?, feature.properties[column?].value.as_str()?));
         if let Some((column, text)) = cell(self.wkt).filter(|(_, text)| !text.is_empty()) {
             let shape = read_wkt(text);
-            // A column `location` may hold an address, but a broken polygon must not turn into a circle.
-            let is_polygon = keyword(text).contains("POLYGON") && text.contains('(');
-            if shape.is_ok() || is_polygon || self.position.is_none() {
+            // A column `location` may hold an address, but a broken polygon or line must not turn into a circle.
+            let is_shape =
+                ["POLYGON", "LINESTRING"].iter().any(|word| keyword(text).contains(word)) && text.contains('(');
+            if shape.is_ok() || is_shape || self.position.is_none() {
                 return (vec![column], shape);
             }
         }
@@ -63,7 +64,7 @@ impl ShapeColumns {
         match self.position {
             Some(axes) => (axes.to_vec(), Ok(Some(Shape::Position(axes)))),
             None => {
-                let cause = "expected lon and lat, or a WKT POLYGON, MULTIPOLYGON or POINT";
+                let cause = "expected lon and lat, or a WKT POLYGON, MULTIPOLYGON, LINESTRING or POINT";
                 (Vec::from_iter(self.wkt.or(self.area)), Err(cause.into()))
             }
         }
@@ -71,7 +72,7 @@ impl ShapeColumns {
 
     /// Traccar's polygon looks like WKT with its axes swapped, so it takes some other sign to tell them apart.
     fn read_area(&self, text: &str, layout: Layout, warnings: &mut Warnings) -> Result<Option<Shape>, String> {
-        if !self.is_traccar && keyword(text) == "POLYGON" {
+        if !self.is_traccar && keyword(text) != "CIRCLE" {
             if layout != Layout::PlaceList {
                 return Err(
                     "it could be WKT, or come from Traccar, which has the latitude first; name the column wkt, \

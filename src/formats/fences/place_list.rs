@@ -46,8 +46,9 @@ impl Place {
 
     fn has_shape_text(&self) -> bool {
         let text = |column: Option<usize>| self.properties[column?].value.as_str();
-        let is_wkt =
-            |text: &str| text.contains('(') && ["POINT", "POLYGON"].iter().any(|word| keyword(text).contains(word));
+        let is_wkt = |text: &str| {
+            text.contains('(') && ["POINT", "POLYGON", "LINESTRING"].iter().any(|word| keyword(text).contains(word))
+        };
         text(self.columns.wkt).is_some_and(is_wkt) || text(self.columns.area).is_some_and(is_traccar_area)
     }
 

@@ -16,18 +16,22 @@ enum ValueKind {
 }
 
 /// Each name is both that of the property and the key in a query record.
-const QUERY_OPTIONS: [(&str, ValueKind); 4] = [
+const QUERY_OPTIONS: [(&str, ValueKind); 5] = [
     ("dwell", ValueKind::Duration),
     ("margin", ValueKind::Length),
     ("where", ValueKind::Filter),
     ("timed", ValueKind::Flag),
+    ("cross", ValueKind::Flag),
 ];
 
 /// Whether a name is that of an option, of the radius or of a unit. Such a property is never a fence's name.
 pub(super) fn is_setting(name: &str) -> bool {
     let words = words(name);
     let Some(first) = words.first() else { return false };
-    first == "radius" || first == "rad" || means_unit(name) || QUERY_OPTIONS.iter().any(|(option, _)| first == option)
+    // A flag has no unit after its name, and a `cross_street` may well be a fence's name.
+    let is_option =
+        |(option, kind): &(&str, ValueKind)| first == option && (words.len() == 1 || !matches!(kind, ValueKind::Flag));
+    first == "radius" || first == "rad" || means_unit(name) || QUERY_OPTIONS.iter().any(is_option)
 }
 
 /// A feature's options, as a query record would have them.

@@ -1,4 +1,4 @@
-//! Completes a feature's shapes: reads its coordinates, and gives each point its radius.
+//! Completes a feature's shapes: reads its coordinates, and gives each point and line its radius.
 
 use super::feature::{Feature, Layout, Property, Shape, quote};
 use super::numbers::{Spelling, read_spelling};
@@ -49,18 +49,26 @@ pub(super) fn read_shapes(
     default_radius: Option<f64>,
     reader: &mut QuantityReader,
 ) -> Result<Vec<Query>, String> {
-    let has_point = feature.shapes.iter().any(|shape| !matches!(shape, Shape::Area(_)));
-    let radius = if has_point { read_radius(feature, reader)?.or(default_radius) } else { None };
+    let needs_radius = feature.shapes.iter().any(|shape| !matches!(shape, Shape::Area(_)));
+    let radius = if needs_radius { read_radius(feature, reader)?.or(default_radius) } else { None };
+    // Beside a point or a line, the radius is that one's.
+    let buffer = if needs_radius { None } else { read_buffer(feature, reader) };
     let mut queries = Vec::new();
     for shape in &feature.shapes {
         let center = match shape {
             Shape::Area(query) => {
-                queries.push(Query::clone(query));
+                queries.push(Query { radius: query.radius.or(buffer), ..Query::clone(query) });
+                continue;
+            }
+            Shape::Lines(lines) => {
+                if let Some(radius) = radius {
+                    queries.push(Query { lines: Some(lines.clone()), radius: Some(radius), ..Query::default() });
+                }
                 continue;
             }
             Shape::Point(center) => *center,
-            Shape::BrokenPoint if radius.is_none() => continue,
-            Shape::BrokenPoint => return Err("a Point's coordinates are [x, y]".into()),
+            Shape::Broken(_) if radius.is_none() => continue,
+            Shape::Broken(cause) => return Err(cause.clone()),
             Shape::Position([x, y]) => [
                 read_coordinate(feature, &feature.properties[*x], &HEMISPHERES[0], reader)?,
                 read_coordinate(feature, &feature.properties[*y], &HEMISPHERES[1], reader)?,
@@ -79,11 +87,37 @@ pub(super) fn read_shapes(
     Ok(queries)
 }
 
+/// The radius that widens a polygon. One that cannot be read only gets a warning, as a polygon is whole without it.
+fn read_buffer(feature: &Feature, reader: &mut QuantityReader) -> Option<f64> {
+    if !feature.shapes.iter().any(|shape| matches!(shape, Shape::Area(query) if query.geometry.is_some())) {
+        return None;
+    }
+    match reader.read_first(feature, &find_quantities(feature, "radius", Dimension::Length)) {
+        Ok(Some(radius)) if radius > 0.0 => {
+            let message = format!("{}: the polygon is widened by its radius", feature.origin);
+            reader.warnings.add_once("widened polygons", message);
+            Some(radius)
+        }
+        Ok(_) => None,
+        Err(cause) => {
+            reader.warnings.add("radius", format!("{}: {cause}; the polygon is not widened", feature.origin));
+            None
+        }
+    }
+}
+
 /// The feature's own radius.
 fn read_radius(feature: &Feature, reader: &mut QuantityReader) -> Result<Option<f64>, String> {
     let mut quantities = find_quantities(feature, "radius", Dimension::Length);
     if quantities.is_empty() && feature.layout != Layout::GeoJson {
         quantities = find_quantities(feature, "rad", Dimension::Length);
+    }
+    if quantities.is_empty() && feature.shapes.iter().any(|shape| matches!(shape, Shape::Lines(_))) {
+        // This is Traccar's name for it.
+        let property = feature.property("polylineDistance");
+        if let Some(distance) = property.and_then(|property| property.value.as_f64()) {
+            return Ok(Some(distance));
+        }
     }
     if quantities.is_empty() {
         warn_of_other_sizes(feature, reader);

@@ -2,9 +2,9 @@
 
 use super::feature::{Shape, quote};
 use super::units::mentions;
-use crate::model::{Query, Rings};
+use crate::model::{Geometry, Line, Query, Rings};
 use std::str::FromStr;
-use wkt::{Wkt, types::Polygon};
+use wkt::{Wkt, types::LineString, types::Polygon};
 
 /// The word that the shape begins with, in upper case, after any `SRID=…;`.
 pub(super) fn keyword(text: &str) -> String {
@@ -15,9 +15,10 @@ fn without_srid(text: &str) -> &str {
     text.rsplit(';').next().unwrap_or(text).trim()
 }
 
-/// A polygon, a multipolygon or a point, with x first. `None` for an empty polygon.
+/// Polygons, lines or a point, with x first. `None` for an empty polygon or line.
 pub(super) fn read_wkt(text: &str) -> Result<Option<Shape>, String> {
-    let unreadable = || format!("{} is not a WKT POLYGON, MULTIPOLYGON or POINT", quote(text));
+    let unreadable =
+        || format!("{} is not a WKT POLYGON, MULTIPOLYGON, LINESTRING, MULTILINESTRING or POINT", quote(text));
     // The library recurses into collections without a limit.
     if mentions(text, "COLLECTION") {
         return Err(unreadable());
@@ -25,6 +26,10 @@ pub(super) fn read_wkt(text: &str) -> Result<Option<Shape>, String> {
     match Wkt::<f64>::from_str(without_srid(text)) {
         Ok(Wkt::Polygon(polygon)) => Ok(Shape::of_polygons(vec![rings(&polygon)])),
         Ok(Wkt::MultiPolygon(parts)) => Ok(Shape::of_polygons(parts.polygons().iter().map(rings).collect())),
+        Ok(Wkt::LineString(one)) => Ok(Shape::of_geometry(Geometry::Lines(vec![line(&one)]))),
+        Ok(Wkt::MultiLineString(parts)) => {
+            Ok(Shape::of_geometry(Geometry::Lines(parts.line_strings().iter().map(line).collect())))
+        }
         Ok(Wkt::Point(point)) => {
             Ok(Some(Shape::Point(point.coord().map(|at| [at.x, at.y]).ok_or("the point is empty")?)))
         }
@@ -33,7 +38,11 @@ pub(super) fn read_wkt(text: &str) -> Result<Option<Shape>, String> {
 }
 
 fn rings(polygon: &Polygon<f64>) -> Rings {
-    polygon.rings().iter().map(|ring| ring.coords().iter().map(|at| [at.x, at.y]).collect()).collect()
+    polygon.rings().iter().map(line).collect()
+}
+
+fn line(line: &LineString<f64>) -> Line {
+    line.coords().iter().map(|at| [at.x, at.y]).collect()
 }
 
 /// Whether text begins as the `area` of a Traccar geofence does.
@@ -41,20 +50,22 @@ pub(super) fn is_traccar_area(text: &str) -> bool {
     ["CIRCLE", "POLYGON", "LINESTRING"].contains(&keyword(text).as_str()) && text.contains('(')
 }
 
-/// Traccar writes the latitude first, in every shape. `None` for a line, which is skipped.
+/// Traccar writes the latitude first, in every shape.
 pub(super) fn read_traccar_area(text: &str) -> Result<Option<Shape>, String> {
     match keyword(text).as_str() {
         "CIRCLE" => match read_circle(text) {
             Some(circle) => Ok(Some(Shape::Area(Box::new(circle)))),
             None => Err(format!("{} is not a circle such as CIRCLE (52.5 13.4, 100)", quote(text))),
         },
-        "LINESTRING" => Ok(None),
         _ => {
             let mut shape = read_wkt(text)?;
-            if let Some(Shape::Area(query)) = &mut shape {
-                for vertex in query.geometry.iter_mut().flatten().flatten().flatten() {
-                    vertex.reverse();
-                }
+            let lines = match &mut shape {
+                Some(Shape::Area(query)) => query.geometry.iter_mut().flatten().flatten().collect(),
+                Some(Shape::Lines(lines)) => lines.iter_mut().collect(),
+                _ => Vec::new(),
+            };
+            for vertex in lines.into_iter().flatten() {
+                vertex.reverse();
             }
             Ok(shape)
         }

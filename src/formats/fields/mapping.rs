@@ -5,7 +5,7 @@ use super::hints::FieldHints;
 use super::names::{find_field, guess_field, normalize, rank};
 use crate::formats::options::{Context, FieldRole, InputOptions};
 use crate::geometry::Space;
-use crate::model::Id;
+use crate::model::{Filter, Id};
 use crate::text::{excerpt, printable};
 use std::{borrow::Cow, sync::Arc};
 
@@ -27,6 +27,8 @@ pub(crate) struct FieldMapping {
     pub chosen: ChosenFields,
     /// The index of each field that is kept as an attribute, and the attribute's name.
     pub attrs: Vec<(usize, Id)>,
+    /// Likewise the fields that `--skip` looks at.
+    pub skip_fields: Vec<(usize, Id)>,
     /// Messages about the choices that the user may want to check.
     pub notes: Vec<String>,
 }
@@ -55,12 +57,25 @@ impl FieldMapping {
             named_hemispheres: [0, 1].map(named_hemisphere),
             chosen: chosen.collect(),
             attrs: Vec::new(),
+            skip_fields: Vec::new(),
             notes: Vec::new(),
         };
         mapping.check_required_roles(names, hints, options, space)?;
         mapping.notes = mapping.describe_guesses(names, &given, hints, context);
         mapping.attrs = mapping.choose_attrs(names, hints, options, context);
+        for name in options.skip.iter().flat_map(Filter::names) {
+            let by_role =
+                || FieldRole::WORDS.iter().find(|(word, _)| name == word).and_then(|&(_, role)| mapping.field(role));
+            if let Some(field) = find_field(names, name.as_str()).or_else(by_role) {
+                mapping.skip_fields.push((field, name.clone()));
+            }
+        }
         Ok(mapping)
+    }
+
+    /// The field that `--skip` means by a name.
+    pub fn skip_field(&self, name: &Id) -> Option<usize> {
+        self.skip_fields.iter().find(|(_, own)| own == name).map(|&(field, _)| field)
     }
 
     pub fn field(&self, role: FieldRole) -> Option<usize> {

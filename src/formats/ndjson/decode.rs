@@ -177,7 +177,7 @@ impl Decoder<'_> {
         }
         self.note_axes(seen & XY != 0);
         if seen & ATTRS != 0 {
-            return self.push_report(id, t, at, None, attrs).ok().map(|()| next);
+            return self.push_plain_report(id, t, at, attrs).ok().map(|()| next);
         }
         self.push_position(id, t, at, None).ok().map(|_| next)
     }

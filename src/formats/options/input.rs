@@ -1,7 +1,7 @@
 //! The flags with which users describe their input.
 
 use super::columns::{ColumnRoles, FieldRole};
-use crate::model::{Id, check_id};
+use crate::model::{Filter, Id, check_id};
 use encoding_rs::Encoding;
 use jiff::tz::{Offset, TimeZone};
 use std::path::Path;
@@ -48,6 +48,9 @@ pub(crate) struct InputOptions {
     /// Drop reports at exactly 0,0, which receivers send when they have no fix
     #[arg(long)]
     pub skip_null_island: bool,
+    /// Drop reports whose own fields match this filter, such as '{"valid":false}'
+    #[arg(long, value_name = "FILTER", value_parser = parse_skip)]
+    pub skip: Option<Filter>,
 }
 
 // The flags that also apply to files of queries. Clap would take a doc comment here for a command's description.
@@ -68,6 +71,12 @@ impl InputOptions {
         self.given_columns().iter().any(|(given, _)| *given == role)
     }
 
+    /// Only the options that drop reports, for input whose layout the other flags do not describe.
+    pub fn only_drops(&self) -> InputOptions {
+        let InputOptions { max_accuracy, skip_null_island, skip, .. } = self.clone();
+        InputOptions { max_accuracy, skip_null_island, skip, ..InputOptions::default() }
+    }
+
     /// The same options, with `{file}` in `--id` replaced by the name of this file.
     pub fn for_file(&self, path: &str) -> InputOptions {
         let mut options = self.clone();
@@ -84,6 +93,14 @@ impl InputOptions {
         columns.retain(|(role, _)| *role != FieldRole::Id);
         columns.push((FieldRole::Id, field.into()));
         InputOptions { columns: Some(ColumnRoles(columns)), ..self.clone() }
+    }
+}
+
+pub(crate) fn parse_skip(text: &str) -> Result<Filter, String> {
+    match text.parse::<Filter>() {
+        Ok(filter) if filter.is_empty() => Err("an empty filter would drop every report".into()),
+        Ok(filter) => Ok(filter),
+        Err(error) => Err(format!("{error}; expected a filter such as {{\"valid\":false}}")),
     }
 }
 

@@ -37,7 +37,7 @@ pub(super) fn write_event(event: &EventView, has_extras: bool, out: &mut Vec<u8>
 
 /// An apostrophe keeps a spreadsheet from taking text as a formula. It may split cells at semicolons and tabs
 /// too, so it goes after those as well.
-fn text_cell(text: &str) -> String {
+pub(super) fn text_cell(text: &str) -> String {
     let (mut guarded, mut may_begin_cell) = (String::new(), true);
     for character in text.chars() {
         if may_begin_cell && "=+-@＝＋－＠".contains(character) {

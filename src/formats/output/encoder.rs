@@ -17,10 +17,10 @@ pub(crate) enum OutputFormat {
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct OutputOptions {
-    /// The format of the events
-    #[arg(long, value_name = "FORMAT", default_value = "ndjson")]
-    output: OutputFormat,
-    /// Write times as RFC 3339 dates in UTC, not as seconds
+    /// The format of the output [default: ndjson for events, and csv for visits]
+    #[arg(long, value_name = "FORMAT")]
+    pub output: Option<OutputFormat>,
+    /// Write the times of events as RFC 3339 dates in UTC, not as seconds
     #[arg(long)]
     rfc3339: bool,
     /// Give CSV the columns meta and attrs, even if only queries that come later in the input use them
@@ -40,7 +40,7 @@ pub(crate) struct Encoder {
 impl Encoder {
     pub fn new(options: &OutputOptions, space: Space) -> Encoder {
         let style = EventStyle { space, rfc3339: options.rfc3339, tag: StreamTag::None };
-        Encoder { format: options.output, style, has_extra_columns: options.meta_columns }
+        Encoder { format: options.output.unwrap_or_default(), style, has_extra_columns: options.meta_columns }
     }
 
     /// Whether events would be written without their `meta` and `attrs`.

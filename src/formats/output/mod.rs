@@ -7,6 +7,8 @@ mod floats;
 mod geojson;
 mod ndjson;
 mod records;
+mod table;
 
-pub(crate) use encoder::{Encoder, OutputOptions};
+pub(crate) use encoder::{Encoder, OutputFormat, OutputOptions};
 pub(crate) use records::BlockRecord;
+pub(crate) use table::{Cell, Table, write_table};

@@ -21,6 +21,7 @@ pub(super) fn write_event(event: &EventView, out: &mut Vec<u8>) {
         EventKind::Enter => push_id(out, br#""event":"enter","query":"#, &row.query),
         EventKind::Exit => push_id(out, br#""event":"exit","query":"#, &row.query),
         EventKind::Dwell => push_id(out, br#""event":"dwell","query":"#, &row.query),
+        EventKind::Cross => push_id(out, br#""event":"cross","query":"#, &row.query),
         EventKind::Nearest => push_id(out, br#""event":"nearest","query":"#, &row.query),
     }
     if !row.focal.is_empty() {
@@ -129,7 +130,8 @@ mod tests {
         for _ in 0..5_000 {
             let t = [Time::NONE, Time::from_micros(rng.i64(-2_000_000..2_000_000_000_000_000) >> rng.u8(..50))]
                 [rng.usize(..2)];
-            let kind = [EventKind::Enter, EventKind::Exit, EventKind::Dwell, EventKind::Nearest][rng.usize(..4)];
+            let kind = [EventKind::Enter, EventKind::Exit, EventKind::Dwell, EventKind::Nearest, EventKind::Cross]
+                [rng.usize(..5)];
             let (focal, at) = if rng.bool() {
                 (id(&mut rng), Point::new(rng.f64() * 1e3, -1e-7))
             } else {

@@ -105,7 +105,7 @@ impl Decoder<'_> {
         }
         self.note_axes(axes[2].is_some());
         let t = self.read_time(t.as_ref())?;
-        self.push_report(id, t, [x, y], None, &mut attrs.0).map(|()| true)
+        self.push_plain_report(id, t, [x, y], &mut attrs.0).map(|()| true)
     }
 
     /// Decodes the records in an object. False if it is no wrapper.

@@ -37,6 +37,14 @@ impl MappedRecord<'_> {
 impl Decoder<'_> {
     pub(super) fn decode_report(&mut self, record: &Map<String, Json>, outer: &Enclosing) -> DecodeResult {
         let Some(report) = self.map_fields(record, outer)? else { return Ok(()) };
+        let own_field = |name: &Id| {
+            let among_attrs = record.get("attrs").and_then(|attrs| attrs.get(name.as_str()));
+            let json = among_attrs.or_else(|| Some(report.fields.values[report.mapping.skip_field(name)?]))?;
+            Option::<Value>::deserialize(json).ok()?
+        };
+        if self.sample.is_none() && self.skips(own_field) {
+            return Ok(());
+        }
         let at = self.read_position(&report).map_err(Fault::Position.with_cause())?;
         if let Some(sample) = &mut self.sample {
             sample.add(&report.fields.names, &report.hints, &report.mapping, at, |field| report.fields.text(field));
@@ -85,7 +93,7 @@ impl Decoder<'_> {
             match layout.hints(&mut fields, outer) {
                 Some(known) if !layout.denies_position(record, &outer.around) => hints = known,
                 _ => {
-                    self.decoded.no_position += 1;
+                    self.decoded.dropped.no_position += 1;
                     return Ok(None);
                 }
             }
@@ -191,8 +199,22 @@ impl Decoder<'_> {
         self.given_id().map_or_else(|| read_id(json), Ok)
     }
 
+    /// As [`push_report`](Self::push_report), for one that has only rangewatch's own keys.
+    pub fn push_plain_report(
+        &mut self,
+        id: Id,
+        t: Time,
+        at: [f64; 2],
+        attrs: &mut [(Id, Option<Value>)],
+    ) -> DecodeResult {
+        if self.skips(|name| attrs.iter().rfind(|(own, _)| own == name)?.1.clone()) {
+            return Ok(());
+        }
+        self.push_report(id, t, at, None, attrs)
+    }
+
     /// Appends a report, and takes its attributes. With no `accuracy`, the attribute of that name stands in.
-    pub fn push_report(
+    fn push_report(
         &mut self,
         id: Id,
         t: Time,

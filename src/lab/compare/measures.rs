@@ -42,7 +42,9 @@ pub(crate) fn precision(truth: &EventBatch, found: &EventBatch, [start, end]: [T
     // An answer is known by its query and its focal object.
     let mut answers = HashMap::<(&Id, &Id), AnswerDiff>::new();
     let mut wrong_seconds = 0.0;
-    for (side, batch, row) in events.into_iter().filter(|(_, _, row)| row.kind != EventKind::Dwell) {
+    for (side, batch, row) in
+        events.into_iter().filter(|(_, _, row)| !matches!(row.kind, EventKind::Dwell | EventKind::Cross))
+    {
         let answer = answers.entry((&row.query, &row.focal)).or_default();
         let t = row.t.max(start);
         if row.kind == EventKind::Nearest {

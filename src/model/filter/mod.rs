@@ -60,6 +60,11 @@ impl Filter {
         self.conditions.iter().all(|(name, condition)| attrs.get(name).is_some_and(|value| condition.holds(value)))
     }
 
+    /// As [`matches`](Self::matches), for values that are read only when they are needed.
+    pub(crate) fn matches_fields(&self, field: impl Fn(&Id) -> Option<Value>) -> bool {
+        self.conditions.iter().all(|(name, condition)| field(name).is_some_and(|value| condition.holds(&value)))
+    }
+
     /// The attributes that it looks at.
     pub(crate) fn names(&self) -> impl Iterator<Item = &Id> {
         self.conditions.iter().map(|(name, _)| name)

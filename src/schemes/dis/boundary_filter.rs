@@ -143,6 +143,16 @@ impl BoundaryFilter {
         bitmap.misses += usize::from(!is_unmarked & lookup.is_short);
         is_unmarked
     }
+
+    /// For a move that [`can_skip`](Self::can_skip): true only if no level changes anywhere along its straight line.
+    #[inline]
+    pub fn is_clear_between(&self, from: Point, to: Point) -> bool {
+        let Some(bitmap) = &self.bitmap else { return false };
+        let (one, other) = (bitmap.grid.point(from), bitmap.grid.point(to));
+        let side = bit_length(one.x.abs_diff(other.x) | one.y.abs_diff(other.y)).max(bitmap.bits).min(i64::BITS - 1);
+        // Between squares that share only a corner, the line runs through a third.
+        one.x >> side == other.x >> side || one.y >> side == other.y >> side
+    }
 }
 
 #[inline(always)]
@@ -301,6 +311,11 @@ mod tests {
                 boundary_filter.look_ahead(round, if rng.bool() { from } else { to }, to);
                 let is_skipped = boundary_filter.can_skip(round, from, to);
                 assert!(!(crosses && is_skipped), "seed {seed}: from {from:?} to {to:?}");
+                if is_skipped && boundary_filter.is_clear_between(from, to) {
+                    let mut shapes = changes.iter().filter_map(|change| shape(&change.new));
+                    let passes_through = shapes.any(|shape| !shape.holds(from) && shape.touches([from, to]));
+                    assert!(!passes_through, "seed {seed}: from {from:?} to {to:?}");
+                }
                 skipped += u32::from(is_skipped);
                 crossings += u32::from(crosses);
             }

@@ -37,7 +37,7 @@ pub(in crate::schemes) static CELL: PeKind = PeKind {
     needs: &[<Arc<Layout>>::STREAM, CellOp::STREAM],
     accepts: &[KnnRequest::STREAM],
     gives: &[LevelChange::STREAM, KnnCandidate::STREAM],
-    honours: &[Feature::Fence, Feature::Follow, Feature::Each, Feature::Where, Feature::Margin],
+    honours: &[Feature::Fence, Feature::Follow, Feature::Each, Feature::Where, Feature::Margin, Feature::Corridor],
     is_active: |_| true,
     prepare: |table| {
         let params: Params = params(table)?;

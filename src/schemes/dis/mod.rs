@@ -8,6 +8,7 @@ mod attributes;
 mod boundary_filter;
 mod cell;
 mod cells;
+mod crossings;
 mod entrance;
 mod event_attrs;
 mod expiry;

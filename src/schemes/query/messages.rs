@@ -67,6 +67,7 @@ impl Message for LevelChange {
 pub(crate) enum Notice {
     Exit(ExitCause),
     Attrs(AttrNotice),
+    Passage(Passage),
 }
 
 impl Notice {
@@ -74,6 +75,7 @@ impl Notice {
         match self {
             Notice::Exit(cause) => cause.step,
             Notice::Attrs(notice) => notice.step,
+            Notice::Passage(passage) => passage.step,
         }
     }
 }
@@ -86,6 +88,15 @@ pub(crate) struct AttrNotice {
     pub attrs: Attrs,
     /// Whether they hold only for this step, since the object has gone in it.
     pub is_gone: bool,
+}
+
+/// An object has touched a fence with `cross` during a step, and is not in its shape at the end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Passage {
+    pub step: usize,
+    pub no: QueryNo,
+    pub object: Id,
+    pub at: Point,
 }
 
 /// The reason for a step's exits.

@@ -7,7 +7,7 @@ mod inbox;
 mod messages;
 mod stays;
 
-pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, Notice, Ranking, answer_hash};
+pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, Notice, Passage, Ranking, answer_hash};
 
 use crate::dssp::{
     AnyPe, EventSections, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role,
@@ -47,6 +47,7 @@ enum Phase {
     Enters,
     Dwells,
     Lists,
+    Crossings,
 }
 
 /// A query whose answers may be this shard's.
@@ -89,6 +90,8 @@ struct QueryPe {
     inbox: Inbox,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
+    /// The objects that have touched a fence in the step at hand, less those that have been found to exit it.
+    passages: HashMap<(QueryNo, Id), Point>,
     /// All events but the enters, which are found along with the exits and come after them.
     others: EventSections,
     enters: EventSections,
@@ -167,6 +170,7 @@ impl QueryPe {
             may_be_abandoned: false,
             inbox: Inbox::default(),
             reasons: HashMap::new(),
+            passages: HashMap::new(),
             enters: EventSections::default(),
             others: EventSections::default(),
             events: setup.outbox(),
@@ -190,6 +194,9 @@ impl QueryPe {
             match notice {
                 Notice::Exit(cause) => drop(self.reasons.insert((cause.no, mem::take(&mut cause.id)), cause.reason)),
                 Notice::Attrs(notice) => self.attrs.update(notice),
+                Notice::Passage(Passage { no, object, at, .. }) => {
+                    self.passages.insert((*no, mem::take(object)), *at);
+                }
             }
         }
 
@@ -212,6 +219,9 @@ impl QueryPe {
         }
         self.fire_timers(step, t, clock);
         self.push_lists(step, split_front(&mut unread.rankings, |ranking| ranking.step == step), t);
+        if !self.passages.is_empty() {
+            self.push_crossings(step, t);
+        }
         self.attrs.end_step();
     }
 
@@ -346,6 +356,9 @@ impl QueryPe {
                 None => self.others.events.push(exit),
             }
             self.attrs.add_to_last(&mut self.others.events, query);
+            if !self.passages.is_empty() {
+                self.passages.remove(&(no, object.clone()));
+            }
         } else if net.inner < 0 {
             self.stays.linger(no, pair());
         } else if net.inner > 0 && !lingered {
@@ -377,6 +390,25 @@ impl QueryPe {
             }
             self.others.end_section(step, Phase::Dwells as u8);
         }
+    }
+
+    /// A passage is a crossing unless its object was a member before the step. Such a one has left, or lingers.
+    fn push_crossings(&mut self, step: usize, t: Time) {
+        let mut crossings = Vec::with_capacity(self.passages.len());
+        for ((no, object), at) in mem::take(&mut self.passages) {
+            if !self.stays.is_lingering(no, &object) {
+                crossings.push((answer_hash(self.queries[no].hash, Id::EMPTY), no, object, at));
+            }
+        }
+        let query_id = |no: QueryNo| &self.queries[no].id;
+        crossings
+            .sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| (query_id(a.1), &a.2).cmp(&(query_id(b.1), &b.2))));
+        for (_, no, object, at) in crossings {
+            let query = &self.queries[no];
+            self.others.events.push(EventRow::new(t, EventKind::Cross, query.id.clone(), Id::default(), object, at));
+            self.attrs.add_to_last(&mut self.others.events, query);
+        }
+        self.others.end_section(step, Phase::Crossings as u8);
     }
 
     #[inline]

@@ -36,6 +36,11 @@ impl Stays {
         self.queries.entry(no).or_default().lingering.insert(pair);
     }
 
+    /// Whether only the margin of a fence holds an object.
+    pub fn is_lingering(&self, no: QueryNo, object: &Id) -> bool {
+        self.queries.get(&no).is_some_and(|query| query.lingering.contains(&(Id::default(), object.clone())))
+    }
+
     /// Notes that a member has left the margin, inwards or outwards. False if it was not in the margin.
     pub fn stop_lingering(&mut self, no: QueryNo, pair: &Pair) -> bool {
         self.queries.get_mut(&no).is_some_and(|query| query.lingering.remove(pair))

@@ -6,7 +6,6 @@ use super::config::{ConnectorConfig, ConnectorKind};
 use super::inbound::{InboundConnector, MESSAGES_PER_COMMIT};
 use super::outbound::OutboundConnector;
 use super::trackers::{self, TrackerMessage};
-use crate::formats::InputOptions;
 use crate::server::ingest::IngestSettings;
 use anyhow::{Context, bail, ensure};
 use rumqttc::{AsyncClient, Event, EventLoop, MqttOptions, Outgoing, Packet, QoS, SubscribeReasonCode, Transport};
@@ -88,11 +87,8 @@ pub(super) async fn receive(connector: &ConnectorConfig, inbound: &mut InboundCo
         // The server's input options describe other fields than the added id, and than those of a known layout.
         let usual = &server.ingest;
         let named = IngestSettings { options: usual.options.with_id_field("id"), ..usual.clone() };
-        let (max_accuracy, skip_null_island) = (usual.options.max_accuracy, usual.options.skip_null_island);
-        let own = IngestSettings {
-            options: InputOptions { max_accuracy, skip_null_island, ..InputOptions::default() }.with_id_field("id"),
-            ..usual.clone()
-        };
+
+        let own = IngestSettings { options: usual.options.only_drops().with_id_field("id"), ..usual.clone() };
         let mut messages = Vec::new();
         while server.draining.run_until_cancelled(queued.recv_many(&mut messages, MESSAGES_PER_COMMIT)).await.is_some()
         {

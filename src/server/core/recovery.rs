@@ -74,7 +74,7 @@ fn recover_folder(setup: &CoreSetup, path: &Path) -> anyhow::Result<Recovered> {
     store.add_work(recovery.replay.work);
     recovery.publish_corrections(&mut store)?;
 
-    if header.ttl() != setup.settings.ttl || header.is_of_earlier_format() {
+    if !header.agrees_with(&setup.settings) || header.is_of_earlier_format() {
         recovery.write_checkpoint(setup, &lineage, store)?;
         return recover_folder(setup, path);
     }
@@ -99,8 +99,8 @@ impl Recovery {
             part = reader.next_part(&rules)?;
         }
 
-        // The logs are replayed under the `--ttl` that they were written under, and what was stored is never too large.
-        let settings = Settings { ttl: header.ttl(), limits: Limits::default(), ..setup.settings.clone() };
+        // What was stored is never too large.
+        let settings = Settings { limits: Limits::default(), ..header.settings_of_logs(&setup.settings) };
         let replay = Replay::start(setup, &settings, header.clock(), queries, suspects)?;
         let mut recovery =
             Recovery { replay, view: AnswerView::default(), history: EventHistory::new(setup.retention, 0) };

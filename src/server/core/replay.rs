@@ -43,7 +43,7 @@ impl AnswerDigests {
         match row.kind {
             EventKind::Enter => self.add(&row.query, hash_of(&row.focal, [&row.object])),
             EventKind::Exit => self.add(&row.query, hash_of(&row.focal, [&row.object]).wrapping_neg()),
-            EventKind::Dwell => {}
+            EventKind::Dwell | EventKind::Cross => {}
             EventKind::Nearest => {
                 let key = (row.query.clone(), row.focal.clone());
                 let new = if list.is_empty() { 0 } else { hash_of(&row.focal, list) };

@@ -20,14 +20,9 @@ impl OwnRecords {
     /// Checks records in rangewatch's own form as all others are checked. The flags that describe the layout of the
     /// server's other input do not apply to them.
     pub async fn decode(server: &Server, records: &[Value]) -> Result<OwnRecords, HttpError> {
-        let InputOptions { timezone, max_accuracy, skip_null_island, .. } = server.ingest.options.clone();
-        let options = InputOptions {
-            format: Some(Format::Ndjson),
-            timezone,
-            max_accuracy,
-            skip_null_island,
-            ..Default::default()
-        };
+        let usual = &server.ingest.options;
+        let options =
+            InputOptions { format: Some(Format::Ndjson), timezone: usual.timezone.clone(), ..usual.only_drops() };
         let mut parser = InputParser::new(&IngestSettings { options, ..server.ingest.clone() }, Delivery::Message);
         let lines: String = records.iter().map(|record| format!("{record}\n")).collect();
         parser.push(lines.as_bytes()).map_err(HttpError::bad_request)?;

@@ -4,7 +4,7 @@ use super::settings::IngestSettings;
 use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, InputError};
 use crate::geometry::Space;
 use crate::model::{Block, Time};
-use crate::telemetry::{DROPPED, REFUSED, REJECTED};
+use crate::telemetry::{REFUSED, REJECTED};
 use std::{collections::BTreeMap, mem, ops::Range};
 use tokio::sync::Semaphore;
 
@@ -139,12 +139,8 @@ impl InputParser {
             };
             self.fields = decoded.fields.clone().map(FirstFields::Chosen).or_else(own);
         }
-        self.no_position += decoded.no_position;
-        if decoded.inaccurate + decoded.null_island + decoded.no_position > 0 {
-            DROPPED.add_to("inaccurate", decoded.inaccurate);
-            DROPPED.add_to("null_island", decoded.null_island);
-            DROPPED.add_to("no_position", decoded.no_position);
-        }
+        self.no_position += decoded.dropped.no_position;
+        decoded.dropped.publish();
     }
 
     /// As [`next`](Self::next). Unless that is quick, the other tasks of this thread move to another meanwhile.

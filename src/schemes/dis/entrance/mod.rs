@@ -1,10 +1,12 @@
 //! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
 
 mod commands;
+mod lines;
 mod routes;
 
 use super::attributes::AttrStore;
 use super::boundary_filter::BoundaryFilter;
+use super::crossings::Crossings;
 use super::event_attrs::EventAttrs;
 use super::expiry::ExpiryQueue;
 use super::layout::Layout;
@@ -14,9 +16,9 @@ use super::router::ObjectChange;
 use super::shared::{IndexChanges, ObjectShard, SharedShard};
 use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
-    Role, ShardSetup, StaleRow, Step, params, shard_of,
+    Role, ShardSetup, StaleRow, Step, TooFastRow, params, shard_of,
 };
-use crate::geometry::{Kernels, Point, prefetch};
+use crate::geometry::{Kernels, Point, Space, prefetch};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
 use crate::schemes::{id_table::Slot, query::ExitCause, query::Notice};
 use hashbrown::HashMap;
@@ -35,7 +37,7 @@ pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     needs: &["records", <Arc<Layout>>::STREAM],
     accepts: &[<Arc<Epoch>>::STREAM],
     gives: &[CellOp::STREAM, KnnInput::STREAM, Notice::STREAM],
-    honours: &[Feature::Ttl, Feature::EventAttrs],
+    honours: &[Feature::Ttl, Feature::EventAttrs, Feature::Cross, Feature::SkipFasterThan],
     is_active: |_| true,
     prepare: |table| {
         params::<NoParams>(table)?;
@@ -44,6 +46,8 @@ pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
 };
 
 struct EntrancePe {
+    space: Space,
+    skip_faster_than: Option<f64>,
     shard: usize,
     shards: usize,
     /// Between epochs this has the objects and their attributes, for readers. They are here only during a firing.
@@ -62,10 +66,12 @@ struct EntrancePe {
     /// The objects that went in the open step and have not come back.
     gone: HashMap<Id, Reason>,
     boundary_filter: BoundaryFilter,
+    crossings: Crossings,
     routes: Routes,
     notices: Outbox<Notice>,
     rows: Vec<OwnRow>,
     stale_rows: Vec<StaleRow>,
+    too_fast_rows: Vec<TooFastRow>,
 }
 
 /// One of this shard's rows of the epoch.
@@ -128,12 +134,17 @@ impl EntrancePe {
         firing.send(&mut self.routes.router.nearest);
         firing.send(&mut self.notices);
         firing.emit(mem::take(&mut self.stale_rows));
+        firing.emit(mem::take(&mut self.too_fast_rows));
     }
 }
 
 impl EntrancePe {
     fn new(setup @ &ShardSetup { settings, shard, shards, .. }: &ShardSetup) -> EntrancePe {
         EntrancePe {
+            space: settings.space,
+            skip_faster_than: settings.skip_faster_than,
+            crossings: Crossings::new(settings.space),
+            too_fast_rows: Vec::new(),
             shard,
             shards,
             shared: SharedShard::default(),
@@ -232,7 +243,10 @@ impl EntrancePe {
     /// Whether anything has happened in the open step that QueryPE must hear of at its end.
     #[inline(always)]
     fn has_notices(&self) -> bool {
-        !self.gone.is_empty() || !self.routes.focal_queries.ended.is_empty() || self.event_attrs.has_notices()
+        !self.gone.is_empty()
+            || !self.routes.focal_queries.ended.is_empty()
+            || self.event_attrs.has_notices()
+            || self.crossings.has_open_work()
     }
 
     #[inline(always)]
@@ -294,6 +308,12 @@ impl EntrancePe {
             }
             return;
         }
+        let last_t = object.t;
+        if self.skip_faster_than.is_some_and(|limit| lines::is_too_fast(self.space, limit, object, to, t)) {
+            counters.too_fast += 1;
+            self.too_fast_rows.push(TooFastRow((row - epoch.start) as u32));
+            return;
+        }
         object.at = to;
         object.t = object.t.max(t);
         counters.positions += 1;
@@ -309,14 +329,21 @@ impl EntrancePe {
         if let Some(expiry) = &mut self.expiry {
             expiry.renew(slot, clock);
         }
-        if !epoch.block.attrs(row).is_empty() && self.change_attrs(epoch, slot, row, counters) {
+        let has_new_attrs = !epoch.block.attrs(row).is_empty() && self.change_attrs(epoch, slot, row, counters);
+        let mut is_for_cells = has_new_attrs;
+        if has_new_attrs {
             self.route_change_of_attrs(when, slot, from);
         } else if from != to {
-            let is_for_cells = !self.boundary_filter.can_skip(number, from, to);
+            is_for_cells = !self.boundary_filter.can_skip(number, from, to);
             if is_for_cells || self.routes.router.layout.has_replicas() {
                 let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
                 self.routes.send(slot, &change, is_for_cells);
             }
+        }
+        if self.crossings.is_in_use() && from.is_somewhere() {
+            // All records of a step have one time, and a record without one is a step alone.
+            let is_first_report = t == Time::NONE || t != last_t;
+            self.look_for_crossings(slot, from, is_first_report && !has_new_attrs, !is_for_cells);
         }
     }
 
@@ -326,6 +353,7 @@ impl EntrancePe {
         self.index_changes.note_change(slot);
         if at.is_somewhere() && self.change_attrs(epoch, slot, row, counters) {
             self.route_change_of_attrs(when, slot, at);
+            self.crossings.note_set(slot);
         }
     }
 
@@ -408,6 +436,9 @@ impl EntrancePe {
             }
         }
         self.routes.change_queries(changes, &self.objects);
+        if !changes.is_empty() || self.crossings.has_open_work() {
+            self.crossings.close_step(step, changes, &self.objects, &mut self.notices);
+        }
         self.event_attrs.close_step(step, changes, &self.objects, &self.attr_store, &mut self.notices);
         // The maps are replaced, since draining one takes time by its capacity, which the largest step has set.
         if !self.gone.is_empty() {

@@ -1,6 +1,6 @@
 //! Simplifies the shapes of queries to no more vertices than a screen can show.
 
-use crate::model::Query;
+use crate::model::{Line, Query};
 
 /// A query that has more is drawn more coarsely.
 const MOST_VERTICES: usize = 20_000;
@@ -22,8 +22,17 @@ fn thin(query: &mut Query, tolerance: f64) {
         thin(shape, tolerance);
     }
     for ring in query.geometry.iter_mut().flatten().flatten() {
-        ring.dedup_by(|next, kept| (next[0] - kept[0]).abs().max((next[1] - kept[1]).abs()) < tolerance);
+        thin_line(ring, tolerance);
     }
+    for line in query.lines.iter_mut().flatten() {
+        let end = line.pop();
+        thin_line(line, tolerance);
+        line.extend(end);
+    }
+}
+
+fn thin_line(line: &mut Line, tolerance: f64) {
+    line.dedup_by(|next, kept| (next[0] - kept[0]).abs().max((next[1] - kept[1]).abs()) < tolerance);
 }
 
 #[cfg(test)]

@@ -4,7 +4,8 @@ import { find, input, onSubmit, part } from "./dom.js";
 
 /**
  * @typedef {[number, number]} Point
- * @typedef {{type: "Polygon", coordinates: Point[][]} | {type: "MultiPolygon", coordinates: Point[][][]}} Geometry
+ * @typedef {{type: "Polygon", coordinates: Point[][]} | {type: "MultiPolygon", coordinates: Point[][][]} |
+ *   {type: "LineString", coordinates: Point[]} | {type: "MultiLineString", coordinates: Point[][]}} Geometry
  * @typedef {{rect?: [number, number, number, number], center?: Point, geometry?: Geometry, union?: Query[],
  *   follow?: string, each?: object, radius?: number, k?: number}} Query
  * @typedef {{size: number, members: number[], pairs: [number, number][]}} Answer

@@ -1,5 +1,7 @@
 // Draws the queries and the objects.
 
+import { linesOf } from "./world.js";
+
 /**
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./world.js").World} World
@@ -56,6 +58,7 @@ export function paintWorld(pen, world, sketch, now) {
  */
 function paintShape(pen, world, query, colour, now) {
   const { camera } = world;
+  for (const shape of query.union ?? [query]) paintCorridor(pen, camera, shape, colour);
   /** @type {Point[]} */
   let tops = [];
   [pen.strokeStyle, pen.fillStyle, pen.lineWidth, pen.lineJoin] = [colour, `${colour}1c`, 1.5, "round"];
@@ -82,6 +85,28 @@ function paintShape(pen, world, query, colour, now) {
   }
   pen.fillStyle = colour;
   return tops.length === 0 ? null : [(tops[0][0] + tops[tops.length - 1][0]) / 2, tops[0][1]];
+}
+
+/**
+ * The band within a geometry's radius, as a stroke that is as wide as the band is at the middle of the screen.
+ * @param {Pen} pen
+ * @param {import("./camera.js").Camera} camera
+ * @param {import("./api.js").Query} shape
+ * @param {string} colour
+ */
+function paintCorridor(pen, camera, { geometry, radius }, colour) {
+  if (!geometry || !radius) return;
+  const north = camera.circle(camera.toWorld([camera.width / 2, camera.height / 2]), radius)[0];
+  const width = 2 * Math.abs(camera.height / 2 - camera.toScreen(north)[1]);
+  [pen.strokeStyle, pen.lineWidth, pen.lineJoin, pen.lineCap] = [`${colour}38`, width, "round", "round"];
+  pen.beginPath();
+  for (const line of linesOf(geometry).filter((line) => line.length > 0)) {
+    const turn = camera.turn(line[0][0]);
+    pen.moveTo(...camera.toScreen(line[0], turn));
+    for (const vertex of line) pen.lineTo(...camera.toScreen(vertex, turn));
+  }
+  pen.stroke();
+  pen.lineCap = "butt";
 }
 
 /**

@@ -20,7 +20,8 @@ const figure = (value) => compact.format(value < 10 ? Math.round(value * 10) / 1
 const clock = (t) => (t < 1e8 ? `${Math.round(t * 10) / 10} s` : new Date(t * 1000).toLocaleTimeString("en-GB"));
 
 /** @param {import("./api.js").Query} query */
-function describe({ rect, center, follow, each, k }) {
+function describe({ rect, center, geometry, follow, each, k }) {
+  if (geometry?.type.endsWith("LineString")) return "corridor";
   if (k) return `${k} nearest`;
   return follow ? "follow" : each ? "each" : rect ? "rectangle" : center ? "circle" : "polygon";
 }

@@ -10,6 +10,16 @@
 
 const COLOURS = ["#3fd0b9", "#f5c451", "#8fb4ff", "#ff8fb1", "#b79cff", "#9bdc6b", "#ffa361", "#5fd3f3"];
 
+/**
+ * A geometry's lines, or the rings of its polygons.
+ * @param {import("./api.js").Geometry} geometry
+ * @returns {Point[][]}
+ */
+export function linesOf(geometry) {
+  if (geometry.type === "LineString") return [geometry.coordinates];
+  return geometry.type === "MultiPolygon" ? geometry.coordinates.flat() : geometry.coordinates;
+}
+
 export class World {
   /** @type {Mover[]} */
   objects = [];
@@ -95,7 +105,10 @@ export class World {
   outline(query, now) {
     const [{ rect, geometry, union, radius }, center] = [query, this.center(query, now)];
     if (union) return union.flatMap((shape) => this.outline(shape, now));
-    if (geometry) return geometry.type === "Polygon" ? [geometry.coordinates] : geometry.coordinates;
+    if (geometry?.type === "Polygon") return [geometry.coordinates];
+    if (geometry?.type === "MultiPolygon") return geometry.coordinates;
+    // A line is drawn as a ring that goes there and back.
+    if (geometry) return linesOf(geometry).map((line) => [[...line, ...[...line].reverse()]]);
     if (rect) {
       const [west, south, east, north] = [rect[0], rect[1], rect[2] + (rect[0] > rect[2] ? 360 : 0), rect[3]];
       return [
