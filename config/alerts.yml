@@ -15,7 +15,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: A checkpoint failed. The log grows until one succeeds.}
       - alert: RangewatchSaturated
-        expr: avg by (instance) (rate(rangewatch_worker_busy_microseconds_total[5m])) / 1e6 > 0.85
+        expr: avg by (instance) (rate(rangewatch_worker_busy_seconds_total[5m])) > 0.85
         for: 10m
         labels: {severity: warning}
         annotations: {summary: The workers are nearly always busy. Senders will soon be slowed.}
@@ -34,3 +34,25 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: Records are rejected or datagrams are dropped.}
+      - alert: RangewatchConnectorStalled
+        expr: rangewatch_connector_stalled_seconds > 120
+        labels: {severity: critical}
+        annotations: {summary: A connector has been failing for two minutes. Its log lines say why.}
+      - alert: RangewatchConnectorBehind
+        expr: rangewatch_connector_lag_events > 10000 and rangewatch_connector_lag_events > on (job, instance) group_left 0.5 * rangewatch_retained_events
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: A sink is halfway to a gap.}
+      - alert: RangewatchConnectorLostData
+        expr: increase(rangewatch_connector_losses_total[15m]) > 0 or increase(rangewatch_connector_gap_events_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: A broker has lost unread messages or a sink has missed events.}
+      - alert: RangewatchClusterStalled
+        expr: rangewatch_cluster_stalled_seconds > 60
+        labels: {severity: critical}
+        annotations: {summary: A process of the cluster has made no progress for a minute.}
+      - alert: RangewatchClusterBehind
+        expr: rangewatch_cluster_backlog_messages > 1000 and deriv(rangewatch_cluster_backlog_messages[10m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: Records reach the cluster faster than it applies them.}

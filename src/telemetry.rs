@@ -70,6 +70,11 @@ metrics! {
     CONNECTOR_REJECTED: Counter "connector_rejected_total" ["connector":] "Bad records in a connector's messages";
     CONNECTOR_LAG: Gauge "connector_lag_events" ["connector":] "How far a connector is behind";
     CONNECTOR_GAP: Counter "connector_gap_events_total" ["connector":] "Events that a connector could not deliver";
+    CONNECTOR_IGNORED: Counter "connector_ignored_total" ["connector":] "Messages and retained reports that a connector left out on purpose";
+    CONNECTOR_LOSSES: Counter "connector_losses_total" ["connector":] "Times that a broker lost a session, or messages that were unread";
+    CONNECTOR_STALLED: Gauge "connector_stalled_seconds" ["connector":] "How long a connector has been failing";
+    UNREADABLE_HEADERS: Counter "unreadable_headers_total" "NATS messages that were read without a header which the client cannot parse";
+    CLUSTER_STALLED: Gauge "cluster_stalled_seconds" "How long this process has been waiting for a round, or retrying a request";
     CLUSTER_SEQUENCE: Gauge "cluster_sequence" "The last message of records whose events are all published";
     CLUSTER_BACKLOG: Gauge "cluster_backlog_messages" "On the first process: messages of records that no round has taken yet";
     CLUSTER_DECODED: Counter "cluster_decoded_bytes_total" "Bytes of records that this process decoded";
@@ -159,6 +164,21 @@ pub(crate) fn waiting_for<T>(stage: &'static str, wait: impl FnOnce() -> T) -> T
     let outcome = wait();
     BLOCKED.add_to(stage, started.elapsed().as_micros() as u64);
     outcome
+}
+
+/// The text for Prometheus. Each counter of microseconds gets a twin in seconds, which the library cannot count in.
+pub(crate) fn render(handle: &PrometheusHandle) -> String {
+    let mut text = handle.render();
+    let mut twins = String::new();
+    for line in text.lines().filter(|line| line.contains("_microseconds_total")) {
+        let line = line.replace("_microseconds_total", "_seconds_total");
+        match line.rsplit_once(' ').and_then(|(series, value)| Some((series, value.parse::<f64>().ok()?))) {
+            Some((series, micros)) => twins += &format!("{series} {}\n", micros / 1e6),
+            None => twins += &format!("{line}\n"),
+        }
+    }
+    text.push_str(&twins);
+    text
 }
 
 /// Starts to keep the metrics of this process. Until then they cost next to nothing.

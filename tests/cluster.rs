@@ -5,7 +5,7 @@
 mod common;
 
 use common::binary::{Folder, Run};
-use common::brokers::{Broker, free_port};
+use common::brokers::{Broker, free_port, with_nats};
 use common::recipe::Recipe;
 use common::server::{Process, eventually, fetch, metric_in};
 use common::{scenario::Scenario, seeds};
@@ -275,4 +275,59 @@ fn a_faulty_config_is_refused_by_name() {
     refusal("url =", "uri =", 0).exits(1).says(&["uri", "\"url\""]);
     refusal("7461", "7460", 0).exits(1).says(&["two processes"]);
     refusal("\"30s\"", "\"soon\"", 0).exits(1).says(&["checkpoint_every", "soon"]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_process_that_is_restarted_while_they_meet_knocks_no_other_down() {
+    let (broker, scenario) = (Broker::nats(), scenario(0));
+    let mut cluster = Cluster::new(&broker, "meeting", &scenario, "");
+    let addresses = cluster.configure(3);
+    let spawn = |index| Process(cluster.folder.spawn(&format!("cluster --config cluster.toml --index {index}")));
+    let (first, doomed) = (spawn(0), spawn(1));
+    let config = std::fs::read_to_string(cluster.folder.path("cluster.toml")).unwrap();
+    for exchange in config.split("exchange = '").skip(1).take(2).map(|rest| rest.split('\'').next().unwrap()) {
+        eventually("a stranger can connect", || std::net::TcpStream::connect(exchange).is_ok());
+    }
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    drop(doomed);
+    let processes = [first, spawn(2), spawn(1)];
+    cluster.processes = processes.into_iter().zip([0, 2, 1].map(|index| addresses[index].clone())).collect();
+    eventually("they run", || {
+        addresses.iter().all(|http| fetch(http, "/healthz").is_some_and(|reply| reply.contains("\"ok\"")))
+    });
+    cluster.await_message(cluster.feed(&scenario.ndjson()));
+    cluster.assert_complete();
+    cluster.stop();
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_cluster_that_cannot_publish_says_so_and_goes_on_when_it_can() {
+    use async_nats::jetstream::stream::{Config, DiscardPolicy};
+    let (broker, scenario) = (Broker::nats(), scenario(0));
+    let (name, subjects) = ("full-events".to_owned(), vec!["full.events.>".to_owned()]);
+    let config = Config { name, subjects, max_messages: 1, discard: DiscardPolicy::New, ..Default::default() };
+    with_nats(&broker, async |nats| drop(nats.create_stream(config.clone()).await.unwrap()));
+    let mut cluster = Cluster::new(&broker, "full", &scenario, "");
+    cluster.start(1);
+    let last = cluster.feed(&scenario.ndjson());
+    let health = || fetch(&cluster.processes[0].1, "/healthz").unwrap();
+    eventually("it shows", || health().contains("no progress") && cluster.metric(0, "cluster_stalled_seconds") >= 10.0);
+    with_nats(&broker, async |nats| drop(nats.update_stream(Config { max_messages: -1, ..config }).await.unwrap()));
+    cluster.await_message(last);
+    eventually("it is healthy again", || health().contains("\"ok\""));
+    cluster.assert_complete();
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn feed_waits_for_a_nats_that_is_just_starting() {
+    let mut broker = Broker::nats();
+    let cluster = Cluster::new(&broker, "late", &scenario(0), "");
+    broker.stop();
+    let feed = cluster.folder.spawn("feed --config cluster.toml input.ndjson");
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    broker.resume();
+    assert!(last_message(Run::wait_for(feed)) >= 1.0);
 }

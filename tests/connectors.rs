@@ -6,7 +6,7 @@ mod common;
 
 use async_nats::jetstream::{self, stream};
 use common::binary::Folder;
-use common::brokers::{Broker, free_port};
+use common::brokers::{Broker, free_port, with_nats};
 use common::server::{ANY_PORTS, REPLAY, Server, crossing, eventually, zone};
 use rumqttc::{Event, MqttOptions, Packet, QoS};
 use serde_json::{Value as Json, json};
@@ -199,11 +199,6 @@ fn mqtt_speaks_tls_and_checks_the_certificate() {
     assert_eq!(metric(&server, "up", "other"), 0.0);
 }
 
-fn with_nats<T>(broker: &Broker, work: impl AsyncFnOnce(jetstream::Context) -> T) -> T {
-    let connected = async { jetstream::new(async_nats::connect(format!("127.0.0.1:{}", broker.port)).await.unwrap()) };
-    tokio::runtime::Runtime::new().unwrap().block_on(async { work(connected.await).await })
-}
-
 #[test]
 #[ignore = "needs nats-server"]
 fn nats_loses_and_doubles_nothing_when_the_broker_or_the_server_restarts() {
@@ -261,6 +256,228 @@ fn nats_loses_and_doubles_nothing_when_the_broker_or_the_server_restarts() {
         events
     });
     assert_crossings(&events, 1200);
+}
+
+/// Passes connections on to a broker, but hangs up on MQTT 5 as an older broker does. It gives its own port.
+fn only_version_3(broker: &Broker) -> u16 {
+    let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), broker.port);
+    let own = listener.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().take(200).flatten() {
+            let mut hello = [0; 9];
+            if client.read_exact(&mut hello).is_err() || hello.ends_with(b"MQTT\x05") {
+                continue;
+            }
+            let mut broker = TcpStream::connect(("127.0.0.1", port)).unwrap();
+            broker.write_all(&hello).unwrap();
+            for (mut from, mut to) in [(client.try_clone().unwrap(), broker.try_clone().unwrap()), (broker, client)] {
+                to.set_nodelay(true).unwrap();
+                std::thread::spawn(move || {
+                    let _ = std::io::copy(&mut from, &mut to);
+                    let _ = to.shutdown(std::net::Shutdown::Both);
+                });
+            }
+        }
+    });
+    own
+}
+
+fn one_connector(kind: &str, port: u16, more: &str) -> Folder {
+    let scheme = &kind[..4];
+    Folder::new()
+        .with("config.toml", format!("[connectors.c]\nkind = '{kind}'\nurl = '{scheme}://127.0.0.1:{port}'\n{more}"))
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_burst_survives_a_stock_mosquitto() {
+    const BURST: u64 = 30_000;
+    let broker = Broker::stock_mosquitto("");
+    let server = durable(&one_connector("mqtt-in", broker.port, "topic = 'fleet'"));
+    await_up(&server, &["c"]);
+    let mut packets = b"\x10\x0d\0\x04MQTT\x04\x02\0\0\0\x01p".to_vec();
+    for n in 0..BURST {
+        let payload = crossing(n).to_string();
+        packets
+            .extend([0x32, 9 + payload.len() as u8, 0, 5].iter().chain(b"fleet").chain(&(n as u16 + 1).to_be_bytes()));
+        packets.extend(payload.bytes());
+    }
+    let mut publisher = TcpStream::connect(("127.0.0.1", broker.port)).unwrap();
+    publisher.write_all(&packets).unwrap();
+    publisher.read_exact(&mut vec![0; 4 + 4 * BURST as usize]).unwrap();
+    eventually("all has come", || server.metric("reports_total") == BURST as f64);
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn an_event_too_large_for_mosquitto_becomes_a_gap_in_either_version() {
+    let broker = Broker::stock_mosquitto("max_packet_size 1000");
+    for port in [broker.port, only_version_3(&broker)] {
+        let folder = one_connector("mqtt-out", port, &format!("topic = 'e{port}'"));
+        let server = serve(&folder, REPLAY);
+        await_up(&server, &["c"]);
+        let mut watcher = Mqtt::connect(&broker, &format!("w{port}")).subscribe(&format!("e{port}/#"));
+        let large = json!({"op": "query", "id": "large", "rect": [0, 0, 10, 10], "meta": {"text": "x".repeat(2000)}});
+        server.connect().sync([zone(), crossing(0), large, json!({"op": "cancel", "id": "large"}), crossing(1)]);
+        let mut seen: Vec<Json> = Vec::new();
+        while seen.last().is_none_or(|last| last["seq"] != 4) {
+            seen.push(watcher.receive().1);
+            seen.dedup();
+        }
+        let stream = seen[0]["stream"].as_str().unwrap();
+        let gap = |seq| json!({"event": "gap", "from": seq, "to": seq, "cause": "too_large", "stream": stream});
+        assert_eq!(seen[1..3], [gap(2), gap(3)]);
+        assert_eq!(server.connect().subscribe(json!({"op": "subscribe"})).1["stream"], stream);
+    }
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn retained_messages_count_once_and_odd_ones_are_counted_in_either_version() {
+    let mut broker = Broker::stock_mosquitto("");
+    for port in [broker.port, only_version_3(&broker)] {
+        let retain = |broker: &Broker| {
+            let mut phone = Mqtt::connect(broker, "phone");
+            phone.0.publish("fleet/a", QoS::AtLeastOnce, true, r#"{"id":"a","x":5,"y":5}"#).unwrap();
+            phone.next(|packet| matches!(packet, Packet::PubAck(_)).then_some(()));
+        };
+        retain(&broker);
+        let folder = one_connector("mqtt-in", port, "topic = 'fleet/+'");
+        let server = durable(&folder);
+        eventually("the last known place has come", || server.metric("reports_total") == 1.0);
+        server.connect().sync([json!({"op": "remove", "id": "a"})]);
+        drop(server);
+
+        let server = durable(&folder);
+        await_up(&server, &["c"]);
+        Mqtt::connect(&broker, "phone").publish([("fleet/a", json!({"_type": "teleport"}))]);
+        eventually("it is counted", || metric(&server, "rejected_total", "c") == 1.0);
+        assert_eq!((server.metric("objects"), metric(&server, "losses_total", "c")), (0.0, 0.0));
+        drop(server);
+
+        broker.restart();
+        retain(&broker);
+        let server = durable(&folder);
+        await_up(&server, &["c"]);
+        assert_eq!((server.metric("objects"), metric(&server, "losses_total", "c")), (0.0, 1.0));
+        drop(server);
+        broker.restart();
+    }
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn reorder_never_waits_for_a_broker_whose_window_is_full() {
+    let broker = Broker::stock_mosquitto("");
+    let folder = one_connector("mqtt-in", only_version_3(&broker), "topic = 'fleet'");
+    let server = serve(&folder, &format!("{REPLAY} --reorder 1h"));
+    await_up(&server, &["c"]);
+    Mqtt::connect(&broker, "fleet").publish((0..200).map(|n| ("fleet", crossing(n))));
+    eventually("all but a few are applied", || server.metric("reports_total") > 190.0);
+    assert!(server.into_log().contains("--reorder sorts only among"));
+}
+
+#[test]
+fn bad_certificates_are_an_error_that_names_them() {
+    let table = "[connectors.c]\nkind = 'mqtt-in'\nurl = 'mqtts://127.0.0.1:1'\ntopic = 't'\n";
+    let broken = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n";
+    for pem in ["no certificate", broken] {
+        let folder = Folder::new().with("ca.pem", pem).with("config.toml", format!("{table}ca_file = 'ca.pem'"));
+        folder.run(&format!("serve {ANY_PORTS} --config config.toml")).exits(1).says(&["ca.pem", "no valid PEM"]);
+    }
+    let folder = Folder::new().with("config.toml", table);
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_rangewatch"));
+    command.arg("validate").arg(folder.path("config.toml"));
+    let output = command.env("SSL_CERT_FILE", folder.path("none.pem")).env_remove("SSL_CERT_DIR").output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.code() == Some(1) && said.contains("no root certificates"), "{said}");
+}
+
+fn publish_to_nats(broker: &Broker, subject: &'static str, payloads: impl Iterator<Item = String>) {
+    with_nats(broker, async |nats| {
+        let mut acks = Vec::new();
+        for payload in payloads {
+            acks.push(nats.publish(subject, payload.into()).await.unwrap());
+        }
+        for ack in acks {
+            ack.await.unwrap();
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn nats_applies_each_record_once_through_kills_with_and_without_reorder() {
+    for (flags, retention) in
+        [("", stream::RetentionPolicy::WorkQueue), ("--reorder 2s", stream::RetentionPolicy::Limits)]
+    {
+        let broker = Broker::nats();
+        let config = stream::Config { name: "P".into(), subjects: vec!["p".into()], retention, ..Default::default() };
+        with_nats(&broker, async |nats| drop(nats.create_stream(config).await.unwrap()));
+        let folder = one_connector("nats-in", broker.port, "stream = 'P'\nsubject = 'p'");
+        let start = || serve(&folder, &format!("{REPLAY} --data data {flags}"));
+        let mut server = start();
+        server.connect().sync([zone()]);
+        // An object goes in and out within one time, as two steps. So a repeat is never stale, and always shows.
+        let visit = |n: u64| {
+            let (enter, exit) =
+                (json!({"id": n, "t": n / 500, "x": 5, "y": 5}), json!({"id": n, "t": n / 500, "x": 50, "y": 5}));
+            format!("{enter}\n{}\n{exit}\n", json!({"op": "tick", "t": n / 500}))
+        };
+        for round in 0..4 {
+            publish_to_nats(&broker, "p", (1500 * round..1500 * (round + 1)).map(visit));
+            drop(server);
+            server = start();
+        }
+        eventually("all has come", || server.connect().sync([]) >= 12_000);
+        eventually("all is acknowledged", || {
+            let info = with_nats(&broker, async |nats| {
+                nats.get_stream("P").await.unwrap().consumer_info("rangewatch-c").await.unwrap()
+            });
+            info.num_pending == 0 && info.num_ack_pending == 0
+        });
+        assert_eq!((server.connect().sync([]), metric(&server, "losses_total", "c")), (12_000, 0.0), "{flags}");
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn nats_tells_of_messages_that_limits_have_removed_and_reads_a_new_stream_from_its_start() {
+    let broker = Broker::nats();
+    let config =
+        stream::Config { name: "P".into(), subjects: vec!["p".into()], max_messages: 10, ..Default::default() };
+    with_nats(&broker, async |nats| drop(nats.create_stream(config.clone()).await.unwrap()));
+    let folder = one_connector("nats-in", broker.port, "stream = 'P'\nsubject = 'p'");
+    let read = |numbers: Range<u64>, objects: f64| {
+        publish_to_nats(&broker, "p", numbers.map(|n| json!({"id": n, "x": 5, "y": 5}).to_string()));
+        let server = durable(&folder);
+        eventually("they have come", || server.metric("objects") == objects);
+        (metric(&server, "losses_total", "c"), server.into_log())
+    };
+    assert_eq!(read(0..5, 5.0).0, 0.0);
+    let (losses, log) = read(5..30, 15.0);
+    assert!(losses == 1.0 && log.contains("messages 6 to 20 of the stream P were removed"), "{log}");
+    with_nats(&broker, async |nats| {
+        nats.delete_stream("P").await.unwrap();
+        nats.create_stream(config).await.unwrap();
+    });
+    let (losses, log) = read(30..33, 18.0);
+    assert!(losses == 1.0 && log.contains("made anew"), "{log}");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn nats_takes_a_backlog_that_is_larger_than_a_client_may_have_waiting() {
+    let broker = Broker::nats();
+    let config = stream::Config { name: "P".into(), subjects: vec!["p".into()], ..Default::default() };
+    with_nats(&broker, async |nats| drop(nats.create_stream(config).await.unwrap()));
+    for burst in 0..10 {
+        let padded = |n| format!("{}{}", json!({"id": 10 * burst + n, "x": 5, "y": 5}), " ".repeat(900_000));
+        publish_to_nats(&broker, "p", (0..10).map(padded));
+    }
+    let server = serve(&one_connector("nats-in", broker.port, "stream = 'P'\nsubject = 'p'"), REPLAY);
+    eventually("all has come", || server.metric("objects") == 100.0);
+    assert_eq!(metric(&server, "failures_total", "c"), 0.0);
 }
 
 /// Takes a request at a time, and checks its signature.
@@ -327,6 +544,19 @@ fn a_webhook_is_retried_in_order_and_goes_on_after_a_restart() {
         seen.extend(batch);
     }
     assert_crossings(&seen, 300);
+}
+
+#[test]
+fn a_webhook_that_finds_a_body_too_large_gets_halves_and_then_a_gap() {
+    let port = free_port();
+    let (folder, receiver) = (webhook_config(port, ""), Receiver::on(port));
+    let server = durable(&folder);
+    server.connect().sync([zone()]);
+    server.connect().sync((0..4).map(|id| json!({"id": id, "t": 1, "x": 5, "y": 5})));
+    let sizes = ["413 Too Large"; 3].map(|status| receiver.answer(status).len());
+    assert_eq!(sizes, [4, 2, 1]);
+    assert_eq!(receiver.answer("200 OK"), [json!({"event": "gap", "from": 1, "to": 1, "cause": "too_large"})]);
+    assert_eq!(receiver.answer("200 OK")[0]["seq"], 2);
 }
 
 #[test]

@@ -98,7 +98,7 @@ pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
         |path: &PathBuf| Ok(path.as_os_str() != "-" && path.metadata().context(path.display().to_string())?.is_file());
     let are_files = args.files.iter().map(is_file).collect::<anyhow::Result<Vec<_>>>()?;
     let linger = args.linger.0.filter(|_| are_files.contains(&false)).unwrap_or(Duration::MAX);
-    let streams = runtime.block_on(Streams::open(&config))?;
+    let streams = runtime.block_on(Streams::open_soon(&config))?;
     let mut feeder = Feeder::new(&streams, config.settings.space, args.max_message as usize);
 
     let (sender, blocks) = crossbeam_channel::bounded(2);
@@ -155,6 +155,6 @@ fn read_input(
 pub(super) fn tail(args: TailArgs) -> anyhow::Result<()> {
     let config = args.cluster.read()?;
     let queries: Vec<Id> = args.query.into_iter().map(Id::from).collect();
-    let tail = async { Streams::open(&config).await?.tail(&queries, args.follow, &mut std::io::stdout()).await };
+    let tail = async { Streams::open_soon(&config).await?.tail(&queries, args.follow, &mut std::io::stdout()).await };
     crate::process::runtime(1)?.block_on(tail)
 }

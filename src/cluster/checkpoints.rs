@@ -1,8 +1,9 @@
 //! Checkpoints in JetStream: a part from each worker, and then a manifest that makes them count.
 
 use super::Streams;
+use super::input_mark::InputMark;
 use super::retry::retry_forever;
-use crate::brokers::if_stored;
+use crate::brokers::MessageRequest;
 use crate::dssp::{State, shard_of};
 use crate::model::{RecordRules, Time};
 use crate::runtime::RestorePoint;
@@ -38,12 +39,24 @@ pub(super) struct Manifest {
     pub steps: u64,
     /// The clock, in microseconds.
     pub clock: Option<i64>,
+    /// What shows that the stream of records is still the one that `sequence` counts in. Early manifests lack it.
+    #[serde(default)]
+    pub input: Option<InputMark>,
 }
 
 impl Manifest {
     /// The manifest of a cluster that has done nothing yet.
     pub fn empty(semantics: String, sequence: u64) -> Manifest {
-        Manifest { format: FORMAT, semantics, id: String::new(), parts: 0, sequence, steps: 0, clock: None }
+        Manifest {
+            format: FORMAT,
+            semantics,
+            id: String::new(),
+            parts: 0,
+            sequence,
+            steps: 0,
+            clock: None,
+            input: None,
+        }
     }
 
     pub fn clock(&self) -> Time {
@@ -68,10 +81,7 @@ impl Streams {
 
     async fn get(&self, name: &str) -> Option<StreamMessage> {
         let subject = &format!("{}.checkpoints.{name}", self.name);
-        retry_forever("read a checkpoint", || async {
-            if_stored(self.checkpoints.get_last_raw_message_by_subject(subject).await)
-        })
-        .await
+        retry_forever("read a checkpoint", || self.read(&self.checkpoints, MessageRequest::LastOn(subject))).await
     }
 
     pub(super) async fn manifest(&self) -> anyhow::Result<Option<Manifest>> {
@@ -92,7 +102,8 @@ impl Streams {
 
     /// Makes a checkpoint count, and deletes all that was stored before it began.
     pub(super) async fn commit_checkpoint(&self, manifest: &Manifest, began_at: u64) {
-        let json = serde_json::to_vec(manifest).expect("a manifest is plain data");
+        let input = Some(self.mark_input(manifest.sequence).await);
+        let json = serde_json::to_vec(&Manifest { input, ..manifest.clone() }).expect("a manifest is plain data");
         self.put(MANIFEST, PublishMessage::build().payload(json.into())).await;
         // A purge up to the first message would take all.
         if began_at > 1 {
@@ -105,8 +116,8 @@ impl Streams {
 
     pub(super) async fn store_part(&self, CheckpointPart { checkpoint_id, name, mut bytes }: CheckpointPart) {
         for number in 0.. {
-            let message =
-                PublishMessage::build().payload(bytes.split_to(bytes.len().min(CHUNK_BYTES).min(self.max_payload())));
+            let message = PublishMessage::build()
+                .payload(bytes.split_to(bytes.len().min(CHUNK_BYTES).min(self.max_payload(&self.checkpoints))));
             let message = if bytes.is_empty() { message } else { message.header(MORE_HEADER, "true") };
             self.put(&format!("{checkpoint_id}.{name}.{number}"), message).await;
             if bytes.is_empty() {

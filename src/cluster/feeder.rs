@@ -1,8 +1,8 @@
 //! Cuts records into messages for a cluster's stream, between steps where it can.
 
-use super::retry::{retry_forever, warn_and_back_off};
+use super::retry::{Retries, retry_forever};
 use super::streams::{CONTINUES_HEADER, Streams};
-use crate::brokers::Backoff;
+
 use crate::formats::BlockRecord;
 use crate::geometry::Space;
 use crate::model::{Block, Control, Time};
@@ -31,7 +31,7 @@ impl<'a> Feeder<'a> {
         Feeder {
             streams,
             space,
-            limit: limit.min(streams.max_payload()),
+            limit: limit.min(streams.max_payload(&streams.records)),
             buffer: Vec::new(),
             closed_bytes: 0,
             open_time: Time::NONE,
@@ -43,7 +43,7 @@ impl<'a> Feeder<'a> {
 
     /// Stores all but the last step, which may go on.
     pub async fn push(&mut self, block: &Block) -> anyhow::Result<()> {
-        let max_payload = self.streams.max_payload();
+        let max_payload = self.streams.max_payload(&self.streams.records);
         for (row, &t) in block.times().iter().enumerate() {
             let start = self.buffer.len();
             let control = block.control(row);
@@ -54,7 +54,10 @@ impl<'a> Feeder<'a> {
             BlockRecord { block, row, space: self.space }.write_msgpack(&mut self.buffer);
             let size = self.buffer.len() - start;
             let what = if let Some(Control::Query(query)) = control { &query.id } else { &block.rows()[row].id };
-            ensure!(size <= max_payload, "the record of {what:?} has {size} bytes; raise the max_payload of NATS");
+            ensure!(
+                size <= max_payload,
+                "the record of {what:?} has {size} bytes; raise the max_payload of NATS, or the stream's max_msg_size"
+            );
             if self.buffer.len() > self.limit {
                 self.store(self.closed_bytes, false).await;
             }
@@ -86,11 +89,11 @@ impl<'a> Feeder<'a> {
         let message = if continues { message.header(CONTINUES_HEADER, "true") } else { message };
         self.closed_bytes = 0;
         self.messages += 1;
-        let mut backoff = Backoff::default();
+        let mut retries = Retries::default();
         self.sequence = loop {
             match self.streams.publish(format!("{}.records", self.streams.name), message.clone()).await {
                 Ok(sequence) => break sequence,
-                Err(error) => warn_and_back_off("store the records", &error, &mut backoff).await,
+                Err(error) => retries.warn_and_wait("store the records", &error).await,
             }
             if let Some(sequence) = retry_forever("reach NATS", || self.find(&id)).await {
                 break sequence;

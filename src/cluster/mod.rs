@@ -7,6 +7,8 @@
 mod checkpoints;
 mod config;
 mod feeder;
+mod input_mark;
+mod meeting;
 mod nats_io;
 mod partition;
 mod peers;
@@ -14,6 +16,7 @@ mod publisher;
 mod retry;
 mod run;
 mod scheduler;
+mod stalls;
 mod state;
 mod streams;
 mod worker;

@@ -5,14 +5,15 @@
 //! with no limit in time.
 
 use super::Streams;
-use super::retry::{retry_forever, warn_and_back_off};
-use crate::brokers::{Backoff, if_stored};
+use super::retry::{Retries, retry_forever};
+use crate::brokers::MessageRequest;
 use crate::model::Id;
 use crate::telemetry::EVENTS;
 use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use hashbrown::HashMap;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 /// This header holds `STEP.N`: the last event of the message is the query's N-th in that step.
@@ -43,13 +44,15 @@ struct SubjectTail {
 #[derive(Default)]
 pub(super) struct Publisher {
     tails: HashMap<Id, SubjectTail>,
+    /// The stream's size limit, once a failure has had it looked up again.
+    max_payload: Mutex<Option<usize>>,
 }
 
 impl Publisher {
     /// Takes whole steps, in order of the shard that they come from. Returns once they are stored.
     pub async fn publish(&mut self, streams: &Streams, mut events: Vec<EncodedEvent>) {
         events.sort_by(|a, b| (&a.query, a.step, a.phase).cmp(&(&b.query, b.step, b.phase)));
-        let of_query = |events| publish_query(streams, events, &self.tails);
+        let of_query = |events| publish_query(streams, events, self);
         let tasks: Vec<_> = events.chunk_by(|a, b| a.query == b.query).map(of_query).collect();
         let tails: Vec<(Id, SubjectTail)> = stream::iter(tasks).buffer_unordered(SUBJECTS_AT_ONCE).collect().await;
         if self.tails.len() > REMEMBERED_SUBJECTS {
@@ -62,12 +65,11 @@ impl Publisher {
 async fn publish_query(
     streams: &Streams,
     events: &[EncodedEvent],
-    tails: &HashMap<Id, SubjectTail>,
+    Publisher { tails, max_payload: limit }: &Publisher,
 ) -> (Id, SubjectTail) {
     let query = &events[0].query;
     let subject = streams.events_subject(query);
-    let max_payload = streams.max_payload();
-    let mut backoff = Backoff::default();
+    let mut retries = Retries::default();
     let mut places = Vec::with_capacity(events.len());
     for of_step in events.chunk_by(|a, b| a.step == b.step) {
         places.extend((1..=of_step.len() as u64).map(|n| (of_step[0].step, n)));
@@ -79,6 +81,7 @@ async fn publish_query(
         if start == events.len() {
             return (query.clone(), tail);
         }
+        let max_payload = limit.lock().unwrap_or_else(|| streams.max_payload(&streams.events));
         let mut payload = Vec::new();
         let mut end = start;
         while end < events.len() && payload.len() + events[end].json.len() <= max_payload {
@@ -86,8 +89,8 @@ async fn publish_query(
             end += 1;
         }
         if start == end {
-            tracing::warn!("an event of query {query:?} is larger than the max_payload of NATS; a gap stands for it");
-            payload = format!("{}\n", serde_json::json!({"event": "gap", "query": query})).into();
+            tracing::warn!("an event of query {query:?} is too large for NATS or its stream; a gap stands for it");
+            payload = format!("{}\n", serde_json::json!({"event": "gap", "query": query, "cause": "too_large"})).into();
             end += 1;
         }
         let place @ (step, n) = places[end - 1];
@@ -96,11 +99,15 @@ async fn publish_query(
             Ok(sequence) => {
                 EVENTS.add((end - start) as u64);
                 tail = SubjectTail { sequence, place };
+                retries = Retries::default();
             }
             Err(error) => {
                 let found = retry_forever("read the events", || read_tail(streams, &subject)).await;
                 if found.sequence == tail.sequence {
-                    warn_and_back_off("publish events", &error, &mut backoff).await;
+                    if let Ok(info) = streams.events.get_info().await {
+                        *limit.lock() = Some(streams.nats.max_payload(&info.config));
+                    }
+                    retries.warn_and_wait("publish events", &error).await;
                 } else {
                     tail = found;
                 }
@@ -110,7 +117,7 @@ async fn publish_query(
 }
 
 async fn read_tail(streams: &Streams, subject: &str) -> anyhow::Result<SubjectTail> {
-    let Some(last) = if_stored(streams.events.get_last_raw_message_by_subject(subject).await)? else {
+    let Some(last) = streams.read(&streams.events, MessageRequest::LastOn(subject)).await? else {
         return Ok(SubjectTail::default());
     };
     let place = last.headers.get(PLACE_HEADER).and_then(|place| place.as_str().split_once('.'));

@@ -1,5 +1,6 @@
 //! Repeats requests to NATS that fail. An outage is waited out, however long it is.
 
+use super::stalls::Waiting;
 use crate::brokers::Backoff;
 use crate::telemetry::CLUSTER_RETRIES;
 use crate::{logging, process::say};
@@ -14,24 +15,34 @@ pub(super) async fn retry_forever<T, F: Future<Output = anyhow::Result<T>>>(
     action: &str,
     mut attempt: impl FnMut() -> F,
 ) -> T {
-    let mut backoff = Backoff::default();
+    let mut retries = Retries::default();
     loop {
         match attempt().await {
             Ok(value) => return value,
-            Err(error) => warn_and_back_off(action, &error, &mut backoff).await,
+            Err(error) => retries.warn_and_wait(action, &error).await,
         }
     }
 }
 
-pub(super) async fn warn_and_back_off(action: &str, error: &anyhow::Error, backoff: &mut Backoff) {
-    CLUSTER_RETRIES.add(1);
-    let message = format!("cannot {action}: {error:#}; it keeps trying");
-    if logging::is_started() {
-        tracing::warn!("{message}");
-    } else if is_note_due() {
-        say(format_args!("warning: {message}"));
+/// The failures of one request. From the first of them until this is dropped, the process counts as waiting.
+#[derive(Default)]
+pub(super) struct Retries {
+    backoff: Backoff,
+    waiting: Option<Waiting>,
+}
+
+impl Retries {
+    pub async fn warn_and_wait(&mut self, action: &str, error: &anyhow::Error) {
+        CLUSTER_RETRIES.add(1);
+        self.waiting.get_or_insert_with(Waiting::begin);
+        let message = format!("cannot {action}: {error:#}; it keeps trying");
+        if logging::is_started() {
+            tracing::warn!("{message}");
+        } else if is_note_due() {
+            say(format_args!("warning: {message}"));
+        }
+        self.backoff.wait().await;
     }
-    backoff.wait().await;
 }
 
 fn is_note_due() -> bool {

@@ -1,8 +1,10 @@
 //! Decides what each round takes, and when to checkpoint and stop. It runs in the first process.
 
 use super::checkpoints::Manifest;
+use super::input_mark::InputMark;
 use super::retry::retry_forever;
-use super::state::ProcessState;
+use super::state::{ProcessState, RESTART_ADVICE};
+use crate::brokers::nanoseconds;
 use crate::telemetry::{CHECKPOINTS, CLUSTER_BACKLOG};
 use anyhow::ensure;
 use async_nats::jetstream::stream;
@@ -41,6 +43,8 @@ struct Scheduler<'a> {
     saved_at: Instant,
     /// While a checkpoint is being taken, the place in its stream where it begins.
     checkpoint_start: Option<u64>,
+    /// The end of the records when it last looked, and how many outages there had been before that.
+    last_seen: Option<(InputMark, u64)>,
 }
 
 /// Gives its commands to `issue`. `finished` has an item for each round that all workers have published.
@@ -57,6 +61,7 @@ pub(super) async fn run(
         saved: manifest.sequence,
         saved_at: Instant::now(),
         checkpoint_start: None,
+        last_seen: None,
     };
     issue(RoundCommand::Restore(manifest));
     let mut is_stopping = false;
@@ -90,16 +95,22 @@ impl Scheduler<'_> {
         }
     }
 
-    async fn state_of_records(&self) -> anyhow::Result<stream::State> {
+    async fn state_of_records(&mut self) -> anyhow::Result<stream::State> {
         let ProcessState { config, streams, .. } = self.process;
-        let state = retry_forever("reach NATS", || async { Ok(streams.records.get_info().await?.state) }).await;
-        ensure!(
-            self.next <= state.last_sequence + 1,
-            "the stream {}-records ends at message {}, but {} have been applied; it is not the same stream any more",
-            config.name,
-            state.last_sequence,
-            self.next - 1
-        );
+        let outages = streams.nats.outages();
+        let stream::Info { state, created, .. } =
+            retry_forever("reach NATS", || async { Ok(streams.records.get_info().await?) }).await;
+        let mut is_same = created == streams.records.cached_info().created && self.next <= state.last_sequence + 1;
+        // A restore takes a restart of NATS, so only after an outage is the message itself looked at.
+        if let Some((mark, outages_before)) = self.last_seen
+            && streams.nats.outages() != outages_before
+        {
+            is_same &= streams.has_same_input(mark).await;
+        }
+        ensure!(is_same, "the stream {}-records has been made anew or set back; {RESTART_ADVICE}", config.name);
+        let time = Some(nanoseconds(state.last_timestamp));
+        self.last_seen =
+            Some((InputMark { created: nanoseconds(created), sequence: state.last_sequence, time }, outages));
         Ok(state)
     }
 
@@ -137,6 +148,22 @@ async fn starting_point(ProcessState { config, streams, .. }: &ProcessState) -> 
             manifest.semantics == semantics,
             "the cluster {name} began with {}, and cannot go on with {semantics}; give the former, or another name",
             manifest.semantics
+        );
+        let last_sequence =
+            retry_forever("reach NATS", || async { Ok(streams.records.get_info().await?) }).await.state.last_sequence;
+        let is_same = match manifest.input {
+            Some(mark) => streams.has_same_input(mark).await,
+            // Without a mark, a stream that is younger than the events cannot be the one that gave them.
+            None => {
+                streams.events.cached_info().state.first_timestamp >= streams.records.cached_info().created
+                    || streams.events.cached_info().state.messages == 0
+            }
+        };
+        ensure!(
+            is_same && manifest.sequence <= last_sequence,
+            "the stream {name}-records has been made anew or set back since the checkpoint at its message {}, and its \
+             numbers now stand for other messages; restore all three streams together, or give another name",
+            manifest.sequence
         );
         return Ok(manifest);
     }

@@ -2,7 +2,7 @@
 
 use super::Config;
 use super::retry::retry_forever;
-use crate::brokers::{NatsConnection, if_stored, topic_level};
+use crate::brokers::{MessageRequest, NatsConnection, topic_level};
 use crate::model::Id;
 use crate::process::say;
 use anyhow::Context;
@@ -10,17 +10,17 @@ use async_nats::jetstream::consumer::{DeliverPolicy, pull};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::stream::{self, Stream};
 use futures_util::{StreamExt, TryStreamExt};
-use std::{io::Write, ops::Range};
+use std::{io::Write, ops::Range, time::Duration, time::Instant};
 
 /// This header on a message of records says that its last step goes on in the next message.
 pub(super) const CONTINUES_HEADER: &str = "Rangewatch-Step-Continues";
-/// The bytes of a message that are left free for its headers.
-const HEADER_ROOM: usize = 1024;
+/// How long `feed` and `tail` wait for NATS, which may have been started just before them.
+const START_PATIENCE: Duration = Duration::from_secs(5);
 /// How many messages are asked for at once. NATS drops a client that has 64 MB waiting.
 const CONCURRENT_FETCHES: usize = 16;
 
 pub(crate) struct Streams {
-    nats: NatsConnection,
+    pub(super) nats: NatsConnection,
     pub(super) name: String,
     pub(super) records: Stream,
     pub(super) events: Stream,
@@ -49,6 +49,17 @@ impl Streams {
         Ok(Streams { nats, name, records, events, checkpoints })
     }
 
+    /// As [`open`](Self::open), but tries for a few seconds.
+    pub async fn open_soon(config: &Config) -> anyhow::Result<Streams> {
+        let started = Instant::now();
+        loop {
+            match Streams::open(config).await {
+                Err(_) if started.elapsed() < START_PATIENCE => tokio::time::sleep(START_PATIENCE / 25).await,
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// Deletes the streams, with all that they hold.
     pub async fn delete(self) -> anyhow::Result<()> {
         for stream in [self.records, self.events, self.checkpoints] {
@@ -57,13 +68,17 @@ impl Streams {
         Ok(())
     }
 
-    pub(super) fn is_up(&self) -> bool {
-        *self.nats.is_up.borrow()
+    /// The most bytes in the payload of a message to one of the streams, as its limits were at the start.
+    pub(super) fn max_payload(&self, stream: &Stream) -> usize {
+        self.nats.max_payload(&stream.cached_info().config)
     }
 
-    /// The most bytes in the payload of a message.
-    pub(super) fn max_payload(&self) -> usize {
-        self.nats.jetstream.client().max_payload().saturating_sub(HEADER_ROOM)
+    pub(super) async fn read(
+        &self,
+        stream: &Stream,
+        request: MessageRequest<'_>,
+    ) -> anyhow::Result<Option<StreamMessage>> {
+        self.nats.read_message(&stream.cached_info().config.name, request).await
     }
 
     pub(super) fn events_subject(&self, query: &Id) -> String {
@@ -92,12 +107,16 @@ impl Streams {
 
     pub(super) async fn record_message(&self, sequence: u64) -> anyhow::Result<Option<StreamMessage>> {
         // A direct read spares the Base64, but a replica that lags may answer it. Only the leader's "no" counts.
-        if self.records.cached_info().config.allow_direct
-            && let Ok(message) = self.records.direct_get(sequence).await
-        {
-            return Ok(Some(message));
+        // It also costs the connection if the message has a malformed header, so after one of those it is given up.
+        if self.records.cached_info().config.allow_direct && !self.nats.has_met_unreadable_headers() {
+            tokio::select! {
+                () = self.nats.outage_after(self.nats.outages()) => {}
+                read = self.records.direct_get(sequence) => if let Ok(message) = read {
+                    return Ok(Some(message));
+                },
+            }
         }
-        if_stored(self.records.get_raw_message(sequence).await)
+        self.read(&self.records, MessageRequest::Numbered(sequence)).await
     }
 
     /// Writes the events of some queries, or of all: those that are stored, and with `follows` those to come.

@@ -23,6 +23,8 @@ impl FromStr for Window {
 pub(crate) struct Reorder {
     window: Option<Span>,
     latest: Time,
+    /// Records up to this time are due, whatever the window.
+    released: Time,
     /// When each held record is due, then its block's number and its row.
     held: BinaryHeap<Reverse<(Time, u64, u32)>>,
     /// The blocks that have come, each with the count of its rows that are still held.
@@ -40,6 +42,7 @@ impl Reorder {
         Reorder {
             window,
             latest: Time::NONE,
+            released: Time::NONE,
             held: BinaryHeap::new(),
             blocks: VecDeque::new(),
             first_block: 0,
@@ -52,8 +55,24 @@ impl Reorder {
         self.footprint
     }
 
-    fn horizon(&self) -> Time {
-        self.window.map_or(Time::NONE, |window| self.latest.minus(window))
+    /// The time up to which records are due. It never goes back.
+    pub fn horizon(&self) -> Time {
+        self.window.map_or(Time::NONE, |window| self.latest.minus(window)).max(self.released)
+    }
+
+    /// The latest time of any record so far.
+    pub fn latest(&self) -> Time {
+        self.latest
+    }
+
+    /// Makes the records up to a time due now, also those that have yet to come.
+    pub fn release_until(&mut self, t: Time) {
+        self.released = self.released.max(t);
+    }
+
+    /// How many blocks have been pushed, and how many of the first of them have left altogether.
+    pub fn blocks_pushed_and_gone(&self) -> (u64, u64) {
+        (self.first_block + self.blocks.len() as u64, self.first_block)
     }
 
     /// A record that is later than the window allows, or has no time, keeps its place among what has arrived.

@@ -92,7 +92,8 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         connectors::start_outbound(&server, &connectors, setup.data.as_deref())?;
         register_at_start(&server.core, queries).await?;
         announce(&listeners::bind_all(&server).await?, &server.options);
-        start_tasks(&server, &connectors, simulation);
+        connectors::start_inbound(&server, &connectors, setup.settings.ttl);
+        start_tasks(&server, simulation);
         tokio::select! {
             () = stop_signal => shut_down(&server, &core_exit).await,
             outcome = core_exit.recv_async() => outcome.context("the server has lost its engine")?,
@@ -160,15 +161,15 @@ fn announce(addresses: &[(&str, String)], options: &ServerOptions) {
     }
 }
 
-/// Starts the sources of records that are not listeners, and the upkeep of the metrics.
-fn start_tasks(server: &Arc<Server>, connectors: &[ConnectorConfig], simulation: Option<Simulation>) {
+/// Starts the terminal and the simulation, and the upkeep of the metrics.
+fn start_tasks(server: &Arc<Server>, simulation: Option<Simulation>) {
     if server.options.stdin {
         let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
         let session = serve_session(server.clone(), terminal, SessionSettings::for_terminal());
         server.tasks.spawn(session.instrument(tracing::error_span!("connection", protocol = "stdin")));
     }
     tokio::spawn(update_metrics(server.clone()));
-    connectors::start_inbound(server, connectors);
+
     if let Some(simulation) = simulation {
         server.producers.spawn(simulate(server.clone(), simulation));
     }
@@ -195,7 +196,7 @@ async fn simulate(server: Arc<Server>, mut simulation: Simulation) {
     let mut interval = tokio::time::interval(simulation.interval);
     while server.draining.run_until_cancelled(interval.tick()).await.is_some() {
         // While the disk is full these reports are lost, as those of real vehicles would be.
-        let _ = server.core.submit(vec![(simulation.advance)()], Instant::now(), None).await;
+        let _ = server.core.submit(vec![(simulation.advance)()], Instant::now(), core::Origin::default()).await;
     }
 }
 

@@ -1,8 +1,8 @@
 //! A checkpoint: all that a server knows at one `seq`, in terms that any number of workers can load.
 
-use super::StorageError;
 use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_attrs, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
+use super::{SourcePositions, StorageError};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
 use crate::model::{Attrs, CompiledQuery, EventBatch, Id, Query, RecordRules, Span, Time, Value};
@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::{borrow::Cow, sync::Arc};
 
 /// The version of the folder's format that this build writes.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 /// The most items in one frame.
 const FRAME_ITEMS: usize = 8192;
 /// A frame of objects or events ends earlier, once it has about this many bytes in memory.
@@ -33,6 +33,8 @@ pub(crate) struct CheckpointHeader {
     pub seq: u64,
     /// The number of the first log that follows.
     pub next_log: u64,
+    #[serde(default, skip_serializing_if = "SourcePositions::is_empty")]
+    pub sources: SourcePositions,
 }
 
 impl CheckpointHeader {
@@ -48,6 +50,7 @@ impl CheckpointHeader {
             clock: store_time(clock),
             seq,
             next_log,
+            sources: SourcePositions::new(),
         }
     }
 

@@ -1,8 +1,8 @@
 //! The log: the records that were applied, and the events that they gave. Each group commit is one frame.
 
-use super::StorageError;
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
+use super::{SourcePositions, StorageError};
 use crate::model::{Block, EventBatch, RecordRules, Time};
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
@@ -17,6 +17,8 @@ pub(crate) struct Commit {
     /// The `seq` of the last event before these.
     pub after: u64,
     pub events: EventBatch,
+    /// The connectors whose records are among these, each with how far that brings it.
+    pub sources: SourcePositions,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -25,6 +27,8 @@ struct StoredCommit<'a> {
     blocks: Vec<StoredBlock<'a>>,
     after: u64,
     events: Vec<StoredEvent<'a>>,
+    #[serde(default, skip_serializing_if = "SourcePositions::is_empty")]
+    sources: SourcePositions,
 }
 
 impl Commit {
@@ -33,19 +37,25 @@ impl Commit {
         let events = store_events(&self.events, 0..self.events.rows().len());
         let mut bytes =
             Vec::with_capacity(self.blocks.iter().map(|block| 32 * block.len()).sum::<usize>() + 64 * events.len());
-        let stored = StoredCommit { wall: self.wall.and_then(store_time), blocks, after: self.after, events };
+        let stored = StoredCommit {
+            wall: self.wall.and_then(store_time),
+            blocks,
+            after: self.after,
+            events,
+            sources: self.sources.clone(),
+        };
         rmp_serde::encode::write_named(&mut bytes, &stored).expect("a Vec takes any bytes");
         bytes
     }
 
     /// Takes one commit off the front of a frame's payload.
     pub(super) fn decode(bytes: &mut &[u8], frames: &FrameReader, rules: &RecordRules) -> Result<Commit, StorageError> {
-        let StoredCommit { wall, blocks, after, events } =
+        let StoredCommit { wall, blocks, after, events, sources } =
             rmp_serde::from_read(bytes).map_err(|error| frames.damage(error))?;
         let blocks: Result<_, _> = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect();
         let blocks = blocks.map_err(|cause| StorageError::at(frames.path(), cause))?;
         let events = load_events(events).map_err(|cause| frames.damage(cause))?;
-        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events })
+        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events, sources })
     }
 }
 

@@ -11,6 +11,7 @@ mod frames;
 mod lineage;
 mod log;
 mod repair;
+mod sources;
 
 pub(crate) use acknowledged::AcknowledgedMark;
 pub(crate) use backup::back_up;
@@ -21,3 +22,4 @@ pub(crate) use folder::{DataFolder, LogEnd};
 pub(crate) use lineage::{Lineage, StoredLineage};
 pub(crate) use log::{Commit, CommitLog};
 pub(crate) use repair::Repair;
+pub(crate) use sources::{MessageMark, PartlyApplied, SourcePosition, SourcePositions};

@@ -2,6 +2,7 @@
 
 use super::binary::Folder;
 use super::server::{Process, eventually};
+use async_nats::jetstream;
 use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -31,13 +32,15 @@ impl Broker {
         Broker::start(port, command, Folder::new())
     }
 
-    /// `more` is added to its configuration.
+    /// It has room for all that a test sends, and keeps it through a restart. `more` is added to its configuration.
     pub fn mosquitto(more: &str) -> Broker {
+        Broker::stock_mosquitto(&format!("persistence true\nmax_queued_messages 100000\n{more}"))
+    }
+
+    pub fn stock_mosquitto(more: &str) -> Broker {
         let (port, mut command) = (free_port(), Command::new("mosquitto"));
         let user = if is_root() { "user root" } else { "" };
-        let config = format!(
-            "{user}\npersistence true\nmax_queued_messages 100000\nallow_anonymous true\nlistener {port} 127.0.0.1\n{more}"
-        );
+        let config = format!("{user}\nallow_anonymous true\nlistener {port} 127.0.0.1\n{more}");
         command.args(["-c", "mosquitto.conf"]);
         Broker::start(port, command, Folder::new().with("mosquitto.conf", config))
     }
@@ -63,4 +66,10 @@ impl Broker {
         self.stop();
         self.resume();
     }
+}
+
+/// Runs some work with a client of a NATS server.
+pub fn with_nats<T>(broker: &Broker, work: impl AsyncFnOnce(jetstream::Context) -> T) -> T {
+    let connected = async { jetstream::new(async_nats::connect(format!("127.0.0.1:{}", broker.port)).await.unwrap()) };
+    tokio::runtime::Runtime::new().unwrap().block_on(async { work(connected.await).await })
 }

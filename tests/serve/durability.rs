@@ -192,6 +192,20 @@ fn stored_folder(name: &str) -> Folder {
 }
 
 #[test]
+fn format_3_opens() {
+    let folder = stored_folder("format-3");
+    let server = durable(&folder, "--skip-faster-than 1000");
+    let stored: Vec<Json> =
+        include_str!("../stored/format-3.events.ndjson").lines().map(|line| line.parse().unwrap()).collect();
+    let last = stored.len() as u64;
+    assert_eq!((server.connect().sync([]), server.events(0, last)), (last, stored));
+
+    // The checkpoint and the log each have a connector's position, and the log has a report that was too fast.
+    assert_eq!(server.connect().sync([report("bus", 9, 50)]), last + 1);
+    assert_eq!(server.events(last, last + 1)[0]["event"], "cross");
+}
+
+#[test]
 fn format_2_opens() {
     let folder = stored_folder("format-2");
     let server = durable(&folder, "");

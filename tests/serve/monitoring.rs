@@ -41,6 +41,10 @@ fn the_metrics_count_what_happened() {
         "rejected_total{cause=\"id\"}",
     ];
     assert_eq!(names.map(|name| server.metric(name)), [1.0; 7]);
+    let text = fetch(server.address("http"), "/metrics").unwrap();
+    let busy =
+        ["microseconds", "seconds"].map(|unit| metric_in(&text, &format!("worker_busy_{unit}_total{{worker=\"0\"}}")));
+    assert!(busy[0] / 1e6 == busy[1] && text.contains("# TYPE rangewatch_blocked_seconds_total counter"), "{text}");
 }
 
 #[test]
@@ -67,7 +71,11 @@ fn prometheus_has_data_for_every_panel_and_accepts_the_rules() {
 
     let folder = Folder::new().with("alerts.yml", include_str!("../../config/alerts.yml"));
     folder.run("generate --space plane --objects 100 --size 300 --queries 1 --kinds each --radius 20 --rounds 5 --to trace.ndjson").exits(0);
-    let server = Server::start(&folder, &format!("{REPLAY} --data data --pipeline rmd"));
+    let nowhere = "url = 'mqtt://127.0.0.1:1'\ntopic = 't'";
+    let connectors =
+        format!("[connectors.in]\nkind = 'mqtt-in'\n{nowhere}\n[connectors.out]\nkind = 'mqtt-out'\n{nowhere}");
+    let folder = folder.with("config.toml", connectors);
+    let server = Server::start(&folder, &format!("{REPLAY} --data data --pipeline rmd --config config.toml"));
     folder.run(&format!("devices --connect {} trace.ndjson", server.address("devices"))).exits(0);
     let config = include_str!("../../config/prometheus.yml")
         .replace("127.0.0.1:7451", server.address("http"))

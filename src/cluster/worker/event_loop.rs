@@ -6,6 +6,7 @@ use super::output::OutputStage;
 use crate::cluster::nats_io::{IoEvent, NatsIo, ReadRequest};
 use crate::cluster::peers::Peers;
 use crate::cluster::scheduler::RoundCommand;
+use crate::cluster::stalls::Waiting;
 use crate::cluster::state::ProcessState;
 use crate::model::{RecordRules, Time};
 use crate::telemetry::{CLUSTER_SEQUENCE, WORKER_BUSY};
@@ -29,6 +30,9 @@ struct Worker<'a> {
     input: InputStage,
     compute: ComputeStage<'a>,
     output: OutputStage<'a>,
+    /// How many rounds have begun and not finished, and while there are any, the wait for the next to finish.
+    open_rounds: usize,
+    waiting: Option<Waiting>,
 }
 
 pub(in crate::cluster) fn run(timely: &mut timely::worker::Worker, process: &Arc<ProcessState>) {
@@ -40,6 +44,8 @@ pub(in crate::cluster) fn run(timely: &mut timely::worker::Worker, process: &Arc
         compute: ComputeStage::new(timely, &process.config),
         input: InputStage::new(timely, rules),
         output: OutputStage::new(timely, &process.config),
+        open_rounds: 0,
+        waiting: None,
     };
     let busy = WORKER_BUSY.counter_of(timely.index());
     loop {
@@ -61,6 +67,8 @@ impl Worker<'_> {
             self.handle_io(event);
         }
         for command in self.peers.poll_commands()? {
+            self.open_rounds += 1;
+            self.waiting.get_or_insert_with(Waiting::begin);
             match command {
                 RoundCommand::Restore(manifest) => {
                     let next = manifest.sequence + 1;
@@ -85,6 +93,8 @@ impl Worker<'_> {
             self.nats.write(request);
         }
         while let Some(round) = self.output.poll_finished() {
+            self.open_rounds -= 1;
+            self.waiting = (self.open_rounds > 0).then(Waiting::begin);
             CLUSTER_SEQUENCE.set(round.sequence as f64);
             self.nats.round_finished(round.manifest);
             if !self.process.is_ready.swap(true, Ordering::Relaxed) {

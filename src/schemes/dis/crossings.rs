@@ -10,7 +10,7 @@ use crate::model::{Attrs, CompiledQuery, Id};
 use crate::schemes::id_table::Slot;
 use crate::schemes::query::{Notice, Passage, answer_hash};
 use hashbrown::{HashMap, HashSet};
-use rstar::{AABB, Envelope, ParentNode, RTree, RTreeNode, RTreeObject};
+use rstar::{AABB, ParentNode, RTree, RTreeNode, RTreeObject};
 use std::{mem, sync::Arc};
 
 /// The lines of the open step are sorted, and their repeats dropped, whenever there may be this many more repeats.
@@ -113,7 +113,7 @@ impl Crossings {
         }
         let (line, beyond_antimeridian) = self.space.way_between(movement.from, movement.to);
         for line in [line].into_iter().chain(beyond_antimeridian) {
-            visit_fences_along(self.tree.root(), line, &envelope(&box_of(line)), &mut |fence| {
+            visit_fences_along(self.tree.root(), line, &rect_of(&envelope(&box_of(line))), &mut |fence| {
                 let shape = shape_of(&fence.query);
                 // An object that began the step inside was a member, or else it fails the filter.
                 let is_settled = movement.starts_the_step && shape.holds(movement.from);
@@ -192,27 +192,35 @@ impl Crossings {
     }
 }
 
+#[inline]
+fn rect_of(envelope: &AABB<[f64; 2]>) -> Rect {
+    Rect { min: envelope.lower().into(), max: envelope.upper().into() }
+}
+
 /// Visits the fences whose bounds a line meets. The line's box alone would meet far more, if it is long and slanted.
 fn visit_fences_along(
     node: &ParentNode<FiledFence>,
     line: [Point; 2],
-    line_box: &AABB<[f64; 2]>,
+    line_box: &Rect,
     visit: &mut impl FnMut(&FiledFence),
 ) {
-    for child in node.children() {
-        let bounds = child.envelope();
-        if !bounds.intersects(line_box) {
-            continue;
-        }
-        match child {
+    // Which children the box meets cannot be predicted, so all are tested first, without a branch.
+    let mut met = 0u64;
+    for (index, child) in node.children().iter().enumerate() {
+        met |= u64::from(rect_of(&child.envelope()).intersects(line_box)) << index;
+    }
+    while met != 0 {
+        match &node.children()[met.trailing_zeros() as usize] {
             RTreeNode::Leaf(fence) => visit(fence),
             RTreeNode::Parent(parent) => {
-                let rect = Rect { min: bounds.lower().into(), max: bounds.upper().into() };
-                let has_an_end = bounds.contains_point(&line_box.lower()) || bounds.contains_point(&line_box.upper());
-                if has_an_end || edge_meets_rect(line, &rect) {
+                let bounds = rect_of(&parent.envelope());
+                let size = |rect: &Rect| rect.max.x - rect.min.x + rect.max.y - rect.min.y;
+                let is_short = size(line_box) <= size(&bounds);
+                if is_short || edge_meets_rect(line, &bounds) {
                     visit_fences_along(parent, line, line_box, visit);
                 }
             }
         }
+        met &= met - 1;
     }
 }

@@ -1,89 +1,183 @@
 //! What the inbound connectors share: from a broker's messages to records that are on disk.
 
-use super::config::ConnectorConfig;
+use super::ack_window::AckWindow;
+use super::config::{ConnectorConfig, ConnectorKind};
 use super::health::ConnectorHealth;
+use super::message_order::MessageOrder;
+use crate::dssp::Window;
 use crate::formats::Delivery;
-use crate::model::{Block, Control};
+use crate::model::{Block, Control, Time};
+use crate::server::core::Unavailable;
 use crate::server::ingest::{IngestSettings, InputParser, NoteLog, ParsedInput, StepBuffer};
 use crate::server::state::Server;
-use crate::telemetry::CONNECTOR_REJECTED;
-use std::{fmt::Display, sync::Arc, time::Instant};
+use crate::storage::{MessageMark, SourcePosition};
+use crate::telemetry::{CONNECTOR_IGNORED, CONNECTOR_REJECTED};
+use std::{fmt::Display, mem, sync::Arc, time::Instant};
 
-/// The most messages that share one wait for the disk.
-pub(super) const MESSAGES_PER_COMMIT: usize = 256;
+/// The most messages that wait for their acknowledgement. It is the greatest window that MQTT has.
+pub(super) const MOST_UNACKNOWLEDGED: usize = u16::MAX as usize;
+/// Records are submitted, even in the middle of a message, once they take this many bytes.
+const SUBMITTED_BYTES: usize = 4 << 20;
+
+pub(super) struct Message<'a> {
+    pub mark: MessageMark,
+    pub topic: &'a str,
+    pub payload: &'a [u8],
+    /// Its reports from before this time are left out.
+    pub not_before: Time,
+}
 
 pub(super) struct InboundConnector {
     pub server: Arc<Server>,
     pub health: Arc<ConnectorHealth>,
+    /// How far the records reach that the core has been given. It is `None` if it has never read anything.
+    pub position: Option<SourcePosition>,
+    /// Only JetStream numbers its messages, so only there is the position stored with each commit.
+    stores_each_position: bool,
     allow_queries: bool,
     notes: NoteLog,
+    order: MessageOrder,
+    ack_window: AckWindow,
+    has_told_of_window: bool,
     steps: StepBuffer,
+    /// The messages since the last commit, and the records and their bytes since the last submission.
+    messages: usize,
+    rows: usize,
+    bytes: usize,
+}
+
+fn new_step_buffer(server: &Server) -> StepBuffer {
+    StepBuffer::new(None, server.options.max_step as usize, server.buffered_bytes.clone())
 }
 
 impl InboundConnector {
     pub fn new(server: &Arc<Server>, connector: &ConnectorConfig) -> InboundConnector {
         CONNECTOR_REJECTED.add_named(&connector.name, 0);
-        let health = Arc::new(ConnectorHealth::new(&connector.name));
+        CONNECTOR_IGNORED.add_named(&connector.name, 0);
         InboundConnector {
             server: server.clone(),
-            health,
+            health: Arc::new(ConnectorHealth::new(&connector.name)),
+            position: server.core.view.read().sources.get(&connector.name).cloned(),
+            stores_each_position: connector.kind == ConnectorKind::NatsIn,
             allow_queries: connector.allow_queries,
             notes: NoteLog::default(),
-            steps: server.step_buffer(),
+            order: MessageOrder::new(None, MessageMark::default(), None),
+            ack_window: AckWindow::new(0, Instant::now()),
+            has_told_of_window: false,
+            steps: new_step_buffer(server),
+            messages: 0,
+            rows: 0,
+            bytes: 0,
         }
     }
 
+    /// Goes on from a position, and forgets all that it has not submitted. `window` is how many unacknowledged
+    /// messages the broker allows, as far as is known.
+    pub async fn begin_at(&mut self, position: SourcePosition, window: usize) -> Result<(), Unavailable> {
+        self.order = MessageOrder::new(self.server.ingest.reorder, position.done, position.partial);
+        self.ack_window = AckWindow::new(window, Instant::now());
+        self.steps = new_step_buffer(&self.server);
+        (self.messages, self.rows, self.bytes) = (0, 0, 0);
+        if self.position.as_ref() != Some(&position) {
+            self.steps.submit_up_to(&self.server.core, &self.health.name, position.clone()).await?;
+            self.position = Some(position);
+        }
+        Ok(())
+    }
+
+    /// The number of the last message that it has read.
+    pub fn last_sequence(&self) -> u64 {
+        self.order.last_sequence()
+    }
+
+    /// Says that the broker has delivered again all that it had delivered before.
+    pub fn caught_up(&mut self) {
+        self.order.stop_rereading();
+    }
+
+    /// Takes a message that has no records for it.
+    pub fn pass_over(&mut self, mark: MessageMark) {
+        self.order.end_message(mark, Instant::now());
+        self.ack_window.note_message(self.order.held().0, Instant::now());
+    }
+
+    /// As [`pass_over`](Self::pass_over), for one that is left out on purpose.
+    pub fn ignore(&mut self, mark: MessageMark) {
+        CONNECTOR_IGNORED.add_named(&self.health.name, 1);
+        self.pass_over(mark);
+    }
+
     /// Takes a message in any input format. Bad records are counted, since no second try would mend them.
-    pub async fn ingest_message(&mut self, topic: &str, payload: &[u8], ingest: &IngestSettings) -> anyhow::Result<()> {
+    pub async fn ingest(&mut self, message: Message<'_>, settings: &IngestSettings) -> Result<(), Unavailable> {
+        let topic = message.topic;
         self.steps.stale.log_first();
-        let mut parser = InputParser::new(ingest, Delivery::Message);
-        parser.push(payload)?;
+        self.order.begin_message(message.mark.sequence);
+        let mut parser = InputParser::new(settings, Delivery::Message);
+        let mut fault = parser.push(message.payload).err();
         parser.finish();
-        loop {
+        while fault.is_none() {
             let inputs = match parser.next_off_thread(&self.server.decoders).await {
                 Ok(Some(inputs)) => inputs,
-                Ok(None) => return Ok(()),
+                Ok(None) => break,
                 Err(error) => {
-                    self.reject(topic, error);
-                    return Ok(());
+                    fault = Some(error);
+                    break;
                 }
             };
             self.notes.log(&parser.take_notes());
             for input in inputs {
                 match input {
-                    ParsedInput::Records(block) => {
-                        let block = self.without_forbidden_queries(topic, block);
-                        let Server { core, searches, .. } = &*self.server;
-                        for reason in self.steps.push_admitted(block, Instant::now(), core, searches).await? {
-                            self.reject(topic, reason);
-                        }
-                    }
+                    ParsedInput::Records(block) => self.take_records(self.admitted(&message, block)).await?,
                     ParsedInput::Reject { line, cause } => self.reject(topic, format_args!("line {line}: {cause}")),
                     ParsedInput::Request { .. } => {
                         self.reject(topic, "this \"op\" is for TCP and WebSocket connections")
                     }
                 }
             }
-            // A message may unpack to any size, so it is what it unpacks to that decides when to submit.
-            self.steps.submit_if_large(&self.server.core).await?;
         }
+        if let Some(error) = fault {
+            self.reject(topic, error);
+        }
+        self.messages += 1;
+        self.pass_over(message.mark);
+        if self.bytes > SUBMITTED_BYTES || self.rows > self.server.core.steps_per_batch() / 2 {
+            self.submit().await?;
+        }
+        Ok(())
+    }
+
+    /// A message may unpack to any size, so what has gathered is submitted at the first end of a step that follows.
+    async fn take_records(&mut self, mut block: Block) -> Result<(), Unavailable> {
+        if self.bytes > SUBMITTED_BYTES {
+            let ends_step = |pair: &[Time]| pair[0] != pair[1] || pair[0] == Time::NONE;
+            let end = block.times().windows(2).position(ends_step).map(|last| last + 1);
+            if let Some(end) = end.or((self.bytes as u64 > self.server.options.max_step).then_some(0)) {
+                let mut rest = Block::default();
+                rest.extend_from(&block, end..block.len());
+                block.truncate(end);
+                self.order.push(mem::replace(&mut block, rest));
+                self.submit().await?;
+            }
+        }
+        self.rows += block.len();
+        self.bytes += block.footprint();
+        self.order.push(block);
+        Ok(())
     }
 
     /// Whoever can publish a position, such as any phone, should not be able to delete a zone.
-    fn without_forbidden_queries(&self, topic: &str, block: Block) -> Block {
-        if self.allow_queries {
-            return block;
-        }
-        let changes = block.controls().iter().filter(|(_, control)| !matches!(control, Control::Tick));
-        let refused: Vec<usize> = changes.map(|(row, _)| *row as usize).collect();
-        if refused.is_empty() {
+    fn admitted(&self, message: &Message, block: Block) -> Block {
+        if message.not_before == Time::NONE && (self.allow_queries || block.controls().is_empty()) {
             return block;
         }
         let mut kept = Block::default();
-        for row in 0..block.len() {
-            match refused.binary_search(&row) {
-                Ok(_) => self.reject(topic, "it may not change queries; see allow_queries"),
-                Err(_) => kept.push_copy(&block, row),
+        for (row, &t) in block.times().iter().enumerate() {
+            match block.control(row) {
+                Some(Control::Query(_) | Control::Cancel(_)) if !self.allow_queries => {
+                    self.reject(message.topic, "it may not change queries; see allow_queries");
+                }
+                None if t != Time::NONE && t < message.not_before => CONNECTOR_IGNORED.add_named(&self.health.name, 1),
+                _ => kept.push_copy(&block, row),
             }
         }
         kept
@@ -94,10 +188,93 @@ impl InboundConnector {
         tracing::warn!("connector {}: {topic:?}: {cause}", self.health.name);
     }
 
-    /// Returns once all that it has taken is on disk, and may be acknowledged.
-    pub async fn commit(&mut self, messages: usize) -> anyhow::Result<()> {
-        self.steps.sync(&self.server.core).await?;
-        self.health.record_progress(messages);
+    /// Waits until there is something to commit though no message has come.
+    pub async fn held_too_long(&self) {
+        let overdue = match self.server.ingest.reorder {
+            Some(Window::Within(window)) => self.order.oldest_arrival().and_then(|arrived| arrived.checked_add(window)),
+            _ => None,
+        };
+        match overdue.into_iter().chain(self.ack_window.probe_at(self.order.held().0)).min() {
+            Some(due) => tokio::time::sleep_until(due.into()).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Lets go of the messages that `--reorder` has held for its whole window, or may hold no longer.
+    fn release_held(&mut self) {
+        let ((held, bytes), now) = (self.order.held(), Instant::now());
+        let limit = match self.server.ingest.reorder {
+            None => return,
+            Some(Window::All) => "--reorder all would wait for ever, so it sorts only what arrives together".into(),
+            Some(_) if bytes as u64 > self.server.options.max_step => {
+                "--reorder can hold no more than --max-step".into()
+            }
+            Some(_) if held >= self.ack_window.size => format!(
+                "the broker allows about {} unacknowledged messages, so --reorder sorts only among so many",
+                self.ack_window.size
+            ),
+            Some(Window::Within(window)) => {
+                if self.ack_window.probe_at(held).is_some_and(|due| due <= now) {
+                    self.ack_window.note_probe(now);
+                    self.order.release_oldest(1);
+                }
+                if let Some(moment) = now.checked_sub(window) {
+                    self.order.release_arrived_by(moment);
+                }
+                return;
+            }
+        };
+        if !mem::replace(&mut self.has_told_of_window, true) {
+            tracing::warn!("connector {}: {limit}", self.health.name);
+        }
+        if self.server.ingest.reorder == Some(Window::All) || bytes as u64 > self.server.options.max_step {
+            self.order.release_all();
+        } else {
+            self.order.release_oldest(held - self.ack_window.size / 2);
+        }
+    }
+
+    /// Hands the records that are due to the core.
+    async fn submit(&mut self) -> Result<(), Unavailable> {
+        if self.order.is_rereading() {
+            return Ok(());
+        }
+        self.release_held();
+        let Server { core, searches, .. } = &*self.server;
+        let mut has_records = false;
+        while let Some(block) = self.order.pop() {
+            has_records |= !block.is_empty();
+            for reason in self.steps.push_admitted(block, Instant::now(), core, searches).await? {
+                self.reject("a query", reason);
+            }
+        }
+        (self.rows, self.bytes) = (0, 0);
+        let (done, partial) = self.order.position();
+        let last = self.position.as_mut().expect("it has begun somewhere");
+        if !self.stores_each_position {
+            self.steps.flush(Instant::now());
+            self.steps.submit(core).await?;
+        } else if has_records || done != last.done {
+            self.steps.submit_up_to(core, &self.health.name, SourcePosition { done, partial, ..last.clone() }).await?;
+            last.partial = partial;
+        }
+        last.done = done;
         Ok(())
+    }
+
+    /// Returns once all that is due is on disk. It gives the number of the last message that may be acknowledged.
+    pub async fn commit(&mut self) -> Result<u64, Unavailable> {
+        self.submit().await?;
+        self.steps.sync(&self.server.core).await?;
+        if self.messages > 0 {
+            self.health.record_progress(mem::take(&mut self.messages));
+        }
+        Ok(self.position.as_ref().map_or(0, |position| position.done.sequence))
+    }
+
+    /// As [`commit`](Self::commit), at the end of a connection: nothing is held back for sorting any more.
+    pub async fn commit_all(&mut self) -> Result<u64, Unavailable> {
+        self.order.release_all();
+        self.commit().await
     }
 }

@@ -1,8 +1,10 @@
 //! Brokers and webhooks. An inbound connector brings records, and an outbound one takes events away.
 
+mod ack_window;
 mod config;
 mod health;
 mod inbound;
+mod message_order;
 mod mqtt;
 mod nats;
 mod outbound;

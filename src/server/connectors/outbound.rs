@@ -1,6 +1,6 @@
 //! What the outbound connectors share: a place in the history of events, which each reads at its own pace.
 
-use super::config::ConnectorConfig;
+use super::config::{ConnectorConfig, ConnectorKind};
 use super::health::ConnectorHealth;
 use crate::brokers::topic_level;
 use crate::model::Id;
@@ -27,13 +27,14 @@ pub(super) struct OutboundEvent {
     pub query: Option<Id>,
     pub json: Bytes,
     /// How many events a gap stands for.
-    pub missed: u64,
+    missed: u64,
+    /// Whether it is the gap for an event that the sink would not take.
+    is_too_large: bool,
 }
 
 impl OutboundEvent {
-    pub fn gap(from: u64, to: u64) -> OutboundEvent {
-        let json = format!(r#"{{"event":"gap","from":{from},"to":{to}}}"#).into();
-        OutboundEvent { seq: to, query: None, json, missed: to + 1 - from }
+    pub fn is_gap(&self) -> bool {
+        self.query.is_none()
     }
 
     /// The last level of its topic or subject. No query's id is written as `%gap`.
@@ -49,7 +50,19 @@ pub(super) struct OutboundBatch {
     pub last: u64,
 }
 
+impl OutboundBatch {
+    /// Leaves the later events to the next batch.
+    pub fn keep_first(&mut self, count: usize) {
+        if count < self.events.len() {
+            self.events.truncate(count);
+            self.last = self.events[count - 1].seq;
+        }
+    }
+}
+
 pub(super) struct OutboundConnector {
+    /// What ends each event's JSON. MQTT has no envelope, so there each event names its stream.
+    event_end: String,
     pub server: Arc<Server>,
     pub health: Arc<ConnectorHealth>,
     queries: QuerySelection,
@@ -88,7 +101,9 @@ impl OutboundConnector {
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
         });
+        let names_stream = connector.kind == ConnectorKind::MqttOut;
         Ok(OutboundConnector {
+            event_end: if names_stream { format!(r#","stream":"{}"}}"#, server.core.stream) } else { "}".into() },
             server: server.clone(),
             health,
             queries: QuerySelection::new(connector.queries.clone(), connector.prefix.clone()),
@@ -98,6 +113,27 @@ impl OutboundConnector {
             unconfirmed: None,
             _lag: AbortOnDropHandle::new(lag),
         })
+    }
+
+    /// If nothing waits for the sink, being connected is all that can be asked of it.
+    pub fn record_connected(&self) {
+        match self.unconfirmed {
+            Some(_) => self.health.record_connected(),
+            None => self.health.record_progress(0),
+        }
+    }
+
+    fn gap(&self, from: u64, to: u64, more: &str) -> OutboundEvent {
+        let json = format!(r#"{{"event":"gap","from":{from},"to":{to}{more}{}"#, self.event_end).into();
+        OutboundEvent { seq: to, query: None, json, missed: to + 1 - from, is_too_large: false }
+    }
+
+    /// The gap that stands for an event which is larger than the sink allows. A gap stands for itself.
+    pub fn too_large(&self, event: &OutboundEvent) -> OutboundEvent {
+        if event.is_gap() {
+            return event.clone();
+        }
+        OutboundEvent { is_too_large: true, ..self.gap(event.seq, event.seq, r#","cause":"too_large""#) }
     }
 
     /// Waits for events. `None` once a stopping server has no more.
@@ -127,7 +163,7 @@ impl OutboundConnector {
         let history = || self.server.core.history.read();
         let forgotten = history().forgotten();
         if forgotten > sent {
-            batch = OutboundBatch { events: vec![OutboundEvent::gap(sent + 1, forgotten)], last: forgotten };
+            batch = OutboundBatch { events: vec![self.gap(sent + 1, forgotten, "")], last: forgotten };
         }
         loop {
             let Some((page, _)) = history().page_after(batch.last) else { return batch };
@@ -140,10 +176,17 @@ impl OutboundConnector {
                 if self.queries.includes(&row.query) {
                     let mut json = Vec::new();
                     writer.write(&page.events, index..index + 1, Some(page.after), &mut json);
-                    json.pop();
+                    json.truncate(json.len() - "}\n".len());
+                    json.extend_from_slice(self.event_end.as_bytes());
                     size += json.len();
                     let query = Some(row.query.clone());
-                    batch.events.push(OutboundEvent { seq: batch.last, query, json: json.into(), missed: 0 });
+                    batch.events.push(OutboundEvent {
+                        seq: batch.last,
+                        query,
+                        json: json.into(),
+                        missed: 0,
+                        is_too_large: false,
+                    });
                 }
             }
         }
@@ -151,11 +194,14 @@ impl OutboundConnector {
 
     /// Records that the sink has taken the batch.
     pub async fn confirm(&mut self, batch: &OutboundBatch) {
-        let missed = batch.events.iter().map(|event| event.missed).sum();
         let name = &self.health.name;
-        if missed > 0 {
-            CONNECTOR_GAP.add_named(name, missed);
-            tracing::warn!("connector {name} has missed {missed} events; see --retain and --retain-bytes");
+        for OutboundEvent { seq, missed, is_too_large, .. } in batch.events.iter().filter(|event| event.is_gap()) {
+            CONNECTOR_GAP.add_named(name, *missed);
+            if *is_too_large {
+                tracing::warn!("connector {name}: event {seq} is too large for the receiver, which gets a gap for it");
+            } else {
+                tracing::warn!("connector {name} has missed {missed} events; see --retain and --retain-bytes");
+            }
         }
         self.health.record_progress(batch.events.len());
         self.advance(batch.last).await;
@@ -166,7 +212,11 @@ impl OutboundConnector {
         if self.sent.fetch_max(seq, Ordering::Relaxed) >= seq {
             return;
         }
-        self.unconfirmed = None;
+        if let Some(batch) = &mut self.unconfirmed {
+            batch.events.retain(|event| event.seq > seq);
+        }
+        // A gap that the sink has passed in part must be worked out anew.
+        self.unconfirmed.take_if(|batch| batch.events.first().is_none_or(OutboundEvent::is_gap));
         // A cursor that stays behind loses nothing: after a restart some events are sent again.
         if let Some(cursor) = self.cursor.clone()
             && let Ok(Err(error)) = tokio::task::spawn_blocking(move || cursor.store(seq)).await

@@ -6,6 +6,7 @@ use super::inbound::InboundConnector;
 use super::outbound::OutboundConnector;
 use super::{mqtt, nats, webhook};
 use crate::brokers::Backoff;
+use crate::model::Span as TimeSpan;
 use crate::server::state::Server;
 use std::{path::Path, sync::Arc};
 use tokio_util::sync::CancellationToken;
@@ -24,10 +25,10 @@ pub(crate) fn start_outbound(
     Ok(())
 }
 
-pub(crate) fn start_inbound(server: &Arc<Server>, configs: &[ConnectorConfig]) {
+pub(crate) fn start_inbound(server: &Arc<Server>, configs: &[ConnectorConfig], ttl: Option<TimeSpan>) {
     for config in configs.iter().filter(|config| config.kind.is_inbound()) {
         let inbound = InboundConnector::new(server, config);
-        server.producers.spawn(run_inbound(config.clone(), inbound).instrument(span_of(config)));
+        server.producers.spawn(run_inbound(config.clone(), inbound, ttl).instrument(span_of(config)));
     }
 }
 
@@ -36,12 +37,14 @@ fn span_of(config: &ConnectorConfig) -> Span {
 }
 
 async fn run_outbound(config: ConnectorConfig, mut outbound: OutboundConnector) {
+    // What has been learnt of a receiver's size limit outlives a connection.
+    let (mut size_probe, mut max_bytes) = (mqtt::SizeProbe::default(), usize::MAX);
     let mut backoff = Backoff::default();
     loop {
         let outcome = match config.kind {
-            ConnectorKind::MqttOut => mqtt::send(&config, &mut outbound).await,
+            ConnectorKind::MqttOut => mqtt::send(&config, &mut outbound, &mut size_probe).await,
             ConnectorKind::NatsOut => nats::send(&config, &mut outbound).await,
-            _ => webhook::send(&config, &mut outbound).await,
+            _ => webhook::send(&config, &mut outbound, &mut max_bytes).await,
         };
         let Err(error) = outcome else { return };
         if !wait_to_retry(&error, &outbound.health, &mut backoff, &outbound.server.stopped).await {
@@ -50,13 +53,12 @@ async fn run_outbound(config: ConnectorConfig, mut outbound: OutboundConnector) 
     }
 }
 
-async fn run_inbound(config: ConnectorConfig, mut inbound: InboundConnector) {
+async fn run_inbound(config: ConnectorConfig, mut inbound: InboundConnector, ttl: Option<TimeSpan>) {
     let mut backoff = Backoff::default();
-    let mut position = nats::StreamPosition::default();
     loop {
         let outcome = match config.kind {
-            ConnectorKind::MqttIn => mqtt::receive(&config, &mut inbound).await,
-            _ => nats::receive(&config, &mut inbound, &mut position).await,
+            ConnectorKind::MqttIn => mqtt::receive(&config, &mut inbound, ttl).await,
+            _ => nats::receive(&config, &mut inbound).await,
         };
         let Err(error) = outcome else { return };
         if !wait_to_retry(&error, &inbound.health, &mut backoff, &inbound.server.draining).await {

@@ -17,7 +17,6 @@ pub(super) enum TrackerMessage {
 
 /// The levels of a topic that the filter's wildcards stand for, or all of it if there are none.
 fn id_in(topic: &str, filter: &str) -> String {
-    let filter = filter.strip_prefix("$share/").and_then(|rest| rest.split_once('/')).map_or(filter, |(_, rest)| rest);
     let patterns = filter.split('/').chain(std::iter::repeat("#"));
     let levels: Vec<&str> =
         topic.split('/').zip(patterns).filter(|(_, pattern)| matches!(*pattern, "+" | "#")).map(|it| it.0).collect();
@@ -50,10 +49,7 @@ pub(super) fn classify(topic: &str, filter: &str, id_from_topic: bool, payload: 
 mod tests {
     #[test]
     fn the_id_is_what_the_wildcards_match() {
-        let filters = ["fleet/+/gps/+", "fleet/#", "fleet/7/gps/a", "$share/group/fleet/+/gps/a"];
-        assert_eq!(
-            filters.map(|filter| super::id_in("fleet/7/gps/a", filter)),
-            ["7/a", "7/gps/a", "fleet/7/gps/a", "7"]
-        );
+        let filters = ["fleet/+/gps/+", "fleet/#", "fleet/7/gps/a"];
+        assert_eq!(filters.map(|filter| super::id_in("fleet/7/gps/a", filter)), ["7/a", "7/gps/a", "fleet/7/gps/a"]);
     }
 }

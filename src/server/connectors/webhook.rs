@@ -1,14 +1,18 @@
 //! Batches of events as signed HTTP requests, one at a time, each until it is taken.
 
-use super::{config::ConnectorConfig, outbound::OutboundConnector};
+use super::config::ConnectorConfig;
+use super::outbound::{OutboundBatch, OutboundConnector};
 use crate::brokers::read_secret;
 use crate::model::Time;
 use anyhow::{Context, ensure};
-use reqwest::{Certificate, Client, Url, header::CONTENT_TYPE, redirect::Policy};
+use reqwest::{Certificate, Client, Response, StatusCode, Url, header::CONTENT_TYPE, redirect::Policy};
 use ring::hmac;
 use std::time::Duration;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// A receiver may hang up on a body that is too large, before its reply can be read. One as small as this is not.
+const SMALL_BODY: usize = 16 << 10;
 
 pub(super) fn check(connector: &ConnectorConfig) -> anyhow::Result<()> {
     read_secret(&connector.secret_file)?;
@@ -31,25 +35,78 @@ fn client(connector: &ConnectorConfig) -> anyhow::Result<Client> {
     Ok(builder.build()?)
 }
 
-pub(super) async fn send(connector: &ConnectorConfig, outbound: &mut OutboundConnector) -> anyhow::Result<()> {
-    let client = client(connector)?;
-    let stream = outbound.server.core.stream.clone();
-    let key = hmac::Key::new(hmac::HMAC_SHA256, read_secret(&connector.secret_file)?.as_bytes());
-    while let Some(batch) = outbound.next().await {
-        let events: Vec<&[u8]> = batch.events.iter().map(|event| &event.json[..]).collect();
-        let body = [format!(r#"{{"stream":"{stream}","events":["#).as_bytes(), &events.join(&b","[..]), b"]}"].concat();
-        let now = (Time::now().micros() / 1_000_000).to_string();
-        let signature = hmac::sign(&key, &[now.as_bytes(), b".", &body].concat());
-        let signature: String = signature.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-        let request = (client.post(&connector.login.url).header(CONTENT_TYPE, "application/json"))
-            .header("rangewatch-timestamp", now)
-            .header("rangewatch-signature", format!("sha256={signature}"));
-        // The address may hold a secret, so errors do not repeat it.
-        let mut response = request.body(body).send().await.map_err(reqwest::Error::without_url)?;
+/// `max_bytes` is how large a batch may be. It is half of the smallest body that the receiver has found too large.
+pub(super) async fn send(
+    connector: &ConnectorConfig,
+    outbound: &mut OutboundConnector,
+    max_bytes: &mut usize,
+) -> anyhow::Result<()> {
+    let receiver = Receiver {
+        client: client(connector)?,
+        url: &connector.login.url,
+        stream: outbound.server.core.stream.clone(),
+        key: hmac::Key::new(hmac::HMAC_SHA256, read_secret(&connector.secret_file)?.as_bytes()),
+    };
+    while let Some(mut batch) = outbound.next().await {
+        let mut bytes = 0;
+        let ends = batch.events.iter().map(|event| {
+            bytes += event.json.len() + 1;
+            bytes
+        });
+        let fitting = ends.take_while(|end| end <= max_bytes).count();
+        batch.keep_first(fitting.max(1));
+        let body = receiver.body(&batch);
+        let (size, is_several) = (body.len(), batch.events.len() > 1);
+        let mut response = match receiver.post(body).await {
+            Ok(response) => response,
+            Err(error) => {
+                if is_several && size > SMALL_BODY && !error.is_connect() && !error.is_timeout() {
+                    *max_bytes = size / 2;
+                }
+                return Err(error.into());
+            }
+        };
+        if response.status() == StatusCode::PAYLOAD_TOO_LARGE {
+            if is_several {
+                tracing::info!(
+                    "connector {}: the receiver refuses {size} bytes, so it gets less at a time",
+                    connector.name
+                );
+                *max_bytes = (size / 2).min(max_bytes.saturating_sub(1));
+                continue;
+            }
+            batch.events[0] = outbound.too_large(&batch.events[0]);
+            response = receiver.post(receiver.body(&batch)).await?;
+        }
         ensure!(response.status().is_success(), "the receiver answered {}", response.status());
         outbound.confirm(&batch).await;
         // Only a connection whose reply has been read is used again.
         while let Ok(Some(_)) = response.chunk().await {}
     }
     Ok(())
+}
+
+struct Receiver<'a> {
+    client: Client,
+    url: &'a str,
+    stream: String,
+    key: hmac::Key,
+}
+
+impl Receiver<'_> {
+    fn body(&self, batch: &OutboundBatch) -> Vec<u8> {
+        let events: Vec<&[u8]> = batch.events.iter().map(|event| &event.json[..]).collect();
+        [format!(r#"{{"stream":"{}","events":["#, self.stream).as_bytes(), &events.join(&b","[..]), b"]}"].concat()
+    }
+
+    async fn post(&self, body: Vec<u8>) -> reqwest::Result<Response> {
+        let now = (Time::now().micros() / 1_000_000).to_string();
+        let signature = hmac::sign(&self.key, &[now.as_bytes(), b".", &body].concat());
+        let signature: String = signature.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        let request = (self.client.post(self.url).header(CONTENT_TYPE, "application/json"))
+            .header("rangewatch-timestamp", now)
+            .header("rangewatch-signature", format!("sha256={signature}"));
+        // The address may hold a secret, so errors do not repeat it.
+        request.body(body).send().await.map_err(reqwest::Error::without_url)
+    }
 }

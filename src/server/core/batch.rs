@@ -5,6 +5,7 @@ use super::oversize::EndRequest;
 use super::stale::RowOwners;
 use crate::dssp::{Counters, ObjectState, Registration, State};
 use crate::model::{Block, Downlink, EventBatch, Id, Time};
+use crate::storage::SourcePositions;
 use std::{sync::Arc, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -20,6 +21,7 @@ pub(super) struct WriteBatch {
     pub wall: Option<Time>,
     pub blocks: Vec<Arc<Block>>,
     pub owners: RowOwners,
+    pub sources: SourcePositions,
     /// The changes that it makes to the registered queries.
     pub journal: Vec<Registration>,
     /// When its first record arrived. It is `None` if no client has sent any.
@@ -38,6 +40,7 @@ impl Default for WriteBatch {
             wall: None,
             blocks: Vec::new(),
             owners: RowOwners::default(),
+            sources: SourcePositions::new(),
             journal: Vec::new(),
             arrived: None,
             permits: Vec::new(),

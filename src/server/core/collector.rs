@@ -95,7 +95,7 @@ impl Collector {
             || !events.rows().is_empty()
             || counters.expired > 0
             || !batch.journal.is_empty();
-        let commit = Commit { wall: batch.wall, blocks, after: self.seq, events };
+        let commit = Commit { wall: batch.wall, blocks, after: self.seq, events, sources: batch.sources.clone() };
         self.seq += commit.events.rows().len() as u64;
         let is_durable = matches!(self.committer, CommitterLink::Queue(_));
         let encoded = if is_durable && has_effect { commit.encode() } else { Vec::new() };

@@ -6,6 +6,7 @@ use super::view::AnswerView;
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::{Block, Control};
 use crate::schemes::ObjectReader;
+use crate::storage::SourcePosition;
 use std::{sync::Arc, time::Instant};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -20,13 +21,22 @@ pub(super) type ReadJob = Box<dyn FnOnce(&ObjectReader) -> Option<ReadReply> + S
 /// The second half, which the committer runs.
 pub(super) type ReadReply = Box<dyn FnOnce(&AnswerView) + Send>;
 
+/// What the sender of some steps wants kept with them.
+#[derive(Default)]
+pub(crate) struct Origin {
+    /// The records that turn out to be stale are counted here.
+    pub stale: Option<Arc<StaleCount>>,
+    /// A connector's name, and how far these steps bring it. Both are committed together.
+    pub position: Option<Box<(String, SourcePosition)>>,
+}
+
 pub(super) enum CoreCommand {
     /// Applies whole steps. `permit` is their share of the budget of memory, and is kept until they are committed.
     Submit {
         blocks: Vec<Block>,
         arrived: Instant,
         permit: OwnedSemaphorePermit,
-        stale: Option<Arc<StaleCount>>,
+        origin: Origin,
     },
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),

@@ -221,6 +221,7 @@ impl Committer {
         }
         let grown = view.fold_and_find_larger(events, self.limiter.limit);
         view.clock = Some(batch.clock);
+        view.sources.append(&mut batch.sources);
         view.reports += counters.positions;
         view.objects += counters.objects;
         for id in abandoned.drain(..) {

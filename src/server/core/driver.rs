@@ -3,10 +3,10 @@
 use super::Core;
 use super::batch::{OutputPurpose, WriteBatch};
 use super::clock::JumpDetector;
-use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, UrgentCommand};
+use super::command::{CoreCommand, FEW_RECORDS, Origin, ReadJob, Responder, UrgentCommand};
 use super::oversize::EndRequest;
 use super::relay::Relay;
-use super::stale::StaleCount;
+
 use crate::dssp::{ObjectState, Sequencer, StateCommand};
 use crate::model::{Block, Id, Time};
 use crate::runtime::WorkerError;
@@ -139,7 +139,7 @@ impl CoreDriver {
     /// False if the command is to stop.
     fn accept(&mut self, command: CoreCommand) -> Result<bool, WorkerError> {
         match command {
-            CoreCommand::Submit { blocks, arrived, permit, stale } => self.add_steps(blocks, arrived, permit, stale),
+            CoreCommand::Submit { blocks, arrived, permit, origin } => self.add_steps(blocks, arrived, permit, origin),
             CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
             CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
             CoreCommand::Read(read) => self.reads.push(read),
@@ -222,13 +222,7 @@ impl CoreDriver {
         self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(self.core.steps_per_batch())
     }
 
-    fn add_steps(
-        &mut self,
-        mut blocks: Vec<Block>,
-        arrived: Instant,
-        permit: OwnedSemaphorePermit,
-        stale: Option<Arc<StaleCount>>,
-    ) {
+    fn add_steps(&mut self, mut blocks: Vec<Block>, arrived: Instant, permit: OwnedSemaphorePermit, origin: Origin) {
         let first_row = self.records_in_batch();
         // A tick without a time ends the step, so that the next connection's records cannot join it.
         if let Some(last) = blocks.last_mut()
@@ -244,7 +238,8 @@ impl CoreDriver {
                 self.batch.blocks.push(Arc::new(block));
             }
         }
-        if let Some(stale) = stale {
+        self.batch.sources.extend(origin.position.map(|position| *position));
+        if let Some(stale) = origin.stale {
             let rows = first_row..self.records_in_batch();
             self.batch.owners.add_submission(rows, stale);
         }

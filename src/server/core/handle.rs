@@ -1,6 +1,6 @@
 //! The handle through which connections write to the engine and read from it.
 
-use super::command::{CoreCommand, Responder, UrgentCommand};
+use super::command::{CoreCommand, Origin, Responder, UrgentCommand};
 use super::downlinks::DownlinkRouter;
 use super::in_flight::BatchesInFlight;
 use super::queue::CommandSender;
@@ -139,21 +139,14 @@ impl Core {
     }
 
     /// Queues whole steps, and waits while the server is overloaded. After an error none of them is applied.
-    ///
-    /// The records that turn out to be stale are added to `stale`.
-    pub async fn submit(
-        &self,
-        blocks: Vec<Block>,
-        arrived: Instant,
-        stale: Option<Arc<StaleCount>>,
-    ) -> Result<(), Unavailable> {
+    pub async fn submit(&self, blocks: Vec<Block>, arrived: Instant, origin: Origin) -> Result<(), Unavailable> {
         let cost = Core::cost(&blocks);
         let permit = match self.budget.clone().try_acquire_many_owned(cost) {
             Ok(permit) if self.storage_fault.borrow().is_none() => permit,
             _ => self.wait_for_room(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await?,
         };
         // Only a sender that really has to wait counts as blocked.
-        match self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale }) {
+        match self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, origin }) {
             Ok(()) => Ok(()),
             // A send that is dropped drops its command, so giving up here leaves the steps unapplied, as is promised.
             Err(command) => self.wait_for_room(self.commands.send(command)).await,
@@ -174,7 +167,8 @@ impl Core {
             return false;
         }
         let Ok(permit) = self.budget.clone().try_acquire_many_owned(Core::cost(&blocks)) else { return false };
-        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, stale: Some(stale) }).is_ok()
+        let origin = Origin { stale: Some(stale), position: None };
+        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, origin }).is_ok()
     }
 
     async fn ask<T>(&self, command: impl FnOnce(Responder<T>) -> CoreCommand) -> Result<(u64, T), Unavailable> {
@@ -193,7 +187,7 @@ impl Core {
     pub async fn submit_at_start(&self, blocks: Vec<Block>) -> Result<(), Unavailable> {
         let permit =
             self.budget.clone().acquire_many_owned(Core::cost(&blocks)).await.map_err(|_| Unavailable::Stopping)?;
-        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, stale: None };
+        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, origin: Origin::default() };
         self.commands.send(command).await.ok_or(Unavailable::Stopping)
     }
 

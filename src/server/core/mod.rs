@@ -34,6 +34,7 @@ mod threads;
 mod turns;
 mod view;
 
+pub(super) use command::Origin;
 pub(super) use describe::{describe_events, members_of};
 pub(super) use handle::{Core, Unavailable};
 pub(crate) use history::Retention;

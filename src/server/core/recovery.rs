@@ -110,6 +110,7 @@ impl Recovery {
         }
         recovery.replay.restore_nearest_queries()?;
         recovery.view.seq = header.seq;
+        recovery.view.sources = header.sources.clone();
         recovery.history.renumber(header.seq);
 
         // Only the log's work is spared by a new checkpoint.
@@ -142,6 +143,7 @@ impl Recovery {
 
     fn replay_commit(&mut self, commit: Commit) -> Result<(), String> {
         self.view.fold(&commit.events);
+        self.view.sources.extend(commit.sources);
         self.history.push(Arc::new(commit.events));
         let epochs = self.replay.sequencer.feed_whole(commit.wall, &commit.blocks);
         self.replay.submit(epochs).map_err(|error| error.to_string())

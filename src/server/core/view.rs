@@ -5,7 +5,7 @@ use crate::dssp::{Registration, State};
 use crate::geometry::Point;
 use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, PageRequest, Reason, Time};
 use crate::reads::{Answers, QueryAnswers};
-use crate::storage::{AnswerMember, Checkpoint, CheckpointHeader};
+use crate::storage::{AnswerMember, Checkpoint, CheckpointHeader, SourcePositions};
 use hashbrown::HashSet;
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
@@ -21,6 +21,8 @@ pub(crate) struct AnswerView {
     pub objects: i64,
     /// The engine's clock as of `seq`.
     pub clock: Option<Time>,
+    /// How far the inbound connectors have got as of `seq`.
+    pub sources: SourcePositions,
     /// How many of the queries ask for each `k`.
     list_lengths: BTreeMap<u32, usize>,
     answers: Answers,
@@ -131,7 +133,8 @@ impl AnswerView {
         })
     }
 
-    pub fn checkpoint(&self, header: CheckpointHeader, state: State, history: &EventHistory) -> Checkpoint {
+    pub fn checkpoint(&self, mut header: CheckpointHeader, state: State, history: &EventHistory) -> Checkpoint {
+        header.sources = self.sources.clone();
         let members = self.members().collect();
         let mut neighbours = Vec::new();
         for (query, answers) in self.answers.iter() {

@@ -44,7 +44,7 @@ pub(crate) fn serve_metrics(
 }
 
 fn metrics_reply(handle: &PrometheusHandle) -> Response {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4")], handle.render()).into_response()
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4")], telemetry::render(handle)).into_response()
 }
 
 fn health_reply(health: Result<(), &str>) -> Response {

@@ -56,7 +56,7 @@ fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpErro
 async fn commit(server: &Server, block: Block) -> Result<u64, HttpError> {
     let _producing = server.producers.token();
     server.searches.check_all(block.queries()).await?;
-    server.core.submit(vec![block], Instant::now(), None).await?;
+    server.core.submit(vec![block], Instant::now(), Default::default()).await?;
     Ok(server.core.sync().await?)
 }
 

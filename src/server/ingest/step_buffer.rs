@@ -2,7 +2,8 @@
 
 use crate::dssp::{Reorder, Window};
 use crate::model::{Block, Control, Time};
-use crate::server::core::{Core, StaleCount, Unavailable};
+use crate::server::core::{Core, Origin, StaleCount, Unavailable};
+use crate::storage::SourcePosition;
 use crate::telemetry::SPLIT_STEPS;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,9 +13,7 @@ use std::{mem, time::Instant};
 const TOTAL_LIMIT_FACTOR: usize = 4;
 /// Smaller blocks are joined, since each costs more memory than its few rows.
 const SMALL_BLOCK: usize = 256;
-/// Whole steps may wait for more as long as they are this many blocks, each of at most this many bytes.
-const MOST_WAITING_BLOCKS: usize = 256;
-const LARGE_BLOCK_BYTES: usize = 16 << 10;
+
 /// A submission seldom has more steps than this, so a limit above it is not worth a copy of the rows.
 const MANY_STEPS: usize = 16_384;
 
@@ -146,25 +145,46 @@ impl StepBuffer {
 
     /// Hands the whole steps to the core, and waits while that is overloaded.
     pub async fn submit(&mut self, core: &Core) -> Result<(), Unavailable> {
+        self.submit_whole(core, None).await
+    }
+
+    /// Ends the open step, and submits all with the position that it brings a connector to.
+    pub async fn submit_up_to(
+        &mut self,
+        core: &Core,
+        connector: &str,
+        position: SourcePosition,
+    ) -> Result<(), Unavailable> {
+        self.flush(Instant::now());
+        if self.whole.is_empty() {
+            let mut tick = Block::default();
+            tick.push_tick(Time::NONE);
+            self.push(tick, Instant::now());
+        }
+        self.submit_whole(core, Some(Box::new((connector.into(), position)))).await
+    }
+
+    async fn submit_whole(
+        &mut self,
+        core: &Core,
+        mut position: Option<Box<(String, SourcePosition)>>,
+    ) -> Result<(), Unavailable> {
         let Some(arrived) = self.arrived.take() else { return Ok(()) };
         let whole = mem::take(&mut self.whole);
         if let Some(k) = whole.iter().flat_map(Block::queries).filter_map(|query| query.options().k).max() {
             core.longest_list.fetch_max(k, Ordering::Relaxed);
         }
-        for blocks in cut_between_steps(whole, core.steps_per_batch()) {
-            match core.submit(blocks, arrived, Some(self.stale.clone())).await {
+        let mut runs = cut_between_steps(whole, core.steps_per_batch()).into_iter().peekable();
+        while let Some(blocks) = runs.next() {
+            let origin =
+                Origin { stale: Some(self.stale.clone()), position: position.take_if(|_| runs.peek().is_none()) };
+            match core.submit(blocks, arrived, origin).await {
                 Ok(()) => self.has_unsynced = true,
                 Err(refusal) if self.has_unsynced => return Err(refusal.after_records_were_taken()),
                 Err(refusal) => return Err(refusal),
             }
         }
         Ok(())
-    }
-
-    /// As [`submit`](Self::submit), but only once the whole steps take much memory. Small ones then share a submission.
-    pub async fn submit_if_large(&mut self, core: &Core) -> Result<(), Unavailable> {
-        let is_large = self.whole.last().is_some_and(|block| block.footprint() > LARGE_BLOCK_BYTES);
-        if is_large || self.whole.len() > MOST_WAITING_BLOCKS { self.submit(core).await } else { Ok(()) }
     }
 
     /// As [`sync`](Self::sync), but costs nothing if no record has come since the last.

@@ -137,7 +137,11 @@ impl<S: Duplex> DeviceConnection<S> {
             block.push_tick(t);
         }
         if !block.is_empty() {
-            self.server.core.submit(vec![block], arrived, None).await.map_err(|error| error.to_string())?;
+            self.server
+                .core
+                .submit(vec![block], arrived, Default::default())
+                .await
+                .map_err(|error| error.to_string())?;
         }
         for (label, cause) in rejections {
             REJECTED.add_to(label, 1);

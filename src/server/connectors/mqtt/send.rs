@@ -1,0 +1,130 @@
+//! Events to topics.
+
+use super::link::{self, Client, Link, Notice, Refused};
+use crate::server::connectors::config::ConnectorConfig;
+use crate::server::connectors::outbound::{OutboundConnector, OutboundEvent};
+use anyhow::Context;
+use std::time::Duration;
+use tokio::{sync::Semaphore, time::timeout};
+
+/// A broker that acknowledges nothing for this long counts as gone.
+const ACK_TIMEOUT: Duration = Duration::from_secs(30);
+/// The bytes of a packet beside its topic and its payload, at most.
+const PACKET_BYTES: usize = 10;
+/// An event is taken for too large once it has ended this many connections.
+const STRIKES: u32 = 3;
+
+/// Finds a size limit that the broker does not tell. In version 3.1.1 it just closes the connection.
+#[derive(Default)]
+pub(in crate::server::connectors) struct SizeProbe {
+    /// The bytes of the largest packet that the broker has taken, and of the smallest that it is known to refuse.
+    largest_taken: usize,
+    smallest_refused: Option<usize>,
+    /// The `seq` of the event that was alone on its way when the last connections ended, and how many those were.
+    suspect: Option<(u64, u32)>,
+}
+
+impl SizeProbe {
+    /// After so many strikes a gap is tried in the event's place. If that fails too, the size was not the cause.
+    fn add_strike(&mut self, seq: u64) {
+        let strikes = self.suspect.filter(|(suspect, _)| *suspect == seq).map_or(0, |(_, strikes)| strikes);
+        self.suspect = Some((seq, (strikes + 1) % (STRIKES + 1)));
+    }
+}
+
+struct Sender<'a> {
+    prefix: &'a str,
+    client: &'a Client,
+    acks: &'a Semaphore,
+    max_packet: usize,
+    probe: &'a mut SizeProbe,
+    /// The `seq` of an event that is larger than any before it, while it is on its way.
+    alone: Option<u64>,
+}
+
+pub(in crate::server::connectors) async fn send(
+    connector: &ConnectorConfig,
+    outbound: &mut OutboundConnector,
+    probe: &mut SizeProbe,
+) -> anyhow::Result<()> {
+    let Link { client, mut network, max_packet, .. } = link::connect(connector).await?;
+    outbound.record_connected();
+    let acks = Semaphore::new(0);
+    let read = async {
+        loop {
+            match network.next().await? {
+                Notice::Taken => acks.add_permits(1),
+                Notice::Closed => return anyhow::Ok(()),
+                Notice::Message(_) | Notice::Subscribed => {}
+            }
+        }
+    };
+    let prefix = connector.topic.trim_end_matches('/');
+    let mut sender = Sender { prefix, client: &client, acks: &acks, max_packet, probe, alone: None };
+    let outcome = tokio::try_join!(read, sender.send_all(outbound)).map(drop);
+    if let (Err(error), Some(seq)) = (&outcome, sender.alone)
+        && !error.is::<Refused>()
+    {
+        sender.probe.add_strike(seq);
+    }
+    outcome
+}
+
+impl Sender<'_> {
+    async fn send_all(&mut self, outbound: &mut OutboundConnector) -> anyhow::Result<()> {
+        while let Some(mut batch) = outbound.next().await {
+            let limit = self.probe.smallest_refused.map_or(self.max_packet, |refused| self.max_packet.min(refused - 1));
+            for event in &mut batch.events {
+                if self.size_of(event) > limit {
+                    *event = outbound.too_large(event);
+                }
+            }
+            // An event that is larger than any before it goes alone, so that a failure can be laid at its door.
+            let is_known_to_fit = |event: &&OutboundEvent| self.size_of(event) <= self.probe.largest_taken;
+            let fitting = batch.events.iter().take_while(is_known_to_fit).count();
+            batch.keep_first(fitting.max(1));
+            if fitting > 0 {
+                self.publish(&batch.events).await?;
+            } else {
+                self.try_larger(&mut batch.events[0], outbound).await?;
+            }
+            outbound.confirm(&batch).await;
+        }
+        self.client.disconnect().await
+    }
+
+    async fn try_larger(&mut self, event: &mut OutboundEvent, outbound: &OutboundConnector) -> anyhow::Result<()> {
+        let (size, gap) = (self.size_of(event), outbound.too_large(event));
+        let is_given_up = self.probe.suspect == Some((event.seq, STRIKES)) && 2 * self.size_of(&gap) < size;
+        if is_given_up {
+            *event = gap;
+        }
+        self.alone = Some(event.seq);
+        self.publish(std::slice::from_ref(event)).await?;
+        self.alone = None;
+        if is_given_up {
+            self.probe.smallest_refused = Some(size);
+        } else {
+            self.probe.largest_taken = size;
+        }
+        Ok(())
+    }
+
+    fn topic_of(&self, event: &OutboundEvent) -> String {
+        format!("{}/{}", self.prefix, event.topic_level())
+    }
+
+    fn size_of(&self, event: &OutboundEvent) -> usize {
+        PACKET_BYTES + self.topic_of(event).len() + event.json.len()
+    }
+
+    async fn publish(&self, events: &[OutboundEvent]) -> anyhow::Result<()> {
+        for event in events {
+            self.client.publish(self.topic_of(event), event.json.clone()).await?;
+        }
+        for _ in events {
+            timeout(ACK_TIMEOUT, self.acks.acquire()).await.context("the broker does not acknowledge")??.forget();
+        }
+        Ok(())
+    }
+}
