@@ -43,6 +43,9 @@ mod text;
 mod visits;
 
 pub use engine::{Dropped, Engine, EngineBuilder, Error, Member, Object};
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use formats::fuzzing::read_anything;
 pub use geometry::Space;
 pub use model::{Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, Time, Uplink, Value};
 pub use schemes::Device;

@@ -6,7 +6,7 @@ use crate::formats::{Context, Delivery, Fault, Framer, InputOptions, Reader, Rej
 use crate::model::Block;
 use crate::process::say;
 use anyhow::{Context as _, bail};
-use std::io::{self, Read};
+use std::io;
 use std::{fs::File, path::Path, sync::Arc};
 
 /// Gives each block to `take`. Bad records are named on stderr and skipped. `-` is stdin.
@@ -16,18 +16,25 @@ pub(super) fn read(
     context: &Context,
     mut take: impl FnMut(Block) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let (name, bytes): (String, Box<dyn Read + Send>) = match path.display().to_string() {
-        name if name == "-" => ("stdin".into(), Box::new(io::stdin())),
-        name => (name.clone(), Box::new(File::open(path).context(name)?)),
-    };
+    let is_stdin = path.as_os_str() == "-";
+    let input = if is_stdin { "stdin".into() } else { path.display().to_string() };
     let delivery = if path.is_file() { Delivery::File } else { Delivery::Live };
-    let mut reader = Reader::new(bytes, Framer::new(&name, delivery, options, context));
+    let framer = Framer::new(&input, delivery, options, context);
+    let mut reader = match delivery {
+        _ if is_stdin => Reader::new(Box::new(io::stdin()), framer),
+        Delivery::File => File::open(path).and_then(|file| Reader::for_file(file, framer)).context(input.clone())?,
+        _ => Reader::new(Box::new(File::open(path).context(input.clone())?), framer),
+    };
+    let mut name = input.clone();
     let mut rejects = RejectLog::new(None)?;
     let mut notes = SeenNotes::default();
     let (mut records, mut lines) = (0, 0);
-    while let Some(chunk) = reader.next_chunk().context(name.clone())? {
+    while let Some(chunk) = reader.next_chunk().context(input.clone())? {
         let mut block = Block::default();
         let decoded = chunk.decode(&mut block);
+        if let Some(member) = &decoded.member {
+            (name, lines) = (format!("{input}/{member}"), 0);
+        }
         for note in decoded.notes {
             if notes.insert(&note) {
                 say(format_args!("note: {name}: {note}"));
@@ -51,7 +58,7 @@ pub(super) fn read(
         say(summary);
     }
     if records == 0 {
-        bail!("{name}: it holds no usable record");
+        bail!("{input}: it holds no usable record");
     }
     Ok(())
 }

@@ -57,7 +57,7 @@ fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage,
     // A replay must refuse the same records, so the time that counts is that of the message.
     let received = Some(Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64));
     let mut framer =
-        Framer::new("track", Delivery::Message, &config.input, &Context { received, ..config.context.clone() });
+        Framer::for_sender(None, Delivery::Message, &config.input, &Context { received, ..config.context.clone() });
     framer.push(payload);
     framer.finish();
     let mut lines = 0;

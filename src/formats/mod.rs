@@ -5,17 +5,28 @@
 //!
 //! Each group below imports only from the groups after it.
 
+// A build that leaves out a kind of file also leaves the helpers for it uncalled.
+#![cfg_attr(not(all(feature = "archives", feature = "columnar")), allow(unused))]
+
 // Whole inputs and outputs.
 mod fences;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod output;
 mod stream;
 
-// The input formats. Each has a `split.rs`, which finds where records end, and a `decode.rs`, which reads them.
+// The input formats. Each has a `split.rs`, which finds where records end, and most a `decode.rs`, which reads them.
+#[cfg(feature = "archives")]
+mod archive;
+#[cfg(feature = "columnar")]
+mod columnar;
 mod csv;
 mod gpx;
+mod gtfs;
 mod json;
 mod msgpack;
 mod ndjson;
+mod nmea;
 
 // What the formats share.
 mod decoding;
@@ -31,6 +42,9 @@ pub(crate) use fences::{QueryFileOptions, QueryFileReader};
 pub(crate) use fields::ChosenFields;
 pub(crate) use fields::parse_attribute;
 pub(crate) use layouts::is_named_by_topic;
+pub(crate) use nmea::has_sentence;
 pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions, parse_skip};
-pub(crate) use output::{BlockRecord, Cell, Encoder, OutputFormat, OutputOptions, Table, write_table};
+pub(crate) use output::{
+    BlockRecord, Cell, ColumnType, Encoder, EventFile, OutputFormat, OutputOptions, Table, write_table,
+};
 pub(crate) use stream::{Framer, InputError, Reader};

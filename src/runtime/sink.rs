@@ -1,7 +1,7 @@
 //! Writes the events of a run.
 
 use crate::dssp::Output;
-use crate::formats::Encoder;
+use crate::formats::{Encoder, EventFile};
 use crate::model::EventBatch;
 use crate::process::say;
 use std::io::{self, Write};
@@ -13,7 +13,7 @@ const SLICE_ROWS: usize = 1024;
 
 /// Encodes the events of each output, and writes them in order.
 pub(crate) struct Sink<W> {
-    encoder: Encoder,
+    file: EventFile,
     writer: W,
     buffer: Vec<u8>,
     events: u64,
@@ -27,35 +27,42 @@ fn has_extras(batch: &EventBatch, rows: Range<usize>) -> bool {
 
 impl<W: Write> Sink<W> {
     pub fn new(encoder: Encoder, writer: W) -> Sink<W> {
-        Sink { encoder, writer, buffer: Vec::new(), events: 0, has_header: false, has_dropped_extras: false }
+        Sink {
+            file: EventFile::new(encoder),
+            writer,
+            buffer: Vec::new(),
+            events: 0,
+            has_header: false,
+            has_dropped_extras: false,
+        }
     }
 
     /// The header waits for the first step that has events, since those may need more columns. Only that step counts,
     /// as how many more an output holds depends on timing.
-    fn write_header_before(&mut self, output: &Output) {
-        let Some(((first_step, _), ..)) = output.sections().next() else { return };
+    fn write_header_before(&mut self, output: &Output) -> io::Result<()> {
+        let Some(((first_step, _), ..)) = output.sections().next() else { return Ok(()) };
         let mut of_first_step = output.sections().take_while(|((step, _), ..)| *step == first_step);
-        self.encoder.has_extra_columns |= of_first_step.any(|(_, batch, rows)| has_extras(batch, rows));
-        self.encoder.header(&mut self.buffer);
+        self.file.encoder.has_extra_columns |= of_first_step.any(|(_, batch, rows)| has_extras(batch, rows));
         self.has_header = true;
+        self.file.header(&mut self.buffer)
     }
 
     /// Flushes before it returns, since the next epoch may be long in coming.
     pub fn write(&mut self, output: &Output) -> io::Result<()> {
         let before = self.events;
         if !self.has_header {
-            self.write_header_before(output);
+            self.write_header_before(output)?;
         }
         for (batch, rows) in output.runs() {
-            if self.encoder.drops_extras() && !self.has_dropped_extras && has_extras(batch, rows.clone()) {
+            if self.file.encoder.drops_extras() && !self.has_dropped_extras && has_extras(batch, rows.clone()) {
                 self.has_dropped_extras = true;
                 say(
-                    "warning: a query has \"meta\" or \"attrs\", which the CSV has no columns for; give --meta-columns",
+                    "warning: a query has \"meta\" or \"attrs\", which the table has no columns for; give --meta-columns",
                 );
             }
             for start in rows.clone().step_by(SLICE_ROWS) {
                 let slice = start..rows.end.min(start + SLICE_ROWS);
-                self.encoder.encode(batch, slice.clone(), self.events, &mut self.buffer);
+                self.file.encode(batch, slice.clone(), self.events, &mut self.buffer)?;
                 self.events += slice.len() as u64;
                 if self.buffer.len() >= BUFFER_BYTES {
                     self.flush()?;
@@ -75,9 +82,9 @@ impl<W: Write> Sink<W> {
     /// Gives the number of events.
     pub fn finish(mut self) -> io::Result<u64> {
         if !self.has_header {
-            self.encoder.header(&mut self.buffer);
+            self.file.header(&mut self.buffer)?;
         }
-        self.encoder.footer(&mut self.buffer);
+        self.file.footer(&mut self.buffer)?;
         self.flush().map(|()| self.events)
     }
 }

@@ -10,6 +10,9 @@ const MALFORMED: u8 = 0x81;
 /// An XML declaration is looked for in this many bytes.
 const MAX_DECLARATION: usize = 256;
 
+/// How zip, Parquet and Arrow begin. A named encoding is then that of some other file, or of those in the archive.
+const BINARY_SIGNATURES: [&[u8]; 4] = [b"PK\x03\x04", b"PAR1", b"ARROW1\0", b"\xff\xff\xff\xff"];
+
 /// Turns a stream into UTF-8, piece by piece.
 pub(super) enum Transcoder {
     /// Too few bytes have come to tell whether they begin with a byte-order mark, which overrules `named`.
@@ -64,7 +67,14 @@ impl Transcoder {
                 if named.is_none() && !is_last && is_in_declaration(start) {
                     return;
                 }
-                if let Some(encoding) = declared_encoding(start).filter(|_| named.is_none()) {
+                let is_cut = |signature: &&[u8]| signature.len() > start.len() && signature.starts_with(start);
+                if named.is_some() && !is_last && BINARY_SIGNATURES.iter().any(is_cut) {
+                    return;
+                }
+                if BINARY_SIGNATURES.iter().any(|signature| start.starts_with(signature)) {
+                    text.append(start);
+                    *self = Transcoder::Unchanged;
+                } else if let Some(encoding) = declared_encoding(start).filter(|_| named.is_none()) {
                     let start = mem::take(start);
                     *self = Transcoder::Declared { waiting: Vec::new(), encoding };
                     self.push(&start, is_last, text);

@@ -2,7 +2,7 @@
 
 use super::recorder::Visits;
 use super::stay::{End, Stay, seconds};
-use crate::formats::{Cell, Table};
+use crate::formats::{Cell, ColumnType, Table};
 use crate::geometry::Point;
 use crate::model::{Id, Meta, Time};
 use std::collections::BTreeSet;
@@ -59,6 +59,11 @@ impl Table for StayTable<'_> {
         &self.columns
     }
 
+    fn fixed_types(&self) -> &[ColumnType] {
+        use ColumnType::{Number, Text, Time};
+        &[Text, Text, Time, Time, Number, Text]
+    }
+
     fn row_count(&self) -> usize {
         self.stays.len()
     }
@@ -71,7 +76,7 @@ impl Table for StayTable<'_> {
             Cell::Text(stay.object.as_str()),
             time(stay.entered),
             if stay.end == End::Open { Cell::Empty } else { time(stay.until) },
-            stay.micros().map_or(Cell::Empty, |micros| Cell::Seconds(seconds(micros))),
+            stay.micros().map_or(Cell::Empty, |micros| Cell::Number(seconds(micros))),
             Cell::Text(stay.end.name()),
         ]);
         if self.has_focals {

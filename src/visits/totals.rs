@@ -3,7 +3,7 @@
 use super::recorder::Visits;
 use super::stay::{Stay, seconds};
 use super::table::{add_column, meta_cell, meta_keys};
-use crate::formats::{Cell, Table};
+use crate::formats::{Cell, ColumnType, Table};
 use crate::model::{Id, Meta};
 use hashbrown::{HashMap, HashSet};
 use std::cmp::Reverse;
@@ -81,6 +81,11 @@ impl Table for TotalsTable<'_> {
         &self.columns
     }
 
+    fn fixed_types(&self) -> &[ColumnType] {
+        use ColumnType::{Integer, Number, Text};
+        &[Text, Integer, Integer, Number, Number, Number]
+    }
+
     fn row_count(&self) -> usize {
         self.rows.len()
     }
@@ -90,7 +95,7 @@ impl Table for TotalsTable<'_> {
         cells.push(Cell::Text(totals.id.as_str()));
         cells.extend([totals.stays, totals.partners].map(|count| Cell::Count(count as u64)));
         for length in [totals.longest.map(|_| totals.total), totals.median, totals.longest] {
-            cells.push(length.map_or(Cell::Empty, |micros| Cell::Seconds(seconds(micros))));
+            cells.push(length.map_or(Cell::Empty, |micros| Cell::Number(seconds(micros))));
         }
         for key in &self.meta_keys {
             cells.push(meta_cell(totals.meta, key));

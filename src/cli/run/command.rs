@@ -6,11 +6,11 @@ use super::source::Source;
 use super::stats::Stats;
 use crate::cli::options::EngineSetup;
 use crate::dssp::{Counters, Output, Role, Sequencer};
-use crate::formats::{Encoder, RejectLog};
+use crate::formats::{Encoder, OutputFormat, RejectLog};
 use crate::process::say;
 use crate::runtime::{Sink, Workers};
 use anyhow::{Context, anyhow, bail};
-use std::io::{self, Stdout, Write};
+use std::io::{self, IsTerminal, Stdout, Write};
 use std::{fs::File, path::Path, thread, time::Instant};
 
 /// What becomes of a run's events.
@@ -51,6 +51,9 @@ pub(in crate::cli) fn run_into<C: Consumer>(
     consumer: impl FnOnce(&EngineSetup) -> anyhow::Result<C>,
 ) -> anyhow::Result<()> {
     let started = Instant::now();
+    if args.output.output.is_some_and(OutputFormat::is_columnar) && io::stdout().is_terminal() {
+        bail!("this --output is binary; send it to a file with > FILE");
+    }
     let setup = args.engine.load(&args.input, args.max_ahead.0)?;
     let source = Source::new(&args.files, args.input.clone(), setup.context.clone())?;
     for written in args.stats.iter().chain(&args.rejects) {

@@ -85,7 +85,8 @@ impl Driver {
         for block in queries {
             self.submit(block)?;
         }
-        let mut file = String::new();
+        // These differ only within an archive.
+        let (mut input, mut file) = (String::new(), String::new());
         let mut lines = 0;
         let mut linger = None;
         // Once a pause has closed the step, there is nothing to time until more input comes.
@@ -98,12 +99,15 @@ impl Driver {
             is_idle = message.is_err();
             match message {
                 Ok(SourceMessage::Begin { name, is_live }) => {
-                    file = name;
+                    (input, file) = (name.clone(), name);
                     lines = 0;
                     linger = if is_live { self.linger } else { None };
                 }
                 Ok(SourceMessage::Chunk(pending)) => {
                     let (block, decoded) = pending.wait()?;
+                    if let Some(member) = &decoded.member {
+                        (file, lines) = (format!("{input}/{member}"), 0);
+                    }
                     self.accept_chunk(&file, lines, block, &decoded)?;
                     lines += decoded.lines;
                 }

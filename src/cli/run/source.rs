@@ -6,7 +6,7 @@ use crate::runtime::{Pending, Pool};
 use anyhow::{Context as _, bail};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::{ProgressBar, ProgressStyle};
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::{fs::File, fs::Metadata, path::Path, path::PathBuf, thread};
 
 /// What the source thread tells the driver.
@@ -102,12 +102,13 @@ impl Source {
     fn read(&self, input: &Input, pool: &Pool, messages: &Sender<SourceMessage>) -> anyhow::Result<()> {
         let send = |message| messages.send(message).ok().context("the run has ended");
         send(SourceMessage::Begin { name: input.name.clone(), is_live: input.size.is_none() })?;
-        let bytes: Box<dyn Read + Send> = match &input.path {
-            Some(path) => Box::new(self.progress.wrap_read(File::open(path)?)),
-            None => Box::new(self.progress.wrap_read(io::stdin())),
-        };
         let delivery = if input.size.is_some() { Delivery::File } else { Delivery::Live };
-        let mut reader = Reader::new(bytes, Framer::new(&input.name, delivery, &self.options, &self.context));
+        let framer = Framer::new(&input.name, delivery, &self.options, &self.context);
+        let mut reader = match (&input.path, delivery) {
+            (Some(path), Delivery::File) => Reader::for_file(self.progress.wrap_read(File::open(path)?), framer)?,
+            (Some(path), _) => Reader::new(Box::new(self.progress.wrap_read(File::open(path)?)), framer),
+            (None, _) => Reader::new(Box::new(self.progress.wrap_read(io::stdin())), framer),
+        };
         while let Some(chunk) = reader.next_chunk()? {
             send(SourceMessage::Chunk(pool.spawn(move || {
                 let mut block = Block::default();

@@ -1,7 +1,7 @@
 //! What a table's columns mean, and which of the fast paths can read its rows.
 
 use crate::formats::decoding::DecodeSettings;
-use crate::formats::fields::{FieldHints, FieldMapping, find_field};
+use crate::formats::fields::{FieldHints, FieldMapping};
 use crate::formats::options::{Context, FieldRole, InputOptions};
 use std::sync::OnceLock;
 
@@ -57,26 +57,7 @@ impl CsvHeader {
         options: &InputOptions,
         context: &Context,
     ) -> Result<CsvHeader, String> {
-        let mut mapping = FieldMapping::with_hints(&names, hints, options, context)?;
-        if let Some(name) =
-            options.attrs.iter().flatten().find(|name| !name.is_empty() && find_field(&names, name.trim()).is_none())
-        {
-            return Err(format!("--attrs names {name:?}, and there is no such column"));
-        }
-        if mapping.field(FieldRole::Time).is_none() {
-            mapping
-                .notes
-                .push("no column has the time, so each row is a step of its own; --columns t=NAME names one".into());
-        }
-        if options.max_accuracy.is_some() && mapping.field(FieldRole::Accuracy).is_none() {
-            mapping.notes.push(
-                "no column has the accuracy, so --max-accuracy drops nothing; --columns accuracy=NAME names one".into(),
-            );
-        }
-        let mut skip_names = options.skip.iter().flat_map(|filter| filter.names());
-        if let Some(name) = skip_names.find(|name| mapping.skip_field(name).is_none()) {
-            mapping.notes.push(format!("--skip names {name:?}, and there is no such column, so it drops nothing"));
-        }
+        let mapping = FieldMapping::for_table(&names, hints, options, context)?;
         let roles: Vec<_> = (0..names.len()).map(|field| mapping.role_of(field)).collect();
         let is_plain =
             [FieldRole::Date, FieldRole::Point, FieldRole::Accuracy].iter().all(|&role| mapping.field(role).is_none())

@@ -6,3 +6,5 @@ mod split;
 pub(super) mod syntax;
 
 pub(super) use split::CsvSplitter;
+#[cfg(feature = "archives")]
+pub(super) use split::has_header;

@@ -6,7 +6,8 @@ use super::syntax::{HeaderCandidate, RowEnd, header_candidates, scan_row};
 use crate::formats::decoding::{DecodeSettings, LineSplitter, SNIFFED_BYTES, SplitResult, Splitter};
 use crate::formats::fields::{FieldMapping, parse_lenient, rank};
 use crate::formats::ndjson::{NdjsonSplitter, recorded_json};
-use crate::formats::options::{FieldRole, InputOptions};
+use crate::formats::nmea::{NmeaSplitter, has_sentence};
+use crate::formats::options::{Delivery, FieldRole, InputOptions};
 use crate::text::{count_lines, is_binary, line_end};
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ const LOST_LINE_ENDS: &str =
 
 pub(crate) struct CsvSplitter {
     settings: Arc<DecodeSettings>,
+    delivery: Delivery,
     lines: LineSplitter,
     stage: Stage,
 }
@@ -25,8 +27,8 @@ pub(crate) struct CsvSplitter {
 enum Stage {
     BeforeHeader,
     Rows(Arc<CsvHeader>),
-    /// The input was taken for a table by its first line, but a JSON record came before any header.
-    Ndjson(NdjsonSplitter),
+    /// The input was taken for a table by its first line, but a record of another format came before any header.
+    Other(Box<dyn Splitter>),
 }
 
 /// The line with which the table proper begins.
@@ -35,11 +37,12 @@ enum FirstLine {
     /// A row of a table that has no header, whose columns `--columns` gives by number.
     Row(HeaderCandidate),
     JsonRecord,
+    NmeaSentence,
 }
 
 impl CsvSplitter {
-    pub fn new(settings: Arc<DecodeSettings>) -> CsvSplitter {
-        CsvSplitter { settings, lines: LineSplitter::default(), stage: Stage::BeforeHeader }
+    pub fn new(settings: Arc<DecodeSettings>, delivery: Delivery) -> CsvSplitter {
+        CsvSplitter { settings, delivery, lines: LineSplitter::default(), stage: Stage::BeforeHeader }
     }
 
     /// Takes the header off the text, with the titles and blank lines above it.
@@ -48,7 +51,11 @@ impl CsvSplitter {
         let (header, length) = match find_first_line(text, is_all, &self.settings)? {
             None => return Ok(None),
             Some(FirstLine::JsonRecord) => {
-                self.stage = Stage::Ndjson(NdjsonSplitter::default());
+                self.stage = Stage::Other(Box::new(NdjsonSplitter::default()));
+                return Ok(Some(Box::new(HeaderLines(0))));
+            }
+            Some(FirstLine::NmeaSentence) => {
+                self.stage = Stage::Other(Box::new(NmeaSplitter::new(self.delivery, &self.settings)));
                 return Ok(Some(Box::new(HeaderLines(0))));
             }
             Some(FirstLine::Header(line)) => {
@@ -73,21 +80,31 @@ impl Splitter for CsvSplitter {
                 let wrap = |bytes| CsvRows { bytes, header: header.clone() };
                 Ok(self.lines.next(text, is_all, |lines| whole_rows(lines, header.delimiter), wrap))
             }
-            Stage::Ndjson(splitter) => splitter.next(text, is_all),
+            Stage::Other(splitter) => splitter.next(text, is_all),
         }
     }
+}
+
+/// Whether a whole table has a header that names the fields of reports, or has columns that `--columns` numbers.
+#[cfg(feature = "archives")]
+pub(crate) fn has_header(text: &[u8], settings: &DecodeSettings) -> bool {
+    find_first_line(text, true, settings).is_ok()
 }
 
 /// `None` until enough text has come.
 fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Result<Option<FirstLine>, String> {
     let DecodeSettings { options, context, .. } = settings;
     let needed_columns = greatest_column_number(options);
+    let may_be_nmea = options.format.is_none() && needed_columns.is_none();
     let mut seen = 0;
     let mut widest = Vec::new();
     for line in header_candidates(text, is_all).take(HEADER_LINES) {
         let bytes = &text[line.start..line.next];
         if options.format.is_none() && (bytes.starts_with(b"{\"") || recorded_json(bytes).is_some()) {
             return Ok(Some(FirstLine::JsonRecord));
+        }
+        if may_be_nmea && has_sentence(bytes) {
+            return Ok(Some(FirstLine::NmeaSentence));
         }
         if needed_columns.is_none() && has_lost_line_ends(text, &line.names, settings) {
             return Err(LOST_LINE_ENDS.into());
@@ -107,8 +124,12 @@ fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Resu
     if !is_all && seen < HEADER_LINES && text.len() < SNIFFED_BYTES {
         return Ok(None);
     }
-    if is_binary(&text[..text.len().min(SNIFFED_BYTES)]) {
-        return Err("it is binary data, in no format that is read; save it as CSV, JSON, MessagePack or GPX".into());
+    let start = &text[..text.len().min(SNIFFED_BYTES)];
+    if may_be_nmea && has_sentence(start) {
+        return Ok(Some(FirstLine::NmeaSentence));
+    }
+    if is_binary(start) {
+        return Err("it is binary data, in no format that is read; save it as CSV, JSON or Parquet".into());
     }
     if header_candidates(text, true).next().is_some_and(|line| has_lost_line_ends(text, &line.names, settings)) {
         return Err(LOST_LINE_ENDS.into());

@@ -5,6 +5,7 @@
 
 use super::dropped::DroppedCounts;
 use super::rejects::{DecodeResult, Fault, Reject};
+use super::whole_file::Limits;
 use crate::formats::fields::{ChosenFields, DateOrder, FieldHints, FieldMapping, TimeParser, XY_AS_DEGREES};
 use crate::formats::options::{Context, InputOptions};
 use crate::formats::sample::{Choices, Sample};
@@ -27,11 +28,15 @@ pub(crate) struct DecodeSettings {
     pub date_order: Option<DateOrder>,
     /// Where the input's first values have overruled the names of its fields.
     pub choices: Choices,
+    pub limits: Limits,
+    /// The file's name without its extension, or the sender's address. It is the id where a format has none.
+    pub source: String,
 }
 
 impl DecodeSettings {
     pub fn new(options: InputOptions, context: Context) -> DecodeSettings {
-        DecodeSettings { options, context, date_order: None, choices: Choices::default() }
+        let choices = Choices::default();
+        DecodeSettings { options, context, date_order: None, choices, limits: Limits::COMMAND, source: String::new() }
     }
 }
 
@@ -40,6 +45,8 @@ impl DecodeSettings {
 pub(crate) struct Decoded {
     /// What to add to the line numbers of later chunks.
     pub lines: u64,
+    /// The file of an archive that begins with this chunk. Lines count from 1 again.
+    pub member: Option<String>,
     pub rejects: Vec<Reject>,
     /// Records with the `op` of a request to a server. Each is a reject too, in case this is no server, and comes
     /// with its index in `rejects`.

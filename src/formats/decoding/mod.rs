@@ -4,7 +4,9 @@ mod decoder;
 mod dropped;
 mod line_splitter;
 mod rejects;
+mod reports;
 mod splitter;
+mod whole_file;
 
 pub(crate) use decoder::Decoded;
 pub(super) use decoder::{DecodeSettings, Decoder, read_ahead};
@@ -12,6 +14,8 @@ pub(crate) use dropped::DroppedCounts;
 pub(super) use line_splitter::LineSplitter;
 pub(super) use rejects::DecodeResult;
 pub(crate) use rejects::{Fault, RejectLog};
+pub(super) use reports::{ParsedReport, ParsedReports, ReportTime};
 pub(super) use splitter::{
-    MAX_RECORD, OversizedRecord, Payload, RecordRange, SNIFFED_BYTES, SplitResult, Splitter, take_front,
+    MAX_RECORD, Notes, OversizedRecord, Payload, RecordRange, SNIFFED_BYTES, SplitResult, Splitter, take_front,
 };
+pub(super) use whole_file::{Limits, ReadSeek, WholeFile, damaged, guarded, unpacks_past};

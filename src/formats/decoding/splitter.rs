@@ -1,6 +1,6 @@
 //! The two traits that a format implements.
 
-use super::decoder::Decoder;
+use super::decoder::{DecodeSettings, Decoder};
 use super::rejects::Fault;
 use std::ops::Range;
 
@@ -16,6 +16,9 @@ pub(crate) type SplitResult = Result<Option<Box<dyn Payload>>, String>;
 pub(crate) trait Splitter: Send + Sync {
     /// Takes whole records off the front of the text so far. With `is_all` no more will come, so it takes the rest.
     fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult;
+
+    /// Tells it which fields are used, once the sample has been judged. It may then leave the others unread.
+    fn settle(&mut self, _settings: &DecodeSettings) {}
 }
 
 /// What a splitter has taken off the input. It can be decoded on any thread.
@@ -26,9 +29,14 @@ pub(crate) trait Payload: Send + Sync {
     /// Shows the first records to the decoder's sample, until that is full.
     fn sample(&self, _decoder: &mut Decoder) {}
 
-    /// The records' bytes, if they are kept. They size the block, and are searched for ambiguous dates.
+    /// The records' bytes, if they are kept. They are searched for ambiguous dates.
     fn bytes(&self) -> &[u8] {
         &[]
+    }
+
+    /// About how many records it has.
+    fn likely_records(&self) -> usize {
+        self.bytes().len() / 32
     }
 
     /// Where each record lies in [`bytes`](Self::bytes), if the splitter had to find that out.
@@ -57,6 +65,17 @@ impl Payload for OversizedRecord {
         let cause = format!("the record is larger than the limit of {} MB", self.limit >> 20);
         decoder.reject_if_failed(Err((Fault::Size, cause)), self.line, b"");
         decoder.decoded.lines = self.lines;
+    }
+}
+
+/// Messages for the user that belong to no record.
+pub(crate) struct Notes(pub Vec<String>);
+
+impl Payload for Notes {
+    fn decode(&self, decoder: &mut Decoder) {
+        for note in &self.0 {
+            decoder.note(note);
+        }
     }
 }
 

@@ -16,6 +16,9 @@ pub(crate) struct QueryFileOptions {
     /// The properties or columns of each fence that its events repeat as "meta", or "all"
     #[arg(long, value_name = "NAME,…")]
     pub query_meta: Option<String>,
+    /// The sheet of an Excel workbook of fences, by name or by number from 1 [default: the first that has fences]
+    #[arg(long, value_name = "NAME")]
+    pub query_sheet: Option<String>,
 }
 
 impl QueryFileOptions {
@@ -25,6 +28,7 @@ impl QueryFileOptions {
             ("--query-id", self.query_id.is_some()),
             ("--radius", self.radius.is_some()),
             ("--query-meta", self.query_meta.is_some()),
+            ("--query-sheet", self.query_sheet.is_some()),
         ];
         flags.into_iter().filter(|(_, is_given)| *is_given).map(|(flag, _)| flag).collect()
     }

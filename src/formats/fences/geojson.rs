@@ -2,13 +2,11 @@
 
 use super::feature::{Feature, Features, Layout, Property, Shape, quote, text_of_value};
 use super::query_options::is_setting;
+use crate::formats::fields::GEOGRAPHIC_CODES;
 use crate::geometry::Space;
 use crate::model::read_geometry;
 use crate::text::excerpt;
 use serde_json::Value as Json;
-
-/// Longitude and latitude on WGS 84, NAD83, ETRS89 or GDA, which differ by a metre or two.
-const GEOGRAPHIC_CRS: [&str; 8] = ["CRS84", "CRS83", "4326", "4979", "4269", "4258", "4283", "7844"];
 
 /// A place may have a `type` too, such as "shop", or even "Point".
 pub(super) fn is_geojson(json: &Json) -> bool {
@@ -28,7 +26,7 @@ pub(super) fn check_crs(json: &Json, space: Space) -> Result<(), String> {
         .or(crs["href"].as_str().map(Into::into));
     if let Some(name) = name
         && space == Space::Geo
-        && !GEOGRAPHIC_CRS.iter().any(|code| name.ends_with(code))
+        && !GEOGRAPHIC_CODES.iter().any(|code| name.ends_with(code))
     {
         return Err(format!(
             "its crs {} is not longitude and latitude; convert it to WGS 84, or give --space plane",

@@ -1,17 +1,27 @@
-//! Files of queries: fences as GeoJSON, as a table or as a JSON list of places, and query records.
+//! Files of queries: query records, and fences as GeoJSON, KML, Shapefiles, tables or JSON lists of places.
 //!
 //! Every kind of fence file is first turned into features. Their radii, options and ids are read only once all are
 //! known, since one value may show how another is meant.
 
 // Whole files.
+#[cfg(feature = "archives")]
+mod archive;
+mod contents;
 mod file;
 mod flags;
 mod json;
 
 // From each kind of file to features.
+#[cfg(feature = "archives")]
+mod dbf;
 mod geojson;
+#[cfg(feature = "columnar")]
+mod geoparquet;
+mod kml;
 mod place;
 mod place_list;
+#[cfg(feature = "archives")]
+mod shapefile;
 mod table;
 mod wkt;
 
@@ -29,5 +39,7 @@ mod quantity;
 mod units;
 mod warnings;
 
+#[cfg(all(feature = "archives", any(test, fuzzing)))]
+pub(super) use dbf::read_dbf;
 pub(crate) use file::QueryFileReader;
 pub(crate) use flags::QueryFileOptions;

@@ -66,6 +66,14 @@ pub(super) fn add_table(
     Ok(())
 }
 
+/// How sure it is that a table holds zones: 2 if it has shapes or radii, 1 if only positions, and else 0.
+#[cfg(feature = "archives")]
+pub(super) fn rate_header(text: &str, space: Space) -> u8 {
+    let Some(header) = find_header(text, space) else { return 0 };
+    let has_shapes = ShapeColumns::new(&header.names, space).position.is_none();
+    1 + u8::from(has_shapes || header.names.iter().any(|name| mentions(name, "radius") || mentions(name, "wkt")))
+}
+
 fn find_header(text: &str, space: Space) -> Option<HeaderCandidate> {
     let candidates = || syntax::header_candidates(text.as_bytes(), true).take(HEADER_LINES);
     let has_shapes = |line: &HeaderCandidate| {

@@ -73,6 +73,34 @@ impl FieldMapping {
         Ok(mapping)
     }
 
+    /// All rows of a table have the same fields, so a flag that names another one is a slip.
+    pub fn for_table(
+        names: &[String],
+        hints: &FieldHints,
+        options: &InputOptions,
+        context: &Context,
+    ) -> Result<FieldMapping, String> {
+        let mut mapping = FieldMapping::with_hints(names, hints, options, context)?;
+        if let Some(name) =
+            options.attrs.iter().flatten().find(|name| !name.is_empty() && find_field(names, name.trim()).is_none())
+        {
+            return Err(format!("--attrs names {name:?}, and there is no such column"));
+        }
+        if mapping.field(FieldRole::Time).is_none() {
+            let note = "no column has the time, so each row is a step of its own; --columns t=NAME names one";
+            mapping.notes.push(note.into());
+        }
+        if options.max_accuracy.is_some() && mapping.field(FieldRole::Accuracy).is_none() {
+            let note = "no column has the accuracy, so --max-accuracy drops nothing; --columns accuracy=NAME names one";
+            mapping.notes.push(note.into());
+        }
+        let mut skip_names = options.skip.iter().flat_map(|filter| filter.names());
+        if let Some(name) = skip_names.find(|name| mapping.skip_field(name).is_none()) {
+            mapping.notes.push(format!("--skip names {name:?}, and there is no such column, so it drops nothing"));
+        }
+        Ok(mapping)
+    }
+
     /// The field that `--skip` means by a name.
     pub fn skip_field(&self, name: &Id) -> Option<usize> {
         self.skip_fields.iter().find(|(_, own)| own == name).map(|&(field, _)| field)

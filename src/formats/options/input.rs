@@ -15,6 +15,26 @@ pub(crate) enum Format {
     Json,
     Msgpack,
     Gpx,
+    /// The sentences of a satellite or AIS receiver
+    #[value(alias = "ais")]
+    Nmea,
+    /// GTFS-realtime vehicle positions
+    GtfsRt,
+    Parquet,
+    /// An Arrow IPC file, also known as Feather
+    #[value(alias = "feather")]
+    Arrow,
+    ArrowStream,
+    /// A zip archive or an Excel workbook
+    #[value(alias = "xlsx")]
+    Zip,
+}
+
+impl Format {
+    /// Whether it keeps its index at the end, so that no part can be read before all is there.
+    pub fn needs_whole_file(self) -> bool {
+        matches!(self, Format::Parquet | Format::Arrow | Format::Zip)
+    }
 }
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -31,6 +51,9 @@ pub(crate) struct InputOptions {
     /// The list that holds the records, in JSON that has several, such as data.vehicles
     #[arg(long, value_name = "PATH", value_parser = parse_path)]
     pub records: Option<String>,
+    /// The sheet of an Excel workbook, by name or by number from 1 [default: the first that has positions]
+    #[arg(long, value_name = "NAME")]
+    pub sheet: Option<String>,
     /// The columns to keep as attributes [default: those that the filters of --queries use; in serve, all]
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     pub attrs: Option<Vec<String>>,
@@ -81,8 +104,7 @@ impl InputOptions {
     pub fn for_file(&self, path: &str) -> InputOptions {
         let mut options = self.clone();
         if let Some(id) = &mut options.id {
-            let stem = Path::new(path.strip_suffix(".gz").unwrap_or(path)).file_stem().unwrap_or_default();
-            *id = id.replace("{file}", &stem.to_string_lossy());
+            *id = id.replace("{file}", &file_stem(path));
         }
         options
     }
@@ -94,6 +116,11 @@ impl InputOptions {
         columns.push((FieldRole::Id, field.into()));
         InputOptions { columns: Some(ColumnRoles(columns)), ..self.clone() }
     }
+}
+
+/// A file's name without its folder and its extension.
+pub(crate) fn file_stem(path: &str) -> String {
+    Path::new(path.strip_suffix(".gz").unwrap_or(path)).file_stem().unwrap_or_default().to_string_lossy().into()
 }
 
 pub(crate) fn parse_skip(text: &str) -> Result<Filter, String> {

@@ -8,4 +8,4 @@ mod input;
 pub(super) use columns::FieldRole;
 pub(crate) use context::Context;
 pub(crate) use delivery::Delivery;
-pub(crate) use input::{Format, InputOptions, TextOptions, parse_skip};
+pub(crate) use input::{Format, InputOptions, TextOptions, file_stem, parse_skip};

@@ -13,6 +13,17 @@ pub(crate) enum OutputFormat {
     Csv,
     Geojson,
     Msgpack,
+    #[cfg_attr(not(feature = "columnar"), value(skip))]
+    Parquet,
+    /// An Arrow IPC file, also known as Feather
+    #[cfg_attr(not(feature = "columnar"), value(skip))]
+    Arrow,
+}
+
+impl OutputFormat {
+    pub fn is_columnar(self) -> bool {
+        matches!(self, OutputFormat::Parquet | OutputFormat::Arrow)
+    }
 }
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -23,7 +34,7 @@ pub(crate) struct OutputOptions {
     /// Write the times of events as RFC 3339 dates in UTC, not as seconds
     #[arg(long)]
     rfc3339: bool,
-    /// Give CSV the columns meta and attrs, even if only queries that come later in the input use them
+    /// Give CSV, Parquet or Arrow the columns meta and attrs, even if only queries that come later in the input use them
     #[arg(long)]
     meta_columns: bool,
 }
@@ -31,9 +42,9 @@ pub(crate) struct OutputOptions {
 /// Turns events into bytes.
 #[derive(Clone, Debug)]
 pub(crate) struct Encoder {
-    format: OutputFormat,
-    style: EventStyle,
-    /// Whether CSV has columns for `meta` and `attrs`. It must not change once the header is written.
+    pub(super) format: OutputFormat,
+    pub(super) style: EventStyle,
+    /// Whether a table has columns for `meta` and `attrs`. It must not change once the header is written.
     pub has_extra_columns: bool,
 }
 
@@ -45,7 +56,7 @@ impl Encoder {
 
     /// Whether events would be written without their `meta` and `attrs`.
     pub fn drops_extras(&self) -> bool {
-        self.format == OutputFormat::Csv && !self.has_extra_columns
+        (self.format == OutputFormat::Csv || self.format.is_columnar()) && !self.has_extra_columns
     }
 
     /// For a subscriber: each event has its `seq`, or says that it is part of a snapshot.
@@ -60,7 +71,7 @@ impl Encoder {
         match self.format {
             OutputFormat::Csv => csv::write_header(self.style.space, self.has_extra_columns, out),
             OutputFormat::Geojson => out.extend(geojson::HEADER),
-            OutputFormat::Ndjson | OutputFormat::Msgpack => {}
+            _ => {}
         }
     }
 
@@ -71,12 +82,22 @@ impl Encoder {
         }
     }
 
+    pub(super) fn events<'a>(
+        &'a self,
+        batch: &'a EventBatch,
+        rows: Range<usize>,
+        before: u64,
+    ) -> impl Iterator<Item = EventView<'a>> {
+        let style = &self.style;
+        batch.rows()[rows].iter().zip(before + 1..).map(move |(row, seq)| EventView { style, batch, row, seq })
+    }
+
     /// Appends some rows of a batch. `before` is the number of events that were written before them.
     pub fn encode(&self, batch: &EventBatch, rows: Range<usize>, before: u64, out: &mut Vec<u8>) {
-        let style = &self.style;
-        let events = batch.rows()[rows].iter().zip(before + 1..).map(|(row, seq)| EventView { style, batch, row, seq });
+        let events = self.events(batch, rows, before);
         match self.format {
-            OutputFormat::Ndjson if !style.rfc3339 => {
+            OutputFormat::Parquet | OutputFormat::Arrow => unreachable!("an EventFile writes these"),
+            OutputFormat::Ndjson if !self.style.rfc3339 => {
                 for event in events {
                     ndjson::write_event(&event, out);
                 }

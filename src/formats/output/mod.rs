@@ -1,14 +1,20 @@
-//! Writes events as NDJSON, CSV, GeoJSON or MessagePack, and records in the forms that are read back.
+//! Writes events as NDJSON, CSV, GeoJSON, MessagePack, Parquet or Arrow, and records in the forms that are read back.
 
+#[cfg(feature = "columnar")]
+mod columnar;
 mod csv;
 mod encoder;
 mod event;
+mod file;
 mod floats;
 mod geojson;
 mod ndjson;
 mod records;
 mod table;
+#[cfg(feature = "columnar")]
+mod typed_events;
 
 pub(crate) use encoder::{Encoder, OutputFormat, OutputOptions};
+pub(crate) use file::EventFile;
 pub(crate) use records::BlockRecord;
-pub(crate) use table::{Cell, Table, write_table};
+pub(crate) use table::{Cell, ColumnType, Table, write_table};

@@ -15,14 +15,34 @@ pub(crate) enum Cell<'a> {
     Empty,
     Text(&'a str),
     Count(u64),
-    Seconds(f64),
+    Number(f64),
     Time(Time),
     /// A value of the user's, of any type.
     Json(Json),
 }
 
+/// What a column is in the formats that have types.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ColumnType {
+    Text,
+    Integer,
+    Number,
+    Bool,
+    Time,
+    Ids,
+}
+
+impl Cell<'_> {
+    pub(super) fn json(&self) -> Option<&Json> {
+        if let Cell::Json(json) = self { Some(json) } else { None }
+    }
+}
+
 pub(crate) trait Table {
     fn columns(&self) -> &[String];
+
+    /// The types of the first columns. Those of the rest follow from their values.
+    fn fixed_types(&self) -> &[ColumnType];
 
     fn row_count(&self) -> usize;
 
@@ -59,8 +79,8 @@ impl Serialize for RowAsMap<'_> {
                 Cell::Empty => {}
                 Cell::Text(text) => map.serialize_entry(name, text)?,
                 Cell::Count(count) => map.serialize_entry(name, count)?,
-                Cell::Seconds(seconds) if seconds.fract() == 0.0 => map.serialize_entry(name, &(*seconds as i64))?,
-                Cell::Seconds(seconds) => map.serialize_entry(name, seconds)?,
+                Cell::Number(number) if number.fract() == 0.0 => map.serialize_entry(name, &(*number as i64))?,
+                Cell::Number(number) => map.serialize_entry(name, number)?,
                 Cell::Time(t) => map.serialize_entry(name, &local_date(*t, self.zone))?,
                 Cell::Json(json) => map.serialize_entry(name, json)?,
             }
@@ -79,13 +99,58 @@ fn write_csv_row(cells: &[Cell], zone: &TimeZone, out: &mut impl Write) -> io::R
             Cell::Text(text) => out.write_all(text_cell(text).as_bytes())?,
             Cell::Json(Json::String(text)) => out.write_all(text_cell(text).as_bytes())?,
             Cell::Count(count) => write!(out, "{count}")?,
-            Cell::Seconds(seconds) => write!(out, "{seconds}")?,
+            Cell::Number(number) => write!(out, "{number}")?,
             Cell::Time(t) => out.write_all(local_date(*t, zone).as_bytes())?,
             Cell::Json(Json::Number(number)) => write!(out, "{number}")?,
             Cell::Json(json) => out.write_all(text_cell(&json.to_string()).as_bytes())?,
         }
     }
     out.write_all(b"\n")
+}
+
+/// Each column gets the narrowest type that holds all its values, which at worst is text.
+#[cfg(feature = "columnar")]
+fn column_types(table: &dyn Table) -> Vec<ColumnType> {
+    let fixed = table.fixed_types();
+    let mut found = vec![None; table.columns().len() - fixed.len()];
+    let mut cells = Vec::new();
+    for row in 0..if found.is_empty() { 0 } else { table.row_count() } {
+        cells.clear();
+        table.read_row(row, &mut cells);
+        for (so_far, cell) in found.iter_mut().zip(&cells[fixed.len()..]) {
+            let own = match cell {
+                Cell::Empty | Cell::Json(Json::Null) => continue,
+                Cell::Json(Json::Bool(_)) => ColumnType::Bool,
+                Cell::Json(Json::Number(number)) if number.is_i64() => ColumnType::Integer,
+                Cell::Json(Json::Number(_)) => ColumnType::Number,
+                _ => ColumnType::Text,
+            };
+            *so_far = Some(match (so_far.unwrap_or(own), own) {
+                (earlier, own) if earlier == own => own,
+                (ColumnType::Integer | ColumnType::Number, ColumnType::Integer | ColumnType::Number) => {
+                    ColumnType::Number
+                }
+                _ => ColumnType::Text,
+            });
+        }
+    }
+    fixed.iter().copied().chain(found.into_iter().map(|found| found.unwrap_or(ColumnType::Text))).collect()
+}
+
+#[cfg(feature = "columnar")]
+fn write_columnar(table: &dyn Table, format: OutputFormat, zone: &TimeZone, mut out: impl Write) -> io::Result<()> {
+    let columns: Vec<_> = table.columns().iter().map(String::as_str).zip(column_types(table)).collect();
+    let mut writer = super::columnar::ColumnarWriter::new(format, &columns, zone)?;
+    let (mut cells, mut bytes) = (Vec::new(), Vec::new());
+    for row in 0..table.row_count() {
+        cells.clear();
+        table.read_row(row, &mut cells);
+        writer.push_row(&cells, &mut bytes)?;
+        out.write_all(&std::mem::take(&mut bytes))?;
+    }
+    writer.finish(&mut bytes)?;
+    out.write_all(&bytes)?;
+    out.flush()
 }
 
 /// Times are written as they were in `zone`.
@@ -97,7 +162,9 @@ pub(crate) fn write_table(table: &dyn Table, format: OutputFormat, zone: &TimeZo
             write_csv_row(&Vec::from_iter(columns.iter().map(|name| Cell::Text(name))), zone, &mut out)?
         }
         OutputFormat::Geojson => out.write_all(geojson::HEADER)?,
-        OutputFormat::Ndjson | OutputFormat::Msgpack => {}
+        #[cfg(feature = "columnar")]
+        OutputFormat::Parquet | OutputFormat::Arrow => return write_columnar(table, format, zone, out),
+        _ => {}
     }
     let mut cells = Vec::new();
     for row in 0..table.row_count() {
@@ -105,6 +172,7 @@ pub(crate) fn write_table(table: &dyn Table, format: OutputFormat, zone: &TimeZo
         table.read_row(row, &mut cells);
         let map = RowAsMap { columns, cells: &cells, zone };
         match format {
+            OutputFormat::Parquet | OutputFormat::Arrow => unreachable!("these are written by columns"),
             OutputFormat::Csv => write_csv_row(&cells, zone, &mut out)?,
             OutputFormat::Ndjson => {
                 serde_json::to_writer(&mut out, &map)?;

@@ -13,7 +13,7 @@ pub(crate) struct Chunk {
 impl Chunk {
     /// Appends the good records to the block.
     pub fn decode(self, block: &mut Block) -> Decoded {
-        block.reserve(self.payload.bytes().len() / 32);
+        block.reserve(self.payload.likely_records());
         let mut decoder = Decoder::new(&self.settings, block);
         self.payload.decode(&mut decoder);
         decoder.decoded

@@ -1,11 +1,13 @@
 //! From bytes to chunks of whole records.
 
 use super::chunk::Chunk;
-use super::detect::{sniff, splitter_for};
-use super::sampler::{Notes, Sampler};
-use crate::formats::decoding::{DecodeSettings, Decoder, Payload, SplitResult, Splitter};
+use super::detect::{Contents, open_whole_file, sniff, splitter_for};
+#[cfg(feature = "archives")]
+use super::members::MemberReader;
+use super::sampler::Sampler;
+use crate::formats::decoding::{DecodeSettings, Decoder, Limits, Notes, Payload, SplitResult, Splitter, WholeFile};
 use crate::formats::fields::{DAY_OR_MONTH, DateEvidence, may_have_ambiguous_date};
-use crate::formats::options::{Context, Delivery, Format, InputOptions};
+use crate::formats::options::{Context, Delivery, Format, InputOptions, file_stem};
 use crate::model::Block;
 use crate::text::Unpacker;
 use std::{collections::VecDeque, sync::Arc};
@@ -43,6 +45,13 @@ pub(crate) struct Framer {
     text: Vec<u8>,
     format: Option<Format>,
     splitter: Option<Box<dyn Splitter>>,
+    /// A file that has yet to be opened in place of `text`.
+    whole_file: Option<WholeFile>,
+    /// Once the input has turned out to be an archive, the chunks come from here.
+    #[cfg(feature = "archives")]
+    members: Option<Box<MemberReader>>,
+    /// `--id` as it was given, for the files of an archive. `None` within one.
+    member_id: Option<Option<String>>,
     sampler: Sampler,
     date_search: DateSearch,
     held: VecDeque<Box<dyn Payload>>,
@@ -55,10 +64,15 @@ pub(crate) struct Framer {
 impl Framer {
     /// `name` is that of the file. It may become an id, by `--id` or for a GPX track without a name.
     pub fn new(name: &str, delivery: Delivery, options: &InputOptions, context: &Context) -> Framer {
+        let settings = DecodeSettings::new(options.for_file(name), context.clone());
         Framer {
             name: name.into(),
             delivery,
-            settings: Arc::new(DecodeSettings::new(options.for_file(name), context.clone())),
+            settings: Arc::new(DecodeSettings { source: file_stem(name), ..settings }),
+            whole_file: None,
+            #[cfg(feature = "archives")]
+            members: None,
+            member_id: Some(options.id.clone()),
             unpacker: Unpacker::new(options.text.encoding),
             text: Vec::new(),
             format: options.format,
@@ -69,6 +83,31 @@ impl Framer {
             failure: None,
             sampling_failure: None,
         }
+    }
+
+    /// For what a client or a broker sends, which is held to smaller limits. `sender` is its address, if it has one.
+    pub fn for_sender(sender: Option<String>, delivery: Delivery, options: &InputOptions, context: &Context) -> Framer {
+        let mut framer = Framer::new("track", delivery, options, context);
+        let settings = Arc::make_mut(&mut framer.settings);
+        settings.limits = Limits::SERVER;
+        if let Some(sender) = sender {
+            settings.source = sender;
+        }
+        framer
+    }
+
+    /// For a file of the archive that has these settings.
+    #[cfg(feature = "archives")]
+    pub(super) fn for_member(name: &str, archive: &DecodeSettings) -> Framer {
+        let mut framer = Framer::new(name, Delivery::File, &archive.options, &archive.context);
+        Arc::make_mut(&mut framer.settings).limits = archive.limits;
+        Framer { member_id: None, ..framer }
+    }
+
+    /// Reads this file, and not what is pushed. `--format` then describes the files of an archive.
+    pub(super) fn use_whole_file(&mut self, format: Format, file: WholeFile) {
+        self.format = Some(format);
+        self.whole_file = Some(file);
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -91,6 +130,15 @@ impl Framer {
     }
 
     pub fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
+        let chunk = self.next_own_chunk()?;
+        #[cfg(feature = "archives")]
+        if let (None, Some(members)) = (&chunk, &mut self.members) {
+            return members.next_chunk();
+        }
+        Ok(chunk)
+    }
+
+    fn next_own_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
         loop {
             let was_holding = self.is_holding();
             if !was_holding && let Some(payload) = self.held.pop_front() {
@@ -157,7 +205,12 @@ impl Framer {
                 return self.next_payload();
             }
             match self.next_payload() {
-                Ok(Some(payload)) => self.sampler.push(payload, &mut self.settings),
+                Ok(Some(payload)) => {
+                    self.sampler.push(payload, &mut self.settings);
+                    if let Some(splitter) = self.splitter.as_mut().filter(|_| !self.sampler.is_sampling()) {
+                        splitter.settle(&self.settings);
+                    }
+                }
                 Ok(None) if !self.unpacker.has_ended() => return Ok(None),
                 end => {
                     self.sampling_failure = end.err();
@@ -189,9 +242,39 @@ impl Framer {
         if self.format.is_none() {
             self.format = sniff(&self.text, is_all)?;
         }
-        let Some(format) = self.format else { return Ok(None) };
-        let splitter =
-            self.splitter.get_or_insert_with(|| splitter_for(format, &self.name, self.delivery, &self.settings));
-        splitter.next(&mut self.text, is_all)
+        match self.format {
+            _ if self.splitter.is_some() => {}
+            Some(format) if format.needs_whole_file() => self.open_if_whole(format, is_all)?,
+            Some(format) => self.splitter = Some(splitter_for(format, &self.name, self.delivery, &self.settings)?),
+            None => {}
+        }
+        self.splitter.as_mut().map_or(Ok(None), |splitter| splitter.next(&mut self.text, is_all))
+    }
+
+    fn open_if_whole(&mut self, format: Format, is_all: bool) -> Result<(), String> {
+        let limit = self.settings.limits.held;
+        if self.text.len() as u64 > limit {
+            return Err(format!(
+                "a file of this format is held until it is whole, and the limit is {} MB",
+                limit >> 20
+            ));
+        }
+        if is_all && !self.text.is_empty() {
+            self.whole_file = Some(WholeFile::in_memory(std::mem::take(&mut self.text)));
+        }
+        let Some(file) = self.whole_file.take() else { return Ok(()) };
+        // However it has come, it can now be sampled as a file is.
+        self.sampler = Sampler::new(Delivery::File);
+        match open_whole_file(format, file, &self.settings)? {
+            Contents::Records(splitter) => self.splitter = Some(splitter),
+            #[cfg(feature = "archives")]
+            Contents::Files(archive) => {
+                let mut settings = DecodeSettings::clone(&self.settings);
+                settings.options.id = self.member_id.take().ok_or("it is an archive within an archive; unpack it")?;
+                settings.options.format = settings.options.format.filter(|format| *format != Format::Zip);
+                self.members = Some(Box::new(MemberReader::new(archive, Arc::new(settings))?));
+            }
+        }
+        Ok(())
     }
 }

@@ -3,11 +3,13 @@
 mod chunk;
 mod detect;
 mod framer;
+#[cfg(feature = "archives")]
+mod members;
 mod reader;
 mod sampler;
 #[cfg(test)]
 mod tests;
 
-pub(super) use detect::sniff;
+pub(super) use detect::{SHAPEFILE_MAGIC, lacks_feature, sniff};
 pub(crate) use framer::{Framer, InputError};
 pub(crate) use reader::Reader;

@@ -1,8 +1,10 @@
 //! Feeds a framer from a file or a pipe.
 
 use super::chunk::Chunk;
+use super::detect::sniff;
 use super::framer::{Framer, InputError};
-use std::io::{ErrorKind, Read};
+use crate::formats::decoding::{ReadSeek, WholeFile};
+use std::io::{self, ErrorKind, Read};
 
 /// A chunk becomes an epoch, and the engine is faster on large ones. Reads start small, so that small inputs are too.
 const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
@@ -19,6 +21,19 @@ pub(crate) struct Reader {
 impl Reader {
     pub fn new(source: Box<dyn Read + Send>, framer: Framer) -> Reader {
         Reader { source, framer, read_size: *READ_BYTES.start(), has_ended: false }
+    }
+
+    /// A regular file lets the formats that have an index be read in place, and not from memory.
+    pub fn for_file(mut file: impl ReadSeek + 'static, mut framer: Framer) -> io::Result<Reader> {
+        let mut start = Vec::new();
+        file.by_ref().take(16).read_to_end(&mut start)?;
+        match sniff(&start, true) {
+            Ok(Some(format)) if format.needs_whole_file() => {
+                framer.use_whole_file(format, WholeFile::new(file)?);
+                Ok(Reader::new(Box::new(io::empty()), framer))
+            }
+            _ => Ok(Reader::new(Box::new(io::Cursor::new(start).chain(file)), framer)),
+        }
     }
 
     pub fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {

@@ -1,21 +1,10 @@
 //! Shows an input's first payloads to a sample, and puts what that finds into the settings.
 
-use crate::formats::decoding::{DecodeSettings, Decoder, Payload};
+use crate::formats::decoding::{DecodeSettings, Decoder, Notes, Payload};
 use crate::formats::options::{Delivery, FieldRole};
 use crate::formats::sample::{Findings, Sample, try_choices};
 use crate::model::Block;
 use std::{collections::VecDeque, sync::Arc};
-
-/// Messages for the user that belong to no record.
-pub(super) struct Notes(pub Vec<String>);
-
-impl Payload for Notes {
-    fn decode(&self, decoder: &mut Decoder) {
-        for note in &self.0 {
-            decoder.note(note);
-        }
-    }
-}
 
 /// A file or a message is held back until its sample is full. A live input is never held: its first report alone
 /// makes the choices, and the rest of the sample can only warn. So neither depends on how the bytes arrive.

@@ -79,7 +79,8 @@ pub(super) async fn websocket(
     if access == Access::None {
         allowance.limit_to_greeting();
     }
-    let settings = SessionSettings { access, max_idle: server.options.max_idle, allowance, may_vanish: false };
+    let settings =
+        SessionSettings { access, max_idle: server.options.max_idle, allowance, may_vanish: false, peer: None };
     upgrade.on_upgrade(move |socket| {
         server.tasks.clone().track_future(serve_websocket(server, socket, settings, permit).instrument(span))
     })

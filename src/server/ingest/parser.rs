@@ -5,11 +5,14 @@ use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, Inp
 use crate::geometry::Space;
 use crate::model::{Block, Time};
 use crate::telemetry::{REFUSED, REJECTED};
-use std::{collections::BTreeMap, mem, ops::Range};
+use std::{collections::BTreeMap, mem, net::SocketAddr, ops::Range};
 use tokio::sync::Semaphore;
 
 /// How an HTTP request can begin.
 const HTTP_OPENINGS: [&[u8]; 7] = [b"GET /", b"POST /", b"PUT /", b"HEAD /", b"OPTIONS ", b"DELETE /", b"PATCH /"];
+
+/// The first bytes of gzip, of zip and Parquet, and of Arrow's two formats.
+const PACKED_OPENINGS: [u8; 4] = [0x1f, b'P', b'A', 0xff];
 
 /// This many bytes are decoded within about a millisecond, even if every record in them is bad.
 const QUICK_BYTES: usize = 16 << 10;
@@ -36,6 +39,8 @@ pub(crate) enum ParseError {
 
 pub(crate) struct InputParser {
     framer: Framer,
+    /// Within an archive, the name of the file at hand and a colon.
+    member: String,
     /// The lines of the chunks so far.
     lines: u64,
     /// The first bytes of a connection, until they are known not to be HTTP.
@@ -48,7 +53,7 @@ pub(crate) struct InputParser {
     pub no_position: u64,
     /// The bytes that have come since it last gave a chunk.
     undecoded: usize,
-    /// Whether the input is gzip, of which a few bytes can be much work. `None` before its first byte.
+    /// Whether the input may be compressed, so that a few bytes can be much work. `None` before its first byte.
     is_packed: Option<bool>,
 }
 
@@ -64,8 +69,15 @@ enum FirstFields {
 
 impl InputParser {
     pub fn new(ingest: &IngestSettings, delivery: Delivery) -> InputParser {
+        InputParser::for_peer(ingest, delivery, None)
+    }
+
+    /// The peer's address is the id of the fixes in a format that names no device.
+    pub fn for_peer(ingest: &IngestSettings, delivery: Delivery, peer: Option<SocketAddr>) -> InputParser {
+        let sender = peer.map(|peer| SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
         InputParser {
-            framer: Framer::new("track", delivery, &ingest.options, &ingest.context),
+            framer: Framer::for_sender(sender, delivery, &ingest.options, &ingest.context),
+            member: String::new(),
             lines: 0,
             opening: None,
             fatal: None,
@@ -78,8 +90,8 @@ impl InputParser {
     }
 
     /// Also refuses HTTP, since any web page can make a browser post records to any port.
-    pub fn for_socket(ingest: &IngestSettings) -> InputParser {
-        InputParser { opening: Some(Vec::new()), ..InputParser::new(ingest, Delivery::Live) }
+    pub fn for_socket(ingest: &IngestSettings, peer: Option<SocketAddr>) -> InputParser {
+        InputParser { opening: Some(Vec::new()), ..InputParser::for_peer(ingest, Delivery::Live, peer) }
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<(), ParseError> {
@@ -94,7 +106,7 @@ impl InputParser {
             }
         }
         self.undecoded += bytes.len();
-        self.is_packed = self.is_packed.or(bytes.first().map(|&byte| byte == 0x1f));
+        self.is_packed = self.is_packed.or(bytes.first().map(|byte| PACKED_OPENINGS.contains(byte)));
         self.framer.push(bytes);
         Ok(())
     }
@@ -168,7 +180,10 @@ impl InputParser {
         let mut block = Block::default();
         let mut decoded = chunk.decode(&mut block);
         self.keep_summary(&mut decoded, &block);
-        let Decoded { lines, rejects, requests, .. } = decoded;
+        let Decoded { lines, rejects, requests, member, .. } = decoded;
+        if let Some(member) = member {
+            (self.member, self.lines) = (format!("{member}: "), 0);
+        }
         // The decoder lists each request among the rejects, which gives its place between the rows.
         let mut requests = requests.into_iter().peekable();
         let mut inputs = Vec::new();
@@ -188,7 +203,7 @@ impl InputParser {
                 *rejected.entry(reject.fault.label()).or_insert(0) += 1;
                 // The cause may quote a mistyped `auth`, so only its label is logged.
                 tracing::debug!(line, cause = reject.fault.label(), "skipped a bad record");
-                inputs.push(ParsedInput::Reject { line, cause: reject.cause });
+                inputs.push(ParsedInput::Reject { line, cause: format!("{}{}", self.member, reject.cause) });
             }
         }
         push_records(&mut inputs, &mut block, rows);

@@ -67,7 +67,7 @@ async fn accept_all(server: Arc<Server>, listener: Listener, name: &'static str,
     }
 }
 
-async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, .. }: Accepted, protocol: Protocol) {
+async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, peer }: Accepted, protocol: Protocol) {
     let permit = server.connections.acquire().await;
     if let Some(tls) = tls {
         let limit = if permit.is_some() { GREETING_TIME } else { REFUSAL_TIME };
@@ -97,7 +97,7 @@ async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, .. }
         Protocol::Http(routes) => http::serve_http(server, routes, stream, permit).await,
         Protocol::Devices => protocol::serve_devices(server, stream).await,
         Protocol::Records => {
-            let settings = SessionSettings::for_socket(&server);
+            let settings = SessionSettings::for_socket(&server, peer);
             protocol::serve_session(server, stream, settings).await;
         }
     }

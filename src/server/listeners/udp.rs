@@ -1,14 +1,20 @@
 //! Reports in datagrams. A sender cannot be made to wait or told anything, so what is dropped is counted.
 
-use crate::formats::Delivery;
+use crate::formats::{Delivery, Format, has_sentence};
 use crate::model::Block;
 use crate::server::access::Access;
 use crate::server::core::StaleCount;
 use crate::server::ingest::{InputParser, NoteLog, ParsedInput};
 use crate::server::state::Server;
 use crate::telemetry::{REJECTED, UDP_DROPPED};
-use std::{io, net::SocketAddr, sync::Arc, time::Duration, time::Instant};
+use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration, time::Instant};
 use tokio::net::UdpSocket;
+
+/// So many senders of NMEA are remembered. Past that, all are forgotten, and each starts anew.
+const MAX_RECEIVERS: usize = 4096;
+
+/// A receiver sends the sentences of one fix in several datagrams, so each has a parser that lasts.
+type Receivers = HashMap<SocketAddr, InputParser>;
 
 pub(super) async fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address).await?;
@@ -22,6 +28,7 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
     let mut every_second = tokio::time::interval(Duration::from_secs(1));
     let mut counted_drops = 0;
     let mut notes = NoteLog::default();
+    let mut receivers = Receivers::new();
     let stale = Arc::<StaleCount>::default();
     tracing::error_span!("listener", protocol = "udp").in_scope(|| stale.log_first());
     loop {
@@ -33,14 +40,23 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
                     counted_drops = drops;
                 }
             }
-            Ok((length, peer)) = socket.recv_from(&mut buffer) => handle_datagram(&server, &buffer[..length], peer, &mut notes, &stale),
+            Ok((length, peer)) = socket.recv_from(&mut buffer) => {
+                let decoded = decode(&server, &buffer[..length], peer, &mut receivers);
+                submit(&server, decoded, peer, &mut notes, &stale);
+            }
         }
     }
 }
 
-fn handle_datagram(server: &Server, datagram: &[u8], peer: SocketAddr, logged: &mut NoteLog, stale: &Arc<StaleCount>) {
+fn submit(
+    server: &Server,
+    decoded: Option<(Block, Vec<String>)>,
+    peer: SocketAddr,
+    logged: &mut NoteLog,
+    stale: &Arc<StaleCount>,
+) {
     // A span for each datagram would cost more than decoding it, so each line names the peer itself.
-    let Some((block, notes)) = decode(server, datagram) else {
+    let Some((block, notes)) = decoded else {
         UDP_DROPPED.add_to("token", 1);
         tracing::warn!(protocol = "udp", %peer, "dropped a datagram that has no valid token");
         return;
@@ -58,13 +74,38 @@ fn handle_datagram(server: &Server, datagram: &[u8], peer: SocketAddr, logged: &
 }
 
 /// The positions and removals of a datagram, and the notes about it; `None` if it lacks the token that it needs.
-fn decode(server: &Server, datagram: &[u8]) -> Option<(Block, Vec<String>)> {
+fn decode(
+    server: &Server,
+    datagram: &[u8],
+    peer: SocketAddr,
+    receivers: &mut Receivers,
+) -> Option<(Block, Vec<String>)> {
+    if !matches!(datagram.first(), Some(b'$' | b'!' | b'\\')) || !has_sentence(datagram) {
+        let mut parser = InputParser::for_peer(&server.ingest, Delivery::Message, Some(peer));
+        let _ = parser.push(datagram);
+        parser.finish();
+        return take_reports(server, &mut parser);
+    }
+    server.access_control.access(None).check_report().ok()?;
+    if receivers.len() >= MAX_RECEIVERS && !receivers.contains_key(&peer) {
+        receivers.clear();
+    }
+    let parser = receivers.entry(peer).or_insert_with(|| {
+        let mut ingest = server.ingest.clone();
+        ingest.options.format = Some(Format::Nmea);
+        InputParser::for_peer(&ingest, Delivery::Live, Some(peer))
+    });
+    let _ = parser.push(datagram);
+    if !datagram.ends_with(b"\n") {
+        let _ = parser.push(b"\n");
+    }
+    take_reports(server, parser)
+}
+
+fn take_reports(server: &Server, parser: &mut InputParser) -> Option<(Block, Vec<String>)> {
     let mut access = server.access_control.access(None);
     let mut reports = Block::default();
-    let mut parser = InputParser::new(&server.ingest, Delivery::Message);
-    let is_readable = parser.push(datagram).is_ok();
-    parser.finish();
-    while is_readable && let Ok(Some(inputs)) = parser.next() {
+    while let Ok(Some(inputs)) = parser.next() {
         for input in inputs {
             match input {
                 ParsedInput::Request { body, .. } if body["op"] == "auth" => {

@@ -13,6 +13,7 @@ use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt, stream};
+use std::net::SocketAddr;
 use std::{io, pin::pin, sync::Arc, time::Duration, time::Instant};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::{sync::mpsc, sync::watch, time::timeout};
@@ -37,11 +38,13 @@ pub(crate) struct SessionSettings {
     pub allowance: ReadAllowance,
     /// Whether the client may have gone for good when its input ends, though it still holds a seat.
     pub may_vanish: bool,
+    pub peer: Option<SocketAddr>,
 }
 
 impl SessionSettings {
-    pub fn for_socket(server: &Server) -> SessionSettings {
+    pub fn for_socket(server: &Server, peer: Option<SocketAddr>) -> SessionSettings {
         SessionSettings {
+            peer,
             access: server.access_control.access(None),
             max_idle: server.options.max_idle,
             allowance: ReadAllowance::unlimited(),
@@ -55,6 +58,7 @@ impl SessionSettings {
             max_idle: Duration::MAX,
             allowance: ReadAllowance::unlimited(),
             may_vanish: false,
+            peer: None,
         }
     }
 }
@@ -194,10 +198,10 @@ pub(crate) async fn run_session(
     server: Arc<Server>,
     input: impl Stream<Item = io::Result<Bytes>>,
     out: mpsc::Sender<Bytes>,
-    SessionSettings { access, max_idle, allowance, may_vanish }: SessionSettings,
+    SessionSettings { access, max_idle, allowance, may_vanish, peer }: SessionSettings,
 ) -> SessionEnd {
     let producing = server.producers.token();
-    let parser = InputParser::for_socket(&server.ingest);
+    let parser = InputParser::for_socket(&server.ingest, peer);
     let steps = server.step_buffer();
     steps.stale.log_first();
     let mut session = Session {

@@ -1,0 +1,5 @@
+//! Feeds every parser of positions and of zones. `docs/formats.md` says how to run it.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| rangewatch::read_anything(bytes));
