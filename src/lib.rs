@@ -47,5 +47,7 @@ pub use engine::{Dropped, Engine, EngineBuilder, Error, Member, Object};
 #[doc(hidden)]
 pub use formats::fuzzing::read_anything;
 pub use geometry::Space;
-pub use model::{Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, Time, Uplink, Value};
+pub use model::{
+    ClientFrame, Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, ServerFrame, Time, Uplink, Value,
+};
 pub use schemes::Device;

@@ -52,7 +52,13 @@ const WEAK_DEVICES: [(&str, &str); 4] = [
 
 #[test]
 fn spqi_is_exact() {
-    verify("spqi", FENCES, &WEAK_DEVICES);
+    verify("spqi", FENCES, &[&WEAK_DEVICES[..], &[("room = 65536", "room = 0")]].concat());
+}
+
+#[test]
+fn spqi_is_exact_with_little_room_and_coarse_outlines() {
+    let edits = [BY_OBJECT, WEAK_DEVICES[3], ("room = 65536", "room = 250"), ("tolerance = 1.0", "tolerance = 1e9")];
+    verify("spqi", FENCES, &edits);
 }
 
 #[test]
@@ -214,7 +220,27 @@ fn compare_shows_savings_and_what_a_poor_link_costs() {
         );
         assert!(poor[place]["precision"].as_f64() < Some(1.0), "{}", poor[place]);
     }
-    assert_eq!(std::fs::read_to_string(folder.path("page.html")).unwrap().matches("<svg").count(), 4);
+    let page = std::fs::read_to_string(folder.path("page.html")).unwrap();
+    assert!(page.matches("<svg").count() == 4 && page.contains("units a second") && page.contains("Use "));
+    let hopeless = folder.run("compare in.ndjson --space plane --loss 1").exits(0).stdout;
+    assert!(hopeless.lines().last().unwrap().starts_with("Report every fix"), "{hopeless}");
+}
+
+#[test]
+fn dibcsr_goes_by_each_objects_own_top_speed_and_never_asks_twice_for_a_fix() {
+    let uplinks = |rows: String, flags: &str| {
+        let folder = Folder::new().with("in", format!("id,t,x,y\n{rows}")).with("speeds", "id,speed\na,1\nb,1\n");
+        let folder = folder.with("yard", r#"{"op":"query","id":"yard","rect":[0,0,10,10]}"#);
+        folder
+            .run(&format!("run in --queries yard --space plane --pipeline dibcsr --max-speed 50 --stats s {flags}"))
+            .exits(0);
+        folder.json("s")["uplink"].as_u64().unwrap()
+    };
+    let far: String = (0..200).map(|t| format!("a,{t},{},0\n", 500 + t)).collect();
+    assert!(uplinks(far.clone(), "--top-speeds speeds") * 5 < uplinks(far, ""));
+    // The two take turns, so a poll of one always finds its old fix.
+    let near: String = (0..200).map(|t| format!("{},{t},11,{}\n", ["a", "b"][t % 2], t % 3)).collect();
+    assert!(uplinks(near, "") < 210);
 }
 
 #[test]
@@ -238,7 +264,7 @@ fn appearing_and_leaving_are_no_moves() {
     let folder = Folder::new().with("in.ndjson", input);
     folder.run("run in.ndjson --pipeline spqi --max-speed 2 --stats stats.json").exits(0);
     assert_eq!(folder.json("stats.json")["speeding"], 0);
-    folder.run("compare in.ndjson").exits(0).says(&["taking 1.1131 a second"]);
+    folder.run("compare in.ndjson").exits(0).says(&["taking 1.11 m/s"]);
 }
 
 #[test]

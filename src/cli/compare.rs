@@ -5,7 +5,8 @@ use super::options::EngineOptions;
 use super::trace;
 use crate::dssp::{DeviceLink, Settings};
 use crate::formats::InputOptions;
-use crate::lab::compare;
+use crate::geometry::Space;
+use crate::lab::{chart::abbreviate, compare};
 use crate::model::{Block, parse_duration};
 use crate::process::say;
 use crate::schemes::{self, BUILT_IN};
@@ -48,13 +49,33 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     if blocks.iter().flat_map(|block| block.queries()).next().is_none() {
         bail!("there are no queries to compare on; give some with --queries");
     }
-    let max_speed = setup.settings.max_speed.unwrap_or_else(|| {
-        let speed = (compare::greatest_speed(&setup.settings, &blocks) * 1.001).max(1e-9);
-        say(format_args!("note: taking {speed:.4} a second, the greatest speed in the trace, as --max-speed"));
-        speed
-    });
+    let unit = if setup.settings.space == Space::Geo { "m/s" } else { "units a second" };
+    let mut conditions = format!(
+        "The link of the schemes has a delay of {} s, and loses {}% of the messages.",
+        args.delay.as_secs_f64(),
+        100.0 * args.loss
+    );
+    let (max_speed, top_speeds) = match setup.settings.max_speed {
+        Some(speed) => {
+            conditions += &format!(" The top speed is {speed} {unit}.");
+            (speed, setup.settings.top_speeds.clone())
+        }
+        None => {
+            let found = compare::top_speeds(&setup.settings, &blocks);
+            let speed = abbreviate(found.of_all);
+            conditions +=
+                &format!(" The top speed is {speed} {unit}, and dibcsr knows each object's own, from the trace.");
+            if found.glitches > 0 {
+                conditions += &format!(" {} faster moves are taken for bad fixes.", found.glitches);
+            }
+            say(format_args!("note: taking {speed} {unit} as the top speed; --max-speed changes that"));
+            let has_given = !setup.settings.top_speeds.is_empty();
+            (found.of_all, if has_given { setup.settings.top_speeds.clone() } else { Arc::new(found.by_object) })
+        }
+    };
     let settings = Settings {
         max_speed: Some(max_speed),
+        top_speeds,
         link: DeviceLink::Simulated { delay: args.delay.into(), loss: args.loss },
         ..setup.settings
     };
@@ -71,19 +92,22 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let speeding = scores.iter().map(|score| score.speeding).max().unwrap_or(0);
     if speeding > 0 {
         say(format_args!(
-            "warning: {speeding} fixes broke --max-speed, which costs the schemes that rely on it some precision"
+            "warning: {speeding} fixes broke the top speed, which costs the schemes that rely on it some precision"
         ));
     }
     if let Some(path) = &args.html {
         let name = args.trace.file_name().unwrap_or_default().to_string_lossy();
-        let page = compare::html_page(&name, args.delay, args.loss, &scores);
+        let page = compare::html_page(&name, &conditions, &scores);
         std::fs::write(path, page).with_context(|| format!("cannot write {}", path.display()))?;
     }
     let text = if args.json {
         // The reference pipeline gets one message for each fix.
-        format!("{}\n", serde_json::json!({"fixes": scores[0].uplink, "max_speed": max_speed, "pipelines": scores}))
+        format!(
+            "{}\n",
+            serde_json::json!({"fixes": scores[0].uplink, "max_speed": max_speed, "verdict": compare::verdict(&scores), "pipelines": scores})
+        )
     } else {
-        compare::text_table(&scores)
+        compare::text_report(&conditions, &scores)
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }

@@ -50,6 +50,9 @@ pub(super) struct EngineOptions {
     /// For device pipelines: the greatest speed of any object, in metres or plane units a second
     #[arg(long, value_name = "V")]
     pub max_speed: Option<f64>,
+    /// For dibcsr: a file with a line of "id,speed" for each object that is slower than --max-speed
+    #[arg(long, value_name = "FILE")]
+    pub top_speeds: Option<PathBuf>,
 }
 
 /// All that is needed to start the engine that the flags describe.
@@ -73,6 +76,7 @@ impl EngineOptions {
             space: context.space,
             ttl,
             max_speed: self.max_speed,
+            top_speeds: Arc::new(self.top_speeds.as_deref().map(read_top_speeds).transpose()?.unwrap_or_default()),
             skip_faster_than: self.skip_faster_than,
             limits,
             ..Settings::default()
@@ -109,6 +113,20 @@ impl EngineOptions {
         }
         notes
     }
+}
+
+/// The first line may be a header.
+fn read_top_speeds(path: &std::path::Path) -> anyhow::Result<hashbrown::HashMap<crate::model::Id, f64>> {
+    let text = crate::formats::read_text(path).map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))?;
+    let mut speeds = hashbrown::HashMap::new();
+    for (line, number) in text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty()) {
+        match line.rsplit_once(',').map(|(id, speed)| (id.trim().trim_matches('"'), speed.trim().parse::<f64>())) {
+            Some((id, Ok(speed))) if speed > 0.0 && speed.is_finite() => drop(speeds.insert(id.into(), speed)),
+            Some((_, Err(_))) if number == 1 => {}
+            _ => anyhow::bail!("{}:{number}: expected an id, a comma and a speed above 0", path.display()),
+        }
+    }
+    Ok(speeds)
 }
 
 /// Prints the files' warnings, and fails with all their errors.

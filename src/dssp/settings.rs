@@ -1,8 +1,9 @@
 //! What an engine is told besides its pipeline.
 
 use crate::geometry::Space;
-use crate::model::Span;
-use std::fmt;
+use crate::model::{Id, Span};
+use hashbrown::HashMap;
+use std::{fmt, sync::Arc};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Settings {
@@ -10,6 +11,8 @@ pub(crate) struct Settings {
     pub ttl: Option<Span>,
     /// In units of distance a second.
     pub max_speed: Option<f64>,
+    /// The objects that are known to be slower than that, with their own top speeds.
+    pub top_speeds: Arc<HashMap<Id, f64>>,
     /// A report is dropped if its object could have reached it only above this speed.
     pub skip_faster_than: Option<f64>,
     pub link: DeviceLink,

@@ -69,16 +69,36 @@ fn ticks(values: impl Iterator<Item = f64>) -> (Vec<f64>, bool) {
     ((0..=(greatest / step).ceil() as u32).map(|tick| f64::from(tick) * step).collect(), false)
 }
 
-/// A line for each series, over evenly spaced labels.
+/// Where each label stands on its axis, from 0 to 1, and whether that is on a log scale. Words are evenly spaced.
+fn places(labels: &[String]) -> (Vec<f64>, bool) {
+    let numbers: Option<Vec<f64>> = labels.iter().map(|label| label.parse().ok()).collect();
+    let mut values = numbers.unwrap_or_else(|| (0..labels.len()).map(|place| place as f64).collect());
+    let range = |values: &[f64]| values.iter().fold([f64::MAX, f64::MIN], |[low, high], &v| [low.min(v), high.max(v)]);
+    let [low, high] = range(&values);
+    let is_logarithmic = low > 0.0 && high > 40.0 * low;
+    if is_logarithmic {
+        values = values.into_iter().map(f64::log10).collect();
+    }
+    let [low, high] = range(&values);
+    (
+        values.into_iter().map(|value| if high > low { (value - low) / (high - low) } else { 0.5 }).collect(),
+        is_logarithmic,
+    )
+}
+
+/// A line for each series. The title says what the vertical axis shows, and `axis` what the labels are.
 pub(crate) fn lines(title: &str, axis: &str, labels: &[String], series: &[(String, Vec<f64>)]) -> String {
     let (left, right, top, bottom) = (70.0, WIDTH - 200.0, 44.0, 262.0);
     let (ticks, is_logarithmic) = ticks(series.iter().flat_map(|(_, values)| values).copied());
     let scaled = |value: f64| if is_logarithmic { value.log10() } else { value };
     let (low, high) = (scaled(ticks[0]), scaled(ticks[ticks.len() - 1]));
-    let x = |place: usize| left + (right - left) * (place as f64 + 0.5) / labels.len() as f64;
+    let (places, has_log_x) = places(labels);
+    let axis = &format!("{axis}{}", if has_log_x { " (log scale)" } else { "" });
+    let x = |place: usize| left + 25.0 + (right - left - 50.0) * places[place];
     let y = |value: f64| bottom - (bottom - top) * (scaled(value) - low) / (high - low);
-    // Many labels take turns in two rows.
-    let down = |place: usize| if labels.len() > 8 && place % 2 == 1 { 33.0 } else { 18.0 };
+    // Crowded labels take turns in two rows.
+    let is_crowded = places.windows(2).any(|pair| (pair[1] - pair[0]).abs() < 0.125);
+    let down = |place: usize| if is_crowded && place % 2 == 1 { 33.0 } else { 18.0 };
     let title = &format!("{title}{}", if is_logarithmic { " (log scale)" } else { "" });
     let mut svg = svg_start(title, bottom + 60.0);
     let mut draw = |element: std::fmt::Arguments| svg.write_fmt(element).expect("a String takes any text");
@@ -147,6 +167,14 @@ fn svg_start(title: &str, height: f64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn numbers_are_spaced_by_their_values() {
+        let of = |labels: [&str; 3]| places(&labels.map(String::from));
+        assert_eq!(of(["0", "1", "10"]), (vec![0.0, 0.1, 1.0], false));
+        assert_eq!(of(["1", "10", "100"]), (vec![0.0, 0.5, 1.0], true));
+        assert_eq!(of(["a", "b", "c"]), (vec![0.0, 0.5, 1.0], false));
+    }
 
     #[test]
     fn only_values_far_apart_get_a_log_scale() {

@@ -19,6 +19,8 @@ mod query;
 mod record;
 mod suggestion;
 mod time;
+mod uplink_wire;
+mod varint;
 
 pub use attrs::Value;
 pub(crate) use attrs::{ATTR_LIMITS, AttrUpdate, Attrs, AttrsAsMap};
@@ -30,7 +32,8 @@ pub(crate) use extras::EventExtras;
 pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
 pub(crate) use form::Form;
-pub(crate) use frames::{ClientFrame, ServerFrame, encode_frame, read_frame};
+pub(crate) use frames::encode_frame;
+pub use frames::{ClientFrame, ServerFrame};
 pub(crate) use geojson::{Geometry, Line, Rings, read_geometry};
 pub use id::Id;
 pub(crate) use id::check_id;
@@ -40,8 +43,10 @@ pub(crate) use page::PageRequest;
 pub(crate) use protocol::{
     Candidates, ClientQueries, ClientQuery, Domain, FenceUpdates, Instruction, Motion, Outline, Table, UplinkCause,
 };
+pub(crate) use protocol::{Catalogue, Holdings, wire_size};
 pub use protocol::{Downlink, Uplink};
 pub use query::Query;
+pub(crate) use varint::{VarintReader, put_signed, put_unsigned};
 
 pub use record::Record;
 pub(crate) use record::RecordRules;

@@ -7,11 +7,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::{io, sync::Arc};
 
 /// A message from a [`Device`](crate::Device). On the wire it is its compact MessagePack form.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Uplink {
     pub(crate) device: Id,
     /// The time of the fix.
-    #[serde(with = "micros")]
     pub(crate) t: Time,
     /// Only a goodbye has none.
     pub(crate) at: Option<[f64; 2]>,
@@ -34,12 +33,37 @@ pub(crate) enum UplinkCause {
     Moved([f64; 2], f64, bool),
     /// The whole answer of one of its own queries.
     Answer(u32, Vec<(Id, [f64; 2])>),
+    /// The hello of a device that stores outlines. Only such a device is sent catalogues.
+    #[serde(rename = "holds")]
+    HelloWithRoom(Box<Holdings>),
+    /// A [`Check`](Self::Check) on the wire, where it also holds the time and the position.
+    #[serde(rename = "p")]
+    Packed(Bytes),
+    /// It may have crossed a boundary or left its catalogue's domain. It asks for the outlines of these stubs.
+    #[serde(skip)]
+    Check(Vec<u16>),
     /// Not from a device: an ordinary position, to which nothing can be said back.
     #[serde(skip)]
     Plain,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Holdings {
+    /// In bytes.
+    pub room: u32,
+    /// The digests of the catalogues that it has stored.
+    pub catalogues: Vec<u64>,
+}
+
+impl Holdings {
+    /// A device keeps no more catalogues than this, and the server remembers no more for it.
+    pub const MAX_CATALOGUES: usize = 8;
+}
+
 impl Uplink {
+    pub(crate) fn is_hello(&self) -> bool {
+        matches!(self.cause, UplinkCause::Hello(_) | UplinkCause::HelloWithRoom(_))
+    }
     /// The device that sent it.
     pub fn device(&self) -> &Id {
         &self.device
@@ -51,10 +75,10 @@ impl Uplink {
 
     pub(crate) fn kind(&self) -> &'static str {
         match self.cause {
-            UplinkCause::Hello(_) => "hello",
+            UplinkCause::Hello(_) | UplinkCause::HelloWithRoom(_) => "hello",
             UplinkCause::Bye => "bye",
             UplinkCause::Left => "left",
-            UplinkCause::Crossed => "crossed",
+            UplinkCause::Crossed | UplinkCause::Check(_) | UplinkCause::Packed(_) => "crossed",
             UplinkCause::Reply | UplinkCause::Moved(_, _, true) => "reply",
             UplinkCause::Timer | UplinkCause::Plain => "report",
             UplinkCause::Moved(..) => "moved",
@@ -93,6 +117,24 @@ pub(crate) enum Instruction {
     Candidates(Candidates),
     /// The region server that it now belongs to.
     Assign(u32),
+    /// Its domain. Unless that answers its last report, it also gets the entries that the server has it in.
+    Catalogue(Arc<Catalogue>, Option<Vec<u16>>),
+    /// Its domain is that of the stored catalogue with this digest.
+    Stored(u64),
+    /// The simplified outlines that it has asked for.
+    Outlines(Vec<Bytes>),
+}
+
+/// A resident domain with the fences whose boundaries run through it, for a device that stores outlines.
+///
+/// It has no query numbers, so it stays the same across a server's restarts.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Catalogue {
+    pub rect: [f64; 4],
+    /// For each polygon, its bounding box and what its simplified outline is known by.
+    pub stubs: Bytes,
+    /// The shapes that are small as they are. As entries they count after the stubs.
+    pub exact: Vec<Outline>,
 }
 
 /// A resident domain, the queries whose boundaries run through it, and all queries that the server has it in.
@@ -101,6 +143,9 @@ pub(crate) struct Domain {
     pub rect: [f64; 4],
     pub fences: Vec<(u32, Outline)>,
     pub inside: Vec<u32>,
+    /// The leaves of a BP-tree, which cut the queries into pieces. Only simulated devices are sent them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub leaves: Vec<[f64; 4]>,
 }
 
 /// Queries that are new or replaced, or with no outline, gone.
@@ -185,7 +230,8 @@ impl Downlink {
             Instruction::Probe => "probe",
             Instruction::Poll(_) => "poll",
             Instruction::Rect(_) | Instruction::Circle(..) => "region",
-            Instruction::Domain(_) => "domain",
+            Instruction::Domain(_) | Instruction::Catalogue(..) | Instruction::Stored(_) => "domain",
+            Instruction::Outlines(_) => "outlines",
             Instruction::News(_) => "broadcast",
             Instruction::Table(_) => "table",
             Instruction::Watch(_) => "watch",
@@ -199,7 +245,7 @@ impl Downlink {
     }
 }
 
-fn wire_size(message: &impl Serialize) -> u64 {
+pub(crate) fn wire_size(message: &impl Serialize) -> u64 {
     struct Counter(u64);
     impl io::Write for Counter {
         #[inline]

@@ -147,3 +147,50 @@ fn a_device_that_does_not_answer_stalls_nobody() {
     }
     assert_eq!(server.ok("GET /v1/queries/near/result", "")["objects"], json!(["live", "mute"]));
 }
+
+#[path = "../../examples/gpx_device.rs"]
+#[allow(dead_code)]
+mod gpx_device;
+
+const DIAMOND: &str = r#"{"op":"query","id":"yard","geometry":{"type":"Polygon","coordinates":[[[8.1,47],[8.2,47.1],[8.3,47],[8.2,46.9],[8.1,47]]]}}"#;
+
+#[test]
+fn the_example_device_reports_over_tls_with_its_own_token_and_keeps_its_outlines() {
+    let point = |minute: u32| {
+        let lon = 8.005 + f64::from(minute) / 100.0;
+        format!(r#"<trkpt lat="47.05" lon="{lon:.3}"><time>2024-04-01T00:{minute:02}:00Z</time></trkpt>"#)
+    };
+    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let folder = Folder::new()
+        .with("cert", made.cert.pem())
+        .with("key", made.signing_key.serialize_pem())
+        .with("secret", "a secret that is long enough to be one")
+        .with("token", "the token of the operator")
+        .with("yard", DIAMOND)
+        .with("track", format!("<gpx><trk><trkseg>{}</trkseg></trk></gpx>", String::from_iter((0..40).map(point))));
+    let token = folder.run("token van --object-secret-file secret").exits(0).stdout;
+    let folder = folder.with("van", token);
+    let path = |name| folder.path(name).display().to_string();
+    // The hello, the enter and the exit, and on the first day the request for the outline.
+    for expected in [4, 3] {
+        let flags = "--tls-cert cert --tls-key key --token-file token --object-secret-file secret";
+        let server = Server::start(&folder, &format!("--pipeline spqi --clock event --queries yard {flags}"));
+        let address = server.address("devices").replace("127.0.0.1", "localhost");
+        let mut arguments = [address, path("cert"), "van".into(), path("van"), path("track"), path("store")];
+        assert_eq!(gpx_device::report(&arguments).unwrap(), (40, expected));
+        arguments[2] = "another van".into();
+        assert!(gpx_device::report(&arguments).is_err());
+    }
+}
+
+#[test]
+fn devices_that_hold_whole_shapes_share_a_server_with_those_that_store_outlines() {
+    let trace = |id: &str| format!("id,t,lon,lat\n{id},1,8.2,47\n{id},2,8.11,47.09\n");
+    let folder = Folder::new().with("old", trace("old")).with("new", trace("new")).with("yard", DIAMOND);
+    let server = Server::start(&folder, "--pipeline spqi --clock event --queries yard");
+    for flags in ["new --store kept", "old --room 0", "new --store kept"] {
+        folder.run(&format!("devices --connect {} {flags}", server.address("devices"))).exits(0);
+    }
+    assert_eq!(server.connect().sync([]), 6);
+    assert_eq!(server.metric("downlink_messages_total{kind=\"outlines\"}"), 1.0);
+}

@@ -1,9 +1,9 @@
 //! The client's end of a device socket.
 
 use crate::geometry::Space;
-use crate::model::{ClientFrame, ServerFrame, encode_frame, read_frame};
+use crate::model::{ClientFrame, ServerFrame};
 use anyhow::bail;
-use std::io::{BufReader, Write};
+use std::io::{BufReader, ErrorKind};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
@@ -25,14 +25,14 @@ impl DeviceClient {
     }
 
     pub fn send(&mut self, frame: &ClientFrame) -> anyhow::Result<()> {
-        Ok(self.0.get_mut().write_all(&encode_frame(frame)?)?)
+        Ok(frame.write_to(self.0.get_mut())?)
     }
 
     pub fn receive(&mut self) -> anyhow::Result<ServerFrame> {
-        let bytes = read_frame(&mut self.0)?;
-        match rmp_serde::from_slice(&bytes).map_err(|_| anyhow::anyhow!("it is not a device socket"))? {
-            ServerFrame::Error(cause) => bail!("the server says: {cause}"),
-            frame => Ok(frame),
+        match ServerFrame::read_from(&mut self.0) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => bail!("it is not a device socket"),
+            Ok(ServerFrame::Error(cause)) => bail!("the server says: {cause}"),
+            frame => Ok(frame?),
         }
     }
 }

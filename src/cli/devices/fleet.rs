@@ -7,6 +7,7 @@ use crate::model::{Block, ClientFrame, Control, Downlink, Id, ServerFrame, Time,
 use crate::process::say;
 use crate::schemes::{Capabilities, Device};
 use anyhow::{Context, bail};
+use bytes::Bytes;
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 use std::{collections::BTreeMap, io, mem, net::SocketAddr, num::NonZeroU16, thread};
@@ -20,6 +21,9 @@ pub(super) struct Fleet {
     pub space: Space,
     /// Whether the server goes by the wall clock.
     pub is_wall: bool,
+    pub capabilities: Capabilities,
+    /// What each device had stored at the end of an earlier run.
+    pub saved: BTreeMap<Id, Bytes>,
     connections: Vec<DeviceClient>,
     devices: BTreeMap<Id, Device>,
     /// The messages that have yet to be sent.
@@ -29,6 +33,8 @@ pub(super) struct Fleet {
     goodbyes: Vec<Uplink>,
     sent: u64,
     received: u64,
+    /// Of the messages in both directions, without the frames around them.
+    bytes: u64,
 }
 
 impl Fleet {
@@ -49,11 +55,23 @@ impl Fleet {
             goodbyes: Vec::new(),
             sent: 0,
             received: 0,
+            bytes: 0,
+            capabilities: Capabilities::default(),
+            saved: BTreeMap::new(),
         })
     }
 
     pub fn summary(&self) -> String {
-        format!("{} devices sent {} messages and received {}", self.devices.len(), self.sent, self.received)
+        let Fleet { sent, received, bytes, .. } = self;
+        format!(
+            "{} devices sent {sent} messages and received {received}, with {bytes} bytes in all",
+            self.devices.len()
+        )
+    }
+
+    pub fn into_saved(mut self) -> BTreeMap<Id, Bytes> {
+        self.saved.extend(self.devices.into_iter().map(|(id, device)| (id, device.save().into())));
+        self.saved
     }
 
     /// Queues the changes of query in some rows, and puts each object's last position there in `fixes`.
@@ -87,7 +105,13 @@ impl Fleet {
                 }
                 continue;
             };
-            let device = self.devices.entry(id).or_insert_with_key(|id| Capabilities::default().device(id, self.space));
+            let device = self.devices.entry(id).or_insert_with_key(|id| {
+                let mut device = self.capabilities.device(id, self.space);
+                if let Some(saved) = self.saved.get(id) {
+                    device.restore(saved);
+                }
+                device
+            });
             if let Some(uplink) = device.fix(now, at) {
                 self.uplinks.push(uplink);
             }
@@ -134,6 +158,7 @@ impl Fleet {
                 connection.send(&ClientFrame::Batch(t, mem::take(&mut queries), part.to_vec()))?;
             }
             self.sent += batch.len() as u64;
+            self.bytes += batch.iter().map(Uplink::wire_size).sum::<u64>();
         }
         Ok(())
     }
@@ -178,6 +203,7 @@ impl Fleet {
                 continue;
             }
             self.received += 1;
+            self.bytes += downlink.wire_size();
             if let Some(uplink) = device.receive(downlink.clone()) {
                 self.uplinks.push(uplink);
             }

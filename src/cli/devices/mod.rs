@@ -7,7 +7,9 @@ use super::{options::read_token, say, trace};
 use crate::dssp::{Sequencer, Settings, Window};
 use crate::formats::{Context, InputOptions};
 use crate::model::{Abilities, Span, Time};
+use crate::schemes::Capabilities;
 use crate::server::parse_address;
+use anyhow::Context as _;
 use fleet::Fleet;
 use std::{collections::BTreeMap, mem, net::SocketAddr, num::NonZeroU16, path::PathBuf, thread, time::Duration};
 
@@ -24,6 +26,12 @@ pub(super) struct Args {
     /// How many connections the devices are spread over
     #[arg(long, value_name = "N", default_value = "1")]
     connections: NonZeroU16,
+    /// The bytes of outlines that each device can store. With 0 it holds 50 to 100 whole shapes instead
+    #[arg(long, value_name = "BYTES", default_value_t = 65_536)]
+    room: u32,
+    /// A file that keeps what the devices have stored from one run to the next
+    #[arg(long, value_name = "FILE")]
+    store: Option<PathBuf>,
     /// A file whose first line is the server's token
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -36,6 +44,12 @@ pub(super) struct Args {
 
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let mut fleet = Fleet::connect(args.connect, read_token(args.token_file.as_deref())?, args.connections)?;
+    fleet.capabilities = Capabilities::with_room(args.room);
+    if let Some(path) = args.store.as_ref().filter(|path| path.exists()) {
+        let saved = std::fs::read(path).with_context(|| path.display().to_string())?;
+        fleet.saved = rmp_serde::from_slice(&saved)
+            .map_err(|_| anyhow::anyhow!("{}: it is not a file that --store wrote", path.display()))?;
+    }
     let context = Context { default_attrs: Some(Vec::new()), ..Context::new(Some(fleet.space), Abilities::default()) };
     let blocks = trace::load(&args.trace, &args.input, &context, args.reorder)?;
     let is_wall = fleet.is_wall;
@@ -66,5 +80,9 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         }
     }
     say(fleet.summary());
+    if let Some(path) = &args.store {
+        let saved = rmp_serde::to_vec(&fleet.into_saved())?;
+        std::fs::write(path, saved).with_context(|| format!("cannot write {}", path.display()))?;
+    }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Decodes the rows of a batch. Its columns get their roles as those of CSV do, and their types then help.
 
 use super::column::{Column, TypedCell};
+use super::plain::PlainColumns;
 use super::schema::TableSchema;
 use crate::formats::decoding::{DecodeResult, DecodeSettings, Decoder, Fault, Payload};
 use crate::formats::fields::{
@@ -8,7 +9,7 @@ use crate::formats::fields::{
 };
 use crate::formats::options::FieldRole;
 use crate::model::{Id, Time};
-use arrow_array::RecordBatch;
+use arrow_array::{Array, RecordBatch};
 use arrow_schema::DataType;
 use jiff::{Timestamp, tz::Offset, tz::TimeZone};
 use std::sync::Arc;
@@ -125,15 +126,34 @@ impl TableRows {
         rows
     }
 
+    /// The top-level column that holds a field, unless it was left unread.
+    fn root_of(&self, field: usize) -> Option<&dyn Array> {
+        let root = self.schema.paths[field][0];
+        let index = self.roots.as_ref().map_or(Some(root), |roots| roots.binary_search(&root).ok())?;
+        Some(self.batch.column(index))
+    }
+
     fn columns(&self) -> Vec<Option<Column<'_>>> {
-        let column = |path: &Vec<usize>| {
-            let index = match &self.roots {
-                Some(roots) => roots.binary_search(&path[0]).ok()?,
-                None => path[0],
-            };
-            Some(Column::new(self.batch.column(index), &path[1..]))
-        };
-        self.schema.paths.iter().map(column).collect()
+        let paths = self.schema.paths.iter().enumerate();
+        paths.map(|(field, path)| Some(Column::new(self.root_of(field)?, &path[1..]))).collect()
+    }
+
+    fn plain_columns(&self, mapping: &FieldMapping, settings: &DecodeSettings) -> Option<PlainColumns<'_>> {
+        let has_other_role = [FieldRole::Date, FieldRole::Accuracy].iter().any(|&role| mapping.field(role).is_some());
+        if has_other_role
+            || mapping.has_hemispheres()
+            || !mapping.skip_fields.is_empty()
+            || settings.options.id.is_some()
+        {
+            return None;
+        }
+        let column = |role| self.root_of(mapping.field(role)?);
+        PlainColumns::new([
+            column(FieldRole::Id)?,
+            column(FieldRole::Time)?,
+            column(FieldRole::X)?,
+            column(FieldRole::Y)?,
+        ])
     }
 }
 
@@ -144,8 +164,13 @@ impl Payload for TableRows {
             Err(cause) => return decoder.reject_if_failed(Err((Fault::Fatal, cause)), 1, b""),
         };
         decoder.describe(&mapping);
+        let plain = self.plain_columns(&mapping, decoder.settings);
         let rows = Rows { columns: self.columns(), mapping };
+        let mut last_time = None;
         for row in 0..self.batch.num_rows() {
+            if plain.as_ref().is_some_and(|plain| decoder.plain_row(plain, &rows, row, &mut last_time).is_some()) {
+                continue;
+            }
             if let Err(fault) = decoder.decode_typed_row(&rows, row) {
                 let cells: Vec<_> = rows.columns.iter().flatten().map(|column| column.cell(row).text()).collect();
                 decoder.reject_if_failed(Err(fault), row as u64 + 1, cells.join(",").as_bytes());
@@ -177,7 +202,29 @@ impl Payload for TableRows {
 }
 
 impl Decoder<'_> {
+    /// `None` if anything is unusual. The general path then decides.
     #[inline(always)]
+    fn plain_row(
+        &mut self,
+        plain: &PlainColumns,
+        rows: &Rows,
+        row: usize,
+        last: &mut Option<(u64, Time)>,
+    ) -> Option<()> {
+        let t = match *last {
+            Some((bits, t)) if bits == plain.time_bits[row] => t,
+            _ => last.insert((plain.time_bits[row], self.typed_time(rows, row).ok()?)).1,
+        };
+        let (id, at) = plain.report(row)?;
+        if self.push_position(id, t, at, None).ok()? {
+            for (field, name) in &rows.mapping.attrs {
+                self.block.push_attr(name.clone(), rows.cell(*field, row).value());
+            }
+        }
+        Some(())
+    }
+
+    #[inline(never)]
     fn decode_typed_row(&mut self, rows: &Rows, row: usize) -> DecodeResult {
         let mapping = &rows.mapping;
         if self.skips(|name| rows.cell(mapping.skip_field(name)?, row).value()) {

@@ -4,6 +4,7 @@ mod column;
 mod decode;
 mod ipc;
 mod parquet;
+mod plain;
 mod schema;
 mod split;
 

@@ -3,7 +3,7 @@
 use super::messages::{FeedEntity, FeedHeader};
 use crate::formats::decoding::{Fault, MAX_RECORD, ParsedReport, ParsedReports, ReportTime, SplitResult, Splitter};
 use crate::formats::fields::parse_attribute;
-use crate::model::{Id, Time, Value};
+use crate::model::{Id, Time, Value, VarintReader};
 use prost::Message;
 
 /// The keys of a feed's two fields: their numbers, and the wire type of a field with a length.
@@ -19,25 +19,18 @@ pub(crate) fn is_feed(bytes: &[u8], is_all: bool) -> Option<bool> {
     }
 }
 
-/// Takes a number off the front. `None` if it is not all there.
-fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
-    let length = bytes.iter().position(|byte| *byte < 0x80)? + 1;
-    let number = bytes[..length].iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f));
-    *bytes = &bytes[length..];
-    Some(number)
-}
-
 /// The first field's key and content, and what follows it. `None` if it is not all there, or is no field.
-fn first_field(mut bytes: &[u8]) -> Option<(u64, &[u8], &[u8])> {
-    let key = take_varint(&mut bytes).filter(|key| key >> 3 > 0)?;
+fn first_field(bytes: &[u8]) -> Option<(u64, &[u8], &[u8])> {
+    let mut reader = VarintReader(bytes);
+    let key = reader.unsigned().filter(|key| key >> 3 > 0)?;
     let length = match key & 7 {
-        0 => take_varint(&mut bytes).map(|_| 0)?,
+        0 => reader.unsigned().map(|_| 0)?,
         1 => 8,
-        2 => take_varint(&mut bytes)?.try_into().ok()?,
+        2 => reader.unsigned()?.try_into().ok()?,
         5 => 4,
         _ => return None,
     };
-    let (content, rest) = bytes.split_at_checked(length)?;
+    let (content, rest) = reader.0.split_at_checked(length)?;
     Some((key, content, rest))
 }
 

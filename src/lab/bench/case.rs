@@ -5,10 +5,10 @@ use super::saturation::Target;
 use super::targets::Local;
 use crate::dssp::{Counters, Settings, Topology};
 use crate::lab::{Workload, WorkloadOptions, compare};
-use crate::model::{Block, EventBatch, Span, Time};
+use crate::model::{Block, EventBatch, EventKind, Span, Time};
 use crate::runtime::InlineRuntime;
 use crate::schemes::{self, BUILT_IN};
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use clap::Parser;
 use std::{ops::Range, process::Command, sync::Arc, time::Instant};
 
@@ -27,6 +27,8 @@ pub(super) enum Measure {
     FirstSearchMillis,
     Precision,
     Handovers,
+    /// The size of an object's own answer at the end.
+    Neighbours,
     TableBytes,
     /// The size of a table message, against a byte for each of its cells.
     TableShare,
@@ -46,6 +48,7 @@ impl Measure {
             Measure::FirstSearchMillis => "time of the initial search, ms",
             Measure::Precision => "share of time that an answer is right, %",
             Measure::Handovers => "handovers per 100 fixes",
+            Measure::Neighbours => "neighbours of a client",
             Measure::TableBytes => "bytes of a table message",
             Measure::TableShare => "whole message against a byte for each cell, %",
             Measure::IndexBytes => "bytes of memory for each object",
@@ -91,15 +94,14 @@ impl Case {
             words.split_whitespace().partition(|word| word.starts_with("pe."));
         let mut flags = CaseFlags::try_parse_from(flags.iter().map(|word| format!("--{word}")))?;
         flags.workload.objects = (f64::from(flags.workload.objects) * scale).ceil() as u32;
-        Ok(Case {
-            pipeline: pipeline.into(),
-            words: words.into(),
-            scale,
-            blocks: generate_blocks(&flags)?.into_iter().map(Arc::new).collect(),
-            topology: with_params(pipeline, &params)?,
-            settings: flags.workload.settings(),
-            flags,
-        })
+        let topology = with_params(pipeline, &params)?;
+        let blocks: Vec<Arc<Block>> = generate_blocks(&flags)?.into_iter().map(Arc::new).collect();
+        let mut settings = flags.workload.settings();
+        if pipeline == "dibcsr" {
+            // In its paper the server knows the top speed of each object.
+            settings.top_speeds = Arc::new(compare::top_speeds(&settings, &blocks).by_object);
+        }
+        Ok(Case { pipeline: pipeline.into(), words: words.into(), scale, blocks, topology, settings, flags })
     }
 
     /// The time that some of the blocks take on worker threads, after those before them have gone through.
@@ -162,8 +164,8 @@ impl Case {
     }
 
     fn count(&self, measure: Measure, replayed @ (events, counters): &(EventBatch, Counters)) -> anyhow::Result<f64> {
-        let per_fix =
-            |count: u64| 100.0 * count as f64 / (self.flags.rounds as f64 * f64::from(self.flags.workload.objects));
+        let fixes: usize = self.blocks.iter().map(|block| block.len() - block.controls().len()).sum();
+        let per_fix = |count: u64| 100.0 * count as f64 / fixes as f64;
         let devices = schemes::DeviceCounters::of(counters);
         let [up, down] = [true, false].map(|is_uplink| devices.total(is_uplink).messages);
         Ok(match measure {
@@ -171,6 +173,10 @@ impl Case {
             Measure::Uplink => per_fix(up),
             Measure::Downlink => per_fix(down),
             Measure::Handovers => per_fix(devices.regions.get("handovers").copied().unwrap_or(0)),
+            Measure::Neighbours => {
+                let count = |kind| events.rows().iter().filter(|row| row.kind == kind).count() as f64;
+                (count(EventKind::Enter) - count(EventKind::Exit)) / f64::from(self.flags.workload.objects)
+            }
             Measure::TableBytes => {
                 devices.traffic.get("table").map_or(0.0, |tables| tables.bytes as f64 / tables.messages as f64)
             }
@@ -225,20 +231,29 @@ pub(super) fn median_of_three(run: impl Fn() -> anyhow::Result<f64>) -> anyhow::
     Ok(seconds[1])
 }
 
-/// A built-in pipeline with some parameters set, each in the PE that takes it. One that none takes is left out.
+/// A pipeline file with a parameter set in the first PE that takes it.
+fn with_param(file: &toml::Table, param: &toml::Table) -> Option<toml::Table> {
+    (0..file.get("pe")?.as_array()?.len()).find_map(|pe| {
+        let mut file = file.clone();
+        let table = file.get_mut("pe")?.get_mut(pe)?.as_table_mut()?;
+        table.entry("params").or_insert(toml::Table::new().into()).as_table_mut()?.extend(param.clone());
+        schemes::parse(&file.to_string()).is_ok().then_some(file)
+    })
+}
+
+/// A built-in pipeline with some parameters set. The pipelines of an experiment share their settings, so one that is
+/// meant for another pipeline is left out. One that none takes is an error.
 fn with_params(name: &str, params: &[&str]) -> anyhow::Result<Arc<Topology>> {
     let (_, text) =
         BUILT_IN.iter().find(|(built_in, _)| *built_in == name).with_context(|| format!("no pipeline {name}"))?;
     let mut file: toml::Table = text.parse()?;
-    for param in params {
-        let param: toml::Table = param.trim_start_matches("pe.").parse()?;
-        let with_param = |pe: usize| {
-            let mut file = file.clone();
-            let table = file.get_mut("pe")?.get_mut(pe)?.as_table_mut()?;
-            table.entry("params").or_insert(toml::Table::new().into()).as_table_mut()?.extend(param.clone());
-            schemes::parse(&file.to_string()).is_ok().then_some(file)
-        };
-        file = (0..8).find_map(with_param).unwrap_or(file);
+    for word in params {
+        let param: toml::Table = word.trim_start_matches("pe.").parse()?;
+        let is_taken_by = |text: &str| text.parse().is_ok_and(|other| with_param(&other, &param).is_some());
+        match with_param(&file, &param) {
+            Some(changed) => file = changed,
+            None => ensure!(BUILT_IN.iter().any(|(_, text)| is_taken_by(text)), "no pipeline takes {word}"),
+        }
     }
     schemes::parse(&file.to_string()).map_err(|faults| anyhow!(faults.join("\n")))
 }

@@ -48,10 +48,33 @@ impl Experiment {
             let title = format!("{}: {}", self.title, measure.name());
             figures.push(Figure {
                 markdown_table: markdown_table(&title, axis, &labels, &series),
-                svg_chart: chart::lines(&title, axis, &labels, &series),
+                svg_chart: chart::lines(&title, axis_caption(axis), &labels, &series),
             });
         }
         Ok(figures)
+    }
+}
+
+/// What a setting means, for a reader who has only the chart.
+fn axis_caption(setting: &str) -> &str {
+    match setting {
+        "objects" => "number of objects",
+        "queries" => "number of queries",
+        "radius" => "mean radius of a query, in plane units",
+        "speed" => "top speed, in plane units a second",
+        "churn" => "share of the queries replaced in each step",
+        "mobility" => "share of the objects that move",
+        "placement" => "how the objects are spread",
+        "workers" => "worker threads",
+        "k" => "neighbours that each query asks for",
+        "leaf_level" => "levels of the VR-tree above its leaves",
+        "least_capability" => "queries that the weakest device can hold",
+        "table_side" => "cells along a side of the server's table",
+        "level" => "cells from a device to the edge of its table",
+        "lambda" => "radius of a mobile region, in plane units",
+        "sigma" => "clients for each cell of a server's grid",
+        "servers" => "region servers",
+        other => other,
     }
 }
 

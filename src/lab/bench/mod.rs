@@ -10,3 +10,5 @@ mod resources;
 pub(crate) mod rounds;
 pub(crate) mod saturation;
 pub(crate) mod targets;
+#[cfg(test)]
+mod tests;

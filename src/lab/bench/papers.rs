@@ -29,12 +29,12 @@ const fn sweep(
 }
 
 const DIS: &[&str] = &["dis", "dis pe.index='vr-tree'", "sv-dis", "naive"];
-const SPQI: &[&str] = &["spqi", "bp-tree", "safe-rect"];
+const SPQI: &[&str] = &["spqi pe.room=0", "bp-tree", "safe-rect", "spqi"];
 const PLU: &[&str] = &["plu", "safe-rect", "safe-circle", "periodic pe.interval=1"];
 const DIBCSR: &[&str] = &["dibcsr", "safe-rect", "periodic pe.interval=0.1", "periodic pe.interval=1"];
 const MCQ: &[&str] = &["mcq-nmr", "mcq-mr", "rmd"];
 const COSTS: &[Measure] = &[Messages, ServerMillis];
-const CLIENT_COSTS: &[Measure] = &[Uplink, Downlink, ServerMillis];
+const CLIENT_COSTS: &[Measure] = &[Uplink, Downlink, ServerMillis, Neighbours];
 
 pub(crate) const PAPERS: [Paper; 5] = [
     Paper {
@@ -47,7 +47,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
             sweep(
                 "VR-tree leaf size",
                 ("pe.leaf_level", &["1", "2", "3", "4"]),
-                &["dis pe.index='vr-tree'", "sv-dis"],
+                &["dis pe.index='vr-tree'"],
                 &[WallMillis],
             ),
             Experiment {
@@ -64,7 +64,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
                 ..sweep(
                     "Index",
                     ("objects", &["100000", "400000", "1600000"]),
-                    &["dis", "sv-dis"],
+                    &["dis", "dis pe.index='vr-tree'", "sv-dis"],
                     &[BuildMillis, IndexBytes],
                 )
             },
@@ -73,7 +73,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
     },
     Paper {
         name: "spqi",
-        scaling: "5,000 objects for 100 steps of 10 s, where the paper has 50,000 for 1,000 steps; 20,000 uniform squares.",
+        scaling: "5,000 objects for 100 steps of 10 s, where the paper has 50,000 for 1,000 steps; 20,000 uniform squares. With room=0, SPQI is the paper's.",
         settings: "space=plane size=100000 objects=5000 queries=20000 kinds=rect radius=250 speed=13.9 interval=10s rounds=100",
         experiments: &[
             sweep("Objects", ("objects", &["2500", "5000", "10000"]), SPQI, COSTS),
@@ -124,11 +124,11 @@ pub(crate) const PAPERS: [Paper; 5] = [
     },
     Paper {
         name: "mcq",
-        scaling: "10,000 clients for 15 steps on a generated network of 6 km by 6 km, where the paper has up to 300,000 on Oldenburg.",
-        settings: "space=plane size=6000 movement=roads objects=10000 queries=1 kinds=each radius=20 speed=10 rounds=15",
+        scaling: "2,000 clients for 100 steps on a small generated network, as crowded as the paper's 300,000 are on Oldenburg.",
+        settings: "space=plane size=400 movement=roads objects=2000 queries=1 kinds=each radius=20 speed=10 rounds=100",
         experiments: &[
-            sweep("Clients", ("objects", &["2500", "10000", "20000"]), MCQ, CLIENT_COSTS),
-            sweep("Radius", ("radius", &["10", "20", "50"]), MCQ, &[Messages]),
+            sweep("Clients", ("objects", &["500", "1000", "2000"]), MCQ, CLIENT_COSTS),
+            sweep("Radius", ("radius", &["10", "20", "30"]), MCQ, &[Messages]),
             sweep("Mobile region", ("pe.lambda", &["0.5", "5", "20", "50"]), &["mcq-mr", "rmd"], &[Messages]),
             sweep("Cell size", ("pe.sigma", &["1", "16", "256"]), &["mcq-nmr", "mcq-mr"], &[ServerMillis]),
             sweep("Servers", ("pe.servers", &["2", "8", "32"]), &["mcq-nmr"], &[Handovers]),

@@ -6,18 +6,39 @@ use crate::model::{Block, EventBatch, EventKind, Id, Time};
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
 
-/// The greatest speed between two consecutive fixes of one object that are apart in time.
-pub(crate) fn greatest_speed(settings: &Settings, blocks: &[Arc<Block>]) -> f64 {
+/// A leg is a bad fix if it is this many times as fast as all but the fastest hundredth of the legs.
+const GLITCH_FACTOR: f64 = 3.0;
+
+/// The top speeds that a trace shows, with a little to spare.
+pub(crate) struct TopSpeeds {
+    pub of_all: f64,
+    pub by_object: HashMap<Id, f64>,
+    /// The legs that were left out as too fast to be true.
+    pub glitches: usize,
+}
+
+/// A leg runs between two consecutive fixes of one object that are apart in time and place.
+pub(crate) fn top_speeds(settings: &Settings, blocks: &[Arc<Block>]) -> TopSpeeds {
     let mut last = HashMap::<&Id, (Time, Point)>::new();
-    let mut greatest = 0f64;
+    let mut legs = Vec::new();
     for (row, &t) in blocks.iter().flat_map(|block| block.rows().iter().zip(block.times())) {
         let Some((last_t, last_at)) = last.insert(&row.id, (t, row.at)) else { continue };
-        let speed = settings.space.distance(last_at, row.at) / t.seconds_since(last_t);
-        if speed.is_finite() {
-            greatest = greatest.max(speed);
+        let speed = settings.space.distance(last_at, row.at) / t.seconds_since(last_t) * 1.001;
+        if speed.is_finite() && speed > 0.0 {
+            legs.push((speed, &row.id));
         }
     }
-    greatest
+    legs.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    // In a short trace, the two legs of one bad fix are more than a hundredth.
+    let set_aside = (legs.len() / 100).max(2.min(legs.len() / 4));
+    let usual = legs.iter().rev().nth(set_aside).map_or(0.0, |(speed, _)| *speed);
+    let plausible = &legs[..legs.partition_point(|(speed, _)| *speed <= GLITCH_FACTOR * usual)];
+    TopSpeeds {
+        of_all: plausible.last().map_or(1e-9, |(speed, _)| *speed),
+        // The later entry of an object stands, and that is its faster one.
+        by_object: plausible.iter().map(|&(speed, id)| (id.clone(), speed)).collect(),
+        glitches: legs.len() - plausible.len(),
+    }
 }
 
 /// How one answer differs between the true events and those that a scheme found.
@@ -81,6 +102,23 @@ mod tests {
             ));
         }
         batch
+    }
+
+    #[test]
+    fn a_bad_fix_does_not_set_the_top_speed() {
+        let mut block = Block::default();
+        for second in 0..20 {
+            for (id, speed) in [("slow", 2.0), ("fast", 10.0)] {
+                let x = if second == 7 && id == "slow" { 1e6 } else { speed * f64::from(second) };
+                block.push_position(id.into(), Time::from_seconds(second.into()), Point::new(x, 0.0));
+            }
+        }
+        let settings = Settings { space: crate::Space::Plane, ..Settings::default() };
+        let speeds = top_speeds(&settings, &[Arc::new(block)]);
+        assert_eq!(
+            (speeds.of_all.round(), speeds.by_object[&Id::new("slow")].round(), speeds.glitches),
+            (10.0, 2.0, 2)
+        );
     }
 
     #[test]

@@ -4,6 +4,6 @@ mod measures;
 mod render;
 mod scores;
 
-pub(crate) use measures::{greatest_speed, precision};
-pub(crate) use render::{html_page, text_table};
+pub(crate) use measures::{precision, top_speeds};
+pub(crate) use render::{html_page, text_report, verdict};
 pub(crate) use scores::score_pipelines;

@@ -7,6 +7,9 @@ use crate::runtime::InlineRuntime;
 use crate::schemes::{DeviceCounters, Traffic};
 use std::sync::Arc;
 
+/// The bytes of IP and TCP that come with each message.
+pub(super) const HEADER_BYTES: u64 = 40;
+
 /// What one pipeline cost on the trace, and how right it was.
 #[derive(serde::Serialize)]
 pub(crate) struct Score {
@@ -17,6 +20,9 @@ pub(crate) struct Score {
     pub downlink_bytes: u64,
     /// The share of all messages that it spares, against a report for every fix. It may be negative.
     pub saved: f64,
+    /// The bytes in both directions with their headers, and the share of those that it spares.
+    pub bytes_with_headers: u64,
+    pub bytes_saved: f64,
     pub server_seconds: f64,
     pub precision: f64,
     /// The fixes that broke `--max-speed`.
@@ -35,6 +41,7 @@ pub(crate) fn score_pipelines(
     let period = [times().min(), times().max()].map(|t| t.unwrap_or(Time::NONE));
     let truth = InlineRuntime::replay(reference, settings, blocks);
     let plain = traffic_of_every_fix(blocks);
+    let with_headers = |traffic: Traffic| traffic.bytes + HEADER_BYTES * traffic.messages;
     let score = |name: &str, (events, counters): &(EventBatch, Counters), [up, down]: [Traffic; 2]| Score {
         pipeline: name.into(),
         uplink: up.messages,
@@ -42,6 +49,8 @@ pub(crate) fn score_pipelines(
         uplink_bytes: up.bytes,
         downlink_bytes: down.bytes,
         saved: 1.0 - (up.messages + down.messages) as f64 / plain.messages.max(1) as f64,
+        bytes_with_headers: with_headers(up) + with_headers(down),
+        bytes_saved: 1.0 - (with_headers(up) + with_headers(down)) as f64 / with_headers(plain).max(1) as f64,
         server_seconds: counters.server_time.as_secs_f64(),
         precision: precision(&truth.0, events, period),
         speeding: DeviceCounters::of(counters).speeding,

@@ -59,7 +59,7 @@ impl InputPe for PeriodicGateway {
         let mut welcomes = Vec::new();
         for uplink in input.rows().filter_map(|row| input.block.uplink(row)) {
             self.meter.count(uplink.kind(), 1, uplink.wire_size());
-            if matches!(uplink.cause, UplinkCause::Hello(_)) {
+            if uplink.is_hello() {
                 welcomes.push(Downlink {
                     device: Some(uplink.device.clone()),
                     instruction: Instruction::Every(self.interval.micros()),

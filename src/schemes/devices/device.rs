@@ -23,6 +23,7 @@ pub struct Device {
     id: Id,
     space: Space,
     capability: u16,
+    store: Option<Box<spqi::Store>>,
     /// The latest fix, and the one before.
     fix: (Time, Point),
     earlier: (Time, Point),
@@ -44,6 +45,7 @@ enum ReportRule {
     Rect(Rect),
     Circle(Point, f64),
     Domain(Box<spqi::ResidentDomain>),
+    Catalogue(Box<spqi::CataloguedDomain>),
     Table(Box<plu::DeviceTable>),
     Client(Box<mcq::Client>),
 }
@@ -56,6 +58,7 @@ impl Device {
             id: id.into(),
             space,
             capability: 50,
+            store: None,
             fix: none,
             earlier: none,
             now: Time::NONE,
@@ -70,6 +73,26 @@ impl Device {
         Device { capability, ..self }
     }
 
+    /// Lets it store this many bytes of fences, in place of holding a number of whole shapes. Under `spqi` it then
+    /// fetches simplified outlines as it needs them, and packs its reports. 64 KB hold a large city's districts.
+    #[must_use]
+    pub fn with_room(self, bytes: u32) -> Device {
+        Device { store: Some(Box::new(spqi::Store::new(bytes))), ..self }
+    }
+
+    /// What it has stored, for [`restore`](Self::restore) on another day. It is empty without
+    /// [`with_room`](Self::with_room).
+    pub fn save(&self) -> Vec<u8> {
+        self.store.as_ref().map(|store| store.save()).unwrap_or_default()
+    }
+
+    /// Takes back what was saved. Call it before the first fix. What is out of date does no harm.
+    ///
+    /// False if it has no room, or if these are not such bytes. It then starts empty.
+    pub fn restore(&mut self, saved: &[u8]) -> bool {
+        self.store.as_mut().is_some_and(|store| store.restore(saved))
+    }
+
     /// Its id.
     pub fn id(&self) -> &Id {
         &self.id
@@ -82,7 +105,7 @@ impl Device {
         self.fix = (t, at);
         self.now = self.now.max(t);
         match self.rule {
-            ReportRule::Greet => self.report_fix(UplinkCause::Hello(self.capability)),
+            ReportRule::Greet => self.reconnect(),
             ReportRule::NextFix => {
                 self.rule = ReportRule::Quiet;
                 self.report_fix(UplinkCause::Reply)
@@ -126,7 +149,24 @@ impl Device {
             }
             (Instruction::Circle(center, radius), _) => self.rule = ReportRule::Circle(center.into(), radius),
             (Instruction::Domain(domain), _) => {
-                self.rule = ReportRule::Domain(Box::new(spqi::ResidentDomain::new(*domain)))
+                self.rule = ReportRule::Domain(Box::new(spqi::ResidentDomain::new(*domain, reported.1)))
+            }
+            (Instruction::Catalogue(catalogue, inside), _) => {
+                let (store, inside) = (self.store.as_mut()?, inside.as_deref());
+                let domain = spqi::CataloguedDomain::new(&catalogue, inside, store, self.space, reported.1);
+                self.rule = domain.map_or(ReportRule::Greet, |domain| ReportRule::Catalogue(Box::new(domain)));
+                if inside.is_some() {
+                    return self.check();
+                }
+            }
+            (Instruction::Stored(digest), _) => {
+                match spqi::CataloguedDomain::from_store(digest, self.store.as_mut()?, self.space, reported.1) {
+                    Some(domain) => self.rule = ReportRule::Catalogue(Box::new(domain)),
+                    None => return self.reconnect(),
+                }
+            }
+            (Instruction::Outlines(outlines), ReportRule::Catalogue(domain)) => {
+                domain.add_outlines(outlines, self.store.as_mut()?, reported.1);
             }
             (Instruction::Table(table), _) => {
                 let wants_reply = table.wants_reply;
@@ -136,7 +176,10 @@ impl Device {
                     return self.report_fix(UplinkCause::Reply);
                 }
             }
-            (Instruction::News(_) | Instruction::Candidates(_) | Instruction::Assign(_), _) => {}
+            (
+                Instruction::News(_) | Instruction::Candidates(_) | Instruction::Assign(_) | Instruction::Outlines(_),
+                _,
+            ) => return None,
         }
         // The server spoke of the last report, and the device may have moved on since.
         if at == reported.1 { None } else { self.check() }
@@ -157,10 +200,14 @@ impl Device {
         answers.map(|answer| (answer.watch.radius, answer.members.iter().map(|(id, _)| id)))
     }
 
-    /// Forgets all that the server has said, and greets it again.
+    /// Forgets all that the server has said, but for what it has stored, and greets it again.
     pub fn reconnect(&mut self) -> Option<Uplink> {
         self.rule = ReportRule::Greet;
-        self.report_fix(UplinkCause::Hello(self.capability))
+        let hello = match &self.store {
+            Some(store) => UplinkCause::HelloWithRoom(Box::new(store.holdings())),
+            None => UplinkCause::Hello(self.capability),
+        };
+        self.report_fix(hello)
     }
 
     /// Says goodbye, which removes the object.
@@ -181,6 +228,7 @@ impl Device {
                 (self.space.distance(*center, at) >= *radius).then_some(UplinkCause::Left)
             }
             ReportRule::Domain(resident) => resident.check(at),
+            ReportRule::Catalogue(domain) => domain.check(at, self.store.as_mut()?),
             ReportRule::Table(device_table) => device_table.check(t, at),
             _ => None,
         };

@@ -7,7 +7,8 @@ use crate::schemes::counters::{SPEEDING, TrafficMeter};
 use crate::schemes::device_streams::{BY_REGION, RoutedUplink};
 use crate::schemes::id_map::{HasId, IdMap};
 use crate::schemes::mcq::{AnswerDiffer, Answers};
-use std::mem;
+use hashbrown::HashMap;
+use std::{mem, sync::Arc};
 
 pub(super) struct Member<D> {
     pub id: Id,
@@ -35,6 +36,7 @@ pub(super) struct Fleet<D> {
     pub space: Space,
     /// Fixes that break this limit are counted.
     pub max_speed: Option<f64>,
+    top_speeds: Arc<HashMap<Id, f64>>,
     speeding: u64,
     /// The clock of the open step.
     pub now: Time,
@@ -55,6 +57,7 @@ impl<D: Default> Fleet<D> {
             shards: setup.shards,
             space: setup.settings.space,
             max_speed: setup.settings.max_speed,
+            top_speeds: setup.settings.top_speeds.clone(),
             speeding: 0,
             now: Time::NONE,
             members: IdMap::default(),
@@ -141,6 +144,7 @@ impl<D: Default> Fleet<D> {
         if let Some(limit) = self.max_speed
             && at != member.at
         {
+            let limit = self.top_speeds.get(id).copied().unwrap_or(limit);
             let allowed = limit * t.seconds_since(member.t) * (1.0 + 1e-9);
             self.speeding += u64::from(self.space.distance(member.at, at) > allowed);
         }

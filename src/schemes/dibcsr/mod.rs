@@ -1,7 +1,8 @@
 //! DIBCSR, the dynamic intervals and circular safe regions of Wang and Zhang.
 //!
 //! A device computes nothing. The server keeps a circle around its last fix in which no answer can change, and
-//! polls it when it could have reached the edge.
+//! polls it when it could have reached the edge. One whose fixes are so far apart that each would be polled for is
+//! told to send them unasked.
 
 mod nearest;
 mod polling;
@@ -9,7 +10,7 @@ mod polling;
 use super::station::{DeviceNo, Fences, STATION, Station, Strategy, station_pe};
 use crate::dssp::Seconds;
 use crate::dssp::{PartitionKey, PeKind, QueryChange, Role, params};
-use crate::model::{Feature, Instruction, Span, Uplink, UplinkCause};
+use crate::model::{Feature, Instruction, Span, Uplink};
 use nearest::NearestQueries;
 use polling::{Limits, PollSchedule};
 use serde::Deserialize;
@@ -33,7 +34,10 @@ pub(super) static DIBCSR: PeKind = PeKind {
             };
             station_pe(
                 setup,
-                Dibcsr { schedule: PollSchedule::new(limits), nearest: NearestQueries::new(setup.settings.space) },
+                Dibcsr {
+                    schedule: PollSchedule::new(limits, setup.settings.top_speeds.clone()),
+                    nearest: NearestQueries::new(setup.settings.space),
+                },
             )
         }))
     },
@@ -61,7 +65,7 @@ impl Strategy for Dibcsr {
     }
 
     fn handle_uplink(&mut self, station: &mut Station, device: DeviceNo, uplink: &Uplink) {
-        let is_new = matches!(uplink.cause, UplinkCause::Hello(_));
+        let is_new = uplink.is_hello();
         if is_new {
             station.send(device, Instruction::Quiet);
         }

@@ -1,11 +1,12 @@
 //! Each device's safe circle, and when it must be polled.
 
 use crate::geometry::{Point, Rect, envelope};
-use crate::model::{Instruction, Span, Time};
+use crate::model::{Id, Instruction, Span, Time};
 use crate::schemes::station::{DeviceNo, PerDevice, Station};
+use hashbrown::HashMap;
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
 type Entry = GeomWithData<Rectangle<[f64; 2]>, DeviceNo>;
 
@@ -37,6 +38,7 @@ impl Limits {
 
 pub(super) struct SafeCircle {
     fix: (Time, Point),
+    limits: Limits,
     /// An upper bound on its speed at the fix.
     speed: f64,
     radius: f64,
@@ -45,10 +47,13 @@ pub(super) struct SafeCircle {
     due: Time,
     /// It had no newer fix when it was polled, and will send the next by itself. Until then it has not moved.
     owes_a_fix: bool,
+    /// It has been told to send every fix, and so always owes the next.
+    sends_all: bool,
 }
 
 pub(super) struct PollSchedule {
     limits: Limits,
+    top_speeds: Arc<HashMap<Id, f64>>,
     circles: PerDevice<SafeCircle>,
     /// An entry is void unless its time is the device's `due`.
     queue: BinaryHeap<Reverse<(Time, DeviceNo)>>,
@@ -61,8 +66,8 @@ fn entry(device: DeviceNo, bounds: &Rect) -> Entry {
 }
 
 impl PollSchedule {
-    pub fn new(limits: Limits) -> PollSchedule {
-        PollSchedule { limits, circles: PerDevice::default(), queue: BinaryHeap::new(), index: None }
+    pub fn new(limits: Limits, top_speeds: Arc<HashMap<Id, f64>>) -> PollSchedule {
+        PollSchedule { limits, top_speeds, circles: PerDevice::default(), queue: BinaryHeap::new(), index: None }
     }
 
     pub fn greatest_radius(&self) -> f64 {
@@ -78,7 +83,7 @@ impl PollSchedule {
         let moving =
             self.circles.get(device).filter(|safe| !safe.owes_a_fix && !station.devices[device].is_unreachable());
         moving.map_or(0.0, |safe| {
-            self.limits.reach(safe.speed, station.now.seconds_since(safe.fix.0).max(0.0)) * (1.0 + 1e-9)
+            safe.limits.reach(safe.speed, station.now.seconds_since(safe.fix.0).max(0.0)) * (1.0 + 1e-9)
         })
     }
 
@@ -101,13 +106,14 @@ impl PollSchedule {
         (found, is_all)
     }
 
-    pub fn handle_fix(&mut self, station: &Station, device: DeviceNo, radius: f64, is_new: bool) {
+    pub fn handle_fix(&mut self, station: &mut Station, device: DeviceNo, radius: f64, is_new: bool) {
         let fix = (station.devices[device].t, station.devices[device].at);
         let before = self.remove(device).filter(|_| !is_new);
         let owes_a_fix = before.as_ref().is_some_and(|before| before.fix == fix);
         // The speed at the end of a leg exceeds the leg's mean by at most half the leg's acceleration.
-        let mut speed = self.limits.speed;
-        if let (Some(before), Some(acceleration)) = (before, self.limits.acceleration) {
+        let top_speed = self.top_speeds.get(&station.devices[device].id).copied().unwrap_or(self.limits.speed);
+        let (limits, mut speed) = (Limits { speed: top_speed, ..self.limits }, top_speed);
+        if let (Some(before), Some(acceleration)) = (&before, limits.acceleration) {
             let seconds = fix.0.seconds_since(before.fix.0);
             if owes_a_fix {
                 speed = before.speed;
@@ -116,8 +122,25 @@ impl PollSchedule {
                     (station.space.distance(before.fix.1, fix.1) / seconds + acceleration * seconds / 2.0).min(speed);
             }
         }
-        *self.circles.slot(device) =
-            Some(SafeCircle { fix, speed, radius: f64::INFINITY, bounds: Rect::EMPTY, due: Time::NEVER, owes_a_fix });
+        // A poll and its reply are two messages, so they pay only if they spare more than two fixes.
+        let previous = before.as_ref().filter(|before| before.owes_a_fix && !owes_a_fix);
+        let sends_all = previous
+            .is_some_and(|previous| limits.seconds_for(speed, radius) < 2.0 * fix.0.seconds_since(previous.fix.0));
+        match (before.is_some_and(|before| before.sends_all), sends_all) {
+            (false, true) => station.send(device, Instruction::Every(0)),
+            (true, false) if !owes_a_fix => station.send(device, Instruction::Quiet),
+            _ => {}
+        }
+        *self.circles.slot(device) = Some(SafeCircle {
+            fix,
+            limits,
+            speed,
+            radius: f64::INFINITY,
+            bounds: Rect::EMPTY,
+            due: Time::NEVER,
+            owes_a_fix: owes_a_fix || sends_all,
+            sends_all,
+        });
         self.shrink(station, device, radius.min(f64::MAX));
     }
 
@@ -144,7 +167,7 @@ impl PollSchedule {
         let Some(safe) = self.circles.slot(device).as_mut().filter(|safe| radius < safe.radius) else {
             return;
         };
-        let interval = Span::from_seconds(self.limits.seconds_for(safe.speed, radius) * (1.0 - 1e-8));
+        let interval = Span::from_seconds(safe.limits.seconds_for(safe.speed, radius) * (1.0 - 1e-8));
         let due = if safe.owes_a_fix {
             // It is polled again in the end, in case the fix that it owes was lost on the way.
             safe.due.min(station.now.plus(self.limits.longest_interval.max(Span::from_micros(1))))
@@ -172,6 +195,10 @@ impl PollSchedule {
         }
         if self.index.is_some() && !bounds.encloses(&reached) {
             self.set_bounds(device, reached);
+        }
+        if let Some(safe) = self.circles.slot(device) {
+            // A poll replaces whatever the device was told before.
+            safe.sends_all = false;
         }
         station.request(device, Instruction::Poll(t));
     }

@@ -115,6 +115,8 @@ struct CellPe {
     growth: GrowthGuard,
     /// Whether any op of this epoch has something to free.
     ops_own_memory: bool,
+    /// The passes over the index that changes of fences have taken in this epoch.
+    fence_searches: u64,
 }
 
 impl Pe for CellPe {
@@ -128,6 +130,9 @@ impl Pe for CellPe {
             self.growth.begin_epoch(firing.timeline);
             self.apply_epoch(firing);
             self.growth.end_epoch(firing);
+            if self.fence_searches > 0 {
+                firing.counters.add("fence searches", "", mem::take(&mut self.fence_searches));
+            }
         }
         for request in firing.take::<KnnRequest>().into_iter().flatten() {
             self.knn_search.serve(&mut self.index, request);
@@ -159,6 +164,7 @@ impl CellPe {
             changes: setup.outbox(),
             growth: GrowthGuard::default(),
             ops_own_memory: false,
+            fence_searches: 0,
         }
     }
 
@@ -391,6 +397,7 @@ impl CellPe {
         };
         let nothing = Shape::NOTHING;
         let [old, new] = shapes.map(|shape| shape.unwrap_or(&nothing));
+        self.fence_searches += if self.incremental { 1 } else { 2 };
         if self.incremental {
             self.index.refile(no, &layers, [old, new], visit);
         } else {

@@ -192,7 +192,7 @@ impl<'a> Join<'a> {
     }
 
     /// For RMD: works out a client's answers here. False if it must wait for probes.
-    pub fn answer(&mut self, own: usize, record: &mut ClientRecord, differ: &mut AnswerDiffer) -> bool {
+    pub fn answer(&mut self, own: usize, record: &mut ClientRecord, differ: &mut AnswerDiffer) -> JoinOutcome {
         let (space, snapshots) = (self.space, self.snapshots);
         let client = &snapshots[own];
         let known = |snapshot: &ClientSnapshot| {
@@ -220,11 +220,21 @@ impl<'a> Join<'a> {
             }
             answers.push((no, members));
         }
-        if is_ready {
-            for (no, members) in answers {
-                differ.take_answer(&client.id, &mut record.answers, no, members);
-            }
+        if !is_ready {
+            return JoinOutcome::AwaitsProbes;
         }
-        is_ready
+        // The client is sent its members whenever any of its answers has changed. The widest answer has them all.
+        let (mut sum, mut located) = (0u64, Vec::new());
+        for (no, members) in answers {
+            sum = members.iter().fold(sum, |sum, (id, _)| sum.wrapping_add(id.seeded_hash(no.into())));
+            if members.len() > located.len() {
+                located.clone_from(&members);
+            }
+            differ.take_answer(&client.id, &mut record.answers, no, members);
+        }
+        if record.held_sum.replace(sum) == Some(sum) || !record.is_reachable {
+            return JoinOutcome::Unchanged;
+        }
+        JoinOutcome::Send(Candidates { moving: Vec::new(), located })
     }
 }

@@ -213,10 +213,12 @@ impl RegionServer {
             let Some(record) = place_of(own).map(|place| &mut self.clients[place]) else { continue };
             if !record.is_due || record.radii.is_empty() {
                 record.joined.0 = context.now;
-            } else if context.params.mode == Mode::Rmd {
-                record.is_due = !join.answer(own, record, &mut context.differ);
-            } else if record.is_reachable {
-                match join.candidates(own, record) {
+            } else if record.is_reachable || context.params.mode == Mode::Rmd {
+                let outcome = match context.params.mode {
+                    Mode::Rmd => join.answer(own, record, &mut context.differ),
+                    Mode::Nmr | Mode::Mr => join.candidates(own, record),
+                };
+                match outcome {
                     JoinOutcome::AwaitsProbes => {}
                     JoinOutcome::Unchanged => record.is_due = false,
                     JoinOutcome::Send(candidates) => {

@@ -10,12 +10,19 @@ pub(in crate::schemes) struct ResidentDomain {
     fences: Vec<(Rect, u32, Outline)>,
     /// The queries that the server has it in, whether they are held or cover the whole domain.
     inside: Vec<u32>,
+    /// In a BP-tree, the leaves that cut the queries into pieces, and the one that it was last in.
+    leaves: Vec<Rect>,
+    leaf: Option<usize>,
 }
 
 impl ResidentDomain {
-    pub fn new(Domain { rect: [west, south, east, north], fences, inside }: Domain) -> ResidentDomain {
+    /// `reported` is where it last said that it was.
+    pub fn new(Domain { rect, fences, inside, leaves }: Domain, reported: Point) -> ResidentDomain {
+        let as_rect = |[west, south, east, north]: [f64; 4]| Rect::new(west, south, east, north);
         let fences = fences.into_iter().map(|(no, outline)| (outline.shape().bounds(), no, outline)).collect();
-        ResidentDomain { rect: Rect::new(west, south, east, north), fences, inside }
+        let leaves: Vec<Rect> = leaves.into_iter().map(as_rect).collect();
+        let leaf = leaves.iter().position(|leaf| leaf.contains(reported));
+        ResidentDomain { rect: as_rect(rect), fences, inside, leaves, leaf }
     }
 
     /// Notes whether the device is inside a query. True if the server does not know that yet.
@@ -39,6 +46,9 @@ impl ResidentDomain {
             has_crossed |=
                 ResidentDomain::note(&mut self.inside, *no, bounds.contains(at) && outline.shape().holds(at));
         }
+        // It cannot tell that two pieces are of one query, so it reports a move from one to the other.
+        let leaf = self.leaves.iter().position(|leaf| leaf.contains(at));
+        has_crossed |= std::mem::replace(&mut self.leaf, leaf) != leaf && !self.inside.is_empty();
         has_crossed.then_some(UplinkCause::Crossed)
     }
 
@@ -67,4 +77,16 @@ impl ResidentDomain {
         }
         has_crossed.then_some(UplinkCause::Crossed)
     }
+}
+
+#[test]
+fn a_move_between_two_pieces_of_one_query_is_reported_only_in_a_bp_tree() {
+    let reports = |leaves: Vec<[f64; 4]>, inside: Vec<u32>| {
+        let domain = Domain { rect: [0.0, 0.0, 8.0, 8.0], fences: Vec::new(), inside, leaves };
+        let mut resident = ResidentDomain::new(domain, Point::new(1.0, 1.0));
+        [2.0, 6.0, 7.0].map(|x| resident.check(Point::new(x, 1.0)).is_some())
+    };
+    let halves = vec![[0.0, 0.0, 4.0, 8.0], [4.0, 0.0, 8.0, 8.0]];
+    assert_eq!(reports(halves.clone(), vec![7]), [false, true, false]);
+    assert_eq!([reports(halves, Vec::new()), reports(Vec::new(), vec![7])], [[false; 3]; 2]);
 }

@@ -189,6 +189,23 @@ impl PartitionTree {
             .collect()
     }
 
+    /// The nodes around a position from the largest down, each with the queries that run through it.
+    pub fn domains(&self, at: Point) -> impl Iterator<Item = (Rect, &[QueryNo])> {
+        self.path(at).map(|node| (node.rect, &node.partial[..]))
+    }
+
+    /// The leaves below the node around a position that has this rectangle.
+    pub fn leaves_of(&self, at: Point, domain: &Rect) -> Vec<Rect> {
+        let (mut leaves, mut open) = (Vec::new(), Vec::from_iter(self.path(at).find(|node| node.rect == *domain)));
+        while let Some(node) = open.pop() {
+            match &node.children {
+                Some(children) => open.extend(children.iter()),
+                None => leaves.push(node.rect),
+            }
+        }
+        leaves
+    }
+
     /// The largest node around a position whose count is within a capability, and the queries that run through it.
     pub fn domain(&self, at: Point, capability: usize) -> Option<(Rect, &[QueryNo])> {
         let mut above = 0;
