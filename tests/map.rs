@@ -51,6 +51,32 @@ fn a_scene_holds_what_is_in_view_and_is_thinned() {
 }
 
 #[test]
+fn a_crowd_is_counted_exactly_and_may_be_filtered() {
+    let server = Server::start(&Folder::new(), "--space plane");
+    let crowd = (0..20_000).map(|n| json!({"id": n, "x": 0.5, "y": 0.5, "attrs": {"kind": n % 100}}));
+    server.connect().sync(crowd.chain([json!({"id": "lone", "x": 127.5, "y": 95.5})]));
+    let scene = server.ok("GET /v1/map/scene?bbox=0,0,128,96&density=true", "");
+    let counts = scene["density"][0]["counts"].as_array().unwrap();
+    assert_eq!(json!([scene["objects"], counts[0], counts.last(), scene["in_view"]]), json!([[], 20_000, 1, 20_001]));
+    let some = server.ok("GET /v1/map/scene?bbox=0,0,128,96&density=true&where=%7B%22kind%22:7%7D", "");
+    assert_eq!((some["objects"].as_array().unwrap().len(), &some["density"]), (200, &json!([])));
+    assert_eq!(server.ask("GET /v1/map/scene?where=bus", "").0, 400);
+}
+
+#[test]
+fn a_zone_tells_when_each_member_last_entered() {
+    let server = Server::start(&Folder::new(), "--space plane --clock event");
+    let at = |id: &str, t: u32, x: u32| json!({"id": id, "t": t, "x": x, "y": 0});
+    let zone = json!({"op": "query", "id": "..", "rect": [0, 0, 1, 1]});
+    server.connect().sync([zone, at("a", 1, 0), at("b", 2, 0), at("a", 3, 9), at("a", 4, 0), at("b", 5, 1)]);
+    assert_eq!(
+        server.ok("GET /v1/map/zone?id=..", "")["members"],
+        json!([{"id": "b", "since": 2}, {"id": "a", "since": 4}])
+    );
+    assert_eq!(server.ask("GET /v1/map/zone?id=none", "").0, 404);
+}
+
+#[test]
 fn a_view_may_cross_the_antimeridian() {
     let server = Server::start(&Folder::new(), "");
     server.connect().sync([179, -179, 0].map(|lon| json!({"id": lon, "lon": lon, "lat": 5})));
@@ -94,7 +120,7 @@ fn zones_are_drawn_fire_events_and_are_deleted() {
     assert_eq!(browser.evaluate("document.images.length"), 0);
 
     browser.click("[data-tool=circle]");
-    browser.drag([x - 302.0, y], [x - 250.0, y]);
+    browser.drag([x - 262.0, y], [x - 210.0, y]);
     browser.fill("#name", "zone-1");
     browser.click("#name-save");
     browser.sees("#name-fault", "already");
@@ -106,8 +132,8 @@ fn zones_are_drawn_fire_events_and_are_deleted() {
     for corner in [
         [x + 150.0, y - 90.0],
         [x + 400.0, y - 20.0],
-        [x + 380.0, y + 340.0],
-        [x + 200.0, y + 330.0],
+        [x + 380.0, y + 300.0],
+        [x + 200.0, y + 295.0],
         [x + 150.0, y - 90.0],
     ] {
         browser.click_at(corner);
@@ -121,6 +147,11 @@ fn zones_are_drawn_fire_events_and_are_deleted() {
     browser.click("[aria-label='Delete west']");
     browser.sees("#events li", "exit3 west (ended)");
     assert_eq!(server.ask("GET /v1/queries/west", "").0, 404);
+    browser.sees("#toast", "Undo");
+    browser.click("#undo");
+    assert_eq!(members(&server, "west"), json!(["3"]));
+    browser.sees("#toast", "Undid");
+    browser.click("[aria-label='Delete west']");
 
     // Far to the side, no zone is in view.
     (0..2).for_each(|_| browser.drag([x - 400.0, y + 150.0], [x + 400.0, y + 150.0]));
@@ -146,8 +177,12 @@ fn an_object_is_followed_and_a_file_is_dropped() {
     browser.sees("#card-id", "4");
     browser.fill("#radius", "600");
     browser.click("#follow button");
-    assert_eq!(members(&server, "near-4"), json!(["1", "3", "5", "7"]));
+    browser.sees("#probe-note", "4 near it");
     browser.click("#nearest button");
+    browser.sees("#probe-note", "3 near it");
+    assert_eq!(server.ok("GET /v1/queries", "")["queries"], json!([]), "nothing stays unless it is kept");
+    browser.click("#keep");
+    browser.click("#name-save");
     assert_eq!(members(&server, "nearest-4").as_array().unwrap().len(), 3);
     browser.screenshot("follow");
 
@@ -157,6 +192,199 @@ fn an_object_is_followed_and_a_file_is_dropped() {
     browser.drop_file(&folder.path("zones.geojson"));
     browser.sees("#queries", "harbour");
     assert_eq!(members(&server, "harbour"), json!(["0", "1"]));
+
+    server.ok("PUT /v1/queries/harbour", r#"{"rect":[5,5,6,6]}"#);
+    for (answer, is_replaced) in [("#ask-no", false), ("#ask-yes", true)] {
+        browser.drop_file(&folder.path("zones.geojson"));
+        browser.sees("#question", "would replace \"harbour\"");
+        browser.click(answer);
+        eventually("the answer counts", || server.ok("GET /v1/queries/harbour", "")["rect"].is_null() == is_replaced);
+    }
+}
+
+/// A view of the plane in which a unit is a pixel, and the origin is in the middle.
+fn visit_origin(server: &Server) -> (Browser, [f64; 2]) {
+    let mut browser = Browser::open(&format!("http://{}/#0,0,920", server.address("http")));
+    browser.sees("#status", "live");
+    let middle = browser.middle_of("#map");
+    (browser, middle)
+}
+
+fn becomes(server: &Server, id: &str, pointer: &str, expected: Json) {
+    eventually(&format!("{id} has {expected} at {pointer}"), || {
+        server.ask(&format!("GET /v1/queries/{id}"), "").1.pointer(pointer) == Some(&expected)
+    });
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn objects_and_zones_are_found_shown_and_filtered() {
+    let server = Server::start(&Folder::new(), "--space plane --clock event");
+    let van = |t: u32, x: u32| json!({"id": "van-7", "t": t, "x": x, "y": 0, "attrs": {"kind": "van"}});
+    let depot = json!({"op": "query", "id": "depot", "center": [0, 0], "radius": 100, "meta": {"owner": MARKUP}});
+    let others =
+        (0..2000).map(|n| json!({"op": "query", "id": format!("far-{n}"), "center": [9e4, n * 50], "radius": 9}));
+    let later = json!({"id": "bus-1", "t": 400, "x": 300, "y": 0, "attrs": {"kind": "bus"}});
+    server.connect().sync(others.chain([depot, van(100, 10), van(340, 40), later]));
+    let (mut browser, [x, y]) = visit_origin(&server);
+
+    browser.sees("#queries", "depot");
+    browser.click_at([x - 50.0, y + 50.0]);
+    browser.sees("#members", "van-7for 5 min");
+    browser.sees("#zone-facts", "onerror");
+    browser.click("#members button");
+    browser.sees("#card-facts", "60 s agokindvan");
+    browser.sees("#card-zones", "depot");
+    server.connect().sync([van(401, 80)]);
+    browser.screenshot("selected");
+
+    browser.fill("#filter", "kind=bus");
+    browser.press("Enter");
+    browser.sees("#object-note", "1 shown");
+    browser.fill("#find", "far-1999");
+    browser.press("Enter");
+    browser.sees("#zone-id", "far-1999");
+    eventually("the address has the view", || {
+        browser.evaluate("location.hash").as_str().unwrap().starts_with("#90000,99950,")
+    });
+    browser.click("#events button");
+    browser.sees("#zone-id", "depot");
+    eventually("the view has followed", || browser.evaluate("location.hash").as_str().unwrap().starts_with("#80,0,"));
+    assert_eq!(browser.evaluate("document.images.length"), 0);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn zones_are_edited_by_mouse_and_by_keyboard() {
+    let server = Server::start(&Folder::new(), "--space plane");
+    server.ok("PUT /v1/queries/yard", r#"{"center":[0,0],"radius":50,"meta":{"kept":1}}"#);
+    server.ok(
+        "PUT /v1/queries/field",
+        r#"{"geometry":{"type":"Polygon","coordinates":[[[200,0],[300,0],[300,100],[200,0]]]}}"#,
+    );
+    let (mut browser, [x, y]) = visit_origin(&server);
+    browser.sees("#queries", "yard");
+    browser.click_at([x + 10.0, y + 10.0]);
+    browser.click("#editing summary");
+    browser.sees("#hint", "handle");
+    browser.drag([x + 50.0, y], [x + 80.0, y]);
+    browser.sees("#zone-facts", "radius80");
+    browser.drag([x, y], [x - 100.0, y - 20.0]);
+    becomes(&server, "yard", "/center", json!([-100.0, 20.0]));
+    browser.screenshot("editing");
+    for (field, text) in [("name", "lot"), ("dwell", "60"), ("margin", "5"), ("where", "speed<3")] {
+        browser.fill(&format!("#zone-{field}"), text);
+    }
+    browser.click("#zone-save");
+    browser.sees("#zone-id", "lot");
+    let saved = json!({"center": [-100.0, 20.0], "radius": 80.0, "dwell": 60.0, "margin": 5.0,
+        "where": {"speed": {"lt": 3.0}}, "meta": {"kept": 1}});
+    assert_eq!((server.ok("GET /v1/queries/lot", ""), server.ask("GET /v1/queries/yard", "").0), (saved, 404));
+
+    browser.click_at([x + 280.0, y - 10.0]);
+    browser.sees("#zone-id", "field");
+    browser.press("h h Shift+ArrowLeft");
+    becomes(&server, "field", "/geometry/coordinates/0/3", json!([188.0, 0.0]));
+
+    browser.evaluate("document.querySelector('[data-tool=corridor]').focus()");
+    browser.press("Enter Space ArrowUp Space ArrowRight Space Enter");
+    browser.fill("#width", "15");
+    browser.press("Enter");
+    becomes(&server, "zone-1", "/geometry/coordinates", json!([[0.0, 0.0], [0.0, 60.0], [60.0, 60.0]]));
+    becomes(&server, "zone-1", "/radius", json!(15.0));
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn exported_zones_read_back_as_the_same_queries() {
+    let folder = Folder::new();
+    let server = Server::start(&folder, "");
+    let triangle = json!({"type": "Polygon", "coordinates": [[[0, 0], [1, 0], [1, 1.5], [0, 0]]]});
+    let zones = [
+        json!({"rect": [170, -5, -170, 5], "dwell": 90.5, "until": 4e9, "meta": {"a": [1]}, "attrs": ["kind"]}),
+        json!({"center": [1, 2], "radius": 1.125, "margin": 1.5, "where": {"kind": "bus"}, "timed": true}),
+        json!({"geometry": triangle, "radius": 20, "cross": true}),
+        json!({"geometry": {"type": "LineString", "coordinates": [[0, 0], [1, 1]]}, "radius": 30}),
+        json!({"union": [{"rect": [0, 0, 1, 1]}, {"center": [3, 3], "radius": 5}], "meta": {"b": 2}}),
+    ];
+    for (zone, number) in zones.iter().zip(0..) {
+        server.ok(&format!("PUT /v1/queries/00{number}"), &zone.to_string());
+    }
+    let before = server.ok("GET /v1/queries", "")["queries"].clone();
+    server.ok("PUT /v1/queries/nearest", r#"{"center":[0,0],"k":1}"#);
+    let mut browser = visit(&server);
+    browser.sees("#status", "live");
+    browser.call("Page.setDownloadBehavior", json!({"behavior": "allow", "downloadPath": folder.path("")}));
+    browser.click("#export");
+    browser.sees("#toast", "Exported 5 zones");
+    eventually("the file is there", || folder.path("zones.geojson").exists());
+    assert_eq!(Server::start(&folder, "--queries zones.geojson").ok("GET /v1/queries", "")["queries"], before);
+}
+
+/// Serves one blank tile at any path, and tells the paths that were asked for.
+fn serve_tiles() -> (u16, std::sync::mpsc::Receiver<String>) {
+    use std::io::{BufRead, BufReader, Write};
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (port, (paths, asked)) = (listener.local_addr().unwrap().port(), std::sync::mpsc::channel());
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().take(500).flatten() {
+            let head: Vec<String> =
+                BufReader::new(&stream).lines().map_while(Result::ok).take_while(|l| !l.is_empty()).collect();
+            let _ = paths.send(head.first().cloned().unwrap_or_default());
+            let tile = r##"<svg xmlns="http://www.w3.org/2000/svg" width="256" height="256"><rect width="254" height="254" fill="#789"/></svg>"##;
+            let _ = write!(stream, "HTTP/1.0 200 OK\r\nContent-Type: image/svg+xml\r\n\r\n{tile}");
+        }
+    });
+    (port, asked)
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn the_first_sight_helps_ignores_outliers_and_has_tiles() {
+    let (port, asked) = serve_tiles();
+    let server = Server::start(&Folder::new(), &format!("--map-tiles http://127.0.0.1:{port}/{{z}}/{{x}}/{{y}}"));
+    let mut browser = visit(&server);
+    browser.sees("#first-report", "/v1/records -d");
+    browser.screenshot("empty");
+    let buses = (0..8).map(|n| json!({"id": n, "lon": -97.75 + f64::from(n) / 100.0, "lat": 30.25}));
+    server.connect().sync(buses.chain([json!({"id": "lost", "lon": 0, "lat": 0})]));
+    browser.sees("#object-note", "8 shown");
+    assert!(
+        browser.text("#welcome").is_none()
+            && browser.evaluate("location.hash").as_str().unwrap().starts_with("#-97.715,30.25,0.08")
+    );
+    eventually("the tile under the buses is fetched", || {
+        asked.try_iter().any(|line| line.starts_with("GET /14/3744/6746 "))
+    });
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_reader_on_a_phone_sees_no_control_that_writes_and_none_is_covered() {
+    let folder = Folder::new().with("full", "may write").with("read", "may read");
+    let server = Server::start(&folder, "--demo --token-file full --read-token-file read");
+    for (token, can_write) in [("may read", false), ("may write", true)] {
+        let mut browser = visit(&server);
+        browser.resize([390, 780]);
+        browser.fill("#token", token);
+        browser.click("#login-save");
+        browser.fill("#find", "ambulance");
+        browser.press("Enter");
+        browser.click("#nearest button");
+        browser.sees("#probe-note", "3 near it");
+        browser.screenshot(if can_write { "phone" } else { "phone-reader" });
+        browser.click("#queries button");
+        browser.sees("#zone-id", "");
+        for control in ["#tools", "#undo", "#import", "#editing", "#queries .quiet"] {
+            assert_eq!(browser.text(control).is_some(), can_write, "{control}");
+        }
+        let covered = "[...document.querySelectorAll('canvas, nav button, aside form :is(input, button)')].filter(it => { \
+            if (!it.checkVisibility()) return false; it.scrollIntoView({block: 'nearest'}); \
+            const box = it.getBoundingClientRect(); \
+            return box.right > 390 || !it.contains(document.elementFromPoint(box.x + box.width / 2, box.y + box.height / 2)); \
+            }).map(it => it.outerHTML)";
+        assert_eq!(browser.evaluate(covered), json!([]));
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! Nothing here has a thread, a socket or a clock, which a runtime supplies, and nothing knows a particular scheme.
 
 mod catalog;
+mod census;
 mod codec;
 mod counters;
 mod epoch;
@@ -20,6 +21,7 @@ mod topology;
 mod wiring;
 
 pub(crate) use catalog::Registration;
+pub(crate) use census::Census;
 pub(crate) use codec::{Codec, Codecs};
 pub(crate) use counters::Counters;
 pub(crate) use epoch::{Epoch, LogicalTime, QueryChange, QueryNo, Step, Timeline};

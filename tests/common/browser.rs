@@ -42,10 +42,7 @@ impl Browser {
         browser.session =
             browser.call("Target.attachToTarget", json!({"targetId": target, "flatten": true}))["sessionId"].clone();
         browser.call("Runtime.enable", json!({}));
-        browser.call(
-            "Emulation.setDeviceMetricsOverride",
-            json!({"width": 1280, "height": 720, "deviceScaleFactor": 1, "mobile": false}),
-        );
+        browser.resize([1280, 720]);
         browser.call("Page.navigate", json!({"url": url}));
         browser
     }
@@ -112,6 +109,8 @@ impl Browser {
     }
 
     pub fn click(&mut self, selector: &str) {
+        self.sees(selector, "");
+        self.evaluate(&format!("document.querySelector({selector:?}).scrollIntoView({{block: 'nearest'}})"));
         let at = self.middle_of(selector);
         self.click_at(at);
     }
@@ -121,6 +120,28 @@ impl Browser {
         self.click(selector);
         self.evaluate(&format!("document.querySelector({selector:?}).select()"));
         self.call("Input.insertText", json!({"text": text}));
+    }
+
+    /// Keys are parted by spaces, and named as the page sees them, but for `Space` and a prefix `Shift+`.
+    pub fn press(&mut self, keys: &str) {
+        for key in keys.split(' ') {
+            let (modifiers, key) = key.strip_prefix("Shift+").map_or((0, key), |key| (8, key));
+            let (key, text, code) = match key {
+                "Space" => (" ", " ", 32),
+                "Enter" => (key, "\r", 13),
+                "Tab" => (key, "", 9),
+                _ => (key, "", 0),
+            };
+            for kind in ["keyDown", "keyUp"] {
+                let event = json!({"type": kind, "key": key, "text": text, "modifiers": modifiers, "windowsVirtualKeyCode": code});
+                self.call("Input.dispatchKeyEvent", event);
+            }
+        }
+    }
+
+    pub fn resize(&mut self, [width, height]: [u32; 2]) {
+        let metrics = json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.call("Emulation.setDeviceMetricsOverride", metrics);
     }
 
     pub fn drop_file(&mut self, path: &std::path::Path) {
@@ -133,7 +154,7 @@ impl Browser {
     /// Saves a picture if `RANGEWATCH_SCREENSHOTS` names a folder.
     pub fn screenshot(&mut self, name: &str) {
         if let Ok(folder) = std::env::var("RANGEWATCH_SCREENSHOTS") {
-            std::thread::sleep(Duration::from_secs(5));
+            std::thread::sleep(Duration::from_secs(2));
             let picture = self.call("Page.captureScreenshot", json!({}))["data"].clone();
             let bytes = self.evaluate(&format!("[...atob({picture})].map(byte => byte.charCodeAt(0))"));
             fs::write(format!("{folder}/{name}.png"), serde_json::from_value::<Vec<u8>>(bytes).unwrap()).unwrap();

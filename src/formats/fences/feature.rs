@@ -83,13 +83,24 @@ pub(super) struct Feature {
     pub shapes: Vec<Shape>,
     /// The indexes of the properties that the shapes came from.
     pub shape_properties: Vec<usize>,
+    /// The keys of its query that the map's export has kept beside the properties.
+    pub exported: serde_json::Map<String, Json>,
     /// Why it cannot be used.
     pub fault: Option<String>,
 }
 
 impl Feature {
     pub fn new(layout: Layout, origin: String, properties: Vec<Property>) -> Feature {
-        Feature { layout, origin, properties, id: None, shapes: Vec::new(), shape_properties: Vec::new(), fault: None }
+        Feature {
+            layout,
+            origin,
+            properties,
+            id: None,
+            shapes: Vec::new(),
+            shape_properties: Vec::new(),
+            exported: Default::default(),
+            fault: None,
+        }
     }
 
     /// A filled property by its name as it is spelt, or else in any case.

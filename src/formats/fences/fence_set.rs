@@ -165,13 +165,13 @@ impl Fence<'_> {
         let mut options = self.shared_options(warnings)?;
         // Where the parts differ, the first one's value counts.
         let meta: Map<String, Json> = self.parts.iter().rev().flat_map(|part| part.meta.clone()).collect();
-        if !meta.is_empty() {
+        if !meta.is_empty() && !options.contains_key("meta") {
             options.insert("meta".into(), meta.into());
         }
         let options: Query = serde_json::from_value(options.into()).map_err(|error| format!("{origin}: {error}"))?;
         let shapes = self.parts.iter().flat_map(|part| part.shapes.iter().cloned()).collect();
-        let Query { center, radius, geometry, lines, union, .. } = union_of(shapes);
-        let query = Query { center, radius, geometry, lines, union, ..options };
+        let Query { rect, center, radius, geometry, lines, union, .. } = union_of(shapes);
+        let query = Query { rect, center, radius, geometry, lines, union, ..options };
         rules.query(self.id.clone(), query).map_err(|cause| format!("{}: {cause}", self.origin_of_fault(rules)))
     }
 

@@ -4,8 +4,9 @@ use super::feature::{Feature, Features, Layout, Property, Shape, quote, text_of_
 use super::query_options::is_setting;
 use crate::formats::fields::GEOGRAPHIC_CODES;
 use crate::geometry::Space;
-use crate::model::read_geometry;
+use crate::model::{Query, Rings, read_geometry};
 use crate::text::excerpt;
+use serde::Deserialize;
 use serde_json::Value as Json;
 
 /// A place may have a `type` too, such as "shop", or even "Point".
@@ -50,7 +51,25 @@ pub(super) fn add_feature(features: &mut Features, json: &Json, line: Option<u64
         None => feature.property("id").or(feature.property("name")).map(Property::text),
     };
     feature.fault = collect_shapes(geometry, &mut feature.shapes).err();
+    read_exported(&json["rangewatch"], geometry, &mut feature);
     features.list.push(feature);
+}
+
+/// The map exports what GeoJSON has no words for as a member `rangewatch`. A rectangle in it counts only as long as
+/// nobody has edited the polygon that stands for it.
+fn read_exported(member: &Json, geometry: &Json, feature: &mut Feature) {
+    for key in ["meta", "attrs", "from", "until"] {
+        if let Some(value) = member.get(key) {
+            feature.exported.insert(key.into(), value.clone());
+        }
+    }
+    if let Ok([west, south, east, north]) = <[f64; 4]>::deserialize(&member["rect"]) {
+        let far = if west > east { east + 360.0 } else { east };
+        let ring = vec![[west, south], [far, south], [far, north], [west, north], [west, south]];
+        if Rings::deserialize(&geometry["coordinates"]).is_ok_and(|rings| rings == [ring]) {
+            feature.shapes = vec![Shape::Area(Box::new(Query::rect([west, south], [east, north])))];
+        }
+    }
 }
 
 fn read_properties(feature: &Json, geometry: &Json) -> Vec<Property> {

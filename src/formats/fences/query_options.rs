@@ -38,7 +38,7 @@ pub(super) fn is_setting(name: &str) -> bool {
 ///
 /// A value that cannot be its option only gets a warning, since a shop's `margin` may well be its profit.
 pub(super) fn read_options(feature: &Feature, reader: &mut QuantityReader) -> Map<String, Json> {
-    let mut options = Map::new();
+    let mut options = feature.exported.clone();
     for (name, kind) in QUERY_OPTIONS {
         match read_option(feature, name, kind, reader) {
             Ok(Some(value)) => {

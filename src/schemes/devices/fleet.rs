@@ -110,8 +110,13 @@ impl<D: Default> Fleet<D> {
                     found.push(state(&self.members[place]));
                 }
             }
-            StateCommand::Sample { within, most } => {
+            // Devices have no attributes, so none matches a filter.
+            StateCommand::Sample { census: Some(census), .. } if !census.filter.is_empty() => {}
+            StateCommand::Sample { within, most, census } => {
                 let inside = || self.members.iter().filter(|member| within.contains(member.at));
+                if let Some(census) = census {
+                    census.add(inside().map(|member| member.at));
+                }
                 let count = inside().count();
                 let sampled = inside().filter(|member| StateCommand::is_sampled(*most, count, self.shards, &member.id));
                 found.extend(sampled.map(state));

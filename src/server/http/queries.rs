@@ -5,13 +5,14 @@ use super::error::HttpError;
 use super::pages::PageParams;
 use crate::formats::{QueryFileOptions, QueryFileReader, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, CompiledQuery, Id, Query, RecordRules, Time, from_json};
+use crate::model::{Block, CompiledQuery, Control, Id, Query, RecordRules, Time, from_json};
 use crate::server::core::AnswerView;
 use crate::server::search::{LARGE_ANSWER, SearchRequest, for_answer_of};
 use crate::server::state::Server;
 use axum::extract::{self, Path, State, rejection::QueryRejection};
+use axum::http::{HeaderMap, StatusCode, header::IF_NONE_MATCH};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, body::Body, http::StatusCode};
+use axum::{Json, body::Body};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::{sync::Arc, time::Instant};
@@ -78,8 +79,11 @@ pub(super) async fn put(State(server): State<Arc<Server>>, Path(id): Path<String
 }
 
 /// Registers a file such as `--queries` takes. If any of it is bad, none of it is registered.
+///
+/// With `If-None-Match: *`, a file that would replace or cancel a query is refused too.
 pub(super) async fn upload(
     State(server): State<Arc<Server>>,
+    headers: HeaderMap,
     params: Result<extract::Query<QueryFileOptions>, QueryRejection>,
     body: Body,
 ) -> JsonReply {
@@ -98,6 +102,9 @@ pub(super) async fn upload(
         let faults = file.errors.iter().chain(&file.warnings).take(LISTED_FAULTS);
         return Err(HttpError::bad_request(faults.cloned().collect::<Vec<_>>().join("\n")));
     }
+    if headers.get(IF_NONE_MATCH).is_some_and(|value| value == "*") {
+        refuse_replacing(&server.core.view.read(), &file.block)?;
+    }
     let bounds =
         file.block.queries().filter_map(|query| Some(query.fence()?.bounds())).reduce(|all, next| all.union(&next));
     let bbox = bounds.map(|Rect { min, max }| [min.x, min.y, max.x, max.y]);
@@ -105,6 +112,23 @@ pub(super) async fn upload(
     file.warnings.truncate(LISTED_FAULTS);
     let seq = commit(&server, file.block).await?;
     Ok(Json(json!({"seq": seq, "registered": registered, "bbox": bbox, "warnings": file.warnings})))
+}
+
+fn refuse_replacing(view: &AnswerView, block: &Block) -> Result<(), HttpError> {
+    let named = block.controls().iter().filter_map(|(_, control)| match control {
+        Control::Query(query) => Some(&query.id),
+        Control::Cancel(id) => Some(id),
+        Control::Tick => None,
+    });
+    let replaced: Vec<&Id> = named.filter(|id| view.queries.contains_key(*id)).collect();
+    if replaced.is_empty() {
+        return Ok(());
+    }
+    let mut listed: Vec<String> = replaced.iter().take(LISTED_FAULTS).map(|id| format!("{id:?}")).collect();
+    if replaced.len() > LISTED_FAULTS {
+        listed.push(format!("and {} more", replaced.len() - LISTED_FAULTS));
+    }
+    Err(HttpError(StatusCode::PRECONDITION_FAILED, format!("it would replace {}", listed.join(", "))))
 }
 
 /// Cancelling something unknown does nothing, so a retry after a lost reply succeeds.

@@ -25,6 +25,7 @@ pub(crate) fn routes(server: &Arc<Server>) -> Router {
         .route("/v1/openapi.json", get(spec))
         .route("/v1/map/settings", get(map::settings))
         .route("/v1/map/scene", get(map::scene))
+        .route("/v1/map/zone", get(map::zone))
         .route("/", get(map::page))
         .route("/assets/{name}", get(map::asset))
         .route("/metrics", get(monitoring::metrics))

@@ -213,7 +213,8 @@ impl Searches {
             let (seq, copy) = self.copy_in_pieces(within).await?;
             (seq, tokio::task::spawn_blocking(move || (work(&copy.into_objects()), permit).0))
         } else {
-            let (seq, objects) = self.core.inspect(StateCommand::Sample { within, most: usize::MAX }).await?;
+            let (seq, objects) =
+                self.core.inspect(StateCommand::Sample { within, most: usize::MAX, census: None }).await?;
             (seq, tokio::task::spawn_blocking(move || (work(&objects), permit).0))
         };
         Ok((seq, outcome.await.map_err(|_| Unavailable::Stopping)?))

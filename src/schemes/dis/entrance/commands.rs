@@ -23,9 +23,15 @@ impl EntrancePe {
                 let slots = ids.iter().filter_map(|id| self.objects.find(self.objects.hash(id), id));
                 found.extend(slots.filter(|&slot| self.objects[slot].at.is_somewhere()).map(state));
             }
-            StateCommand::Sample { within, most } => {
-                let inside: Vec<Slot> =
+            StateCommand::Sample { within, most, census } => {
+                let mut inside: Vec<Slot> =
                     self.objects.slots().filter(|&slot| within.contains(self.objects[slot].at)).collect();
+                if let Some(census) = census {
+                    if !census.filter.is_empty() {
+                        inside.retain(|&slot| census.filter.matches(self.attr_store.get(slot)));
+                    }
+                    census.add(inside.iter().map(|&slot| self.objects[slot].at));
+                }
                 let keeps =
                     |slot: &&Slot| StateCommand::is_sampled(*most, inside.len(), self.shards, &self.objects[**slot].id);
                 found.extend(inside.iter().filter(keeps).copied().map(state));

@@ -3,6 +3,8 @@
 mod page;
 mod scene;
 mod simplify;
+mod zone;
 
 pub(super) use page::{asset, page, settings};
 pub(super) use scene::scene;
+pub(super) use zone::zone;

@@ -1,8 +1,9 @@
 //! The map's page, its built-in files, and its settings.
 
+use crate::server::access::Access;
 use crate::server::http::error::HttpError;
 use crate::server::state::Server;
-use axum::extract::{Path, State};
+use axum::extract::{Extension, Path, State};
 use axum::http::{StatusCode, header};
 use axum::{Json, response::IntoResponse, response::Response};
 use serde_json::{Value, json};
@@ -16,6 +17,14 @@ const ASSETS: &[(&str, &str, &str)] = &[
     ("app.js", SCRIPT, include_str!("assets/app.js")),
     ("backdrop.js", SCRIPT, include_str!("assets/backdrop.js")),
     ("camera.js", SCRIPT, include_str!("assets/camera.js")),
+    ("cards.js", SCRIPT, include_str!("assets/cards.js")),
+    ("changes.js", SCRIPT, include_str!("assets/changes.js")),
+    ("density.js", SCRIPT, include_str!("assets/density.js")),
+    ("finder.js", SCRIPT, include_str!("assets/finder.js")),
+    ("geojson.js", SCRIPT, include_str!("assets/geojson.js")),
+    ("handles.js", SCRIPT, include_str!("assets/handles.js")),
+    ("text.js", SCRIPT, include_str!("assets/text.js")),
+    ("view.js", SCRIPT, include_str!("assets/view.js")),
     ("dom.js", SCRIPT, include_str!("assets/dom.js")),
     ("paint.js", SCRIPT, include_str!("assets/paint.js")),
     ("panel.js", SCRIPT, include_str!("assets/panel.js")),
@@ -38,8 +47,12 @@ pub(in crate::server::http) async fn asset(Path(name): Path<String>) -> Result<R
 }
 
 /// What stays the same while the server runs. A tile address may hold a key, so this needs a token.
-pub(in crate::server::http) async fn settings(State(server): State<Arc<Server>>) -> Json<Value> {
+pub(in crate::server::http) async fn settings(
+    State(server): State<Arc<Server>>,
+    Extension(access): Extension<Access>,
+) -> Json<Value> {
     Json(json!({
+        "can_write": access.check_full().is_ok(),
         "space": server.ingest.context.space,
         "tiles": server.options.map_tiles,
         "attribution": server.options.map_attribution,

@@ -1,9 +1,9 @@
 //! One frame of the map: what is in view, thinned, so that its cost does not follow the fleet's size.
 
 use super::simplify::simplified;
-use crate::dssp::{ObjectState, StateCommand};
+use crate::dssp::{Census, ObjectState, StateCommand};
 use crate::geometry::{Rect, Space};
-use crate::model::{CompiledQuery, Focus, Id, Query, Time, Value};
+use crate::model::{CompiledQuery, Filter, Focus, Id, Query, Time, Value};
 use crate::reads::QueryAnswers;
 use crate::server::core::AnswerView;
 use crate::server::http::error::HttpError;
@@ -36,6 +36,12 @@ pub(in crate::server::http) struct SceneRequest {
     /// The `seq` of its last scene.
     after: Option<u64>,
     selected: Option<String>,
+    /// A filter that the objects must match, as JSON.
+    #[serde(rename = "where")]
+    filter: Option<String>,
+    /// Whether objects that are too many to draw come as a grid of counts, and not as a sample.
+    #[serde(default)]
+    density: bool,
 }
 
 #[derive(Serialize)]
@@ -45,7 +51,11 @@ pub(in crate::server::http) struct MapScene {
     reports: u64,
     object_count: i64,
     query_count: usize,
+    /// How many objects are in view and match the filter.
+    in_view: u64,
+    clock: Option<Time>,
     objects: Vec<(Id, f64, f64)>,
+    density: Vec<DensityGrid>,
     digest: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     queries: Option<Vec<(Id, Query)>>,
@@ -53,6 +63,44 @@ pub(in crate::server::http) struct MapScene {
     answers: Vec<DrawnAnswer>,
     events: Vec<serde_json::Value>,
     selected: Option<SelectedObject>,
+}
+
+#[derive(Serialize)]
+struct DensityGrid {
+    bbox: [f64; 4],
+    columns: usize,
+    /// Row by row, from the south.
+    counts: Vec<u32>,
+}
+
+/// The objects of a scene.
+#[derive(Default)]
+struct Crowd {
+    objects: Vec<ObjectState>,
+    in_view: u64,
+    density: Vec<DensityGrid>,
+}
+
+async fn survey(server: &Server, request: &SceneRequest, boxes: &[Rect]) -> Result<Crowd, HttpError> {
+    let filter = match &request.filter {
+        Some(text) => text.parse().map_err(|error| HttpError::bad_request(format!("where: {error}")))?,
+        None => Filter::default(),
+    };
+    let mut crowd = Crowd::default();
+    for &within in boxes {
+        let census = Arc::new(Census::new(within, filter.clone()));
+        let sample = StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len(), census: Some(census.clone()) };
+        crowd.objects.extend(server.core.inspect(sample).await?.1);
+        let (counts, Rect { min, max }) = (census.take_counts(), within);
+        crowd.in_view += counts.iter().copied().map(u64::from).sum::<u64>();
+        crowd.density.push(DensityGrid { bbox: [min.x, min.y, max.x, max.y], columns: Census::COLUMNS, counts });
+    }
+    if request.density && request.bbox.is_some() && crowd.in_view > crowd.objects.len() as u64 {
+        crowd.objects.clear();
+    } else {
+        crowd.density.clear();
+    }
+    Ok(crowd)
 }
 
 /// An answer, as indexes into the scene's `objects`.
@@ -68,6 +116,8 @@ struct DrawnAnswer {
 struct SelectedObject {
     t: Option<Time>,
     attrs: BTreeMap<Id, Value>,
+    /// The first of the queries that it is in.
+    queries: Vec<Id>,
 }
 
 pub(in crate::server::http) async fn scene(
@@ -77,15 +127,13 @@ pub(in crate::server::http) async fn scene(
     let extract::Query(request) = request.map_err(HttpError::bad_request)?;
     let space = server.ingest.context.space;
     let boxes = boxes(request.bbox.as_deref(), space)?;
-    let mut objects = Vec::new();
-    for &within in &boxes {
-        objects.extend(server.core.inspect(StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len() }).await?.1);
-    }
-    let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &index_by_id(&objects));
+    let mut crowd = survey(&server, &request, &boxes).await?;
+    let objects = &mut crowd.objects;
+    let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &index_by_id(objects));
     if let Some(selected) = &request.selected {
         needed.push(Id::new(selected));
     }
-    let drawn = index_by_id(&objects);
+    let drawn = index_by_id(objects);
     needed.retain(|id| !drawn.contains_key(id));
     drop(drawn);
     needed.sort_unstable();
@@ -93,7 +141,7 @@ pub(in crate::server::http) async fn scene(
     if !needed.is_empty() {
         objects.extend(server.core.inspect(StateCommand::Find(needed)).await?.1);
     }
-    let compose = move || compose(&server, &request, &boxes, &objects, &queries);
+    let compose = move || compose(&server, &request, &boxes, crowd, &queries);
     Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(HttpError::bad_request)?))
 }
 
@@ -154,10 +202,10 @@ fn compose(
     server: &Server,
     request: &SceneRequest,
     boxes: &[Rect],
-    objects: &[ObjectState],
+    Crowd { objects, in_view, density }: Crowd,
     queries: &[Arc<CompiledQuery>],
 ) -> MapScene {
-    let core = &server.core;
+    let (core, objects) = (&server.core, &objects[..]);
     let drawn = index_by_id(objects);
     // The view is locked anew for each answer, so that the committer never waits long.
     let answer = |query: &Arc<CompiledQuery>| core.view.read().answers(&query.id).map(|all| draw(query, all, &drawn));
@@ -169,6 +217,7 @@ fn compose(
     // The digest changes whenever the page needs the shapes of its queries again.
     let mut hasher = DefaultHasher::new();
     (&core.stream, server.started, view.revision, zoom.to_bits()).hash(&mut hasher);
+    let clock = if core.is_wall { Some(Time::now()) } else { view.clock };
     drop(view);
     for query in queries {
         query.hash.hash(&mut hasher);
@@ -183,6 +232,9 @@ fn compose(
         reports,
         object_count,
         query_count,
+        in_view,
+        clock,
+        density,
         objects: objects.iter().map(|object| (object.id.clone(), object.at.x, object.at.y)).collect(),
         queries: (request.digest.as_ref() != Some(&digest)).then(|| queries.iter().map(shape_of).collect()),
         digest,
@@ -191,6 +243,7 @@ fn compose(
         selected: selected.map(|object| SelectedObject {
             t: object.t.known(),
             attrs: object.attrs.entries().iter().cloned().collect(),
+            queries: core.view.read().queries_holding(&object.id).into_iter().take(MOST_QUERIES).collect(),
         }),
     }
 }

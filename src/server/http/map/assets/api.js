@@ -7,15 +7,21 @@ import { find, input, onSubmit, part } from "./dom.js";
  * @typedef {{type: "Polygon", coordinates: Point[][]} | {type: "MultiPolygon", coordinates: Point[][][]} |
  *   {type: "LineString", coordinates: Point[]} | {type: "MultiLineString", coordinates: Point[][]}} Geometry
  * @typedef {{rect?: [number, number, number, number], center?: Point, geometry?: Geometry, union?: Query[],
- *   follow?: string, each?: object, radius?: number, k?: number}} Query
+ *   follow?: string, each?: object, radius?: number, k?: number, dwell?: number, margin?: number, where?: object,
+ *   timed?: boolean, cross?: boolean, meta?: object, attrs?: string[], from?: number, until?: number}} Query
+ * @typedef {{query: Query, size: number, members: {id: string, focal?: string, since: number | null}[],
+ *   known_since: number | null}} Zone
+ * @typedef {{id: string, at: Point, distance: number}} Neighbour
+ * @typedef {{bbox: [number, number, number, number], columns: number, counts: number[]}} DensityGrid
  * @typedef {{size: number, members: number[], pairs: [number, number][]}} Answer
  * @typedef {{seq: number, t?: number, event: string, query: string, focal?: string, object?: string,
  *   objects?: string[], reason?: string}} Happening
  * @typedef {{stream: string, seq: number, reports: number, object_count: number, query_count: number,
  *   objects: [string, number, number][], digest: string, queries?: [string, Query][], answers: Answer[],
- *   events: Happening[], selected: {t: number | null, attrs: Record<string, unknown>} | null}} Scene
+ *   events: Happening[], in_view: number, clock: number | null, density: DensityGrid[],
+ *   selected: {t: number | null, attrs: Record<string, unknown>, queries: string[]} | null}} Scene
  * @typedef {{space: "geo" | "plane", tiles: string | null, attribution: string | null,
- *   streets: [Point, Point][]}} Settings
+ *   streets: [Point, Point][], can_write: boolean}} Settings
  */
 
 const PATIENCE_MS = 30000;
@@ -45,14 +51,15 @@ function askForToken() {
 /**
  * @param {string} path
  * @param {BodyInit} [body] With one, it is a POST.
+ * @param {Record<string, string>} [conditions]
  * @returns {Promise<Response>}
  */
-async function send(path, body) {
+async function send(path, body, conditions) {
   for (;;) {
     const token = sessionStorage.getItem("token");
     // A header holds bytes, and the server reads them as UTF-8.
     const bearer = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
-    const headers = token === null ? undefined : { authorization: bearer };
+    const headers = token === null ? conditions : { ...conditions, authorization: bearer };
     const signal = AbortSignal.timeout(PATIENCE_MS);
     const response = await fetch(path, { method: body ? "POST" : "GET", body, headers, signal });
     if (response.status !== 401) return response;
@@ -63,11 +70,12 @@ async function send(path, body) {
 /**
  * @param {string} path
  * @param {BodyInit} [body]
+ * @param {Record<string, string>} [conditions]
  */
-async function call(path, body) {
-  const response = await send(path, body);
+async function call(path, body, conditions) {
+  const response = await send(path, body, conditions);
   const reply = await response.json();
-  if (!response.ok || reply.errors) throw new Error(reply.error ?? reply.errors[0].message);
+  if (!response.ok || reply.errors) throw new Error(reply.error ?? reply.errors[0].message, { cause: response.status });
   return reply;
 }
 
@@ -90,11 +98,53 @@ export const register = (id, query) => call("v1/records", JSON.stringify({ op: "
 /** @param {string} id */
 export const cancel = (id) => call("v1/records", JSON.stringify({ op: "cancel", id }));
 
-/** @param {string} id */
-export const exists = async (id) => (await send(`v1/queries/${encodeURIComponent(id)}`)).ok;
+/**
+ * @param {string} id
+ * @returns {Promise<Zone | null>}
+ */
+export const zone = (id) =>
+  call(`v1/map/zone?${new URLSearchParams({ id })}`).catch((fault) => {
+    if (fault.cause === 404) return null;
+    throw fault;
+  });
+
+/**
+ * The first few ids of objects, and of queries.
+ * @param {string} prefix
+ * @returns {Promise<string[][]>}
+ */
+export async function idsFrom(prefix) {
+  const page = new URLSearchParams({ prefix, limit: "6" });
+  const [{ details }, { queries }] = await Promise.all([call(`v1/objects?${page}`), call(`v1/queries?${page}`)]);
+  return [details, queries].map((found) => found.map((/** @type {{id: string}} */ { id }) => id));
+}
+
+/** @returns {Promise<(Query & {id: string})[]>} */
+export async function allQueries() {
+  const wish = new URLSearchParams({ limit: "2000" });
+  const pages = [];
+  for (;;) {
+    const { queries, next } = await call(`v1/queries?${wish}`);
+    pages.push(queries);
+    if (next === undefined) return pages.flat();
+    wish.set("after", next);
+  }
+}
+
+/**
+ * Answers a query once, and leaves nothing on the server.
+ * @param {Query} query
+ * @returns {Promise<Neighbour[]>}
+ */
+export async function search(query) {
+  /** @type {{details: {id: string, distance: number, lon?: number, lat?: number, x: number, y: number}[]}} */
+  const { details } = await call("v1/search?details=true", JSON.stringify(query));
+  return details.map(({ id, distance, lon, lat, x, y }) => ({ id, distance, at: [lon ?? x, lat ?? y] }));
+}
 
 /**
  * @param {File} file
+ * @param {boolean} mayReplace If not, a file that would replace a query fails with the status 412.
  * @returns {Promise<{registered: number, bbox: number[] | null, warnings: string[]}>}
  */
-export const upload = (file) => call("v1/queries", file);
+export const upload = (file, mayReplace) => call("v1/queries", file, mayReplace ? {} : { "if-none-match": "*" });

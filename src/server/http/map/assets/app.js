@@ -3,119 +3,181 @@
 import * as api from "./api.js";
 import { paintBackdrop, paintScale } from "./backdrop.js";
 import { Camera, round } from "./camera.js";
+import { edited, showObject, showZone } from "./cards.js";
+import * as changes from "./changes.js";
 import { find, input, onSubmit, part, toast } from "./dom.js";
+import { startFinder } from "./finder.js";
+import { handlesOf } from "./handles.js";
 import { paintWorld } from "./paint.js";
 import { Panel } from "./panel.js";
 import { Pointer } from "./pointer.js";
+import { parseFilter } from "./text.js";
+import { readAddress, withoutOutliers, writeAddress } from "./view.js";
 import { World } from "./world.js";
 
 const POLL_MS = 250;
-const LONGEST_RETRY_MS = 3000;
+const ZONE_POLL_MS = 1000;
+const LONGEST_PAUSE_MS = 3000;
+/** The page waits this many times as long as the server took, so that a busy server is asked less often. */
+const REST = 20;
 
 const canvas = find("map", HTMLCanvasElement);
 const camera = new Camera();
 const world = new World(camera);
-const panel = new Panel((id) => api.cancel(id).then(() => toast(`Deleted ${id}`), toast));
-const pointer = new Pointer(canvas, camera, {
-  picked: (pixel) => select(world.pick(pixel)),
-  drawn: name,
-  panned: () => ([world.isTracking, wantsFit] = [false, false]),
-});
 
 /** @type {api.Settings | null} */
 let settings = null;
-/** Holds until there has been something to show, or the user has taken the camera. */
-let wantsFit = true;
+/** @type {"address" | "most" | "all" | null} What the camera is to show, until it has or the user takes it. */
+let wantedView = "address";
+/** Whether the camera is to go to the selected object, once a scene has its position. */
+let seeksSelected = false;
 let seen = { stream: "", seq: 0 };
+let filter = "";
+let zoneDue = 0;
+/** Ends the pause before the next scene. */
+let wake = () => {};
 
-/** @param {string | null} id */
-function select(id) {
-  [world.selected, world.isTracking] = [id, false];
-  input("radius").value = `${round(camera.length(110))}`;
+/** @type {import("./cards.js").Chooser} */
+const choose = {
+  object(id, goesThere) {
+    [world.selected, world.isTracking, world.probe, seeksSelected] = [id, false, null, goesThere];
+    input("radius").value = `${round(camera.length(110))}`;
+    if (id !== null) reveal();
+    wake();
+  },
+  async zone(id, goesThere) {
+    [world.zoneId, world.zone, pointer.keyed] = [id, null, -1];
+    await refreshZone().catch(toast);
+    if (id === null || id !== world.zoneId) return;
+    reveal();
+    const query = /** @type {api.Zone | null} */ (world.zone)?.query;
+    if (!query) return;
+    if (goesThere && query.follow !== undefined) choose.object(query.follow, true);
+    else if (goesThere) show(world.box(query));
+  },
+};
+const panel = new Panel(choose);
+const pointer = new Pointer(canvas, camera, {
+  picked(pixel) {
+    const object = world.pick(pixel);
+    choose.object(object, false);
+    choose.zone(object === null ? world.pickZone(pixel) : null, false);
+  },
+  async drawn(query) {
+    let number = 1;
+    while (world.queries.some(({ id }) => id === `zone-${number}`)) number++;
+    wantedView = null;
+    await changes.addNamed(query, `zone-${number}`);
+    pointer.choose("pan");
+    wake();
+  },
+  async reshaped(query) {
+    if (world.zone) await changes.save(world.zone.id, world.zone.id, query).then(refreshZone).catch(toast);
+    pointer.sketch = null;
+    wake();
+  },
+  moved(isPan) {
+    wantedView = null;
+    if (isPan) world.isTracking = false;
+  },
+  handles() {
+    const query = settings?.can_write && find("editing", HTMLDetailsElement).open ? world.zone?.query : undefined;
+    return query ? handlesOf(query, world.middle(query), camera) : [];
+  },
+});
+
+/** The cards are at the top of the side panel. */
+function reveal() {
+  document.querySelector("aside")?.scrollTo(0, 0);
 }
 
-/** @param {api.Query} query */
-function name(query) {
-  const dialog = find("naming", HTMLDialogElement);
-  let number = 1;
-  while (world.queries.some(({ id }) => id === `zone-${number}`)) number++;
-  [input("name").value, part("name-fault").textContent, wantsFit] = [`zone-${number}`, "", false];
-  dialog.onclose = () => pointer.choose("pan");
-  part("name-cancel").onclick = () => dialog.close();
-  onSubmit("name-form", async () => {
-    try {
-      if (await api.exists(input("name").value)) throw new Error("A query has this name already.");
-      await api.register(input("name").value, query);
-      dialog.close();
-    } catch (fault) {
-      part("name-fault").textContent = fault instanceof Error ? fault.message : `${fault}`;
-    }
-  });
-  dialog.showModal();
-  input("name").select();
+/** @param {api.Point[]} box Its two corners, or none. */
+function show([low, high]) {
+  if (!low) return;
+  // The point between them says which way round the globe the box goes.
+  camera.fit([low, [(low[0] + high[0]) / 2, low[1]], high]);
+  camera.zoom(0.8);
+  [wantedView, world.isTracking] = [null, false];
+  wake();
 }
 
-/**
- * @param {string} prefix
- * @param {api.Query} query
- */
-function watchSelected(prefix, query) {
-  if (world.selected === null) return;
-  world.isTracking = true;
-  api.register(`${prefix}-${world.selected}`, { follow: world.selected, ...query }).catch(toast);
+async function refreshZone() {
+  const [id, started] = [world.zoneId, performance.now()];
+  const zone = id === null ? null : await api.zone(id);
+  if (id !== world.zoneId) return;
+  [world.zone, world.zoneId] = id !== null && zone ? [{ ...zone, id }, id] : [null, null];
+  zoneDue = performance.now() + Math.max(ZONE_POLL_MS, REST * (performance.now() - started));
+  showZone(world, choose);
+  pointer.showHint();
 }
 
-/** @param {File} file */
-async function add(file) {
-  try {
-    const { registered, bbox, warnings } = await api.upload(file);
-    toast([`${file.name}: added ${registered} ${registered === 1 ? "query" : "queries"}`, ...warnings].join("\n"));
-    if (!bbox) return;
-    camera.fit([
-      [bbox[0], bbox[1]],
-      [(bbox[0] + bbox[2]) / 2, bbox[1]],
-      [bbox[2], bbox[3]],
-    ]);
-    wantsFit = false;
-  } catch (fault) {
-    toast(new Error(`${file.name}: ${fault instanceof Error ? fault.message : fault}`));
-  }
+async function loadSettings() {
+  const loaded = await api.settings();
+  camera.isGeo = loaded.space === "geo";
+  document.body.classList.toggle("read-only", !loaded.can_write);
+  for (const unit of document.querySelectorAll(".unit")) unit.textContent = camera.isGeo ? "(m)" : "";
+  part("attribution").textContent = loaded.attribution;
+  part("no-tiles").hidden = loaded.tiles !== null || !camera.isGeo;
+  const record = camera.isGeo ? '{"id":"van-1","lon":13.4,"lat":52.52}' : '{"id":"van-1","x":10,"y":20}';
+  const token = sessionStorage.getItem("token") === null ? "" : " -H 'Authorization: Bearer TOKEN'";
+  part("first-report").textContent = `curl ${new URL("v1/records", location.href)}${token} -d '${record}'`;
+  if (wantedView === "address") wantedView = readAddress(camera) ? null : "most";
+  return loaded;
 }
 
+/** @param {api.Settings} known */
+function fitView({ streets }) {
+  const groups = [world.objects.map(({ to }) => to), world.queries.flatMap(({ query }) => world.box(query))];
+  const points = groups.flatMap((group) => (wantedView === "most" ? withoutOutliers(group, camera) : group));
+  camera.fit([...points, ...streets.flat()]);
+  if (points.length > 0) wantedView = null;
+}
+
+/** Gives the milliseconds that the server took. */
 async function refresh() {
-  if (!settings) {
-    settings = await api.settings();
-    camera.isGeo = settings.space === "geo";
-    part("unit").textContent = camera.isGeo ? "m" : "";
-    part("attribution").textContent = settings.attribution;
-  }
-  const isWide = wantsFit;
+  settings ??= await loadSettings();
+  const [isWide, { selected, probe }, started] = [wantedView !== null, world, performance.now()];
   /** @type {Record<string, string>} */
-  const wish = { digest: world.digest, after: `${seen.seq}` };
+  const wish = { digest: world.digest, after: `${seen.seq}`, density: "true" };
   if (!isWide) wish.bbox = camera.bbox().join();
-  if (world.selected !== null) wish.selected = world.selected;
+  if (selected !== null) wish.selected = selected;
+  if (filter !== "") wish.where = filter;
   const scene = await api.scene(wish);
+  if (probe) probe.found = await api.search(probe.query).catch((fault) => (toast(fault), (world.probe = null), []));
+  const took = performance.now() - started;
   // Another history numbers its events from the start.
   seen = { stream: scene.stream, seq: seen.seq > 0 && scene.stream !== seen.stream ? 0 : scene.seq };
   world.update(scene);
   panel.update(scene, world);
-  if (isWide && wantsFit) {
-    camera.fit([...world.extent(), ...settings.streets.flat()]);
-    wantsFit = world.extent().length === 0;
-  }
+  if (selected === world.selected) showSelected(scene);
+  part("welcome").hidden = scene.object_count + scene.query_count > 0 || pointer.tool !== "pan";
+  if (isWide && wantedView !== null) fitView(settings);
+  if (wantedView === null) writeAddress(camera);
+  if (world.zoneId !== null && performance.now() > zoneDue) await refreshZone();
+  return took;
+}
+
+/** @param {api.Scene} scene */
+function showSelected(scene) {
+  showObject(scene, world, choose);
+  if (!seeksSelected || world.selected === null) return;
+  const object = world.byId.get(world.selected);
+  if (object) camera.lookAt(object.to);
+  else toast(`${world.selected} is no longer there.`);
+  [seeksSelected, wantedView] = [false, null];
 }
 
 async function poll() {
-  for (let pause = POLL_MS; ; await new Promise((resolve) => setTimeout(resolve, pause))) {
-    if (document.hidden) continue;
-    const isLive = await refresh().then(
-      () => true,
-      () => false,
-    );
-    part("status").textContent = isLive ? "live" : "reconnecting";
-    part("status").classList.toggle("live", isLive);
-    pause = isLive ? POLL_MS : Math.min(2 * pause, LONGEST_RETRY_MS);
-    if (!isLive) settings = null;
+  for (let pause = POLL_MS; ;) {
+    const woken = new Promise((resolve) => (wake = () => resolve(null)));
+    if (!document.hidden) {
+      const took = await refresh().catch(() => null);
+      part("status").textContent = took === null ? "reconnecting" : "live";
+      part("status").classList.toggle("live", took !== null);
+      pause = Math.min(took === null ? 2 * pause : Math.max(POLL_MS, (REST / 4) * took), LONGEST_PAUSE_MS);
+      if (took === null) settings = null;
+    }
+    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, pause))]);
   }
 }
 
@@ -132,7 +194,7 @@ function frame(now) {
   }
   pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
   paintBackdrop(pen, camera, settings);
-  paintWorld(pen, world, pointer.sketch, now);
+  paintWorld(pen, world, pointer, now);
   paintScale(pen, camera);
 }
 
@@ -144,24 +206,80 @@ function resize() {
 /** @param {number} factor */
 function zoom(factor) {
   camera.zoom(factor);
-  wantsFit = false;
+  wantedView = null;
+  wake();
 }
+
+/** @param {api.Query} query */
+function probeAround(query) {
+  if (world.selected === null) return;
+  [world.probe, world.isTracking] = [{ query: { follow: world.selected, ...query }, found: [] }, true];
+  wake();
+}
+
+/** @param {Iterable<File>} files They go one by one, since each may have a question. */
+async function importAll(files) {
+  for (const file of [...files]) {
+    const bbox = await changes.importFile(file);
+    if (!bbox) continue;
+    show([
+      [bbox[0], bbox[1]],
+      [bbox[2], bbox[3]],
+    ]);
+  }
+}
+
+async function applyFilter() {
+  const text = JSON.stringify(parseFilter(input("filter").value)) ?? "";
+  // It is tried once, so that a fault in it is told and does not look like a lost server.
+  if (text !== "") await api.scene({ where: text, bbox: "0,0,0,0" });
+  filter = text;
+  wake();
+}
+
+const undo = () => changes.undo().then(refreshZone).then(wake, toast);
 
 part("zoom-in").onclick = () => zoom(2);
 part("zoom-out").onclick = () => zoom(0.5);
-canvas.addEventListener("wheel", () => zoom(1));
-part("fit").onclick = () => ([wantsFit, world.isTracking] = [true, false]);
-part("card-close").onclick = () => select(null);
-onSubmit("follow", () => watchSelected("near", { radius: input("radius").valueAsNumber }));
-onSubmit("nearest", () => watchSelected("nearest", { k: input("k").valueAsNumber }));
+part("fit").onclick = () => ([wantedView, world.isTracking] = ["all", false]);
+part("undo").onclick = undo;
+part("card-close").onclick = () => choose.object(null, false);
+part("zone-close").onclick = () => choose.zone(null, false);
+part("zone-delete").onclick = () => world.zone && changes.remove(world.zone.id).then(refreshZone, toast);
+part("editing").ontoggle = () => pointer.showHint();
+part("export").onclick = () => changes.exportZones().catch(toast);
+part("import").onclick = () => input("file").click();
+input("file").onchange = () => importAll(input("file").files ?? []).then(() => (input("file").value = ""));
+input("filter").oninput = () => input("filter").value === "" && applyFilter();
+part("keep").onclick = () => {
+  const query = world.probe?.query;
+  if (query) changes.addNamed(query, `${query.k ? "nearest" : "near"}-${query.follow}`);
+};
+onSubmit("filter-form", applyFilter);
+onSubmit("follow", () => probeAround({ radius: input("radius").valueAsNumber }));
+onSubmit("nearest", () => probeAround({ k: input("k").valueAsNumber }));
+onSubmit("zone-form", async () => {
+  const name = input("zone-name").value;
+  if (!world.zone) return;
+  await changes.save(world.zone.id, name, edited(world.zone.query));
+  choose.zone(name, false);
+  toast(`Saved ${name}`);
+});
+document.onkeydown = (event) => {
+  const isTyping = event.target instanceof HTMLInputElement;
+  if (event.key === "z" && (event.ctrlKey || event.metaKey) && !isTyping) undo();
+};
 document.ondragover =
   document.ondragleave =
   document.ondrop =
     (event) => {
       event.preventDefault();
+      if (!settings?.can_write) return;
       part("stage").classList.toggle("dropping", event.type === "dragover");
-      if (event.type === "drop") [...(event.dataTransfer?.files ?? [])].forEach(add);
+      if (event.type === "drop") importAll(event.dataTransfer?.files ?? []);
     };
+window.onhashchange = () => readAddress(camera) && zoom(1);
+startFinder(choose);
 resize();
 new ResizeObserver(resize).observe(canvas);
 requestAnimationFrame(frame);

@@ -60,6 +60,12 @@ export class Camera {
     ];
   }
 
+  /** @param {Point} point */
+  shows(point) {
+    const [left, top] = this.toScreen(point);
+    return left >= 0 && left <= this.width && top >= 0 && top <= this.height;
+  }
+
   /** What is in view, and a rim, so that objects do not pop up at the edge. */
   bbox() {
     const [[west, south], [east, north]] = [
@@ -95,6 +101,11 @@ export class Camera {
       ? clamp(this.scale * factor, this.width / 360, 1e7)
       : clamp(this.scale * factor, 1e-12, 1e12);
     this.pan(right, down);
+  }
+
+  /** @param {Point} point */
+  lookAt([x, y]) {
+    [this.x, this.y] = [x + this.turn(x, 0), this.project(y)];
   }
 
   /** @param {Point[]} points */

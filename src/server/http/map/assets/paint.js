@@ -1,90 +1,184 @@
 // Draws the queries and the objects.
 
-import { linesOf } from "./world.js";
+import { paintDensity } from "./density.js";
+import { colourOf, linesOf } from "./world.js";
 
 /**
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./world.js").World} World
  * @typedef {CanvasRenderingContext2D} Pen
+ * @typedef {[number, number, number, number]} Box Its left, top, right and bottom, in pixels.
  */
 
 /** With more on the screen, names would hide them. */
 const NAMED_OBJECTS = 60;
-const NAMED_QUERIES = 40;
+const LONGEST_LABEL = 24;
 const PLAIN = "#8494a7";
 
 /**
  * @param {Pen} pen
  * @param {World} world
- * @param {import("./api.js").Query | null} sketch The shape that the user is drawing.
+ * @param {import("./pointer.js").Pointer} pointer
  * @param {number} now
  */
-export function paintWorld(pen, world, sketch, now) {
-  const { camera } = world;
+export function paintWorld(pen, world, pointer, now) {
+  const { camera, zone } = world;
+  paintDensity(pen, camera, world.density);
   const pixels = world.objects.map((object) => camera.toScreen(world.place(object, now)));
-  const names = world.queries.map(({ id, query, colour, answer }) => {
-    const [top, center] = [paintShape(pen, world, query, colour, now), world.center(query, now)];
+  const labels = world.queries.map(({ id, query, colour, answer }) => {
+    const [box, center] = [paintShape(pen, world, query, colour, now), world.center(query, now)];
     const hub = center && query.k ? camera.toScreen(center) : null;
     const links = hub
       ? answer.members.map((member) => [hub, pixels[member]])
       : answer.pairs.map((pair) => pair.map((end) => pixels[end]));
-    pen.beginPath();
-    for (const [from, to] of links) {
-      pen.moveTo(...from);
-      pen.lineTo(...to);
-    }
-    pen.setLineDash(hub ? [4, 4] : []);
-    pen.stroke();
-    pen.setLineDash([]);
+    paintLinks(pen, links, hub !== null);
     if (hub && query.center) pen.fillRect(hub[0] - 5, hub[1] - 5, 10, 10);
-    return { id, colour, at: top ?? (hub && [hub[0], hub[1] - 4]) };
+    return { id, colour, box: box ?? (hub && /** @type {Box} */ ([...hub, ...hub])) };
   });
-  if (sketch) paintShape(pen, world, sketch, "#ffffff", now);
+  if (zone) paintShape(pen, world, zone.query, colourOf(zone.id), now, 4);
+  if (pointer.sketch) paintShape(pen, world, pointer.sketch, "#ffffff", now);
+  paintSelection(pen, world, now);
   paintObjects(pen, world, pixels);
-  [pen.font, pen.textAlign] = ["600 12px system-ui", "center"];
-  for (const { id, colour, at } of names.length <= NAMED_QUERIES ? names : []) {
-    if (at) write(pen, id, colour, [at[0], at[1] - 7]);
+  paintLabels(pen, world, labels);
+  paintPointer(pen, pointer);
+}
+
+/**
+ * @param {Pen} pen
+ * @param {Point[][]} links
+ * @param {boolean} isDashed
+ */
+function paintLinks(pen, links, isDashed) {
+  if (links.length === 0) return;
+  pen.beginPath();
+  for (const [from, to] of links) {
+    pen.moveTo(...from);
+    pen.lineTo(...to);
+  }
+  pen.setLineDash(isDashed ? [4, 4] : []);
+  pen.stroke();
+  pen.setLineDash([]);
+}
+
+/**
+ * The selected object's trail, and who is near it.
+ * @param {Pen} pen
+ * @param {World} world
+ * @param {number} now
+ */
+function paintSelection(pen, world, now) {
+  const { camera, probe, selected } = world;
+  const object = selected === null ? undefined : world.byId.get(selected);
+  if (!object) return;
+  const [trail, hub] = [world.trails.get(object.id) ?? [], camera.toScreen(world.place(object, now))];
+  [pen.strokeStyle, pen.lineWidth, pen.lineJoin] = ["#ffffffb0", 2, "round"];
+  pen.beginPath();
+  // The last position is where it is still gliding to.
+  for (let index = 0; index < trail.length - 2; index += 2) {
+    pen.lineTo(...camera.toScreen([trail[index], trail[index + 1]]));
+  }
+  pen.lineTo(...hub);
+  pen.stroke();
+  if (!probe) return;
+  paintShape(pen, world, probe.query, "#ffffff", now, 1);
+  paintLinks(
+    pen,
+    probe.found.slice(0, 200).map(({ at }) => [hub, camera.toScreen(at)]),
+    true,
+  );
+}
+
+/**
+ * A name stands in its zone, or above one that is too small for it. The larger zones choose first, and a name that
+ * would cover another is left out.
+ * @param {Pen} pen
+ * @param {World} world
+ * @param {{id: string, colour: string, box: Box | null}[]} labels
+ */
+function paintLabels(pen, { camera, zoneId }, labels) {
+  [pen.font, pen.textAlign] = ["600 11px system-ui", "center"];
+  const placed = labels.flatMap(({ id, colour, box }) => (box ? [{ id, colour, box }] : []));
+  /** @param {{id: string, box: Box}} label */
+  const weight = ({ id, box }) => (id === zoneId ? Number.MAX_VALUE : box[2] - box[0] + box[3] - box[1]);
+  /** @type {Box[]} */
+  const taken = [];
+  for (const { id, colour, box } of placed.sort((a, b) => weight(b) - weight(a))) {
+    const [left, top] = [Math.max(box[0], 0), Math.max(box[1], 0)];
+    const [right, bottom] = [Math.min(box[2], camera.width), Math.min(box[3], camera.height)];
+    const [x, half] = [(left + right) / 2, 3.6 * Math.min(id.length, LONGEST_LABEL) + 3];
+    // The middle of the selected zone has its handle.
+    const y = bottom - top < 24 ? top - 7 : (top + bottom) / 2 + (id === zoneId ? -14 : 4);
+    const isCovered = taken.some((other) => x + half > other[0] && x - half < other[2] && y > other[1] && y < other[3]);
+    if (isCovered || left > right || top > bottom || taken.length >= 80) continue;
+    taken.push([x - half, y - 15, x + half, y + 15]);
+    write(pen, id, colour, [x, y]);
   }
 }
 
 /**
- * Leaves the pen in the query's colour, and gives the top of the shape.
+ * The handles of the selected zone, and the crosshair at which the keyboard clicks.
+ * @param {Pen} pen
+ * @param {import("./pointer.js").Pointer} pointer
+ */
+function paintPointer(pen, pointer) {
+  const { camera } = pointer;
+  /** @param {Point} pixel @param {number} arm */
+  const cross = ([left, top], arm) => {
+    pen.fillRect(left - arm, top - 1, 2 * arm, 2);
+    pen.fillRect(left - 1, top - arm, 2, 2 * arm);
+  };
+  for (const [index, { at, movesAll }] of (pointer.sketch ? [] : pointer.handles()).entries()) {
+    const [[left, top], half] = [camera.toScreen(at), (movesAll ? 8 : 4) + (index === pointer.keyed ? 3 : 0)];
+    pen.fillStyle = "#ffffff";
+    pen.fillRect(left - half, top - half, 2 * half, 2 * half);
+    pen.fillStyle = "#10161d";
+    if (movesAll) cross([left, top], 6);
+  }
+  pen.fillStyle = "#ffffff";
+  if (pointer.canvas.matches(":focus-visible")) cross([camera.width / 2, camera.height / 2], 9);
+}
+
+/**
+ * Leaves the pen in the query's colour, and gives the box of the shape's largest part.
  * @param {Pen} pen
  * @param {World} world
  * @param {import("./api.js").Query} query
  * @param {string} colour
  * @param {number} now
- * @returns {Point | null}
+ * @returns {Box | null}
  */
-function paintShape(pen, world, query, colour, now) {
+function paintShape(pen, world, query, colour, now, lineWidth = 1.5) {
   const { camera } = world;
   for (const shape of query.union ?? [query]) paintCorridor(pen, camera, shape, colour);
-  /** @type {Point[]} */
-  let tops = [];
-  [pen.strokeStyle, pen.fillStyle, pen.lineWidth, pen.lineJoin] = [colour, `${colour}1c`, 1.5, "round"];
-  for (const rings of world.outline(query, now).filter((rings) => rings.length > 0)) {
+  /** @type {Box | null} */
+  let largest = null;
+  [pen.strokeStyle, pen.fillStyle, pen.lineWidth, pen.lineJoin] = [colour, `${colour}1c`, lineWidth, "round"];
+  for (const rings of world.outline(query, now).filter((rings) => rings[0]?.length > 0)) {
     const [west, east] = [Math.min, Math.max].map((pick) =>
       rings[0].reduce((x, vertex) => pick(x, vertex[0]), rings[0][0][0]),
     );
     // A shape may show at both edges of a screen that is as wide as the globe.
-    for (const turn of new Set([camera.turn(west), camera.turn((west + east) / 2), camera.turn(east)])) {
+    for (const turn of new Set([camera.turn((west + east) / 2), camera.turn(west), camera.turn(east)])) {
+      /** @type {Box} */
+      const box = [Infinity, Infinity, -Infinity, -Infinity];
       pen.beginPath();
       for (const ring of rings) {
         for (const [index, vertex] of (camera.isGeo ? bent(ring) : ring).entries()) {
-          const pixel = camera.toScreen(vertex, turn);
-          if (index === 0) pen.moveTo(...pixel);
-          else pen.lineTo(...pixel);
-          if (tops.length === 0 || pixel[1] < tops[0][1]) tops = [pixel];
-          else if (pixel[1] === tops[0][1]) tops[1] = pixel;
+          const [left, top] = camera.toScreen(vertex, turn);
+          if (index === 0) pen.moveTo(left, top);
+          else pen.lineTo(left, top);
+          [box[0], box[1]] = [Math.min(box[0], left), Math.min(box[1], top)];
+          [box[2], box[3]] = [Math.max(box[2], left), Math.max(box[3], top)];
         }
         pen.closePath();
       }
       pen.fill("evenodd");
       pen.stroke();
+      if (!largest || box[2] - box[0] > largest[2] - largest[0] + 1) largest = box;
     }
   }
   pen.fillStyle = colour;
-  return tops.length === 0 ? null : [(tops[0][0] + tops[tops.length - 1][0]) / 2, tops[0][1]];
+  return largest;
 }
 
 /**
@@ -136,11 +230,13 @@ function paintObjects(pen, { objects, selected }, pixels) {
   for (const [index, { colour }] of objects.entries()) {
     const [left, top] = pixels[index];
     pen.fillStyle = colour ?? PLAIN;
-    if (isCrowd) {
-      pen.fillRect(left - 1.5, top - 1.5, 3, 3);
+    // A member of a query is a square, and any other object a smaller dot.
+    const half = (isCrowd ? 1 : 3) + (colour ? 1 : 0);
+    if (isCrowd || colour) {
+      pen.fillRect(left - half, top - half, 2 * half, 2 * half);
     } else {
       pen.beginPath();
-      pen.arc(left, top, colour ? 5.5 : 4, 0, 2 * Math.PI);
+      pen.arc(left, top, half, 0, 2 * Math.PI);
       pen.fill();
     }
   }
@@ -173,7 +269,7 @@ function paintObjects(pen, { objects, selected }, pixels) {
  * @param {Point} at
  */
 function write(pen, text, colour, at) {
-  const shown = text.length > 32 ? `${text.slice(0, 31)}…` : text;
+  const shown = text.length > LONGEST_LABEL ? `${text.slice(0, LONGEST_LABEL - 1)}…` : text;
   [pen.strokeStyle, pen.fillStyle, pen.lineWidth] = ["#10161dcc", colour, 3];
   pen.strokeText(shown, ...at);
   pen.fillText(shown, ...at);

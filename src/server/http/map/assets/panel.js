@@ -1,6 +1,8 @@
-// What stands beside the map: the gauge, the queries, the events, and the card of the selected object.
+// The lists beside the map: the gauge, the queries in view, and the latest events.
 
-import { find, make, part } from "./dom.js";
+import { remove } from "./changes.js";
+import { find, make, part, row, setChildren, toast } from "./dom.js";
+import { clock, describe, figure } from "./text.js";
 
 /**
  * @typedef {import("./api.js").Scene} Scene
@@ -11,31 +13,19 @@ const KEPT_EVENTS = 100;
 /** Rates are averaged over this many seconds, since many fleets report in bursts. */
 const WINDOW = 3;
 
-const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-
-/** @param {number} value */
-const figure = (value) => compact.format(value < 10 ? Math.round(value * 10) / 10 : Math.round(value));
-
-/** @param {number} t Small times are a simulation's, and no date. */
-const clock = (t) => (t < 1e8 ? `${Math.round(t * 10) / 10} s` : new Date(t * 1000).toLocaleTimeString("en-GB"));
-
-/** @param {import("./api.js").Query} query */
-function describe({ rect, center, geometry, follow, each, k }) {
-  if (geometry?.type.endsWith("LineString")) return "corridor";
-  if (k) return `${k} nearest`;
-  return follow ? "follow" : each ? "each" : rect ? "rectangle" : center ? "circle" : "polygon";
-}
-
 export class Panel {
   /** @type {{at: number, reports: number, seq: number}[]} */
   samples = [];
   /** @type {number[]} */
   rates = [];
-  listed = "";
+  /** @type {Map<string, HTMLElement>} */
+  rows = new Map();
+  /** @type {import("./api.js").Happening[]} */
+  waiting = [];
 
-  /** @param {(id: string) => void} remove */
-  constructor(remove) {
-    this.remove = remove;
+  /** @param {import("./cards.js").Chooser} choose */
+  constructor(choose) {
+    this.choose = choose;
   }
 
   /**
@@ -45,16 +35,14 @@ export class Panel {
   update(scene, world) {
     this.gauge(scene);
     this.list(scene, world);
-    scene.events.forEach(tell);
-    card(scene, world);
+    this.feed(scene);
   }
 
   /** @param {Scene} scene */
-  gauge({ reports, seq, objects, object_count }) {
+  gauge({ reports, seq, in_view, object_count }) {
     const [at, last] = [performance.now() / 1000, this.samples.at(-1)];
     part("object-count").textContent = figure(object_count);
-    part("object-note").textContent =
-      objects.length < object_count ? `objects, ${figure(objects.length)} shown` : "objects";
+    part("object-note").textContent = in_view < object_count ? `objects, ${figure(in_view)} shown` : "objects";
     if (last && at - last.at < 1) return;
     // The counts start again with the server.
     const earlier = last && (reports < last.reports || seq < last.seq) ? [] : this.samples.slice(-WINDOW);
@@ -70,55 +58,71 @@ export class Panel {
   }
 
   /**
-   * Rows are made anew only when the queries change, so that a click does not lose its button.
+   * The server sends at most 300 queries, so the list costs the same however many there are.
    * @param {Scene} scene
    * @param {World} world
    */
-  list(scene, { queries }) {
-    const [list, listed] = [part("queries"), JSON.stringify(queries.map(({ id, query }) => [id, describe(query)]))];
-    if (listed !== this.listed) list.replaceChildren(...queries.map((standing) => this.row(standing)));
-    this.listed = listed;
-    list.querySelectorAll(".size").forEach((size, index) => (size.textContent = figure(queries[index].answer.size)));
+  list(scene, { queries, zoneId }) {
+    const rows = new Map();
+    for (const { id, query, colour, answer } of queries) {
+      const item = this.rows.get(id) ?? this.queryRow(id, colour);
+      for (const [selector, text] of [
+        [".note", describe(query)],
+        [".size", figure(answer.size)],
+      ]) {
+        const cell = item.querySelector(selector);
+        if (cell && cell.textContent !== text) cell.textContent = text;
+      }
+      item.firstElementChild?.setAttribute("aria-current", `${id === zoneId}`);
+      rows.set(id, item);
+    }
+    this.rows = rows;
+    setChildren(part("queries"), [...rows.values()]);
     part("query-note").textContent =
       queries.length < scene.query_count ? `${queries.length} of ${figure(scene.query_count)} shown` : "";
   }
 
-  /** @param {import("./world.js").Standing} standing */
-  row({ id, query, colour }) {
-    const [swatch, name, button] = [make("span", "swatch"), make("span", "name", id), make("button", "quiet", "×")];
+  /**
+   * @param {string} id
+   * @param {string} colour
+   */
+  queryRow(id, colour) {
+    const [swatch, name] = [make("span", "swatch"), make("span", "name", id)];
+    const button = make("button", "writes quiet", "×");
     [swatch.style.background, name.title, button.title, button.ariaLabel] = [colour, id, "Delete", `Delete ${id}`];
-    button.onclick = () => this.remove(id);
-    return make("li", "", swatch, name, make("span", "note", describe(query)), make("span", "size"), button);
+    button.onclick = () => remove(id).catch(toast);
+    const item = row(() => this.choose.zone(id, true), swatch, name, make("span", "note"), make("span", "size"));
+    item.append(button);
+    return item;
   }
-}
 
-/** @param {import("./api.js").Happening} happening */
-function tell({ t, event, query, focal, object, objects, reason }) {
-  const [feed, who] = [part("events"), object ?? (objects?.join(", ") || "nobody")];
-  const where = [query, focal && `of ${focal}`, reason && `(${reason})`].filter(Boolean).join(" ");
-  const text = make("span", "name", who, " ", make("span", "note", where));
-  text.title = `${who}: ${where}`;
-  feed.prepend(
-    make("li", "", make("time", "", t === undefined ? "" : clock(t)), make("span", `kind ${event}`, event), text),
-  );
-  feed.children[KEPT_EVENTS]?.remove();
-}
+  /**
+   * The list stands still while the user points at it or has the keyboard in it.
+   * @param {Scene} scene
+   */
+  feed({ events }) {
+    const feed = part("events");
+    const isPointedAt = matchMedia("(hover: hover)").matches && feed.matches(":hover");
+    const isHeld = feed.children.length > 0 && (isPointedAt || feed.querySelector(":focus-visible") !== null);
+    this.waiting = [...this.waiting, ...events].slice(-KEPT_EVENTS);
+    part("event-note").textContent = isHeld ? "paused" : "";
+    if (isHeld) return;
+    for (const happening of this.waiting.splice(0)) {
+      feed.prepend(this.eventRow(happening));
+      feed.children[KEPT_EVENTS]?.remove();
+    }
+  }
 
-/**
- * @param {Scene} scene
- * @param {World} world
- */
-function card({ selected }, world) {
-  const object = world.selected === null ? undefined : world.byId.get(world.selected);
-  part("card").hidden = !(selected && object);
-  if (!selected || !object) return;
-  const facts = [
-    ["position", object.to.map((value) => Number(value.toFixed(5))).join(", ")],
-    ...Object.entries(selected.attrs),
-  ];
-  if (selected.t !== null) facts.push(["reported", clock(selected.t)]);
-  part("card-id").textContent = object.id;
-  part("card-facts").replaceChildren(
-    ...facts.flatMap(([name, value]) => [make("dt", "", `${name}`), make("dd", "", `${value}`)]),
-  );
+  /** @param {import("./api.js").Happening} happening */
+  eventRow({ t, event, query, focal, object, objects, reason }) {
+    const who = object ?? (objects?.join(", ") || "nobody");
+    const where = [query, focal && `of ${focal}`, reason && `(${reason})`].filter(Boolean).join(" ");
+    const text = make("span", "name", who, " ", make("span", "note", where));
+    text.title = `${who}: ${where}`;
+    const act = () => {
+      this.choose.zone(query, object === undefined);
+      if (object !== undefined) this.choose.object(object, true);
+    };
+    return row(act, make("time", "", t === undefined ? "" : clock(t)), make("span", `kind ${event}`, event), text);
+  }
 }

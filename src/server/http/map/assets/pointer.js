@@ -1,23 +1,29 @@
-// The mouse, fingers and keys on the map: panning, zooming, picking, and drawing shapes.
+// The mouse, fingers and keys on the map: panning, zooming, picking, drawing shapes, and dragging their handles.
 
+import { round } from "./camera.js";
 import { part } from "./dom.js";
 
 /**
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./api.js").Query} Query
+ * @typedef {import("./handles.js").Handle} Handle
+ * @typedef {{picked: (pixel: Point) => void, drawn: (query: Query) => void, reshaped: (query: Query) => void,
+ *   moved: (isPan: boolean) => void, handles: () => Handle[]}} Listener
  */
 
 /** A pointer that moves fewer pixels has clicked. */
 const SLOP = 5;
 /** @type {Record<string, string>} */
 const HINTS = {
-  pan: "Click an object to follow it. Drop a GeoJSON file to add its zones.",
-  circle: "Drag from the centre to the edge.",
-  rect: "Drag from one corner to the other.",
-  polygon: "Click each corner, then the first again. Escape gives up.",
+  pan: "Click an object or a zone. With the keyboard, arrows pan and Space clicks.",
+  edit: "Drag a handle to move or reshape it. With the keyboard, H picks one and Shift with an arrow moves it.",
+  circle: "Drag from the centre to the edge, or click or press Space on each.",
+  rect: "Drag from one corner to the other, or click or press Space on each.",
+  polygon: "Click or press Space on each corner. Enter or the first corner ends it, and Escape gives up.",
+  corridor: "Click or press Space along the route. Enter or a double click ends it, and Escape gives up.",
 };
 /** @type {Record<string, Point>} */
-const ARROWS = { ArrowLeft: [80, 0], ArrowRight: [-80, 0], ArrowUp: [0, 80], ArrowDown: [0, -80] };
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 /** @param {MouseEvent} event @returns {Point} */
 const pixelOf = (event) => [event.offsetX, event.offsetY];
@@ -36,11 +42,15 @@ export class Pointer {
   /** @type {Point} */
   pressed = [0, 0];
   hasMoved = false;
+  /** @type {Handle | undefined} */
+  held;
+  /** The number of the handle that the keys move, or -1. */
+  keyed = -1;
 
   /**
    * @param {HTMLCanvasElement} canvas
    * @param {import("./camera.js").Camera} camera
-   * @param {{picked: (pixel: Point) => void, drawn: (query: Query) => void, panned: () => void}} tell
+   * @param {Listener} tell
    */
   constructor(canvas, camera, tell) {
     this.canvas = canvas;
@@ -50,10 +60,11 @@ export class Pointer {
     canvas.onpointermove = (event) => this.move(event);
     canvas.onpointerup = (event) => this.release(event);
     canvas.onpointercancel = (event) => this.fingers.delete(event.pointerId);
-    canvas.onkeydown = (event) => this.key(event.key);
+    canvas.onkeydown = (event) => this.key(event);
     canvas.onwheel = (event) => {
       event.preventDefault();
       camera.zoom(2 ** (-event.deltaY / (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 300 : 9)), pixelOf(event));
+      tell.moved(false);
     };
     for (const button of part("tools").querySelectorAll("button")) {
       button.onclick = () => {
@@ -66,25 +77,80 @@ export class Pointer {
 
   /** @param {string} tool */
   choose(tool) {
-    [this.tool, this.sketch, this.corners] = [tool, null, []];
+    [this.tool, this.sketch, this.corners, this.held] = [tool, null, [], undefined];
     for (const button of part("tools").querySelectorAll("button"))
       button.ariaPressed = `${button.dataset.tool === tool}`;
     this.canvas.classList.toggle("drawing", tool !== "pan");
-    part("hint").textContent = HINTS[tool];
+    this.showHint();
   }
 
-  /** @param {string} key */
-  key(key) {
-    if (key === "Escape") this.choose("pan");
-    else if (key === "Enter" && this.corners.length >= 3) this.closePolygon();
-    else if (["+", "=", "-"].includes(key)) this.camera.zoom(key === "-" ? 0.5 : 2);
-    else if (key in ARROWS) this.pan(ARROWS[key]);
+  showHint() {
+    part("hint").textContent = HINTS[this.handles().length > 0 ? "edit" : this.tool];
+  }
+
+  handles() {
+    return this.tool === "pan" ? this.tell.handles() : [];
+  }
+
+  /** @param {KeyboardEvent} event */
+  key(event) {
+    const [{ key }, { camera }, handles] = [event, this, this.handles()];
+    const middle = /** @type {Point} */ ([camera.width / 2, camera.height / 2]);
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    if (key === "Escape") {
+      this.choose("pan");
+    } else if (key === "Enter" && this.canFinish()) {
+      this.finish();
+    } else if (key === " " || key === "Enter") {
+      this.click(middle);
+    } else if (["+", "=", "-"].includes(key)) {
+      camera.zoom(key === "-" ? 0.5 : 2);
+      this.tell.moved(false);
+    } else if (key.toLowerCase() === "h" && handles.length > 0) {
+      this.keyed = (this.keyed + 1) % handles.length;
+    } else if (key in ARROWS && event.shiftKey && handles[this.keyed]) {
+      const [handle, [right, down]] = [handles[this.keyed], ARROWS[key]];
+      const [left, top] = camera.toScreen(handle.at);
+      if (!event.repeat) this.tell.reshaped(this.dragged(handle, [left + 12 * right, top + 12 * down]));
+    } else if (key in ARROWS) {
+      const step = event.shiftKey ? -8 : -60;
+      this.pan([step * ARROWS[key][0], step * ARROWS[key][1]]);
+      if (this.corners.length > 0) this.sketch = this.shapeOf([...this.corners, camera.toWorld(middle)]);
+    } else {
+      return;
+    }
+    event.preventDefault();
   }
 
   /** @param {Point} by */
   pan(by) {
     this.camera.pan(...by);
-    this.tell.panned();
+    this.tell.moved(true);
+  }
+
+  /**
+   * @param {Handle} handle
+   * @param {Point} pixel
+   */
+  dragged(handle, pixel) {
+    const [x, y] = this.camera.toWorld(pixel);
+    return handle.moved([x + this.camera.turn(x, handle.at[0]), y]);
+  }
+
+  /**
+   * What the chosen tool makes of some points.
+   * @param {Point[]} points
+   * @returns {Query}
+   */
+  shapeOf(points) {
+    const [{ camera, tool }, [from, to]] = [this, points];
+    if (tool === "circle") return { center: from, radius: Number(camera.distance(from, to).toPrecision(3)) };
+    if (tool === "polygon") return { geometry: { type: "Polygon", coordinates: [[...points, from]] } };
+    if (tool === "corridor")
+      return { geometry: { type: "LineString", coordinates: points }, radius: round(camera.length(16)) };
+    return {
+      rect: [Math.min(from[0], to[0]), Math.min(from[1], to[1]), Math.max(from[0], to[0]), Math.max(from[1], to[1])],
+    };
   }
 
   /** @param {PointerEvent} event */
@@ -93,24 +159,27 @@ export class Pointer {
     this.canvas.setPointerCapture(event.pointerId);
     this.fingers.set(event.pointerId, pixelOf(event));
     [this.pressed, this.hasMoved] = [pixelOf(event), this.fingers.size > 1];
+    /** @param {Handle} handle */
+    const distance = ({ at }) => gap(this.camera.toScreen(at), this.pressed);
+    const near = this.handles().filter((handle) => distance(handle) < (event.pointerType === "touch" ? 20 : 10));
+    this.held = this.hasMoved ? undefined : near.sort((a, b) => distance(a) - distance(b))[0];
   }
 
   /** @param {PointerEvent} event */
   move(event) {
     const [pixel, before, { camera }] = [pixelOf(event), this.fingers.get(event.pointerId), this];
-    if (this.corners.length > 0) this.sketch = polygon([...this.corners, camera.toWorld(pixel)]);
+    if (this.corners.length > 0) this.sketch = this.shapeOf([...this.corners, camera.toWorld(pixel)]);
     if (!before || !(this.hasMoved ||= gap(pixel, this.pressed) > SLOP)) return;
     this.fingers.set(event.pointerId, pixel);
     const other = [...this.fingers].find(([id]) => id !== event.pointerId)?.[1];
-    const [from, to] = [camera.toWorld(this.pressed), camera.toWorld(pixel)];
     if (other) {
       camera.zoom((1 + gap(pixel, other)) / (1 + gap(before, other)), other);
-    } else if (this.tool === "circle") {
-      this.sketch = { center: from, radius: Number(camera.distance(from, to).toPrecision(3)) };
-    } else if (this.tool === "rect") {
-      this.sketch = {
-        rect: [Math.min(from[0], to[0]), Math.min(from[1], to[1]), Math.max(from[0], to[0]), Math.max(from[1], to[1])],
-      };
+      this.tell.moved(false);
+      this.sketch = null;
+    } else if (this.held) {
+      this.sketch = this.dragged(this.held, pixel);
+    } else if (this.needsTwoPoints()) {
+      this.sketch = this.shapeOf([camera.toWorld(this.pressed), camera.toWorld(pixel)]);
     } else {
       this.pan([pixel[0] - before[0], pixel[1] - before[1]]);
     }
@@ -119,30 +188,32 @@ export class Pointer {
   /** @param {PointerEvent} event */
   release(event) {
     if (!this.fingers.delete(event.pointerId)) return;
-    const pixel = pixelOf(event);
-    if (this.hasMoved) {
-      if (this.sketch && this.tool !== "polygon") this.tell.drawn(this.sketch);
-    } else if (this.tool === "pan") {
-      this.tell.picked(pixel);
-    } else if (this.tool === "polygon") {
-      // A click on the last corner is the second of a double click.
-      const ends = [this.corners[0], this.corners[this.corners.length - 1]];
-      if (this.corners.length >= 3 && ends.some((end) => gap(this.camera.toScreen(end), pixel) < 2 * SLOP))
-        this.closePolygon();
-      else this.corners.push(this.camera.toWorld(pixel));
-    }
+    if (!this.hasMoved) this.click(pixelOf(event));
+    else if (this.sketch && this.held) this.tell.reshaped(this.sketch);
+    else if (this.sketch && this.needsTwoPoints()) this.tell.drawn(this.sketch);
+    this.held = undefined;
   }
 
-  closePolygon() {
-    [this.sketch, this.corners] = [polygon(this.corners), []];
+  needsTwoPoints() {
+    return this.tool === "circle" || this.tool === "rect";
+  }
+
+  canFinish() {
+    return this.corners.length >= (this.tool === "polygon" ? 3 : 2);
+  }
+
+  /** @param {Point} pixel */
+  click(pixel) {
+    if (this.tool === "pan") return this.tell.picked(pixel);
+    // A click on the last corner is the second of a double click.
+    const ends = [...this.corners.slice(-1), ...(this.tool === "polygon" ? this.corners.slice(0, 1) : [])];
+    const isOnEnd = ends.some((end) => gap(this.camera.toScreen(end), pixel) < 2 * SLOP);
+    if (!isOnEnd) this.corners.push(this.camera.toWorld(pixel));
+    if (this.canFinish() && (isOnEnd || this.needsTwoPoints())) this.finish();
+  }
+
+  finish() {
+    [this.sketch, this.corners] = [this.shapeOf(this.corners), []];
     this.tell.drawn(this.sketch);
   }
-}
-
-/**
- * @param {Point[]} corners
- * @returns {Query}
- */
-function polygon(corners) {
-  return { geometry: { type: "Polygon", coordinates: [[...corners, corners[0]]] } };
 }

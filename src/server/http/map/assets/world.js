@@ -6,9 +6,82 @@
  * @typedef {import("./camera.js").Camera} Camera
  * @typedef {{id: string, from: Point, to: Point, colour: string | null}} Mover
  * @typedef {{id: string, query: Query, colour: string, answer: import("./api.js").Answer}} Standing
+ * @typedef {{query: Query, found: import("./api.js").Neighbour[]}} Probe
  */
 
 const COLOURS = ["#3fd0b9", "#f5c451", "#8fb4ff", "#ff8fb1", "#b79cff", "#9bdc6b", "#ffa361", "#5fd3f3"];
+
+/** Trails are kept for this many objects, with this many positions each, and more for the selected one. */
+const TRAILS = 10000;
+const TRAIL_POINTS = 200;
+const SELECTED_TRAIL_POINTS = 5000;
+
+/**
+ * It follows from the id alone, so it is the same after a reload and on every screen.
+ * @param {string} id
+ */
+export function colourOf(id) {
+  let hash = 0;
+  for (const letter of id) hash = (Math.imul(hash, 31) + (letter.codePointAt(0) ?? 0)) >>> 0;
+  return COLOURS[hash % COLOURS.length];
+}
+
+/**
+ * @param {[number, number, number, number]} rect
+ * @returns {Point[]}
+ */
+export function ringOf([west, south, east, north]) {
+  const far = west > east ? east + 360 : east;
+  return [
+    [west, south],
+    [far, south],
+    [far, north],
+    [west, north],
+  ];
+}
+
+/**
+ * The two corners of the box around some points, or none.
+ * @param {Point[]} points
+ * @returns {Point[]}
+ */
+export function boxOf(points) {
+  let [west, south, east, north] = [Infinity, Infinity, -Infinity, -Infinity];
+  for (const [x, y] of points) {
+    [west, south, east, north] = [Math.min(west, x), Math.min(south, y), Math.max(east, x), Math.max(north, y)];
+  }
+  if (points.length === 0) return [];
+  return [
+    [west, south],
+    [east, north],
+  ];
+}
+
+/**
+ * @param {Point[][]} rings
+ * @param {Point} point
+ */
+function encloses(rings, [x, y]) {
+  let isInside = false;
+  for (const ring of rings) {
+    for (const [index, [ax, ay]] of ring.entries()) {
+      const [bx, by] = ring[(index + 1) % ring.length];
+      if (ay > y !== by > y && x < ax + ((y - ay) / (by - ay)) * (bx - ax)) isInside = !isInside;
+    }
+  }
+  return isInside;
+}
+
+/**
+ * @param {Point} point
+ * @param {Point} from
+ * @param {Point} to
+ */
+function distanceToEdge([x, y], [ax, ay], [bx, by]) {
+  const along = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2) || 0;
+  const share = Math.min(Math.max(along, 0), 1);
+  return Math.hypot(x - ax - share * (bx - ax), y - ay - share * (by - ay));
+}
 
 /**
  * A geometry's lines, or the rings of its polygons.
@@ -29,6 +102,18 @@ export class World {
   queries = [];
   /** @type {string | null} */
   selected = null;
+  /** @type {Probe | null} Who is near the selected object. It is asked anew for each scene. */
+  probe = null;
+  /** @type {string | null} */
+  zoneId = null;
+  /** @type {import("./api.js").Zone & {id: string} | null} The selected query, once it has been fetched. */
+  zone = null;
+  /** @type {import("./api.js").DensityGrid[]} */
+  density = [];
+  /** @type {Map<string, number[]>} Each has x and y in turn. */
+  trails = new Map();
+  /** @type {number | null} */
+  clock = null;
   /** Whether the camera stays on the selected object. */
   isTracking = false;
   digest = "";
@@ -49,19 +134,52 @@ export class World {
     });
     this.byId = new Map(this.objects.map((object) => [object.id, object]));
     [this.glide, this.arrived, this.digest] = [Math.min(now - this.arrived, 1000), now, scene.digest];
-    // A query keeps its colour while it stays in view.
-    const colours = new Map(this.queries.map(({ id, colour }) => [id, colour]));
+    [this.density, this.clock] = [scene.density, scene.clock];
+    for (const { id, to } of this.objects) this.extendTrail(id, to);
     const listed = scene.queries ?? this.queries.map(({ id, query }) => /** @type {const} */ ([id, query]));
     this.queries = listed.map(([id, query], index) => {
-      const free = () => COLOURS.find((colour) => ![...colours.values()].includes(colour));
-      const colour = colours.get(id) ?? free() ?? COLOURS[index % COLOURS.length];
-      colours.set(id, colour);
-      const answer = scene.answers[index];
+      const [colour, answer] = [colourOf(id), scene.answers[index]];
       for (const member of [...answer.members, ...answer.pairs.flat()]) this.objects[member].colour = colour;
       const focal = query.follow === undefined ? undefined : this.byId.get(query.follow);
       if (focal) focal.colour = "#ffffff";
       return { id, query, colour, answer };
     });
+  }
+
+  /**
+   * @param {string} id
+   * @param {Point} at
+   */
+  extendTrail(id, [x, y]) {
+    const trail = this.trails.get(id) ?? [];
+    if (trail.at(-2) === x && trail.at(-1) === y) return;
+    trail.push(x, y);
+    if (trail.length > 2 * (id === this.selected ? SELECTED_TRAIL_POINTS : TRAIL_POINTS)) trail.splice(0, 2);
+    // The one that has moved longest ago comes first, and gives way.
+    this.trails.delete(id);
+    this.trails.set(id, trail);
+    if (this.trails.size > TRAILS) this.trails.delete(this.trails.keys().next().value ?? id);
+  }
+
+  /**
+   * The smallest of the zones that a click on a pixel hits.
+   * @param {Point} pixel
+   */
+  pickZone(pixel) {
+    let [found, least] = [/** @type {string | null} */ (null), Infinity];
+    for (const { id, query } of this.queries) {
+      const reach = 6 + (query.geometry ? (query.radius ?? 0) / this.camera.length(1) : 0);
+      for (const rings of this.outline(query, Infinity).filter((rings) => rings[0]?.length > 0)) {
+        const turn = this.camera.turn(rings[0][0][0]);
+        const drawn = rings.map((ring) => ring.map((point) => this.camera.toScreen(point, turn)));
+        /** @param {Point[]} ring */
+        const isNear = (ring) => ring.some((to, index) => distanceToEdge(pixel, ring.at(index - 1) ?? to, to) < reach);
+        const [[left, top], [right, bottom]] = boxOf(drawn[0]);
+        const size = right - left + bottom - top;
+        if (size < least && (encloses(drawn, pixel) || drawn.some(isNear))) [found, least] = [id, size];
+      }
+    }
+    return found;
   }
 
   /**
@@ -109,28 +227,25 @@ export class World {
     if (geometry?.type === "MultiPolygon") return geometry.coordinates;
     // A line is drawn as a ring that goes there and back.
     if (geometry) return linesOf(geometry).map((line) => [[...line, ...[...line].reverse()]]);
-    if (rect) {
-      const [west, south, east, north] = [rect[0], rect[1], rect[2] + (rect[0] > rect[2] ? 360 : 0), rect[3]];
-      return [
-        [
-          [
-            [west, south],
-            [east, south],
-            [east, north],
-            [west, north],
-          ],
-        ],
-      ];
-    }
+    if (rect) return [[ringOf(rect)]];
     return center && radius !== undefined ? [[this.camera.circle(center, radius)]] : [];
   }
 
-  /** Points that span all that is shown. */
-  extent() {
-    const corners = this.queries.flatMap(({ query }) => [
-      ...this.outline(query, Infinity).flat(2),
-      ...(query.center ? [query.center] : []),
-    ]);
-    return [...this.objects.map(({ to }) => to), ...corners];
+  /**
+   * The corners of the box around a query. There are none if it has no place.
+   * @param {Query} query
+   */
+  box(query) {
+    const center = this.center(query, Infinity);
+    return boxOf([...this.outline(query, Infinity).flat(2), ...(center ? [center] : [])]);
+  }
+
+  /**
+   * @param {Query} query
+   * @returns {Point | null}
+   */
+  middle(query) {
+    const [low, high] = this.box(query);
+    return this.center(query, Infinity) ?? (low ? [(low[0] + high[0]) / 2, (low[1] + high[1]) / 2] : null);
   }
 }
