@@ -45,8 +45,8 @@ fn rounds_are_timed() {
 
 #[test]
 fn the_baseline_agrees_with_the_engine() {
-    let table = Folder::new().run("bench baseline --scale 0.0005").exits(0).stdout;
-    assert!(table.contains("R-tree loop") && !table.contains(" 0 events"), "{table}");
+    let table = Folder::new().run("bench baseline --scale 0.004").exits(0).stdout;
+    assert!(table.lines().count() == 2 + 5 && !table.contains("| 0 |"), "{table}");
 }
 
 #[test]

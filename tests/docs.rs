@@ -1,4 +1,4 @@
-//! The examples in the README and the walk-through.
+//! The examples in the README, the walk-through and the recipes.
 //!
 //! A block marked `file=NAME` is saved under that name. In a `console` block each line after `$` is run, and must
 //! print the lines below it, on stdout or stderr, in their order. `…` stands for any text within a line. Every
@@ -27,7 +27,7 @@ fn is_like(pattern: &str, line: &str) -> bool {
 
 /// `curl` is played by the test, so that it needs nothing but Rust.
 fn request(server: &Server, folder: &Folder, command: &str) -> String {
-    let path = command.split_once(":7451").unwrap().1.split(' ').next().unwrap();
+    let path = command.split_once(":7451").unwrap().1.split([' ', '"']).next().unwrap();
     let body = match (command.split_once("--data-binary @"), command.split('\'').nth(1)) {
         (Some((_, file)), _) => fs::read_to_string(folder.path(file)).unwrap(),
         (_, text) => text.unwrap_or_default().into(),
@@ -115,6 +115,11 @@ fn the_readme_is_right() {
 #[test]
 fn the_walk_through_is_right() {
     assert!(follow("docs/walk-through.md") >= 8);
+}
+
+#[test]
+fn the_recipes_are_right() {
+    assert!(follow("docs/recipes.md") >= 10);
 }
 
 #[test]

@@ -46,7 +46,7 @@ pub(super) struct FeedArgs {
     /// Sort records by time first: within a window such as 30s, or all of them
     #[arg(long, value_name = "DURATION|all")]
     reorder: Option<Window>,
-    /// On a pipe, end the open step after this long without input
+    /// On a pipe, wait this long for more records of the same time before giving their events
     #[arg(long, value_name = "DURATION|off", default_value = "250ms")]
     linger: Limit,
     /// The largest message. The max_payload of NATS limits it too

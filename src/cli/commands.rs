@@ -47,18 +47,18 @@ enum Command {
     /// Print the events of a cluster
     #[command(after_help = "Example:\n  rangewatch tail --config cluster.toml --follow")]
     Tail(cluster::TailArgs),
-    /// Show what each device scheme would save on a trace
+    /// Show how much data your trackers would save if they kept silent while no answer can change
     #[command(
         after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --reorder all --html schemes.html"
     )]
     Compare(Box<compare::Args>),
-    /// Run a fleet of devices along a trace, against a server
+    /// Replay a file of locations as a fleet of such trackers, against a server
     #[command(after_help = "Example:\n  rangewatch devices --connect 127.0.0.1:7452 buses.csv")]
     Devices(Box<devices::Args>),
     /// Print the events of a simulated town
     #[command(after_help = "Example:\n  rangewatch demo --duration 10m")]
     Demo(demo::Args),
-    /// Write a seeded workload to a file, stdout or a socket
+    /// Write made-up locations and queries to a file, stdout or a socket
     #[command(after_help = "Example:\n  rangewatch generate --objects 10000 > fleet.ndjson")]
     Generate(Box<generate::Args>),
     /// Measure the engine

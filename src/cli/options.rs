@@ -32,7 +32,7 @@ pub(super) struct EngineOptions {
     /// What coordinates mean [default: geo]
     #[arg(long)]
     pub space: Option<Space>,
-    /// A built-in pipeline, or a pipeline file
+    /// How the work is shared with the trackers: dis if they report every fix, a scheme such as spqi, or a file
     #[arg(long, value_name = "NAME|FILE", default_value = DEFAULT_PIPELINE)]
     pub pipeline: String,
     /// Worker threads [default: the cores]
@@ -47,7 +47,7 @@ pub(super) struct EngineOptions {
     /// Drop a report that its object could have reached only above this speed, in metres or plane units a second
     #[arg(long, value_name = "V")]
     pub skip_faster_than: Option<f64>,
-    /// For device pipelines: the greatest speed of any object, in metres or plane units a second
+    /// For the pipelines plu and dibcsr: the greatest speed of any object, in metres or plane units a second
     #[arg(long, value_name = "V")]
     pub max_speed: Option<f64>,
     /// For dibcsr: a file with a line of "id,speed" for each object that is slower than --max-speed

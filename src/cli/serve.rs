@@ -32,7 +32,7 @@ pub(super) struct Args {
     /// What drives --ttl, dwell, from and until
     #[arg(long, default_value = "wall")]
     clock: Clock,
-    /// End a connection's step this long after it began
+    /// Wait this long for a connection's further records of the same time before giving their events
     #[arg(long, value_name = "DURATION|off", default_value = "3ms")]
     linger: Limit,
     /// Refuse a record that is dated further than this past the machine's time

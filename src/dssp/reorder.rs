@@ -20,13 +20,53 @@ impl FromStr for Window {
     }
 }
 
+/// When a held record is due, then its block's number and its row.
+type Due = (Time, u64, u32);
+
+/// A priority queue that costs little for the records that come in order, as most do.
+#[derive(Default)]
+struct DueRecords {
+    in_order: VecDeque<Due>,
+    others: BinaryHeap<Reverse<Due>>,
+}
+
+impl DueRecords {
+    fn push(&mut self, record: Due) {
+        if self.in_order.back().is_none_or(|last| *last <= record) {
+            self.in_order.push_back(record);
+        } else {
+            self.others.push(Reverse(record));
+        }
+    }
+
+    fn pop_until(&mut self, horizon: Time) -> Option<Due> {
+        match self.others.peek() {
+            Some(&Reverse(other)) if self.in_order.front().is_none_or(|first| other < *first) => {
+                if other.0 <= horizon {
+                    self.others.pop().map(|Reverse(other)| other)
+                } else {
+                    None
+                }
+            }
+            _ => self.in_order.pop_front_if(|first| first.0 <= horizon),
+        }
+    }
+
+    /// When all are about to leave, one sort is several times as fast as emptying the heap.
+    fn sort_all(&mut self) {
+        if !self.others.is_empty() {
+            self.in_order.extend(std::mem::take(&mut self.others).into_iter().map(|Reverse(record)| record));
+            self.in_order.make_contiguous().sort_unstable();
+        }
+    }
+}
+
 pub(crate) struct Reorder {
     window: Option<Span>,
     latest: Time,
     /// Records up to this time are due, whatever the window.
     released: Time,
-    /// When each held record is due, then its block's number and its row.
-    held: BinaryHeap<Reverse<(Time, u64, u32)>>,
+    held: DueRecords,
     /// The blocks that have come, each with the count of its rows that are still held.
     blocks: VecDeque<(Block, usize)>,
     first_block: u64,
@@ -43,7 +83,7 @@ impl Reorder {
             window,
             latest: Time::NONE,
             released: Time::NONE,
-            held: BinaryHeap::new(),
+            held: DueRecords::default(),
             blocks: VecDeque::new(),
             first_block: 0,
             footprint: 0,
@@ -81,7 +121,7 @@ impl Reorder {
         for (row, &t) in block.times().iter().enumerate() {
             self.latest = self.latest.max(t);
             let due = t.known().unwrap_or(self.latest).max(self.horizon());
-            self.held.push(Reverse((due, number, row as u32)));
+            self.held.push((due, number, row as u32));
         }
         let rows = block.len();
         self.footprint += block.footprint();
@@ -92,11 +132,12 @@ impl Reorder {
     pub fn pop(&mut self, flush: bool) -> Option<Block> {
         let horizon = if flush { Time::NEVER } else { self.horizon() };
         let mut sorted = Block::default();
-        while let Some(&Reverse((due, number, row))) = self.held.peek()
-            && due <= horizon
-            && sorted.len() < BLOCK_ROWS
+        if flush {
+            self.held.sort_all();
+        }
+        while sorted.len() < BLOCK_ROWS
+            && let Some((_, number, row)) = self.held.pop_until(horizon)
         {
-            self.held.pop();
             let (block, left) = &mut self.blocks[(number - self.first_block) as usize];
             sorted.push_copy(block, row as usize);
             *left -= 1;

@@ -63,7 +63,7 @@ pub(crate) struct ServerOptions {
     /// The largest HTTP body or WebSocket message
     #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size, help_heading = "Limits")]
     pub max_body: u64,
-    /// End a connection's step when it takes this much memory; a report counts as 64 bytes
+    /// Stop waiting for more records of one time once they take this much memory; a report counts as 64 bytes
     #[arg(long, value_name = "SIZE", default_value = "128MB", value_parser = parse_size, help_heading = "Limits")]
     pub max_step: u64,
     /// Close a connection that has been silent this long, unless it is subscribed, or has not read for this long

@@ -2,10 +2,11 @@
 
 use super::options::ScaleOptions;
 use super::{cluster, paper, rounds, saturation};
-use crate::cli::options::workers;
-use crate::lab::bench::{baseline, case::Case};
+use crate::geometry::Space;
+use crate::lab::bench::{baseline, case::Case, rtree_loop};
 use crate::process::say;
-use std::io::{self, Write};
+use std::io::{self, BufReader, Write};
+use std::{fs::File, path::PathBuf};
 
 #[derive(clap::Subcommand)]
 pub(in crate::cli) enum Command {
@@ -15,7 +16,7 @@ pub(in crate::cli) enum Command {
     /// Time the rounds of a workload, in each of which every object reports
     #[command(after_help = "Example:\n  rangewatch bench rounds --pipeline mcq-mr --kinds each --radius 20")]
     Rounds(Box<rounds::Args>),
-    /// Race the engine against a single-threaded R-tree loop
+    /// Race the engine against a single-threaded R-tree loop, on five kinds of query
     #[command(after_help = "Example:\n  rangewatch bench baseline")]
     Baseline(ScaleOptions),
     /// Repeat a paper's main comparisons
@@ -24,6 +25,13 @@ pub(in crate::cli) enum Command {
     /// Show how memory and CPU time fall as a cluster gets more processes
     #[command(after_help = "Example:\n  rangewatch bench cluster --nats nats://127.0.0.1:4222")]
     Cluster(Box<cluster::Args>),
+    /// Be the R-tree loop of `baseline`, which times it as a process of its own
+    #[command(hide = true)]
+    Loop {
+        file: PathBuf,
+        #[arg(long)]
+        fixed: bool,
+    },
     /// Print the bytes that an index takes for each object. `paper` runs this, since it needs a fresh process
     #[command(hide = true)]
     Footprint { pipeline: String, settings: String, scale: f64 },
@@ -36,7 +44,15 @@ pub(in crate::cli) fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Saturation(args) => saturation::execute(&args),
         Command::Rounds(args) => rounds::execute(&args),
-        Command::Baseline(ScaleOptions { scale }) => baseline::race(scale, workers(None), &mut io::stdout()),
+        Command::Baseline(ScaleOptions { scale }) => baseline::race(scale, &mut io::stdout()),
+        Command::Loop { file, fixed } => {
+            let (input, out) = (BufReader::with_capacity(1 << 16, File::open(file)?), io::stdout().lock());
+            if fixed {
+                rtree_loop::with_fence_tree(input, Space::Geo, out)
+            } else {
+                rtree_loop::with_object_tree(input, out)
+            }
+        }
         Command::Paper(args) => paper::execute(&args),
         Command::Cluster(args) => cluster::execute(&args),
         Command::Footprint { pipeline, settings, scale } => {

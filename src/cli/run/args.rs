@@ -11,7 +11,7 @@ pub(in crate::cli) struct Args {
     /// Files of locations, read in turn. None, or -, is stdin
     #[arg(value_name = "FILE")]
     pub files: Vec<PathBuf>,
-    /// On a pipe, end the open step after this long without input
+    /// On a pipe, wait this long for more records of the same time before giving their events
     #[arg(long, value_name = "DURATION|off", default_value = "250ms")]
     pub linger: Limit,
     /// Refuse a record that is dated further than this past the machine's time

@@ -225,7 +225,7 @@ fn generate_blocks(flags: &CaseFlags) -> anyhow::Result<Vec<Block>> {
     Ok(blocks)
 }
 
-pub(super) fn median_of_three(run: impl Fn() -> anyhow::Result<f64>) -> anyhow::Result<f64> {
+fn median_of_three(run: impl Fn() -> anyhow::Result<f64>) -> anyhow::Result<f64> {
     let mut seconds = [run()?, run()?, run()?];
     seconds.sort_unstable_by(f64::total_cmp);
     Ok(seconds[1])

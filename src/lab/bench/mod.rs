@@ -8,6 +8,7 @@ mod experiments;
 pub(crate) mod papers;
 mod resources;
 pub(crate) mod rounds;
+pub(crate) mod rtree_loop;
 pub(crate) mod saturation;
 pub(crate) mod targets;
 #[cfg(test)]

@@ -106,6 +106,9 @@ pub(crate) struct WorkloadOptions {
     /// The mean radius, or half side. Each query has between half and one and a half times it
     #[arg(long, value_name = "LENGTH", default_value_t = 200.0, value_parser = number_in(0.0..=1e9), help_heading = "Queries")]
     pub radius: f64,
+    /// How many corners a polygon has
+    #[arg(long, value_name = "N", default_value_t = 12, value_parser = value_parser!(u32).range(3..=100_000), help_heading = "Queries")]
+    pub corners: u32,
     /// How many neighbours a nearest query asks for
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u32).range(1..=100_000), help_heading = "Queries")]
     pub k: u32,

@@ -9,8 +9,6 @@ use crate::model::{CompiledQuery, Filter, Query};
 use fastrand::Rng;
 use std::{f64::consts::TAU, sync::Arc};
 
-const POLYGON_CORNERS: u32 = 12;
-
 /// All that is needed to build a query again.
 struct QuerySpec {
     kind: QueryKind,
@@ -70,11 +68,11 @@ impl QueryGenerator {
             QueryKind::Circle => Query::around(vertex(0.0, 0.0)).radius(radius),
             QueryKind::Polygon => {
                 let corner = |corner: u32| {
-                    let (sin, cos) = (TAU * f64::from(corner) / f64::from(POLYGON_CORNERS)).sin_cos();
+                    let (sin, cos) = (TAU * f64::from(corner) / f64::from(options.corners)).sin_cos();
                     let reach = radius * (0.7 + 0.6 * rng.f64());
                     vertex(reach * cos, reach * sin)
                 };
-                let mut ring: Vec<[f64; 2]> = (0..POLYGON_CORNERS).map(corner).collect();
+                let mut ring: Vec<[f64; 2]> = (0..options.corners).map(corner).collect();
                 ring.push(ring[0]);
                 Query::polygon(vec![ring])
             }

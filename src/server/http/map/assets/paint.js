@@ -38,8 +38,8 @@ export function paintWorld(pen, world, pointer, now) {
   if (zone) paintShape(pen, world, zone.query, colourOf(zone.id), now, 4);
   if (pointer.sketch) paintShape(pen, world, pointer.sketch, "#ffffff", now);
   paintSelection(pen, world, now);
-  paintObjects(pen, world, pixels);
   paintLabels(pen, world, labels);
+  paintObjects(pen, world, pixels);
   paintPointer(pen, pointer);
 }
 
@@ -89,7 +89,7 @@ function paintSelection(pen, world, now) {
 }
 
 /**
- * A name stands in its zone, or above one that is too small for it. The larger zones choose first, and a name that
+ * A name stands above its zone, or in it where there are so many that they adjoin. The larger zones choose first, and a name that
  * would cover another is left out.
  * @param {Pen} pen
  * @param {World} world
@@ -107,7 +107,8 @@ function paintLabels(pen, { camera, zoneId }, labels) {
     const [right, bottom] = [Math.min(box[2], camera.width), Math.min(box[3], camera.height)];
     const [x, half] = [(left + right) / 2, 3.6 * Math.min(id.length, LONGEST_LABEL) + 3];
     // The middle of the selected zone has its handle.
-    const y = bottom - top < 24 ? top - 7 : (top + bottom) / 2 + (id === zoneId ? -14 : 4);
+    const isAbove = bottom - top < 24 || (placed.length <= 12 && top > 20);
+    const y = isAbove ? top - 7 : (top + bottom) / 2 + (id === zoneId ? -14 : 4);
     const isCovered = taken.some((other) => x + half > other[0] && x - half < other[2] && y > other[1] && y < other[3]);
     if (isCovered || left > right || top > bottom || taken.length >= 80) continue;
     taken.push([x - half, y - 15, x + half, y + 15]);

@@ -1,0 +1,152 @@
+"""Requests to a running server."""
+
+import itertools
+import select
+import ssl
+import threading
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ._connection import Connection, Endpoint, Message
+from ._errors import RangewatchError
+from ._json import as_line
+from ._subscription import Subscription as Subscription
+
+# The server's errors for so many records fit in the socket's buffers, so neither side waits for the other for ever.
+RECORDS_AT_ONCE = 500
+
+
+class Client:
+    """A connection to the TCP socket of `rangewatch serve`. Threads may share it.
+
+    Each method waits until the server has applied and stored what it sent, and raises `RangewatchError` if the server
+    refuses. A broken connection raises `OSError`, since what was sent may or may not have arrived. The next call
+    connects anew.
+    """
+
+    def __init__(
+        self,
+        address: str = "127.0.0.1:7450",
+        *,
+        token: str | None = None,
+        tls: bool | ssl.SSLContext = False,
+        timeout: float = 30.0,
+    ) -> None:
+        context = ssl.create_default_context() if tls is True else tls or None
+        self._endpoint = Endpoint(address, token, context, timeout)
+        self._lock = threading.Lock()
+        self._subscriptions: weakref.WeakSet[Subscription] = weakref.WeakSet()
+        self._connection: Connection | None = Connection(self._endpoint)
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Also ends its subscriptions."""
+        for subscription in list(self._subscriptions):
+            subscription.close()
+        with self._lock:
+            self._disconnect()
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            self._connection.close()
+        self._connection = None
+
+    def _exchange(self, records: Iterable[Mapping[str, Any]]) -> list[Message]:
+        """Sends records and a `sync`, and gives the replies that come before the one to that."""
+        text = b"".join(map(as_line, [*records, {"op": "sync"}]))
+        replies: list[Message] = []
+        errors: list[str] = []
+        with self._lock:
+            # Between two requests, a socket has something to read only if the server has closed it, as for idling.
+            if self._connection and select.select([self._connection.socket], [], [], 0)[0]:
+                self._disconnect()
+            connection = self._connection = self._connection or Connection(self._endpoint)
+            try:
+                connection.socket.sendall(text)
+                while (reply := connection.receive())["event"] != "synced":
+                    if reply["event"] == "error":
+                        errors.append(reply["message"])
+                    else:
+                        replies.append(reply)
+            except BaseException as error:
+                # Its replies would be taken for those of the next request.
+                self._disconnect()
+                if not errors or not isinstance(error, OSError):
+                    raise
+        if errors:
+            raise RangewatchError("\n".join(errors))
+        return replies
+
+    def send(self, records: Iterable[Mapping[str, Any]]) -> None:
+        """Sends many records at once, which is far faster than one by one. A bad one does not keep the others back."""
+        errors = []
+        remaining = iter(records)
+        while batch := list(itertools.islice(remaining, RECORDS_AT_ONCE)):
+            try:
+                self._exchange(batch)
+            except RangewatchError as error:
+                errors.append(str(error))
+                if self._connection is None:
+                    break
+        if errors:
+            raise RangewatchError("\n".join(errors))
+
+    def query(self, id: str, **keys: Any) -> None:
+        """Adds or replaces a standing query, such as `center=[13.4, 52.52], radius=100`. `from` is spelt `from_`."""
+        self._exchange([{**_without_underscores(keys), "op": "query", "id": id}])
+
+    def cancel(self, id: str) -> None:
+        """Ends a query."""
+        self._exchange([{"op": "cancel", "id": id}])
+
+    def report(self, id: str, x: float, y: float, t: Any = None, attrs: Mapping[str, Any] | None = None) -> None:
+        """Places an object. On the globe `x` is the longitude. `t` is seconds since 1970, or a `datetime`."""
+        optional = {key: value for key, value in (("t", t), ("attrs", attrs)) if value is not None}
+        self._exchange([{"id": id, "lon": x, "lat": y, **optional}])
+
+    def set(self, id: str, **attrs: Any) -> None:
+        """Changes an object's attributes. `None` deletes one."""
+        self._exchange([{"op": "set", "id": id, "attrs": attrs}])
+
+    def remove(self, id: str) -> None:
+        """Takes an object away."""
+        self._exchange([{"op": "remove", "id": id}])
+
+    def get(self, id: str) -> Message | None:
+        """An object's last report, its attributes and the queries that it is in, or `None` if it is unknown."""
+        [reply] = self._exchange([{"op": "get", "id": id}])
+        return reply if reply.pop("event") == "object" else None
+
+    def search(self, **keys: Any) -> list[Message]:
+        """Answers a query once. Each object has its `id`, position, `t` and `attrs`, and may have a `distance`."""
+        [reply] = self._exchange([{**_without_underscores(keys), "op": "search", "details": True}])
+        details: list[Message] = reply["details"]
+        return details
+
+    def subscribe(
+        self,
+        queries: Sequence[str] | None = None,
+        *,
+        prefix: str | None = None,
+        stream: str | None = None,
+        after: int | None = None,
+    ) -> Subscription:
+        """The events of these queries, of those whose ids have a prefix, or of all. It has a connection of its own."""
+        request: Message = {"op": "subscribe"}
+        if queries is not None:
+            request["queries"] = [queries] if isinstance(queries, str) else list(queries)
+        if prefix is not None:
+            request["prefix"] = prefix
+        subscription = Subscription(self._endpoint, request, stream, after)
+        self._subscriptions.add(subscription)
+        return subscription
+
+
+def _without_underscores(keys: Mapping[str, Any]) -> Message:
+    return {name.removesuffix("_"): value for name, value in keys.items()}

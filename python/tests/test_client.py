@@ -1,0 +1,65 @@
+import datetime
+import threading
+
+import pytest
+import rangewatch
+import shapely
+
+pytestmark = pytest.mark.filterwarnings("ignore:the subscription is connecting again")
+
+
+def brief(event):
+    return event["event"], event.get("object"), event.get("snapshot", False)
+
+
+@pytest.mark.parametrize("space", ["geo", "plane"])
+def test_objects_are_reported_searched_and_removed(serve, space):
+    with rangewatch.Client(serve("--space", space).tcp) as client:
+        client.query("yard", geometry=shapely.box(0, 0, 2, 2), where={"free": True})
+        client.report("a", 1, 1, datetime.datetime(2025, 1, 1, tzinfo=datetime.timezone.utc), {"free": False})
+        client.send({"id": f"b{n}", "lon": 5, "lat": n / 100} for n in range(1200))
+        client.set("a", free=True)
+        assert (client.get("a")["queries"], client.get("a")["t"]) == (["yard"], 1735689600)
+        assert [found["id"] for found in client.search(center=[1, 1], k=2)] == ["a", "b100"]
+        client.remove("a")
+        assert client.get("a") is None
+
+
+def test_a_refusal_is_raised_and_the_client_goes_on(serve, tmp_path):
+    (tmp_path / "token").write_text("open sesame")
+    server = serve("--token-file", "token")
+    with rangewatch.Client(server.tcp, token="open sesame") as client:
+        with pytest.raises(rangewatch.RangewatchError, match="latitude 95"):
+            client.send([{"id": "bad", "lon": 0, "lat": 95}, {"id": "good", "lon": 0, "lat": 5}])
+        with pytest.raises(rangewatch.RangewatchError, match="radius"):
+            client.search(center=[0, 0], radus=5)
+        assert client.get("good")["lat"] == 5
+    with rangewatch.Client(server.tcp, token="wrong") as client:
+        for request in (lambda: client.get("good"), lambda: next(client.subscribe())):
+            with pytest.raises(rangewatch.RangewatchError, match="token"):
+                request()
+
+
+def test_a_subscription_resumes_after_a_kill_and_tells_of_a_gap(serve):
+    server = serve("--data", "state")
+    with rangewatch.Client(server.tcp) as client:
+        client.query("yard", rect=[0, 0, 1, 1])
+        client.report("a", 0.5, 0.5)
+        events = client.subscribe()
+        assert brief(next(events)) == ("enter", "a", True)
+        client.report("b", 0.5, 0.5)
+        assert brief(next(events)) == ("enter", "b", False)
+
+        server.kill()
+        server = serve("--data", "state", tcp=server.tcp)
+        client.report("a", 5, 5)
+        assert brief(next(events)) == ("exit", "a", False)
+
+        server.kill()
+        serve(tcp=server.tcp)
+        client.query("yard", rect=[0, 0, 1, 1])
+        client.report("c", 0.5, 0.5)
+        assert [brief(next(events)), brief(next(events))] == [("gap", None, False), ("enter", "c", True)]
+
+        threading.Timer(0.1, events.close).start()
+        assert list(events) == []
