@@ -149,7 +149,7 @@ impl<D: Default> Fleet<D> {
         if let Some(limit) = self.max_speed
             && at != member.at
         {
-            let limit = self.top_speeds.get(id).copied().unwrap_or(limit);
+            let limit = self.top_speeds.get(id).map_or(limit, |own| own.min(limit));
             let allowed = limit * t.seconds_since(member.t) * (1.0 + 1e-9);
             self.speeding += u64::from(self.space.distance(member.at, at) > allowed);
         }

@@ -157,6 +157,11 @@ impl Catalogues {
     /// A silent device is somewhere in its domain. So only a boundary that now runs through that concerns it.
     pub fn update(&mut self, station: &mut Station, (device, known): (DeviceNo, &mut StoringDevice), changed: &Fences) {
         let Some(rect) = known.listing.as_ref().map(|listing| listing.rect) else { return };
+        if station.devices[device].is_unreachable() {
+            // The station goes by its last report, which may lie anywhere. If it does hear this, it gets a new domain.
+            known.listing = None;
+            return station.send(device, Instruction::Probe);
+        }
         let mut is_cut = false;
         for (no, shape) in changed.near(&rect) {
             match shape.cover_closely(&rect) {

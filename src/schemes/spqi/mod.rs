@@ -133,8 +133,11 @@ impl Strategy for Spqi {
         }
     }
 
-    fn handle_loss(&mut self, _: &mut Station, device: DeviceNo) {
-        *self.devices.slot(device) = None;
+    /// One whose position has come as an ordinary record may still hold its domain, and must go on hearing of changes.
+    fn handle_loss(&mut self, station: &mut Station, device: DeviceNo) {
+        if !station.devices[device].at.is_somewhere() {
+            *self.devices.slot(device) = None;
+        }
     }
 
     /// The server does not keep the domain of a device that holds whole shapes, so all those hear of every change.

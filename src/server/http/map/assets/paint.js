@@ -38,8 +38,8 @@ export function paintWorld(pen, world, pointer, now) {
   if (zone) paintShape(pen, world, zone.query, colourOf(zone.id), now, 4);
   if (pointer.sketch) paintShape(pen, world, pointer.sketch, "#ffffff", now);
   paintSelection(pen, world, now);
-  paintLabels(pen, world, labels);
   paintObjects(pen, world, pixels);
+  paintLabels(pen, world, labels, pixels[world.objects.findIndex(({ id }) => id === world.selected)]);
   paintPointer(pen, pointer);
 }
 
@@ -90,29 +90,33 @@ function paintSelection(pen, world, now) {
 
 /**
  * A name stands above its zone, or in it where there are so many that they adjoin. The larger zones choose first, and a name that
- * would cover another is left out.
+ * would cover another, or the selected object, is left out.
  * @param {Pen} pen
  * @param {World} world
  * @param {{id: string, colour: string, box: Box | null}[]} labels
+ * @param {Point | undefined} selected
  */
-function paintLabels(pen, { camera, zoneId }, labels) {
+function paintLabels(pen, { camera, zoneId }, labels, selected) {
   [pen.font, pen.textAlign] = ["600 11px system-ui", "center"];
   const placed = labels.flatMap(({ id, colour, box }) => (box ? [{ id, colour, box }] : []));
   /** @param {{id: string, box: Box}} label */
   const weight = ({ id, box }) => (id === zoneId ? Number.MAX_VALUE : box[2] - box[0] + box[3] - box[1]);
   /** @type {Box[]} */
-  const taken = [];
+  const taken = selected ? [[selected[0] - 12, selected[1] - 12, selected[0] + 70, selected[1] + 22]] : [];
+  const areFew = placed.length <= 12;
   for (const { id, colour, box } of placed.sort((a, b) => weight(b) - weight(a))) {
     const [left, top] = [Math.max(box[0], 0), Math.max(box[1], 0)];
     const [right, bottom] = [Math.min(box[2], camera.width), Math.min(box[3], camera.height)];
     const [x, half] = [(left + right) / 2, 3.6 * Math.min(id.length, LONGEST_LABEL) + 3];
     // The middle of the selected zone has its handle.
-    const isAbove = bottom - top < 24 || (placed.length <= 12 && top > 20);
-    const y = isAbove ? top - 7 : (top + bottom) / 2 + (id === zoneId ? -14 : 4);
+    let y = (top + bottom) / 2 + (id === zoneId ? -14 : 4);
+    if (bottom - top < 24 || (areFew && top > 20)) y = top - 7;
+    else if (areFew && bottom < camera.height - 20) y = bottom + 15;
+    const isSpeck = placed.length > 100 && right - left + bottom - top < 10 && id !== zoneId;
     const isCovered = taken.some((other) => x + half > other[0] && x - half < other[2] && y > other[1] && y < other[3]);
-    if (isCovered || left > right || top > bottom || taken.length >= 80) continue;
+    if (isCovered || isSpeck || left > right || top > bottom || taken.length >= 80) continue;
     taken.push([x - half, y - 15, x + half, y + 15]);
-    write(pen, id, colour, [x, y]);
+    write(pen, id, areFew ? colour : "#e3e9f0", [x, y]);
   }
 }
 
