@@ -147,7 +147,7 @@ fn queries_come_as_geojson_or_a_table_of_places() {
             json!({"type": "GeometryCollection", "geometries": [{"type": "Polygon", "coordinates": square}]}),
         ),
         feature("both", json!({"type": "Point", "coordinates": [9.125, 47.375]})),
-        feature("road", json!({"type": "LineString", "coordinates": square[0]})),
+        json!({"type": "Feature", "properties": {"NAME": "road"}, "geometry": {"type": "LineString", "coordinates": square[0]}}),
     ];
     let places = "name;lat;lon;radius;wkt\nstop;47,375;9,125;100;\nyard;;;;POLYGON ((8.5 47, 8.7 47, 8.7 47.5, 8.5 47.5, 8.5 47))\n";
     let folder = Folder::new().with("in.csv", plain(EPOCH)).with("places.csv", places);
