@@ -9,7 +9,7 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 16] = [
+const SWITCHES: [&str; 19] = [
     "lists on",
     "lists off",
     "layer 0 on",
@@ -26,6 +26,9 @@ const SWITCHES: [&str; 16] = [
     "leaf split for its balls",
     "tree rebuilt",
     "ball given up",
+    "sweeps on",
+    "sweeps off",
+    "move tested at the entrance",
 ];
 const PHASES: usize = 10;
 
@@ -136,4 +139,46 @@ fn the_events_are_exact_across_every_switch() {
         crossed.extend(engine.switches().map(|(switch, _)| switch));
     }
     assert_eq!(crossed, BTreeSet::from(SWITCHES));
+}
+
+/// Frames in which most objects report, among quiet spells. Places on a coarse lattice make ties and piles.
+fn frames(seed: u64) -> Scenario {
+    let (rng, space) = (Rng::with_seed(seed), [Space::Plane, Space::Geo][seed as usize % 2]);
+    let mut fleet = Fleet { rng, space, records: Vec::new(), t: 0, size: 400, is_lopsided: false, queries: Vec::new() };
+    let [x_name, y_name] = common::shapes::axes(space);
+    for frame in 0..14 {
+        if frame % 5 == 0 {
+            for k in [1, 3, 10, 40] {
+                let filters = if seed % 4 < 2 { 0 } else { fleet.rng.u8(..4) };
+                let (id, center, filter) = (format!("k{k}"), fleet.place(0.3), fleet.filter(filters));
+                fleet.push(json!({"op": "query", "id": id, "center": center, "k": k, "where": filter}));
+                fleet.add_query(1 + k % 2, filters);
+            }
+        }
+        let (lattice, is_quiet) = ([2, 16, 1024][fleet.rng.usize(..3)], frame % 7 == 4);
+        fleet.t += 1;
+        for _ in 0..if is_quiet { 40 } else { 500 } {
+            let object = fleet.rng.u32(..fleet.size);
+            let [x, y] =
+                [179.9, 60.0].map(|start| start + 0.2 * f64::from(fleet.rng.u32(..lattice)) / f64::from(lattice));
+            let attrs = json!({"kind": (["bus", "van", "car"][object as usize % 3]), "charge": object % 100});
+            fleet.t += u64::from(is_quiet);
+            fleet.records.push(match fleet.rng.u8(..20) {
+                0 => json!({"op": "remove", "id": object.to_string(), "t": fleet.t}),
+                _ => json!({"id": object.to_string(), "t": fleet.t, x_name: x, y_name: y, "attrs": attrs}),
+            });
+        }
+    }
+    Scenario { seed, ..Scenario::of(space, None, fleet.records) }
+}
+
+#[test]
+fn nearest_lists_are_exact_while_whole_frames_are_swept() {
+    for seed in seeds(8) {
+        let (scenario, setup) = (frames(seed), Setup { pipeline: "dis", workers: 1 + seed as usize % 3, seed });
+        assert_agrees(&scenario, setup);
+        let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
+        let crossed: BTreeSet<_> = engine.switches().map(|(switch, _)| switch).collect();
+        assert!(crossed.contains("sweeps on") && crossed.contains("sweeps off"), "seed {seed}: {crossed:?}");
+    }
 }

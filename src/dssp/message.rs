@@ -55,8 +55,13 @@ impl<M: Message> Outbox<M> {
         Outbox(vec![Vec::new(); width])
     }
 
+    /// An empty outbox for the same shards, whose batches are to travel inside this one's messages.
+    pub fn for_other_messages<Other: Message>(&self) -> Outbox<Other> {
+        Outbox::new(self.0.len())
+    }
+
     /// Empties it, and gives each batch that is not empty with the shard that it goes to.
-    pub(super) fn take_batches(&mut self) -> impl Iterator<Item = (usize, Vec<M>)> {
+    pub fn take_batches(&mut self) -> impl Iterator<Item = (usize, Vec<M>)> {
         self.0.iter_mut().enumerate().filter(|(_, messages)| !messages.is_empty()).map(|(shard, messages)| {
             // The next batch is likely to be about as long, and growing a long one means copying it.
             let next = Vec::with_capacity((messages.len() * 9 / 8).min(1 << 20));

@@ -2,7 +2,7 @@
 
 use super::segment::{closest_point, is_near_edge};
 use super::space::EARTH_RADIUS;
-use super::{Cover, Level, Point, Prefilter, Rect, Space};
+use super::{Cover, Ellipses, Level, Point, Rect, Space};
 
 /// A circle and its margin.
 ///
@@ -117,14 +117,19 @@ impl Disc {
 
     #[inline]
     pub fn bounds(&self) -> Rect {
+        // Apart, it is not worked out in vain for a circle on the plane.
+        #[inline(never)]
+        fn half_width(outer: f64, x_weight: f64) -> f64 {
+            (outer / x_weight).sqrt()
+        }
         let dy = self.half_height;
-        let dx = if self.x_weight == 1.0 { dy } else { (self.outer / self.x_weight).sqrt() };
+        let dx = if self.x_weight == 1.0 { dy } else { half_width(self.outer, self.x_weight) };
         Rect::at(self.center).grown(dx, dy)
     }
 
     #[inline]
-    pub fn prefilter(&self) -> Prefilter {
-        Prefilter::Ellipse { center: self.center, x_weight: self.x_weight, inner: self.inner, outer: self.outer }
+    pub fn ellipses(&self) -> Ellipses {
+        Ellipses { center: self.center, x_weight: self.x_weight, inner: self.inner, outer: self.outer }
     }
 }
 

@@ -8,9 +8,20 @@ pub(crate) const LANES: usize = 8;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Prefilter {
     /// Nothing lies outside `rect`. If `is_exact`, all of `rect` is in the shape.
-    Box { rect: Rect, is_exact: bool },
-    /// The two ellipses of a [`Disc`](super::Disc).
-    Ellipse { center: Point, x_weight: f64, inner: f64, outer: f64 },
+    Box {
+        rect: Rect,
+        is_exact: bool,
+    },
+    Ellipse(Ellipses),
+}
+
+/// The two ellipses of a [`Disc`](super::Disc).
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ellipses {
+    pub center: Point,
+    pub x_weight: f64,
+    pub inner: f64,
+    pub outer: f64,
 }
 
 /// The result of a [`Prefilter`], with one bit for each point in each mask.
@@ -120,6 +131,23 @@ impl Kernels {
         }
     }
 
+    /// One bit for each of up to 64 points that is neither surely in both circles, nor surely out of both.
+    #[inline(always)]
+    pub fn may_differ<T>(self, points: &[PointLanes<T>], circles: &[Ellipses; 2]) -> u64 {
+        debug_assert!(points.len() * LANES <= 64);
+        match self {
+            Kernels::Portable => {
+                let [old, new] = circles.map(|circle| portable::apply_prefilter(points, &Prefilter::Ellipse(circle)));
+                (old.maybe | new.maybe) & !(old.sure & new.sure)
+            }
+            #[cfg(target_arch = "x86_64")]
+            Kernels::Avx2(simd) => simd.vectorize(
+                #[inline(always)]
+                || avx2::may_differ(simd, points, circles),
+            ),
+        }
+    }
+
     /// A stabbing query: one bit for each of up to 64 boxes that may hold `a` or `b`.
     #[inline(always)]
     pub fn stab(self, boxes: &[BoxLanes], a: Point, b: Point) -> u64 {
@@ -151,7 +179,7 @@ impl Kernels {
 }
 
 mod portable {
-    use super::{BoxLanes, LANES, Point, PointLanes, Prefilter, PrefilterMasks};
+    use super::{BoxLanes, Ellipses, LANES, Point, PointLanes, Prefilter, PrefilterMasks};
 
     #[inline]
     fn bits(test: impl Fn(usize) -> bool) -> u64 {
@@ -170,7 +198,7 @@ mod portable {
                     let inside = bits(|lane| rect.contains(Point::new(x[lane], y[lane])));
                     (inside, if is_exact { inside } else { 0 })
                 }
-                Prefilter::Ellipse { center, x_weight, inner, outer } => {
+                Prefilter::Ellipse(Ellipses { center, x_weight, inner, outer }) => {
                     let q: [f64; LANES] = std::array::from_fn(|lane| {
                         let (dx, dy) = (x[lane] - center.x, y[lane] - center.y);
                         x_weight * (dx * dx) + dy * dy
@@ -195,7 +223,7 @@ mod portable {
 
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
-    use super::{BoxLanes, LANES, PointLanes, Prefilter, PrefilterMasks};
+    use super::{BoxLanes, Ellipses, LANES, PointLanes, Prefilter, PrefilterMasks};
     use pulp::{cast, f32x8, f64x4, m64x4, x86::V3};
 
     #[inline(always)]
@@ -238,21 +266,42 @@ mod avx2 {
                 }
                 masks.sure = if is_exact { masks.maybe } else { 0 };
             }
-            Prefilter::Ellipse { center, x_weight, inner, outer } => {
+            Prefilter::Ellipse(ellipses) => {
                 for (block, lanes) in points.iter().enumerate() {
                     for half in 0..2 {
-                        let dx = simd.sub_f64x4(halves(&lanes.x)[half], simd.splat_f64x4(center.x));
-                        let dy = simd.sub_f64x4(halves(&lanes.y)[half], simd.splat_f64x4(center.y));
-                        let across = simd.mul_f64x4(simd.splat_f64x4(x_weight), simd.mul_f64x4(dx, dx));
-                        let q = simd.add_f64x4(across, simd.mul_f64x4(dy, dy));
-                        let shift = block * LANES + half * 4;
-                        masks.maybe |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(outer))) << shift;
-                        masks.sure |= bits(simd, simd.cmp_le_f64x4(q, simd.splat_f64x4(inner))) << shift;
+                        let [maybe, sure] = within(simd, halves(&lanes.x)[half], halves(&lanes.y)[half], &ellipses);
+                        masks.maybe |= bits(simd, maybe) << (block * LANES + half * 4);
+                        masks.sure |= bits(simd, sure) << (block * LANES + half * 4);
                     }
                 }
             }
         }
         masks
+    }
+
+    /// Whether each point is in the outer ellipse, and in the inner one.
+    #[inline(always)]
+    fn within(simd: V3, x: f64x4, y: f64x4, ellipses: &Ellipses) -> [m64x4; 2] {
+        let dx = simd.sub_f64x4(x, simd.splat_f64x4(ellipses.center.x));
+        let dy = simd.sub_f64x4(y, simd.splat_f64x4(ellipses.center.y));
+        let across = simd.mul_f64x4(simd.splat_f64x4(ellipses.x_weight), simd.mul_f64x4(dx, dx));
+        let q = simd.add_f64x4(across, simd.mul_f64x4(dy, dy));
+        [simd.cmp_le_f64x4(q, simd.splat_f64x4(ellipses.outer)), simd.cmp_le_f64x4(q, simd.splat_f64x4(ellipses.inner))]
+    }
+
+    #[inline(always)]
+    pub fn may_differ<T>(simd: V3, points: &[PointLanes<T>], [old, new]: &[Ellipses; 2]) -> u64 {
+        let mut all = 0;
+        for lanes in points.iter().rev() {
+            for half in [1, 0] {
+                let (x, y) = (halves(&lanes.x)[half], halves(&lanes.y)[half]);
+                let (before, after) = (within(simd, x, y, old), within(simd, x, y, new));
+                let in_either = simd.or_m64x4(before[0], after[0]);
+                let in_both = simd.and_m64x4(before[1], after[1]);
+                all = all << 4 | bits(simd, simd.andnot_m64x4(in_both, in_either));
+            }
+        }
+        all
     }
 
     #[inline(always)]

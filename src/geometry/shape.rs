@@ -74,7 +74,7 @@ impl Shape {
     #[inline]
     pub fn prefilter(&self) -> Prefilter {
         match self {
-            Shape::Disc(disc) => disc.prefilter(),
+            Shape::Disc(disc) => Prefilter::Ellipse(disc.ellipses()),
             Shape::Rect(rect) => Prefilter::Box { rect: *rect, is_exact: true },
             Shape::Area(area) => Prefilter::Box { rect: area.bounds(), is_exact: false },
         }

@@ -364,6 +364,26 @@ fn prefilters_decide_only_what_level_would_on_every_instruction_set() {
 }
 
 #[test]
+fn a_moved_circle_misses_no_change_of_level_on_any_instruction_set() {
+    let (mut changes, mut ruled_out) = (0, 0);
+    for (seed, mut scene) in scenes(6000) {
+        let (Shape::Disc(old), Shape::Disc(new)) = (scene.shape(), scene.shape()) else { continue };
+        let points: Vec<Point> = (0..scene.rng.usize(..=64)).map(|_| scene.position()).collect();
+        let circles = [old.ellipses(), new.ellipses()];
+        let bits = Kernels::Portable.may_differ(&lanes(&points), &circles);
+        assert_eq!(Kernels::detect().may_differ(&lanes(&points), &circles), bits, "seed {seed}");
+        assert_eq!(bits.checked_shr(points.len() as u32).unwrap_or(0), 0, "seed {seed}: an empty lane");
+        for (bit, &p) in points.iter().enumerate() {
+            let (differs, is_found) = (old.level(p) != new.level(p), bits >> bit & 1 == 1);
+            assert!(is_found || !differs, "seed {seed}: {p:?}");
+            changes += usize::from(differs);
+            ruled_out += usize::from(!is_found);
+        }
+    }
+    assert!(changes > 1000 && ruled_out > 1000, "{changes} changes, {ruled_out} ruled out");
+}
+
+#[test]
 fn stabbing_misses_no_box_on_any_instruction_set() {
     let (mut hits, mut misses) = (0, 0);
     for (seed, mut scene) in scenes(1500) {

@@ -484,6 +484,6 @@ fn emit(
     at: Point,
     levels: [Level; 2],
 ) {
-    let (hash, focal, object) = (answer_hash(query.hash, Id::EMPTY), Id::default(), object.clone());
-    changes.route(hash, LevelChange { when, no, hash, focal, object, at, levels, timed: query.times_stays() });
+    let change = LevelChange::new(when, no, query, object, at, levels);
+    changes.route(change.hash, change);
 }

@@ -2,7 +2,7 @@
 
 use super::cells::Layer;
 use super::layout::Layers;
-use super::messages::{KnnCenter, KnnInput, OpKind};
+use super::messages::{KnnCenter, OpKind};
 use super::objects::Objects;
 use super::router::{CircleSize, ObjectChange, Router};
 use crate::dssp::{LogicalTime, QueryChange, QueryNo, shard_of};
@@ -192,7 +192,7 @@ impl FocalQueries {
         if matches!(of.form, Form::Nearest { .. }) && shard_of(hash, self.shards) == self.shard {
             let at = begun.and_then(|query| query.center(router.space)).unwrap_or(Point::NOWHERE);
             let center = KnnCenter { when, no, hash, focal: Id::default(), at, query: begun.cloned() };
-            router.nearest.route(hash, KnnInput::Center(center));
+            router.nearest.send_center(center);
         }
     }
 }
@@ -238,7 +238,7 @@ impl FocalQuery {
             let (hash, at) = (answer_hash(self.query.hash, focal), if counts[1] { change.to } else { Point::NOWHERE });
             let query = (!counts[0]).then(|| self.query.clone());
             let center = KnnCenter { when: change.when, no: self.no, hash, focal: focal.clone(), at, query };
-            router.nearest.route(hash, KnnInput::Center(center));
+            router.nearest.send_center(center);
         }
     }
 

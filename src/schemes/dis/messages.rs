@@ -152,7 +152,7 @@ pub(super) struct KnnCenter {
 /// An object of a replicated layer is now `at`; [`Point::NOWHERE`] takes it out of that layer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct ReplicaMove {
-    pub when: LogicalTime,
+    pub step: usize,
     /// A small number that no other object has at that moment.
     pub key: u32,
     pub layer: Layer,
@@ -162,11 +162,32 @@ pub(super) struct ReplicaMove {
     pub attrs: Attrs,
 }
 
+/// A move of an object that stays in its replicated layer, with the same attributes.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct PlainMove {
+    pub key: u32,
+    pub layer: Layer,
+    pub at: Point,
+}
+
+impl PlainMove {
+    #[inline]
+    pub fn in_step(self, step: usize) -> ReplicaMove {
+        let PlainMove { key, layer, at } = self;
+        ReplicaMove { step, key, layer, at, id: Id::default(), attrs: Attrs::default() }
+    }
+}
+
 /// What EntrancePE tells NearestPE.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum KnnInput {
     Center(KnnCenter),
     Move(ReplicaMove),
+    /// Many moves of one step, which all shards read from the same memory.
+    PlainMoves {
+        step: usize,
+        moves: Arc<Vec<PlainMove>>,
+    },
 }
 
 impl KnnInput {
@@ -174,7 +195,8 @@ impl KnnInput {
     pub fn step(&self) -> usize {
         match self {
             KnnInput::Center(center) => center.when.step(),
-            KnnInput::Move(object) => object.when.step(),
+            KnnInput::Move(object) => object.step,
+            KnnInput::PlainMoves { step, .. } => *step,
         }
     }
 }

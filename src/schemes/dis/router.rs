@@ -1,8 +1,9 @@
 //! Sends what happens to an object to the shards that must know.
 
 use super::cells::Layer;
-use super::layout::{Layout, ObjectLayers};
-use super::messages::{CellOp, KnnInput, OpKind, ReplicaMove};
+use super::knn::KnnOutbox;
+use super::layout::{Layout, ObjectLayers, SetMask};
+use super::messages::{CellOp, OpKind, PlainMove, ReplicaMove};
 use crate::dssp::{LogicalTime, Outbox, QueryNo, ShardSet};
 use crate::geometry::{Point, Rect, Space};
 use crate::model::{Attrs, Id};
@@ -55,7 +56,7 @@ pub(super) struct Router {
     pub space: Space,
     pub layout: Arc<Layout>,
     pub ops: Outbox<CellOp>,
-    pub nearest: Outbox<KnnInput>,
+    pub nearest: KnnOutbox,
     /// The layers of the object whose change was routed last, before and after it. Only filtered sets have any.
     pub layers: [ObjectLayers; 2],
 }
@@ -100,26 +101,29 @@ impl Router {
     }
 
     /// Moves an object in each replicated layer. No other object may have its `key`.
+    #[inline(always)]
     pub fn move_in_replicas(&mut self, key: u32, change: &ObjectChange) {
+        let is_plain = change.presence() == [true; 2] && change.old_attrs.is_none();
+        if is_plain && self.layout.plan.in_replicas == SetMask::LAYER_0 {
+            self.nearest.send_plain_move(change.when.step(), PlainMove { key, layer: 0, at: change.to });
+        } else {
+            self.move_in_any_replicas(key, &{ *change });
+        }
+    }
+
+    fn move_in_any_replicas(&mut self, key: u32, change: &ObjectChange) {
+        let step = change.when.step();
         for set in (0..=self.layout.plan.sets.len()).filter(|&set| self.layout.plan.in_replicas.has(set)) {
             let [old, new] = self.layers_in_set(set, change);
-            let plain = |layer, at| ReplicaMove {
-                when: change.when,
-                key,
-                layer,
-                at,
-                id: Id::default(),
-                attrs: Attrs::default(),
-            };
             if let Some(layer) = old.filter(|_| old != new) {
-                self.nearest.broadcast(KnnInput::Move(plain(layer, Point::NOWHERE)));
+                self.nearest.send_move(PlainMove { key, layer, at: Point::NOWHERE }.in_step(step));
             }
-            if let Some(layer) = new {
-                let mut message = plain(layer, change.to);
-                if old != new || change.old_attrs.is_some() {
-                    (message.id, message.attrs) = (change.id.clone(), change.attrs.clone());
-                }
-                self.nearest.broadcast(KnnInput::Move(message));
+            let Some(layer) = new else { continue };
+            if old == new && change.old_attrs.is_none() {
+                self.nearest.send_plain_move(step, PlainMove { key, layer, at: change.to });
+            } else {
+                let (id, attrs) = (change.id.clone(), change.attrs.clone());
+                self.nearest.send_move(ReplicaMove { step, key, layer, at: change.to, id, attrs });
             }
         }
     }

@@ -4,7 +4,7 @@
 
 use crate::dssp::{LogicalTime, Message, QueryNo};
 use crate::geometry::{Level, Point};
-use crate::model::{Attrs, Id, Reason};
+use crate::model::{Attrs, CompiledQuery, Id, Reason};
 use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 
@@ -49,6 +49,20 @@ pub(crate) struct LevelChange {
 }
 
 impl LevelChange {
+    /// A change to an answer that has no focal object.
+    #[inline]
+    pub fn new(
+        when: LogicalTime,
+        no: QueryNo,
+        query: &CompiledQuery,
+        object: &Id,
+        at: Point,
+        levels: [Level; 2],
+    ) -> LevelChange {
+        let (hash, focal, object) = (answer_hash(query.hash, Id::EMPTY), Id::default(), object.clone());
+        LevelChange { when, no, hash, focal, object, at, levels, timed: query.times_stays() }
+    }
+
     #[inline]
     pub(super) fn delta(&self) -> Delta {
         let [before, after] = self.levels;
@@ -68,6 +82,9 @@ pub(crate) enum Notice {
     Exit(ExitCause),
     Attrs(AttrNotice),
     Passage(Passage),
+    /// Changes of any steps that the sender has found itself. They travel here, and not on their own stream, because a
+    /// pipeline file would have to subscribe to that.
+    Changes(Vec<LevelChange>),
 }
 
 impl Notice {
@@ -76,6 +93,7 @@ impl Notice {
             Notice::Exit(cause) => cause.step,
             Notice::Attrs(notice) => notice.step,
             Notice::Passage(passage) => passage.step,
+            Notice::Changes(_) => unreachable!("changes are taken out of the notices first"),
         }
     }
 }

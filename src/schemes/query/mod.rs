@@ -127,6 +127,12 @@ impl Pe for QueryPe {
         for batch in firing.take() {
             self.inbox.add(batch);
         }
+        let mut notices: Vec<Notice> = firing.take_joined();
+        notices.retain_mut(|notice| {
+            let Notice::Changes(batch) = notice else { return true };
+            self.inbox.add(mem::take(batch));
+            false
+        });
         if timeline.closed == 0 {
             return;
         }
@@ -134,7 +140,6 @@ impl Pe for QueryPe {
         let (mut keys, changes) = inbox.sorted();
         self.others.events.reserve(keys.len());
         self.enters.events.reserve(keys.len());
-        let mut notices: Vec<Notice> = firing.take_joined();
         notices.sort_unstable_by_key(Notice::step);
         let mut rankings: Vec<Ranking> = firing.take_joined();
         rankings.sort_unstable_by_key(|ranking| ranking.step);
@@ -197,6 +202,7 @@ impl QueryPe {
                 Notice::Passage(Passage { no, object, at, .. }) => {
                     self.passages.insert((*no, mem::take(object)), *at);
                 }
+                Notice::Changes(_) => {}
             }
         }
 

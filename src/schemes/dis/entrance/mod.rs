@@ -4,8 +4,9 @@ mod commands;
 mod lines;
 mod routes;
 
+use super::SWITCHES;
 use super::attributes::AttrStore;
-use super::boundary_filter::BoundaryFilter;
+use super::boundary_filter::{BoundaryFilter, NearMove, NearMoves, Verdict};
 use super::crossings::Crossings;
 use super::event_attrs::EventAttrs;
 use super::expiry::ExpiryQueue;
@@ -66,6 +67,7 @@ struct EntrancePe {
     /// The objects that went in the open step and have not come back.
     gone: HashMap<Id, Reason>,
     boundary_filter: BoundaryFilter,
+    near_moves: NearMoves,
     crossings: Crossings,
     routes: Routes,
     notices: Outbox<Notice>,
@@ -129,12 +131,27 @@ impl EntrancePe {
             #[inline(always)]
             |_| self.take_steps(epoch, is_command, counters),
         );
+        self.finish_near_moves(epoch, counters);
+        self.routes.router.nearest.flush();
         firing.emit(mem::take(&mut self.attr_store.refused));
         firing.send(&mut self.routes.router.ops);
-        firing.send(&mut self.routes.router.nearest);
+        firing.send(&mut self.routes.router.nearest.inputs);
         firing.send(&mut self.notices);
         firing.emit(mem::take(&mut self.stale_rows));
         firing.emit(mem::take(&mut self.too_fast_rows));
+    }
+
+    fn finish_near_moves(&mut self, epoch: &Epoch, counters: &mut Counters) {
+        if !self.boundary_filter.is_in_use() {
+            return;
+        }
+        self.near_moves.test_all(&self.boundary_filter, &epoch.block);
+        for (shard, changes) in self.near_moves.changes.take_batches() {
+            self.notices.push(shard, Notice::Changes(changes));
+        }
+        if self.near_moves.tested > 0 {
+            counters.add(SWITCHES, "move tested at the entrance", mem::take(&mut self.near_moves.tested));
+        }
     }
 }
 
@@ -158,6 +175,7 @@ impl EntrancePe {
             tombstone_queue: VecDeque::new(),
             gone: HashMap::new(),
             boundary_filter: BoundaryFilter::default(),
+            near_moves: NearMoves::new(setup.outbox::<Notice>().for_other_messages()),
             routes: Routes::new(setup),
             notices: setup.outbox(),
             rows: Vec::new(),
@@ -330,11 +348,18 @@ impl EntrancePe {
             expiry.renew(slot, clock);
         }
         let has_new_attrs = !epoch.block.attrs(row).is_empty() && self.change_attrs(epoch, slot, row, counters);
-        let mut is_for_cells = has_new_attrs;
+        let mut is_skipped = !has_new_attrs;
         if has_new_attrs {
             self.route_change_of_attrs(when, slot, from);
         } else if from != to {
-            is_for_cells = !self.boundary_filter.can_skip(number, from, to);
+            let verdict = self.boundary_filter.judge(number, from, to);
+            is_skipped = matches!(verdict, Verdict::Skip);
+            if let Verdict::TestListed(bits) = verdict {
+                let attrs = self.objects.attrs(slot).clone();
+                let near_move = NearMove { when, row: row as u32, bits, ends: [from, to], attrs };
+                self.near_moves.push(&self.boundary_filter, &epoch.block, near_move);
+            }
+            let is_for_cells = matches!(verdict, Verdict::SendToCells);
             if is_for_cells || self.routes.router.layout.has_replicas() {
                 let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
                 self.routes.send(slot, &change, is_for_cells);
@@ -343,7 +368,7 @@ impl EntrancePe {
         if self.crossings.is_in_use() && from.is_somewhere() {
             // All records of a step have one time, and a record without one is a step alone.
             let is_first_report = t == Time::NONE || t != last_t;
-            self.look_for_crossings(slot, from, is_first_report && !has_new_attrs, !is_for_cells);
+            self.look_for_crossings(slot, from, is_first_report && !has_new_attrs, is_skipped);
         }
     }
 

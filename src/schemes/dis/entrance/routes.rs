@@ -2,6 +2,7 @@
 
 use crate::dssp::{QueryChange, ShardSetup};
 use crate::schemes::dis::focal_queries::FocalQueries;
+use crate::schemes::dis::knn::KnnOutbox;
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::OpKind;
 use crate::schemes::dis::objects::Objects;
@@ -22,7 +23,7 @@ impl Routes {
             space: settings.space,
             layout: Arc::new(Layout::initial(keys, shards)),
             ops: setup.outbox(),
-            nearest: setup.outbox(),
+            nearest: KnnOutbox::new(setup.outbox()),
             layers: Default::default(),
         };
         Routes { shard: shard as u32, shards: shards as u32, router, focal_queries: FocalQueries::new(shard, shards) }
@@ -41,7 +42,7 @@ impl Routes {
             self.router.move_in_cells(OpKind::Move, change);
         }
         if self.router.layout.has_replicas() {
-            self.router.move_in_replicas(slot * self.shards + self.shard, &{ *change });
+            self.router.move_in_replicas(slot * self.shards + self.shard, change);
         }
         if !self.focal_queries.is_empty() {
             self.focal_queries.handle_change(&mut self.router, &{ *change });

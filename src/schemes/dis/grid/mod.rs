@@ -28,6 +28,11 @@ const MANY_REPEATS: usize = 4;
 /// For such an input, all replicas together may hold this many times `replicate_up_to`.
 const REPEATS_ALLOWANCE: u64 = 64;
 
+/// Replicas take a step of many reports in one sweep, at little cost for each. So where steps have reports of at least
+/// this share of the objects, a replica may hold `FRAMES_ALLOWANCE` times `replicate_up_to`.
+const FRAME_SHARE: u64 = 16;
+const FRAMES_ALLOWANCE: u64 = 4;
+
 pub(in crate::schemes) static GRID: PeKind = PeKind {
     name: "grid",
     role: Role::Server,
@@ -54,6 +59,8 @@ struct History {
     /// An epoch had no nearest query, after one that had.
     no_nearest: Option<u64>,
     many_repeats: Option<u64>,
+    /// A step had reports of a large share of the objects.
+    frame: Option<u64>,
 }
 
 struct GridPe {
@@ -91,7 +98,7 @@ impl InputPe for GridPe {
         // Layers that only save time wait until the work so far has paid for a good part of them.
         let is_paid_for = 4 * (self.records - self.history.new_layout) >= self.census.size();
         let wants_replicas = self.history.many_repeats == Some(self.records) && !self.layout.has_replicas();
-        let limit = self.params.replicate_up_to;
+        let limit = self.replica_limit();
         let outgrows_replicas = self.layout.has_replicas() && self.reviewed_sizes[0] <= limit && sizes[0] > limit;
         let is_due = self.records >= self.next_review || has_doubled || wants_replicas || outgrows_replicas;
         if is_broken || is_due || self.lacks_layers && is_paid_for {
@@ -172,6 +179,10 @@ impl GridPe {
             if is_long && self.params.replicate_up_to > 0 && reports_per_object(epoch) >= MANY_REPEATS {
                 self.history.many_repeats = Some(self.records);
             }
+            let rows_per_step = (epoch.carried + epoch.rows().len() as u64) / epoch.steps.len() as u64;
+            if rows_per_step * FRAME_SHARE > self.census.objects.population().max(self.params.replicate_up_to) {
+                self.history.frame = Some(self.records);
+            }
         } else if self.has_had_nearest {
             self.history.no_nearest = Some(self.records);
         }
@@ -214,6 +225,13 @@ impl GridPe {
         lacks_layer_0 || lacks_lists || has_replicas && !epoch.has_nearest
     }
 
+    /// The most objects that a replica should hold.
+    fn replica_limit(&self) -> u64 {
+        let for_frames = (REPEATS_ALLOWANCE / self.hosts).clamp(1, FRAMES_ALLOWANCE);
+        let allowance = if self.is_long_ago(self.history.frame) { 1 } else { for_frames };
+        self.params.replicate_up_to.saturating_mul(allowance)
+    }
+
     /// Whether NearestPE should have replicas of these sets.
     fn wants_replicas(&self, epoch: &Epoch, plan: &Plan, needed: SetMask) -> bool {
         if !epoch.has_nearest || self.params.replicate_up_to == 0 {
@@ -223,9 +241,10 @@ impl GridPe {
         let mut objects: u64 = sets.map(|(_, set)| self.census.population_of(set)).sum();
         objects += if needed.has(0) { self.census.objects.population() } else { 0 };
         // The sample's estimate wavers, and must not make the layout do so.
-        let limit = self.params.replicate_up_to / if self.layout.has_replicas() { 1 } else { 2 };
+        let divisor = if self.layout.has_replicas() { 1 } else { 2 };
+        let for_repeats = (self.params.replicate_up_to / divisor).saturating_mul(REPEATS_ALLOWANCE);
         let repeats = !self.is_long_ago(self.history.many_repeats);
-        let fits = objects <= limit || repeats && objects * self.hosts <= limit.saturating_mul(REPEATS_ALLOWANCE);
+        let fits = objects <= self.replica_limit() / divisor || repeats && objects * self.hosts <= for_repeats;
         // Nearest queries that come and go would otherwise cost two layouts each time.
         let is_earned = self.history.no_nearest.is_none_or(|then| 2 * (self.records - then) >= self.census.size());
         fits && (is_earned || self.layout.has_replicas())

@@ -1,7 +1,7 @@
 //! A node's lists: its objects (OL), and the queries that cover it partly (PL). Both lie in lanes for the kernels.
 
 use crate::geometry::{
-    BoxLanes, Kernels, LANES, Level, Point, PointLanes, PrefilterMasks, Rect, Shape, prefetch, prefetch_all,
+    BoxLanes, Disc, Kernels, LANES, Level, Point, PointLanes, PrefilterMasks, Rect, Shape, prefetch, prefetch_all,
 };
 use crate::model::{Attrs, Id};
 use hashbrown::HashMap;
@@ -233,12 +233,35 @@ impl ObjectList {
         new: ClippedShape,
         visit: &mut impl FnMut(ListedObject<'a>, [Level; 2]),
     ) {
+        if let (ClippedShape::Within(Shape::Disc(old)), ClippedShape::Within(Shape::Disc(new))) = (old, new) {
+            return self.compare_circles(kernels, [old, new], visit);
+        }
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
             let (before, after) = (old.apply_prefilter(kernels, blocks), new.apply_prefilter(kernels, blocks));
             let present = u64::MAX >> (64 - (self.len() - chunk * 64).min(64));
             for bit in bits((before.maybe | after.maybe) & !(before.sure & after.sure) & present) {
                 let object = self.get(chunk * 64 + bit);
                 let levels = [old.level(before, bit, object.at), new.level(after, bit, object.at)];
+                if levels[0] != levels[1] {
+                    visit(object, levels);
+                }
+            }
+        }
+    }
+
+    /// As [`compare`](Self::compare), in one pass for a circle that has moved.
+    #[inline(always)]
+    fn compare_circles<'a>(
+        &'a self,
+        kernels: Kernels,
+        [old, new]: [&Disc; 2],
+        visit: &mut impl FnMut(ListedObject<'a>, [Level; 2]),
+    ) {
+        let circles = [old.ellipses(), new.ellipses()];
+        for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
+            for bit in bits(kernels.may_differ(blocks, &circles)) {
+                let object = self.get(chunk * 64 + bit);
+                let levels = [old.level(object.at), new.level(object.at)];
                 if levels[0] != levels[1] {
                     visit(object, levels);
                 }

@@ -7,11 +7,13 @@
 //! epoch step by step without asking anyone.
 
 mod answer;
+mod outbox;
 mod pe;
 mod replica;
 mod search;
 mod state;
 mod watched;
 
+pub(super) use outbox::KnnOutbox;
 pub(in crate::schemes) use pe::NEAREST;
 pub(super) use search::KnnSearch;

@@ -13,10 +13,12 @@ use std::sync::Arc;
 const MOST_UPDATES: usize = 256;
 /// A search for at most this many keeps them in order as it goes, so that its reach shrinks with each.
 const SHORT_LIST: usize = 32;
+/// So many candidates can be sorted by counting.
+const MOST_RANKED: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(super) struct Candidate {
-    gap: f64,
+    pub gap: f64,
     pub member: MemberNo,
 }
 
@@ -58,10 +60,10 @@ impl Crowd<'_> {
 pub(super) struct Question {
     at: Point,
     pub center: Vector,
-    k: usize,
+    pub k: usize,
     radius: f64,
     /// The gap at the radius.
-    limit: f64,
+    pub limit: f64,
     /// The focal object, which does not count.
     except: Id,
     /// The query, if it has a filter.
@@ -105,6 +107,8 @@ enum Edge {
     Radius,
     /// At the place in the order that this object had. The id keeps a pile of objects on the edge out.
     Object(Point, Id),
+    /// It has no ball either, but its candidates hold its list as of the end of this step.
+    Swept,
 }
 
 pub(super) struct Answer {
@@ -116,6 +120,8 @@ pub(super) struct Answer {
     edge_gap: f64,
     /// Unless it is lost, these are all the objects that count in its ball.
     candidates: Vec<Candidate>,
+    /// A gap within which its whole list is likely to lie after the next step. It is NaN if there is no telling.
+    pub likely_gap: f64,
     /// The moves in its ball in the open step.
     updates: usize,
     /// Whether it is on the list of those to evaluate at the end of that step.
@@ -138,6 +144,7 @@ impl Answer {
             edge: Edge::Lost,
             edge_gap: 0.0,
             candidates: Vec::new(),
+            likely_gap: f64::NAN,
             updates: 0,
             is_listed: false,
             is_reordered: false,
@@ -149,18 +156,20 @@ impl Answer {
         self.lose_ball();
         let Some((query, at)) = &self.state.query_and_center else {
             self.question = Question::none();
+            self.likely_gap = f64::NAN;
             return;
         };
         (self.question.at, self.question.center) = (*at, vector_of(space, *at));
         if has_new_query {
             (self.question.k, self.question.radius) = k_and_radius(query);
             self.question.limit = gap_of(space, self.question.radius);
+            self.likely_gap = f64::NAN;
             self.question.except = self.state.except(query).clone();
             self.question.filtered = (!query.filter().is_empty()).then(|| query.clone());
         }
     }
 
-    fn lose_ball(&mut self) {
+    pub fn lose_ball(&mut self) {
         self.edge = Edge::Lost;
         self.candidates.clear();
     }
@@ -202,9 +211,39 @@ impl Answer {
     pub fn needs_search(&self) -> bool {
         match self.edge {
             Edge::Lost => self.question.k > 0,
-            Edge::Radius => false,
+            Edge::Radius | Edge::Swept => false,
             Edge::Object(..) => self.candidates.len() < self.question.k,
         }
+    }
+
+    /// Takes all objects of its layers that are not surely beyond its `likely_gap`. False if its list may not be among them.
+    #[inline(always)]
+    pub fn take_circle(&mut self, crowd: Crowd, found: &mut Vec<Candidate>) -> bool {
+        let (question, sorted) = (&self.question, &mut self.candidates);
+        let order = |a: &Candidate, b: &Candidate| crowd.order(question.at, a, b);
+        if question.filtered.is_some() || !question.except.is_empty() || question.limit.is_finite() {
+            found.retain(|&candidate| question.admits(crowd, candidate));
+        }
+        if found.len() > MOST_RANKED.max(question.k) {
+            found.select_nth_unstable_by(question.k - 1, order);
+            found.truncate(question.k);
+        }
+        sorted.clear();
+        sorted.extend_from_slice(found);
+        if found.len() <= MOST_RANKED {
+            sort_roughly(found, sorted);
+        }
+        if !sorted.is_sorted_by(|a, b| b.gap > surely_beyond(crowd.space, a.gap)) {
+            sorted.sort_unstable_by(order);
+        }
+        sorted.truncate(question.k);
+        let is_full = sorted.get(question.k - 1).is_some_and(|last| last.gap <= self.likely_gap);
+        if !is_full && self.likely_gap < question.limit {
+            self.lose_ball();
+            return false;
+        }
+        (self.edge, self.is_reordered) = (Edge::Swept, true);
+        true
     }
 
     /// Starts a search, which must be shown every leaf within its reach. `leaves` is only room to work in.
@@ -231,12 +270,32 @@ impl Answer {
         (self.updates, self.is_listed) = (0, false);
         let k = self.question.k;
         let nearest = &self.candidates[..k.min(self.candidates.len())];
+        if let Some(last) = k.checked_sub(1) {
+            // Such a circle holds about five more objects than the list, or half as many again if that is more.
+            let wider = |last: &Candidate| last.gap * (1.0 + (5.0 / k as f64).max(0.5));
+            self.likely_gap = nearest.get(last).map_or(f64::INFINITY, wider).min(self.question.limit);
+        }
         (std::mem::take(&mut self.is_reordered) || k == 0).then_some((&mut self.state, nearest))
     }
 
     #[inline]
     pub fn candidates(&self) -> &[Candidate] {
         &self.candidates
+    }
+}
+
+/// Puts a few candidates in order of their rounded gaps. Each one's place is the number of those before it, and
+/// counting them takes no branch that could be mispredicted.
+#[inline(always)]
+fn sort_roughly(found: &[Candidate], sorted: &mut [Candidate]) {
+    let mut keys = [i32::MAX; MOST_RANKED];
+    for (index, (key, candidate)) in keys.iter_mut().zip(found).enumerate() {
+        // The index in the low bits makes the keys differ.
+        *key = ((candidate.gap as f32).to_bits() as usize / MOST_RANKED * MOST_RANKED + index) as i32;
+    }
+    for (&candidate, &own) in found.iter().zip(&keys) {
+        let place: u32 = keys.iter().map(|&other| u32::from(other < own)).sum();
+        sorted[place as usize] = candidate;
     }
 }
 

@@ -1,26 +1,34 @@
 //! Nearest answers that are served from this shard's own copy of the objects, step by step.
+//!
+//! While few objects move in a step, each answer has a *ball* around its list, and follows the moves in that. While many
+//! do, the replica drops its balls and trees, and evaluates all answers afresh after each step, which is a *sweep*.
 
 mod answer;
+mod buckets;
+mod costs;
+mod sweep;
 mod tree;
 mod vector;
 
 use super::state::{AnswerState, Publisher};
 use crate::dssp::{Firing, QueryNo};
-use crate::geometry::{Space, prefetch, prefetch_all};
+use crate::geometry::{Kernels, Point, Space, prefetch, prefetch_all};
 use crate::model::{Attrs, Id};
 use crate::schemes::dis::SWITCHES;
 use crate::schemes::dis::cells::Layer;
 use crate::schemes::dis::layout::{Layout, MAX_SETS, set_of};
-use crate::schemes::dis::messages::{KnnCenter, KnnInput, ReplicaMove};
+use crate::schemes::dis::messages::{KnnCenter, KnnInput, PlainMove, ReplicaMove};
 use answer::{Answer, Crowd};
+use costs::{Costs, Sizes};
 use hashbrown::HashMap;
 use std::{mem, sync::Arc};
-use tree::{Ball, Forest, LeafNo, Member, MemberNo, Tree};
-use vector::{NOWHERE, vector_of};
+use sweep::Sweeper;
+use tree::{Ball, Forest, LeafNo, Listed, Member, MemberNo, Tree};
+use vector::{NOWHERE, Vector, vector_of};
 
 const ABSENT: MemberNo = MemberNo::MAX;
 /// How many moves lie between the stages of prefetching.
-const AHEAD: usize = 4;
+const AHEAD: usize = 6;
 
 type Slot = u32;
 
@@ -32,10 +40,11 @@ pub(super) struct Replica {
     forest: Forest,
     /// By member.
     attrs: Vec<Attrs>,
+    layers: Vec<Layer>,
     free_members: Vec<MemberNo>,
     trees: HashMap<Layer, Tree>,
     /// With this many trees, the unused ones are freed.
-    next_sweep: usize,
+    most_trees: usize,
     slots: HashMap<(QueryNo, Id), Slot>,
     answers: Vec<Answer>,
     free_slots: Vec<Slot>,
@@ -46,6 +55,11 @@ pub(super) struct Replica {
     leaves: Vec<(LeafNo, f64)>,
     /// How often an answer has given up its ball, since to search is cheaper than to follow so many moves.
     given_up: u64,
+    /// While there is one, there are no trees and no balls.
+    sweeper: Option<Box<Sweeper>>,
+    costs: Costs,
+    /// How often it has begun to sweep, and gone back to balls.
+    switches: [u64; 2],
 }
 
 impl Replica {
@@ -56,9 +70,10 @@ impl Replica {
             numbers: Default::default(),
             forest: Forest::new(leaf_objects),
             attrs: Vec::new(),
+            layers: Vec::new(),
             free_members: Vec::new(),
             trees: HashMap::new(),
-            next_sweep: 0,
+            most_trees: 0,
             slots: HashMap::new(),
             answers: Vec::new(),
             free_slots: Vec::new(),
@@ -66,6 +81,9 @@ impl Replica {
             concerned: Vec::new(),
             leaves: Vec::new(),
             given_up: 0,
+            sweeper: None,
+            costs: Costs::default(),
+            switches: [0; 2],
         };
         for state in states {
             let slot = replica.slot_of(state.no, &state.focal);
@@ -89,10 +107,14 @@ impl Replica {
             for inputs in &mut unread {
                 while let Some((input, rest)) = inputs.split_first().filter(|(input, _)| input.step() == step) {
                     *inputs = rest;
-                    self.prefetch_ahead(rest);
+                    self.prefetch_ahead(|index| match rest.get(index)? {
+                        KnnInput::Move(object) => Some((object.layer, object.key)),
+                        _ => None,
+                    });
                     match input {
                         KnnInput::Center(center) => centers.push(center),
                         KnnInput::Move(object) => self.apply_move(object),
+                        KnnInput::PlainMoves { moves, .. } => self.apply_plain_moves(moves),
                     }
                 }
             }
@@ -108,12 +130,15 @@ impl Replica {
             step = next;
         }
 
-        if self.trees.len() > self.next_sweep {
+        if self.trees.len() > self.most_trees {
             self.trees.retain(|_, tree| !self.forest.free_if_unused(tree));
-            self.next_sweep = 2 * self.trees.len() + 16;
+            self.most_trees = 2 * self.trees.len() + 16;
         }
         let Forest { rebuilds, splits_for_balls, .. } = &mut self.forest;
+        let [sweeps_on, sweeps_off] = &mut self.switches;
         let counts = [
+            ("sweeps on", sweeps_on),
+            ("sweeps off", sweeps_off),
             ("tree rebuilt", rebuilds),
             ("leaf split for its balls", splits_for_balls),
             ("ball given up", &mut self.given_up),
@@ -126,19 +151,22 @@ impl Replica {
     }
 
     /// Moves each of the next objects one stage nearer to the cache: its member, then its leaf, then the balls there.
+    /// `upcoming` gives the layer and the key of the move that is so many ahead.
     #[inline(always)]
-    fn prefetch_ahead(&self, inputs: &[KnnInput]) {
-        let member = |stages: usize| {
-            let Some(KnnInput::Move(object)) = inputs.get(stages * AHEAD) else { return None };
-            self.forest.members.get(*self.numbers[set_of(object.layer)].get(object.key as usize)? as usize)
+    fn prefetch_ahead(&self, upcoming: impl Fn(usize) -> Option<(Layer, u32)>) {
+        let number = |stages: usize| {
+            let (layer, key) = upcoming(stages * AHEAD)?;
+            self.numbers[set_of(layer)].get(key as usize)
         };
-        if let Some(KnnInput::Move(object)) = inputs.get(4 * AHEAD)
-            && let Some(number) = self.numbers[set_of(object.layer)].get(object.key as usize)
-        {
+        let member = |stages: usize| self.forest.members.get(*number(stages)? as usize);
+        if let Some(number) = number(5) {
             prefetch(number);
         }
-        if let Some(member) = member(3) {
+        if let Some(member) = member(4) {
             prefetch(member);
+        }
+        if self.sweeper.is_some() {
+            return;
         }
         if let Some(member) = member(2) {
             self.forest.prefetch_leaf(member);
@@ -160,28 +188,93 @@ impl Replica {
             *number = self.free_members.pop().unwrap_or_else(|| {
                 self.forest.members.push(Member::default());
                 self.attrs.push(Attrs::default());
+                self.layers.push(0);
                 self.attrs.len() as MemberNo - 1
             });
         }
         *number
     }
 
-    fn apply_move(&mut self, object: &ReplicaMove) {
-        let no = self.member_of(object);
-        let member = &mut self.forest.members[no as usize];
-        let (was_listed, is_listed, old_leaf) = (member.at.is_somewhere(), object.at.is_somewhere(), member.leaf);
-        let to = if is_listed { vector_of(self.space, object.at) } else { NOWHERE };
-        let ends = [member.vector, to];
-        if !object.id.is_empty() {
-            member.id = object.id.clone();
-            self.attrs[no as usize] = object.attrs.clone();
-        }
-        (member.at, member.vector) = (object.at, to);
+    #[inline]
+    fn sizes(&self) -> Sizes {
+        Sizes { members: self.forest.members.len() as u64, answers: self.answers.len() as u64 }
+    }
 
+    /// Counts moves of the open step, and drops the balls if sweeps promise to cost less.
+    #[inline]
+    fn count_moves(&mut self, count: usize) {
+        self.costs.moves += count as u64;
+        if self.sweeper.is_none() && self.costs.favour_sweeps(self.sizes()) {
+            self.trees.clear();
+            self.forest.fell_trees();
+            self.sweeper = Some(Box::default());
+            self.switches[0] += 1;
+        }
+        if let Some(sweeper) = &mut self.sweeper {
+            sweeper.is_sorted = false;
+        }
+    }
+
+    /// Gives up sweeping: builds a tree for each layer, in which all answers must then search.
+    #[cold]
+    fn return_to_balls(&mut self) {
+        let mut by_layer: HashMap<Layer, Vec<Listed>> = HashMap::new();
+        for (no, member) in (0..).zip(&self.forest.members).filter(|(_, member)| member.at.is_somewhere()) {
+            by_layer.entry(self.layers[no as usize]).or_default().push((no, member.vector));
+        }
+        for (layer, mut members) in by_layer {
+            self.trees.insert(layer, self.forest.add_tree(&mut members));
+        }
+        for answer in &mut self.answers {
+            answer.lose_ball();
+        }
+        self.costs.note_return_to_balls();
+        self.switches[1] += 1;
+    }
+
+    fn apply_plain_moves(&mut self, moves: &[PlainMove]) {
+        self.count_moves(moves.len());
+        for (index, plain) in moves.iter().enumerate() {
+            self.prefetch_ahead(|ahead| moves.get(index + ahead).map(|later| (later.layer, later.key)));
+            self.move_member(self.numbers[set_of(plain.layer)][plain.key as usize], plain.layer, plain.at);
+        }
+    }
+
+    fn apply_move(&mut self, object: &ReplicaMove) {
+        self.count_moves(1);
+        let no = self.member_of(object);
+        if !object.id.is_empty() {
+            self.forest.members[no as usize].id = object.id.clone();
+            (self.attrs[no as usize], self.layers[no as usize]) = (object.attrs.clone(), object.layer);
+        }
+        self.move_member(no, object.layer, object.at);
+        if !object.at.is_somewhere() {
+            self.forest.members[no as usize] = Member::default();
+            self.attrs[no as usize] = Attrs::default();
+            self.numbers[set_of(object.layer)][object.key as usize] = ABSENT;
+            self.free_members.push(no);
+        }
+    }
+
+    #[inline(always)]
+    fn move_member(&mut self, no: MemberNo, layer: Layer, at: Point) {
+        let member = &mut self.forest.members[no as usize];
+        let ends = [member.vector, if at.is_somewhere() { vector_of(self.space, at) } else { NOWHERE }];
+        let presence = [member.at.is_somewhere(), at.is_somewhere()];
+        (member.at, member.vector) = (at, ends[1]);
+        match &mut self.sweeper {
+            Some(sweeper) => sweeper.buckets.place(no, ends[1]),
+            None => self.follow_move(no, layer, ends, presence),
+        }
+    }
+
+    /// Moves a member in its tree, and tells the answers whose balls it concerns.
+    fn follow_move(&mut self, no: MemberNo, layer: Layer, ends: [Vector; 2], [was_listed, is_listed]: [bool; 2]) {
+        let old_leaf = self.forest.members[no as usize].leaf;
         if was_listed && self.forest.move_within_leaf(no) {
             self.forest.find_answers(old_leaf, ends, |from, to| from | to, &mut self.concerned);
         } else {
-            let tree = self.trees.entry(object.layer).or_insert_with(|| self.forest.add_tree());
+            let tree = self.trees.entry(layer).or_insert_with(|| self.forest.add_tree(&mut []));
             if was_listed {
                 self.forest.find_answers(old_leaf, ends, |from, _| from, &mut self.concerned);
                 self.forest.unlist(tree, no);
@@ -193,7 +286,7 @@ impl Replica {
             }
         }
         if is_listed && self.forest.has_too_many_balls(no) {
-            self.forest.split_for_balls(self.trees.get_mut(&object.layer).expect("a member's layer has a tree"), no);
+            self.forest.split_for_balls(self.trees.get_mut(&layer).expect("a member's layer has a tree"), no);
         }
 
         let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
@@ -209,12 +302,6 @@ impl Replica {
             if !mem::replace(&mut answer.is_listed, true) {
                 self.changed.push(slot);
             }
-        }
-        if !is_listed {
-            self.forest.members[no as usize] = Member::default();
-            self.attrs[no as usize] = Attrs::default();
-            self.numbers[set_of(object.layer)][object.key as usize] = ABSENT;
-            self.free_members.push(no);
         }
     }
 
@@ -234,6 +321,7 @@ impl Replica {
         let slot = self.slot_of(center.no, &center.focal);
         self.answers[slot as usize].state.set_center(center);
         self.recenter(slot, center.query.is_some());
+        self.costs.centers += 1;
     }
 
     /// Makes an answer search at the end of the step, around the centre that its state has now.
@@ -253,6 +341,42 @@ impl Replica {
     #[inline]
     fn end_step(&mut self, step: usize, publisher: &mut Publisher) {
         let mut changed = mem::take(&mut self.changed);
+        if let Some(mut sweeper) = self.sweeper.take() {
+            if self.costs.moves > 0 {
+                self.list_all_answers(&mut changed);
+            }
+            let left = Kernels::detect().within(
+                #[inline(always)]
+                |_| self.sweep(&mut sweeper, &changed, step, publisher),
+            );
+            if let Some(left) = left {
+                self.costs.end_step_with_sweep(self.sizes(), left);
+                self.sweeper = Some(sweeper);
+            } else {
+                self.return_to_balls();
+                self.list_all_answers(&mut changed);
+            }
+        }
+        if self.sweeper.is_none() {
+            self.evaluate_with_balls(&changed, step, publisher);
+            self.costs.end_step_with_balls(self.sizes());
+        }
+        changed.clear();
+        self.changed = changed;
+    }
+
+    /// Lists the slots of the answers that are live, or have ended in the open step.
+    fn list_all_answers(&self, slots: &mut Vec<Slot>) {
+        slots.clear();
+        for (slot, answer) in (0..).zip(&self.answers) {
+            if answer.question.k > 0 || answer.is_listed {
+                slots.push(slot);
+            }
+        }
+    }
+
+    #[inline]
+    fn evaluate_with_balls(&mut self, changed: &[Slot], step: usize, publisher: &mut Publisher) {
         for (index, &slot) in changed.iter().enumerate() {
             if let Some(&ahead) = changed.get(index + 2) {
                 prefetch_all(&self.answers[ahead as usize]);
@@ -263,8 +387,6 @@ impl Replica {
             }
             self.evaluate(slot, step, publisher);
         }
-        changed.clear();
-        self.changed = changed;
     }
 
     fn evaluate(&mut self, slot: Slot, step: usize, publisher: &mut Publisher) {
@@ -288,13 +410,15 @@ impl Replica {
         }
     }
 
-    /// Gives an answer a new ball, and lists that in the leaves that it meets.
+    /// Gives an answer new candidates, and lists its ball in the leaves that it meets.
     fn search(&mut self, slot: Slot) {
         let answer = &mut self.answers[slot as usize];
         let (center, layers) = (answer.question.center, &answer.layers);
         // An empty layer needs a tree too, to hold the ball.
-        let trees: smallvec::SmallVec<[Tree; 2]> =
-            layers.iter().map(|&layer| *self.trees.entry(layer).or_insert_with(|| self.forest.add_tree())).collect();
+        let trees: smallvec::SmallVec<[Tree; 2]> = layers
+            .iter()
+            .map(|&layer| *self.trees.entry(layer).or_insert_with(|| self.forest.add_tree(&mut [])))
+            .collect();
         let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
         let mut search = answer.begin_search(crowd, &mut self.leaves);
         for tree in &trees {

@@ -4,7 +4,7 @@
 //! those are many and small. A subtree that has grown lopsided is built anew.
 
 use super::vector::{NOWHERE, Vector, gap, length_2};
-use crate::geometry::{Point, prefetch, prefetch_all};
+use crate::geometry::{Point, prefetch, prefetch_address, prefetch_all};
 use crate::model::Id;
 
 pub(super) type MemberNo = u32;
@@ -161,9 +161,14 @@ impl Forest {
         }
     }
 
-    pub fn add_tree(&mut self) -> Tree {
+    pub fn add_tree(&mut self, members: &mut [Listed]) -> Tree {
         let root = self.add_pair();
-        Tree { root, members: 0, for_balls: 0, leaves: self.build(root, Region::ALL, &mut [], Vec::new()) }
+        Tree { root, members: members.len(), for_balls: 0, leaves: self.build(root, Region::ALL, members, Vec::new()) }
+    }
+
+    /// Frees all trees with their balls, and keeps the members.
+    pub fn fell_trees(&mut self) {
+        (self.nodes, self.leaves, self.free_pairs, self.free_leaves) = Default::default();
     }
 
     /// Frees a tree that has no objects and no balls. True if it was such.
@@ -187,7 +192,9 @@ impl Forest {
 
     #[inline]
     pub fn prefetch_leaf(&self, member: &Member) {
-        prefetch_all(&self.leaves[member.leaf as usize]);
+        let leaf: *const u8 = std::ptr::from_ref(&self.leaves[member.leaf as usize]).cast();
+        prefetch_address(leaf);
+        prefetch_address(leaf.wrapping_add(64));
     }
 
     #[inline]
@@ -405,9 +412,7 @@ impl Forest {
         loop {
             match self.nodes[node as usize] {
                 Node::Leaf(leaf) => {
-                    let members = &self.leaves[leaf as usize].members;
-
-                    return visitor.visit(leaf, length_2(offsets), members);
+                    return visitor.visit(leaf, length_2(offsets), &self.leaves[leaf as usize].members);
                 }
                 Node::Split { axis, at, low } => {
                     let axis = usize::from(axis);

@@ -2,13 +2,20 @@
 //!
 //! This is of use only while cells keep no lists. Space is cut into squares of several sizes, and those that a fence
 //! covers partly are marked. A move is looked up at the least size that is longer than itself, so its ends lie in
-//! squares that share a point. If neither is marked, each fence holds both ends or neither.
+//! squares that share a point. A fence that has marked neither holds both ends or neither. So a move with no marks is
+//! skipped, and one with a few is tested against those fences alone.
+
+mod fence_lists;
+mod near_moves;
+
+pub(super) use near_moves::{NearMove, NearMoves};
 
 use super::cells::{CELL_BITS, Grid, GridPoint};
 use super::layout::Layout;
-use crate::dssp::QueryChange;
+use crate::dssp::{QueryChange, QueryNo};
 use crate::geometry::{Cover, Point, Shape, prefetch};
 use crate::model::CompiledQuery;
+use fence_lists::FenceLists;
 use std::{mem, sync::Arc};
 
 /// Finer squares are worked out gradually: this many for each move that they might have held back, which costs about
@@ -29,6 +36,7 @@ struct BitmapLevel {
     start: usize,
     /// One less than the number of words, which is a power of two.
     mask: usize,
+    has_lists: bool,
 }
 
 impl BitmapLevel {
@@ -40,6 +48,19 @@ impl BitmapLevel {
     }
 }
 
+/// The bits of the squares in which a move begins and ends.
+#[derive(Clone, Copy)]
+pub(super) struct SquareBits([u32; 2]);
+
+/// What must be done with a move.
+pub(super) enum Verdict {
+    /// It changes the object's level in no query.
+    Skip,
+    /// It can change that only in the fences that are listed for its squares.
+    TestListed(SquareBits),
+    SendToCells,
+}
+
 /// A move, and where to look it up.
 #[derive(Clone, Copy)]
 struct Lookup {
@@ -47,6 +68,7 @@ struct Lookup {
     bits: [usize; 2],
     /// Whether finer squares would serve it.
     is_short: bool,
+    has_lists: bool,
 }
 
 /// A square that a fence covers partly. Its coordinates are in units of its own side.
@@ -62,6 +84,8 @@ pub(super) struct BoundaryFilter {
     /// The active fences, by their numbers.
     queries: Vec<Option<Arc<CompiledQuery>>>,
     bitmap: Option<BoundaryBitmap>,
+    /// Whether the cells have layers for filters. They then know better which fences an object can match.
+    has_filtered_layers: bool,
 }
 
 /// What is known under one grid and one set of fences.
@@ -73,6 +97,7 @@ struct BoundaryBitmap {
     levels: Vec<BitmapLevel>,
     /// The first bit is set, and stands for a move that is too long for all squares.
     words: Vec<u64>,
+    lists: FenceLists,
     /// The lookups that were prepared ahead, in a ring that is indexed by the move's number.
     lookups: [Lookup; LOOKUPS],
     /// The side of the finest squares is two to the power of this, in grid units.
@@ -100,6 +125,7 @@ impl BoundaryFilter {
                 has_changed = true;
             }
         }
+        self.has_filtered_layers = layout.plan.in_cells.has_filtered_sets();
         let grid = *layout.grid(0);
         if layout.plan.lists_objects || layout.plan.scale.is_none() || has_changed {
             self.bitmap = None;
@@ -115,6 +141,16 @@ impl BoundaryFilter {
         self.bitmap.is_some()
     }
 
+    #[inline(always)]
+    fn query(&self, no: QueryNo) -> &CompiledQuery {
+        self.queries[no as usize].as_deref().expect("only active fences leave marks")
+    }
+
+    #[inline(always)]
+    fn fence(&self, no: QueryNo) -> &Shape {
+        self.query(no).fence().expect("only fences leave marks")
+    }
+
     /// Prepares and prefetches the lookup of a move that is likely to come with the number `number`.
     #[inline(always)]
     pub fn look_ahead(&mut self, number: usize, from: Point, to: Point) {
@@ -126,12 +162,11 @@ impl BoundaryFilter {
         bitmap.lookups[number % LOOKUPS] = lookup;
     }
 
-    /// True only if the move changes the object's level in no query.
     #[inline(always)]
-    pub fn can_skip(&mut self, number: usize, from: Point, to: Point) -> bool {
-        let Some(bitmap) = &mut self.bitmap else { return false };
+    pub fn judge(&mut self, number: usize, from: Point, to: Point) -> Verdict {
+        let Some(bitmap) = &mut self.bitmap else { return Verdict::SendToCells };
         if bitmap.has_no_fences | !from.is_somewhere() {
-            return bitmap.has_no_fences;
+            return if bitmap.has_no_fences { Verdict::Skip } else { Verdict::SendToCells };
         }
         let mut lookup = bitmap.lookups[number % LOOKUPS];
         if lookup.ends != [from, to] {
@@ -140,11 +175,17 @@ impl BoundaryFilter {
         }
         let [one, other] = lookup.bits;
         let is_unmarked = (bitmap.words[one >> 6] >> (one & 63) | bitmap.words[other >> 6] >> (other & 63)) & 1 == 0;
-        bitmap.misses += usize::from(!is_unmarked & lookup.is_short);
-        is_unmarked
+        if is_unmarked {
+            return Verdict::Skip;
+        }
+        bitmap.misses += usize::from(lookup.is_short);
+        if lookup.has_lists && !self.has_filtered_layers {
+            return Verdict::TestListed(SquareBits([one as u32, other as u32]));
+        }
+        Verdict::SendToCells
     }
 
-    /// For a move that [`can_skip`](Self::can_skip): true only if no level changes anywhere along its straight line.
+    /// For a move that is skipped: true only if no level changes anywhere along its straight line.
     #[inline]
     pub fn is_clear_between(&self, from: Point, to: Point) -> bool {
         let Some(bitmap) = &self.bitmap else { return false };
@@ -167,7 +208,8 @@ impl BoundaryBitmap {
             has_no_fences,
             levels: Vec::new(),
             words: vec![1],
-            lookups: [Lookup { ends: [Point::NOWHERE; 2], bits: [0; 2], is_short: false }; LOOKUPS],
+            lists: FenceLists::new(),
+            lookups: [Lookup { ends: [Point::NOWHERE; 2], bits: [0; 2], is_short: false, has_lists: false }; LOOKUPS],
             bits: u64::BITS,
             unsplit: Vec::new(),
             finer: Vec::new(),
@@ -183,11 +225,14 @@ impl BoundaryBitmap {
         let (one, other) = (self.grid.point(from), self.grid.point(to));
         let length = bit_length(one.x.abs_diff(other.x) | one.y.abs_diff(other.y));
         let side = length.max(self.bits);
-        let bits = match self.levels.get(self.levels.len().wrapping_sub((1 + side - self.bits) as usize)) {
-            Some(marks) => [marks.bit(one.x >> side, one.y >> side), marks.bit(other.x >> side, other.y >> side)],
-            None => [0; 2],
+        let (bits, has_lists) = match self.levels.get(self.levels.len().wrapping_sub((1 + side - self.bits) as usize)) {
+            Some(level) => (
+                [level.bit(one.x >> side, one.y >> side), level.bit(other.x >> side, other.y >> side)],
+                level.has_lists,
+            ),
+            None => ([0; 2], false),
         };
-        Lookup { ends: [from, to], bits, is_short: length < self.bits }
+        Lookup { ends: [from, to], bits, is_short: length < self.bits, has_lists }
     }
 
     /// Splits squares into finer ones, in proportion to the moves that finer ones might have held back.
@@ -247,13 +292,17 @@ impl BoundaryBitmap {
     }
 
     fn add_level(&mut self, bits: u32) {
-        let marks =
-            BitmapLevel { start: self.words.len(), mask: (self.finer.len() / 4).max(16).next_power_of_two() - 1 };
-        self.words.resize(marks.start + marks.mask + 1, 0);
-        for bit in self.finer.iter().map(|square| marks.bit(square.x.into(), square.y.into())) {
+        let mask = (self.finer.len() / 4).max(16).next_power_of_two() - 1;
+        let mut level = BitmapLevel { start: self.words.len(), mask, has_lists: false };
+        self.words.resize(level.start + mask + 1, 0);
+        let mut set_bits = Vec::with_capacity(self.finer.len());
+        for square in &self.finer {
+            let bit = level.bit(square.x.into(), square.y.into());
             self.words[bit >> 6] |= 1 << (bit & 63);
+            set_bits.push((bit as u32, square.fence));
         }
-        self.levels.push(marks);
+        level.has_lists = self.lists.add_level(&self.words, level.start, set_bits);
+        self.levels.push(level);
         let would_overflow = |square: &Square| square.x.unsigned_abs().max(square.y.unsigned_abs()) >= 1 << 30;
         self.is_finished = bits == 0 || self.finer.len() > MOST_MARKS || self.finer.iter().any(would_overflow);
         let marks = mem::take(&mut self.finer);
@@ -273,7 +322,7 @@ mod tests {
     /// Whole numbers put corners and positions right on the sides of squares.
     #[test]
     fn only_moves_that_change_no_level_are_skipped() {
-        let (mut skipped, mut crossings) = (0, 0);
+        let (mut skipped, mut crossings, mut listed_crossings) = (0, 0, 0);
         for seed in 0..60 {
             let (rng, space) = (&mut fastrand::Rng::with_seed(seed), [Space::Plane, Space::Geo][seed as usize % 2]);
             let (middle, metres) = if space == Space::Geo { ([180.0, 50.0], 1e5) } else { ([0.0, 0.0], 1.0) };
@@ -309,7 +358,18 @@ mod tests {
                 let crosses = shapes.any(|shape| shape.level(from) != shape.level(to));
                 // What was foreseen is often not what comes.
                 boundary_filter.look_ahead(round, if rng.bool() { from } else { to }, to);
-                let is_skipped = boundary_filter.can_skip(round, from, to);
+                let verdict = boundary_filter.judge(round, from, to);
+                if let Verdict::TestListed(SquareBits(bits)) = verdict {
+                    let BoundaryBitmap { lists, words, .. } = boundary_filter.bitmap.as_ref().unwrap();
+                    let listed = bits.map(|bit| lists.get(&lists.find(words, bit as usize)));
+                    assert!(listed.iter().all(|list| (1..list.len()).all(|at| !list[..at].contains(&list[at]))));
+                    for no in (0..4).filter(|no| !listed.concat().contains(no)) {
+                        let levels = boundary_filter.fence(no).levels(from, to);
+                        assert_eq!(levels[0], levels[1], "seed {seed}: from {from:?} to {to:?}");
+                    }
+                    listed_crossings += u32::from(crosses);
+                }
+                let is_skipped = matches!(verdict, Verdict::Skip);
                 assert!(!(crosses && is_skipped), "seed {seed}: from {from:?} to {to:?}");
                 if is_skipped && boundary_filter.is_clear_between(from, to) {
                     let mut shapes = changes.iter().filter_map(|change| shape(&change.new));
@@ -321,5 +381,6 @@ mod tests {
             }
         }
         assert!(skipped > 100_000 && crossings > 3_000, "{skipped} spared, {crossings} crossings");
+        assert!(listed_crossings > crossings / 2, "{listed_crossings} of {crossings} crossings were listed");
     }
 }
