@@ -90,7 +90,7 @@ impl NearMoves {
             }
             if one != other {
                 for &no in bitmap.lists.get(other) {
-                    if !first.iter().any(|&listed| listed == no) {
+                    if !first.contains(&no) {
                         self.tests.push((index, no));
                     }
                 }
