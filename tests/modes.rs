@@ -45,6 +45,15 @@ struct Fleet {
 }
 
 impl Fleet {
+    fn new(seed: u64, size: u32) -> Fleet {
+        let (rng, space) = (Rng::with_seed(seed), [Space::Plane, Space::Geo][seed as usize % 2]);
+        Fleet { rng, space, records: Vec::new(), t: 0, size, is_lopsided: false, queries: Vec::new() }
+    }
+
+    fn into_scenario(self, seed: u64) -> Scenario {
+        Scenario { seed, ..Scenario::of(self.space, None, self.records) }
+    }
+
     /// On the globe it lies across the antimeridian.
     fn place(&mut self, spread: f64) -> [f64; 2] {
         [179.9, 60.0].map(|start| start + spread * f64::from(self.rng.u32(..1024)) / 1024.0)
@@ -118,13 +127,44 @@ impl Fleet {
     }
 }
 
-fn scenario(seed: u64) -> Scenario {
-    let (rng, space) = (Rng::with_seed(seed), [Space::Plane, Space::Geo][seed as usize % 2]);
-    let mut fleet = Fleet { rng, space, records: Vec::new(), t: 0, size: 0, is_lopsided: false, queries: Vec::new() };
+fn phases(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 0);
     for _ in 0..PHASES {
         fleet.phase();
     }
-    Scenario { seed, ..Scenario::of(space, None, fleet.records) }
+    fleet.into_scenario(seed)
+}
+
+/// Short steps among a few still fences of every kind. Then the fleet dwindles under a nearest query.
+fn strolls(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 40);
+    let (unit, [x_name, y_name]) =
+        (if fleet.space == Space::Geo { 1e5 } else { 1.0 }, common::shapes::axes(fleet.space));
+    for number in 0..8 {
+        let [x, y] = fleet.place(0.15);
+        let mut fence = match number % 4 {
+            0 => json!({"center": [x, y], "radius": 0.03 * unit, "margin": 0.004 * unit}),
+            1 => json!({"center": [x, y], "radius": 0.02 * unit, "dwell": 90, "where": {"kind": "bus"}}),
+            2 => json!({"rect": [x, y, x + 0.05, y + 0.03], "timed": true}),
+            _ => {
+                json!({"geometry": {"type": "Polygon", "coordinates": [[[x, y], [x + 0.06, y], [x, y + 0.06], [x, y]]]}})
+            }
+        };
+        (fence["op"], fence["id"]) = ("query".into(), format!("fence-{number}").into());
+        fleet.push(fence);
+    }
+    let mut places: Vec<[f64; 2]> = (0..fleet.size).map(|_| fleet.place(0.2)).collect();
+    for _ in 0..2000 {
+        let object = fleet.rng.usize(..places.len());
+        places[object] = places[object].map(|at| at + f64::from(fleet.rng.i32(-20..=20)) * 0.2 / 1024.0);
+        let ([x, y], kind) = (places[object], ["bus", "van"][object % 2]);
+        fleet.push(json!({"id": object.to_string(), x_name: x, y_name: y, "attrs": {"kind": kind}}));
+    }
+    fleet.add_query(1, 0);
+    for object in 0..fleet.size {
+        fleet.push(json!({"op": "remove", "id": object.to_string()}));
+    }
+    fleet.into_scenario(seed)
 }
 
 #[test]
@@ -132,20 +172,21 @@ fn the_events_are_exact_across_every_switch() {
     let mut crossed = BTreeSet::new();
     // The usual seeds always run, since fewer would not cross them all.
     for seed in (0..8).chain(seeds(8).filter(|&seed| seed >= 8)) {
-        let (scenario, file) = (scenario(seed), fine_grained(seed));
+        let file = fine_grained(seed);
         let setup = Setup { pipeline: file.path().to_str().unwrap(), workers: 1 + seed as usize % 3, seed };
-        assert_agrees(&scenario, setup);
-        let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
-        crossed.extend(engine.switches().map(|(switch, _)| switch));
+        for scenario in [phases(seed), strolls(seed)] {
+            assert_agrees(&scenario, setup);
+            let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
+            crossed.extend(engine.switches().map(|(switch, _)| switch));
+        }
     }
     assert_eq!(crossed, BTreeSet::from(SWITCHES));
 }
 
 /// Frames in which most objects report, among quiet spells. Places on a coarse lattice make ties and piles.
 fn frames(seed: u64) -> Scenario {
-    let (rng, space) = (Rng::with_seed(seed), [Space::Plane, Space::Geo][seed as usize % 2]);
-    let mut fleet = Fleet { rng, space, records: Vec::new(), t: 0, size: 400, is_lopsided: false, queries: Vec::new() };
-    let [x_name, y_name] = common::shapes::axes(space);
+    let mut fleet = Fleet::new(seed, 400);
+    let [x_name, y_name] = common::shapes::axes(fleet.space);
     for frame in 0..14 {
         if frame % 5 == 0 {
             for k in [1, 3, 10, 40] {
@@ -169,7 +210,7 @@ fn frames(seed: u64) -> Scenario {
             });
         }
     }
-    Scenario { seed, ..Scenario::of(space, None, fleet.records) }
+    fleet.into_scenario(seed)
 }
 
 #[test]
