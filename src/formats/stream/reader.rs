@@ -6,8 +6,9 @@ use super::framer::{Framer, InputError};
 use crate::formats::decoding::{ReadSeek, WholeFile};
 use std::io::{self, ErrorKind, Read};
 
-/// A chunk becomes an epoch, and the engine is faster on large ones. Reads start small, so that small inputs are too.
-const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
+/// A chunk becomes an epoch. The engine is faster on large ones up to about this size, and beyond it the chunks that are
+/// under way only take more memory. Reads start small, so that small inputs are too.
+const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=2 << 20;
 
 /// A [`Framer`] on a file or a pipe. On a pipe it never waits for more than the first whole record.
 pub(crate) struct Reader {
