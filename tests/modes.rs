@@ -9,7 +9,7 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 19] = [
+const SWITCHES: [&str; 20] = [
     "lists on",
     "lists off",
     "layer 0 on",
@@ -29,6 +29,7 @@ const SWITCHES: [&str; 19] = [
     "sweeps on",
     "sweeps off",
     "move tested at the entrance",
+    "step netted in parts",
 ];
 const PHASES: usize = 10;
 
@@ -221,5 +222,36 @@ fn nearest_lists_are_exact_while_whole_frames_are_swept() {
         let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
         let crossed: BTreeSet<_> = engine.switches().map(|(switch, _)| switch).collect();
         assert!(crossed.contains("sweeps on") && crossed.contains("sweeps off"), "seed {seed}: {crossed:?}");
+    }
+}
+
+/// Frames with thousands of enters and exits each, among which objects report twice, leave and come back.
+fn crowded_frames(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 300);
+    let [x_name, y_name] = common::shapes::axes(fleet.space);
+    for frame in 0..3 {
+        for form in [0, 0, 0, 4] {
+            fleet.add_query(form, 0);
+        }
+        fleet.t += 1;
+        for _ in 0..400 {
+            let (id, [x, y]) = (fleet.rng.u32(..fleet.size).to_string(), fleet.place(0.2));
+            fleet.records.push(match fleet.rng.u8(..20) {
+                0 if frame > 0 => json!({"op": "remove", "id": id, "t": fleet.t}),
+                _ => json!({"id": id, "t": fleet.t, x_name: x, y_name: y}),
+            });
+        }
+        fleet.t += 1;
+    }
+    fleet.into_scenario(seed)
+}
+
+#[test]
+fn a_step_with_many_changes_is_exact_in_parts_and_pieces() {
+    for seed in 0..2 {
+        let (scenario, setup) = (crowded_frames(seed), Setup { pipeline: "dis", workers: 1 + seed as usize, seed });
+        assert_agrees(&scenario, setup);
+        let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
+        assert!(engine.switches().any(|(switch, _)| switch == "step netted in parts"), "seed {seed}");
     }
 }

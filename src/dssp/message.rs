@@ -2,6 +2,7 @@
 
 use super::sharding::{ShardSet, shard_of};
 use crate::geometry::prefetch;
+use crate::model::push_in_place;
 use std::{any::Any, mem};
 
 /// What travels between PEs, in batches.
@@ -48,61 +49,82 @@ impl Batches {
 
 /// A PE's outgoing messages of one type, by the shard that they go to.
 #[derive(Clone)]
-pub(crate) struct Outbox<M>(Vec<Vec<M>>);
+pub(crate) struct Outbox<M> {
+    open: Vec<Vec<M>>,
+    /// The full batches of [`route_in_pieces`](Self::route_in_pieces), each with its shard.
+    pieces: Vec<(usize, Vec<M>)>,
+}
+
+/// The length of a batch that is sent in pieces.
+pub(crate) const PIECE: usize = 1 << 10;
 
 impl<M: Message> Outbox<M> {
     pub(super) fn new(width: usize) -> Outbox<M> {
-        Outbox(vec![Vec::new(); width])
+        Outbox { open: vec![Vec::new(); width], pieces: Vec::new() }
     }
 
     /// An empty outbox for the same shards, whose batches are to travel inside this one's messages.
     pub fn for_other_messages<Other: Message>(&self) -> Outbox<Other> {
-        Outbox::new(self.0.len())
+        Outbox::new(self.open.len())
     }
 
     /// Empties it, and gives each batch that is not empty with the shard that it goes to.
     pub fn take_batches(&mut self) -> impl Iterator<Item = (usize, Vec<M>)> {
-        self.0.iter_mut().enumerate().filter(|(_, messages)| !messages.is_empty()).map(|(shard, messages)| {
-            // The next batch is likely to be about as long, and growing a long one means copying it.
-            let next = Vec::with_capacity((messages.len() * 9 / 8).min(1 << 20));
-            (shard, mem::replace(messages, next))
-        })
+        let open =
+            self.open.iter_mut().enumerate().filter(|(_, messages)| !messages.is_empty()).map(|(shard, messages)| {
+                // The next batch is likely to be about as long, and growing a long one means copying it.
+                let next = Vec::with_capacity((messages.len() * 9 / 8).min(1 << 20));
+                (shard, mem::replace(messages, next))
+            });
+        self.pieces.drain(..).chain(open)
     }
 
     /// How many shards it sends to.
     pub fn width(&self) -> usize {
-        self.0.len()
+        self.open.len()
     }
 
     #[inline]
     pub fn push(&mut self, shard: usize, message: M) {
-        self.0[shard].push(message);
+        self.open[shard].push(message);
     }
 
     /// As `push`, but the message is built in its place, which spares a large one a copy.
     #[inline(always)]
     pub fn push_with(&mut self, shard: usize, message: impl FnOnce() -> M) {
-        let messages = &mut self.0[shard];
-        messages.reserve(1);
+        let messages = &mut self.open[shard];
         if let Some(ahead) = messages.spare_capacity_mut().get(12) {
             prefetch(ahead);
         }
-        // This shows the compiler that the push cannot fail, so that it need not keep the message for unwinding.
-        if messages.len() != messages.capacity() {
-            messages.push(message());
-        }
+        push_in_place(messages, message);
     }
 
     /// The message that was pushed last, while it has not been sent.
     #[inline]
     pub fn last_mut(&mut self, shard: usize) -> Option<&mut M> {
-        self.0[shard].last_mut()
+        self.open[shard].last_mut()
     }
 
     /// Sends to the shard that owns `hash`.
     #[inline]
     pub fn route(&mut self, hash: u32, message: M) {
-        self.push(shard_of(hash, self.0.len()), message);
+        self.push(shard_of(hash, self.open.len()), message);
+    }
+
+    /// As `route`, for messages that may come in millions. They go in batches of one length, which are never copied to
+    /// grow, and whose memory serves for others as soon as they have been read.
+    #[inline(always)]
+    pub fn route_in_pieces(&mut self, hash: u32, message: impl FnOnce() -> M) {
+        let shard = shard_of(hash, self.open.len());
+        if self.open[shard].len() >= PIECE {
+            self.close_piece(shard);
+        }
+        self.push_with(shard, message);
+    }
+
+    #[cold]
+    fn close_piece(&mut self, shard: usize) {
+        self.pieces.push((shard, mem::replace(&mut self.open[shard], Vec::with_capacity(PIECE))));
     }
 
     #[inline]
@@ -117,6 +139,6 @@ impl<M: Message> Outbox<M> {
     }
 
     pub fn broadcast(&mut self, message: M) {
-        self.multicast(ShardSet::all(self.0.len()), message);
+        self.multicast(ShardSet::all(self.open.len()), message);
     }
 }

@@ -27,7 +27,7 @@ pub(crate) use counters::Counters;
 pub(crate) use epoch::{Epoch, LogicalTime, QueryChange, QueryNo, Step, Timeline};
 pub(crate) use host::{Host, Parcel};
 pub(crate) use kind::{NoParams, PeFactory, PeKind, Role, Seconds, params};
-pub(crate) use message::{Message, Outbox};
+pub(crate) use message::{Message, Outbox, PIECE};
 pub(crate) use output::{EventSections, Output, StaleRow, TooFastRow};
 pub(crate) use pe::{AnyPe, Firing, InputPe, LoopRound, Pe, ShardSetup};
 pub(crate) use reorder::{Reorder, Window};

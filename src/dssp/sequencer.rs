@@ -12,8 +12,10 @@ const MAX_ROWS: usize = 1 << 17;
 const LARGE_STEP: u64 = 4096;
 /// The first epochs are short, so that what is chosen from the data is chosen early.
 const FIRST_STEPS: usize = 16;
+/// Backfill epochs all set out at once, so each is this many times shorter than another epoch, to bound their memory.
+const BACKFILLS_PER_EPOCH: usize = 4;
 /// This many backfill epochs carry a hundred million objects on each shard.
-const MOST_BACKFILL_EPOCHS: usize = 1024;
+const MOST_BACKFILL_EPOCHS: usize = 4096;
 
 /// The rows that the epoch being cut may still take.
 struct Unread<'a> {
@@ -109,7 +111,7 @@ impl Sequencer {
                 return next.take();
             }
             backfills -= 1;
-            next.as_ref().map(|epoch| epoch.backfill_epoch(self.max_rows))
+            next.as_ref().map(|epoch| epoch.backfill_epoch(self.max_rows.div_ceil(BACKFILLS_PER_EPOCH)))
         })
     }
 
@@ -120,7 +122,7 @@ impl Sequencer {
         let epoch = self.cut(block, start, end);
         let mut backfills = 0;
         if !epoch.changes.is_empty() || self.catalog.may_change_by(self.clock) {
-            backfills = (reports_since_change / self.max_rows).min(MOST_BACKFILL_EPOCHS);
+            backfills = (reports_since_change / self.max_rows * BACKFILLS_PER_EPOCH).min(MOST_BACKFILL_EPOCHS);
         }
         if !epoch.changes.is_empty() || backfills > 0 {
             self.reports_at_change = self.reports;

@@ -23,14 +23,24 @@ pub(crate) struct Disc {
 }
 
 impl Disc {
-    #[inline]
+    #[inline(always)]
     pub fn new(space: Space, center: Point, radius: f64, margin: f64) -> Disc {
-        let mut disc = Disc::of_measures(space, center, space.measure_of(radius), space.measure_of(radius + margin));
-        // The distance is at hand here, so the square root of its square need not be waited for.
-        if space == Space::Plane && disc.outer.is_finite() {
-            disc.half_height = radius + margin;
+        let (limit, margin_limit) = (space.measure_of(radius), space.measure_of(radius + margin));
+        if space == Space::Plane && margin_limit.is_finite() {
+            // The distance is at hand here, so the square root of its square need not be waited for.
+            let half_height = radius + margin;
+            return Disc {
+                center,
+                x_weight: 1.0,
+                inner: limit,
+                outer: margin_limit,
+                limit,
+                margin_limit,
+                half_height,
+                space,
+            };
         }
-        disc
+        Disc::of_measures(space, center, limit, margin_limit)
     }
 
     /// The circle of all positions whose [`Space::measure`] from `center` is at most `limit`.
@@ -64,6 +74,13 @@ impl Disc {
         }
     }
 
+    /// False only if both positions have the same level. It takes no branch.
+    #[inline(always)]
+    pub fn may_differ(&self, a: Point, b: Point) -> bool {
+        let [one, other] = [a, b].map(|p| self.quadric(p.x - self.center.x, p.y - self.center.y));
+        !((one <= self.inner) & (other <= self.inner) | (one > self.outer) & (other > self.outer))
+    }
+
     #[cold]
     fn level_in_band(&self, p: Point) -> Level {
         match self.space.measure(self.center, p) {
@@ -73,12 +90,14 @@ impl Disc {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn cover(&self, rect: &Rect) -> Cover {
-        let (nearest, furthest) = (rect.least_offsets(self.center), rect.greatest_offsets(self.center));
+        let nearest = rect.least_offsets(self.center);
         if self.quadric(nearest.0, nearest.1) > self.outer {
-            Cover::None
-        } else if self.quadric(furthest.0, furthest.1) <= self.inner {
+            return Cover::None;
+        }
+        let furthest = rect.greatest_offsets(self.center);
+        if self.quadric(furthest.0, furthest.1) <= self.inner {
             Cover::Full
         } else if self.space == Space::Geo && self.outer > 1.05 * self.inner {
             self.cover_in_wide_band(rect)

@@ -2,13 +2,24 @@
 
 use super::segment::{box_of, edges_meet};
 use super::tiles::Tiles;
-use super::{Cover, Point, Rect, prefetch};
+use super::{Cover, Point, Rect, prefetch, prefetch_all};
 use std::ops::Range;
 
 /// Edges are widened by this many tiles: far more than the rounding of a raster coordinate, far less than a tile.
 const PAD: f64 = 1e-6;
-/// This many exact tests are prefetched together, so that their cache misses overlap.
-const GROUP: usize = 16;
+/// This many moves are tested together, so that their cache misses overlap.
+const GROUP: usize = 24;
+const PREFETCHED_EDGES: usize = 16;
+
+/// Where a position lies in a polygon's raster.
+#[derive(Clone, Copy)]
+struct Located {
+    tile: u32,
+    row: u16,
+    is_within: bool,
+    /// Its [`Cover`] as a number, once the tile has been read.
+    code: u8,
+}
 
 /// Rings filled even-odd, boundary included.
 #[derive(Debug)]
@@ -111,11 +122,15 @@ impl Polygon {
         Point::new((p.x - self.bounds.min.x) * self.scale.x, (p.y - self.bounds.min.y) * self.scale.y)
     }
 
-    #[inline]
+    /// The row or column of a raster coordinate. One that is a whole number may go to either side, which [`PAD`] covers.
+    #[inline(always)]
     fn index(&self, coordinate: f64) -> usize {
+        // Adding this leaves the nearest whole number in the low bits, at less cost than a cast.
+        const ROUNDER: f64 = (1u64 << 52) as f64;
         // Comparisons in this form are single instructions, and take NaN to 0.
-        let (low, last) = (if coordinate > 0.0 { coordinate } else { 0.0 }, (self.side - 1) as f64);
-        (if low < last { low } else { last }) as i32 as usize
+        let (middle, last) = (coordinate - 0.5, f64::from(self.side as i32 - 1));
+        let low = if middle > 0.0 { middle } else { 0.0 };
+        ((if low < last { low } else { last }) + ROUNDER).to_bits() as u32 as usize
     }
 
     fn range(&self, from: f64, to: f64) -> Range<usize> {
@@ -158,18 +173,23 @@ impl Polygon {
         }
     }
 
-    /// The [`Cover`] of a position's tile as its number, found without a branch.
+    /// The tile of a position, its row, and whether it lies within the bounds. It starts to load the tile.
     #[inline(always)]
-    fn code_at(&self, p: Point) -> u8 {
-        let (column, row) = self.tile_of(p);
-        self.tiles.code(row * self.side + column) * u8::from(self.bounds.contains(p))
-    }
-
-    /// Prefetches the tile of a position, ahead of a call of [`crossings`](Self::crossings).
-    #[inline(always)]
-    pub fn prefetch(&self, p: Point) {
+    fn locate(&self, p: Point) -> Located {
         let (column, row) = self.tile_of(p);
         self.tiles.prefetch(row * self.side + column);
+        Located {
+            tile: (row * self.side + column) as u32,
+            row: row as u16,
+            is_within: self.bounds.contains(p),
+            code: 0,
+        }
+    }
+
+    /// Starts to load what finding a tile needs, ahead of a call of [`crossings`](Self::crossings).
+    #[inline(always)]
+    pub fn prefetch_header(&self) {
+        prefetch_all(self);
     }
 
     /// Visits the moves that enter or leave their polygon, with whether it contains each end.
@@ -178,37 +198,51 @@ impl Polygon {
     /// the tile, the row, its edges and their vertices each miss the cache.
     #[inline(always)]
     pub fn crossings<'a, T: Copy>(
-        moves: &mut [T],
+        moves: &[T],
         resolve: impl Fn(T) -> (&'a Polygon, [Point; 2]),
         mut visit: impl FnMut(T, [bool; 2]),
     ) {
-        let mut doubtful = 0;
-        for index in 0..moves.len() {
-            let (polygon, [from, to]) = resolve(moves[index]);
-            let (one, other) = (polygon.code_at(from), polygon.code_at(to));
-            moves[doubtful] = moves[index];
-            doubtful += usize::from((one != other) | (one == Cover::Partial as u8));
-        }
-        let mut rows = Vec::with_capacity(2 * GROUP + 1);
-        for group in moves[..doubtful].chunks(GROUP) {
-            rows.clear();
-            for (polygon, ends) in group.iter().map(|&item| resolve(item)) {
-                for end in ends {
-                    let row = polygon.tile_of(end).1;
-                    prefetch(&polygon.row_starts[row]);
-                    // Only the rows of partial tiles are kept. Pushing and truncating does that without a branch.
-                    rows.push((polygon, row));
-                    rows.truncate(rows.len() - usize::from(polygon.code_at(end) != Cover::Partial as u8));
-                }
-            }
-            rows.iter().filter_map(|(polygon, row)| polygon.edges_listed_in(*row, *row).first()).for_each(prefetch);
-            for &(polygon, row) in &rows {
-                let edges = polygon.edges_listed_in(row, row).iter().take(GROUP);
-                edges.for_each(|&edge| prefetch(&polygon.vertices[edge as usize].y));
-            }
+        const PARTIAL: u8 = Cover::Partial as u8;
+        let mut located = Vec::with_capacity(moves.len().min(GROUP));
+        let mut rows = Vec::with_capacity(2 * located.capacity());
+        for group in moves.chunks(GROUP) {
+            located.clear();
             for &item in group {
                 let (polygon, [from, to]) = resolve(item);
-                let inside = [polygon.contains(from), polygon.contains(to)];
+                located.push((item, polygon, [polygon.locate(from), polygon.locate(to)]));
+            }
+            // Only the doubtful moves are kept, and then only the rows of partial tiles. Neither takes a branch.
+            let mut doubtful = 0;
+            for index in 0..located.len() {
+                let (item, polygon, mut ends) = located[index];
+                for end in &mut ends {
+                    end.code = polygon.tiles.code(end.tile as usize) * u8::from(end.is_within);
+                }
+                located[doubtful] = (item, polygon, ends);
+                doubtful += usize::from((ends[0].code != ends[1].code) | (ends[0].code == PARTIAL));
+            }
+            rows.clear();
+            for &(_, polygon, ends) in &located[..doubtful] {
+                for end in ends {
+                    rows.push((polygon, polygon.edges_listed_in(end.row.into(), end.row.into())));
+                    rows.truncate(rows.len() - usize::from(end.code != PARTIAL));
+                }
+            }
+            for first in rows.iter().filter_map(|(_, edges)| edges.first()) {
+                prefetch(first);
+            }
+            for (polygon, edges) in &rows {
+                for &edge in edges.iter().take(PREFETCHED_EDGES) {
+                    prefetch(&polygon.vertices[edge as usize].y);
+                }
+            }
+            for &(item, polygon, ends) in &located[..doubtful] {
+                let contains = |p: Point, end: Located| match end.code {
+                    PARTIAL => polygon.contains_exactly(p, end.row.into()),
+                    code => code == Cover::Full as u8,
+                };
+                let [from, to] = resolve(item).1;
+                let inside = [contains(from, ends[0]), contains(to, ends[1])];
                 if inside[0] != inside[1] {
                     visit(item, inside);
                 }

@@ -1,4 +1,7 @@
 //! Hints that bring memory into the cache before it is needed.
+//!
+//! They pay best in runs of 8 to 16 lines. A lone one holds up the code behind it while its address is translated, which
+//! is slow in a virtual machine, and a processor drops those beyond about two dozen at once.
 
 /// Starts to load a value's first cache line.
 #[inline(always)]

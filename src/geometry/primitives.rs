@@ -26,6 +26,17 @@ impl From<[f64; 2]> for Point {
     }
 }
 
+/// It is one instruction, where `f64::max` takes five to pass over a NaN. If either is NaN, this gives `b`.
+#[inline(always)]
+fn greater(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
+}
+
+#[inline(always)]
+fn lesser(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
+
 /// A closed box. Its sides may be infinite.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Rect {
@@ -43,6 +54,12 @@ impl Rect {
 
     pub const fn at(point: Point) -> Rect {
         Rect { min: point, max: point }
+    }
+
+    /// The least box around two points, which must both be somewhere.
+    #[inline(always)]
+    pub fn between(a: Point, b: Point) -> Rect {
+        Rect::new(lesser(a.x, b.x), lesser(a.y, b.y), greater(a.x, b.x), greater(a.y, b.y))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -93,13 +110,14 @@ impl Rect {
     /// The least offsets from `p` to a point of the box, along each axis.
     #[inline]
     pub fn least_offsets(&self, p: Point) -> (f64, f64) {
-        ((self.min.x - p.x).max(p.x - self.max.x).max(0.0), (self.min.y - p.y).max(p.y - self.max.y).max(0.0))
+        let offset = |low: f64, at: f64, high: f64| greater(greater(low - at, at - high), 0.0);
+        (offset(self.min.x, p.x, self.max.x), offset(self.min.y, p.y, self.max.y))
     }
 
     /// The greatest offsets from `p` to a point of the box, along each axis.
     #[inline]
     pub fn greatest_offsets(&self, p: Point) -> (f64, f64) {
-        ((p.x - self.min.x).max(self.max.x - p.x), (p.y - self.min.y).max(self.max.y - p.y))
+        (greater(p.x - self.min.x, self.max.x - p.x), greater(p.y - self.min.y, self.max.y - p.y))
     }
 
     pub fn edges(&self) -> [[Point; 2]; 4] {

@@ -35,6 +35,16 @@ impl Shape {
         }
     }
 
+    /// False only if both ends of a move have the same level. Most do, and this finds that with fewer branches.
+    #[inline(always)]
+    pub fn may_differ(&self, from: Point, to: Point) -> bool {
+        match self {
+            Shape::Disc(disc) => disc.may_differ(from, to),
+            Shape::Rect(rect) => rect.contains(from) != rect.contains(to),
+            Shape::Area(_) => true,
+        }
+    }
+
     /// Whether a line that is straight in coordinates has a point in the shape itself. The margin does not count.
     pub fn touches(&self, line: [Point; 2]) -> bool {
         let passes_through = match self {
@@ -52,7 +62,7 @@ impl Shape {
         if let Shape::Area(area) = self { area.sole_polygon() } else { None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn cover(&self, of: &Rect) -> Cover {
         match self {
             Shape::Disc(disc) => disc.cover(of),

@@ -31,12 +31,17 @@ impl Space {
     /// Checks a reported position, and wraps a longitude past 180.
     #[inline]
     pub(crate) fn position(self, x: f64, y: f64) -> Result<Point, String> {
+        self.valid_position(x, y).ok_or_else(|| describe_bad_position(x, y))
+    }
+
+    /// As [`position`](Self::position), without the cause.
+    #[inline(always)]
+    pub(crate) fn valid_position(self, x: f64, y: f64) -> Option<Point> {
         match self {
-            Space::Geo if (-180.0..=360.0).contains(&x) && y.abs() <= 90.0 => {
-                Ok(Point::new(if x > 180.0 { x - 360.0 } else { x }, y))
-            }
-            Space::Plane if x.is_finite() && y.is_finite() => Ok(Point::new(x, y)),
-            _ => Err(describe_bad_position(x, y)),
+            Space::Geo if x.abs() <= 180.0 && y.abs() <= 90.0 => Some(Point::new(x, y)),
+            Space::Geo if (180.0..=360.0).contains(&x) && y.abs() <= 90.0 => Some(Point::new(x - 360.0, y)),
+            Space::Plane if x.is_finite() && y.is_finite() => Some(Point::new(x, y)),
+            _ => None,
         }
     }
 
@@ -136,7 +141,7 @@ impl Space {
     }
 
     /// A box that holds every position that a circle around any point of `rect` would, whatever the rounding.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn box_within(self, rect: &Rect, radius: f64) -> Rect {
         // On the plane, a square that is too small rounds to 0, and one that is too large is within any infinite one.
         let padded = if (radius * radius).is_finite() { radius * (1.0 + 1e-6) + 1e-150 } else { f64::INFINITY };
@@ -148,6 +153,7 @@ impl Space {
     }
 
     /// A box that holds all within `distance` of `rect`. Its longitudes are not wrapped.
+    #[inline]
     pub(crate) fn surroundings(self, rect: &Rect, distance: f64) -> Rect {
         match self {
             Space::Geo => {

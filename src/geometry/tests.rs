@@ -250,10 +250,13 @@ fn bounds_and_covers_decide_only_what_level_would() {
             seen[cover as usize] += 1;
             for p in (0..8).map(|_| scene.inside(&cell)) {
                 let (level, next) = (shape.level(p), Point::new(cell.min.x, p.y));
+                assert!(shape.may_differ(p, next) || level == shape.level(next), "seed {seed}: {p:?} and {next:?}");
                 assert_eq!(shape.levels(p, next), [level, shape.level(next)], "seed {seed}: {p:?} and {next:?}");
-                if let Some(polygon) = shape.polygon() {
+                // Half a move has an end that is nowhere.
+                assert!(shape.may_differ(Point::NOWHERE, p) || level == Level::Out, "seed {seed}: {p:?}");
+                for (polygon, next) in shape.polygon().into_iter().flat_map(|it| [(it, next), (it, Point::NOWHERE)]) {
                     let mut crossed = None;
-                    Polygon::crossings(&mut [[p, next]], |ends| (polygon, ends), |_, inside| crossed = Some(inside));
+                    Polygon::crossings(&[[p, next]], |ends| (polygon, ends), |_, inside| crossed = Some(inside));
                     let levels = Some(shape.levels(p, next)).filter(|[before, after]| before != after);
                     assert_eq!(crossed.map(|inside| inside.map(Level::of)), levels, "seed {seed}: {p:?} and {next:?}");
                 }

@@ -1,6 +1,6 @@
 //! A run of accepted records, as columns.
 
-use super::{CompiledQuery, Id, Time, Uplink, Value};
+use super::{CompiledQuery, Id, ShortId, Time, Uplink, Value, push_in_place};
 use crate::geometry::Point;
 use std::{ops::Range, sync::Arc};
 
@@ -44,6 +44,18 @@ pub(crate) struct Block {
     attr_ends: Vec<u32>,
     /// The messages from real devices that some rows stand for, with their row numbers. They are not stored.
     uplinks: Vec<(u32, Uplink)>,
+    has_long_ids: bool,
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        if !self.has_long_ids {
+            // Dropping the rows would fetch them all from memory once more, to find nothing to free.
+            for row in self.rows.drain(..) {
+                std::mem::forget(row);
+            }
+        }
+    }
 }
 
 impl Block {
@@ -57,9 +69,18 @@ impl Block {
 
     #[inline(always)]
     pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
+        self.has_long_ids |= id.padded().is_err();
         self.keys.push(id.key());
         self.times.push(t);
         self.rows.push(Row { id, at });
+    }
+
+    /// As [`push_position`](Self::push_position), for the fast paths.
+    #[inline(always)]
+    pub fn push_short_position(&mut self, id: ShortId, t: Time, at: Point) {
+        self.keys.push(id.key());
+        self.times.push(t);
+        push_in_place(&mut self.rows, || Row { id: id.into(), at });
     }
 
     /// Adds a change of attribute to the position pushed last. `None` deletes the attribute.

@@ -2,7 +2,7 @@
 
 use super::form::{Form, center, form};
 use super::{Feature, Filter, Id, Query, Span, Time, check_id};
-use crate::geometry::{Point, Rect, Shape, Space};
+use crate::geometry::{Point, Rect, Shape, Space, prefetch};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use std::{borrow::Cow, cell::RefCell, sync::Arc};
@@ -102,6 +102,21 @@ impl CompiledQuery {
         let options = Options { query, dwell };
         let options = if let Outline::AmongOptions = outline { Some(Arc::new(options)) } else { options.shared() };
         Ok(CompiledQuery { hash: id.stable_hash(), id, form, options, outline })
+    }
+
+    /// Starts to load what a test of a move reads, and what the message of a change needs.
+    #[inline(always)]
+    pub fn prefetch_shape(&self) {
+        prefetch(&self.form);
+        prefetch(&self.options);
+        prefetch(&self.hash);
+    }
+
+    /// Starts to load what an event needs.
+    #[inline(always)]
+    pub fn prefetch_id(&self) {
+        prefetch(&self.options);
+        prefetch(&self.outline);
     }
 
     /// The query as its user wrote it.

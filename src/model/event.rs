@@ -129,6 +129,12 @@ impl EventBatch {
         self.rows.push(row);
     }
 
+    /// As [`push`](Self::push), but the row is built in its place.
+    #[inline(always)]
+    pub fn push_built(&mut self, row: impl FnOnce() -> EventRow) {
+        super::push_in_place(&mut self.rows, row);
+    }
+
     pub fn push_dwell(&mut self, t: Time, query: Id, focal: Id, object: Id, since: Time) {
         self.push_since(EventRow::new(t, EventKind::Dwell, query, focal, object, Point::NOWHERE), since);
     }

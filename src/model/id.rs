@@ -29,6 +29,35 @@ struct Inline {
 
 const MARK: NonZeroU64 = NonZeroU64::new((0x80u64 << 56).to_le()).unwrap();
 
+/// An [`Id`] of 1 to 15 bytes of ASCII. It owns no memory, so the compiler can keep it in registers.
+#[derive(Clone, Copy)]
+pub(crate) struct ShortId(Inline);
+
+impl ShortId {
+    /// The first `length` bytes, if they are such an id, and there are at least 16 bytes in all.
+    #[inline(always)]
+    pub fn from_start(bytes: &[u8], length: usize) -> Option<ShortId> {
+        let window = bytes.first_chunk().filter(|_| (1..=Id::INLINE).contains(&length))?;
+        let text = u128::from_le_bytes(*window) & Id::masks()[length];
+        let tail = MARK | ((text >> 64) as u64 | (length as u64) << 56).to_le();
+        let is_ascii = text & u128::from_ne_bytes([0x80; 16]) == 0;
+        is_ascii.then_some(ShortId(Inline { head: (text as u64).to_le(), tail }))
+    }
+
+    /// As [`Id::key`].
+    #[inline(always)]
+    pub fn key(self) -> u32 {
+        std::mem::ManuallyDrop::new(Id::from(self)).key()
+    }
+}
+
+impl From<ShortId> for Id {
+    #[inline(always)]
+    fn from(ShortId(inline): ShortId) -> Id {
+        Id(Repr::Inline(inline))
+    }
+}
+
 impl Id {
     const INLINE: usize = 15;
     pub(crate) const EMPTY: &Id = &Id(Repr::Inline(Inline { head: 0, tail: MARK }));
@@ -54,12 +83,8 @@ impl Id {
     /// The first `length` bytes, as [`from_utf8`](Self::from_utf8) gives them. It is faster if more bytes follow.
     #[inline(always)]
     pub(crate) fn from_start(bytes: &[u8], length: usize) -> Option<Id> {
-        if let Some(window) = bytes.first_chunk().filter(|_| length <= Id::INLINE) {
-            let text = u128::from_le_bytes(*window) & Id::masks()[length];
-            if text & u128::from_ne_bytes([0x80; 16]) == 0 {
-                let tail = MARK | ((text >> 64) as u64 | (length as u64) << 56).to_le();
-                return Some(Id(Repr::Inline(Inline { head: (text as u64).to_le(), tail })));
-            }
+        if let Some(short) = ShortId::from_start(bytes, length) {
+            return Some(short.into());
         }
         std::hint::cold_path();
         Id::from_utf8(&bytes[..length])

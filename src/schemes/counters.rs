@@ -1,4 +1,4 @@
-//! What the device schemes count, on top of every pipeline's counters.
+//! What the schemes count, on top of every pipeline's counters.
 
 use crate::dssp::Counters;
 use std::collections::BTreeMap;
@@ -9,6 +9,8 @@ const DOWNLINK: [&str; 2] = ["downlink messages", "downlink bytes"];
 pub(super) const SPEEDING: &str = "speeding";
 pub(super) const REGION_ACTIONS: &str = "region actions";
 pub(super) const REGION_LOADS: &str = "region loads";
+/// The counter of switches between modes, each under its label. Tests read it to know that they have crossed them.
+pub(crate) const SWITCHES: &str = "switches";
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Traffic {

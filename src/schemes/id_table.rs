@@ -73,7 +73,10 @@ impl IdTable {
     /// Guesses the slot from the hash alone, which is nearly always right. An unknown hash gives a slot beyond all.
     #[inline(always)]
     pub fn likely(&self, hash: u32) -> Slot {
-        self.buckets[self.probe(hash, |_| true)].slot
+        // Nine in ten are in one of the first two buckets, and which of those could not be predicted.
+        let [first, second] = [0, 1].map(|step| self.buckets[self.wrap(hash as usize + step)]);
+        let bucket = std::hint::select_unpredictable(first.hash == hash, first, second);
+        if bucket.hash == hash { bucket.slot } else { self.buckets[self.probe(hash, |_| true)].slot }
     }
 
     #[inline]

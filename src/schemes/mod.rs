@@ -15,11 +15,13 @@ mod query;
 mod spqi;
 mod station;
 
-pub(crate) use counters::{DeviceCounters, Traffic};
+pub(crate) use counters::{
+    SWITCHES, {DeviceCounters, Traffic},
+};
 pub(crate) use devices::Capabilities;
 pub use devices::Device;
 pub(crate) use dis::{
-    AnswerOverflow, CODECS, ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SWITCHES, SharedObjects,
+    AnswerOverflow, CODECS, ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects,
 };
 pub(crate) use id_table::{IdTable, Slot};
 pub(crate) use pipelines::{BUILT_IN, DEFAULT_PIPELINE, parse, pipeline};

@@ -91,6 +91,7 @@ pub fn fine_grained(seed: u64) -> NamedTempFile {
                 toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }
             }
             Some("nearest") => toml::toml! { leaf_objects = 2 },
+            Some("query") if seed % 3 == 1 => toml::toml! { large_step = 2 },
             _ => continue,
         };
         pe["params"] = params.into();

@@ -52,6 +52,10 @@ impl Payload for CsvRows {
     fn bytes(&self) -> &[u8] {
         &self.bytes
     }
+
+    fn into_buffer(self: Box<Self>) -> Option<Vec<u8>> {
+        Some(self.bytes)
+    }
 }
 
 /// The number of lines before the first row. They hold no records, but count in the line numbers of those.
@@ -160,16 +164,17 @@ impl Decoder<'_> {
             (&window[usize::from(start) % NARROW_BYTES..][..32], usize::from(after - start - 1))
         };
         #[inline(always)]
-        fn number(kernels: Kernels, (text, length): (&[u8], usize)) -> Option<f64> {
-            Decimal::read_with(kernels, text).filter(|decimal| decimal.length == length)?.value(text)
+        fn decimal(kernels: Kernels, (text, length): (&[u8], usize)) -> Option<Decimal> {
+            Decimal::read_with(kernels, text).filter(|decimal| decimal.length == length)
         }
         let ((name, name_length), (time, time_length)) = (field(id), field(t));
         let (t, _) = last.read(kernels, time).filter(|(_, length)| *length == time_length)?;
-        let at = [number(kernels, field(x))?, number(kernels, field(y))?];
+        let decimals = [decimal(kernels, field(x))?, decimal(kernels, field(y))?];
+        let at = [decimals[0].value(field(x).0)?, decimals[1].value(field(y).0)?];
         if name[0] == b' ' || *name.get(name_length.wrapping_sub(1))? == b' ' {
             return None;
         }
-        self.push_position(Id::from_start(name, name_length)?, t, at, None).ok().map(|_| next)
+        self.push_clean_position(name, name_length, t, at).map(|()| next)
     }
 
     /// Decodes a row that has no quotes and no padding, and gives where the next begins. `None` for any other row.

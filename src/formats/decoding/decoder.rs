@@ -10,7 +10,7 @@ use crate::formats::fields::{ChosenFields, DateOrder, FieldHints, FieldMapping, 
 use crate::formats::options::{Context, InputOptions};
 use crate::formats::sample::{Choices, Sample};
 use crate::geometry::{Point, prefetch};
-use crate::model::{Block, Id, RecordRules, Time, Value, check_id};
+use crate::model::{Block, Id, RecordRules, ShortId, Time, Value, check_id};
 use crate::text::{is_binary, text_of};
 use std::{borrow::Cow, sync::Arc};
 
@@ -204,5 +204,20 @@ impl<'a> Decoder<'a> {
             return Ok(true);
         }
         Ok(false)
+    }
+
+    /// As [`push_position`](Self::push_position), for an id that is the first `length` bytes of some text. `None` if
+    /// the report is bad. The usual report then stays in registers.
+    #[inline(always)]
+    pub fn push_clean_position(&mut self, text: &[u8], length: usize, t: Time, [x, y]: [f64; 2]) -> Option<()> {
+        if let Some(id) = ShortId::from_start(text, length)
+            && let Some(at) = self.rules.space.valid_position(x, y)
+            && self.rules.time(t).is_ok()
+            && !(self.settings.options.skip_null_island && at == Point::new(0.0, 0.0))
+        {
+            self.block.push_short_position(id, t, at);
+            return Some(());
+        }
+        self.push_position(Id::from_utf8(&text[..length])?, t, [x, y], None).ok().map(drop)
     }
 }

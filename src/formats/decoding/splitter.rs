@@ -39,6 +39,11 @@ pub(crate) trait Payload: Send + Sync {
         self.bytes().len() / 32
     }
 
+    /// The memory of its text, if that can serve for another read.
+    fn into_buffer(self: Box<Self>) -> Option<Vec<u8>> {
+        None
+    }
+
     /// Where each record lies in [`bytes`](Self::bytes), if the splitter had to find that out.
     fn ranges(&self) -> &[RecordRange] {
         &[]

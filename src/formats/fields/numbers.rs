@@ -65,10 +65,12 @@ impl Decimal {
             fn read_long(bytes: &[u8]) -> Option<Decimal> {
                 Decimal::read(bytes)
             }
-            return match bytes.first_chunk().and_then(|window| vectorized::read(simd, window)) {
-                None => read_long(bytes),
-                found => found,
-            };
+            if let Some(decimal) = bytes.first_chunk().and_then(|window| vectorized::read(simd, window)) {
+                return Some(decimal);
+            }
+            // Passed on whole, this result would make the one above go through memory too, which doubles its time.
+            let Decimal { digits, decimals, is_negative, length } = read_long(bytes)?;
+            return Some(Decimal { digits, decimals, is_negative, length });
         }
         let _ = kernels;
         Decimal::read(bytes)
@@ -136,15 +138,18 @@ mod vectorized {
     pub fn read(simd: V3, window: &[u8; 17]) -> Option<Decimal> {
         let start = usize::from(window[0] == b'-');
         let bytes: &[u8; 16] = window[start..].first_chunk()?;
-        let values = simd.sse2._mm_sub_epi8(cast(*bytes), cast([b'0'; 16]));
-        let others = simd.sse2._mm_movemask_epi8(simd.sse2._mm_adds_epu8(values, cast([118u8; 16]))) as u32;
+        // Single bytes are tested by masks too. If one were read alone, the compiler would load all of them so.
+        let text = cast(*bytes);
+        let places_of = |byte: u8| simd.sse2._mm_movemask_epi8(simd.sse2._mm_cmpeq_epi8(text, cast([byte; 16]))) as u32;
+        let values = simd.sse2._mm_sub_epi8(text, cast([b'0'; 16]));
+        let others = simd.sse2._mm_movemask_epi8(simd.sse2._mm_adds_epu8(values, cast([118u8; 16]))) as u32 | 1 << 16;
         let point = others.trailing_zeros() as usize;
-        let has_point = *bytes.get(point)? == b'.';
-        let end = (others & others.wrapping_sub(has_point.into()) | 1 << 16).trailing_zeros() as usize;
-        if (end > 15) | (point == 0) | (end == point + 1) | (point > 1) & (bytes[0] == b'0') {
+        let point_bit = places_of(b'.') & others & others.wrapping_neg();
+        let (has_point, end) = (point_bit != 0, (others ^ point_bit).trailing_zeros() as usize);
+        if (end > 15) | (point == 0) | (end == point + 1) | (places_of(b'0') & !(others >> 1) & 1 == 1) {
             return None;
         }
-        let digits = simd.ssse3._mm_shuffle_epi8(values, cast(ALIGNMENTS[point][end]));
+        let digits = simd.ssse3._mm_shuffle_epi8(values, cast(ALIGNMENTS[point % 16][end]));
         let pairs = simd.ssse3._mm_maddubs_epi16(digits, cast([[10u8, 1]; 8]));
         let quads = simd.sse2._mm_madd_epi16(pairs, cast([[100u16, 1]; 4]));
         let eights = simd.sse2._mm_madd_epi16(simd.sse4_1._mm_packus_epi32(quads, quads), cast([[10_000u16, 1]; 4]));

@@ -31,6 +31,10 @@ impl Payload for NdjsonLines {
     fn bytes(&self) -> &[u8] {
         &self.0
     }
+
+    fn into_buffer(self: Box<Self>) -> Option<Vec<u8>> {
+        Some(self.0)
+    }
 }
 
 /// The bytes of a string that has no escapes, given what follows its opening quote.
@@ -86,22 +90,19 @@ impl Decoder<'_> {
     /// As [`clean_line`](Self::clean_line), for the keys in the order of the manual, no spaces and no attributes.
     #[inline(always)]
     fn canonical_line<'b>(&mut self, kernels: Kernels, bytes: &'b [u8], last: &mut EpochTimeCache) -> Option<&'b [u8]> {
-        #[inline(always)]
-        fn number<'b, const N: usize>(kernels: Kernels, key: &[u8; N], bytes: &'b [u8]) -> Option<(f64, &'b [u8])> {
-            let text = bytes.strip_prefix(key)?;
-            let decimal = Decimal::read_with(kernels, text)?;
-            Some((decimal.value(text)?, &text[decimal.length..]))
-        }
         let name = bytes.strip_prefix(br#"{"id":""#)?;
         let length = find_special(name, b'\\')?;
         let time = name[length..].strip_prefix(br#"","t":"#)?;
         let (t, rest) = last.read(kernels, time).map(|(t, length)| (t, &time[length..]))?;
         let are_xy = rest.get(2) == Some(&b'x');
-        let (x, rest) = if are_xy { number(kernels, br#","x":"#, rest) } else { number(kernels, br#","lon":"#, rest) }?;
-        let (y, rest) = if are_xy { number(kernels, br#","y":"#, rest) } else { number(kernels, br#","lat":"#, rest) }?;
-        let next = rest.strip_prefix(b"}\n")?;
+        let x_text = if are_xy { rest.strip_prefix(br#","x":"#) } else { rest.strip_prefix(br#","lon":"#) }?;
+        let x = Decimal::read_with(kernels, x_text)?;
+        let rest = &x_text[x.length..];
+        let y_text = if are_xy { rest.strip_prefix(br#","y":"#) } else { rest.strip_prefix(br#","lat":"#) }?;
+        let y = Decimal::read_with(kernels, y_text)?;
+        let next = y_text[y.length..].strip_prefix(b"}\n")?;
         self.note_axes(are_xy);
-        self.push_position(Id::from_start(name, length)?, t, [x, y], None).ok().map(|_| next)
+        self.push_clean_position(name, length, t, [x.value(x_text)?, y.value(y_text)?]).map(|()| next)
     }
 
     /// Decodes a report with the manual's keys in any order, and gives what follows its line. `None` for any other.

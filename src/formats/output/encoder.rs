@@ -97,11 +97,7 @@ impl Encoder {
         let events = self.events(batch, rows, before);
         match self.format {
             OutputFormat::Parquet | OutputFormat::Arrow => unreachable!("an EventFile writes these"),
-            OutputFormat::Ndjson if !self.style.rfc3339 => {
-                for event in events {
-                    ndjson::write_event(&event, out);
-                }
-            }
+            OutputFormat::Ndjson if !self.style.rfc3339 => ndjson::write_events(events, out),
             OutputFormat::Ndjson => {
                 for event in events {
                     serde_json::to_writer(&mut *out, &event).expect(ALL_FITS);

@@ -10,6 +10,7 @@ mod floats;
 mod geojson;
 mod ndjson;
 mod records;
+mod staging;
 mod table;
 #[cfg(feature = "columnar")]
 mod typed_events;

@@ -1,69 +1,107 @@
 //! Events as lines of JSON, written by hand because that is most of the work of a run with many events.
 
 use super::event::{ALL_FITS, EventView, StreamTag};
-use super::floats::push_float;
+use super::floats::put_float;
+use super::staging::Staging;
 use crate::geometry::Space;
 use crate::model::{EventExtras, EventKind, Id, Time};
 use crate::text::specials;
 use std::io::Write;
 
-/// Appends the same as serializing the event would, in a third of the time. Times are always written as seconds.
+/// Appends the same as serializing the events would, several times as fast. Times are always written as seconds.
 #[inline]
-pub(super) fn write_event(event: &EventView, out: &mut Vec<u8>) {
-    let EventView { style, batch, row, seq } = *event;
-    out.push(b'{');
-    if let Some(t) = row.t.known() {
-        out.extend_from_slice(b"\"t\":");
-        push_time(out, t);
-        out.push(b',');
-    }
+pub(super) fn write_events<'a>(events: impl Iterator<Item = EventView<'a>>, out: &mut Vec<u8>) {
+    Staging::append_to(
+        out,
+        #[inline(always)]
+        |staging| {
+            let mut time = TimeText::new(Time::NONE);
+            for event in events {
+                staging.make_room();
+                staging.put(b"{");
+                if let Some(t) = event.row.t.known() {
+                    if t != time.of {
+                        time = TimeText::new(t);
+                    }
+                    staging.put(b"\"t\":");
+                    staging.put_start(&time.bytes, time.length);
+                    staging.put(b",");
+                }
+                put_subject(staging, &event);
+                put_details(staging, &event);
+                staging.put(b"}\n");
+            }
+        },
+    );
+}
+
+/// Puts what has happened, in which answer, and to which objects.
+#[inline(always)]
+fn put_subject(staging: &mut Staging, &EventView { batch, row, .. }: &EventView) {
     match row.kind {
-        EventKind::Enter => push_id(out, br#""event":"enter","query":"#, &row.query),
-        EventKind::Exit => push_id(out, br#""event":"exit","query":"#, &row.query),
-        EventKind::Dwell => push_id(out, br#""event":"dwell","query":"#, &row.query),
-        EventKind::Cross => push_id(out, br#""event":"cross","query":"#, &row.query),
-        EventKind::Nearest => push_id(out, br#""event":"nearest","query":"#, &row.query),
+        EventKind::Enter => staging.put(br#""event":"enter","query":"#),
+        EventKind::Exit => staging.put(br#""event":"exit","query":"#),
+        EventKind::Dwell => staging.put(br#""event":"dwell","query":"#),
+        EventKind::Cross => staging.put(br#""event":"cross","query":"#),
+        EventKind::Nearest => staging.put(br#""event":"nearest","query":"#),
     }
+    put_id(staging, &row.query);
     if !row.focal.is_empty() {
-        push_id(out, br#","focal":"#, &row.focal);
+        staging.put(br#","focal":"#);
+        put_id(staging, &row.focal);
     }
     if row.kind == EventKind::Nearest {
-        out.extend_from_slice(br#","objects":["#);
+        staging.put(br#","objects":["#);
         for (index, id) in batch.objects(row).iter().enumerate() {
+            staging.make_room();
             // A comma goes before every id but the first.
-            push_id(out, &b","[..index.min(1)], id);
+            staging.put_start(b",", index.min(1));
+            put_id(staging, id);
         }
-        out.push(b']');
+        staging.put(b"]");
     } else {
-        push_id(out, br#","object":"#, &row.object);
+        staging.put(br#","object":"#);
+        put_id(staging, &row.object);
     }
+}
+
+#[inline(always)]
+fn put_details(staging: &mut Staging, &EventView { style, batch, row, seq }: &EventView) {
     if row.at.is_somewhere() {
-        let keys: [&[u8]; 2] =
-            if style.space == Space::Geo { [br#","lon":"#, br#","lat":"#] } else { [br#","x":"#, br#","y":"#] };
-        for (key, value) in keys.into_iter().zip([row.at.x, row.at.y]) {
-            out.extend_from_slice(key);
-            push_float(out, value);
+        let is_geo = style.space == Space::Geo;
+        if is_geo {
+            staging.put(br#","lon":"#)
+        } else {
+            staging.put(br#","x":"#)
         }
+        put_float(staging, row.at.x);
+        if is_geo {
+            staging.put(br#","lat":"#)
+        } else {
+            staging.put(br#","y":"#)
+        }
+        put_float(staging, row.at.y);
     }
     if let Some(reason) = row.reason {
-        push_id(out, br#","reason":"#, &reason.name().into());
+        staging.put(br#","reason":"#);
+        put_id(staging, &reason.name().into());
     }
     if let Some(since) = batch.since(row) {
-        out.extend_from_slice(br#","since":"#);
-        push_time(out, since);
+        let time = TimeText::new(since);
+        staging.put(br#","since":"#);
+        staging.put_start(&time.bytes, time.length);
     }
     if let Some(extras) = batch.extras(row) {
-        push_extras(out, extras);
+        push_extras(staging.flushed(), extras);
     }
     match style.tag {
         StreamTag::None => {}
-        StreamTag::Snapshot => out.extend_from_slice(br#","snapshot":true"#),
+        StreamTag::Snapshot => staging.put(br#","snapshot":true"#),
         StreamTag::Seq => {
-            out.extend_from_slice(br#","seq":"#);
-            out.extend_from_slice(itoa::Buffer::new().format(seq).as_bytes());
+            staging.put(br#","seq":"#);
+            staging.flushed().extend_from_slice(itoa::Buffer::new().format(seq).as_bytes());
         }
     }
-    out.extend_from_slice(b"}\n");
 }
 
 fn push_extras(out: &mut Vec<u8>, EventExtras { meta, attrs }: &EventExtras) {
@@ -77,36 +115,48 @@ fn push_extras(out: &mut Vec<u8>, EventExtras { meta, attrs }: &EventExtras) {
     }
 }
 
-/// Appends `key` as it is, and then the id as a JSON string.
+/// Puts an id as a JSON string.
 #[inline(always)]
-fn push_id(out: &mut Vec<u8>, key: &[u8], id: &Id) {
-    out.extend_from_slice(key);
-    let is_plain = |bytes: &[u8; 16], length: usize| {
+fn put_id(staging: &mut Staging, id: &Id) {
+    #[inline(always)]
+    fn is_plain(bytes: &[u8; 16], length: usize) -> bool {
         let text = u128::from_le_bytes(*bytes) | !Id::masks()[length];
-        specials(text as u64, b'\\') | specials((text >> 64) as u64, b'\\') == 0
-    };
+        specials(text as u64, b'\\') == 0 && (length <= 8 || specials((text >> 64) as u64, b'\\') == 0)
+    }
     match id.padded() {
-        // Copies of a fixed size, and a test without branches, are several times faster on short text.
+        // Copies of a fixed size, and a test of whole words, are several times faster on short text.
         Ok((bytes, length)) if is_plain(bytes, length) => {
-            out.push(b'"');
-            out.extend_from_slice(bytes);
-            out.truncate(out.len() - bytes.len() + length);
-            out.push(b'"');
+            staging.put(b"\"");
+            staging.put_start(bytes, length);
+            staging.put(b"\"");
         }
-        _ => serde_json::to_writer(out, id).expect(ALL_FITS),
+        _ => serde_json::to_writer(staging.flushed(), id).expect(ALL_FITS),
     }
 }
 
-#[inline(always)]
-fn push_time(out: &mut Vec<u8>, t: Time) {
-    let (seconds, micros, mut digits) = (t.micros() / 1_000_000, t.micros() % 1_000_000, itoa::Buffer::new());
-    if micros < 0 {
-        return write!(out, "{t}").expect(ALL_FITS);
-    }
-    out.extend_from_slice(digits.format(seconds).as_bytes());
-    if micros > 0 {
-        out.push(b'.');
-        out.extend_from_slice(digits.format(1_000_000 + micros)[1..].trim_end_matches('0').as_bytes());
+/// A time in seconds. All events of a step share one.
+struct TimeText {
+    of: Time,
+    bytes: [u8; 32],
+    length: usize,
+}
+
+impl TimeText {
+    #[inline]
+    fn new(of: Time) -> TimeText {
+        let (seconds, micros, mut digits) = (of.micros() / 1_000_000, of.micros() % 1_000_000, itoa::Buffer::new());
+        let mut bytes = [0; 32];
+        let mut rest = &mut bytes[..];
+        if micros >= 0 {
+            rest.write_all(digits.format(seconds).as_bytes()).expect(ALL_FITS);
+        } else if of != Time::NONE {
+            write!(rest, "{of}").expect(ALL_FITS);
+        }
+        if micros > 0 {
+            rest.write_all(b".").expect(ALL_FITS);
+            rest.write_all(digits.format(1_000_000 + micros)[1..].trim_end_matches('0').as_bytes()).expect(ALL_FITS);
+        }
+        TimeText { of, length: 32 - rest.len(), bytes }
     }
 }
 
@@ -116,6 +166,17 @@ mod tests {
     use crate::formats::output::event::EventStyle;
     use crate::geometry::Point;
     use crate::model::{EventBatch, EventRow, Reason};
+
+    fn assert_agrees(batch: &EventBatch, style: &EventStyle) {
+        let events = batch.rows().iter().map(|row| EventView { style, batch, row, seq: 7 });
+        let mut text = Vec::new();
+        write_events(events.clone(), &mut text);
+        let lines: Vec<&str> = str::from_utf8(&text).unwrap().lines().collect();
+        assert_eq!(lines.len(), batch.rows().len());
+        for (line, event) in lines.into_iter().zip(events) {
+            assert_eq!(serde_json::from_str::<serde_json::Value>(line).unwrap(), serde_json::to_value(&event).unwrap());
+        }
+    }
 
     #[test]
     fn the_fast_writer_agrees_with_serde_json() {
@@ -145,15 +206,17 @@ mod tests {
             [(Space::Geo, StreamTag::None), (Space::Plane, StreamTag::Seq), (Space::Geo, StreamTag::Snapshot)]
         {
             let style = EventStyle { space, rfc3339: false, tag };
-            for row in batch.rows() {
-                let event = EventView { style: &style, batch: &batch, row, seq: 7 };
-                let mut line = Vec::new();
-                write_event(&event, &mut line);
-                assert_eq!(
-                    serde_json::from_slice::<serde_json::Value>(&line).unwrap(),
-                    serde_json::to_value(&event).unwrap()
-                );
-            }
+            assert_agrees(&batch, &style);
         }
+    }
+
+    #[test]
+    fn a_list_may_be_longer_than_the_room_for_staging() {
+        let ids: Vec<Id> = (0..3_000).map(|number| Id::new(&format!("{number:015}"))).collect();
+        let mut batch = EventBatch::default();
+        for length in [1, 80, 100, 3_000, 0, 113] {
+            batch.push_nearest(Time::from_micros(-1), "q".into(), ids[7].clone(), &ids[..length]);
+        }
+        assert_agrees(&batch, &EventStyle { space: Space::Geo, rfc3339: false, tag: StreamTag::None });
     }
 }

@@ -142,7 +142,7 @@ impl Framer {
         loop {
             let was_holding = self.is_holding();
             if !was_holding && let Some(payload) = self.held.pop_front() {
-                return Ok(Some(Chunk { payload, settings: self.settings.clone() }));
+                return Ok(Some(Chunk::new(payload, self.settings.clone())));
             }
             let Some(payload) = self.next_sampled().map_err(InputError)? else {
                 if was_holding && (self.is_lookahead_full() || self.unpacker.has_ended()) {
@@ -153,10 +153,7 @@ impl Framer {
             self.search_dates(&*payload);
             self.held.push_back(payload);
             if self.is_holding() && !was_holding {
-                return Ok(Some(Chunk {
-                    payload: Box::new(Notes(vec![LOOKAHEAD_NOTE.into()])),
-                    settings: self.settings.clone(),
-                }));
+                return Ok(Some(Chunk::new(Box::new(Notes(vec![LOOKAHEAD_NOTE.into()])), self.settings.clone())));
             }
         }
     }

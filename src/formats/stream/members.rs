@@ -42,7 +42,7 @@ impl MemberReader {
         if !self.documents.is_empty() {
             let note = format!("passing over {}, whose names say that they hold no records", self.documents.join(", "));
             self.documents.clear();
-            return Ok(Some(Chunk { payload: Box::new(Notes(vec![note])), settings }));
+            return Ok(Some(Chunk::new(Box::new(Notes(vec![note])), settings)));
         }
         if let Some((name, reader)) = &mut self.current
             && let Some(chunk) =
@@ -55,6 +55,6 @@ impl MemberReader {
         let reader =
             Reader::new(Box::new(member.open().map_err(InputError)?), Framer::for_member(&member.name, &settings));
         self.current = Some((member.name.clone(), Mutex::new(reader)));
-        Ok(Some(Chunk { payload: Box::new(MemberStart(member.name)), settings }))
+        Ok(Some(Chunk::new(Box::new(MemberStart(member.name)), settings)))
     }
 }

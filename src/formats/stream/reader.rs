@@ -4,11 +4,14 @@ use super::chunk::Chunk;
 use super::detect::sniff;
 use super::framer::{Framer, InputError};
 use crate::formats::decoding::{ReadSeek, WholeFile};
+use crossbeam_channel::{Receiver, Sender, bounded};
 use std::io::{self, ErrorKind, Read};
 
 /// A chunk becomes an epoch. The engine is faster on large ones up to about this size, and beyond it the chunks that are
 /// under way only take more memory. Reads start small, so that small inputs are too.
 const READ_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=2 << 20;
+
+const MOST_SPENT_BUFFERS: usize = 8;
 
 /// A [`Framer`] on a file or a pipe. On a pipe it never waits for more than the first whole record.
 pub(crate) struct Reader {
@@ -17,11 +20,19 @@ pub(crate) struct Reader {
     /// How much the next read asks for. It follows what the last one got, since that much must be zeroed first.
     read_size: usize,
     has_ended: bool,
+    /// The text of chunks that have been decoded. New memory would have to be mapped and zeroed for each read.
+    spent_buffers: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
 }
 
 impl Reader {
     pub fn new(source: Box<dyn Read + Send>, framer: Framer) -> Reader {
-        Reader { source, framer, read_size: *READ_BYTES.start(), has_ended: false }
+        Reader {
+            source,
+            framer,
+            read_size: *READ_BYTES.start(),
+            has_ended: false,
+            spent_buffers: bounded(MOST_SPENT_BUFFERS),
+        }
     }
 
     /// A regular file lets the formats that have an index be read in place, and not from memory.
@@ -41,7 +52,8 @@ impl Reader {
         loop {
             match self.framer.next_chunk()? {
                 None if !self.has_ended => self.read()?,
-                chunk => return Ok(chunk),
+                None => return Ok(None),
+                Some(chunk) => return Ok(Some(Chunk { spent_buffers: Some(self.spent_buffers.0.clone()), ..chunk })),
             }
         }
     }
@@ -51,6 +63,13 @@ impl Reader {
         let mut packed = Vec::new();
         let buffer = self.framer.direct_buffer().unwrap_or(&mut packed);
         let length = buffer.len();
+        if buffer.capacity() < length + self.read_size
+            && let Ok(mut spent) = self.spent_buffers.1.try_recv()
+            && let Some(start) = spent.get_mut(..length)
+        {
+            start.copy_from_slice(buffer);
+            *buffer = spent;
+        }
         buffer.resize(length + self.read_size, 0);
         let result = self.source.read(&mut buffer[length..]);
         buffer.truncate(length + result.as_ref().map_or(0, |&count| count));

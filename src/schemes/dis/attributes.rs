@@ -6,9 +6,9 @@
 //! Even a number that filters read is held back from the cells as long as it passes none of their thresholds. The
 //! cells then have an older value, about which every filter says the same.
 
-use super::SWITCHES;
 use crate::dssp::{Counters, Epoch, Message, QueryChange};
 use crate::model::{AttrUpdate, Attrs, Block, CompiledQuery, Id, Value};
+use crate::schemes::counters::SWITCHES;
 use crate::schemes::id_table::Slot;
 use std::{collections::BTreeMap, sync::Arc};
 

@@ -26,6 +26,8 @@ struct EachQuery {
     focal_query: FocalQuery,
     /// Where its focal objects lie.
     focals: Layers,
+    /// Whether every object is a focal, and may be a member.
+    is_unfiltered: bool,
 }
 
 /// Range answers that have lost their focal object in the open step, with their hashes.
@@ -37,7 +39,8 @@ pub(super) struct FocalQueries {
     /// The `follow` queries whose focal object belongs to this shard, by that object.
     follows: HashMap<Id, SmallVec<[FocalQuery; 1]>>,
     each: HashMap<QueryNo, Arc<EachQuery>>,
-    /// The `each` queries for which a layer's objects may be focals or members.
+    /// The `each` queries for which a layer's objects may be focals or members. Those of layer 0 concern every move.
+    each_of_layer_0: Vec<Arc<EachQuery>>,
     each_by_layer: HashMap<Layer, Vec<Arc<EachQuery>>>,
     pub ended: EndedAnswers,
 }
@@ -49,6 +52,7 @@ impl FocalQueries {
             shards,
             follows: Default::default(),
             each: Default::default(),
+            each_of_layer_0: Vec::new(),
             each_by_layer: Default::default(),
             ended: Default::default(),
         }
@@ -60,22 +64,30 @@ impl FocalQueries {
     }
 
     /// The router must have found the object's layers.
+    #[inline(always)]
     pub fn handle_change(&mut self, router: &mut Router, change: &ObjectChange) {
+        if !self.follows.is_empty() {
+            self.move_followers(router, &{ *change });
+        }
+        if router.layout.plan.sets.is_empty() {
+            for each in &self.each_of_layer_0 {
+                each.handle_change(router, &mut self.ended, change);
+            }
+        } else if !self.each.is_empty() {
+            self.handle_change_in_sets(router, &{ *change });
+        }
+    }
+
+    fn move_followers(&mut self, router: &mut Router, change: &ObjectChange) {
         for focal_query in self.follows.get(change.id).into_iter().flatten() {
             focal_query.follow(router, &mut self.ended, change);
         }
-        if self.each.is_empty() {
-            return;
-        }
-        let in_layer = |layer: Layer| self.each_by_layer.get(&layer).map_or(&[][..], Vec::as_slice).iter();
-        if router.layout.plan.sets.is_empty() {
-            for each in in_layer(0) {
-                each.handle_change(router, &mut self.ended, change);
-            }
-            return;
-        }
+    }
+
+    fn handle_change_in_sets(&mut self, router: &mut Router, change: &ObjectChange) {
+        let in_layer = |layer: Layer| self.each_by_layer.get(&layer).into_iter().flatten();
         let [before, after] = router.layers;
-        let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = in_layer(0).collect();
+        let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = self.each_of_layer_0.iter().collect();
         for layers in &router.layers[usize::from(before == after)..] {
             for layer in layers.iter() {
                 concerned.extend(in_layer(layer));
@@ -113,6 +125,7 @@ impl FocalQueries {
             }
             Focus::Each(_) => {
                 let each = self.each.remove(&no).expect("every shard knows every `each` query");
+                self.each_of_layer_0.retain(|other| other.focal_query.no != no);
                 for layer in each.layers() {
                     let listed = self.each_by_layer.entry(layer).or_default();
                     listed.retain(|other| other.focal_query.no != no);
@@ -163,6 +176,7 @@ impl FocalQueries {
                 }
             }
         }
+        self.each_of_layer_0.clear();
         self.each_by_layer.clear();
         for (no, each) in std::mem::take(&mut self.each) {
             self.add_each(router, no, &each.focal_query.query);
@@ -171,9 +185,12 @@ impl FocalQueries {
 
     fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Arc<EachQuery> {
         let focals = router.layout.cell_layers(focal_filter(query));
-        let each = Arc::new(EachQuery { focal_query: FocalQuery::new(router, no, query), focals });
+        let is_unfiltered = focal_filter(query).is_empty() && query.filter().is_empty();
+        let each = Arc::new(EachQuery { focal_query: FocalQuery::new(router, no, query), focals, is_unfiltered });
         for layer in each.layers() {
-            self.each_by_layer.entry(layer).or_default().push(each.clone());
+            let listed =
+                if layer == 0 { &mut self.each_of_layer_0 } else { self.each_by_layer.entry(layer).or_default() };
+            listed.push(each.clone());
         }
         self.each.insert(no, each.clone());
         each
@@ -262,8 +279,21 @@ impl EachQuery {
         self.focals.iter().chain(members).copied().collect()
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle_change(&self, router: &mut Router, ended: &mut EndedAnswers, change: &ObjectChange) {
+        // With no filter to ask, a move begins and ends no answer.
+        if self.is_unfiltered
+            && change.presence() == [true; 2]
+            && change.from != change.to
+            && let Some(reach) = self.focal_query.reach(&[0])
+        {
+            router.send_circle_op(OpKind::ProbeAsBoth, self.focal_query.no, change, [true; 2], reach);
+        } else {
+            self.handle_any_change(router, ended, &{ *change });
+        }
+    }
+
+    fn handle_any_change(&self, router: &mut Router, ended: &mut EndedAnswers, change: &ObjectChange) {
         let (focal_query, [was, is]) = (&self.focal_query, change.presence());
         let counts =
             |filter: &Filter| [was && filter.matches(change.attrs_before()), is && filter.matches(change.attrs)];

@@ -8,10 +8,12 @@ mod attributes;
 mod boundary_filter;
 mod cell;
 mod cells;
+mod counting_sort;
 mod crossings;
 mod entrance;
 mod event_attrs;
 mod expiry;
+mod fence_tests;
 mod focal_queries;
 mod grid;
 mod growth;
@@ -21,7 +23,6 @@ mod layout;
 mod messages;
 mod objects;
 mod router;
-
 mod schedule;
 mod shared;
 
@@ -36,9 +37,6 @@ pub(crate) use shared::{ObjectCopy, ObjectReader, OverBudget, ReadBudget, Shared
 use super::query;
 use crate::dssp::Codec;
 use std::sync::Arc;
-
-/// The counter of switches between modes, each under its label. Tests read it to know that they have crossed them.
-pub(crate) const SWITCHES: &str = "switches";
 
 /// The streams that can cross between processes.
 pub(crate) const CODECS: &[Codec] = &[

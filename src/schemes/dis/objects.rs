@@ -38,13 +38,16 @@ impl Objects {
 
     /// Gives the slot that is likely to be the object's.
     #[inline(always)]
-    pub fn prefetch_object(&self, hash: u32) -> Slot {
-        let slot = self.table.likely(hash);
+    pub fn likely_slot(&self, hash: u32) -> Slot {
+        self.table.likely(hash)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_object(&self, slot: Slot) {
         if let Some(object) = self.in_slot(slot) {
             prefetch(&object.id);
             prefetch(&object.t);
         }
-        slot
     }
 
     #[inline(always)]

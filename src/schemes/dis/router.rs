@@ -129,7 +129,7 @@ impl Router {
     }
 
     /// Sends an op about a circle around the object to the shards that it touches, where it `counts` before and after.
-    #[inline]
+    #[inline(always)]
     pub fn send_circle_op(
         &mut self,
         kind: OpKind,
@@ -138,10 +138,8 @@ impl Router {
         counts: [bool; 2],
         reach: CircleSize,
     ) {
-        let around = |rect: Rect| self.space.box_within(&rect, reach.radius + reach.margin);
-        let bounds = |center| around(Rect::at(center));
         if let ([true, true], &[layer]) = (counts, reach.layers) {
-            let both = around(Rect::at(change.from).union(&Rect::at(change.to)));
+            let both = self.space.box_within(&Rect::between(change.from, change.to), reach.radius + reach.margin);
             if let Some(shard) = self.layout.common_shard_of_box(layer, &both) {
                 let is_its_move = |op: &&mut CellOp| {
                     (op.kind, op.target, op.when) == (OpKind::Move, 0, change.when) && op.leaves && op.enters
@@ -156,6 +154,18 @@ impl Router {
                 return self.ops.multicast(self.layout.shards_near(reach.layers, &both), change.op(kind, no, counts));
             }
         }
+        self.send_to_both_circles(kind, no, &{ *change }, counts, reach);
+    }
+
+    fn send_to_both_circles(
+        &mut self,
+        kind: OpKind,
+        no: QueryNo,
+        change: &ObjectChange,
+        counts: [bool; 2],
+        reach: CircleSize,
+    ) {
+        let bounds = |center| self.space.box_within(&Rect::at(center), reach.radius + reach.margin);
         let near = |counts: bool, center: Point| {
             if counts { self.layout.shards_near(reach.layers, &bounds(center)) } else { ShardSet::default() }
         };

@@ -5,6 +5,7 @@
 //! it. Only a `follow` circle is one thing across cells, so with any of those the order is that of time.
 
 use super::cells::Layer;
+use super::counting_sort::counting_sort;
 use super::index::{NodeNo, NodePair, ShardIndex};
 use super::messages::{CellOp, OpKind};
 use crate::dssp::LogicalTime;
@@ -80,7 +81,7 @@ impl<'a> OpSchedule<'a> {
             let tasks = ops.into_iter().map(|op| ScheduledOp::new(op, NodePair::default())).collect();
             return OpSchedule { tasks, since: None };
         };
-        let tasks = counting_sort(unsorted, index.extent().1, |task| task.roots[0].min(task.roots[1]) as usize);
+        let tasks = counting_sort(&unsorted, index.extent().1, |task| task.roots[0].min(task.roots[1]) as usize);
         OpSchedule { tasks, since: batches.iter().filter_map(|ops| ops.first()).map(|op| op.when).min() }
     }
 }
@@ -130,25 +131,6 @@ fn moves_and_probes_by_cell<'a, 'r>(
         }
     }
     Some(tasks)
-}
-
-/// A stable sort by keys that are less than `limit`.
-#[inline(always)]
-pub(super) fn counting_sort<T: Copy>(items: Vec<T>, limit: usize, key: impl Fn(&T) -> usize) -> Vec<T> {
-    let (mut places, mut sorted) = (vec![0u32; limit], items.clone());
-    for item in &items {
-        places[key(item)] += 1;
-    }
-    let mut start = 0;
-    for place in &mut places {
-        start += std::mem::replace(place, start);
-    }
-    for item in items {
-        let place = &mut places[key(&item)];
-        sorted[*place as usize] = item;
-        *place += 1;
-    }
-    sorted
 }
 
 /// Merges the senders' ops in order of time, and at the same moment in order of sender, so that all shards agree on one order.

@@ -1,9 +1,16 @@
-//! The changes that QueryPE has yet to net. They stay in the batches that they came in, since a step may have millions.
+//! The changes that QueryPE has yet to net.
+//!
+//! They stay in the batches that they came in, unless the first step has very many. Those are sorted into parts by their
+//! answers' hashes. Each part then fits into the cache while it is netted, and the events of the next take its memory.
 
 use super::LevelChange;
+use crate::dssp::PIECE;
+use crate::geometry::prefetch;
+use crate::model::push_in_place;
 
 /// Batches that are shorter than this are joined.
-const SHORT: usize = 1 << 12;
+const SHORT: usize = PIECE / 2;
+const PART_BITS: u32 = 6;
 const PAGE_BITS: u32 = 16;
 const PLACE_BITS: u32 = 40;
 
@@ -32,6 +39,54 @@ impl SortKey {
 
 #[derive(Default)]
 pub(super) struct Inbox(Vec<Vec<LevelChange>>);
+
+/// All changes of the first step so far, in order of hash from part to part. There are no parts while it is small.
+#[derive(Default)]
+pub(super) struct Parts(pub Vec<Inbox>);
+
+impl Parts {
+    /// Takes the changes of the first step out of an inbox, from the time that there are about `large` of them.
+    pub fn fill_from(&mut self, inbox: &mut Inbox, large: usize, shards: usize) {
+        if self.0.is_empty() {
+            let first_step = inbox.0.iter().map(|batch| estimate_of_first_step(batch));
+            if first_step.sum::<usize>() < large {
+                return;
+            }
+            self.0.resize_with(1 << PART_BITS, Inbox::default);
+        }
+        let mut later = Vec::new();
+        for mut batch in inbox.0.drain(..) {
+            for change in &mut batch {
+                if change.when.step() == 0 {
+                    self.push(change, shards);
+                } else {
+                    later.push(change.take());
+                }
+            }
+        }
+        inbox.add(later);
+    }
+
+    #[inline(always)]
+    fn push(&mut self, change: &mut LevelChange, shards: usize) {
+        // This is the hash's place within the range of its shard.
+        let Inbox(batches) = &mut self.0[(change.hash.wrapping_mul(shards as u32) >> (32 - PART_BITS)) as usize];
+        if batches.last().is_none_or(|last| last.len() == PIECE) {
+            batches.push(Vec::with_capacity(PIECE));
+        }
+        let batch = batches.last_mut().expect("a batch has just been added");
+        if let Some(ahead) = batch.spare_capacity_mut().get(2) {
+            prefetch(ahead);
+        }
+        push_in_place(batch, || change.take());
+    }
+}
+
+/// A batch mostly lies within one step, or else has many steps, so its ends are enough to look at.
+fn estimate_of_first_step(batch: &[LevelChange]) -> usize {
+    let is_first = |change: Option<&LevelChange>| change.is_some_and(|change| change.when.step() == 0);
+    if is_first(batch.first()) && is_first(batch.last()) { batch.len() } else { 0 }
+}
 
 /// The changes of an inbox, by their keys.
 pub(super) struct Pages<'a>(Vec<&'a [LevelChange]>);

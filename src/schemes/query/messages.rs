@@ -2,7 +2,7 @@
 //!
 //! An *answer* is that of a query, or for an `each` query that of one focal object. A `focal` is otherwise empty.
 
-use crate::dssp::{LogicalTime, Message, QueryNo};
+use crate::dssp::{LogicalTime, Message, Outbox, QueryNo};
 use crate::geometry::{Level, Point};
 use crate::model::{Attrs, CompiledQuery, Id, Reason};
 use serde::{Deserialize, Serialize};
@@ -49,18 +49,26 @@ pub(crate) struct LevelChange {
 }
 
 impl LevelChange {
-    /// A change to an answer that has no focal object.
-    #[inline]
-    pub fn new(
+    /// Sends a change to an answer that has no focal object.
+    #[inline(always)]
+    pub fn send(
+        outbox: &mut Outbox<LevelChange>,
         when: LogicalTime,
         no: QueryNo,
         query: &CompiledQuery,
         object: &Id,
         at: Point,
         levels: [Level; 2],
-    ) -> LevelChange {
-        let (hash, focal, object) = (answer_hash(query.hash, Id::EMPTY), Id::default(), object.clone());
-        LevelChange { when, no, hash, focal, object, at, levels, timed: query.times_stays() }
+    ) {
+        let (hash, timed) = (answer_hash(query.hash, Id::EMPTY), query.times_stays());
+        let change = || LevelChange { when, no, hash, focal: Id::default(), object: object.clone(), at, levels, timed };
+        outbox.route_in_pieces(hash, change);
+    }
+
+    /// A copy that takes its ids away, since to clone a long id is slow.
+    #[inline(always)]
+    pub(super) fn take(&mut self) -> LevelChange {
+        LevelChange { focal: std::mem::take(&mut self.focal), object: std::mem::take(&mut self.object), ..*self }
     }
 
     #[inline]

@@ -10,18 +10,18 @@ mod stays;
 pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, Notice, Passage, Ranking, answer_hash};
 
 use crate::dssp::{
-    AnyPe, EventSections, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role,
-    params,
+    AnyPe, EventSections, Firing, Message, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role, params,
 };
-use crate::dssp::{ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
+use crate::dssp::{PIECE, ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::{CompiledQuery, EventKind, EventRow, Id, Reason, Time};
+use crate::schemes::counters::SWITCHES;
 use extras::KnownAttrs;
 use hashbrown::HashMap;
-use inbox::{Inbox, Pages, SortKey};
+use inbox::{Inbox, Pages, Parts, SortKey};
 use messages::Delta;
 use stays::Stays;
-use std::{mem, sync::Arc};
+use std::{mem, num::NonZeroUsize, sync::Arc};
 
 pub(super) static QUERY: PeKind = PeKind {
     name: "query",
@@ -33,13 +33,28 @@ pub(super) static QUERY: PeKind = PeKind {
     honours: &[],
     is_active: |_| true,
     prepare: |table| {
-        params::<NoParams>(table)?;
-        Ok(Box::new(|setup| AnyPe::new(QueryPe::new(setup))))
+        let params: Params = params(table)?;
+        Ok(Box::new(move |setup| AnyPe::new(QueryPe::new(params, setup))))
     },
 };
 
+#[derive(Clone, Copy, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Params {
+    /// A step with this many changes on one shard is netted in [`Parts`].
+    large_step: NonZeroUsize,
+}
+
+impl Default for Params {
+    fn default() -> Params {
+        Params { large_step: const { NonZeroUsize::new(1 << 15).unwrap() } }
+    }
+}
+
 /// How many changes ahead are prefetched.
 const AHEAD: usize = 8;
+/// Exits and enters go out in pieces of this many, each of which fits where a batch of changes has been.
+const EVENT_PIECE: usize = PIECE * size_of::<LevelChange>() / size_of::<EventRow>();
 
 /// The sections of a step's events, in order.
 enum Phase {
@@ -88,6 +103,8 @@ struct QueryPe {
     /// Whether the PEs before it may give up on a query, whose changes then no longer add up.
     may_be_abandoned: bool,
     inbox: Inbox,
+    first_step: Parts,
+    large_step: usize,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
     /// The objects that have touched a fence in the step at hand, less those that have been found to exit it.
@@ -133,13 +150,17 @@ impl Pe for QueryPe {
             self.inbox.add(mem::take(batch));
             false
         });
+        self.first_step.fill_from(&mut self.inbox, self.large_step, self.shards);
         if timeline.closed == 0 {
             return;
         }
+        if !self.first_step.0.is_empty() {
+            firing.counters.add(SWITCHES, "step netted in parts", 1);
+        }
         let inbox = mem::take(&mut self.inbox);
         let (mut keys, changes) = inbox.sorted();
-        self.others.events.reserve(keys.len());
-        self.enters.events.reserve(keys.len());
+        self.others.events.reserve(keys.len().min(EVENT_PIECE));
+        self.enters.events.reserve(keys.len().min(EVENT_PIECE));
         notices.sort_unstable_by_key(Notice::step);
         let mut rankings: Vec<Ranking> = firing.take_joined();
         rankings.sort_unstable_by_key(|ranking| ranking.step);
@@ -165,7 +186,7 @@ fn split_front<'a, T>(items: &mut &'a mut [T], belongs: impl Fn(&T) -> bool) -> 
 }
 
 impl QueryPe {
-    fn new(setup @ &ShardSetup { shard, shards, .. }: &ShardSetup) -> QueryPe {
+    fn new(params: Params, setup @ &ShardSetup { shard, shards, .. }: &ShardSetup) -> QueryPe {
         QueryPe {
             shard,
             shards,
@@ -174,6 +195,8 @@ impl QueryPe {
             attrs: KnownAttrs::default(),
             may_be_abandoned: false,
             inbox: Inbox::default(),
+            first_step: Parts::default(),
+            large_step: params.large_step.get(),
             reasons: HashMap::new(),
             passages: HashMap::new(),
             enters: EventSections::default(),
@@ -212,6 +235,12 @@ impl QueryPe {
                 prefetch(later_step);
             }
             prefetch_all(changes.get(ahead));
+        }
+        if step == 0 {
+            for part in mem::take(&mut self.first_step).0 {
+                let (mut keys, changes) = part.sorted();
+                self.net_changes(step, &mut keys, &changes, t, clock);
+            }
         }
         if !keys.is_empty() {
             self.net_changes(step, keys, changes, t, clock);
@@ -297,15 +326,19 @@ impl QueryPe {
     /// Adds up a step's changes for each object in each answer, and makes its exits and enters.
     fn net_changes(&mut self, step: usize, keys: &mut [SortKey], changes: &Pages, t: Time, clock: Time) {
         let change = |key: &SortKey| changes.get(*key);
-        let mut rest = keys;
+        let (mut unfetched, mut rest) = (keys.len(), keys);
         while let Some(&first) = rest.first() {
+            if self.others.events.rows().len().max(self.enters.events.rows().len()) >= EVENT_PIECE {
+                self.send_full_pieces(step);
+            }
             let alike = split_front(&mut rest, |key| key.is_like(first));
-            for ahead in rest.iter().skip(AHEAD).take(alike.len()).map(change) {
-                prefetch(&ahead.focal);
-                prefetch(&ahead.levels);
+            if rest.len() <= unfetched {
+                self.prefetch_changes(rest, changes);
+                unfetched = rest.len().saturating_sub(AHEAD);
             }
             if let [only] = alike {
-                self.apply_net_change(change(only), change(only).delta(), change(only).at, t, clock);
+                let only = change(only);
+                self.apply_net_change(only, only.delta(), only.at, t, clock);
                 continue;
             }
             let pair = |key: &SortKey| (&self.queries[change(key).no].id, &change(key).focal, &change(key).object);
@@ -331,6 +364,32 @@ impl QueryPe {
         }
         self.others.end_section(step, Phase::Exits as u8);
         self.enters.end_section(step, Phase::Enters as u8);
+    }
+
+    #[cold]
+    fn send_full_pieces(&mut self, step: usize) {
+        for (piece, phase) in [(&mut self.others, Phase::Exits), (&mut self.enters, Phase::Enters)] {
+            if piece.events.rows().len() >= EVENT_PIECE {
+                piece.end_section(step, phase as u8);
+                self.events.push(self.shard, mem::take(piece));
+                piece.events.reserve(EVENT_PIECE);
+            }
+        }
+    }
+
+    /// Prefetches the queries of the next group of changes, and the changes of the group after that.
+    #[inline(always)]
+    fn prefetch_changes(&self, keys: &[SortKey], changes: &Pages) {
+        let mut groups = keys.chunks(AHEAD).skip(1);
+        let (near, far) = (groups.next().unwrap_or_default(), groups.next().unwrap_or_default());
+        for &key in far {
+            prefetch(&changes.get(key).focal);
+            prefetch(&changes.get(key).levels);
+        }
+        // The changes of one query lie together.
+        if let Some(&last) = near.last() {
+            self.queries[changes.get(last).no].prefetch_id();
+        }
     }
 
     /// Acts on the net change of one object in one answer.
@@ -368,7 +427,7 @@ impl QueryPe {
         } else if net.inner < 0 {
             self.stays.linger(no, pair());
         } else if net.inner > 0 && !lingered {
-            self.enters.events.push(event(EventKind::Enter));
+            self.enters.events.push_built(|| event(EventKind::Enter));
             self.attrs.add_to_last(&mut self.enters.events, query);
         }
         if net.timed > 0 && !self.queries.0[no as usize].has_ended {
@@ -425,7 +484,11 @@ impl QueryPe {
         let query = |ranking: &Ranking| &self.queries[ranking.no].id;
         rankings
             .sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| (query(a), &a.focal).cmp(&(query(b), &b.focal))));
-        for ranking in rankings {
+        for (index, ranking) in rankings.iter().enumerate() {
+            if let Some(ahead) = rankings.get(index + 3) {
+                self.queries[ahead.no].prefetch_id();
+                prefetch_all(&ahead.objects[..]);
+            }
             self.others.events.push_nearest(t, query(ranking).clone(), ranking.focal.clone(), &ranking.objects);
             self.attrs.add_to_last(&mut self.others.events, &self.queries[ranking.no]);
         }

@@ -5,7 +5,7 @@
 //! squares that share a point. A fence that has marked neither holds both ends or neither. So a move with no marks is
 //! skipped, and one with a few is tested against those fences alone.
 
-mod fence_lists;
+mod marks;
 mod near_moves;
 
 pub(super) use near_moves::{NearMove, NearMoves};
@@ -13,9 +13,9 @@ pub(super) use near_moves::{NearMove, NearMoves};
 use super::cells::{CELL_BITS, Grid, GridPoint};
 use super::layout::Layout;
 use crate::dssp::{QueryChange, QueryNo};
-use crate::geometry::{Cover, Point, Shape, prefetch};
+use crate::geometry::{Cover, Point, Shape};
 use crate::model::CompiledQuery;
-use fence_lists::FenceLists;
+use marks::Marks;
 use std::{mem, sync::Arc};
 
 /// Finer squares are worked out gradually: this many for each move that they might have held back, which costs about
@@ -25,9 +25,11 @@ const SQUARES_PER_MISS: usize = 8;
 const MARKS_PER_OBJECT: usize = 4;
 const FEWEST_MARKS: usize = 1 << 11;
 const MOST_MARKS: usize = 1 << 19;
+/// A size has a word for at most this many marks.
+const MARKS_PER_WORD: usize = 6;
 
 /// The size of the ring of prepared lookups. It exceeds how far ahead the entrance looks.
-const LOOKUPS: usize = 16;
+const LOOKUPS: usize = 32;
 
 /// The squares of one size, as a run of the bitmap's words. Distant ones share a bit, which only makes more of them
 /// seem marked.
@@ -48,16 +50,12 @@ impl BitmapLevel {
     }
 }
 
-/// The bits of the squares in which a move begins and ends.
-#[derive(Clone, Copy)]
-pub(super) struct SquareBits([u32; 2]);
-
 /// What must be done with a move.
 pub(super) enum Verdict {
     /// It changes the object's level in no query.
     Skip,
-    /// It can change that only in the fences that are listed for its squares.
-    TestListed(SquareBits),
+    /// It can change that only in the fences that are listed for its squares, if there are any.
+    TestListed,
     SendToCells,
 }
 
@@ -86,6 +84,9 @@ pub(super) struct BoundaryFilter {
     bitmap: Option<BoundaryBitmap>,
     /// Whether the cells have layers for filters. They then know better which fences an object can match.
     has_filtered_layers: bool,
+    /// A move that is shorter than this along both axes has lists in its squares, whether they are marked or not. So
+    /// it need not be looked up at once.
+    listed_length: f64,
 }
 
 /// What is known under one grid and one set of fences.
@@ -96,8 +97,7 @@ struct BoundaryBitmap {
     /// The sizes of square, from the coarsest to the finest, each with half the side of the one before.
     levels: Vec<BitmapLevel>,
     /// The first bit is set, and stands for a move that is too long for all squares.
-    words: Vec<u64>,
-    lists: FenceLists,
+    marks: Marks,
     /// The lookups that were prepared ahead, in a ring that is indexed by the move's number.
     lookups: [Lookup; LOOKUPS],
     /// The side of the finest squares is two to the power of this, in grid units.
@@ -116,7 +116,7 @@ fn shape(query: &Option<Arc<CompiledQuery>>) -> Option<&Shape> {
 
 impl BoundaryFilter {
     /// Follows the epoch's layout and changes of query. It must be called before the epoch's moves.
-    pub fn begin_epoch(&mut self, layout: &Layout, changes: &[QueryChange], objects: usize) {
+    pub fn begin_epoch(&mut self, layout: &Layout, changes: &[QueryChange], objects: usize, has_crossings: bool) {
         let mut has_changed = false;
         for QueryChange { no, old, new, .. } in changes {
             if shape(old).is_some() || shape(new).is_some() {
@@ -134,6 +134,15 @@ impl BoundaryFilter {
         } else {
             self.bitmap = Some(BoundaryBitmap::new(grid, self.queries.iter().all(Option::is_none)));
         }
+        // The search for crossings must know at once whether a move is skipped.
+        let can_wait = |bitmap: &&BoundaryBitmap| !bitmap.has_no_fences && !self.has_filtered_layers && !has_crossings;
+        self.listed_length = self.bitmap.as_ref().filter(can_wait).map_or(0.0, BoundaryBitmap::listed_length);
+    }
+
+    /// Whether most moves will be looked up at once, so that [`look_ahead`](Self::look_ahead) pays.
+    #[inline(always)]
+    pub fn wants_look_ahead(&self) -> bool {
+        self.bitmap.is_some() && self.listed_length == 0.0
     }
 
     #[inline(always)]
@@ -146,42 +155,38 @@ impl BoundaryFilter {
         self.queries[no as usize].as_deref().expect("only active fences leave marks")
     }
 
-    #[inline(always)]
-    fn fence(&self, no: QueryNo) -> &Shape {
-        self.query(no).fence().expect("only fences leave marks")
-    }
-
     /// Prepares and prefetches the lookup of a move that is likely to come with the number `number`.
     #[inline(always)]
     pub fn look_ahead(&mut self, number: usize, from: Point, to: Point) {
         let Some(bitmap) = &mut self.bitmap else { return };
         let lookup = bitmap.lookup(from, to);
         for bit in lookup.bits {
-            prefetch(&bitmap.words[bit >> 6]);
+            bitmap.marks.prefetch_word(bit);
         }
         bitmap.lookups[number % LOOKUPS] = lookup;
     }
 
     #[inline(always)]
     pub fn judge(&mut self, number: usize, from: Point, to: Point) -> Verdict {
+        if ((to.x - from.x).abs() < self.listed_length) & ((to.y - from.y).abs() < self.listed_length) {
+            return Verdict::TestListed;
+        }
         let Some(bitmap) = &mut self.bitmap else { return Verdict::SendToCells };
         if bitmap.has_no_fences | !from.is_somewhere() {
             return if bitmap.has_no_fences { Verdict::Skip } else { Verdict::SendToCells };
         }
         let mut lookup = bitmap.lookups[number % LOOKUPS];
         if lookup.ends != [from, to] {
-            std::hint::cold_path();
             lookup = bitmap.lookup(from, to);
         }
         let [one, other] = lookup.bits;
-        let is_unmarked = (bitmap.words[one >> 6] >> (one & 63) | bitmap.words[other >> 6] >> (other & 63)) & 1 == 0;
-        if is_unmarked {
+        if !(bitmap.marks.is_set(one) | bitmap.marks.is_set(other)) {
             return Verdict::Skip;
         }
-        bitmap.misses += usize::from(lookup.is_short);
         if lookup.has_lists && !self.has_filtered_layers {
-            return Verdict::TestListed(SquareBits([one as u32, other as u32]));
+            return Verdict::TestListed;
         }
+        bitmap.misses += usize::from(lookup.is_short);
         Verdict::SendToCells
     }
 
@@ -207,8 +212,7 @@ impl BoundaryBitmap {
             grid,
             has_no_fences,
             levels: Vec::new(),
-            words: vec![1],
-            lists: FenceLists::new(),
+            marks: Marks::new(),
             lookups: [Lookup { ends: [Point::NOWHERE; 2], bits: [0; 2], is_short: false, has_lists: false }; LOOKUPS],
             bits: u64::BITS,
             unsplit: Vec::new(),
@@ -233,6 +237,17 @@ impl BoundaryBitmap {
             None => ([0; 2], false),
         };
         Lookup { ends: [from, to], bits, is_short: length < self.bits, has_lists }
+    }
+
+    /// A length below which every move is looked up in squares that have lists.
+    fn listed_length(&self) -> f64 {
+        let listed = self.levels.iter().rev().take_while(|level| level.has_lists).count() as u32;
+        if listed == 0 {
+            return 0.0;
+        }
+        // The grid points of the two ends may be one further apart than the ends are.
+        let side = 2f64.powi((self.bits + listed - 1) as i32);
+        (side * (1.0 - 1e-9) - 1.0).max(0.0) * self.grid.unit()
     }
 
     /// Splits squares into finer ones, in proportion to the moves that finer ones might have held back.
@@ -292,16 +307,10 @@ impl BoundaryBitmap {
     }
 
     fn add_level(&mut self, bits: u32) {
-        let mask = (self.finer.len() / 4).max(16).next_power_of_two() - 1;
-        let mut level = BitmapLevel { start: self.words.len(), mask, has_lists: false };
-        self.words.resize(level.start + mask + 1, 0);
-        let mut set_bits = Vec::with_capacity(self.finer.len());
-        for square in &self.finer {
-            let bit = level.bit(square.x.into(), square.y.into());
-            self.words[bit >> 6] |= 1 << (bit & 63);
-            set_bits.push((bit as u32, square.fence));
-        }
-        level.has_lists = self.lists.add_level(&self.words, level.start, set_bits);
+        let words = (self.finer.len() / MARKS_PER_WORD).max(16).next_power_of_two();
+        let mut level = BitmapLevel { start: self.marks.words(), mask: words - 1, has_lists: false };
+        let marks = self.finer.iter().map(|square| (level.bit(square.x.into(), square.y.into()), square.fence));
+        level.has_lists = self.marks.add_words(words, marks);
         self.levels.push(level);
         let would_overflow = |square: &Square| square.x.unsigned_abs().max(square.y.unsigned_abs()) >= 1 << 30;
         self.is_finished = bits == 0 || self.finer.len() > MOST_MARKS || self.finer.iter().any(would_overflow);
@@ -346,10 +355,10 @@ mod tests {
             let scale = Some(rng.i32(-2..6)).map(|cell| Scale { cell, tile: cell });
             let layout = Layout::initial(&[], 1).next(Plan { scale, lists_objects: false, ..Plan::default() });
             let mut boundary_filter = BoundaryFilter::default();
-            boundary_filter.begin_epoch(&layout, &changes, 500);
+            boundary_filter.begin_epoch(&layout, &changes, 500, seed % 4 < 2);
             for round in 0..6_000 {
                 if round % 100 == 0 {
-                    boundary_filter.begin_epoch(&layout, &[], 500);
+                    boundary_filter.begin_epoch(&layout, &[], 500, seed % 4 < 2);
                 }
                 let ([x, y], stride) = (place(rng), 0.5f64.powi(rng.i32(0..8)));
                 let mut near = |around: f64| around + stride * f64::from(rng.i32(-2..=2));
@@ -359,12 +368,16 @@ mod tests {
                 // What was foreseen is often not what comes.
                 boundary_filter.look_ahead(round, if rng.bool() { from } else { to }, to);
                 let verdict = boundary_filter.judge(round, from, to);
-                if let Verdict::TestListed(SquareBits(bits)) = verdict {
-                    let BoundaryBitmap { lists, words, .. } = boundary_filter.bitmap.as_ref().unwrap();
-                    let listed = bits.map(|bit| lists.get(&lists.find(words, bit as usize)));
-                    assert!(listed.iter().all(|list| (1..list.len()).all(|at| !list[..at].contains(&list[at]))));
-                    for no in (0..4).filter(|no| !listed.concat().contains(no)) {
-                        let levels = boundary_filter.fence(no).levels(from, to);
+                if let Verdict::TestListed = verdict {
+                    let (bitmap, mut listed) = (boundary_filter.bitmap.as_mut().unwrap(), Vec::new());
+                    let lookup = bitmap.lookup(from, to);
+                    assert!(lookup.has_lists, "seed {seed}: from {from:?} to {to:?}");
+                    bitmap.marks.find_fences(lookup.bits, 0, &mut listed);
+                    bitmap.misses += usize::from(lookup.is_short && !listed.is_empty());
+                    skipped += u32::from(listed.is_empty());
+                    assert!((1..listed.len()).all(|at| !listed[..at].contains(&listed[at])));
+                    for no in (0..4).filter(|&no| !listed.contains(&(0, no))) {
+                        let levels = boundary_filter.query(no).fence().unwrap().levels(from, to);
                         assert_eq!(levels[0], levels[1], "seed {seed}: from {from:?} to {to:?}");
                     }
                     listed_crossings += u32::from(crosses);

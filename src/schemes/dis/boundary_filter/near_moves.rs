@@ -1,54 +1,57 @@
-//! Tests the moves that are near a few boundaries against just those fences, which spares them the way to the cells.
+//! Looks up the moves whose squares have lists, and tests those that are near a boundary against just the fences
+//! there. That spares them the way to the cells.
 //!
-//! They are taken many at a time and in stages, so that their cache misses overlap. They can wait for that, since no
-//! fence changes in an epoch that has a bitmap, and QueryPE takes its changes in any order.
+//! They are taken many at a time and in stages, so that their cache misses overlap. No fence changes meanwhile, since
+//! none does in an epoch that has a bitmap.
 
-use super::{BoundaryFilter, SquareBits};
+use super::{BoundaryBitmap, BoundaryFilter, Lookup};
 use crate::dssp::{LogicalTime, Outbox, QueryNo};
-use crate::geometry::{Kernels, Level, Point, Polygon, prefetch};
-use crate::model::{Attrs, Block};
+use crate::geometry::{Kernels, Point};
+use crate::model::{Attrs, Block, push_in_place};
+use crate::schemes::dis::fence_tests::find_level_changes;
 use crate::schemes::query::LevelChange;
-use std::ops::Range;
 
 /// Moves are tested once this many wait.
-const BATCH: usize = 128;
+const BATCH: usize = 384;
+/// The lists of this many moves are prefetched together.
+const GROUP: usize = 8;
 
 pub(in crate::schemes::dis) struct NearMove {
     pub when: LogicalTime,
     /// The row of its report, which has its id.
     pub row: u32,
-    pub bits: SquareBits,
     pub ends: [Point; 2],
     /// The attributes that filters read. The move has not changed them.
     pub attrs: Attrs,
 }
 
+/// A waiting move by its index, with the bits of its squares.
+#[derive(Clone, Copy)]
+struct LookedUp {
+    index: u32,
+    bits: [u32; 2],
+    /// Whether finer squares would serve it.
+    is_short: bool,
+}
+
 pub(in crate::schemes::dis) struct NearMoves {
     waiting: Vec<NearMove>,
-    /// Room to work in: the two lists of each move, and pairs of a move's index and a fence to test it against.
-    lists: Vec<[Range<u32>; 2]>,
+    /// Room to work in: the moves that may be marked, and pairs of a move's index and a fence to test it against.
+    marked: Vec<LookedUp>,
     tests: Vec<(u32, QueryNo)>,
-    polygon_tests: Vec<(u32, QueryNo)>,
     pub changes: Outbox<LevelChange>,
-    /// How many moves it has tested.
+    /// How many moves it has found near a boundary.
     pub tested: u64,
 }
 
 impl NearMoves {
     pub fn new(changes: Outbox<LevelChange>) -> NearMoves {
-        NearMoves {
-            waiting: Vec::new(),
-            lists: Vec::new(),
-            tests: Vec::new(),
-            polygon_tests: Vec::new(),
-            changes,
-            tested: 0,
-        }
+        NearMoves { waiting: Vec::new(), marked: Vec::new(), tests: Vec::new(), changes, tested: 0 }
     }
 
     #[inline(always)]
-    pub fn push(&mut self, filter: &BoundaryFilter, block: &Block, near_move: NearMove) {
-        self.waiting.push(near_move);
+    pub fn push(&mut self, filter: &mut BoundaryFilter, block: &Block, near_move: impl FnOnce() -> NearMove) {
+        push_in_place(&mut self.waiting, near_move);
         if self.waiting.len() == BATCH {
             self.test_all(filter, block);
         }
@@ -56,83 +59,71 @@ impl NearMoves {
 
     /// Tests the moves that wait. It must be called before their epoch ends.
     #[inline(never)]
-    pub fn test_all(&mut self, filter: &BoundaryFilter, block: &Block) {
+    pub fn test_all(&mut self, filter: &mut BoundaryFilter, block: &Block) {
         Kernels::detect().within(
             #[inline(always)]
             |_| {
-                self.pair_with_fences(filter);
+                if let Some(bitmap) = &mut filter.bitmap {
+                    self.find_marked(bitmap);
+                    self.pair_with_fences(bitmap);
+                }
                 self.test_pairs(filter, block);
             },
         );
-        self.tested += self.waiting.len() as u64;
+        self.tested += self.marked.len() as u64;
         self.waiting.clear();
     }
 
+    /// Keeps the waiting moves that have a marked square in `marked`.
     #[inline(always)]
-    fn pair_with_fences(&mut self, filter: &BoundaryFilter) {
-        self.lists.clear();
+    fn find_marked(&mut self, bitmap: &mut BoundaryBitmap) {
+        self.marked.resize(self.waiting.len(), LookedUp { index: 0, bits: [0; 2], is_short: false });
+        for (index, (near_move, looked_up)) in self.waiting.iter().zip(&mut self.marked).enumerate() {
+            let Lookup { bits, is_short, .. } = bitmap.lookup(near_move.ends[0], near_move.ends[1]);
+            bitmap.marks.prefetch_word(bits[1]);
+            *looked_up = LookedUp { index: index as u32, bits: [bits[0] as u32, bits[1] as u32], is_short };
+        }
+        let mut count = 0;
+        for index in 0..self.marked.len() {
+            // Each is written before it is known to count, since a branch on that would often be mispredicted.
+            let looked_up @ LookedUp { bits: [one, other], .. } = self.marked[index];
+            self.marked[count] = looked_up;
+            count += usize::from(bitmap.marks.is_set(one as usize) | bitmap.marks.is_set(other as usize));
+        }
+        self.marked.truncate(count);
+        // Finer squares take as long to make as all so far, which a few short moves among longer ones would not pay for.
+        let short = self.marked.iter().filter(|marked| marked.is_short).count();
+        if 4 * short >= count {
+            bitmap.misses += short;
+        }
+    }
+
+    #[inline(always)]
+    fn pair_with_fences(&mut self, bitmap: &BoundaryBitmap) {
         self.tests.clear();
-        let Some(bitmap) = &filter.bitmap else { return };
-        for near_move in &self.waiting {
-            for bit in near_move.bits.0 {
-                bitmap.lists.prefetch(&bitmap.words, bit as usize);
+        for (number, group) in self.marked.chunks(GROUP).enumerate() {
+            for later in self.marked.iter().skip((number + 1) * GROUP).take(GROUP) {
+                bitmap.marks.prefetch_list(later.bits[0] as usize);
             }
-        }
-        for near_move in &self.waiting {
-            let [one, other] = near_move.bits.0;
-            let find = |bit: u32| bitmap.lists.find(&bitmap.words, bit as usize);
-            self.lists.push([find(one), find(other)]);
-        }
-        for (index, [one, other]) in (0..).zip(&self.lists) {
-            let first = bitmap.lists.get(one);
-            for &no in first {
-                self.tests.push((index, no));
-            }
-            if one != other {
-                for &no in bitmap.lists.get(other) {
-                    if !first.contains(&no) {
-                        self.tests.push((index, no));
-                    }
-                }
+            for &LookedUp { index, bits: [one, other], .. } in group {
+                bitmap.marks.find_fences([one as usize, other as usize], index, &mut self.tests);
             }
         }
     }
 
     #[inline(always)]
     fn test_pairs(&mut self, filter: &BoundaryFilter, block: &Block) {
-        for &(_, no) in &self.tests {
-            prefetch(&filter.query(no).form);
-            prefetch(&filter.query(no).hash);
-        }
-        let mut emit = |(index, no): (u32, QueryNo), levels: [Level; 2]| {
-            let (NearMove { when, row, ends, attrs, .. }, query) = (&self.waiting[index as usize], filter.query(no));
-            if query.filter().matches(attrs) {
-                let change = LevelChange::new(*when, no, query, &block.rows()[*row as usize].id, ends[1], levels);
-                self.changes.route(change.hash, change);
-            }
-        };
-
-        self.polygon_tests.clear();
-        for &test @ (index, no) in &self.tests {
-            let ([from, to], shape) = (self.waiting[index as usize].ends, filter.fence(no));
-            if let Some(polygon) = shape.polygon() {
-                polygon.prefetch(to);
-                self.polygon_tests.push(test);
-                continue;
-            }
-            let levels = shape.levels(from, to);
-            if levels[0] != levels[1] {
-                emit(test, levels);
-            }
-        }
-        Polygon::crossings(
-            &mut self.polygon_tests,
-            #[inline(always)]
-            |(index, no)| {
-                let polygon = filter.fence(no).polygon().expect("only polygons are set aside");
-                (polygon, self.waiting[index as usize].ends)
+        find_level_changes(
+            &mut self.tests,
+            |(_, no)| filter.query(no),
+            |(index, _)| self.waiting[index as usize].ends,
+            |(index, no), levels| {
+                let NearMove { when, row, ends, attrs, .. } = &self.waiting[index as usize];
+                let (query, id) = (filter.query(no), &block.rows()[*row as usize].id);
+                if query.filter().matches(attrs) {
+                    LevelChange::send(&mut self.changes, *when, no, query, id, ends[1], levels);
+                }
             },
-            |test, inside| emit(test, inside.map(Level::of)),
         );
     }
 }

@@ -4,7 +4,6 @@ mod commands;
 mod lines;
 mod routes;
 
-use super::SWITCHES;
 use super::attributes::AttrStore;
 use super::boundary_filter::{BoundaryFilter, NearMove, NearMoves, Verdict};
 use super::crossings::Crossings;
@@ -19,8 +18,9 @@ use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
     Role, ShardSetup, StaleRow, Step, TooFastRow, params, shard_of,
 };
-use crate::geometry::{Kernels, Point, Space, prefetch};
+use crate::geometry::{Kernels, Point, Space};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
+use crate::schemes::counters::SWITCHES;
 use crate::schemes::{id_table::Slot, query::ExitCause, query::Notice};
 use hashbrown::HashMap;
 use routes::Routes;
@@ -28,8 +28,11 @@ use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const TOMBSTONE_LIFETIME: Span = Span::from_micros(3_600_000_000);
-/// How many rows ahead a report's object is prefetched. Its bucket comes at twice this, and its filter bits at half.
-const AHEAD: usize = 16;
+/// What this many rows need is prefetched together. Fewer would each wait for their own walk of the page tables, and
+/// of many more the processor would drop some.
+const GROUP: usize = 8;
+/// How many rows, from the next one on, are looked at for that.
+const WINDOW: usize = 4 * GROUP;
 
 pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     name: "entrance",
@@ -124,7 +127,8 @@ impl EntrancePe {
         if let Some(command) = firing.timeline.command {
             self.run_command(command, epoch.steps[0].clock, firing);
         }
-        self.boundary_filter.begin_epoch(&self.routes.router.layout, &epoch.changes, self.objects.len());
+        let (layout, has_crossings) = (&self.routes.router.layout, self.crossings.is_in_use());
+        self.boundary_filter.begin_epoch(layout, &epoch.changes, self.objects.len(), has_crossings);
         let is_command = firing.timeline.command.is_some();
         let counters = &mut *firing.counters;
         Kernels::detect().within(
@@ -145,7 +149,7 @@ impl EntrancePe {
         if !self.boundary_filter.is_in_use() {
             return;
         }
-        self.near_moves.test_all(&self.boundary_filter, &epoch.block);
+        self.near_moves.test_all(&mut self.boundary_filter, &epoch.block);
         for (shard, changes) in self.near_moves.changes.take_batches() {
             self.notices.push(shard, Notice::Changes(changes));
         }
@@ -228,26 +232,35 @@ impl EntrancePe {
         next
     }
 
-    /// Moves each of the next rows one stage nearer to the cache: first its bucket, then its object, and last its bits
-    /// in the boundary filter. The window begins with this shard's row number `index`.
+    /// Brings later rows nearer to the cache, in three stages that take turns: their buckets, then their objects, and
+    /// last their bits in the boundary filter. The window begins with this shard's row number `index`.
     #[inline(always)]
-    fn prefetch_ahead(&mut self, epoch: &Epoch, window: &mut [OwnRow; 2 * AHEAD], index: usize) {
-        self.objects.prefetch_bucket(window[2 * AHEAD - 1].hash);
-
-        let near = &mut window[AHEAD];
-        near.likely = self.objects.prefetch_object(near.hash);
-        if let Some(row) = epoch.block.rows().get(near.row as usize) {
-            prefetch(&row.id);
-            prefetch(&row.at.y);
-            prefetch(&epoch.block.times()[near.row as usize]);
-        }
-
-        let nearest = window[AHEAD / 2];
-        if self.boundary_filter.is_in_use()
-            && let Some(row) = epoch.block.rows().get(nearest.row as usize)
-            && let Some(object) = self.objects.in_slot(nearest.likely)
-        {
-            self.boundary_filter.look_ahead(index + AHEAD / 2, object.at, row.at);
+    fn prefetch_ahead(&mut self, epoch: &Epoch, window: &mut [OwnRow; WINDOW], index: usize) {
+        match index % GROUP {
+            0 => {
+                for own in &window[3 * GROUP..] {
+                    self.objects.prefetch_bucket(own.hash);
+                }
+            }
+            3 => {
+                let group = &mut window[2 * GROUP - 3..][..GROUP];
+                for own in group.iter_mut() {
+                    own.likely = self.objects.likely_slot(own.hash);
+                }
+                for own in group {
+                    self.objects.prefetch_object(own.likely);
+                }
+            }
+            6 if self.boundary_filter.wants_look_ahead() => {
+                for (number, own) in (index + GROUP - 6..).zip(&window[GROUP - 6..][..GROUP]) {
+                    if let Some(row) = epoch.block.rows().get(own.row as usize)
+                        && let Some(object) = self.objects.in_slot(own.likely)
+                    {
+                        self.boundary_filter.look_ahead(number, object.at, row.at);
+                    }
+                }
+            }
+            _ => {}
         }
     }
 
@@ -276,7 +289,7 @@ impl EntrancePe {
     #[inline(always)]
     fn own_rows(&mut self, epoch: &Epoch) -> Vec<OwnRow> {
         let (mut rows, mut count) = (mem::take(&mut self.rows), 0);
-        rows.resize(rows.len().max(epoch.rows().len() + 2 * AHEAD), OwnRow::PADDING);
+        rows.resize(rows.len().max(epoch.rows().len() + WINDOW), OwnRow::PADDING);
         // A branch here would be mispredicted for every other row.
         for (row, &key) in epoch.rows().zip(&epoch.block.keys()[epoch.rows()]) {
             rows[count].row = row as u32;
@@ -285,7 +298,7 @@ impl EntrancePe {
         for own in &mut rows[..count] {
             own.hash = self.objects.hash(&epoch.block.rows()[own.row as usize].id);
         }
-        rows[count..count + 2 * AHEAD].fill(OwnRow::PADDING);
+        rows[count..count + WINDOW].fill(OwnRow::PADDING);
         rows
     }
 
@@ -354,10 +367,10 @@ impl EntrancePe {
         } else if from != to {
             let verdict = self.boundary_filter.judge(number, from, to);
             is_skipped = matches!(verdict, Verdict::Skip);
-            if let Verdict::TestListed(bits) = verdict {
-                let attrs = self.objects.attrs(slot).clone();
-                let near_move = NearMove { when, row: row as u32, bits, ends: [from, to], attrs };
-                self.near_moves.push(&self.boundary_filter, &epoch.block, near_move);
+            if let Verdict::TestListed = verdict {
+                let attrs = self.objects.attrs(slot);
+                let near_move = || NearMove { when, row: row as u32, ends: [from, to], attrs: attrs.clone() };
+                self.near_moves.push(&mut self.boundary_filter, &epoch.block, near_move);
             }
             let is_for_cells = matches!(verdict, Verdict::SendToCells);
             if is_for_cells || self.routes.router.layout.has_replicas() {

@@ -45,7 +45,7 @@ impl Routes {
             self.router.move_in_replicas(slot * self.shards + self.shard, change);
         }
         if !self.focal_queries.is_empty() {
-            self.focal_queries.handle_change(&mut self.router, &{ *change });
+            self.focal_queries.handle_change(&mut self.router, change);
         }
     }
 

@@ -9,13 +9,13 @@ mod params;
 mod sample;
 mod scale;
 
-use super::SWITCHES;
 use super::layout::{LayerSet, Layout, Plan, SetMask};
 use crate::dssp::{
     AnyPe, Counters, DeviceLink, Epoch, Firing, InputPe, Message, Outbox, PartitionKey, PeKind, QueryChange, Role,
     ShardSetup,
 };
 use crate::model::Span;
+use crate::schemes::counters::SWITCHES;
 use census::{Census, reports_per_object};
 use params::Params;
 use scale::is_outgrown;

@@ -99,13 +99,14 @@ impl ObjectList {
         }
     }
 
-    /// Prefetches the place of an object that is about to be added.
+    /// Prefetches the place of an object that is about to be added, and the last one, which would fill a gap.
     #[inline]
     pub fn prefetch_end(&self) {
         if let Some(block) = self.blocks.last() {
             prefetch(&block.x);
             prefetch(&block.y);
-            prefetch(&block.items[self.len() % LANES]);
+            prefetch(&block.items[0]);
+            prefetch(&block.items[LANES / 2]);
         }
     }
 
@@ -165,7 +166,7 @@ impl ObjectList {
     pub fn push(&mut self, id: Id, at: Point, attrs: Attrs) {
         let index = self.len();
         if index == self.blocks.len() * LANES {
-            push_with_little_spare(&mut self.blocks, PointLanes::default(), index > LONG);
+            push_with_little_spare(&mut self.blocks, PointLanes::default());
         }
         if let Some(names) = self.extra.as_mut().and_then(|extra| extra.names.as_mut()) {
             names.insert(id.clone(), self.length);
@@ -198,15 +199,20 @@ impl ObjectList {
         Some((id, at, attrs.unwrap_or_default()))
     }
 
-    /// The last object takes the place of the one at `index`.
-    pub fn remove(&mut self, index: usize) {
+    /// The last object takes the place of the one at `index`, whose id is `gone`.
+    pub fn remove(&mut self, index: usize, gone: &Id) {
         let Some((id, at, attrs)) = self.pop().filter(|_| index < self.len()) else { return };
         let removed = &mut self.blocks[index / LANES].items[index % LANES];
         if let Some(names) = self.extra.as_mut().and_then(|extra| extra.names.as_mut()) {
-            names.remove(removed);
+            names.remove(gone);
             names.insert(id.clone(), index as u32);
         }
-        *removed = id;
+        if gone.padded().is_ok() {
+            // A short id has nothing to free, so it need not be fetched from memory.
+            std::mem::forget(std::mem::replace(removed, id));
+        } else {
+            *removed = id;
+        }
         self.set_position(index, at);
         self.set_attrs(index, attrs);
     }
@@ -251,7 +257,7 @@ impl ObjectList {
 
     /// As [`compare`](Self::compare), in one pass for a circle that has moved.
     #[inline(always)]
-    fn compare_circles<'a>(
+    pub fn compare_circles<'a>(
         &'a self,
         kernels: Kernels,
         [old, new]: [&Disc; 2],
@@ -270,11 +276,11 @@ impl ObjectList {
     }
 }
 
-/// Grows by one block, or by a quarter. Doubling would waste a quarter of the engine's memory.
+/// Grows by a block and a quarter of its length. Doubling would waste a quarter of the engine's memory.
 #[inline]
-fn push_with_little_spare<T>(blocks: &mut Vec<T>, block: T, by_a_quarter: bool) {
+fn push_with_little_spare<T>(blocks: &mut Vec<T>, block: T) {
     if blocks.len() == blocks.capacity() {
-        blocks.reserve_exact(1 + if by_a_quarter { blocks.len() / 4 } else { 0 });
+        blocks.reserve_exact(1 + blocks.len() / 4);
     }
     blocks.push(block);
 }
@@ -312,7 +318,7 @@ impl QueryList {
     pub fn push(&mut self, item: u32, bounds: &Rect) {
         let index = self.len();
         if index == self.lanes() {
-            push_with_little_spare(&mut self.blocks, BoxLanes::EMPTY, true);
+            push_with_little_spare(&mut self.blocks, BoxLanes::EMPTY);
         }
         self.blocks[index / LANES].set(index % LANES, item, bounds);
     }

@@ -3,7 +3,7 @@
 use super::forest::NodeNo;
 use super::lists::{ClippedShape, ListedObject};
 use super::shard::ShardIndex;
-use crate::geometry::{Kernels, Level, Rect, Shape};
+use crate::geometry::{Disc, Kernels, Level, Rect, Shape};
 use crate::schemes::dis::cells::{CELL_BITS, CellKey, CellRange, GridPoint, Layer};
 use smallvec::SmallVec;
 
@@ -48,6 +48,30 @@ impl ShardIndex {
             for &leaf in &leaves {
                 list(leaf).compare(kernels, *old, *new, &mut visit);
             }
+        }
+    }
+
+    /// As [`probe`](Self::probe), for a circle that has moved so little that one box serves both, within one cell.
+    #[inline(always)]
+    pub fn probe_moved_circle(
+        &self,
+        kernels: Kernels,
+        root: NodeNo,
+        likely_leaf: Option<NodeNo>,
+        [old, new]: [&Disc; 2],
+        mut visit: impl FnMut(ListedObject, [Level; 2]),
+    ) {
+        let bounds = &old.bounds().union(&new.bounds());
+        let mut leaves = SmallVec::<[NodeNo; 8]>::new();
+        if let Some(leaf) = likely_leaf.filter(|&leaf| self.forest.is_only_leaf_for(leaf, bounds)) {
+            leaves.push(leaf);
+        } else {
+            let cell = self.cells.key(root);
+            let corners = self.layout.grid(cell.layer).corners(bounds);
+            self.leaves_of_cell(cell, root, corners, &mut |leaf| leaves.push(leaf));
+        }
+        for &leaf in &leaves {
+            self.forest.nodes[leaf as usize].objects.compare_circles(kernels, [old, new], &mut visit);
         }
     }
 

@@ -1,7 +1,7 @@
 //! The shapes that a shard's cells watch: fences, and circles that move.
 
 use crate::dssp::QueryNo;
-use crate::geometry::{Shape, prefetch};
+use crate::geometry::Shape;
 use crate::model::{Attrs, CompiledQuery, Id};
 use crate::schemes::dis::layout::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle};
@@ -10,7 +10,7 @@ use std::sync::Arc;
 /// A fence's own number. A moving circle has [`MOVING`] and a number of this shard's choosing.
 pub(in crate::schemes::dis) type EntryNo = u32;
 
-const MOVING: EntryNo = 1 << 30;
+pub(super) const MOVING: EntryNo = 1 << 30;
 /// The circle of a nearest answer has this bit too.
 pub(in crate::schemes::dis) const KNN_CIRCLE: EntryNo = 1 << 31;
 
@@ -100,8 +100,7 @@ impl QueryTable {
     #[inline(always)]
     pub fn prefetch(&self, no: EntryNo) {
         if let Some(Some(query)) = self.ranges.get(no as usize) {
-            prefetch(&query.form);
-            prefetch(&query.hash);
+            query.prefetch_shape();
         }
     }
 
@@ -113,6 +112,11 @@ impl QueryTable {
     #[inline]
     pub fn circle_mut(&mut self, no: EntryNo) -> &mut MovingCircle {
         self.circles[(no % MOVING) as usize].as_mut().expect("the circle is filed")
+    }
+
+    #[inline(always)]
+    pub fn has_circles(&self) -> bool {
+        self.circles.len() > self.free.len()
     }
 
     pub fn add_circle(&mut self, circle: MovingCircle) -> EntryNo {

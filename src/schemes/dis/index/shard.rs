@@ -2,9 +2,9 @@
 
 use super::cells::Cells;
 use super::directory::QueryDirectory;
-use super::forest::{Forest, IndexPolicy, NO_PARENT, NodeNo, Touched};
+use super::forest::{Forest, IndexPolicy, NO_PARENT, NodeNo, SHORT_PL, Touched};
 use super::lists::{ClippedShape, ListedObject};
-use super::queries::{EntryNo, IndexedQuery, KNN_CIRCLE, QueryTable};
+use super::queries::{EntryNo, IndexedQuery, KNN_CIRCLE, MOVING, QueryTable};
 use crate::geometry::{Kernels, Level, Point, Shape, prefetch};
 use crate::schemes::dis::cells::{CELL_BITS, CellKey, GridPoint, Layer};
 use crate::schemes::dis::layout::Layout;
@@ -32,6 +32,13 @@ pub(in crate::schemes::dis) struct ShardIndex {
     swept_nodes: usize,
     /// How many shapes are filed.
     filed: usize,
+}
+
+/// Whether the test of a move against a query can wait. It can for a fence, if the object matches its filter both before
+/// and after, or neither.
+#[inline(always)]
+fn can_postpone(op: &CellOp, no: EntryNo) -> bool {
+    no & MOVING == 0 && !op.attrs_changed
 }
 
 impl ShardIndex {
@@ -84,10 +91,11 @@ impl ShardIndex {
             }
         }
         let entered = new.and_then(|root| self.forest.leaf(root, to, op.to)).map(|(leaf, _)| leaf);
-        if let Some(leaf) = entered {
-            self.forest.prefetch(leaf);
+        let leaves = [left.map(|(leaf, _)| leaf), entered];
+        for leaf in leaves.into_iter().flatten() {
+            self.forest.prefetch_whole(leaf);
         }
-        [left.map(|(leaf, _)| leaf), entered]
+        leaves
     }
 
     /// The second stage: prefetches the leaves' lists, and if `for_probe` is set, what a probe there will read.
@@ -95,10 +103,11 @@ impl ShardIndex {
     pub fn prefetch_lists(&self, [old, new]: NodePair, for_probe: bool) {
         if old != new {
             if let Some(leaf) = old {
-                self.forest.prefetch_whole(leaf);
+                self.forest.prefetch_parent(leaf);
+                self.forest.nodes[leaf as usize].objects.prefetch_end();
             }
             if let Some(leaf) = new {
-                self.forest.prefetch_whole(leaf);
+                self.forest.prefetch_parent(leaf);
                 self.forest.nodes[leaf as usize].partial.prefetch();
                 self.forest.nodes[leaf as usize].objects.prefetch_end();
             }
@@ -158,9 +167,33 @@ impl ShardIndex {
         self.forest.split_if_needed(leaf, self.layout.grid(op.layer()), op.to, &self.queries);
     }
 
+    /// Applies the usual move: one within a leaf that has a short PL, in a shard that has only fences. Gives those that
+    /// it may enter or leave to `postpone`. For any other move it does nothing, and gives false.
+    #[inline(always)]
+    pub fn try_move_within_leaf(
+        &mut self,
+        kernels: Kernels,
+        op: &CellOp,
+        leaf: NodeNo,
+        postpone: impl FnMut(EntryNo),
+    ) -> bool {
+        if op.attrs_changed || self.queries.has_circles() || !self.forest.is_leaf(leaf) {
+            return false;
+        }
+        let node = &mut self.forest.nodes[leaf as usize];
+        if node.partial.lanes() > SHORT_PL {
+            return false;
+        }
+        if self.layout.plan.lists_objects {
+            node.objects.set_position(node.objects.find(kernels, &op.id, op.from), op.to);
+        }
+        node.partial.stab(kernels, op.from, op.to, postpone);
+        true
+    }
+
     /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
     /// it is or was in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
-    /// Polygons that it may cross can go to `postpone` instead.
+    /// Fences that it may enter or leave can go to `postpone` instead.
     #[inline(always)]
     pub fn apply_move(
         &mut self,
@@ -194,11 +227,10 @@ impl ShardIndex {
                 op.to,
                 #[inline(always)]
                 |no| {
-                    let entry = self.queries.get(no);
-                    if let Some(polygon) = entry.shape.polygon().filter(|_| !op.attrs_changed) {
-                        polygon.prefetch(op.to);
+                    if can_postpone(op, no) {
                         postpone(no);
                     } else {
+                        let entry = self.queries.get(no);
                         report(no, entry, entry.shape.levels(op.from, op.to));
                     }
                 },
@@ -213,7 +245,11 @@ impl ShardIndex {
             self.move_between_leaves(kernels, op, [old, new], wants_all);
             for crossed in self.crossed.chunk_by(|a, b| a.0 == b.0) {
                 let ((no, first), (_, last)) = (crossed[0], crossed[crossed.len() - 1]);
-                report(no, self.queries.get(no), [first[0].max(last[0]), first[1].max(last[1])]);
+                if can_postpone(op, no) {
+                    postpone(no);
+                } else {
+                    report(no, self.queries.get(no), [first[0].max(last[0]), first[1].max(last[1])]);
+                }
             }
         }
         if let Some(leaf) = new {
@@ -221,7 +257,8 @@ impl ShardIndex {
         }
     }
 
-    /// Takes an object from one leaf to another, and sorts the queries that it meets into `crossed`.
+    /// Takes an object from one leaf to another, and sorts the queries that it meets into `crossed`. Those that
+    /// can be postponed are not tested.
     #[inline(always)]
     fn move_between_leaves(&mut self, kernels: Kernels, op: &CellOp, leaves: [Option<NodeNo>; 2], wants_all: bool) {
         let forest = &self.forest;
@@ -231,9 +268,9 @@ impl ShardIndex {
             let mut meet = |no, level| {
                 self.crossed.push((no, if side == 0 { [level, Level::Out] } else { [Level::Out, level] }));
             };
-            forest.nodes[leaf as usize]
-                .partial
-                .stab(kernels, at, at, |no| meet(no, self.queries.get(no).shape.level(at)));
+            forest.nodes[leaf as usize].partial.stab(kernels, at, at, |no| {
+                meet(no, if can_postpone(op, no) { Level::Out } else { self.queries.get(no).shape.level(at) });
+            });
             for node in forest.path(leaf).filter(|&node| !forest.nodes[node as usize].full.is_empty()) {
                 // What covers both leaves cannot change.
                 if !wants_all && leaves[1 - side].is_some_and(|other| forest.path(other).any(|shared| shared == node)) {
@@ -250,7 +287,7 @@ impl ShardIndex {
         }
         if let Some(leaf) = leaves[0] {
             let objects = &mut self.forest.nodes[leaf as usize].objects;
-            objects.remove(objects.find(kernels, &op.id, op.from));
+            objects.remove(objects.find(kernels, &op.id, op.from), &op.id);
             self.departures += 1;
         }
         if let Some(leaf) = leaves[1] {
@@ -334,15 +371,6 @@ impl ShardIndex {
         }
         for &(object, levels) in &found {
             visit(object, levels);
-        }
-    }
-
-    /// Starts to bring in the nodes down to a position in layer 0, for a query that is about to be filed there.
-    #[inline]
-    pub fn prefetch_path(&self, at: Point) {
-        let point = self.layout.grid(0).point(at);
-        if let Some(root) = self.cells.root(point.cell(0)) {
-            self.forest.prefetch_path(root, point);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::dssp::LogicalTime;
-use crate::geometry::{Disc, Kernels, Polygon, Space};
+use crate::geometry::{Disc, Kernels, Space};
 use crate::geometry::{Level, Point, Rect, Shape};
 use crate::model::{Attrs, CompiledQuery, Id, Query};
 use crate::schemes::dis::layout::{Layout, Plan, Scale};
@@ -102,19 +102,14 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                     if from.is_somewhere() && (round > 8000 || rng.u8(..9) == 0) { Point::NOWHERE } else { point(rng) };
                 objects.extend(to.is_somewhere().then(|| (id.clone(), to)));
                 let (op, mut seen) = (op(&id, from, to), Differences::new());
-                let (roots, mut postponed) = (index.roots(&op), Vec::new());
+                let roots = index.roots(&op);
                 index.apply_move(
                     Kernels::detect(),
                     &op,
                     [op.leaves, op.enters],
                     index.locate(&op, roots),
-                    |no| postponed.push(no),
+                    |_| panic!("only fences are postponed"),
                     |no, _, levels| assert!(seen.insert((no, levels))),
-                );
-                Polygon::crossings(
-                    &mut postponed,
-                    |no| (index.queries.get(no).shape.polygon().unwrap(), [from, to]),
-                    |no, inside| assert!(seen.insert((no, inside.map(Level::of)))),
                 );
                 let levels = numbers.iter().map(|&no| (no, [from, to].map(|at| index.queries.get(no).shape.level(at))));
                 assert_eq!(seen, levels.filter(|(_, [before, after])| before != after).collect());

@@ -8,9 +8,9 @@ use super::state::{AnswerState, Publisher};
 use crate::dssp::{Firing, Outbox, QueryNo, ShardSet};
 use crate::geometry::Space;
 use crate::model::Id;
+use crate::schemes::dis::counting_sort::counting_sort;
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle, KnnCandidate, KnnCenter, KnnInput, KnnRequest};
-use crate::schemes::dis::schedule::counting_sort;
 use hashbrown::HashMap;
 use std::{collections::VecDeque, mem, sync::Arc};
 
@@ -67,7 +67,7 @@ fn by_answer(batches: Vec<Vec<KnnCandidate>>, slots: usize) -> Vec<KnnCandidate>
     if all.len() < slots / 4 {
         all.sort_by_key(|update| update.slot);
     } else {
-        all = counting_sort(all, slots, |update| update.slot as usize);
+        all = counting_sort(&all, slots, |update| update.slot as usize);
     }
     let mut sorted: Vec<KnnCandidate> = all.into_iter().cloned().collect();
     for of_answer in sorted.chunk_by_mut(|a, b| a.slot == b.slot).filter(|of_answer| of_answer.len() > 1) {

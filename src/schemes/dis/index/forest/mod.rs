@@ -27,7 +27,7 @@ const LEAF: u32 = u32::MAX;
 const BUCKET: u32 = u32::MAX - 1;
 pub(super) const NO_PARENT: NodeNo = u32::MAX;
 /// A PL this short is scanned in a few instructions, so splitting for its sake gains nothing.
-const SHORT_PL: usize = 32;
+pub(super) const SHORT_PL: usize = 32;
 /// In the unit of one PL entry scanned: what splitting costs for each entry, and what one more node costs a query.
 const SPLIT_COST: usize = 64;
 const REFILE_COST: u32 = 32;
@@ -112,6 +112,17 @@ impl Forest {
         self.links[node as usize] == LEAF
     }
 
+    /// Whether a node is a leaf that has all objects of its layer within a box. The sides of a leaf are its
+    /// neighbours' too, and the leaves of a VR-tree overlap.
+    #[inline(always)]
+    pub fn is_only_leaf_for(&self, node: NodeNo, of: &Rect) -> bool {
+        let Rect { min, max } = self.nodes[node as usize].bounds;
+        // The low sides lie a hair below the leaf's own positions.
+        let is_inside =
+            (min.x + 1e-189 < of.min.x) & (min.y + 1e-189 < of.min.y) & (of.max.x < max.x) & (of.max.y < max.y);
+        is_inside && self.is_leaf(node) && self.policy.index != LocalIndex::VrTree
+    }
+
     #[inline]
     pub fn prefetch(&self, node: NodeNo) {
         prefetch(&self.nodes[node as usize]);
@@ -123,15 +134,12 @@ impl Forest {
         prefetch(&self.nodes[node as usize].bounds);
     }
 
-    /// Prefetches the nodes from a root down to a point, with the siblings of each.
+    /// Prefetches what a walk up from a node reads of its parent.
     #[inline]
-    pub fn prefetch_path(&self, root: NodeNo, point: GridPoint) {
-        self.prefetch_whole(root);
-        self.descend_with(root, point, |first_child| {
-            for child in first_child..first_child + 4 {
-                self.prefetch_whole(child);
-            }
-        });
+    pub fn prefetch_parent(&self, node: NodeNo) {
+        if let Some(parent) = self.nodes.get(self.nodes[node as usize].parent as usize) {
+            prefetch(&parent.parent);
+        }
     }
 
     #[inline]
@@ -154,16 +162,9 @@ impl Forest {
 
     /// The deepest square around a point, and the bits of its side.
     #[inline]
-    fn descend(&self, root: NodeNo, point: GridPoint) -> (NodeNo, u32) {
-        self.descend_with(root, point, |_| {})
-    }
-
-    /// As [`descend`](Self::descend). `visit` is given the first child of each node on the way.
-    #[inline(always)]
-    fn descend_with(&self, mut node: NodeNo, point: GridPoint, mut visit: impl FnMut(NodeNo)) -> (NodeNo, u32) {
+    fn descend(&self, mut node: NodeNo, point: GridPoint) -> (NodeNo, u32) {
         let mut bits = CELL_BITS;
         while let link @ ..BUCKET = self.links[node as usize] {
-            visit(link);
             bits -= 1;
             node = link + point.quadrant(bits);
         }
@@ -325,6 +326,7 @@ impl Forest {
     /// The regions are as the node's parent sees them. Subtrees that both cover alike are skipped, which
     /// is what makes the search incremental. No leaves are listed for the circle of a nearest query. The caller
     /// must [`update_bounds`](Self::update_bounds) the listed leaves that both regions cover partly.
+    #[inline(always)]
     pub fn move_query<'a>(
         &mut self,
         node: NodeNo,
@@ -333,7 +335,20 @@ impl Forest {
         leaves: &mut Touched<'a>,
     ) {
         let bounds = &self.nodes[node as usize].bounds;
-        let [old, new] = [given[0].at(bounds), given[1].at(bounds)];
+        let clipped = [given[0].at(bounds), given[1].at(bounds)];
+        if !matches!(clipped, [ClippedShape::Nothing, ClippedShape::Nothing]) {
+            self.move_clipped_query(node, no, given, clipped, leaves);
+        }
+    }
+
+    fn move_clipped_query<'a>(
+        &mut self,
+        node: NodeNo,
+        no: EntryNo,
+        given: [ClippedShape<'a>; 2],
+        [old, new]: [ClippedShape<'a>; 2],
+        leaves: &mut Touched<'a>,
+    ) {
         let (is_leaf, has_partial) = (self.is_leaf(node), self.quad(node).is_empty());
         let listed = |given, here| match (given, here) {
             (ClippedShape::Within(_), ClippedShape::Everything) => here,
@@ -362,10 +377,15 @@ impl Forest {
             (ClippedShape::Within(_), _) | (_, ClippedShape::Within(_)) => true,
             _ => no & KNN_CIRCLE == 0,
         };
-        if goes_deeper && !is_leaf {
-            for child in self.quad(node) {
+        if goes_deeper && !has_partial {
+            let quad = self.quad(node);
+            for child in quad.clone() {
                 self.prefetch_whole(child);
             }
+            for child in quad {
+                self.move_query(child, no, [old, new], leaves);
+            }
+        } else if goes_deeper && !is_leaf {
             let mut index = 0;
             while let Some(child) = self.child(node, index) {
                 self.move_query(child, no, [old, new], leaves);
@@ -409,14 +429,16 @@ impl Forest {
             first => {
                 let middle = corner.of_quadrant(3, bits - 1);
                 let (columns, rows) = (halves(min.x, middle.x, max.x), halves(min.y, middle.y, max.y));
-                for quadrant in (0..4).filter(|quadrant| columns >> (quadrant & 1) & rows >> (quadrant >> 1) & 1 == 1) {
-                    self.leaves_in(
-                        first + quadrant,
-                        corner.of_quadrant(quadrant, bits - 1),
-                        bits - 1,
-                        [min, max],
-                        visit,
-                    );
+                let mut quadrants = (columns * (rows & 1)) | (columns * (rows & 2)) << 1;
+                while quadrants != 0 {
+                    let quadrant = quadrants.trailing_zeros();
+                    quadrants &= quadrants - 1;
+                    if self.is_leaf(first + quadrant) {
+                        visit(first + quadrant);
+                    } else {
+                        let corner = corner.of_quadrant(quadrant, bits - 1);
+                        self.leaves_in(first + quadrant, corner, bits - 1, [min, max], visit);
+                    }
                 }
             }
         }
@@ -431,7 +453,7 @@ fn halves(min: i64, middle: i64, max: i64) -> u32 {
 
 impl<'a> ClippedShape<'a> {
     /// Clips it further, to a box within the one that it was clipped to.
-    #[inline]
+    #[inline(always)]
     pub(super) fn at(self, bounds: &Rect) -> ClippedShape<'a> {
         let ClippedShape::Within(shape) = self else { return self };
         match shape.cover(bounds) {

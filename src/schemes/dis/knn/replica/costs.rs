@@ -7,7 +7,7 @@
 const MOVE: u64 = 16;
 const SEARCH: u64 = 256;
 /// What it costs to put a member into a new tree.
-const PLANTING: u64 = 20;
+const TREE_INSERT: u64 = 20;
 /// What a sweep costs for each circle besides the objects in it, and how many of those it expects.
 pub(super) const CIRCLE: u64 = 32;
 const EXPECTED_LOOKS: u64 = 48;
@@ -23,7 +23,7 @@ pub(super) struct Sizes {
 
 impl Sizes {
     fn cost_of_trees(self) -> u64 {
-        self.members * PLANTING + self.answers * SEARCH
+        self.members * TREE_INSERT + self.answers * SEARCH
     }
 
     pub fn cost_of_sorting(self) -> u64 {

@@ -14,7 +14,7 @@ use super::state::{AnswerState, Publisher};
 use crate::dssp::{Firing, QueryNo};
 use crate::geometry::{Kernels, Point, Space, prefetch, prefetch_all};
 use crate::model::{Attrs, Id};
-use crate::schemes::dis::SWITCHES;
+use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::cells::Layer;
 use crate::schemes::dis::layout::{Layout, MAX_SETS, set_of};
 use crate::schemes::dis::messages::{KnnCenter, KnnInput, PlainMove, ReplicaMove};
@@ -29,6 +29,8 @@ use vector::{NOWHERE, Vector, vector_of};
 const ABSENT: MemberNo = MemberNo::MAX;
 /// How many moves lie between the stages of prefetching.
 const AHEAD: usize = 6;
+/// So many moves are prefetched together for a sweep. The processor would drop some of many more.
+const GROUP: usize = 12;
 
 type Slot = u32;
 
@@ -58,8 +60,9 @@ pub(super) struct Replica {
     /// While there is one, there are no trees and no balls.
     sweeper: Option<Box<Sweeper>>,
     costs: Costs,
-    /// How often it has begun to sweep, and gone back to balls.
-    switches: [u64; 2],
+    /// How often it has begun to sweep, and how often gone back to balls.
+    sweeps_on: u64,
+    sweeps_off: u64,
 }
 
 impl Replica {
@@ -83,7 +86,8 @@ impl Replica {
             given_up: 0,
             sweeper: None,
             costs: Costs::default(),
-            switches: [0; 2],
+            sweeps_on: 0,
+            sweeps_off: 0,
         };
         for state in states {
             let slot = replica.slot_of(state.no, &state.focal);
@@ -135,10 +139,9 @@ impl Replica {
             self.most_trees = 2 * self.trees.len() + 16;
         }
         let Forest { rebuilds, splits_for_balls, .. } = &mut self.forest;
-        let [sweeps_on, sweeps_off] = &mut self.switches;
         let counts = [
-            ("sweeps on", sweeps_on),
-            ("sweeps off", sweeps_off),
+            ("sweeps on", &mut self.sweeps_on),
+            ("sweeps off", &mut self.sweeps_off),
             ("tree rebuilt", rebuilds),
             ("leaf split for its balls", splits_for_balls),
             ("ball given up", &mut self.given_up),
@@ -206,12 +209,9 @@ impl Replica {
         self.costs.moves += count as u64;
         if self.sweeper.is_none() && self.costs.favour_sweeps(self.sizes()) {
             self.trees.clear();
-            self.forest.fell_trees();
+            self.forest.clear_trees();
             self.sweeper = Some(Box::default());
-            self.switches[0] += 1;
-        }
-        if let Some(sweeper) = &mut self.sweeper {
-            sweeper.is_sorted = false;
+            self.sweeps_on += 1;
         }
     }
 
@@ -229,14 +229,35 @@ impl Replica {
             answer.lose_ball();
         }
         self.costs.note_return_to_balls();
-        self.switches[1] += 1;
+        self.sweeps_off += 1;
     }
 
     fn apply_plain_moves(&mut self, moves: &[PlainMove]) {
         self.count_moves(moves.len());
+        if self.sweeper.is_some() {
+            return self.place_for_sweep(moves);
+        }
         for (index, plain) in moves.iter().enumerate() {
             self.prefetch_ahead(|ahead| moves.get(index + ahead).map(|later| (later.layer, later.key)));
             self.move_member(self.numbers[set_of(plain.layer)][plain.key as usize], plain.layer, plain.at);
+        }
+    }
+
+    /// Moves members while there are no trees. With so little to do for each, their cache misses overlap only if they
+    /// are fetched in groups.
+    fn place_for_sweep(&mut self, moves: &[PlainMove]) {
+        let number = |replica: &Replica, plain: &PlainMove| replica.numbers[set_of(plain.layer)][plain.key as usize];
+        let group = |index: usize| moves.iter().skip(index * GROUP).take(GROUP);
+        for index in 0..moves.len().div_ceil(GROUP) {
+            for plain in group(index + 2) {
+                prefetch(&self.numbers[set_of(plain.layer)][plain.key as usize]);
+            }
+            for plain in group(index + 1) {
+                prefetch(&self.forest.members[number(self, plain) as usize]);
+            }
+            for plain in group(index) {
+                self.move_member(number(self, plain), plain.layer, plain.at);
+            }
         }
     }
 
@@ -343,6 +364,7 @@ impl Replica {
         let mut changed = mem::take(&mut self.changed);
         if let Some(mut sweeper) = self.sweeper.take() {
             if self.costs.moves > 0 {
+                sweeper.is_sorted = false;
                 self.list_all_answers(&mut changed);
             }
             let left = Kernels::detect().within(

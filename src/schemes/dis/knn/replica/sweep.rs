@@ -13,8 +13,6 @@ use crate::geometry::{Space, prefetch, prefetch_all};
 use crate::schemes::dis::knn::state::Publisher;
 use crate::schemes::dis::layout::SetMask;
 
-/// Answers go in groups of this many, so that their cache misses overlap.
-const GROUP: usize = 4;
 /// The buckets are fitted to this many answers. One that has had no list yet is judged by this many members.
 const SAMPLED_ANSWERS: usize = 15;
 const SAMPLED_MEMBERS: usize = 256;
@@ -25,8 +23,8 @@ pub(super) struct Sweeper {
     pub buckets: Buckets,
     /// Whether the buckets are sorted as the members lie now.
     pub is_sorted: bool,
-    /// Room to work in: the members near some circles, and those in one.
-    gathered: [Vec<MemberNo>; GROUP],
+    /// Room to work in: the members near this circle and the next, and those in this one.
+    gathered: [Vec<MemberNo>; 2],
     found: Vec<Candidate>,
 }
 
@@ -48,29 +46,44 @@ impl Replica {
             sweeper.is_sorted = true;
         }
         let Sweeper { buckets, gathered, found, .. } = sweeper;
-        for (number, group) in slots.chunks(GROUP).enumerate() {
-            for &later in slots.iter().skip((number + 1) * GROUP).take(GROUP) {
-                prefetch_all(&self.answers[later as usize]);
+        // In each turn one answer is evaluated, and three later ones each come a stage nearer to the cache.
+        for turn in 0..slots.len() + 2 {
+            if let Some(&slot) = slots.get(turn + 1) {
+                prefetch_all(&self.answers[slot as usize]);
             }
-            for (&slot, gathered) in group.iter().zip(&mut *gathered) {
+            if let Some(&slot) = slots.get(turn) {
+                self.prepare_circle(buckets, slot);
+            }
+            gathered.swap(0, 1);
+            let [own, next] = gathered;
+            if let Some(&slot) = slots.get(turn.wrapping_sub(1)) {
+                budget = budget.checked_sub(self.gather(buckets, slot, next))?;
+            }
+            let Some(&slot) = slots.get(turn.wrapping_sub(2)) else { continue };
+            while !self.take_circle(slot, own, found) {
                 let answer = &mut self.answers[slot as usize];
-                if !answer.likely_gap.is_finite() {
-                    answer.likely_gap = buckets.typical_gap().min(answer.question.limit);
-                }
-                budget = budget.checked_sub(self.gather(buckets, slot, gathered))?;
+                let has_seen_all = own.len() == self.forest.members.len() - self.free_members.len();
+                let wider = if has_seen_all { f64::INFINITY } else { 4.0 * answer.likely_gap };
+                answer.likely_gap = wider.max(buckets.typical_gap()).min(answer.question.limit);
+                budget = budget.checked_sub(self.gather(buckets, slot, own))?;
             }
-            for (&slot, gathered) in group.iter().zip(&mut *gathered) {
-                while !self.take_circle(slot, gathered, found) {
-                    let answer = &mut self.answers[slot as usize];
-                    let has_seen_all = gathered.len() == self.forest.members.len() - self.free_members.len();
-                    let wider = if has_seen_all { f64::INFINITY } else { 4.0 * answer.likely_gap };
-                    answer.likely_gap = wider.max(buckets.typical_gap()).min(answer.question.limit);
-                    budget = budget.checked_sub(self.gather(buckets, slot, gathered))?;
-                }
-                self.evaluate(slot, step, publisher);
-            }
+            self.evaluate(slot, step, publisher);
         }
         Some(budget)
+    }
+
+    /// Gives an answer a likely circle if it has none, and starts to load the buckets there.
+    #[inline(always)]
+    fn prepare_circle(&mut self, buckets: &Buckets, slot: Slot) {
+        let answer = &mut self.answers[slot as usize];
+        if !answer.likely_gap.is_finite() {
+            answer.likely_gap = buckets.typical_gap().min(answer.question.limit);
+        }
+        if answer.question.k > 0 {
+            buckets.prefetch(answer.question.center, answer.likely_gap);
+            prefetch_all(&answer.state.list[..]);
+            prefetch_all(answer.candidates());
+        }
     }
 
     /// Fits the buckets to the median of some answers' circles.
@@ -110,16 +123,14 @@ impl Replica {
     #[inline(always)]
     fn gather(&self, buckets: &Buckets, slot: Slot, gathered: &mut Vec<MemberNo>) -> u64 {
         let answer = &self.answers[slot as usize];
-        gathered.clear();
         if answer.question.k == 0 {
             return 0;
         }
-        let rows = buckets.gather(answer.question.center, surely_beyond(self.space, answer.likely_gap), gathered);
+        let looks = buckets.gather(answer.question.center, surely_beyond(self.space, answer.likely_gap), gathered);
         for &no in &*gathered {
             prefetch(&self.forest.members[no as usize]);
         }
-        prefetch_all(&answer.state.list[..]);
-        CIRCLE + (rows + gathered.len()) as u64
+        CIRCLE + looks as u64
     }
 
     /// Gives an answer the objects in its likely circle. False if its list may not be among them.

@@ -4,7 +4,7 @@
 //! those are many and small. A subtree that has grown lopsided is built anew.
 
 use super::vector::{NOWHERE, Vector, gap, length_2};
-use crate::geometry::{Point, prefetch, prefetch_address, prefetch_all};
+use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::Id;
 
 pub(super) type MemberNo = u32;
@@ -167,7 +167,7 @@ impl Forest {
     }
 
     /// Frees all trees with their balls, and keeps the members.
-    pub fn fell_trees(&mut self) {
+    pub fn clear_trees(&mut self) {
         (self.nodes, self.leaves, self.free_pairs, self.free_leaves) = Default::default();
     }
 
@@ -192,9 +192,7 @@ impl Forest {
 
     #[inline]
     pub fn prefetch_leaf(&self, member: &Member) {
-        let leaf: *const u8 = std::ptr::from_ref(&self.leaves[member.leaf as usize]).cast();
-        prefetch_address(leaf);
-        prefetch_address(leaf.wrapping_add(64));
+        prefetch_all(&self.leaves[member.leaf as usize]);
     }
 
     #[inline]

@@ -1,0 +1,119 @@
+//! The circles around objects: those of `follow` are filed in the cells, and those of `each` only look there.
+
+use super::CellPe;
+use crate::geometry::{Disc, Kernels, Level, Rect, Shape, Space};
+use crate::model::{CompiledQuery, Form, Id};
+use crate::schemes::dis::focal_queries::focal_filter;
+use crate::schemes::dis::index::{ListedObject, MovingCircle, NodeNo, ProbeScope};
+use crate::schemes::dis::layout::Layers;
+use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
+use crate::schemes::dis::schedule::ProbeReach;
+use crate::schemes::query::{LevelChange, answer_hash};
+
+/// What the probes of an `each` query look at.
+pub(super) struct Join {
+    pub members: Layers,
+    pub focals: Layers,
+    /// Its radius and its margin together.
+    pub reach: f64,
+}
+
+impl Join {
+    #[inline]
+    fn layers(&self, op: &CellOp) -> &Layers {
+        if op.kind == OpKind::ProbeAsMember { &self.focals } else { &self.members }
+    }
+
+    #[inline]
+    pub fn reach(&self, space: Space, op: &CellOp) -> ProbeReach<'_> {
+        if op.leaves && op.enters && space.is_within_box(op.from, op.to, self.reach) {
+            let both = space.box_within(&Rect::between(op.from, op.to), self.reach);
+            return (self.layers(op), [both, Rect::EMPTY]);
+        }
+        let around = |counts: bool, at| if counts { space.box_within(&Rect::at(at), self.reach) } else { Rect::EMPTY };
+        (self.layers(op), [around(op.leaves, op.from), around(op.enters, op.to)])
+    }
+}
+
+impl CellPe {
+    /// Moves the circle of a `follow` query. It is forgotten when it leaves this shard.
+    pub(super) fn place(&mut self, op: &CellOp) {
+        let (no, query) = (op.target, self.index.queries.range(op.target).clone());
+        let [_, circle] = circles(self.space, &query, op);
+        let focal = query.options().follow.as_ref().expect("only a `follow` circle is placed");
+        let entry = *self.followers.entry(no).or_insert_with(|| {
+            let (address, layers) =
+                (AnswerAddress { hash: 0, slot: no }, self.index.layout.cell_layers(query.filter()));
+            self.index.queries.add_circle(MovingCircle::new(query.clone(), focal.clone(), address, layers))
+        });
+        let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
+            if id != focal && query.filter().matches(attrs) {
+                LevelChange::send(&mut self.changes, op.when, no, &query, id, at, levels);
+            }
+        };
+        if !self.incremental {
+            self.index.move_circle(entry, Shape::NOTHING, &mut visit);
+        }
+        if let Some(circle) = circle {
+            self.index.move_circle(entry, circle, visit);
+        } else {
+            self.index.remove_circle(entry, visit);
+            self.followers.remove(&no);
+        }
+    }
+
+    /// The self-join of `each`: the neighbours that an object gains and loses, in one cell if its `root` is given.
+    /// `leaf` is one that may hold all of them.
+    #[inline(always)]
+    pub(super) fn probe(&mut self, kernels: Kernels, op: &CellOp, root: Option<NodeNo>, leaf: Option<NodeNo>) {
+        if self.growth.is_abandoned(op.target) {
+            return;
+        }
+        let query = self.index.queries.range(op.target);
+        let (timed, kind) = (query.times_stays(), op.kind);
+        let mut gained = 0;
+        let mut emit = |focal: &Id, object: &Id, at, levels: [Level; 2]| {
+            gained += i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
+            let (when, no, hash) = (op.when, op.target, answer_hash(query.hash, focal));
+            let change =
+                || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, levels, timed };
+            self.changes.route_in_pieces(hash, change);
+        };
+
+        let mut visit = |other: ListedObject, levels| {
+            if *other.id == op.id {
+                return;
+            }
+            if kind != OpKind::ProbeAsMember && query.filter().matches(other.attrs) {
+                emit(&op.id, other.id, other.at, levels);
+            }
+            if kind != OpKind::ProbeAsFocal && focal_filter(query).matches(other.attrs) {
+                emit(other.id, &op.id, op.at(), levels);
+            }
+        };
+        if let (Some(root), &Form::Circle { radius, margin }) = (root, &query.form)
+            && op.leaves & op.enters & self.incremental
+            && self.space.is_within_box(op.from, op.to, radius)
+        {
+            let (old, new) =
+                (Disc::new(self.space, op.from, radius, margin), Disc::new(self.space, op.to, radius, margin));
+            self.index.probe_moved_circle(kernels, root, leaf, [&old, &new], &mut visit);
+        } else {
+            let [old, new] = circles(self.space, query, op);
+            let scope = root.map_or_else(|| ProbeScope::Layers(self.joins[&op.target].layers(op)), ProbeScope::Cell);
+            let (together, apart) = ([[old.as_ref(), new.as_ref()]], [[old.as_ref(), None], [None, new.as_ref()]]);
+            for &shapes in if self.incremental { &together[..] } else { &apart } {
+                self.index.probe(kernels, scope, shapes, &mut visit);
+            }
+        }
+        self.growth.count(op.target, &query.id, gained);
+    }
+}
+
+/// A query's circles around the object of an op, before and after, where they count.
+#[inline(always)]
+fn circles(space: Space, query: &CompiledQuery, op: &CellOp) -> [Option<Shape>; 2] {
+    let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is placed or probed") };
+    let circle = |center| Shape::Disc(Disc::new(space, center, radius, margin));
+    [op.leaves.then(|| circle(op.from)), op.enters.then(|| circle(op.to))]
+}

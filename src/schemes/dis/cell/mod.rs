@@ -1,0 +1,153 @@
+//! CellPE, keyed by cell: applies moves and changes of query in order, and emits signed changes.
+
+mod circles;
+mod ops;
+mod params;
+mod queries;
+
+use super::growth::GrowthGuard;
+use super::index::{EntryNo, IndexPolicy, ShardIndex};
+use super::knn::KnnSearch;
+use super::layout::Layout;
+use super::messages::{CellOp, KnnCandidate, KnnRequest};
+use super::schedule::in_order;
+use crate::dssp::{AnyPe, Firing, LogicalTime, Message, Outbox, PartitionKey, Pe, PeKind, QueryNo, Role, ShardSetup};
+use crate::geometry::{Kernels, Space};
+use crate::model::Feature;
+use crate::schemes::query::LevelChange;
+use circles::Join;
+use hashbrown::HashMap;
+use params::{LeafLevel, Params};
+use smallvec::SmallVec;
+use std::{mem, sync::Arc};
+
+pub(in crate::schemes) static CELL: PeKind = PeKind {
+    name: "cell",
+    role: Role::Server,
+    keys: &[PartitionKey::named("cell"), PartitionKey::OBJECT],
+    needs: &[<Arc<Layout>>::STREAM, CellOp::STREAM],
+    accepts: &[KnnRequest::STREAM],
+    gives: &[LevelChange::STREAM, KnnCandidate::STREAM],
+    honours: &[Feature::Fence, Feature::Follow, Feature::Each, Feature::Where, Feature::Margin, Feature::Corridor],
+    is_active: |_| true,
+    prepare: |table| {
+        let params: Params = crate::dssp::params(table)?;
+        Ok(Box::new(move |setup| AnyPe::new(CellPe::new(params, setup))))
+    },
+};
+
+struct CellPe {
+    space: Space,
+    shard: usize,
+    policy: IndexPolicy,
+    incremental: bool,
+    index: ShardIndex,
+    /// The circles of the `follow` queries that touch this shard.
+    followers: HashMap<QueryNo, EntryNo>,
+    joins: HashMap<QueryNo, Join>,
+    knn_search: KnnSearch,
+    changes: Outbox<LevelChange>,
+    growth: GrowthGuard,
+    /// Whether any op of this epoch has something to free.
+    ops_own_memory: bool,
+    /// The passes over the index that changes of fences have taken in this epoch.
+    fence_searches: u64,
+}
+
+impl Pe for CellPe {
+    fn fire(&mut self, firing: &mut Firing) {
+        if let Some(layout) =
+            firing.take_joined::<Arc<Layout>>().pop().filter(|new| new.version != self.index.layout.version)
+        {
+            self.start_afresh(layout);
+        }
+        if firing.round.number == 0 {
+            self.growth.begin_epoch(firing.timeline);
+            self.apply_epoch(firing);
+            self.growth.end_epoch(firing);
+            if self.fence_searches > 0 {
+                firing.counters.add("fence searches", "", mem::take(&mut self.fence_searches));
+            }
+        }
+        for request in firing.take::<KnnRequest>().into_iter().flatten() {
+            self.knn_search.serve(&mut self.index, request);
+        }
+        if firing.round.is_last {
+            self.knn_search.end_epoch();
+            self.index.sweep();
+        }
+        firing.send(&mut self.changes);
+        firing.send(&mut self.knn_search.candidate_updates);
+    }
+}
+
+impl CellPe {
+    fn new(params: Params, setup @ &ShardSetup { settings, shard, shards, keys, .. }: &ShardSetup) -> CellPe {
+        let Params { index, leaf_objects, leaf_level: LeafLevel(leaf_level), incremental, vector_kernels } = params;
+        let kernels = if vector_kernels { Kernels::detect() } else { Kernels::Portable };
+        let policy = IndexPolicy { index, leaf_objects: leaf_objects.get().into(), leaf_level, kernels };
+        let (space, index) = (settings.space, ShardIndex::new(Arc::new(Layout::initial(keys, shards)), policy));
+        CellPe {
+            space,
+            shard,
+            followers: HashMap::new(),
+            joins: HashMap::new(),
+            policy,
+            incremental,
+            index,
+            knn_search: KnnSearch::new(space, setup.outbox()),
+            changes: setup.outbox(),
+            growth: GrowthGuard::default(),
+            ops_own_memory: false,
+            fence_searches: 0,
+        }
+    }
+
+    /// Applies the epoch's ops and changes of query, in order of logical time.
+    fn apply_epoch(&mut self, firing: &mut Firing) {
+        let batches = firing.take::<CellOp>();
+        let mut rest: Vec<&[CellOp]> = batches.iter().map(Vec::as_slice).collect();
+        for changes in firing.timeline.changes.chunk_by(|a, b| a.step == b.step) {
+            let when = LogicalTime::queries(changes[0].step);
+            if rest.iter().any(|ops| ops.first().is_some_and(|op| op.when < when)) {
+                let before = rest.iter_mut().filter_map(|ops| ops.split_off(..count_before(ops, when)));
+                self.apply(&before.collect::<SmallVec<[_; 4]>>());
+            }
+            self.change_queries(when, changes);
+        }
+        self.apply(&rest);
+        if !firing.round.is_last && !self.index.layout.has_replicas() {
+            let later = batches.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
+            self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
+        }
+        if !mem::take(&mut self.ops_own_memory) {
+            // Dropping them would fetch them all from memory once more, to find nothing to free.
+            for ops in batches {
+                for op in ops {
+                    mem::forget(op);
+                }
+            }
+        }
+    }
+
+    /// Takes a new layout, and keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
+    fn start_afresh(&mut self, layout: Arc<Layout>) {
+        let queries = self.index.queries.take_ranges();
+        self.followers.clear();
+        self.joins.clear();
+        self.index = ShardIndex::new(layout, self.policy);
+        self.knn_search = KnnSearch::new(self.space, self.knn_search.candidate_updates.clone());
+        for (no, query) in queries {
+            self.register(LogicalTime::RELOAD_QUERIES, no, query);
+        }
+    }
+}
+
+/// How many of some ops come before a moment. Mostly they are few, so the search sets out from the front.
+fn count_before(ops: &[CellOp], when: LogicalTime) -> usize {
+    let mut end = 32;
+    while ops.get(end).is_some_and(|op| op.when < when) {
+        end *= 2;
+    }
+    ops[..end.min(ops.len())].partition_point(|op| op.when < when)
+}
