@@ -9,7 +9,7 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 20] = [
+const SWITCHES: [&str; 24] = [
     "lists on",
     "lists off",
     "layer 0 on",
@@ -30,6 +30,10 @@ const SWITCHES: [&str; 20] = [
     "sweeps off",
     "move tested at the entrance",
     "step netted in parts",
+    "joins on",
+    "joins off",
+    "step joined afresh",
+    "step joined in part",
 ];
 const PHASES: usize = 10;
 

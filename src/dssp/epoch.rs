@@ -11,7 +11,7 @@ use std::{ops::Range, sync::Arc};
 pub(crate) type QueryNo = u32;
 
 /// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Pod, Zeroable)]
 #[repr(transparent)]
 pub(crate) struct LogicalTime(u64);
 
@@ -65,9 +65,15 @@ impl LogicalTime {
         (self.0 >> LogicalTime::STEP_SHIFT) as usize
     }
 
+    /// The same place in another step.
+    #[inline]
+    pub fn in_step(self, step: usize) -> LogicalTime {
+        LogicalTime::at(step, self.0 & LogicalTime::END)
+    }
+
     /// The same place in the step that opens the next epoch.
     pub fn carried(self) -> LogicalTime {
-        LogicalTime(self.0 & LogicalTime::END)
+        self.in_step(0)
     }
 }
 

@@ -48,6 +48,31 @@ impl<T: Default> Default for PointLanes<T> {
     }
 }
 
+/// Any number of points, of which a kernel can read eight from any index on. Those past the end are [`Point::NOWHERE`].
+#[derive(Default)]
+pub(crate) struct PointColumns {
+    x: Vec<f64>,
+    y: Vec<f64>,
+}
+
+impl PointColumns {
+    #[inline(always)]
+    pub fn fill(&mut self, points: impl Iterator<Item = Point> + Clone) {
+        self.x.clear();
+        self.y.clear();
+        self.x.extend(points.clone().map(|point| point.x));
+        self.y.extend(points.map(|point| point.y));
+        self.x.extend([f64::NAN; LANES]);
+        self.y.extend([f64::NAN; LANES]);
+    }
+
+    #[inline(always)]
+    fn lanes(&self, start: usize) -> PointLanes<()> {
+        let read = |column: &[f64]| *column[start..].first_chunk().expect("the columns are padded");
+        PointLanes { x: read(&self.x), y: read(&self.y), items: [(); LANES] }
+    }
+}
+
 /// Eight boxes in `f32`, each with a number. Rounding is monotonic, so a point in a box stays in it.
 #[derive(Clone, Debug)]
 #[repr(C)]
@@ -146,6 +171,14 @@ impl Kernels {
                 || avx2::may_differ(simd, points, circles),
             ),
         }
+    }
+
+    /// As [`may_differ`](Self::may_differ), for the eight points from `start` on, which move as the circle does.
+    #[inline(always)]
+    pub fn may_differ_in_columns(self, points: &[PointColumns; 2], start: usize, circles: &[Ellipses; 2]) -> u64 {
+        let old = self.apply_prefilter(&[points[0].lanes(start)], &Prefilter::Ellipse(circles[0]));
+        let new = self.apply_prefilter(&[points[1].lanes(start)], &Prefilter::Ellipse(circles[1]));
+        (old.maybe | new.maybe) & !(old.sure & new.sure)
     }
 
     /// A stabbing query: one bit for each of up to 64 boxes that may hold `a` or `b`.

@@ -23,7 +23,7 @@ pub(crate) use area::{Area, Piece, envelope};
 pub(crate) use containment::{Cover, Level};
 pub(crate) use corridor::Corridor;
 pub(crate) use disc::Disc;
-pub(crate) use kernels::{BoxLanes, Ellipses, Kernels, LANES, PointLanes, Prefilter, PrefilterMasks};
+pub(crate) use kernels::{BoxLanes, Ellipses, Kernels, LANES, PointColumns, PointLanes, Prefilter, PrefilterMasks};
 pub(crate) use polygon::Polygon;
 pub(crate) use prefetch::{prefetch, prefetch_address, prefetch_all};
 pub(crate) use primitives::{Point, Rect};

@@ -73,32 +73,39 @@ pub fn run_keeping_engine(scenario: &Scenario, setup: Setup) -> Result<(Vec<Even
     Ok((events, engine))
 }
 
-/// `dis` with settings under which even a few objects make cells split and merge, and the engine switch modes.
-pub fn fine_grained(seed: u64) -> NamedTempFile {
+/// A pipeline file that is `dis`, but for the parameters that `params` gives for a kind of PE.
+pub fn dis_with(params: impl Fn(&str) -> Option<toml::Table>) -> NamedTempFile {
     let mut pipeline: toml::Table = include_str!("../../pipelines/dis.toml").parse().unwrap();
-    let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
-    let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
-    let replicate_up_to = [8, 1000, 8, 0][seed as usize / 2 % 4];
     for pe in pipeline["pe"].as_array_mut().unwrap() {
-        let params = match pe["kind"].as_str() {
-            Some("grid") => toml::toml! {
-                objects_per_cell = objects_per_cell
-                lazy_lists = lazy_lists
-                replicate_up_to = replicate_up_to
-                quiet_rounds = 1
-            },
-            Some("cell") => {
-                toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }
-            }
-            Some("nearest") => toml::toml! { leaf_objects = 2 },
-            Some("query") if seed % 3 == 1 => toml::toml! { large_step = 2 },
-            _ => continue,
-        };
-        pe["params"] = params.into();
+        if let Some(params) = params(pe["kind"].as_str().unwrap()) {
+            pe["params"] = params.into();
+        }
     }
     let file = NamedTempFile::with_suffix(".toml").unwrap();
     std::fs::write(&file, pipeline.to_string()).unwrap();
     file
+}
+
+/// `dis` with settings under which even a few objects make cells split and merge, and the engine switch modes.
+pub fn fine_grained(seed: u64) -> NamedTempFile {
+    let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
+    let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
+    let replicate_up_to = [8, 1000, 8, 0][seed as usize / 2 % 4];
+    let (join_up_to, join_share) = [(1000, 1000), (1000, 12), (24, 40), (0, 4), (1000, 3)][seed as usize % 7 % 5];
+    dis_with(|kind| match kind {
+        "grid" => Some(toml::toml! {
+            objects_per_cell = objects_per_cell
+            lazy_lists = lazy_lists
+            replicate_up_to = replicate_up_to
+            join_up_to = join_up_to
+            join_share = join_share
+            quiet_rounds = 1
+        }),
+        "cell" => Some(toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }),
+        "nearest" => Some(toml::toml! { leaf_objects = 2 }),
+        "query" if seed % 3 == 1 => Some(toml::toml! { large_step = 2 }),
+        _ => None,
+    })
 }
 
 /// The events of a run, or its first fault. A panic is a fault too, so that it gets a small case.

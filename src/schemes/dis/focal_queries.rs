@@ -5,6 +5,7 @@ use super::layout::Layers;
 use super::messages::{KnnCenter, OpKind};
 use super::objects::Objects;
 use super::router::{CircleSize, ObjectChange, Router};
+use super::step_join::joinable_reach;
 use crate::dssp::{LogicalTime, QueryChange, QueryNo, shard_of};
 use crate::geometry::Point;
 use crate::model::{Attrs, CompiledQuery, Filter, Focus, Form, Id};
@@ -26,8 +27,8 @@ struct EachQuery {
     focal_query: FocalQuery,
     /// Where its focal objects lie.
     focals: Layers,
-    /// Whether every object is a focal, and may be a member.
-    is_unfiltered: bool,
+    /// Whether it is a circle for which every object is a focal, and may be a member.
+    is_joinable: bool,
 }
 
 /// Range answers that have lost their focal object in the open step, with their hashes.
@@ -39,9 +40,12 @@ pub(super) struct FocalQueries {
     /// The `follow` queries whose focal object belongs to this shard, by that object.
     follows: HashMap<Id, SmallVec<[FocalQuery; 1]>>,
     each: HashMap<QueryNo, Arc<EachQuery>>,
-    /// The `each` queries for which a layer's objects may be focals or members. Those of layer 0 concern every move.
-    each_of_layer_0: Vec<Arc<EachQuery>>,
+    /// The `each` queries that look at layer 0, so that every move concerns them.
+    each_of_all_objects: Vec<Arc<EachQuery>>,
+    /// The `each` queries for which another layer's objects may be focals or members.
     each_by_layer: HashMap<Layer, Vec<Arc<EachQuery>>>,
+    /// The queries that a step join can serve, with their reaches, in order of number.
+    pub joinable: Vec<(QueryNo, f64)>,
     pub ended: EndedAnswers,
 }
 
@@ -52,8 +56,9 @@ impl FocalQueries {
             shards,
             follows: Default::default(),
             each: Default::default(),
-            each_of_layer_0: Vec::new(),
+            each_of_all_objects: Vec::new(),
             each_by_layer: Default::default(),
+            joinable: Vec::new(),
             ended: Default::default(),
         }
     }
@@ -70,7 +75,7 @@ impl FocalQueries {
             self.move_followers(router, &{ *change });
         }
         if router.layout.plan.sets.is_empty() {
-            for each in &self.each_of_layer_0 {
+            for each in &self.each_of_all_objects {
                 each.handle_change(router, &mut self.ended, change);
             }
         } else if !self.each.is_empty() {
@@ -87,7 +92,7 @@ impl FocalQueries {
     fn handle_change_in_sets(&mut self, router: &mut Router, change: &ObjectChange) {
         let in_layer = |layer: Layer| self.each_by_layer.get(&layer).into_iter().flatten();
         let [before, after] = router.layers;
-        let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = self.each_of_layer_0.iter().collect();
+        let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = self.each_of_all_objects.iter().collect();
         for layers in &router.layers[usize::from(before == after)..] {
             for layer in layers.iter() {
                 concerned.extend(in_layer(layer));
@@ -125,7 +130,8 @@ impl FocalQueries {
             }
             Focus::Each(_) => {
                 let each = self.each.remove(&no).expect("every shard knows every `each` query");
-                self.each_of_layer_0.retain(|other| other.focal_query.no != no);
+                self.each_of_all_objects.retain(|other| other.focal_query.no != no);
+                self.joinable.retain(|&(other, _)| other != no);
                 for layer in each.layers() {
                     let listed = self.each_by_layer.entry(layer).or_default();
                     listed.retain(|other| other.focal_query.no != no);
@@ -160,6 +166,9 @@ impl FocalQueries {
             }
             Focus::Object(_) => {}
             Focus::Each(_) => {
+                if let Some(reach) = joinable_reach(query) {
+                    self.joinable.insert(self.joinable.partition_point(|&(other, _)| other < no), (no, reach));
+                }
                 self.add_each(router, no, query).visit_focals(router, &mut self.ended, objects, when, false)
             }
         }
@@ -176,7 +185,7 @@ impl FocalQueries {
                 }
             }
         }
-        self.each_of_layer_0.clear();
+        self.each_of_all_objects.clear();
         self.each_by_layer.clear();
         for (no, each) in std::mem::take(&mut self.each) {
             self.add_each(router, no, &each.focal_query.query);
@@ -185,11 +194,11 @@ impl FocalQueries {
 
     fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Arc<EachQuery> {
         let focals = router.layout.cell_layers(focal_filter(query));
-        let is_unfiltered = focal_filter(query).is_empty() && query.filter().is_empty();
-        let each = Arc::new(EachQuery { focal_query: FocalQuery::new(router, no, query), focals, is_unfiltered });
+        let is_joinable = joinable_reach(query).is_some();
+        let each = Arc::new(EachQuery { focal_query: FocalQuery::new(router, no, query), focals, is_joinable });
         for layer in each.layers() {
             let listed =
-                if layer == 0 { &mut self.each_of_layer_0 } else { self.each_by_layer.entry(layer).or_default() };
+                if layer == 0 { &mut self.each_of_all_objects } else { self.each_by_layer.entry(layer).or_default() };
             listed.push(each.clone());
         }
         self.each.insert(no, each.clone());
@@ -281,12 +290,14 @@ impl EachQuery {
 
     #[inline(always)]
     fn handle_change(&self, router: &mut Router, ended: &mut EndedAnswers, change: &ObjectChange) {
-        // With no filter to ask, a move begins and ends no answer.
-        if self.is_unfiltered
+        if self.is_joinable && router.joins_step {
+            self.focal_query.track_ended(ended, change.id, change.presence());
+        } else if self.is_joinable
             && change.presence() == [true; 2]
             && change.from != change.to
             && let Some(reach) = self.focal_query.reach(&[0])
         {
+            // With no filter to ask, a move begins and ends no answer.
             router.send_circle_op(OpKind::ProbeAsBoth, self.focal_query.no, change, [true; 2], reach);
         } else {
             self.handle_any_change(router, ended, &{ *change });

@@ -138,11 +138,13 @@ impl Tiling {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Layout {
     /// When this changes, everything is filed anew.
     pub version: u64,
     pub plan: Plan,
+    /// Whether [step joins](super::step_join) are on. That files nothing anew, so it changes within a version.
+    pub joins_steps: bool,
     tilings: [Tiling; MAX_SETS + 1],
     /// Whether an object's id, and not its tile, picks its shard.
     by_object: bool,
@@ -157,7 +159,8 @@ impl Layout {
     /// What holds before any record has been seen.
     pub fn initial(keys: &[(&str, PartitionKey)], shards: usize) -> Layout {
         let by_object = keys.contains(&("cell", PartitionKey::OBJECT));
-        Layout { version: 0, plan: Plan::default(), tilings: [Tiling::new(None); MAX_SETS + 1], by_object, shards }
+        let tilings = [Tiling::new(None); MAX_SETS + 1];
+        Layout { version: 0, plan: Plan::default(), joins_steps: false, tilings, by_object, shards }
     }
 
     pub fn next(&self, plan: Plan) -> Layout {

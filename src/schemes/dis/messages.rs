@@ -50,6 +50,13 @@ pub(super) enum OpKind {
     /// A move within layer 0, and then a probe as both. With an `each` query most reports cause both, so one op for
     /// the two halves the traffic between the PEs.
     MoveAndProbe,
+    /// It is a member of a [step join](super::step_join), and this is its home shard. It was at `from` before the step
+    /// and is at `to` after it; `when` is the time of its last move.
+    Member,
+    /// The same, in another shard near it.
+    Guest,
+    /// An earlier move of the member or guest that follows, which took it to `to`.
+    Waypoint,
 }
 
 impl CellOp {
@@ -57,6 +64,11 @@ impl CellOp {
     #[inline]
     pub fn is_move(&self) -> bool {
         matches!(self.kind, OpKind::Move | OpKind::Load | OpKind::MoveAndProbe)
+    }
+
+    /// Whether it belongs to a step join. A batch holds only such ops, or none.
+    pub fn is_for_step_join(&self) -> bool {
+        matches!(self.kind, OpKind::Member | OpKind::Guest | OpKind::Waypoint)
     }
 
     /// Whether it concerns a circle around the object, and so sees several cells at one moment.

@@ -25,6 +25,7 @@ mod objects;
 mod router;
 mod schedule;
 mod shared;
+mod step_join;
 
 pub(crate) use attributes::RefusedAttr;
 pub(super) use cell::CELL;

@@ -59,6 +59,8 @@ pub(super) struct Router {
     pub nearest: KnnOutbox,
     /// The layers of the object whose change was routed last, before and after it. Only filtered sets have any.
     pub layers: [ObjectLayers; 2],
+    /// Whether the open step will be joined, so that the queries which a join serves need no probes.
+    pub joins_step: bool,
 }
 
 impl Router {

@@ -1,13 +1,16 @@
 //! The circles around objects: those of `follow` are filed in the cells, and those of `each` only look there.
 
 use super::CellPe;
+use crate::dssp::Counters;
 use crate::geometry::{Disc, Kernels, Level, Rect, Shape, Space};
 use crate::model::{CompiledQuery, Form, Id};
+use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::focal_queries::focal_filter;
 use crate::schemes::dis::index::{ListedObject, MovingCircle, NodeNo, ProbeScope};
 use crate::schemes::dis::layout::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
 use crate::schemes::dis::schedule::ProbeReach;
+use crate::schemes::dis::step_join::{PairChange, take_next_join};
 use crate::schemes::query::{LevelChange, answer_hash};
 
 /// What the probes of an `each` query look at.
@@ -107,6 +110,43 @@ impl CellPe {
             }
         }
         self.growth.count(op.target, &query.id, gained);
+    }
+
+    /// Runs the step joins up to `last_step`, and takes their members off the batches.
+    pub(super) fn join_steps(&mut self, batches: &mut [&[CellOp]], last_step: usize, counters: &mut Counters) {
+        while let Some(join) = take_next_join(batches, last_step) {
+            counters.add(SWITCHES, "step joined afresh", 1);
+            self.ops_own_memory |= join.owns_memory;
+            if self.growth.is_abandoned(join.no) {
+                continue;
+            }
+            let (no, query) = (join.no, self.index.queries.range(join.no));
+            let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is joined") };
+            let timed = query.times_stays();
+            let mut emit = |PairChange { ids, levels, when, positions }| {
+                for (focal, object, at) in [(ids[0], ids[1], positions[1]), (ids[1], ids[0], positions[0])] {
+                    let hash = answer_hash(query.hash, focal);
+                    let (focal, object) = (focal.clone(), object.clone());
+                    self.changes.route_in_pieces(hash, || LevelChange {
+                        when,
+                        no,
+                        hash,
+                        focal,
+                        object,
+                        at,
+                        levels,
+                        timed,
+                    });
+                }
+                let gained = i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
+                self.growth.count(no, &query.id, 2 * gained);
+                !self.growth.is_abandoned(no)
+            };
+            self.policy.kernels.within(
+                #[inline(always)]
+                |kernels| join.find_changes(kernels, self.space, (radius, margin), &mut emit),
+            );
+        }
     }
 }
 

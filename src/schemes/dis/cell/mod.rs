@@ -106,18 +106,22 @@ impl CellPe {
     /// Applies the epoch's ops and changes of query, in order of logical time.
     fn apply_epoch(&mut self, firing: &mut Firing) {
         let batches = firing.take::<CellOp>();
-        let mut rest: Vec<&[CellOp]> = batches.iter().map(Vec::as_slice).collect();
+        let (mut members, moves): (Vec<&[CellOp]>, Vec<_>) =
+            batches.iter().map(Vec::as_slice).partition(|ops| ops.first().is_some_and(CellOp::is_for_step_join));
+        let mut rest = moves.clone();
         for changes in firing.timeline.changes.chunk_by(|a, b| a.step == b.step) {
             let when = LogicalTime::queries(changes[0].step);
             if rest.iter().any(|ops| ops.first().is_some_and(|op| op.when < when)) {
                 let before = rest.iter_mut().filter_map(|ops| ops.split_off(..count_before(ops, when)));
                 self.apply(&before.collect::<SmallVec<[_; 4]>>());
             }
+            self.join_steps(&mut members, when.step(), firing.counters);
             self.change_queries(when, changes);
         }
         self.apply(&rest);
+        self.join_steps(&mut members, usize::MAX, firing.counters);
         if !firing.round.is_last && !self.index.layout.has_replicas() {
-            let later = batches.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
+            let later = moves.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
             self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
         }
         if !mem::take(&mut self.ops_own_memory) {

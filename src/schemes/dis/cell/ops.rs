@@ -86,6 +86,7 @@ impl CellPe {
             OpKind::Load => self.index.load(op, hint),
             OpKind::Place => self.place(op),
             OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => {}
+            OpKind::Member | OpKind::Guest | OpKind::Waypoint => unreachable!("step joins have their own batches"),
         }
         if op.is_probe() {
             self.probe(kernels, op, task.roots()[0], hint[1]);

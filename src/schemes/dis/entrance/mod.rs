@@ -3,6 +3,7 @@
 mod commands;
 mod lines;
 mod routes;
+mod rows;
 
 use super::attributes::AttrStore;
 use super::boundary_filter::{BoundaryFilter, NearMove, NearMoves, Verdict};
@@ -14,9 +15,10 @@ use super::messages::{CellOp, KnnInput};
 use super::objects::{Object, Objects};
 use super::router::ObjectChange;
 use super::shared::{IndexChanges, ObjectShard, SharedShard};
+use super::step_join::may_have_moves;
 use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
-    Role, ShardSetup, StaleRow, Step, TooFastRow, params, shard_of,
+    Role, ShardSetup, StaleRow, Step, TooFastRow, params,
 };
 use crate::geometry::{Kernels, Point, Space};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
@@ -24,15 +26,11 @@ use crate::schemes::counters::SWITCHES;
 use crate::schemes::{id_table::Slot, query::ExitCause, query::Notice};
 use hashbrown::HashMap;
 use routes::Routes;
+use rows::OwnRow;
 use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const TOMBSTONE_LIFETIME: Span = Span::from_micros(3_600_000_000);
-/// What this many rows need is prefetched together. Fewer would each wait for their own walk of the page tables, and
-/// of many more the processor would drop some.
-const GROUP: usize = 8;
-/// How many rows, from the next one on, are looked at for that.
-const WINDOW: usize = 4 * GROUP;
 
 pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     name: "entrance",
@@ -79,20 +77,6 @@ struct EntrancePe {
     too_fast_rows: Vec<TooFastRow>,
 }
 
-/// One of this shard's rows of the epoch.
-#[derive(Clone, Copy)]
-struct OwnRow {
-    row: u32,
-    /// The hash of its id in the table of objects.
-    hash: u32,
-    /// The slot that its object most likely has, once it has been prefetched.
-    likely: Slot,
-}
-
-impl OwnRow {
-    const PADDING: OwnRow = OwnRow { row: u32::MAX, hash: 0, likely: 0 };
-}
-
 impl InputPe for EntrancePe {
     fn fire(&mut self, epoch: &Arc<Epoch>, firing: &mut Firing) {
         let shared = self.shared.clone();
@@ -112,14 +96,15 @@ impl EntrancePe {
     }
 
     fn apply_epoch(&mut self, epoch: &Epoch, firing: &mut Firing) {
-        if let Some(layout) = firing.take_joined::<Arc<Layout>>().pop()
-            && layout.version != self.routes.router.layout.version
-        {
-            // The cells and the replicas drop everything for a new layout.
-            let needs_objects = layout.plan.lists_objects || layout.has_replicas();
-            self.unfiled = if needs_objects { 0..self.objects.end() } else { 0..0 };
+        if let Some(layout) = firing.take_joined::<Arc<Layout>>().pop() {
+            if layout.version != self.routes.router.layout.version {
+                // The cells and the replicas drop everything for a new layout.
+                let needs_objects = layout.plan.lists_objects || layout.has_replicas();
+                self.unfiled = if needs_objects { 0..self.objects.end() } else { 0..0 };
+            }
             self.routes.follow_layout(layout, &self.objects);
         }
+        self.routes.begin_epoch(epoch.carried == 0, &self.objects, firing.counters);
         if self.attr_store.follow_queries(&epoch.changes, firing.counters) {
             self.refresh_filtered_attrs();
         }
@@ -139,6 +124,7 @@ impl EntrancePe {
         self.routes.router.nearest.flush();
         firing.emit(mem::take(&mut self.attr_store.refused));
         firing.send(&mut self.routes.router.ops);
+        firing.send(&mut self.routes.move_log.members);
         firing.send(&mut self.routes.router.nearest.inputs);
         firing.send(&mut self.notices);
         firing.emit(mem::take(&mut self.stale_rows));
@@ -198,14 +184,20 @@ impl EntrancePe {
             self.forget_tombstones(clock);
             next = self.apply_rows_of_step(epoch, step, &mut rows, next, counters);
             let next_change = changes.first().map_or(usize::MAX, |change| change.step);
-            if step < epoch.closed && (next_change == step || self.has_notices() || self.expires_by(clock)) {
+            let has_work =
+                || next_change == step || self.has_notices() || self.expires_by(clock) || self.routes.has_step_joins();
+            if step < epoch.closed && has_work() {
                 // The events of a command are not published, so nothing may expire in one.
                 let clock = if is_command { Time::NONE } else { clock };
-                self.close_step(step, clock, QueryChange::take_step(&mut changes, step), counters);
+                self.close_step(epoch, step, clock, QueryChange::take_step(&mut changes, step), counters);
             }
             step = self.next_step_with_work(epoch, step, rows[next].row, next_change);
         }
         self.rows = rows;
+        // A step that is skipped has ended too.
+        if epoch.closed > 0 {
+            self.routes.begin_step();
+        }
     }
 
     /// Applies the rows from `rows[next]` on that belong to a step, and gives the index after them.
@@ -232,43 +224,11 @@ impl EntrancePe {
         next
     }
 
-    /// Brings later rows nearer to the cache, in three stages that take turns: their buckets, then their objects, and
-    /// last their bits in the boundary filter. The window begins with this shard's row number `index`.
-    #[inline(always)]
-    fn prefetch_ahead(&mut self, epoch: &Epoch, window: &mut [OwnRow; WINDOW], index: usize) {
-        match index % GROUP {
-            0 => {
-                for own in &window[3 * GROUP..] {
-                    self.objects.prefetch_bucket(own.hash);
-                }
-            }
-            3 => {
-                let group = &mut window[2 * GROUP - 3..][..GROUP];
-                for own in group.iter_mut() {
-                    own.likely = self.objects.likely_slot(own.hash);
-                }
-                for own in group {
-                    self.objects.prefetch_object(own.likely);
-                }
-            }
-            6 if self.boundary_filter.wants_look_ahead() => {
-                for (number, own) in (index + GROUP - 6..).zip(&window[GROUP - 6..][..GROUP]) {
-                    if let Some(row) = epoch.block.rows().get(own.row as usize)
-                        && let Some(object) = self.objects.in_slot(own.likely)
-                    {
-                        self.boundary_filter.look_ahead(number, object.at, row.at);
-                    }
-                }
-            }
-            _ => {}
-        }
-    }
-
     /// In a feed each record is a step, and most steps are another shard's.
     #[inline(always)]
     fn next_step_with_work(&self, epoch: &Epoch, step: usize, next_row: u32, next_change: usize) -> usize {
         let busy = epoch.step_of(next_row, step).min(next_change).max(step + 1);
-        if self.expires_by(epoch.steps[busy - 1].clock) { step + 1 } else { busy }
+        if self.expires_by(epoch.steps[busy - 1].clock) || self.routes.has_step_joins() { step + 1 } else { busy }
     }
 
     /// Whether anything has happened in the open step that QueryPE must hear of at its end.
@@ -283,23 +243,6 @@ impl EntrancePe {
     #[inline(always)]
     fn expires_by(&self, clock: Time) -> bool {
         self.expiry.as_ref().is_some_and(|expiry| expiry.has_expired(clock))
-    }
-
-    /// This shard's rows of the epoch. They are padded with rows that no step reaches, to look ahead into.
-    #[inline(always)]
-    fn own_rows(&mut self, epoch: &Epoch) -> Vec<OwnRow> {
-        let (mut rows, mut count) = (mem::take(&mut self.rows), 0);
-        rows.resize(rows.len().max(epoch.rows().len() + WINDOW), OwnRow::PADDING);
-        // A branch here would be mispredicted for every other row.
-        for (row, &key) in epoch.rows().zip(&epoch.block.keys()[epoch.rows()]) {
-            rows[count].row = row as u32;
-            count += usize::from(shard_of(key, self.shards) == self.shard);
-        }
-        for own in &mut rows[..count] {
-            own.hash = self.objects.hash(&epoch.block.rows()[own.row as usize].id);
-        }
-        rows[count..count + WINDOW].fill(OwnRow::PADDING);
-        rows
     }
 
     #[inline(always)]
@@ -373,7 +316,7 @@ impl EntrancePe {
                 self.near_moves.push(&mut self.boundary_filter, &epoch.block, near_move);
             }
             let is_for_cells = matches!(verdict, Verdict::SendToCells);
-            if is_for_cells || self.routes.router.layout.has_replicas() {
+            if is_for_cells || self.routes.router.layout.has_replicas() || self.routes.logs_moves() {
                 let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
                 self.routes.send(slot, &change, is_for_cells);
             }
@@ -463,9 +406,16 @@ impl EntrancePe {
         }
     }
 
-    /// Ends a step: expires objects, moves queries between focal objects, and tells QueryPE what has gone.
+    /// Ends a step: expires objects, has it joined, moves queries between focal objects, and tells QueryPE what has gone.
     #[inline]
-    fn close_step(&mut self, step: usize, clock: Time, changes: &[QueryChange], counters: &mut Counters) {
+    fn close_step(
+        &mut self,
+        epoch: &Epoch,
+        step: usize,
+        clock: Time,
+        changes: &[QueryChange],
+        counters: &mut Counters,
+    ) {
         while let Some(slot) = self.expiry.as_mut().and_then(|expiry| expiry.pop_expired(clock)) {
             if self.objects[slot].at.is_somewhere() {
                 self.remove_from_space(slot, LogicalTime::expiry(step), Reason::Expired, counters);
@@ -473,7 +423,11 @@ impl EntrancePe {
                 counters.expired += 1;
             }
         }
+        if self.routes.logs_moves() && may_have_moves(epoch, step, self.expiry.is_some()) {
+            self.routes.send_members(step, &self.objects);
+        }
         self.routes.change_queries(changes, &self.objects);
+        self.routes.begin_step();
         if !changes.is_empty() || self.crossings.has_open_work() {
             self.crossings.close_step(step, changes, &self.objects, &mut self.notices);
         }

@@ -1,12 +1,14 @@
 //! Who must hear of a change to an object: the cells, the replicas, and the queries that are centred on objects.
 
-use crate::dssp::{QueryChange, ShardSetup};
+use crate::dssp::{Counters, QueryChange, ShardSetup};
+use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::focal_queries::FocalQueries;
 use crate::schemes::dis::knn::KnnOutbox;
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::OpKind;
 use crate::schemes::dis::objects::Objects;
 use crate::schemes::dis::router::{ObjectChange, Router};
+use crate::schemes::dis::step_join::MoveLog;
 use crate::schemes::id_table::Slot;
 use std::sync::Arc;
 
@@ -15,6 +17,7 @@ pub(super) struct Routes {
     shards: u32,
     pub router: Router,
     pub focal_queries: FocalQueries,
+    pub move_log: MoveLog,
 }
 
 impl Routes {
@@ -25,13 +28,53 @@ impl Routes {
             ops: setup.outbox(),
             nearest: KnnOutbox::new(setup.outbox()),
             layers: Default::default(),
+            joins_step: false,
         };
-        Routes { shard: shard as u32, shards: shards as u32, router, focal_queries: FocalQueries::new(shard, shards) }
+        let (focal_queries, move_log) = (FocalQueries::new(shard, shards), MoveLog::new(setup.outbox()));
+        Routes { shard: shard as u32, shards: shards as u32, router, focal_queries, move_log }
     }
 
     pub fn follow_layout(&mut self, layout: Arc<Layout>, objects: &Objects) {
+        let is_new = layout.version != self.router.layout.version;
         self.router.layout = layout;
-        self.focal_queries.reload(&mut self.router, objects);
+        if is_new {
+            self.focal_queries.reload(&mut self.router, objects);
+        }
+    }
+
+    /// Follows the layout into or out of step joins. They can begin only with a step, but must end at once.
+    pub fn begin_epoch(&mut self, begins_step: bool, objects: &Objects, counters: &mut Counters) {
+        if self.router.joins_step && !self.router.layout.joins_steps {
+            if !begins_step && self.logs_moves() {
+                self.send_members(0, objects);
+                counters.add(SWITCHES, "step joined in part", 1);
+            }
+            self.move_log.release();
+            self.router.joins_step = false;
+        }
+        if begins_step {
+            self.begin_step();
+        }
+    }
+
+    #[inline(always)]
+    pub fn begin_step(&mut self) {
+        self.router.joins_step = self.router.layout.joins_steps;
+    }
+
+    /// Whether every step must be closed, for the sake of a join.
+    #[inline(always)]
+    pub fn has_step_joins(&self) -> bool {
+        !self.focal_queries.joinable.is_empty() && self.router.layout.joins_steps
+    }
+
+    #[inline(always)]
+    pub fn logs_moves(&self) -> bool {
+        !self.focal_queries.joinable.is_empty() && self.router.joins_step
+    }
+
+    pub fn send_members(&mut self, step: usize, objects: &Objects) {
+        self.move_log.send_members(step, &self.focal_queries.joinable, &self.router, objects);
     }
 
     /// Tells of a change that a record or an expiry has made. The cells hear of it only if it `is_for_cells`.
@@ -46,6 +89,9 @@ impl Routes {
         }
         if !self.focal_queries.is_empty() {
             self.focal_queries.handle_change(&mut self.router, change);
+            if self.logs_moves() {
+                self.move_log.push(slot, change);
+            }
         }
     }
 

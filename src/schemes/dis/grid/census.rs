@@ -8,6 +8,7 @@ use crate::dssp::Epoch;
 use crate::geometry::{Point, Rect, Space};
 use crate::model::{CompiledQuery, Form};
 use crate::schemes::dis::layout::{LayerSet, MAX_SETS, Scale};
+use crate::schemes::dis::step_join::joinable_reach;
 use hashbrown::HashSet;
 
 /// Layers that would each hold more than this share of the objects spare too little.
@@ -28,9 +29,11 @@ pub(super) struct Census {
     fences: Sample<Rect>,
     /// The radii of the circles that move with objects, in units of the coordinates.
     radii: Sample<f64>,
-    /// How many queries are active, and how many of them are circles that move with objects.
+    /// How many queries are active, how many of them are circles that move with objects, and how many of those a step
+    /// join can serve.
     pub queries: u64,
     pub moving_circles: u64,
+    pub joinable_circles: u64,
 }
 
 impl Census {
@@ -44,6 +47,7 @@ impl Census {
             radii: Sample::new(1),
             queries: 0,
             moving_circles: 0,
+            joinable_circles: 0,
         }
     }
 
@@ -58,6 +62,8 @@ impl Census {
         let is_moving = |query: Option<&CompiledQuery>| query.is_some_and(|it| matches!(it.form, Form::Circle { .. }));
         self.queries = self.queries + u64::from(new.is_some()) - u64::from(old.is_some());
         self.moving_circles = self.moving_circles + u64::from(is_moving(new)) - u64::from(is_moving(old));
+        let joinable = |query: Option<&CompiledQuery>| u64::from(query.and_then(joinable_reach).is_some());
+        self.joinable_circles = self.joinable_circles + joinable(new) - joinable(old);
         let Some(key) = old.or(new).map(|query| query.hash as u32) else { return };
         if self.fences.wants(key) {
             match new.and_then(CompiledQuery::fence) {

@@ -5,6 +5,7 @@
 
 mod census;
 mod demand;
+mod join_credit;
 mod params;
 mod sample;
 mod scale;
@@ -17,6 +18,7 @@ use crate::dssp::{
 use crate::model::Span;
 use crate::schemes::counters::SWITCHES;
 use census::{Census, reports_per_object};
+use join_credit::JoinCredit;
 use params::Params;
 use scale::is_outgrown;
 use std::sync::Arc;
@@ -72,6 +74,7 @@ struct GridPe {
     hosts: u64,
     layout: Arc<Layout>,
     census: Census,
+    join_credit: JoinCredit,
     epochs: u64,
     records: u64,
     history: History,
@@ -113,6 +116,12 @@ impl InputPe for GridPe {
         {
             self.has_new_demand |= self.census.demand.count(old, -1);
         }
+        if self.layout.joins_steps != self.join_credit.is_on {
+            Arc::make_mut(&mut self.layout).joins_steps = self.join_credit.is_on;
+            if self.epochs > 1 {
+                firing.counters.add(SWITCHES, if self.layout.joins_steps { "joins on" } else { "joins off" }, 1);
+            }
+        }
         self.layouts.broadcast(self.layout.clone());
         firing.send(&mut self.layouts);
     }
@@ -131,6 +140,7 @@ impl GridPe {
             hosts: setup.hosts as u64,
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
             census: Census::new(settings.space, if settings.is_input_split { setup.hosts } else { 1 }),
+            join_credit: JoinCredit::new(&params, settings.ttl.is_some()),
             epochs: 0,
             records: 0,
             history: History::default(),
@@ -149,17 +159,23 @@ impl GridPe {
         self.epochs += 1;
         self.records += epoch.rows().len() as u64;
         self.census.objects.observe(epoch, self.epochs);
-        let mut has_circles = self.census.moving_circles > 0;
+        let mut has_circles = self.census.moving_circles > self.census.joinable_circles;
+        let mut joinable_circles = self.census.joinable_circles;
         for change @ QueryChange { old, new, .. } in &epoch.changes {
             // The sample has such a fence where it was first. That is near enough, unless all have moved far.
             if change.is_plain_move() {
                 continue;
             }
             self.census.follow_change(old.as_deref(), new.as_deref());
-            has_circles |= self.census.moving_circles > 0;
+            has_circles |= self.census.moving_circles > self.census.joinable_circles;
+            joinable_circles = joinable_circles.max(self.census.joinable_circles);
             if let Some(new) = new {
                 self.has_new_demand |= self.census.demand.count(new, 1);
             }
+        }
+        let objects = self.census.objects.population();
+        if !self.join_credit.follow_epoch(&self.params, epoch, objects, joinable_circles) {
+            has_circles |= joinable_circles > 0;
         }
 
         // Another process may have objects that this one has never seen, but their rows are here.

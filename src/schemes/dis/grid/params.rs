@@ -14,6 +14,10 @@ pub(super) struct Params {
     pub lazy_lists: bool,
     /// NearestPE keeps replicas of up to this many objects.
     pub replicate_up_to: u64,
+    /// Steps are joined afresh while the objects, times the `each` circles without filters, are at most this many.
+    pub join_up_to: u64,
+    /// They are also joined only while they have a record for one in this many objects.
+    pub join_share: NonZeroU32,
     /// What has become needless is dropped after this many records for each object and query.
     pub quiet_rounds: u64,
 }
@@ -26,6 +30,8 @@ impl Default for Params {
             filter_layers: true,
             lazy_lists: false,
             replicate_up_to: 0,
+            join_up_to: 0,
+            join_share: const { NonZeroU32::new(4).unwrap() },
             quiet_rounds: 8,
         }
     }

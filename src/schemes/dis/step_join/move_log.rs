@@ -1,0 +1,139 @@
+//! EntrancePE's part in a step join: it logs the moves of the open step, and turns them into members.
+
+use super::neighbourhood;
+use crate::dssp::{LogicalTime, Outbox, QueryNo, ShardSet};
+use crate::geometry::{Point, Rect, Space};
+use crate::model::{Attrs, Id};
+use crate::schemes::dis::layout::Layout;
+use crate::schemes::dis::messages::{CellOp, OpKind};
+use crate::schemes::dis::objects::Objects;
+use crate::schemes::dis::router::{ObjectChange, Router};
+use crate::schemes::id_table::Slot;
+
+/// A move that is longer than this share of the reach is sent as two members, so that it widens no one's search.
+const LONGEST_DRIFT: f64 = 0.25;
+
+struct LoggedMove {
+    when: LogicalTime,
+    slot: Slot,
+    /// The slot's id will not do, since an object that expires leaves its slot before the join.
+    id: Id,
+    from: Point,
+    to: Point,
+}
+
+/// What an object has done in the step.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Activity {
+    #[default]
+    Still,
+    OneMove,
+    SeveralMoves,
+}
+
+pub(in crate::schemes::dis) struct MoveLog {
+    moves: Vec<LoggedMove>,
+    /// By slot, up to the last one that has moved.
+    activities: Vec<Activity>,
+    /// They share a stream with the other ops, but never a batch.
+    pub members: Outbox<CellOp>,
+}
+
+impl MoveLog {
+    pub fn new(members: Outbox<CellOp>) -> MoveLog {
+        MoveLog { moves: Vec::new(), activities: Vec::new(), members }
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, slot: Slot, &ObjectChange { when, id, from, to, .. }: &ObjectChange) {
+        if from == to {
+            return;
+        }
+        if self.activities.len() <= slot as usize {
+            self.activities.resize(slot as usize + 1, Activity::Still);
+        }
+        let activity = &mut self.activities[slot as usize];
+        *activity = if *activity == Activity::Still { Activity::OneMove } else { Activity::SeveralMoves };
+        self.moves.push(LoggedMove { when, slot, id: id.clone(), from, to });
+    }
+
+    /// Sends every object as a member of the join of each query, and empties the log. The queries are given with
+    /// their reaches, in order of number.
+    pub fn send_members(&mut self, step: usize, queries: &[(QueryNo, f64)], router: &Router, objects: &Objects) {
+        let activity = |slot: Slot| self.activities.get(slot as usize).copied().unwrap_or_default();
+        let mut repeated: Vec<&LoggedMove> =
+            self.moves.iter().filter(|logged| activity(logged.slot) == Activity::SeveralMoves).collect();
+        repeated.sort_by_key(|logged| logged.slot);
+        for &(no, reach) in queries {
+            let (space, layout) = (router.space, &*router.layout);
+            let mut sender = MemberSender { space, layout, outbox: &mut self.members, step, no, reach };
+            for only in self.moves.iter().filter(|logged| activity(logged.slot) == Activity::OneMove) {
+                sender.send(&only.id, only.when, [only.from, only.to], &[]);
+            }
+            for track in repeated.chunk_by(|a, b| a.slot == b.slot && a.id == b.id) {
+                let (last, earlier) = track.split_last().expect("no chunk is empty");
+                sender.send(&last.id, last.when, [track[0].from, last.to], earlier);
+            }
+            for slot in (0..objects.end()).filter(|&slot| activity(slot) == Activity::Still) {
+                sender.send(&objects[slot].id, LogicalTime::RELOAD_QUERIES, [objects[slot].at; 2], &[]);
+            }
+        }
+        self.moves.clear();
+        self.activities.fill(Activity::Still);
+    }
+
+    /// Gives its memory back, when no more steps are to be joined. It must be empty.
+    pub fn release(&mut self) {
+        *self = MoveLog::new(self.members.for_other_messages());
+    }
+}
+
+struct MemberSender<'a> {
+    space: Space,
+    layout: &'a Layout,
+    outbox: &'a mut Outbox<CellOp>,
+    step: usize,
+    no: QueryNo,
+    reach: f64,
+}
+
+impl MemberSender<'_> {
+    /// `when` is the time of the object's last move, and `earlier` has those before it.
+    #[inline(always)]
+    fn send(&mut self, id: &Id, when: LogicalTime, [from, to]: [Point; 2], earlier: &[&LoggedMove]) {
+        let (when, no) = (when.in_step(self.step), self.no);
+        let member = |kind, [leaves, enters]: [bool; 2]| {
+            let (attrs, old_attrs, id) = (Attrs::default(), Attrs::default(), id.clone());
+            CellOp { when, id, from, to, attrs, old_attrs, attrs_changed: false, leaves, enters, kind, target: no }
+        };
+        let is_present = [from.is_somewhere(), to.is_somewhere()];
+        if is_present == [true; 2] && self.space.is_within_box(from, to, LONGEST_DRIFT * self.reach) {
+            return self.send_near(id, to, earlier, |kind| member(kind, [true; 2]));
+        }
+        if is_present[0] {
+            self.send_near(id, from, earlier, |kind| member(kind, [true, false]));
+        }
+        if is_present[1] {
+            self.send_near(id, to, earlier, |kind| member(kind, [false, true]));
+        }
+    }
+
+    /// Sends a member to the shard of its anchor, and as a guest to all others that may have a neighbour of it.
+    #[inline(always)]
+    fn send_near(&mut self, id: &Id, anchor: Point, earlier: &[&LoggedMove], member: impl Fn(OpKind) -> CellOp) {
+        let drift = LONGEST_DRIFT * self.reach / self.space.unit();
+        let around = neighbourhood(self.space, &Rect::at(anchor), self.reach, drift);
+        let (home, shards) = match self.layout.common_shard_of_box(0, &around) {
+            Some(home) => (home, ShardSet::one(home)),
+            None => (self.layout.shard_of_object(0, id, anchor), self.layout.shards_near(&[0], &around)),
+        };
+        for logged in earlier {
+            let waypoint = CellOp { when: logged.when.in_step(self.step), to: logged.to, ..member(OpKind::Waypoint) };
+            self.outbox.multicast(shards, waypoint);
+        }
+        self.outbox.push_with(home, || member(OpKind::Member));
+        if shards != ShardSet::one(home) {
+            self.outbox.multicast(shards.without(ShardSet::one(home)), member(OpKind::Guest));
+        }
+    }
+}
