@@ -26,21 +26,12 @@ impl Disc {
     #[inline(always)]
     pub fn new(space: Space, center: Point, radius: f64, margin: f64) -> Disc {
         let (limit, margin_limit) = (space.measure_of(radius), space.measure_of(radius + margin));
+        let disc = Disc::of_measures(space, center, limit, margin_limit);
         if space == Space::Plane && margin_limit.is_finite() {
             // The distance is at hand here, so the square root of its square need not be waited for.
-            let half_height = radius + margin;
-            return Disc {
-                center,
-                x_weight: 1.0,
-                inner: limit,
-                outer: margin_limit,
-                limit,
-                margin_limit,
-                half_height,
-                space,
-            };
+            return Disc { half_height: radius + margin, ..disc };
         }
-        Disc::of_measures(space, center, limit, margin_limit)
+        disc
     }
 
     /// The circle of all positions whose [`Space::measure`] from `center` is at most `limit`.
@@ -48,7 +39,7 @@ impl Disc {
         Disc::of_measures(space, center, limit, limit)
     }
 
-    #[inline]
+    #[inline(always)]
     fn of_measures(space: Space, center: Point, limit: f64, margin_limit: f64) -> Disc {
         let (x_weight, inner, outer) = match space {
             Space::Geo => ellipses(center, limit / EARTH_RADIUS, margin_limit / EARTH_RADIUS),

@@ -336,8 +336,8 @@ mod avx2 {
     pub fn may_differ<T>(simd: V3, points: &[PointLanes<T>], [old, new]: &[Ellipses; 2]) -> u64 {
         let mut all = 0;
         // On the plane, a circle with no margin is both of its ellipses.
-        let is_sharp = |circle: &Ellipses| (circle.x_weight == 1.0) & (circle.inner == circle.outer);
-        if is_sharp(old) & is_sharp(new) {
+        let is_one_circle = |circle: &Ellipses| (circle.x_weight == 1.0) & (circle.inner == circle.outer);
+        if is_one_circle(old) & is_one_circle(new) {
             for lanes in points.iter().rev() {
                 for half in [1, 0] {
                     let (x, y) = (halves(&lanes.x)[half], halves(&lanes.y)[half]);

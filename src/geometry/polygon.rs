@@ -1,5 +1,6 @@
 //! Exact point-in-polygon, behind a raster that decides all positions away from the edges.
 
+use super::primitives::{greater, lesser};
 use super::segment::{box_of, edges_meet};
 use super::tiles::Tiles;
 use super::{Cover, Point, Rect, prefetch, prefetch_all};
@@ -13,7 +14,7 @@ const PREFETCHED_EDGES: usize = 16;
 
 /// Where a position lies in a polygon's raster.
 #[derive(Clone, Copy)]
-struct Located {
+struct RasterPlace {
     tile: u32,
     row: u16,
     is_within: bool,
@@ -127,10 +128,9 @@ impl Polygon {
     fn index(&self, coordinate: f64) -> usize {
         // Adding this leaves the nearest whole number in the low bits, at less cost than a cast.
         const ROUNDER: f64 = (1u64 << 52) as f64;
-        // Comparisons in this form are single instructions, and take NaN to 0.
-        let (middle, last) = (coordinate - 0.5, f64::from(self.side as i32 - 1));
-        let low = if middle > 0.0 { middle } else { 0.0 };
-        ((if low < last { low } else { last }) + ROUNDER).to_bits() as u32 as usize
+        // A NaN goes to 0.
+        let within = lesser(greater(coordinate - 0.5, 0.0), f64::from(self.side as i32 - 1));
+        (within + ROUNDER).to_bits() as u32 as usize
     }
 
     fn range(&self, from: f64, to: f64) -> Range<usize> {
@@ -175,10 +175,10 @@ impl Polygon {
 
     /// The tile of a position, its row, and whether it lies within the bounds. It starts to load the tile.
     #[inline(always)]
-    fn locate(&self, p: Point) -> Located {
+    fn locate(&self, p: Point) -> RasterPlace {
         let (column, row) = self.tile_of(p);
         self.tiles.prefetch(row * self.side + column);
-        Located {
+        RasterPlace {
             tile: (row * self.side + column) as u32,
             row: row as u16,
             is_within: self.bounds.contains(p),
@@ -237,7 +237,7 @@ impl Polygon {
                 }
             }
             for &(item, polygon, ends) in &located[..doubtful] {
-                let contains = |p: Point, end: Located| match end.code {
+                let contains = |p: Point, end: RasterPlace| match end.code {
                     PARTIAL => polygon.contains_exactly(p, end.row.into()),
                     code => code == Cover::Full as u8,
                 };

@@ -28,12 +28,12 @@ impl From<[f64; 2]> for Point {
 
 /// It is one instruction, where `f64::max` takes five to pass over a NaN. If either is NaN, this gives `b`.
 #[inline(always)]
-fn greater(a: f64, b: f64) -> f64 {
+pub(super) fn greater(a: f64, b: f64) -> f64 {
     if a > b { a } else { b }
 }
 
 #[inline(always)]
-fn lesser(a: f64, b: f64) -> f64 {
+pub(super) fn lesser(a: f64, b: f64) -> f64 {
     if a < b { a } else { b }
 }
 

@@ -22,7 +22,7 @@ pub(super) fn are_near(space: Space, one: [Point; 2], other: [Point; 2], distanc
 
 #[inline]
 pub(crate) fn box_of([a, b]: [Point; 2]) -> Rect {
-    Rect::at(a).union(&Rect::at(b))
+    Rect::between(a, b)
 }
 
 /// Positive if `p` lies to the left of the edge, negative if to its right, and zero only if it is in line with it.

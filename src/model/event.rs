@@ -131,7 +131,7 @@ impl EventBatch {
 
     /// As [`push`](Self::push), but the row is built in its place.
     #[inline(always)]
-    pub fn push_built(&mut self, row: impl FnOnce() -> EventRow) {
+    pub fn push_in_place(&mut self, row: impl FnOnce() -> EventRow) {
         super::push_in_place(&mut self.rows, row);
     }
 

@@ -8,6 +8,8 @@ use std::ops::RangeInclusive;
 pub(super) const CELL_BITS: u32 = 24;
 /// Grid points within this bound are exact as `f64`. The outermost stand for all that lies beyond.
 const EDGE: i64 = 1 << 51;
+/// The low sides of [`Grid::bounds`] lie this much below their square, since a tiny negative coordinate scales to zero.
+pub(super) const UNDERFLOW_ALLOWANCE: f64 = 1e-190;
 /// The powers of two that a cell's side may be.
 pub(super) const EXPONENTS: RangeInclusive<i32> = -60..=400;
 
@@ -172,8 +174,9 @@ impl Grid {
         if self.scale == 0.0 {
             return Rect::EVERYWHERE;
         }
-        // A tiny negative coordinate scales to zero.
-        let low = |point: i64| if point <= -EDGE { f64::NEG_INFINITY } else { point as f64 * self.unit - 1e-190 };
+        let low = |point: i64| {
+            if point <= -EDGE { f64::NEG_INFINITY } else { point as f64 * self.unit - UNDERFLOW_ALLOWANCE }
+        };
         let high = |point: i64| if point >= EDGE { f64::INFINITY } else { point as f64 * self.unit };
         Rect::new(low(corner.x), low(corner.y), high(corner.x + (1 << bits)), high(corner.y + (1 << bits)))
     }

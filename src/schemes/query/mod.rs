@@ -427,7 +427,7 @@ impl QueryPe {
         } else if net.inner < 0 {
             self.stays.linger(no, pair());
         } else if net.inner > 0 && !lingered {
-            self.enters.events.push_built(|| event(EventKind::Enter));
+            self.enters.events.push_in_place(|| event(EventKind::Enter));
             self.attrs.add_to_last(&mut self.enters.events, query);
         }
         if net.timed > 0 && !self.queries.0[no as usize].has_ended {

@@ -11,7 +11,7 @@ mod prune;
 use super::lists::{ClippedShape, ObjectList, QueryList};
 use super::queries::{EntryNo, KNN_CIRCLE, QueryTable};
 use crate::geometry::{Cover, Kernels, Point, Rect, prefetch};
-use crate::schemes::dis::cells::{CELL_BITS, Grid, GridPoint};
+use crate::schemes::dis::cells::{CELL_BITS, Grid, GridPoint, UNDERFLOW_ALLOWANCE};
 use hashbrown::HashMap;
 use serde::Deserialize;
 use std::ops::Range;
@@ -117,9 +117,9 @@ impl Forest {
     #[inline(always)]
     pub fn is_only_leaf_for(&self, node: NodeNo, of: &Rect) -> bool {
         let Rect { min, max } = self.nodes[node as usize].bounds;
-        // The low sides lie a hair below the leaf's own positions.
-        let is_inside =
-            (min.x + 1e-189 < of.min.x) & (min.y + 1e-189 < of.min.y) & (of.max.x < max.x) & (of.max.y < max.y);
+        // The low sides lie below the leaf's own positions, and this takes that back whatever the rounding.
+        let low = Point::new(min.x + 10.0 * UNDERFLOW_ALLOWANCE, min.y + 10.0 * UNDERFLOW_ALLOWANCE);
+        let is_inside = (low.x < of.min.x) & (low.y < of.min.y) & (of.max.x < max.x) & (of.max.y < max.y);
         is_inside && self.is_leaf(node) && self.policy.index != LocalIndex::VrTree
     }
 
