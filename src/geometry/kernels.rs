@@ -67,6 +67,11 @@ impl PointColumns {
     }
 
     #[inline(always)]
+    pub fn get(&self, index: usize) -> Point {
+        Point::new(self.x[index], self.y[index])
+    }
+
+    #[inline(always)]
     fn lanes(&self, start: usize) -> PointLanes<()> {
         let read = |column: &[f64]| *column[start..].first_chunk().expect("the columns are padded");
         PointLanes { x: read(&self.x), y: read(&self.y), items: [(); LANES] }

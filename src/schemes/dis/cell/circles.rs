@@ -10,7 +10,7 @@ use crate::schemes::dis::index::{ListedObject, MovingCircle, NodeNo, ProbeScope}
 use crate::schemes::dis::layout::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
 use crate::schemes::dis::schedule::ProbeReach;
-use crate::schemes::dis::step_join::{PairChange, take_next_join};
+use crate::schemes::dis::step_join::{PairChange, StepJoin};
 use crate::schemes::query::{LevelChange, answer_hash};
 
 /// What the probes of an `each` query look at.
@@ -114,39 +114,51 @@ impl CellPe {
 
     /// Runs the step joins up to `last_step`, and takes their members off the batches.
     pub(super) fn join_steps(&mut self, batches: &mut [&[CellOp]], last_step: usize, counters: &mut Counters) {
-        while let Some(join) = take_next_join(batches, last_step) {
+        while let Some(join) = StepJoin::take_next(batches, last_step) {
             counters.add(SWITCHES, "step joined afresh", 1);
-            self.ops_own_memory |= join.owns_memory;
-            if self.growth.is_abandoned(join.no) {
-                continue;
-            }
-            let (no, query) = (join.no, self.index.queries.range(join.no));
-            let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is joined") };
-            let timed = query.times_stays();
-            let mut emit = |PairChange { ids, levels, when, positions }| {
-                for (focal, object, at) in [(ids[0], ids[1], positions[1]), (ids[1], ids[0], positions[0])] {
+            self.ops_own_memory |= self.growth.is_abandoned(join.no)
+                || self.policy.kernels.within(
+                    #[inline(always)]
+                    |kernels| self.join_step(kernels, &join),
+                );
+        }
+    }
+
+    /// True if any of its ops has memory to free.
+    #[inline(always)]
+    fn join_step(&mut self, kernels: Kernels, join: &StepJoin) -> bool {
+        let (no, query) = (join.no, self.index.queries.range(join.no));
+        let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is joined") };
+        let timed = query.times_stays();
+        join.find_changes(
+            kernels,
+            self.space,
+            (radius, margin),
+            #[inline(always)]
+            |PairChange { ids, levels, when, positions }| {
+                for side in 0..2 {
+                    let (focal, object, at) = (ids[side], ids[1 - side], positions[1 - side]);
                     let hash = answer_hash(query.hash, focal);
-                    let (focal, object) = (focal.clone(), object.clone());
-                    self.changes.route_in_pieces(hash, || LevelChange {
-                        when,
-                        no,
+                    self.changes.route_in_pieces(
                         hash,
-                        focal,
-                        object,
-                        at,
-                        levels,
-                        timed,
-                    });
+                        #[inline(always)]
+                        || LevelChange {
+                            when,
+                            no,
+                            hash,
+                            focal: focal.clone(),
+                            object: object.clone(),
+                            at,
+                            levels,
+                            timed,
+                        },
+                    );
                 }
                 let gained = i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
                 self.growth.count(no, &query.id, 2 * gained);
                 !self.growth.is_abandoned(no)
-            };
-            self.policy.kernels.within(
-                #[inline(always)]
-                |kernels| join.find_changes(kernels, self.space, (radius, margin), &mut emit),
-            );
-        }
+            },
+        )
     }
 }
 

@@ -19,7 +19,7 @@ impl CellPe {
     fn move_fence(&mut self, when: LogicalTime, no: QueryNo, query: &CompiledQuery, shapes: [Option<&Shape>; 2]) {
         let layers = self.index.layout.cell_layers(query.filter());
         let is_near = |shape: &&Shape| self.index.layout.shards_near(&layers, &shape.bounds()).has(self.shard);
-        let shapes = shapes.map(|shape| shape.filter(is_near));
+        let shapes = [shapes[0].filter(is_near), shapes[1].filter(is_near)];
         if shapes.iter().all(Option::is_none) {
             return;
         }

@@ -320,7 +320,8 @@ impl ShardIndex {
         let bounds = [old.bounds(), new.bounds()];
         self.filed = self.filed + usize::from(!bounds[1].is_empty()) - usize::from(!bounds[0].is_empty());
         for &layer in layers {
-            let [before, after] = bounds.map(|bounds| self.layout.grid(layer).cell_range(layer, &bounds));
+            let grid = self.layout.grid(layer);
+            let (before, after) = (grid.cell_range(layer, &bounds[0]), grid.cell_range(layer, &bounds[1]));
             self.directory.update(no, before, after);
             if let Some(cell_range) = before {
                 self.cells.for_each_in(&cell_range, |cell, root| {

@@ -10,7 +10,7 @@ mod pairs;
 mod strips;
 
 pub(super) use move_log::MoveLog;
-pub(super) use pairs::{PairChange, take_next_join};
+pub(super) use pairs::{PairChange, StepJoin};
 
 use super::messages::CellOp;
 use crate::dssp::Epoch;
@@ -35,6 +35,12 @@ pub(super) fn may_have_moves(epoch: &Epoch, step: usize, has_ttl: bool) -> bool 
 #[inline(always)]
 fn anchor(member: &CellOp) -> Point {
     if member.enters { member.to } else { member.from }
+}
+
+/// A move that is longer than this along an axis is sent as two members, so that it widens no one's search.
+#[inline(always)]
+fn longest_drift(space: Space, reach: f64) -> f64 {
+    reach / 4.0 / space.unit()
 }
 
 /// A box that holds the anchors of all neighbours of the members that are anchored in `anchors`, if no position that

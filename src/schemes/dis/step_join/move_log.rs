@@ -1,17 +1,15 @@
 //! EntrancePE's part in a step join: it logs the moves of the open step, and turns them into members.
 
-use super::neighbourhood;
+use super::{longest_drift, neighbourhood};
 use crate::dssp::{LogicalTime, Outbox, QueryNo, ShardSet};
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{Attrs, Id};
+use crate::model::{Attrs, Id, push_in_place};
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::{CellOp, OpKind};
 use crate::schemes::dis::objects::Objects;
 use crate::schemes::dis::router::{ObjectChange, Router};
 use crate::schemes::id_table::Slot;
-
-/// A move that is longer than this share of the reach is sent as two members, so that it widens no one's search.
-const LONGEST_DRIFT: f64 = 0.25;
+use std::mem;
 
 struct LoggedMove {
     when: LogicalTime,
@@ -33,6 +31,8 @@ enum Activity {
 
 pub(in crate::schemes::dis) struct MoveLog {
     moves: Vec<LoggedMove>,
+    has_repeats: bool,
+    has_long_ids: bool,
     /// By slot, up to the last one that has moved.
     activities: Vec<Activity>,
     /// They share a stream with the other ops, but never a batch.
@@ -41,7 +41,7 @@ pub(in crate::schemes::dis) struct MoveLog {
 
 impl MoveLog {
     pub fn new(members: Outbox<CellOp>) -> MoveLog {
-        MoveLog { moves: Vec::new(), activities: Vec::new(), members }
+        MoveLog { moves: Vec::new(), has_repeats: false, has_long_ids: false, activities: Vec::new(), members }
     }
 
     #[inline(always)]
@@ -53,21 +53,27 @@ impl MoveLog {
             self.activities.resize(slot as usize + 1, Activity::Still);
         }
         let activity = &mut self.activities[slot as usize];
+        self.has_repeats |= *activity != Activity::Still;
+        self.has_long_ids |= id.padded().is_err();
         *activity = if *activity == Activity::Still { Activity::OneMove } else { Activity::SeveralMoves };
-        self.moves.push(LoggedMove { when, slot, id: id.clone(), from, to });
+        push_in_place(&mut self.moves, || LoggedMove { when, slot, id: id.clone(), from, to });
     }
 
     /// Sends every object as a member of the join of each query, and empties the log. The queries are given with
     /// their reaches, in order of number.
     pub fn send_members(&mut self, step: usize, queries: &[(QueryNo, f64)], router: &Router, objects: &Objects) {
         let activity = |slot: Slot| self.activities.get(slot as usize).copied().unwrap_or_default();
-        let mut repeated: Vec<&LoggedMove> =
-            self.moves.iter().filter(|logged| activity(logged.slot) == Activity::SeveralMoves).collect();
-        repeated.sort_by_key(|logged| logged.slot);
+        let is_repeated = |logged: &&LoggedMove| self.has_repeats && activity(logged.slot) == Activity::SeveralMoves;
+        let mut repeated = Vec::new();
+        if self.has_repeats {
+            repeated.extend(self.moves.iter().filter(is_repeated));
+            repeated.sort_by_key(|logged| logged.slot);
+        }
         for &(no, reach) in queries {
             let (space, layout) = (router.space, &*router.layout);
-            let mut sender = MemberSender { space, layout, outbox: &mut self.members, step, no, reach };
-            for only in self.moves.iter().filter(|logged| activity(logged.slot) == Activity::OneMove) {
+            let drift = longest_drift(space, reach);
+            let mut sender = MemberSender { space, layout, outbox: &mut self.members, step, no, reach, drift };
+            for only in self.moves.iter().filter(|logged| !is_repeated(logged)) {
                 sender.send(&only.id, only.when, [only.from, only.to], &[]);
             }
             for track in repeated.chunk_by(|a, b| a.slot == b.slot && a.id == b.id) {
@@ -78,7 +84,12 @@ impl MoveLog {
                 sender.send(&objects[slot].id, LogicalTime::RELOAD_QUERIES, [objects[slot].at; 2], &[]);
             }
         }
+        if !mem::take(&mut self.has_long_ids) {
+            // Dropping them would fetch them all from memory once more, to find nothing to free.
+            self.moves.drain(..).for_each(mem::forget);
+        }
         self.moves.clear();
+        self.has_repeats = false;
         self.activities.fill(Activity::Still);
     }
 
@@ -95,6 +106,7 @@ struct MemberSender<'a> {
     step: usize,
     no: QueryNo,
     reach: f64,
+    drift: f64,
 }
 
 impl MemberSender<'_> {
@@ -107,7 +119,7 @@ impl MemberSender<'_> {
             CellOp { when, id, from, to, attrs, old_attrs, attrs_changed: false, leaves, enters, kind, target: no }
         };
         let is_present = [from.is_somewhere(), to.is_somewhere()];
-        if is_present == [true; 2] && self.space.is_within_box(from, to, LONGEST_DRIFT * self.reach) {
+        if ((to.x - from.x).abs() <= self.drift) & ((to.y - from.y).abs() <= self.drift) {
             return self.send_near(id, to, earlier, |kind| member(kind, [true; 2]));
         }
         if is_present[0] {
@@ -121,8 +133,7 @@ impl MemberSender<'_> {
     /// Sends a member to the shard of its anchor, and as a guest to all others that may have a neighbour of it.
     #[inline(always)]
     fn send_near(&mut self, id: &Id, anchor: Point, earlier: &[&LoggedMove], member: impl Fn(OpKind) -> CellOp) {
-        let drift = LONGEST_DRIFT * self.reach / self.space.unit();
-        let around = neighbourhood(self.space, &Rect::at(anchor), self.reach, drift);
+        let around = neighbourhood(self.space, &Rect::at(anchor), self.reach, self.drift);
         let (home, shards) = match self.layout.common_shard_of_box(0, &around) {
             Some(home) => (home, ShardSet::one(home)),
             None => (self.layout.shard_of_object(0, id, anchor), self.layout.shards_near(&[0], &around)),

@@ -1,6 +1,6 @@
 //! CellPE's part in a step join: it finds the pairs of members whose level has changed, and when that happened.
 
-use super::strips::{Keyed, Sweep};
+use super::strips::Sweep;
 use crate::dssp::{LogicalTime, QueryNo};
 use crate::geometry::{Disc, Kernels, Level, Point, Space};
 use crate::model::Id;
@@ -10,12 +10,8 @@ use hashbrown::HashMap;
 /// The members of one query in one step.
 pub(in crate::schemes::dis) struct StepJoin<'a> {
     pub no: QueryNo,
-    members: Vec<Keyed<'a>>,
-    /// The moves before the last of those that made several, by the id and time of the member.
-    waypoints: HashMap<(&'a Id, LogicalTime), &'a [CellOp]>,
-    drift: f64,
-    /// Whether any of its ops has something to free.
-    pub owns_memory: bool,
+    /// Those of each sender.
+    batches: Vec<&'a [CellOp]>,
 }
 
 /// The net change of level between two objects.
@@ -28,70 +24,59 @@ pub(in crate::schemes::dis) struct PairChange<'a> {
     pub positions: [Point; 2],
 }
 
-/// Takes the earliest join off the front of the senders' batches, unless it is of a step after `last_step`.
-pub(in crate::schemes::dis) fn take_next_join<'a>(
-    batches: &mut [&'a [CellOp]],
-    last_step: usize,
-) -> Option<StepJoin<'a>> {
-    let join_of = |op: &CellOp| (op.when.step(), op.target);
-    let next =
-        batches.iter().filter_map(|ops| ops.first()).map(join_of).min().filter(|&(step, _)| step <= last_step)?;
-    let mut join =
-        StepJoin { no: next.1, members: Vec::new(), waypoints: HashMap::new(), drift: 0.0, owns_memory: false };
-    for ops in batches {
-        let (taken, rest) = ops.split_at(ops.partition_point(|op| join_of(op) == next));
-        join.add(taken);
-        *ops = rest;
-    }
-    Some(join)
-}
-
 impl<'a> StepJoin<'a> {
-    fn add(&mut self, ops: &'a [CellOp]) {
-        self.members.reserve(ops.len());
-        let mut first_waypoint = 0;
-        for (index, op) in ops.iter().enumerate().filter(|(_, op)| op.kind != OpKind::Waypoint) {
-            if first_waypoint < index {
-                self.waypoints.insert((&op.id, op.when), &ops[first_waypoint..index]);
-            }
-            first_waypoint = index + 1;
-            if op.leaves && op.enters {
-                self.drift = self.drift.max((op.to.x - op.from.x).abs().max((op.to.y - op.from.y).abs()));
-            }
-            self.owns_memory |= op.owns_memory();
-            self.members.push((0, op));
+    /// Takes the earliest join off the front of the senders' batches, unless it is of a step after `last_step`.
+    pub fn take_next(batches: &mut [&'a [CellOp]], last_step: usize) -> Option<StepJoin<'a>> {
+        let join_of = |op: &CellOp| (op.when.step(), op.target);
+        let next @ (step, no) = batches.iter().filter_map(|ops| ops.first()).map(join_of).min()?;
+        if step > last_step {
+            return None;
         }
+        let take = |ops: &mut &'a [CellOp]| ops.split_off(..ops.partition_point(|op| join_of(op) == next));
+        Some(StepJoin { no, batches: batches.iter_mut().filter_map(take).collect() })
     }
 
-    /// Visits the changes that this shard must tell of, until `visit` gives false.
+    /// Visits the changes that this shard must tell of, until `visit` gives false. True if any op has memory to free.
     #[inline(always)]
     pub fn find_changes(
-        mut self,
+        &self,
         kernels: Kernels,
         space: Space,
         (radius, margin): (f64, f64),
         mut visit: impl FnMut(PairChange<'a>) -> bool,
-    ) {
-        let sweep = Sweep { space, radius, margin, drift: self.drift };
+    ) -> bool {
+        let mut sweep = Sweep::new(space, radius, margin, self.batches.iter().map(|ops| ops.len()).sum());
+        // The earlier moves of those that made several, by the id and the time of the member.
+        let mut waypoints = HashMap::<(&Id, LogicalTime), &[CellOp]>::new();
+        let mut owns_memory = false;
+        for &ops in &self.batches {
+            for track in ops.split_inclusive(|op| op.kind != OpKind::Waypoint) {
+                let (member, earlier) = track.split_last().expect("no piece is empty");
+                if !earlier.is_empty() {
+                    waypoints.insert((&member.id, member.when), earlier);
+                }
+                owns_memory |= member.owns_memory();
+                sweep.add(member);
+            }
+        }
         let track = |member: &'a CellOp| {
-            let waypoints =
-                if self.waypoints.is_empty() { None } else { self.waypoints.get(&(&member.id, member.when)) };
-            Track { member, waypoints: waypoints.copied().unwrap_or_default(), last: Some(member) }
+            let earlier = if waypoints.is_empty() { None } else { waypoints.get(&(&member.id, member.when)) };
+            Track { member, last: Some(member), waypoints: earlier.copied().unwrap_or_default() }
         };
         sweep.run(
             kernels,
-            &mut self.members,
             #[inline(always)]
             |one, [before, after], other| {
                 let levels = [before.level(other.from), after.level(other.to)];
                 if levels[0] == levels[1] || !is_told_here(one, other, levels) {
                     return true;
                 }
-                let level = |[center, at]: [Point; 2]| Disc::new(space, center, radius, margin).level(at);
+                let level = |center, at| Disc::new(space, center, radius, margin).level(at);
                 let (when, positions) = find_last_change([track(one), track(other)], levels[1], level);
                 visit(PairChange { ids: [&one.id, &other.id], levels, when, positions })
             },
         );
+        owns_memory
     }
 }
 
@@ -136,14 +121,14 @@ impl Track<'_> {
 fn find_last_change(
     mut tracks: [Track; 2],
     final_level: Level,
-    level: impl Fn([Point; 2]) -> Level,
+    level: impl Fn(Point, Point) -> Level,
 ) -> (LogicalTime, [Point; 2]) {
     loop {
         let mover = usize::from(tracks[1].time() > tracks[0].time());
         let when = tracks[mover].time().expect("the level differs once all moves are undone");
-        let mut positions = tracks.each_ref().map(Track::position);
+        let mut positions = [tracks[0].position(), tracks[1].position()];
         tracks[mover].last = tracks[mover].waypoints.split_off_last();
-        if level(tracks.each_ref().map(Track::position)) != final_level {
+        if level(tracks[0].position(), tracks[1].position()) != final_level {
             if !positions[mover].is_somewhere() {
                 positions[mover] = tracks[mover].position();
             }
