@@ -328,30 +328,8 @@ mod avx2 {
     }
 
     #[inline(always)]
-    fn in_circle(simd: V3, x: f64x4, y: f64x4, circle: &Ellipses) -> m64x4 {
-        let dx = simd.sub_f64x4(simd.splat_f64x4(circle.center.x), x);
-        let dy = simd.sub_f64x4(simd.splat_f64x4(circle.center.y), y);
-        simd.cmp_le_f64x4(
-            simd.add_f64x4(simd.mul_f64x4(dx, dx), simd.mul_f64x4(dy, dy)),
-            simd.splat_f64x4(circle.outer),
-        )
-    }
-
-    #[inline(always)]
     pub fn may_differ<T>(simd: V3, points: &[PointLanes<T>], [old, new]: &[Ellipses; 2]) -> u64 {
         let mut all = 0;
-        // On the plane, a circle with no margin is both of its ellipses.
-        let is_one_circle = |circle: &Ellipses| (circle.x_weight == 1.0) & (circle.inner == circle.outer);
-        if is_one_circle(old) & is_one_circle(new) {
-            for lanes in points.iter().rev() {
-                for half in [1, 0] {
-                    let (x, y) = (halves(&lanes.x)[half], halves(&lanes.y)[half]);
-                    let differ = simd.xor_m64x4(in_circle(simd, x, y, old), in_circle(simd, x, y, new));
-                    all = all << 4 | bits(simd, differ);
-                }
-            }
-            return all;
-        }
         for lanes in points.iter().rev() {
             for half in [1, 0] {
                 let (x, y) = (halves(&lanes.x)[half], halves(&lanes.y)[half]);

@@ -3,7 +3,7 @@
 use super::primitives::{greater, lesser};
 use super::segment::{box_of, edges_meet};
 use super::tiles::Tiles;
-use super::{Cover, Point, Rect, prefetch, prefetch_all};
+use super::{Cover, Point, Rect, prefetch};
 use std::ops::Range;
 
 /// Edges are widened by this many tiles: far more than the rounding of a raster coordinate, far less than a tile.
@@ -184,12 +184,6 @@ impl Polygon {
             is_within: self.bounds.contains(p),
             code: 0,
         }
-    }
-
-    /// Starts to load what finding a tile needs, ahead of a call of [`crossings`](Self::crossings).
-    #[inline(always)]
-    pub fn prefetch_header(&self) {
-        prefetch_all(self);
     }
 
     /// Visits the moves that enter or leave their polygon, with whether it contains each end.

@@ -44,18 +44,6 @@ pub(crate) struct Block {
     attr_ends: Vec<u32>,
     /// The messages from real devices that some rows stand for, with their row numbers. They are not stored.
     uplinks: Vec<(u32, Uplink)>,
-    has_long_ids: bool,
-}
-
-impl Drop for Block {
-    fn drop(&mut self) {
-        if !self.has_long_ids {
-            // Dropping the rows would fetch them all from memory once more, to find nothing to free.
-            for row in self.rows.drain(..) {
-                std::mem::forget(row);
-            }
-        }
-    }
 }
 
 impl Block {
@@ -69,7 +57,6 @@ impl Block {
 
     #[inline(always)]
     pub fn push_position(&mut self, id: Id, t: Time, at: Point) {
-        self.has_long_ids |= id.padded().is_err();
         self.keys.push(id.key());
         self.times.push(t);
         self.rows.push(Row { id, at });

@@ -29,8 +29,7 @@ pub(super) fn find_level_changes<'a, Test: Copy>(
         }
         let test = tests[index];
         let (shape, [from, to]) = (shape_of(test), ends_of(test));
-        if let Some(polygon) = shape.polygon() {
-            polygon.prefetch_header();
+        if shape.polygon().is_some() {
             tests[polygon_tests] = test;
             polygon_tests += 1;
         } else if shape.may_differ(from, to) {

@@ -103,11 +103,9 @@ impl ShardIndex {
     pub fn prefetch_lists(&self, [old, new]: NodePair, for_probe: bool) {
         if old != new {
             if let Some(leaf) = old {
-                self.forest.prefetch_parent(leaf);
                 self.forest.nodes[leaf as usize].objects.prefetch_end();
             }
             if let Some(leaf) = new {
-                self.forest.prefetch_parent(leaf);
                 self.forest.nodes[leaf as usize].partial.prefetch();
                 self.forest.nodes[leaf as usize].objects.prefetch_end();
             }

@@ -9,7 +9,6 @@ use crate::schemes::dis::messages::{CellOp, OpKind};
 use crate::schemes::dis::objects::Objects;
 use crate::schemes::dis::router::{ObjectChange, Router};
 use crate::schemes::id_table::Slot;
-use std::mem;
 
 struct LoggedMove {
     when: LogicalTime,
@@ -32,7 +31,6 @@ enum Activity {
 pub(in crate::schemes::dis) struct MoveLog {
     moves: Vec<LoggedMove>,
     has_repeats: bool,
-    has_long_ids: bool,
     /// By slot, up to the last one that has moved.
     activities: Vec<Activity>,
     /// They share a stream with the other ops, but never a batch.
@@ -41,7 +39,7 @@ pub(in crate::schemes::dis) struct MoveLog {
 
 impl MoveLog {
     pub fn new(members: Outbox<CellOp>) -> MoveLog {
-        MoveLog { moves: Vec::new(), has_repeats: false, has_long_ids: false, activities: Vec::new(), members }
+        MoveLog { moves: Vec::new(), has_repeats: false, activities: Vec::new(), members }
     }
 
     #[inline(always)]
@@ -54,7 +52,6 @@ impl MoveLog {
         }
         let activity = &mut self.activities[slot as usize];
         self.has_repeats |= *activity != Activity::Still;
-        self.has_long_ids |= id.padded().is_err();
         *activity = if *activity == Activity::Still { Activity::OneMove } else { Activity::SeveralMoves };
         push_in_place(&mut self.moves, || LoggedMove { when, slot, id: id.clone(), from, to });
     }
@@ -83,10 +80,6 @@ impl MoveLog {
             for slot in (0..objects.end()).filter(|&slot| activity(slot) == Activity::Still) {
                 sender.send(&objects[slot].id, LogicalTime::RELOAD_QUERIES, [objects[slot].at; 2], &[]);
             }
-        }
-        if !mem::take(&mut self.has_long_ids) {
-            // Dropping them would fetch them all from memory once more, to find nothing to free.
-            self.moves.drain(..).for_each(mem::forget);
         }
         self.moves.clear();
         self.has_repeats = false;

@@ -134,14 +134,6 @@ impl Forest {
         prefetch(&self.nodes[node as usize].bounds);
     }
 
-    /// Prefetches what a walk up from a node reads of its parent.
-    #[inline]
-    pub fn prefetch_parent(&self, node: NodeNo) {
-        if let Some(parent) = self.nodes.get(self.nodes[node as usize].parent as usize) {
-            prefetch(&parent.parent);
-        }
-    }
-
     #[inline]
     fn quad(&self, node: NodeNo) -> Range<NodeNo> {
         let link = self.links[node as usize];
