@@ -9,7 +9,7 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 24] = [
+const SWITCHES: [&str; 20] = [
     "lists on",
     "lists off",
     "layer 0 on",
@@ -30,10 +30,6 @@ const SWITCHES: [&str; 24] = [
     "sweeps off",
     "move tested at the entrance",
     "step netted in parts",
-    "joins on",
-    "joins off",
-    "step joined afresh",
-    "step joined in part",
 ];
 const PHASES: usize = 10;
 
@@ -185,6 +181,8 @@ fn the_events_are_exact_across_every_switch() {
             crossed.extend(engine.switches().map(|(switch, _)| switch));
         }
     }
+    // The switches of step joins have their own test.
+    crossed.retain(|switch| !switch.contains("join"));
     assert_eq!(crossed, BTreeSet::from(SWITCHES));
 }
 

@@ -88,3 +88,39 @@ impl Reader {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::formats::{Context, Delivery, InputOptions};
+    use crate::geometry::Space;
+    use crate::model::Block;
+
+    /// Gives its bytes in pieces of any length, as a pipe does.
+    struct Pipe(io::Cursor<String>, fastrand::Rng);
+
+    impl Read for Pipe {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            let most = [10, 1000, 100_000][self.1.usize(..3)];
+            let length = self.1.usize(1..=most).min(buffer.len());
+            self.0.read(&mut buffer[..length])
+        }
+    }
+
+    #[test]
+    fn nothing_of_an_earlier_chunk_shows_in_a_reused_buffer() {
+        let text = (0..30_000).map(|number| format!("{{\"id\":\"v{number}\",\"x\":{number},\"y\":1}}\n")).collect();
+        let context = Context::new(Some(Space::Plane), Default::default());
+        let framer = Framer::new("pipe", Delivery::Live, &InputOptions::default(), &context);
+        let mut reader = Reader::new(Box::new(Pipe(io::Cursor::new(text), fastrand::Rng::with_seed(1))), framer);
+        let (mut block, mut chunks) = (Block::default(), 0);
+        while let Some(chunk) = reader.next_chunk().unwrap() {
+            assert!(chunk.decode(&mut block).rejects.is_empty());
+            assert!(!reader.spent_buffers.1.is_empty(), "a decoded chunk gives its buffer back");
+            chunks += 1;
+        }
+        assert!(chunks > 2 * MOST_SPENT_BUFFERS, "{chunks} chunks");
+        let read = block.rows().iter().map(|row| (row.id.to_string(), row.at.x));
+        assert!(read.eq((0..30_000).map(|number| (format!("v{number}"), f64::from(number)))));
+    }
+}

@@ -157,3 +157,63 @@ fn cells_at_the_ends_of_the_plane_are_unbounded() {
     hold_to_a_scan(LocalIndex::Quadtree, Some(-26), Kernels::detect(), 9);
     hold_to_a_scan(LocalIndex::VrTree, Some(-26), Kernels::detect(), 10);
 }
+
+/// Applies a move as CellPE does, and gives the fences in which the object's level changes.
+fn move_among_fences(index: &mut ShardIndex, kernels: Kernels, op: &CellOp) -> Differences<EntryNo> {
+    let (roots, mut postponed) = (index.roots(op), Vec::new());
+    let hint = index.locate(op, roots);
+    let only_leaf = hint[0].filter(|_| hint[0] == hint[1]);
+    if !only_leaf.is_some_and(|leaf| index.try_move_within_leaf(kernels, op, leaf, |no| postponed.push(no))) {
+        let halves = [op.leaves, op.enters];
+        index.apply_move(kernels, op, halves, hint, |no| postponed.push(no), |_, _, _| panic!("a fence can wait"));
+    }
+    let mut seen = Differences::new();
+    for no in postponed {
+        assert!(seen.insert((no, index.queries.get(no).shape.levels(op.from, op.to))), "{no} is tested twice");
+    }
+    seen.retain(|(_, [before, after])| before != after);
+    seen
+}
+
+fn check_moved_circle(index: &ShardIndex, kernels: Kernels, objects: &BTreeMap<Id, Point>, op: &CellOp, radius: f64) {
+    let [old, new] = [op.from, op.to].map(|center| Disc::new(Space::Plane, center, radius, 0.0));
+    let (bounds, mut seen) = (old.bounds().union(&new.bounds()), Differences::new());
+    index.roots_in(&[0], &bounds, |root| {
+        let likely_leaf =
+            if index.root(0, op.to) == Some(root) { index.locate(op, [None, Some(root)])[1] } else { None };
+        index.probe_moved_circle(kernels, root, likely_leaf, [&old, &new], |other, levels| {
+            assert!(seen.insert((other.id.clone(), levels)));
+        });
+    });
+    assert_eq!(seen, scan(objects, [&Shape::Disc(old), &Shape::Disc(new)]));
+}
+
+#[test]
+fn short_moves_among_fences_agree_with_a_scan() {
+    for (seed, local) in (0..).zip([LocalIndex::Quadtree, LocalIndex::Quadtree, LocalIndex::VrTree, LocalIndex::None]) {
+        let (rng, kernels) = (&mut Rng::with_seed(seed), [Kernels::detect(), Kernels::Portable][seed as usize % 2]);
+        let plan = Plan { scale: Some(Scale { cell: 4, tile: 4 }), ..Plan::default() };
+        let policy = IndexPolicy { index: local, leaf_objects: 8, leaf_level: 3, kernels };
+        let mut index = ShardIndex::new(Arc::new(Layout::initial(&[], 1).next(plan)), policy);
+        let fences = 0..QUERIES as EntryNo;
+        for no in fences.clone() {
+            let center = point(rng);
+            let query = Query::around([center.x, center.y]).radius([0.5, 2.5, 30.0][rng.usize(..3)]);
+            let query = Arc::new(CompiledQuery::new("q".into(), query, Space::Plane).unwrap());
+            index.refile(no, &[0], [&Shape::NOTHING, query.fence().unwrap()], |_, _| ());
+            index.queries.set_range(no, Some(query));
+        }
+        let mut objects = BTreeMap::<Id, Point>::new();
+        for _ in 0..4000 {
+            let (id, step) = (Id::new(&rng.u32(..200).to_string()), [0; 2].map(|_| f64::from(rng.i8(-2..=2)) / 4.0));
+            let to = objects.get(&id).map_or_else(|| point(rng), |at| Point::new(at.x + step[0], at.y + step[1]));
+            let op = op(&id, objects.insert(id.clone(), to).unwrap_or(Point::NOWHERE), to);
+            let levels = fences.clone().map(|no| (no, index.queries.get(no).shape.levels(op.from, op.to)));
+            let expected: Differences<_> = levels.filter(|(_, [before, after])| before != after).collect();
+            assert_eq!(move_among_fences(&mut index, kernels, &op), expected);
+            if op.leaves {
+                check_moved_circle(&index, kernels, &objects, &op, [0.25, 1.25, 10.0][rng.usize(..3)]);
+            }
+        }
+    }
+}

@@ -86,9 +86,10 @@ impl MoveLog {
         self.activities.fill(Activity::Still);
     }
 
-    /// Gives its memory back, when no more steps are to be joined. It must be empty.
+    /// Gives the memory of the empty log back, when no more steps are to be joined.
     pub fn release(&mut self) {
-        *self = MoveLog::new(self.members.for_other_messages());
+        self.moves = Vec::new();
+        self.activities = Vec::new();
     }
 }
 
