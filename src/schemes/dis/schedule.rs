@@ -60,15 +60,17 @@ pub(super) struct OpSchedule<'a> {
 }
 
 impl<'a> OpSchedule<'a> {
-    /// Each batch is one sender's, in order. `reach` must be given if there may be probes among them.
+    /// Each batch is one sender's, in order. `reach` must be given if there may be probes among them. Without
+    /// `may_sort`, the tasks are in order of time.
     #[inline(always)]
     pub fn new<'r>(
         index: &mut ShardIndex,
         batches: &[&'a [CellOp]],
         reach: Option<impl Fn(&CellOp) -> ProbeReach<'r>>,
+        may_sort: bool,
     ) -> OpSchedule<'a> {
         let count: usize = batches.iter().map(|ops| ops.len()).sum();
-        let is_dense = count > MOVES_PER_CELL * index.extent().0;
+        let is_dense = may_sort && is_worth_sorting(count, index);
         // The order of different objects' moves matters only to probes.
         let merged = (!is_dense || reach.is_some()).then(|| in_order(batches));
         let by_cell = match (&merged, reach) {
@@ -84,6 +86,12 @@ impl<'a> OpSchedule<'a> {
         let tasks = counting_sort(&unsorted, index.extent().1, |task| task.roots[0].min(task.roots[1]) as usize);
         OpSchedule { tasks, since: batches.iter().filter_map(|ops| ops.first()).map(|op| op.when).min() }
     }
+}
+
+/// Whether this many ops are best taken cell by cell.
+#[inline]
+pub(super) fn is_worth_sorting(ops: usize, index: &ShardIndex) -> bool {
+    ops > MOVES_PER_CELL * index.extent().0
 }
 
 #[inline(always)]

@@ -10,7 +10,7 @@ use super::index::{EntryNo, IndexPolicy, ShardIndex};
 use super::knn::KnnSearch;
 use super::layout::Layout;
 use super::messages::{CellOp, KnnCandidate, KnnRequest};
-use super::schedule::in_order;
+use super::schedule::{in_order, is_worth_sorting};
 use crate::dssp::{AnyPe, Firing, LogicalTime, Message, Outbox, PartitionKey, Pe, PeKind, QueryNo, Role, ShardSetup};
 use crate::geometry::{Kernels, Space};
 use crate::model::Feature;
@@ -108,18 +108,15 @@ impl CellPe {
         let batches = firing.take::<CellOp>();
         let (mut members, moves): (Vec<&[CellOp]>, Vec<_>) =
             batches.iter().map(Vec::as_slice).partition(|ops| ops.first().is_some_and(CellOp::is_for_step_join));
-        let mut rest = moves.clone();
-        for changes in firing.timeline.changes.chunk_by(|a, b| a.step == b.step) {
-            let when = LogicalTime::queries(changes[0].step);
-            if rest.iter().any(|ops| ops.first().is_some_and(|op| op.when < when)) {
-                let before = rest.iter_mut().filter_map(|ops| ops.split_off(..count_before(ops, when)));
-                self.apply(&before.collect::<SmallVec<[_; 4]>>());
-            }
-            self.join_steps(&mut members, when.step(), firing.counters);
-            self.change_queries(when, changes);
+        let changes = firing.timeline.changes;
+        let runs = changes.chunk_by(|a, b| a.step == b.step).count();
+        let count: usize = moves.iter().map(|ops| ops.len()).sum();
+        if members.is_empty() && runs > 0 && !is_worth_sorting(count / runs, &self.index) {
+            // Few ops lie between the changes, so prefetching has to run across those.
+            self.apply(&moves, changes);
+        } else {
+            self.apply_run_by_run(moves.clone(), &mut members, firing);
         }
-        self.apply(&rest);
-        self.join_steps(&mut members, usize::MAX, firing.counters);
         if !firing.round.is_last && !self.index.layout.has_replicas() {
             let later = moves.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
             self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
@@ -134,6 +131,19 @@ impl CellPe {
         }
     }
 
+    /// Applies each run of ops between two changes of query on its own, so that it can be sorted by cell.
+    fn apply_run_by_run(&mut self, mut rest: Vec<&[CellOp]>, members: &mut [&[CellOp]], firing: &mut Firing) {
+        for changes in firing.timeline.changes.chunk_by(|a, b| a.step == b.step) {
+            let when = LogicalTime::queries(changes[0].step);
+            let before = rest.iter_mut().filter_map(|ops| ops.split_off(..ops.partition_point(|op| op.when < when)));
+            self.apply(&before.collect::<SmallVec<[_; 4]>>(), &[]);
+            self.join_steps(members, when.step(), firing.counters);
+            self.change_queries(when, changes);
+        }
+        self.apply(&rest, &[]);
+        self.join_steps(members, usize::MAX, firing.counters);
+    }
+
     /// Takes a new layout, and keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
     fn start_afresh(&mut self, layout: Arc<Layout>) {
         let queries = self.index.queries.take_ranges();
@@ -145,13 +155,4 @@ impl CellPe {
             self.register(LogicalTime::RELOAD_QUERIES, no, query);
         }
     }
-}
-
-/// How many of some ops come before a moment. Mostly they are few, so the search sets out from the front.
-fn count_before(ops: &[CellOp], when: LogicalTime) -> usize {
-    let mut end = 32;
-    while ops.get(end).is_some_and(|op| op.when < when) {
-        end *= 2;
-    }
-    ops[..end.min(ops.len())].partition_point(|op| op.when < when)
 }

@@ -1,7 +1,7 @@
 //! Takes CellPE through a batch of ops, and applies the moves among them.
 
 use super::CellPe;
-use crate::dssp::LogicalTime;
+use crate::dssp::{LogicalTime, QueryChange};
 use crate::geometry::{Kernels, Level, Point};
 use crate::schemes::dis::fence_tests::find_level_changes;
 use crate::schemes::dis::index::{EntryNo, IndexedQuery, KNN_CIRCLE, NodePair};
@@ -20,19 +20,19 @@ const POSTPONED: usize = 256;
 type FenceTest<'a> = (&'a CellOp, [bool; 2], EntryNo);
 
 impl CellPe {
-    /// Applies ops that no change of query comes between.
-    pub(super) fn apply(&mut self, batches: &[&[CellOp]]) {
+    /// Applies ops, and each of the `changes` at its time among them.
+    pub(super) fn apply(&mut self, batches: &[&[CellOp]], changes: &[QueryChange]) {
         self.policy.kernels.within(
             #[inline(always)]
-            |kernels| self.apply_with(kernels, batches),
+            |kernels| self.apply_with(kernels, batches, changes),
         );
     }
 
     #[inline(always)]
-    fn apply_with(&mut self, kernels: Kernels, batches: &[&[CellOp]]) {
+    fn apply_with(&mut self, kernels: Kernels, batches: &[&[CellOp]], mut changes: &[QueryChange]) {
         let reach = |op: &CellOp| self.joins[&op.target].reach(self.space, op);
         let OpSchedule { mut tasks, since } =
-            OpSchedule::new(&mut self.index, batches, (!self.joins.is_empty()).then_some(reach));
+            OpSchedule::new(&mut self.index, batches, (!self.joins.is_empty()).then_some(reach), changes.is_empty());
         let mut hints = [NodePair::default(); HINTS];
         let mut postponed = Vec::new();
         // In each turn, one task is applied, and three later ones each come a stage nearer to the cache.
@@ -53,12 +53,29 @@ impl CellPe {
             }
             let due = turn.wrapping_sub(2 * STAGE);
             if let Some(task) = tasks.get(due) {
+                while let Some(change) = changes.first()
+                    && LogicalTime::queries(change.step) <= task.op.when
+                {
+                    // The tests that wait are of the fences as they were. The hints stay valid, since a change of
+                    // query makes and drops no node.
+                    self.test_fences(&mut postponed);
+                    self.change_queries_of_next_step(&mut changes);
+                }
                 self.apply_task(kernels, task, hints[due % HINTS], since, &mut postponed);
             }
             if postponed.len() >= POSTPONED || due == tasks.len().wrapping_sub(1) {
                 self.test_fences(&mut postponed);
             }
         }
+        while !changes.is_empty() {
+            self.change_queries_of_next_step(&mut changes);
+        }
+    }
+
+    #[inline(never)]
+    fn change_queries_of_next_step(&mut self, changes: &mut &[QueryChange]) {
+        let step = changes[0].step;
+        self.change_queries(LogicalTime::queries(step), QueryChange::take_step(changes, step));
     }
 
     /// `since` is that of the schedule.
