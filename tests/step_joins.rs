@@ -104,7 +104,7 @@ fn frames_and_feeds(seed: u64) -> Scenario {
 
 fn joining(seed: u64) -> NamedTempFile {
     let (join_up_to, join_share) = [(1000, 1000), (1000, 3), (64, 4), (1000, 1000)][seed as usize % 4];
-    let (objects_per_cell, vector_kernels) = ([1, 4, 256][seed as usize / 2 % 3], seed % 5 > 0);
+    let (objects_per_cell, vector_kernels) = ([1, 4, 256][seed as usize / 2 % 3], !seed.is_multiple_of(5));
     dis_with(|kind| match kind {
         "grid" => Some(toml::toml! {
             join_up_to = join_up_to

@@ -116,17 +116,17 @@ impl CellPe {
     pub(super) fn join_steps(&mut self, batches: &mut [&[CellOp]], last_step: usize, counters: &mut Counters) {
         while let Some(join) = StepJoin::take_next(batches, last_step) {
             counters.add(SWITCHES, "step joined afresh", 1);
-            self.ops_own_memory |= self.growth.is_abandoned(join.no)
-                || self.policy.kernels.within(
+            if !self.growth.is_abandoned(join.no) {
+                self.policy.kernels.within(
                     #[inline(always)]
                     |kernels| self.join_step(kernels, &join),
                 );
+            }
         }
     }
 
-    /// True if any of its ops has memory to free.
     #[inline(always)]
-    fn join_step(&mut self, kernels: Kernels, join: &StepJoin) -> bool {
+    fn join_step(&mut self, kernels: Kernels, join: &StepJoin) {
         let (no, query) = (join.no, self.index.queries.range(join.no));
         let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is joined") };
         let timed = query.times_stays();
@@ -158,7 +158,7 @@ impl CellPe {
                 self.growth.count(no, &query.id, 2 * gained);
                 !self.growth.is_abandoned(no)
             },
-        )
+        );
     }
 }
 

@@ -48,7 +48,7 @@ struct CellPe {
     knn_search: KnnSearch,
     changes: Outbox<LevelChange>,
     growth: GrowthGuard,
-    /// Whether any op of this epoch has something to free.
+    /// Whether any op of this epoch may have something to free. The members of step joins are not checked for that.
     ops_own_memory: bool,
     /// The passes over the index that changes of fences have taken in this epoch.
     fence_searches: u64,
@@ -108,6 +108,7 @@ impl CellPe {
         let batches = firing.take::<CellOp>();
         let (mut members, moves): (Vec<&[CellOp]>, Vec<_>) =
             batches.iter().map(Vec::as_slice).partition(|ops| ops.first().is_some_and(CellOp::is_for_step_join));
+        self.ops_own_memory = !members.is_empty();
         let changes = firing.timeline.changes;
         let runs = changes.chunk_by(|a, b| a.step == b.step).count();
         let count: usize = moves.iter().map(|ops| ops.len()).sum();
@@ -121,7 +122,7 @@ impl CellPe {
             let later = moves.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
             self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
         }
-        if !mem::take(&mut self.ops_own_memory) {
+        if !self.ops_own_memory {
             // Dropping them would fetch them all from memory once more, to find nothing to free.
             for ops in batches {
                 for op in ops {

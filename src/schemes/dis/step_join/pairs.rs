@@ -36,7 +36,7 @@ impl<'a> StepJoin<'a> {
         Some(StepJoin { no, batches: batches.iter_mut().filter_map(take).collect() })
     }
 
-    /// Visits the changes that this shard must tell of, until `visit` gives false. True if any op has memory to free.
+    /// Visits the changes that this shard must tell of, until `visit` gives false.
     #[inline(always)]
     pub fn find_changes(
         &self,
@@ -44,18 +44,16 @@ impl<'a> StepJoin<'a> {
         space: Space,
         (radius, margin): (f64, f64),
         mut visit: impl FnMut(PairChange<'a>) -> bool,
-    ) -> bool {
+    ) {
         let mut sweep = Sweep::new(space, radius, margin, self.batches.iter().map(|ops| ops.len()).sum());
         // The earlier moves of those that made several, by the id and the time of the member.
         let mut waypoints = HashMap::<(&Id, LogicalTime), &[CellOp]>::new();
-        let mut owns_memory = false;
         for &ops in &self.batches {
             for track in ops.split_inclusive(|op| op.kind != OpKind::Waypoint) {
                 let (member, earlier) = track.split_last().expect("no piece is empty");
                 if !earlier.is_empty() {
                     waypoints.insert((&member.id, member.when), earlier);
                 }
-                owns_memory |= member.owns_memory();
                 sweep.add(member);
             }
         }
@@ -76,7 +74,6 @@ impl<'a> StepJoin<'a> {
                 visit(PairChange { ids: [&one.id, &other.id], levels, when, positions })
             },
         );
-        owns_memory
     }
 }
 
