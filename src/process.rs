@@ -1,4 +1,4 @@
-//! What every command needs of the process: stderr, threads for the network, and signals.
+//! What every command needs of the process: stderr, memory, threads for the network, and signals.
 
 use crate::logging;
 use std::fmt::Display;
@@ -13,6 +13,14 @@ pub(crate) fn say(line: impl Display) {
     } else {
         let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
     }
+}
+
+/// Makes the allocator keep freed blocks of up to 8 MB, for a command that goes through many of them and then ends.
+///
+/// By default glibc gives the memory of each epoch back to the system, which must then zero it for the next. It raises
+/// its thresholds for that to fit the largest block that has been freed so far. Other allocators take no notice.
+pub(crate) fn keep_freed_blocks() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
 }
 
 pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {

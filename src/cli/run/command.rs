@@ -7,7 +7,7 @@ use super::stats::Stats;
 use crate::cli::options::EngineSetup;
 use crate::dssp::{Counters, Output, Role, Sequencer};
 use crate::formats::{Encoder, OutputFormat, RejectLog};
-use crate::process::say;
+use crate::process::{keep_freed_blocks, say};
 use crate::runtime::{Sink, Workers};
 use anyhow::{Context, anyhow, bail};
 use std::io::{self, IsTerminal, Stdout, Write};
@@ -72,6 +72,7 @@ pub(in crate::cli) fn run_into<C: Consumer>(
         say(format_args!("note: metrics are at http://{address}/metrics"));
     }
     let has_devices = setup.topology.has(Role::Devices);
+    keep_freed_blocks();
     let (workers, mut outputs) = Workers::start(&setup.topology, &setup.settings, setup.workers)?;
     let progress = source.progress();
     let chunks = source.start(workers.pool(), setup.workers)?;
