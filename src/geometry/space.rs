@@ -145,8 +145,11 @@ impl Space {
     pub(crate) fn box_within(self, rect: &Rect, radius: f64) -> Rect {
         // On the plane, a square that is too small rounds to 0, and one that is too large is within any infinite one.
         let padded = if (radius * radius).is_finite() { radius * (1.0 + 1e-6) + 1e-150 } else { f64::INFINITY };
-        let mut around = self.surroundings(rect, if self == Space::Geo { padded + 1e-5 } else { padded });
-        if self == Space::Geo && (around.min.x <= -180.0 || around.max.x >= 180.0) {
+        if self == Space::Plane {
+            return rect.grown(padded, padded);
+        }
+        let mut around = surroundings_on_globe(rect, padded + 1e-5, least_cosine);
+        if around.min.x <= -180.0 || around.max.x >= 180.0 {
             (around.min.x, around.max.x) = (-180.0, 180.0);
         }
         around
@@ -156,15 +159,27 @@ impl Space {
     #[inline]
     pub(crate) fn surroundings(self, rect: &Rect, distance: f64) -> Rect {
         match self {
-            Space::Geo => {
-                let dy = (distance / EARTH_RADIUS).to_degrees();
-                let highest_lat = rect.min.y.abs().max(rect.max.y.abs()) + dy;
-                let dx = if highest_lat < 90.0 { dy / highest_lat.to_radians().cos() } else { f64::INFINITY };
-                rect.grown(dx.min(360.0), dy)
-            }
+            Space::Geo => surroundings_on_globe(rect, distance, f64::cos),
             Space::Plane => rect.grown(distance, distance),
         }
     }
+}
+
+#[inline(always)]
+fn surroundings_on_globe(rect: &Rect, distance: f64, cosine: impl Fn(f64) -> f64) -> Rect {
+    let dy = (distance / EARTH_RADIUS).to_degrees();
+    let highest_lat = rect.min.y.abs().max(rect.max.y.abs()) + dy;
+    let dx = if highest_lat < 90.0 { dy / cosine(highest_lat.to_radians()) } else { f64::INFINITY };
+    rect.grown(dx.min(360.0), dy)
+}
+
+/// A lower bound on the cosine of an angle up to a right one, which is within a millionth of it and takes a fraction of
+/// the time. The series lies below the cosine when it ends on a negative term.
+#[inline(always)]
+fn least_cosine(angle: f64) -> f64 {
+    let (square, fourth) = (angle * angle, (angle * angle) * (angle * angle));
+    let last_terms = (1.0 / 24.0 - square * (1.0 / 720.0)) + fourth * (1.0 / 40_320.0 - square * (1.0 / 3_628_800.0));
+    ((1.0 - square * 0.5) + fourth * last_terms - 1e-15).max(f64::MIN_POSITIVE)
 }
 
 /// The haversine formula, given the differences in degrees and the product of the latitudes' cosines.
@@ -187,5 +202,18 @@ fn describe_bad_position(x: f64, y: f64) -> String {
         format!("latitude {y} is outside ±90")
     } else {
         format!("longitude {x} is outside -180 to 360")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_least_cosine_lies_just_below_the_cosine() {
+        for step in 0..=90_000 {
+            let angle = (f64::from(step) / 1000.0).to_radians();
+            assert!((0.0..1e-6).contains(&(angle.cos() - least_cosine(angle))), "{angle}");
+        }
     }
 }
