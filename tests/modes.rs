@@ -9,13 +9,15 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 20] = [
+const SWITCHES: [&str; 23] = [
     "lists on",
     "lists off",
     "layer 0 on",
     "layer 0 off",
     "filtered layers on",
     "filtered layers off",
+    "bands on",
+    "bands off",
     "replicas on",
     "replicas off",
     "filtered replicas on",
@@ -26,12 +28,15 @@ const SWITCHES: [&str; 20] = [
     "leaf split for its balls",
     "tree rebuilt",
     "ball given up",
+    "move deep in a pile",
     "sweeps on",
     "sweeps off",
     "move tested at the entrance",
     "step netted in parts",
 ];
 const PHASES: usize = 10;
+/// The kind of filter that confines an attribute to a narrow range.
+const RANGES: u8 = 5;
 
 /// A fleet whose size, spread and questions change from phase to phase.
 struct Fleet {
@@ -66,6 +71,10 @@ impl Fleet {
             1 => json!({"charge": {"lt": self.rng.u8(17..30)}}),
             2 => json!({"charge": {"gte": self.rng.u8(70..90)}, "kind": {"ne": "van"}}),
             3 => json!({"kind": "bus"}),
+            RANGES => {
+                let low = self.rng.u8(..90);
+                json!({"charge": {"gte": low, "lt": low + self.rng.u8(5..=8)}})
+            }
             _ => json!({"owner": self.rng.u8(..12), "charge": {"lte": self.rng.u8(50..)}}),
         }
     }
@@ -168,6 +177,56 @@ fn strolls(seed: u64) -> Scenario {
     fleet.into_scenario(seed)
 }
 
+/// Every form of query has a range of its own, then one of many attributes, and then no filter.
+fn many_filters(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 40);
+    for round in 0..3 {
+        for id in std::mem::take(&mut fleet.queries) {
+            fleet.push(json!({"op": "cancel", "id": id}));
+        }
+        for number in 0..[36, 36, 1][round] {
+            let form = if number < 30 { number % 3 } else { 3 + number % 2 };
+            fleet.add_query(form, if round == 0 { RANGES } else { 0 });
+            if round == 1 {
+                fleet.records.last_mut().unwrap()["where"] = json!({format!("a{number}"): {"lt": 1}});
+            }
+        }
+        for _ in 0..200 {
+            fleet.report();
+            for _ in 0..4 {
+                let name = format!("a{}", fleet.rng.u8(..36));
+                fleet.records.last_mut().unwrap()["attrs"][name] = fleet.rng.u8(..3).into();
+            }
+        }
+    }
+    fleet.into_scenario(seed)
+}
+
+/// Objects come to a few spots and leave them, while nearest lists look from those, from nearby and from afar.
+fn piles(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 60);
+    let (spots, [x_name, y_name]) = ([(); 3].map(|()| fleet.place(0.2)), common::shapes::axes(fleet.space));
+    fleet.push(json!({"op": "query", "id": "each", "each": {"kind": "bus"}, "k": 1 + seed % 3}));
+    for (number, center) in [spots[0], [170.0, 55.0], [-150.0, 20.0], [0.0, -60.0]].into_iter().enumerate() {
+        fleet.push(json!({"op": "query", "id": number, "center": center, "k": 2}));
+    }
+    for turn in 0..600 {
+        fleet.report();
+        let ([x, y], fate) = (spots[fleet.rng.usize(..4) % 3], fleet.rng.u8(..10));
+        let report = fleet.records.last_mut().unwrap();
+        if fate == 0 {
+            *report = json!({"op": "remove", "id": report["id"], "t": report["t"]});
+        } else if fate > 3 {
+            (report[x_name], report[y_name]) = (x.into(), y.into());
+        }
+        if turn % 200 == 100 {
+            let (form, filters) = (fleet.rng.u8(1..3), fleet.rng.u8(..4));
+            fleet.add_query(form, filters);
+        }
+    }
+    fleet.into_scenario(seed)
+}
+
 #[test]
 fn the_events_are_exact_across_every_switch() {
     let mut crossed = BTreeSet::new();
@@ -175,7 +234,7 @@ fn the_events_are_exact_across_every_switch() {
     for seed in (0..8).chain(seeds(8).filter(|&seed| seed >= 8)) {
         let file = fine_grained(seed);
         let setup = Setup { pipeline: file.path().to_str().unwrap(), workers: 1 + seed as usize % 3, seed };
-        for scenario in [phases(seed), strolls(seed)] {
+        for scenario in [phases(seed), strolls(seed), many_filters(seed), piles(seed)] {
             assert_agrees(&scenario, setup);
             let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
             crossed.extend(engine.switches().map(|(switch, _)| switch));

@@ -29,7 +29,7 @@ pub enum Value {
 impl Value {
     /// The number that it is, or spells.
     #[inline]
-    pub(super) fn numeric(&self) -> Option<Numeric<'_>> {
+    pub(crate) fn numeric(&self) -> Option<Numeric<'_>> {
         match self {
             Value::Number(number) => Some(Numeric::of(*number)),
             Value::Text(text) => Numeric::parse(text.as_str()),

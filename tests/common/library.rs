@@ -91,12 +91,14 @@ pub fn fine_grained(seed: u64) -> NamedTempFile {
     let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
     let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
     let replicate_up_to = [8, 1000, 8, 0][seed as usize / 2 % 4];
+    let replicate_per_answer = [0, 0, 4][seed as usize % 11 % 3];
     let (join_up_to, join_share) = [(1000, 1000), (1000, 12), (24, 40), (0, 4), (1000, 3)][seed as usize % 7 % 5];
     dis_with(|kind| match kind {
         "grid" => Some(toml::toml! {
             objects_per_cell = objects_per_cell
             lazy_lists = lazy_lists
             replicate_up_to = replicate_up_to
+            replicate_per_answer = replicate_per_answer
             join_up_to = join_up_to
             join_share = join_share
             quiet_rounds = 1

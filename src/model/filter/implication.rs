@@ -3,7 +3,7 @@
 //! It goes by the form of the conditions, and may miss an implication. It never claims one that does not hold.
 
 use super::{Condition, Filter, Operators};
-use crate::model::Value;
+use crate::model::{Id, Value};
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 
@@ -70,8 +70,16 @@ impl Condition {
 }
 
 impl Filter {
-    fn condition_on(&self, name: &crate::model::Id) -> Option<&Condition> {
+    fn condition_on(&self, name: &Id) -> Option<&Condition> {
         self.conditions.iter().find(|(own, _)| own == name).map(|(_, condition)| condition)
+    }
+
+    /// The attributes that it bounds on both sides. Each has two numbers, between which all its matches round.
+    pub(crate) fn ranges(&self) -> impl Iterator<Item = (&Id, [f64; 2])> {
+        self.conditions.iter().filter_map(|(name, condition)| {
+            let end = |side| Some(condition.bounds(side).next()?.value.numeric()?.rounded());
+            Some((name, [end(LOWER)?, end(UPPER)?]))
+        })
     }
 
     /// True only if `other` matches every object that this does.

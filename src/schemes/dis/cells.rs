@@ -16,6 +16,13 @@ pub(super) const EXPONENTS: RangeInclusive<i32> = -60..=400;
 /// Cells are stacked in layers, each of which holds the objects that match some filter.
 pub(super) type Layer = u32;
 
+/// The sides of a layer's cells and tiles, as powers of two. A tile is no larger than a cell.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Scale {
+    pub cell: i32,
+    pub tile: i32,
+}
+
 /// A position in whole units of a [`Grid`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct GridPoint {

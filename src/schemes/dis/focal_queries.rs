@@ -1,7 +1,7 @@
 //! The queries that are centred on objects, and what each must be told when an object changes.
 
 use super::cells::Layer;
-use super::layout::Layers;
+use super::layers::{Layers, SetMask};
 use super::messages::{KnnCenter, OpKind};
 use super::objects::Objects;
 use super::router::{CircleSize, ObjectChange, Router};
@@ -74,7 +74,7 @@ impl FocalQueries {
         if !self.follows.is_empty() {
             self.move_followers(router, &{ *change });
         }
-        if router.layout.plan.sets.is_empty() {
+        if router.filtered_sets() == SetMask::NONE {
             for each in &self.each_of_all_objects {
                 each.handle_change(router, &mut self.ended, change);
             }
@@ -91,7 +91,7 @@ impl FocalQueries {
 
     fn handle_change_in_sets(&mut self, router: &mut Router, change: &ObjectChange) {
         let in_layer = |layer: Layer| self.each_by_layer.get(&layer).into_iter().flatten();
-        let [before, after] = router.layers;
+        let [before, after] = &router.layers;
         let mut concerned: SmallVec<[&Arc<EachQuery>; 8]> = self.each_of_all_objects.iter().collect();
         for layers in &router.layers[usize::from(before == after)..] {
             for layer in layers.iter() {
@@ -306,8 +306,10 @@ impl EachQuery {
 
     fn handle_any_change(&self, router: &mut Router, ended: &mut EndedAnswers, change: &ObjectChange) {
         let (focal_query, [was, is]) = (&self.focal_query, change.presence());
-        let counts =
-            |filter: &Filter| [was && filter.matches(change.attrs_before()), is && filter.matches(change.attrs)];
+        let counts = |filter: &Filter| {
+            let matches = filter.matches(change.attrs);
+            [was && change.old_attrs.map_or(matches, |old_attrs| filter.matches(old_attrs)), is && matches]
+        };
         let matters = |[was, is]: [bool; 2]| was != is || was && change.from != change.to;
         let (as_focal, as_member) = (counts(focal_filter(&focal_query.query)), counts(focal_query.query.filter()));
         let at_once = as_focal == as_member && self.focals == focal_query.members;

@@ -1,101 +1,17 @@
 //! Where objects are filed, and which shard has each. Answers never depend on it.
 //!
-//! Objects are filed in *layers*. Layer 0 holds them all. A *set* of layers holds only those that match one filter,
-//! which many queries' filters imply. If those also pin attributes to values, the set has a layer for each combination
-//! of values. A query is filed in the smallest layers that hold all its matches, so a report meets few queries that
-//! cannot match it. A layer that no query uses is not filled at all.
-//!
-//! Each layer is cut into *cells*, each of which has a tree, and into *tiles*, each of which belongs to one shard. The
+//! Each [layer](super::layers) is cut into *cells*, each of which has a tree, and into *tiles*, each of which belongs to one shard. The
 //! tiles are fine enough to spread a dense crowd. The cells are coarse enough that a query among sparse objects meets
 //! few.
 
-use super::cells::{CELL_BITS, Grid, GridPoint, Layer};
+use super::cells::{CELL_BITS, Grid, GridPoint, Layer, Scale};
+use super::layers::{LayerSet, Layers, MAX_SETS, SetMask, layer, set_of};
 use crate::dssp::{Message, PartitionKey, ShardSet, shard_of};
 use crate::geometry::{Point, Rect};
-use crate::model::{Attrs, Filter, Id, Value};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
-use smallvec::{SmallVec, smallvec};
+use crate::model::{Filter, Id};
+use serde::{Deserialize, Serialize};
+use smallvec::smallvec;
 use std::sync::Arc;
-
-/// The top bits of a layer are the number of its set. Layer 0 counts as set 0.
-const SET_SHIFT: u32 = 29;
-pub(super) const MAX_SETS: usize = 7;
-/// A filter that allows more combinations of values is treated as if it pinned none.
-const MAX_LAYERS_OF_FILTER: usize = 64;
-
-pub(super) type Layers = SmallVec<[Layer; 4]>;
-
-#[inline]
-pub(super) fn set_of(layer: Layer) -> usize {
-    (layer >> SET_SHIFT) as usize
-}
-
-/// Some sets, by their numbers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct SetMask(u8);
-
-impl SetMask {
-    pub const NONE: SetMask = SetMask(0);
-    pub const LAYER_0: SetMask = SetMask(1);
-
-    #[inline]
-    pub fn has(self, set: usize) -> bool {
-        self.0 >> set & 1 == 1
-    }
-
-    pub fn add(&mut self, set: usize) {
-        self.0 |= 1 << set;
-    }
-
-    pub fn with(self, others: SetMask) -> SetMask {
-        SetMask(self.0 | others.0)
-    }
-
-    #[inline]
-    pub fn has_filtered_sets(self) -> bool {
-        self.0 > 1
-    }
-}
-
-/// The sides of a layer's cells and tiles, as powers of two. A tile is no larger than a cell.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Scale {
-    pub cell: i32,
-    pub tile: i32,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct LayerSet {
-    /// The names by whose values its layers differ, sorted.
-    pub names: Vec<Id>,
-    /// What all its objects match.
-    #[serde(serialize_with = "write_filter", deserialize_with = "read_filter")]
-    pub within: Filter,
-    /// With none, one cell is the whole space.
-    pub scale: Option<Scale>,
-    /// About what share of all objects one of its layers holds.
-    pub share: f64,
-}
-
-/// A filter's own form needs the names of its fields, which the compact encoding between processes leaves out.
-fn write_filter<S: Serializer>(filter: &Filter, serializer: S) -> Result<S::Ok, S::Error> {
-    serde_json::to_string(filter).map_err(ser::Error::custom)?.serialize(serializer)
-}
-
-fn read_filter<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Filter, D::Error> {
-    String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
-}
-
-impl LayerSet {
-    /// The hash of an object's layer, if the set holds it.
-    #[inline]
-    pub fn hash_of(&self, attrs: &Attrs) -> Option<u64> {
-        if !self.within.matches(attrs) {
-            return None;
-        }
-        self.names.iter().try_fold(0, |hash, name| Some(mix(hash, attrs.get(name)?)))
-    }
-}
 
 /// All that GridPE chooses.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -236,16 +152,6 @@ impl Layout {
         shards
     }
 
-    /// The layers of an object in the sets from number 1 on.
-    #[inline]
-    pub fn layers_of_object(&self, attrs: &Attrs) -> ObjectLayers {
-        let mut layers = [None; MAX_SETS];
-        for (index, set) in self.plan.sets.iter().enumerate().filter(|_| !attrs.is_empty()) {
-            layers[index] = set.hash_of(attrs).and_then(|hash| std::num::NonZero::new(layer(index + 1, hash)));
-        }
-        ObjectLayers(layers)
-    }
-
     /// Layers of the cells that hold every object that matches, and none of them twice.
     #[inline]
     pub fn cell_layers(&self, filter: &Filter) -> Layers {
@@ -258,52 +164,12 @@ impl Layout {
     }
 
     fn layers_among(&self, mask: SetMask, filter: &Filter) -> Layers {
-        let sets = (1..).zip(&self.plan.sets).filter(|(number, set)| mask.has(*number) && filter.implies(&set.within));
-        let fitting = sets.filter_map(|(number, set)| Some((number, set.share, combinations(filter, &set.names)?)));
+        let sets = (1..).zip(&self.plan.sets).filter(|(number, _)| mask.has(*number));
+        let fitting = sets.filter_map(|(number, set)| Some((number, set.share, set.hashes_for(filter)?)));
         let Some((number, _, hashes)) = fitting.min_by(|a, b| a.1.total_cmp(&b.1)) else { return smallvec![0] };
         let mut layers: Layers = hashes.into_iter().map(|hash| layer(number, hash)).collect();
         layers.sort_unstable();
         layers.dedup();
         layers
     }
-}
-
-/// For each set from number 1 on, the layer that holds an object, if one does.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct ObjectLayers([Option<std::num::NonZero<Layer>>; MAX_SETS]);
-
-impl ObjectLayers {
-    #[inline]
-    pub fn in_set(&self, set: usize) -> Option<Layer> {
-        self.0[set - 1].map(Into::into)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = Layer> {
-        self.0.iter().flatten().map(|layer| layer.get())
-    }
-}
-
-/// The names that a filter pins to values, unless those make too many combinations.
-pub(super) fn pinned_names(filter: &Filter) -> Vec<Id> {
-    let count = filter.pinned().fold(1usize, |count, (_, values)| count.saturating_mul(values.len().max(1)));
-    filter.pinned().filter(|_| count <= MAX_LAYERS_OF_FILTER).map(|(name, _)| name.clone()).collect()
-}
-
-/// A hash for each combination of values that a filter allows for `names`, if it pins them all to few enough.
-pub(super) fn combinations(filter: &Filter, names: &[Id]) -> Option<SmallVec<[u64; 2]>> {
-    names.iter().try_fold(smallvec![0], |hashes: SmallVec<[u64; 2]>, name| {
-        let (_, values) = filter.pinned().find(|(pinned, _)| *pinned == name)?;
-        let extended = hashes.iter().flat_map(|&hash| values.iter().map(move |value| mix(hash, value)));
-        (hashes.len() * values.len() <= MAX_LAYERS_OF_FILTER).then(|| extended.collect())
-    })
-}
-
-fn mix(hash: u64, value: &Value) -> u64 {
-    let mixed = (hash.rotate_left(23) ^ value.stable_hash()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed ^ mixed >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93)
-}
-
-/// Values whose hashes collide share a layer. That costs only time, since filters are still checked.
-fn layer(set: usize, hash: u64) -> Layer {
-    (set as u32) << SET_SHIFT | (hash >> (64 - SET_SHIFT)) as u32
 }

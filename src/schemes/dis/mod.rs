@@ -5,6 +5,7 @@
 //! ```
 
 mod attributes;
+mod bands;
 mod boundary_filter;
 mod cell;
 mod cells;
@@ -19,6 +20,7 @@ mod grid;
 mod growth;
 mod index;
 mod knn;
+mod layers;
 mod layout;
 mod messages;
 mod objects;

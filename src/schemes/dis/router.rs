@@ -2,7 +2,8 @@
 
 use super::cells::Layer;
 use super::knn::KnnOutbox;
-use super::layout::{Layout, ObjectLayers, SetMask};
+use super::layers::{ObjectLayers, SetMask};
+use super::layout::Layout;
 use super::messages::{CellOp, OpKind, PlainMove, ReplicaMove};
 use crate::dssp::{LogicalTime, Outbox, QueryNo, ShardSet};
 use crate::geometry::{Point, Rect, Space};
@@ -28,11 +29,6 @@ impl<'a> ObjectChange<'a> {
 
     pub fn disappearance(when: LogicalTime, id: &'a Id, at: Point, attrs: &'a Attrs) -> ObjectChange<'a> {
         ObjectChange { when, id, from: at, to: Point::NOWHERE, attrs, old_attrs: None }
-    }
-
-    #[inline]
-    pub fn attrs_before(&self) -> &Attrs {
-        self.old_attrs.unwrap_or(self.attrs)
     }
 
     /// Whether it is somewhere before, and after.
@@ -68,9 +64,19 @@ impl Router {
     #[inline(always)]
     pub fn find_layers(&mut self, change: &ObjectChange) {
         if !self.layout.plan.sets.is_empty() {
-            let after = self.layout.layers_of_object(change.attrs);
-            self.layers = [change.old_attrs.map_or(after, |old| self.layout.layers_of_object(old)), after];
+            let ([before, after], sets) = (&mut self.layers, &self.layout.plan.sets);
+            after.find(sets, change.attrs);
+            match change.old_attrs {
+                Some(old_attrs) => before.find(sets, old_attrs),
+                None => before.clone_from(after),
+            }
         }
+    }
+
+    /// The sets from number 1 on that hold the object, before its change or after.
+    #[inline]
+    pub fn filtered_sets(&self) -> SetMask {
+        self.layers[0].sets().with(self.layers[1].sets())
     }
 
     /// The layers that an object leaves and enters in one set.
@@ -94,7 +100,7 @@ impl Router {
     }
 
     fn move_in_filtered_cells(&mut self, kind: OpKind, change: &ObjectChange) {
-        for set in (1..=self.layout.plan.sets.len()).filter(|&set| self.layout.plan.in_cells.has(set)) {
+        for set in self.filtered_sets().common(self.layout.plan.in_cells) {
             let [old, new] = self.layers_in_set(set, change);
             if old.or(new).is_some() {
                 send_move(&self.layout, &mut self.ops, kind, change, old, new);
@@ -115,7 +121,7 @@ impl Router {
 
     fn move_in_any_replicas(&mut self, key: u32, change: &ObjectChange) {
         let step = change.when.step();
-        for set in (0..=self.layout.plan.sets.len()).filter(|&set| self.layout.plan.in_replicas.has(set)) {
+        for set in self.filtered_sets().with(SetMask::LAYER_0).common(self.layout.plan.in_replicas) {
             let [old, new] = self.layers_in_set(set, change);
             if let Some(layer) = old.filter(|_| old != new) {
                 self.nearest.send_move(PlainMove { key, layer, at: Point::NOWHERE }.in_step(step));

@@ -326,7 +326,8 @@ mod tests {
     use super::*;
     use crate::geometry::Space;
     use crate::model::Query;
-    use crate::schemes::dis::layout::{Plan, Scale};
+    use crate::schemes::dis::cells::Scale;
+    use crate::schemes::dis::layout::Plan;
 
     /// Whole numbers put corners and positions right on the sides of squares.
     #[test]

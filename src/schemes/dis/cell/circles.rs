@@ -7,7 +7,7 @@ use crate::model::{CompiledQuery, Form, Id};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::focal_queries::focal_filter;
 use crate::schemes::dis::index::{ListedObject, MovingCircle, NodeNo, ProbeScope};
-use crate::schemes::dis::layout::Layers;
+use crate::schemes::dis::layers::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
 use crate::schemes::dis::schedule::ProbeReach;
 use crate::schemes::dis::step_join::{PairChange, StepJoin};

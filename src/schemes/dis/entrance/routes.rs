@@ -38,6 +38,7 @@ impl Routes {
         let is_new = layout.version != self.router.layout.version;
         self.router.layout = layout;
         if is_new {
+            self.router.layers = Default::default();
             self.focal_queries.reload(&mut self.router, objects);
         }
     }

@@ -6,17 +6,21 @@ use super::sample::{Sample, SampledObject};
 use super::scale::{QuerySizes, Spacing, choose_scale, quantile};
 use crate::dssp::Epoch;
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{CompiledQuery, Form};
-use crate::schemes::dis::layout::{LayerSet, MAX_SETS, Scale};
+use crate::model::{CompiledQuery, Filter, Form, Id};
+use crate::schemes::dis::cells::Scale;
+use crate::schemes::dis::layers::{LayerSet, MAX_SETS};
 use crate::schemes::dis::step_join::joinable_reach;
 use hashbrown::HashSet;
+use std::collections::BTreeMap;
 
 /// Layers that would each hold more than this share of the objects spare too little.
 const LARGEST_SHARE: f64 = 0.8;
+/// All sets together hold the average object at most this many times, since each of them must hear of its moves.
+const MOST_COPIES: usize = 7;
 /// With fewer matches in the sample, a set's objects are taken to lie as all others do.
 const FEWEST_MATCHES: usize = 32;
-/// How many of the heaviest candidates for a set are tried on the sample.
-const MOST_TRIED: usize = 4 * MAX_SETS;
+/// At most this many filters are tried on the sample for one decision.
+const MOST_TRIED: usize = 2 * MAX_SETS;
 /// A cell is at least this many times as wide as the typical fence, or each would be filed in many.
 const FENCES_ACROSS: f64 = 4.0;
 /// The bits with which distinct objects are counted. An epoch has fewer rows.
@@ -34,6 +38,9 @@ pub(super) struct Census {
     pub queries: u64,
     pub moving_circles: u64,
     pub joinable_circles: u64,
+    /// How many nearest queries have one answer. The others are `each` queries, which are kept by their ids.
+    single_nearest: u64,
+    each_nearest: BTreeMap<Id, Filter>,
 }
 
 impl Census {
@@ -48,6 +55,8 @@ impl Census {
             queries: 0,
             moving_circles: 0,
             joinable_circles: 0,
+            single_nearest: 0,
+            each_nearest: BTreeMap::new(),
         }
     }
 
@@ -64,6 +73,18 @@ impl Census {
         self.moving_circles = self.moving_circles + u64::from(is_moving(new)) - u64::from(is_moving(old));
         let joinable = |query: Option<&CompiledQuery>| u64::from(query.and_then(joinable_reach).is_some());
         self.joinable_circles = self.joinable_circles + joinable(new) - joinable(old);
+        if let Some(old) = old.filter(|query| query.is_nearest()) {
+            match old.options().each {
+                Some(_) => drop(self.each_nearest.remove(&old.id)),
+                None => self.single_nearest -= 1,
+            }
+        }
+        if let Some(new) = new.filter(|query| query.is_nearest()) {
+            match &new.options().each {
+                Some(focals) => drop(self.each_nearest.insert(new.id.clone(), focals.clone())),
+                None => self.single_nearest += 1,
+            }
+        }
         let Some(key) = old.or(new).map(|query| query.hash as u32) else { return };
         if self.fences.wants(key) {
             match new.and_then(CompiledQuery::fence) {
@@ -113,7 +134,7 @@ impl Census {
             }
         };
 
-        let mut sets = Vec::new();
+        let (mut sets, mut copies_left) = (Vec::new(), MOST_COPIES * objects.len());
         let candidates = if params.filter_layers { self.demand.candidates() } else { Vec::new() };
         for mut set in candidates.into_iter().take(MOST_TRIED) {
             let (mut matches, mut layers) = (Vec::new(), HashSet::new());
@@ -124,9 +145,10 @@ impl Census {
                 }
             }
             set.share = (matches.len() as f64).max(0.5) / (objects.len().max(1) * layers.len().max(1)) as f64;
-            if set.share > LARGEST_SHARE || sets.len() == MAX_SETS {
+            if set.share > LARGEST_SHARE || sets.len() == MAX_SETS || matches.len() > copies_left {
                 continue;
             }
+            copies_left -= matches.len();
             // The fences are shared among the layers too.
             let thinner = (layers.len().max(1) as f64).sqrt();
             let fences =
@@ -136,6 +158,19 @@ impl Census {
             sets.push(set);
         }
         (scale_of(&everywhere, 1.0, sizes), sets)
+    }
+
+    /// About how many answers the nearest queries have.
+    pub fn nearest_answers(&self) -> u64 {
+        if self.each_nearest.is_empty() {
+            return self.single_nearest;
+        }
+        let (objects, stride) = (self.objects.members(), self.each_nearest.len().div_ceil(MOST_TRIED));
+        let mut sampled_focals = 0;
+        for focals in self.each_nearest.values().step_by(stride) {
+            sampled_focals += objects.iter().filter(|object| focals.matches(&object.attrs)).count();
+        }
+        self.single_nearest + (sampled_focals * stride) as u64 * self.objects.weight()
     }
 
     /// About how many objects all layers of a set hold.

@@ -1,7 +1,8 @@
 //! The filters of the active queries, in classes that one set of layers can serve.
 
 use crate::model::{CompiledQuery, Filter, Form, Id};
-use crate::schemes::dis::layout::{LayerSet, SetMask, combinations, pinned_names};
+use crate::schemes::dis::bands::Bands;
+use crate::schemes::dis::layers::{LayerSet, SetMask, combinations, pinned_names};
 use hashbrown::{HashMap, HashSet};
 use std::collections::BTreeMap;
 
@@ -9,12 +10,23 @@ use std::collections::BTreeMap;
 pub(super) const WORTH_LAYERS: i64 = 16;
 /// Filters that pin the same names to more combinations than this share one set, whatever else they ask.
 const FEW_COMBINATIONS: usize = 8;
+/// More classes than this with the same names and bands share one set, in which the bands keep them apart.
+const FEW_RANGES: usize = 2;
 
 /// How many filters there are of range queries, and how many of nearest queries.
 #[derive(Clone, Copy, Default)]
 struct Users {
     ranges: i64,
     nearest: i64,
+}
+
+/// What the filters of a class have in common.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct ClassKey {
+    /// The names that they pin to values.
+    names: Vec<Id>,
+    bands: Option<Bands>,
+    likeness: u64,
 }
 
 /// Filters that pin the same names, and are otherwise alike.
@@ -30,8 +42,7 @@ struct Class {
 #[derive(Default)]
 pub(super) struct Demand {
     unfiltered: Users,
-    /// By the pinned names, and the filters' likeness.
-    classes: BTreeMap<(Vec<Id>, u64), Class>,
+    classes: BTreeMap<ClassKey, Class>,
 }
 
 /// The sets that the range queries need, and those that the nearest queries need.
@@ -70,8 +81,8 @@ impl Demand {
         if filter.is_empty() {
             return count(&mut self.unfiltered);
         }
-        let key = (pinned_names(filter), filter.likeness());
-        let hashes = combinations(filter, &key.0).unwrap_or_default();
+        let key = ClassKey { names: pinned_names(filter), bands: Bands::suiting(filter), likeness: filter.likeness() };
+        let hashes = combinations(filter, &key.names).unwrap_or_default();
         let class = self.classes.entry(key.clone()).or_insert_with(|| Class {
             hull: filter.clone(),
             users: Users::default(),
@@ -99,23 +110,21 @@ impl Demand {
 
     /// The sets that would be worth having, the heaviest first. They have no scale or share yet.
     pub fn candidates(&self) -> Vec<LayerSet> {
-        let classes: Vec<(&Vec<Id>, &Class)> = self.classes.iter().map(|((names, _), class)| (names, class)).collect();
+        let classes: Vec<(&ClassKey, &Class)> = self.classes.iter().collect();
         let mut weighed = Vec::new();
-        for same_names in classes.chunk_by(|a, b| a.0 == b.0) {
-            let all = same_names.iter().flat_map(|(_, class)| class.combinations.keys());
+        for same_names in classes.chunk_by(|a, b| a.0.names == b.0.names) {
+            let mut all = same_names.iter().flat_map(|(_, class)| class.combinations.keys());
             let mut distinct = HashSet::new();
-            let are_many = all.into_iter().any(|hash| distinct.insert(hash) && distinct.len() > FEW_COMBINATIONS);
-            for together in same_names.chunks(if are_many { same_names.len() } else { 1 }) {
-                let (names, mut within) = (together[0].0.clone(), together[0].1.hull.clone());
-                for (_, class) in &together[1..] {
-                    within.widen_to(&class.hull);
-                }
-                let weight: i64 = together.iter().map(|(_, class)| class.weight).sum();
-                if weight >= WORTH_LAYERS {
-                    weighed.push((weight, LayerSet { names, within, scale: None, share: 0.0 }));
-                }
+            if all.any(|hash| distinct.insert(hash) && distinct.len() > FEW_COMBINATIONS) {
+                weighed.push(set_for(same_names));
+                continue;
+            }
+            for same_bands in same_names.chunk_by(|a, b| a.0.bands == b.0.bands) {
+                let are_many = same_bands[0].0.bands.is_some() && same_bands.len() > FEW_RANGES;
+                weighed.extend(same_bands.chunks(if are_many { same_bands.len() } else { 1 }).map(set_for));
             }
         }
+        weighed.retain(|&(weight, _)| weight >= WORTH_LAYERS);
         weighed.sort_by_key(|(weight, _)| -weight);
         weighed.into_iter().map(|(_, set)| set).collect()
     }
@@ -130,10 +139,11 @@ impl Demand {
             if is_used(self.unfiltered) {
                 mask.add(0);
             }
-            for ((names, _), class) in self.classes.iter().filter(|(_, class)| is_used(class.users)) {
+            for (key, class) in self.classes.iter().filter(|(_, class)| is_used(class.users)) {
                 let serves = |(number, set): &(usize, &LayerSet)| {
                     allowed.is_none_or(|allowed| allowed[kind].has(*number))
-                        && set.names.iter().all(|name| names.contains(name))
+                        && set.names.iter().all(|name| key.names.contains(name))
+                        && (set.bands.is_none() || set.bands == key.bands)
                         && class.hull.implies(&set.within)
                 };
                 let best = (1..).zip(sets).filter(serves).min_by(|a, b| a.1.share.total_cmp(&b.1.share));
@@ -149,4 +159,16 @@ impl Demand {
     pub fn classes(&self) -> usize {
         self.classes.len()
     }
+}
+
+/// One set that serves some classes with the same names, after their weight.
+fn set_for(classes: &[(&ClassKey, &Class)]) -> (i64, LayerSet) {
+    let (ClassKey { names, bands, .. }, first) = classes[0];
+    let (mut within, mut weight) = (first.hull.clone(), first.weight);
+    for (_, class) in &classes[1..] {
+        within.widen_to(&class.hull);
+        weight += class.weight;
+    }
+    let bands = bands.clone().filter(|_| classes.iter().all(|(key, _)| key.bands == *bands));
+    (weight, LayerSet { names: names.clone(), bands, within, scale: None, share: 0.0 })
 }

@@ -10,7 +10,8 @@ mod params;
 mod sample;
 mod scale;
 
-use super::layout::{LayerSet, Layout, Plan, SetMask};
+use super::layers::{LayerSet, SetMask};
+use super::layout::{Layout, Plan};
 use crate::dssp::{
     AnyPe, Counters, DeviceLink, Epoch, Firing, InputPe, Message, Outbox, PartitionKey, PeKind, QueryChange, Role,
     ShardSetup,
@@ -81,6 +82,8 @@ struct GridPe {
     /// The layout is looked at again at this count of records, or once objects or queries have doubled.
     next_review: u64,
     reviewed_sizes: [u64; 2],
+    /// How many nearest answers there were at that review.
+    nearest_answers: u64,
     /// Whether the demand has changed since it was last held against the layout.
     has_new_demand: bool,
     /// Whether filters have come since the last review that may be worth layers.
@@ -146,6 +149,7 @@ impl GridPe {
             history: History::default(),
             next_review: 0,
             reviewed_sizes: [0; 2],
+            nearest_answers: 0,
             has_new_demand: false,
             lacks_layers: false,
             needs_layer_0: [false; 2],
@@ -245,7 +249,9 @@ impl GridPe {
     fn replica_limit(&self) -> u64 {
         let for_frames = (REPEATS_ALLOWANCE / self.hosts).clamp(1, FRAMES_ALLOWANCE);
         let allowance = if self.is_long_ago(self.history.frame) { 1 } else { for_frames };
-        self.params.replicate_up_to.saturating_mul(allowance)
+        // Beside so many answers replicas take little memory, and their upkeep little time.
+        let for_answers = self.nearest_answers.saturating_mul(self.params.replicate_per_answer) / self.hosts;
+        self.params.replicate_up_to.saturating_mul(allowance).max(for_answers)
     }
 
     /// Whether NearestPE should have replicas of these sets.
@@ -306,7 +312,7 @@ impl GridPe {
         }
         let mut is_better = plan.in_cells.has(0) && is_outgrown(old.scale, plan.scale, slack);
         for (number, set) in (1..).zip(&plan.sets) {
-            let is_same = |(_, held): &(usize, &LayerSet)| held.names == set.names && held.within == set.within;
+            let is_same = |(_, held): &(usize, &LayerSet)| held.files_like(set);
             is_better |= (1..).zip(&old.sets).find(is_same).is_none_or(|(held_number, held)| {
                 let lacks = |new: SetMask, old: SetMask| new.has(number) && !old.has(held_number);
                 is_outgrown(held.scale, set.scale, slack + 1)
@@ -324,6 +330,7 @@ impl GridPe {
         self.census.objects.drop_expired(epoch.steps[0].clock, self.ttl);
         self.census.widen_thin_samples();
         self.reviewed_sizes = [self.census.objects.population(), self.census.queries];
+        self.nearest_answers = self.census.nearest_answers();
         self.next_review = self.records + (4 * self.reviewed_sizes[0]).max(self.records.min(1 << 19));
         self.lacks_layers = false;
 
@@ -344,10 +351,11 @@ impl GridPe {
 
 fn count_switches(old: &Plan, new: &Plan, counters: &mut Counters) {
     type IsOn = fn(&Plan) -> bool;
-    let modes: [(IsOn, _); 6] = [
+    let modes: [(IsOn, _); 7] = [
         (|plan| plan.lists_objects, ["lists off", "lists on"]),
         (|plan| plan.in_cells.has(0), ["layer 0 off", "layer 0 on"]),
         (|plan| plan.in_cells.has_filtered_sets(), ["filtered layers off", "filtered layers on"]),
+        (|plan| plan.sets.iter().any(|set| set.bands.is_some()), ["bands off", "bands on"]),
         (|plan| plan.in_replicas != SetMask::NONE, ["replicas off", "replicas on"]),
         (|plan| plan.in_replicas.has_filtered_sets(), ["filtered replicas off", "filtered replicas on"]),
         (|plan| plan.scale.is_some_and(|scale| scale.tile < scale.cell), ["fine tiles off", "fine tiles on"]),

@@ -14,6 +14,8 @@ pub(super) struct Params {
     pub lazy_lists: bool,
     /// NearestPE keeps replicas of up to this many objects.
     pub replicate_up_to: u64,
+    /// It keeps larger ones, if together they hold at most this many objects for each nearest answer.
+    pub replicate_per_answer: u64,
     /// Steps are joined afresh while the objects, times the `each` circles without filters, are at most this many.
     pub join_up_to: u64,
     /// They are also joined only while they have a record for one in this many objects.
@@ -30,6 +32,7 @@ impl Default for Params {
             filter_layers: true,
             lazy_lists: false,
             replicate_up_to: 0,
+            replicate_per_answer: 0,
             join_up_to: 0,
             join_share: const { NonZeroU32::new(4).unwrap() },
             quiet_rounds: 8,

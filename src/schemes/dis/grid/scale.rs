@@ -4,8 +4,7 @@
 //! under it. So tiles follow the typical density, to share out the work, and cells the sparse places.
 
 use crate::geometry::Point;
-use crate::schemes::dis::cells::EXPONENTS;
-use crate::schemes::dis::layout::Scale;
+use crate::schemes::dis::cells::{EXPONENTS, Scale};
 
 /// Density is measured around this many of the sample, out to their `NEIGHBOUR`-th neighbour.
 const PROBES: usize = 192;

@@ -3,7 +3,7 @@
 use crate::dssp::QueryNo;
 use crate::geometry::Shape;
 use crate::model::{Attrs, CompiledQuery, Id};
-use crate::schemes::dis::layout::Layers;
+use crate::schemes::dis::layers::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle};
 use std::sync::Arc;
 

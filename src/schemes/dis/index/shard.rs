@@ -61,6 +61,12 @@ impl ShardIndex {
         self.cells.root(self.layout.grid(layer).point(at).cell(layer))
     }
 
+    /// The leaf that a position is in.
+    pub fn leaf(&self, layer: Layer, at: Point) -> Option<NodeNo> {
+        let (leaf, _) = self.forest.leaf(self.root(layer, at)?, self.layout.grid(layer).point(at), at)?;
+        Some(leaf)
+    }
+
     /// How many cells there are, and a number above that of every root.
     pub fn extent(&self) -> (usize, usize) {
         (self.cells.len(), self.forest.nodes.len())

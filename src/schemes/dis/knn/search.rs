@@ -3,7 +3,7 @@
 use crate::dssp::{LogicalTime, Outbox};
 use crate::geometry::{Level, Point, Space};
 use crate::model::Id;
-use crate::schemes::dis::index::{EntryNo, MovingCircle, Neighbour, NodeNo, ShardIndex};
+use crate::schemes::dis::index::{EntryNo, MovingCircle, Neighbour, NodeNo, ProbeScope, ShardIndex};
 use crate::schemes::dis::messages::{
     AnswerAddress, CandidateCircle, CellOp, KnnCandidate, KnnRequest, OpKind, UpdateKind,
 };
@@ -17,8 +17,8 @@ pub(in crate::schemes::dis) struct KnnSearch {
     count_changes: Vec<(EntryNo, i32)>,
     /// The epoch's moves after its first step, which let a search look back.
     log: Vec<CellOp>,
-    /// Each end of a logged move: its cell's root, its place in the log, and whether it is the arrival.
-    /// Sorted, and made only once a search needs it.
+    /// Each end of a logged move: its leaf, its place in the log, and whether it is the arrival.
+    /// Sorted, and made only once a search needs it. No leaf is split or merged from then until the epoch ends.
     ends: Vec<(NodeNo, u32, bool)>,
     found: Vec<Neighbour>,
     pub candidate_updates: Outbox<KnnCandidate>,
@@ -135,22 +135,22 @@ impl KnnSearch {
         if self.ends.is_empty() {
             for (place, op) in self.log.iter().enumerate() {
                 if op.leaves
-                    && let Some(root) = index.root(op.layer(), op.from)
+                    && let Some(leaf) = index.leaf(op.layer(), op.from)
                 {
-                    self.ends.push((root, place as u32, false));
+                    self.ends.push((leaf, place as u32, false));
                 }
                 if op.enters
-                    && let Some(root) = index.root(op.layer(), op.to)
+                    && let Some(leaf) = index.leaf(op.layer(), op.to)
                 {
-                    self.ends.push((root, place as u32, true));
+                    self.ends.push((leaf, place as u32, true));
                 }
             }
             self.ends.sort_unstable();
         }
         let (shape, later) = (circle.shape(self.space), self.log.partition_point(|op| op.when.step() <= step) as u32);
-        index.roots_in(&layers, &shape.bounds(), |root| {
-            let first = self.ends.partition_point(|&end| end < (root, later, false));
-            for &(_, place, arrives) in self.ends[first..].iter().take_while(|end| end.0 == root) {
+        index.leaves_in(ProbeScope::Layers(&layers), &shape.bounds(), |leaf| {
+            let first = self.ends.partition_point(|&end| end < (leaf, later, false));
+            for &(_, place, arrives) in self.ends[first..].iter().take_while(|end| end.0 == leaf) {
                 let op = &self.log[place as usize];
                 let (kind, at, attrs) = if arrives {
                     (UpdateKind::Came, op.to, &op.attrs)

@@ -1,11 +1,13 @@
 //! One nearest answer in a replica: the objects of its ball, in the order of its list.
 
-use super::tree::{LeafNo, Listed, Member, MemberNo, Visitor};
+use super::descent::Visitor;
+use super::pile::{BallEdge, Pile};
+use super::tree::{LeafNo, Listed, Member, MemberNo};
 use super::vector::{NOWHERE, Vector, gap, gap_of, surely_beyond, vector_of};
 use crate::geometry::{Point, Space, prefetch};
 use crate::model::{Attrs, CompiledQuery, Id};
 use crate::schemes::dis::knn::state::{AnswerState, k_and_radius};
-use crate::schemes::dis::layout::Layers;
+use crate::schemes::dis::layers::Layers;
 use std::cmp::Ordering;
 use std::sync::Arc;
 
@@ -207,6 +209,11 @@ impl Answer {
         true
     }
 
+    #[inline]
+    pub fn ball_edge(&self) -> BallEdge<'_> {
+        if let Edge::Object(at, id) = &self.edge { Some((*at, id)) } else { None }
+    }
+
     /// Whether its ball may not hold its whole list.
     pub fn needs_search(&self) -> bool {
         match self.edge {
@@ -318,18 +325,17 @@ impl Visitor for Search<'_> {
         self.reach
     }
 
-    fn visit(&mut self, leaf: LeafNo, least_gap: f64, members: &[Listed]) {
+    fn visit(&mut self, leaf: LeafNo, least_gap: f64, members: &[Listed], pile: Option<&Pile>) {
         self.leaves.push((leaf, least_gap));
         let (crowd, &Question { at, center, .. }) = (self.crowd, self.question);
         for &(member, vector) in members {
             let candidate = Candidate { gap: gap(center, vector), member };
-            if candidate.gap > self.reach || !self.question.admits(crowd, candidate) {
-                continue;
+            if candidate.gap <= self.reach && self.question.admits(crowd, candidate) {
+                self.keep(candidate);
             }
-            self.found.push(candidate);
-            if self.wanted <= SHORT_LIST {
-                self.keep_in_order();
-            }
+        }
+        if let Some(pile) = pile {
+            self.visit_pile(pile);
         }
         if self.wanted > SHORT_LIST && self.found.len() >= self.next_cut {
             let last = self.found.select_nth_unstable_by(self.wanted - 1, |a, b| crowd.order(at, a, b)).1;
@@ -341,6 +347,27 @@ impl Visitor for Search<'_> {
 }
 
 impl Search<'_> {
+    /// All members of a pile are equally far, so only those with the first ids can be wanted.
+    #[inline(never)]
+    fn visit_pile(&mut self, pile: &Pile) {
+        let (crowd, question) = (self.crowd, self.question);
+        let gap = gap(question.center, pile.vector);
+        if gap <= self.reach {
+            let candidates = pile.members().map(|member| Candidate { gap, member });
+            for candidate in candidates.filter(|&candidate| question.admits(crowd, candidate)).take(self.wanted) {
+                self.keep(candidate);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn keep(&mut self, candidate: Candidate) {
+        self.found.push(candidate);
+        if self.wanted <= SHORT_LIST {
+            self.keep_in_order();
+        }
+    }
+
     /// Moves the last of those found to its place, and keeps no more than are wanted.
     #[inline(always)]
     fn keep_in_order(&mut self) {

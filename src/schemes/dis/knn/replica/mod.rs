@@ -6,6 +6,9 @@
 mod answer;
 mod buckets;
 mod costs;
+mod descent;
+mod pile;
+mod region;
 mod sweep;
 mod tree;
 mod vector;
@@ -16,7 +19,8 @@ use crate::geometry::{Kernels, Point, Space, prefetch, prefetch_all};
 use crate::model::{Attrs, Id};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::cells::Layer;
-use crate::schemes::dis::layout::{Layout, MAX_SETS, set_of};
+use crate::schemes::dis::layers::{MAX_SETS, set_of};
+use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::{KnnCenter, KnnInput, PlainMove, ReplicaMove};
 use answer::{Answer, Crowd};
 use costs::{Costs, Sizes};
@@ -138,12 +142,13 @@ impl Replica {
             self.trees.retain(|_, tree| !self.forest.free_if_unused(tree));
             self.most_trees = 2 * self.trees.len() + 16;
         }
-        let Forest { rebuilds, splits_for_balls, .. } = &mut self.forest;
+        let Forest { rebuilds, splits_for_balls, pile_skips, .. } = &mut self.forest;
         let counts = [
             ("sweeps on", &mut self.sweeps_on),
             ("sweeps off", &mut self.sweeps_off),
             ("tree rebuilt", rebuilds),
             ("leaf split for its balls", splits_for_balls),
+            ("move deep in a pile", pile_skips),
             ("ball given up", &mut self.given_up),
         ];
         for (label, count) in counts {
@@ -290,20 +295,27 @@ impl Replica {
     }
 
     /// Moves a member in its tree, and tells the answers whose balls it concerns.
-    fn follow_move(&mut self, no: MemberNo, layer: Layer, ends: [Vector; 2], [was_listed, is_listed]: [bool; 2]) {
+    fn follow_move(&mut self, no: MemberNo, layer: Layer, mut ends: [Vector; 2], [was_listed, is_listed]: [bool; 2]) {
         let old_leaf = self.forest.members[no as usize].leaf;
         if was_listed && self.forest.move_within_leaf(no) {
             self.forest.find_answers(old_leaf, ends, |from, to| from | to, &mut self.concerned);
         } else {
             let tree = self.trees.entry(layer).or_insert_with(|| self.forest.add_tree(&mut []));
+            let edge_of = |slot: Slot| self.answers[slot as usize].ball_edge();
             if was_listed {
-                self.forest.find_answers(old_leaf, ends, |from, _| from, &mut self.concerned);
+                if self.forest.is_buried(no, edge_of) {
+                    ends[0] = NOWHERE;
+                } else {
+                    self.forest.find_answers(old_leaf, ends, |from, _| from, &mut self.concerned);
+                }
                 self.forest.unlist(tree, no);
             }
             if is_listed {
                 self.forest.list(tree, no);
-                let new_leaf = self.forest.members[no as usize].leaf;
-                self.forest.find_answers(new_leaf, ends, |from, to| !from & to, &mut self.concerned);
+                if !self.forest.is_buried(no, edge_of) {
+                    let new_leaf = self.forest.members[no as usize].leaf;
+                    self.forest.find_answers(new_leaf, ends, |from, to| !from & to, &mut self.concerned);
+                }
             }
         }
         if is_listed && self.forest.has_too_many_balls(no) {
@@ -444,14 +456,14 @@ impl Replica {
         let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
         let mut search = answer.begin_search(crowd, &mut self.leaves);
         for tree in &trees {
-            self.forest.search(tree, center, &mut search);
+            self.forest.search(self.space, tree, center, &mut search);
         }
         let reach = search.finish();
 
         let stamp = self.forest.stamps[slot as usize].wrapping_add(1);
         self.forest.stamps[slot as usize] = stamp;
         for &(leaf, _) in &self.leaves {
-            self.forest.add_ball(leaf, Ball { center, reach, answer: slot, stamp });
+            self.forest.add_ball(leaf, Ball { center, reach, answer: slot, stamp }, answer.ball_edge());
         }
     }
 }

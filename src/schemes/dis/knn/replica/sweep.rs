@@ -11,7 +11,7 @@ use super::vector::{gap, surely_beyond};
 use super::{Replica, Slot};
 use crate::geometry::{Space, prefetch, prefetch_all};
 use crate::schemes::dis::knn::state::Publisher;
-use crate::schemes::dis::layout::SetMask;
+use crate::schemes::dis::layers::SetMask;
 
 /// The buckets are fitted to this many answers. One that has had no list yet is judged by this many members.
 const SAMPLED_ANSWERS: usize = 15;

@@ -3,18 +3,24 @@
 //! It splits at medians, so it needs no scale and fits any density: that of the objects, or that of the balls where
 //! those are many and small. A subtree that has grown lopsided is built anew.
 
-use super::vector::{NOWHERE, Vector, gap, length_2};
+use super::pile::{BallEdge, Pile};
+use super::region::{Region, median_cut};
+use super::vector::{NOWHERE, Vector, gap};
 use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::Id;
 
 pub(super) type MemberNo = u32;
 pub(super) type LeafNo = u32;
-type NodeNo = u32;
+pub(super) type NodeNo = u32;
 
 /// A leaf drops the balls that are void after this many looks at them.
 const LOOKS_PER_TIDY: u16 = 16;
 /// A leaf may have this many times as many balls as objects, before it is split for their sake.
 const BALLS_PER_OBJECT: usize = 4;
+/// A leaf may list one member for so many in its pile, since a split has to go through those too.
+const PILED_PER_LISTED: usize = 16;
+/// The index of a member that lies in its leaf's pile.
+const IN_PILE: u32 = u32::MAX;
 
 /// An object in one layer. It takes one cache line.
 #[repr(align(64))]
@@ -23,7 +29,7 @@ pub(super) struct Member {
     pub at: Point,
     pub id: Id,
     pub leaf: LeafNo,
-    /// Its place in the leaf's list.
+    /// Its place in the leaf's list, or [`IN_PILE`].
     index: u32,
 }
 
@@ -51,37 +57,19 @@ impl Ball {
     fn is_valid(&self, stamps: &[u32]) -> bool {
         stamps[self.answer as usize] == self.stamp
     }
-}
-
-/// A box that holds its low sides, and not its high ones.
-#[derive(Clone, Copy)]
-struct Region {
-    low: Vector,
-    high: Vector,
-}
-
-impl Region {
-    const ALL: Region = Region { low: [f64::NEG_INFINITY; 3], high: [f64::INFINITY; 3] };
 
     #[inline]
     fn holds(&self, vector: Vector) -> bool {
-        (0..3).fold(true, |holds, axis| holds & (self.low[axis] <= vector[axis]) & (vector[axis] < self.high[axis]))
+        gap(self.center, vector) <= self.reach
     }
 
-    fn halves(self, axis: usize, at: f64) -> [Region; 2] {
-        let (mut low, mut high) = (self, self);
-        (low.high[axis], high.low[axis]) = (at, at);
-        [low, high]
-    }
-
-    fn meets(&self, &Ball { center, reach, .. }: &Ball) -> bool {
-        let offset = |axis: usize| (self.low[axis] - center[axis]).max(center[axis] - self.high[axis]).max(0.0);
-        length_2(std::array::from_fn(offset)) <= reach
+    fn meets(&self, region: &Region) -> bool {
+        region.least_gap(self.center) <= self.reach
     }
 }
 
 #[derive(Clone, Copy)]
-enum Node {
+pub(super) enum Node {
     /// Its children are `low` and the node after that.
     Split {
         axis: u8,
@@ -100,6 +88,7 @@ struct Leaf {
     most_members: u32,
     most_balls: u32,
     members: Vec<Listed>,
+    pile: Option<Box<Pile>>,
     balls: Vec<Ball>,
 }
 
@@ -117,18 +106,11 @@ impl Leaf {
 /// One layer's tree. Its nodes lie in the [`Forest`].
 #[derive(Clone, Copy)]
 pub(super) struct Tree {
-    root: NodeNo,
+    pub root: NodeNo,
     members: usize,
     leaves: usize,
     /// About how many of the leaves were made for the sake of balls.
     for_balls: usize,
-}
-
-/// What a search shows the leaves to.
-pub(super) trait Visitor {
-    /// The greatest gap that is still of interest.
-    fn reach(&self) -> f64;
-    fn visit(&mut self, leaf: LeafNo, least_gap: f64, members: &[Listed]);
 }
 
 /// The trees of all layers, in one arena.
@@ -140,6 +122,8 @@ pub(super) struct Forest {
     /// How many subtrees it has built anew for being lopsided or thin.
     pub rebuilds: u64,
     pub splits_for_balls: u64,
+    /// How often a member has come to a pile or left it, without a look at any ball.
+    pub pile_skips: u64,
     nodes: Vec<Node>,
     leaves: Vec<Leaf>,
     free_pairs: Vec<NodeNo>,
@@ -154,6 +138,7 @@ impl Forest {
             stamps: Vec::new(),
             rebuilds: 0,
             splits_for_balls: 0,
+            pile_skips: 0,
             nodes: Vec::new(),
             leaves: Vec::new(),
             free_pairs: Vec::new(),
@@ -190,6 +175,17 @@ impl Forest {
         })
     }
 
+    #[inline(always)]
+    pub fn node(&self, node: NodeNo) -> Node {
+        self.nodes[node as usize]
+    }
+
+    #[inline(always)]
+    pub fn contents(&self, leaf: LeafNo) -> (&[Listed], Option<&Pile>) {
+        let Leaf { members, pile, .. } = &self.leaves[leaf as usize];
+        (members, pile.as_deref())
+    }
+
     #[inline]
     pub fn prefetch_leaf(&self, member: &Member) {
         prefetch_all(&self.leaves[member.leaf as usize]);
@@ -204,11 +200,14 @@ impl Forest {
         prefetch_all(&balls[..balls.len().min(8)]);
     }
 
-    /// Gives a listed member's leaf its new vector. False if that lies in another leaf.
+    /// Gives a listed member's leaf its new vector. False if that lies in another leaf, or it leaves or joins a pile.
     #[inline]
     pub fn move_within_leaf(&mut self, no: MemberNo) -> bool {
-        let Member { vector, leaf, index, .. } = self.members[no as usize];
+        let Member { vector, at, leaf, index, .. } = self.members[no as usize];
         let leaf = &mut self.leaves[leaf as usize];
+        if leaf.pile.as_ref().is_some_and(|pile| index == IN_PILE || pile.at == at) {
+            return false;
+        }
         leaf.members[index as usize].1 = vector;
         leaf.region.holds(vector)
     }
@@ -224,18 +223,39 @@ impl Forest {
     ) {
         let leaf = &mut self.leaves[leaf as usize];
         for ball in &leaf.balls {
-            if wanted(gap(ball.center, from) <= ball.reach, gap(ball.center, to) <= ball.reach)
-                && ball.is_valid(&self.stamps)
-            {
+            if wanted(ball.holds(from), ball.holds(to)) && ball.is_valid(&self.stamps) {
                 found.push(ball.answer);
             }
         }
         leaf.count_look(&self.stamps);
     }
 
+    /// Whether a listed member lies in a pile, behind the edge of every ball. `edge_of` gives that of an answer.
     #[inline]
-    pub fn add_ball(&mut self, leaf: LeafNo, ball: Ball) {
+    pub fn is_buried<'a>(&mut self, no: MemberNo, edge_of: impl Fn(u32) -> BallEdge<'a>) -> bool {
+        let member = &self.members[no as usize];
+        let Leaf { pile, balls, .. } = &mut self.leaves[member.leaf as usize];
+        let Some(pile) = pile.as_mut().filter(|_| member.index == IN_PILE) else { return false };
+        if pile.is_wanted(&member.id) {
+            // The balls that wanted it may have shrunk or gone since.
+            pile.clear_balls();
+            for ball in &*balls {
+                if ball.holds(pile.vector) && ball.is_valid(&self.stamps) {
+                    pile.add_ball(edge_of(ball.answer));
+                }
+            }
+        }
+        let is_buried = !pile.is_wanted(&member.id);
+        self.pile_skips += u64::from(is_buried);
+        is_buried
+    }
+
+    #[inline]
+    pub fn add_ball(&mut self, leaf: LeafNo, ball: Ball, edge: BallEdge) {
         let leaf = &mut self.leaves[leaf as usize];
+        if let Some(pile) = leaf.pile.as_mut().filter(|pile| ball.holds(pile.vector)) {
+            pile.add_ball(edge);
+        }
         if leaf.balls.len() == leaf.balls.capacity() {
             leaf.balls.retain(|ball| ball.is_valid(&self.stamps));
             // With this much room, the next dropping is paid for by the balls that are added until then.
@@ -247,10 +267,15 @@ impl Forest {
     /// Takes a member out of its leaf.
     pub fn unlist(&mut self, tree: &mut Tree, no: MemberNo) {
         let Member { leaf, index, .. } = self.members[no as usize];
-        let listed = &mut self.leaves[leaf as usize].members;
-        listed.swap_remove(index as usize);
-        if let Some(&(moved, _)) = listed.get(index as usize) {
-            self.members[moved as usize].index = index;
+        let leaf = &mut self.leaves[leaf as usize];
+        if let Some(pile) = leaf.pile.as_mut().filter(|_| index == IN_PILE) {
+            pile.remove(no, &self.members[no as usize].id);
+            leaf.pile.take_if(|pile| pile.len() == 0);
+        } else {
+            leaf.members.swap_remove(index as usize);
+            if let Some(&(moved, _)) = leaf.members.get(index as usize) {
+                self.members[moved as usize].index = index;
+            }
         }
         tree.members -= 1;
         // With fewer leaves than this, they are on average at least an eighth full.
@@ -273,9 +298,13 @@ impl Forest {
             }
         };
         let leaf = &mut self.leaves[member.leaf as usize];
+        tree.members += 1;
+        if let Some(pile) = leaf.pile.as_mut().filter(|pile| pile.at == member.at) {
+            member.index = IN_PILE;
+            return pile.insert(no, &member.id);
+        }
         member.index = leaf.members.len() as u32;
         leaf.members.push((no, member.vector));
-        tree.members += 1;
         if leaf.members.len() > leaf.most_members as usize {
             let vector = member.vector;
             self.split(tree, vector);
@@ -344,6 +373,9 @@ impl Forest {
             Node::Leaf(no) => {
                 let leaf = &mut self.leaves[no as usize];
                 members.extend(std::mem::take(&mut leaf.members));
+                if let Some(pile) = leaf.pile.take() {
+                    members.extend(pile.members().map(|no| (no, pile.vector)));
+                }
                 balls.extend(std::mem::take(&mut leaf.balls).into_iter().filter(|ball| ball.is_valid(&self.stamps)));
                 self.free_leaves.push(no);
                 1
@@ -353,11 +385,11 @@ impl Forest {
 
     /// Makes a node the top of a balanced subtree, and gives the number of its leaves.
     fn build(&mut self, node: NodeNo, region: Region, members: &mut [Listed], balls: Vec<Ball>) -> usize {
-        let (is_crowded, most_balls) = (members.len() > self.leaf_objects, BALLS_PER_OBJECT * self.leaf_objects);
+        let is_crowded = members.len() > self.leaf_objects;
         let mut cut = if is_crowded { median_cut(members, |(_, vector)| *vector) } else { None };
-        if cut.is_none() && balls.len() > most_balls {
+        if cut.is_none() && balls.len() > BALLS_PER_OBJECT * self.leaf_objects {
             let spares_enough =
-                |half: Region| 4 * balls.iter().filter(|ball| half.meets(ball)).count() <= 3 * balls.len();
+                |half: Region| 4 * balls.iter().filter(|ball| ball.meets(&half)).count() <= 3 * balls.len();
             cut = median_cut(&mut balls.clone(), |ball| ball.center).filter(|&(axis, at)| {
                 region.low[axis] < at
                     && at < region.high[axis]
@@ -365,21 +397,7 @@ impl Forest {
             });
         }
         let Some((axis, at)) = cut else {
-            let no = self.free_leaves.pop().unwrap_or(self.leaves.len() as LeafNo);
-            let mut listed =
-                Vec::with_capacity(if members.is_empty() { 0 } else { members.len().max(self.leaf_objects + 1) });
-            for (index, &(member, _)) in (0..).zip(&*members) {
-                (self.members[member as usize].leaf, self.members[member as usize].index) = (no, index);
-            }
-            listed.extend_from_slice(members);
-            let most_members = if is_crowded { 2 * members.len() } else { self.leaf_objects } as u32;
-            let most_balls = most_balls.max(2 * balls.len()) as u32;
-            let leaf = Leaf { region, looks_left: LOOKS_PER_TIDY, most_members, most_balls, members: listed, balls };
-            match self.leaves.get_mut(no as usize) {
-                Some(free) => *free = leaf,
-                None => self.leaves.push(leaf),
-            }
-            self.nodes[node as usize] = Node::Leaf(no);
+            self.nodes[node as usize] = Node::Leaf(self.add_leaf(region, members, balls));
             return 1;
         };
         let low = self.add_pair();
@@ -394,53 +412,45 @@ impl Forest {
         let (below, above) = members.split_at_mut(lower);
         let mut leaves = 0;
         for ((child, half), members) in (low..).zip(region.halves(axis, at)).zip([below, above]) {
-            let reaching = balls.iter().filter(|ball| half.meets(ball));
+            let reaching = balls.iter().filter(|ball| ball.meets(&half));
             leaves += self.build(child, half, members, reaching.copied().collect());
         }
         leaves
     }
 
-    /// Shows a visitor each leaf within its reach of `center`, the nearer ones first.
-    pub fn search(&self, tree: &Tree, center: Vector, visitor: &mut impl Visitor) {
-        self.search_below(tree.root, center, [0.0; 3], visitor);
-    }
-
-    /// `offsets` lead from the centre to the node's region.
-    fn search_below(&self, mut node: NodeNo, center: Vector, mut offsets: Vector, visitor: &mut impl Visitor) {
-        loop {
-            match self.nodes[node as usize] {
-                Node::Leaf(leaf) => {
-                    return visitor.visit(leaf, length_2(offsets), &self.leaves[leaf as usize].members);
-                }
-                Node::Split { axis, at, low } => {
-                    let axis = usize::from(axis);
-                    let side = u32::from(center[axis] >= at);
-                    self.search_below(low + side, center, offsets, visitor);
-                    offsets[axis] = center[axis] - at;
-                    if length_2(offsets) > visitor.reach() {
-                        return;
-                    }
-                    node = low + 1 - side;
-                }
+    /// If the members are too many for a leaf, they must be those that no cut can part.
+    fn add_leaf(&mut self, region: Region, members: &[Listed], balls: Vec<Ball>) -> LeafNo {
+        let leaf_no = self.free_leaves.pop().unwrap_or(self.leaves.len() as LeafNo);
+        let is_crowded = members.len() > self.leaf_objects;
+        let mut pile = is_crowded.then(|| Box::new(Pile::under(&self.members[members[0].0 as usize])));
+        let mut listed = Vec::with_capacity(if members.is_empty() { 0 } else { self.leaf_objects + 1 });
+        for &(no, vector) in members {
+            let member = &mut self.members[no as usize];
+            member.leaf = leaf_no;
+            // Places that differ by a hair may have one vector, and yet not one distance.
+            if let Some(pile) = pile.as_mut().filter(|pile| pile.at == member.at) {
+                member.index = IN_PILE;
+                pile.insert(no, &member.id);
+            } else {
+                member.index = listed.len() as u32;
+                listed.push((no, vector));
             }
         }
-    }
-}
-
-/// The widest axis of some vectors, and a place near their median there that has some below it. `None` if all coincide.
-fn median_cut<T>(items: &mut [T], vector: impl Fn(&T) -> Vector) -> Option<(usize, f64)> {
-    let (mut low, mut high) = ([f64::INFINITY; 3], [f64::NEG_INFINITY; 3]);
-    for vector in items.iter().map(&vector) {
-        for axis in 0..3 {
-            (low[axis], high[axis]) = (low[axis].min(vector[axis]), high[axis].max(vector[axis]));
+        let piled = members.len() - listed.len();
+        let room = if is_crowded { 2 * listed.len() + piled / PILED_PER_LISTED } else { 0 };
+        let leaf = Leaf {
+            region,
+            looks_left: LOOKS_PER_TIDY,
+            most_members: room.max(self.leaf_objects) as u32,
+            most_balls: (2 * balls.len()).max(BALLS_PER_OBJECT * self.leaf_objects) as u32,
+            members: listed,
+            pile,
+            balls,
+        };
+        match self.leaves.get_mut(leaf_no as usize) {
+            Some(free) => *free = leaf,
+            None => self.leaves.push(leaf),
         }
+        leaf_no
     }
-    let spread = |axis: &usize| high[*axis] - low[*axis];
-    let axis = (0..3).max_by(|a, b| spread(a).total_cmp(&spread(b))).filter(|axis| spread(axis) > 0.0)?;
-    let place = |item: &T| vector(item)[axis];
-    let median = place(items.select_nth_unstable_by(items.len() / 2, |a, b| place(a).total_cmp(&place(b))).1);
-    if median > low[axis] {
-        return Some((axis, median));
-    }
-    Some((axis, items.iter().map(place).filter(|&above| above > median).fold(high[axis], f64::min)))
 }
