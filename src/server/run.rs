@@ -113,19 +113,21 @@ async fn register_at_start(core: &Core, blocks: Vec<Block>) -> anyhow::Result<()
         let mut outcomes = hashbrown::HashMap::new();
         for (_, control) in blocks.iter().flat_map(Block::controls) {
             match control {
-                Control::Query(query) => drop(outcomes.insert(&query.id, Some(query.definition()))),
+                Control::Query(query) => drop(outcomes.insert(&query.id, Some(query))),
                 Control::Cancel(id) => drop(outcomes.insert(id, None)),
                 Control::Tick => changes_anything = true,
             }
         }
         let mut overrides = Vec::new();
         for (id, new) in outcomes {
-            let stored = view.queries.get(id).map(|query| query.definition());
-            changes_anything |= stored != new;
+            // A definition is several times as large as its fence, so only one pair is spelt out at a time.
+            let stored = view.queries.get(id);
+            if stored.map(|query| query.definition()) == new.map(|query| query.definition()) {
+                continue;
+            }
+            changes_anything = true;
             match (stored, new) {
-                (Some(stored), Some(new)) if stored != new => {
-                    overrides.push(format!("replaces the stored query {id:?}, which differs"))
-                }
+                (Some(_), Some(_)) => overrides.push(format!("replaces the stored query {id:?}, which differs")),
                 (Some(_), None) => overrides.push(format!("cancels the stored query {id:?}")),
                 (None, Some(_)) if core.has_stored_state => {
                     overrides.push(format!("adds the query {id:?}, which is new or had been deleted"))
