@@ -202,6 +202,23 @@ fn many_filters(seed: u64) -> Scenario {
     fleet.into_scenario(seed)
 }
 
+/// Each owner's vehicles want their nearest, among their own or among all. Some change hands.
+fn tenants(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 40);
+    for turn in 0..400 {
+        if turn % 20 == 0 {
+            let (owner, among) = (turn / 20 % 12, fleet.rng.bool());
+            let filter = if among && seed % 4 < 2 { json!({"owner": owner}) } else { json!({}) };
+            fleet.push(json!({"op": "query", "id": owner, "each": {"owner": owner}, "where": filter, "k": 2}));
+        }
+        fleet.report();
+        if fleet.rng.u8(..5) == 0 {
+            fleet.records.last_mut().unwrap()["attrs"]["owner"] = fleet.rng.u8(..14).into();
+        }
+    }
+    fleet.into_scenario(seed)
+}
+
 /// Objects come to a few spots and leave them, while nearest lists look from those, from nearby and from afar.
 fn piles(seed: u64) -> Scenario {
     let mut fleet = Fleet::new(seed, 60);
@@ -234,7 +251,7 @@ fn the_events_are_exact_across_every_switch() {
     for seed in (0..8).chain(seeds(8).filter(|&seed| seed >= 8)) {
         let file = fine_grained(seed);
         let setup = Setup { pipeline: file.path().to_str().unwrap(), workers: 1 + seed as usize % 3, seed };
-        for scenario in [phases(seed), strolls(seed), many_filters(seed), piles(seed)] {
+        for scenario in [phases(seed), strolls(seed), many_filters(seed), piles(seed), tenants(seed)] {
             assert_agrees(&scenario, setup);
             let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
             crossed.extend(engine.switches().map(|(switch, _)| switch));

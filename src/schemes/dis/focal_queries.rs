@@ -193,7 +193,9 @@ impl FocalQueries {
     }
 
     fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Arc<EachQuery> {
-        let focals = router.layout.cell_layers(focal_filter(query));
+        // Only a circle's members look for their focal objects in the cells.
+        let (layout, filter) = (&router.layout, focal_filter(query));
+        let focals = if query.is_nearest() { layout.any_layers(filter) } else { layout.cell_layers(filter) };
         let is_joinable = joinable_reach(query).is_some();
         let each = Arc::new(EachQuery { focal_query: FocalQuery::new(router, no, query), focals, is_joinable });
         for layer in each.layers() {

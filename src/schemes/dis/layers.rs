@@ -30,6 +30,7 @@ pub(super) struct SetMask(u32);
 
 impl SetMask {
     pub const NONE: SetMask = SetMask(0);
+    pub const ALL: SetMask = SetMask(u32::MAX);
     pub const LAYER_0: SetMask = SetMask(1);
 
     #[inline]

@@ -163,6 +163,11 @@ impl Layout {
         self.layers_among(self.plan.in_replicas, filter)
     }
 
+    /// As [`cell_layers`](Self::cell_layers), whether they are filled or not.
+    pub fn any_layers(&self, filter: &Filter) -> Layers {
+        self.layers_among(SetMask::ALL, filter)
+    }
+
     fn layers_among(&self, mask: SetMask, filter: &Filter) -> Layers {
         let sets = (1..).zip(&self.plan.sets).filter(|(number, _)| mask.has(*number));
         let fitting = sets.filter_map(|(number, set)| Some((number, set.share, set.hashes_for(filter)?)));

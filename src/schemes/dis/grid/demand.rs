@@ -8,17 +8,26 @@ use std::collections::BTreeMap;
 
 /// Filters get layers once they weigh this much. A fence weighs 1, and a query whose reach has no bound all of it.
 pub(super) const WORTH_LAYERS: i64 = 16;
+/// A report can well be tried against a few filters for focal objects, so those earn layers only together.
+const FOCALS_WEIGHT: i64 = WORTH_LAYERS / 4;
 /// Filters that pin the same names to more combinations than this share one set, whatever else they ask.
 const FEW_COMBINATIONS: usize = 8;
 /// More classes than this with the same names and bands share one set, in which the bands keep them apart.
 const FEW_RANGES: usize = 2;
 
-/// How many filters there are of range queries, and how many of nearest queries.
-#[derive(Clone, Copy, Default)]
-struct Users {
-    ranges: i64,
-    nearest: i64,
+/// What a filter's layers are wanted for.
+#[derive(Clone, Copy)]
+enum Purpose {
+    /// A range query looks among their objects.
+    Range,
+    /// A nearest query does.
+    Nearest,
+    /// They tell which `each` nearest queries an object is a focal of. They need not be filled for that.
+    Focals,
 }
+
+/// How many filters there are for each [`Purpose`].
+type Users = [i64; 3];
 
 /// What the filters of a class have in common.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,11 +54,12 @@ pub(super) struct Demand {
     classes: BTreeMap<ClassKey, Class>,
 }
 
-/// The sets that the range queries need, and those that the nearest queries need.
+/// The sets that are needed for each [`Purpose`].
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Needs {
     pub ranges: SetMask,
     pub nearest: SetMask,
+    pub focals: SetMask,
     /// Whether some filters that are worth layers have none.
     pub lacks_layers: bool,
 }
@@ -64,17 +74,20 @@ impl Demand {
             Form::Circle { .. } if focals.is_none() => WORTH_LAYERS / 4,
             _ => WORTH_LAYERS,
         };
-        let mut has_changed = self.count_filter(query.filter(), query.is_nearest(), weight, sign);
-        // An object that moves looks for the focal objects around it, but only in a range query.
-        if let Some(focals) = focals.filter(|_| !query.is_nearest()) {
-            has_changed |= self.count_filter(focals, false, weight, sign);
+        let purpose = if query.is_nearest() { Purpose::Nearest } else { Purpose::Range };
+        let mut has_changed = self.count_filter(query.filter(), purpose, weight, sign);
+        if let Some(focals) = focals {
+            // An object that moves looks for the focal objects around it, but only in a range query.
+            let (purpose, weight) =
+                if query.is_nearest() { (Purpose::Focals, FOCALS_WEIGHT) } else { (purpose, weight) };
+            has_changed |= self.count_filter(focals, purpose, weight, sign);
         }
         has_changed
     }
 
-    fn count_filter(&mut self, filter: &Filter, is_nearest: bool, weight: i64, sign: i64) -> bool {
+    fn count_filter(&mut self, filter: &Filter, purpose: Purpose, weight: i64, sign: i64) -> bool {
         let count = |users: &mut Users| {
-            let count = if is_nearest { &mut users.nearest } else { &mut users.ranges };
+            let count = &mut users[purpose as usize];
             *count += sign;
             *count <= 1
         };
@@ -134,14 +147,19 @@ impl Demand {
     pub fn needs(&self, sets: &[LayerSet], allowed: Option<[SetMask; 2]>) -> Needs {
         let mut needs = Needs::default();
         let mut unserved = 0;
-        for (kind, mask) in [&mut needs.ranges, &mut needs.nearest].into_iter().enumerate() {
-            let is_used = |users: Users| [users.ranges, users.nearest][kind] > 0;
+        let [for_ranges, for_nearest] = allowed.unwrap_or([SetMask::ALL; 2]);
+        for (purpose, allowed, mask) in [
+            (Purpose::Range, for_ranges, &mut needs.ranges),
+            (Purpose::Nearest, for_nearest, &mut needs.nearest),
+            (Purpose::Focals, SetMask::ALL, &mut needs.focals),
+        ] {
+            let is_used = |users: Users| users[purpose as usize] > 0;
             if is_used(self.unfiltered) {
                 mask.add(0);
             }
             for (key, class) in self.classes.iter().filter(|(_, class)| is_used(class.users)) {
                 let serves = |(number, set): &(usize, &LayerSet)| {
-                    allowed.is_none_or(|allowed| allowed[kind].has(*number))
+                    allowed.has(*number)
                         && set.names.iter().all(|name| key.names.contains(name))
                         && (set.bands.is_none() || set.bands == key.bands)
                         && class.hull.implies(&set.within)

@@ -276,8 +276,8 @@ impl GridPe {
     fn best_plan(&self, epoch: &Epoch) -> Plan {
         let (scale, mut sets) = self.census.best_layers(&self.params);
         let used = self.census.demand.needs(&sets, None);
-        let mut numbers = 1..;
-        sets.retain(|_| numbers.next().is_some_and(|number| used.ranges.has(number) || used.nearest.has(number)));
+        let (used, mut numbers) = (used.ranges.with(used.nearest).with(used.focals), 1..);
+        sets.retain(|_| numbers.next().is_some_and(|number| used.has(number)));
         let needs = self.census.demand.needs(&sets, None);
         let old = &self.layout.plan;
         let mut plan = Plan { scale: scale.or(old.scale), sets, in_cells: needs.ranges, ..Plan::default() };

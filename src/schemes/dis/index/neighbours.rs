@@ -24,6 +24,14 @@ impl Neighbour {
     }
 }
 
+/// What a search of the cells has come across.
+#[derive(Default)]
+pub(in crate::schemes::dis) struct Neighbourhood {
+    pub found: Vec<Neighbour>,
+    /// All leaves that reach within the search's bound, and some others.
+    pub leaves: Vec<NodeNo>,
+}
+
 struct Search<'a> {
     index: &'a ShardIndex,
     space: Space,
@@ -32,6 +40,7 @@ struct Search<'a> {
     /// All that may still be among the `count + 1` nearest lie in here. The extra one reveals a tie.
     shape: Shape,
     found: &'a mut Vec<Neighbour>,
+    leaves: &'a mut Vec<NodeNo>,
 }
 
 impl ShardIndex {
@@ -43,7 +52,7 @@ impl ShardIndex {
         layers: &[Layer],
         circle: &CandidateCircle,
         count: usize,
-        found: &mut Vec<Neighbour>,
+        Neighbourhood { found, leaves }: &mut Neighbourhood,
     ) -> CircleBound {
         let limit = circle.bound.measure;
         let side = layers.first().map_or(f64::INFINITY, |&layer| self.layout.grid(layer).cell_side());
@@ -58,10 +67,11 @@ impl ShardIndex {
                 measure = limit;
             }
             found.clear();
+            leaves.clear();
             let shape = Shape::Disc(disc(measure));
             let mut roots = SmallVec::new();
             self.roots_in(layers, &shape.bounds(), |root| roots.push((0.0, root)));
-            let mut search = Search { index: self, space, circle, count, shape, found };
+            let mut search = Search { index: self, space, circle, count, shape, found, leaves };
             search.visit(roots);
             if let Some(bound) = search.finish() {
                 return bound;
@@ -88,6 +98,7 @@ impl Search<'_> {
                 ClippedShape::Nothing => {}
                 _ if !forest.is_leaf(number) => self.visit(forest.children(number).map(|child| (0.0, child)).collect()),
                 region => {
+                    self.leaves.push(number);
                     let (CandidateCircle { center, query, except, .. }, before) = (self.circle, self.found.len());
                     let mut keep = |ListedObject { id, at, attrs }: ListedObject, _: [Level; 2]| {
                         if id != except && query.filter().matches(attrs) {

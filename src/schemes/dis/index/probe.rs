@@ -75,9 +75,8 @@ impl ShardIndex {
         }
     }
 
-    /// Visits the leaves that may meet a box.
     #[inline(always)]
-    pub fn leaves_in(&self, scope: ProbeScope, bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
+    fn leaves_in(&self, scope: ProbeScope, bounds: &Rect, mut visit: impl FnMut(NodeNo)) {
         match scope {
             _ if bounds.is_empty() => {}
             ProbeScope::Cell(root) => {

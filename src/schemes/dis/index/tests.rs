@@ -50,8 +50,12 @@ fn check_nearest(index: &ShardIndex, objects: &BTreeMap<Id, Point>, rng: &mut Rn
     let query = Arc::new(CompiledQuery::new("q".into(), Query::around([0.0; 2]).nearest(1), Space::Plane).unwrap());
     let circle =
         CandidateCircle { center, bound: CircleBound { measure: limit, last: None }, query, except: "7".into() };
-    let mut found = Vec::new();
-    let bound = index.nearest(Space::Plane, &[0], &circle, count, &mut found);
+    let mut neighbourhood = Neighbourhood::default();
+    let bound = index.nearest(Space::Plane, &[0], &circle, count, &mut neighbourhood);
+    let Neighbourhood { mut found, leaves } = neighbourhood;
+    for &at in objects.values().filter(|&&at| Space::Plane.measure(center, at) <= bound.measure) {
+        assert!(leaves.contains(&index.leaf(0, at).unwrap()), "{at:?}");
+    }
     found.sort_by(Neighbour::order);
 
     let neighbour =

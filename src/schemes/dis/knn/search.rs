@@ -3,7 +3,7 @@
 use crate::dssp::{LogicalTime, Outbox};
 use crate::geometry::{Level, Point, Space};
 use crate::model::Id;
-use crate::schemes::dis::index::{EntryNo, MovingCircle, Neighbour, NodeNo, ProbeScope, ShardIndex};
+use crate::schemes::dis::index::{EntryNo, MovingCircle, Neighbour, Neighbourhood, NodeNo, ShardIndex};
 use crate::schemes::dis::messages::{
     AnswerAddress, CandidateCircle, CellOp, KnnCandidate, KnnRequest, OpKind, UpdateKind,
 };
@@ -12,7 +12,6 @@ use hashbrown::HashMap;
 pub(in crate::schemes::dis) struct KnnSearch {
     space: Space,
     circles: HashMap<AnswerAddress, EntryNo>,
-
     /// Circles whose count the move at hand has changed, and by how much.
     count_changes: Vec<(EntryNo, i32)>,
     /// The epoch's moves after its first step, which let a search look back.
@@ -20,7 +19,7 @@ pub(in crate::schemes::dis) struct KnnSearch {
     /// Each end of a logged move: its leaf, its place in the log, and whether it is the arrival.
     /// Sorted, and made only once a search needs it. No leaf is split or merged from then until the epoch ends.
     ends: Vec<(NodeNo, u32, bool)>,
-    found: Vec<Neighbour>,
+    neighbourhood: Neighbourhood,
     pub candidate_updates: Outbox<KnnCandidate>,
 }
 
@@ -29,11 +28,10 @@ impl KnnSearch {
         KnnSearch {
             space,
             circles: Default::default(),
-
             count_changes: Default::default(),
             log: Default::default(),
             ends: Default::default(),
-            found: Default::default(),
+            neighbourhood: Default::default(),
             candidate_updates,
         }
     }
@@ -123,10 +121,10 @@ impl KnnSearch {
         step: usize,
     ) {
         let layers = index.layout.cell_layers(circle.query.filter());
-        circle.bound = index.nearest(self.space, &layers, &circle, count, &mut self.found);
+        circle.bound = index.nearest(self.space, &layers, &circle, count, &mut self.neighbourhood);
         let (last, measure) = (circle.bound.last.clone().unwrap_or_default(), circle.bound.measure);
         self.send_update(to, UpdateKind::Reached, LogicalTime::RELOAD_QUERIES, last, Point::new(measure, 0.0));
-        while let Some(Neighbour { id, at, .. }) = self.found.pop() {
+        while let Some(Neighbour { id, at, .. }) = self.neighbourhood.found.pop() {
             self.send_update(to, UpdateKind::Present, LogicalTime::RELOAD_OBJECTS, id, at);
         }
         if self.log.last().is_none_or(|op| op.when.step() <= step) {
@@ -148,7 +146,7 @@ impl KnnSearch {
             self.ends.sort_unstable();
         }
         let (shape, later) = (circle.shape(self.space), self.log.partition_point(|op| op.when.step() <= step) as u32);
-        index.leaves_in(ProbeScope::Layers(&layers), &shape.bounds(), |leaf| {
+        for &leaf in &self.neighbourhood.leaves {
             let first = self.ends.partition_point(|&end| end < (leaf, later, false));
             for &(_, place, arrives) in self.ends[first..].iter().take_while(|end| end.0 == leaf) {
                 let op = &self.log[place as usize];
@@ -162,6 +160,6 @@ impl KnnSearch {
                         .route(to.hash, KnnCandidate { slot: to.slot, kind, when: op.when, id: op.id.clone(), at });
                 }
             }
-        });
+        }
     }
 }
