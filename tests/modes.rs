@@ -9,7 +9,7 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 23] = [
+const SWITCHES: [&str; 25] = [
     "lists on",
     "lists off",
     "layer 0 on",
@@ -28,6 +28,8 @@ const SWITCHES: [&str; 23] = [
     "leaf split for its balls",
     "tree rebuilt",
     "ball given up",
+    "circle filed around a focal",
+    "circle filed around a member",
     "move deep in a pile",
     "sweeps on",
     "sweeps off",
@@ -202,18 +204,37 @@ fn many_filters(seed: u64) -> Scenario {
     fleet.into_scenario(seed)
 }
 
-/// Each owner's vehicles want their nearest, among their own or among all. Some change hands.
+/// Each owner has a query that pairs its vehicles with each other, or with all. Vehicles change hands, go and return.
 fn tenants(seed: u64) -> Scenario {
     let mut fleet = Fleet::new(seed, 40);
     for turn in 0..400 {
         if turn % 20 == 0 {
-            let (owner, among) = (turn / 20 % 12, fleet.rng.bool());
-            let filter = if among && seed % 4 < 2 { json!({"owner": owner}) } else { json!({}) };
-            fleet.push(json!({"op": "query", "id": owner, "each": {"owner": owner}, "where": filter, "k": 2}));
+            let (owner, radius) = (turn / 20 % 12, if fleet.space == Space::Geo { 5000.0 } else { 0.05 });
+            let mut query = match (seed % 4, fleet.rng.u8(..3)) {
+                (0, _) | (1, 0) => json!({"k": 2}),
+                (_, 1) => json!({"radius": radius, "margin": radius / 4.0, "dwell": 30}),
+                _ => json!({"radius": radius}),
+            };
+            let (own, others) = (json!({"owner": owner}), [json!({}), json!({"kind": "car"})]);
+            (query["each"], query["where"]) = match fleet.rng.usize(..5) {
+                0 => (own.clone(), own),
+                choice @ 1..=2 => (own, others[choice % 2].clone()),
+                choice => (others[choice % 2].clone(), own),
+            };
+            (query["op"], query["id"]) = ("query".into(), owner.into());
+            fleet.push(query);
         }
         fleet.report();
-        if fleet.rng.u8(..5) == 0 {
-            fleet.records.last_mut().unwrap()["attrs"]["owner"] = fleet.rng.u8(..14).into();
+        let mut report = fleet.records.pop().unwrap();
+        let fate = fleet.rng.u8(..12);
+        if fate < 3 {
+            report["attrs"]["owner"] = fleet.rng.u8(..14).into();
+        }
+        if (2..5).contains(&fate) {
+            fleet.records.push(json!({"op": "remove", "id": report["id"], "t": report["t"]}));
+        }
+        if fate != 4 {
+            fleet.records.push(report);
         }
     }
     fleet.into_scenario(seed)

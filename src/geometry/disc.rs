@@ -49,6 +49,11 @@ impl Disc {
     }
 
     #[inline]
+    pub fn center(&self) -> Point {
+        self.center
+    }
+
+    #[inline]
     fn quadric(&self, dx: f64, dy: f64) -> f64 {
         self.x_weight * (dx * dx) + dy * dy
     }

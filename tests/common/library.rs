@@ -92,6 +92,7 @@ pub fn fine_grained(seed: u64) -> NamedTempFile {
     let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
     let replicate_up_to = [8, 1000, 8, 0][seed as usize / 2 % 4];
     let replicate_per_answer = [0, 0, 4][seed as usize % 11 % 3];
+    let file_each_ratio = [2, 2, 1, 0][seed as usize % 13 % 4];
     let (join_up_to, join_share) = [(1000, 1000), (1000, 12), (24, 40), (0, 4), (1000, 3)][seed as usize % 7 % 5];
     dis_with(|kind| match kind {
         "grid" => Some(toml::toml! {
@@ -101,6 +102,7 @@ pub fn fine_grained(seed: u64) -> NamedTempFile {
             replicate_per_answer = replicate_per_answer
             join_up_to = join_up_to
             join_share = join_share
+            file_each_ratio = file_each_ratio
             quiet_rounds = 1
         }),
         "cell" => Some(toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }),

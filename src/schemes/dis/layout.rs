@@ -26,6 +26,8 @@ pub(super) struct Plan {
     pub in_replicas: SetMask,
     /// Whether cells list their objects. Only a query that begins, ends or moves needs that.
     pub lists_objects: bool,
+    /// The parameter of that name of GridPE.
+    pub file_each_ratio: u32,
 }
 
 impl Default for Plan {
@@ -36,6 +38,7 @@ impl Default for Plan {
             in_cells: SetMask::LAYER_0,
             in_replicas: SetMask::NONE,
             lists_objects: true,
+            file_each_ratio: 0,
         }
     }
 }
@@ -166,6 +169,14 @@ impl Layout {
     /// As [`cell_layers`](Self::cell_layers), whether they are filled or not.
     pub fn any_layers(&self, filter: &Filter) -> Layers {
         self.layers_among(SetMask::ALL, filter)
+    }
+
+    /// Whether some layers hold so many fewer objects than others that `each` circles are best filed around theirs.
+    pub fn are_far_fewer(&self, layers: &[Layer], others: &[Layer]) -> bool {
+        let share = |&layer: &Layer| set_of(layer).checked_sub(1).map_or(1.0, |index| self.plan.sets[index].share);
+        let [own, others]: [f64; 2] = [layers, others].map(|layers| layers.iter().map(share).sum());
+        let ratio = f64::from(self.plan.file_each_ratio);
+        ratio > 0.0 && !layers.contains(&0) && own * ratio <= others
     }
 
     fn layers_among(&self, mask: SetMask, filter: &Filter) -> Layers {

@@ -41,6 +41,10 @@ pub(super) enum OpKind {
     Load,
     /// It is the focal object of a `follow` circle, which moves with it.
     Place,
+    /// It is a focal object of an `each` query, whose circles are filed around those.
+    PlaceAsFocal,
+    /// It matches the `where` of an `each` query, whose circles are filed around such objects.
+    PlaceAsMember,
     /// It is a focal object of an `each` circle, and its own answer changes.
     ProbeAsFocal,
     /// It may be in the answers of the focal objects around it.
@@ -57,6 +61,14 @@ pub(super) enum OpKind {
     Guest,
     /// An earlier move of the member or guest that follows, which took it to `to`.
     Waypoint,
+}
+
+impl OpKind {
+    /// Whether it moves a circle that is filed in the cells.
+    #[inline]
+    pub fn is_placing(self) -> bool {
+        matches!(self, OpKind::Place | OpKind::PlaceAsFocal | OpKind::PlaceAsMember)
+    }
 }
 
 impl CellOp {
@@ -80,7 +92,7 @@ impl CellOp {
     /// Whether it joins the object with those around it, for an `each` query.
     #[inline]
     pub fn is_probe(&self) -> bool {
-        self.has_circle() && self.kind != OpKind::Place
+        self.has_circle() && !self.kind.is_placing()
     }
 
     /// The layer in which a move takes place.

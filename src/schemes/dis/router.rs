@@ -158,7 +158,7 @@ impl Router {
                 };
             }
             // A probe leaves nothing behind, so it does no harm in a shard that only lies between its circles.
-            if kind != OpKind::Place && self.space.is_within_box(change.from, change.to, reach.radius) {
+            if !kind.is_placing() && self.space.is_within_box(change.from, change.to, reach.radius) {
                 return self.ops.multicast(self.layout.shards_near(reach.layers, &both), change.op(kind, no, counts));
             }
         }

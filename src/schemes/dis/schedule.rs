@@ -2,12 +2,12 @@
 //!
 //! What happens in one cell does not affect another, so many ops are taken cell by cell, and each cell comes from
 //! memory once. A probe is then made in each cell that it meets, at its own time there, just as different shards make
-//! it. Only a `follow` circle is one thing across cells, so with any of those the order is that of time.
+//! it. Only a filed circle is one thing across cells, so with any of those the order is that of time.
 
 use super::cells::Layer;
 use super::counting_sort::counting_sort;
 use super::index::{NodeNo, NodePair, ShardIndex};
-use super::messages::{CellOp, OpKind};
+use super::messages::CellOp;
 use crate::dssp::LogicalTime;
 use crate::geometry::{Rect, prefetch};
 
@@ -104,7 +104,7 @@ fn push_move<'a>(index: &mut ShardIndex, op: &'a CellOp, tasks: &mut Vec<Schedul
     }
 }
 
-/// All moves of one object come from one sender, so they stay in order. `None` if there is a `follow` circle.
+/// All moves of one object come from one sender, so they stay in order. `None` if there is a filed circle.
 #[inline(always)]
 fn moves_by_cell<'a>(index: &mut ShardIndex, batches: &[&'a [CellOp]], count: usize) -> Option<Vec<ScheduledOp<'a>>> {
     let mut tasks = Vec::with_capacity(count + count / 8);
@@ -128,7 +128,7 @@ fn moves_and_probes_by_cell<'a, 'r>(
 ) -> Option<Vec<ScheduledOp<'a>>> {
     let mut tasks = Vec::with_capacity(ops.len() + ops.len() / 4);
     for &op in ops {
-        if op.kind == OpKind::Place || tasks.len() > MOST_TASKS_PER_OP * ops.len() {
+        if op.kind.is_placing() || tasks.len() > MOST_TASKS_PER_OP * ops.len() {
             return None;
         } else if op.is_move() {
             // A probe that goes along with a move lies in the cell of that move.

@@ -1,4 +1,4 @@
-//! The circles around objects: those of `follow` are filed in the cells, and those of `each` only look there.
+//! The `each` circles that are not filed in the cells: they only look there, or are joined after a step.
 
 use super::CellPe;
 use crate::dssp::Counters;
@@ -6,9 +6,9 @@ use crate::geometry::{Disc, Kernels, Level, Rect, Shape, Space};
 use crate::model::{CompiledQuery, Form, Id};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::focal_queries::focal_filter;
-use crate::schemes::dis::index::{ListedObject, MovingCircle, NodeNo, ProbeScope};
+use crate::schemes::dis::index::{ListedObject, NodeNo, ProbeScope};
 use crate::schemes::dis::layers::Layers;
-use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
+use crate::schemes::dis::messages::{CellOp, OpKind};
 use crate::schemes::dis::schedule::ProbeReach;
 use crate::schemes::dis::step_join::{PairChange, StepJoin};
 use crate::schemes::query::{LevelChange, answer_hash};
@@ -39,32 +39,6 @@ impl Join {
 }
 
 impl CellPe {
-    /// Moves the circle of a `follow` query. It is forgotten when it leaves this shard.
-    pub(super) fn place(&mut self, op: &CellOp) {
-        let (no, query) = (op.target, self.index.queries.range(op.target).clone());
-        let [_, circle] = circles(self.space, &query, op);
-        let focal = query.options().follow.as_ref().expect("only a `follow` circle is placed");
-        let entry = *self.followers.entry(no).or_insert_with(|| {
-            let (address, layers) =
-                (AnswerAddress { hash: 0, slot: no }, self.index.layout.cell_layers(query.filter()));
-            self.index.queries.add_circle(MovingCircle::new(query.clone(), focal.clone(), address, layers))
-        });
-        let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
-            if id != focal && query.filter().matches(attrs) {
-                LevelChange::send(&mut self.changes, op.when, no, &query, id, at, levels);
-            }
-        };
-        if !self.incremental {
-            self.index.move_circle(entry, Shape::NOTHING, &mut visit);
-        }
-        if let Some(circle) = circle {
-            self.index.move_circle(entry, circle, visit);
-        } else {
-            self.index.remove_circle(entry, visit);
-            self.followers.remove(&no);
-        }
-    }
-
     /// The self-join of `each`: the neighbours that an object gains and loses, in one cell if its `root` is given.
     /// `leaf` is one that may hold all of them.
     #[inline(always)]
@@ -164,7 +138,7 @@ impl CellPe {
 
 /// A query's circles around the object of an op, before and after, where they count.
 #[inline(always)]
-fn circles(space: Space, query: &CompiledQuery, op: &CellOp) -> [Option<Shape>; 2] {
+pub(super) fn circles(space: Space, query: &CompiledQuery, op: &CellOp) -> [Option<Shape>; 2] {
     let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is placed or probed") };
     let circle = |center| Shape::Disc(Disc::new(space, center, radius, margin));
     [op.leaves.then(|| circle(op.from)), op.enters.then(|| circle(op.to))]

@@ -1,6 +1,7 @@
 //! CellPE, keyed by cell: applies moves and changes of query in order, and emits signed changes.
 
 mod circles;
+mod filed_circles;
 mod ops;
 mod params;
 mod queries;
@@ -13,7 +14,8 @@ use super::messages::{CellOp, KnnCandidate, KnnRequest};
 use super::schedule::{in_order, is_worth_sorting};
 use crate::dssp::{AnyPe, Firing, LogicalTime, Message, Outbox, PartitionKey, Pe, PeKind, QueryNo, Role, ShardSetup};
 use crate::geometry::{Kernels, Space};
-use crate::model::Feature;
+use crate::model::{Feature, Id};
+use crate::schemes::counters::SWITCHES;
 use crate::schemes::query::LevelChange;
 use circles::Join;
 use hashbrown::HashMap;
@@ -42,8 +44,8 @@ struct CellPe {
     policy: IndexPolicy,
     incremental: bool,
     index: ShardIndex,
-    /// The circles of the `follow` queries that touch this shard.
-    followers: HashMap<QueryNo, EntryNo>,
+    /// The circles of range queries that are filed in this shard, by their query and the object at their centre.
+    filed_circles: HashMap<(QueryNo, Id), EntryNo>,
     joins: HashMap<QueryNo, Join>,
     knn_search: KnnSearch,
     changes: Outbox<LevelChange>,
@@ -52,6 +54,9 @@ struct CellPe {
     ops_own_memory: bool,
     /// The passes over the index that changes of fences have taken in this epoch.
     fence_searches: u64,
+    /// How often the circle of an `each` query has been placed in this epoch.
+    placed_around_focals: u64,
+    placed_around_members: u64,
 }
 
 impl Pe for CellPe {
@@ -65,8 +70,14 @@ impl Pe for CellPe {
             self.growth.begin_epoch(firing.timeline);
             self.apply_epoch(firing);
             self.growth.end_epoch(firing);
-            if self.fence_searches > 0 {
-                firing.counters.add("fence searches", "", mem::take(&mut self.fence_searches));
+            for (name, label, count) in [
+                ("fence searches", "", &mut self.fence_searches),
+                (SWITCHES, "circle filed around a focal", &mut self.placed_around_focals),
+                (SWITCHES, "circle filed around a member", &mut self.placed_around_members),
+            ] {
+                if *count > 0 {
+                    firing.counters.add(name, label, mem::take(count));
+                }
             }
         }
         for request in firing.take::<KnnRequest>().into_iter().flatten() {
@@ -90,7 +101,7 @@ impl CellPe {
         CellPe {
             space,
             shard,
-            followers: HashMap::new(),
+            filed_circles: HashMap::new(),
             joins: HashMap::new(),
             policy,
             incremental,
@@ -100,6 +111,8 @@ impl CellPe {
             growth: GrowthGuard::default(),
             ops_own_memory: false,
             fence_searches: 0,
+            placed_around_focals: 0,
+            placed_around_members: 0,
         }
     }
 
@@ -148,7 +161,7 @@ impl CellPe {
     /// Takes a new layout, and keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
     fn start_afresh(&mut self, layout: Arc<Layout>) {
         let queries = self.index.queries.take_ranges();
-        self.followers.clear();
+        self.filed_circles.clear();
         self.joins.clear();
         self.index = ShardIndex::new(layout, self.policy);
         self.knn_search = KnnSearch::new(self.space, self.knn_search.candidate_updates.clone());

@@ -1,6 +1,7 @@
 //! Takes CellPE through a batch of ops, and applies the moves among them.
 
 use super::CellPe;
+use super::filed_circles::FiledCircle;
 use crate::dssp::{LogicalTime, QueryChange};
 use crate::geometry::{Kernels, Level, Point};
 use crate::schemes::dis::fence_tests::find_level_changes;
@@ -101,7 +102,7 @@ impl CellPe {
                 self.knn_search.after_move(&mut self.index, since.unwrap_or(op.when));
             }
             OpKind::Load => self.index.load(op, hint),
-            OpKind::Place => self.place(op),
+            OpKind::Place | OpKind::PlaceAsFocal | OpKind::PlaceAsMember => self.place(op),
             OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => {}
             OpKind::Member | OpKind::Guest | OpKind::Waypoint => unreachable!("step joins have their own batches"),
         }
@@ -147,11 +148,14 @@ impl CellPe {
                 IndexedQuery { circle: Some(circle), .. } if no & KNN_CIRCLE != 0 => {
                     self.knn_search.note_move(no, circle, op, levels);
                 }
-                IndexedQuery { circle, query, .. } if levels[0] != levels[1] => {
-                    let no = circle.map_or(no, |circle| circle.address.slot);
+                _ if levels[0] == levels[1] => {}
+                IndexedQuery { circle: Some(circle), query, .. } => {
+                    let circle = FiledCircle::of(circle, query);
+                    circle.send_change(&mut self.changes, &mut self.growth, op.when, (&op.id, op.at()), levels);
+                }
+                IndexedQuery { query, .. } => {
                     LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
                 }
-                _ => {}
             }
         });
     }

@@ -35,6 +35,8 @@ const REPEATS_ALLOWANCE: u64 = 64;
 /// this share of the objects, a replica may hold `FRAMES_ALLOWANCE` times `replicate_up_to`.
 const FRAME_SHARE: u64 = 16;
 const FRAMES_ALLOWANCE: u64 = 4;
+/// The sample's estimate of a set's share may be wrong by up to about this factor.
+const RARITY_SLACK: f64 = 3.0;
 
 pub(in crate::schemes) static GRID: PeKind = PeKind {
     name: "grid",
@@ -280,7 +282,13 @@ impl GridPe {
         sets.retain(|_| numbers.next().is_some_and(|number| used.has(number)));
         let needs = self.census.demand.needs(&sets, None);
         let old = &self.layout.plan;
-        let mut plan = Plan { scale: scale.or(old.scale), sets, in_cells: needs.ranges, ..Plan::default() };
+        let mut plan = Plan {
+            scale: scale.or(old.scale),
+            sets,
+            in_cells: needs.ranges,
+            file_each_ratio: self.params.file_each_ratio,
+            ..Plan::default()
+        };
         if self.wants_replicas(epoch, &plan, needs.nearest) {
             plan.in_replicas = needs.nearest;
         } else {
@@ -301,6 +309,13 @@ impl GridPe {
         plan
     }
 
+    /// Whether a set has clearly become rare enough to have `each` circles filed around its objects, or too common.
+    fn has_changed_rarity(&self, then: &LayerSet, now: &LayerSet) -> bool {
+        let [then, now] = [then, now].map(|set| set.share * f64::from(self.params.file_each_ratio));
+        let has_changed = if then <= 1.0 { now > RARITY_SLACK } else { now < 1.0 / RARITY_SLACK };
+        has_changed && self.census.moving_circles > self.census.joinable_circles
+    }
+
     /// Whether a plan is so much better than the present one as to be worth the change.
     fn is_worth(&self, plan: &Plan) -> bool {
         let old = &self.layout.plan;
@@ -316,6 +331,7 @@ impl GridPe {
             is_better |= (1..).zip(&old.sets).find(is_same).is_none_or(|(held_number, held)| {
                 let lacks = |new: SetMask, old: SetMask| new.has(number) && !old.has(held_number);
                 is_outgrown(held.scale, set.scale, slack + 1)
+                    || self.has_changed_rarity(held, set)
                     || lacks(plan.in_cells, old.in_cells)
                     || lacks(plan.in_replicas, old.in_replicas)
             });

@@ -20,6 +20,9 @@ pub(super) struct Params {
     pub join_up_to: u64,
     /// They are also joined only while they have a record for one in this many objects.
     pub join_share: NonZeroU32,
+    /// An `each` circle is filed around its focal objects if its members are this many times as numerous, and around
+    /// its members if the focals are. With 0 it never is.
+    pub file_each_ratio: u32,
     /// What has become needless is dropped after this many records for each object and query.
     pub quiet_rounds: u64,
 }
@@ -35,6 +38,7 @@ impl Default for Params {
             replicate_per_answer: 0,
             join_up_to: 0,
             join_share: const { NonZeroU32::new(4).unwrap() },
+            file_each_ratio: 0,
             quiet_rounds: 8,
         }
     }

@@ -15,5 +15,5 @@ pub(super) use forest::{IndexPolicy, LocalIndex, NodeNo};
 pub(super) use lists::ListedObject;
 pub(super) use neighbours::{Neighbour, Neighbourhood};
 pub(super) use probe::ProbeScope;
-pub(super) use queries::{EntryNo, IndexedQuery, KNN_CIRCLE, MovingCircle};
+pub(super) use queries::{CircleKind, EntryNo, IndexedQuery, KNN_CIRCLE, MovingCircle};
 pub(super) use shard::{NodePair, ShardIndex};

@@ -2,7 +2,7 @@
 
 use crate::dssp::QueryNo;
 use crate::geometry::Shape;
-use crate::model::{Attrs, CompiledQuery, Id};
+use crate::model::{Attrs, CompiledQuery, Filter, Id};
 use crate::schemes::dis::layers::Layers;
 use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle};
 use std::sync::Arc;
@@ -14,14 +14,37 @@ pub(super) const MOVING: EntryNo = 1 << 30;
 /// The circle of a nearest answer has this bit too.
 pub(in crate::schemes::dis) const KNN_CIRCLE: EntryNo = 1 << 31;
 
-/// The circle of a `follow` query, or of a nearest answer.
+/// What a moving circle is centred on.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::schemes::dis) enum CircleKind {
+    /// The centre of a `follow` query, or of a nearest answer.
+    Single,
+    /// One of the focal objects of an `each` query. It holds that object's members.
+    AroundFocal,
+    /// An object that may be a member in an `each` query. It holds the focal objects that have it as one.
+    AroundMember,
+}
+
+impl CircleKind {
+    /// The filter of the objects that count in such a circle.
+    #[inline]
+    pub fn filter(self, query: &CompiledQuery) -> &Filter {
+        match (self, &query.options().each) {
+            (CircleKind::AroundMember, Some(focals)) => focals,
+            _ => query.filter(),
+        }
+    }
+}
+
+/// The circle of a `follow` query, of a nearest answer, or of one object in an `each` query.
 pub(in crate::schemes::dis) struct MovingCircle {
     /// The shape under which it is filed.
     pub shape: Shape,
     query: Arc<CompiledQuery>,
-    /// The focal object, which does not count.
+    pub kind: CircleKind,
+    /// The object at its centre, which does not count.
     pub except: Id,
-    /// For a `follow` query, its slot is the query's number.
+    /// For a range query, its slot is the query's number.
     pub address: AnswerAddress,
     /// How many more objects may come into a nearest circle than leave it, before the cells give it up.
     pub budget: i32,
@@ -34,13 +57,19 @@ pub(in crate::schemes::dis) struct MovingCircle {
 
 impl MovingCircle {
     /// It is not filed anywhere yet.
-    pub fn new(query: Arc<CompiledQuery>, except: Id, address: AnswerAddress, layers: Layers) -> MovingCircle {
-        let is_filtered = !query.filter().is_empty();
-        MovingCircle { shape: Shape::NOTHING, query, except, address, budget: 0, is_filtered, tied: None, layers }
+    pub fn new(
+        query: Arc<CompiledQuery>,
+        kind: CircleKind,
+        except: Id,
+        address: AnswerAddress,
+        layers: Layers,
+    ) -> MovingCircle {
+        let is_filtered = !kind.filter(&query).is_empty();
+        MovingCircle { shape: Shape::NOTHING, query, kind, except, address, budget: 0, is_filtered, tied: None, layers }
     }
 
     pub fn set_query(&mut self, query: Arc<CompiledQuery>) {
-        self.is_filtered = !query.filter().is_empty();
+        self.is_filtered = !self.kind.filter(&query).is_empty();
         self.query = query;
     }
 }
@@ -58,7 +87,9 @@ impl IndexedQuery<'_> {
     #[inline]
     pub fn counts(&self, id: &Id, attrs: &Attrs) -> bool {
         match self.circle {
-            Some(circle) => circle.except != *id && (!circle.is_filtered || self.query.filter().matches(attrs)),
+            Some(circle) => {
+                circle.except != *id && (!circle.is_filtered || circle.kind.filter(self.query).matches(attrs))
+            }
             None => self.query.filter().matches(attrs),
         }
     }

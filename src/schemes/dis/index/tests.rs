@@ -73,7 +73,8 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
     let layout = Arc::new(Layout::initial(&[], 1).next(Plan { scale, ..Plan::default() }));
     let mut index = ShardIndex::new(layout, IndexPolicy { index: local, leaf_objects: 8, leaf_level: 3, kernels });
     let query = Arc::new(CompiledQuery::new("q".into(), Query::follow("a").radius(1.0), Space::Plane).unwrap());
-    let circle = || MovingCircle::new(query.clone(), Id::default(), Default::default(), smallvec![0]);
+    let circle =
+        || MovingCircle::new(query.clone(), CircleKind::Single, Id::default(), Default::default(), smallvec![0]);
     let numbers: Vec<EntryNo> = (0..QUERIES).map(|_| index.queries.add_circle(circle())).collect();
     let mut objects = BTreeMap::<Id, Point>::new();
     for round in 0..12_000 {

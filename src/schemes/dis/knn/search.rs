@@ -3,7 +3,7 @@
 use crate::dssp::{LogicalTime, Outbox};
 use crate::geometry::{Level, Point, Space};
 use crate::model::Id;
-use crate::schemes::dis::index::{EntryNo, MovingCircle, Neighbour, Neighbourhood, NodeNo, ShardIndex};
+use crate::schemes::dis::index::{CircleKind, EntryNo, MovingCircle, Neighbour, Neighbourhood, NodeNo, ShardIndex};
 use crate::schemes::dis::messages::{
     AnswerAddress, CandidateCircle, CellOp, KnnCandidate, KnnRequest, OpKind, UpdateKind,
 };
@@ -93,7 +93,13 @@ impl KnnSearch {
                     self.unwatch(index, from);
                 }
                 let no = *self.circles.entry(from).or_insert_with(|| {
-                    index.queries.add_circle(MovingCircle::new(circle.query.clone(), Id::default(), from, layers))
+                    index.queries.add_circle(MovingCircle::new(
+                        circle.query.clone(),
+                        CircleKind::Single,
+                        Id::default(),
+                        from,
+                        layers,
+                    ))
                 });
                 let (shape, entry) = (circle.shape(self.space), index.queries.circle_mut(no));
                 entry.budget = budget;

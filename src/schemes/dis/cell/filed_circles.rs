@@ -1,0 +1,86 @@
+//! The circles that are filed in the cells and move with an object: those of `follow`, and those around the rarer
+//! side of an `each` query. The objects of the other side then need no probes, however many such queries there are.
+
+use super::CellPe;
+use super::circles::circles;
+use crate::dssp::{LogicalTime, Outbox, QueryNo};
+use crate::geometry::{Level, Point, Shape};
+use crate::model::{CompiledQuery, Id};
+use crate::schemes::dis::growth::GrowthGuard;
+use crate::schemes::dis::index::{CircleKind, ListedObject, MovingCircle};
+use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
+use crate::schemes::query::{LevelChange, answer_hash};
+
+/// A filed circle of a range query, with the object that it is centred on.
+pub(super) struct FiledCircle<'a> {
+    pub no: QueryNo,
+    pub query: &'a CompiledQuery,
+    pub kind: CircleKind,
+    pub center: (&'a Id, Point),
+}
+
+impl<'a> FiledCircle<'a> {
+    #[inline]
+    pub fn of(circle: &'a MovingCircle, query: &'a CompiledQuery) -> FiledCircle<'a> {
+        let Shape::Disc(disc) = &circle.shape else { unreachable!("a filed circle is a disc") };
+        FiledCircle { no: circle.address.slot, query, kind: circle.kind, center: (&circle.except, disc.center()) }
+    }
+
+    /// Tells QueryPE that the level of another object in it has changed.
+    #[inline]
+    pub fn send_change(
+        &self,
+        changes: &mut Outbox<LevelChange>,
+        growth: &mut GrowthGuard,
+        when: LogicalTime,
+        other: (&Id, Point),
+        levels: [Level; 2],
+    ) {
+        let FiledCircle { no, query, kind, center } = *self;
+        let (focal, (object, at)) = match kind {
+            CircleKind::Single => return LevelChange::send(changes, when, no, query, other.0, other.1, levels),
+            _ if growth.is_abandoned(no) => return,
+            CircleKind::AroundFocal => (center.0, other),
+            CircleKind::AroundMember => (other.0, center),
+        };
+        let (hash, timed) = (answer_hash(query.hash, focal), query.times_stays());
+        let change = || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, levels, timed };
+        changes.route_in_pieces(hash, change);
+        growth.count(no, &query.id, i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In));
+    }
+}
+
+impl CellPe {
+    /// Moves a query's circle around the object of an op. It is forgotten when it leaves this shard.
+    pub(super) fn place(&mut self, op: &CellOp) {
+        let (no, query) = (op.target, self.index.queries.range(op.target).clone());
+        let kind = match op.kind {
+            OpKind::PlaceAsFocal => CircleKind::AroundFocal,
+            OpKind::PlaceAsMember => CircleKind::AroundMember,
+            _ => CircleKind::Single,
+        };
+        self.placed_around_focals += u64::from(kind == CircleKind::AroundFocal);
+        self.placed_around_members += u64::from(kind == CircleKind::AroundMember);
+        let ([_, shape], filter) = (circles(self.space, &query, op), kind.filter(&query));
+        let shape = shape.filter(|_| !self.growth.is_abandoned(no));
+        let entry = *self.filed_circles.entry((no, op.id.clone())).or_insert_with(|| {
+            let (address, layers) = (AnswerAddress { hash: 0, slot: no }, self.index.layout.cell_layers(filter));
+            self.index.queries.add_circle(MovingCircle::new(query.clone(), kind, op.id.clone(), address, layers))
+        });
+        let circle = FiledCircle { no, query: &query, kind, center: (&op.id, op.at()) };
+        let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
+            if *id != op.id && filter.matches(attrs) {
+                circle.send_change(&mut self.changes, &mut self.growth, op.when, (id, at), levels);
+            }
+        };
+        if !self.incremental {
+            self.index.move_circle(entry, Shape::NOTHING, &mut visit);
+        }
+        if let Some(shape) = shape {
+            self.index.move_circle(entry, shape, visit);
+        } else {
+            self.index.remove_circle(entry, visit);
+            self.filed_circles.remove(&(no, op.id.clone()));
+        }
+    }
+}
