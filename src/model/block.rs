@@ -100,6 +100,13 @@ impl Block {
         self.controls.binary_search_by_key(&(row as u32), |(row, _)| *row).ok().map(|index| &self.controls[index].1)
     }
 
+    /// The first of some rows that is no [`Control`].
+    pub fn first_object_row(&self, mut rows: Range<usize>) -> Option<usize> {
+        let first_control = self.controls.partition_point(|(row, _)| (*row as usize) < rows.start);
+        let mut controls = self.controls[first_control..].iter();
+        rows.find(|&row| controls.next().is_none_or(|(own, _)| *own as usize != row))
+    }
+
     pub fn push_remove(&mut self, id: Id, t: Time) {
         self.push_position(id, t, Point::NOWHERE);
     }

@@ -235,7 +235,10 @@ impl CompiledQuery {
 
     /// Something that is valid but probably not meant.
     pub fn warning(&self, space: Space) -> Option<String> {
-        let shapes = self.options().union.iter().flatten().chain([self.options()]).filter(|_| space == Space::Geo);
+        if self.is_plain() || space != Space::Geo {
+            return None;
+        }
+        let shapes = self.options().union.iter().flatten().chain([self.options()]);
         let rings = shapes.clone().flat_map(|shape| shape.geometry.iter().flatten().flatten());
         let ring_edges = rings.flat_map(|ring| ring.iter().zip(ring.iter().cycle().skip(1)));
         let lines = shapes.flat_map(|shape| shape.lines.iter().flatten());

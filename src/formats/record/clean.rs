@@ -20,7 +20,7 @@ struct Scanner<'a> {
     rest: &'a [u8],
 }
 
-impl Scanner<'_> {
+impl<'a> Scanner<'a> {
     /// Takes a punctuation mark, and one space after it if there is one.
     #[inline(always)]
     fn mark(&mut self, mark: u8) -> Option<()> {
@@ -44,6 +44,15 @@ impl Scanner<'_> {
         self.mark(b':').map(|()| key)
     }
 
+    /// A string that has no escapes, and is only to be compared.
+    #[inline(always)]
+    fn word(&mut self) -> Option<&'a [u8]> {
+        let inner = self.rest.strip_prefix(b"\"")?;
+        let (word, rest) = inner.split_at(find_special(inner, b'\\')?);
+        self.rest = rest.strip_prefix(b"\"")?;
+        Some(word)
+    }
+
     #[inline(always)]
     fn number(&mut self) -> Option<f64> {
         let decimal = Decimal::read_with(self.kernels, self.rest)?;
@@ -52,6 +61,7 @@ impl Scanner<'_> {
         Some(value)
     }
 
+    #[inline(always)]
     fn numbers<const N: usize>(&mut self) -> Option<[f64; N]> {
         let mut numbers = [0.0; N];
         for (index, number) in numbers.iter_mut().enumerate() {
@@ -78,7 +88,10 @@ impl Scanner<'_> {
         let is_polygon = self.key()? == "type" && self.text()? == "Polygon";
         self.mark(b',').filter(|()| is_polygon)?;
         self.key().filter(|key| *key == "coordinates")?;
-        let rings = self.list(|scanner| scanner.list(Scanner::numbers))?;
+        // These loops are not compiled into the caller's vector code, and would call each instruction of it.
+        let mut inner = Scanner { kernels: Kernels::Portable, rest: self.rest };
+        let rings = inner.list(|scanner| scanner.list(Scanner::numbers))?;
+        self.rest = inner.rest;
         self.mark(b'}').map(|()| rings)
     }
 
@@ -113,12 +126,21 @@ pub(crate) fn clean_attrs(kernels: Kernels, bytes: &[u8], attrs: &mut Vec<(Id, O
 
 /// A query record that has only numbers and a polygon besides its id.
 pub(super) fn clean_query(text: &str) -> Option<QueryRecord> {
-    let mut scanner = Scanner { kernels: Kernels::Portable, rest: text.as_bytes() };
+    Kernels::detect().within(
+        #[inline(always)]
+        |kernels| scan_query(Scanner { kernels, rest: text.as_bytes() }),
+    )
+}
+
+#[inline(always)]
+fn scan_query(mut scanner: Scanner) -> Option<QueryRecord> {
     let mut record = QueryRecord { is_query: false, id: None, t: None, query: Query::BLANK };
     scanner.mark(b'{')?;
     loop {
-        match scanner.key()?.as_bytes() {
-            b"op" => record.is_query = scanner.text()? == "query",
+        let key = scanner.word()?;
+        scanner.mark(b':')?;
+        match key {
+            b"op" => record.is_query = scanner.word()? == b"query",
             b"id" => record.id = Some(scanner.text()?),
             b"t" => {
                 let t = scanner.number()?;

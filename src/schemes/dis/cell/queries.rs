@@ -41,6 +41,9 @@ impl CellPe {
 
     /// Makes the changes of one step. They are of different queries, so any order will do.
     pub(super) fn change_queries(&mut self, when: LogicalTime, changes: &[QueryChange]) {
+        if let [only] = changes {
+            return self.change_query(when, only);
+        }
         for some in changes.chunks(MOST_SORTED) {
             let order = self.order_by_place(some);
             for (turn, &(_, index)) in order.iter().enumerate() {

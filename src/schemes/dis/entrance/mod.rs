@@ -183,6 +183,10 @@ impl EntrancePe {
         while let Some(&Step { clock, .. }) = epoch.steps.get(step) {
             self.forget_tombstones(clock);
             next = self.apply_rows_of_step(epoch, step, &mut rows, next, counters);
+            // A plain fence needs nothing at the end of its step, so that step may be skipped.
+            while changes.first().is_some_and(|change| change.is_plain) {
+                changes = &changes[1..];
+            }
             let next_change = changes.first().map_or(usize::MAX, |change| change.step);
             let has_work =
                 || next_change == step || self.has_notices() || self.expires_by(clock) || self.routes.has_step_joins();

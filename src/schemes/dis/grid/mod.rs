@@ -185,7 +185,7 @@ impl GridPe {
         }
 
         // Another process may have objects that this one has never seen, but their rows are here.
-        let first_object = epoch.rows().find(|&row| epoch.block.control(row).is_none()).unwrap_or(epoch.rows().end);
+        let first_object = epoch.block.first_object_row(epoch.rows()).unwrap_or(epoch.rows().end);
         let restores_objects = epoch.restored().is_some_and(|state| self.is_input_split || !state.objects.is_empty());
         let had_objects = self.has_had_objects || restores_objects;
         let is_range = |change: &&QueryChange| change.old.iter().chain(&change.new).any(|query| !query.is_nearest());

@@ -28,7 +28,7 @@ pub(super) fn joinable_reach(query: &CompiledQuery) -> Option<f64> {
 pub(super) fn may_have_moves(epoch: &Epoch, step: usize, has_ttl: bool) -> bool {
     has_ttl
         || step == 0 && (epoch.carried > 0 || epoch.restored().is_some())
-        || epoch.rows_of(step).any(|row| epoch.block.control(row).is_none())
+        || epoch.block.first_object_row(epoch.rows_of(step)).is_some()
 }
 
 /// The position by which a member is routed and sorted. It is at or near each of the member's positions that count.
