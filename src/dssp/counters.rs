@@ -1,7 +1,7 @@
 //! What PEs count while they work.
 
 use crate::model::{ATTR_LIMITS, Id};
-use std::{collections::BTreeMap, ops::AddAssign, time::Duration};
+use std::{collections::BTreeMap, mem, ops::AddAssign, time::Duration};
 
 /// The counts of one epoch, or their sum over many.
 #[derive(Clone, Debug, Default)]
@@ -38,6 +38,13 @@ impl Counters {
 
     pub fn add(&mut self, name: &'static str, label: &'static str, count: u64) {
         *self.labelled.entry((name, label)).or_default() += count;
+    }
+
+    /// Takes over what a PE has counted by itself, and resets that. A count of zero makes no entry.
+    pub fn take_from(&mut self, name: &'static str, label: &'static str, count: &mut u64) {
+        if *count > 0 {
+            self.add(name, label, mem::take(count));
+        }
     }
 
     /// The labels of a counter, with their counts.

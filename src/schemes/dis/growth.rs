@@ -3,6 +3,7 @@
 //! Any other query has no more members than there are objects, so whoever takes the events can end it in good time.
 
 use crate::dssp::{Firing, Message, QueryNo, Timeline};
+use crate::geometry::Level;
 use crate::model::Id;
 use hashbrown::{HashMap, HashSet};
 use std::mem;
@@ -17,6 +18,12 @@ pub(crate) struct AnswerOverflow(pub Id);
 
 impl Message for AnswerOverflow {
     const STREAM: &'static str = "overflows";
+}
+
+/// By how many members an answer grows when an object's level in it changes.
+#[inline(always)]
+pub(super) fn members_gained([before, after]: [Level; 2]) -> i64 {
+    i64::from(after == Level::In) - i64::from(before == Level::In)
 }
 
 #[derive(Default)]

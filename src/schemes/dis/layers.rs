@@ -7,6 +7,7 @@
 
 use super::bands::Bands;
 use super::cells::{Layer, Scale};
+use super::set_bits::set_bits;
 use crate::model::{Attrs, Filter, Id};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use smallvec::{SmallVec, smallvec};
@@ -45,12 +46,7 @@ impl SetMask {
     /// The numbers of the sets that are in both, in order.
     #[inline]
     pub fn common(self, others: SetMask) -> impl Iterator<Item = usize> {
-        let mut left = self.0 & others.0;
-        std::iter::from_fn(move || {
-            let set = (left != 0).then(|| left.trailing_zeros() as usize)?;
-            left &= left - 1;
-            Some(set)
-        })
+        set_bits(u64::from(self.0 & others.0))
     }
 
     #[inline]

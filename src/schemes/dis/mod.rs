@@ -26,6 +26,7 @@ mod messages;
 mod objects;
 mod router;
 mod schedule;
+mod set_bits;
 mod shared;
 mod step_join;
 

@@ -65,6 +65,25 @@ impl LevelChange {
         outbox.route_in_pieces(hash, change);
     }
 
+    /// Sends a change to the answer that an `each` query has for one focal object.
+    #[inline(always)]
+    pub fn send_to_focal(
+        outbox: &mut Outbox<LevelChange>,
+        when: LogicalTime,
+        no: QueryNo,
+        query: &CompiledQuery,
+        focal: &Id,
+        (object, at): (&Id, Point),
+        levels: [Level; 2],
+    ) {
+        let (hash, timed) = (answer_hash(query.hash, focal), query.times_stays());
+        outbox.route_in_pieces(
+            hash,
+            #[inline(always)]
+            || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, levels, timed },
+        );
+    }
+
     /// A copy that takes its ids away, since to clone a long id is slow.
     #[inline(always)]
     pub(super) fn take(&mut self) -> LevelChange {

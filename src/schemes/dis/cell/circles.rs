@@ -6,12 +6,13 @@ use crate::geometry::{Disc, Kernels, Level, Rect, Shape, Space};
 use crate::model::{CompiledQuery, Form, Id};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::focal_queries::focal_filter;
+use crate::schemes::dis::growth::members_gained;
 use crate::schemes::dis::index::{ListedObject, NodeNo, ProbeScope};
 use crate::schemes::dis::layers::Layers;
 use crate::schemes::dis::messages::{CellOp, OpKind};
 use crate::schemes::dis::schedule::ProbeReach;
 use crate::schemes::dis::step_join::{PairChange, StepJoin};
-use crate::schemes::query::{LevelChange, answer_hash};
+use crate::schemes::query::LevelChange;
 
 /// What the probes of an `each` query look at.
 pub(super) struct Join {
@@ -47,14 +48,11 @@ impl CellPe {
             return;
         }
         let query = self.index.queries.range(op.target);
-        let (timed, kind) = (query.times_stays(), op.kind);
+        let kind = op.kind;
         let mut gained = 0;
         let mut emit = |focal: &Id, object: &Id, at, levels: [Level; 2]| {
-            gained += i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
-            let (when, no, hash) = (op.when, op.target, answer_hash(query.hash, focal));
-            let change =
-                || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, levels, timed };
-            self.changes.route_in_pieces(hash, change);
+            gained += members_gained(levels);
+            LevelChange::send_to_focal(&mut self.changes, op.when, op.target, query, focal, (object, at), levels);
         };
 
         let mut visit = |other: ListedObject, levels| {
@@ -103,7 +101,6 @@ impl CellPe {
     fn join_step(&mut self, kernels: Kernels, join: &StepJoin) {
         let (no, query) = (join.no, self.index.queries.range(join.no));
         let Form::Circle { radius, margin } = query.form else { unreachable!("only a circle is joined") };
-        let timed = query.times_stays();
         join.find_changes(
             kernels,
             self.space,
@@ -111,25 +108,10 @@ impl CellPe {
             #[inline(always)]
             |PairChange { ids, levels, when, positions }| {
                 for side in 0..2 {
-                    let (focal, object, at) = (ids[side], ids[1 - side], positions[1 - side]);
-                    let hash = answer_hash(query.hash, focal);
-                    self.changes.route_in_pieces(
-                        hash,
-                        #[inline(always)]
-                        || LevelChange {
-                            when,
-                            no,
-                            hash,
-                            focal: focal.clone(),
-                            object: object.clone(),
-                            at,
-                            levels,
-                            timed,
-                        },
-                    );
+                    let member = (ids[1 - side], positions[1 - side]);
+                    LevelChange::send_to_focal(&mut self.changes, when, no, query, ids[side], member, levels);
                 }
-                let gained = i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In);
-                self.growth.count(no, &query.id, 2 * gained);
+                self.growth.count(no, &query.id, 2 * members_gained(levels));
                 !self.growth.is_abandoned(no)
             },
         );

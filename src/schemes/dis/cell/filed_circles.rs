@@ -6,10 +6,10 @@ use super::circles::circles;
 use crate::dssp::{LogicalTime, Outbox, QueryNo};
 use crate::geometry::{Level, Point, Shape};
 use crate::model::{CompiledQuery, Id};
-use crate::schemes::dis::growth::GrowthGuard;
+use crate::schemes::dis::growth::{GrowthGuard, members_gained};
 use crate::schemes::dis::index::{CircleKind, ListedObject, MovingCircle};
 use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
-use crate::schemes::query::{LevelChange, answer_hash};
+use crate::schemes::query::LevelChange;
 
 /// A filed circle of a range query, with the object that it is centred on.
 pub(super) struct FiledCircle<'a> {
@@ -37,16 +37,14 @@ impl<'a> FiledCircle<'a> {
         levels: [Level; 2],
     ) {
         let FiledCircle { no, query, kind, center } = *self;
-        let (focal, (object, at)) = match kind {
+        let (focal, member) = match kind {
             CircleKind::Single => return LevelChange::send(changes, when, no, query, other.0, other.1, levels),
             _ if growth.is_abandoned(no) => return,
             CircleKind::AroundFocal => (center.0, other),
             CircleKind::AroundMember => (other.0, center),
         };
-        let (hash, timed) = (answer_hash(query.hash, focal), query.times_stays());
-        let change = || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, levels, timed };
-        changes.route_in_pieces(hash, change);
-        growth.count(no, &query.id, i64::from(levels[1] == Level::In) - i64::from(levels[0] == Level::In));
+        LevelChange::send_to_focal(changes, when, no, query, focal, member, levels);
+        growth.count(no, &query.id, members_gained(levels));
     }
 }
 

@@ -70,15 +70,10 @@ impl Pe for CellPe {
             self.growth.begin_epoch(firing.timeline);
             self.apply_epoch(firing);
             self.growth.end_epoch(firing);
-            for (name, label, count) in [
-                ("fence searches", "", &mut self.fence_searches),
-                (SWITCHES, "circle filed around a focal", &mut self.placed_around_focals),
-                (SWITCHES, "circle filed around a member", &mut self.placed_around_members),
-            ] {
-                if *count > 0 {
-                    firing.counters.add(name, label, mem::take(count));
-                }
-            }
+            let counters = &mut firing.counters;
+            counters.take_from("fence searches", "", &mut self.fence_searches);
+            counters.take_from(SWITCHES, "circle filed around a focal", &mut self.placed_around_focals);
+            counters.take_from(SWITCHES, "circle filed around a member", &mut self.placed_around_members);
         }
         for request in firing.take::<KnnRequest>().into_iter().flatten() {
             self.knn_search.serve(&mut self.index, request);

@@ -75,7 +75,7 @@ impl EachQuery {
     }
 
     /// Whether it must also hear of any object that may begin or cease to be a focal.
-    pub fn has_other_focals(&self) -> bool {
+    pub fn tracks_focal_presence(&self) -> bool {
         self.method == Method::FiledAroundMembers
     }
 

@@ -32,7 +32,7 @@ pub(super) struct FocalQueries {
     /// The `each` queries for which another layer's objects may be focals or members.
     each_by_layer: HashMap<Layer, Vec<Arc<EachQuery>>>,
     /// The `each` queries that need not hear of their focal objects' moves, but only of when those come and go.
-    each_with_other_focals: Vec<Arc<EachQuery>>,
+    each_tracking_focal_presence: Vec<Arc<EachQuery>>,
     /// The queries that a step join can serve, with their reaches, in order of number.
     pub joinable: Vec<(QueryNo, f64)>,
     pub ended: EndedAnswers,
@@ -47,7 +47,7 @@ impl FocalQueries {
             each: Default::default(),
             each_of_all_objects: Vec::new(),
             each_by_layer: Default::default(),
-            each_with_other_focals: Vec::new(),
+            each_tracking_focal_presence: Vec::new(),
             joinable: Vec::new(),
             ended: Default::default(),
         }
@@ -64,7 +64,7 @@ impl FocalQueries {
         if !self.follows.is_empty() {
             self.move_followers(router, &{ *change });
         }
-        if router.filtered_sets() == SetMask::NONE && !self.concerns_other_focals(change) {
+        if router.filtered_sets() == SetMask::NONE && !self.may_change_focal_presence(change) {
             for each in &self.each_of_all_objects {
                 each.handle_change(router, &mut self.ended, change);
             }
@@ -75,10 +75,10 @@ impl FocalQueries {
 
     /// Whether a change may end the answers that an object has, or revive those that have ended in this step.
     #[inline(always)]
-    fn concerns_other_focals(&self, change: &ObjectChange) -> bool {
+    fn may_change_focal_presence(&self, change: &ObjectChange) -> bool {
         let [was, is] = change.presence();
         let may_matter = if was { !is || change.old_attrs.is_some() } else { !self.ended.is_empty() };
-        !self.each_with_other_focals.is_empty() && may_matter
+        !self.each_tracking_focal_presence.is_empty() && may_matter
     }
 
     fn move_followers(&mut self, router: &mut Router, change: &ObjectChange) {
@@ -96,8 +96,8 @@ impl FocalQueries {
                 concerned.extend(in_layer(layer));
             }
         }
-        if self.concerns_other_focals(change) {
-            concerned.extend(&self.each_with_other_focals);
+        if self.may_change_focal_presence(change) {
+            concerned.extend(&self.each_tracking_focal_presence);
         }
         concerned.sort_unstable_by_key(|each| each.focal_query.no);
         concerned.dedup_by_key(|each| each.focal_query.no);
@@ -132,7 +132,7 @@ impl FocalQueries {
             Focus::Each(_) => {
                 let each = self.each.remove(&no).expect("every shard knows every `each` query");
                 self.each_of_all_objects.retain(|other| other.focal_query.no != no);
-                self.each_with_other_focals.retain(|other| other.focal_query.no != no);
+                self.each_tracking_focal_presence.retain(|other| other.focal_query.no != no);
                 self.joinable.retain(|&(other, _)| other != no);
                 for layer in each.layers() {
                     let listed = self.each_by_layer.entry(layer).or_default();
@@ -189,7 +189,7 @@ impl FocalQueries {
         }
         self.each_of_all_objects.clear();
         self.each_by_layer.clear();
-        self.each_with_other_focals.clear();
+        self.each_tracking_focal_presence.clear();
         for (no, each) in std::mem::take(&mut self.each) {
             self.add_each(router, no, &each.focal_query.query);
         }
@@ -213,8 +213,8 @@ impl FocalQueries {
 
     fn add_each(&mut self, router: &Router, no: QueryNo, query: &Arc<CompiledQuery>) -> Arc<EachQuery> {
         let each = Arc::new(EachQuery::new(router, no, query));
-        if each.has_other_focals() {
-            self.each_with_other_focals.push(each.clone());
+        if each.tracks_focal_presence() {
+            self.each_tracking_focal_presence.push(each.clone());
         }
         for layer in each.layers() {
             let listed =

@@ -4,22 +4,13 @@ use crate::geometry::{
     BoxLanes, Disc, Kernels, LANES, Level, Point, PointLanes, PrefilterMasks, Rect, Shape, prefetch, prefetch_all,
 };
 use crate::model::{Attrs, Id};
+use crate::schemes::dis::set_bits::set_bits;
 use hashbrown::HashMap;
 
 /// The kernels take this many blocks at once.
 const BLOCKS: usize = 64 / LANES;
 /// A list longer than this is searched by id, not by position: its objects may all be on one spot.
 const LONG: usize = 256;
-
-/// The indices of a word's set bits.
-#[inline]
-fn bits(mut word: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let index = (word != 0).then(|| word.trailing_zeros() as usize)?;
-        word &= word - 1;
-        Some(index)
-    })
-}
 
 /// A shape as clipped to a node: it holds none of the node's objects, all, or those that a test finds.
 #[derive(Clone, Copy)]
@@ -136,7 +127,7 @@ impl ObjectList {
     }
 
     fn search(&self, kernels: Kernels, id: &Id, at: Point) -> usize {
-        let candidates = |(chunk, blocks)| bits(kernels.at_x(blocks, at.x)).map(move |bit| chunk * 64 + bit);
+        let candidates = |(chunk, blocks)| set_bits(kernels.at_x(blocks, at.x)).map(move |bit| chunk * 64 + bit);
         let found = match self.extra.as_ref().and_then(|extra| extra.names.as_ref()) {
             Some(names) => names.get(id).map(|&index| index as usize),
             None => self.blocks.chunks(BLOCKS).enumerate().flat_map(candidates).find(|&index| self.get(index).id == id),
@@ -245,7 +236,7 @@ impl ObjectList {
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
             let (before, after) = (old.apply_prefilter(kernels, blocks), new.apply_prefilter(kernels, blocks));
             let present = u64::MAX >> (64 - (self.len() - chunk * 64).min(64));
-            for bit in bits((before.maybe | after.maybe) & !(before.sure & after.sure) & present) {
+            for bit in set_bits((before.maybe | after.maybe) & !(before.sure & after.sure) & present) {
                 let object = self.get(chunk * 64 + bit);
                 let levels = [old.level(before, bit, object.at), new.level(after, bit, object.at)];
                 if levels[0] != levels[1] {
@@ -265,7 +256,7 @@ impl ObjectList {
     ) {
         let circles = [old.ellipses(), new.ellipses()];
         for (chunk, blocks) in self.blocks.chunks(BLOCKS).enumerate() {
-            for bit in bits(kernels.may_differ(blocks, &circles)) {
+            for bit in set_bits(kernels.may_differ(blocks, &circles)) {
                 let object = self.get(chunk * 64 + bit);
                 let levels = [old.level(object.at), new.level(object.at)];
                 if levels[0] != levels[1] {
@@ -360,7 +351,7 @@ impl QueryList {
     #[inline(always)]
     pub fn stab(&self, kernels: Kernels, a: Point, b: Point, mut visit: impl FnMut(u32)) {
         for blocks in self.blocks.chunks(BLOCKS) {
-            for bit in bits(kernels.stab(blocks, a, b)) {
+            for bit in set_bits(kernels.stab(blocks, a, b)) {
                 visit(blocks[bit / LANES].items[bit % LANES]);
             }
         }

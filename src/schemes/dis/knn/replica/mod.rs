@@ -152,9 +152,7 @@ impl Replica {
             ("ball given up", &mut self.given_up),
         ];
         for (label, count) in counts {
-            if *count > 0 {
-                firing.counters.add(SWITCHES, label, mem::take(count));
-            }
+            firing.counters.take_from(SWITCHES, label, count);
         }
     }
 
