@@ -1,4 +1,4 @@
-//! The known layouts. A new one is a row here, a test in `tests/sources.rs` and a line in `docs/formats.md`.
+//! The known layouts. A new one is a row here, a test in `tests/sources/layouts.rs` and a line in `docs/formats.md`.
 
 use super::layout::Condition::{Has, InList, Is, IsNot, WrapperHas};
 use super::layout::{Layout, Place, Surroundings};

@@ -1,0 +1,79 @@
+//! MQTT, NATS and webhooks, against real brokers and a real receiver. Each is restarted in mid-stream.
+
+#![cfg(feature = "cli")]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod mqtt;
+mod nats;
+mod webhook;
+
+use common::binary::Folder;
+use common::server::{ANY_PORTS, REPLAY, Server, eventually};
+use serde_json::{Value as Json, json};
+
+fn serve(folder: &Folder, flags: &str) -> Server {
+    Server::start(folder, &format!("--config config.toml {flags}"))
+}
+
+fn durable(folder: &Folder) -> Server {
+    serve(folder, &format!("{REPLAY} --data data"))
+}
+
+fn metric(server: &Server, name: &str, connector: &str) -> f64 {
+    server.metric(&format!("connector_{name}{{connector=\"{connector}\"}}"))
+}
+
+fn await_up(server: &Server, connectors: &[&str]) {
+    eventually("the connectors are up", || connectors.iter().all(|name| metric(server, "up", name) == 1.0));
+}
+
+/// An event that comes again must be the same, and a new one the next.
+fn note(seen: &mut Vec<Json>, event: Json) {
+    let index = event["seq"].as_u64().unwrap() as usize - 1;
+    if index < seen.len() {
+        assert_eq!(seen[index], event);
+    } else {
+        assert_eq!(index, seen.len(), "{event}");
+        seen.push(event);
+    }
+}
+
+#[track_caller]
+fn assert_crossings(events: &[Json], count: u64) {
+    let found: Vec<_> = events.iter().map(|event| (event["seq"].clone(), event["t"].clone())).collect();
+    assert_eq!(found, (0..count).map(|n| (json!(n + 1), json!(n))).collect::<Vec<_>>());
+}
+
+fn one_connector(kind: &str, port: u16, more: &str) -> Folder {
+    let scheme = &kind[..4];
+    Folder::new()
+        .with("config.toml", format!("[connectors.c]\nkind = '{kind}'\nurl = '{scheme}://127.0.0.1:{port}'\n{more}"))
+}
+
+#[test]
+fn bad_certificates_are_an_error_that_names_them() {
+    let table = "[connectors.c]\nkind = 'mqtt-in'\nurl = 'mqtts://127.0.0.1:1'\ntopic = 't'\n";
+    let broken = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n";
+    for pem in ["no certificate", broken] {
+        let folder = Folder::new().with("ca.pem", pem).with("config.toml", format!("{table}ca_file = 'ca.pem'"));
+        folder.run(&format!("serve {ANY_PORTS} --config config.toml")).exits(1).says(&["ca.pem", "no valid PEM"]);
+    }
+    let folder = Folder::new().with("config.toml", table);
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_rangewatch"));
+    command.arg("validate").arg(folder.path("config.toml"));
+    let output = command.env("SSL_CERT_FILE", folder.path("none.pem")).env_remove("SSL_CERT_DIR").output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.code() == Some(1) && said.contains("no root certificates"), "{said}");
+}
+
+#[test]
+fn every_faulty_connector_is_named() {
+    let config = "[connectors]\na = {kind = 'mqtt'}\nb = {kind = 'mqtt-in', url = 'mqtt://127.0.0.1', topik = 't'}\n\
+        c = {kind = 'mqtt-out', url = 'mqtt://127.0.0.1', topic = 't/#'}\n'd\"' = {kind = 'webhook'}\n\
+        e = {kind = 'webhook', url = 'http://127.0.0.1', secret_file = 'none'}\nf = {kind = 'nats-in', url = 'nats://127.0.0.1'}";
+    let run =
+        Folder::new().with("config.toml", config).run(&format!("serve {ANY_PORTS} --config config.toml")).exits(1);
+    let run = run.says(&["\"a\"", "mqtt-in"]).says(&["\"b\"", "topik", "\"topic\""]).says(&["\"c\"", "wildcards"]);
+    run.says(&["\"d", "letters"]).says(&["\"e\"", "none"]).says(&["\"f\"", "\"stream\" is missing"]);
+}

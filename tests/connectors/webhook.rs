@@ -1,0 +1,131 @@
+//! Webhooks, against a receiver that checks their signatures.
+
+use crate::common::binary::Folder;
+use crate::common::brokers::free_port;
+use crate::common::server::{REPLAY, crossing, eventually, zone};
+use crate::{assert_crossings, durable, metric, note, serve};
+use serde_json::{Value as Json, json};
+use std::collections::HashMap;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+
+const SECRET: &str = "shared secret";
+
+/// Takes a request at a time, and checks its signature.
+struct Receiver(TcpListener);
+
+impl Receiver {
+    fn on(port: u16) -> Receiver {
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        Receiver(listener)
+    }
+
+    fn answer(&self, status: &str) -> Vec<Json> {
+        let mut accepted = None::<TcpStream>;
+        eventually("a request comes", || {
+            accepted = self.0.accept().ok().map(|(stream, _)| stream);
+            accepted.is_some()
+        });
+        let mut stream = BufReader::new(accepted.unwrap());
+        stream.get_ref().set_nonblocking(false).unwrap();
+        let lines = (&mut stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty());
+        let headers: HashMap<String, String> =
+            lines.filter_map(|line| line.split_once(": ").map(|(a, b)| (a.into(), b.into()))).collect();
+        let mut body = vec![0; headers["content-length"].parse().unwrap()];
+        stream.read_exact(&mut body).unwrap();
+        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, SECRET.as_bytes());
+        let tag = ring::hmac::sign(&key, &[headers["rangewatch-timestamp"].as_bytes(), b".", &body].concat());
+        let hex: String = tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        assert_eq!(headers["rangewatch-signature"], format!("sha256={hex}"));
+        write!(stream.get_mut(), "HTTP/1.1 {status}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").unwrap();
+        serde_json::from_slice::<Json>(&body).unwrap()["events"].as_array().unwrap().clone()
+    }
+}
+
+fn webhook_config(port: u16, more: &str) -> Folder {
+    let config = format!(
+        "[connectors.hook]\nkind = 'webhook'\nurl = 'http://127.0.0.1:{port}/in'\nsecret_file = 'secret'\n{more}"
+    );
+    Folder::new().with("secret", format!("{SECRET}\n")).with("config.toml", config)
+}
+
+#[test]
+fn a_webhook_is_retried_in_order_and_goes_on_after_a_restart() {
+    let port = free_port();
+    let (folder, receiver, mut seen) = (webhook_config(port, "batch = 40"), Receiver::on(port), Vec::new());
+    let server = durable(&folder);
+    server.connect().sync([zone()].into_iter().chain((0..100).map(crossing)));
+    let refused = receiver.answer("500 Oops");
+    assert_eq!(receiver.answer("302 Found\r\nlocation: /elsewhere"), refused);
+    assert_eq!(receiver.answer("204 No Content"), refused);
+    refused.into_iter().for_each(|event| note(&mut seen, event));
+    eventually("the cursor is stored", || {
+        std::fs::read_to_string(folder.path("data/cursors/hook")).unwrap().ends_with(&format!(":{}\n", seen.len()))
+    });
+
+    drop(receiver);
+    assert_eq!(server.connect().sync((100..300).map(crossing)), 300, "a sink that is down holds nobody up");
+    eventually("the lag shows", || metric(&server, "lag_events", "hook") == (300 - seen.len()) as f64);
+    drop(server);
+    let (receiver, _server) = (Receiver::on(port), durable(&folder));
+    while seen.len() < 300 {
+        let batch = receiver.answer("200 OK");
+        assert!(batch.len() <= 40 && batch[0]["seq"] == seen.len() + 1);
+        seen.extend(batch);
+    }
+    assert_crossings(&seen, 300);
+}
+
+#[test]
+fn a_webhook_that_finds_a_body_too_large_gets_halves_and_then_a_gap() {
+    let port = free_port();
+    let (folder, receiver) = (webhook_config(port, ""), Receiver::on(port));
+    let server = durable(&folder);
+    server.connect().sync([zone()]);
+    server.connect().sync((0..4).map(|id| json!({"id": id, "t": 1, "x": 5, "y": 5})));
+    let sizes = ["413 Too Large"; 3].map(|status| receiver.answer(status).len());
+    assert_eq!(sizes, [4, 2, 1]);
+    assert_eq!(receiver.answer("200 OK"), [json!({"event": "gap", "from": 1, "to": 1, "cause": "too_large"})]);
+    assert_eq!(receiver.answer("200 OK")[0]["seq"], 2);
+}
+
+#[test]
+fn a_sink_with_a_prefix_gets_only_the_events_of_those_queries() {
+    let port = free_port();
+    let (folder, receiver) = (webhook_config(port, "prefix = 'acme-'"), Receiver::on(port));
+    let server = durable(&folder);
+    let zones = ["acme", "acme-yard", "other-acme-yard"].map(|id| {
+        let mut zone = zone();
+        zone["id"] = id.into();
+        zone
+    });
+    assert_eq!(server.connect().sync(zones.into_iter().chain((0..10).map(crossing))), 30);
+    let mut seen = Vec::new();
+    while seen.len() < 10 {
+        seen.extend(receiver.answer("200 OK"));
+    }
+    assert!(seen.len() == 10 && seen.iter().all(|event| event["query"] == "acme-yard"), "{seen:?}");
+}
+
+#[test]
+fn a_webhook_that_was_down_too_long_is_told_of_the_gap() {
+    let port = free_port();
+    let folder = webhook_config(port, "queries = ['zone']");
+    let server = serve(&folder, &format!("{REPLAY} --retain 20"));
+    let mut sender = server.connect();
+    sender.sync([zone(), crossing(0)]);
+    eventually("it has failed", || metric(&server, "failures_total", "hook") > 0.0);
+    (0..10).for_each(|burst| assert!(sender.sync((1..=10).map(|n| crossing(burst * 10 + n))) > 0));
+    let receiver = Receiver::on(port);
+    assert_eq!(receiver.answer("200 OK").len(), 1);
+    let rest = receiver.answer("200 OK");
+    assert_eq!(rest[0], json!({"event": "gap", "from": 2, "to": 81}));
+    assert!(rest[1..].iter().map(|event| event["seq"].as_u64().unwrap()).eq(82..=101));
+    eventually("the gap is counted", || metric(&server, "gap_events_total", "hook") == 80.0);
+
+    let last =
+        sender.sync([json!({"op": "query", "id": "other", "rect": [0, 0, 10, 3]}), json!({"id": "a", "x": 1, "y": 1})]);
+    let batch = receiver.answer("200 OK");
+    assert!(last == 103 && batch.len() == 1 && batch[0]["query"] == "zone", "{batch:?}");
+}
