@@ -4,6 +4,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[cfg(unix)]
+mod kafka;
 mod mqtt;
 mod nats;
 mod webhook;
