@@ -106,11 +106,6 @@ impl CellOp {
         if self.attrs_changed { &self.old_attrs } else { &self.attrs }
     }
 
-    #[inline]
-    pub fn owns_memory(&self) -> bool {
-        self.id.padded().is_err() | !self.attrs.is_empty() | !self.old_attrs.is_empty()
-    }
-
     /// The object's latest position.
     #[inline]
     pub fn at(&self) -> Point {

@@ -21,7 +21,7 @@ use circles::Join;
 use hashbrown::HashMap;
 use params::{LeafLevel, Params};
 use smallvec::SmallVec;
-use std::{mem, sync::Arc};
+use std::sync::Arc;
 
 pub(in crate::schemes) static CELL: PeKind = PeKind {
     name: "cell",
@@ -50,8 +50,6 @@ struct CellPe {
     knn_search: KnnSearch,
     changes: Outbox<LevelChange>,
     growth: GrowthGuard,
-    /// Whether any op of this epoch may have something to free. The members of step joins are not checked for that.
-    ops_own_memory: bool,
     /// The passes over the index that changes of fences have taken in this epoch.
     fence_searches: u64,
     /// How often the circle of an `each` query has been placed in this epoch.
@@ -104,7 +102,6 @@ impl CellPe {
             knn_search: KnnSearch::new(space, setup.outbox()),
             changes: setup.outbox(),
             growth: GrowthGuard::default(),
-            ops_own_memory: false,
             fence_searches: 0,
             placed_around_focals: 0,
             placed_around_members: 0,
@@ -116,7 +113,6 @@ impl CellPe {
         let batches = firing.take::<CellOp>();
         let (mut members, moves): (Vec<&[CellOp]>, Vec<_>) =
             batches.iter().map(Vec::as_slice).partition(|ops| ops.first().is_some_and(CellOp::is_for_step_join));
-        self.ops_own_memory = !members.is_empty();
         let changes = firing.timeline.changes;
         let runs = changes.chunk_by(|a, b| a.step == b.step).count();
         let count: usize = moves.iter().map(|ops| ops.len()).sum();
@@ -129,14 +125,6 @@ impl CellPe {
         if !firing.round.is_last && !self.index.layout.has_replicas() {
             let later = moves.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
             self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
-        }
-        if !self.ops_own_memory {
-            // Dropping them would fetch them all from memory once more, to find nothing to free.
-            for ops in batches {
-                for op in ops {
-                    mem::forget(op);
-                }
-            }
         }
     }
 

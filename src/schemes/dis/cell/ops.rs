@@ -89,7 +89,6 @@ impl CellPe {
         since: Option<LogicalTime>,
         postponed: &mut Vec<FenceTest<'a>>,
     ) {
-        self.ops_own_memory |= op.owns_memory();
         let is_applied = matches!(op.kind, OpKind::Move | OpKind::MoveAndProbe)
             && hint[0].filter(|_| hint[0] == hint[1]).is_some_and(
                 #[inline(always)]
