@@ -11,6 +11,8 @@ const QUEUE_LIMIT: usize = 100_000;
 const BURSTS: f64 = 2000.0;
 /// The backlog may rise by this share of what is offered, for noise.
 const TOLERANCE: f64 = 0.02;
+/// Towards the end of a trial, the engine may be behind by this share of its duration.
+const MOST_BEHIND: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Load {
@@ -139,8 +141,7 @@ impl Harness<'_> {
                 .map_or(0.0, |(at, _)| (*at - due(row)).as_secs_f64())
         };
         let lags: Vec<f64> = (0..1000).map(|place| lag(sent * place / 1000)).collect();
-        let growth = percentiles(lags[750..].to_vec())[0] - percentiles(lags[250..500].to_vec())[0];
-        let is_sustained = greatest_queue <= QUEUE_LIMIT && growth <= TOLERANCE * self.duration.as_secs_f64() / 2.0;
+        let is_sustained = greatest_queue <= QUEUE_LIMIT && keeps_up(&lags, self.duration);
         let of_events = seen.iter().map(|&(at, row)| at.saturating_duration_since(due(row)).as_secs_f64()).collect();
         Ok(Trial {
             rate,
@@ -187,8 +188,57 @@ impl Harness<'_> {
     }
 }
 
+/// Judges a trial by the seconds that records took to get through, sampled evenly from its start to its end.
+fn keeps_up(lags: &[f64], duration: Duration) -> bool {
+    let (seconds, quarter) = (duration.as_secs_f64(), lags.len() / 4);
+    let [early, ..] = percentiles(lags[quarter..2 * quarter].to_vec());
+    let [late, ..] = percentiles(lags[3 * quarter..].to_vec());
+    let is_growing = late - early > TOLERANCE * seconds / 2.0;
+
+    // An engine that is overrun takes its backlog in a few large batches. The later records of a batch wait less than
+    // the earlier ones, which can hide the growth. The least lag stands for what the link and the disk always add.
+    let least = lags.iter().copied().fold(f64::INFINITY, f64::min);
+    let is_behind = late - least > MOST_BEHIND * seconds;
+    !is_growing && !is_behind
+}
+
 /// The median, the 99th percentile and the greatest.
 fn percentiles(mut values: Vec<f64>) -> [f64; 3] {
     values.sort_unstable_by(f64::total_cmp);
     [0.5, 0.99, 1.0].map(|share| values[((values.len() - 1) as f64 * share).ceil() as usize])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Judges a trial of one second, in which a record that is due at some time is through at `through` of that time.
+    fn is_held(through: impl Fn(f64) -> f64) -> bool {
+        let lags: Vec<f64> = (0..1000).map(|place| f64::from(place) / 1000.0).map(|due| through(due) - due).collect();
+        keeps_up(&lags, Duration::from_secs(1))
+    }
+
+    #[test]
+    fn a_steady_delay_is_held_however_long_it_is() {
+        assert!(is_held(|due| due + 0.001));
+        assert!(is_held(|due| due + 0.4));
+        assert!(is_held(|due| (due * 40.0).ceil() / 40.0 + 0.01), "batches of 25 ms");
+    }
+
+    #[test]
+    fn a_pause_that_is_made_up_for_is_held() {
+        assert!(is_held(|due| if (0.5..0.7).contains(&due) { 0.7 } else { due + 0.001 }));
+    }
+
+    #[test]
+    fn an_engine_that_is_a_little_too_slow_does_not_hold() {
+        assert!(!is_held(|due| 1.05 * due));
+    }
+
+    #[test]
+    fn a_backlog_that_is_taken_in_large_batches_is_not_held() {
+        assert!(!is_held(|due| if due < 0.2 { 1.5 * due } else { 1.5 }), "one batch for most of the trial");
+        assert!(!is_held(|due| if due < 0.01 { due } else { 1.1 }), "an engine that is only a tenth too slow");
+        assert!(!is_held(|due| if due < 0.1 { due } else { due + 0.5 }), "a pause that is never made up for");
+    }
 }
