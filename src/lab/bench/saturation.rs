@@ -133,6 +133,11 @@ impl Harness<'_> {
             sent = arrived;
         }
         let (through, seen) = self.target.finish()?;
+        if sent < rows {
+            // The workload has moved on. Without the rest, every object would begin the next trial with a costly leap.
+            self.target.submit(sent..rows)?;
+            self.target.finish()?;
+        }
 
         // What has left the queue may still wait inside the engine, so growth is judged by the time to get through.
         let lag = |row: usize| {
@@ -211,6 +216,8 @@ fn percentiles(mut values: Vec<f64>) -> [f64; 3] {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::lab::WorkloadOptions;
+    use clap::Parser;
 
     /// Judges a trial of one second, in which a record that is due at some time is through at `through` of that time.
     fn is_held(through: impl Fn(f64) -> f64) -> bool {
@@ -240,5 +247,40 @@ mod tests {
         assert!(!is_held(|due| if due < 0.2 { 1.5 * due } else { 1.5 }), "one batch for most of the trial");
         assert!(!is_held(|due| if due < 0.01 { due } else { 1.1 }), "an engine that is only a tenth too slow");
         assert!(!is_held(|due| if due < 0.1 { due } else { due + 0.5 }), "a pause that is never made up for");
+    }
+
+    /// Counts the rows that it is sent, which must come in order.
+    struct RowCounter(usize);
+
+    impl Target for RowCounter {
+        fn prepare(&mut self, _: Arc<Block>, _: usize) -> anyhow::Result<()> {
+            Ok(())
+        }
+
+        fn submit(&mut self, rows: Range<usize>) -> anyhow::Result<()> {
+            assert_eq!(rows.start, self.0);
+            self.0 = rows.end;
+            Ok(())
+        }
+
+        fn finish(&mut self) -> anyhow::Result<(Progress, Progress)> {
+            Ok(Default::default())
+        }
+    }
+
+    #[test]
+    fn a_trial_that_overflows_the_queue_still_delivers_all_of_its_load() {
+        #[derive(Parser)]
+        struct Flags {
+            #[command(flatten)]
+            workload: WorkloadOptions,
+        }
+        let workload = Workload::new(&Flags::parse_from(["bench"]).workload).unwrap();
+        let mut target = RowCounter(0);
+        let duration = Duration::from_secs(1) / 256;
+        let mut harness = Harness { target: &mut target, workload, load: Load::Reports, duration };
+        // At this rate the first burst alone is more than the queue holds.
+        assert!(!harness.trial(256e6).unwrap().is_sustained);
+        assert_eq!(target.0, 1_000_000);
     }
 }
