@@ -30,6 +30,17 @@ pub(crate) enum Control {
     Tick,
 }
 
+impl Control {
+    /// The query that it puts or cancels.
+    pub fn query_id(&self) -> Option<&Id> {
+        match self {
+            Control::Query(query) => Some(&query.id),
+            Control::Cancel(id) => Some(id),
+            Control::Tick => None,
+        }
+    }
+}
+
 /// Every record is one row. Whoever pushes a record has checked it against the [`RecordRules`](super::RecordRules).
 #[derive(Debug, Default)]
 pub(crate) struct Block {

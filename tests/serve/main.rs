@@ -6,6 +6,7 @@ mod answer_limit;
 mod bounds;
 #[path = "../common/mod.rs"]
 mod common;
+mod conditions;
 mod damage;
 mod devices;
 mod durability;

@@ -3,7 +3,7 @@
 use super::oversize::EndRequest;
 use super::stale::StaleCount;
 use super::view::AnswerView;
-use crate::dssp::{ObjectState, StateCommand};
+use crate::dssp::{ObjectState, Sequencer, StateCommand};
 use crate::model::{Block, Control};
 use crate::schemes::ObjectReader;
 use crate::storage::SourcePosition;
@@ -21,6 +21,9 @@ pub(super) type ReadJob = Box<dyn FnOnce(&ObjectReader) -> Option<ReadReply> + S
 /// The second half, which the committer runs.
 pub(super) type ReadReply = Box<dyn FnOnce(&AnswerView) + Send>;
 
+/// Looks at the registered queries just before some steps would be applied, and may give a reason to leave them out.
+pub(crate) type Precondition = Box<dyn FnOnce(&Sequencer) -> Result<(), String> + Send>;
+
 /// What the sender of some steps wants kept with them.
 #[derive(Default)]
 pub(crate) struct Origin {
@@ -30,14 +33,18 @@ pub(crate) struct Origin {
     pub position: Option<Box<(String, SourcePosition)>>,
 }
 
+/// Whole steps.
+pub(super) struct Submission {
+    pub blocks: Vec<Block>,
+    pub arrived: Instant,
+    /// Their share of the budget of memory, which is kept until they are committed.
+    pub permit: OwnedSemaphorePermit,
+    pub origin: Origin,
+}
+
 pub(super) enum CoreCommand {
-    /// Applies whole steps. `permit` is their share of the budget of memory, and is kept until they are committed.
-    Submit {
-        blocks: Vec<Block>,
-        arrived: Instant,
-        permit: OwnedSemaphorePermit,
-        origin: Origin,
-    },
+    Submit(Submission),
+    SubmitIf(Submission, Precondition, oneshot::Sender<Result<(), String>>),
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),
     Read(ReadJob),
@@ -51,23 +58,25 @@ impl CoreCommand {
     /// a network thread.
     pub fn may_wait_for_others(&self) -> bool {
         match self {
-            CoreCommand::Submit { blocks, .. } => blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS,
+            CoreCommand::Submit(Submission { blocks, .. }) => {
+                blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS
+            }
             CoreCommand::Sync(_) | CoreCommand::Read(_) => true,
-            CoreCommand::Inspect(..) | CoreCommand::Wake | CoreCommand::Stop => false,
+            CoreCommand::SubmitIf(..) | CoreCommand::Inspect(..) | CoreCommand::Wake | CoreCommand::Stop => false,
         }
     }
 
     /// Whether a network thread may carry it out. A query or a read may have to look at every object.
     pub fn is_quick(&self) -> bool {
         match self {
-            CoreCommand::Submit { .. } => self.may_wait_for_others() && self.changes_of_query() == 0,
+            CoreCommand::Submit(_) => self.may_wait_for_others() && self.changes_of_query() == 0,
             _ => matches!(self, CoreCommand::Sync(_)),
         }
     }
 
     /// How many queries it registers or cancels.
     pub fn changes_of_query(&self) -> usize {
-        let CoreCommand::Submit { blocks, .. } = self else { return 0 };
+        let CoreCommand::Submit(Submission { blocks, .. }) = self else { return 0 };
         blocks.iter().flat_map(Block::controls).filter(|(_, control)| !matches!(control, Control::Tick)).count()
     }
 }

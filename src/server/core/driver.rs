@@ -3,7 +3,7 @@
 use super::Core;
 use super::batch::{OutputPurpose, WriteBatch};
 use super::clock::JumpDetector;
-use super::command::{CoreCommand, FEW_RECORDS, Origin, ReadJob, Responder, UrgentCommand};
+use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, Submission, UrgentCommand};
 use super::oversize::EndRequest;
 use super::relay::Relay;
 
@@ -13,7 +13,6 @@ use crate::runtime::WorkerError;
 use crate::telemetry::{CLOCK_JUMPS, QUEUE_DEPTH};
 use hashbrown::HashSet;
 use std::{mem, sync::Arc, time::Duration, time::Instant};
-use tokio::sync::OwnedSemaphorePermit;
 
 /// With the wall clock, timers are looked at this often.
 const TICK_INTERVAL: Duration = Duration::from_millis(50);
@@ -139,7 +138,15 @@ impl CoreDriver {
     /// False if the command is to stop.
     fn accept(&mut self, command: CoreCommand) -> Result<bool, WorkerError> {
         match command {
-            CoreCommand::Submit { blocks, arrived, permit, origin } => self.add_steps(blocks, arrived, permit, origin),
+            CoreCommand::Submit(steps) => self.add_steps(steps),
+            CoreCommand::SubmitIf(steps, condition, reply) => {
+                self.flush()?;
+                let verdict = condition(&self.sequencer);
+                if verdict.is_ok() {
+                    self.add_steps(steps);
+                }
+                let _ = reply.send(verdict);
+            }
             CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
             CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
             CoreCommand::Read(read) => self.reads.push(read),
@@ -222,7 +229,7 @@ impl CoreDriver {
         self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(self.core.steps_per_batch())
     }
 
-    fn add_steps(&mut self, mut blocks: Vec<Block>, arrived: Instant, permit: OwnedSemaphorePermit, origin: Origin) {
+    fn add_steps(&mut self, Submission { mut blocks, arrived, permit, origin }: Submission) {
         let first_row = self.records_in_batch();
         // A tick without a time ends the step, so that the next connection's records cannot join it.
         if let Some(last) = blocks.last_mut()

@@ -1,6 +1,6 @@
 //! The handle through which connections write to the engine and read from it.
 
-use super::command::{CoreCommand, Origin, Responder, UrgentCommand};
+use super::command::{CoreCommand, Origin, Precondition, Responder, Submission, UrgentCommand};
 use super::downlinks::DownlinkRouter;
 use super::in_flight::BatchesInFlight;
 use super::queue::CommandSender;
@@ -14,7 +14,7 @@ use crate::telemetry::{BLOCKED, QUEUE_DEPTH, REFUSED};
 use parking_lot::{Mutex, RwLock};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::{sync::Arc, time::Instant};
-use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
 /// Bytes of records that may be on their way from the connections to the disk. Senders wait beyond that.
 const BUDGET_BYTES: usize = 64 << 20;
@@ -140,13 +140,31 @@ impl Core {
 
     /// Queues whole steps, and waits while the server is overloaded. After an error none of them is applied.
     pub async fn submit(&self, blocks: Vec<Block>, arrived: Instant, origin: Origin) -> Result<(), Unavailable> {
-        let cost = Core::cost(&blocks);
-        let permit = match self.budget.clone().try_acquire_many_owned(cost) {
-            Ok(permit) if self.storage_fault.borrow().is_none() => permit,
-            _ => self.wait_for_room(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await?,
-        };
-        // Only a sender that really has to wait counts as blocked.
-        match self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, origin }) {
+        let permit = self.reserve(&blocks).await?;
+        self.enqueue(CoreCommand::Submit(Submission { blocks, arrived, permit, origin })).await
+    }
+
+    /// As [`submit`](Self::submit), if a condition holds. No other writer can get in between the two.
+    pub async fn submit_if(&self, block: Block, condition: Precondition) -> Result<Result<(), String>, Unavailable> {
+        let (blocks, arrived) = (vec![block], Instant::now());
+        let permit = self.reserve(&blocks).await?;
+        let (reply, verdict) = oneshot::channel();
+        let submission = Submission { blocks, arrived, permit, origin: Origin::default() };
+        self.enqueue(CoreCommand::SubmitIf(submission, condition, reply)).await?;
+        self.unless_failing(async { verdict.await.ok() }).await.map_err(Unavailable::after_records_were_taken)
+    }
+
+    async fn reserve(&self, blocks: &[Block]) -> Result<OwnedSemaphorePermit, Unavailable> {
+        let cost = Core::cost(blocks);
+        match self.budget.clone().try_acquire_many_owned(cost) {
+            Ok(permit) if self.storage_fault.borrow().is_none() => Ok(permit),
+            _ => self.wait_for_room(async { self.budget.clone().acquire_many_owned(cost).await.ok() }).await,
+        }
+    }
+
+    /// Only a sender that really has to wait counts as blocked.
+    async fn enqueue(&self, command: CoreCommand) -> Result<(), Unavailable> {
+        match self.commands.try_send(command) {
             Ok(()) => Ok(()),
             // A send that is dropped drops its command, so giving up here leaves the steps unapplied, as is promised.
             Err(command) => self.wait_for_room(self.commands.send(command)).await,
@@ -168,7 +186,7 @@ impl Core {
         }
         let Ok(permit) = self.budget.clone().try_acquire_many_owned(Core::cost(&blocks)) else { return false };
         let origin = Origin { stale: Some(stale), position: None };
-        self.commands.try_send(CoreCommand::Submit { blocks, arrived, permit, origin }).is_ok()
+        self.commands.try_send(CoreCommand::Submit(Submission { blocks, arrived, permit, origin })).is_ok()
     }
 
     async fn ask<T>(&self, command: impl FnOnce(Responder<T>) -> CoreCommand) -> Result<(u64, T), Unavailable> {
@@ -187,7 +205,8 @@ impl Core {
     pub async fn submit_at_start(&self, blocks: Vec<Block>) -> Result<(), Unavailable> {
         let permit =
             self.budget.clone().acquire_many_owned(Core::cost(&blocks)).await.map_err(|_| Unavailable::Stopping)?;
-        let command = CoreCommand::Submit { blocks, arrived: Instant::now(), permit, origin: Origin::default() };
+        let command =
+            CoreCommand::Submit(Submission { blocks, arrived: Instant::now(), permit, origin: Origin::default() });
         self.commands.send(command).await.ok_or(Unavailable::Stopping)
     }
 

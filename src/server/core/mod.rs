@@ -17,6 +17,7 @@ mod committer;
 mod describe;
 mod downlinks;
 mod driver;
+mod fingerprint;
 mod handle;
 mod history;
 mod in_flight;
@@ -34,8 +35,9 @@ mod threads;
 mod turns;
 mod view;
 
-pub(super) use command::Origin;
+pub(super) use command::{Origin, Precondition};
 pub(super) use describe::{describe_events, members_of};
+pub(super) use fingerprint::fingerprint;
 pub(super) use handle::{Core, Unavailable};
 pub(crate) use history::Retention;
 pub(super) use history::{EventHistory, HistoryPage};

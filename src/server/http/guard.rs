@@ -34,7 +34,8 @@ pub(super) async fn check_site(State(sites): State<Arc<SitePolicy>>, request: Re
         Ok(Some(origin)) => {
             let allowed = [
                 (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, PATCH, DELETE"),
-                (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, last-event-id"),
+                (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, last-event-id, if-match, if-none-match"),
+                (ACCESS_CONTROL_EXPOSE_HEADERS, "etag"),
                 (VARY, "origin"),
             ];
             let is_preflight = request.method() == Method::OPTIONS;

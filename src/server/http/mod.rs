@@ -2,6 +2,7 @@
 
 mod body;
 mod bounded_stream;
+mod conditions;
 mod connection;
 mod error;
 mod guard;

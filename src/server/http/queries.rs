@@ -1,16 +1,17 @@
 //! The routes for queries, their answers, and searches.
 
 use super::body::BodyReader;
+use super::conditions::{Conditions, entity_tag, unexpected};
 use super::error::HttpError;
 use super::pages::PageParams;
 use crate::formats::{QueryFileOptions, QueryFileReader, unpacked};
 use crate::geometry::Rect;
-use crate::model::{Block, CompiledQuery, Control, Id, Query, RecordRules, Time, from_json};
+use crate::model::{Block, CompiledQuery, Id, Query, RecordRules, Time, from_json};
 use crate::server::core::AnswerView;
 use crate::server::search::{LARGE_ANSWER, SearchRequest, for_answer_of};
 use crate::server::state::Server;
 use axum::extract::{self, Path, State, rejection::QueryRejection};
-use axum::http::{HeaderMap, StatusCode, header::IF_NONE_MATCH};
+use axum::http::{HeaderMap, StatusCode, header::ETAG};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body};
 use serde::{Deserialize, Serialize};
@@ -54,28 +55,41 @@ fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpErro
     view.queries.get(id).cloned().ok_or_else(|| no_such_query(id))
 }
 
-async fn commit(server: &Server, block: Block) -> Result<u64, HttpError> {
+/// Applies changes of query, if their answers fit and the request's conditions hold.
+async fn commit(server: &Server, block: Block, headers: &HeaderMap) -> Result<u64, HttpError> {
+    let precondition = Conditions::of(headers)?.for_block(&block);
     let _producing = server.producers.token();
     server.searches.check_all(block.queries()).await?;
-    server.core.submit(vec![block], Instant::now(), Default::default()).await?;
+    if let Some(precondition) = precondition {
+        let verdict = server.core.submit_if(block, precondition).await?;
+        verdict.map_err(|cause| HttpError(StatusCode::PRECONDITION_FAILED, cause))?;
+    } else {
+        server.core.submit(vec![block], Instant::now(), Default::default()).await?;
+    }
     Ok(server.core.sync().await?)
 }
 
-pub(super) async fn put(State(server): State<Arc<Server>>, Path(id): Path<String>, body: Body) -> JsonReply {
+pub(super) async fn put(
+    State(server): State<Arc<Server>>,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, HttpError> {
     let id = Id::from(id);
-    let query = read_body(&server, id.clone(), body, |text, rules| {
+    let (tag, query) = read_body(&server, id.clone(), body, |text, rules| {
         let query: Query = text.parse().map_err(|error| format!("query {id:?}: {error}"))?;
-        rules.query(id, query)
+        let query = rules.query(id, query)?;
+        Ok((entity_tag(&query.definition()), query))
     })
     .await?;
     let mut block = Block::default();
     let warning = query.warning(server.ingest.context.space);
     block.push_query(query, Time::NONE);
-    let mut reply = json!({"seq": commit(&server, block).await?});
+    let mut reply = json!({"seq": commit(&server, block, &headers).await?});
     if let Some(warning) = warning {
         reply["warning"] = warning.into();
     }
-    Ok(Json(reply))
+    Ok(([(ETAG, tag)], Json(reply)).into_response())
 }
 
 /// Registers a file such as `--queries` takes. If any of it is bad, none of it is registered.
@@ -102,45 +116,26 @@ pub(super) async fn upload(
         let faults = file.errors.iter().chain(&file.warnings).take(LISTED_FAULTS);
         return Err(HttpError::bad_request(faults.cloned().collect::<Vec<_>>().join("\n")));
     }
-    if headers.get(IF_NONE_MATCH).is_some_and(|value| value == "*") {
-        refuse_replacing(&server.core.view.read(), &file.block)?;
-    }
     let bounds =
         file.block.queries().filter_map(|query| Some(query.fence()?.bounds())).reduce(|all, next| all.union(&next));
     let bbox = bounds.map(|Rect { min, max }| [min.x, min.y, max.x, max.y]);
     let registered = file.block.queries().count();
     file.warnings.truncate(LISTED_FAULTS);
-    let seq = commit(&server, file.block).await?;
+    let seq = commit(&server, file.block, &headers).await?;
     Ok(Json(json!({"seq": seq, "registered": registered, "bbox": bbox, "warnings": file.warnings})))
 }
 
-fn refuse_replacing(view: &AnswerView, block: &Block) -> Result<(), HttpError> {
-    let named = block.controls().iter().filter_map(|(_, control)| match control {
-        Control::Query(query) => Some(&query.id),
-        Control::Cancel(id) => Some(id),
-        Control::Tick => None,
-    });
-    let replaced: Vec<&Id> = named.filter(|id| view.queries.contains_key(*id)).collect();
-    if replaced.is_empty() {
-        return Ok(());
-    }
-    let mut listed: Vec<String> = replaced.iter().take(LISTED_FAULTS).map(|id| format!("{id:?}")).collect();
-    if replaced.len() > LISTED_FAULTS {
-        listed.push(format!("and {} more", replaced.len() - LISTED_FAULTS));
-    }
-    Err(HttpError(StatusCode::PRECONDITION_FAILED, format!("it would replace {}", listed.join(", "))))
-}
-
 /// Cancelling something unknown does nothing, so a retry after a lost reply succeeds.
-pub(super) async fn delete(State(server): State<Arc<Server>>, Path(id): Path<String>) -> JsonReply {
+pub(super) async fn delete(State(server): State<Arc<Server>>, Path(id): Path<String>, headers: HeaderMap) -> JsonReply {
     let mut block = Block::default();
     crate::model::check_id(&id.as_str().into()).map_err(HttpError::bad_request)?;
     block.push_cancel(id.into(), Time::NONE);
-    Ok(Json(json!({"seq": commit(&server, block).await?})))
+    Ok(Json(json!({"seq": commit(&server, block, &headers).await?})))
 }
 
 pub(super) async fn delete_by_prefix(
     State(server): State<Arc<Server>>,
+    headers: HeaderMap,
     params: Result<extract::Query<PageParams>, QueryRejection>,
 ) -> JsonReply {
     let page = params.map_err(HttpError::bad_request)?.0.into_request(usize::MAX);
@@ -152,14 +147,29 @@ pub(super) async fn delete_by_prefix(
         block.push_cancel(query.id.clone(), Time::NONE);
     }
     let cancelled = block.len();
-    let seq = if block.is_empty() { *server.core.published.borrow() } else { commit(&server, block).await? };
+    let seq = if block.is_empty() { *server.core.published.borrow() } else { commit(&server, block, &headers).await? };
     Ok(Json(json!({"seq": seq, "cancelled": cancelled})))
 }
 
 /// Gives the query as it was put, so that it can be changed and put again.
-pub(super) async fn get(State(server): State<Arc<Server>>, Path(id): Path<String>) -> Result<Json<Query>, HttpError> {
-    let query = registered(&server.core.view.read(), &id.into())?;
-    Ok(Json(query.definition().into_owned()))
+pub(super) async fn get(
+    State(server): State<Arc<Server>>,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+) -> Result<Response, HttpError> {
+    let (id, conditions) = (Id::from(id), Conditions::of(&headers)?);
+    let query = registered(&server.core.view.read(), &id)?;
+    for_answer_of(query.options().vertices(), || {
+        let definition = query.definition();
+        let tag = entity_tag(&definition);
+        if !conditions.is_expected(Some(&tag)) {
+            Err(HttpError(StatusCode::PRECONDITION_FAILED, unexpected(&id, true)))
+        } else if conditions.is_excluded(Some(&tag)) {
+            Ok((StatusCode::NOT_MODIFIED, [(ETAG, tag)]).into_response())
+        } else {
+            Ok(([(ETAG, tag)], Json(&*definition)).into_response())
+        }
+    })
 }
 
 pub(super) async fn list(
