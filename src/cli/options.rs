@@ -71,7 +71,7 @@ impl EngineOptions {
         let topology = pipeline(&self.pipeline)?;
         let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
         let ttl = self.ttl.map(Into::into);
-        let limits = Limits { bounds_attrs: true, max_answer: None };
+        let limits = Limits { bounds_attrs: true, members: None };
         let settings = Settings {
             space: context.space,
             ttl,

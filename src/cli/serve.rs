@@ -2,7 +2,7 @@
 
 use super::options::{EngineOptions, Limit};
 use super::{UsageError, config};
-use crate::dssp::{DeviceLink, Settings};
+use crate::dssp::{DeviceLink, MemberLimits, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
 use crate::logging::{self, LogOptions};
@@ -44,9 +44,12 @@ pub(super) struct Args {
     /// The most memory that those events may take. Beyond it, fewer are kept
     #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size)]
     retain_bytes: u64,
-    /// The most members of one query or search. A standing query that outgrows this is ended
+    /// The most members of one query or search, and that one request adds. A query that outgrows this is ended
     #[arg(long, value_name = "N", default_value_t = 10_000_000)]
     max_answer: usize,
+    /// The most members of all queries together [default: twice --max-answer, and at least 20000000]
+    #[arg(long, value_name = "N")]
+    max_members: Option<usize>,
     /// Write a checkpoint when the log is this large, and four times the last checkpoint
     #[arg(long, value_name = "SIZE", default_value = "32MB", value_parser = parse_size)]
     checkpoint_after: u64,
@@ -102,6 +105,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         linger: args.linger.0,
     };
     let settings = Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, ..engine.settings };
+    let all_answers = args.max_members.unwrap_or(max_answer.max(10_000_000).saturating_mul(2));
     let core = CoreSetup {
         topology: engine.topology,
         settings,
@@ -109,7 +113,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         clock,
         data,
         retention,
-        max_answer,
+        member_limits: MemberLimits { one_answer: max_answer, all_answers },
         checkpoint_work,
         checkpoint_after,
     };

@@ -96,7 +96,7 @@ impl Config {
             ttl,
             skip_faster_than: file.skip_faster_than,
             is_input_split: true,
-            limits: Limits { bounds_attrs: true, max_answer: None },
+            limits: Limits { bounds_attrs: true, members: None },
             ..Settings::default()
         };
         topology.check(&settings).map_err(anyhow::Error::msg)?;

@@ -32,7 +32,7 @@ pub(crate) use output::{EventSections, Output, StaleRow, TooFastRow};
 pub(crate) use pe::{AnyPe, Firing, InputPe, LoopRound, Pe, ShardSetup};
 pub(crate) use reorder::{Reorder, Window};
 pub(crate) use sequencer::Sequencer;
-pub(crate) use settings::{DeviceLink, Limits, SettingError, Settings};
+pub(crate) use settings::{DeviceLink, Limits, MemberLimits, SettingError, Settings};
 pub(crate) use sharding::{MAX_SHARDS, PartitionKey, ShardSet, shard_of};
 pub(crate) use state::{ObjectState, State, StateCommand, StayDetail, StayState};
 pub(crate) use topology::Topology;

@@ -24,10 +24,18 @@ pub(crate) struct Settings {
 /// Bounds on what the input can make grow. By default there are none.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Limits {
-    /// The PEs may give up on a query that gains more members than this at one stroke.
-    pub max_answer: Option<u64>,
+    /// The PEs may give up on queries that gain more members than this at one stroke.
+    pub members: Option<MemberLimits>,
     /// Whether an object's attributes are held to [`ATTR_LIMITS`](crate::model::ATTR_LIMITS).
     pub bounds_attrs: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct MemberLimits {
+    /// `--max-answer`
+    pub one_answer: usize,
+    /// `--max-members`
+    pub all_answers: usize,
 }
 
 /// What lies between a pipeline and its devices.

@@ -215,6 +215,25 @@ impl Attrs {
         AttrUpdate::Changed
     }
 
+    /// Whether all of some changes together keep them within the limits, or at least make them no larger.
+    pub fn has_room_for(&self, changes: &[(Id, Option<Value>)]) -> bool {
+        let size = |name: &Id, value: Option<&Value>| value.map_or(0, |value| size_of_entry(name, value));
+        let (old_names, old_bytes) = (self.entries().len(), self.0.as_ref().map_or(0, |entries| entries.bytes));
+        let most_added: usize = changes.iter().map(|(name, value)| size(name, value.as_ref())).sum();
+        if old_names + changes.len() <= MAX_NAMES && old_bytes + most_added <= MAX_BYTES {
+            return true;
+        }
+        let last_values: BTreeMap<&Id, Option<&Value>> =
+            changes.iter().map(|(name, value)| (name, value.as_ref())).collect();
+        let (mut names, mut bytes) = (old_names, old_bytes);
+        for (name, new) in last_values {
+            let old = self.get(name);
+            names = names + usize::from(new.is_some()) - usize::from(old.is_some());
+            bytes = bytes + size(name, new) - size(name, old);
+        }
+        names <= MAX_NAMES.max(old_names) && bytes <= MAX_BYTES.max(old_bytes)
+    }
+
     /// Changes the value of an entry that is a number.
     #[inline]
     pub fn overwrite_number(&mut self, index: usize, number: f64) {

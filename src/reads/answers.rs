@@ -160,9 +160,15 @@ pub(crate) struct Answers {
     entries: Vec<Entry>,
     free: Vec<u32>,
     holders: Holders,
+    total_size: usize,
 }
 
 impl Answers {
+    /// The members of all answers together.
+    pub fn total_size(&self) -> usize {
+        self.total_size
+    }
+
     /// Applies some events of a batch. After each run of events of one query, `note_size` is given that query, with
     /// the most members that it had during the run.
     pub fn fold(&mut self, batch: &EventBatch, rows: Range<usize>, mut note_size: impl FnMut(&Id, usize)) {
@@ -174,6 +180,7 @@ impl Answers {
                 let no = self.number_of(&run[0].query);
                 let (entry, holders) = (&mut self.entries[no as usize], &mut self.holders);
                 let mut most = 0;
+                self.total_size -= entry.size();
                 for (row @ EventRow { focal, object, .. }, hash) in run.iter().zip(&mut hashes) {
                     match row.kind {
                         EventKind::Enter => entry.enter(no, holders, hash, focal, object),
@@ -183,6 +190,7 @@ impl Answers {
                     }
                     most = most.max(entry.size());
                 }
+                self.total_size += entry.size();
                 note_size(&run[0].query, most);
                 if entry.size() == 0 {
                     self.numbers.remove(&std::mem::take(entry).id);
@@ -206,7 +214,10 @@ impl Answers {
 
     pub fn add_member(&mut self, query: &Id, focal: &Id, object: &Id) {
         let (no, hash) = (self.number_of(query), self.holders.hash(object));
-        self.entries[no as usize].enter(no, &mut self.holders, hash, focal, object);
+        let entry = &mut self.entries[no as usize];
+        self.total_size -= entry.size();
+        entry.enter(no, &mut self.holders, hash, focal, object);
+        self.total_size += entry.size();
     }
 
     /// Adds an object at the end of a nearest list.
@@ -215,6 +226,7 @@ impl Answers {
         self.holders.count(&object, no, 1);
         let several = self.entries[no as usize].several.get_or_insert_default();
         several.listed += 1;
+        self.total_size += 1;
         several.lists.entry(focal).or_default().push(object);
     }
 
@@ -275,6 +287,7 @@ mod tests {
                 found.extend(of_query.iter().map(|(focal, object)| (query.clone(), focal.clone(), object.clone())));
             }
             found.sort();
+            assert_eq!(answers.total_size(), model.len());
             assert!(found.iter().eq(&model), "round {round}");
             assert!(round % 2 == 0 || answers.entries.iter().all(|entry| entry.members.len() < 300));
             for row in &batch.rows()[..100] {

@@ -5,6 +5,7 @@ use crate::dssp::ObjectState;
 use crate::geometry::{Disc, Point, Rect, Shape, Space, envelope};
 use crate::model::{CompiledQuery, Focus, Form};
 use rstar::{RTree, primitives::GeomWithData};
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// An object's place in the copy.
@@ -38,9 +39,9 @@ pub(crate) fn search_copy<'a>(
         let members = objects.iter().filter(|object| shape.holds(object.at) && is_wanted(object));
         Found { center: query.center(space), pairs: members.map(|member| (None, member)).collect() }
     } else {
-        let index = ObjectIndex::new(space, objects, is_wanted);
+        let index = ObjectIndex::new(space, objects.into(), is_wanted);
         if limit < usize::MAX {
-            index.check_size(query, limit, is_abandoned)?;
+            index.size(query, limit, is_abandoned)?;
         }
         let object = |no: ObjectNo| &objects[no as usize];
         let pairs = index.answer(query, is_abandoned)?.into_iter();
@@ -56,7 +57,7 @@ pub(crate) fn search_copy<'a>(
 
 pub(crate) struct ObjectIndex<'a> {
     space: Space,
-    objects: &'a [ObjectState],
+    objects: Cow<'a, [ObjectState]>,
     tree: RTree<GeomWithData<[f64; 2], ObjectNo>>,
 }
 
@@ -69,14 +70,28 @@ fn tree_point(at: Point) -> [f64; 2] {
 
 impl<'a> ObjectIndex<'a> {
     /// Indexes the objects for which `is_wanted` holds. Only those can be members, but any can be a focal object.
-    pub fn new(space: Space, objects: &'a [ObjectState], is_wanted: impl Fn(&ObjectState) -> bool) -> ObjectIndex<'a> {
+    pub fn new(
+        space: Space,
+        objects: Cow<'a, [ObjectState]>,
+        is_wanted: impl Fn(&ObjectState) -> bool,
+    ) -> ObjectIndex<'a> {
         let wanted = objects.iter().zip(0..).filter(|(object, _)| is_wanted(object));
         let entries = wanted.map(|(object, no)| GeomWithData::new(tree_point(object.at), no)).collect();
         ObjectIndex { space, objects, tree: RTree::bulk_load(entries) }
     }
 
-    /// Fails if the answer has more than `limit` members.
-    pub fn check_size(&self, query: &CompiledQuery, limit: usize, is_abandoned: &AtomicBool) -> Result<(), Stopped> {
+    pub fn len(&self) -> usize {
+        self.objects.len()
+    }
+
+    /// The members of one range answer. If it has a focal object, any object stands in for that.
+    pub fn typical_size(&self, query: &CompiledQuery) -> usize {
+        let any = self.objects.get(query.hash as usize % self.len().max(1));
+        self.members(query, (any.map_or(Point::NOWHERE, |object| object.at), None), f64::INFINITY).count()
+    }
+
+    /// The number of members. It fails if that is more than `limit`.
+    pub fn size(&self, query: &CompiledQuery, limit: usize, is_abandoned: &AtomicBool) -> Result<usize, Stopped> {
         let mut room = limit;
         for center in self.centers(query) {
             if is_abandoned.load(Ordering::Relaxed) {
@@ -86,7 +101,7 @@ impl<'a> ObjectIndex<'a> {
             let count = self.members(query, center, f64::INFINITY).take(most.min(room.saturating_add(1))).count();
             room = room.checked_sub(count).ok_or(Stopped::TooLarge)?;
         }
-        Ok(())
+        Ok(limit - room)
     }
 
     /// Gives each focal object of an `each` query with each of its members; a nearest list comes in its order.
@@ -180,7 +195,7 @@ mod tests {
     fn brute_force(space: Space, objects: &[ObjectState], query: &CompiledQuery) -> Vec<(Option<ObjectNo>, ObjectNo)> {
         let definition = query.definition();
         let mut pairs = Vec::new();
-        for (at, focal) in ObjectIndex::new(space, objects, |_| false).centers(query) {
+        for (at, focal) in ObjectIndex::new(space, objects.into(), |_| false).centers(query) {
             let mut members: Vec<(f64, &ObjectState, ObjectNo)> = Vec::new();
             for (object, no) in objects
                 .iter()
@@ -229,7 +244,7 @@ mod tests {
             let query =
                 CompiledQuery::new("q".into(), forms[rng.usize(..4)].clone().matching(filter(rng)), space).unwrap();
 
-            let index = ObjectIndex::new(space, &objects, |_| true);
+            let index = ObjectIndex::new(space, objects[..].into(), |_| true);
             let (mut found, mut wanted) =
                 (index.answer(&query, &going_on).unwrap(), brute_force(space, &objects, &query));
             if query.options().k.is_none() {
@@ -237,9 +252,9 @@ mod tests {
                 wanted.sort_unstable();
             }
             assert_eq!(found, wanted, "seed {seed}");
-            assert_eq!(index.check_size(&query, wanted.len(), &going_on), Ok(()));
+            assert_eq!(index.size(&query, wanted.len(), &going_on), Ok(wanted.len()));
             if !wanted.is_empty() {
-                assert_eq!(index.check_size(&query, wanted.len() - 1, &going_on), Err(Stopped::TooLarge));
+                assert_eq!(index.size(&query, wanted.len() - 1, &going_on), Err(Stopped::TooLarge));
                 assert_eq!(index.answer(&query, &AtomicBool::new(true)), Err(Stopped::Abandoned));
             }
             members += wanted.len();

@@ -1,11 +1,12 @@
 //! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
 //!
-//! Each part imports only from those after it: `run`, `listeners`, `http` and `connectors`, `protocol`, `state`,
+//! Each part imports only from those after it: `run`, `declared` and `listeners`, `http` and `connectors`, `protocol`, `state`,
 //! `ingest` and `access`, `search` and `limits`, `core` and `options`.
 
 mod access;
 mod connectors;
 mod core;
+mod declared;
 mod http;
 mod ingest;
 mod limits;

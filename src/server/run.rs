@@ -2,7 +2,8 @@
 
 use super::access::AccessControl;
 use super::connectors::{self, ConnectorConfig};
-use super::core::{self, Core, CoreExit, CoreSetup, Unavailable};
+use super::core::{self, CoreExit, CoreSetup};
+use super::declared::apply_query_files;
 use super::ingest::IngestSettings;
 use super::limits::ConnectionLimit;
 use super::options::ServerOptions;
@@ -10,8 +11,7 @@ use super::protocol::{SessionSettings, serve_session};
 use super::search::Searches;
 use super::{listeners, state::Server};
 use crate::dssp::Role;
-use crate::logging;
-use crate::model::{Block, Control, Time};
+use crate::model::{Block, Time};
 use crate::process::{runtime, stop_signal};
 use crate::telemetry;
 use anyhow::Context;
@@ -65,7 +65,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
     let (core, core_exit) = core::start(&setup)?;
-    let searches = Searches::new(core.clone(), setup.settings.space, setup.max_answer);
+    let searches = Searches::new(core.clone(), setup.settings.space, setup.member_limits);
     let server = Arc::new(Server {
         started: Time::now(),
         streets: simulation.as_ref().map(|simulation| simulation.streets.clone()).unwrap_or_default(),
@@ -90,7 +90,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     let outcome = runtime.block_on(async {
         let stop_signal = stop_signal()?;
         connectors::start_outbound(&server, &connectors, setup.data.as_deref())?;
-        register_at_start(&server.core, queries).await?;
+        apply_query_files(&server.core, queries, setup.data.is_some()).await?;
         announce(&listeners::bind_all(&server).await?, &server.options);
         connectors::start_inbound(&server, &connectors, setup.settings.ttl);
         start_tasks(&server, simulation);
@@ -102,52 +102,6 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     // A read of stdin cannot be cancelled, so the runtime is not waited for.
     runtime.shutdown_background();
     outcome
-}
-
-/// Applies the records of `--queries`, unless they change nothing, and logs each stored query that they override.
-async fn register_at_start(core: &Core, blocks: Vec<Block>) -> anyhow::Result<()> {
-    let mut changes_anything = false;
-    {
-        let view = core.view.read();
-        // A query that the files define twice counts as its last definition.
-        let mut outcomes = hashbrown::HashMap::new();
-        for (_, control) in blocks.iter().flat_map(Block::controls) {
-            match control {
-                Control::Query(query) => drop(outcomes.insert(&query.id, Some(query))),
-                Control::Cancel(id) => drop(outcomes.insert(id, None)),
-                Control::Tick => changes_anything = true,
-            }
-        }
-        let mut overrides = Vec::new();
-        for (id, new) in outcomes {
-            // A definition is several times as large as its fence, so only one pair is spelt out at a time.
-            let stored = view.queries.get(id);
-            if stored.map(|query| query.definition()) == new.map(|query| query.definition()) {
-                continue;
-            }
-            changes_anything = true;
-            match (stored, new) {
-                (Some(_), Some(_)) => overrides.push(format!("replaces the stored query {id:?}, which differs")),
-                (Some(_), None) => overrides.push(format!("cancels the stored query {id:?}")),
-                (None, Some(_)) if core.has_stored_state => {
-                    overrides.push(format!("adds the query {id:?}, which is new or had been deleted"))
-                }
-                _ => {}
-            }
-        }
-        overrides.sort_unstable();
-        for line in overrides {
-            tracing::warn!(target: logging::UNLIMITED, "--queries {line}");
-        }
-    }
-    if changes_anything {
-        core.submit_at_start(blocks).await?;
-    }
-    match core.sync().await {
-        // The committer has said why the server starts read-only.
-        Ok(_) | Err(Unavailable::Undecided(_)) => Ok(()),
-        Err(error) => Err(error.into()),
-    }
 }
 
 /// Prints the ready line on stdout, and logs where the map is.

@@ -2,7 +2,7 @@
 
 use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_attrs, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
-use super::{SourcePositions, StorageError};
+use super::{DeclaredQueries, SourcePositions, StorageError};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
 use crate::model::{Attrs, CompiledQuery, EventBatch, Id, Query, RecordRules, Span, Time, Value};
@@ -35,6 +35,8 @@ pub(crate) struct CheckpointHeader {
     pub next_log: u64,
     #[serde(default, skip_serializing_if = "SourcePositions::is_empty")]
     pub sources: SourcePositions,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub declared: Option<DeclaredQueries>,
 }
 
 impl CheckpointHeader {
@@ -51,6 +53,7 @@ impl CheckpointHeader {
             seq,
             next_log,
             sources: SourcePositions::new(),
+            declared: None,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
-use super::{SourcePositions, StorageError};
+use super::{DeclaredQueries, SourcePositions, StorageError};
 use crate::model::{Block, EventBatch, RecordRules, Time};
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
@@ -19,6 +19,8 @@ pub(crate) struct Commit {
     pub events: EventBatch,
     /// The connectors whose records are among these, each with how far that brings it.
     pub sources: SourcePositions,
+    /// What the files of `--queries` say, if these are their records.
+    pub declared: Option<DeclaredQueries>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +31,8 @@ struct StoredCommit<'a> {
     events: Vec<StoredEvent<'a>>,
     #[serde(default, skip_serializing_if = "SourcePositions::is_empty")]
     sources: SourcePositions,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    declared: Option<DeclaredQueries>,
 }
 
 impl Commit {
@@ -43,6 +47,7 @@ impl Commit {
             after: self.after,
             events,
             sources: self.sources.clone(),
+            declared: self.declared.clone(),
         };
         rmp_serde::encode::write_named(&mut bytes, &stored).expect("a Vec takes any bytes");
         bytes
@@ -50,12 +55,12 @@ impl Commit {
 
     /// Takes one commit off the front of a frame's payload.
     pub(super) fn decode(bytes: &mut &[u8], frames: &FrameReader, rules: &RecordRules) -> Result<Commit, StorageError> {
-        let StoredCommit { wall, blocks, after, events, sources } =
+        let StoredCommit { wall, blocks, after, events, sources, declared } =
             rmp_serde::from_read(bytes).map_err(|error| frames.damage(error))?;
         let blocks: Result<_, _> = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect();
         let blocks = blocks.map_err(|cause| StorageError::at(frames.path(), cause))?;
         let events = load_events(events).map_err(|cause| frames.damage(cause))?;
-        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events, sources })
+        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events, sources, declared })
     }
 }
 

@@ -10,7 +10,8 @@ use crate::dssp::{Counters, Epoch, Message, QueryChange};
 use crate::model::{AttrUpdate, Attrs, Block, CompiledQuery, Id, Value};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::id_table::Slot;
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 /// Names that no query reads any more are kept up to about this many, since the next query may well read them again.
 const IDLE_NAMES: usize = 64;
@@ -22,6 +23,7 @@ const MOST_THRESHOLDS: usize = 1024;
 pub(crate) struct RefusedAttr {
     pub block: Arc<Block>,
     pub row: usize,
+    pub row_of_epoch: u32,
     /// Its place among the changes of that row.
     pub index: usize,
 }
@@ -37,29 +39,41 @@ pub(super) struct NamesInUse {
     pub readers: BTreeMap<Id, u32>,
 }
 
+/// How the names in use have changed.
+#[derive(Default)]
+pub(super) struct NameChanges {
+    /// The names that some query now reads, and that have not been passed on.
+    pub added: BTreeSet<Id>,
+    /// Whether idle names have made room for those.
+    pub has_dropped_any: bool,
+}
+
 impl NamesInUse {
-    /// Follows changes of query. True if some query now reads a name that has not been passed on.
+    /// Follows an epoch's changes of query.
     pub fn follow_queries<'a, Names: Iterator<Item = &'a Id>>(
         &mut self,
         changes: &'a [QueryChange],
         names_of: impl Fn(&'a CompiledQuery) -> Names,
-    ) -> bool {
-        let mut has_new_name = false;
+    ) -> NameChanges {
+        let mut names = NameChanges::default();
         let changes = changes.iter().filter(|change| !change.is_plain);
         for name in changes.clone().filter_map(|change| change.new.as_deref()).flat_map(&names_of) {
-            has_new_name |= !self.readers.contains_key(name);
+            if !self.readers.contains_key(name) {
+                names.added.insert(name.clone());
+            }
             *self.readers.entry(name.clone()).or_default() += 1;
         }
         // The queries that end with these changes still count here, as they read their names until then.
-        if has_new_name && self.readers.values().filter(|&&readers| readers == 0).count() > IDLE_NAMES {
+        if !names.added.is_empty() && self.readers.values().filter(|&&readers| readers == 0).count() > IDLE_NAMES {
             self.readers.retain(|_, readers| *readers > 0);
+            names.has_dropped_any = true;
         }
         for name in changes.filter_map(|change| change.old.as_deref()).flat_map(&names_of) {
             if let Some(readers) = self.readers.get_mut(name) {
                 *readers -= 1;
             }
         }
-        has_new_name
+        names
     }
 }
 
@@ -85,7 +99,7 @@ impl AttrStore {
     /// Follows an epoch's changes of query. True if the cells must be given the attributes anew: filters now read a
     /// name that they lack, or may tell a value from the one that they have.
     pub fn follow_queries(&mut self, changes: &[QueryChange], counters: &mut Counters) -> bool {
-        let has_new_name = self.filtered.follow_queries(changes, CompiledQuery::attribute_names);
+        let has_new_name = !self.filtered.follow_queries(changes, CompiledQuery::attribute_names).added.is_empty();
         if has_new_name {
             self.thresholds.retain(|name, _| self.filtered.readers.contains_key(name));
         }
@@ -173,22 +187,37 @@ impl AttrStore {
     }
 
     /// Makes the changes of one row. True if the cells must hear of them.
+    ///
+    /// A report keeps the changes that fit. A `set` is made whole or not at all, since its sender can be told so.
     pub fn apply(&mut self, slot: Slot, epoch: &Epoch, row: usize, counters: &mut Counters) -> bool {
-        let changes = epoch.block.attrs(row);
+        let (changes, mut is_bounded) = (epoch.block.attrs(row), epoch.limits.bounds_attrs);
+        if is_bounded && epoch.block.rows()[row].is_set() {
+            if !self.get(slot).has_room_for(changes) {
+                for index in 0..changes.len() {
+                    self.refuse(epoch, row, index, counters);
+                }
+                return false;
+            }
+            is_bounded = false;
+        }
         let (made, mut is_filtered) = self.overwrite(slot, changes);
         for (index, (name, value)) in changes.iter().enumerate().skip(made) {
-            match self.get_mut(slot).update(name, value.as_ref(), changes.len() - index, epoch.limits.bounds_attrs) {
+            match self.get_mut(slot).update(name, value.as_ref(), changes.len() - index, is_bounded) {
                 AttrUpdate::Unchanged => {}
                 AttrUpdate::Changed => is_filtered = is_filtered || self.filtered.readers.contains_key(name),
-                AttrUpdate::Refused => {
-                    counters.refused_attrs += 1;
-                    counters
-                        .first_refused_attr
-                        .get_or_insert_with(|| (epoch.block.rows()[row].id.clone(), name.clone()));
-                    self.refused.push(RefusedAttr { block: epoch.block.clone(), row, index });
-                }
+                AttrUpdate::Refused => self.refuse(epoch, row, index, counters),
             }
         }
         is_filtered
+    }
+
+    #[cold]
+    fn refuse(&mut self, epoch: &Epoch, row: usize, index: usize, counters: &mut Counters) {
+        let block = epoch.block.clone();
+        counters.refused_attrs += 1;
+        counters
+            .first_refused_attr
+            .get_or_insert_with(|| (block.rows()[row].id.clone(), block.attrs(row)[index].0.clone()));
+        self.refused.push(RefusedAttr { block, row, row_of_epoch: (row - epoch.start) as u32, index });
     }
 }

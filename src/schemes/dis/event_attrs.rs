@@ -47,19 +47,23 @@ impl EventAttrs {
         }
     }
 
-    pub fn close_step(
-        &mut self,
-        step: usize,
-        changes: &[QueryChange],
-        objects: &Objects,
-        store: &AttrStore,
-        notices: &mut Outbox<Notice>,
-    ) {
-        if self.names.follow_queries(changes, |query| query.options().attrs.iter().flatten()) {
-            for slot in (0..store.end()).filter(|&slot| !store.get(slot).is_empty()) {
-                self.changed.insert(objects[slot].id.clone(), (store.get(slot).only(&self.names.readers), false));
+    /// Follows an epoch's changes of query. Only the objects that have a new name are sent again, and only once,
+    /// however many of its steps bring one.
+    pub fn begin_epoch(&mut self, changes: &[QueryChange], objects: &Objects, store: &AttrStore) {
+        let names = self.names.follow_queries(changes, |query| query.options().attrs.iter().flatten());
+        if names.added.is_empty() {
+            return;
+        }
+        for slot in (0..store.end()).filter(|&slot| objects[slot].at.is_somewhere()) {
+            let attrs = store.get(slot);
+            // QueryPE must forget a name that is dropped, since it would hear of no later change to that.
+            if names.has_dropped_any || attrs.entries().iter().any(|(name, _)| names.added.contains(name)) {
+                self.changed.insert(objects[slot].id.clone(), (attrs.only(&self.names.readers), false));
             }
         }
+    }
+
+    pub fn close_step(&mut self, step: usize, notices: &mut Outbox<Notice>) {
         if self.has_notices() {
             for (id, (attrs, is_gone)) in std::mem::take(&mut self.changed) {
                 if self.is_in_use() {

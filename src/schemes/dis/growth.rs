@@ -1,15 +1,15 @@
-//! Gives up on an `each` query whose answers grow past the limit at one stroke, before they fill the memory.
+//! Gives up on queries whose answers grow past the limits at one stroke, before they fill the memory.
 //!
-//! Any other query has no more members than there are objects, so whoever takes the events can end it in good time.
+//! Whoever takes the events ends the queries that grow more slowly, in good time.
 
-use crate::dssp::{Firing, Message, QueryNo, Timeline};
+use crate::dssp::{Firing, MemberLimits, Message, QueryNo, Timeline};
 use crate::geometry::Level;
 use crate::model::Id;
 use hashbrown::{HashMap, HashSet};
 use std::mem;
 
 /// A shard sees only its own part of the changes, so its count is rough. Below this it is never trusted.
-const LEAST_GROWTH: u64 = 1 << 18;
+const LEAST_GROWTH: usize = 1 << 18;
 
 /// A side output with the id of a query that the PEs have given up on. From that epoch on its events mean nothing, so
 /// the runtime must drop them, and cancel the query.
@@ -28,16 +28,36 @@ pub(super) fn members_gained([before, after]: [Level; 2]) -> i64 {
 
 #[derive(Default)]
 pub(super) struct GrowthGuard {
-    limit: Option<i64>,
+    limits: Option<MemberLimits>,
+    /// A shard has about its share of all members.
+    shards: usize,
     /// The members that each query has gained on this shard, since an epoch last ended with a whole step.
     gained: HashMap<QueryNo, i64>,
+    total_gained: i64,
+    /// The changes since then to answers that have no focal object. The first of them are not counted.
+    plain_changes: usize,
     abandoned: HashSet<QueryNo>,
     overflows: Vec<AnswerOverflow>,
 }
 
 impl GrowthGuard {
+    pub fn new(shards: usize) -> GrowthGuard {
+        GrowthGuard { shards, ..GrowthGuard::default() }
+    }
+
     pub fn begin_epoch(&mut self, timeline: Timeline) {
-        self.limit = timeline.limits.max_answer.map(|limit| limit.clamp(LEAST_GROWTH, i64::MAX as u64) as i64);
+        self.limits = timeline.limits.members;
+    }
+
+    /// Counts a change to an answer that has no focal object. False if it need not be sent, as its query is given up.
+    #[inline(always)]
+    pub fn admits(&mut self, no: QueryNo, query: &Id, levels: [Level; 2]) -> bool {
+        self.plain_changes += 1;
+        if self.plain_changes <= LEAST_GROWTH || self.limits.is_none() {
+            return true;
+        }
+        self.count(no, query, members_gained(levels));
+        !self.is_abandoned(no)
     }
 
     #[inline]
@@ -47,13 +67,21 @@ impl GrowthGuard {
 
     #[inline]
     pub fn count(&mut self, no: QueryNo, query: &Id, members: i64) {
-        let Some(limit) = self.limit else { return };
-        if members == 0 {
+        let Some(MemberLimits { one_answer, all_answers }) = self.limits else { return };
+        if members == 0 || self.is_abandoned(no) {
             return;
         }
+        self.total_gained += members;
+        let queries = self.gained.len() as i64 + 1;
         let gained = self.gained.entry(no).or_default();
         *gained += members;
-        if *gained > limit && self.abandoned.insert(no) {
+        let exceeds = |gained: i64, limit: usize| gained > 0 && gained as usize > limit.max(LEAST_GROWTH);
+        // Once all have gained too much together, those go that have gained more than the average.
+        let is_greedy = members > 0
+            && exceeds(self.total_gained, all_answers / self.shards)
+            && *gained * queries >= self.total_gained;
+        if exceeds(*gained, one_answer) || is_greedy {
+            self.abandoned.insert(no);
             self.overflows.push(AnswerOverflow(query.clone()));
         }
     }
@@ -63,6 +91,7 @@ impl GrowthGuard {
         let timeline = firing.timeline;
         if timeline.closed == timeline.steps.len() {
             self.gained.clear();
+            (self.total_gained, self.plain_changes) = (0, 0);
         }
         if !self.abandoned.is_empty() || !self.gained.is_empty() {
             for change in timeline.changes.iter().filter(|change| change.new.is_none()) {

@@ -140,7 +140,7 @@ impl Unread<'_> {
 impl Pe for QueryPe {
     fn fire(&mut self, firing: &mut Firing) {
         let timeline = firing.timeline;
-        self.may_be_abandoned = timeline.limits.max_answer.is_some();
+        self.may_be_abandoned = timeline.limits.members.is_some();
         for batch in firing.take() {
             self.inbox.add(batch);
         }

@@ -110,7 +110,7 @@ impl InboundConnector {
     /// Takes a message in any input format. Bad records are counted, since no second try would mend them.
     pub async fn ingest(&mut self, message: Message<'_>, settings: &IngestSettings) -> Result<(), Unavailable> {
         let topic = message.topic;
-        self.steps.stale.log_first();
+        self.steps.omissions.log_first();
         self.order.begin_message(message.mark.sequence);
         let mut parser = InputParser::new(settings, Delivery::Message);
         let mut fault = parser.push(message.payload).err();

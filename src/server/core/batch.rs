@@ -1,11 +1,11 @@
 //! What passes from the driver to the collector, and from there to the committer.
 
 use super::command::{ReadReply, Responder};
+use super::omissions::RowOwners;
 use super::oversize::EndRequest;
-use super::stale::RowOwners;
 use crate::dssp::{Counters, ObjectState, Registration, State};
 use crate::model::{Block, Downlink, EventBatch, Id, Time};
-use crate::storage::SourcePositions;
+use crate::storage::{DeclaredQueries, SourcePositions};
 use std::{sync::Arc, time::Instant};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -22,6 +22,7 @@ pub(super) struct WriteBatch {
     pub blocks: Vec<Arc<Block>>,
     pub owners: RowOwners,
     pub sources: SourcePositions,
+    pub declared: Option<DeclaredQueries>,
     /// The changes that it makes to the registered queries.
     pub journal: Vec<Registration>,
     /// When its first record arrived. It is `None` if no client has sent any.
@@ -41,6 +42,7 @@ impl Default for WriteBatch {
             blocks: Vec::new(),
             owners: RowOwners::default(),
             sources: SourcePositions::new(),
+            declared: None,
             journal: Vec::new(),
             arrived: None,
             permits: Vec::new(),

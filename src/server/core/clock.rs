@@ -1,42 +1,65 @@
-//! Notices when the machine's clock is set, or the machine has been asleep.
+//! Notices when time has passed in which the server could not read, and when the machine's clock is set.
 
 use crate::model::Time;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// A clock that is slewed stays far within this many seconds from one reading to the next.
 const TOLERANCE: f64 = 2.0;
+/// A server that takes records reads the clock several times within this.
+const LONGEST_TURN: Duration = Duration::from_millis(250);
 
-/// Compares the wall clock with one that cannot be set.
-pub(super) struct JumpDetector {
+/// A stretch of the wall clock in which no report could have been heard.
+#[derive(Debug, PartialEq)]
+pub(super) enum Discontinuity {
+    /// The clock was set by this many seconds, or the machine has been asleep.
+    Leap(f64),
+    /// The process was paused, its log could not be written, or it was busy with one batch.
+    Stall(Duration),
+}
+
+/// Compares each reading of the wall clock with the last, and with a clock that cannot be set.
+pub(super) struct ClockWatch {
     wall: Time,
     monotonic: Instant,
 }
 
-impl JumpDetector {
-    pub fn new(wall: Time, monotonic: Instant) -> JumpDetector {
-        JumpDetector { wall, monotonic }
+impl ClockWatch {
+    pub fn new(wall: Time, monotonic: Instant) -> ClockWatch {
+        ClockWatch { wall, monotonic }
     }
 
-    /// Takes a reading of both. If the wall clock has leapt since the last, it gives by how many seconds.
-    pub fn observe(&mut self, wall: Time, monotonic: Instant) -> Option<f64> {
-        let leap = wall.seconds_since(self.wall) - (monotonic - self.monotonic).as_secs_f64();
-        *self = JumpDetector { wall, monotonic };
-        (leap.abs() > TOLERANCE).then_some(leap)
+    pub fn observe(&mut self, wall: Time, monotonic: Instant) -> Option<Discontinuity> {
+        let elapsed = monotonic - self.monotonic;
+        let leap = wall.seconds_since(self.wall) - elapsed.as_secs_f64();
+        *self = ClockWatch { wall, monotonic };
+        if leap.abs() > TOLERANCE {
+            return Some(Discontinuity::Leap(leap));
+        }
+        (elapsed > LONGEST_TURN).then_some(Discontinuity::Stall(elapsed))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::Discontinuity::{Leap, Stall};
     use super::*;
-    use std::time::Duration;
 
     #[test]
-    fn a_leap_either_way_is_told_once_and_a_long_pause_is_none() {
+    fn a_leap_either_way_and_a_pause_are_each_told_once() {
         let start = Instant::now();
-        let mut detector = JumpDetector::new(Time::from_seconds(1000.0), start);
-        let readings = [(1001.0, 1), (1601.0, 601), (9602.0, 602), (9603.0, 603), (1604.0, 604), (1604.5, 605)];
-        let leaps = readings
-            .map(|(wall, elapsed)| detector.observe(Time::from_seconds(wall), start + Duration::from_secs(elapsed)));
-        assert_eq!(leaps, [None, None, Some(8000.0), None, Some(-8000.0), None]);
+        let mut watch = ClockWatch::new(Time::from_seconds(1000.0), start);
+        let readings = [0.125, 600.125, 600.25, 600.375, 600.5, 600.625].into_iter();
+        let offsets = [1000.0, 1000.0, 9000.0, 9000.0, 1000.0, 1000.0];
+        let seen = readings.zip(offsets).map(|(elapsed, offset)| {
+            watch.observe(Time::from_seconds(offset + elapsed), start + Duration::from_secs_f64(elapsed))
+        });
+        assert!(seen.eq([
+            None,
+            Some(Stall(Duration::from_secs(600))),
+            Some(Leap(8000.0)),
+            None,
+            Some(Leap(-8000.0)),
+            None
+        ]));
     }
 }

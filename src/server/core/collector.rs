@@ -63,7 +63,14 @@ impl Collector {
 
     fn collect_batch(&mut self, mut batch: WriteBatch, mut outputs: Vec<Output>) -> AppliedBatch {
         let mut blocks = mem::take(&mut batch.blocks);
-        leave_out_refused_attrs(&mut blocks, outputs.iter_mut().flat_map(Output::take).collect());
+        let mut refused = Vec::new();
+        for (epoch, output) in outputs.iter_mut().enumerate() {
+            for attr in output.take() {
+                batch.owners.note_refused(epoch, &attr);
+                refused.push(attr);
+            }
+        }
+        leave_out_refused_attrs(&mut blocks, refused);
         let mut abandoned = Vec::new();
         for AnswerOverflow(id) in outputs.iter_mut().flat_map(Output::take) {
             if self.muted.mute(&id, &mut blocks) {
@@ -95,7 +102,8 @@ impl Collector {
             || !events.rows().is_empty()
             || counters.expired > 0
             || !batch.journal.is_empty();
-        let commit = Commit { wall: batch.wall, blocks, after: self.seq, events, sources: batch.sources.clone() };
+        let (sources, declared) = (batch.sources.clone(), batch.declared.clone());
+        let commit = Commit { wall: batch.wall, blocks, after: self.seq, events, sources, declared };
         self.seq += commit.events.rows().len() as u64;
         let is_durable = matches!(self.committer, CommitterLink::Queue(_));
         let encoded = if is_durable && has_effect { commit.encode() } else { Vec::new() };

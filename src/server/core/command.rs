@@ -1,12 +1,12 @@
 //! What the driver can be asked to do.
 
+use super::omissions::Omissions;
 use super::oversize::EndRequest;
-use super::stale::StaleCount;
 use super::view::AnswerView;
 use crate::dssp::{ObjectState, Sequencer, StateCommand};
 use crate::model::{Block, Control};
 use crate::schemes::ObjectReader;
-use crate::storage::SourcePosition;
+use crate::storage::{DeclaredQueries, SourcePosition};
 use std::{sync::Arc, time::Instant};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -27,10 +27,12 @@ pub(crate) type Precondition = Box<dyn FnOnce(&Sequencer) -> Result<(), String> 
 /// What the sender of some steps wants kept with them.
 #[derive(Default)]
 pub(crate) struct Origin {
-    /// The records that turn out to be stale are counted here.
-    pub stale: Option<Arc<StaleCount>>,
+    /// What the engine leaves out of them is noted here.
+    pub omissions: Option<Arc<Omissions>>,
     /// A connector's name, and how far these steps bring it. Both are committed together.
     pub position: Option<Box<(String, SourcePosition)>>,
+    /// What the files of `--queries` say, if these steps come from them.
+    pub declared: Option<DeclaredQueries>,
 }
 
 /// Whole steps.

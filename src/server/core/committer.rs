@@ -38,7 +38,7 @@ pub(super) struct Committer {
 
 impl Committer {
     pub fn new(core: Arc<Core>, store: Option<DurableStore>, setup: &CoreSetup) -> Committer {
-        let limiter = AnswerLimiter::new(setup.max_answer, &core.view.read());
+        let limiter = AnswerLimiter::new(setup.member_limits, &core.view.read());
         let settings = setup.settings.clone();
         Committer {
             core,
@@ -219,9 +219,10 @@ impl Committer {
             view.register(mem::take(&mut batch.journal));
             self.core.longest_list.store(view.longest_list(), Ordering::Relaxed);
         }
-        let grown = view.fold_and_find_larger(events, self.limiter.limit);
+        let grown = view.fold_and_find_larger(events, self.limiter.limits.one_answer);
         view.clock = Some(batch.clock);
         view.sources.append(&mut batch.sources);
+        view.declared = batch.declared.take().or(view.declared.take());
         view.reports += counters.positions;
         view.objects += counters.objects;
         for id in abandoned.drain(..) {
@@ -231,6 +232,9 @@ impl Committer {
             if let Some(request) = self.limiter.check(id, &view) {
                 self.core.send_urgent(UrgentCommand::End(request));
             }
+        }
+        for request in self.limiter.check_total(events, &view) {
+            self.core.send_urgent(UrgentCommand::End(request));
         }
         QUERIES.set(view.queries.len() as f64);
     }

@@ -2,13 +2,13 @@
 
 use super::Core;
 use super::batch::{OutputPurpose, WriteBatch};
-use super::clock::JumpDetector;
+use super::clock::{ClockWatch, Discontinuity};
 use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, Submission, UrgentCommand};
 use super::oversize::EndRequest;
 use super::relay::Relay;
 
 use crate::dssp::{ObjectState, Sequencer, StateCommand};
-use crate::model::{Block, Id, Time};
+use crate::model::{Block, Id, Span, Time};
 use crate::runtime::WorkerError;
 use crate::telemetry::{CLOCK_JUMPS, QUEUE_DEPTH};
 use hashbrown::HashSet;
@@ -16,6 +16,8 @@ use std::{mem, sync::Arc, time::Duration, time::Instant};
 
 /// With the wall clock, timers are looked at this often.
 const TICK_INTERVAL: Duration = Duration::from_millis(50);
+/// A stall is logged from this length on.
+const LONG_STALL: Duration = Duration::from_secs(2);
 /// Smaller blocks are joined, so that a thousand senders share an epoch.
 const SMALL_BLOCK: usize = 2048;
 /// A batch takes no more commands once it has this many records.
@@ -44,9 +46,7 @@ pub(super) struct CoreDriver {
     next_tick: Option<Instant>,
     relay: Relay,
     sequencer: Sequencer,
-    jumps: JumpDetector,
-    /// Whether the log could not be written when it last looked. The wall clock stands still for that time.
-    was_read_only: bool,
+    clock_watch: ClockWatch,
     batch: WriteBatch,
     /// The small blocks at the end of `batch`, joined into one.
     joined: Block,
@@ -56,7 +56,7 @@ pub(super) struct CoreDriver {
 
 impl CoreDriver {
     pub fn new(core: Arc<Core>, relay: Relay, sequencer: Sequencer, inbox: flume::Receiver<CoreCommand>) -> CoreDriver {
-        let jumps = JumpDetector::new(Time::now(), Instant::now());
+        let clock_watch = ClockWatch::new(Time::now(), Instant::now());
         CoreDriver {
             core,
             inbox,
@@ -64,8 +64,7 @@ impl CoreDriver {
             next_tick: None,
             relay,
             sequencer,
-            jumps,
-            was_read_only: false,
+            clock_watch,
             batch: WriteBatch::default(),
             joined: Block::default(),
             reads: Vec::new(),
@@ -108,9 +107,8 @@ impl CoreDriver {
 
         if self.next_tick().is_some_and(|due| Instant::now() >= due) {
             self.next_tick = Some(Instant::now() + TICK_INTERVAL);
-            if self.core.storage_fault.borrow().is_some() {
-                self.was_read_only = true;
-            } else {
+            // The clock stands still while the log cannot be written, so that time then shows as a stall.
+            if self.core.storage_fault.borrow().is_none() {
                 self.joined.push_tick(Time::NONE);
             }
         }
@@ -210,13 +208,21 @@ impl CoreDriver {
     /// The clock of the next batch.
     fn read_wall_clock(&mut self) -> Result<Time, WorkerError> {
         let now = Time::now();
-        if let Some(seconds) = self.jumps.observe(now, Instant::now()) {
-            CLOCK_JUMPS.add(1);
-            tracing::warn!("the machine's clock has leapt by {seconds:.0} s, which does not count towards --ttl");
-            self.reset_clock(now)?;
-        } else if self.was_read_only && self.core.storage_fault.borrow().is_none() {
-            self.was_read_only = false;
-            self.reset_clock(now)?;
+        match self.clock_watch.observe(now, Instant::now()) {
+            Some(Discontinuity::Leap(seconds)) => {
+                CLOCK_JUMPS.add(1);
+                tracing::warn!("the machine's clock has leapt by {seconds:.0} s, which does not count towards --ttl");
+                self.reset_clock(now)?;
+            }
+            Some(Discontinuity::Stall(length)) => {
+                if length >= LONG_STALL {
+                    tracing::info!("the server could not read for {length:.1?}, which does not count towards --ttl");
+                }
+                // One tick's worth counts, so that objects expire even if every batch is slow.
+                let resumed = now.minus(Span::from_micros(TICK_INTERVAL.as_micros() as i64));
+                self.reset_clock(resumed.max(self.sequencer.clock()))?;
+            }
+            None => {}
         }
         Ok(now.max(self.sequencer.clock()))
     }
@@ -246,9 +252,10 @@ impl CoreDriver {
             }
         }
         self.batch.sources.extend(origin.position.map(|position| *position));
-        if let Some(stale) = origin.stale {
+        self.batch.declared = origin.declared.or(self.batch.declared.take());
+        if let Some(omissions) = origin.omissions {
             let rows = first_row..self.records_in_batch();
-            self.batch.owners.add_submission(rows, stale);
+            self.batch.owners.add_submission(rows, omissions);
         }
         self.batch.arrived = Some(self.batch.arrived.map_or(arrived, |first| first.min(arrived)));
         self.batch.permits.push(permit);

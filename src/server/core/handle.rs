@@ -3,13 +3,13 @@
 use super::command::{CoreCommand, Origin, Precondition, Responder, Submission, UrgentCommand};
 use super::downlinks::DownlinkRouter;
 use super::in_flight::BatchesInFlight;
+use super::omissions::Omissions;
 use super::queue::CommandSender;
-use super::stale::StaleCount;
 use super::{AnswerView, EventHistory};
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::Block;
 use crate::schemes::SharedObjects;
-use crate::storage::Lineage;
+use crate::storage::{DeclaredQueries, Lineage};
 use crate::telemetry::{BLOCKED, QUEUE_DEPTH, REFUSED};
 use parking_lot::{Mutex, RwLock};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -180,12 +180,12 @@ impl Core {
     }
 
     /// As [`submit`](Self::submit), for senders that cannot be made to wait. Returns false if there is no room.
-    pub fn try_submit(&self, blocks: Vec<Block>, arrived: Instant, stale: Arc<StaleCount>) -> bool {
+    pub fn try_submit(&self, blocks: Vec<Block>, arrived: Instant, omissions: Arc<Omissions>) -> bool {
         if self.storage_fault.borrow().is_some() {
             return false;
         }
         let Ok(permit) = self.budget.clone().try_acquire_many_owned(Core::cost(&blocks)) else { return false };
-        let origin = Origin { stale: Some(stale), position: None };
+        let origin = Origin { omissions: Some(omissions), ..Origin::default() };
         self.commands.try_send(CoreCommand::Submit(Submission { blocks, arrived, permit, origin })).is_ok()
     }
 
@@ -202,11 +202,19 @@ impl Core {
     }
 
     /// Queues the queries that the server starts with, even if it starts read-only.
-    pub async fn submit_at_start(&self, blocks: Vec<Block>) -> Result<(), Unavailable> {
+    pub async fn submit_at_start(
+        &self,
+        blocks: Vec<Block>,
+        declared: Option<DeclaredQueries>,
+    ) -> Result<(), Unavailable> {
         let permit =
             self.budget.clone().acquire_many_owned(Core::cost(&blocks)).await.map_err(|_| Unavailable::Stopping)?;
-        let command =
-            CoreCommand::Submit(Submission { blocks, arrived: Instant::now(), permit, origin: Origin::default() });
+        let command = CoreCommand::Submit(Submission {
+            blocks,
+            arrived: Instant::now(),
+            permit,
+            origin: Origin { declared, ..Origin::default() },
+        });
         self.commands.send(command).await.ok_or(Unavailable::Stopping)
     }
 

@@ -1,4 +1,4 @@
-//! Ends the standing queries that outgrow `--max-answer`.
+//! Ends the standing queries that outgrow `--max-answer`, or that take all answers past `--max-members`.
 //!
 //! Mostly the committer sees an answer pass the limit, and has the driver cancel its query like any other. But the
 //! workers give up on a query that explodes within one batch, and their events for it then mean nothing. The collector
@@ -6,8 +6,8 @@
 
 use super::describe::describe_events;
 use super::view::AnswerView;
-use crate::dssp::{ObjectState, Registration};
-use crate::model::{Block, CompiledQuery, Control, EventBatch, Id, Time};
+use crate::dssp::{MemberLimits, ObjectState, Registration};
+use crate::model::{Block, CompiledQuery, Control, EventBatch, EventKind, Id, Time};
 use crate::telemetry::QUERIES_ENDED;
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
@@ -23,7 +23,9 @@ pub(super) struct EndRequest {
 
 /// The committer's side: which queries are too large, and whether all of those have ended.
 pub(super) struct AnswerLimiter {
-    pub limit: usize,
+    pub limits: MemberLimits,
+    /// Larger than the limit of all answers if the stored ones were past that when the server started.
+    total_allowance: usize,
     /// The larger limits of stored queries that were past the limit when the server started.
     allowances: HashMap<Id, usize>,
     /// A query is listed once for each request that has not come through.
@@ -31,16 +33,21 @@ pub(super) struct AnswerLimiter {
 }
 
 impl AnswerLimiter {
-    pub fn new(limit: usize, view: &AnswerView) -> AnswerLimiter {
+    pub fn new(limits: MemberLimits, view: &AnswerView) -> AnswerLimiter {
         let mut allowances = HashMap::new();
-        for id in view.queries.keys().filter(|id| view.size_of(id) > limit) {
+        for id in view.queries.keys().filter(|id| view.size_of(id) > limits.one_answer) {
             let size = view.size_of(id);
             tracing::warn!(
                 "the stored query {id:?} has {size} members, more than --max-answer; it is ended only if that doubles"
             );
             allowances.insert(id.clone(), 2 * size);
         }
-        AnswerLimiter { limit, allowances, ending: Vec::new() }
+        let (total, mut total_allowance) = (view.total_size(), limits.all_answers);
+        if total > limits.all_answers {
+            tracing::warn!("the stored queries have {total} members, more than --max-members; they may double that");
+            total_allowance = 2 * total;
+        }
+        AnswerLimiter { limits, total_allowance, allowances, ending: Vec::new() }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -57,12 +64,37 @@ impl AnswerLimiter {
 
     /// A request to end a query whose answer has grown, if it is too large now and is not being ended yet.
     pub fn check(&mut self, id: Id, view: &AnswerView) -> Option<EndRequest> {
-        let limit = self.allowances.get(&id).copied().unwrap_or(self.limit);
+        let limit = self.allowances.get(&id).copied().unwrap_or(self.limits.one_answer);
         if view.size_of(&id) <= limit || self.ending.contains(&id) {
             return None;
         }
         let query = view.queries.get(&id).cloned();
-        Some(self.request(EndRequest { id, query, exits: None }))
+        let cause = format!("it has outgrown --max-answer of {} members", self.limits.one_answer);
+        Some(self.request(EndRequest { id, query, exits: None }, &cause))
+    }
+
+    /// If some events have taken all answers past their limit, requests to end the largest queries that grew by them.
+    pub fn check_total(&mut self, events: &EventBatch, view: &AnswerView) -> Vec<EndRequest> {
+        if view.total_size() <= self.total_allowance {
+            return Vec::new();
+        }
+        let ending: HashSet<Id> = self.ending.iter().cloned().collect();
+        let mut remaining = view.total_size() - ending.iter().map(|id| view.size_of(id)).sum::<usize>();
+        let gains = events.rows().iter().filter(|row| matches!(row.kind, EventKind::Enter | EventKind::Nearest));
+        let grown: HashSet<&Id> = gains.map(|row| &row.query).filter(|id| !ending.contains(*id)).collect();
+        let mut by_size: Vec<(usize, &Id)> = grown.into_iter().map(|id| (view.size_of(id), id)).collect();
+        by_size.sort_unstable();
+
+        let cause = format!("all answers together have outgrown --max-members of {}", self.limits.all_answers);
+        let mut requests = Vec::new();
+        while remaining > self.total_allowance
+            && let Some((size, id)) = by_size.pop()
+        {
+            remaining -= size;
+            let query = view.queries.get(id).cloned();
+            requests.push(self.request(EndRequest { id: id.clone(), query, exits: None }, &cause));
+        }
+        requests
     }
 
     /// A request to end a query that the collector has muted. It is no longer listed from now on.
@@ -70,16 +102,15 @@ impl AnswerLimiter {
         let query = view.queries.get(&id).cloned();
         view.register(vec![(id.clone(), None)]);
         let exits = Some(view.exits_of(&id));
-        self.request(EndRequest { id, query, exits })
+        let MemberLimits { one_answer, all_answers } = self.limits;
+        let cause =
+            format!("one step has taken it past --max-answer of {one_answer}, or --max-members of {all_answers}");
+        self.request(EndRequest { id, query, exits }, &cause)
     }
 
-    fn request(&mut self, request: EndRequest) -> EndRequest {
+    fn request(&mut self, request: EndRequest, cause: &str) -> EndRequest {
         QUERIES_ENDED.add(1);
-        tracing::warn!(
-            "the query {:?} is ended, since it has outgrown --max-answer of {} members",
-            request.id,
-            self.limit
-        );
+        tracing::warn!("the query {:?} is ended, since {cause}", request.id);
         self.ending.push(request.id.clone());
         request
     }

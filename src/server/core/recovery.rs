@@ -111,6 +111,7 @@ impl Recovery {
         recovery.replay.restore_nearest_queries()?;
         recovery.view.seq = header.seq;
         recovery.view.sources = header.sources.clone();
+        recovery.view.declared = header.declared.clone();
         recovery.history.renumber(header.seq);
 
         // Only the log's work is spared by a new checkpoint.
@@ -144,6 +145,7 @@ impl Recovery {
     fn replay_commit(&mut self, commit: Commit) -> Result<(), String> {
         self.view.fold(&commit.events);
         self.view.sources.extend(commit.sources);
+        self.view.declared = commit.declared.or(self.view.declared.take());
         self.history.push(Arc::new(commit.events));
         let epochs = self.replay.sequencer.feed_whole(commit.wall, &commit.blocks);
         self.replay.submit(epochs).map_err(|error| error.to_string())
@@ -182,7 +184,7 @@ impl Recovery {
         let Recovery { mut replay, mut view, history } = self;
         let objects = SharedObjects::from_output(setup.settings.space, &mut replay.run_command(StateCommand::Share)?);
         let Replay { workers, outputs, mut sequencer, computed, .. } = replay;
-        sequencer.limits = Limits { max_answer: Some(setup.max_answer as u64), ..setup.settings.limits };
+        sequencer.limits = Limits { members: Some(setup.member_limits), ..setup.settings.limits };
         view.objects = computed.objects;
         view.clock = Some(sequencer.clock());
         OBJECTS.set(view.objects as f64);

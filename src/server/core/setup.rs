@@ -1,7 +1,7 @@
 //! What the core is started with.
 
 use super::Retention;
-use crate::dssp::{Settings, Topology};
+use crate::dssp::{MemberLimits, Settings, Topology};
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -19,8 +19,7 @@ pub(crate) struct CoreSetup {
     pub clock: Clock,
     pub data: Option<PathBuf>,
     pub retention: Retention,
-    /// The most members of one query.
-    pub max_answer: usize,
+    pub member_limits: MemberLimits,
     /// The least log that is worth a checkpoint, in bytes.
     pub checkpoint_after: u64,
     /// The same in the time that the workers would need to replay it.

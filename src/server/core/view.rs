@@ -5,7 +5,7 @@ use crate::dssp::{Registration, State};
 use crate::geometry::Point;
 use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, PageRequest, Reason, Time};
 use crate::reads::{Answers, QueryAnswers};
-use crate::storage::{AnswerMember, Checkpoint, CheckpointHeader, SourcePositions};
+use crate::storage::{AnswerMember, Checkpoint, CheckpointHeader, DeclaredQueries, SourcePositions};
 use hashbrown::HashSet;
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
@@ -23,6 +23,7 @@ pub(crate) struct AnswerView {
     pub clock: Option<Time>,
     /// How far the inbound connectors have got as of `seq`.
     pub sources: SourcePositions,
+    pub declared: Option<DeclaredQueries>,
     /// How many of the queries ask for each `k`.
     list_lengths: BTreeMap<u32, usize>,
     answers: Answers,
@@ -86,6 +87,11 @@ impl AnswerView {
         self.answers.get(query).map_or(0, QueryAnswers::size)
     }
 
+    /// The members of all answers together.
+    pub fn total_size(&self) -> usize {
+        self.answers.total_size()
+    }
+
     pub fn all_answers(&self) -> impl Iterator<Item = (&Id, QueryAnswers<'_>)> {
         self.answers.iter()
     }
@@ -135,6 +141,7 @@ impl AnswerView {
 
     pub fn checkpoint(&self, mut header: CheckpointHeader, state: State, history: &EventHistory) -> Checkpoint {
         header.sources = self.sources.clone();
+        header.declared = self.declared.clone();
         let members = self.members().collect();
         let mut neighbours = Vec::new();
         for (query, answers) in self.answers.iter() {

@@ -96,6 +96,9 @@ async fn write(
         return Err(HttpError::bad_request(fault));
     }
     let accepted = records.block.len();
-    let (seq, stale) = commit_reports(server, access, records.block).await?;
-    Ok(Json(json!({"seq": seq, "accepted": accepted, "stale": stale})))
+    let (seq, omissions) = commit_reports(server, access, records.block).await?;
+    if let Some(refusal) = omissions.take_refusals().pop() {
+        return Err(HttpError(StatusCode::UNPROCESSABLE_ENTITY, refusal));
+    }
+    Ok(Json(json!({"seq": seq, "accepted": accepted, "stale": omissions.stale()})))
 }

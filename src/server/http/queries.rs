@@ -59,7 +59,7 @@ fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpErro
 async fn commit(server: &Server, block: Block, headers: &HeaderMap) -> Result<u64, HttpError> {
     let precondition = Conditions::of(headers)?.for_block(&block);
     let _producing = server.producers.token();
-    server.searches.check_all(block.queries()).await?;
+    server.searches.check_request(&block).await?;
     if let Some(precondition) = precondition {
         let verdict = server.core.submit_if(block, precondition).await?;
         verdict.map_err(|cause| HttpError(StatusCode::PRECONDITION_FAILED, cause))?;

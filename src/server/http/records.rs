@@ -42,7 +42,7 @@ struct RecordsReply {
 
 #[derive(Serialize)]
 struct BadRecord {
-    /// A query that is too large has none, and is named by its id.
+    /// A query or an object that is too large has none, and is named by its id.
     #[serde(skip_serializing_if = "Option::is_none")]
     line: Option<u64>,
     message: String,
@@ -60,7 +60,7 @@ pub(super) async fn post(
     let delivery = if body.size_hint().exact().is_some() { Delivery::Message } else { Delivery::Live };
     let mut parser = InputParser::new(&server.ingest, delivery);
     let reader = BodyReader::new(&server, body, u64::MAX)?;
-    let mut steps = server.step_buffer();
+    let mut steps = server.step_buffer().for_one_request();
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
     match read(&server, &access, reader, &mut parser, &mut steps, &mut reply).await {
@@ -78,7 +78,8 @@ pub(super) async fn post(
         status = StatusCode::UNPROCESSABLE_ENTITY;
     }
     reply.seq = steps.sync(&server.core).await?;
-    reply.stale = steps.stale.get();
+    reply.stale = steps.omissions.stale();
+    reply.errors.extend(steps.omissions.take_refusals().into_iter().map(|message| BadRecord { line: None, message }));
     reply.no_position = parser.no_position;
     reply.fields = parser.fields(server.ingest.context.space).into_iter().collect();
     // A stranger's field names do not belong in the log.

@@ -1,13 +1,23 @@
 //! Keeps the queries that would be too large out of a stream of records.
 
 use super::step_buffer::StepBuffer;
-use crate::model::{Block, Control, Time};
+use crate::model::{Block, Time};
 use crate::server::core::{Core, Unavailable};
 use crate::server::search::Searches;
 use std::time::Instant;
 
+/// Queries that are steps of their own are applied in turns that each add about this many members, which bounds the
+/// memory of their events.
+const MEMBERS_AT_ONCE: usize = 1 << 20;
+
 impl StepBuffer {
-    /// As [`push`](Self::push), but leaves out each query whose answer would pass `--max-answer`, and gives the reasons.
+    /// Makes all its records one request, whose queries may add only `--max-answer` members in all.
+    pub fn for_one_request(mut self) -> StepBuffer {
+        self.members_added = Some(0);
+        self
+    }
+
+    /// As [`push`](Self::push), but leaves out each query that would pass a limit on members, and gives the reasons.
     pub async fn push_admitted(
         &mut self,
         block: Block,
@@ -15,14 +25,7 @@ impl StepBuffer {
         core: &Core,
         searches: &Searches,
     ) -> Result<Vec<String>, Unavailable> {
-        let mut doubtful = Vec::new();
-        for (row, control) in block.controls() {
-            if let Control::Query(query) = control
-                && searches.may_be_too_large(query, self.rows() + *row as usize)
-            {
-                doubtful.push((*row as usize, query.clone()));
-            }
-        }
+        let doubtful = searches.doubtful(&block, self.rows()).await?;
         let Some(&(first, _)) = doubtful.first() else {
             self.push(block, now);
             return Ok(Vec::new());
@@ -37,16 +40,27 @@ impl StepBuffer {
             self.close_unless_reordering();
         }
         self.submit(core).await?;
-        let refusals = searches.refusals(doubtful.iter().map(|(_, query)| query.clone()).collect()).await?;
+        let queries = doubtful.iter().map(|(_, query)| query.clone()).collect();
+        let admissions = searches.admit(queries, self.members_added).await?;
 
         let mut kept = Block::default();
         let mut reasons = Vec::new();
-        let mut next = first;
-        for ((row, _), refusal) in doubtful.into_iter().zip(refusals) {
-            if let Some(refusal) = refusal {
-                kept.extend_from(&block, next..row);
-                next = row + 1;
-                reasons.push(refusal.to_string());
+        let (mut next, mut unapplied_members) = (first, 0);
+        for ((row, _), admission) in doubtful.into_iter().zip(admissions) {
+            kept.extend_from(&block, next..row + usize::from(admission.is_ok()));
+            next = row + 1;
+            match admission {
+                Ok(members) => {
+                    self.members_added = self.members_added.map(|added| added + members);
+                    unapplied_members += members;
+                }
+                Err(refusal) => reasons.push(refusal.to_string()),
+            }
+            if unapplied_members >= MEMBERS_AT_ONCE && block.times()[row] == Time::NONE {
+                self.push(std::mem::take(&mut kept), now);
+                self.submit(core).await?;
+                core.sync().await?;
+                unapplied_members = 0;
             }
         }
         kept.extend_from(&block, next..block.len());

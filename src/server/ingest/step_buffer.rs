@@ -2,7 +2,7 @@
 
 use crate::dssp::{Reorder, Window};
 use crate::model::{Block, Control, Time};
-use crate::server::core::{Core, Origin, StaleCount, Unavailable};
+use crate::server::core::{Core, Omissions, Origin, Unavailable};
 use crate::storage::SourcePosition;
 use crate::telemetry::SPLIT_STEPS;
 use std::sync::Arc;
@@ -33,8 +33,9 @@ pub(crate) struct StepBuffer {
     buffered_by_all: Arc<AtomicUsize>,
     /// Whether it has submitted records that are not known to be on disk.
     has_unsynced: bool,
-    /// How many of the records that it has submitted were stale.
-    pub stale: Arc<StaleCount>,
+    pub omissions: Arc<Omissions>,
+    /// If all its records are one request: the members that their queries are known to have added.
+    pub(super) members_added: Option<usize>,
 }
 
 impl StepBuffer {
@@ -50,7 +51,8 @@ impl StepBuffer {
             buffered: 0,
             buffered_by_all,
             has_unsynced: false,
-            stale: Arc::default(),
+            omissions: Arc::default(),
+            members_added: None,
         }
     }
 
@@ -176,8 +178,8 @@ impl StepBuffer {
         }
         let mut runs = cut_between_steps(whole, core.steps_per_batch()).into_iter().peekable();
         while let Some(blocks) = runs.next() {
-            let origin =
-                Origin { stale: Some(self.stale.clone()), position: position.take_if(|_| runs.peek().is_none()) };
+            let position = position.take_if(|_| runs.peek().is_none());
+            let origin = Origin { omissions: Some(self.omissions.clone()), position, declared: None };
             match core.submit(blocks, arrived, origin).await {
                 Ok(()) => self.has_unsynced = true,
                 Err(refusal) if self.has_unsynced => return Err(refusal.after_records_were_taken()),

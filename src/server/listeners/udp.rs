@@ -3,7 +3,7 @@
 use crate::formats::{Delivery, Format, has_sentence};
 use crate::model::Block;
 use crate::server::access::Access;
-use crate::server::core::StaleCount;
+use crate::server::core::Omissions;
 use crate::server::ingest::{InputParser, NoteLog, ParsedInput};
 use crate::server::state::Server;
 use crate::telemetry::{REJECTED, UDP_DROPPED};
@@ -29,7 +29,7 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
     let mut counted_drops = 0;
     let mut notes = NoteLog::default();
     let mut receivers = Receivers::new();
-    let stale = Arc::<StaleCount>::default();
+    let stale = Arc::<Omissions>::default();
     tracing::error_span!("listener", protocol = "udp").in_scope(|| stale.log_first());
     loop {
         tokio::select! {
@@ -53,7 +53,7 @@ fn submit(
     decoded: Option<(Block, Vec<String>)>,
     peer: SocketAddr,
     logged: &mut NoteLog,
-    stale: &Arc<StaleCount>,
+    stale: &Arc<Omissions>,
 ) {
     // A span for each datagram would cost more than decoding it, so each line names the peer itself.
     let Some((block, notes)) = decoded else {

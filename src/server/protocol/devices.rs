@@ -3,6 +3,7 @@
 use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME};
 use crate::model::{Block, ClientFrame, Downlink, Id, RecordRules, ServerFrame, Time, Uplink, UplinkCause, check_id};
 use crate::server::access::Access;
+use crate::server::search::SearchError;
 use crate::server::state::Server;
 use crate::telemetry::{REFUSED, REJECTED};
 use futures_util::{SinkExt, StreamExt};
@@ -129,6 +130,14 @@ impl<S: Duplex> DeviceConnection<S> {
         for (id, json) in queries {
             if let Err(cause) = push_query(&mut block, id, json, t, &rules) {
                 rejections.push(("query", cause));
+            }
+        }
+        match self.server.searches.check_request(&block).await {
+            Ok(()) => {}
+            Err(SearchError::Unavailable(error)) => return Err(error.to_string()),
+            Err(too_large) => {
+                block = Block::default();
+                rejections.push(("query", format!("{too_large}; no query of this batch was changed")));
             }
         }
         rejections.extend(self.push_uplinks(&mut block, uplinks, t, &rules));

@@ -203,7 +203,7 @@ pub(crate) async fn run_session(
     let producing = server.producers.token();
     let parser = InputParser::for_socket(&server.ingest, peer);
     let steps = server.step_buffer();
-    steps.stale.log_first();
+    steps.omissions.log_first();
     let mut session = Session {
         server,
         access,
@@ -365,6 +365,7 @@ impl Session {
 
     async fn sync(&mut self) -> Result<(), SessionError> {
         let seq = self.steps.sync(&self.server.core).await?;
+        self.queue_refusals();
         if self.progress.is_some() {
             self.send_replies().await;
         }
@@ -396,7 +397,16 @@ impl Session {
     async fn prepare_read(&mut self) -> Result<(), SessionError> {
         self.access.check_read()?;
         self.has_awaited_reply = true;
-        Ok(self.steps.sync_if_needed(&self.server.core).await?)
+        self.steps.sync_if_needed(&self.server.core).await?;
+        self.queue_refusals();
+        Ok(())
+    }
+
+    /// Only the engine knows whether attributes fit, so the client hears of it with the next reply that waits for that.
+    fn queue_refusals(&mut self) {
+        for message in self.steps.omissions.take_refusals() {
+            self.queue_error(None, &message);
+        }
     }
 
     async fn get(&mut self, id: Id) -> Result<(), SessionError> {

@@ -1,5 +1,6 @@
 //! Reads: searches, look-ups, pages and results, each within bounds.
 
+mod admission;
 mod objects;
 mod replies;
 mod request;

@@ -1,14 +1,16 @@
 //! Runs searches within bounds: on the size of each, and on how many run at once.
 
+use super::admission::FleetSample;
 use super::replies::{ObjectDetails, QueryResult, for_answer_of};
 use super::request::SearchRequest;
-use crate::dssp::{ObjectState, StateCommand};
+use crate::dssp::{MemberLimits, ObjectState, StateCommand};
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{CompiledQuery, Form, Time};
-use crate::reads::{Found, ObjectIndex, Stopped, search_copy, sort_members};
+use crate::model::{CompiledQuery, Time};
+use crate::reads::{Found, Stopped, search_copy, sort_members};
 use crate::schemes::{ObjectCopy, ObjectReader, OverBudget, ReadBudget};
 use crate::server::core::{AnswerView, Core, Unavailable};
 use crate::telemetry::{REFUSED, SEARCHES, SEARCHES_ABANDONED};
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::Semaphore;
@@ -22,25 +24,25 @@ const COPIED_AT_ONCE: usize = 1 << 15;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SearchError {
-    #[error("{0} would have more than {1} members; see --max-answer")]
-    TooLarge(String, usize),
+    #[error("{0}")]
+    TooLarge(String),
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
 }
 
 /// Counts a search while it lasts. If it is dropped before its end, its client has gone, and its work is told to stop.
-struct Running {
-    is_abandoned: Arc<AtomicBool>,
+pub(super) struct Running {
+    pub is_abandoned: Arc<AtomicBool>,
     has_ended: bool,
 }
 
 impl Running {
-    fn begin() -> Running {
+    pub fn begin() -> Running {
         SEARCHES.shift(1.0);
         Running { is_abandoned: Arc::default(), has_ended: false }
     }
 
-    fn end<T>(mut self, outcome: T) -> T {
+    pub fn end<T>(mut self, outcome: T) -> T {
         self.has_ended = true;
         outcome
     }
@@ -59,16 +61,11 @@ impl Drop for Running {
 pub(crate) struct Searches {
     pub(super) core: Arc<Core>,
     pub(super) space: Space,
-    max_answer: usize,
+    pub(super) limits: MemberLimits,
+    pub(super) sample: Mutex<Option<Arc<FleetSample>>>,
     copies: Arc<Semaphore>,
     /// Reads with a large budget take turns, so that writes get in between any two.
     large_read: Semaphore,
-}
-
-/// The most members that a query can have among so many objects.
-fn greatest_size(query: &CompiledQuery, objects: usize) -> usize {
-    let one_answer = if let Form::Nearest { k, .. } = query.form { k.min(objects) } else { objects };
-    if query.options().each.is_some() { one_answer.saturating_mul(objects) } else { one_answer }
 }
 
 /// The result of a search that has one answer. The members of a nearest list must come in its order.
@@ -86,17 +83,12 @@ fn sole_answer(
 }
 
 impl Searches {
-    pub fn new(core: Arc<Core>, space: Space, max_answer: usize) -> Searches {
+    pub fn new(core: Arc<Core>, space: Space, limits: MemberLimits) -> Searches {
         let copies = Arc::new(Semaphore::new(COPIES_AT_ONCE));
-        Searches { core, space, max_answer, copies, large_read: Semaphore::new(1) }
+        Searches { core, space, limits, sample: Mutex::default(), copies, large_read: Semaphore::new(1) }
     }
 
-    /// Whether a query could be too large, if this many more reports were applied first.
-    pub fn may_be_too_large(&self, query: &CompiledQuery, more_reports: usize) -> bool {
-        greatest_size(query, self.core.most_objects().saturating_add(more_reports)) > self.max_answer
-    }
-
-    fn is_active(&self, query: &CompiledQuery) -> bool {
+    pub(super) fn is_active(&self, query: &CompiledQuery) -> bool {
         query.is_active_at(self.core.view.read().clock.unwrap_or(Time::NONE))
     }
 
@@ -116,7 +108,7 @@ impl Searches {
             let query = request.query.clone();
             let look = move |objects: &ObjectReader, budget: &mut ReadBudget| objects.search(&query, budget);
             if let Some((seq, (center, members))) = self.within_budgets(look, INDEXING_TURNS).await? {
-                if members.len() > self.max_answer {
+                if members.len() > self.limits.one_answer {
                     return Err(self.too_large("the search".into()));
                 }
                 return Ok(for_answer_of(members.len(), || sole_answer(seq, &request, self.space, center, members)));
@@ -157,7 +149,7 @@ impl Searches {
     }
 
     async fn search_copy(&self, request: SearchRequest, running: &Running) -> Result<QueryResult, SearchError> {
-        let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
+        let (space, limit, is_abandoned) = (self.space, self.limits.one_answer, running.is_abandoned.clone());
         let within = request.query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds());
         let work = move |objects: &[ObjectState]| -> Result<QueryResult, Stopped> {
             let Found { center, pairs } = search_copy(space, objects, &request.query, limit, &is_abandoned)?;
@@ -172,33 +164,6 @@ impl Searches {
         };
         let (seq, result) = self.with_copy(within, work).await?;
         Ok(QueryResult { seq, ..result.map_err(|_| self.too_large("the search".into()))? })
-    }
-
-    /// For each of some queries, the reason to refuse it if its answer would be too large now.
-    pub async fn refusals(&self, queries: Vec<Arc<CompiledQuery>>) -> Result<Vec<Option<SearchError>>, Unavailable> {
-        let running = Running::begin();
-        let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
-        let checked: Vec<_> = queries.iter().map(|query| self.is_active(query).then(|| query.clone())).collect();
-        let work = move |objects: &[ObjectState]| {
-            let index = ObjectIndex::new(space, objects, |_| true);
-            let is_too_large =
-                |query: Arc<CompiledQuery>| index.check_size(&query, limit, &is_abandoned) == Err(Stopped::TooLarge);
-            checked.into_iter().map(|query| query.is_some_and(is_too_large)).collect::<Vec<bool>>()
-        };
-        let (_, verdicts) = running.end(self.with_copy(Rect::EVERYWHERE, work).await)?;
-        let refusal = |(query, is_too_large): (&Arc<CompiledQuery>, bool)| {
-            is_too_large.then(|| self.too_large(format!("query {:?}", query.id)))
-        };
-        Ok(queries.iter().zip(verdicts).map(refusal).collect())
-    }
-
-    /// Fails if any of some queries would be too large now.
-    pub async fn check_all(&self, queries: impl Iterator<Item = &Arc<CompiledQuery>>) -> Result<(), SearchError> {
-        let doubtful: Vec<_> = queries.filter(|query| self.may_be_too_large(query, 0)).cloned().collect();
-        if doubtful.is_empty() {
-            return Ok(());
-        }
-        self.refusals(doubtful).await?.into_iter().flatten().next().map_or(Ok(()), Err)
     }
 
     /// Runs something on a copy of the objects within a box, on a thread of its own.
@@ -234,10 +199,13 @@ impl Searches {
         }
     }
 
-    fn too_large(&self, what: String) -> SearchError {
-        REFUSED.add_to("answer", 1);
-        let error = SearchError::TooLarge(what, self.max_answer);
-        tracing::warn!("refused a request: {error}");
-        error
+    pub(super) fn too_large(&self, what: String) -> SearchError {
+        refusal(format!("{what} would have more than {} members; see --max-answer", self.limits.one_answer))
     }
+}
+
+pub(super) fn refusal(cause: String) -> SearchError {
+    REFUSED.add_to("answer", 1);
+    tracing::warn!("refused a request: {cause}");
+    SearchError::TooLarge(cause)
 }

@@ -38,6 +38,7 @@ impl<'a> FiledCircle<'a> {
     ) {
         let FiledCircle { no, query, kind, center } = *self;
         let (focal, member) = match kind {
+            CircleKind::Single if !growth.admits(no, &query.id, levels) => return,
             CircleKind::Single => return LevelChange::send(changes, when, no, query, other.0, other.1, levels),
             _ if growth.is_abandoned(no) => return,
             CircleKind::AroundFocal => (center.0, other),

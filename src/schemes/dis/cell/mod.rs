@@ -101,7 +101,7 @@ impl CellPe {
             index,
             knn_search: KnnSearch::new(space, setup.outbox()),
             changes: setup.outbox(),
-            growth: GrowthGuard::default(),
+            growth: GrowthGuard::new(shards),
             fence_searches: 0,
             placed_around_focals: 0,
             placed_around_members: 0,

@@ -121,7 +121,7 @@ impl CellPe {
             },
             |(op, _, no), levels| {
                 let query = queries.range(no);
-                if query.filter().matches(&op.attrs) {
+                if query.filter().matches(&op.attrs) && self.growth.admits(no, &query.id, levels) {
                     LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
                 }
             },
@@ -153,7 +153,9 @@ impl CellPe {
                     circle.send_change(&mut self.changes, &mut self.growth, op.when, (&op.id, op.at()), levels);
                 }
                 IndexedQuery { query, .. } => {
-                    LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
+                    if self.growth.admits(no, &query.id, levels) {
+                        LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
+                    }
                 }
             }
         });

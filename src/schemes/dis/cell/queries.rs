@@ -24,7 +24,7 @@ impl CellPe {
             return;
         }
         let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
-            if query.filter().matches(attrs) {
+            if query.filter().matches(attrs) && self.growth.admits(no, &query.id, levels) {
                 LevelChange::send(&mut self.changes, when, no, query, id, at, levels);
             }
         };

@@ -31,6 +31,8 @@ use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const TOMBSTONE_LIFETIME: Span = Span::from_micros(3_600_000_000);
+/// Only about this many removals are remembered, since a clock that stands still would end none.
+const MOST_TOMBSTONES: usize = 1 << 20;
 
 pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     name: "entrance",
@@ -108,6 +110,7 @@ impl EntrancePe {
         if self.attr_store.follow_queries(&epoch.changes, firing.counters) {
             self.refresh_filtered_attrs();
         }
+        self.event_attrs.begin_epoch(&epoch.changes, &self.objects, &self.attr_store);
         self.file_objects(epoch.backfill_quota.unwrap_or(usize::MAX));
         if let Some(command) = firing.timeline.command {
             self.run_command(command, epoch.steps[0].clock, firing);
@@ -299,8 +302,10 @@ impl EntrancePe {
         if !from.is_somewhere() {
             counters.objects += 1;
             self.index_changes.note_presence(id, true);
-            if !self.tombstones.is_empty() && self.tombstones.remove(&slot).is_some() {
-                self.gone.remove(id);
+            if !self.tombstones.is_empty() {
+                self.tombstones.remove(&slot);
+            }
+            if !self.gone.is_empty() && self.gone.remove(id).is_some() {
                 self.event_attrs.note_return(id);
             }
         }
@@ -402,7 +407,10 @@ impl EntrancePe {
 
     #[inline(always)]
     fn forget_tombstones(&mut self, clock: Time) {
-        while let Some((until, slot)) = self.tombstone_queue.pop_front_if(|(until, _)| *until <= clock) {
+        while let Some(&(until, slot)) = self.tombstone_queue.front()
+            && (until <= clock || self.tombstone_queue.len() * self.shards > MOST_TOMBSTONES)
+        {
+            self.tombstone_queue.pop_front();
             if self.tombstones.get(&slot) == Some(&until) {
                 self.tombstones.remove(&slot);
                 self.objects.remove(slot);
@@ -435,7 +443,7 @@ impl EntrancePe {
         if !changes.is_empty() || self.crossings.has_open_work() {
             self.crossings.close_step(step, changes, &self.objects, &mut self.notices);
         }
-        self.event_attrs.close_step(step, changes, &self.objects, &self.attr_store, &mut self.notices);
+        self.event_attrs.close_step(step, &mut self.notices);
         // The maps are replaced, since draining one takes time by its capacity, which the largest step has set.
         if !self.gone.is_empty() {
             for (id, reason) in mem::take(&mut self.gone) {
@@ -450,6 +458,10 @@ impl EntrancePe {
     }
 
     fn remember_removal(&mut self, slot: Slot, clock: Time) {
+        // No report is older than one that has no time. Such a removal is also a step of its own.
+        if self.objects[slot].t == Time::NONE {
+            return self.objects.remove(slot);
+        }
         self.tombstones.insert(slot, clock.plus(TOMBSTONE_LIFETIME));
         self.tombstone_queue.push_back((clock.plus(TOMBSTONE_LIFETIME), slot));
     }

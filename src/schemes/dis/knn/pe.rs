@@ -85,7 +85,7 @@ impl NearestPe {
             version: layout.version,
             answers: Answers::Watched(Box::new(WatchedAnswers::new(space, layout, Vec::new()))),
             requests: setup.outbox(),
-            publisher: Publisher { rankings: setup.outbox(), growth: GrowthGuard::default() },
+            publisher: Publisher { rankings: setup.outbox(), growth: GrowthGuard::new(setup.shards) },
         }
     }
 

@@ -57,7 +57,7 @@ impl Publisher {
         if nearest.len() == answer.list.len() && nearest.clone().eq(&answer.list) {
             return;
         }
-        if let Some((query, _)) = answer.query_and_center.as_ref().filter(|_| !answer.focal.is_empty()) {
+        if let Some((query, _)) = answer.query_and_center.as_ref().filter(|_| nearest.len() != answer.list.len()) {
             self.growth.count(answer.no, &query.id, nearest.len() as i64 - answer.list.len() as i64);
         }
         answer.list.clear();
