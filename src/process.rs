@@ -1,6 +1,7 @@
 //! What every command needs of the process: stderr, memory, threads for the network, and signals.
 
 use crate::logging;
+use futures_util::{Stream, stream};
 use std::fmt::Display;
 use std::io::{self, Write};
 
@@ -38,6 +39,18 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+/// Has an item for each SIGHUP from now on.
+#[cfg(unix)]
+pub(crate) fn hangups() -> io::Result<impl Stream<Item = ()>> {
+    let mut signal = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+    Ok(stream::poll_fn(move |context| signal.poll_recv(context)))
+}
+
+#[cfg(windows)]
+pub(crate) fn hangups() -> io::Result<impl Stream<Item = ()>> {
+    Ok(stream::pending())
 }
 
 #[cfg(windows)]

@@ -2,7 +2,7 @@
 
 use super::errors::{UsageError, faults};
 use crate::dssp::{Limits, MAX_SHARDS, Settings, Topology, Window};
-use crate::formats::{Context, InputOptions, QueryFileOptions, QueryFileReader, read_text};
+use crate::formats::{Context, InputOptions, QueryFileOptions, QueryFileReader};
 use crate::geometry::Space;
 use crate::model::{Block, Feature, Id, parse_duration};
 use crate::process::say;
@@ -164,6 +164,5 @@ pub(super) fn workers(given: Option<u16>) -> usize {
 /// The first token of a file, for a client.
 pub(super) fn read_token(path: Option<&Path>) -> anyhow::Result<Option<String>> {
     let Some(path) = path else { return Ok(None) };
-    let text = read_text(path).map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))?;
-    Ok(text.lines().map(str::trim).find(|line| !line.is_empty()).map(Into::into))
+    Ok(crate::server::read_secrets(path)?.into_iter().next())
 }

@@ -3,6 +3,7 @@
 use super::errors::UsageError;
 use crate::model::{Id, check_id};
 use crate::server::ObjectSecrets;
+use anyhow::Context;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -20,5 +21,6 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let id = Id::from(args.id);
     check_id(&id).map_err(UsageError)?;
     let token = ObjectSecrets::read(&args.object_secret_file)?.token_for(&id);
+    let token = token.with_context(|| format!("{}: it holds no secret", args.object_secret_file.display()))?;
     Ok(writeln!(io::stdout(), "{token}")?)
 }

@@ -6,7 +6,7 @@
 use super::config::Config;
 use super::streams::CONTINUES_HEADER;
 use crate::dssp::shard_of;
-use crate::formats::{Context, Delivery, Fault, Framer};
+use crate::formats::{Context, Delivery, Fault, Framer, Limits};
 use crate::geometry::Point;
 use crate::model::{Block, Control, Id, Query, RecordRules, Time, Value};
 use crate::telemetry::{CLUSTER_DECODED, REJECTED};
@@ -56,8 +56,13 @@ pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Opt
 fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage, config: &Config, block: &mut Block) {
     // A replay must refuse the same records, so the time that counts is that of the message.
     let received = Some(Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64));
-    let mut framer =
-        Framer::for_sender(None, Delivery::Message, &config.input, &Context { received, ..config.context.clone() });
+    let mut framer = Framer::for_sender(
+        None,
+        Delivery::Message,
+        Limits::SERVER,
+        &config.input,
+        &Context { received, ..config.context.clone() },
+    );
     framer.push(payload);
     framer.finish();
     let mut lines = 0;

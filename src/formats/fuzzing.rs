@@ -1,6 +1,6 @@
 //! What the fuzzer in `fuzz/` calls. Any bytes must give records or an error, and never a panic.
 
-use super::{Context, Delivery, Framer, InputOptions, QueryFileOptions, QueryFileReader};
+use super::{Context, Delivery, Framer, InputOptions, Limits, QueryFileOptions, QueryFileReader};
 use crate::model::{Abilities, Block};
 
 /// The first byte chooses the parser, and the size of the pieces in which the rest arrives.
@@ -10,15 +10,19 @@ pub fn read_anything(bytes: &[u8]) {
     match choice % 8 {
         0 | 1 => {
             let flags = QueryFileOptions { query_meta: Some("all".into()), ..QueryFileOptions::default() };
-            QueryFileReader::new(&flags, &options, &context).read_upload(super::unpacked(bytes, 1 << 20), Vec::new());
+            QueryFileReader::new(&flags, &options, &context).read_upload(bytes.to_vec(), Vec::new());
         }
         #[cfg(feature = "archives")]
-        2 => drop(super::fences::read_dbf(bytes, None)),
+        2 => super::fences::read_any_dbf(bytes),
         #[cfg(feature = "columnar")]
         3 => drop(super::fields::read_wkb(bytes)),
-        4 | 5 => read_positions(Framer::for_sender(None, Delivery::Message, &options, &context), bytes, usize::MAX),
+        4 | 5 => read_positions(
+            Framer::for_sender(None, Delivery::Message, Limits::SERVER, &options, &context),
+            bytes,
+            usize::MAX,
+        ),
         _ => {
-            let framer = Framer::for_sender(None, Delivery::Live, &options, &context);
+            let framer = Framer::for_sender(None, Delivery::Live, Limits::SERVER, &options, &context);
             read_positions(framer, bytes, 1 + usize::from(choice));
         }
     }

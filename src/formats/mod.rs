@@ -36,8 +36,8 @@ mod options;
 mod record;
 mod sample;
 
-pub(crate) use crate::text::{read_text, unpacked};
-pub(crate) use decoding::{Decoded, DroppedCounts, Fault, RejectLog};
+pub(crate) use crate::text::read_text;
+pub(crate) use decoding::{Decoded, DroppedCounts, Fault, Limits, RejectLog};
 pub(crate) use fences::{QueryFileOptions, QueryFileReader};
 pub(crate) use fields::ChosenFields;
 pub(crate) use fields::parse_attribute;
@@ -47,4 +47,5 @@ pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions, p
 pub(crate) use output::{
     BlockRecord, Cell, ColumnType, Encoder, EventFile, OutputFormat, OutputOptions, Table, write_table,
 };
+pub(crate) use record::check_json_size;
 pub(crate) use stream::{Framer, InputError, Reader};

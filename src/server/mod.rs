@@ -1,7 +1,7 @@
 //! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
 //!
 //! Each part imports only from those after it: `run`, `declared` and `listeners`, `http` and `connectors`, `protocol`, `state`,
-//! `ingest` and `access`, `search` and `limits`, `core` and `options`.
+//! `ingest`, `access`, `search` and `limits`, `core` and `options`.
 
 mod access;
 mod connectors;
@@ -18,7 +18,7 @@ mod search;
 mod state;
 
 pub(crate) use self::core::{Clock, CoreSetup, Retention};
-pub(crate) use access::ObjectSecrets;
+pub(crate) use access::{ObjectSecrets, read_secrets};
 pub(crate) use connectors::{ConnectorConfig, parse_connectors};
 pub(crate) use http::serve_metrics;
 pub(crate) use ingest::IngestSettings;

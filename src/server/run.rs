@@ -1,6 +1,6 @@
 //! Starts a server, runs it until it is told to stop, and shuts it down in order.
 
-use super::access::AccessControl;
+use super::access::{AccessControl, Certificate};
 use super::connectors::{self, ConnectorConfig};
 use super::core::{self, CoreExit, CoreSetup};
 use super::declared::apply_query_files;
@@ -12,12 +12,13 @@ use super::search::Searches;
 use super::{listeners, state::Server};
 use crate::dssp::Role;
 use crate::model::{Block, Time};
-use crate::process::{runtime, stop_signal};
+use crate::process::{hangups, runtime, stop_signal};
 use crate::telemetry;
 use anyhow::Context;
+use futures_util::{Stream, StreamExt};
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
-use std::{net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, pin::pin, sync::Arc};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::Instrument;
@@ -57,10 +58,13 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         anyhow::bail!("--devices needs a pipeline with devices, such as spqi; {} has none", setup.topology.name());
     }
     let access_control = AccessControl::new(&options)?;
+    let certificate = Certificate::new(&options)?;
     let metrics = telemetry::install()?;
     // The usual limit of 1,024 files is below the connections allowed. If it cannot rise, `accept` says so.
     let _ = rlimit::increase_nofile_limit(u64::from(options.max_connections) + 256);
     let runtime = runtime(setup.workers.div_ceil(2))?;
+    // A signal that comes during a long recovery must not end the process either.
+    let hangups = runtime.block_on(async { hangups() })?;
     if setup.data.is_none() {
         tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
@@ -72,6 +76,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         core,
         ingest,
         access_control,
+        certificate,
         metrics,
         cursors: Default::default(),
         connections: ConnectionLimit::new(options.max_connections.into()),
@@ -94,6 +99,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         announce(&listeners::bind_all(&server).await?, &server.options);
         connectors::start_inbound(&server, &connectors, setup.settings.ttl);
         start_tasks(&server, simulation);
+        tokio::spawn(reload_keys(server.clone(), hangups));
         tokio::select! {
             () = stop_signal => shut_down(&server, &core_exit).await,
             outcome = core_exit.recv_async() => outcome.context("the server has lost its engine")?,
@@ -153,6 +159,20 @@ async fn simulate(server: Arc<Server>, mut simulation: Simulation) {
     while server.draining.run_until_cancelled(interval.tick()).await.is_some() {
         // While the disk is full these reports are lost, as those of real vehicles would be.
         let _ = server.core.submit(vec![(simulation.advance)()], Instant::now(), core::Origin::default()).await;
+    }
+}
+
+async fn reload_keys(server: Arc<Server>, hangups: impl Stream<Item = ()>) {
+    let mut hangups = pin!(hangups);
+    while hangups.next().await.is_some() {
+        let mut faults = server.access_control.reload(&server.options);
+        faults.extend(server.certificate.reload(&server.options).err());
+        if faults.is_empty() {
+            tracing::info!("read the tokens, secrets and certificates again");
+        }
+        for fault in faults {
+            tracing::error!("{fault:#}; what it held before stays in use");
+        }
     }
 }
 

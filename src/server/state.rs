@@ -1,6 +1,6 @@
 //! What all connections and connectors of a server share.
 
-use super::access::AccessControl;
+use super::access::{AccessControl, Certificate};
 use super::core::{Core, SubscriberCursors};
 use super::ingest::{IngestSettings, NoteLog, StepBuffer};
 use super::limits::{ConnectionLimit, SnapshotBudget};
@@ -20,6 +20,7 @@ pub(crate) struct Server {
     pub ingest: IngestSettings,
     pub options: ServerOptions,
     pub access_control: AccessControl,
+    pub certificate: Certificate,
     pub metrics: PrometheusHandle,
     pub cursors: SubscriberCursors,
     pub connections: ConnectionLimit,

@@ -10,6 +10,9 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// The most that is inflated at once, so that a small input cannot ask for much memory.
 const MAX_INFLATED: usize = 512 << 10;
 
+/// No config, pipeline or token file unpacks to more.
+const MAX_SETTINGS_FILE: usize = 64 << 20;
+
 /// The compressed bytes that have come so far. When they run out before the input ends, a read gives `WouldBlock`.
 #[derive(Default)]
 struct CompressedInput {
@@ -118,23 +121,19 @@ impl Unpacker {
     }
 }
 
-/// A whole file, unpacked and transcoded.
-pub(crate) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
-    let bytes = std::fs::read(path)?;
+/// A whole file's bytes, unpacked and transcoded. It fails once they have grown past `limit`.
+pub(crate) fn unpacked(bytes: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
     // Most files need no unpacking, and a large one is then not worth a copy.
     let (mut unpacker, mut text) = (Unpacker::new(None), Vec::new());
-    let start = &bytes[..bytes.len().min(4096)];
+    let (start, rest) = bytes.split_at(bytes.len().min(4096));
     unpacker.push(start, false, &mut text);
-    if unpacker.is_transparent() && text == start { Ok(bytes) } else { unpacked(&bytes, usize::MAX) }
-}
-
-/// A whole file's bytes, unpacked and transcoded. It fails once they have grown past `limit`.
-pub(crate) fn unpacked(bytes: &[u8], limit: usize) -> io::Result<Vec<u8>> {
-    let (mut unpacker, mut text) = (Unpacker::new(None), Vec::new());
-    unpacker.push(bytes, true, &mut text);
+    if unpacker.is_transparent() && text == start {
+        return Ok(bytes);
+    }
+    unpacker.push(rest, true, &mut text);
     while unpacker.inflate(&mut text)? {
         if text.len() > limit {
-            return Err(io::Error::other(format!("it unpacks to more than the limit of {limit} bytes")));
+            return Err(io::Error::other(format!("it unpacks to more than the limit of {} MB", limit >> 20)));
         }
     }
     Ok(text)
@@ -142,7 +141,7 @@ pub(crate) fn unpacked(bytes: &[u8], limit: usize) -> io::Result<Vec<u8>> {
 
 /// A config, pipeline or token file as text with line feeds, whatever encoding and line ends it was saved with.
 pub(crate) fn read_text(path: &Path) -> io::Result<String> {
-    let bytes = read_bytes(path)?;
+    let bytes = unpacked(std::fs::read(path)?, MAX_SETTINGS_FILE)?;
     let text =
         text_of(&bytes, true).ok_or_else(|| io::Error::other("it is not text in UTF-8, UTF-16 or Windows-1252"))?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))

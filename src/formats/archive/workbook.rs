@@ -3,7 +3,7 @@
 use super::zip::Archive;
 use crate::formats::csv::{CsvSplitter, has_header};
 use crate::formats::decoding::{
-    DecodeSettings, Limits, Notes, SplitResult, Splitter, WholeFile, damaged, guarded, unpacks_past,
+    Budget, DecodeSettings, Notes, SplitResult, Splitter, WholeFile, damaged, guarded, unpacks_past,
 };
 use crate::formats::options::Delivery;
 use crate::text::excerpt;
@@ -22,13 +22,14 @@ pub(crate) struct Workbook {
 }
 
 impl Workbook {
-    pub fn open(file: &WholeFile, limits: Limits) -> Result<Workbook, String> {
-        Archive::open(file, limits.unpacked)?.verify()?;
+    pub fn open(file: &WholeFile, archive: &Archive, budget: &Budget) -> Result<Workbook, String> {
+        let limit = budget.at_once();
+        archive.verify(limit)?;
         let book = guarded(KIND, || Xlsx::new(BufReader::new(file.at(0))).map_err(|error| damaged(KIND, error)))?;
         let mut sheets: Vec<_> = book.sheets_metadata().iter().filter(|s| s.typ == SheetType::WorkSheet).collect();
         sheets.sort_by_key(|sheet| sheet.visible != SheetVisible::Visible);
         let sheets = sheets.into_iter().map(|sheet| sheet.name.clone()).collect();
-        Ok(Workbook { book, sheets, limit: limits.unpacked })
+        Ok(Workbook { book, sheets, limit })
     }
 
     /// The sheet that a flag names, or numbers from 1.
@@ -158,8 +159,8 @@ pub(crate) struct SheetSplitter {
 
 impl SheetSplitter {
     /// Without `--sheet`, it takes the first sheet whose header names the fields of reports.
-    pub fn open(file: &WholeFile, settings: &Arc<DecodeSettings>) -> Result<SheetSplitter, String> {
-        let mut book = Workbook::open(file, settings.limits)?;
+    pub fn open(file: &WholeFile, archive: &Archive, settings: &Arc<DecodeSettings>) -> Result<SheetSplitter, String> {
+        let mut book = Workbook::open(file, archive, &settings.budget)?;
         let candidates = match &settings.options.sheet {
             Some(wanted) => vec![book.find_sheet("--sheet", wanted)?],
             None => book.sheets.clone(),

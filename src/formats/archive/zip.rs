@@ -1,16 +1,12 @@
 //! Lists the files of a zip archive, and unpacks each as a stream. All is checked against what the index declares.
 
-use crate::formats::decoding::{WholeFile, damaged, guarded, unpacks_past};
+use crate::formats::decoding::{Budget, WholeFile, damaged, guarded, unpacks_past};
 use crate::text::{excerpt, printable};
 use flate2::{CrcReader, read::DeflateDecoder};
 use std::io::{self, BufReader, Read};
 use zip::{CompressionMethod, ZipArchive};
 
 const KIND: &str = "zip archive or Excel workbook";
-
-/// No real table packs better than this. It counts only past a size that is quickly unpacked anyway.
-const MAX_RATIO: u64 = 250;
-const ALWAYS_ALLOWED: u64 = 128 << 20;
 
 /// The extensions, and the starts of names, of files that come with data and hold none.
 const DOCUMENT_EXTENSIONS: &str = "md pdf htm html doc docx rtf png jpg jpeg gif svg xml xsl xsd qmd qml sld lyr dae";
@@ -35,14 +31,13 @@ pub(crate) struct Archive {
 
 impl Archive {
     /// `limit` bounds the size of all its files together.
-    pub fn open(file: &WholeFile, limit: u64) -> Result<Archive, String> {
+    pub fn open(file: &WholeFile, limit: u64, budget: &Budget) -> Result<Archive, String> {
         let mut members = guarded(KIND, || list_members(file).map_err(|error| damaged(KIND, error)))?;
         let total = members.iter().fold(0, |total: u64, member| total.saturating_add(member.size));
         if total > limit {
             return Err(unpacks_past(limit));
-        } else if total > ALWAYS_ALLOWED.max(file.size().saturating_mul(MAX_RATIO)) {
-            return Err(format!("it unpacks to more than the limit of {MAX_RATIO} times its size"));
         }
+        budget.spend(total)?;
         members.retain(|member| !member.file_name().starts_with('.') && !member.name.starts_with("__MACOSX/"));
         members.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(Archive { members })
@@ -58,7 +53,10 @@ impl Archive {
     }
 
     /// Unpacks everything once, for a library that would trust the declared sizes.
-    pub fn verify(&self) -> Result<(), String> {
+    pub fn verify(&self, limit: u64) -> Result<(), String> {
+        if self.members.iter().map(|member| member.size).sum::<u64>() > limit {
+            return Err(unpacks_past(limit));
+        }
         for member in &self.members {
             io::copy(&mut member.open()?, &mut io::sink()).map_err(|error| error.to_string())?;
         }

@@ -2,6 +2,7 @@
 
 mod column;
 mod decode;
+mod expansion;
 mod ipc;
 mod parquet;
 mod plain;
@@ -9,6 +10,7 @@ mod schema;
 mod split;
 
 pub(super) use column::{Column, TypedCell};
+pub(super) use expansion::spend_on_rows;
 pub(super) use schema::TableSchema;
 pub(super) use split::{ArrowStreamSplitter, TableSplitter, open_table};
 
@@ -20,8 +22,6 @@ pub(super) trait BatchReader: Send + Sync {
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>, String>;
 
-    /// Lets later batches lack all but these top-level columns. False if they will have all anyway.
-    fn project(&mut self, _roots: &[usize]) -> bool {
-        false
-    }
+    /// Makes later batches lack all but these top-level columns.
+    fn project(&mut self, roots: &[usize]);
 }

@@ -1,6 +1,6 @@
 //! A table's columns as flat names, and what its metadata says of their geometry.
 
-use crate::formats::fields::Crs;
+use crate::formats::fields::{Crs, MAX_COLUMN_NAME};
 use arrow_schema::{DataType, Field, Schema};
 use serde_json::Value as Json;
 
@@ -14,8 +14,11 @@ pub(crate) struct TableSchema {
     pub geometry: Option<(usize, Crs)>,
 }
 
+/// What GeoParquet says of its columns is far shorter than this. Parsed, it takes many times its size.
+const MAX_METADATA: usize = 1 << 20;
+
 fn parse_json(text: Option<&String>) -> Json {
-    text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
+    text.filter(|text| text.len() <= MAX_METADATA).and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
 }
 
 /// By GeoParquet's metadata, or else by GeoArrow's.
@@ -42,7 +45,10 @@ impl TableSchema {
     }
 
     fn add(&mut self, name: String, path: Vec<usize>, data_type: &DataType) {
-        if let DataType::Struct(fields) = data_type {
+        // A struct with a longer name stays one column, since each of its fields would repeat that name.
+        if let DataType::Struct(fields) = data_type
+            && name.len() < MAX_COLUMN_NAME
+        {
             for (index, field) in fields.iter().enumerate() {
                 self.add(format!("{name}.{}", field.name()), [&path[..], &[index]].concat(), field.data_type());
             }

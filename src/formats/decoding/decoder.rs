@@ -3,9 +3,9 @@
 //! Each format adds its own methods to [`Decoder`]. CSV and NDJSON have a fast path for clean records, which gives
 //! up at anything unusual, and a general one that decides what the record means or what is wrong with it.
 
+use super::budget::{Budget, Limits};
 use super::dropped::DroppedCounts;
 use super::rejects::{DecodeResult, Fault, Reject};
-use super::whole_file::Limits;
 use crate::formats::fields::{ChosenFields, DateOrder, FieldHints, FieldMapping, TimeParser, XY_AS_DEGREES};
 use crate::formats::options::{Context, InputOptions};
 use crate::formats::sample::{Choices, Sample};
@@ -28,15 +28,15 @@ pub(crate) struct DecodeSettings {
     pub date_order: Option<DateOrder>,
     /// Where the input's first values have overruled the names of its fields.
     pub choices: Choices,
-    pub limits: Limits,
+    pub budget: Budget,
     /// The file's name without its extension, or the sender's address. It is the id where a format has none.
     pub source: String,
 }
 
 impl DecodeSettings {
     pub fn new(options: InputOptions, context: Context) -> DecodeSettings {
-        let choices = Choices::default();
-        DecodeSettings { options, context, date_order: None, choices, limits: Limits::COMMAND, source: String::new() }
+        let (choices, budget) = (Choices::default(), Budget::new(Limits::COMMAND));
+        DecodeSettings { options, context, date_order: None, choices, budget, source: String::new() }
     }
 }
 

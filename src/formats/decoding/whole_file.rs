@@ -7,26 +7,6 @@ use std::io::{self, Cursor, Read, Seek, SeekFrom};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Once};
 
-/// How much memory and time an input may ask for.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits {
-    /// The bytes of a file that has to be held in memory, since it does not come from a disk.
-    pub held: u64,
-    /// The bytes of all that a zip archive holds.
-    pub archive: u64,
-    /// The bytes of what is unpacked at once: a workbook, a batch of Arrow, or a file of zones.
-    pub unpacked: u64,
-}
-
-impl Limits {
-    pub const COMMAND: Limits = Limits { held: 4 << 30, archive: 16 << 30, unpacked: 1 << 30 };
-    pub const SERVER: Limits = Limits { held: 32 << 20, archive: 256 << 20, unpacked: 256 << 20 };
-}
-
-pub(crate) fn unpacks_past(limit: u64) -> String {
-    format!("it unpacks to more than the limit of {} MB", limit >> 20)
-}
-
 pub(crate) trait ReadSeek: Read + Seek + Send {}
 
 impl<T: Read + Seek + Send> ReadSeek for T {}

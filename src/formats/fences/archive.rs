@@ -1,12 +1,11 @@
 //! Features from an Excel workbook, or from all the files of a zip archive, such as a KMZ or a zipped Shapefile.
 
-use super::contents::{FileSource, read_contents};
+use super::contents::{FileSource, read_contents, unpack};
 use super::json::ValueReader;
 use super::shapefile::add_shapefile;
 use super::table::{add_table, rate_header};
 use crate::formats::archive::{Archive, Member, Workbook};
 use crate::formats::decoding::WholeFile;
-use crate::text::unpacked;
 
 /// The extensions of the files that are read. Any other is a Shapefile's part, an icon, or the like.
 const ZONE_EXTENSIONS: [&str; 12] =
@@ -14,9 +13,9 @@ const ZONE_EXTENSIONS: [&str; 12] =
 
 pub(super) fn add_archive(values: &mut ValueReader, bytes: Vec<u8>, source: FileSource) -> Result<(), String> {
     let file = WholeFile::in_memory(bytes);
-    let archive = Archive::open(&file, source.limits.unpacked)?;
+    let archive = Archive::open(&file, source.budget.limits.at_once, source.budget)?;
     if archive.is_workbook()? {
-        return add_workbook(values, &file, source);
+        return add_workbook(values, &file, &archive, source);
     } else if source.is_member {
         return Err("it is an archive within an archive; unpack it".into());
     }
@@ -46,15 +45,20 @@ fn add_member(values: &mut ValueReader, archive: &Archive, member: &Member, sour
         };
         return add_shapefile(values, &bytes, &sidecars, source.input.text.encoding);
     }
-    let bytes = unpacked(&bytes, source.limits.unpacked as usize).map_err(|error| error.to_string())?;
+    let bytes = unpack(bytes, source.budget)?;
     read_contents(bytes, values, FileSource { path: None, is_member: true, ..source })
 }
 
 /// Without `--query-sheet`, it takes the first of the sheets that look most like zones. One workbook may hold the
 /// positions too, so `--sheet` only breaks a tie.
-fn add_workbook(values: &mut ValueReader, file: &WholeFile, source: FileSource) -> Result<(), String> {
+fn add_workbook(
+    values: &mut ValueReader,
+    file: &WholeFile,
+    archive: &Archive,
+    source: FileSource,
+) -> Result<(), String> {
     let space = values.decoder.rules.space;
-    let mut book = Workbook::open(file, source.limits)?;
+    let mut book = Workbook::open(file, archive, source.budget)?;
     let candidates = match &source.options.query_sheet {
         Some(wanted) => vec![book.find_sheet("--query-sheet", wanted)?],
         None => book.sheets.clone(),

@@ -4,13 +4,13 @@ use super::flags::QueryFileOptions;
 use super::json::ValueReader;
 use super::kml::add_kml;
 use super::table::add_table;
-use crate::formats::decoding::{Fault, Limits, Splitter};
+use crate::formats::decoding::{Budget, Fault, Splitter};
 use crate::formats::json::JsonSplitter;
 use crate::formats::msgpack::MsgpackSplitter;
 use crate::formats::options::{Format, InputOptions};
 use crate::formats::record::Encoded;
 use crate::formats::stream::{SHAPEFILE_MAGIC, lacks_feature, sniff};
-use crate::text::{line_end, transcode_exactly};
+use crate::text::{line_end, transcode_exactly, unpacked};
 use serde::de::IgnoredAny;
 use std::path::Path;
 
@@ -23,7 +23,7 @@ pub(super) struct FileSource<'a> {
     pub path: Option<&'a Path>,
     /// Whether it lies in an archive.
     pub is_member: bool,
-    pub limits: Limits,
+    pub budget: &'a Budget,
     pub options: &'a QueryFileOptions,
     pub input: &'a InputOptions,
 }
@@ -37,6 +37,14 @@ fn apply_encoding(bytes: Vec<u8>, options: &InputOptions) -> Vec<u8> {
     transcode_exactly(&bytes, encoding).map_or(bytes, String::into_bytes)
 }
 
+/// Inflates and transcodes a whole file.
+pub(super) fn unpack(bytes: Vec<u8>, budget: &Budget) -> Result<Vec<u8>, String> {
+    let packed_size = bytes.len();
+    let text = unpacked(bytes, budget.at_once() as usize).map_err(|error| error.to_string())?;
+    budget.spend(text.len().saturating_sub(packed_size) as u64)?;
+    Ok(text)
+}
+
 pub(super) fn read_contents(bytes: Vec<u8>, values: &mut ValueReader, source: FileSource) -> Result<(), String> {
     if bytes.starts_with(SHAPEFILE_MAGIC) {
         return read_shapefile(&bytes, values, source);
@@ -46,7 +54,7 @@ pub(super) fn read_contents(bytes: Vec<u8>, values: &mut ValueReader, source: Fi
         Some(Format::Zip) => super::archive::add_archive(values, bytes, source),
         #[cfg(feature = "columnar")]
         Some(format @ (Format::Parquet | Format::Arrow)) => {
-            super::geoparquet::add_typed_table(values, format, bytes, source.limits)
+            super::geoparquet::add_typed_table(values, format, bytes, source.budget)
         }
         Some(format) if format.needs_whole_file() => Err(lacks_feature(format)),
         Some(Format::Msgpack) => read_msgpack(bytes, values),
@@ -73,10 +81,7 @@ fn read_text(bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), String> {
             let text = values.decoder.text(&bytes).map_err(|(_, cause)| cause)?;
             add_kml(values.features, &text, values.id_name)
         }
-        Format::Ndjson if !first_value_spans_lines(&bytes) => {
-            read_lines(&bytes, values);
-            Ok(())
-        }
+        Format::Ndjson if !first_value_spans_lines(&bytes) => read_lines(&bytes, values),
         Format::Ndjson | Format::Json => read_document(bytes, values),
         _ => Err(BINARY.into()),
     }
@@ -108,16 +113,17 @@ fn first_value_spans_lines(bytes: &[u8]) -> bool {
     }
 }
 
-fn read_lines(mut rest: &[u8], values: &mut ValueReader) {
+fn read_lines(mut rest: &[u8], values: &mut ValueReader) -> Result<(), String> {
     let mut line = 0;
     while !rest.is_empty() {
         line += 1;
         let (end, next) = line_end(rest).unwrap_or((rest.len(), rest.len()));
         if !rest[..end].trim_ascii().is_empty() {
-            values.read_json(&rest[..end], line);
+            values.read_json(&rest[..end], line)?;
         }
         rest = &rest[next..];
     }
+    Ok(())
 }
 
 fn read_document(mut bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), String> {
@@ -132,7 +138,7 @@ fn read_document(mut bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), Str
         for range in payload.ranges() {
             let value = &payload.bytes()[range.bytes.clone()];
             // After a slip in the brackets, the rest falls into pieces whose errors would bury the true one.
-            if !values.read_json(value, range.line) && value.contains(&b'\n') {
+            if !values.read_json(value, range.line)? && value.contains(&b'\n') {
                 return Ok(());
             }
         }
@@ -153,6 +159,7 @@ fn read_msgpack(mut bytes: Vec<u8>, values: &mut ValueReader) -> Result<(), Stri
                 return Err(BINARY.into());
             }
             values.decoder.reject_if_failed(result, range.line, b"");
+            values.features.room.check(0)?;
             is_first = false;
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! The `dbase` crate passes over deleted rows, which would pair every later shape with the wrong name.
 
+use super::room::{FEATURE_BYTES, PROPERTY_BYTES, Room};
 use crate::text::{excerpt, text_of};
 use encoding_rs::{Encoding, UTF_8};
 use serde_json::{Map, Value as Json};
@@ -82,9 +83,10 @@ fn typed(kind: u8, text: String) -> Json {
 }
 
 /// The properties of each row, or `None` for one that is marked as deleted.
-pub(crate) fn read_dbf(
+pub(super) fn read_dbf(
     bytes: &[u8],
     encoding: Option<&'static Encoding>,
+    room: &Room,
 ) -> Result<Vec<Option<Map<String, Json>>>, String> {
     let header: &[u8; 32] = bytes.first_chunk().ok_or(DAMAGED)?;
     let row_count = u32::from_le_bytes([header[4], header[5], header[6], header[7]]) as usize;
@@ -106,6 +108,7 @@ pub(crate) fn read_dbf(
     if start > row_length || (bytes.len() - first_row) / row_length < row_count {
         return Err(DAMAGED.into());
     }
+    room.check(row_count as u64 * (FEATURE_BYTES + fields.len() as u64 * PROPERTY_BYTES))?;
     let mut rows = Vec::new();
     for row in bytes[first_row..].chunks_exact(row_length).take(row_count) {
         if row[0] == b'*' {

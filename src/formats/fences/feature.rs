@@ -1,5 +1,6 @@
 //! A GeoJSON feature, a row of a table or a place in a JSON list, in one form.
 
+use super::room::{FEATURE_BYTES, PROPERTY_BYTES, Room, VERTEX_BYTES, size_of_value};
 use super::warnings::Warnings;
 use crate::model::{Geometry, Line, Query, Rings};
 use crate::text::excerpt;
@@ -121,13 +122,38 @@ impl Feature {
 }
 
 /// What has been found in a file so far.
-#[derive(Default)]
 pub(super) struct Features {
     pub list: Vec<Feature>,
     pub warnings: Warnings,
+    pub room: Room,
 }
 
 impl Features {
+    /// `limit` bounds the memory of all.
+    pub fn new(limit: u64) -> Features {
+        Features { list: Vec::new(), warnings: Warnings::default(), room: Room::new(limit) }
+    }
+
+    pub fn push(&mut self, feature: Feature) -> Result<(), String> {
+        let property = |Property { name, value }: &Property| PROPERTY_BYTES + name.len() as u64 + size_of_value(value);
+        let shape = |shape: &Shape| match shape {
+            Shape::Area(query) => query.vertices() as u64 * VERTEX_BYTES,
+            Shape::Lines(lines) => lines.iter().map(|line| 1 + line.len() as u64).sum::<u64>() * VERTEX_BYTES,
+            _ => 0,
+        };
+        self.room.take(FEATURE_BYTES * feature.shapes.len().max(1) as u64)?;
+        self.room.take(feature.properties.iter().map(property).chain(feature.shapes.iter().map(shape)).sum())?;
+        self.list.push(feature);
+        Ok(())
+    }
+
+    /// Must come before shapes are read from the text of a feature's properties, where a comma ends each vertex.
+    pub fn check_room_for_shapes(&self, feature: &Feature) -> Result<(), String> {
+        let texts = feature.properties.iter().filter_map(|property| property.value.as_str());
+        let commas: usize = texts.map(|text| memchr::memchr_iter(b',', text.as_bytes()).count()).sum();
+        self.room.check(commas as u64 * VERTEX_BYTES)
+    }
+
     /// The number from 1 of the feature that is added next.
     pub fn next_number(&self) -> usize {
         self.list.len() + 1

@@ -1,15 +1,14 @@
 //! Reads whole files of queries, whatever their kind.
 
-use super::contents::{FileSource, read_contents};
+use super::contents::{FileSource, read_contents, unpack};
 use super::feature::Features;
 use super::fence_set::FenceSet;
 use super::flags::QueryFileOptions;
 use super::ids::TakenIds;
 use super::json::ValueReader;
-use crate::formats::decoding::{DecodeSettings, Decoder, Limits};
+use crate::formats::decoding::{Budget, DecodeSettings, Decoder, Limits};
 use crate::formats::options::{Context, InputOptions};
 use crate::model::{Block, Id};
-use crate::text::read_bytes;
 use std::{io, path::Path};
 
 #[derive(Default)]
@@ -35,17 +34,17 @@ impl<'a> QueryFileReader<'a> {
 
     /// Goes on after an error, so as to list them all. No file may follow one that `is_last`.
     pub fn read(&mut self, path: &Path, is_last: bool) -> QueryFile {
-        self.parse(Some(path), read_bytes(path), is_last)
+        self.parse(Some(path), std::fs::read(path), is_last)
     }
 
-    /// Reads an unpacked body for a server that has the queries `registered`.
-    pub fn read_upload(mut self, body: io::Result<Vec<u8>>, registered: Vec<Id>) -> QueryFile {
+    /// Reads a body for a server that has the queries `registered`.
+    pub fn read_upload(mut self, body: Vec<u8>, registered: Vec<Id>) -> QueryFile {
         self.taken = TakenIds::new("the server", registered);
-        self.parse(None, body, true)
+        self.parse(None, Ok(body), true)
     }
 
     /// An upload has no path.
-    fn parse(&mut self, path: Option<&Path>, text: io::Result<Vec<u8>>, is_last: bool) -> QueryFile {
+    fn parse(&mut self, path: Option<&Path>, bytes: io::Result<Vec<u8>>, is_last: bool) -> QueryFile {
         let (name, file_stem, limits) = match path {
             Some(path) => {
                 (path.to_string_lossy(), path.file_stem().unwrap_or_default().to_string_lossy(), Limits::COMMAND)
@@ -53,20 +52,23 @@ impl<'a> QueryFileReader<'a> {
             None => ("the file".into(), "upload".into(), Limits::SERVER),
         };
         let (name, file_stem) = (&*name, &*file_stem);
-        let source = FileSource { path, is_member: false, limits, options: self.options, input: self.input };
+        let budget = &Budget::new(limits);
+        budget.receive(bytes.as_ref().map_or(0, Vec::len) as u64);
+        let source = FileSource { path, is_member: false, budget, options: self.options, input: self.input };
         let mut file = QueryFile::default();
         // The other options describe the locations.
         let own_options = InputOptions { timezone: self.input.timezone.clone(), ..InputOptions::default() };
         let settings = DecodeSettings::new(own_options, self.context.clone());
         let mut decoder = Decoder::new(&settings, &mut file.block);
-        let mut features = Features::default();
+        let mut features = Features::new(budget.for_zones());
         let id_name = self.options.query_id.as_deref();
         let mut values = ValueReader { decoder: &mut decoder, features: &mut features, id_name };
-        let result = match text {
-            Ok(bytes) => read_contents(bytes, &mut values, source),
-            Err(error) => Err(error.to_string()),
-        };
+        let text = bytes.map_err(|error| error.to_string()).and_then(|bytes| unpack(bytes, budget));
+        let result = text.and_then(|text| read_contents(text, &mut values, source));
         let decoded = decoder.decoded;
+        if let Err(too_large) = features.room.check(0) {
+            return QueryFile { errors: vec![format!("{name}: {too_large}")], ..QueryFile::default() };
+        }
         let fences = FenceSet { options: self.options, rules: self.context.rules(), taken: &self.taken, file_stem };
         let (mut warnings, errors) = fences.compile(features, &mut file.block);
         if !is_last || !self.taken.is_empty() {

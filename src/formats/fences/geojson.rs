@@ -38,7 +38,12 @@ pub(super) fn check_crs(json: &Json, space: Space) -> Result<(), String> {
 }
 
 /// Adds a feature or a bare geometry. A fault in it goes with the feature.
-pub(super) fn add_feature(features: &mut Features, json: &Json, line: Option<u64>, id_name: Option<&str>) {
+pub(super) fn add_feature(
+    features: &mut Features,
+    json: &Json,
+    line: Option<u64>,
+    id_name: Option<&str>,
+) -> Result<(), String> {
     let geometry = if json["type"] == "Feature" { &json["geometry"] } else { json };
     let origin = match line {
         Some(line) => format!("feature {}, line {line}", features.next_number()),
@@ -52,7 +57,7 @@ pub(super) fn add_feature(features: &mut Features, json: &Json, line: Option<u64
     };
     feature.fault = collect_shapes(geometry, &mut feature.shapes).err();
     read_exported(&json["rangewatch"], geometry, &mut feature);
-    features.list.push(feature);
+    features.push(feature)
 }
 
 /// The map exports what GeoJSON has no words for as a member `rangewatch`. A rectangle in it counts only as long as

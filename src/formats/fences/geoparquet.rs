@@ -3,16 +3,16 @@
 use super::geojson::add_feature;
 use super::json::ValueReader;
 use super::table::add_table;
-use crate::formats::columnar::{Column, TableSchema, TypedCell, open_table};
-use crate::formats::decoding::{Limits, WholeFile, unpacks_past};
+use crate::formats::columnar::{Column, TableSchema, TypedCell, open_table, spend_on_rows};
+use crate::formats::decoding::{Budget, WholeFile};
 use crate::formats::fields::{find_field, read_wkb};
 use crate::formats::options::Format;
 use crate::model::Value;
 use arrow_schema::DataType;
 use serde_json::{Value as Json, json};
 
-/// What a cell counts towards the limit, beside its text.
-const CELL_BYTES: u64 = 32;
+/// The most that a byte of well-known binary takes as JSON, which is in a collection of points.
+const WKB_EXPANSION: u64 = 64;
 
 fn as_json(cell: TypedCell) -> Json {
     match (cell, cell.value()) {
@@ -56,10 +56,10 @@ pub(super) fn add_typed_table(
     values: &mut ValueReader,
     format: Format,
     bytes: Vec<u8>,
-    limits: Limits,
+    budget: &Budget,
 ) -> Result<(), String> {
     let space = values.decoder.rules.space;
-    let mut reader = open_table(format, WholeFile::in_memory(bytes), limits)?;
+    let mut reader = open_table(format, WholeFile::in_memory(bytes), budget)?;
     let schema = reader.schema();
     if let Some((_, crs)) = &schema.geometry
         && let Some(warning) = crs.check(space, "parquet")?
@@ -67,36 +67,29 @@ pub(super) fn add_typed_table(
         values.features.warnings.add("datums", warning);
     }
     let geometry = geometry_column(&schema);
-    let (mut csv, mut unpacked) = (String::new(), 0);
+    let mut csv = String::new();
     push_csv_row(&mut csv, schema.names.iter());
     while let Some(batch) = reader.next_batch()? {
-        unpacked += (batch.num_rows() * schema.names.len()) as u64 * CELL_BYTES;
+        values.features.room.check(csv.len() as u64 + spend_on_rows(&batch, budget)?)?;
         let columns: Vec<Column> =
             schema.paths.iter().map(|path| Column::new(batch.column(path[0]), &path[1..])).collect();
         for row in 0..batch.num_rows() {
             let cells: Vec<TypedCell> = columns.iter().map(|column| column.cell(row)).collect();
-            for cell in &cells {
-                unpacked += match cell {
-                    TypedCell::Text(text) => text.len() as u64,
-                    TypedCell::Bytes(bytes) => bytes.len() as u64,
-                    _ => 0,
-                };
-            }
-            if unpacked > limits.unpacked {
-                return Err(unpacks_past(limits.unpacked));
-            }
             let Some(geometry) = geometry else {
                 push_csv_row(&mut csv, cells.iter().map(|cell| cell.text()));
                 continue;
             };
             let mut feature = json!({"type": "Feature", "properties": {}});
+            if let TypedCell::Bytes(shape) = cells[geometry] {
+                values.features.room.check(shape.len() as u64 * WKB_EXPANSION)?;
+            }
             let number = values.features.next_number();
             feature["geometry"] = as_geometry(cells[geometry]).map_err(|cause| format!("feature {number}: {cause}"))?;
             for (name, cell) in schema.names.iter().zip(cells).filter(|(_, cell)| !matches!(cell, TypedCell::Bytes(_)))
             {
                 feature["properties"][name] = as_json(cell);
             }
-            add_feature(values.features, &feature, None, values.id_name);
+            add_feature(values.features, &feature, None, values.id_name)?;
         }
     }
     if geometry.is_none() { add_table(values.features, &csv, values.id_name, space) } else { Ok(()) }

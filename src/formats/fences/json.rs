@@ -10,6 +10,9 @@ use serde::de::IgnoredAny;
 use serde_json::{Value as Json, value::RawValue};
 use std::collections::BTreeMap;
 
+/// What a query record takes beside its text, or a bad one with its message.
+const RECORD_BYTES: u64 = 512;
+
 /// Query records go to the decoder, and fences to the features.
 pub(super) struct ValueReader<'a, 'd> {
     pub decoder: &'a mut Decoder<'d>,
@@ -19,8 +22,8 @@ pub(super) struct ValueReader<'a, 'd> {
 }
 
 impl ValueReader<'_, '_> {
-    /// Reads a value that begins on `line`. False if it is not JSON.
-    pub fn read_json(&mut self, bytes: &[u8], mut line: u64) -> bool {
+    /// Reads a value that begins on `line`. False if it is not JSON, and an error if the file is too large.
+    pub fn read_json(&mut self, bytes: &[u8], mut line: u64) -> Result<bool, String> {
         let result = self.decoder.text(bytes).and_then(|text| {
             let result = self.read(Encoded::Json(&text), line);
             if result.is_err()
@@ -30,9 +33,12 @@ impl ValueReader<'_, '_> {
             }
             result
         });
+        if result.is_err() {
+            self.features.room.take(RECORD_BYTES)?;
+        }
         let is_json = !matches!(result, Err((Fault::Syntax, _)));
         self.decoder.reject_if_failed(result, line, b"");
-        is_json
+        self.features.room.check(0).map(|()| is_json)
     }
 
     pub fn read(&mut self, encoded: Encoded, line: u64) -> DecodeResult {
@@ -41,6 +47,10 @@ impl ValueReader<'_, '_> {
         struct Op {
             op: Option<Json>,
         }
+        // The value is parsed whole, and the features are copied out of it.
+        let room = &self.features.room;
+        let cost = if encoded.fits_in(room.left() / 3 * 2) { RECORD_BYTES + encoded.len() as u64 } else { u64::MAX };
+        room.take(cost).map_err(Fault::Size.with_cause())?;
         // A large polygon is not gone through twice to find out what it is.
         if matches!(encoded, Encoded::Json(text) if text.starts_with(r#"{"op":"query""#) || text.starts_with(r#"{"op": "query""#))
         {
@@ -74,12 +84,12 @@ impl ValueReader<'_, '_> {
                 let lines = item_lines(encoded, &list.path, line);
                 for (index, (key, item)) in list.items.into_iter().enumerate() {
                     let line = lines.get(index).copied().unwrap_or(line);
-                    Place::new(item, space).add_to(self.features, line, self.id_name, key, &list.inherited);
+                    Place::new(item, space).add_to(self.features, line, self.id_name, key, &list.inherited)?;
                 }
                 return Ok(true);
             }
             if place.is_place() {
-                place.add_to(self.features, line, self.id_name, None, &[]);
+                place.add_to(self.features, line, self.id_name, None, &[])?;
                 return Ok(true);
             }
         }
@@ -105,7 +115,7 @@ impl ValueReader<'_, '_> {
                 }
             }
             Some("Topology") => return Err("it is TopoJSON; convert it to GeoJSON".into()),
-            _ => add_feature(self.features, json, line, self.id_name),
+            _ => add_feature(self.features, json, line, self.id_name)?,
         }
         Ok(())
     }

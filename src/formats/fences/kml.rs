@@ -2,7 +2,7 @@
 
 use super::feature::Features;
 use super::geojson::add_feature;
-
+use super::room::{FEATURE_BYTES, PARSED_VERTEX_BYTES};
 use crate::text::{count_lines, excerpt};
 use quick_xml::events::{BytesStart, Event};
 use serde_json::{Map, Value as Json, json};
@@ -19,6 +19,8 @@ struct Placemark {
     /// The name of the `Data` or `SimpleData` that is being read.
     data_name: String,
     fault: Option<String>,
+    /// The most memory that all this can take.
+    bytes: u64,
 }
 
 /// Vertices are parted by white space, and their longitude, latitude and height by commas.
@@ -68,7 +70,7 @@ impl Placemark {
         Ok(())
     }
 
-    fn add_to(mut self, features: &mut Features, id_name: Option<&str>) {
+    fn add_to(mut self, features: &mut Features, id_name: Option<&str>) -> Result<(), String> {
         // A point beside a polygon only says where its label goes.
         if self.geometries.iter().any(|geometry| geometry["type"] == "Polygon") {
             self.geometries.retain(|geometry| geometry["type"] != "MultiPoint");
@@ -76,10 +78,11 @@ impl Placemark {
         let mut json = json!({"type": "Feature", "geometry": {"type": "GeometryCollection"}});
         json["geometry"]["geometries"] = self.geometries.into();
         json["properties"] = self.properties.into();
-        add_feature(features, &json, Some(self.line), id_name);
+        add_feature(features, &json, Some(self.line), id_name)?;
         if let Some(feature) = features.list.last_mut().filter(|_| self.fault.is_some()) {
             feature.fault = self.fault;
         }
+        Ok(())
     }
 }
 
@@ -129,6 +132,11 @@ pub(super) fn add_kml(features: &mut Features, text: &str, id_name: Option<&str>
             Event::CData(piece) => content.push_str(&piece),
             Event::GeneralRef(name) => content.push_str(&unescape(&format!("&{};", &*name))),
             Event::End(_) => {
+                if let Some(placemark) = &mut placemark {
+                    // Any element may become a property or a geometry, and a comma may stand for a vertex.
+                    placemark.bytes += FEATURE_BYTES + content.matches(',').count() as u64 * PARSED_VERTEX_BYTES;
+                    features.room.check(placemark.bytes)?;
+                }
                 if let Some(placemark) = &mut placemark
                     && let Err(fault) = placemark.close_element(&path, content.trim())
                 {
@@ -137,7 +145,7 @@ pub(super) fn add_kml(features: &mut Features, text: &str, id_name: Option<&str>
                 if path.pop().is_some_and(|name| name == "Placemark")
                     && let Some(placemark) = placemark.take()
                 {
-                    placemark.add_to(features, id_name);
+                    placemark.add_to(features, id_name)?;
                 }
                 content.clear();
             }

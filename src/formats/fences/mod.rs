@@ -29,6 +29,7 @@ mod wkt;
 mod fence_set;
 mod ids;
 mod query_options;
+mod room;
 mod shapes;
 
 // What those share.
@@ -40,6 +41,8 @@ mod units;
 mod warnings;
 
 #[cfg(all(feature = "archives", any(test, fuzzing)))]
-pub(super) use dbf::read_dbf;
+pub(super) fn read_any_dbf(bytes: &[u8]) {
+    drop(dbf::read_dbf(bytes, None, &room::Room::new(1 << 28)));
+}
 pub(crate) use file::QueryFileReader;
 pub(crate) use flags::QueryFileOptions;

@@ -5,7 +5,7 @@ use super::place::{ID_NAMES, ShapeColumns, find_any};
 use super::query_options::is_setting;
 use super::units::mentions;
 use super::wkt::{is_traccar_area, keyword};
-use crate::formats::fields::find_field;
+use crate::formats::fields::{MAX_COLUMN_NAME, find_field};
 use crate::geometry::Space;
 use serde_json::{Map, Value as Json};
 
@@ -90,7 +90,7 @@ impl Place {
         id_name: Option<&str>,
         key: Option<&str>,
         inherited: &[Property],
-    ) {
+    ) -> Result<(), String> {
         let id = self.id(id_name).or(key.filter(|_| id_name.is_none()).map(String::from));
         let is_skipped = self.is_other_entity();
         let origin = format!("place {}, line {line}", features.next_number());
@@ -101,9 +101,10 @@ impl Place {
             }
         }
         if !is_skipped {
+            features.check_room_for_shapes(&feature)?;
             self.columns.read_into(&mut feature, &mut features.warnings);
         }
-        features.list.push(feature);
+        features.push(feature)
     }
 }
 
@@ -113,7 +114,7 @@ fn flatten(object: &Map<String, Json>, prefix: &str, properties: &mut Vec<Proper
         let name = format!("{prefix}{key}");
         match value.as_object() {
             // A filter's keys are those of the objects that it selects, not of the place.
-            Some(inner) if !key.eq_ignore_ascii_case("where") => {
+            Some(inner) if !key.eq_ignore_ascii_case("where") && name.len() < MAX_COLUMN_NAME => {
                 let is_own = OWN_PROPERTIES.contains(&name.as_str());
                 nested.push((if is_own { String::new() } else { format!("{name}.") }, inner));
                 if is_own {

@@ -3,6 +3,7 @@
 use super::dbf::{encoding_of_cpg, read_dbf};
 use super::geojson::add_feature;
 use super::json::ValueReader;
+use super::room::{PARSED_VERTEX_BYTES, Room};
 use crate::formats::decoding::{damaged, guarded};
 use crate::formats::fields::Crs;
 use crate::geometry::Space;
@@ -11,9 +12,12 @@ use encoding_rs::Encoding;
 use serde_json::{Map, Value as Json, json};
 use shapefile::record::traits::HasXY;
 use shapefile::{PolygonRing, Shape, ShapeReader};
-use std::{io::Cursor, path::Path};
+use std::io::{self, Cursor, Read, Seek, SeekFrom};
+use std::path::Path;
 
 const KIND: &str = "Shapefile";
+/// A vertex of 16 bytes passes through a JSON value.
+const SHAPE_EXPANSION: u64 = PARSED_VERTEX_BYTES / 16;
 
 /// Gives the file beside the .shp that has an extension, if there is one.
 pub(super) type Sidecars<'a> = &'a dyn Fn(&str) -> Result<Option<Vec<u8>>, String>;
@@ -96,14 +100,36 @@ fn as_geojson(shape: Shape) -> Json {
 }
 
 /// The index is needed only where an editor has left gaps between the shapes. Also gives the greatest coordinate.
-fn read_shapes(shp: &[u8], shx: Option<Vec<u8>>) -> Result<(Vec<Shape>, f64), shapefile::Error> {
+fn read_shapes(shp: &[u8], shx: Option<Vec<u8>>, room: &Room) -> Result<(Vec<Shape>, f64), String> {
+    let unreadable = |error: shapefile::Error| damaged(KIND, error);
+    let source = MeteredBytes { bytes: Cursor::new(shp), room };
     let reader = match shx {
-        Some(shx) => ShapeReader::with_shx(Cursor::new(shp), Cursor::new(shx))?,
-        None => ShapeReader::new(Cursor::new(shp))?,
+        Some(shx) => ShapeReader::with_shx(source, Cursor::new(shx)),
+        None => ShapeReader::new(source),
     };
+    let reader = reader.map_err(unreadable)?;
     let bounds = reader.header().bbox;
     let extent = [bounds.min.x, bounds.min.y, bounds.max.x, bounds.max.y].into_iter().map(f64::abs).fold(0.0, f64::max);
-    Ok((reader.read()?, extent))
+    Ok((reader.read().map_err(unreadable)?, extent))
+}
+
+/// Takes room for all that is read through it, since an index may name one shape any number of times.
+struct MeteredBytes<'a> {
+    bytes: Cursor<&'a [u8]>,
+    room: &'a Room,
+}
+
+impl Read for MeteredBytes<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.room.take(into.len() as u64 * SHAPE_EXPANSION).map_err(io::Error::other)?;
+        self.bytes.read(into)
+    }
+}
+
+impl Seek for MeteredBytes<'_> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.bytes.seek(to)
+    }
 }
 
 /// `encoding` is that of `--encoding`, which counts if no .cpg names a known one.
@@ -117,7 +143,7 @@ pub(super) fn add_shapefile(
         |extension| Ok::<_, String>(sidecars(extension)?.map(|bytes| String::from_utf8_lossy(&bytes).to_string()));
     let space = values.decoder.rules.space;
     let shx = sidecars("shx")?;
-    let (shapes, extent) = guarded(KIND, || read_shapes(shp, shx).map_err(|error| damaged(KIND, error)))?;
+    let (shapes, extent) = guarded(KIND, || read_shapes(shp, shx, &values.features.room))?;
     let crs = match text("prj")? {
         Some(prj) => Crs::from_text(prj.trim_start_matches('\u{feff}')),
         None if extent > 360.0 && space == Space::Geo => {
@@ -134,7 +160,7 @@ pub(super) fn add_shapefile(
         None => encoding,
     };
     let rows = match sidecars("dbf")? {
-        Some(dbf) => read_dbf(&dbf, encoding)?,
+        Some(dbf) => read_dbf(&dbf, encoding, &values.features.room)?,
         None => {
             let message =
                 "no .dbf came with it, so its shapes have no names; zip a Shapefile's files to keep them together";
@@ -149,7 +175,7 @@ pub(super) fn add_shapefile(
         let Some(properties) = properties else { continue };
         let mut feature = json!({"type": "Feature"});
         (feature["geometry"], feature["properties"]) = (as_geojson(shape), properties.into());
-        add_feature(values.features, &feature, None, values.id_name);
+        add_feature(values.features, &feature, None, values.id_name)?;
     }
     Ok(())
 }

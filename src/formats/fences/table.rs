@@ -3,8 +3,10 @@
 use super::feature::{Feature, Features, Layout, Property, quote};
 use super::place::{ID_NAMES, ShapeColumns, find_any};
 use super::query_options::is_setting;
+use super::room::{FEATURE_BYTES, PROPERTY_BYTES, Room};
 use super::units::mentions;
 use crate::formats::csv::syntax::{self, HeaderCandidate, RowEnd};
+use crate::formats::decoding::SNIFFED_BYTES;
 use crate::formats::fields::find_field;
 use crate::geometry::Space;
 use crate::text::count_lines;
@@ -36,7 +38,7 @@ pub(super) fn add_table(
         }
         None => find_any(names, &ID_NAMES),
     };
-    let rows = read_rows(text, &header);
+    let rows = read_rows(text, &header, &features.room)?;
     let mut columns = ShapeColumns::new(names, space);
     // WKT has no circles.
     let has_circle =
@@ -55,13 +57,14 @@ pub(super) fn add_table(
         let mut feature = Feature { id, ..Feature::new(layout, format!("line {}", row.line), properties) };
         feature.fault = check_length(&row, &header, usual_length).err();
         if feature.fault.is_none() {
+            features.check_room_for_shapes(&feature)?;
             columns.read_into(&mut feature, &mut features.warnings);
         }
         if row.is_broken {
             let message = format!("line {}: a quote is out of place, so the rest of the row is not read", row.line);
             features.warnings.add("stray quotes", message);
         }
-        features.list.push(feature);
+        features.push(feature)?;
     }
     Ok(())
 }
@@ -75,7 +78,8 @@ pub(super) fn rate_header(text: &str, space: Space) -> u8 {
 }
 
 fn find_header(text: &str, space: Space) -> Option<HeaderCandidate> {
-    let candidates = || syntax::header_candidates(text.as_bytes(), true).take(HEADER_LINES);
+    let head = &text.as_bytes()[..text.floor_char_boundary(SNIFFED_BYTES)];
+    let candidates = || syntax::header_candidates(head, true).take(HEADER_LINES);
     let has_shapes = |line: &HeaderCandidate| {
         let columns = ShapeColumns::new(&line.names, space);
         columns.position.is_some() || columns.wkt.is_some()
@@ -88,21 +92,25 @@ fn find_header(text: &str, space: Space) -> Option<HeaderCandidate> {
 }
 
 /// The rows below the header, without blank ones and repeats of the header.
-fn read_rows<'a>(text: &'a str, header: &HeaderCandidate) -> Vec<Row<'a>> {
-    let mut rows = Vec::new();
+fn read_rows<'a>(text: &'a str, header: &HeaderCandidate, room: &Room) -> Result<Vec<Row<'a>>, String> {
+    let (mut rows, mut all_cells) = (Vec::new(), 0);
     let mut rest = &text[header.next..];
     let mut line = 1 + count_lines(&text.as_bytes()[..header.next]);
     loop {
-        let (end, next, is_broken) = match syntax::scan_row(rest.as_bytes(), header.delimiter, true, |_, _| ()) {
+        let mut cells = 0;
+        let (end, next, is_broken) = match syntax::scan_row(rest.as_bytes(), header.delimiter, true, |_, _| cells += 1)
+        {
             RowEnd::Valid(end, next @ 1..) => (end, next, false),
             RowEnd::Broken(end, next @ 1..) => (end, next, true),
-            _ => return rows,
+            _ => return Ok(rows),
         };
+        room.check(rows.len() as u64 * FEATURE_BYTES + (all_cells + cells) * PROPERTY_BYTES)?;
         let cells = syntax::cells(&rest[..end], header.delimiter);
         // DOS ended its files with this character.
         let is_blank = !is_broken && cells.iter().all(|cell| cell.is_empty() || cell == "\u{1a}");
         let repeats_header = syntax::names(&rest[..end], header.delimiter) == header.names;
         if !is_blank && !repeats_header {
+            all_cells += cells.len() as u64;
             rows.push(Row { line, cells, is_broken });
         }
         line += count_lines(&rest.as_bytes()[..next]);

@@ -9,6 +9,9 @@ use crate::model::{Filter, Id};
 use crate::text::{excerpt, printable};
 use std::{borrow::Cow, sync::Arc};
 
+/// Every row repeats the name of a column that is kept as an attribute.
+pub(crate) const MAX_COLUMN_NAME: usize = 256;
+
 pub(crate) const XY_AS_DEGREES: &str =
     "x and y are read as longitude and latitude; if they are not degrees, give --space plane";
 
@@ -85,6 +88,12 @@ impl FieldMapping {
             options.attrs.iter().flatten().find(|name| !name.is_empty() && find_field(names, name.trim()).is_none())
         {
             return Err(format!("--attrs names {name:?}, and there is no such column"));
+        }
+        if let Some((_, name)) = mapping.attrs.iter().find(|(_, name)| name.as_bytes().len() > MAX_COLUMN_NAME) {
+            let name = excerpt(name.as_str());
+            return Err(format!(
+                "the name of column {name} has over {MAX_COLUMN_NAME} bytes; --attrs can leave it out"
+            ));
         }
         if mapping.field(FieldRole::Time).is_none() {
             let note = "no column has the time, so each row is a step of its own; --columns t=NAME names one";

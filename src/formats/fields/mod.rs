@@ -17,6 +17,7 @@ pub(super) use epoch_time::{EpochTimeCache, epoch_time};
 pub(super) use hemisphere::Hemisphere;
 pub(super) use hints::FieldHints;
 pub(crate) use mapping::ChosenFields;
+pub(super) use mapping::MAX_COLUMN_NAME;
 pub(super) use mapping::{FieldMapping, XY_AS_DEGREES};
 pub(super) use names::{find_field, guess_field, is_sure_id, may_name_object, normalize, rank, words};
 pub(crate) use numbers::parse_attribute;

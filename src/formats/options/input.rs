@@ -35,6 +35,11 @@ impl Format {
     pub fn needs_whole_file(self) -> bool {
         matches!(self, Format::Parquet | Format::Arrow | Format::Zip)
     }
+
+    /// Whether it is for tables and archives, which no device writes.
+    pub fn is_bulk(self) -> bool {
+        self.needs_whole_file() || self == Format::ArrowStream
+    }
 }
 
 #[derive(Clone, Debug, Default, clap::Args)]

@@ -3,6 +3,9 @@
 use serde_json::{Map, Value as Json};
 use std::borrow::Cow;
 
+/// An object under a longer name stays one field, since each of its own would repeat that name.
+const MAX_PREFIX: usize = 256;
+
 #[derive(Default)]
 pub(super) struct FlatRecord<'a> {
     pub names: Vec<String>,
@@ -26,7 +29,7 @@ impl<'a> FlatRecord<'a> {
             match value {
                 _ if is_shadowed || prefix.is_empty() && (key == "attrs" || key == "op") => {}
                 Json::Object(inner) if is_feature && key == "properties" => self.add("", inner),
-                Json::Object(inner) if !inner.contains_key("coordinates") && prefix.len() < 256 => {
+                Json::Object(inner) if !inner.contains_key("coordinates") && prefix.len() + key.len() < MAX_PREFIX => {
                     self.add(&format!("{prefix}{key}."), inner)
                 }
                 _ => {

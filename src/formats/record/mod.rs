@@ -12,8 +12,10 @@ mod ops;
 mod outline;
 mod report;
 mod schema;
+mod tree_size;
 mod wrapper;
 
 pub(super) use clean::clean_attrs;
 pub(super) use enclosing::Enclosing;
 pub(super) use encoded::Encoded;
+pub(crate) use encoded::check_json_size;

@@ -73,7 +73,9 @@ impl Decoder<'_> {
                 return Ok(true);
             } else if is_request(encoded) {
                 return self.take_request(encoded).map(|()| true);
-            } else if let Ok(record @ QueryRecord { is_query: true, .. }) =
+            }
+            self.check_size(encoded)?;
+            if let Ok(record @ QueryRecord { is_query: true, .. }) =
                 clean_query(text).map_or_else(|| encoded.read(), Ok)
             {
                 return self.push_query(record).map(|()| true);
@@ -133,6 +135,7 @@ impl Decoder<'_> {
     }
 
     fn decode_by_op(&mut self, encoded: Encoded, outer: &Enclosing) -> DecodeResult {
+        self.check_size(encoded)?;
         let head: RecordHead = encoded.read().map_err(Fault::Syntax.with_cause())?;
         if self.sample.is_some() && head.op.is_some() {
             return Ok(());
@@ -167,6 +170,16 @@ impl Decoder<'_> {
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    fn check_size(&self, encoded: Encoded) -> DecodeResult {
+        if encoded.len() <= MAX_REPORT {
+            return Ok(());
+        } else if self.settings.budget.limits.is_device {
+            return Err((Fault::Size, "the record is larger than 1 MB, the limit for a device".into()));
+        }
+        encoded.check_size().map_err(Fault::Size.with_cause())
     }
 
     fn decode_set(&mut self, encoded: Encoded) -> DecodeResult {

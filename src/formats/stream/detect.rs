@@ -108,9 +108,9 @@ pub(super) fn open_whole_file(
         #[cfg(feature = "archives")]
         Format::Zip => {
             use crate::formats::archive::{Archive, SheetSplitter};
-            let archive = Archive::open(&file, settings.limits.archive)?;
+            let archive = Archive::open(&file, settings.budget.limits.archive, &settings.budget)?;
             if archive.is_workbook()? {
-                Ok(Contents::Records(Box::new(SheetSplitter::open(&file, settings)?)))
+                Ok(Contents::Records(Box::new(SheetSplitter::open(&file, &archive, settings)?)))
             } else {
                 Ok(Contents::Files(archive))
             }

@@ -5,7 +5,9 @@ use super::detect::{Contents, open_whole_file, sniff, splitter_for};
 #[cfg(feature = "archives")]
 use super::members::MemberReader;
 use super::sampler::Sampler;
-use crate::formats::decoding::{DecodeSettings, Decoder, Limits, Notes, Payload, SplitResult, Splitter, WholeFile};
+use crate::formats::decoding::{
+    Budget, DecodeSettings, Decoder, Limits, Notes, Payload, SplitResult, Splitter, WholeFile,
+};
 use crate::formats::fields::{DAY_OR_MONTH, DateEvidence, may_have_ambiguous_date};
 use crate::formats::options::{Context, Delivery, Format, InputOptions, file_stem};
 use crate::model::Block;
@@ -86,10 +88,16 @@ impl Framer {
     }
 
     /// For what a client or a broker sends, which is held to smaller limits. `sender` is its address, if it has one.
-    pub fn for_sender(sender: Option<String>, delivery: Delivery, options: &InputOptions, context: &Context) -> Framer {
+    pub fn for_sender(
+        sender: Option<String>,
+        delivery: Delivery,
+        limits: Limits,
+        options: &InputOptions,
+        context: &Context,
+    ) -> Framer {
         let mut framer = Framer::new("track", delivery, options, context);
         let settings = Arc::make_mut(&mut framer.settings);
-        settings.limits = Limits::SERVER;
+        settings.budget = Budget::new(limits);
         if let Some(sender) = sender {
             settings.source = sender;
         }
@@ -100,21 +108,31 @@ impl Framer {
     #[cfg(feature = "archives")]
     pub(super) fn for_member(name: &str, archive: &DecodeSettings) -> Framer {
         let mut framer = Framer::new(name, Delivery::File, &archive.options, &archive.context);
-        Arc::make_mut(&mut framer.settings).limits = archive.limits;
+        Arc::make_mut(&mut framer.settings).budget = archive.budget.clone();
         Framer { member_id: None, ..framer }
     }
 
     /// Reads this file, and not what is pushed. `--format` then describes the files of an archive.
     pub(super) fn use_whole_file(&mut self, format: Format, file: WholeFile) {
+        self.count_input(file.size());
         self.format = Some(format);
         self.whole_file = Some(file);
     }
 
+    /// The bytes of a file within an archive are unpacked ones, and earn it nothing.
+    pub(super) fn count_input(&self, bytes: u64) {
+        if self.member_id.is_some() {
+            self.settings.budget.receive(bytes);
+        }
+    }
+
     pub fn push(&mut self, bytes: &[u8]) {
+        self.count_input(bytes.len() as u64);
         self.unpacker.push(bytes, false, &mut self.text);
     }
 
-    /// The buffer that bytes can be appended to in place of a [`push`](Self::push), if they need no unpacking.
+    /// The buffer that bytes can be appended to in place of a [`push`](Self::push), if they need no unpacking. They
+    /// must then be [counted](Self::count_input).
     pub(super) fn direct_buffer(&mut self) -> Option<&mut Vec<u8>> {
         self.unpacker.is_transparent().then_some(&mut self.text)
     }
@@ -225,8 +243,12 @@ impl Framer {
             if let Some(failure) = self.failure.take() {
                 return Err(failure);
             }
+            let (limits, before) = (self.settings.budget.limits, self.text.len());
+            if limits.is_device && before as u64 > limits.held {
+                return Err(format!("a device's record may have at most {} MB", limits.held >> 20));
+            }
             match self.unpacker.inflate(&mut self.text) {
-                Ok(true) => {}
+                Ok(true) => self.settings.budget.spend((self.text.len() - before) as u64)?,
                 Ok(false) => break,
                 Err(error) => self.failure = Some(format!("the gzip data is cut short or damaged: {error}")),
             }
@@ -241,6 +263,9 @@ impl Framer {
         }
         match self.format {
             _ if self.splitter.is_some() => {}
+            Some(format) if format.is_bulk() && self.settings.budget.limits.is_device => {
+                return Err("a device may not send Parquet, Arrow, a workbook or an archive".into());
+            }
             Some(format) if format.needs_whole_file() => self.open_if_whole(format, is_all)?,
             Some(format) => self.splitter = Some(splitter_for(format, &self.name, self.delivery, &self.settings)?),
             None => {}
@@ -249,7 +274,7 @@ impl Framer {
     }
 
     fn open_if_whole(&mut self, format: Format, is_all: bool) -> Result<(), String> {
-        let limit = self.settings.limits.held;
+        let limit = self.settings.budget.limits.held;
         if self.text.len() as u64 > limit {
             return Err(format!(
                 "a file of this format is held until it is whole, and the limit is {} MB",

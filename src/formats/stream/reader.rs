@@ -82,6 +82,7 @@ impl Reader {
             }
             Ok(count) => {
                 self.read_size = (2 * count).clamp(*READ_BYTES.start(), *READ_BYTES.end());
+                self.framer.count_input((count - packed.len()) as u64);
                 self.framer.push(&packed);
             }
         }

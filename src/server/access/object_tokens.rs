@@ -1,15 +1,12 @@
 //! Tokens that speak for one object. Each is its object's id and a signature, so the server stores none.
 
+use super::secret_files::read_secrets;
 use crate::model::{Id, check_id};
-use crate::text::read_text;
-use anyhow::{Context, bail};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use ring::hmac;
 use std::path::Path;
 
 const PREFIX: &str = "object.";
-/// Whoever holds one token can try secrets against it at leisure, so a short one would be found.
-const LEAST_SECRET_BYTES: usize = 16;
 
 /// The first secret signs, and any of them is accepted.
 #[derive(Default)]
@@ -22,24 +19,14 @@ fn message(object: &[u8]) -> Vec<u8> {
 
 impl ObjectSecrets {
     pub fn read(path: &Path) -> anyhow::Result<ObjectSecrets> {
-        let text = read_text(path).with_context(|| path.display().to_string())?;
-        let mut keys = Vec::new();
-        for (number, secret) in (1..).zip(text.lines().map(str::trim)).filter(|(_, secret)| !secret.is_empty()) {
-            if secret.len() < LEAST_SECRET_BYTES {
-                bail!("{}:{number}: a secret needs at least {LEAST_SECRET_BYTES} bytes", path.display());
-            }
-            keys.push(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
-        }
-        if keys.is_empty() {
-            bail!("{}: it holds no secret", path.display());
-        }
-        Ok(ObjectSecrets(keys))
+        let keys = read_secrets(path)?.into_iter().map(|secret| hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
+        Ok(ObjectSecrets(keys.collect()))
     }
 
-    /// The token needs no escaping in an address. There must be a secret.
-    pub fn token_for(&self, object: &Id) -> String {
-        let signature = hmac::sign(&self.0[0], &message(object.as_bytes()));
-        format!("{PREFIX}{}.{}", URL_SAFE_NO_PAD.encode(object.as_bytes()), URL_SAFE_NO_PAD.encode(signature))
+    /// The token needs no escaping in an address. `None` if there is no secret.
+    pub fn token_for(&self, object: &Id) -> Option<String> {
+        let signature = hmac::sign(self.0.first()?, &message(object.as_bytes()));
+        Some(format!("{PREFIX}{}.{}", URL_SAFE_NO_PAD.encode(object.as_bytes()), URL_SAFE_NO_PAD.encode(signature)))
     }
 
     /// The object that a token speaks for, if it is a valid one.

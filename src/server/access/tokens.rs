@@ -1,13 +1,14 @@
 //! Tokens, and what the holder of each may do.
 
 use super::object_tokens::ObjectSecrets;
+use super::secret_files::read_secrets;
 use super::sites::SitePolicy;
 use crate::model::{Block, Id};
 use crate::server::options::ServerOptions;
-use crate::text::read_text;
-use anyhow::{Context, bail};
-use std::path::Path;
+use anyhow::bail;
+use std::{path::Path, sync::Arc};
 use subtle::{Choice, ConstantTimeEq};
+use tokio::sync::watch;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Access {
@@ -67,56 +68,42 @@ fn digest(token: &str) -> Digest {
     digest.as_ref().try_into().expect("SHA-256 gives 32 bytes")
 }
 
-fn read_tokens(path: Option<&Path>) -> anyhow::Result<Vec<Digest>> {
-    let Some(path) = path else { return Ok(Vec::new()) };
-    let text = read_text(path).with_context(|| path.display().to_string())?;
-    let tokens: Vec<Digest> = text.lines().map(str::trim).filter(|line| !line.is_empty()).map(digest).collect();
-    if tokens.is_empty() {
-        bail!("{}: it holds no token", path.display());
-    }
-    Ok(tokens)
+/// What a token gave when it was shown. A connection keeps this, and ends if the token is withdrawn.
+#[derive(Clone)]
+pub(crate) struct Grant {
+    pub access: Access,
+    /// `None` if no token was needed, or none has been accepted.
+    token: Option<Arc<str>>,
 }
 
-pub(crate) struct AccessControl {
+impl Grant {
+    pub const FULL: Grant = Grant { access: Access::Full, token: None };
+}
+
+#[derive(Default)]
+struct Keys {
     full: Vec<Digest>,
     read: Vec<Digest>,
     object_secrets: ObjectSecrets,
-    pub sites: SitePolicy,
 }
 
-impl AccessControl {
-    /// Reads the token files. Fails if the server would be open to the network and was not told to be.
-    pub fn new(options: &ServerOptions) -> anyhow::Result<AccessControl> {
-        let full = read_tokens(options.token_file.as_deref())?;
-        let read = read_tokens(options.read_token_file.as_deref())?;
-        let exposed = [options.tcp, options.http]
-            .into_iter()
-            .chain(options.udp)
-            .chain(options.devices)
-            .find(|address| !address.ip().is_loopback());
-        if let Some(address) = exposed
-            && full.is_empty()
-            && !options.allow_unauthenticated
-        {
-            bail!("anyone who reaches {address} could read and write; give --token-file, or --allow-unauthenticated");
+impl Keys {
+    /// Takes the contents of each file that is sound, and gives the faults of the others.
+    fn read_files(&mut self, options: &ServerOptions) -> Vec<anyhow::Error> {
+        let mut outcomes = Vec::new();
+        if let Some(path) = &options.token_file {
+            outcomes.push(read_full_tokens(path).map(|tokens| self.full = tokens));
         }
-        let hosts = (full.is_empty() || options.http.ip().is_loopback()).then(|| options.allow_host.clone());
-        let object_secrets =
-            options.object_secret_file.as_deref().map(ObjectSecrets::read).transpose()?.unwrap_or_default();
-        Ok(AccessControl {
-            full,
-            read,
-            object_secrets,
-            sites: SitePolicy { hosts, origins: options.allow_origin.clone() },
-        })
+        if let Some(path) = &options.read_token_file {
+            outcomes.push(read_tokens(path).map(|tokens| self.read = tokens));
+        }
+        if let Some(path) = &options.object_secret_file {
+            outcomes.push(ObjectSecrets::read(path).map(|secrets| self.object_secrets = secrets));
+        }
+        outcomes.into_iter().filter_map(Result::err).collect()
     }
 
-    /// What the holder of `token` may do. On a server without tokens, anyone may do anything.
-    pub fn access(&self, token: Option<&str>) -> Access {
-        if self.full.is_empty() {
-            return Access::Full;
-        }
-        let Some(token) = token else { return Access::None };
+    fn access(&self, token: &str) -> Access {
         let given = digest(token);
         let (is_full, is_read) = (is_among(&given, &self.full), is_among(&given, &self.read));
         if is_full {
@@ -125,6 +112,81 @@ impl AccessControl {
             Access::Read
         } else {
             self.object_secrets.object_of(token).map_or(Access::None, Access::Object)
+        }
+    }
+}
+
+fn read_tokens(path: &Path) -> anyhow::Result<Vec<Digest>> {
+    Ok(read_secrets(path)?.iter().map(|token| digest(token)).collect())
+}
+
+/// The other files may be empty, so that their last entry can be withdrawn.
+fn read_full_tokens(path: &Path) -> anyhow::Result<Vec<Digest>> {
+    let tokens = read_tokens(path)?;
+    if tokens.is_empty() {
+        bail!("{}: it holds no token", path.display());
+    }
+    Ok(tokens)
+}
+
+pub(crate) struct AccessControl {
+    /// `None` on a server without tokens, where anyone may do anything.
+    keys: Option<watch::Sender<Keys>>,
+    pub sites: SitePolicy,
+}
+
+impl AccessControl {
+    /// Reads the token files. Fails if the server would be open to the network and was not told to be.
+    pub fn new(options: &ServerOptions) -> anyhow::Result<AccessControl> {
+        let mut keys = Keys::default();
+        if let Some(fault) = keys.read_files(options).into_iter().next() {
+            return Err(fault);
+        }
+        let is_open = options.token_file.is_none();
+        let exposed = [options.tcp, options.http]
+            .into_iter()
+            .chain(options.udp)
+            .chain(options.devices)
+            .find(|address| !address.ip().is_loopback());
+        if let Some(address) = exposed
+            && is_open
+            && !options.allow_unauthenticated
+        {
+            bail!("anyone who reaches {address} could read and write; give --token-file, or --allow-unauthenticated");
+        }
+        let hosts = (is_open || options.http.ip().is_loopback()).then(|| options.allow_host.clone());
+        Ok(AccessControl {
+            keys: (!is_open).then(|| watch::Sender::new(keys)),
+            sites: SitePolicy { hosts, origins: options.allow_origin.clone() },
+        })
+    }
+
+    /// Reads the files again. Where one is bad its old contents stay, and its fault is given.
+    pub fn reload(&self, options: &ServerOptions) -> Vec<anyhow::Error> {
+        let mut faults = Vec::new();
+        if let Some(keys) = &self.keys {
+            keys.send_modify(|keys| faults = keys.read_files(options));
+        }
+        faults
+    }
+
+    /// What the holder of `token` may do.
+    pub fn grant(&self, token: Option<&str>) -> Grant {
+        let Some(keys) = &self.keys else { return Grant::FULL };
+        let access = token.map_or(Access::None, |token| keys.borrow().access(token));
+        Grant { token: token.filter(|_| access != Access::None).map(Arc::from), access }
+    }
+
+    /// Resolves once a grant's token no longer gives what it did.
+    pub fn until_revoked(&self, grant: &Grant) -> impl Future<Output = ()> + Send + use<> {
+        let (keys, grant) = (self.keys.as_ref().map(watch::Sender::subscribe), grant.clone());
+        async move {
+            if let (Some(mut keys), Some(token)) = (keys, grant.token)
+                && keys.wait_for(|keys| keys.access(&token) != grant.access).await.is_ok()
+            {
+                return;
+            }
+            std::future::pending().await
         }
     }
 }

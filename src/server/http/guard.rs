@@ -65,7 +65,8 @@ fn token_of(request: &Request) -> Option<String> {
 }
 
 pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: Request, next: Next) -> Response {
-    let access = server.access_control.access(token_of(&request).as_deref());
+    let grant = server.access_control.grant(token_of(&request).as_deref());
+    let access = grant.access.clone();
     let verdict = match (request.method(), request.uri().path()) {
         // The map's own files hold no data, and they are needed to ask the user for a token.
         (_, "/healthz" | "/") => Ok(()),
@@ -80,8 +81,15 @@ pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: 
     };
     match verdict {
         Ok(()) => {
+            let revoked = server.access_control.until_revoked(&grant);
             request.extensions_mut().insert(access);
-            next.run(request).await
+            request.extensions_mut().insert(grant);
+            // A body may go on for hours.
+            tokio::select! {
+                biased;
+                response = next.run(request) => response,
+                () = revoked => ask_for_token(),
+            }
         }
         Err(_) if access == Access::None => ask_for_token(),
         Err(denied) => HttpError::from(denied).into_response(),

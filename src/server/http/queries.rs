@@ -4,7 +4,7 @@ use super::body::BodyReader;
 use super::conditions::{Conditions, entity_tag, unexpected};
 use super::error::HttpError;
 use super::pages::PageParams;
-use crate::formats::{QueryFileOptions, QueryFileReader, unpacked};
+use crate::formats::{QueryFileOptions, QueryFileReader, check_json_size};
 use crate::geometry::Rect;
 use crate::model::{Block, CompiledQuery, Id, Query, RecordRules, Time, from_json};
 use crate::server::core::AnswerView;
@@ -39,7 +39,9 @@ async fn read_body<T: Send + 'static>(
     let is_quick = bytes.len() <= QUICK_BYTES;
     let read = move || {
         let text = str::from_utf8(&bytes).map_err(|_| format!("query {id:?}: the body is not text in UTF-8"))?;
-        parse(text.trim_start_matches('\u{feff}'), &rules)
+        let text = text.trim_start_matches('\u{feff}');
+        check_json_size(text).map_err(|cause| format!("query {id:?}: {cause}"))?;
+        parse(text, &rules)
     };
     // A large polygon takes long enough to stall the other connections of this thread.
     let parsed =
@@ -107,10 +109,7 @@ pub(super) async fn upload(
     // Two uploads at once would find the same ids free for their unnamed features.
     let _turn = server.uploads.lock().await;
     let taken = server.core.view.read().queries.keys().cloned().collect();
-    let read = move || {
-        let text = unpacked(&bytes, QUERY_BYTES as usize);
-        QueryFileReader::new(&options, &ingest.options, &ingest.context).read_upload(text, taken)
-    };
+    let read = move || QueryFileReader::new(&options, &ingest.options, &ingest.context).read_upload(bytes, taken);
     let mut file = tokio::task::spawn_blocking(read).await.map_err(HttpError::bad_request)?;
     if !file.errors.is_empty() || file.block.is_empty() {
         let faults = file.errors.iter().chain(&file.warnings).take(LISTED_FAULTS);

@@ -58,7 +58,7 @@ pub(super) async fn post(
     let _producing = server.producers.token();
     // A body of unknown length may be a feed that goes on for hours.
     let delivery = if body.size_hint().exact().is_some() { Delivery::Message } else { Delivery::Live };
-    let mut parser = InputParser::new(&server.ingest, delivery);
+    let mut parser = InputParser::for_peer(&server.ingest, delivery, None, &access);
     let reader = BodyReader::new(&server, body, u64::MAX)?;
     let mut steps = server.step_buffer().for_one_request();
     let mut reply = RecordsReply::default();
@@ -69,7 +69,8 @@ pub(super) async fn post(
         }
         Ok(_) => {}
         Err(IngestError::Body(HttpError(of_error, message))) => {
-            status = of_error;
+            let is_forbidden = access != Access::Full && parser.is_bulk();
+            status = if is_forbidden { StatusCode::FORBIDDEN } else { of_error };
             reply.error = Some(message);
         }
         Err(IngestError::Core(error)) => return Err(error.into()),

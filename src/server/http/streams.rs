@@ -1,7 +1,7 @@
 //! Server-sent events and WebSocket.
 
 use super::error::HttpError;
-use crate::server::access::Access;
+use crate::server::access::{Access, Grant};
 use crate::server::limits::ConnectionPermit;
 use crate::server::protocol::{
     QUEUED_WRITES, ReadAllowance, ServerMessage, SessionEnd, SessionSettings, SubscribeRequest, Subscription,
@@ -28,6 +28,7 @@ const MESSAGE_BYTES: u64 = 16 << 20;
 
 pub(super) async fn events(
     State(server): State<Arc<Server>>,
+    Extension(grant): Extension<Grant>,
     Query(pairs): Query<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<Response, HttpError> {
@@ -57,6 +58,7 @@ pub(super) async fn events(
         request.after = Some(seq);
     }
     let (out, outgoing) = mpsc::channel(QUEUED_WRITES);
+    let revoked = server.access_control.until_revoked(&grant);
     let subscription = async move { Subscription::begin(server, request, WireFormat::Sse, out).await?.follow().await };
     tokio::spawn(subscription.in_current_span());
     let body = stream::unfold(outgoing, async |mut outgoing| {
@@ -64,23 +66,23 @@ pub(super) async fn events(
         Some((Ok::<_, Infallible>(bytes), outgoing))
     });
     let headers = [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache")];
-    Ok((headers, Body::from_stream(body)).into_response())
+    Ok((headers, Body::from_stream(body.take_until(revoked))).into_response())
 }
 
 pub(super) async fn websocket(
     State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
+    Extension(grant): Extension<Grant>,
     Extension((permit, allowance)): Extension<(Arc<ConnectionPermit>, ReadAllowance)>,
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let limit = server.options.max_body.min(MESSAGE_BYTES) as usize;
     let upgrade = upgrade.read_buffer_size(8 << 10).max_message_size(limit).max_frame_size(limit);
     let span = tracing::error_span!("websocket", protocol = "websocket");
-    if access == Access::None {
+    if grant.access == Access::None {
         allowance.limit_to_greeting();
     }
     let settings =
-        SessionSettings { access, max_idle: server.options.max_idle, allowance, may_vanish: false, peer: None };
+        SessionSettings { grant, max_idle: server.options.max_idle, allowance, may_vanish: false, peer: None };
     upgrade.on_upgrade(move |socket| {
         server.tasks.clone().track_future(serve_websocket(server, socket, settings, permit).instrument(span))
     })

@@ -1,9 +1,10 @@
 //! Parses the bytes of one connection, body or datagram into records, bad records and requests, in order.
 
 use super::settings::IngestSettings;
-use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, InputError};
+use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, InputError, Limits};
 use crate::geometry::Space;
 use crate::model::{Block, Time};
+use crate::server::access::Access;
 use crate::telemetry::{REFUSED, REJECTED};
 use std::{collections::BTreeMap, mem, net::SocketAddr, ops::Range};
 use tokio::sync::Semaphore;
@@ -69,14 +70,20 @@ enum FirstFields {
 
 impl InputParser {
     pub fn new(ingest: &IngestSettings, delivery: Delivery) -> InputParser {
-        InputParser::for_peer(ingest, delivery, None)
+        InputParser::for_peer(ingest, delivery, None, &Access::Full)
     }
 
     /// The peer's address is the id of the fixes in a format that names no device.
-    pub fn for_peer(ingest: &IngestSettings, delivery: Delivery, peer: Option<SocketAddr>) -> InputParser {
+    pub fn for_peer(
+        ingest: &IngestSettings,
+        delivery: Delivery,
+        peer: Option<SocketAddr>,
+        access: &Access,
+    ) -> InputParser {
+        let limits = if matches!(access, Access::Object(_)) { Limits::DEVICE } else { Limits::SERVER };
         let sender = peer.map(|peer| SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
         InputParser {
-            framer: Framer::for_sender(sender, delivery, &ingest.options, &ingest.context),
+            framer: Framer::for_sender(sender, delivery, limits, &ingest.options, &ingest.context),
             member: String::new(),
             lines: 0,
             opening: None,
@@ -90,8 +97,8 @@ impl InputParser {
     }
 
     /// Also refuses HTTP, since any web page can make a browser post records to any port.
-    pub fn for_socket(ingest: &IngestSettings, peer: Option<SocketAddr>) -> InputParser {
-        InputParser { opening: Some(Vec::new()), ..InputParser::for_peer(ingest, Delivery::Live, peer) }
+    pub fn for_socket(ingest: &IngestSettings, peer: Option<SocketAddr>, access: &Access) -> InputParser {
+        InputParser { opening: Some(Vec::new()), ..InputParser::for_peer(ingest, Delivery::Live, peer, access) }
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<(), ParseError> {
@@ -117,6 +124,10 @@ impl InputParser {
 
     pub fn is_msgpack(&self) -> bool {
         self.framer.format() == Some(Format::Msgpack)
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        self.framer.format().is_some_and(Format::is_bulk)
     }
 
     /// What `run` would have printed about the input since the last call.

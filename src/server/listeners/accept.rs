@@ -1,7 +1,7 @@
 //! Binds the server's sockets, and accepts connections up to `--max-connections`.
 
 use super::socket::{Accepted, Listener};
-use super::{tls, udp};
+use super::udp;
 use crate::model::{ServerFrame, encode_frame};
 use crate::server::protocol::{self, GREETING_TIME, SessionSettings};
 use crate::server::{http, state::Server};
@@ -24,7 +24,6 @@ enum Protocol {
 /// Starts to listen on every socket, and gives the name and the address of each.
 pub(crate) async fn bind_all(server: &Arc<Server>) -> anyhow::Result<Vec<(&'static str, String)>> {
     let options = &server.options;
-    let tls = tls::acceptor(options)?;
     let mut sockets =
         vec![("tcp", options.tcp, Protocol::Records), ("http", options.http, Protocol::Http(http::routes(server)))];
     if let Some(address) = options.devices {
@@ -32,8 +31,7 @@ pub(crate) async fn bind_all(server: &Arc<Server>) -> anyhow::Result<Vec<(&'stat
     }
     let mut bound = Vec::new();
     for (name, address, protocol) in sockets {
-        let listener =
-            Listener::tcp(address, tls.clone()).with_context(|| format!("cannot listen on --{name} {address}"))?;
+        let listener = Listener::tcp(address).with_context(|| format!("cannot listen on --{name} {address}"))?;
         bound.push((name, listener.address()));
         tokio::spawn(accept_all(server.clone(), listener, name, protocol));
     }
@@ -67,9 +65,10 @@ async fn accept_all(server: Arc<Server>, listener: Listener, name: &'static str,
     }
 }
 
-async fn handle_connection(server: Arc<Server>, Accepted { mut stream, tls, peer }: Accepted, protocol: Protocol) {
+async fn handle_connection(server: Arc<Server>, Accepted { mut stream, peer }: Accepted, protocol: Protocol) {
     let permit = server.connections.acquire().await;
-    if let Some(tls) = tls {
+    // A Unix socket has no address, and no TLS.
+    if let Some(tls) = peer.and(server.certificate.acceptor()) {
         let limit = if permit.is_some() { GREETING_TIME } else { REFUSAL_TIME };
         match timeout(limit, tls.accept(stream)).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             Ok(secured) => stream = Box::new(secured),

@@ -2,7 +2,6 @@
 
 mod accept;
 mod socket;
-mod tls;
 mod udp;
 
 pub(super) use accept::bind_all;

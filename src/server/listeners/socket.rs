@@ -1,9 +1,8 @@
-//! A listening socket: TCP, with or without TLS, or Unix.
+//! A listening socket: TCP or Unix.
 
 use crate::server::protocol::Duplex;
 use std::{io, net::SocketAddr, path::Path};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio_rustls::TlsAcceptor;
 
 const BACKLOG: u32 = 4096;
 
@@ -12,24 +11,22 @@ pub(super) struct Accepted {
     pub stream: Box<dyn Duplex>,
     /// A client of a Unix socket has no address.
     pub peer: Option<SocketAddr>,
-    /// The TLS handshake that has to come first, if any.
-    pub tls: Option<TlsAcceptor>,
 }
 
 pub(super) enum Listener {
-    Tcp(TcpListener, Option<TlsAcceptor>),
+    Tcp(TcpListener),
     #[cfg(unix)]
     Unix(tokio::net::UnixListener, std::path::PathBuf),
 }
 
 impl Listener {
-    pub fn tcp(address: SocketAddr, tls: Option<TlsAcceptor>) -> io::Result<Listener> {
+    pub fn tcp(address: SocketAddr) -> io::Result<Listener> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         // This lets a restart bind while old connections linger. On Windows it would let another process take the port.
         socket.set_reuseaddr(cfg!(unix))?;
         socket.set_keepalive(true)?;
         socket.bind(address)?;
-        Ok(Listener::Tcp(socket.listen(BACKLOG)?, tls))
+        Ok(Listener::Tcp(socket.listen(BACKLOG)?))
     }
 
     /// Replaces the socket of a server that was killed, but no other file.
@@ -50,7 +47,7 @@ impl Listener {
 
     pub fn address(&self) -> String {
         match self {
-            Listener::Tcp(listener, _) => listener.local_addr().map(|address| address.to_string()).unwrap_or_default(),
+            Listener::Tcp(listener) => listener.local_addr().map(|address| address.to_string()).unwrap_or_default(),
             #[cfg(unix)]
             Listener::Unix(_, path) => path.display().to_string(),
         }
@@ -58,16 +55,14 @@ impl Listener {
 
     pub async fn accept(&self) -> io::Result<Accepted> {
         match self {
-            Listener::Tcp(listener, tls) => {
+            Listener::Tcp(listener) => {
                 let (stream, peer) = listener.accept().await?;
                 // It fails only on a connection that is dead already, which its first read will show.
                 let _ = stream.set_nodelay(true);
-                Ok(Accepted { stream: Box::new(stream), peer: Some(peer), tls: tls.clone() })
+                Ok(Accepted { stream: Box::new(stream), peer: Some(peer) })
             }
             #[cfg(unix)]
-            Listener::Unix(listener, _) => {
-                Ok(Accepted { stream: Box::new(listener.accept().await?.0), peer: None, tls: None })
-            }
+            Listener::Unix(listener, _) => Ok(Accepted { stream: Box::new(listener.accept().await?.0), peer: None }),
         }
     }
 }

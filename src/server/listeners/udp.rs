@@ -2,7 +2,7 @@
 
 use crate::formats::{Delivery, Format, has_sentence};
 use crate::model::Block;
-use crate::server::access::Access;
+use crate::server::access::{Access, Greeting};
 use crate::server::core::Omissions;
 use crate::server::ingest::{InputParser, NoteLog, ParsedInput};
 use crate::server::state::Server;
@@ -80,38 +80,40 @@ fn decode(
     peer: SocketAddr,
     receivers: &mut Receivers,
 ) -> Option<(Block, Vec<String>)> {
+    let mut access = server.access_control.grant(None).access;
+    if access == Access::None
+        && let Greeting::Token(token) = Greeting::read(datagram)
+    {
+        access = server.access_control.grant(Some(&token)).access;
+    }
+    access.check_report().ok()?;
     if !matches!(datagram.first(), Some(b'$' | b'!' | b'\\')) || !has_sentence(datagram) {
-        let mut parser = InputParser::for_peer(&server.ingest, Delivery::Message, Some(peer));
+        let mut parser = InputParser::for_peer(&server.ingest, Delivery::Message, Some(peer), &access);
         let _ = parser.push(datagram);
         parser.finish();
-        return take_reports(server, &mut parser);
+        return take_reports(&access, &mut parser);
     }
-    server.access_control.access(None).check_report().ok()?;
     if receivers.len() >= MAX_RECEIVERS && !receivers.contains_key(&peer) {
         receivers.clear();
     }
     let parser = receivers.entry(peer).or_insert_with(|| {
         let mut ingest = server.ingest.clone();
         ingest.options.format = Some(Format::Nmea);
-        InputParser::for_peer(&ingest, Delivery::Live, Some(peer))
+        InputParser::for_peer(&ingest, Delivery::Live, Some(peer), &access)
     });
     let _ = parser.push(datagram);
     if !datagram.ends_with(b"\n") {
         let _ = parser.push(b"\n");
     }
-    take_reports(server, parser)
+    take_reports(&access, parser)
 }
 
-fn take_reports(server: &Server, parser: &mut InputParser) -> Option<(Block, Vec<String>)> {
-    let mut access = server.access_control.access(None);
+fn take_reports(access: &Access, parser: &mut InputParser) -> Option<(Block, Vec<String>)> {
     let mut reports = Block::default();
     while let Ok(Some(inputs)) = parser.next() {
         for input in inputs {
             match input {
-                ParsedInput::Request { body, .. } if body["op"] == "auth" => {
-                    access = server.access_control.access(body["token"].as_str())
-                }
-                _ if access.check_report().is_err() => return None,
+                ParsedInput::Request { body, .. } if body["op"] == "auth" => {}
                 ParsedInput::Records(block) if access.check_records(&block).is_err() => return None,
                 ParsedInput::Records(block) => {
                     // Anyone can forge a datagram's sender, so it may not change the queries.
@@ -127,7 +129,7 @@ fn take_reports(server: &Server, parser: &mut InputParser) -> Option<(Block, Vec
             }
         }
     }
-    let notes = if access == Access::Full { parser.take_notes() } else { Vec::new() };
+    let notes = if *access == Access::Full { parser.take_notes() } else { Vec::new() };
     Some((reports, notes))
 }
 

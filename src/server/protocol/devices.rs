@@ -1,18 +1,19 @@
 //! The server's end of the device socket. `model/frames.rs` defines its frames.
 
-use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME};
+use super::transport::{self, Duplex, GREETING_TIME};
+use crate::formats::{Limits, check_json_size};
 use crate::model::{Block, ClientFrame, Downlink, Id, RecordRules, ServerFrame, Time, Uplink, UplinkCause, check_id};
-use crate::server::access::Access;
+use crate::server::access::{Access, GREETING_BYTES};
 use crate::server::search::SearchError;
 use crate::server::state::Server;
 use crate::telemetry::{REFUSED, REJECTED};
 use futures_util::{SinkExt, StreamExt};
 use hashbrown::HashSet;
-use std::{sync::Arc, time::Instant};
+use std::{pin::pin, sync::Arc, time::Instant};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::codec::{Framed, LengthDelimitedCodec};
 
-/// The largest frame from a client that has given its token.
+/// The largest frame from a client that may write about any object.
 const MAX_FRAME_BYTES: usize = 64 << 20;
 
 /// One connection, which may carry many devices.
@@ -69,20 +70,24 @@ impl<S: Duplex> DeviceConnection<S> {
         let server = self.server.clone();
         let greeting = timeout(GREETING_TIME, Self::receive(&mut self.frames));
         let opening = greeting.await.map_err(|_| "no \"open\" came")??;
-        self.access = match opening {
-            Some(ClientFrame::Open(token)) => server.access_control.access(token.as_deref()),
-            _ => Access::None,
+        let grant = match opening {
+            Some(ClientFrame::Open(token)) => Some(server.access_control.grant(token.as_deref())),
+            _ => None,
         };
-        if self.access.check_report().is_err() {
+        let Some(grant) = grant.filter(|grant| grant.access.check_report().is_ok()) else {
             REFUSED.add_to("token", 1);
             return Err("a connection begins with \"open\", and a token that may write if the server has one".into());
-        }
-        self.frames.codec_mut().set_max_frame_length(MAX_FRAME_BYTES.min(server.options.max_body as usize));
+        };
+        let mut revoked = pin!(server.access_control.until_revoked(&grant));
+        self.access = grant.access;
+        let largest = if self.access == Access::Full { MAX_FRAME_BYTES } else { Limits::DEVICE.held as usize };
+        self.frames.codec_mut().set_max_frame_length(largest.min(server.options.max_body as usize));
         self.send(ServerFrame::Opened(server.ingest.context.space, server.core.is_wall)).await?;
         loop {
             tokio::select! {
                 biased;
                 () = server.draining.cancelled() => return Ok(()),
+                () = &mut revoked => return Err("its token has been withdrawn".into()),
                 batch = self.downlinks.recv() => {
                     let batch = batch.ok_or("the client fell too far behind")?;
                     self.send(ServerFrame::Downlinks(batch)).await?;
@@ -192,6 +197,7 @@ fn push_query(block: &mut Block, id: Id, json: Option<String>, t: Time, rules: &
     check_id(&id)?;
     match json {
         Some(json) => {
+            check_json_size(&json).map_err(|cause| format!("query {id:?}: {cause}"))?;
             let query = json.parse().map_err(|error| format!("query {id:?}: {error}"))?;
             block.push_query(rules.query(id, query)?, t);
         }

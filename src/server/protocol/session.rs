@@ -3,9 +3,9 @@
 use super::encoding::{ServerMessage, WireFormat};
 use super::requests::ClientRequest;
 use super::subscription::{SubscribeRequest, Subscription};
-use super::transport::{self, Duplex, GREETING_BYTES, GREETING_TIME, ReadAllowance};
+use super::transport::{self, Duplex, GREETING_TIME, ReadAllowance};
 use crate::model::Id;
-use crate::server::access::{Access, Denied};
+use crate::server::access::{Access, Denied, Grant, Greeting};
 use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, NoteLog, ParseError, ParsedInput, StepBuffer};
 use crate::server::search::{SearchError, SearchRequest, for_answer_of};
@@ -32,7 +32,7 @@ const PROBE_PAUSES: [Duration; 2] = [Duration::from_millis(5), Duration::from_se
 
 /// What a session's transport decides.
 pub(crate) struct SessionSettings {
-    pub access: Access,
+    pub grant: Grant,
     pub max_idle: Duration,
     /// It is lifted once the client has given a token.
     pub allowance: ReadAllowance,
@@ -45,7 +45,7 @@ impl SessionSettings {
     pub fn for_socket(server: &Server, peer: Option<SocketAddr>) -> SessionSettings {
         SessionSettings {
             peer,
-            access: server.access_control.access(None),
+            grant: server.access_control.grant(None),
             max_idle: server.options.max_idle,
             allowance: ReadAllowance::unlimited(),
             may_vanish: true,
@@ -54,7 +54,7 @@ impl SessionSettings {
 
     pub fn for_terminal() -> SessionSettings {
         SessionSettings {
-            access: Access::Full,
+            grant: Grant::FULL,
             max_idle: Duration::MAX,
             allowance: ReadAllowance::unlimited(),
             may_vanish: false,
@@ -79,6 +79,8 @@ pub(crate) enum SessionEnd {
 enum SessionError {
     #[error("this server needs {{\"op\":\"auth\",\"token\":…}} first, with a valid token")]
     Unauthenticated,
+    #[error("the token of this connection has been withdrawn")]
+    Revoked,
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error("the connection was silent for too long; see --max-idle")]
@@ -97,7 +99,9 @@ enum SessionError {
 impl SessionError {
     fn end(&self) -> SessionEnd {
         match self {
-            SessionError::Unauthenticated | SessionError::Denied(_) | SessionError::Idle => SessionEnd::Refused,
+            SessionError::Unauthenticated | SessionError::Revoked | SessionError::Denied(_) | SessionError::Idle => {
+                SessionEnd::Refused
+            }
             SessionError::Input(_) => SessionEnd::BadInput,
             SessionError::Core(Unavailable::Stopping) => SessionEnd::ServerStopping,
             SessionError::Core(_) => SessionEnd::StorageFailing,
@@ -107,7 +111,7 @@ impl SessionError {
 
     fn count_and_log(&self) {
         match self {
-            SessionError::Unauthenticated | SessionError::Denied(_) => {
+            SessionError::Unauthenticated | SessionError::Revoked | SessionError::Denied(_) => {
                 REFUSED.add_to("token", 1);
                 tracing::warn!("closing the connection: {self}");
             }
@@ -129,6 +133,12 @@ impl SessionError {
 struct Session {
     server: Arc<Server>,
     access: Access,
+    /// Cancelled when the token is withdrawn, by the task in `token_watch`.
+    revoked: CancellationToken,
+    token_watch: Option<AbortOnDropHandle<()>>,
+    /// What has come while no token has been accepted. The parser sees none of it until then.
+    greeting: Vec<u8>,
+    peer: Option<SocketAddr>,
     allowance: ReadAllowance,
     parser: InputParser,
     notes: NoteLog,
@@ -198,15 +208,20 @@ pub(crate) async fn run_session(
     server: Arc<Server>,
     input: impl Stream<Item = io::Result<Bytes>>,
     out: mpsc::Sender<Bytes>,
-    SessionSettings { access, max_idle, allowance, may_vanish, peer }: SessionSettings,
+    SessionSettings { grant, max_idle, allowance, may_vanish, peer }: SessionSettings,
 ) -> SessionEnd {
     let producing = server.producers.token();
-    let parser = InputParser::for_socket(&server.ingest, peer);
+    let parser = InputParser::for_socket(&server.ingest, peer, &grant.access);
+    let revoked = CancellationToken::new();
     let steps = server.step_buffer();
     steps.omissions.log_first();
     let mut session = Session {
         server,
-        access,
+        access: Access::None,
+        revoked: revoked.clone(),
+        token_watch: None,
+        greeting: Vec::new(),
+        peer,
         allowance,
         parser,
         notes: NoteLog::default(),
@@ -218,7 +233,8 @@ pub(crate) async fn run_session(
         is_not_reading: false,
         subscription: None,
     };
-    let read = session.read(input, max_idle).await;
+    session.adopt(grant);
+    let read = revoked.run_until_cancelled(session.read(input, max_idle)).await.unwrap_or(Err(SessionError::Revoked));
     session.steps.flush(Instant::now());
     if let Err(error) = &read {
         error.count_and_log();
@@ -235,6 +251,7 @@ pub(crate) async fn run_session(
     if let Some(subscription) = session.subscription.take() {
         tokio::select! {
             _ = subscription => {}
+            () = revoked.cancelled() => {}
             () = probe_while_seats_are_scarce(&session.server, &session.out, session.wire()), if may_vanish => {}
         }
     }
@@ -271,7 +288,6 @@ impl Session {
         let server = self.server.clone();
         let begun = Instant::now();
         let mut last_read = begun;
-        let mut received = 0;
         let mut draining = pin!(server.draining.child_token().cancelled_owned());
         loop {
             let step_deadline =
@@ -290,18 +306,21 @@ impl Session {
                 bytes = input.next() => {
                     last_read = Instant::now();
                     let Some(bytes) = bytes else {
+                        if !self.greeting.is_empty() {
+                            return Err(SessionError::Unauthenticated);
+                        }
                         self.parser.finish();
                         return self.handle_input(last_read).await;
                     };
                     let bytes = bytes.map_err(SessionError::Broken)?;
-                    received += bytes.len();
-                    self.parser.push(&bytes)?;
+                    if self.access == Access::None {
+                        self.read_greeting(&bytes)?;
+                    } else {
+                        self.parser.push(&bytes)?;
+                    }
                     self.handle_input(last_read).await?;
                     // The time that the server took over the input is no silence of the client's.
                     last_read = Instant::now();
-                    if self.access == Access::None && received > GREETING_BYTES {
-                        return Err(SessionError::Unauthenticated);
-                    }
                 }
                 () = sleep_until(idle_deadline) => return Err(SessionError::Idle),
                 // A sender that cannot be written to may still have records under way, so only a subscriber stops here.
@@ -311,12 +330,47 @@ impl Session {
         }
     }
 
+    fn read_greeting(&mut self, bytes: &[u8]) -> Result<(), SessionError> {
+        self.greeting.extend(bytes);
+        match Greeting::read(&self.greeting) {
+            Greeting::Incomplete => Ok(()),
+            Greeting::Invalid => Err(SessionError::Unauthenticated),
+            Greeting::Token(token) => {
+                self.authenticate(&token)?;
+                self.allowance.lift();
+                // The parser reads the `auth` record too, which tells it the encoding and counts as a line.
+                self.parser = InputParser::for_socket(&self.server.ingest, self.peer, &self.access);
+                Ok(self.parser.push(&std::mem::take(&mut self.greeting))?)
+            }
+        }
+    }
+
+    fn authenticate(&mut self, token: &str) -> Result<(), SessionError> {
+        self.adopt(self.server.access_control.grant(Some(token)));
+        if self.access == Access::None {
+            return Err(SessionError::Unauthenticated);
+        }
+        // A subscription goes on under the new token, so that a client can change to one before the old is withdrawn.
+        if self.subscription.is_some() {
+            self.access.check_read()?;
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, grant: Grant) {
+        let (until_revoked, revoked) = (self.server.access_control.until_revoked(&grant), self.revoked.clone());
+        self.token_watch = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            until_revoked.await;
+            revoked.cancel();
+        })));
+        self.access = grant.access;
+    }
+
     async fn handle_input(&mut self, now: Instant) -> Result<(), SessionError> {
         while let Some(inputs) = self.parser.next_off_thread(&self.server.decoders).await? {
             for input in inputs {
                 match input {
                     ParsedInput::Request { line, body } => self.handle_request(line, body).await?,
-                    _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
                     ParsedInput::Records(block) => {
                         self.access.check_records(&block)?;
                         for reason in
@@ -340,14 +394,7 @@ impl Session {
 
     async fn handle_request(&mut self, line: u64, body: serde_json::Value) -> Result<(), SessionError> {
         match ClientRequest::from_json(body) {
-            Ok(ClientRequest::Auth { token }) => {
-                self.access = self.server.access_control.access(Some(&token));
-                if self.access == Access::None {
-                    return Err(SessionError::Unauthenticated);
-                }
-                self.allowance.lift();
-            }
-            _ if self.access == Access::None => return Err(SessionError::Unauthenticated),
+            Ok(ClientRequest::Auth { token }) => self.authenticate(&token)?,
             Err(cause) => {
                 self.queue_error(Some(line), &cause);
                 self.has_awaited_reply = true;
@@ -443,7 +490,11 @@ impl Session {
 
     /// Replies are in MessagePack if the input is.
     fn wire(&self) -> WireFormat {
-        if self.parser.is_msgpack() { WireFormat::Msgpack } else { WireFormat::Ndjson }
+        if self.parser.is_msgpack() || Greeting::is_msgpack(&self.greeting) {
+            WireFormat::Msgpack
+        } else {
+            WireFormat::Ndjson
+        }
     }
 
     fn queue_error(&mut self, line: Option<u64>, message: &str) {

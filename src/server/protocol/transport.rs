@@ -1,5 +1,6 @@
 //! What all connections have in common, whichever protocol they speak.
 
+use crate::server::access::GREETING_BYTES;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -8,8 +9,6 @@ use tokio::time::timeout;
 
 /// How long a client may take over a TLS handshake, or over sending its token.
 pub(crate) const GREETING_TIME: Duration = Duration::from_secs(10);
-/// How much a client may send before it has given a token.
-pub(super) const GREETING_BYTES: usize = 16 << 10;
 
 /// A byte stream in both directions.
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + 'static {}

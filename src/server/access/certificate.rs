@@ -2,14 +2,34 @@
 
 use crate::server::options::ServerOptions;
 use anyhow::{Context, bail};
+use parking_lot::RwLock;
 use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-/// Gives `None` if the server is not set up for TLS.
-pub(super) fn acceptor(options: &ServerOptions) -> anyhow::Result<Option<TlsAcceptor>> {
+/// It is empty if the server is not set up for TLS.
+pub(crate) struct Certificate(RwLock<Option<TlsAcceptor>>);
+
+impl Certificate {
+    pub fn new(options: &ServerOptions) -> anyhow::Result<Certificate> {
+        Ok(Certificate(RwLock::new(read_files(options)?)))
+    }
+
+    /// Takes the files as they are now for later connections, unless they are bad.
+    pub fn reload(&self, options: &ServerOptions) -> anyhow::Result<()> {
+        let acceptor = read_files(options)?;
+        *self.0.write() = acceptor;
+        Ok(())
+    }
+
+    pub fn acceptor(&self) -> Option<TlsAcceptor> {
+        self.0.read().clone()
+    }
+}
+
+fn read_files(options: &ServerOptions) -> anyhow::Result<Option<TlsAcceptor>> {
     let Some((chain_file, key_file)) = options.tls_cert.as_ref().zip(options.tls_key.as_ref()) else { return Ok(None) };
     let chain = CertificateDer::pem_file_iter(chain_file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let chain = chain.with_context(|| chain_file.display().to_string())?;
