@@ -42,6 +42,27 @@ fn each_app_is_understood_and_gets_the_reply_that_it_expects() {
             json!({}),
         ),
         ("POST /v1/track?id=8&lat=50&lon=10&timestamp=2023-11-14+22:13:20".into(), none.clone(), "8", &none, json!({})),
+        (
+            "GET /v1/track?id=9&lat=50&longitude=10&time=2023-11-14T22:13:20.000Z&s=0.0".into(),
+            none.clone(),
+            "9",
+            &none,
+            json!({"s": 0.0}),
+        ),
+        (
+            format!("GET /v1/track?lat=50&lon=10&desc=&acc=5.0&timestamp={T}&timeoffset=x&time=x&aid=f00d&"),
+            none.clone(),
+            "f00d",
+            &none,
+            json!({"acc": 5.0, "accuracy": 5.0, "aid": "f00d"}),
+        ),
+        (
+            "POST /v1/track|User-Agent: Overland/1.3 (iPhone)".into(),
+            json!({"_type": "location", "topic": "owntracks/di", "lat": 50, "lon": 10, "tst": T}),
+            "di",
+            &json!({"result": "ok"}),
+            json!({}),
+        ),
         ("POST /v1/track".into(), traccar, "traccar", &none, json!({"altitude": -3.0})),
         (
             "POST /v1/track|X-Limit-U: ann|X-Limit-D: phone".into(),
@@ -62,21 +83,60 @@ fn each_app_is_understood_and_gets_the_reply_that_it_expects() {
 }
 
 #[test]
-fn what_is_no_fix_moves_nobody() {
+fn what_is_no_fix_is_counted_and_leaves_the_queue() {
     let server = Server::start(&Folder::new(), "--max-accuracy 100");
     let waypoint = json!({"_type": "waypoint", "lat": 50, "lon": 10, "tst": T}).to_string();
+    let batch = |key: &str, value: Json| {
+        let mut feature = overland("a", "2023-11-14T22:13:20Z", 50.0);
+        feature["properties"][key] = value;
+        json!({"locations": [feature]}).to_string()
+    };
+    let (none, list, ok) = (json!(""), json!([]), json!({"result": "ok"}));
+    let dropped = |cause| format!("dropped_total{{cause=\"{cause}\"}}");
+    let rejected = |cause| format!("rejected_total{{cause=\"{cause}\"}}");
+    for (head, body, reply, counter) in [
+        ("POST /v1/track", "id=heart&timestamp=1700000000&batt=80&charge=false", &none, dropped("no_position")),
+        ("POST /v1/track", "id=a&notificationToken=x", &none, dropped("no_position")),
+        ("POST /v1/track", r#"{"device_id": "a", "location": {"event": "heartbeat"}}"#, &none, dropped("no_position")),
+        ("GET /v1/track?id=a&lat=50&lon=10&valid=false", "", &none, dropped("no_position")),
+        ("GET /v1/track?id=a&lat=50&lon=10&accuracy=900", "", &none, dropped("inaccurate")),
+        ("GET /v1/track?id=a&lat=50&lon=10&acc=900.0", "", &none, dropped("inaccurate")),
+        ("GET /v1/track?id=north&lat=95&lon=10", "", &none, rejected("position")),
+        ("GET /v1/track?id=a&lat=NaN&lon=Infinity", "", &none, rejected("position")),
+        ("GET /v1/track?id=a&lat=%7B0%7D&lon=10", "", &none, rejected("position")),
+        ("GET /v1/track?id=a&lat=50", "", &none, rejected("position")),
+        ("GET /v1/track?id=a&lat=50&lon=10&timestamp=soon", "", &none, rejected("time")),
+        ("GET /v1/track?id=a&lat=50&lon=10&time=2999-01-01T00:00:00Z", "", &none, rejected("time")),
+        ("POST /v1/track", r#"{"location": {"coords": {"latitude": NaN"#, &none, rejected("syntax")),
+        ("POST /v1/track?u=a&d=b", r#"{"_type": "encrypted", "data": ""}"#, &list, rejected("syntax")),
+        ("POST /v1/track?u=a&d=b", r#"{"_type": "location", "lat": 95, "lon": 10}"#, &list, rejected("position")),
+        ("POST /v1/track?u=a&d=b", r#"{"_type": "loc"#, &list, rejected("syntax")),
+        ("POST /v1/track?u=a&d=b", &waypoint, &list, dropped("no_position")),
+        ("POST /v1/track?u=a&d=b", "", &list, dropped("no_position")),
+        ("POST /v1/track", &batch("action", "visit".into()), &ok, dropped("no_position")),
+        ("POST /v1/track", &batch("action", "did_enter_background".into()), &ok, dropped("no_position")),
+        ("POST /v1/track", &batch("type", "trip".into()), &ok, dropped("no_position")),
+        ("POST /v1/track", &batch("horizontal_accuracy", json!(-1)), &ok, dropped("no_position")),
+        ("POST /v1/track", &batch("timestamp", "soon".into()), &ok, rejected("time")),
+        ("POST /v1/track", r#"{"locations": [null]}"#, &ok, dropped("no_position")),
+    ] {
+        let before = server.metric(&counter);
+        assert_eq!(&server.ok(head, body), reply, "{head} {body}");
+        assert_eq!(server.metric(&counter), before + 1.0, "{head} {body}");
+    }
+    assert_eq!(server.ok("GET /v1/objects", "")["details"], json!([]));
+    let log = server.into_log();
+    assert!(log.contains("heart") && log.contains("north"), "{log}");
+}
+
+#[test]
+fn a_wrong_setting_or_another_site_is_refused() {
+    let server = Server::start(&Folder::new(), "");
     for (head, body, status) in [
-        ("GET /v1/track?id=a&lat=95&lon=10", "", 400),
-        ("GET /v1/track?id=a&lat=%7B0%7D&lon=10", "", 400),
-        ("GET /v1/track?id=a&lat=50&lon=10&timestamp=soon", "", 400),
         ("GET /v1/track?lat=50&lon=10", "", 400),
-        ("GET /v1/track?id=a", "", 400),
+        (&format!("GET /v1/track?lat=50&lon=10&id={}", "x".repeat(2000)), "", 400),
         ("POST /v1/track", r#"{"op": "cancel", "id": "zone"}"#, 400),
-        ("POST /v1/track?u=a&d=b", r#"{"_type": "encrypted", "data": ""}"#, 400),
-        ("POST /v1/track?u=a&d=b", &waypoint, 200),
-        ("POST /v1/track?u=a&d=b", "", 200),
-        ("GET /v1/track?id=a&lat=50&lon=10&valid=false", "", 200),
-        ("GET /v1/track?id=a&lat=50&lon=10&accuracy=900", "", 200),
+        ("POST /v1/track", r#"[{"id": "a", "lon": 10, "lat": 50}]"#, 400),
         ("HEAD /v1/track?id=a&lat=50&lon=10", "", 405),
         ("GET /v1/track?id=a&lat=50&lon=10|Sec-Fetch-Site: cross-site", "", 403),
         ("GET /v1/track?id=a&lat=50&lon=10|Sec-Fetch-Site: same-site", "", 403),
@@ -85,6 +145,48 @@ fn what_is_no_fix_moves_nobody() {
         assert_eq!(server.ask(head, body).0, status, "{head} {body}");
     }
     assert_eq!(server.ok("GET /v1/objects", "")["details"], json!([]));
+}
+
+#[test]
+fn what_overland_has_queued_without_a_name_counts_once_the_phone_has_one() {
+    let server = Server::start(&Folder::new(), "");
+    let (old, new) = (overland("", "2023-11-14T22:00:00Z", 49.0), overland("ann", "2023-11-14T22:13:20Z", 50.0));
+    assert_eq!(server.ask("POST /v1/track", &json!({"locations": [old]}).to_string()).0, 400);
+    for (batch, lat) in [(json!({"locations": [old], "current": new}), 49.0), (json!({"locations": [old, new]}), 50.0)]
+    {
+        server.ok("POST /v1/track", &batch.to_string());
+        assert_eq!(server.ok("GET /v1/objects/ann", "")["lat"], lat);
+    }
+}
+
+/// The path and the parameters of the address that the recipe gives for an app.
+fn address_in_recipe(app: &str) -> String {
+    let row = include_str!("../../docs/recipes.md").lines().find(|line| line.starts_with(&format!("| {app}")));
+    row.unwrap().split_once("https://HOST:7451").unwrap().1.split('`').next().unwrap().replace("NAME", app)
+}
+
+#[test]
+fn the_addresses_in_the_recipe_work_when_the_apps_fill_them_in() {
+    let server = Server::start(&Folder::new(), "");
+    // OsmAnd adds nothing by itself. It has the latitude, longitude, time, accuracy, altitude, speed and bearing.
+    let values = ["50.25", "10.5", "1700000000000", "12.0", "310.0", "1.5", "90.0"].into_iter().enumerate();
+    let osmand = values.fold(address_in_recipe("OsmAnd"), |text, (n, value)| text.replace(&format!("{{{n}}}"), value));
+    let values = [
+        ("%LAT", "50.25"),
+        ("%LON", "10.5"),
+        ("%ACC", "12.0"),
+        ("%SPD", "1.5"),
+        ("%TIME", "2023-11-14T22%3A13%3A20.000Z"),
+    ];
+    let logger =
+        values.into_iter().fold(address_in_recipe("GPSLogger"), |text, (name, value)| text.replace(name, value));
+    for (id, address) in [("OsmAnd", osmand), ("GPSLogger", logger)] {
+        server.ok(&format!("GET {address}"), "");
+        let object = server.ok(&format!("GET /v1/objects/{id}"), "");
+        let found =
+            json!([object["lon"], object["lat"], object["t"], object["attrs"]["accuracy"], object["attrs"]["speed"]]);
+        assert_eq!(found, json!([10.5, 50.25, T, 12.0, 1.5]), "{address}");
+    }
 }
 
 fn secrets() -> Folder {

@@ -1,19 +1,23 @@
 //! Takes a phone's request, and replies as its app expects.
+//!
+//! An app sends the head of its queue again until that is taken, so nothing that can lie in a queue is refused. Only a
+//! wrong setting is, since the queue then waits until the setting is mended.
 
-use super::apps::{App, PhoneRequest};
+use super::apps::{App, Item, PhoneRequest};
 use crate::dssp::{Reorder, Window};
+use crate::formats::Fault;
 use crate::model::Block;
 use crate::server::access::Access;
 use crate::server::http::body::BodyReader;
 use crate::server::http::error::HttpError;
 use crate::server::http::reports::{OwnRecords, commit_reports};
 use crate::server::state::Server;
-use crate::telemetry::{DROPPED, REFUSED};
+use crate::telemetry::{DROPPED, REFUSED, REJECTED};
 use axum::extract::{Extension, RawQuery, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::sync::Arc;
 
 /// Overland sends up to a thousand fixes at once, of about a kilobyte each.
@@ -37,18 +41,14 @@ pub(in crate::server::http) async fn track(
     let own_id = if let Access::Object(id) = &access { Some(id.as_str()) } else { None };
     let read = || PhoneRequest::read(parameters.as_deref().unwrap_or_default(), &headers, &body, own_id);
     let request = if body.len() > QUICK_BYTES { tokio::task::block_in_place(read) } else { read() };
-    let PhoneRequest { app, fixes, without_position } = request.map_err(HttpError::bad_request)?;
-    DROPPED.add_to("no_position", without_position);
-
-    let records = OwnRecords::decode(&server, &fixes).await?;
-    if let Some(fault) = records.first_fault {
-        if records.faults == fixes.len() {
-            return Err(HttpError::bad_request(fault));
-        }
-        // An app sends a batch again until it is taken, so one bad fix must not hold up the good ones for ever.
-        tracing::warn!("skipped {} of a phone's {} fixes: {fault}", records.faults, fixes.len());
-    }
-    commit_reports(&server, &access, in_order_of_time(records.block)).await?;
+    let Some(PhoneRequest { app, sender, items }) = request else {
+        return Err(refuse(
+            Fault::Syntax,
+            "the body is not that of Traccar Client, OwnTracks or Overland; see /v1/records",
+        ));
+    };
+    let fixes = good_fixes(&server, &sender, items).await?;
+    commit_reports(&server, &access, in_order_of_time(fixes)).await?;
     let reply = match app {
         // Traccar Client takes the body for a command, so it must be empty.
         App::OsmAnd | App::TraccarClient => ().into_response(),
@@ -56,6 +56,39 @@ pub(in crate::server::http) async fn track(
         App::Overland => Json(json!({"result": "ok"})).into_response(),
     };
     Ok(([(header::CACHE_CONTROL, "no-store")], reply).into_response())
+}
+
+/// Counts and logs the items that are no good fixes, and gives the others.
+async fn good_fixes(server: &Server, sender: &Value, items: Vec<Item>) -> Result<Block, HttpError> {
+    if items.iter().any(|item| matches!(item, Item::Fix(fix) if fix["id"].is_null())) {
+        return Err(refuse(Fault::Id, "it has no valid id; name the device in the app, or add ?id=NAME"));
+    }
+    let (mut fixes, mut without_position, mut causes) = (Vec::new(), 0, Vec::new());
+    for item in items {
+        match item {
+            Item::Fix(fix) => fixes.push(fix),
+            Item::NoPosition => without_position += 1,
+            Item::Bad(fault, cause) => {
+                REJECTED.add_to(fault.label(), 1);
+                causes.push(cause);
+            }
+        }
+    }
+    if without_position > 0 {
+        DROPPED.add_to("no_position", without_position);
+        tracing::info!("skipped {without_position} with no position from the phone {sender}");
+    }
+    let records = OwnRecords::decode(server, &fixes).await?;
+    if let Some(cause) = causes.first().or(records.first_fault.as_ref()) {
+        tracing::warn!("skipped {} with a bad fix from the phone {sender}: {cause}", causes.len() + records.faults);
+    }
+    Ok(records.block)
+}
+
+fn refuse(fault: Fault, cause: &str) -> HttpError {
+    REJECTED.add_to(fault.label(), 1);
+    tracing::warn!("refused a phone's request: {cause}");
+    HttpError::bad_request(cause)
 }
 
 /// An image on any page makes a browser send a GET, and that has no `Origin` for the usual guard to refuse.
