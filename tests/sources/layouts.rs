@@ -27,6 +27,23 @@ fn owntracks() {
 }
 
 #[test]
+fn overland() {
+    let feature = |fix: Fix, mut properties: Json| {
+        properties["timestamp"] = fix.iso().into();
+        properties["device_id"] = "ann".into();
+        properties["battery_state"] = "full".into();
+        json!({"type": "Feature", "geometry": {"type": "Point", "coordinates": [fix.lon, fix.lat]}, "properties": properties})
+    };
+    let others = [json!({"action": "visit"}), json!({"action": "will_terminate"}), json!({"type": "trip"})];
+    let mut features = others.map(|kind| feature(Fix { t: NOON - 10, ..walk()[1] }, kind)).to_vec();
+    features.splice(1..1, walk().into_iter().map(|fix| feature(fix, json!({}))));
+    let one_a_line: String = features.iter().map(|feature| format!("{feature}\n")).collect();
+    for text in [json!({"locations": features}).to_string(), one_a_line] {
+        reads(text, "", "ann").says(&["3 with no position"]);
+    }
+}
+
+#[test]
 fn readsb() {
     let planes = |Fix { lon, lat, .. }| json!([{"hex": "4b1801", "t": "A320"}, {"hex": "4b1802", "t": "E190", "seen_pos": 1.5, "lon": lon, "lat": lat}]);
     reads(each(|fix| json!({"now": fix.t as f64 + 1.5, "aircraft": planes(fix)})), "", "4b1802")

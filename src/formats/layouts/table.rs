@@ -50,6 +50,18 @@ static LAYOUTS: &[Layout] = &[
         ..USUAL
     },
     Layout {
+        name: "Overland",
+        // Its fixes are plain GeoJSON. Among them lie visits, trips and lines of its log, with an earlier place.
+        signatures: &[
+            &[Has("properties.battery_state"), Has("properties.action")],
+            &[Has("properties.battery_state"), Is("properties.type", "trip")],
+            &[InList("locations"), Has("properties.timestamp"), Is("properties.action", "visit")],
+            &[InList("locations"), Has("properties.timestamp"), Is("properties.type", "trip")],
+        ],
+        no_position: &[Has("properties")],
+        ..USUAL
+    },
+    Layout {
         name: "readsb",
         signatures: &[
             &[Has("hex"), InList("aircraft"), WrapperHas("now")],
