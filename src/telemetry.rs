@@ -3,7 +3,7 @@
 //! Things are counted once a batch, never once a record. Labels are fixed words, numbers, or the names of connectors.
 
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 #[derive(Clone, Copy, PartialEq)]
 enum MetricKind {
@@ -33,6 +33,7 @@ macro_rules! metrics {
 }
 
 metrics! {
+    STARTED: Gauge "start_time_seconds" "When this process started, in seconds since 1970";
     REPORTS: Counter "reports_total" "Position reports that were applied";
     EVENTS: Counter "events_total" "Events that were published";
     DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position", "attribute", "skipped", "too_fast"] "Valid records that were left out";
@@ -190,5 +191,6 @@ pub(crate) fn install() -> Result<PrometheusHandle, BuildError> {
     for metric in ALL {
         metric.register();
     }
+    STARTED.set(UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64());
     Ok(handle)
 }
