@@ -1,17 +1,33 @@
+# A server counts some faults as it starts, before Prometheus has seen the counter at zero, and `increase` misses those.
+# So an alert on a rare fault also fires if the count is not the one last seen over 15 minutes ago, or the process is new.
 groups:
   - name: rangewatch
     rules:
+      - record: rangewatch:newly_started
+        expr: rangewatch_start_time_seconds unless rangewatch_start_time_seconds == last_over_time(rangewatch_start_time_seconds[1d] offset 15m)
       - alert: RangewatchDown
         expr: up{job="rangewatch"} == 0
         for: 1m
         labels: {severity: critical}
         annotations: {summary: The server does not answer.}
+      - alert: RangewatchRestarting
+        expr: changes(rangewatch_start_time_seconds[15m]) >= 3
+        labels: {severity: critical}
+        annotations: {summary: The server keeps restarting. That can hide it from the alerts that wait.}
+      - alert: RangewatchLogCut
+        expr: rangewatch_log_cut_bytes > 0 and on (job, instance) rangewatch:newly_started
+        labels: {severity: warning}
+        annotations: {summary: The server has started with a log that was cut. Its first lines say whether confirmed records are lost.}
       - alert: RangewatchStorageFailing
         expr: rangewatch_storage_failing == 1
         labels: {severity: critical}
         annotations: {summary: The log cannot be written and records are refused. Free some disk space.}
       - alert: RangewatchCheckpointFailed
-        expr: increase(rangewatch_checkpoints_total{outcome="failed"}[15m]) > 0
+        expr: |
+          increase(rangewatch_checkpoints_total{outcome="failed"}[15m]) > 0
+          or (rangewatch_checkpoints_total{outcome="failed"} > 0
+            unless rangewatch_checkpoints_total{outcome="failed"} == last_over_time(rangewatch_checkpoints_total{outcome="failed"}[1d] offset 15m))
+          or (rangewatch_checkpoints_total{outcome="failed"} > 0 and on (job, instance) rangewatch:newly_started)
         labels: {severity: warning}
         annotations: {summary: A checkpoint failed. The log grows until one succeeds.}
       - alert: RangewatchSaturated
@@ -44,7 +60,15 @@ groups:
         labels: {severity: warning}
         annotations: {summary: A sink is halfway to a gap.}
       - alert: RangewatchConnectorLostData
-        expr: increase(rangewatch_connector_losses_total[15m]) > 0 or increase(rangewatch_connector_gap_events_total[15m]) > 0
+        expr: |
+          increase(rangewatch_connector_losses_total[15m]) > 0
+          or (rangewatch_connector_losses_total > 0
+            unless rangewatch_connector_losses_total == last_over_time(rangewatch_connector_losses_total[1d] offset 15m))
+          or (rangewatch_connector_losses_total > 0 and on (job, instance) rangewatch:newly_started)
+          or increase(rangewatch_connector_gap_events_total[15m]) > 0
+          or (rangewatch_connector_gap_events_total > 0
+            unless rangewatch_connector_gap_events_total == last_over_time(rangewatch_connector_gap_events_total[1d] offset 15m))
+          or (rangewatch_connector_gap_events_total > 0 and on (job, instance) rangewatch:newly_started)
         labels: {severity: warning}
         annotations: {summary: A broker has lost unread messages or a sink has missed events.}
       - alert: RangewatchClusterStalled

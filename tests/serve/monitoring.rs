@@ -110,3 +110,59 @@ fn prometheus_has_data_for_every_panel_and_accepts_the_rules() {
         });
     }
 }
+
+/// Whether an alert fires at a minute. Each series is a name, labels, and a value for each minute as promtool reads them.
+fn rule_test(alert: &str, series: &[(&str, &str, &str)], minute: u32, fires: bool) -> Json {
+    let input = series.iter().map(|(name, labels, values)| {
+        json!({"series": format!("rangewatch_{name}{{job='rangewatch',instance='a',{labels}}}"), "values": values})
+    });
+    let check = json!({
+        "expr": format!("count(ALERTS{{alertname='Rangewatch{alert}',alertstate='firing'}}) or vector(0)"),
+        "eval_time": format!("{minute}m"),
+        "exp_samples": [{"labels": "{}", "value": u8::from(fires)}],
+    });
+    json!({"name": format!("{series:?}"), "interval": "1m", "input_series": input.collect::<Json>(), "promql_expr_test": [check]})
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn an_alert_fires_for_each_new_fault_however_long_the_server_was_away() {
+    let mut tests = Vec::new();
+    for (alert, counter, labels) in [
+        ("ConnectorLostData", "connector_losses_total", "connector='c'"),
+        ("ConnectorLostData", "connector_gap_events_total", "connector='c'"),
+        ("CheckpointFailed", "checkpoints_total", "outcome='failed'"),
+    ] {
+        // Whatever is new shows first in minute 60.
+        for (counts, starts, fires) in [
+            ("0x59 1x30", "1x90", true),
+            // The server is away for long, or has never been seen.
+            ("0x19 stale _x39 1x30", "1x19 stale _x39 2x30", true),
+            ("_x60 1x30", "_x60 1x30", true),
+            // The count is the same as before the restart.
+            ("1x19 stale _x39 1x30", "1x19 stale _x39 2x30", true),
+            ("1x90", "1x59 2x30", true),
+            // It is Prometheus that is away.
+            ("1x19 _x40 2x30", "1x19 _x40 1x30", true),
+            ("1x19 _x40 1x30", "1x19 _x40 1x30", false),
+            // One scrape fails.
+            ("1x45 stale 1x43", "1x45 stale 1x43", false),
+            ("1x19 stale _x39 0x30", "1x19 stale _x39 2x30", false),
+        ] {
+            let series = [(counter, labels, counts), ("start_time_seconds", "", starts)];
+            tests.extend(
+                [(61, fires), (72, fires), (77, false)].map(|(at, fires)| rule_test(alert, &series, at, fires)),
+            );
+        }
+    }
+    let cut = [("log_cut_bytes", "", "9x90"), ("start_time_seconds", "", "1x59 2x30")];
+    tests.extend([(59, false), (61, true), (77, false)].map(|(at, fires)| rule_test("LogCut", &cut, at, fires)));
+    for (starts, fires) in [("1x9 2x9", false), ("1x9 2 3 4x9", true)] {
+        tests.push(rule_test("Restarting", &[("start_time_seconds", "", starts)], 15, fires));
+    }
+    let file = json!({"rule_files": [format!("{ROOT}/config/alerts.yml")], "tests": tests});
+    let folder = Folder::new().with("tests.yml", file.to_string());
+    let run =
+        Command::new("promtool").args(["test", "rules"]).arg(folder.path("tests.yml")).output().expect("promtool");
+    assert!(run.status.success(), "{}", String::from_utf8_lossy(&[run.stdout, run.stderr].concat()));
+}
