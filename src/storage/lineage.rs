@@ -1,7 +1,8 @@
 //! The name of a folder's history of events, and the earlier histories that it has forked from.
 //!
 //! A copy of a folder, and a folder whose log was cut, will give other events under numbers that subscribers may have
-//! seen. So its stream gets a new name, and an old name holds only up to the fork.
+//! seen. So its stream gets a new name, and an old name holds only up to the fork. An event keeps the name under which
+//! it arose, so that a receiver knows it when it comes again.
 
 use super::StorageError;
 use super::folder::{replace_file, sync};
@@ -21,6 +22,9 @@ pub(crate) struct Lineage {
     pub stream: String,
     /// Each earlier stream, with the last `seq` that it has in common with this one. The oldest comes first.
     forks: Vec<(String, u64)>,
+    /// The subscribers of so many of the oldest streams cannot resume anywhere.
+    #[serde(default)]
+    closed: usize,
 }
 
 impl Lineage {
@@ -30,7 +34,7 @@ impl Lineage {
     }
 
     pub(super) fn of(stream: String) -> Lineage {
-        Lineage { stream, forks: Vec::new() }
+        Lineage { stream, forks: Vec::new(), closed: 0 }
     }
 
     /// Goes on from `seq` under a new name.
@@ -40,7 +44,27 @@ impl Lineage {
         for (_, shared) in &mut self.forks {
             *shared = seq.min(*shared);
         }
-        self.forks.drain(..self.forks.len().saturating_sub(MAX_FORKS));
+        let excess = self.forks.len().saturating_sub(MAX_FORKS);
+        self.forks.drain(..excess);
+        self.closed = self.closed.saturating_sub(excess);
+    }
+
+    /// As [`fork`](Self::fork), where the events up to `seq` stand, but the answers no longer follow from them.
+    pub fn fork_with_other_answers(&mut self, seq: u64) {
+        self.fork(seq);
+        self.closed = self.forks.len();
+    }
+
+    /// The stream in which an event arose, and the last `seq` that arose in that.
+    pub fn origin_of(&self, seq: u64) -> (&str, u64) {
+        let earlier = self.forks.iter().find(|(_, shared)| seq <= *shared);
+        earlier.map_or((&self.stream, u64::MAX), |(stream, shared)| (stream, *shared))
+    }
+
+    /// Whether the events after `seq` lead a subscriber of some stream to the true answers.
+    pub fn can_resume(&self, stream: &str, seq: u64) -> bool {
+        let is_closed = self.forks.iter().take(self.closed).any(|(earlier, _)| earlier == stream);
+        !is_closed && self.last_shared(stream, seq) == Some(seq)
     }
 
     /// Of the events up to `seq` in some stream, the last that this one has too. `None` if it knows no such stream.
@@ -131,5 +155,22 @@ mod tests {
             ["first", &second, &lineage.stream, "other"].map(|stream| lineage.last_shared(stream, 70)),
             [Some(60), Some(60), Some(70), None]
         );
+    }
+
+    #[test]
+    fn an_event_keeps_its_stream_through_later_forks() {
+        let mut lineage = Lineage::of("first".into());
+        lineage.fork(100);
+        // No event arises in this stream.
+        lineage.fork(100);
+        let third = lineage.stream.clone();
+        lineage.fork_with_other_answers(120);
+        assert_eq!(
+            [100, 101, 120, 121].map(|seq| lineage.origin_of(seq)),
+            [("first", 100), (&third, 120), (&third, 120), (&lineage.stream, u64::MAX)]
+        );
+        assert_eq!(["first", &third, &lineage.stream].map(|it| lineage.can_resume(it, 90)), [false, false, true]);
+        lineage.fork(60);
+        assert_eq!([60, 61].map(|seq| lineage.origin_of(seq).0), ["first", &lineage.stream]);
     }
 }

@@ -182,7 +182,7 @@ impl Repair {
         // A salvaged checkpoint may lack members that subscribers have, so none of them can resume.
         let mut lineage = StoredLineage::read(path, &self.stream).into_inner();
         if self.salvaged.is_some() {
-            lineage.fork(0);
+            lineage.fork_with_other_answers(self.seq);
         }
         lineage.store_with(path, None)?;
         if let Some(cut) = self.cut {

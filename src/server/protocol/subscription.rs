@@ -61,8 +61,7 @@ impl Subscription {
         let queries = QuerySelection::new(request.queries, request.prefix);
         let subscription = Subscription { server, queries, writer, out, cursor, progress: watch::Sender::new(0) };
         let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
-        let is_shared =
-            |after: u64| request.stream.is_none_or(|stream| core.lineage.last_shared(&stream, after) == Some(after));
+        let is_shared = |after: u64| request.stream.is_none_or(|stream| core.lineage.can_resume(&stream, after));
         match request.after {
             None => subscription.snapshot().await?,
             Some(after) if is_shared(after) && is_kept(after) => subscription.go_live(after).await?,
