@@ -11,7 +11,7 @@ mod nats;
 mod webhook;
 
 use common::binary::Folder;
-use common::server::{ANY_PORTS, REPLAY, Server, eventually};
+use common::server::{ANY_PORTS, REPLAY, Server, crossing, eventually, zone};
 use serde_json::{Value as Json, json};
 
 fn serve(folder: &Folder, flags: &str) -> Server {
@@ -45,6 +45,29 @@ fn note(seen: &mut Vec<Json>, event: Json) {
 fn assert_crossings(events: &[Json], count: u64) {
     let found: Vec<_> = events.iter().map(|event| (event["seq"].clone(), event["t"].clone())).collect();
     assert_eq!(found, (0..count).map(|n| (json!(n + 1), json!(n))).collect::<Vec<_>>());
+}
+
+/// Leaves a folder `copy` with the events 1 to 5, which the sink has not confirmed, and gives their stream.
+fn back_up_five_events(folder: &Folder) -> String {
+    let server = durable(folder);
+    let mut client = server.connect();
+    client.sync([zone()]);
+    (0..5).for_each(|n| assert_eq!(client.sync([crossing(n)]), n + 1));
+    folder.run("backup data copy").exits(0);
+    stream_of(&server)
+}
+
+fn stream_of(server: &Server) -> String {
+    server.connect().subscribe(json!({})).1["stream"].as_str().unwrap().into()
+}
+
+/// Starts on the copy, and adds the events 6 to 8. It also gives `STREAM:SEQ` of all eight.
+fn restore(folder: &Folder, earlier: &str) -> (Server, Vec<String>) {
+    let server = serve(folder, &format!("{REPLAY} --data copy"));
+    assert_eq!(server.connect().sync((5..8).map(crossing)), 8);
+    let later = stream_of(&server);
+    assert_ne!(earlier, later);
+    (server, (1..=8).map(|seq| format!("{}:{seq}", if seq <= 5 { earlier } else { &later })).collect())
 }
 
 fn one_connector(kind: &str, port: u16, more: &str) -> Folder {

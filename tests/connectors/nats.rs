@@ -3,7 +3,7 @@
 use crate::common::binary::Folder;
 use crate::common::brokers::{Broker, with_nats};
 use crate::common::server::{REPLAY, crossing, eventually, zone};
-use crate::{assert_crossings, await_up, durable, metric, one_connector, serve};
+use crate::{assert_crossings, await_up, back_up_five_events, durable, metric, one_connector, restore, serve};
 use async_nats::jetstream::{self, stream};
 use serde_json::{Value as Json, json};
 use std::{ops::Range, time::Duration};
@@ -152,4 +152,21 @@ fn nats_takes_a_backlog_that_is_larger_than_a_client_may_have_waiting() {
     let server = serve(&one_connector("nats-in", broker.port, "stream = 'P'\nsubject = 'p'"), REPLAY);
     eventually("all has come", || server.metric("objects") == 100.0);
     assert_eq!(metric(&server, "failures_total", "c"), 0.0);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn nats_ids_keep_their_stream_after_a_restore() {
+    let mut broker = Broker::nats();
+    broker.stop();
+    let folder = one_connector("nats-out", broker.port, "stream = 'E'\nsubject = 'e'");
+    let (server, expected) = restore(&folder, &back_up_five_events(&folder));
+    broker.resume();
+    eventually("all is delivered", || metric(&server, "messages_total", "c") == 8.0);
+    with_nats(&broker, async |nats| {
+        let stream = nats.get_stream("E").await.unwrap();
+        for (seq, id) in (1..).zip(expected) {
+            assert_eq!(stream.get_raw_message(seq).await.unwrap().headers.get("Nats-Msg-Id").unwrap().as_str(), id);
+        }
+    });
 }

@@ -3,7 +3,7 @@
 use crate::common::binary::Folder;
 use crate::common::brokers::free_port;
 use crate::common::server::{REPLAY, crossing, eventually, zone};
-use crate::{assert_crossings, durable, metric, note, serve};
+use crate::{assert_crossings, back_up_five_events, durable, metric, note, restore, serve, stream_of};
 use serde_json::{Value as Json, json};
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -22,6 +22,24 @@ impl Receiver {
     }
 
     fn answer(&self, status: &str) -> Vec<Json> {
+        self.answer_for_body(status)["events"].as_array().unwrap().clone()
+    }
+
+    /// Takes so many events, and gives `STREAM:SEQ` of each, or `STREAM:FROM-TO` of a gap.
+    fn take_ids(&self, count: usize) -> Vec<String> {
+        let mut ids = Vec::new();
+        while ids.len() < count {
+            let body = self.answer_for_body("200 OK");
+            let stream = body["stream"].as_str().unwrap();
+            ids.extend(body["events"].as_array().unwrap().iter().map(|event| match event.get("seq") {
+                Some(seq) => format!("{stream}:{seq}"),
+                None => format!("{stream}:{}-{}", event["from"], event["to"]),
+            }));
+        }
+        ids
+    }
+
+    fn answer_for_body(&self, status: &str) -> Json {
         let mut accepted = None::<TcpStream>;
         eventually("a request comes", || {
             accepted = self.0.accept().ok().map(|(stream, _)| stream);
@@ -39,7 +57,7 @@ impl Receiver {
         let hex: String = tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
         assert_eq!(headers["rangewatch-signature"], format!("sha256={hex}"));
         write!(stream.get_mut(), "HTTP/1.1 {status}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").unwrap();
-        serde_json::from_slice::<Json>(&body).unwrap()["events"].as_array().unwrap().clone()
+        serde_json::from_slice(&body).unwrap()
     }
 }
 
@@ -128,4 +146,80 @@ fn a_webhook_that_was_down_too_long_is_told_of_the_gap() {
         sender.sync([json!({"op": "query", "id": "other", "rect": [0, 0, 10, 3]}), json!({"id": "a", "x": 1, "y": 1})]);
     let batch = receiver.answer("200 OK");
     assert!(last == 103 && batch.len() == 1 && batch[0]["query"] == "zone", "{batch:?}");
+}
+
+#[test]
+fn an_event_keeps_its_stream_after_a_restore() {
+    let port = free_port();
+    let folder = webhook_config(port, "");
+    let earlier = back_up_five_events(&folder);
+    let (server, ids) = restore(&folder, &earlier);
+    // After a restart all eight wait at once, and would fit in one batch.
+    assert_eq!(server.terminate(), Some(0));
+    let (receiver, _server) = (Receiver::on(port), serve(&folder, &format!("{REPLAY} --data copy")));
+    assert_eq!(receiver.take_ids(8), ids);
+}
+
+#[test]
+fn a_sink_keeps_its_place_if_a_restored_server_is_killed_before_its_first_record() {
+    let port = free_port();
+    let folder = webhook_config(port, "");
+    let earlier = back_up_five_events(&folder);
+    let (receiver, server) = (Receiver::on(port), serve(&folder, &format!("{REPLAY} --data copy")));
+    receiver.take_ids(5);
+    eventually("the cursor is stored", || {
+        std::fs::read_to_string(folder.path("copy/cursors/hook")).unwrap().ends_with(":5\n")
+    });
+    drop(server);
+    let (_server, ids) = restore(&folder, &earlier);
+    assert_eq!(receiver.take_ids(3), ids[5..]);
+}
+
+#[test]
+fn a_gap_ends_at_a_fork() {
+    let port = free_port();
+    let folder = webhook_config(port, "");
+    let earlier = back_up_five_events(&folder);
+    let (server, _) = restore(&folder, &earlier);
+    let later = stream_of(&server);
+    server.connect().sync([crossing(8)]);
+    drop(server);
+    let (receiver, _server) = (Receiver::on(port), serve(&folder, &format!("{REPLAY} --data copy --retain 1")));
+    assert_eq!(receiver.take_ids(3), [format!("{earlier}:1-5"), format!("{later}:6-8"), format!("{later}:9")]);
+}
+
+#[test]
+fn an_event_keeps_its_stream_after_a_torn_write() {
+    let port = free_port();
+    let folder = webhook_config(port, "");
+    let earlier = back_up_five_events(&folder);
+    let mut log = std::fs::File::options().append(true).open(folder.path("data/log-00000001")).unwrap();
+    log.write_all(&[7; 3]).unwrap();
+    let (receiver, server) = (Receiver::on(port), durable(&folder));
+    assert_ne!(stream_of(&server), earlier);
+    assert_eq!(receiver.take_ids(5), [1, 2, 3, 4, 5].map(|seq| format!("{earlier}:{seq}")));
+}
+
+#[test]
+fn a_sink_keeps_its_place_when_a_checkpoint_is_repaired() {
+    let port = free_port();
+    let (folder, receiver) = (webhook_config(port, ""), Receiver::on(port));
+    let server = durable(&folder);
+    server.connect().sync([zone(), crossing(0)]);
+    receiver.take_ids(1);
+    assert_eq!(server.terminate(), Some(0));
+    let server = durable(&folder);
+    let earlier = stream_of(&server);
+    drop(receiver);
+    server.connect().sync([crossing(1)]);
+    drop(server);
+
+    let mut checkpoint = std::fs::read(folder.path("data/checkpoint")).unwrap();
+    *checkpoint.last_mut().unwrap() ^= 1;
+    let folder = folder.with("data/checkpoint", checkpoint);
+    assert!(folder.run("repair data --yes").exits(0).stdout.contains("checkpoint is damaged"));
+    let (receiver, server) = (Receiver::on(port), durable(&folder));
+    assert_eq!(receiver.take_ids(1), [format!("{earlier}:2")]);
+    let mut subscriber = server.connect().send([json!({"op": "subscribe", "after": 1, "stream": earlier})]);
+    assert_eq!(subscriber.read()["event"], "gap", "its answers may be wrong");
 }

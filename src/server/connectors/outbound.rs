@@ -45,6 +45,8 @@ impl OutboundEvent {
 
 #[derive(Clone)]
 pub(super) struct OutboundBatch {
+    /// The stream in which its events arose. After a restore that may be an earlier one than the server's.
+    pub stream: String,
     pub events: Vec<OutboundEvent>,
     /// The `seq` of the last event that it covers, counting those that were not wanted.
     pub last: u64,
@@ -61,8 +63,8 @@ impl OutboundBatch {
 }
 
 pub(super) struct OutboundConnector {
-    /// What ends each event's JSON. MQTT has no envelope, so there each event names its stream.
-    event_end: String,
+    /// MQTT has no envelope, so there each event names its stream.
+    names_stream: bool,
     pub server: Arc<Server>,
     pub health: Arc<ConnectorHealth>,
     queries: QuerySelection,
@@ -101,9 +103,8 @@ impl OutboundConnector {
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
         });
-        let names_stream = connector.kind == ConnectorKind::MqttOut;
         Ok(OutboundConnector {
-            event_end: if names_stream { format!(r#","stream":"{}"}}"#, server.core.stream) } else { "}".into() },
+            names_stream: connector.kind == ConnectorKind::MqttOut,
             server: server.clone(),
             health,
             queries: QuerySelection::new(connector.queries.clone(), connector.prefix.clone()),
@@ -123,8 +124,14 @@ impl OutboundConnector {
         }
     }
 
+    /// What ends the JSON of the event `seq`.
+    fn event_end(&self, seq: u64) -> String {
+        let (stream, _) = self.server.core.lineage.origin_of(seq);
+        if self.names_stream { format!(r#","stream":"{stream}"}}"#) } else { "}".into() }
+    }
+
     fn gap(&self, from: u64, to: u64, more: &str) -> OutboundEvent {
-        let json = format!(r#"{{"event":"gap","from":{from},"to":{to}{more}{}"#, self.event_end).into();
+        let json = format!(r#"{{"event":"gap","from":{from},"to":{to}{more}{}"#, self.event_end(to)).into();
         OutboundEvent { seq: to, query: None, json, missed: to + 1 - from, is_too_large: false }
     }
 
@@ -156,19 +163,23 @@ impl OutboundConnector {
         self.unconfirmed.clone()
     }
 
+    /// A batch has one stream, so it ends at a fork, and so does a gap.
     fn next_batch(&self, sent: u64) -> OutboundBatch {
-        let mut batch = OutboundBatch { events: Vec::new(), last: sent };
+        let (stream, fork) = self.server.core.lineage.origin_of(sent + 1);
+        let mut batch = OutboundBatch { stream: stream.into(), events: Vec::new(), last: sent };
+        let event_end = self.event_end(sent + 1);
         let mut size = 0;
         let writer = EventWriter::new(WireFormat::Ndjson, self.server.ingest.context.space, String::new());
         let history = || self.server.core.history.read();
-        let forgotten = history().forgotten();
+        let forgotten = history().forgotten().min(fork);
         if forgotten > sent {
-            batch = OutboundBatch { events: vec![self.gap(sent + 1, forgotten, "")], last: forgotten };
+            batch.events.push(self.gap(sent + 1, forgotten, ""));
+            batch.last = forgotten;
         }
         loop {
             let Some((page, _)) = history().page_after(batch.last) else { return batch };
             for (index, row) in page.events.rows().iter().enumerate().skip((batch.last - page.after) as usize) {
-                if batch.events.len() >= self.max_batch || size >= FULL_BATCH {
+                if batch.events.len() >= self.max_batch || size >= FULL_BATCH || batch.last == fork {
                     return batch;
                 }
                 batch.last += 1;
@@ -177,7 +188,7 @@ impl OutboundConnector {
                     let mut json = Vec::new();
                     writer.write(&page.events, index..index + 1, Some(page.after), &mut json);
                     json.truncate(json.len() - "}\n".len());
-                    json.extend_from_slice(self.event_end.as_bytes());
+                    json.extend_from_slice(event_end.as_bytes());
                     size += json.len();
                     let query = Some(row.query.clone());
                     batch.events.push(OutboundEvent {

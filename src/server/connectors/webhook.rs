@@ -44,7 +44,6 @@ pub(super) async fn send(
     let receiver = Receiver {
         client: client(connector)?,
         url: &connector.login.url,
-        stream: outbound.server.core.stream.clone(),
         key: hmac::Key::new(hmac::HMAC_SHA256, read_secret(&connector.secret_file)?.as_bytes()),
     };
     while let Some(mut batch) = outbound.next().await {
@@ -55,7 +54,7 @@ pub(super) async fn send(
         });
         let fitting = ends.take_while(|end| end <= max_bytes).count();
         batch.keep_first(fitting.max(1));
-        let body = receiver.body(&batch);
+        let body = body_of(&batch);
         let (size, is_several) = (body.len(), batch.events.len() > 1);
         let mut response = match receiver.post(body).await {
             Ok(response) => response,
@@ -76,7 +75,7 @@ pub(super) async fn send(
                 continue;
             }
             batch.events[0] = outbound.too_large(&batch.events[0]);
-            response = receiver.post(receiver.body(&batch)).await?;
+            response = receiver.post(body_of(&batch)).await?;
         }
         ensure!(response.status().is_success(), "the receiver answered {}", response.status());
         outbound.confirm(&batch).await;
@@ -86,19 +85,18 @@ pub(super) async fn send(
     Ok(())
 }
 
+fn body_of(batch: &OutboundBatch) -> Vec<u8> {
+    let events: Vec<&[u8]> = batch.events.iter().map(|event| &event.json[..]).collect();
+    [format!(r#"{{"stream":"{}","events":["#, batch.stream).as_bytes(), &events.join(&b","[..]), b"]}"].concat()
+}
+
 struct Receiver<'a> {
     client: Client,
     url: &'a str,
-    stream: String,
     key: hmac::Key,
 }
 
 impl Receiver<'_> {
-    fn body(&self, batch: &OutboundBatch) -> Vec<u8> {
-        let events: Vec<&[u8]> = batch.events.iter().map(|event| &event.json[..]).collect();
-        [format!(r#"{{"stream":"{}","events":["#, self.stream).as_bytes(), &events.join(&b","[..]), b"]}"].concat()
-    }
-
     async fn post(&self, body: Vec<u8>) -> reqwest::Result<Response> {
         let now = (Time::now().micros() / 1_000_000).to_string();
         let signature = hmac::sign(&self.key, &[now.as_bytes(), b".", &body].concat());

@@ -43,13 +43,13 @@ pub(in crate::server::connectors) async fn send(
             }
         }
         for events in batch.events.chunks(UNACKNOWLEDGED) {
-            publish(&nats, &connector.topic, &core.stream, events).await?;
+            publish(&nats, &connector.topic, &batch.stream, events).await?;
         }
         outbound.confirm(&batch).await;
     }
 }
 
-/// `history` is the server's stream, with which the ids of the messages begin.
+/// `history` is the stream in which the events arose, with which the ids of the messages begin.
 async fn publish(nats: &NatsConnection, prefix: &str, history: &str, events: &[OutboundEvent]) -> anyhow::Result<()> {
     let mut acks = Vec::new();
     let mut previous = None;
