@@ -62,6 +62,11 @@ impl Broker {
         eventually("the broker listens", || TcpStream::connect(("127.0.0.1", self.port)).is_ok());
     }
 
+    pub fn signal(&self, name: &str) {
+        let command = format!("kill -{name} {}", self.process.as_ref().unwrap().0.id());
+        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+    }
+
     pub fn restart(&mut self) {
         self.stop();
         self.resume();

@@ -3,7 +3,7 @@
 use crate::common::binary::Folder;
 use crate::common::brokers::Broker;
 use crate::common::server::{REPLAY, crossing, eventually, zone};
-use crate::{assert_crossings, await_up, durable, metric, note, one_connector, serve};
+use crate::{assert_crossings, await_up, back_up_five_events, durable, metric, note, one_connector, restore, serve};
 use rumqttc::{Event, MqttOptions, Packet, QoS};
 use serde_json::{Value as Json, json};
 use std::io::{Read, Write};
@@ -170,7 +170,7 @@ fn only_version_3(broker: &Broker) -> u16 {
             if client.read_exact(&mut hello).is_err() || hello.ends_with(b"MQTT\x05") {
                 continue;
             }
-            let mut broker = TcpStream::connect(("127.0.0.1", port)).unwrap();
+            let Ok(mut broker) = TcpStream::connect(("127.0.0.1", port)) else { continue };
             broker.write_all(&hello).unwrap();
             for (mut from, mut to) in [(client.try_clone().unwrap(), broker.try_clone().unwrap()), (broker, client)] {
                 to.set_nodelay(true).unwrap();
@@ -207,12 +207,12 @@ fn a_burst_survives_a_stock_mosquitto() {
 #[test]
 #[ignore = "needs mosquitto"]
 fn an_event_too_large_for_mosquitto_becomes_a_gap_in_either_version() {
-    let broker = Broker::stock_mosquitto("max_packet_size 1000");
-    for port in [broker.port, only_version_3(&broker)] {
+    let brokers = ["", "max_qos 0"].map(|more| Broker::stock_mosquitto(&format!("max_packet_size 1000\n{more}")));
+    for (broker, port) in brokers.iter().flat_map(|broker| [(broker, broker.port), (broker, only_version_3(broker))]) {
         let folder = one_connector("mqtt-out", port, &format!("topic = 'e{port}'"));
         let server = serve(&folder, REPLAY);
         await_up(&server, &["c"]);
-        let mut watcher = Mqtt::connect(&broker, &format!("w{port}")).subscribe(&format!("e{port}/#"));
+        let mut watcher = Mqtt::connect(broker, &format!("w{port}")).subscribe(&format!("e{port}/#"));
         let large = json!({"op": "query", "id": "large", "rect": [0, 0, 10, 10], "meta": {"text": "x".repeat(2000)}});
         server.connect().sync([zone(), crossing(0), large, json!({"op": "cancel", "id": "large"}), crossing(1)]);
         let mut seen: Vec<Json> = Vec::new();
@@ -271,4 +271,77 @@ fn reorder_never_waits_for_a_broker_whose_window_is_full() {
     Mqtt::connect(&broker, "fleet").publish((0..200).map(|n| ("fleet", crossing(n))));
     eventually("all but a few are applied", || server.metric("reports_total") > 190.0);
     assert!(server.into_log().contains("--reorder sorts only among"));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_sink_keeps_to_what_mosquitto_allows_in_either_version() {
+    for limit in ["max_qos 0", "max_qos 1", "max_inflight_messages 1", "max_keepalive 10", "retain_available false"] {
+        let broker = Broker::stock_mosquitto(limit);
+        for port in [broker.port, only_version_3(&broker)] {
+            let server = serve(&one_connector("mqtt-out", port, &format!("topic = 'e{port}'\nbatch = 20")), REPLAY);
+            let mut watcher = Mqtt::connect(&broker, &format!("w{port}")).subscribe(&format!("e{port}/#"));
+            server.connect().sync([zone()].into_iter().chain((0..300).map(crossing)));
+            assert_crossings(&(0..300).map(|_| watcher.receive().1).collect::<Vec<_>>(), 300);
+            assert!(metric(&server, "failures_total", "c") <= 1.0, "{limit}");
+            assert_eq!(server.into_log().contains("only QoS 0"), limit == "max_qos 0", "{limit}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn at_qos_0_an_event_counts_as_delivered_only_once_the_broker_has_it() {
+    let broker = Broker::stock_mosquitto("max_qos 0");
+    for port in [broker.port, only_version_3(&broker)] {
+        let server = serve(&one_connector("mqtt-out", port, "topic = 'e'"), REPLAY);
+        let delivered = || metric(&server, "messages_total", "c");
+        server.connect().sync([zone(), crossing(0)]);
+        eventually("the first is delivered", || delivered() == 1.0);
+        broker.signal("STOP");
+        server.connect().sync((1..10).map(crossing));
+        eventually("they wait", || metric(&server, "lag_events", "c") == 9.0);
+        assert_eq!(delivered(), 1.0);
+        broker.signal("CONT");
+        eventually("all are delivered", || delivered() == 10.0);
+    }
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn records_come_in_at_qos_0_and_an_absence_counts_as_a_loss_in_either_version() {
+    for version in [5, 3] {
+        let broker = Broker::stock_mosquitto("max_qos 0");
+        let port = if version == 5 { broker.port } else { only_version_3(&broker) };
+        let folder = one_connector("mqtt-in", port, "topic = 'fleet'");
+        for (numbers, losses) in [(0..50, 0.0), (50..100, 1.0)] {
+            let server = durable(&folder);
+            await_up(&server, &["c"]);
+            let fleet = Mqtt::connect(&broker, "fleet");
+            for n in numbers.clone() {
+                fleet.0.publish("fleet", QoS::AtMostOnce, false, crossing(n).to_string()).unwrap();
+            }
+            // This client sends only while it waits for a reply.
+            let _fleet = fleet.subscribe("nothing");
+            eventually("they have come", || server.metric("objects") == numbers.end as f64);
+            assert_eq!([metric(&server, "losses_total", "c"), metric(&server, "failures_total", "c")], [losses, 0.0]);
+            assert!(server.into_log().contains("only QoS 0"));
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn mqtt_events_keep_their_stream_after_a_restore() {
+    let mut broker = Broker::mosquitto("");
+    drop(Mqtt::connect(&broker, "watcher").subscribe("e/#"));
+    broker.stop();
+    let folder = one_connector("mqtt-out", broker.port, "topic = 'e'");
+    let (_server, expected) = restore(&folder, &back_up_five_events(&folder));
+    broker.resume();
+    let mut watcher = Mqtt::connect(&broker, "watcher");
+    for id in expected {
+        let (_, event) = watcher.receive();
+        assert_eq!(format!("{}:{}", event["stream"].as_str().unwrap(), event["seq"]), id);
+    }
 }

@@ -37,12 +37,12 @@ fn span_of(config: &ConnectorConfig) -> Span {
 }
 
 async fn run_outbound(config: ConnectorConfig, mut outbound: OutboundConnector) {
-    // What has been learnt of a receiver's size limit outlives a connection.
-    let (mut size_probe, mut max_bytes) = (mqtt::SizeProbe::default(), usize::MAX);
+    // What has been learnt of a receiver's limits outlives a connection.
+    let (mut probe, mut max_bytes) = (mqtt::LimitProbe::default(), usize::MAX);
     let mut backoff = Backoff::default();
     loop {
         let outcome = match config.kind {
-            ConnectorKind::MqttOut => mqtt::send(&config, &mut outbound, &mut size_probe).await,
+            ConnectorKind::MqttOut => mqtt::send(&config, &mut outbound, &mut probe).await,
             ConnectorKind::NatsOut => nats::send(&config, &mut outbound).await,
             _ => webhook::send(&config, &mut outbound, &mut max_bytes).await,
         };

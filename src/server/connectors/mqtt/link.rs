@@ -1,7 +1,8 @@
 //! One connection to a broker, in MQTT 5 or else in 3.1.1.
 //!
-//! Version 5 lets a receiver widen the broker's window, and tells a sender the size limit and why a message is
-//! refused. Each connection has a client of its own, so the library's queue of unsent packets never outlives one.
+//! Version 5 lets a receiver widen the broker's window, and tells a sender the limits of size and QoS, and why a
+//! message is refused. Each connection has a client of its own, so the library's queue of unsent packets never
+//! outlives one.
 
 use crate::brokers::tls_client_config;
 use crate::server::connectors::config::{ConnectorConfig, ConnectorKind};
@@ -75,6 +76,15 @@ pub(super) struct Link {
     pub has_session: bool,
     /// The largest packet that the broker takes, as far as it has said.
     pub max_packet: usize,
+    /// The most that the broker offers, if it has said so.
+    pub max_qos: Option<Qos>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Qos {
+    /// Nothing is acknowledged, and the broker keeps nothing for a client that is away.
+    Zero,
+    One,
 }
 
 pub(super) struct Received {
@@ -88,7 +98,9 @@ pub(super) struct Received {
 
 pub(super) enum Notice {
     Message(Received),
-    Subscribed,
+    /// With what the broker has granted.
+    Subscribed(Qos),
+    Unsubscribed,
     /// The broker has taken a message that was published.
     Taken,
     /// The client has said goodbye.
@@ -125,12 +137,13 @@ async fn connect_v5(connector: &ConnectorConfig) -> anyhow::Result<Link> {
     let v5::Event::Incoming(packets::Packet::ConnAck(reply)) = network.poll().await? else {
         bail!("the broker has not answered the connection");
     };
-    let limit = reply.properties.and_then(|properties| properties.max_packet_size);
+    let (limit, max_qos) = reply.properties.map_or((None, None), |it| (it.max_packet_size, it.max_qos));
     Ok(Link {
         client: Client::V5(client),
         network: Network::V5(Box::new(network)),
         has_session: reply.session_present,
         max_packet: limit.map_or(MAX_PACKET, |limit| limit as usize),
+        max_qos: Some(if max_qos == Some(0) { Qos::Zero } else { Qos::One }),
     })
 }
 
@@ -149,7 +162,7 @@ async fn connect_v3(connector: &ConnectorConfig) -> anyhow::Result<Link> {
         bail!("the broker has not answered the connection");
     };
     let (client, network) = (Client::V3(client), Network::V3(Box::new(network)));
-    Ok(Link { client, network, has_session: reply.session_present, max_packet: MAX_PACKET })
+    Ok(Link { client, network, has_session: reply.session_present, max_packet: MAX_PACKET, max_qos: None })
 }
 
 impl Client {
@@ -188,10 +201,14 @@ impl Client {
         Ok(())
     }
 
-    pub async fn publish(&self, topic: String, payload: Bytes) -> anyhow::Result<()> {
+    pub async fn publish(&self, topic: String, payload: Bytes, qos: Qos) -> anyhow::Result<()> {
+        let (in_v3, in_v5) = match qos {
+            Qos::Zero => (QoS::AtMostOnce, QoS5::AtMostOnce),
+            Qos::One => (QoS::AtLeastOnce, QoS5::AtLeastOnce),
+        };
         match self {
-            Client::V3(client) => client.publish_bytes(topic, QoS::AtLeastOnce, false, payload).await?,
-            Client::V5(client) => client.publish_bytes(topic, QoS5::AtLeastOnce, false, payload).await?,
+            Client::V3(client) => client.publish_bytes(topic, in_v3, false, payload).await?,
+            Client::V5(client) => client.publish_bytes(topic, in_v5, false, payload).await?,
         }
         Ok(())
     }
@@ -227,10 +244,12 @@ fn notice_of_v3(event: rumqttc::Event) -> anyhow::Result<Option<Notice>> {
             let packet_id = (qos != QoS::AtMostOnce).then_some(pkid);
             Notice::Message(Received { topic, payload, is_retained: retain, packet_id })
         }
-        Event::Incoming(Packet::SubAck(reply)) => {
-            ensure!(!reply.return_codes.contains(&SubscribeReasonCode::Failure), "the broker refuses the subscription");
-            Notice::Subscribed
-        }
+        Event::Incoming(Packet::SubAck(reply)) => match reply.return_codes[..] {
+            [SubscribeReasonCode::Success(QoS::AtMostOnce)] => Notice::Subscribed(Qos::Zero),
+            [SubscribeReasonCode::Success(_)] => Notice::Subscribed(Qos::One),
+            _ => bail!("the broker refuses the subscription"),
+        },
+        Event::Incoming(Packet::UnsubAck(_)) => Notice::Unsubscribed,
         Event::Incoming(Packet::PubAck(_)) => Notice::Taken,
         Event::Outgoing(Outgoing::Disconnect) => Notice::Closed,
         _ => return Ok(None),
@@ -247,9 +266,11 @@ fn notice_of_v5(event: v5::Event) -> anyhow::Result<Option<Notice>> {
             Notice::Message(Received { topic, payload, is_retained: retain, packet_id })
         }
         Event::Incoming(Packet::SubAck(reply)) => match reply.return_codes[..] {
-            [SubscribeReasonCode::Success(_)] => Notice::Subscribed,
+            [SubscribeReasonCode::Success(QoS5::AtMostOnce)] => Notice::Subscribed(Qos::Zero),
+            [SubscribeReasonCode::Success(_)] => Notice::Subscribed(Qos::One),
             _ => bail!("the broker refuses the subscription: {:?}", reply.return_codes),
         },
+        Event::Incoming(Packet::UnsubAck(_)) => Notice::Unsubscribed,
         Event::Incoming(Packet::PubAck(reply)) => match reply.reason {
             PubAckReason::Success | PubAckReason::NoMatchingSubscribers => Notice::Taken,
             reason => return Err(Refused(format!("{reason:?}")).into()),

@@ -1,4 +1,4 @@
-//! MQTT, at least once in both directions.
+//! MQTT in both directions, at least once where the broker allows that.
 
 mod link;
 mod receive;
@@ -7,4 +7,4 @@ mod topics;
 
 pub(super) use link::check;
 pub(super) use receive::receive;
-pub(super) use send::{SizeProbe, send};
+pub(super) use send::{LimitProbe, send};

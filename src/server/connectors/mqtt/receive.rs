@@ -1,6 +1,6 @@
 //! Records from a subscription.
 
-use super::link::{self, Client, Link, Network, Notice, Received};
+use super::link::{self, Client, Link, Network, Notice, Qos, Received};
 use super::topics;
 use crate::model::{Span, Time};
 use crate::server::connectors::ack_window::SMALLEST_WINDOW;
@@ -68,9 +68,10 @@ pub(in crate::server::connectors) async fn receive(
         has_told_of_other_topic: false,
         unacknowledged: VecDeque::new(),
     };
+    let resumes_session = has_session && earlier_filter.is_some();
     let (queue, queued) = mpsc::unbounded_channel();
     // The end of the connection must not cut the applying short, so only the applying may end the reading.
-    let read = async { anyhow::Ok(read(network, queue, &health).await) };
+    let read = async { anyhow::Ok(read(network, queue, &health, resumes_session).await) };
     let (outcome, ()) = tokio::try_join!(read, subscription.apply_all(queued, inbound))?;
     outcome
 }
@@ -79,6 +80,7 @@ async fn read(
     mut network: Network,
     queue: mpsc::UnboundedSender<Queued>,
     health: &ConnectorHealth,
+    resumes_session: bool,
 ) -> anyhow::Result<()> {
     let room = Arc::new(Semaphore::new(QUEUED_BYTES));
     loop {
@@ -89,8 +91,18 @@ async fn read(
                 // A stopping server takes no more. The broker keeps what is not acknowledged.
                 let _ = queue.send((message, permit));
             }
-            Notice::Subscribed => health.record_progress(0),
-            Notice::Taken => {}
+            Notice::Subscribed(qos) => {
+                if qos == Qos::Zero {
+                    let cause = "the broker allows only QoS 0, so what is published while the server is away is lost";
+                    if resumes_session {
+                        health.record_loss(cause);
+                    } else {
+                        tracing::warn!("connector {}: {cause}", health.name);
+                    }
+                }
+                health.record_progress(0);
+            }
+            Notice::Taken | Notice::Unsubscribed => {}
             Notice::Closed => return Ok(()),
         }
     }

@@ -1,10 +1,10 @@
 //! Events to topics.
 
-use super::link::{self, Client, Link, Notice, Refused};
+use super::link::{self, Client, Link, Network, Notice, Qos, Refused};
 use crate::server::connectors::config::ConnectorConfig;
 use crate::server::connectors::outbound::{OutboundConnector, OutboundEvent};
-use anyhow::Context;
-use std::time::Duration;
+use anyhow::{Context, bail};
+use std::{mem, time::Duration};
 use tokio::{sync::Semaphore, time::timeout};
 
 /// A broker that acknowledges nothing for this long counts as gone.
@@ -13,18 +13,23 @@ const ACK_TIMEOUT: Duration = Duration::from_secs(30);
 const PACKET_BYTES: usize = 10;
 /// An event is taken for too large once it has ended this many connections.
 const STRIKES: u32 = 3;
+/// No event goes to this level of the topic, so subscribing to it or ending that only makes the broker reply.
+const UNUSED_LEVEL: &str = "%none";
 
-/// Finds a size limit that the broker does not tell. In version 3.1.1 it just closes the connection.
+/// Finds the limits that the broker does not tell. In version 3.1.1 it just closes the connection.
 #[derive(Default)]
-pub(in crate::server::connectors) struct SizeProbe {
+pub(in crate::server::connectors) struct LimitProbe {
     /// The bytes of the largest packet that the broker has taken, and of the smallest that it is known to refuse.
     largest_taken: usize,
     smallest_refused: Option<usize>,
     /// The `seq` of the event that was alone on its way when the last connections ended, and how many those were.
     suspect: Option<(u64, u32)>,
+    /// Whether the next connection asks for the broker's QoS. That takes a subscription, and some brokers hang up on
+    /// a client that has no right to one. So it is done only for cause, and not twice in a row without an answer.
+    doubts_qos: bool,
 }
 
-impl SizeProbe {
+impl LimitProbe {
     /// After so many strikes a gap is tried in the event's place. If that fails too, the size was not the cause.
     fn add_strike(&mut self, seq: u64) {
         let strikes = self.suspect.filter(|(suspect, _)| *suspect == seq).map_or(0, |(_, strikes)| strikes);
@@ -37,37 +42,63 @@ struct Sender<'a> {
     client: &'a Client,
     acks: &'a Semaphore,
     max_packet: usize,
-    probe: &'a mut SizeProbe,
+    qos: Qos,
+    probe: &'a mut LimitProbe,
     /// The `seq` of an event that is larger than any before it, while it is on its way.
     alone: Option<u64>,
+    /// Whether events are on their way.
+    is_waiting: bool,
 }
 
 pub(in crate::server::connectors) async fn send(
     connector: &ConnectorConfig,
     outbound: &mut OutboundConnector,
-    probe: &mut SizeProbe,
+    probe: &mut LimitProbe,
 ) -> anyhow::Result<()> {
-    let Link { client, mut network, max_packet, .. } = link::connect(connector).await?;
+    let Link { client, mut network, max_packet, max_qos, .. } = link::connect(connector).await?;
+    let prefix = connector.topic.trim_end_matches('/');
+    let qos = match max_qos {
+        Some(qos) => qos,
+        None if mem::take(&mut probe.doubts_qos) => ask_for_qos(&client, &mut network, prefix).await?,
+        None => Qos::One,
+    };
+    if qos == Qos::Zero {
+        tracing::warn!(
+            "connector {}: the broker allows only QoS 0, so its subscribers can miss events",
+            connector.name
+        );
+    }
     outbound.record_connected();
     let acks = Semaphore::new(0);
     let read = async {
         loop {
             match network.next().await? {
-                Notice::Taken => acks.add_permits(1),
+                Notice::Taken | Notice::Unsubscribed => acks.add_permits(1),
                 Notice::Closed => return anyhow::Ok(()),
-                Notice::Message(_) | Notice::Subscribed => {}
+                Notice::Message(_) | Notice::Subscribed(_) => {}
             }
         }
     };
-    let prefix = connector.topic.trim_end_matches('/');
-    let mut sender = Sender { prefix, client: &client, acks: &acks, max_packet, probe, alone: None };
+    let mut sender =
+        Sender { prefix, client: &client, acks: &acks, max_packet, qos, probe, alone: None, is_waiting: false };
     let outcome = tokio::try_join!(read, sender.send_all(outbound)).map(drop);
     if let (Err(error), Some(seq)) = (&outcome, sender.alone)
         && !error.is::<Refused>()
     {
         sender.probe.add_strike(seq);
     }
+    sender.probe.doubts_qos = sender.is_waiting || qos == Qos::Zero;
     outcome
+}
+
+/// A broker grants a subscription no higher QoS than it supports.
+async fn ask_for_qos(client: &Client, network: &mut Network, prefix: &str) -> anyhow::Result<Qos> {
+    client.subscribe(&format!("{prefix}/{UNUSED_LEVEL}"), false).await?;
+    let reply = timeout(ACK_TIMEOUT, network.next()).await.context("the broker does not tell its QoS")?;
+    let Notice::Subscribed(qos) = reply.context("the broker does not tell its QoS")? else {
+        bail!("the broker has not answered the subscription");
+    };
+    Ok(qos)
 }
 
 impl Sender<'_> {
@@ -118,13 +149,24 @@ impl Sender<'_> {
         PACKET_BYTES + self.topic_of(event).len() + event.json.len()
     }
 
-    async fn publish(&self, events: &[OutboundEvent]) -> anyhow::Result<()> {
+    /// Returns once the broker has the events.
+    async fn publish(&mut self, events: &[OutboundEvent]) -> anyhow::Result<()> {
+        self.is_waiting = true;
         for event in events {
-            self.client.publish(self.topic_of(event), event.json.clone()).await?;
+            self.client.publish(self.topic_of(event), event.json.clone(), self.qos).await?;
         }
-        for _ in events {
+        let replies = match self.qos {
+            Qos::One => events.len(),
+            Qos::Zero => {
+                // A broker reads a connection in order, so its reply to a later request shows that the events have come.
+                self.client.unsubscribe(&format!("{}/{UNUSED_LEVEL}", self.prefix)).await?;
+                1
+            }
+        };
+        for _ in 0..replies {
             timeout(ACK_TIMEOUT, self.acks.acquire()).await.context("the broker does not acknowledge")??.forget();
         }
+        self.is_waiting = false;
         Ok(())
     }
 }
