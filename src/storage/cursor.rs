@@ -10,12 +10,11 @@ pub(super) const CURSORS: &str = "cursors";
 #[derive(Clone)]
 pub(crate) struct ConnectorCursor {
     path: PathBuf,
-    stream: String,
 }
 
 impl ConnectorCursor {
-    pub fn new(folder: &Path, name: &str, stream: &str) -> ConnectorCursor {
-        ConnectorCursor { path: folder.join(CURSORS).join(name), stream: stream.into() }
+    pub fn new(folder: &Path, name: &str) -> ConnectorCursor {
+        ConnectorCursor { path: folder.join(CURSORS).join(name) }
     }
 
     /// Gives the stored `seq`. If there is no file yet, it stores and gives `last`, the `seq` of the last event.
@@ -23,7 +22,7 @@ impl ConnectorCursor {
     /// A connector that had got past a fork of the history goes back to the fork.
     pub fn load_or_create(&self, lineage: &Lineage, last: u64) -> Result<u64, StorageError> {
         let text = match fs::read_to_string(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.create(last).map(|()| last),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.create(lineage, last).map(|()| last),
             text => text.map_err(|error| StorageError::at(&self.path, error))?,
         };
         let place =
@@ -36,11 +35,11 @@ impl ConnectorCursor {
         }
     }
 
-    fn create(&self, seq: u64) -> Result<(), StorageError> {
+    fn create(&self, lineage: &Lineage, seq: u64) -> Result<(), StorageError> {
         if let Some(parent) = self.path.parent() {
             fs::create_dir_all(parent).map_err(|error| StorageError::at(&self.path, error))?;
         }
-        self.store(seq)?;
+        self.store(lineage, seq)?;
         // If a power cut took the file away, the connector would start anew and skip events.
         for folder in self.path.ancestors().skip(1).take(2).filter(|folder| folder.is_dir()) {
             super::folder::sync(folder)?;
@@ -49,7 +48,9 @@ impl ConnectorCursor {
     }
 
     /// After a loss of power the file may hold an earlier `seq`, but never a torn one.
-    pub fn store(&self, seq: u64) -> Result<(), StorageError> {
-        replace_file(&self.path, &format!("{}:{seq}\n", self.stream))
+    pub fn store(&self, lineage: &Lineage, seq: u64) -> Result<(), StorageError> {
+        // The name of a new stream may not be on disk before its first event is.
+        let (stream, _) = lineage.origin_of(seq);
+        replace_file(&self.path, &format!("{stream}:{seq}\n"))
     }
 }

@@ -88,7 +88,7 @@ impl OutboundConnector {
         let core = server.core.clone();
         let name = connector.name.clone();
         let published = *core.published.borrow();
-        let cursor = data.map(|data| ConnectorCursor::new(data, &name, &core.stream));
+        let cursor = data.map(|data| ConnectorCursor::new(data, &name));
         let start = match &cursor {
             Some(cursor) => cursor.load_or_create(&core.lineage, published)?,
             None => published,
@@ -228,9 +228,10 @@ impl OutboundConnector {
         }
         // A gap that the sink has passed in part must be worked out anew.
         self.unconfirmed.take_if(|batch| batch.events.first().is_none_or(OutboundEvent::is_gap));
+        let server = self.server.clone();
         // A cursor that stays behind loses nothing: after a restart some events are sent again.
         if let Some(cursor) = self.cursor.clone()
-            && let Ok(Err(error)) = tokio::task::spawn_blocking(move || cursor.store(seq)).await
+            && let Ok(Err(error)) = tokio::task::spawn_blocking(move || cursor.store(&server.core.lineage, seq)).await
         {
             tracing::warn!("{error}");
         }
