@@ -11,7 +11,7 @@ import { handlesOf } from "./handles.js";
 import { paintWorld } from "./paint.js";
 import { Panel } from "./panel.js";
 import { Pointer } from "./pointer.js";
-import { parseFilter } from "./text.js";
+import { parseFilter } from "./filter.js";
 import { readAddress, withoutOutliers, writeAddress } from "./view.js";
 import { World } from "./world.js";
 

@@ -1,7 +1,8 @@
 // The cards of the selected object and the selected query.
 
 import { input, part, showFacts, showRows } from "./dom.js";
-import { clock, describe, duration, figure, parseFilter } from "./text.js";
+import { formatFilter, parseFilter } from "./filter.js";
+import { clock, describe, duration, figure } from "./text.js";
 
 /**
  * @typedef {import("./api.js").Query} Query
@@ -83,7 +84,7 @@ export function showZone({ zone, clock: now }, choose) {
   input("zone-name").value = id;
   for (const key of NUMBER_FIELDS) input(`zone-${key}`).value = `${query[key] ?? ""}`;
   input("zone-radius").disabled = Boolean(query.rect || query.union);
-  input("zone-where").value = query.where ? JSON.stringify(query.where) : "";
+  input("zone-where").value = formatFilter(query.where);
 }
 
 /**
