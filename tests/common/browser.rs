@@ -122,6 +122,11 @@ impl Browser {
         self.call("Input.insertText", json!({"text": text}));
     }
 
+    /// What a field holds.
+    pub fn value(&mut self, selector: &str) -> String {
+        self.evaluate(&format!("document.querySelector({selector:?}).value")).as_str().unwrap().into()
+    }
+
     /// Keys are parted by spaces, and named as the page sees them, but for `Space` and a prefix `Shift+`.
     pub fn press(&mut self, keys: &str) {
         for key in keys.split(' ') {

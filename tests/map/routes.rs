@@ -79,3 +79,17 @@ fn a_file_of_queries_is_taken_whole_or_not_at_all() {
     assert_eq!(server.ok("GET /v1/queries", "")["queries"], json!([]));
     assert_eq!(server.ok("POST /v1/queries", "name,lon,lat,radius\na,1,2,50\nb,1,20,50\n")["registered"], 2);
 }
+
+#[test]
+fn a_scene_and_a_zone_give_the_tag_that_a_write_needs() {
+    let server = Server::start(&Folder::new(), "--space plane");
+    let ring: Vec<[f64; 2]> =
+        (0..=500).map(|n| f64::from(n % 500) / 80.0).map(|turn| [turn.cos(), turn.sin()]).collect();
+    let disc = json!({"geometry": {"type": "Polygon", "coordinates": [ring]}});
+    server.ok("PUT /v1/queries/disc", &disc.to_string());
+    let (scene, zone) =
+        (server.ok("GET /v1/map/scene?bbox=-99,-99,99,99", ""), server.ok("GET /v1/map/zone?id=disc", ""));
+    assert_ne!(scene["queries"][0][1], zone["query"], "the scene's shape is simplified");
+    assert_eq!(scene["queries"][0][2], zone["tag"]);
+    server.ok(&format!("DELETE /v1/queries/disc|If-Match: {}", zone["tag"].as_str().unwrap()), "");
+}

@@ -6,7 +6,7 @@ use crate::geometry::{Rect, Space};
 use crate::model::{CompiledQuery, Filter, Focus, Id, Query, Time, Value};
 use crate::reads::QueryAnswers;
 use crate::server::core::AnswerView;
-use crate::server::http::error::HttpError;
+use crate::server::http::{conditions::entity_tag, error::HttpError};
 use crate::server::protocol::{EventWriter, WireFormat};
 use crate::server::state::Server;
 use axum::Json;
@@ -57,8 +57,9 @@ pub(in crate::server::http) struct MapScene {
     objects: Vec<(Id, f64, f64)>,
     density: Vec<DensityGrid>,
     digest: String,
+    /// Each has a simplified shape, and the `ETag` of the whole query.
     #[serde(skip_serializing_if = "Option::is_none")]
-    queries: Option<Vec<(Id, Query)>>,
+    queries: Option<Vec<(Id, Query, String)>>,
     /// There is one for each query, in the same order.
     answers: Vec<DrawnAnswer>,
     events: Vec<serde_json::Value>,
@@ -223,8 +224,10 @@ fn compose(
         query.hash.hash(&mut hasher);
     }
     let digest = format!("{:x}", hasher.finish());
-    let shape_of =
-        |query: &Arc<CompiledQuery>| (query.id.clone(), simplified(&query.definition(), zoom.exp2() / SCREEN_PIXELS));
+    let shape_of = |query: &Arc<CompiledQuery>| {
+        let definition = query.definition();
+        (query.id.clone(), simplified(&definition, zoom.exp2() / SCREEN_PIXELS), entity_tag(&definition))
+    };
     let selected = request.selected.as_deref().and_then(|id| drawn.get(&Id::new(id))).map(|&place| &objects[place]);
     MapScene {
         stream: core.stream.clone(),

@@ -1,7 +1,7 @@
 //! What the map shows of one query: its whole definition, and its members with the times at which they entered.
 
 use crate::model::{EventKind, Id, Query, Time};
-use crate::server::http::error::HttpError;
+use crate::server::http::{conditions::entity_tag, error::HttpError};
 use crate::server::state::Server;
 use axum::Json;
 use axum::extract::{self, State, rejection::QueryRejection};
@@ -24,6 +24,8 @@ pub(in crate::server::http) struct ZoneRequest {
 #[derive(Serialize)]
 pub(in crate::server::http) struct Zone {
     query: Query,
+    /// Its `ETag`, with which the page replaces only what it has read.
+    tag: String,
     size: usize,
     members: Vec<Member>,
     /// A member with no `since` entered before this, unless it is in a nearest list.
@@ -59,7 +61,8 @@ fn describe(server: &Server, id: &Id) -> Option<Zone> {
     if !query.is_nearest() {
         members.sort_by(|a, b| (a.since, &a.id).cmp(&(b.since, &b.id)));
     }
-    Some(Zone { query: query.definition().into_owned(), size, members, known_since })
+    let query = query.definition().into_owned();
+    Some(Zone { tag: entity_tag(&query), query, size, members, known_since })
 }
 
 /// The engine keeps a stay's start only where a query asks for it, so this reads the recent events backwards.

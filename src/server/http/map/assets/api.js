@@ -1,6 +1,7 @@
 // The server's routes, and the token that they may need.
 
 import { find, input, onSubmit, part } from "./dom.js";
+import { parseJson } from "./json.js";
 
 /**
  * @typedef {[number, number]} Point
@@ -9,7 +10,8 @@ import { find, input, onSubmit, part } from "./dom.js";
  * @typedef {{rect?: [number, number, number, number], center?: Point, geometry?: Geometry, union?: Query[],
  *   follow?: string, each?: object, radius?: number, k?: number, dwell?: number, margin?: number, where?: object,
  *   timed?: boolean, cross?: boolean, meta?: object, attrs?: string[], from?: number, until?: number}} Query
- * @typedef {{query: Query, size: number, members: {id: string, focal?: string, since: number | null}[],
+ * @typedef {{query: Query, tag: string}} Version The tag is the query's `ETag`.
+ * @typedef {Version & {size: number, members: {id: string, focal?: string, since: number | null}[],
  *   known_since: number | null}} Zone
  * @typedef {{id: string, at: Point, distance: number}} Neighbour
  * @typedef {{bbox: [number, number, number, number], columns: number, counts: number[]}} DensityGrid
@@ -17,8 +19,8 @@ import { find, input, onSubmit, part } from "./dom.js";
  * @typedef {{seq: number, t?: number, event: string, query: string, focal?: string, object?: string,
  *   objects?: string[], reason?: string}} Happening
  * @typedef {{stream: string, seq: number, reports: number, object_count: number, query_count: number,
- *   objects: [string, number, number][], digest: string, queries?: [string, Query][], answers: Answer[],
- *   events: Happening[], in_view: number, clock: number | null, density: DensityGrid[],
+ *   objects: [string, number, number][], digest: string, queries?: [string, Query, string][],
+ *   answers: Answer[], events: Happening[], in_view: number, clock: number | null, density: DensityGrid[],
  *   selected: {t: number | null, attrs: Record<string, unknown>, queries: string[]} | null}} Scene
  * @typedef {{space: "geo" | "plane", tiles: string | null, attribution: string | null,
  *   streets: [Point, Point][], can_write: boolean}} Settings
@@ -49,33 +51,48 @@ function askForToken() {
 }
 
 /**
+ * The status with which the server refused a request. There is none if no answer came.
+ * @param {unknown} fault
+ */
+export const statusOf = (fault) => (fault instanceof Error && typeof fault.cause === "number" ? fault.cause : null);
+
+/**
+ * @param {string} method
  * @param {string} path
- * @param {BodyInit} [body] With one, it is a POST.
+ * @param {BodyInit} [body]
  * @param {Record<string, string>} [conditions]
  * @returns {Promise<Response>}
  */
-async function send(path, body, conditions) {
+async function send(method, path, body, conditions) {
   for (;;) {
     const token = sessionStorage.getItem("token");
     // A header holds bytes, and the server reads them as UTF-8.
     const bearer = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
     const headers = token === null ? conditions : { ...conditions, authorization: bearer };
     const signal = AbortSignal.timeout(PATIENCE_MS);
-    const response = await fetch(path, { method: body ? "POST" : "GET", body, headers, signal });
-    if (response.status !== 401) return response;
+    const response = await fetch(path, { method, body, headers, signal }).catch(() => {
+      throw new Error("The server did not answer.");
+    });
+    if (response.ok) return response;
+    if (response.status !== 401) {
+      // A proxy's error is not JSON.
+      const reply = await response.json().catch(() => ({}));
+      const message = reply.error ?? reply.errors?.[0].message ?? `The server answered with status ${response.status}.`;
+      throw new Error(message, { cause: response.status });
+    }
     await askForToken();
   }
 }
 
 /**
  * @param {string} path
- * @param {BodyInit} [body]
+ * @param {BodyInit} [body] With one, it is a POST.
  * @param {Record<string, string>} [conditions]
  */
 async function call(path, body, conditions) {
-  const response = await send(path, body, conditions);
-  const reply = await response.json();
-  if (!response.ok || reply.errors) throw new Error(reply.error ?? reply.errors[0].message, { cause: response.status });
+  const response = await send(body ? "POST" : "GET", path, body, conditions);
+  const reply = parseJson(await response.text());
+  if (reply.errors) throw new Error(reply.errors[0].message, { cause: 400 });
   return reply;
 }
 
@@ -89,14 +106,33 @@ export const settings = () => call("v1/map/settings");
 export const scene = (wish) => call(`v1/map/scene?${new URLSearchParams(wish)}`);
 
 /**
- * As a record, since a browser would take an id such as ".." in a path for a folder.
+ * Puts a query, or deletes it for a null, and gives its new tag.
  * @param {string} id
- * @param {Query} query
+ * @param {Query | null} query
+ * @param {string | null} tag Of what it replaces, or null for nothing. Anything else there gives the status 412.
+ * @returns {Promise<string | null>}
  */
-export const register = (id, query) => call("v1/records", JSON.stringify({ op: "query", id, ...query }));
+export async function replace(id, query, tag) {
+  if (id === "." || id === "..") return replaceByRecord(id, query, tag);
+  const path = `v1/queries/${encodeURIComponent(id)}`;
+  /** @type {Record<string, string>} */
+  const conditions = tag === null ? { "if-none-match": "*" } : { "if-match": tag };
+  if (query) return (await send("PUT", path, JSON.stringify(query), conditions)).headers.get("etag");
+  await send("DELETE", path, undefined, conditions);
+  return null;
+}
 
-/** @param {string} id */
-export const cancel = (id) => call("v1/records", JSON.stringify({ op: "cancel", id }));
+/**
+ * A browser takes the ids "." and ".." in a path for folders. A record has no conditions, so the page checks the tag
+ * itself, a moment before it writes.
+ * @type {typeof replace}
+ */
+async function replaceByRecord(id, query, tag) {
+  const readTag = async () => (await zone(id))?.tag ?? null;
+  if ((await readTag()) !== tag) throw new Error(`${id} has changed elsewhere.`, { cause: 412 });
+  await call("v1/records", JSON.stringify({ op: query ? "query" : "cancel", id, ...query }));
+  return query ? readTag() : null;
+}
 
 /**
  * @param {string} id
@@ -104,7 +140,7 @@ export const cancel = (id) => call("v1/records", JSON.stringify({ op: "cancel", 
  */
 export const zone = (id) =>
   call(`v1/map/zone?${new URLSearchParams({ id })}`).catch((fault) => {
-    if (fault.cause === 404) return null;
+    if (statusOf(fault) === 404) return null;
     throw fault;
   });
 

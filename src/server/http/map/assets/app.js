@@ -3,15 +3,17 @@
 import * as api from "./api.js";
 import { paintBackdrop, paintScale } from "./backdrop.js";
 import { Camera, round } from "./camera.js";
-import { edited, showObject, showZone } from "./cards.js";
+import { showObject, showZone } from "./cards.js";
 import * as changes from "./changes.js";
 import { find, input, onSubmit, part, toast } from "./dom.js";
+import { parseFilter } from "./filter.js";
 import { startFinder } from "./finder.js";
+import { ZoneForm } from "./form.js";
 import { handlesOf } from "./handles.js";
+import { isBusy, isSettledSince, undo } from "./history.js";
 import { paintWorld } from "./paint.js";
 import { Panel } from "./panel.js";
 import { Pointer } from "./pointer.js";
-import { parseFilter } from "./filter.js";
 import { readAddress, withoutOutliers, writeAddress } from "./view.js";
 import { World } from "./world.js";
 
@@ -46,22 +48,34 @@ const choose = {
     wake();
   },
   async zone(id, goesThere) {
-    [world.zoneId, world.zone, pointer.keyed] = [id, null, -1];
+    if (id !== world.zoneId) [world.zoneId, world.zone, pointer.keyed] = [id, null, -1];
     await refreshZone().catch(toast);
     if (id === null || id !== world.zoneId) return;
     reveal();
-    const query = /** @type {api.Zone | null} */ (world.zone)?.query;
+    const query = world.zone?.query;
     if (!query) return;
     if (goesThere && query.follow !== undefined) choose.object(query.follow, true);
     else if (goesThere) show(world.box(query));
   },
 };
-const panel = new Panel(choose);
+const panel = new Panel(choose, remove);
+const form = new ZoneForm({
+  chosen(id) {
+    find("editing", HTMLDetailsElement).open = true;
+    choose.zone(id, true);
+  },
+  saved(oldId, zone) {
+    if (world.zoneId === oldId) setZone(zone);
+    wake();
+  },
+});
 const pointer = new Pointer(canvas, camera, {
   picked(pixel) {
     const object = world.pick(pixel);
+    const zone = object === null ? world.pickZone(pixel) : null;
     choose.object(object, false);
-    choose.zone(object === null ? world.pickZone(pixel) : null, false);
+    // A click that misses a handle does not close a form with unsaved changes.
+    if (zone !== null || !form.draft()) choose.zone(zone, false);
   },
   async drawn(query) {
     let number = 1;
@@ -71,17 +85,18 @@ const pointer = new Pointer(canvas, camera, {
     pointer.choose("pan");
     wake();
   },
-  async reshaped(query) {
-    if (world.zone) await changes.save(world.zone.id, world.zone.id, query).then(refreshZone).catch(toast);
+  reshaped(from, to) {
     pointer.sketch = null;
-    wake();
+    if (world.zone) reshape(world.zone, from, to);
   },
   moved(isPan) {
     wantedView = null;
     if (isPan) world.isTracking = false;
   },
   handles() {
-    const query = settings?.can_write && find("editing", HTMLDetailsElement).open ? world.zone?.query : undefined;
+    // A save may be a rename, after which a drag would go to a query that is gone.
+    const isEditing = settings?.can_write && find("editing", HTMLDetailsElement).open && !form.draft()?.isSaving;
+    const query = isEditing ? world.zone?.query : undefined;
     return query ? handlesOf(query, world.middle(query), camera) : [];
   },
 });
@@ -101,14 +116,61 @@ function show([low, high]) {
   wake();
 }
 
+/** @param {import("./world.js").Selection | null} zone */
+function setZone(zone) {
+  [world.zone, world.zoneId] = [zone, zone?.id ?? null];
+  showZone(world, choose);
+  form.show(zone);
+  pointer.showHint();
+}
+
 async function refreshZone() {
   const [id, started] = [world.zoneId, performance.now()];
-  const zone = id === null ? null : await api.zone(id);
-  if (id !== world.zoneId) return;
-  [world.zone, world.zoneId] = id !== null && zone ? [{ ...zone, id }, id] : [null, null];
+  if (id === null) return setZone(null);
+  const zone = await api.zone(id);
+  // An answer from before one of this tab's changes would take that change off the page again.
+  if (id !== world.zoneId || (world.zone && !isSettledSince(started))) return;
   zoneDue = performance.now() + Math.max(ZONE_POLL_MS, REST * (performance.now() - started));
-  showZone(world, choose);
-  pointer.showHint();
+  setZone(zone ? { ...zone, id } : form.remainsOf(id));
+}
+
+function refreshSoon() {
+  zoneDue = 0;
+  wake();
+}
+
+/**
+ * The new shape is shown at once, so that the next drag starts from it however slow the link is.
+ * @param {import("./world.js").Selection} zone
+ * @param {api.Query} from
+ * @param {api.Query} to
+ */
+async function reshape(zone, from, to) {
+  const shown = { ...zone, query: { ...zone.query, ...to } };
+  if (to.radius !== from.radius) form.discard(zone.id, "radius");
+  setZone(shown);
+  try {
+    await changes.edit(zone.id, { ...zone.query, ...from }, to);
+  } catch (fault) {
+    if (world.zone === shown) setZone(zone);
+    toast(fault);
+  }
+  refreshSoon();
+}
+
+/**
+ * @param {string} id
+ * @param {string | null} tag
+ */
+async function remove(id, tag) {
+  try {
+    await changes.remove(id, tag);
+    form.discard(id);
+    if (world.zoneId === id) setZone(null);
+  } catch (fault) {
+    toast(fault);
+  }
+  refreshSoon();
 }
 
 async function loadSettings() {
@@ -237,15 +299,15 @@ async function applyFilter() {
   wake();
 }
 
-const undo = () => changes.undo().then(refreshZone).then(wake, toast);
+const undoLast = () => undo().catch(toast).then(refreshSoon);
 
 part("zoom-in").onclick = () => zoom(2);
 part("zoom-out").onclick = () => zoom(0.5);
 part("fit").onclick = () => ([wantedView, world.isTracking] = ["all", false]);
-part("undo").onclick = undo;
+part("undo").onclick = undoLast;
 part("card-close").onclick = () => choose.object(null, false);
 part("zone-close").onclick = () => choose.zone(null, false);
-part("zone-delete").onclick = () => world.zone && changes.remove(world.zone.id).then(refreshZone, toast);
+part("zone-delete").onclick = () => form.zone && remove(form.zone.id, form.zone.tag);
 part("editing").ontoggle = () => pointer.showHint();
 part("export").onclick = () => changes.exportZones().catch(toast);
 part("import").onclick = () => input("file").click();
@@ -258,16 +320,13 @@ part("keep").onclick = () => {
 onSubmit("filter-form", applyFilter);
 onSubmit("follow", () => probeAround({ radius: input("radius").valueAsNumber }));
 onSubmit("nearest", () => probeAround({ k: input("k").valueAsNumber }));
-onSubmit("zone-form", async () => {
-  const name = input("zone-name").value;
-  if (!world.zone) return;
-  await changes.save(world.zone.id, name, edited(world.zone.query));
-  choose.zone(name, false);
-  toast(`Saved ${name}`);
-});
 document.onkeydown = (event) => {
-  const isTyping = event.target instanceof HTMLInputElement;
-  if (event.key === "z" && (event.ctrlKey || event.metaKey) && !isTyping) undo();
+  const isElsewhere = event.target instanceof HTMLInputElement || document.querySelector("dialog[open]");
+  // A key that is held down would queue more undos than the user can follow.
+  if (event.key === "z" && (event.ctrlKey || event.metaKey) && !event.repeat && !isElsewhere) undoLast();
+};
+window.onbeforeunload = (event) => {
+  if (form.drafts.size > 0 || isBusy()) event.preventDefault();
 };
 document.ondragover =
   document.ondragleave =

@@ -1,21 +1,15 @@
 // The cards of the selected object and the selected query.
 
-import { input, part, showFacts, showRows } from "./dom.js";
-import { formatFilter, parseFilter } from "./filter.js";
+import { part, showFacts, showRows } from "./dom.js";
 import { clock, describe, duration, figure } from "./text.js";
 
 /**
- * @typedef {import("./api.js").Query} Query
  * @typedef {import("./world.js").World} World
  * @typedef {{object: (id: string | null, goesThere: boolean) => void,
  *   zone: (id: string | null, goesThere: boolean) => void}} Chooser
  */
 
 const SHAPE_KEYS = ["rect", "center", "geometry", "union"];
-const NUMBER_FIELDS = /** @type {const} */ (["radius", "dwell", "margin"]);
-
-/** What the form was last filled from. */
-let filledFrom = "";
 
 /**
  * @param {import("./api.js").Scene} scene
@@ -54,10 +48,7 @@ export function showObject({ selected, clock: now }, world, choose) {
  */
 export function showZone({ zone, clock: now }, choose) {
   part("zone").hidden = !zone;
-  if (!zone) {
-    filledFrom = "";
-    return;
-  }
+  if (!zone) return;
   const { id, query, size, members, known_since } = zone;
   part("zone-id").textContent = id;
   const options = Object.entries(query).filter(([key]) => !SHAPE_KEYS.includes(key));
@@ -77,26 +68,4 @@ export function showZone({ zone, clock: now }, choose) {
       act: () => choose.object(member.id, true),
     })),
   );
-  // What the user is typing stays, until the query itself changes.
-  const source = JSON.stringify([id, options]);
-  if (source === filledFrom) return;
-  filledFrom = source;
-  input("zone-name").value = id;
-  for (const key of NUMBER_FIELDS) input(`zone-${key}`).value = `${query[key] ?? ""}`;
-  input("zone-radius").disabled = Boolean(query.rect || query.union);
-  input("zone-where").value = formatFilter(query.where);
-}
-
-/**
- * The query with what the form holds.
- * @param {Query} query
- * @returns {Query}
- */
-export function edited(query) {
-  const copy = { ...query, where: parseFilter(input("zone-where").value) };
-  for (const key of NUMBER_FIELDS) {
-    const field = input(`zone-${key}`);
-    copy[key] = field.value === "" ? undefined : field.valueAsNumber;
-  }
-  return copy;
 }

@@ -98,13 +98,28 @@ export function showFacts(id, facts) {
   }
 }
 
+/**
+ * @param {string} question
+ * @param {string} verb It labels the button that says yes.
+ * @returns {Promise<boolean>}
+ */
+export function ask(question, verb) {
+  const dialog = find("asking", HTMLDialogElement);
+  [part("question").textContent, part("ask-yes").textContent, dialog.returnValue] = [question, verb, ""];
+  dialog.showModal();
+  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
+}
+
+/** @param {unknown} news */
+export const messageOf = (news) => (news instanceof Error ? news.message : String(news));
+
 /** @type {number | undefined} */
 let toastTimer;
 
 /** @param {unknown} news An error stays longer. */
 export function toast(news) {
   const [box, isFault] = [part("toast"), news instanceof Error];
-  box.textContent = news instanceof Error ? news.message : String(news);
+  box.textContent = messageOf(news);
   box.classList.toggle("fault", isFault);
   box.hidden = false;
   clearTimeout(toastTimer);

@@ -6,7 +6,8 @@ import { linesOf } from "./world.js";
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./api.js").Query} Query
  * @typedef {import("./camera.js").Camera} Camera
- * @typedef {{at: Point, movesAll?: boolean, moved: (to: Point) => Query}} Handle
+ * @typedef {{at: Point, movesAll?: boolean, moved: (to: Point) => Query}} Grip
+ * @typedef {Grip & {shape: Query}} Handle It has the shape as it was, since the zone may change during a drag.
  */
 
 /** With more corners on the screen, they could not be told apart. Zooming in brings their handles back. */
@@ -35,7 +36,7 @@ function withPoints(query, change) {
 /**
  * @param {Query} query
  * @param {Camera} camera
- * @returns {Handle[]}
+ * @returns {Grip[]}
  */
 function corners(query, camera) {
   const { rect, center, radius } = query;
@@ -78,7 +79,9 @@ function corners(query, camera) {
  */
 export function handlesOf(query, middle, camera) {
   if (!middle || query.follow !== undefined) return [];
+  const { rect, center, geometry, union, radius } = query;
+  const shape = { rect, center, geometry, union, radius };
   /** @param {Point} to */
-  const moved = (to) => withPoints(query, ([x, y]) => [x + to[0] - middle[0], y + to[1] - middle[1]]);
-  return [{ at: middle, movesAll: true, moved }, ...corners(query, camera)];
+  const moved = (to) => withPoints(shape, ([x, y]) => [x + to[0] - middle[0], y + to[1] - middle[1]]);
+  return [{ at: middle, movesAll: true, moved }, ...corners(shape, camera)].map((grip) => ({ ...grip, shape }));
 }

@@ -1,7 +1,6 @@
 // The lists beside the map: the gauge, the queries in view, and the latest events.
 
-import { remove } from "./changes.js";
-import { find, make, part, row, setChildren, toast } from "./dom.js";
+import { find, make, part, row, setChildren } from "./dom.js";
 import { clock, describe, figure } from "./text.js";
 
 /**
@@ -23,9 +22,13 @@ export class Panel {
   /** @type {import("./api.js").Happening[]} */
   waiting = [];
 
-  /** @param {import("./cards.js").Chooser} choose */
-  constructor(choose) {
+  /**
+   * @param {import("./cards.js").Chooser} choose
+   * @param {(id: string, tag: string) => void} remove
+   */
+  constructor(choose, remove) {
     this.choose = choose;
+    this.remove = remove;
   }
 
   /**
@@ -64,7 +67,7 @@ export class Panel {
    */
   list(scene, { queries, zoneId }) {
     const rows = new Map();
-    for (const { id, query, colour, answer } of queries) {
+    for (const { id, query, tag, colour, answer } of queries) {
       const item = this.rows.get(id) ?? this.queryRow(id, colour);
       for (const [selector, text] of [
         [".note", describe(query)],
@@ -74,6 +77,7 @@ export class Panel {
         if (cell && cell.textContent !== text) cell.textContent = text;
       }
       item.firstElementChild?.setAttribute("aria-current", `${id === zoneId}`);
+      Object.assign(item.lastElementChild ?? {}, { onclick: () => this.remove(id, tag) });
       rows.set(id, item);
     }
     this.rows = rows;
@@ -90,7 +94,6 @@ export class Panel {
     const [swatch, name] = [make("span", "swatch"), make("span", "name", id)];
     const button = make("button", "writes quiet", "×");
     [swatch.style.background, name.title, button.title, button.ariaLabel] = [colour, id, "Delete", `Delete ${id}`];
-    button.onclick = () => remove(id).catch(toast);
     const item = row(() => this.choose.zone(id, true), swatch, name, make("span", "note"), make("span", "size"));
     item.append(button);
     return item;

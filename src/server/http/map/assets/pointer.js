@@ -7,8 +7,8 @@ import { part } from "./dom.js";
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./api.js").Query} Query
  * @typedef {import("./handles.js").Handle} Handle
- * @typedef {{picked: (pixel: Point) => void, drawn: (query: Query) => void, reshaped: (query: Query) => void,
- *   moved: (isPan: boolean) => void, handles: () => Handle[]}} Listener
+ * @typedef {{picked: (pixel: Point) => void, drawn: (query: Query) => void,
+ *   reshaped: (from: Query, to: Query) => void, moved: (isPan: boolean) => void, handles: () => Handle[]}} Listener
  */
 
 /** A pointer that moves fewer pixels has clicked. */
@@ -111,7 +111,7 @@ export class Pointer {
     } else if (key in ARROWS && event.shiftKey && handles[this.keyed]) {
       const [handle, [right, down]] = [handles[this.keyed], ARROWS[key]];
       const [left, top] = camera.toScreen(handle.at);
-      if (!event.repeat) this.tell.reshaped(this.dragged(handle, [left + 12 * right, top + 12 * down]));
+      if (!event.repeat) this.tell.reshaped(handle.shape, this.dragged(handle, [left + 12 * right, top + 12 * down]));
     } else if (key in ARROWS) {
       const step = event.shiftKey ? -8 : -60;
       this.pan([step * ARROWS[key][0], step * ARROWS[key][1]]);
@@ -189,7 +189,7 @@ export class Pointer {
   release(event) {
     if (!this.fingers.delete(event.pointerId)) return;
     if (!this.hasMoved) this.click(pixelOf(event));
-    else if (this.sketch && this.held) this.tell.reshaped(this.sketch);
+    else if (this.sketch && this.held) this.tell.reshaped(this.held.shape, this.sketch);
     else if (this.sketch && this.needsTwoPoints()) this.tell.drawn(this.sketch);
     this.held = undefined;
   }

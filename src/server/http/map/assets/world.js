@@ -5,7 +5,9 @@
  * @typedef {import("./api.js").Query} Query
  * @typedef {import("./camera.js").Camera} Camera
  * @typedef {{id: string, from: Point, to: Point, colour: string | null}} Mover
- * @typedef {{id: string, query: Query, colour: string, answer: import("./api.js").Answer}} Standing
+ * @typedef {{id: string, query: Query, tag: string, colour: string, answer: import("./api.js").Answer}} Standing
+ * @typedef {Omit<import("./api.js").Zone, "tag"> & {id: string, tag: string | null}} Selection It has no tag if the
+ *   query has left the server.
  * @typedef {{query: Query, found: import("./api.js").Neighbour[]}} Probe
  */
 
@@ -106,7 +108,7 @@ export class World {
   probe = null;
   /** @type {string | null} */
   zoneId = null;
-  /** @type {import("./api.js").Zone & {id: string} | null} The selected query, once it has been fetched. */
+  /** @type {Selection | null} The selected query, once it has been fetched. */
   zone = null;
   /** @type {import("./api.js").DensityGrid[]} */
   density = [];
@@ -136,13 +138,13 @@ export class World {
     [this.glide, this.arrived, this.digest] = [Math.min(now - this.arrived, 1000), now, scene.digest];
     [this.density, this.clock] = [scene.density, scene.clock];
     for (const { id, to } of this.objects) this.extendTrail(id, to);
-    const listed = scene.queries ?? this.queries.map(({ id, query }) => /** @type {const} */ ([id, query]));
-    this.queries = listed.map(([id, query], index) => {
+    const listed = scene.queries ?? this.queries.map(({ id, query, tag }) => /** @type {const} */ ([id, query, tag]));
+    this.queries = listed.map(([id, query, tag], index) => {
       const [colour, answer] = [colourOf(id), scene.answers[index]];
       for (const member of [...answer.members, ...answer.pairs.flat()]) this.objects[member].colour = colour;
       const focal = query.follow === undefined ? undefined : this.byId.get(query.follow);
       if (focal) focal.colour = "#ffffff";
-      return { id, query, colour, answer };
+      return { id, query, tag, colour, answer };
     });
   }
 
