@@ -26,9 +26,9 @@ def test_objects_are_reported_searched_and_removed(serve, space):
 
 
 def test_a_refusal_is_raised_and_the_client_goes_on(serve, tmp_path):
-    (tmp_path / "token").write_text("open sesame")
+    (tmp_path / "token").write_text("open sesame, please")
     server = serve("--token-file", "token")
-    with rangewatch.Client(server.tcp, token="open sesame") as client:
+    with rangewatch.Client(server.tcp, token="open sesame, please") as client:
         with pytest.raises(rangewatch.RangewatchError, match="latitude 95"):
             client.send([{"id": "bad", "lon": 0, "lat": 95}, {"id": "good", "lon": 0, "lat": 5}])
         with pytest.raises(rangewatch.RangewatchError, match="radius"):

@@ -76,10 +76,15 @@ impl Process {
         (self.0.wait().unwrap().code(), std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap())
     }
 
+    /// `name` is such as `HUP`.
+    pub fn signal(&self, name: &str) {
+        let command = format!("kill -{name} {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+    }
+
     /// Sends SIGTERM, and gives the exit code.
     pub fn terminate(&mut self) -> Option<i32> {
-        let command = format!("kill -TERM {}", self.0.id());
-        assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+        self.signal("TERM");
         self.0.wait().unwrap().code()
     }
 }
@@ -135,15 +140,15 @@ impl Server {
     }
 
     /// `head` is the method, the path and any headers, with `|` between lines. HTTP/1.0 spares decoding chunks.
-    pub fn open(&self, head: &str, body: &str) -> (u16, BufReader<TcpStream>) {
+    pub fn open(&self, head: &str, body: impl AsRef<[u8]>) -> (u16, BufReader<TcpStream>) {
         let (request, headers) = head
             .split_once('|')
             .map_or((head, String::new()), |(first, rest)| (first, rest.replace('|', "\r\n") + "\r\n"));
         let host =
             if headers.contains("Host:") { String::new() } else { format!("Host: {}\r\n", self.address("http")) };
         let mut stream = BufReader::new(self.socket("http"));
-        let text = format!("{request} HTTP/1.0\r\n{host}{headers}Content-Length: {}\r\n\r\n{body}", body.len());
-        stream.get_mut().write_all(text.as_bytes()).unwrap();
+        let text = format!("{request} HTTP/1.0\r\n{host}{headers}Content-Length: {}\r\n\r\n", body.as_ref().len());
+        stream.get_mut().write_all(&[text.as_bytes(), body.as_ref()].concat()).unwrap();
         let head: Vec<String> = (&mut stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
         (head[0][9..12].parse().unwrap(), stream)
     }
@@ -215,6 +220,12 @@ impl<S: Read + Write> Client<S> {
                 other => before.push(other),
             }
         }
+    }
+
+    /// Sends records, and gives the messages of the errors that come before they are acknowledged.
+    pub fn errors_of(&mut self, records: impl IntoIterator<Item = Json>) -> Vec<String> {
+        self.try_send(records.into_iter().chain([json!({"op": "sync"})])).unwrap();
+        self.until("synced").0.iter().map(|error| error["message"].as_str().unwrap().into()).collect()
     }
 
     /// Sends records that must all be taken, and gives the `seq` after them.

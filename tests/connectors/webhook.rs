@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-const SECRET: &str = "shared secret";
+const SECRET: &str = "a secret that both share";
 
 /// Takes a request at a time, and checks its signature.
 struct Receiver(TcpListener);
@@ -65,7 +65,7 @@ fn webhook_config(port: u16, more: &str) -> Folder {
     let config = format!(
         "[connectors.hook]\nkind = 'webhook'\nurl = 'http://127.0.0.1:{port}/in'\nsecret_file = 'secret'\n{more}"
     );
-    Folder::new().with("secret", format!("{SECRET}\n")).with("config.toml", config)
+    Folder::new().with("secret", format!("# for the billing service\n{SECRET}\n")).with("config.toml", config)
 }
 
 #[test]

@@ -28,7 +28,7 @@ pub fn parquet(batch: &RecordBatch) -> Vec<u8> {
     writer.into_inner().unwrap()
 }
 
-fn in_all_formats(batch: &RecordBatch) -> [Vec<u8>; 3] {
+pub fn in_all_formats(batch: &RecordBatch) -> [Vec<u8>; 3] {
     let mut file = FileWriter::try_new(Vec::new(), &batch.schema()).unwrap();
     file.write(batch).unwrap();
     let mut stream = StreamWriter::try_new(Vec::new(), &batch.schema()).unwrap();

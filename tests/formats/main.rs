@@ -3,6 +3,7 @@
 #![cfg(all(feature = "archives", feature = "columnar"))]
 
 mod archives;
+mod bounds;
 mod columnar;
 #[path = "../common/mod.rs"]
 mod common;

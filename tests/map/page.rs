@@ -265,9 +265,9 @@ fn the_first_sight_helps_ignores_outliers_and_has_tiles() {
 #[test]
 #[ignore = "needs chromium"]
 fn a_reader_on_a_phone_sees_no_control_that_writes_and_none_is_covered() {
-    let folder = Folder::new().with("full", "may write").with("read", "may read");
+    let folder = Folder::new().with("full", "a token that may write").with("read", "a token that may read");
     let server = Server::start(&folder, "--demo --token-file full --read-token-file read");
-    for (token, can_write) in [("may read", false), ("may write", true)] {
+    for (token, can_write) in [("a token that may read", false), ("a token that may write", true)] {
         let mut browser = visit(&server);
         browser.resize([390, 780]);
         browser.fill("#token", token);
@@ -294,7 +294,8 @@ fn a_reader_on_a_phone_sees_no_control_that_writes_and_none_is_covered() {
 #[test]
 #[ignore = "needs chromium"]
 fn it_asks_for_the_token_and_reconnects() {
-    let (folder, http) = (Folder::new().with("token", "sésame"), format!("--http 127.0.0.1:{}", free_port()));
+    let (folder, http) =
+        (Folder::new().with("token", "sésame, ouvre-toi"), format!("--http 127.0.0.1:{}", free_port()));
     let start = || {
         Server::adopt(
             folder
@@ -306,7 +307,7 @@ fn it_asks_for_the_token_and_reconnects() {
     browser.fill("#token", "wrong");
     browser.click("#login-save");
     browser.sees("#login-fault", "not accepted");
-    browser.fill("#token", "sésame");
+    browser.fill("#token", "sésame, ouvre-toi");
     browser.click("#login-save");
     browser.sees("#status", "live");
     drop(server);

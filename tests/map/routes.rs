@@ -66,7 +66,7 @@ fn a_view_may_cross_the_antimeridian() {
 
 #[test]
 fn the_page_needs_no_token_and_its_data_does() {
-    let server = Server::start(&Folder::new().with("token", "open sesame"), "--token-file token");
+    let server = Server::start(&Folder::new().with("token", "open sesame, please"), "--token-file token");
     let paths = ["/", "/assets/app.js", "/assets/none.js", "/v1/map/scene", "/v1/map/settings"];
     assert_eq!(paths.map(|path| server.ask(&format!("GET {path}"), "").0), [200, 200, 404, 401, 401]);
 }

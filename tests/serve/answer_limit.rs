@@ -178,3 +178,84 @@ fn searches_whose_clients_have_gone_are_dropped() {
     let few = server.ok("POST /v1/search", r#"{"each": {"kind": "none"}, "radius": 1}"#);
     assert_eq!((&few["objects"], server.metric("searches")), (&json!([]), 0.0));
 }
+
+/// Each holds the first `members` of a [`row_of_objects`].
+fn strips(prefix: &str, count: u64, members: u64) -> impl Iterator<Item = Json> {
+    (0..count).map(move |n| json!({"op": "query", "id": format!("{prefix}{n}"), "rect": [0, 0, members - 1, 10]}))
+}
+
+fn as_body(records: impl Iterator<Item = Json>) -> String {
+    records.map(|record| format!("{record}\n")).collect()
+}
+
+fn count_queries(server: &Server) -> usize {
+    server.ok("GET /v1/queries", "")["queries"].as_array().unwrap().len()
+}
+
+/// A small fleet is counted at once, and a large one only if a sample of it gives cause.
+#[test]
+fn one_request_adds_no_more_members_than_one_query_may_have() {
+    for fleet in [100, 6000] {
+        let server = Server::start(&Folder::new(), &format!("{REPLAY} --max-answer {}", 2 * fleet));
+        server.connect().sync(row_of_objects(fleet, 1));
+        for route in ["POST /v1/queries", "POST /v1/records"] {
+            assert_refused(server.ask(route, &as_body(strips("q", 3, fleet))));
+            assert_eq!(count_queries(&server), 0, "{route}");
+        }
+        server.ok("POST /v1/queries", &as_body(strips("q", 2, fleet)));
+        // Only what it adds counts, and not what it keeps.
+        server.ok("POST /v1/queries", &as_body(strips("q", 4, fleet)));
+        server.ok("POST /v1/queries", &as_body(strips("small", 50, 2)));
+    }
+}
+
+#[test]
+fn all_answers_together_have_a_limit() {
+    let server = Server::start(&Folder::new(), &format!("{REPLAY} --max-members 250"));
+    let mut client = server.connect();
+    client.sync(row_of_objects(100, 1));
+    let errors = client.errors_of(strips("q", 4, 100).chain(strips("small", 1, 10)));
+    assert!(errors.len() == 2 && errors.iter().all(|error| error.contains("--max-members")), "{errors:?}");
+    assert_eq!(server.ask("PUT /v1/queries/more", r#"{"rect": [0, 0, 40, 10]}"#).0, 422);
+    server.ok("PUT /v1/queries/more", r#"{"rect": [0, 0, 39, 10]}"#);
+
+    // One more object takes them past it, and the largest of those that it has entered gives way.
+    let seq = client.sync([report("late", 2, 5)]);
+    let sizes = fold(&server.events(0, seq));
+    assert_eq!(json!(sizes), json!({"q0": 101, "small0": 11, "more": 41}));
+}
+
+#[test]
+fn fences_that_explode_together_in_one_step_are_ended_and_a_small_one_stays() {
+    let (folder, flags) = (Folder::new(), format!("{REPLAY} --data data --workers 1 --max-members 1000"));
+    let server = Server::start(&folder, &flags);
+    server.connect().sync(strips("wide", 300, 3000).chain(strips("small", 1, 10)));
+    let seq = server.connect().sync(row_of_objects(3000, 1));
+    assert_eq!((seq, count_queries(&server)), (10, 1), "no event of the others has been made known");
+    drop(server);
+    assert_eq!(json!(fold(&Server::start(&folder, &flags).events(0, seq))), json!({"small0": 10}));
+}
+
+#[test]
+fn queries_on_the_device_socket_are_counted_first() {
+    use rangewatch::{ClientFrame, Device, ServerFrame, Space, Time};
+    let server = Server::start(&Folder::new(), &format!("{REPLAY} --pipeline spqi --max-answer 10"));
+    let mut socket = server.socket("devices");
+    let hello = |n: u32| Device::new(n.to_string(), Space::Plane).fix(Time::from_seconds(1.0), [f64::from(n), 5.0]);
+    let query = |id: &str| (id.into(), Some(r#"{"rect": [0, 0, 7, 10]}"#.to_owned()));
+    let fleet = ClientFrame::Batch(Some(1_000_000), Vec::new(), (0..20).filter_map(hello).collect());
+    let both = ClientFrame::Batch(Some(2_000_000), vec![query("a"), query("b")], Vec::new());
+    for frame in [ClientFrame::Open(None), fleet, both, ClientFrame::Sync] {
+        frame.write_to(&mut socket).unwrap();
+    }
+    let mut refusals = Vec::new();
+    loop {
+        match ServerFrame::read_from(&mut socket).unwrap() {
+            ServerFrame::Rejected(cause) => refusals.push(cause),
+            ServerFrame::Synced(_) => break,
+            _ => {}
+        }
+    }
+    assert!(refusals.len() == 1 && refusals[0].contains("--max-answer"), "{refusals:?}");
+    assert_eq!(count_queries(&server), 0);
+}

@@ -40,8 +40,9 @@ fn an_object_has_at_most_1024_attributes_and_64_kb_of_them() {
 
     let server = start();
     let mut client = server.connect();
-    client.sync((0..1030).map(|n| with("many", json!({format!("a{n}"): n}))));
-    client.sync((0..80).map(|n| with("long", json!({format!("a{n}"): "x".repeat(1000)}))));
+    let errors = client.errors_of((0..1030).map(|n| with("many", json!({format!("a{n}"): n}))));
+    assert!(errors.len() == 1 && errors[0].contains("\"a1024\" was left out"), "{errors:?}");
+    assert_eq!(client.errors_of((0..80).map(|n| with("long", json!({format!("a{n}"): "x".repeat(1000)})))).len(), 1);
     let kept = attrs_of(&server, "long").as_object().unwrap().len();
     assert!((60..=65).contains(&kept), "{kept}");
     assert_eq!(server.metric("dropped_total{cause=\"attribute\"}"), (6 + 80 - kept) as f64);
@@ -55,8 +56,31 @@ fn an_object_has_at_most_1024_attributes_and_64_kb_of_them() {
 
     let server = start();
     assert_eq!(attrs_of(&server, "many"), attrs, "a replay leaves out the same ones");
-    server.connect().sync([with("many", json!({"one more": 1}))]);
+    assert_eq!(server.connect().errors_of([with("many", json!({"one more": 1}))]).len(), 1);
     assert!(server.into_log().contains("one more"));
+}
+
+#[test]
+fn a_set_past_the_limit_changes_nothing_and_its_sender_is_told() {
+    let folder = Folder::new();
+    let start = || Server::start(&folder, &format!("{REPLAY} --data data"));
+    let (server, long) = (start(), "x".repeat(40_000));
+    let attrs_of = |server: &Server| server.ok("GET /v1/objects/van", "")["attrs"].clone();
+    server.ok("PUT /v1/objects/van", &json!({"x": 1, "y": 1, "attrs": {"free": true, "z": long}}).to_string());
+
+    let too_much = json!({"free": false, "b": long});
+    let (status, reply) = server.ask("PATCH /v1/objects/van", &json!({"attrs": too_much}).to_string());
+    assert!(status == 422 && reply["error"].as_str().unwrap().contains("64 KB"), "{reply}");
+    let set = json!({"op": "set", "id": "van", "attrs": too_much});
+    assert!(server.ok("POST /v1/records", &set.to_string())["errors"][0].to_string().contains("changed nothing"));
+    assert!(server.connect().errors_of([set])[0].contains("changed nothing"));
+    assert_eq!(server.ask("PUT /v1/objects/van", &json!({"x": 2, "y": 2, "attrs": {"b": long}}).to_string()).0, 422);
+    assert_eq!(attrs_of(&server), json!({"free": true, "z": long}));
+
+    // The room that a set makes counts for it, whatever the order of its names.
+    server.ok("PATCH /v1/objects/van", &json!({"attrs": {"b": long, "z": null}}).to_string());
+    drop(server);
+    assert_eq!(attrs_of(&start()), json!({"free": true, "b": long}));
 }
 
 #[test]

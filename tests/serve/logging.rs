@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use std::io::{Read, Write};
 use std::net::{Shutdown, UdpSocket};
 
-const TOKEN: &str = "sesame-4711";
+const TOKEN: &str = "open-sesame-4711";
 
 fn guarded(folder: Folder, flags: &str) -> (Server, Folder) {
     let folder = folder.with("token", TOKEN);
@@ -37,7 +37,7 @@ fn send_and_hang_up(server: &Server, text: &str) -> String {
 fn with_failing_webhook(settings: &str) -> Folder {
     let url = format!("http://me:hunter2@127.0.0.1:{}/in?key=hunter2", free_port());
     let config = format!("{settings}\n[connectors.hook]\nkind = 'webhook'\nurl = '{url}'\nsecret_file = 'secret'\n");
-    Folder::new().with("secret", "hunter2").with("config.toml", config)
+    Folder::new().with("secret", "hunter2-and-then-some").with("config.toml", config)
 }
 
 fn make_webhook_fail(server: &Server) {

@@ -10,6 +10,7 @@ mod conditions;
 mod damage;
 mod devices;
 mod durability;
+mod keys;
 mod logging;
 mod monitoring;
 mod phones;

@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use std::net::UdpSocket;
 
 const T: u64 = 1_700_000_000;
-const ADMIN: &str = "Authorization: Bearer admin-token";
+const ADMIN: &str = "Authorization: Bearer the-token-of-the-admin";
 
 fn overland(device: &str, t: &str, lat: f64) -> Json {
     let properties = json!({"timestamp": t, "device_id": device, "speed": -1, "motion": ["walking"]});
@@ -191,7 +191,11 @@ fn the_addresses_in_the_recipe_work_when_the_apps_fill_them_in() {
 
 fn secrets() -> Folder {
     let (old, new) = ("an old secret of some length\n", "a new secret of some length\n");
-    Folder::new().with("token", "admin-token").with("old", old).with("new", new).with("both", [new, old].concat())
+    Folder::new()
+        .with("token", "the-token-of-the-admin")
+        .with("old", old)
+        .with("new", new)
+        .with("both", [new, old].concat())
 }
 
 fn token(folder: &Folder, id: &str, file: &str) -> String {
@@ -232,13 +236,16 @@ fn an_object_token_does_nothing_else_over_http_and_is_never_logged() {
     server.ok(&format!("GET /v1/track?lat=50&lon=10|{basic}"), "");
     server.ok(&format!("GET /v1/track?lat=50&lon=10&token={token}"), "");
     assert_eq!(server.ok(&format!("GET /v1/objects/van|{ADMIN}"), "")["attrs"], json!({}));
-    assert_eq!(server.open("GET /v1/events?token=admin-token", "").0, 200);
-    assert_eq!(server.ask("GET /v1/objects?token=admin-token", "").0, 401);
+    assert_eq!(server.open("GET /v1/events?token=the-token-of-the-admin", "").0, 200);
+    assert_eq!(server.ask("GET /v1/objects?token=the-token-of-the-admin", "").0, 401);
     let forged = token.replace("dmFu", "YnVz");
     assert_eq!(server.ask(&format!("GET /v1/track?lat=50&lon=10&token={forged}"), "").0, 401);
     assert_eq!(ids(&server), ["van"]);
     let log = server.into_log();
-    assert!(log.contains("/v1/track") && !log.contains(&token[12..]) && !log.contains("admin-token"), "{log}");
+    assert!(
+        log.contains("/v1/track") && !log.contains(&token[12..]) && !log.contains("the-token-of-the-admin"),
+        "{log}"
+    );
 
     let server = Server::start(&folder, "--token-file token --object-secret-file new");
     let statuses = [token, old].map(|token| server.ask(&format!("GET /v1/track?lat=50&lon=10&token={token}"), "").0);

@@ -212,3 +212,19 @@ fn meta_and_attrs_are_in_snapshots_and_last_through_restarts() {
     let carried: Vec<Json> = events.iter().map(|event| json!([event["meta"], event["attrs"]])).collect();
     assert_eq!(carried, ["Bo", "Ann", "Bo"].map(|driver| json!([{"n": 1}, {"driver": driver}])));
 }
+
+/// Names that no query asks for are dropped once there are many, and their values then go unwatched.
+#[test]
+fn an_attribute_that_was_deleted_while_no_query_asked_for_it_stays_deleted() {
+    let server = Server::start(&Folder::new(), REPLAY);
+    let fence = |name: &str| json!({"op": "query", "id": "q", "rect": [0, 0, 9, 9], "attrs": [name]});
+    let mut client = server.connect();
+    client.sync([json!({"id": "van", "x": 1, "y": 1, "attrs": {"driver": "Ann"}}), fence("driver")]);
+    for name in 0..80 {
+        client.sync([fence(&name.to_string())]);
+    }
+    client.sync([json!({"op": "set", "id": "van", "attrs": {"driver": null}})]);
+    client.sync([fence("driver"), json!({"id": "van", "x": 20, "y": 1})]);
+    let carried: Vec<Json> = server.events(0, 2).iter().map(|event| event["attrs"].clone()).collect();
+    assert_eq!(carried, [json!({"driver": "Ann"}), json!({})]);
+}

@@ -38,20 +38,68 @@ fn timers_run_after_a_clock_that_was_far_ahead_is_corrected() {
 }
 
 #[test]
-fn each_change_that_the_query_files_override_is_logged() {
-    let fences: String =
-        (0..30).map(|n| format!("{}\n", json!({"op": "query", "id": format!("q{n}"), "rect": [0, 0, 1, 1]}))).collect();
-    let folder = Folder::new().with("fences.ndjson", fences);
-    let start = || Server::start(&folder, &format!("{REPLAY} --data data --queries fences.ndjson"));
-    let server = start();
-    for n in 0..20 {
-        server.ok(&format!("PUT /v1/queries/q{n}"), r#"{"rect": [0, 0, 2, 2]}"#);
-    }
-    server.ok("DELETE /v1/queries/q20", "");
-    assert!(!server.into_log().contains("--queries"));
+fn a_pause_expires_only_those_who_stay_silent_after_it() {
+    let server = Server::start(&Folder::new(), "--space plane --ttl 3s");
+    let at = |id: &str| json!({"id": id, "x": 5, "y": 5});
+    let mut client = server.connect();
+    assert_eq!(client.sync([zone(), at("talks"), at("silent")]), 2);
+    server.process.signal("STOP");
+    thread::sleep(Duration::from_millis(3500));
+    server.process.signal("CONT");
+    assert_eq!(client.sync([json!({"op": "tick", "t": 0})]), 2);
+    eventually("one expires", || client.sync([at("talks")]) > 2);
+    assert_eq!(client.sync([]), 3);
+    assert_eq!(server.events(2, 3)[0]["object"], "silent");
+}
 
-    let log = start().into_log();
-    assert_eq!(log.matches("--queries replaces").count(), 20, "{log}");
-    assert_eq!(log.matches("--queries adds the query \"q20\"").count(), 1, "{log}");
-    assert!(!start().into_log().contains("--queries"));
+fn radii(server: &Server) -> String {
+    let listed = server.ok("GET /v1/queries", "");
+    let words =
+        listed["queries"].as_array().unwrap().iter().map(|query| format!("{}={}", query["id"], query["radius"]));
+    words.collect::<Vec<_>>().join(" ").replace('"', "").replace(".0", "")
+}
+
+#[test]
+fn a_start_applies_only_what_the_query_files_have_changed() {
+    let folder = Folder::new();
+    let start_with = |zones: &[(&str, u32)]| {
+        let rows: String = zones.iter().map(|(name, radius)| format!("{name},0,0,{radius}\n")).collect();
+        std::fs::write(folder.path("zones.csv"), format!("name,x,y,radius\n{rows}")).unwrap();
+        let flag = if zones.is_empty() { "" } else { "--queries zones.csv" };
+        Server::start(&folder, &format!("{REPLAY} --data data {flag}"))
+    };
+    let first = [("a", 1), ("b", 2), ("c", 3), ("d", 4)];
+    let server = start_with(&first);
+    for name in ["a", "b"] {
+        server.ok(&format!("PUT /v1/queries/{name}"), r#"{"center": [0, 0], "radius": 9}"#);
+    }
+    for name in ["c", "d"] {
+        server.ok(&format!("DELETE /v1/queries/{name}"), "");
+    }
+    drop(server);
+
+    // The folder remembers the file in its log, in a checkpoint, and over a start without it.
+    for zones in [&first[..], &[], &first] {
+        let server = start_with(zones);
+        assert_eq!(radii(&server), "a=9 b=9");
+        assert!(!server.into_log().contains("--queries"));
+    }
+    let server = start_with(&[("e", 5), ("a", 1), ("b", 20), ("c", 3), ("d", 40)]);
+    assert_eq!(radii(&server), "a=9 b=20 d=40 e=5");
+    assert_eq!(server.into_log().matches("--queries replaces the stored query \"b\"").count(), 1);
+}
+
+#[test]
+fn a_folder_that_does_not_know_what_the_files_said_keeps_its_queries() {
+    let folder = Folder::new().with("zones.csv", "name,x,y,radius\ngate,0,0,7\ndeleted,0,0,8\n");
+    std::fs::create_dir(folder.path("data")).unwrap();
+    for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored/format-1")).unwrap() {
+        let file = file.unwrap();
+        std::fs::copy(file.path(), folder.path("data").join(file.file_name())).unwrap();
+    }
+    for start in 0..2 {
+        let server = Server::start(&folder, &format!("{REPLAY} --data data --queries zones.csv"));
+        assert!(radii(&server).contains("gate=null") && !radii(&server).contains("deleted"), "{}", radii(&server));
+        assert_eq!(server.into_log().matches("--queries leaves").count(), [2, 0][start]);
+    }
 }

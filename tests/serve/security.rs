@@ -9,19 +9,22 @@ use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, Stream
 
 #[test]
 fn tokens_are_full_or_read_only() {
-    let folder = Folder::new().with("full", "first\r\nsecond\r\n").with("read", "reader\n");
+    let folder = Folder::new()
+        .with("full", "the-first-of-two-tokens\r\nthe-second-of-two-tokens\r\n")
+        .with("read", "the-token-of-a-reader\n");
     let server =
         Server::start(&folder, &format!("{REPLAY} --token-file full --read-token-file read --udp 127.0.0.1:0"));
     let status = |head: &str, token: &str| {
         server.ask(&format!("{head}|Authorization: Bearer {token}"), r#"{"rect":[0,0,9,9]}"#).0
     };
     assert_eq!(
-        ["second", "reader", "secon", ""].map(|token| status("PUT /v1/queries/zone", token)),
+        ["the-second-of-two-tokens", "the-token-of-a-reader", "the-second-of-two-token", ""]
+            .map(|token| status("PUT /v1/queries/zone", token)),
         [200, 403, 401, 401]
     );
     assert_eq!(
         ["GET /v1/queries", "POST /v1/search", "GET /metrics"]
-            .map(|head| [status(head, "reader"), server.ask(head, "").0]),
+            .map(|head| [status(head, "the-token-of-a-reader"), server.ask(head, "").0]),
         [[200, 401]; 3]
     );
     assert_eq!(server.ask("GET /healthz", "").0, 200);
@@ -31,20 +34,23 @@ fn tokens_are_full_or_read_only() {
         vec![report("a", 1, 5)],
         vec![json!({"op": "subscribe"})],
         vec![auth("wrong"), zone()],
-        vec![auth("reader"), report("a", 1, 5)],
+        vec![auth("the-token-of-a-reader"), report("a", 1, 5)],
     ] {
         let mut client = server.connect().send(opening).send([json!({"op": "sync"})]);
         assert_eq!((client.read()["event"].clone(), client.try_read()), (json!("error"), None));
     }
-    let mut reader = server.connect().send([auth("reader")]);
+    let mut reader = server.connect().send([auth("the-token-of-a-reader")]);
     assert_eq!(reader.subscribe(json!({})).1["seq"], 0, "nothing that was refused got in");
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    for datagram in [report("stranger", 1, 5).to_string(), format!("{}\n{}", auth("first"), report("friend", 1, 5))] {
+    for datagram in [
+        report("stranger", 1, 5).to_string(),
+        format!("{}\n{}", auth("the-first-of-two-tokens"), report("friend", 1, 5)),
+    ] {
         socket.send_to(datagram.as_bytes(), server.address("udp")).unwrap();
     }
     assert_eq!(reader.read()["object"], "friend");
-    let metrics = server.ok("GET /metrics|Authorization: Bearer reader", "").to_string();
-    assert!(metrics.contains(r#"udp_dropped_total{cause=\"token\"} 1"#) && !metrics.contains("first\\n"));
+    let metrics = server.ok("GET /metrics|Authorization: Bearer the-token-of-a-reader", "").to_string();
+    assert!(metrics.contains(r#"udp_dropped_total{cause=\"token\"} 1"#) && !metrics.contains("two-tokens"));
 }
 
 #[test]

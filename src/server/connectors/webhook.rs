@@ -4,6 +4,7 @@ use super::config::ConnectorConfig;
 use super::outbound::{OutboundBatch, OutboundConnector};
 use crate::brokers::read_secret;
 use crate::model::Time;
+use crate::server::access::read_secrets;
 use anyhow::{Context, ensure};
 use reqwest::{Certificate, Client, Response, StatusCode, Url, header::CONTENT_TYPE, redirect::Policy};
 use ring::hmac;
@@ -15,9 +16,15 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 const SMALL_BODY: usize = 16 << 10;
 
 pub(super) fn check(connector: &ConnectorConfig) -> anyhow::Result<()> {
-    read_secret(&connector.secret_file)?;
+    signing_key(connector)?;
     client(connector)?;
     Ok(())
+}
+
+fn signing_key(connector: &ConnectorConfig) -> anyhow::Result<hmac::Key> {
+    let secrets = read_secrets(&connector.secret_file)?;
+    ensure!(secrets.len() == 1, "{}: it must hold one secret, on one line", connector.secret_file.display());
+    Ok(hmac::Key::new(hmac::HMAC_SHA256, secrets[0].as_bytes()))
 }
 
 fn client(connector: &ConnectorConfig) -> anyhow::Result<Client> {
@@ -41,11 +48,7 @@ pub(super) async fn send(
     outbound: &mut OutboundConnector,
     max_bytes: &mut usize,
 ) -> anyhow::Result<()> {
-    let receiver = Receiver {
-        client: client(connector)?,
-        url: &connector.login.url,
-        key: hmac::Key::new(hmac::HMAC_SHA256, read_secret(&connector.secret_file)?.as_bytes()),
-    };
+    let receiver = Receiver { client: client(connector)?, url: &connector.login.url, key: signing_key(connector)? };
     while let Some(mut batch) = outbound.next().await {
         let mut bytes = 0;
         let ends = batch.events.iter().map(|event| {
