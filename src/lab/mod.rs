@@ -10,4 +10,4 @@ mod traveller;
 mod workload;
 
 pub(crate) use town::Town;
-pub(crate) use workload::{RecordFormat, Workload, WorkloadOptions};
+pub(crate) use workload::{FLEETS, Fleet, RecordFormat, Workload, WorkloadOptions};

@@ -1,9 +1,10 @@
 //! The subcommands of `rangewatch bench`.
 
 use super::options::ScaleOptions;
-use super::{cluster, paper, rounds, saturation};
+use super::{cluster, fleets, paper, rounds, saturation};
+use crate::cli::run;
 use crate::geometry::Space;
-use crate::lab::bench::{baseline, case::Case, rtree_loop};
+use crate::lab::bench::{baseline, case::Case, fleets::own_usage, rtree_loop};
 use crate::process::say;
 use std::io::{self, BufReader, Write};
 use std::{fs::File, path::PathBuf};
@@ -19,6 +20,9 @@ pub(in crate::cli) enum Command {
     /// Race the engine against a single-threaded R-tree loop, on five kinds of query
     #[command(after_help = "Example:\n  rangewatch bench baseline")]
     Baseline(ScaleOptions),
+    /// Show the CPU time and memory that lopsided fleets take, beside an even one
+    #[command(after_help = "Example:\n  rangewatch bench fleets full-depots one-spot --keep fleets")]
+    Fleets(fleets::Args),
     /// Repeat a paper's main comparisons
     #[command(after_help = "Example:\n  rangewatch bench paper plu --charts charts")]
     Paper(paper::Args),
@@ -32,6 +36,9 @@ pub(in crate::cli) enum Command {
         #[arg(long)]
         fixed: bool,
     },
+    /// Be `run`, and then tell the CPU time and peak memory on stderr. `fleets` starts this for each fleet
+    #[command(hide = true)]
+    MeteredRun(Box<run::Args>),
     /// Print the bytes that an index takes for each object. `paper` runs this, since it needs a fresh process
     #[command(hide = true)]
     Footprint { pipeline: String, settings: String, scale: f64 },
@@ -52,6 +59,12 @@ pub(in crate::cli) fn execute(command: Command) -> anyhow::Result<()> {
             } else {
                 rtree_loop::with_object_tree(input, out)
             }
+        }
+        Command::Fleets(args) => fleets::execute(&args),
+        Command::MeteredRun(args) => {
+            run::execute(*args)?;
+            say(own_usage()?);
+            Ok(())
         }
         Command::Paper(args) => paper::execute(&args),
         Command::Cluster(args) => cluster::execute(&args),

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod command;
+mod fleets;
 mod options;
 mod paper;
 mod rounds;

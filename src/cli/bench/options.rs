@@ -6,15 +6,15 @@ use crate::lab::WorkloadOptions;
 use crate::lab::bench::targets::Local;
 use crate::model::Block;
 
-// The engine that is measured in this process.
+// The engine that is measured on this machine.
 #[derive(clap::Args)]
 pub(super) struct LocalOptions {
     /// A built-in pipeline, or a pipeline file
     #[arg(long, value_name = "NAME|FILE", default_value = crate::schemes::DEFAULT_PIPELINE)]
-    pipeline: String,
+    pub pipeline: String,
     /// Worker threads [default: the cores]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_SHARDS as i64))]
-    workers: Option<u16>,
+    pub workers: Option<u16>,
 }
 
 impl LocalOptions {

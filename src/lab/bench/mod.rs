@@ -1,10 +1,11 @@
-//! Benchmarks: the rate at which the engine saturates, the time of a round, a baseline, the scaling of a cluster,
-//! and the papers' experiments.
+//! Benchmarks: the rate at which the engine saturates, the time of a round, a baseline, lopsided fleets, the
+//! scaling of a cluster, and the papers' experiments.
 
 pub(crate) mod baseline;
 pub(crate) mod case;
 pub(crate) mod cluster;
 mod experiments;
+pub(crate) mod fleets;
 pub(crate) mod papers;
 mod resources;
 pub(crate) mod rounds;
