@@ -2,9 +2,7 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::Folder;
+use crate::common::binary::Folder;
 
 #[test]
 fn a_saturation_trial_gives_its_rate_and_latency() {

@@ -2,13 +2,11 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::{Folder, Run};
-use common::check::{Positions, compare};
-use common::event::Kind;
-use common::recipe::{CHURN, FORMS, Feature::*, Pace, Recipe};
-use common::{scenario::Scenario, seeds};
+use crate::common::binary::{Folder, Run};
+use crate::common::check::{Positions, compare};
+use crate::common::event::Kind;
+use crate::common::recipe::{CHURN, FORMS, Feature::*, Pace, Recipe};
+use crate::common::{scenario::Scenario, seeds};
 use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::io::{BufRead, BufReader, Write};

@@ -2,13 +2,11 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::{Folder, Run};
-use common::brokers::{Broker, free_port, with_nats};
-use common::recipe::Recipe;
-use common::server::{Process, eventually, fetch, metric_in};
-use common::{scenario::Scenario, seeds};
+use crate::common::binary::{Folder, Run};
+use crate::common::brokers::{Broker, free_port, with_nats};
+use crate::common::recipe::Recipe;
+use crate::common::server::{Process, eventually, fetch, metric_in};
+use crate::common::{self, scenario::Scenario, seeds};
 use std::collections::BTreeMap;
 use std::io::Write;
 

@@ -7,10 +7,8 @@
 #![cfg(feature = "cli")]
 #![cfg(unix)]
 
-mod common;
-
-use common::binary::Folder;
-use common::server::{Server, eventually};
+use crate::common::binary::Folder;
+use crate::common::server::{Server, eventually};
 use std::fs;
 use std::process::Command;
 

@@ -2,9 +2,7 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::Folder;
+use crate::common::binary::Folder;
 use serde_json::{Value as Json, json};
 
 const QUERY: &str =

@@ -2,10 +2,8 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::{Folder, Run};
-use common::server::Server;
+use crate::common::binary::{Folder, Run};
+use crate::common::server::Server;
 use serde_json::{Value as Json, json};
 
 /// A server gives its queries back, so it shows exactly how a file was read.

@@ -2,11 +2,9 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::{Folder, Run};
-use common::check::{Positions, compare};
-use common::scenario::Scenario;
+use crate::common::binary::{Folder, Run};
+use crate::common::check::{Positions, compare};
+use crate::common::scenario::Scenario;
 use rangewatch::Space;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::{net::TcpListener, thread};

@@ -2,9 +2,7 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::{Folder, Run};
+use crate::common::binary::{Folder, Run};
 use serde_json::{Value as Json, json};
 
 const YARD: &str = r#"{"op":"query","id":"yard","rect":[8.5,47.25,8.75,47.5]}"#;

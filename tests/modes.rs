@@ -1,9 +1,7 @@
 //! The engine's switches between modes, against brute force. Each must be crossed, in both directions.
 
-mod common;
-
-use common::library::{Setup, assert_agrees, fine_grained, run_keeping_engine};
-use common::{scenario::Scenario, seeds};
+use crate::common::library::{Setup, assert_agrees, fine_grained, run_keeping_engine};
+use crate::common::{self, scenario::Scenario, seeds};
 use fastrand::Rng;
 use rangewatch::Space;
 use serde_json::{Value as Json, json};

@@ -1,12 +1,11 @@
 //! The oracle, the comparison and the scenarios themselves, on cases worked out from the rules.
 
-mod common;
-
-use common::check::{Positions, compare};
-use common::event::{Event, Kind, Reason};
-use common::recipe::{FENCES, Feature, Recipe};
-use common::scenario::Scenario;
-use common::shapes::{axes, distance, wrapped};
+use crate::common;
+use crate::common::check::{Positions, compare};
+use crate::common::event::{Event, Kind, Reason};
+use crate::common::recipe::{FENCES, Feature, Recipe};
+use crate::common::scenario::Scenario;
+use crate::common::shapes::{axes, distance, wrapped};
 use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::{collections::HashMap, time::Duration};

@@ -1,12 +1,10 @@
 //! The engine against brute force, on seeded scenarios. `RANGEWATCH_SEEDS=500` runs more of them.
 
-mod common;
-
-use common::event::{Fact, Kind, Reason};
-use common::library::{Setup, assert_agrees, assert_identical, fine_grained};
-use common::recipe::{CHURN, FENCES, FORMS, Feature::*, OPTIONS, Pace, RANGES, RANKINGS, Recipe};
-use common::scenario::Scenario;
-use common::seeds;
+use crate::common::event::{Fact, Kind, Reason};
+use crate::common::library::{Setup, assert_agrees, assert_identical, fine_grained};
+use crate::common::recipe::{CHURN, FENCES, FORMS, Feature::*, OPTIONS, Pace, RANGES, RANKINGS, Recipe};
+use crate::common::scenario::Scenario;
+use crate::common::seeds;
 use serde_json::Value as Json;
 
 #[test]

@@ -1,11 +1,9 @@
 //! The library's reads, and what events carry, against brute force.
 
-mod common;
-
-use common::library::record;
-use common::oracle::AnswerKey;
-use common::recipe::{Feature::BadRecords, Recipe};
-use common::{scenario::Scenario, seeds};
+use crate::common::library::record;
+use crate::common::oracle::AnswerKey;
+use crate::common::recipe::{Feature::BadRecords, Recipe};
+use crate::common::{self, scenario::Scenario, seeds};
 use rangewatch::{Engine, Member, Query, Record, Space, Time, Value};
 use serde_json::{Value as Json, json};
 use std::collections::BTreeMap;

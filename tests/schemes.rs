@@ -2,13 +2,11 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::Folder;
-use common::check::{Positions, compare};
-use common::library::{Setup, assert_exact, assert_identical};
-use common::recipe::{CHURN, FENCES, Feature, Feature::*, Pace, Recipe};
-use common::{scenario::Scenario, seeds};
+use crate::common::binary::Folder;
+use crate::common::check::{Positions, compare};
+use crate::common::library::{Setup, assert_exact, assert_identical};
+use crate::common::recipe::{CHURN, FENCES, Feature, Feature::*, Pace, Recipe};
+use crate::common::{scenario::Scenario, seeds};
 use rangewatch::Space;
 use serde_json::{Value as Json, json};
 

@@ -1,9 +1,7 @@
 //! `each` circles that are joined afresh after each step, against brute force and against a probe for each move.
 
-mod common;
-
-use common::library::{Setup, assert_agrees, assert_identical, dis_with, run_keeping_engine};
-use common::{scenario::Scenario, seeds, shapes::axes};
+use crate::common::library::{Setup, assert_agrees, assert_identical, dis_with, run_keeping_engine};
+use crate::common::{scenario::Scenario, seeds, shapes::axes};
 use fastrand::Rng;
 use rangewatch::Space;
 use serde_json::{Value as Json, json};

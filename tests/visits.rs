@@ -2,13 +2,12 @@
 
 #![cfg(feature = "cli")]
 
-mod common;
-
-use common::binary::Folder;
-use common::event::Kind;
-use common::recipe::{CHURN, FENCES, Feature::*, Recipe};
-use common::scenario::Scenario;
-use common::server::Server;
+use crate::common;
+use crate::common::binary::Folder;
+use crate::common::event::Kind;
+use crate::common::recipe::{CHURN, FENCES, Feature::*, Recipe};
+use crate::common::scenario::Scenario;
+use crate::common::server::Server;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeMap;
 

@@ -2,8 +2,8 @@
 //!
 //! Records are plain JSON, so one scenario serves the library, the binary and a socket alike.
 
-// Each test binary compiles all of this and uses a part.
-#![allow(dead_code)]
+// Some of this serves only tests that need a feature. The full build reports what nobody calls.
+#![cfg_attr(not(all(feature = "archives", feature = "columnar")), allow(dead_code))]
 
 #[cfg(feature = "cli")]
 pub mod binary;

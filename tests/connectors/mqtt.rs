@@ -1,9 +1,9 @@
 //! MQTT in and out, against Mosquitto.
 
+use super::{assert_crossings, await_up, back_up_five_events, durable, metric, note, one_connector, restore, serve};
 use crate::common::binary::Folder;
 use crate::common::brokers::Broker;
 use crate::common::server::{REPLAY, crossing, eventually, zone};
-use crate::{assert_crossings, await_up, back_up_five_events, durable, metric, note, one_connector, restore, serve};
 use rumqttc::{Event, MqttOptions, Packet, QoS};
 use serde_json::{Value as Json, json};
 use std::io::{Read, Write};

@@ -1,9 +1,9 @@
 //! NATS JetStream in and out, against its server.
 
+use super::{assert_crossings, await_up, back_up_five_events, durable, metric, one_connector, restore, serve};
 use crate::common::binary::Folder;
 use crate::common::brokers::{Broker, with_nats};
 use crate::common::server::{REPLAY, crossing, eventually, zone};
-use crate::{assert_crossings, await_up, back_up_five_events, durable, metric, one_connector, restore, serve};
 use async_nats::jetstream::{self, stream};
 use serde_json::{Value as Json, json};
 use std::{ops::Range, time::Duration};

@@ -1,9 +1,9 @@
 //! Webhooks, against a receiver that checks their signatures.
 
+use super::{assert_crossings, back_up_five_events, durable, metric, note, restore, serve, stream_of};
 use crate::common::binary::Folder;
 use crate::common::brokers::free_port;
 use crate::common::server::{REPLAY, crossing, eventually, zone};
-use crate::{assert_crossings, back_up_five_events, durable, metric, note, restore, serve, stream_of};
 use serde_json::{Value as Json, json};
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};

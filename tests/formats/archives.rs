@@ -1,8 +1,8 @@
 //! Zip archives and Excel workbooks.
 
-use crate::columnar::{numbers, parquet, story_with};
+use super::columnar::{numbers, parquet, story_with};
+use super::{STORY, run, survives_damage};
 use crate::common::binary::Folder;
-use crate::{STORY, run, survives_damage};
 use std::io::{Cursor, Write};
 use zip::{ZipWriter, write::SimpleFileOptions};
 

@@ -1,6 +1,6 @@
 //! Small files that stand for huge ones are refused before the memory is taken, and honest ones of their kind are read.
 
-use crate::columnar::{in_all_formats, numbers, table, texts};
+use super::columnar::{in_all_formats, numbers, table, texts};
 use crate::common::binary::Folder;
 use crate::common::server::Server;
 use arrow_array::builder::{Int32Builder, ListBuilder};

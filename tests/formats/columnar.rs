@@ -1,7 +1,7 @@
 //! Parquet and Arrow, in and out.
 
+use super::{STORY, YARD, first_events, run, survives_damage};
 use crate::common::binary::Folder;
-use crate::{STORY, YARD, first_events, run, survives_damage};
 use arrow_array::types::{Int8Type, TimestampMicrosecondType};
 use arrow_array::{cast::AsArray, *};
 use arrow_ipc::writer::{FileWriter, StreamWriter};

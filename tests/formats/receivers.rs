@@ -1,8 +1,8 @@
 //! NMEA and AIS, from files, pipes and sockets.
 
+use super::{YARD, first_events, run};
 use crate::common::binary::Folder;
 use crate::common::server::{Server, eventually};
-use crate::{YARD, first_events, run};
 use serde_json::json;
 use std::{io::Write, net::UdpSocket};
 

@@ -1,6 +1,6 @@
 //! GTFS-realtime.
 
-use crate::{first_events, run, survives_damage};
+use super::{first_events, run, survives_damage};
 use prost::encoding::{bytes, float, uint64};
 use serde_json::json;
 

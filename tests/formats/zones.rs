@@ -1,10 +1,10 @@
 //! Zones from KML, Shapefiles, GeoParquet and workbooks.
 
-use crate::archives::{workbook, zipped};
-use crate::columnar::{numbers, parquet, table, texts, with_geo};
+use super::archives::{workbook, zipped};
+use super::columnar::{numbers, parquet, table, texts, with_geo};
+use super::survives_damage;
 use crate::common::binary::{Folder, Run};
 use crate::common::server::Server;
-use crate::survives_damage;
 use serde_json::{Value as Json, json};
 use shapefile::{Point, Polygon, PolygonRing, ShapeWriter};
 use std::io::{BufReader, Cursor, Read, Write};

@@ -1,7 +1,7 @@
 //! Neither what is typed into the page nor what is changed elsewhere is lost without a question.
 
+use super::{MARKUP, becomes, edit_yard, link, put, stored, yard_with};
 use crate::common::browser::Browser;
-use crate::{MARKUP, becomes, edit_yard, link, put, stored, yard_with};
 use serde_json::json;
 
 fn fields(browser: &mut Browser) -> [String; 5] {

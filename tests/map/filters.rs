@@ -1,7 +1,7 @@
 //! A filter in words is saved as what it means, and is shown so that it reads back the same.
 
+use super::{becomes, edit_yard, put, stored, yard_with};
 use crate::common::server::eventually;
-use crate::{becomes, edit_yard, put, stored, yard_with};
 use serde_json::json;
 
 #[test]

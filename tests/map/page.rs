@@ -1,8 +1,8 @@
 //! What the page shows and does, in a browser.
 
+use super::{MARKUP, becomes, visit_origin};
 use crate::common::server::{ANY_PORTS, Server, eventually};
 use crate::common::{binary::Folder, brokers::free_port, browser::Browser};
-use crate::{MARKUP, becomes, visit_origin};
 use serde_json::{Value as Json, json};
 
 fn visit(server: &Server) -> Browser {

@@ -1,6 +1,6 @@
 //! Undo takes back each change once, and nobody else's without a question.
 
-use crate::{becomes, edit_yard, link, put, stored, yard_with};
+use super::{becomes, edit_yard, link, put, stored, yard_with};
 use serde_json::json;
 
 #[test]

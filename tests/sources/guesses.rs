@@ -1,7 +1,7 @@
 //! The choice of ids, times, signs and encodings, in which the values have the last word.
 
+use super::{DOCKS, Fix, NOON, each, lines, long_walk, pipe, plain, reads, refuses, run, table, visit, walk};
 use crate::common::binary::Folder;
-use crate::{DOCKS, Fix, NOON, each, lines, long_walk, pipe, plain, reads, refuses, run, table, visit, walk};
 use serde_json::{Value as Json, json};
 use std::io::{BufRead, BufReader, Write};
 

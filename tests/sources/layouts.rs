@@ -1,7 +1,7 @@
 //! One test for each known layout.
 
+use super::{DOCKS, Fix, NOON, each, list, reads, refuses, run, table, visit, walk};
 use crate::common::binary::Folder;
-use crate::{DOCKS, Fix, NOON, each, list, reads, refuses, run, table, visit, walk};
 use serde_json::{Value as Json, json};
 
 fn phone(fix: Fix) -> Json {

@@ -1,6 +1,6 @@
 //! Records that lie in a list within a larger JSON document.
 
-use crate::{Fix, NOON, each, list, plain, reads, refuses, run, timeless, visit, walk};
+use super::{Fix, NOON, each, list, plain, reads, refuses, run, timeless, visit, walk};
 use serde_json::json;
 
 #[test]

@@ -2,8 +2,6 @@
 
 #![cfg(feature = "cli")]
 
-#[path = "../common/mod.rs"]
-mod common;
 mod edits;
 mod filters;
 mod link;
@@ -11,8 +9,8 @@ mod page;
 mod routes;
 mod undo;
 
-use common::server::{Server, eventually};
-use common::{binary::Folder, browser::Browser};
+use crate::common::server::{Server, eventually};
+use crate::common::{binary::Folder, browser::Browser};
 use serde_json::{Value as Json, json};
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";

@@ -2,16 +2,14 @@
 
 #![cfg(feature = "cli")]
 
-#[path = "../common/mod.rs"]
-mod common;
 #[cfg(unix)]
 mod kafka;
 mod mqtt;
 mod nats;
 mod webhook;
 
-use common::binary::Folder;
-use common::server::{ANY_PORTS, REPLAY, Server, crossing, eventually, zone};
+use crate::common::binary::Folder;
+use crate::common::server::{ANY_PORTS, REPLAY, Server, crossing, eventually, zone};
 use serde_json::{Value as Json, json};
 
 fn serve(folder: &Folder, flags: &str) -> Server {

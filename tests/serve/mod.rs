@@ -4,8 +4,6 @@
 
 mod answer_limit;
 mod bounds;
-#[path = "../common/mod.rs"]
-mod common;
 mod conditions;
 mod damage;
 mod devices;

@@ -5,13 +5,11 @@
 mod archives;
 mod bounds;
 mod columnar;
-#[path = "../common/mod.rs"]
-mod common;
 mod receivers;
 mod transit;
 mod zones;
 
-use common::binary::{Folder, Run};
+use crate::common::binary::{Folder, Run};
 use serde_json::Value as Json;
 
 const YARD: &str = r#"{"op":"query","id":"yard","rect":[8.5,47.25,8.75,47.5]}"#;

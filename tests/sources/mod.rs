@@ -4,13 +4,11 @@
 
 #![cfg(feature = "cli")]
 
-#[path = "../common/mod.rs"]
-mod common;
 mod guesses;
 mod layouts;
 mod wrappers;
 
-use common::binary::{Folder, Run};
+use crate::common::binary::{Folder, Run};
 use serde_json::{Value as Json, json};
 
 /// 1 June 2024, 12:00 UTC.
