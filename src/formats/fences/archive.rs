@@ -6,18 +6,27 @@ use super::shapefile::add_shapefile;
 use super::table::{add_table, rate_header};
 use crate::formats::archive::{Archive, Member, Workbook};
 use crate::formats::decoding::WholeFile;
+use crate::formats::options::Format;
+use crate::formats::stream::sniff;
 
 /// The extensions of the files that are read. Any other is a Shapefile's part, an icon, or the like.
 const ZONE_EXTENSIONS: [&str; 12] =
     ["shp", "kml", "geojson", "json", "ndjson", "geojsonl", "csv", "tsv", "xlsx", "parquet", "geoparquet", "arrow"];
 
-pub(super) fn add_archive(values: &mut ValueReader, bytes: Vec<u8>, source: FileSource) -> Result<(), String> {
+pub(super) fn is_archive(bytes: &[u8]) -> bool {
+    sniff(bytes, true) == Ok(Some(Format::Zip))
+}
+
+fn open(bytes: Vec<u8>, source: FileSource) -> Result<(WholeFile, Archive), String> {
     let file = WholeFile::in_memory(bytes);
     let archive = Archive::open(&file, source.budget.limits.at_once, source.budget)?;
+    Ok((file, archive))
+}
+
+pub(super) fn add_archive(values: &mut ValueReader, bytes: Vec<u8>, source: FileSource) -> Result<(), String> {
+    let (file, archive) = open(bytes, source)?;
     if archive.is_workbook()? {
         return add_workbook(values, &file, &archive, source);
-    } else if source.is_member {
-        return Err("it is an archive within an archive; unpack it".into());
     }
     let mut members: Vec<&Member> = archive.members.iter().collect();
     members.retain(|member| ZONE_EXTENSIONS.contains(&member.extension().as_str()));
@@ -46,7 +55,14 @@ fn add_member(values: &mut ValueReader, archive: &Archive, member: &Member, sour
         return add_shapefile(values, &bytes, &sidecars, source.input.text.encoding);
     }
     let bytes = unpack(bytes, source.budget)?;
-    read_contents(bytes, values, FileSource { path: None, is_member: true, ..source })
+    if !is_archive(&bytes) {
+        return read_contents(bytes, values, FileSource { path: None, ..source });
+    }
+    let (file, inner) = open(bytes, source)?;
+    if !inner.is_workbook()? {
+        return Err("it is an archive within an archive; unpack it".into());
+    }
+    add_workbook(values, &file, &inner, source)
 }
 
 /// Without `--query-sheet`, it takes the first of the sheets that look most like zones. One workbook may hold the

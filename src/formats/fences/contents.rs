@@ -19,10 +19,8 @@ const BINARY: &str = "it is binary data of a kind that is not read; save the sha
 /// Where a file of queries has come from, and the flags that it is read by.
 #[derive(Clone, Copy)]
 pub(super) struct FileSource<'a> {
-    /// `None` unless it lies on a disk.
+    /// It is `None` unless the file lies on a disk.
     pub path: Option<&'a Path>,
-    /// Whether it lies in an archive.
-    pub is_member: bool,
     pub budget: &'a Budget,
     pub options: &'a QueryFileOptions,
     pub input: &'a InputOptions,
@@ -45,13 +43,12 @@ pub(super) fn unpack(bytes: Vec<u8>, budget: &Budget) -> Result<Vec<u8>, String>
     Ok(text)
 }
 
+/// Reads any kind of file but a zip archive, whose files come here one by one.
 pub(super) fn read_contents(bytes: Vec<u8>, values: &mut ValueReader, source: FileSource) -> Result<(), String> {
     if bytes.starts_with(SHAPEFILE_MAGIC) {
         return read_shapefile(&bytes, values, source);
     }
     match sniff(&bytes, true)? {
-        #[cfg(feature = "archives")]
-        Some(Format::Zip) => super::archive::add_archive(values, bytes, source),
         #[cfg(feature = "columnar")]
         Some(format @ (Format::Parquet | Format::Arrow)) => {
             super::geoparquet::add_typed_table(values, format, bytes, source.budget)

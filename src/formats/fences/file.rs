@@ -54,7 +54,7 @@ impl<'a> QueryFileReader<'a> {
         let (name, file_stem) = (&*name, &*file_stem);
         let budget = &Budget::new(limits);
         budget.receive(bytes.as_ref().map_or(0, Vec::len) as u64);
-        let source = FileSource { path, is_member: false, budget, options: self.options, input: self.input };
+        let source = FileSource { path, budget, options: self.options, input: self.input };
         let mut file = QueryFile::default();
         // The other options describe the locations.
         let own_options = InputOptions { timezone: self.input.timezone.clone(), ..InputOptions::default() };
@@ -63,8 +63,7 @@ impl<'a> QueryFileReader<'a> {
         let mut features = Features::new(budget.for_zones());
         let id_name = self.options.query_id.as_deref();
         let mut values = ValueReader { decoder: &mut decoder, features: &mut features, id_name };
-        let text = bytes.map_err(|error| error.to_string()).and_then(|bytes| unpack(bytes, budget));
-        let result = text.and_then(|text| read_contents(text, &mut values, source));
+        let result = bytes.map_err(|error| error.to_string()).and_then(|bytes| read_file(bytes, &mut values, source));
         let decoded = decoder.decoded;
         if let Err(too_large) = features.room.check(0) {
             return QueryFile { errors: vec![format!("{name}: {too_large}")], ..QueryFile::default() };
@@ -92,4 +91,13 @@ impl<'a> QueryFileReader<'a> {
         }
         file
     }
+}
+
+fn read_file(bytes: Vec<u8>, values: &mut ValueReader, source: FileSource) -> Result<(), String> {
+    let bytes = unpack(bytes, source.budget)?;
+    #[cfg(feature = "archives")]
+    if super::archive::is_archive(&bytes) {
+        return super::archive::add_archive(values, bytes, source);
+    }
+    read_contents(bytes, values, source)
 }

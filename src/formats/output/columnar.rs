@@ -1,7 +1,7 @@
 //! Writes rows as a Parquet or an Arrow file, with typed columns.
 
+use super::cell::{Cell, ColumnType};
 use super::encoder::OutputFormat;
-use super::table::{Cell, ColumnType};
 use arrow_array::builder::{
     BooleanBuilder, Float64Builder, Int64Builder, ListBuilder, StringBuilder, TimestampMicrosecondBuilder,
 };

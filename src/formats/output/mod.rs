@@ -1,5 +1,6 @@
 //! Writes events as NDJSON, CSV, GeoJSON, MessagePack, Parquet or Arrow, and records in the forms that are read back.
 
+mod cell;
 #[cfg(feature = "columnar")]
 mod columnar;
 mod csv;
@@ -15,7 +16,8 @@ mod table;
 #[cfg(feature = "columnar")]
 mod typed_events;
 
+pub(crate) use cell::{Cell, ColumnType};
 pub(crate) use encoder::{Encoder, OutputFormat, OutputOptions};
 pub(crate) use file::EventFile;
 pub(crate) use records::BlockRecord;
-pub(crate) use table::{Cell, ColumnType, Table, write_table};
+pub(crate) use table::{Table, write_table};

@@ -1,5 +1,6 @@
 //! Writes a table whose columns are known only at run time, such as that of visits, in any output format.
 
+use super::cell::{Cell, ColumnType};
 use super::csv::text_cell;
 use super::encoder::OutputFormat;
 use super::geojson;
@@ -9,34 +10,6 @@ use jiff::{Timestamp, tz::TimeZone};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 use serde_json::{Value as Json, json};
 use std::io::{self, BufWriter, Write};
-
-#[derive(Clone, Debug)]
-pub(crate) enum Cell<'a> {
-    Empty,
-    Text(&'a str),
-    Count(u64),
-    Number(f64),
-    Time(Time),
-    /// A value of the user's, of any type.
-    Json(Json),
-}
-
-/// What a column is in the formats that have types.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum ColumnType {
-    Text,
-    Integer,
-    Number,
-    Bool,
-    Time,
-    Ids,
-}
-
-impl Cell<'_> {
-    pub(super) fn json(&self) -> Option<&Json> {
-        if let Cell::Json(json) = self { Some(json) } else { None }
-    }
-}
 
 pub(crate) trait Table {
     fn columns(&self) -> &[String];

@@ -1,9 +1,9 @@
 //! Events as the rows of a Parquet or an Arrow file. The columns are those of CSV.
 
+use super::cell::{Cell, ColumnType};
 use super::columnar::ColumnarWriter;
 use super::encoder::OutputFormat;
 use super::event::{ALL_FITS, EventView};
-use super::table::{Cell, ColumnType};
 use crate::geometry::Space;
 use crate::model::{EventKind, Id, Time};
 use jiff::tz::TimeZone;

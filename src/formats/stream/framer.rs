@@ -3,8 +3,9 @@
 use super::chunk::Chunk;
 use super::detect::{Contents, open_whole_file, sniff, splitter_for};
 #[cfg(feature = "archives")]
-use super::members::MemberReader;
+use super::members::MemberQueue;
 use super::sampler::Sampler;
+use super::source::ByteSource;
 use crate::formats::decoding::{
     Budget, DecodeSettings, Decoder, Limits, Notes, Payload, SplitResult, Splitter, WholeFile,
 };
@@ -20,7 +21,7 @@ const DATE_LOOKAHEAD: usize = 64 << 20;
 /// The input cannot be read any further.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct InputError(pub(super) String);
+pub(crate) struct InputError(String);
 
 /// The search for whether the day or the month comes first in the input's dates.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,7 +38,7 @@ enum DateSearch {
 const LOOKAHEAD_NOTE: &str =
     "reading ahead for a date that shows whether the day comes first; --time-format spares that";
 
-/// Cuts one input into chunks. It does no I/O: push bytes, and then take chunks until there is none.
+/// Cuts one input into chunks. Push bytes, and then take chunks until there is none; or let it read a source.
 pub(crate) struct Framer {
     name: String,
     delivery: Delivery,
@@ -51,7 +52,7 @@ pub(crate) struct Framer {
     whole_file: Option<WholeFile>,
     /// Once the input has turned out to be an archive, the chunks come from here.
     #[cfg(feature = "archives")]
-    members: Option<Box<MemberReader>>,
+    members: Option<Box<ArchiveReader>>,
     /// `--id` as it was given, for the files of an archive. `None` within one.
     member_id: Option<Option<String>>,
     sampler: Sampler,
@@ -87,7 +88,7 @@ impl Framer {
         }
     }
 
-    /// For what a client or a broker sends, which is held to smaller limits. `sender` is its address, if it has one.
+    /// Makes one for what a client or a broker sends, which is held to smaller limits. `sender` is its address, if it has one.
     pub fn for_sender(
         sender: Option<String>,
         delivery: Delivery,
@@ -104,9 +105,9 @@ impl Framer {
         framer
     }
 
-    /// For a file of the archive that has these settings.
+    /// Makes one for a file of the archive that has these settings.
     #[cfg(feature = "archives")]
-    pub(super) fn for_member(name: &str, archive: &DecodeSettings) -> Framer {
+    fn for_member(name: &str, archive: &DecodeSettings) -> Framer {
         let mut framer = Framer::new(name, Delivery::File, &archive.options, &archive.context);
         Arc::make_mut(&mut framer.settings).budget = archive.budget.clone();
         Framer { member_id: None, ..framer }
@@ -120,7 +121,7 @@ impl Framer {
     }
 
     /// The bytes of a file within an archive are unpacked ones, and earn it nothing.
-    pub(super) fn count_input(&self, bytes: u64) {
+    fn count_input(&self, bytes: u64) {
         if self.member_id.is_some() {
             self.settings.budget.receive(bytes);
         }
@@ -131,18 +132,12 @@ impl Framer {
         self.unpacker.push(bytes, false, &mut self.text);
     }
 
-    /// The buffer that bytes can be appended to in place of a [`push`](Self::push), if they need no unpacking. They
-    /// must then be [counted](Self::count_input).
-    pub(super) fn direct_buffer(&mut self) -> Option<&mut Vec<u8>> {
-        self.unpacker.is_transparent().then_some(&mut self.text)
-    }
-
     /// Marks the end of the input.
     pub fn finish(&mut self) {
         self.unpacker.push(&[], true, &mut self.text);
     }
 
-    /// `None` until enough bytes have come to tell.
+    /// It is `None` until enough bytes have come to tell.
     pub fn format(&self) -> Option<Format> {
         self.format
     }
@@ -154,6 +149,23 @@ impl Framer {
             return members.next_chunk();
         }
         Ok(chunk)
+    }
+
+    /// Reads from the source until there is a chunk. It gives `None` only at the end.
+    pub(super) fn next_chunk_from(&mut self, source: &mut ByteSource) -> Result<Option<Chunk>, InputError> {
+        loop {
+            if let Some(chunk) = self.next_chunk()? {
+                return Ok(Some(source.reclaim(chunk)));
+            } else if source.has_ended {
+                return Ok(None);
+            }
+            // Bytes that need no unpacking are read straight into the text, and leave this empty.
+            let mut packed = Vec::new();
+            let buffer = if self.unpacker.is_transparent() { &mut self.text } else { &mut packed };
+            let count = source.append_to(buffer).map_err(|error| InputError(error.to_string()))?;
+            self.count_input(count as u64);
+            self.unpacker.push(&packed, source.has_ended, &mut self.text);
+        }
     }
 
     fn next_own_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
@@ -294,9 +306,38 @@ impl Framer {
                 let mut settings = DecodeSettings::clone(&self.settings);
                 settings.options.id = self.member_id.take().ok_or("it is an archive within an archive; unpack it")?;
                 settings.options.format = settings.options.format.filter(|format| *format != Format::Zip);
-                self.members = Some(Box::new(MemberReader::new(archive, Arc::new(settings))?));
+                let queue = MemberQueue::new(archive, Arc::new(settings))?;
+                self.members = Some(Box::new(ArchiveReader { queue, current: None }));
             }
         }
         Ok(())
+    }
+}
+
+/// Reads the files of an archive in turn, each with a framer of its own.
+#[cfg(feature = "archives")]
+struct ArchiveReader {
+    queue: MemberQueue,
+    /// The lock only makes it `Sync`.
+    current: Option<(Framer, parking_lot::Mutex<ByteSource>)>,
+}
+
+#[cfg(feature = "archives")]
+impl ArchiveReader {
+    fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
+        if let Some(note) = self.queue.take_note() {
+            return Ok(Some(note));
+        }
+        if let Some((framer, source)) = &mut self.current {
+            let chunk = framer.next_chunk_from(source.get_mut());
+            if let Some(chunk) = chunk.map_err(|error| InputError(format!("{}: {error}", framer.name)))? {
+                return Ok(Some(chunk));
+            }
+        }
+        self.current = None;
+        let Some((member, start)) = self.queue.pop() else { return Ok(None) };
+        let source = ByteSource::new(Box::new(member.open().map_err(InputError)?));
+        self.current = Some((Framer::for_member(&member.name, &self.queue.settings), source.into()));
+        Ok(Some(start))
     }
 }

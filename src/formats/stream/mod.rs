@@ -7,6 +7,7 @@ mod framer;
 mod members;
 mod reader;
 mod sampler;
+mod source;
 #[cfg(test)]
 mod tests;
 

@@ -1,6 +1,5 @@
 //! Reads the index at a Parquet file's end, within bounds. The library recurses into a schema without a limit.
 
-use super::KIND;
 use super::thrift::Field::{self, Bool, Byte, Int, Struct, Text};
 use super::thrift::ThriftReader;
 use crate::formats::columnar::ipc::check_schema_message;
@@ -9,6 +8,9 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use parquet::arrow::ARROW_SCHEMA_META_KEY;
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use parquet::file::metadata::{FooterTail, ParquetMetaDataOptions, ParquetMetaDataReader};
+
+/// Errors call the file by this name.
+pub(super) const KIND: &str = "Parquet file";
 
 /// How deep columns may be nested. It is about what Arrow's own formats allow.
 const MAX_DEPTH: usize = 64;

@@ -9,6 +9,7 @@ use super::{BatchReader, TableSchema};
 use crate::formats::decoding::{Budget, WholeFile, damaged, guarded, unpacks_past};
 use crate::formats::fields::Crs;
 use arrow_array::RecordBatch;
+use footer::KIND;
 use pages::{BatchMeter, MeteredRowGroups};
 use parking_lot::Mutex;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReader};
@@ -17,7 +18,6 @@ use parquet::basic::{Compression, LogicalType};
 use parquet::errors::ParquetError;
 use std::{mem, sync::Arc};
 
-const KIND: &str = "Parquet file";
 /// Batches are small while they have all columns, and large once the used ones are known.
 const BATCH_ROWS: [usize; 2] = [2048, 128 << 10];
 /// A batch that takes too much memory is read again with this many times fewer rows.
