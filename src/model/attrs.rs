@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, fmt, sync::Arc};
 /// The most attributes of one object, and the most bytes of their names and values together.
 const MAX_NAMES: usize = 1024;
 const MAX_BYTES: usize = 64 << 10;
-/// The two limits in words.
+/// Messages name the two limits in these words.
 pub(crate) const ATTR_LIMITS: &str = "1,024 attribute names and 64 KB of attributes";
 
 /// The value of an attribute.
@@ -249,7 +249,7 @@ impl Attrs {
         self.0.as_ref().map_or(0, |entries| size_of::<Entries>() + size_of_val(&entries.sorted[..]) + entries.bytes)
     }
 
-    /// Those of them that are in a short list of names.
+    /// Gives the attributes that are in a short list of names.
     pub fn named(&self, names: &[Id]) -> Attrs {
         if self.entries().len() <= names.len() && self.entries().iter().all(|(name, _)| names.contains(name)) {
             return self.clone();
@@ -266,7 +266,7 @@ impl Attrs {
         AttrsAsMap(self)
     }
 
-    /// Those of them that have one of these names. It takes time by the smaller of the two sets.
+    /// Gives the attributes that have one of these names. It takes time by the smaller of the two sets.
     pub fn only<T>(&self, names: &BTreeMap<Id, T>) -> Attrs {
         let entries = self.entries();
         let is_named = |entry: &&(Id, Value)| names.contains_key(&entry.0);

@@ -16,16 +16,16 @@ const MAX_EVENT_ATTRS: usize = 64;
 #[repr(C)]
 pub(crate) struct CompiledQuery {
     pub form: Form,
-    /// A fence that has only its outline has none.
+    /// A fence that has only a plain shape has none.
     options: Option<Arc<Options>>,
     pub hash: u64,
     pub id: Id,
-    outline: Outline,
+    plain_shape: PlainShape,
 }
 
 /// The numbers of a simple fence, as its user wrote them.
 #[derive(Clone, Copy, Debug)]
-enum Outline {
+enum PlainShape {
     Circle {
         center: [f64; 2],
         radius: f64,
@@ -35,7 +35,7 @@ enum Outline {
     AmongOptions,
 }
 
-/// A query's definition, less its [`Outline`]. Fences that differ only in that share one.
+/// A query's definition, less its [`PlainShape`]. Fences that differ only in that share one.
 #[derive(Debug)]
 struct Options {
     query: Query,
@@ -89,19 +89,20 @@ impl CompiledQuery {
         if from >= until {
             return Err(format!("\"from\" ({from}) must be before \"until\" ({until})"));
         }
-        let mut outline = Outline::AmongOptions;
+        let mut plain_shape = PlainShape::AmongOptions;
         if let (Form::Fence(_), Some(center), Some(radius)) = (&form, query.center, query.radius) {
-            outline = Outline::Circle { center, radius };
+            plain_shape = PlainShape::Circle { center, radius };
             (query.center, query.radius) = (None, None);
         } else if let Form::Fence(Shape::Rect(rect)) = &form
             && query.rect == Some(corners(rect))
         {
-            outline = Outline::Rect;
+            plain_shape = PlainShape::Rect;
             query.rect = None;
         }
         let options = Options { query, dwell };
-        let options = if let Outline::AmongOptions = outline { Some(Arc::new(options)) } else { options.shared() };
-        Ok(CompiledQuery { hash: id.stable_hash(), id, form, options, outline })
+        let options =
+            if let PlainShape::AmongOptions = plain_shape { Some(Arc::new(options)) } else { options.shared() };
+        Ok(CompiledQuery { hash: id.stable_hash(), id, form, options, plain_shape })
     }
 
     /// Starts to load what a test of a move reads, and what the message of a change needs.
@@ -116,19 +117,19 @@ impl CompiledQuery {
     #[inline(always)]
     pub fn prefetch_id(&self) {
         prefetch(&self.options);
-        prefetch(&self.outline);
+        prefetch(&self.plain_shape);
     }
 
     /// The query as its user wrote it.
     pub fn definition(&self) -> Cow<'_, Query> {
-        match self.outline {
-            Outline::Circle { center, radius } => {
+        match self.plain_shape {
+            PlainShape::Circle { center, radius } => {
                 Cow::Owned(Query { center: Some(center), radius: Some(radius), ..self.options().clone() })
             }
-            Outline::Rect => {
+            PlainShape::Rect => {
                 Cow::Owned(Query { rect: self.fence().map(|shape| corners(&shape.bounds())), ..self.options().clone() })
             }
-            Outline::AmongOptions => Cow::Borrowed(self.options()),
+            PlainShape::AmongOptions => Cow::Borrowed(self.options()),
         }
     }
 
@@ -197,7 +198,7 @@ impl CompiledQuery {
     /// Where a query with a fixed `center` is centred.
     pub fn center(&self, space: Space) -> Option<Point> {
         let given =
-            if let Outline::Circle { center, .. } = self.outline { Some(center) } else { self.options().center };
+            if let PlainShape::Circle { center, .. } = self.plain_shape { Some(center) } else { self.options().center };
         center(given?, space).ok()
     }
 

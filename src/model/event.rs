@@ -82,7 +82,7 @@ pub struct Event {
     pub objects: Vec<Id>,
     /// The query's [`meta`](crate::Query::meta).
     pub meta: Option<Meta>,
-    /// Those of the attributes named by [`Query::attrs`](crate::Query::attrs) that the object has, in order of name.
+    /// The attributes named by [`Query::attrs`](crate::Query::attrs) that the object has, in order of name.
     pub attrs: Vec<(Id, Value)>,
 }
 

@@ -10,7 +10,7 @@ pub(crate) struct EventExtras {
 }
 
 impl EventExtras {
-    /// Those of an event of `query`. `attrs` are all that its object has; a nearest event has no object.
+    /// Makes the extras for an event of `query`. `attrs` are all that its object has; a nearest event has no object.
     pub fn of(query: &Query, attrs: Option<&Attrs>) -> EventExtras {
         let attrs = query.attrs.as_ref().zip(attrs).map(|(names, attrs)| attrs.named(names));
         EventExtras { meta: query.meta.clone(), attrs }

@@ -43,7 +43,7 @@ pub use meta::Meta;
 pub(crate) use numeric::{from_json, is_inexact_whole};
 pub(crate) use page::PageRequest;
 pub(crate) use protocol::{
-    Candidates, ClientQueries, ClientQuery, Domain, FenceUpdates, Instruction, Motion, Outline, Table, UplinkCause,
+    Candidates, ClientQueries, ClientQuery, Domain, ExactShape, FenceUpdates, Instruction, Motion, Table, UplinkCause,
 };
 pub(crate) use protocol::{Catalogue, Holdings, wire_size};
 pub use protocol::{Downlink, Uplink};

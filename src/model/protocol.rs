@@ -49,7 +49,7 @@ pub(crate) enum UplinkCause {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Holdings {
-    /// In bytes.
+    /// It can store this many bytes.
     pub room: u32,
     /// The digests of the catalogues that it has stored.
     pub catalogues: Vec<u64>,
@@ -117,7 +117,7 @@ pub(crate) enum Instruction {
     Candidates(Candidates),
     /// The region server that it now belongs to.
     Assign(u32),
-    /// Its domain. Unless that answers its last report, it also gets the entries that the server has it in.
+    /// It gets its domain. Unless that answers its last report, it also gets the entries that the server has it in.
     Catalogue(Arc<Catalogue>, Option<Vec<u16>>),
     /// Its domain is that of the stored catalogue with this digest.
     Stored(u64),
@@ -134,23 +134,23 @@ pub(crate) struct Catalogue {
     /// For each polygon, its bounding box and what its simplified outline is known by.
     pub stubs: Bytes,
     /// The shapes that are small as they are. As entries they count after the stubs.
-    pub exact: Vec<Outline>,
+    pub exact: Vec<ExactShape>,
 }
 
 /// A resident domain, the queries whose boundaries run through it, and all queries that the server has it in.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Domain {
     pub rect: [f64; 4],
-    pub fences: Vec<(u32, Outline)>,
+    pub fences: Vec<(u32, ExactShape)>,
     pub inside: Vec<u32>,
     /// The leaves of a BP-tree, which cut the queries into pieces. Only simulated devices are sent them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub leaves: Vec<[f64; 4]>,
 }
 
-/// Queries that are new or replaced, or with no outline, gone.
+/// Queries that are new or replaced, or with no shape, gone.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct FenceUpdates(pub Vec<(u32, Option<Outline>)>);
+pub(crate) struct FenceUpdates(pub Vec<(u32, Option<ExactShape>)>);
 
 /// A square of cells out of a grid, each with its distance to the nearest cell that has a boundary.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -202,7 +202,7 @@ impl Candidates {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Motion {
     pub at: [f64; 2],
-    /// In coordinates a second.
+    /// It is measured in coordinates a second.
     pub velocity: [f64; 2],
     #[serde(with = "micros")]
     pub t: Time,
@@ -269,7 +269,7 @@ pub(crate) fn wire_size(message: &impl Serialize) -> u64 {
 
 /// The shape of a query. Devices in one process share its prepared form.
 #[derive(Clone, Debug)]
-pub(crate) struct Outline {
+pub(crate) struct ExactShape {
     space: Space,
     query: Arc<CompiledQuery>,
 }
@@ -304,30 +304,30 @@ impl WireShape<'_> {
     }
 }
 
-impl Outline {
-    /// `None` unless the query is a fence.
-    pub fn of(space: Space, query: &Arc<CompiledQuery>) -> Option<Outline> {
-        query.fence().map(|_| Outline { space, query: query.clone() })
+impl ExactShape {
+    /// Gives `None` unless the query is a fence.
+    pub fn of(space: Space, query: &Arc<CompiledQuery>) -> Option<ExactShape> {
+        query.fence().map(|_| ExactShape { space, query: query.clone() })
     }
 
     #[inline]
     pub fn shape(&self) -> &Shape {
-        self.query.fence().expect("an outline is made from a fence")
+        self.query.fence().expect("an exact shape is made from a fence")
     }
 }
 
-impl Serialize for Outline {
+impl Serialize for ExactShape {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         (self.space == Space::Geo, WireShape::of(&self.query.definition())).serialize(serializer)
     }
 }
 
-impl<'de> Deserialize<'de> for Outline {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Outline, D::Error> {
+impl<'de> Deserialize<'de> for ExactShape {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<ExactShape, D::Error> {
         let (is_geo, figure) = <(bool, WireShape)>::deserialize(deserializer)?;
         let space = if is_geo { Space::Geo } else { Space::Plane };
         let query = CompiledQuery::new(Id::default(), figure.into_query(), space).map_err(de::Error::custom)?;
-        Ok(Outline { space, query: Arc::new(query) })
+        Ok(ExactShape { space, query: Arc::new(query) })
     }
 }
 

@@ -24,7 +24,7 @@ pub(super) struct Totals<'a> {
     /// Both are `None` if no stay has a length.
     pub median: Option<i64>,
     pub longest: Option<i64>,
-    /// That of the last stay.
+    /// It is the meta that the query had in the last stay.
     meta: Option<&'a Meta>,
 }
 

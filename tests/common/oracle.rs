@@ -2,7 +2,7 @@
 
 use super::event::{Fact, Kind, Micros, Point, Reason};
 use super::rules::{self, Attrs, id, is_usable, matches, op, time};
-use super::shapes::{Outline, any_of, is_near_edge, remoteness, remoteness_of, way_between, wrapped};
+use super::shapes::{EdgedShape, any_of, is_near_edge, remoteness, remoteness_of, way_between, wrapped};
 use rangewatch::Space;
 use serde::Deserialize;
 use serde_json::Value as Json;
@@ -73,7 +73,7 @@ struct Object {
 struct Query<'a> {
     index: usize,
     json: &'a Json,
-    outline: Option<Outline>,
+    edged_shape: Option<EdgedShape>,
 }
 
 #[derive(Clone, Copy)]
@@ -98,7 +98,7 @@ struct Trail {
     /// Each way from one position to the next, with the attributes that it had at the end.
     lines: Vec<(Point, Point, Attrs)>,
     gone: Option<Reason>,
-    /// Those that it had when it went.
+    /// It had these attributes when it went.
     last_attrs: Attrs,
 }
 
@@ -185,7 +185,7 @@ impl World<'_> {
             "cancel" => drop(self.queries.remove(&name)),
             "query" => {
                 self.registered.insert(name.clone());
-                self.queries.insert(name, Query { index, json, outline: Outline::of(self.space, json) });
+                self.queries.insert(name, Query { index, json, edged_shape: EdgedShape::of(self.space, json) });
             }
             _ => self.report(name, json),
         }
@@ -257,11 +257,11 @@ impl World<'_> {
                 for (other, at) in others {
                     let timer = before.and_then(|members| members.get(other)).copied();
                     let margin = if timer.is_some() { margin } else { 0.0 };
-                    let belongs = match &query.outline {
+                    let belongs = match &query.edged_shape {
                         None => Some(remoteness(space, centre, at) <= remoteness_of(space, radius + margin)),
-                        Some(outline) if outline.holds(at) => Some(true),
-                        Some(outline) if json.get("radius").is_some() => outline.is_near(at, radius + margin),
-                        Some(outline) if margin > 0.0 => outline.is_near(at, margin),
+                        Some(edged_shape) if edged_shape.holds(at) => Some(true),
+                        Some(edged_shape) if json.get("radius").is_some() => edged_shape.is_near(at, radius + margin),
+                        Some(edged_shape) if margin > 0.0 => edged_shape.is_near(at, margin),
                         Some(_) => Some(false),
                     };
                     if belongs.is_none() {
@@ -328,8 +328,8 @@ impl World<'_> {
             let key = (name.clone(), None);
             let (Some(before), Some(after)) = (self.answers.ranges.get(&key), now.ranges.get(&key)) else { continue };
             let radius = query.json["radius"].as_f64().unwrap_or(0.0);
-            let touches = |&(from, to, _): &(Point, Point, Attrs)| match &query.outline {
-                Some(outline) => outline.is_touched(from, to, radius),
+            let touches = |&(from, to, _): &(Point, Point, Attrs)| match &query.edged_shape {
+                Some(edged_shape) => edged_shape.is_touched(from, to, radius),
                 None => {
                     let centre = wrapped(space, Point::deserialize(&query.json["center"]).unwrap());
                     let is_inside = |at| remoteness(space, centre, at) <= remoteness_of(space, radius);

@@ -2,7 +2,7 @@
 
 use super::event::Point;
 use super::recipe::{FORMS, Feature, Recipe};
-use super::shapes::{Outline, along, distance, wrapped};
+use super::shapes::{EdgedShape, along, distance, wrapped};
 use super::terrain::Terrain;
 use fastrand::Rng;
 use rangewatch::Space;
@@ -131,7 +131,7 @@ impl Draw<'_> {
                 query[key] = json!(t);
             }
         }
-        let edges: Vec<_> = Outline::of(self.terrain.space, &query).iter().flat_map(Outline::edges).collect();
+        let edges: Vec<_> = EdgedShape::of(self.terrain.space, &query).iter().flat_map(EdgedShape::edges).collect();
         for _ in 0..edges.len().min(6) {
             let [a, b] = self.pick(&edges);
             let on_edge = along(a, b, self.pick(&[0.0, 0.5, 0.25]));
@@ -141,7 +141,7 @@ impl Draw<'_> {
         query
     }
 
-    /// In units: mostly a good part of the lattice, sometimes nothing or far more than all of it.
+    /// Draws a length in units: mostly a good part of the lattice, sometimes nothing or far more than all of it.
     fn extent(&mut self) -> f64 {
         self.pick(&[0.0, 1.0 / 128.0, 1.0, 2.0, 3.0, 5.0, 5.0, 5.0, 10.0, 10.0, 13.0, 25.0, 1e7])
     }

@@ -13,7 +13,7 @@ pub fn axes(space: Space) -> [&'static str; 2] {
     if space == Space::Geo { ["lon", "lat"] } else { ["x", "y"] }
 }
 
-/// With its longitude within ±180.
+/// Gives the point with its longitude within ±180.
 pub fn wrapped(space: Space, [x, y]: Point) -> Point {
     if space == Space::Geo && x.abs() > 180.0 { [x - 360f64.copysign(x), y] } else { [x, y] }
 }
@@ -43,15 +43,15 @@ pub fn along(a: Point, b: Point, share: f64) -> Point {
 }
 
 /// A rectangle, polygons or lines: for each part, the edges of all its rings.
-pub struct Outline {
+pub struct EdgedShape {
     space: Space,
     is_filled: bool,
     parts: Vec<Vec<[Point; 2]>>,
 }
 
-impl Outline {
-    /// `None` if the query has a centre instead.
-    pub fn of(space: Space, query: &Json) -> Option<Outline> {
+impl EdgedShape {
+    /// Gives `None` if the query has a centre instead.
+    pub fn of(space: Space, query: &Json) -> Option<EdgedShape> {
         let geometry = &query["geometry"];
         let parts: Vec<Vec<Vec<Point>>> = match (<[f64; 4]>::deserialize(&query["rect"]), geometry["type"].as_str()) {
             (Ok([west, south, east, north]), _) => {
@@ -67,7 +67,7 @@ impl Outline {
             rings.iter().flat_map(|ring| ring.windows(2).map(|ends| [ends[0], ends[1]])).collect()
         };
         let is_filled = !geometry["type"].as_str().is_some_and(|kind| kind.ends_with("LineString"));
-        Some(Outline { space, is_filled, parts: parts.iter().map(edges).collect() })
+        Some(EdgedShape { space, is_filled, parts: parts.iter().map(edges).collect() })
     }
 
     pub fn edges(&self) -> impl Iterator<Item = [Point; 2]> {
@@ -129,7 +129,7 @@ pub fn way_between(space: Space, from: Point, to: Point) -> [Point; 2] {
     [from, if wraps { [to[0] + 360f64.copysign(from[0]), to[1]] } else { to }]
 }
 
-/// `None` where either answer is right.
+/// Gives `None` where either answer is right.
 pub fn is_near_edge(space: Space, p: Point, [a, b]: [Point; 2], distance: f64) -> Option<bool> {
     let (gap, slack) = match space {
         // No way is shorter than the difference in latitude, which spares most edges the sampling.

@@ -6,17 +6,18 @@ use crate::model::{Geometry, Line, Query, Rings};
 use crate::text::excerpt;
 use serde_json::Value as Json;
 
+/// The kind of file that a feature has come from, which decides how its properties are read and spoken of.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Layout {
+pub(super) enum FileKind {
     GeoJson,
     Table { delimiter: u8 },
     PlaceList,
 }
 
-impl Layout {
-    /// What users of this layout call a property.
+impl FileKind {
+    /// What users of this kind of file call a property.
     pub fn property_word(self) -> &'static str {
-        if matches!(self, Layout::Table { .. }) { "column" } else { "property" }
+        if matches!(self, FileKind::Table { .. }) { "column" } else { "property" }
     }
 }
 
@@ -66,7 +67,7 @@ impl Shape {
             Geometry::Lines(lines) => lines.iter().any(|line| !line.is_empty()).then_some(Shape::Lines(lines)),
         }
     }
-    /// `None` if the polygons are all empty.
+    /// Gives `None` if the polygons are all empty.
     pub fn of_polygons(polygons: Vec<Rings>) -> Option<Shape> {
         let has_rings = polygons.iter().any(|rings| !rings.is_empty());
         has_rings.then(|| Shape::Area(Box::new(Query { geometry: Some(polygons), ..Query::default() })))
@@ -74,11 +75,11 @@ impl Shape {
 }
 
 pub(super) struct Feature {
-    pub layout: Layout,
+    pub file_kind: FileKind,
     /// Where it stands in the file, for messages.
     pub origin: String,
     pub properties: Vec<Property>,
-    /// `None` if it is unnamed.
+    /// It is `None` if the feature is unnamed.
     pub id: Option<String>,
     /// Empty if it is of a kind that is skipped.
     pub shapes: Vec<Shape>,
@@ -91,9 +92,9 @@ pub(super) struct Feature {
 }
 
 impl Feature {
-    pub fn new(layout: Layout, origin: String, properties: Vec<Property>) -> Feature {
+    pub fn new(file_kind: FileKind, origin: String, properties: Vec<Property>) -> Feature {
         Feature {
-            layout,
+            file_kind,
             origin,
             properties,
             id: None,
@@ -117,7 +118,7 @@ impl Feature {
 
     /// Names one of its properties in a message.
     pub fn label(&self, property: &Property) -> String {
-        format!("{} {}", self.layout.property_word(), quote(&property.name))
+        format!("{} {}", self.file_kind.property_word(), quote(&property.name))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Makes queries of the features of a fence file of any kind.
 
-use super::feature::{Feature, Features, Layout, quote};
+use super::feature::{Feature, Features, FileKind, quote};
 use super::flags::QueryFileOptions;
 use super::ids::{TakenIds, suggest_id_property};
 use super::meta::{missing_name, read_meta};
@@ -89,7 +89,7 @@ impl FenceSet<'_> {
         parts
     }
 
-    /// `None` if the feature is skipped. It then need not have the property of `--query-id`.
+    /// Gives `None` if the feature is skipped. It then need not have the property of `--query-id`.
     fn read_part<'f>(
         &self,
         feature: &'f Feature,
@@ -106,7 +106,7 @@ impl FenceSet<'_> {
         // A table's header has been checked for the column, and a cell of it may be empty.
         if let Some(name) = &self.options.query_id
             && feature.id.is_none()
-            && !matches!(feature.layout, Layout::Table { .. })
+            && !matches!(feature.file_kind, FileKind::Table { .. })
         {
             return Err(format!("it has no property {name:?}, which --query-id names"));
         }
@@ -148,7 +148,7 @@ impl Fence<'_> {
     /// In GeoJSON a shared id is the way to make a union. Anywhere else it is as likely to be a slip.
     fn warn_of_merging(&self, warnings: &mut Warnings) {
         let [first, second, ..] = &self.parts[..] else { return };
-        if self.parts.iter().all(|part| part.feature.layout == Layout::GeoJson && part.feature.id.is_some()) {
+        if self.parts.iter().all(|part| part.feature.file_kind == FileKind::GeoJson && part.feature.id.is_some()) {
             return;
         }
         let (count, id) = (self.parts.len(), quote(self.id.as_str()));

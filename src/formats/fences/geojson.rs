@@ -1,6 +1,6 @@
 //! Features from GeoJSON.
 
-use super::feature::{Feature, Features, Layout, Property, Shape, quote, text_of_value};
+use super::feature::{Feature, Features, FileKind, Property, Shape, quote, text_of_value};
 use super::query_options::is_setting;
 use crate::formats::fields::GEOGRAPHIC_CODES;
 use crate::geometry::Space;
@@ -49,7 +49,7 @@ pub(super) fn add_feature(
         Some(line) => format!("feature {}, line {line}", features.next_number()),
         None => format!("feature {}", features.next_number()),
     };
-    let mut feature = Feature::new(Layout::GeoJson, origin, read_properties(json, geometry));
+    let mut feature = Feature::new(FileKind::GeoJson, origin, read_properties(json, geometry));
     feature.id = match id_name {
         Some(name) => feature.property(name).map(Property::text),
         None if !json["id"].is_null() => Some(text_of_value(&json["id"])),

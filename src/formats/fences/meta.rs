@@ -1,14 +1,14 @@
 //! The properties of a fence that `--query-meta` keeps.
 
-use super::feature::{Feature, Layout, Property};
+use super::feature::{Feature, FileKind, Property};
 use crate::formats::fields::parse_attribute;
 use crate::model::Value;
 use serde_json::{Map, Value as Json, json};
 
 /// `names` is the flag's value: names parted by commas, or `all`.
 pub(super) fn read_meta(feature: &Feature, names: &str) -> Map<String, Json> {
-    let value = |property: &Property| match (feature.layout, property.value.as_str()) {
-        (Layout::Table { delimiter }, Some(cell)) => match parse_attribute(cell, delimiter != b',') {
+    let value = |property: &Property| match (feature.file_kind, property.value.as_str()) {
+        (FileKind::Table { delimiter }, Some(cell)) => match parse_attribute(cell, delimiter != b',') {
             Some(Value::Number(number)) => cell.parse::<i64>().map_or(json!(number), Json::from),
             other => json!(other),
         },

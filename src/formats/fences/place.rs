@@ -1,6 +1,6 @@
 //! Finds the shape and the id of a place, which is a row of a table or an object in a JSON list.
 
-use super::feature::{Feature, Layout, Shape};
+use super::feature::{Feature, FileKind, Shape};
 use super::warnings::Warnings;
 use super::wkt::{is_traccar_area, keyword, read_traccar_area, read_wkt};
 use crate::formats::fields::{find_field, guess_field};
@@ -59,7 +59,7 @@ impl ShapeColumns {
         if let Some((column, text)) = cell(self.area).filter(|(_, text)| is_traccar_area(text))
             && (self.is_traccar || self.position.is_none())
         {
-            return (vec![column], self.read_area(text, feature.layout, warnings));
+            return (vec![column], self.read_area(text, feature.file_kind, warnings));
         }
         match self.position {
             Some(axes) => (axes.to_vec(), Ok(Some(Shape::Position(axes)))),
@@ -71,9 +71,9 @@ impl ShapeColumns {
     }
 
     /// Traccar's polygon looks like WKT with its axes swapped, so it takes some other sign to tell them apart.
-    fn read_area(&self, text: &str, layout: Layout, warnings: &mut Warnings) -> Result<Option<Shape>, String> {
+    fn read_area(&self, text: &str, file_kind: FileKind, warnings: &mut Warnings) -> Result<Option<Shape>, String> {
         if !self.is_traccar && keyword(text) != "CIRCLE" {
-            if layout != Layout::PlaceList {
+            if file_kind != FileKind::PlaceList {
                 return Err(
                     "it could be WKT, or come from Traccar, which has the latitude first; name the column wkt, \
                             or keep Traccar's column attributes"

@@ -1,6 +1,6 @@
 //! Features from JSON objects that are neither GeoJSON nor query records, and from the wrappers around them.
 
-use super::feature::{Feature, Features, Layout, Property, quote};
+use super::feature::{Feature, Features, FileKind, Property, quote};
 use super::place::{ID_NAMES, ShapeColumns, find_any};
 use super::query_options::is_setting;
 use super::units::mentions;
@@ -94,7 +94,7 @@ impl Place {
         let id = self.id(id_name).or(key.filter(|_| id_name.is_none()).map(String::from));
         let is_skipped = self.is_other_entity();
         let origin = format!("place {}, line {line}", features.next_number());
-        let mut feature = Feature { id, ..Feature::new(Layout::PlaceList, origin, self.properties) };
+        let mut feature = Feature { id, ..Feature::new(FileKind::PlaceList, origin, self.properties) };
         for property in inherited {
             if feature.property(&property.name).is_none() {
                 feature.properties.push(property.clone());

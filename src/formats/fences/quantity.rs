@@ -1,6 +1,6 @@
 //! Reads lengths and durations from properties, with the units and the decimal marks that the file shows.
 
-use super::feature::{Feature, Layout, Property, Shape, quote};
+use super::feature::{Feature, FileKind, Property, Shape, quote};
 use super::numbers::{Spelling, read_spelling, split_unit};
 use super::units::{Dimension, means_unit, unit_in_name, words};
 use super::warnings::Warnings;
@@ -96,7 +96,7 @@ impl<'a> QuantityReader<'a> {
         Ok(Some(value))
     }
 
-    /// In seconds, in metres, or in the units of the plane.
+    /// Gives the value in seconds, in metres, or in the units of the plane.
     fn read(&mut self, feature: &Feature, quantity: &Quantity) -> Result<f64, String> {
         let Quantity { property, dimension, .. } = *quantity;
         let text = property.text();
@@ -178,7 +178,7 @@ impl<'a> QuantityReader<'a> {
     pub fn decimal_mark(&self, feature: &Feature, property: &Property) -> Option<char> {
         let of_column = self.marks_by_column.get(property.name.as_str()).copied().unwrap_or_default();
         // Where the comma is the decimal mark, spreadsheets put something else between fields.
-        let of_delimiter = MarksSeen { point: feature.layout == Layout::Table { delimiter: b',' }, comma: false };
+        let of_delimiter = MarksSeen { point: feature.file_kind == FileKind::Table { delimiter: b',' }, comma: false };
         for marks in [of_column, self.marks_of_coordinates, of_delimiter] {
             match (marks.point, marks.comma) {
                 (true, true) => return None,

@@ -1,6 +1,6 @@
 //! Completes a feature's shapes: reads its coordinates, and gives each point and line its radius.
 
-use super::feature::{Feature, Layout, Property, Shape, quote};
+use super::feature::{Feature, FileKind, Property, Shape, quote};
 use super::numbers::{Spelling, read_spelling};
 use super::quantity::{QuantityReader, find_quantities};
 use super::units::{Dimension, mentions, words};
@@ -77,9 +77,9 @@ pub(super) fn read_shapes(
         match radius {
             Some(radius) => queries.push(Query::around(center).radius(radius)),
             // A map often has markers among its areas.
-            None if feature.layout == Layout::GeoJson => {}
+            None if feature.file_kind == FileKind::GeoJson => {}
             None => {
-                let word = feature.layout.property_word();
+                let word = feature.file_kind.property_word();
                 return Err(format!("a point needs a {word} radius with a value, or --radius"));
             }
         }
@@ -106,10 +106,10 @@ fn read_buffer(feature: &Feature, reader: &mut QuantityReader) -> Option<f64> {
     }
 }
 
-/// The feature's own radius.
+/// Finds the radius that the feature gives itself.
 fn read_radius(feature: &Feature, reader: &mut QuantityReader) -> Result<Option<f64>, String> {
     let mut quantities = find_quantities(feature, "radius", Dimension::Length);
-    if quantities.is_empty() && feature.layout != Layout::GeoJson {
+    if quantities.is_empty() && feature.file_kind != FileKind::GeoJson {
         quantities = find_quantities(feature, "rad", Dimension::Length);
     }
     if quantities.is_empty() && feature.shapes.iter().any(|shape| matches!(shape, Shape::Lines(_))) {
@@ -155,7 +155,7 @@ fn read_coordinate(
                 // Three decimals are usual in a coordinate, so they are doubted only if the file speaks against them.
                 let is_decimal = match reader.decimal_mark(feature, property) {
                     Some(decimal_mark) => decimal_mark == mark,
-                    None => mark == '.' || feature.layout == Layout::Table { delimiter: b';' },
+                    None => mark == '.' || feature.file_kind == FileKind::Table { delimiter: b';' },
                 };
                 if property.value.is_number() || is_decimal {
                     Some(as_decimal)

@@ -1,6 +1,6 @@
 //! Features from a table of places. Each row has a shape as text, or a position.
 
-use super::feature::{Feature, Features, Layout, Property, quote};
+use super::feature::{Feature, Features, FileKind, Property, quote};
 use super::place::{ID_NAMES, ShapeColumns, find_any};
 use super::query_options::is_setting;
 use super::room::{FEATURE_BYTES, PROPERTY_BYTES, Room};
@@ -53,8 +53,8 @@ pub(super) fn add_table(
             properties.push(Property { name: name.clone(), value: cell.into() });
         }
         let id = id_column.map(|column| &properties[column]).filter(|id| id.is_filled()).map(Property::text);
-        let layout = Layout::Table { delimiter: header.delimiter };
-        let mut feature = Feature { id, ..Feature::new(layout, format!("line {}", row.line), properties) };
+        let file_kind = FileKind::Table { delimiter: header.delimiter };
+        let mut feature = Feature { id, ..Feature::new(file_kind, format!("line {}", row.line), properties) };
         feature.fault = check_length(&row, &header, usual_length).err();
         if feature.fault.is_none() {
             features.check_room_for_shapes(&feature)?;

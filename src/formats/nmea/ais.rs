@@ -12,7 +12,8 @@ const MAX_PAYLOAD: usize = 128;
 /// A field's first bit and its width.
 type Field = (usize, usize);
 
-struct Layout {
+/// It tells where one type of message has each value, and in what unit.
+struct BitFields {
     lon: Field,
     lat: Field,
     units_per_degree: f64,
@@ -24,7 +25,7 @@ struct Layout {
     status: Option<Field>,
 }
 
-const CLASS_A: Layout = Layout {
+const CLASS_A: BitFields = BitFields {
     lon: (61, 28),
     lat: (89, 27),
     units_per_degree: 600_000.0,
@@ -34,7 +35,7 @@ const CLASS_A: Layout = Layout {
     heading: Some((128, 9)),
     status: Some((38, 4)),
 };
-const CLASS_B: Layout = Layout {
+const CLASS_B: BitFields = BitFields {
     lon: (57, 28),
     lat: (85, 27),
     speed: (46, 10),
@@ -43,7 +44,7 @@ const CLASS_B: Layout = Layout {
     status: None,
     ..CLASS_A
 };
-const LONG_RANGE: Layout = Layout {
+const LONG_RANGE: BitFields = BitFields {
     lon: (44, 18),
     lat: (62, 17),
     units_per_degree: 600.0,
@@ -56,7 +57,7 @@ const LONG_RANGE: Layout = Layout {
 const MMSI: Field = (8, 30);
 
 /// A payload's first character is its message type: 1 to 3, 18 and 19, or 27.
-fn layout_of(payload: &str) -> Option<&'static Layout> {
+fn bit_fields_of(payload: &str) -> Option<&'static BitFields> {
     match payload.as_bytes().first()? {
         b'1'..=b'3' => Some(&CLASS_A),
         b'B' | b'C' => Some(&CLASS_B),
@@ -65,7 +66,7 @@ fn layout_of(payload: &str) -> Option<&'static Layout> {
     }
 }
 
-/// Six bits in each byte.
+/// Each byte holds six bits.
 struct Bits(Vec<u8>);
 
 impl Bits {
@@ -92,15 +93,16 @@ impl Bits {
     }
 }
 
-/// `None` if the message has no position, or says that none is available.
+/// Gives `None` if the message has no position, or says that none is available.
 fn decode(payload: &str, received: Option<String>) -> DecodeResult<Option<ParsedReport>> {
-    let Some(layout) = layout_of(payload) else { return Ok(None) };
+    let Some(bit_fields) = bit_fields_of(payload) else { return Ok(None) };
     let bits = Bits::new(payload).ok_or((Fault::Syntax, "the AIS payload has a character that none may".into()))?;
-    let (Some(mmsi), Some(lon), Some(lat)) = (bits.unsigned(MMSI), bits.signed(layout.lon), bits.signed(layout.lat))
+    let (Some(mmsi), Some(lon), Some(lat)) =
+        (bits.unsigned(MMSI), bits.signed(bit_fields.lon), bits.signed(bit_fields.lat))
     else {
         return Err((Fault::Syntax, "the AIS message is too short to hold its position".into()));
     };
-    let at = [lon, lat].map(|units| f64::from(units) / layout.units_per_degree);
+    let at = [lon, lat].map(|units| f64::from(units) / bit_fields.units_per_degree);
     if at[0] == 181.0 || at[1] == 91.0 {
         return Ok(None);
     }
@@ -112,15 +114,15 @@ fn decode(payload: &str, received: Option<String>) -> DecodeResult<Option<Parsed
         let number = f64::from(bits.unsigned(field)?) / precision;
         (number < limit).then_some(Value::Number(number))
     };
-    let no_speed = f64::from((1 << layout.speed.1) - 1) / layout.precision;
+    let no_speed = f64::from((1 << bit_fields.speed.1) - 1) / bit_fields.precision;
     let mut fields = vec![
-        ("speed", below(layout.speed, layout.precision, no_speed)),
-        ("course", below(layout.course, layout.precision, 360.0)),
+        ("speed", below(bit_fields.speed, bit_fields.precision, no_speed)),
+        ("course", below(bit_fields.course, bit_fields.precision, 360.0)),
     ];
-    if let Some(heading) = layout.heading {
+    if let Some(heading) = bit_fields.heading {
         fields.push(("heading", below(heading, 1.0, 360.0)));
     }
-    if let Some(status) = layout.status {
+    if let Some(status) = bit_fields.status {
         fields.push(("status", below(status, 1.0, 16.0)));
     }
     let t = received.map_or(ReportTime::Known(Time::NONE), ReportTime::Text);
@@ -155,7 +157,7 @@ impl AisReader {
         let key = [2, 3].map(|index| sentence.field(index).chars().next());
         let earlier = self.incomplete.iter().position(|message| message.key == key);
         let mut message = match earlier.map(|index| self.incomplete.remove(index)) {
-            _ if number == 1 && layout_of(payload).is_some() => {
+            _ if number == 1 && bit_fields_of(payload).is_some() => {
                 Incomplete { key, sentences: 0, payload: String::new(), received: None }
             }
             Some(message) if message.sentences + 1 == number => message,

@@ -3,7 +3,7 @@
 use super::clean::clean_query;
 use super::enclosing::Enclosing;
 use super::encoded::Encoded;
-use super::outline::Outline;
+use super::lists::FieldsAndLists;
 use super::report::read_id;
 use super::schema::{PlainReport, QueryRecord, RecordHead, SetRecord};
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
@@ -62,7 +62,7 @@ impl Decoder<'_> {
     }
 
     /// Tries the two usual records, each in one pass: a query that begins with its `op`, and a plain report.
-    /// False if it is neither.
+    /// Gives false if it is neither.
     fn decode_usual(&mut self, encoded: Encoded, outer: &Enclosing) -> DecodeResult<bool> {
         let is_array = matches!(encoded, Encoded::Json(text) if text.starts_with('['))
             || matches!(encoded, Encoded::Msgpack([0x90..=0x9f | 0xdc, ..]));
@@ -110,12 +110,12 @@ impl Decoder<'_> {
         self.push_plain_report(id, t, [x, y], &mut attrs.0).map(|()| true)
     }
 
-    /// Decodes the records in an object. False if it is no wrapper.
+    /// Decodes the records in an object. Gives false if it is no wrapper.
     fn decode_wrapper(&mut self, text: &str, mut line: u64, outer: &Enclosing) -> DecodeResult<bool> {
-        let Some(outline) = Outline::of(text) else { return Ok(false) };
-        let Some(index) = self.choose_list(text, &outline, outer)? else { return Ok(false) };
-        let list = &outline.lists[index];
-        let around = Surroundings { list: list.path.clone(), wrapper: outline.fields };
+        let Some(object) = FieldsAndLists::of(text) else { return Ok(false) };
+        let Some(index) = self.choose_list(text, &object, outer)? else { return Ok(false) };
+        let list = &object.lists[index];
+        let around = Surroundings { list: list.path.clone(), wrapper: object.fields };
         let inner = outer.enter(around, &text[..list.content.start], &self.settings.options);
         let mut counted = 0;
         for item in list.items(text) {

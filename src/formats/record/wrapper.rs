@@ -2,7 +2,7 @@
 
 use super::enclosing::Enclosing;
 use super::flat::FlatRecord;
-use super::outline::{List, Outline};
+use super::lists::{FieldsAndLists, List};
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
 use crate::formats::fields::{FieldMapping, rank};
 use crate::formats::layouts::{Surroundings, list_rank, recognise};
@@ -35,10 +35,10 @@ impl Decoder<'_> {
     pub(super) fn choose_list(
         &mut self,
         text: &str,
-        outline: &Outline,
+        object: &FieldsAndLists,
         outer: &Enclosing,
     ) -> DecodeResult<Option<usize>> {
-        let Outline { fields, lists } = outline;
+        let FieldsAndLists { fields, lists } = object;
         if fields.contains_key("op") || outer.depth >= MAX_WRAPPERS {
             return Ok(None);
         }
@@ -119,8 +119,8 @@ impl Decoder<'_> {
     }
 
     fn judge_item(&self, text: &str, around: &Surroundings, depth: usize) -> Items {
-        let (record, lists) = match Outline::of(text) {
-            Some(Outline { fields, lists }) => (fields, lists),
+        let (record, lists) = match FieldsAndLists::of(text) {
+            Some(FieldsAndLists { fields, lists }) => (fields, lists),
             None => (serde_json::from_str::<Map<String, Json>>(text).unwrap_or_default(), Vec::new()),
         };
         if let Some(rank) = list_rank(&record, around) {

@@ -3,7 +3,7 @@
 use super::sketch::{Side, Stub, side_of};
 use super::store::{Store, encode_catalogue};
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{Catalogue, Outline, UplinkCause, VarintReader};
+use crate::model::{Catalogue, ExactShape, UplinkCause, VarintReader};
 use bytes::Bytes;
 
 #[derive(Debug)]
@@ -14,7 +14,7 @@ pub(in crate::schemes) struct CataloguedDomain {
     /// The room that the catalogue leaves for outlines.
     outline_room: usize,
     stubs: Vec<Stub>,
-    exact: Vec<(Rect, Outline)>,
+    exact: Vec<(Rect, ExactShape)>,
     /// For each entry, the side that the server has it on, as far as the device can know.
     believed: Vec<Side>,
 }
@@ -87,7 +87,7 @@ impl CataloguedDomain {
         must_report.then(|| UplinkCause::Check(self.wanted_outlines(at, store)))
     }
 
-    /// Those that it lacks here, as far as they fit beside those that it needs here and has.
+    /// Gives the outlines that it lacks here, as far as they fit beside those that it needs here and has.
     fn wanted_outlines(&self, at: Point, store: &mut Store) -> Vec<u16> {
         let mut room = self.outline_room;
         let mut lacking = Vec::new();

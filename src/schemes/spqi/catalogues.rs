@@ -5,7 +5,7 @@ use super::store::encode_catalogue;
 use super::tree::PartitionTree;
 use crate::dssp::QueryNo;
 use crate::geometry::{Cover, Point, Rect};
-use crate::model::{Catalogue, Holdings, Instruction, Outline, wire_size};
+use crate::model::{Catalogue, ExactShape, Holdings, Instruction, wire_size};
 use crate::schemes::station::{DeviceNo, Fences, Station};
 use bytes::Bytes;
 use hashbrown::HashMap;
@@ -24,7 +24,7 @@ const MAX_CACHED: usize = 4096;
 struct Entry {
     /// The stub, or the exact shape as it is sent. Catalogues are in this order, which outlasts a restart.
     bytes: Vec<u8>,
-    exact: Option<Outline>,
+    exact: Option<ExactShape>,
     sketch: Bytes,
 }
 
@@ -68,7 +68,7 @@ impl StoringDevice {
 pub(super) struct Catalogues {
     tolerance: f64,
     entries: HashMap<QueryNo, Arc<Entry>>,
-    /// By the bits of their domains.
+    /// Listings are kept by the bits of their domains.
     cached: HashMap<[u64; 4], Arc<Listing>>,
 }
 
@@ -85,13 +85,13 @@ impl Catalogues {
     fn entry(&mut self, station: &Station, no: QueryNo) -> &Arc<Entry> {
         self.entries.entry(no).or_insert_with(|| {
             let query = &station.queries[&no];
-            let outline = Outline::of(station.space, query).expect("the tree holds only fences");
+            let exact = ExactShape::of(station.space, query).expect("the tree holds only fences");
             let sketch = sketch_of(&query.definition(), station.space, self.tolerance).unwrap_or_default();
-            Arc::new(if sketch.is_empty() && wire_size(&outline) <= MAX_EXACT_BYTES {
-                let bytes = rmp_serde::to_vec(&outline).expect("a shape is plain data");
-                Entry { bytes, exact: Some(outline), sketch: Bytes::new() }
+            Arc::new(if sketch.is_empty() && wire_size(&exact) <= MAX_EXACT_BYTES {
+                let bytes = rmp_serde::to_vec(&exact).expect("a shape is plain data");
+                Entry { bytes, exact: Some(exact), sketch: Bytes::new() }
             } else {
-                Entry { bytes: Stub::encode(&outline.shape().bounds(), &sketch), exact: None, sketch: sketch.into() }
+                Entry { bytes: Stub::encode(&exact.shape().bounds(), &sketch), exact: None, sketch: sketch.into() }
             })
         })
     }

@@ -21,7 +21,7 @@ pub(super) use store::Store;
 use super::station::{DeviceNo, Fences, PerDevice, STATION, Station, Strategy, station_pe};
 use crate::dssp::{DeviceLink, PeKind, QueryChange, params};
 use crate::geometry::Rect;
-use crate::model::{Domain, FenceUpdates, Instruction, Outline, Uplink, UplinkCause};
+use crate::model::{Domain, ExactShape, FenceUpdates, Instruction, Uplink, UplinkCause};
 use catalogues::{Catalogues, StoringDevice};
 use serde::Deserialize;
 use std::{num::NonZeroU16, sync::Arc};
@@ -88,7 +88,7 @@ impl Spqi {
         // A device that cannot hold even a leaf gets a domain of one point, and the server tests each move.
         let (rect, fences) = self.tree.domain(at, capability.into()).unwrap_or((Rect::at(at), &[]));
         let fences =
-            fences.iter().filter_map(|no| Some((*no, Outline::of(station.space, &station.queries[no])?))).collect();
+            fences.iter().filter_map(|no| Some((*no, ExactShape::of(station.space, &station.queries[no])?))).collect();
         let corners = |rect: Rect| [rect.min.x, rect.min.y, rect.max.x, rect.max.y];
         let leaves = if self.sends_leaves { self.tree.leaves_of(at, &rect) } else { Vec::new() };
         let domain = Domain { rect: corners(rect), fences, inside, leaves: leaves.into_iter().map(corners).collect() };
@@ -145,9 +145,10 @@ impl Strategy for Spqi {
         if !self.may_have_domains {
             return;
         }
-        let outline =
-            |change: &QueryChange| (change.no, change.new.as_ref().and_then(|query| Outline::of(station.space, query)));
-        let news = Instruction::News(Arc::new(FenceUpdates(changes.iter().map(outline).collect())));
+        let update = |change: &QueryChange| {
+            (change.no, change.new.as_ref().and_then(|query| ExactShape::of(station.space, query)))
+        };
+        let news = Instruction::News(Arc::new(FenceUpdates(changes.iter().map(update).collect())));
         if self.can_broadcast {
             return station.broadcast(news);
         }

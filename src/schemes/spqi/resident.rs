@@ -1,13 +1,13 @@
 //! A device in its resident domain.
 
 use crate::geometry::{Cover, Point, Rect};
-use crate::model::{Domain, FenceUpdates, Outline, UplinkCause};
+use crate::model::{Domain, ExactShape, FenceUpdates, UplinkCause};
 
 #[derive(Debug)]
 pub(in crate::schemes) struct ResidentDomain {
     rect: Rect,
     /// The queries that it holds, each with its bounds, which rule most of them out without a look at the shape.
-    fences: Vec<(Rect, u32, Outline)>,
+    fences: Vec<(Rect, u32, ExactShape)>,
     /// The queries that the server has it in, whether they are held or cover the whole domain.
     inside: Vec<u32>,
     /// In a BP-tree, the leaves that cut the queries into pieces, and the one that it was last in.
@@ -19,7 +19,7 @@ impl ResidentDomain {
     /// `reported` is where it last said that it was.
     pub fn new(Domain { rect, fences, inside, leaves }: Domain, reported: Point) -> ResidentDomain {
         let as_rect = |[west, south, east, north]: [f64; 4]| Rect::new(west, south, east, north);
-        let fences = fences.into_iter().map(|(no, outline)| (outline.shape().bounds(), no, outline)).collect();
+        let fences = fences.into_iter().map(|(no, fence)| (fence.shape().bounds(), no, fence)).collect();
         let leaves: Vec<Rect> = leaves.into_iter().map(as_rect).collect();
         let leaf = leaves.iter().position(|leaf| leaf.contains(reported));
         ResidentDomain { rect: as_rect(rect), fences, inside, leaves, leaf }
@@ -42,9 +42,8 @@ impl ResidentDomain {
             return Some(UplinkCause::Left);
         }
         let mut has_crossed = false;
-        for (bounds, no, outline) in &self.fences {
-            has_crossed |=
-                ResidentDomain::note(&mut self.inside, *no, bounds.contains(at) && outline.shape().holds(at));
+        for (bounds, no, fence) in &self.fences {
+            has_crossed |= ResidentDomain::note(&mut self.inside, *no, bounds.contains(at) && fence.shape().holds(at));
         }
         // It cannot tell that two pieces are of one query, so it reports a move from one to the other.
         let leaf = self.leaves.iter().position(|leaf| leaf.contains(at));
@@ -60,14 +59,14 @@ impl ResidentDomain {
     ) -> Option<UplinkCause> {
         let mut has_crossed = false;
         self.fences.retain(|(_, held, _)| news.iter().all(|(no, _)| no != held));
-        for (no, outline) in news {
-            let is_inside = outline.as_ref().is_some_and(|outline| outline.shape().holds(at));
+        for (no, fence) in news {
+            let is_inside = fence.as_ref().is_some_and(|fence| fence.shape().holds(at));
             // The server takes it out of a query that ends without being told.
-            has_crossed |= ResidentDomain::note(&mut self.inside, *no, is_inside) && outline.is_some();
-            if let Some(outline) = outline
-                && outline.shape().cover_closely(&self.rect) == Cover::Partial
+            has_crossed |= ResidentDomain::note(&mut self.inside, *no, is_inside) && fence.is_some();
+            if let Some(fence) = fence
+                && fence.shape().cover_closely(&self.rect) == Cover::Partial
             {
-                self.fences.push((outline.shape().bounds(), *no, outline.clone()));
+                self.fences.push((fence.shape().bounds(), *no, fence.clone()));
             }
         }
         if self.fences.len() > capability.into() {

@@ -135,7 +135,7 @@ impl Iterator for ColumnChunks {
 struct ChunkBytes {
     file: WholeFile,
     compression: Compression,
-    /// Those of the page whose header was read last.
+    /// The levels take this many bytes in the page whose header was read last.
     level_bytes: AtomicU64,
     meter: Arc<Mutex<BatchMeter>>,
 }

@@ -18,7 +18,7 @@ pub(super) struct List {
     pub content: Range<usize>,
 }
 
-pub(super) struct Outline {
+pub(super) struct FieldsAndLists {
     /// The object with its lists emptied.
     pub fields: Map<String, Json>,
     pub lists: Vec<List>,
@@ -59,9 +59,9 @@ fn value_end(bytes: &[u8], start: usize) -> usize {
     bytes.len()
 }
 
-impl Outline {
-    /// `None` if the text is not an object that has lists.
-    pub fn of(text: &str) -> Option<Outline> {
+impl FieldsAndLists {
+    /// Gives `None` if the text is not an object that has lists.
+    pub fn of(text: &str) -> Option<FieldsAndLists> {
         let bytes = text.as_bytes();
         if !text.starts_with('{') || !memchr::memchr_iter(b'[', bytes).any(|at| begins_list(&bytes[at + 1..])) {
             return None;
@@ -97,7 +97,7 @@ impl Outline {
             }
         }
         fields.push_str(&text[copied..]);
-        Some(Outline { fields: from_json(&fields).ok()?, lists })
+        Some(FieldsAndLists { fields: from_json(&fields).ok()?, lists })
     }
 }
 
