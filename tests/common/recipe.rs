@@ -1,7 +1,5 @@
 //! The switches of a scenario.
 
-use rangewatch::Space;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Feature {
     Rect,
@@ -73,8 +71,7 @@ pub enum Pace {
 #[derive(Clone, Debug)]
 pub struct Recipe {
     pub features: Vec<Feature>,
-    /// `None` leaves it to the seed, as for `pace`.
-    pub space: Option<Space>,
+    /// `None` leaves it to the seed.
     pub pace: Option<Pace>,
     pub objects: usize,
     pub queries: usize,
@@ -86,7 +83,7 @@ pub struct Recipe {
 impl Recipe {
     pub fn of(features: &[Feature]) -> Recipe {
         let features = features.to_vec();
-        Recipe { features, space: None, pace: None, objects: 24, queries: 8, records: 400, speed_limit: false }
+        Recipe { features, pace: None, objects: 24, queries: 8, records: 400, speed_limit: false }
     }
 
     pub fn everything() -> Recipe {
@@ -101,10 +98,6 @@ impl Recipe {
     pub fn without(mut self, features: &[Feature]) -> Recipe {
         self.features.retain(|feature| !features.contains(feature));
         self
-    }
-
-    pub fn space(self, space: Space) -> Recipe {
-        Recipe { space: Some(space), ..self }
     }
 
     pub fn pace(self, pace: Pace) -> Recipe {

@@ -153,9 +153,9 @@ impl<'a> Author<'a> {
         // Recipes get different streams from the same seed.
         let salt = recipe.features.iter().fold(0u64, |salt, &feature| salt.wrapping_mul(31) ^ (feature as u64 + 1));
         let mut rng = Rng::with_seed(seed ^ salt.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        let space = recipe.space.unwrap_or([Space::Plane, Space::Geo][seed as usize % 2]);
+        let space = [Space::Plane, Space::Geo][seed as usize % 2];
         let pace = recipe.pace.unwrap_or([Pace::Frames, Pace::Feed, Pace::Mixed][rng.usize(..3)]);
-        let terrain = Terrain::new(space, salt % 24 + if recipe.space.is_some() { seed } else { seed / 2 }, &mut rng);
+        let terrain = Terrain::new(space, salt % 24 + seed / 2, &mut rng);
         let round = BEAT * recipe.objects.next_power_of_two() as f64;
         Author {
             recipe,
