@@ -44,7 +44,7 @@ pub(crate) fn start(setup: &CoreSetup) -> anyhow::Result<(Arc<Core>, CoreExit)> 
     }
     spawn("driver", &exit, move || {
         // It fails only if the workers or the collector have gone, and the collector reports why.
-        let _ = driver.run(&driver_inbox.rings);
+        let _ = driver.run(&driver_inbox.wakeups);
         None
     })?;
     Ok((core, exited))

@@ -28,7 +28,7 @@ impl SharedDriver {
     }
 
     /// The driver's own thread. It runs until it is told to stop.
-    pub fn run(&self, rings: &flume::Receiver<()>) -> Result<(), WorkerError> {
+    pub fn run(&self, wakeups: &flume::Receiver<()>) -> Result<(), WorkerError> {
         loop {
             let mut state = self.0.lock();
             if let Some(panic) = state.panic.take() {
@@ -45,12 +45,12 @@ impl SharedDriver {
             state.driver = Some(driver);
             state.was_quick = started.elapsed() < QUICK_TURN;
             drop(state);
-            let rung = match (turn, next_tick) {
+            let woken = match (turn, next_tick) {
                 (Turn::HasMore, _) => Ok(()),
-                (_, Some(deadline)) => rings.recv_deadline(deadline),
-                (_, None) => rings.recv().map_err(RecvTimeoutError::from),
+                (_, Some(deadline)) => wakeups.recv_deadline(deadline),
+                (_, None) => wakeups.recv().map_err(RecvTimeoutError::from),
             };
-            if rung == Err(RecvTimeoutError::Disconnected) {
+            if woken == Err(RecvTimeoutError::Disconnected) {
                 return Ok(());
             }
         }
