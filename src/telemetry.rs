@@ -42,8 +42,8 @@ metrics! {
     OBJECTS: Gauge "objects" "Live objects";
     QUERIES: Gauge "queries" "Registered queries";
     QUEUE_DEPTH: Gauge "queue_depth" ["stage": "ingest", "workers", "commit"] "Batches that wait for a stage";
-    BLOCKED: Counter "blocked_microseconds_total" ["stage": "ingest", "workers", "commit"] "Time spent waiting for room in a stage";
-    WORKER_BUSY: Counter "worker_busy_microseconds_total" ["worker":] "Time that a worker spent working";
+    BLOCKED: Counter "blocked_seconds_total" ["stage": "ingest", "workers", "commit"] "Time spent waiting for room in a stage";
+    WORKER_BUSY: Counter "worker_busy_seconds_total" ["worker":] "Time that a worker spent working";
     LATENCY: Histogram "latency_seconds" "From the arrival of a batch's first record to the publication of its events";
     CONNECTIONS: Gauge "connections" "Open connections";
     REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk", "answer"] "Requests and connections that were refused or closed";
@@ -91,6 +91,9 @@ metrics! {
     CHECKPOINT_SIZE: Gauge "checkpoint_bytes" "Size of the last checkpoint";
     CHECKPOINT_TIME: Gauge "checkpoint_seconds" "Time that the last checkpoint took to write";
 }
+
+/// The library counts only in whole numbers, so these are counted in microseconds, and [`render`] gives them in seconds.
+const COUNTED_IN_MICROSECONDS: [Metric; 2] = [BLOCKED, WORKER_BUSY];
 
 impl Metric {
     pub fn add(&self, count: u64) {
@@ -167,18 +170,20 @@ pub(crate) fn waiting_for<T>(stage: &'static str, wait: impl FnOnce() -> T) -> T
     outcome
 }
 
-/// The text for Prometheus. Each counter of microseconds gets a twin in seconds, which the library cannot count in.
+/// The text for Prometheus.
 pub(crate) fn render(handle: &PrometheusHandle) -> String {
-    let mut text = handle.render();
-    let mut twins = String::new();
-    for line in text.lines().filter(|line| line.contains("_microseconds_total")) {
-        let line = line.replace("_microseconds_total", "_seconds_total");
-        match line.rsplit_once(' ').and_then(|(series, value)| Some((series, value.parse::<f64>().ok()?))) {
-            Some((series, micros)) => twins += &format!("{series} {}\n", micros / 1e6),
-            None => twins += &format!("{line}\n"),
+    let mut text = String::new();
+    for line in handle.render().lines() {
+        if COUNTED_IN_MICROSECONDS.iter().any(|metric| line.starts_with(metric.name))
+            && let Some((series, value)) = line.rsplit_once(' ')
+            && let Ok(micros) = value.parse::<f64>()
+        {
+            text += &format!("{series} {}", micros / 1e6);
+        } else {
+            text += line;
         }
+        text.push('\n');
     }
-    text.push_str(&twins);
     text
 }
 

@@ -21,6 +21,7 @@ fn panel_queries() -> Vec<String> {
 
 #[test]
 fn the_metrics_count_what_happened() {
+    let started = std::time::Instant::now();
     let server = Server::start(&Folder::new(), &format!("{REPLAY} --skip-null-island"));
     let records = [
         zone(),
@@ -42,9 +43,12 @@ fn the_metrics_count_what_happened() {
     ];
     assert_eq!(names.map(|name| server.metric(name)), [1.0; 7]);
     let text = fetch(server.address("http"), "/metrics").unwrap();
-    let busy =
-        ["microseconds", "seconds"].map(|unit| metric_in(&text, &format!("worker_busy_{unit}_total{{worker=\"0\"}}")));
-    assert!(busy[0] / 1e6 == busy[1] && text.contains("# TYPE rangewatch_blocked_seconds_total counter"), "{text}");
+    let busy = metric_in(&text, "worker_busy_seconds_total{worker=\"0\"}");
+    assert!(busy <= started.elapsed().as_secs_f64(), "a worker cannot have worked for longer than it has lived");
+    assert!(
+        text.contains("# TYPE rangewatch_blocked_seconds_total counter") && !text.contains("microseconds"),
+        "{text}"
+    );
 }
 
 #[test]
