@@ -256,7 +256,7 @@ fn the_password_of_nats_is_not_logged_at_any_level() {
     let (process, _) = &mut cluster.processes[0];
     process.terminate();
     let (_, log) = process.wait();
-    assert!(log.contains("INFO  the cluster runs") && !log.contains("hunter2"), "{log}");
+    assert!(log.contains("INFO the cluster runs") && !log.contains("hunter2"), "{log}");
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Limits how often one kind of line is logged, and counts the lines that it holds back.
 
-use super::line::LogLine;
 use hashbrown::HashMap;
 use std::time::{Duration, Instant};
+use tracing::Level;
 
 /// Each kind of line is logged at most `BURST` times in one `PERIOD`.
 const BURST: u64 = 10;
@@ -13,14 +13,20 @@ const MAX_KINDS: usize = 1024;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum LineKind {
     Hashed(u64),
-    Overflow(tracing::Level),
+    Overflow(Level),
 }
 
 /// What one kind of line has done in its current period.
 struct Allowance {
     since: Instant,
     count: u64,
-    last_suppressed: Option<LogLine>,
+    last_suppressed: Option<String>,
+}
+
+/// The last line of a kind that was suppressed, with the number of all that were.
+pub(super) struct Summary {
+    pub line: String,
+    pub suppressed: u64,
 }
 
 #[derive(Default)]
@@ -30,10 +36,10 @@ pub(super) struct RateLimiter {
 
 impl RateLimiter {
     /// Gives the line back if it may be logged. Lines with the same `kind` count as repeats of each other.
-    pub fn admit(&mut self, kind: u64, line: LogLine, now: Instant) -> Option<LogLine> {
+    pub fn admit(&mut self, kind: u64, level: Level, line: String, now: Instant) -> Option<String> {
         let mut kind = LineKind::Hashed(kind);
         if self.allowances.len() >= MAX_KINDS && !self.allowances.contains_key(&kind) {
-            kind = LineKind::Overflow(line.level);
+            kind = LineKind::Overflow(level);
         }
         let allowance =
             self.allowances.entry(kind).or_insert(Allowance { since: now, count: 0, last_suppressed: None });
@@ -46,22 +52,19 @@ impl RateLimiter {
     }
 
     /// Ends the periods that are over, and gives a summary for each that suppressed any line.
-    pub fn end_elapsed_periods(&mut self, now: Instant) -> Vec<LogLine> {
+    pub fn end_elapsed_periods(&mut self, now: Instant) -> Vec<Summary> {
         let elapsed = self.allowances.extract_if(|_, allowance| now.duration_since(allowance.since) >= PERIOD);
         elapsed.filter_map(|(_, allowance)| allowance.summary()).collect()
     }
 
-    pub fn end_all_periods(&mut self) -> Vec<LogLine> {
+    pub fn end_all_periods(&mut self) -> Vec<Summary> {
         self.allowances.drain().filter_map(|(_, allowance)| allowance.summary()).collect()
     }
 }
 
 impl Allowance {
-    /// The last line that was suppressed, with the number of all that were.
-    fn summary(self) -> Option<LogLine> {
-        let mut line = self.last_suppressed?;
-        line.fields.set("suppressed", (self.count - BURST).into());
-        Some(line)
+    fn summary(self) -> Option<Summary> {
+        Some(Summary { line: self.last_suppressed?, suppressed: self.count - BURST })
     }
 }
 
@@ -70,11 +73,11 @@ mod tests {
     use super::*;
 
     fn admits(limiter: &mut RateLimiter, kind: u64, now: Instant) -> bool {
-        limiter.admit(kind, LogLine { level: tracing::Level::WARN, fields: Default::default() }, now).is_some()
+        limiter.admit(kind, Level::WARN, String::new(), now).is_some()
     }
 
-    fn suppressed(summaries: Vec<LogLine>) -> Vec<u64> {
-        summaries.iter().map(|line| line.fields.get("suppressed").unwrap().as_u64().unwrap()).collect()
+    fn suppressed(summaries: Vec<Summary>) -> Vec<u64> {
+        summaries.iter().map(|summary| summary.suppressed).collect()
     }
 
     #[test]

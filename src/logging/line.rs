@@ -1,103 +1,49 @@
-//! One line of the log, as text or JSON. No value can break out of its line, or show the credentials of a URL.
+//! Makes a line of `tracing-subscriber` fit for the log. No value can break out of it, or show the credentials of a URL.
 
 use super::options::LogFormat;
-use jiff::Timestamp;
-use serde_json::Value;
-use std::fmt::{self, Write};
-use tracing::Level;
-use tracing::field::{Field, Visit};
+use serde_json::{Map, Value};
+use std::fmt::Write;
 
 /// Longer texts are cut, since a client can choose the length of some.
 const MAX_TEXT_BYTES: usize = 2048;
 
-/// The message and the named values of an event or a span.
-#[derive(Clone, Default)]
-pub(super) struct LogFields {
-    pub message: String,
-    values: Vec<(&'static str, Value)>,
+/// The result has no line break.
+pub(super) fn clean(line: &str, format: LogFormat) -> String {
+    let line = line.strip_suffix('\n').unwrap_or(line);
+    escape_controls(&match format {
+        LogFormat::Text => shorten(hide_url_credentials(line)),
+        LogFormat::Json => with_documented_keys(line),
+    })
 }
 
-impl LogFields {
-    pub fn get(&self, name: &str) -> Option<&Value> {
-        self.values.iter().find(|(known, _)| *known == name).map(|(_, value)| value)
-    }
-
-    /// Replaces any earlier value of that name, so an inner span overrides an outer one.
-    pub fn set(&mut self, name: &'static str, value: Value) {
-        match self.values.iter_mut().find(|(known, _)| *known == name) {
-            Some((_, old)) => *old = value,
-            None => self.values.push((name, value)),
-        }
-    }
-
-    pub fn inherit(&mut self, span: &LogFields) {
-        for (name, value) in &span.values {
-            self.set(name, value.clone());
-        }
+/// Adds to a clean line how many like it were left out.
+pub(super) fn with_suppressed(line: &str, count: u64, format: LogFormat) -> String {
+    match format {
+        LogFormat::Text => format!("{line} suppressed={count}"),
+        LogFormat::Json => format!(r#"{},"suppressed":{count}}}"#, line.strip_suffix('}').unwrap_or(line)),
     }
 }
 
-impl Visit for LogFields {
-    fn record_u64(&mut self, field: &Field, value: u64) {
-        self.set(field.name(), value.into());
-    }
-
-    fn record_i64(&mut self, field: &Field, value: i64) {
-        self.set(field.name(), value.into());
-    }
-
-    fn record_str(&mut self, field: &Field, value: &str) {
-        let text = shorten(hide_url_credentials(value));
-        if field.name() == "message" {
-            self.message = text;
-        } else {
-            self.set(field.name(), text.into());
-        }
-    }
-
-    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
-        self.record_str(field, &format!("{value:?}"));
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct LogLine {
-    pub level: Level,
-    pub fields: LogFields,
-}
-
-impl LogLine {
-    /// The result ends with its only line break.
-    pub fn render(&self, format: LogFormat, now: Timestamp) -> String {
-        let time = format!("{now:.3}");
-        let line = match format {
-            LogFormat::Text => self.as_text(&time),
-            LogFormat::Json => self.as_json(&time),
-        };
-        escape_controls(&line) + "\n"
-    }
-
-    /// The fields come before the message, so that nothing in a message can pass for one.
-    fn as_text(&self, time: &str) -> String {
-        let mut pairs = Vec::new();
-        for (name, value) in &self.fields.values {
-            match value.as_str() {
-                Some(word) if !word.contains([' ', '"', '=']) => pairs.push(format!("{name}={word}")),
-                _ => pairs.push(format!("{name}={value}")),
+/// The library has its own name for the time and nests the fields of spans, and no setting changes that.
+fn with_documented_keys(line: &str) -> String {
+    let mut event: Map<String, Value> = serde_json::from_str(line).unwrap_or_default();
+    let mut fields = Map::new();
+    if let Some(Value::Array(spans)) = event.remove("spans") {
+        // The outermost span comes first, so an inner one overrides it.
+        for span in spans {
+            if let Value::Object(of_span) = span {
+                fields.extend(of_span.into_iter().filter(|(key, _)| key != "name"));
             }
         }
-        let fields = if pairs.is_empty() { String::new() } else { format!("[{}] ", pairs.join(" ")) };
-        format!("{time} {:<5} {fields}{}", self.level.as_str(), self.fields.message)
     }
-
-    fn as_json(&self, time: &str) -> String {
-        let level = self.level.as_str().to_lowercase();
-        let mut json = format!(r#"{{"time":"{time}","level":"{level}""#);
-        for (name, value) in &self.fields.values {
-            write!(json, r#","{name}":{value}"#).expect("a String takes any text");
+    fields.insert("time".into(), event.remove("timestamp").unwrap_or_default());
+    fields.extend(event);
+    for (key, value) in &mut fields {
+        if let Value::String(text) = value {
+            *text = if key == "level" { text.to_lowercase() } else { shorten(hide_url_credentials(text)) };
         }
-        format!(r#"{json},"message":{}}}"#, Value::from(self.fields.message.as_str()))
     }
+    Value::Object(fields).to_string()
 }
 
 /// Writes as `\uXXXX` whatever could end a line, command a terminal, or reverse the text. That is also valid JSON.
@@ -141,31 +87,28 @@ fn shorten(mut text: String) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn line(message: &str) -> LogLine {
-        let mut fields = LogFields { message: message.into(), ..LogFields::default() };
-        fields.set("peer", "127.0.0.1:9".into());
-        fields.set("path", "a b".into());
-        LogLine { level: Level::WARN, fields }
-    }
-
-    #[test]
-    fn text_has_time_level_fields_and_message() {
-        assert_eq!(
-            line("hello").render(LogFormat::Text, Timestamp::UNIX_EPOCH),
-            "1970-01-01T00:00:00.000Z WARN  [peer=127.0.0.1:9 path=\"a b\"] hello\n"
-        );
-    }
+    use serde_json::json;
 
     #[test]
     fn no_text_breaks_out_of_its_line() {
         let message = "a\nERROR b\r\u{1b}[2J\u{85}\u{9b}\u{2028}\u{202e}\"}\\";
-        let [text, json] =
-            [LogFormat::Text, LogFormat::Json].map(|format| line(message).render(format, Timestamp::UNIX_EPOCH));
-        for rendered in [&text, &json] {
-            assert!(rendered.strip_suffix('\n').unwrap().bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+        let text = clean(message, LogFormat::Text);
+        let json = clean(&json!({"message": message}).to_string(), LogFormat::Json);
+        for line in [&text, &json] {
+            assert!(line.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
         }
         assert_eq!(serde_json::from_str::<Value>(&json).unwrap()["message"], message);
+    }
+
+    #[test]
+    fn json_is_flat_and_an_inner_span_overrides_an_outer_one() {
+        let spans = json!([{"name": "a", "protocol": "http", "peer": "p"}, {"name": "b", "protocol": "websocket"}]);
+        let line = json!({"timestamp": "t", "level": "WARN", "message": "nats://me:pw@a", "spans": spans});
+        let line = with_suppressed(&clean(&line.to_string(), LogFormat::Json), 3, LogFormat::Json);
+        let expected = json!({
+            "time": "t", "level": "warn", "protocol": "websocket", "peer": "p", "message": "nats://***@a", "suppressed": 3
+        });
+        assert_eq!(serde_json::from_str::<Value>(&line).unwrap(), expected);
     }
 
     #[test]

@@ -1,16 +1,17 @@
-//! Takes the events of `tracing`, and writes those that pass the level and the rate limit to stderr.
+//! Sets up `tracing-subscriber` to write the lines that pass the level and the rate limit to stderr.
 
-use super::limiter::RateLimiter;
-use super::line::{LogFields, LogLine};
+use super::limiter::{RateLimiter, Summary};
+use super::line;
 use super::options::{LogFormat, LogOptions};
 use parking_lot::Mutex;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
-use std::{sync::Arc, thread};
-use tracing::{Event, Level, Subscriber, span};
-use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
-use tracing_subscriber::{filter::Targets, registry::LookupSpan};
+use std::{fmt, sync::Arc, thread};
+use tracing::{Event, Level, field::Field};
+use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
+use tracing_subscriber::fmt::{FmtContext, FormattedFields};
+use tracing_subscriber::{Layer, Registry, filter::Targets, layer::SubscriberExt};
 
 /// The `tracing` target of the lines that come through [`log_note`].
 const NOTES: &str = concat!(env!("CARGO_CRATE_NAME"), "::notes");
@@ -20,35 +21,53 @@ pub(crate) const UNLIMITED: &str = concat!(env!("CARGO_CRATE_NAME"), "::unlimite
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-struct StderrLayer {
+struct Log {
     format: LogFormat,
     limiter: Arc<Mutex<RateLimiter>>,
 }
 
+impl Log {
+    fn write_summaries(&self, take: impl FnOnce(&mut RateLimiter) -> Vec<Summary>) {
+        let summaries = take(&mut self.limiter.lock());
+        for Summary { line, suppressed } in summaries {
+            let line = line::with_suppressed(&line, suppressed, self.format) + "\n";
+            // A closed stderr is no reason to stop serving.
+            let _ = io::stderr().write_all(line.as_bytes());
+        }
+    }
+}
+
 /// When it is dropped, it logs the counts of suppressed lines that are still outstanding.
-pub(crate) struct LogGuard(StderrLayer);
+pub(crate) struct LogGuard(Log);
 
 impl Drop for LogGuard {
     fn drop(&mut self) {
-        let summaries = self.0.limiter.lock().end_all_periods();
-        self.0.write(&summaries);
+        self.0.write_summaries(RateLimiter::end_all_periods);
     }
 }
 
 /// Starts the log, for the rest of the process's life.
 pub(crate) fn start(options: LogOptions) -> anyhow::Result<LogGuard> {
-    let layer = StderrLayer { format: options.log_format.unwrap_or_default(), limiter: Arc::default() };
+    let log = Log { format: options.log_format.unwrap_or_default(), limiter: Arc::default() };
+    // The library would tell of a closed stderr on stderr, and panic.
+    let layer = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false).with_target(false);
+    let layer = match log.format {
+        LogFormat::Text => layer.map_event_format(|inner| Guarded { inner, log: log.clone() }).boxed(),
+        LogFormat::Json => {
+            let layer = layer.json().flatten_event(true).with_current_span(false);
+            layer.map_event_format(|inner| Guarded { inner, log: log.clone() }).boxed()
+        }
+    };
     // Libraries trace whole requests and handshakes, credentials included, so only this crate's events pass.
     let level = Level::from(options.log_level.unwrap_or_default());
     let filter = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
-    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layer.clone()).with(filter))?;
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layer).with(filter))?;
 
-    let guard = LogGuard(layer.clone());
+    let guard = LogGuard(log.clone());
     thread::Builder::new().name("log".into()).spawn(move || {
         loop {
             thread::sleep(SUMMARY_INTERVAL);
-            let summaries = layer.limiter.lock().end_elapsed_periods(Instant::now());
-            layer.write(&summaries);
+            log.write_summaries(|limiter| limiter.end_elapsed_periods(Instant::now()));
         }
     })?;
     Ok(guard)
@@ -69,53 +88,40 @@ pub(crate) fn log_note(note: &str) {
     }
 }
 
-impl StderrLayer {
-    fn write(&self, lines: &[LogLine]) {
-        for line in lines {
-            // A closed stderr is no reason to stop serving.
-            let _ = io::stderr().write_all(line.render(self.format, jiff::Timestamp::now()).as_bytes());
-        }
-    }
+/// One of the library's formats, whose lines are cleaned and limited.
+struct Guarded<F> {
+    inner: F,
+    log: Log,
 }
 
-impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for StderrLayer {
-    fn on_new_span(&self, attributes: &span::Attributes, id: &span::Id, context: Context<S>) {
-        let Some(span) = context.span(id) else { return };
-        let mut fields = LogFields::default();
-        attributes.record(&mut fields);
-        span.extensions_mut().insert(fields);
-    }
-
-    fn on_event(&self, event: &Event, context: Context<S>) {
-        let mut fields = LogFields::default();
-        if let Some(scope) = context.event_scope(event) {
-            for span in scope.from_root() {
-                if let Some(of_span) = span.extensions().get() {
-                    fields.inherit(of_span);
-                }
-            }
-        }
-        event.record(&mut fields);
-        let kind = kind_of(event, &fields);
-        let line = LogLine { level: *event.metadata().level(), fields };
+impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatEvent<Registry, N> for Guarded<F> {
+    fn format_event(&self, context: &FmtContext<Registry, N>, mut writer: Writer, event: &Event) -> fmt::Result {
+        let mut line = String::new();
+        self.inner.format_event(context, Writer::new(&mut line), event)?;
+        let line = line::clean(&line, self.log.format);
         if event.metadata().target() == UNLIMITED {
-            return self.write(&[line]);
+            return writeln!(writer, "{line}");
         }
-        let admitted = self.limiter.lock().admit(kind, line, Instant::now());
-        self.write(admitted.as_slice());
+        let kind = kind_of(event, context);
+        match self.log.limiter.lock().admit(kind, *event.metadata().level(), line, Instant::now()) {
+            Some(line) => writeln!(writer, "{line}"),
+            None => Ok(()),
+        }
     }
 }
 
 /// Lines are repeats if they come from one place in the code and concern the same connector, if any.
 ///
 /// The peer does not count, or a client could get round the limit by connecting again.
-fn kind_of(event: &Event, fields: &LogFields) -> u64 {
+fn kind_of<N: for<'a> FormatFields<'a> + 'static>(event: &Event, context: &FmtContext<Registry, N>) -> u64 {
     let mut hasher = DefaultHasher::new();
     event.metadata().callsite().hash(&mut hasher);
-    fields.get("connector").hash(&mut hasher);
+    if let Some(span) = context.event_scope().into_iter().flatten().find(|span| span.name() == "connector") {
+        span.extensions().get::<FormattedFields<N>>().map(|formatted| &formatted.fields).hash(&mut hasher);
+    }
     // All notes pass through the same place, so only their text tells them apart.
     if event.metadata().target() == NOTES {
-        fields.message.hash(&mut hasher);
+        event.record(&mut |_: &Field, text: &dyn fmt::Debug| format!("{text:?}").hash(&mut hasher));
     }
     hasher.finish()
 }

@@ -74,7 +74,11 @@ fn the_level_decides_what_is_logged() {
         let (server, _folder) = guarded(Folder::new(), flags);
         assert_eq!(server.ask("GET /v1/queries", "").0, 401);
         let log = server.into_log();
-        let lines = ["Z WARN  [protocol=http peer=127.0.0.1:", "Z INFO  the live map is at", "Z DEBUG [protocol=http"];
+        let lines = [
+            r#"Z  WARN connection{protocol="http" peer=127.0.0.1:"#,
+            "Z  INFO the live map is at",
+            "Z DEBUG connection{",
+        ];
         assert_eq!(lines.map(|line| log.contains(line)), expected, "{flags}:\n{log}");
     }
 }
@@ -113,7 +117,7 @@ fn no_secret_is_logged_at_any_level() {
     server.ask(&format!("GET /v1/queries|Origin: https://me:{TOKEN}@other.test"), "");
     make_webhook_fail(&server);
     let log = server.into_log();
-    assert!(log.contains(" TRACE ") && log.contains("[connector=hook]") && log.contains("https://***@"), "{log}");
+    assert!(log.contains(" TRACE ") && log.contains(r#"{connector="hook"}"#) && log.contains("https://***@"), "{log}");
     assert!(!log.contains(TOKEN) && !log.contains("hunter2"), "{log}");
 }
 
@@ -126,7 +130,7 @@ fn notes_of_shared_code_are_log_lines_that_no_text_can_break() {
     let folder = folder.with("config.toml", format!("queries = [{}]", json!(forgery)));
     let log = Server::start(&folder, "--config config.toml").into_log();
     let warning = log.lines().find(|line| line.contains("forged")).expect(&log);
-    assert!(warning[23..].starts_with("Z WARN  x\\u000a2026") && !log.contains('\u{1b}'), "{log}");
+    assert!(warning[26..].starts_with("Z  WARN x\\u000a2026") && !log.contains('\u{1b}'), "{log}");
 }
 
 #[test]

@@ -74,7 +74,12 @@ fn each_source_has_its_notes_logged_once() {
     eventually("all are applied", || server.metric("dropped_total{cause=\"stale\"}") == 6.0);
     let log = server.into_log();
     let count = |parts: [&str; 2]| log.lines().filter(|line| parts.iter().all(|part| line.contains(part))).count();
-    let expected =
-        [["=tcp", "id=taxi_id"], ["=http", "id=bus_id"], ["=udp", "id=car_id"], ["=tcp", "older"], ["=udp", "older"]];
+    let expected = [
+        ["\"tcp\"", "id=taxi_id"],
+        ["\"http\"", "id=bus_id"],
+        ["\"udp\"", "id=car_id"],
+        ["\"tcp\"", "older"],
+        ["\"udp\"", "older"],
+    ];
     assert_eq!(expected.map(count), [1; 5], "{log}");
 }
