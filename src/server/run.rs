@@ -78,7 +78,6 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         access_control,
         certificate,
         metrics,
-        cursors: Default::default(),
         connections: ConnectionLimit::new(options.max_connections.into()),
         snapshots: Default::default(),
         decoders: Semaphore::new(setup.workers),
@@ -181,6 +180,6 @@ async fn update_metrics(server: Arc<Server>) {
     loop {
         every_second.tick().await;
         server.metrics.run_upkeep();
-        telemetry::SUBSCRIBER_LAG.set(server.cursors.greatest_lag(*server.core.published.borrow()) as f64);
+        telemetry::SUBSCRIBER_LAG.set(server.core.subscribers.lock().greatest_lag() as f64);
     }
 }

@@ -1,7 +1,7 @@
 //! What all connections and connectors of a server share.
 
 use super::access::{AccessControl, Certificate};
-use super::core::{Core, SubscriberCursors};
+use super::core::Core;
 use super::ingest::{IngestSettings, NoteLog, StepBuffer};
 use super::limits::{ConnectionLimit, SnapshotBudget};
 use super::options::ServerOptions;
@@ -22,7 +22,6 @@ pub(crate) struct Server {
     pub access_control: AccessControl,
     pub certificate: Certificate,
     pub metrics: PrometheusHandle,
-    pub cursors: SubscriberCursors,
     pub connections: ConnectionLimit,
     pub snapshots: SnapshotBudget,
     pub searches: Searches,

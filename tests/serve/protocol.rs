@@ -82,6 +82,48 @@ fn a_stalled_subscriber_holds_nobody_up_and_learns_of_its_gap() {
 }
 
 #[test]
+fn a_quiet_subscriber_is_not_behind_and_has_no_gap() {
+    let server = Server::start(&Folder::new(), &format!("{REPLAY} --retain 10"));
+    let (mut quiet, mut sender) = (server.connect(), server.connect());
+    quiet.subscribe(json!({"prefix": "far-"}));
+    sender.sync([zone(), json!({"op": "query", "id": "far-1", "rect": [900, 0, 910, 10]})]);
+    for round in 0..2 {
+        for n in 0..30 {
+            sender.sync([crossing(30 * round + n)]);
+        }
+        let last = sender.sync([report(format!("far-{round}"), 30 * round + 29, 905)]);
+        assert_eq!(quiet.read()["seq"], last);
+    }
+    let last = sender.sync((60..90).map(crossing));
+    let (before, synced) = quiet.send([json!({"op": "sync"})]).until("synced");
+    assert_eq!((before.len(), &synced["seq"], server.metric("subscriber_gaps_total")), (0, &json!(last), 0.0));
+}
+
+#[test]
+fn subscribers_of_some_queries_get_just_their_share_of_all_events() {
+    for seed in seeds(2) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let server = Server::start(&Folder::new(), REPLAY);
+        let mut sender = server.connect();
+        sender.sync((0..30).map(|n| json!({"op": "query", "id": format!("q{n}"), "rect": [3 * n, 0, 3 * n + 5, 10]})));
+        let (mut watchers, mut last) = (Vec::new(), 0);
+        for t in 0..12 {
+            let (prefix, named) = (format!("q{}", rng.u8(..5)), format!("q{}", rng.u8(..30)));
+            let (mut watcher, after) = (server.connect(), rng.u64(..=last));
+            watcher.subscribe(json!({"prefix": prefix, "queries": [named], "after": after}));
+            watchers.push((watcher, prefix, named, after));
+            last = sender.sync((0..[2, 400][rng.usize(..2)]).map(|n| report(n, t, rng.u64(..100))));
+        }
+        let all = server.events(0, last);
+        for (watcher, prefix, named, after) in watchers {
+            let mut expected = all[after as usize..].to_vec();
+            expected.retain(|event| event["query"] == named || event["query"].as_str().unwrap().starts_with(&prefix));
+            assert_eq!(watcher.send([json!({"op": "sync"})]).until("synced").0, expected, "seed {seed}");
+        }
+    }
+}
+
+#[test]
 fn steps_belong_to_one_connection() {
     let server = Server::start(&Folder::new(), REPLAY);
     let (mut one, mut other) = (server.connect(), server.connect());

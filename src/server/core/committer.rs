@@ -187,10 +187,12 @@ impl Committer {
         }
         let count = events.rows().len() as u64;
         if count > 0 {
+            let events = Arc::new(events);
             let mut history = self.core.history.write();
-            history.push(Arc::new(events));
+            history.push(events.clone());
             history.publish_metrics();
             drop(history);
+            self.core.subscribers.lock().route(events.rows());
             self.core.published.send_replace(after + count);
         }
 

@@ -5,6 +5,7 @@ use super::downlinks::DownlinkRouter;
 use super::in_flight::BatchesInFlight;
 use super::omissions::Omissions;
 use super::queue::CommandSender;
+use super::subscribers::Subscribers;
 use super::{AnswerView, EventHistory};
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::Block;
@@ -63,6 +64,7 @@ pub(crate) struct Core {
     pub downlinks: Mutex<DownlinkRouter>,
     pub view: RwLock<AnswerView>,
     pub history: RwLock<EventHistory>,
+    pub subscribers: Mutex<Subscribers>,
     /// The `seq` of the last event in `history`.
     pub published: watch::Sender<u64>,
     /// Why the log cannot be written, while it cannot.
@@ -90,6 +92,7 @@ impl Core {
             urgent: Mutex::default(),
             longest_list: AtomicU32::new(view.longest_list()),
             downlinks: Mutex::default(),
+            subscribers: Mutex::new(Subscribers::new(view.seq)),
             published: watch::Sender::new(view.seq),
             view: RwLock::new(view),
             history: RwLock::new(history),

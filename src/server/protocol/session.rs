@@ -2,7 +2,7 @@
 
 use super::encoding::{ServerMessage, WireFormat};
 use super::requests::ClientRequest;
-use super::subscription::{SubscribeRequest, Subscription};
+use super::subscription::{Progress, SubscribeRequest, Subscription};
 use super::transport::{self, Duplex, GREETING_TIME, ReadAllowance};
 use crate::model::Id;
 use crate::server::access::{Access, Denied, Grant, Greeting};
@@ -16,7 +16,7 @@ use futures_util::{Stream, StreamExt, stream};
 use std::net::SocketAddr;
 use std::{io, pin::pin, sync::Arc, time::Duration, time::Instant};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::{sync::mpsc, sync::watch, time::timeout};
+use tokio::{sync::mpsc, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::Instrument;
 
@@ -151,8 +151,7 @@ struct Session {
     /// Whether the last errors could not be sent in time, because the client does not read.
     is_not_reading: bool,
     subscription: Option<AbortOnDropHandle<Option<()>>>,
-    /// The `seq` up to which the subscription has sent the events.
-    progress: Option<watch::Receiver<u64>>,
+    progress: Option<Progress>,
 }
 
 /// Reads grow with the traffic, so that a thousand quiet connections need little memory.
@@ -417,8 +416,7 @@ impl Session {
             self.send_replies().await;
         }
         if let Some(progress) = &mut self.progress {
-            // It fails if the subscription has ended, and then there are no events to wait for.
-            let _ = progress.wait_for(|&sent| sent >= seq).await;
+            progress.reach(seq).await;
         }
         self.wire().write(&ServerMessage::Synced { seq, stream: &self.server.core.stream }, &mut self.replies);
         self.send_replies().await;

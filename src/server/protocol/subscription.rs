@@ -1,17 +1,15 @@
 //! Takes one subscriber through a snapshot and then the history, at its own pace.
 
 use super::encoding::{EventWriter, ServerMessage, WireFormat};
-use super::selection::QuerySelection;
 use crate::dssp::StateCommand;
 use crate::model::{Id, Time};
-use crate::server::core::{AnswerView, HistoryPage, describe_events, members_of};
+use crate::server::core::{AnswerView, HistoryPage, QuerySelection, SubscriberId, describe_events, members_of};
 use crate::server::limits::SMALL_SNAPSHOT;
 use crate::server::state::Server;
 use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::{ops::Range, sync::Arc, time::Duration};
-use tokio::sync::{mpsc, watch};
+use std::{mem, ops::Range, pin::pin, sync::Arc, time::Duration};
+use tokio::sync::{Notify, mpsc, watch};
 
 /// About how much memory the events of one write take. With the queue to the socket, this bounds what a stalled
 /// subscriber holds.
@@ -30,18 +28,34 @@ pub(crate) struct SubscribeRequest {
 
 pub(crate) struct Subscription {
     server: Arc<Server>,
-    queries: QuerySelection,
+    id: SubscriberId,
+    queries: Arc<QuerySelection>,
     writer: EventWriter,
     out: mpsc::Sender<Bytes>,
-    /// The `seq` up to which the subscriber has been sent the events.
-    cursor: Arc<AtomicU64>,
-    /// It has the cursor too, for a session whose replies must not overtake the events.
-    progress: watch::Sender<u64>,
+    /// The `seq` up to which the subscriber has been sent its events.
+    sent: watch::Sender<u64>,
+    wake: Arc<Notify>,
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
+        self.server.core.subscribers.lock().remove(self.id);
         SUBSCRIBERS.shift(-1.0);
+    }
+}
+
+/// For a session whose replies must not overtake the events.
+pub(crate) struct Progress {
+    sent: watch::Receiver<u64>,
+    wake: Arc<Notify>,
+}
+
+impl Progress {
+    /// Waits until the subscription has sent its events up to a `seq` that is published, or has ended.
+    pub async fn reach(&mut self, seq: u64) {
+        // A subscription sleeps through the events of others, and notes that it is past them only when it is woken.
+        self.wake.notify_one();
+        let _ = self.sent.wait_for(|&sent| sent >= seq).await;
     }
 }
 
@@ -55,16 +69,21 @@ impl Subscription {
     ) -> Option<Subscription> {
         let core = server.core.clone();
         let writer = EventWriter::new(wire, server.ingest.context.space, core.stream.clone());
-        let cursor = server.cursors.add();
         tracing::debug!(after = request.after, "subscribed");
         SUBSCRIBERS.shift(1.0);
-        let queries = QuerySelection::new(request.queries, request.prefix);
-        let subscription = Subscription { server, queries, writer, out, cursor, progress: watch::Sender::new(0) };
+        let queries = Arc::new(QuerySelection::new(request.queries, request.prefix));
+        let wake = Arc::new(Notify::new());
+        // It is added before the answers are copied, so that every later event is routed to it.
+        let id = core.subscribers.lock().add(queries.clone(), wake.clone());
+        let subscription = Subscription { server, id, queries, writer, out, sent: watch::Sender::new(0), wake };
         let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
         let is_shared = |after: u64| request.stream.is_none_or(|stream| core.lineage.can_resume(&stream, after));
         match request.after {
             None => subscription.snapshot().await?,
-            Some(after) if is_shared(after) && is_kept(after) => subscription.go_live(after).await?,
+            Some(after) if is_shared(after) && is_kept(after) => {
+                core.subscribers.lock().rewind(id, after);
+                subscription.go_live(after).await?;
+            }
             Some(_) => subscription.skip_gap().await?,
         }
         Some(subscription)
@@ -72,32 +91,24 @@ impl Subscription {
 
     /// Runs until the subscriber has gone, or has had all that a stopping server published.
     pub async fn follow(self) -> Option<()> {
-        let core = &self.server.core;
-        let mut published = core.published.subscribe();
+        let mut stopped = pin!(self.server.stopped.child_token().cancelled_owned());
         loop {
-            let sent = self.cursor.load(Ordering::Relaxed);
             tokio::select! {
                 biased;
                 () = self.out.closed() => return None,
-                _ = async { published.wait_for(|&seq| seq > sent).await.is_ok() } => {}
-                () = self.server.stopped.cancelled() => return Some(()),
-            }
-            let page = core.history.read().page_after(sent);
-            match page {
-                Some((page, is_recent)) => self.send_page(&page, is_recent, sent).await?,
-                None => self.skip_gap().await?,
+                () = self.wake.notified() => self.catch_up().await?,
+                () = &mut stopped => return Some(()),
             }
         }
     }
 
-    /// The `seq` up to which it has sent the events. The channel closes when the subscription ends.
-    pub fn progress(&self) -> watch::Receiver<u64> {
-        self.progress.subscribe()
+    pub fn progress(&self) -> Progress {
+        Progress { sent: self.sent.subscribe(), wake: self.wake.clone() }
     }
 
     fn advance(&self, seq: u64) {
-        self.cursor.store(seq, Ordering::Relaxed);
-        self.progress.send_replace(seq);
+        self.server.core.subscribers.lock().advance(self.id, seq);
+        self.sent.send_replace(seq);
     }
 
     fn wants(&self, query: &Id) -> bool {
@@ -109,41 +120,77 @@ impl Subscription {
         if bytes.is_empty() { Some(()) } else { self.out.send(bytes).await.ok() }
     }
 
-    async fn send_page(&self, page: &HistoryPage, is_recent: bool, sent: u64) -> Option<()> {
-        let count = page.events.rows().len();
-        let wants_all_as_ndjson = self.queries.is_all() && self.writer.wire == WireFormat::Ndjson && sent == page.after;
-        if wants_all_as_ndjson && is_recent && page.bytes <= 8 * WRITE_BYTES as u64 {
+    /// Sends the events that have been routed to the subscriber so far.
+    async fn catch_up(&self) -> Option<()> {
+        let core = &self.server.core;
+        let sent = *self.sent.borrow();
+        let (runs, through) = core.subscribers.lock().unsent(self.id, sent);
+        let mut encoded = Vec::new();
+        for mut run in runs {
+            while !run.is_empty() {
+                let page = core.history.read().page_after(run.start);
+                let Some((page, is_recent)) = page else {
+                    self.send(encoded).await?;
+                    return self.skip_gap().await;
+                };
+                let end = run.end.min(page.last());
+                let rows = (run.start - page.after) as usize..(end - page.after) as usize;
+                self.send_rows(&page, rows, is_recent, &mut encoded).await?;
+                run.start = end;
+            }
+        }
+        self.send(encoded).await?;
+        self.advance(through);
+        Some(())
+    }
+
+    /// Events gather in `encoded` until they are worth a write, and the caller sends what is left there.
+    async fn send_rows(
+        &self,
+        page: &HistoryPage,
+        rows: Range<usize>,
+        is_recent: bool,
+        encoded: &mut Vec<u8>,
+    ) -> Option<()> {
+        let wants_whole_page = self.queries.is_all() && rows.len() == page.events.rows().len();
+        if wants_whole_page
+            && self.writer.wire == WireFormat::Ndjson
+            && is_recent
+            && page.bytes <= 8 * WRITE_BYTES as u64
+        {
             // Most subscribers want just this, so the first to get here encodes it for all.
             let encode = || {
                 let mut out = Vec::new();
-                self.writer.write(&page.events, 0..count, Some(page.after), &mut out);
+                self.writer.write(&page.events, rows, Some(page.after), &mut out);
                 out.into()
             };
-            let encoded = page.encoded.lock().get_or_insert_with(encode).clone();
-            self.send(encoded).await?;
-        } else {
-            for rows in page.events.pieces((sent - page.after) as usize..count, WRITE_BYTES) {
-                let end = rows.end;
-                self.send(self.encode_wanted(page, rows)).await?;
-                self.advance(page.after + end as u64);
-                tokio::task::consume_budget().await;
-            }
+            let shared = page.encoded.lock().get_or_insert_with(encode).clone();
+            self.send(mem::take(encoded)).await?;
+            self.send(shared).await?;
+            self.advance(page.last());
+            return Some(());
         }
-        self.advance(page.last());
+        for rows in page.events.pieces(rows, WRITE_BYTES / 2) {
+            let end = page.after + rows.end as u64;
+            self.encode_wanted(page, rows, encoded);
+            if encoded.len() >= WRITE_BYTES / 2 {
+                self.send(mem::take(encoded)).await?;
+                self.advance(end);
+            }
+            tokio::task::consume_budget().await;
+        }
         Some(())
     }
 
     /// Encodes those of some rows that belong to the subscriber's queries.
-    fn encode_wanted(&self, page: &HistoryPage, rows: Range<usize>) -> Vec<u8> {
-        let mut out = Vec::new();
+    fn encode_wanted(&self, page: &HistoryPage, rows: Range<usize>, out: &mut Vec<u8>) {
         let mut first = rows.start;
         for run in page.events.rows()[rows].chunk_by(|a, b| self.queries.is_all() || a.query == b.query) {
             if self.wants(&run[0].query) {
-                self.writer.write(&page.events, first..first + run.len(), Some(page.after), &mut out);
+                self.writer.write(&page.events, first..first + run.len(), Some(page.after), out);
             }
             first += run.len();
         }
-        out
     }
 
     async fn skip_gap(&self) -> Option<()> {

@@ -27,4 +27,9 @@ impl QuerySelection {
     pub fn named(&self) -> impl Iterator<Item = &Id> {
         self.named.iter().flatten()
     }
+
+    /// All queries have the empty prefix.
+    pub(super) fn prefix(&self) -> Option<&str> {
+        if self.is_all() { Some("") } else { self.prefix.as_deref() }
+    }
 }
