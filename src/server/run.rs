@@ -93,10 +93,12 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     });
     let outcome = runtime.block_on(async {
         let stop_signal = stop_signal()?;
-        connectors::start_outbound(&server, &connectors, setup.data.as_deref())?;
+        let sources = connectors::start(&server, connectors, setup.data.as_deref(), setup.settings.ttl)?;
         apply_query_files(&server.core, queries, setup.data.is_some()).await?;
         announce(&listeners::bind_all(&server).await?, &server.options);
-        connectors::start_inbound(&server, &connectors, setup.settings.ttl);
+        for source in sources {
+            server.producers.spawn(source);
+        }
         start_tasks(&server, simulation);
         tokio::spawn(reload_keys(server.clone(), hangups));
         tokio::select! {

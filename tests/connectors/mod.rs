@@ -94,9 +94,11 @@ fn bad_certificates_are_an_error_that_names_them() {
 fn every_faulty_connector_is_named() {
     let config = "[connectors]\na = {kind = 'mqtt'}\nb = {kind = 'mqtt-in', url = 'mqtt://127.0.0.1', topik = 't'}\n\
         c = {kind = 'mqtt-out', url = 'mqtt://127.0.0.1', topic = 't/#'}\n'd\"' = {kind = 'webhook'}\n\
-        e = {kind = 'webhook', url = 'http://127.0.0.1', secret_file = 'none'}\nf = {kind = 'nats-in', url = 'nats://127.0.0.1'}";
+        e = {kind = 'webhook', url = 'http://127.0.0.1', secret_file = 'none'}\nf = {kind = 'nats-in', url = 'nats://127.0.0.1'}\n\
+        g = {kind = 'mqtt-out', url = 'mqtt://127.0.0.1', topic = 't', batch = 0}";
     let run =
         Folder::new().with("config.toml", config).run(&format!("serve {ANY_PORTS} --config config.toml")).exits(1);
     let run = run.says(&["\"a\"", "mqtt-in"]).says(&["\"b\"", "topik", "\"topic\""]).says(&["\"c\"", "wildcards"]);
+    let run = run.says(&["\"g\"", "\"batch\": invalid value"]);
     run.says(&["\"d", "letters"]).says(&["\"e\"", "none"]).says(&["\"f\"", "\"stream\" is missing"]);
 }

@@ -1,73 +1,94 @@
-//! The settings of one connector.
+//! Reads and checks the `[connectors.NAME]` tables of a config file.
 
-use crate::brokers::BrokerLogin;
-use crate::model::Id;
+use super::mqtt::{MqttSink, MqttSource};
+use super::nats::{NatsSink, NatsSource};
+use super::shape::Connector;
+use super::webhook::Webhook;
+use crate::brokers::{BrokerLogin, is_plain_name, one_line_error};
+use crate::model::suggestion;
+use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
-use std::{num::NonZeroU16, path::PathBuf};
+use std::path::Path;
+use toml::{Table, Value};
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum ConnectorKind {
-    MqttIn,
-    MqttOut,
-    NatsIn,
-    NatsOut,
-    Webhook,
-}
-
-impl ConnectorKind {
-    pub fn is_inbound(self) -> bool {
-        matches!(self, ConnectorKind::MqttIn | ConnectorKind::NatsIn)
-    }
-
-    /// The keys that it needs, and those that it may have besides.
-    pub fn keys(self) -> (&'static [&'static str], Vec<&'static str>) {
-        let (mqtt, nats) = (["user", "password_file", "ca_file", "client_id"], BrokerLogin::NATS_KEYS);
-        match self {
-            ConnectorKind::MqttIn => {
-                (&["kind", "url", "topic"], [&mqtt[..], &["id_from_topic", "allow_queries"]].concat())
-            }
-            ConnectorKind::MqttOut => {
-                (&["kind", "url", "topic"], [&mqtt[..], &["queries", "prefix", "batch"]].concat())
-            }
-            ConnectorKind::NatsIn => {
-                (&["kind", "url", "stream", "subject"], [&nats[..], &["consumer", "allow_queries"]].concat())
-            }
-            ConnectorKind::NatsOut => {
-                (&["kind", "url", "stream", "subject"], [&nats[..], &["queries", "prefix", "batch"]].concat())
-            }
-            ConnectorKind::Webhook => (&["kind", "url", "secret_file"], vec!["ca_file", "queries", "prefix", "batch"]),
-        }
-    }
+#[derive(Clone, Debug)]
+pub(crate) struct ConnectorConfig {
+    pub(super) name: String,
+    pub(super) kind: ConnectorKind,
 }
 
 #[derive(Clone, Debug, Deserialize)]
-pub(crate) struct ConnectorConfig {
-    #[serde(skip)]
-    pub(super) name: String,
-    pub(super) kind: ConnectorKind,
-    #[serde(flatten)]
-    pub(super) login: BrokerLogin,
-    #[serde(default, alias = "subject")]
-    pub(super) topic: String,
-    #[serde(default)]
-    pub(super) stream: String,
-    #[serde(alias = "consumer")]
-    pub(super) client_id: Option<String>,
-    #[serde(default)]
-    pub(super) id_from_topic: bool,
-    #[serde(default)]
-    pub(super) allow_queries: bool,
-    #[serde(default)]
-    pub(super) secret_file: PathBuf,
-    pub(super) queries: Option<Vec<Id>>,
-    pub(super) prefix: Option<String>,
-    pub(super) batch: Option<NonZeroU16>,
+#[serde(tag = "kind", rename_all = "kebab-case")]
+pub(super) enum ConnectorKind {
+    MqttIn(MqttSource),
+    MqttOut(MqttSink),
+    NatsIn(NatsSource),
+    NatsOut(NatsSink),
+    Webhook(Webhook),
 }
 
-impl ConnectorConfig {
-    /// The name under which the broker remembers what this connector has had.
-    pub(super) fn client_id(&self) -> String {
-        self.client_id.clone().unwrap_or_else(|| format!("rangewatch-{}", self.name))
+type Keys = &'static [&'static str];
+
+const SOURCE_KEYS: Keys = &["allow_queries"];
+const SINK_KEYS: Keys = &["queries", "prefix", "batch"];
+const MQTT_KEYS: Keys = &["user", "password_file", "ca_file", "client_id"];
+
+/// Each kind, with the texts that it needs and the keys that it may have. Serde does not notice an unknown key beside
+/// flattened fields.
+const KINDS: [(&str, Keys, &[Keys]); 5] = [
+    ("mqtt-in", &["url", "topic"], &[MQTT_KEYS, SOURCE_KEYS, &["id_from_topic"]]),
+    ("mqtt-out", &["url", "topic"], &[MQTT_KEYS, SINK_KEYS]),
+    ("nats-in", &["url", "stream", "subject"], &[&BrokerLogin::NATS_KEYS, SOURCE_KEYS, &["consumer"]]),
+    ("nats-out", &["url", "stream", "subject"], &[&BrokerLogin::NATS_KEYS, SINK_KEYS]),
+    ("webhook", &["url", "secret_file"], &[SINK_KEYS, &["ca_file"]]),
+];
+
+/// Lists the faults of every connector. Paths are taken from `folder`.
+pub(crate) fn parse_connectors(tables: &Value, folder: &Path) -> Result<Vec<ConnectorConfig>, Vec<String>> {
+    let tables = tables.as_table().ok_or(vec!["connectors: expected tables such as [connectors.NAME]".into()])?;
+    let (mut connectors, mut faults) = (Vec::new(), Vec::new());
+    for (name, table) in tables {
+        match table.as_table().context("expected a table").and_then(|table| parse(name, table, folder)) {
+            Ok(connector) => connectors.push(connector),
+            Err(error) => faults.push(format!("connector {name:?}: {error:#}")),
+        }
     }
+    if faults.is_empty() { Ok(connectors) } else { Err(faults) }
+}
+
+fn parse(name: &str, table: &Table, folder: &Path) -> anyhow::Result<ConnectorConfig> {
+    ensure!(is_plain_name(name), "a name is up to 64 letters, digits, \"-\" and \"_\"");
+    check_keys(table)?;
+    let mut kind: ConnectorKind = table.clone().try_into().map_err(one_line_error)?;
+    match &mut kind {
+        ConnectorKind::MqttIn(source) => source.prepare(name, folder)?,
+        ConnectorKind::MqttOut(sink) => sink.prepare(name, folder)?,
+        ConnectorKind::NatsIn(source) => source.prepare(name, folder)?,
+        ConnectorKind::NatsOut(sink) => sink.prepare(name, folder)?,
+        ConnectorKind::Webhook(sink) => sink.prepare(name, folder)?,
+    }
+    Ok(ConnectorConfig { name: name.into(), kind })
+}
+
+/// Names the first key that is unknown, missing, or of the wrong type.
+fn check_keys(table: &Table) -> anyhow::Result<()> {
+    let kind = table.get("kind").context("\"kind\" is missing")?.as_str().context("\"kind\" is not text")?;
+    let Some((_, needed, optional)) = KINDS.into_iter().find(|(known, ..)| *known == kind) else {
+        bail!("unknown kind {kind:?}; expected one of: {}", KINDS.map(|(known, ..)| known).join(", "));
+    };
+    let known = [&["kind"], needed, &optional.concat()].concat();
+    if let Some(key) = table.keys().find(|key| !known.contains(&key.as_str())) {
+        bail!("unknown key {key:?}{}", suggestion(key, known));
+    }
+    let mut trial = Table::from_iter([("kind".to_owned(), kind.into())]);
+    for &key in needed {
+        ensure!(table.contains_key(key), "{key:?} is missing");
+        trial.insert(key.into(), "".into());
+    }
+    // Serde's error about a tagged table names no key, so the values are tried one at a time.
+    for (key, value) in table {
+        trial.insert(key.clone(), value.clone());
+        trial.clone().try_into::<ConnectorKind>().map_err(one_line_error).with_context(|| format!("{key:?}"))?;
+    }
+    Ok(())
 }

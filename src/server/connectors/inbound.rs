@@ -1,12 +1,11 @@
 //! What the inbound connectors share: from a broker's messages to records that are on disk.
 
 use super::ack_window::AckWindow;
-use super::config::{ConnectorConfig, ConnectorKind};
 use super::health::ConnectorHealth;
 use super::message_order::MessageOrder;
 use crate::dssp::Window;
 use crate::formats::Delivery;
-use crate::model::{Block, Control, Time};
+use crate::model::{Block, Control, Span, Time};
 use crate::server::core::Unavailable;
 use crate::server::ingest::{IngestSettings, InputParser, NoteLog, ParsedInput, StepBuffer};
 use crate::server::state::Server;
@@ -18,6 +17,13 @@ use std::{fmt::Display, mem, sync::Arc, time::Instant};
 pub(super) const MOST_UNACKNOWLEDGED: usize = u16::MAX as usize;
 /// Records are submitted, even in the middle of a message, once they take this many bytes.
 const SUBMITTED_BYTES: usize = 4 << 20;
+
+/// The settings that every source has.
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(super) struct SourceOptions {
+    #[serde(default)]
+    allow_queries: bool,
+}
 
 pub(super) struct Message<'a> {
     pub mark: MessageMark,
@@ -32,7 +38,8 @@ pub(super) struct InboundConnector {
     pub health: Arc<ConnectorHealth>,
     /// How far the records reach that the core has been given. It is `None` if it has never read anything.
     pub position: Option<SourcePosition>,
-    /// Only JetStream numbers its messages, so only there is the position stored with each commit.
+    /// The server's `--ttl`.
+    pub ttl: Option<Span>,
     stores_each_position: bool,
     allow_queries: bool,
     notes: NoteLog,
@@ -51,15 +58,22 @@ fn new_step_buffer(server: &Server) -> StepBuffer {
 }
 
 impl InboundConnector {
-    pub fn new(server: &Arc<Server>, connector: &ConnectorConfig) -> InboundConnector {
-        CONNECTOR_REJECTED.add_named(&connector.name, 0);
-        CONNECTOR_IGNORED.add_named(&connector.name, 0);
+    pub fn new(
+        server: &Arc<Server>,
+        name: &str,
+        options: &SourceOptions,
+        stores_each_position: bool,
+        ttl: Option<Span>,
+    ) -> InboundConnector {
+        CONNECTOR_REJECTED.add_named(name, 0);
+        CONNECTOR_IGNORED.add_named(name, 0);
         InboundConnector {
             server: server.clone(),
-            health: Arc::new(ConnectorHealth::new(&connector.name)),
-            position: server.core.view.read().sources.get(&connector.name).cloned(),
-            stores_each_position: connector.kind == ConnectorKind::NatsIn,
-            allow_queries: connector.allow_queries,
+            health: Arc::new(ConnectorHealth::new(name)),
+            position: server.core.view.read().sources.get(name).cloned(),
+            ttl,
+            stores_each_position,
+            allow_queries: options.allow_queries,
             notes: NoteLog::default(),
             order: MessageOrder::new(None, MessageMark::default(), None),
             ack_window: AckWindow::new(0, Instant::now()),

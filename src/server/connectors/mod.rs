@@ -8,11 +8,10 @@ mod message_order;
 mod mqtt;
 mod nats;
 mod outbound;
-mod parse;
+mod shape;
 mod supervisor;
 mod trackers;
 mod webhook;
 
-pub(crate) use config::ConnectorConfig;
-pub(crate) use parse::parse_connectors;
-pub(super) use supervisor::{start_inbound, start_outbound};
+pub(crate) use config::{ConnectorConfig, parse_connectors};
+pub(super) use supervisor::start;

@@ -1,6 +1,5 @@
 //! What the outbound connectors share: a place in the history of events, which each reads at its own pace.
 
-use super::config::{ConnectorConfig, ConnectorKind};
 use super::health::ConnectorHealth;
 use crate::brokers::topic_level;
 use crate::model::Id;
@@ -10,14 +9,21 @@ use crate::server::state::Server;
 use crate::storage::ConnectorCursor;
 use crate::telemetry::{CONNECTOR_GAP, CONNECTOR_LAG};
 use bytes::Bytes;
-
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{num::NonZeroU16, path::Path, sync::Arc, time::Duration};
 use tokio_util::task::AbortOnDropHandle;
 
 const DEFAULT_BATCH: usize = 500;
 /// A batch ends once it has this many bytes. Each event of a query that is not wanted counts as one byte.
 const FULL_BATCH: usize = 512 << 10;
+
+/// The settings that every sink has.
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(super) struct SinkOptions {
+    queries: Option<Vec<Id>>,
+    prefix: Option<String>,
+    batch: Option<NonZeroU16>,
+}
 
 /// An event, or the notice of a gap.
 #[derive(Clone)]
@@ -64,7 +70,6 @@ impl OutboundBatch {
 }
 
 pub(super) struct OutboundConnector {
-    /// MQTT has no envelope, so there each event names its stream.
     names_stream: bool,
     pub server: Arc<Server>,
     pub health: Arc<ConnectorHealth>,
@@ -83,11 +88,13 @@ impl OutboundConnector {
     /// A new connector starts with the next event.
     pub fn open(
         server: &Arc<Server>,
-        connector: &ConnectorConfig,
+        name: &str,
+        options: &SinkOptions,
+        names_stream: bool,
         data: Option<&Path>,
     ) -> anyhow::Result<OutboundConnector> {
         let core = server.core.clone();
-        let name = connector.name.clone();
+        let name = name.to_owned();
         let published = *core.published.borrow();
         let cursor = data.map(|data| ConnectorCursor::new(data, &name));
         let start = match &cursor {
@@ -105,11 +112,11 @@ impl OutboundConnector {
             }
         });
         Ok(OutboundConnector {
-            names_stream: connector.kind == ConnectorKind::MqttOut,
+            names_stream,
             server: server.clone(),
             health,
-            queries: QuerySelection::new(connector.queries.clone(), connector.prefix.clone()),
-            max_batch: connector.batch.map_or(DEFAULT_BATCH, |max_batch| max_batch.get().into()),
+            queries: QuerySelection::new(options.queries.clone(), options.prefix.clone()),
+            max_batch: options.batch.map_or(DEFAULT_BATCH, |max_batch| max_batch.get().into()),
             sent,
             cursor,
             unconfirmed: None,

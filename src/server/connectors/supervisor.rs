@@ -4,67 +4,62 @@ use super::config::{ConnectorConfig, ConnectorKind};
 use super::health::ConnectorHealth;
 use super::inbound::InboundConnector;
 use super::outbound::OutboundConnector;
-use super::{mqtt, nats, webhook};
+use super::shape::{Sink, Source};
 use crate::brokers::Backoff;
-use crate::model::Span as TimeSpan;
+use crate::model::Span;
 use crate::server::state::Server;
+use futures_util::{FutureExt, future::BoxFuture};
 use std::{path::Path, sync::Arc};
 use tokio_util::sync::CancellationToken;
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
-/// Each outbound connector has its cursor on disk once this returns.
-pub(crate) fn start_outbound(
+/// Starts the sinks, which have their cursors on disk once this returns. The sources are given back as tasks, to be
+/// spawned when the server is ready for records.
+pub(crate) fn start(
     server: &Arc<Server>,
-    configs: &[ConnectorConfig],
+    configs: Vec<ConnectorConfig>,
     data: Option<&Path>,
-) -> anyhow::Result<()> {
-    for config in configs.iter().filter(|config| !config.kind.is_inbound()) {
-        let outbound = OutboundConnector::open(server, config, data)?;
-        server.tasks.spawn(run_outbound(config.clone(), outbound).instrument(span_of(config)));
+    ttl: Option<Span>,
+) -> anyhow::Result<Vec<BoxFuture<'static, ()>>> {
+    let mut sources = Vec::new();
+    for ConnectorConfig { name, kind } in configs {
+        let _span = tracing::error_span!("connector", connector = name).entered();
+        match kind {
+            ConnectorKind::MqttIn(source) => sources.push(source_task(server, &name, source, ttl)),
+            ConnectorKind::NatsIn(source) => sources.push(source_task(server, &name, source, ttl)),
+            ConnectorKind::MqttOut(sink) => start_sink(server, &name, sink, data)?,
+            ConnectorKind::NatsOut(sink) => start_sink(server, &name, sink, data)?,
+            ConnectorKind::Webhook(sink) => start_sink(server, &name, sink, data)?,
+        }
     }
+    Ok(sources)
+}
+
+fn start_sink<S: Sink>(server: &Arc<Server>, name: &str, sink: S, data: Option<&Path>) -> anyhow::Result<()> {
+    let mut outbound = OutboundConnector::open(server, name, sink.options(), S::NAMES_STREAM, data)?;
+    let run = async move {
+        let (mut limits, mut backoff) = (S::Limits::default(), Backoff::default());
+        while let Err(error) = sink.send(&mut outbound, &mut limits).await {
+            if !wait_to_retry(&error, &outbound.health, &mut backoff, &outbound.server.stopped).await {
+                return;
+            }
+        }
+    };
+    server.tasks.spawn(run.in_current_span());
     Ok(())
 }
 
-pub(crate) fn start_inbound(server: &Arc<Server>, configs: &[ConnectorConfig], ttl: Option<TimeSpan>) {
-    for config in configs.iter().filter(|config| config.kind.is_inbound()) {
-        let inbound = InboundConnector::new(server, config);
-        server.producers.spawn(run_inbound(config.clone(), inbound, ttl).instrument(span_of(config)));
-    }
-}
-
-fn span_of(config: &ConnectorConfig) -> Span {
-    tracing::error_span!("connector", connector = config.name)
-}
-
-async fn run_outbound(config: ConnectorConfig, mut outbound: OutboundConnector) {
-    // What has been learnt of a receiver's limits outlives a connection.
-    let (mut probe, mut max_bytes) = (mqtt::LimitProbe::default(), usize::MAX);
-    let mut backoff = Backoff::default();
-    loop {
-        let outcome = match config.kind {
-            ConnectorKind::MqttOut => mqtt::send(&config, &mut outbound, &mut probe).await,
-            ConnectorKind::NatsOut => nats::send(&config, &mut outbound).await,
-            _ => webhook::send(&config, &mut outbound, &mut max_bytes).await,
-        };
-        let Err(error) = outcome else { return };
-        if !wait_to_retry(&error, &outbound.health, &mut backoff, &outbound.server.stopped).await {
-            return;
+fn source_task<S: Source>(server: &Arc<Server>, name: &str, source: S, ttl: Option<Span>) -> BoxFuture<'static, ()> {
+    let mut inbound = InboundConnector::new(server, name, source.options(), S::STORES_EACH_POSITION, ttl);
+    let run = async move {
+        let mut backoff = Backoff::default();
+        while let Err(error) = source.receive(&mut inbound).await {
+            if !wait_to_retry(&error, &inbound.health, &mut backoff, &inbound.server.draining).await {
+                return;
+            }
         }
-    }
-}
-
-async fn run_inbound(config: ConnectorConfig, mut inbound: InboundConnector, ttl: Option<TimeSpan>) {
-    let mut backoff = Backoff::default();
-    loop {
-        let outcome = match config.kind {
-            ConnectorKind::MqttIn => mqtt::receive(&config, &mut inbound, ttl).await,
-            _ => nats::receive(&config, &mut inbound).await,
-        };
-        let Err(error) = outcome else { return };
-        if !wait_to_retry(&error, &inbound.health, &mut backoff, &inbound.server.draining).await {
-            return;
-        }
-    }
+    };
+    run.in_current_span().boxed()
 }
 
 /// Returns false if `stop` comes before the wait is over.

@@ -1,39 +1,65 @@
 //! Batches of events as signed HTTP requests, one at a time, each until it is taken.
 
-use super::config::ConnectorConfig;
-use super::outbound::{OutboundBatch, OutboundConnector};
-use crate::brokers::read_secret;
+use super::outbound::{OutboundBatch, OutboundConnector, SinkOptions};
+use super::shape::{Connector, Sink};
+use crate::brokers::{BrokerLogin, read_secret};
 use crate::model::Time;
 use crate::server::access::read_secrets;
 use anyhow::{Context, ensure};
 use reqwest::{Certificate, Client, Response, StatusCode, Url, header::CONTENT_TYPE, redirect::Policy};
 use ring::hmac;
-use std::time::Duration;
+use std::{path::Path, path::PathBuf, time::Duration};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A receiver may hang up on a body that is too large, before its reply can be read. One as small as this is not.
 const SMALL_BODY: usize = 16 << 10;
 
-pub(super) fn check(connector: &ConnectorConfig) -> anyhow::Result<()> {
-    signing_key(connector)?;
-    client(connector)?;
-    Ok(())
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(super) struct Webhook {
+    #[serde(flatten)]
+    login: BrokerLogin,
+    secret_file: PathBuf,
+    #[serde(flatten)]
+    options: SinkOptions,
 }
 
-fn signing_key(connector: &ConnectorConfig) -> anyhow::Result<hmac::Key> {
-    let secrets = read_secrets(&connector.secret_file)?;
-    ensure!(secrets.len() == 1, "{}: it must hold one secret, on one line", connector.secret_file.display());
+impl Connector for Webhook {
+    fn prepare(&mut self, _: &str, folder: &Path) -> anyhow::Result<()> {
+        self.login.resolve_files(folder)?;
+        self.secret_file = folder.join(&self.secret_file);
+        signing_key(self)?;
+        client(self).map(drop)
+    }
+}
+
+impl Sink for Webhook {
+    /// How many bytes a batch may have: half of the smallest body that the receiver has found too large.
+    type Limits = Option<usize>;
+    const NAMES_STREAM: bool = false;
+
+    fn options(&self) -> &SinkOptions {
+        &self.options
+    }
+
+    async fn send(&self, outbound: &mut OutboundConnector, max_bytes: &mut Option<usize>) -> anyhow::Result<()> {
+        send(self, outbound, max_bytes.get_or_insert(usize::MAX)).await
+    }
+}
+
+fn signing_key(webhook: &Webhook) -> anyhow::Result<hmac::Key> {
+    let secrets = read_secrets(&webhook.secret_file)?;
+    ensure!(secrets.len() == 1, "{}: it must hold one secret, on one line", webhook.secret_file.display());
     Ok(hmac::Key::new(hmac::HMAC_SHA256, secrets[0].as_bytes()))
 }
 
-fn client(connector: &ConnectorConfig) -> anyhow::Result<Client> {
+fn client(webhook: &Webhook) -> anyhow::Result<Client> {
     let wrong = "\"url\" is not an address such as https://example.com/events";
-    let url = Url::parse(&connector.login.url).context(wrong)?;
+    let url = Url::parse(&webhook.login.url).context(wrong)?;
     ensure!(["http", "https"].contains(&url.scheme()), wrong);
     // A redirect would turn the POST into a GET, which would pass for a delivery.
     let builder = Client::builder().redirect(Policy::none()).timeout(REQUEST_TIMEOUT).user_agent("rangewatch");
-    let builder = match &connector.login.ca_file {
+    let builder = match &webhook.login.ca_file {
         Some(path) => builder.tls_certs_only(Certificate::from_pem_bundle(read_secret(path)?.as_bytes())?),
         // A machine without root certificates can still speak plain HTTP.
         None if url.scheme() == "http" => builder.tls_certs_only([]),
@@ -42,13 +68,8 @@ fn client(connector: &ConnectorConfig) -> anyhow::Result<Client> {
     Ok(builder.build()?)
 }
 
-/// `max_bytes` is how large a batch may be. It is half of the smallest body that the receiver has found too large.
-pub(super) async fn send(
-    connector: &ConnectorConfig,
-    outbound: &mut OutboundConnector,
-    max_bytes: &mut usize,
-) -> anyhow::Result<()> {
-    let receiver = Receiver { client: client(connector)?, url: &connector.login.url, key: signing_key(connector)? };
+async fn send(webhook: &Webhook, outbound: &mut OutboundConnector, max_bytes: &mut usize) -> anyhow::Result<()> {
+    let receiver = Receiver { client: client(webhook)?, url: &webhook.login.url, key: signing_key(webhook)? };
     while let Some(mut batch) = outbound.next().await {
         let mut bytes = 0;
         let ends = batch.events.iter().map(|event| {
@@ -72,7 +93,7 @@ pub(super) async fn send(
             if is_several {
                 tracing::info!(
                     "connector {}: the receiver refuses {size} bytes, so it gets less at a time",
-                    connector.name
+                    outbound.health.name
                 );
                 *max_bytes = (size / 2).min(max_bytes.saturating_sub(1));
                 continue;

@@ -4,19 +4,46 @@
 //! message is refused. Each connection has a client of its own, so the library's queue of unsent packets never
 //! outlives one.
 
-use crate::brokers::tls_client_config;
-use crate::server::connectors::config::{ConnectorConfig, ConnectorKind};
+use crate::brokers::{BrokerLogin, tls_client_config};
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use rumqttc::v5::mqttbytes::{QoS as QoS5, v5 as packets};
 use rumqttc::{NetworkOptions, Outgoing, Packet, QoS, SubscribeReasonCode, Transport, v5};
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 /// The protocol's own limit. With a lower one, a larger message would end every connection that it is offered on.
 const MAX_PACKET: usize = 268_435_455;
 /// The client's queue has room to acknowledge all that a broker can have in flight, so that doing so never waits.
 const QUEUED_REQUESTS: usize = 1 << 17;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+/// The settings that both directions have.
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(super) struct Broker {
+    #[serde(flatten)]
+    login: BrokerLogin,
+    /// The name under which the broker remembers what this connector has had.
+    client_id: Option<String>,
+}
+
+impl Broker {
+    pub fn prepare(&mut self, name: &str, folder: &Path) -> anyhow::Result<()> {
+        self.login.resolve_files(folder)?;
+        self.client_id.get_or_insert_with(|| format!("rangewatch-{name}"));
+        address(self).map(drop)
+    }
+
+    fn client_id(&self) -> &str {
+        self.client_id.as_deref().unwrap_or_default()
+    }
+}
+
+/// What the broker does for a client that is away.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Session {
+    KeepsMessages,
+    Forgets,
+}
 
 struct Address {
     host: String,
@@ -25,15 +52,15 @@ struct Address {
     credentials: Option<(String, String)>,
 }
 
-fn address(connector: &ConnectorConfig) -> anyhow::Result<Address> {
-    let login = &connector.login;
+fn address(broker: &Broker) -> anyhow::Result<Address> {
+    let login = &broker.login;
     let wrong = "\"url\" is not an address such as mqtt://HOST:1883 or mqtts://HOST:8883";
     let url = reqwest::Url::parse(&login.url).context(wrong)?;
     let is_tls = url.scheme() == "mqtts";
     ensure!(is_tls || url.scheme() == "mqtt", wrong);
     ensure!(url.username().is_empty(), "give \"user\" and \"password_file\" beside the \"url\", not in it");
     ensure!(is_tls || login.ca_file.is_none(), "\"ca_file\" needs a \"url\" that begins with mqtts://");
-    ensure!(!connector.client_id().is_empty(), "\"client_id\" is empty");
+    ensure!(!broker.client_id().is_empty(), "\"client_id\" is empty");
     let transport = if is_tls {
         Transport::tls_with_config(tls_client_config(login.ca_file.as_deref())?.into())
     } else {
@@ -45,17 +72,6 @@ fn address(connector: &ConnectorConfig) -> anyhow::Result<Address> {
         transport,
         credentials: login.user.clone().zip(Some(login.password()?)),
     })
-}
-
-pub(in crate::server::connectors) fn check(connector: &ConnectorConfig) -> anyhow::Result<()> {
-    let topic = &connector.topic;
-    match connector.kind {
-        ConnectorKind::MqttIn => {
-            ensure!(rumqttc::valid_filter(topic), "{topic:?} is not a topic filter such as \"fleet/+\"")
-        }
-        _ => ensure!(!topic.is_empty() && rumqttc::valid_topic(topic), "{topic:?} is not a topic without wildcards"),
-    }
-    address(connector).map(drop)
 }
 
 pub(super) enum Client {
@@ -107,11 +123,11 @@ pub(super) enum Notice {
     Closed,
 }
 
-pub(super) async fn connect(connector: &ConnectorConfig) -> anyhow::Result<Link> {
+pub(super) async fn connect(broker: &Broker, session: Session) -> anyhow::Result<Link> {
     // A broker that knows only 3.1.1 may refuse version 5 in any way, or just close the connection.
-    match connect_v5(connector).await {
+    match connect_v5(broker, session).await {
         Ok(link) => Ok(link),
-        Err(_) => connect_v3(connector).await,
+        Err(_) => connect_v3(broker, session).await,
     }
 }
 
@@ -121,13 +137,12 @@ fn network_options() -> NetworkOptions {
     options
 }
 
-async fn connect_v5(connector: &ConnectorConfig) -> anyhow::Result<Link> {
-    let Address { host, port, transport, credentials } = address(connector)?;
-    let mut options = v5::MqttOptions::new(connector.client_id(), host, port);
+async fn connect_v5(broker: &Broker, session: Session) -> anyhow::Result<Link> {
+    let Address { host, port, transport, credentials } = address(broker)?;
+    let mut options = v5::MqttOptions::new(broker.client_id(), host, port);
     options.set_transport(transport).set_keep_alive(KEEP_ALIVE).set_network_options(network_options());
     options.set_manual_acks(true).set_max_packet_size(Some(MAX_PACKET as u32)).set_outgoing_inflight_upper_limit(100);
-    // The broker keeps a receiver's messages while it is away.
-    if connector.kind == ConnectorKind::MqttIn {
+    if session == Session::KeepsMessages {
         options.set_clean_start(false).set_session_expiry_interval(Some(u32::MAX)).set_receive_maximum(Some(u16::MAX));
     }
     if let Some((user, password)) = credentials {
@@ -147,12 +162,12 @@ async fn connect_v5(connector: &ConnectorConfig) -> anyhow::Result<Link> {
     })
 }
 
-async fn connect_v3(connector: &ConnectorConfig) -> anyhow::Result<Link> {
-    let Address { host, port, transport, credentials } = address(connector)?;
-    let mut options = rumqttc::MqttOptions::new(connector.client_id(), host, port);
+async fn connect_v3(broker: &Broker, session: Session) -> anyhow::Result<Link> {
+    let Address { host, port, transport, credentials } = address(broker)?;
+    let mut options = rumqttc::MqttOptions::new(broker.client_id(), host, port);
     options.set_transport(transport).set_keep_alive(KEEP_ALIVE);
     options.set_manual_acks(true).set_max_packet_size(MAX_PACKET, MAX_PACKET);
-    options.set_clean_session(connector.kind != ConnectorKind::MqttIn);
+    options.set_clean_session(session == Session::Forgets);
     if let Some((user, password)) = credentials {
         options.set_credentials(user, password);
     }

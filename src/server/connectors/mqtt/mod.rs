@@ -5,6 +5,5 @@ mod receive;
 mod send;
 mod topics;
 
-pub(super) use link::check;
-pub(super) use receive::receive;
-pub(super) use send::{LimitProbe, send};
+pub(super) use receive::MqttSource;
+pub(super) use send::MqttSink;

@@ -1,16 +1,17 @@
 //! Records from a subscription.
 
-use super::link::{self, Client, Link, Network, Notice, Qos, Received};
+use super::link::{self, Broker, Client, Link, Network, Notice, Qos, Received, Session};
 use super::topics;
-use crate::model::{Span, Time};
+use crate::model::Time;
 use crate::server::connectors::ack_window::SMALLEST_WINDOW;
-use crate::server::connectors::config::ConnectorConfig;
 use crate::server::connectors::health::ConnectorHealth;
-use crate::server::connectors::inbound::{InboundConnector, MOST_UNACKNOWLEDGED, Message};
+use crate::server::connectors::inbound::{InboundConnector, MOST_UNACKNOWLEDGED, Message, SourceOptions};
+use crate::server::connectors::shape::{Connector, Source};
 use crate::server::connectors::trackers::{self, TrackerMessage};
 use crate::server::{core::Unavailable, ingest::IngestSettings};
 use crate::storage::{MessageMark, SourcePosition};
-use std::{collections::VecDeque, mem, sync::Arc};
+use anyhow::ensure;
+use std::{collections::VecDeque, mem, path::Path, sync::Arc};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 /// Messages are taken off the broker while others are being applied, until this many bytes wait.
@@ -20,10 +21,41 @@ const MESSAGE_BYTES: usize = 256;
 /// The most messages that share one wait for the disk.
 const MESSAGES_PER_COMMIT: usize = 8192;
 
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(in crate::server::connectors) struct MqttSource {
+    #[serde(flatten)]
+    broker: Broker,
+    topic: String,
+    #[serde(default)]
+    id_from_topic: bool,
+    #[serde(flatten)]
+    options: SourceOptions,
+}
+
+impl Connector for MqttSource {
+    fn prepare(&mut self, name: &str, folder: &Path) -> anyhow::Result<()> {
+        let topic = &self.topic;
+        ensure!(rumqttc::valid_filter(topic), "{topic:?} is not a topic filter such as \"fleet/+\"");
+        self.broker.prepare(name, folder)
+    }
+}
+
+impl Source for MqttSource {
+    const STORES_EACH_POSITION: bool = false;
+
+    fn options(&self) -> &SourceOptions {
+        &self.options
+    }
+
+    async fn receive(&self, inbound: &mut InboundConnector) -> anyhow::Result<()> {
+        receive(self, inbound).await
+    }
+}
+
 type Queued = (Received, OwnedSemaphorePermit);
 
 struct Subscription<'a> {
-    connector: &'a ConnectorConfig,
+    connector: &'a MqttSource,
     client: &'a Client,
     /// For messages with an added id, whose other fields the server's input options describe, or do not.
     named: IngestSettings,
@@ -35,13 +67,8 @@ struct Subscription<'a> {
     unacknowledged: VecDeque<(u64, u16)>,
 }
 
-/// `ttl` is that of the server.
-pub(in crate::server::connectors) async fn receive(
-    connector: &ConnectorConfig,
-    inbound: &mut InboundConnector,
-    ttl: Option<Span>,
-) -> anyhow::Result<()> {
-    let Link { client, network, has_session, .. } = link::connect(connector).await?;
+async fn receive(connector: &MqttSource, inbound: &mut InboundConnector) -> anyhow::Result<()> {
+    let Link { client, network, has_session, .. } = link::connect(&connector.broker, Session::KeepsMessages).await?;
     let (server, health) = (inbound.server.clone(), inbound.health.clone());
     let earlier_filter = inbound.position.as_ref().map(|position| position.source.clone());
     match &earlier_filter {
@@ -58,7 +85,7 @@ pub(in crate::server::connectors) async fn receive(
         .await?;
 
     let usual = &server.ingest;
-    let expired_before = ttl.filter(|_| server.core.is_wall).map_or(Time::NONE, |ttl| Time::now().minus(ttl));
+    let expired_before = inbound.ttl.filter(|_| server.core.is_wall).map_or(Time::NONE, |ttl| Time::now().minus(ttl));
     let subscription = Subscription {
         connector,
         client: &client,
@@ -155,7 +182,7 @@ impl Subscription<'_> {
                 tracing::warn!(
                     "connector {}: messages such as that on {topic:?} are ignored, since they are not of {filter:?}; if \
                      they go on coming, the session has an earlier subscription, and another client_id is rid of it",
-                    self.connector.name
+                    inbound.health.name
                 );
             }
             inbound.ignore(mark);

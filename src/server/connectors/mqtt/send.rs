@@ -1,10 +1,10 @@
 //! Events to topics.
 
-use super::link::{self, Client, Link, Network, Notice, Qos, Refused};
-use crate::server::connectors::config::ConnectorConfig;
-use crate::server::connectors::outbound::{OutboundConnector, OutboundEvent};
-use anyhow::{Context, bail};
-use std::{mem, time::Duration};
+use super::link::{self, Broker, Client, Link, Network, Notice, Qos, Refused, Session};
+use crate::server::connectors::outbound::{OutboundConnector, OutboundEvent, SinkOptions};
+use crate::server::connectors::shape::{Connector, Sink};
+use anyhow::{Context, bail, ensure};
+use std::{mem, path::Path, time::Duration};
 use tokio::{sync::Semaphore, time::timeout};
 
 /// A broker that acknowledges nothing for this long counts as gone.
@@ -15,6 +15,36 @@ const PACKET_BYTES: usize = 10;
 const STRIKES: u32 = 3;
 /// No event goes to this level of the topic, so subscribing to it or ending that only makes the broker reply.
 const UNUSED_LEVEL: &str = "%none";
+
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(in crate::server::connectors) struct MqttSink {
+    #[serde(flatten)]
+    broker: Broker,
+    topic: String,
+    #[serde(flatten)]
+    options: SinkOptions,
+}
+
+impl Connector for MqttSink {
+    fn prepare(&mut self, name: &str, folder: &Path) -> anyhow::Result<()> {
+        let topic = &self.topic;
+        ensure!(!topic.is_empty() && rumqttc::valid_topic(topic), "{topic:?} is not a topic without wildcards");
+        self.broker.prepare(name, folder)
+    }
+}
+
+impl Sink for MqttSink {
+    type Limits = LimitProbe;
+    const NAMES_STREAM: bool = true;
+
+    fn options(&self) -> &SinkOptions {
+        &self.options
+    }
+
+    async fn send(&self, outbound: &mut OutboundConnector, probe: &mut LimitProbe) -> anyhow::Result<()> {
+        send(self, outbound, probe).await
+    }
+}
 
 /// Finds the limits that the broker does not tell. In version 3.1.1 it just closes the connection.
 #[derive(Default)]
@@ -50,12 +80,9 @@ struct Sender<'a> {
     is_waiting: bool,
 }
 
-pub(in crate::server::connectors) async fn send(
-    connector: &ConnectorConfig,
-    outbound: &mut OutboundConnector,
-    probe: &mut LimitProbe,
-) -> anyhow::Result<()> {
-    let Link { client, mut network, max_packet, max_qos, .. } = link::connect(connector).await?;
+async fn send(connector: &MqttSink, outbound: &mut OutboundConnector, probe: &mut LimitProbe) -> anyhow::Result<()> {
+    let Link { client, mut network, max_packet, max_qos, .. } =
+        link::connect(&connector.broker, Session::Forgets).await?;
     let prefix = connector.topic.trim_end_matches('/');
     let qos = match max_qos {
         Some(qos) => qos,
@@ -65,7 +92,7 @@ pub(in crate::server::connectors) async fn send(
     if qos == Qos::Zero {
         tracing::warn!(
             "connector {}: the broker allows only QoS 0, so its subscribers can miss events",
-            connector.name
+            outbound.health.name
         );
     }
     outbound.record_connected();

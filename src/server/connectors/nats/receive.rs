@@ -1,10 +1,11 @@
 //! Records from a stream.
 
-use super::{open, resume, subjects, takes_only_its_subjects};
-use crate::brokers::{MessageRequest, NatsConnection, nanoseconds};
+use super::place::{Place, open, takes_only_its_subjects};
+use super::{resume, subjects};
+use crate::brokers::{MessageRequest, NatsConnection, is_plain_name, nanoseconds};
 use crate::model::Time;
-use crate::server::connectors::config::ConnectorConfig;
-use crate::server::connectors::inbound::{InboundConnector, MOST_UNACKNOWLEDGED, Message};
+use crate::server::connectors::inbound::{InboundConnector, MOST_UNACKNOWLEDGED, Message, SourceOptions};
+use crate::server::connectors::shape::{Connector, Source};
 use crate::server::core::Unavailable;
 use crate::storage::MessageMark;
 use anyhow::{Context, anyhow, bail, ensure};
@@ -12,7 +13,7 @@ use async_nats::jetstream::consumer::PullConsumer;
 use async_nats::jetstream::stream::{RetentionPolicy, Stream};
 use async_nats::{Subject, jetstream};
 use futures_util::{FutureExt, StreamExt};
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
 /// A pull asks for this many messages and bytes. NATS drops a client that has 64 MB waiting.
 const PULLED_MESSAGES: usize = 1024;
@@ -20,8 +21,43 @@ const PULLED_BYTES: usize = 8 << 20;
 /// An idle connector looks at the stream this often.
 const IDLE_CHECK: Duration = Duration::from_secs(5);
 
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(in crate::server::connectors) struct NatsSource {
+    #[serde(flatten)]
+    place: Place,
+    consumer: Option<String>,
+    #[serde(flatten)]
+    options: SourceOptions,
+}
+
+impl NatsSource {
+    fn consumer(&self) -> &str {
+        self.consumer.as_deref().unwrap_or_default()
+    }
+}
+
+impl Connector for NatsSource {
+    fn prepare(&mut self, name: &str, folder: &Path) -> anyhow::Result<()> {
+        let consumer = self.consumer.get_or_insert_with(|| format!("rangewatch-{name}"));
+        ensure!(is_plain_name(consumer), "a consumer is named with letters, digits, \"-\" and \"_\"");
+        self.place.prepare(folder)
+    }
+}
+
+impl Source for NatsSource {
+    const STORES_EACH_POSITION: bool = true;
+
+    fn options(&self) -> &SourceOptions {
+        &self.options
+    }
+
+    async fn receive(&self, inbound: &mut InboundConnector) -> anyhow::Result<()> {
+        receive(self, inbound).await
+    }
+}
+
 struct Reader<'a> {
-    connector: &'a ConnectorConfig,
+    subject: &'a str,
     inbound: &'a mut InboundConnector,
     nats: NatsConnection,
     stream: Stream,
@@ -34,14 +70,12 @@ struct Reader<'a> {
     unacknowledged: BTreeMap<u64, Subject>,
 }
 
-pub(in crate::server::connectors) async fn receive(
-    connector: &ConnectorConfig,
-    inbound: &mut InboundConnector,
-) -> anyhow::Result<()> {
-    let (nats, stream) = open(connector, &connector.topic).await?;
+async fn receive(source: &NatsSource, inbound: &mut InboundConnector) -> anyhow::Result<()> {
+    let subject = &source.place.subject;
+    let (nats, stream) = open(&source.place, subject).await?;
     let stored = resume::stored_position(&nats, &stream, inbound).await?;
     let done = stored.as_ref().map(|position| position.done.sequence);
-    let consumer = resume::consumer(connector, &stream, done, inbound.server.ingest.reorder).await?;
+    let consumer = resume::consumer(source.consumer(), subject, &stream, done, inbound.server.ingest.reorder).await?;
     let info = consumer.cached_info();
     let position = match stored {
         Some(position) => position,
@@ -51,7 +85,7 @@ pub(in crate::server::connectors) async fn receive(
     inbound.begin_at(position, own_limit(info.config.max_ack_pending, MOST_UNACKNOWLEDGED)).await?;
 
     let mut reader =
-        Reader { connector, inbound, nats, stream, consumer, delivered, latest, unacknowledged: BTreeMap::new() };
+        Reader { subject, inbound, nats, stream, consumer, delivered, latest, unacknowledged: BTreeMap::new() };
     let outcome = reader.read().await;
     // What the core has refused is read again. After any other end, what was held for sorting is applied.
     if !outcome.as_ref().is_err_and(|error| error.is::<Unavailable>()) {
@@ -85,17 +119,17 @@ impl Reader<'_> {
         let draining = self.inbound.server.draining.clone();
         loop {
             let first = tokio::select! {
-                            biased;
-                            () = draining.cancelled() => return Ok(()),
-                            () = self.nats.outage_after(0) => bail!("the connection to NATS was lost"),
-                            next = messages.next() => Some(next.context("the consumer has ended")??),
-                            () = self.inbound.held_too_long() => None,
-                            () = tokio::time::sleep(IDLE_CHECK) => {
-                                self.follow_other_subjects().await?;
-            self.inbound.health.record_progress(0);
-                                None
-                            }
-                        };
+                biased;
+                () = draining.cancelled() => return Ok(()),
+                () = self.nats.outage_after(0) => bail!("the connection to NATS was lost"),
+                next = messages.next() => Some(next.context("the consumer has ended")??),
+                () = self.inbound.held_too_long() => None,
+                () = tokio::time::sleep(IDLE_CHECK) => {
+                    self.follow_other_subjects().await?;
+                    self.inbound.health.record_progress(0);
+                    None
+                }
+            };
             if let Some(first) = first {
                 self.take_batch(first, &mut messages).await?;
             }
@@ -152,10 +186,8 @@ impl Reader<'_> {
         let mut count = 0;
         while after < until
             && !self.inbound.server.draining.is_cancelled()
-            && let Some(message) = self
-                .nats
-                .read_message(&info.stream_name, MessageRequest::NextOn(&self.connector.topic, after + 1))
-                .await?
+            && let Some(message) =
+                self.nats.read_message(&info.stream_name, MessageRequest::NextOn(self.subject, after + 1)).await?
             && message.sequence <= until
         {
             after = message.sequence;
@@ -197,8 +229,8 @@ impl Reader<'_> {
             return Ok(());
         }
         let config = &self.stream.cached_info().config;
-        let reads_all = takes_only_its_subjects(config)
-            && config.subjects.iter().all(|own| subjects::covers(&self.connector.topic, own));
+        let reads_all =
+            takes_only_its_subjects(config) && config.subjects.iter().all(|own| subjects::covers(self.subject, own));
         // Other subjects leave holes too. Then a loss shows only if the stream begins later, and only limits remove.
         let end = match *first_sequence {
             _ if reads_all => next,

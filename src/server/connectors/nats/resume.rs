@@ -6,7 +6,6 @@
 
 use crate::brokers::{MessageRequest, NatsConnection, nanoseconds};
 use crate::dssp::Window;
-use crate::server::connectors::config::ConnectorConfig;
 use crate::server::connectors::inbound::{InboundConnector, MOST_UNACKNOWLEDGED};
 use crate::storage::{MessageMark, SourcePosition};
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, Info, PullConsumer, pull};
@@ -67,15 +66,16 @@ async fn last_known(nats: &NatsConnection, stream: &Stream, mark: MessageMark) -
 
 /// Makes the consumer, or brings its subject up to date. `done` is the last message that is known to be applied.
 pub(super) async fn consumer(
-    connector: &ConnectorConfig,
+    name: &str,
+    subject: &str,
     stream: &Stream,
     done: Option<u64>,
     reorder: Option<Window>,
 ) -> anyhow::Result<PullConsumer> {
-    let (name, stream_info) = (connector.client_id(), stream.cached_info());
+    let stream_info = stream.cached_info();
     let ack_wait =
         if let Some(Window::Within(window)) = reorder { ACK_WAIT + window.min(2880 * ACK_WAIT) } else { ACK_WAIT };
-    let mut found = match stream.consumer_info(&name).await {
+    let mut found = match stream.consumer_info(name).await {
         Ok(info) => Some(info),
         Err(error) if error.kind() == ConsumerInfoErrorKind::NotFound => None,
         Err(error) => return Err(error.into()),
@@ -83,7 +83,7 @@ pub(super) async fn consumer(
     // After a power cut a consumer may be ahead of its stream, and would pass over the next messages.
     let last_sequence = stream.get_info().await?.state.last_sequence;
     if found.take_if(|info| info.delivered.stream_sequence > last_sequence).is_some() {
-        stream.delete_consumer(&name).await?;
+        stream.delete_consumer(name).await?;
     }
     let Some(Info { mut config, .. }) = found else {
         let deliver_policy = match done.filter(|_| stream_info.config.retention != RetentionPolicy::WorkQueue) {
@@ -91,8 +91,8 @@ pub(super) async fn consumer(
             None => DeliverPolicy::All,
         };
         let config = pull::Config {
-            durable_name: Some(name),
-            filter_subject: connector.topic.clone(),
+            durable_name: Some(name.into()),
+            filter_subject: subject.into(),
             deliver_policy,
             ack_policy: AckPolicy::Explicit,
             ack_wait,
@@ -101,13 +101,13 @@ pub(super) async fn consumer(
         };
         return Ok(stream.create_consumer(config).await?);
     };
-    if config.filter_subject != connector.topic || reorder.is_some() && config.ack_wait < ack_wait {
-        config.filter_subject = connector.topic.clone();
+    if config.filter_subject != subject || reorder.is_some() && config.ack_wait < ack_wait {
+        config.filter_subject = subject.into();
         config.filter_subjects.clear();
         config.ack_wait = config.ack_wait.max(ack_wait);
         stream.update_consumer(config).await?;
     }
-    stream.get_consumer(&name).await.map_err(|error| anyhow::anyhow!(error))
+    stream.get_consumer(name).await.map_err(|error| anyhow::anyhow!(error))
 }
 
 /// Where a connector with no stored position begins: after all that its consumer has had acknowledged.

@@ -1,25 +1,52 @@
 //! Events to a stream.
 
-use super::open;
+use super::place::{Place, open};
 use crate::brokers::{MessageRequest, NatsConnection};
-use crate::server::connectors::config::ConnectorConfig;
-use crate::server::connectors::outbound::{OutboundConnector, OutboundEvent};
-use anyhow::bail;
+use crate::server::connectors::outbound::{OutboundConnector, OutboundEvent, SinkOptions};
+use crate::server::connectors::shape::{Connector, Sink};
+use anyhow::{bail, ensure};
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::jetstream::message::PublishMessage;
+use std::path::Path;
 
 /// The library limits how many messages may wait for their acknowledgement.
 const UNACKNOWLEDGED: usize = 1024;
 
-pub(in crate::server::connectors) async fn send(
-    connector: &ConnectorConfig,
-    outbound: &mut OutboundConnector,
-) -> anyhow::Result<()> {
-    let subjects = format!("{}.>", connector.topic);
+#[derive(Clone, Debug, serde::Deserialize)]
+pub(in crate::server::connectors) struct NatsSink {
+    #[serde(flatten)]
+    place: Place,
+    #[serde(flatten)]
+    options: SinkOptions,
+}
+
+impl Connector for NatsSink {
+    fn prepare(&mut self, _: &str, folder: &Path) -> anyhow::Result<()> {
+        let subject = &self.place.subject;
+        ensure!(!subject.contains(['*', '>']), "{subject:?} has a wildcard; the query's id is added to it");
+        self.place.prepare(folder)
+    }
+}
+
+impl Sink for NatsSink {
+    type Limits = ();
+    const NAMES_STREAM: bool = false;
+
+    fn options(&self) -> &SinkOptions {
+        &self.options
+    }
+
+    async fn send(&self, outbound: &mut OutboundConnector, (): &mut ()) -> anyhow::Result<()> {
+        send(&self.place, outbound).await
+    }
+}
+
+async fn send(place: &Place, outbound: &mut OutboundConnector) -> anyhow::Result<()> {
+    let subjects = format!("{}.>", place.subject);
     let core = outbound.server.core.clone();
-    let (nats, stream) = open(connector, &subjects).await?;
+    let (nats, stream) = open(place, &subjects).await?;
     // JetStream knows a repeated id only for minutes, so the stream itself is asked how far it has got.
-    let last = nats.read_message(&connector.stream, MessageRequest::LastOn(&subjects)).await?;
+    let last = nats.read_message(&place.stream, MessageRequest::LastOn(&subjects)).await?;
     let stored = last.and_then(|last| {
         let (stream, seq) = last.headers.get(NATS_MESSAGE_ID)?.as_str().split_once(':')?;
         core.lineage.last_shared(stream, seq.parse().ok()?)
@@ -43,7 +70,7 @@ pub(in crate::server::connectors) async fn send(
             }
         }
         for events in batch.events.chunks(UNACKNOWLEDGED) {
-            publish(&nats, &connector.topic, &batch.stream, events).await?;
+            publish(&nats, &place.subject, &batch.stream, events).await?;
         }
         outbound.confirm(&batch).await;
     }
