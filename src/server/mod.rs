@@ -1,12 +1,13 @@
 //! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
 //!
-//! Each part imports only from those after it: `run`, `declared` and `listeners`, `http` and `connectors`, `protocol`, `state`,
-//! `ingest`, `access`, `search` and `limits`, `core` and `options`.
+//! Each part imports only from those after it: `run`, `declared` and `listeners`, `http` and `connectors`, `protocol`,
+//! `service`, `state` and `encoding`, `ingest`, `access`, `search` and `limits`, `core` and `options`.
 
 mod access;
 mod connectors;
 mod core;
 mod declared;
+mod encoding;
 mod http;
 mod ingest;
 mod limits;
@@ -15,6 +16,7 @@ mod options;
 mod protocol;
 mod run;
 mod search;
+mod service;
 mod state;
 
 pub(crate) use self::core::{Clock, CoreSetup, Retention};

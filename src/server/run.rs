@@ -128,7 +128,7 @@ fn announce(addresses: &[(&str, String)], options: &ServerOptions) {
 fn start_tasks(server: &Arc<Server>, simulation: Option<Simulation>) {
     if server.options.stdin {
         let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
-        let session = serve_session(server.clone(), terminal, SessionSettings::for_terminal());
+        let session = serve_session(terminal, SessionSettings::for_terminal(server));
         server.tasks.spawn(session.instrument(tracing::error_span!("connection", protocol = "stdin")));
     }
     tokio::spawn(update_metrics(server.clone()));

@@ -4,7 +4,7 @@ use super::health::ConnectorHealth;
 use crate::brokers::topic_level;
 use crate::model::Id;
 use crate::server::core::QuerySelection;
-use crate::server::protocol::{EventWriter, WireFormat};
+use crate::server::encoding::{EventWriter, WireFormat};
 use crate::server::state::Server;
 use crate::storage::ConnectorCursor;
 use crate::telemetry::{CONNECTOR_GAP, CONNECTOR_LAG};

@@ -1,6 +1,6 @@
 //! The reply to a request that has failed.
 
-use crate::server::{access::Denied, core::Unavailable, search::SearchError};
+use crate::server::{access::Denied, core::Unavailable, service::CommandError};
 use crate::telemetry::REFUSED;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
@@ -29,11 +29,13 @@ impl From<Denied> for HttpError {
     }
 }
 
-impl From<SearchError> for HttpError {
-    fn from(error: SearchError) -> HttpError {
+impl From<CommandError> for HttpError {
+    fn from(error: CommandError) -> HttpError {
         match error {
-            SearchError::TooLarge(..) => HttpError(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()),
-            SearchError::Unavailable(refusal) => refusal.into(),
+            CommandError::Denied(denied) => denied.into(),
+            CommandError::Unavailable(refusal) => refusal.into(),
+            CommandError::TooLarge(cause) => HttpError(StatusCode::UNPROCESSABLE_ENTITY, cause),
+            CommandError::Conflict(cause) => HttpError(StatusCode::PRECONDITION_FAILED, cause),
         }
     }
 }

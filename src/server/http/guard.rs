@@ -2,6 +2,7 @@
 
 use super::error::HttpError;
 use crate::server::access::{Access, SitePolicy};
+use crate::server::service::Service;
 use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use axum::extract::{Request, State};
@@ -64,15 +65,16 @@ fn token_of(request: &Request) -> Option<String> {
     scheme.eq_ignore_ascii_case("bearer").then(|| value.trim().into())
 }
 
+/// The service checks each command too, but this refuses a request before its body is read.
 pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: Request, next: Next) -> Response {
-    let grant = server.access_control.grant(token_of(&request).as_deref());
-    let access = grant.access.clone();
+    let service = Service::for_token(&server, token_of(&request).as_deref());
+    let access = service.access();
     let verdict = match (request.method(), request.uri().path()) {
         // The map's own files hold no data, and they are needed to ask the user for a token.
         (_, "/healthz" | "/") => Ok(()),
         (_, path) if path.starts_with("/assets/") => Ok(()),
         // A page cannot give a WebSocket a header, so it may send its token as the first message.
-        (_, "/v1/ws") if access != Access::None || !request.headers().contains_key(AUTHORIZATION) => Ok(()),
+        (_, "/v1/ws") if *access != Access::None || !request.headers().contains_key(AUTHORIZATION) => Ok(()),
         // The routes that take reports check whose they are.
         (_, "/v1/track") | (&Method::POST, "/v1/records") => access.check_report(),
         (&Method::GET | &Method::HEAD, _) | (_, "/v1/search") => access.check_read(),
@@ -81,9 +83,8 @@ pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: 
     };
     match verdict {
         Ok(()) => {
-            let revoked = server.access_control.until_revoked(&grant);
-            request.extensions_mut().insert(access);
-            request.extensions_mut().insert(grant);
+            let revoked = service.until_revoked();
+            request.extensions_mut().insert(service);
             // A body may go on for hours.
             tokio::select! {
                 biased;
@@ -91,7 +92,7 @@ pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: 
                 () = revoked => ask_for_token(),
             }
         }
-        Err(_) if access == Access::None => ask_for_token(),
+        Err(_) if *access == Access::None => ask_for_token(),
         Err(denied) => HttpError::from(denied).into_response(),
     }
 }

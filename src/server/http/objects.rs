@@ -3,72 +3,69 @@
 use super::body::BodyReader;
 use super::error::HttpError;
 use super::pages::PageParams;
-use super::reports::{OwnRecords, commit_reports};
+use super::reports::OwnRecords;
 use crate::model::{Feature, Id, from_json};
-use crate::server::access::Access;
 use crate::server::search::for_answer_of;
+use crate::server::service::Service;
 use crate::server::state::Server;
-use axum::extract::{self, Extension, Path, State, rejection::QueryRejection};
+use axum::extract::{self, Extension, Path, rejection::QueryRejection};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body, http::StatusCode};
 use serde_json::{Map, Value, json};
-use std::sync::Arc;
 
 /// The limit of any record but a query.
 const RECORD_BYTES: u64 = 1 << 20;
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 10_000;
 
-pub(super) async fn get(State(server): State<Arc<Server>>, Path(id): Path<String>) -> Result<Response, HttpError> {
-    match server.searches.object(Id::new(&id)).await? {
+pub(super) async fn get(Extension(service): Extension<Service>, Path(id): Path<String>) -> Result<Response, HttpError> {
+    match service.reads()?.object(Id::new(&id)).await? {
         Some(object) => Ok(Json(object).into_response()),
         None => Err(HttpError(StatusCode::NOT_FOUND, format!("there is no object {id:?}"))),
     }
 }
 
 pub(super) async fn list(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     params: Result<extract::Query<PageParams>, QueryRejection>,
 ) -> Result<Response, HttpError> {
     let mut page = params.map_err(HttpError::bad_request)?.0.into_request(DEFAULT_PAGE);
     page.limit = page.limit.min(LARGEST_PAGE);
-    let page = server.searches.page(page).await?;
+    let page = service.reads()?.page(page).await?;
     Ok(for_answer_of(8 * page.details.len(), || Json(page).into_response()))
 }
 
 pub(super) async fn put(
-    State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
+    Extension(service): Extension<Service>,
     Path(id): Path<String>,
     body: Body,
 ) -> Result<Json<Value>, HttpError> {
-    let fields = read_fields(&server, body).await?;
-    write(&server, &access, "position", &id, fields).await
+    let fields = read_fields(&service.server, body).await?;
+    write(&service, "position", &id, fields).await
 }
 
 pub(super) async fn patch(
-    State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
+    Extension(service): Extension<Service>,
     Path(id): Path<String>,
     body: Body,
 ) -> Result<Json<Value>, HttpError> {
-    let abilities = &server.ingest.context.abilities;
+    let abilities = &service.server.ingest.context.abilities;
     if abilities.lacks.contains(&Feature::Where) {
         return Err(HttpError::bad_request(format!("the pipeline {} keeps no attributes", abilities.pipeline)));
     }
-    let fields = read_fields(&server, body).await?;
-    let mut reply = write(&server, &access, "set", &id, fields).await?;
-    reply["found"] = server.searches.object(id.into()).await?.is_some().into();
+    let fields = read_fields(&service.server, body).await?;
+    let mut reply = write(&service, "set", &id, fields).await?;
+    // An object's own token may not read, and is still told this much.
+    reply["found"] = service.server.searches.object(id.into()).await?.is_some().into();
     Ok(reply)
 }
 
 /// Removing something unknown does nothing, so a retry after a lost reply succeeds.
 pub(super) async fn delete(
-    State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
+    Extension(service): Extension<Service>,
     Path(id): Path<String>,
 ) -> Result<Json<Value>, HttpError> {
-    write(&server, &access, "remove", &id, Map::new()).await
+    write(&service, "remove", &id, Map::new()).await
 }
 
 async fn read_fields(server: &Server, body: Body) -> Result<Map<String, Value>, HttpError> {
@@ -79,8 +76,7 @@ async fn read_fields(server: &Server, body: Body) -> Result<Map<String, Value>, 
 }
 
 async fn write(
-    server: &Server,
-    access: &Access,
+    service: &Service,
     op: &str,
     id: &str,
     mut fields: Map<String, Value>,
@@ -91,12 +87,12 @@ async fn write(
             return Err(HttpError::bad_request(format!("the route says that {key:?} is {value:?}; leave it out")));
         }
     }
-    let records = OwnRecords::decode(server, &[Value::Object(fields)]).await?;
+    let records = OwnRecords::decode(&service.server, &[Value::Object(fields)]).await?;
     if let Some(fault) = records.first_fault {
         return Err(HttpError::bad_request(fault));
     }
     let accepted = records.block.len();
-    let (seq, omissions) = commit_reports(server, access, records.block).await?;
+    let (seq, omissions) = service.report(records.block).await?;
     if let Some(refusal) = omissions.take_refusals().pop() {
         return Err(HttpError(StatusCode::UNPROCESSABLE_ENTITY, refusal));
     }

@@ -9,14 +9,15 @@ use crate::geometry::Rect;
 use crate::model::{Block, CompiledQuery, Id, Query, RecordRules, Time, from_json};
 use crate::server::core::AnswerView;
 use crate::server::search::{LARGE_ANSWER, SearchRequest, for_answer_of};
+use crate::server::service::{CommandError, Service};
 use crate::server::state::Server;
-use axum::extract::{self, Path, State, rejection::QueryRejection};
+use axum::extract::{self, Extension, Path, rejection::QueryRejection};
 use axum::http::{HeaderMap, StatusCode, header::ETAG};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 type JsonReply = Result<Json<Value>, HttpError>;
 
@@ -57,37 +58,29 @@ fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpErro
     view.queries.get(id).cloned().ok_or_else(|| no_such_query(id))
 }
 
-/// Applies changes of query, if their answers fit and the request's conditions hold.
-async fn commit(server: &Server, block: Block, headers: &HeaderMap) -> Result<u64, HttpError> {
+/// Applies changes of query, if the request's conditions hold.
+async fn commit(service: &Service, block: Block, headers: &HeaderMap) -> Result<u64, HttpError> {
     let precondition = Conditions::of(headers)?.for_block(&block);
-    let _producing = server.producers.token();
-    server.searches.check_request(&block).await?;
-    if let Some(precondition) = precondition {
-        let verdict = server.core.submit_if(block, precondition).await?;
-        verdict.map_err(|cause| HttpError(StatusCode::PRECONDITION_FAILED, cause))?;
-    } else {
-        server.core.submit(vec![block], Instant::now(), Default::default()).await?;
-    }
-    Ok(server.core.sync().await?)
+    Ok(service.change_queries(block, precondition).await?)
 }
 
 pub(super) async fn put(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     Path(id): Path<String>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, HttpError> {
     let id = Id::from(id);
-    let (tag, query) = read_body(&server, id.clone(), body, |text, rules| {
+    let (tag, query) = read_body(&service.server, id.clone(), body, |text, rules| {
         let query: Query = text.parse().map_err(|error| format!("query {id:?}: {error}"))?;
         let query = rules.query(id, query)?;
         Ok((entity_tag(&query.definition()), query))
     })
     .await?;
     let mut block = Block::default();
-    let warning = query.warning(server.ingest.context.space);
+    let warning = query.warning(service.server.ingest.context.space);
     block.push_query(query, Time::NONE);
-    let mut reply = json!({"seq": commit(&server, block, &headers).await?});
+    let mut reply = json!({"seq": commit(&service, block, &headers).await?});
     if let Some(warning) = warning {
         reply["warning"] = warning.into();
     }
@@ -98,17 +91,17 @@ pub(super) async fn put(
 ///
 /// With `If-None-Match: *`, a file that would replace or cancel a query is refused too.
 pub(super) async fn upload(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     headers: HeaderMap,
     params: Result<extract::Query<QueryFileOptions>, QueryRejection>,
     body: Body,
 ) -> JsonReply {
     let extract::Query(options) = params.map_err(HttpError::bad_request)?;
-    let ingest = server.ingest.clone();
-    let bytes = BodyReader::new(&server, body, QUERY_BYTES)?.read_to_end().await?;
+    let ingest = service.server.ingest.clone();
+    let bytes = BodyReader::new(&service.server, body, QUERY_BYTES)?.read_to_end().await?;
     // Two uploads at once would find the same ids free for their unnamed features.
-    let _turn = server.uploads.lock().await;
-    let taken = server.core.view.read().queries.keys().cloned().collect();
+    let _turn = service.server.uploads.lock().await;
+    let taken = service.queries()?.queries.keys().cloned().collect();
     let read = move || QueryFileReader::new(&options, &ingest.options, &ingest.context).read_upload(bytes, taken);
     let mut file = tokio::task::spawn_blocking(read).await.map_err(HttpError::bad_request)?;
     if !file.errors.is_empty() || file.block.is_empty() {
@@ -120,20 +113,24 @@ pub(super) async fn upload(
     let bbox = bounds.map(|Rect { min, max }| [min.x, min.y, max.x, max.y]);
     let registered = file.block.queries().count();
     file.warnings.truncate(LISTED_FAULTS);
-    let seq = commit(&server, file.block, &headers).await?;
+    let seq = commit(&service, file.block, &headers).await?;
     Ok(Json(json!({"seq": seq, "registered": registered, "bbox": bbox, "warnings": file.warnings})))
 }
 
 /// Cancelling something unknown does nothing, so a retry after a lost reply succeeds.
-pub(super) async fn delete(State(server): State<Arc<Server>>, Path(id): Path<String>, headers: HeaderMap) -> JsonReply {
+pub(super) async fn delete(
+    Extension(service): Extension<Service>,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+) -> JsonReply {
     let mut block = Block::default();
     crate::model::check_id(&id.as_str().into()).map_err(HttpError::bad_request)?;
     block.push_cancel(id.into(), Time::NONE);
-    Ok(Json(json!({"seq": commit(&server, block, &headers).await?})))
+    Ok(Json(json!({"seq": commit(&service, block, &headers).await?})))
 }
 
 pub(super) async fn delete_by_prefix(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     headers: HeaderMap,
     params: Result<extract::Query<PageParams>, QueryRejection>,
 ) -> JsonReply {
@@ -142,22 +139,22 @@ pub(super) async fn delete_by_prefix(
         return Err(HttpError::bad_request("give ?prefix=… to say which queries to cancel"));
     }
     let mut block = Block::default();
-    for query in server.core.view.read().queries_from(&page).take(page.limit) {
+    for query in service.queries()?.queries_from(&page).take(page.limit) {
         block.push_cancel(query.id.clone(), Time::NONE);
     }
     let cancelled = block.len();
-    let seq = if block.is_empty() { *server.core.published.borrow() } else { commit(&server, block, &headers).await? };
+    let seq = commit(&service, block, &headers).await?;
     Ok(Json(json!({"seq": seq, "cancelled": cancelled})))
 }
 
 /// Gives the query as it was put, so that it can be changed and put again.
 pub(super) async fn get(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     Path(id): Path<String>,
     headers: HeaderMap,
 ) -> Result<Response, HttpError> {
     let (id, conditions) = (Id::from(id), Conditions::of(&headers)?);
-    let query = registered(&server.core.view.read(), &id)?;
+    let query = registered(&*service.queries()?, &id)?;
     for_answer_of(query.options().vertices(), || {
         let definition = query.definition();
         let tag = entity_tag(&definition);
@@ -172,7 +169,7 @@ pub(super) async fn get(
 }
 
 pub(super) async fn list(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     params: Result<extract::Query<PageParams>, QueryRejection>,
 ) -> Result<Response, HttpError> {
     struct ListedQuery(Arc<CompiledQuery>);
@@ -196,7 +193,7 @@ pub(super) async fn list(
         next: Option<Id>,
     }
     let page = params.map_err(HttpError::bad_request)?.0.into_request(usize::MAX);
-    let view = server.core.view.read();
+    let view = service.queries()?;
     let seq = view.seq;
     let mut queries: Vec<_> =
         view.queries_from(&page).take(page.limit.saturating_add(1)).cloned().map(ListedQuery).collect();
@@ -212,30 +209,30 @@ pub(super) struct ResultParams {
 }
 
 pub(super) async fn result(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     Path(id): Path<String>,
     params: Result<extract::Query<ResultParams>, QueryRejection>,
 ) -> Result<Response, HttpError> {
     let wants_details = params.map_err(HttpError::bad_request)?.details;
     let id = Id::from(id);
-    let size = server.core.view.read().size_of(&id);
+    let size = service.queries()?.size_of(&id);
     // Large results are built only a few at a time, since each takes several times the memory of its answer.
-    let _permit = if size > LARGE_ANSWER { server.decoders.acquire().await.ok() } else { None };
-    let result = server.searches.result(&id, wants_details).await?.ok_or_else(|| no_such_query(&id))?;
+    let _permit = if size > LARGE_ANSWER { service.server.decoders.acquire().await.ok() } else { None };
+    let result = service.reads()?.result(&id, wants_details).await?.ok_or_else(|| no_such_query(&id))?;
     Ok(for_answer_of(result.size(), || Json(result).into_response()))
 }
 
 pub(super) async fn search(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     params: Result<extract::Query<ResultParams>, QueryRejection>,
     body: Body,
 ) -> Result<Response, HttpError> {
     let wants_details = params.map_err(HttpError::bad_request)?.details;
-    let mut request = read_body(&server, "search".into(), body, |text, rules| {
+    let mut request = read_body(&service.server, "search".into(), body, |text, rules| {
         SearchRequest::from_json(from_json(text).map_err(|error| format!("query \"search\": {error}"))?, rules)
     })
     .await?;
     request.wants_details |= wants_details;
-    let result = server.searches.search(request).await?;
+    let result = service.reads()?.search(request).await.map_err(CommandError::from)?;
     Ok(for_answer_of(result.size(), || Json(result).into_response()))
 }

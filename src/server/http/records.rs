@@ -6,13 +6,13 @@ use crate::formats::Delivery;
 use crate::server::access::Access;
 use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, ParsedInput, StepBuffer};
-use crate::server::state::Server;
+use crate::server::service::{CommandError, Service};
 use axum::body::{Body, HttpBody};
-use axum::extract::{Extension, RawQuery, State};
+use axum::extract::{Extension, RawQuery};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
 use serde::Serialize;
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, time::Instant};
 
 const LISTED_ERRORS: usize = 100;
 const LISTED_NOTES: usize = 32;
@@ -50,26 +50,26 @@ struct BadRecord {
 
 /// The body streams through, so whatever came before a failure is applied, and the reply says how much that was.
 pub(super) async fn post(
-    State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
+    Extension(service): Extension<Service>,
     RawQuery(parameters): RawQuery,
     body: Body,
 ) -> Result<Response, HttpError> {
+    let (server, access) = (&service.server, service.access());
     let _producing = server.producers.token();
     // A body of unknown length may be a feed that goes on for hours.
     let delivery = if body.size_hint().exact().is_some() { Delivery::Message } else { Delivery::Live };
-    let mut parser = InputParser::for_peer(&server.ingest, delivery, None, &access);
-    let reader = BodyReader::new(&server, body, u64::MAX)?;
+    let mut parser = InputParser::for_peer(&server.ingest, delivery, None, access);
+    let reader = BodyReader::new(server, body, u64::MAX)?;
     let mut steps = server.step_buffer().for_one_request();
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
-    match read(&server, &access, reader, &mut parser, &mut steps, &mut reply).await {
+    match read(&service, reader, &mut parser, &mut steps, &mut reply).await {
         Ok(0) if parameters.is_some_and(|parameters| !parameters.is_empty()) => {
             return Err(HttpError::bad_request(NO_BODY));
         }
         Ok(_) => {}
         Err(IngestError::Body(HttpError(of_error, message))) => {
-            let is_forbidden = access != Access::Full && parser.is_bulk();
+            let is_forbidden = *access != Access::Full && parser.is_bulk();
             status = if is_forbidden { StatusCode::FORBIDDEN } else { of_error };
             reply.error = Some(message);
         }
@@ -84,7 +84,7 @@ pub(super) async fn post(
     reply.no_position = parser.no_position;
     reply.fields = parser.fields(server.ingest.context.space).into_iter().collect();
     // A stranger's field names do not belong in the log.
-    if !reply.notes.is_empty() && access == Access::Full {
+    if !reply.notes.is_empty() && *access == Access::Full {
         server.http_notes.lock().log(&reply.notes);
     }
     if reply.stale > 0 {
@@ -105,8 +105,7 @@ enum IngestError {
 
 /// Gives the length of the body.
 async fn read(
-    server: &Server,
-    access: &Access,
+    service: &Service,
     mut reader: BodyReader,
     parser: &mut InputParser,
     steps: &mut StepBuffer,
@@ -120,19 +119,19 @@ async fn read(
             Some(bytes) => parser.push(bytes).map_err(unreadable)?,
             None => parser.finish(),
         }
-        while let Some(inputs) = parser.next_off_thread(&server.decoders).await.map_err(unreadable)? {
+        while let Some(inputs) = parser.next_off_thread(&service.server.decoders).await.map_err(unreadable)? {
             for input in inputs {
-                if let ParsedInput::Records(block) = &input {
-                    access.check_records(block).map_err(|denied| IngestError::Body(denied.into()))?;
-                }
-                reply.add(input, steps, server).await.map_err(IngestError::Core)?;
+                reply.add(input, steps, service).await.map_err(|error| match error {
+                    CommandError::Unavailable(refusal) => IngestError::Core(refusal),
+                    other => IngestError::Body(other.into()),
+                })?;
             }
             for note in parser.take_notes() {
                 if reply.notes.len() < LISTED_NOTES && !reply.notes.contains(&note) {
                     reply.notes.push(note);
                 }
             }
-            steps.submit(&server.core).await.map_err(IngestError::Core)?;
+            steps.submit(&service.server.core).await.map_err(IngestError::Core)?;
         }
         let Some(bytes) = bytes else { return Ok(length) };
         length += bytes.len();
@@ -140,12 +139,13 @@ async fn read(
 }
 
 impl RecordsReply {
-    async fn add(&mut self, input: ParsedInput, steps: &mut StepBuffer, server: &Server) -> Result<(), Unavailable> {
+    async fn add(&mut self, input: ParsedInput, steps: &mut StepBuffer, service: &Service) -> Result<(), CommandError> {
         match input {
             ParsedInput::Records(block) => {
-                self.accepted += block.len() as u64;
-                for reason in steps.push_admitted(block, Instant::now(), &server.core, &server.searches).await? {
-                    self.accepted -= 1;
+                let count = block.len();
+                let reasons = service.write(steps, block, Instant::now()).await?;
+                self.accepted += (count - reasons.len()) as u64;
+                for reason in reasons {
                     self.has_too_large_query = true;
                     self.reject(None, reason);
                 }

@@ -1,14 +1,11 @@
-//! Takes the records that a route has made of a request.
+//! Checks the records that a route has made of a request.
 
 use super::error::HttpError;
 use crate::formats::{Delivery, Format, InputOptions};
 use crate::model::Block;
-use crate::server::access::Access;
-use crate::server::core::Omissions;
 use crate::server::ingest::{IngestSettings, InputParser, ParsedInput};
 use crate::server::state::Server;
 use serde_json::Value;
-use std::{sync::Arc, time::Instant};
 
 #[derive(Default)]
 pub(super) struct OwnRecords {
@@ -43,17 +40,4 @@ impl OwnRecords {
         }
         Ok(decoded)
     }
-}
-
-/// Gives the last `seq` once the records are stored, and what was left out of them.
-pub(super) async fn commit_reports(
-    server: &Server,
-    access: &Access,
-    block: Block,
-) -> Result<(u64, Arc<Omissions>), HttpError> {
-    access.check_records(&block)?;
-    let _producing = server.producers.token();
-    let mut steps = server.step_buffer();
-    steps.push(block, Instant::now());
-    Ok((steps.sync(&server.core).await?, steps.omissions.clone()))
 }

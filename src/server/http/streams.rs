@@ -1,16 +1,14 @@
 //! Server-sent events and WebSocket.
 
 use super::error::HttpError;
-use crate::server::access::{Access, Grant};
+use crate::server::access::Access;
+use crate::server::encoding::{ServerMessage, WireFormat};
 use crate::server::limits::ConnectionPermit;
-use crate::server::protocol::{
-    QUEUED_WRITES, ReadAllowance, ServerMessage, SessionEnd, SessionSettings, SubscribeRequest, Subscription,
-    WireFormat, run_session,
-};
-use crate::server::state::Server;
+use crate::server::protocol::{QUEUED_WRITES, ReadAllowance, SessionEnd, SessionSettings, run_session};
+use crate::server::service::{Service, SubscribeRequest};
 use crate::telemetry::REFUSED;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
-use axum::extract::{Extension, Query, State};
+use axum::extract::{Extension, Query};
 use axum::http::{HeaderMap, header};
 use axum::{body::Body, response::IntoResponse, response::Response};
 use bytes::Bytes;
@@ -27,8 +25,7 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(15);
 const MESSAGE_BYTES: u64 = 16 << 20;
 
 pub(super) async fn events(
-    State(server): State<Arc<Server>>,
-    Extension(grant): Extension<Grant>,
+    Extension(service): Extension<Service>,
     Query(pairs): Query<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<Response, HttpError> {
@@ -58,9 +55,9 @@ pub(super) async fn events(
         request.after = Some(seq);
     }
     let (out, outgoing) = mpsc::channel(QUEUED_WRITES);
-    let revoked = server.access_control.until_revoked(&grant);
-    let subscription = async move { Subscription::begin(server, request, WireFormat::Sse, out).await?.follow().await };
-    tokio::spawn(subscription.in_current_span());
+    let revoked = service.until_revoked();
+    let begin = service.subscribe(request, WireFormat::Sse, out)?;
+    tokio::spawn(async move { begin.await?.follow().await }.in_current_span());
     let body = stream::unfold(outgoing, async |mut outgoing| {
         let bytes = timeout(HEARTBEAT_INTERVAL, outgoing.recv()).await.unwrap_or(Some(Bytes::from_static(b":\n\n")))?;
         Some((Ok::<_, Infallible>(bytes), outgoing))
@@ -70,31 +67,25 @@ pub(super) async fn events(
 }
 
 pub(super) async fn websocket(
-    State(server): State<Arc<Server>>,
-    Extension(grant): Extension<Grant>,
+    Extension(service): Extension<Service>,
     Extension((permit, allowance)): Extension<(Arc<ConnectionPermit>, ReadAllowance)>,
     upgrade: WebSocketUpgrade,
 ) -> Response {
+    let server = service.server.clone();
     let limit = server.options.max_body.min(MESSAGE_BYTES) as usize;
     let upgrade = upgrade.read_buffer_size(8 << 10).max_message_size(limit).max_frame_size(limit);
     let span = tracing::error_span!("websocket", protocol = "websocket");
-    if grant.access == Access::None {
+    if *service.access() == Access::None {
         allowance.limit_to_greeting();
     }
     let settings =
-        SessionSettings { grant, max_idle: server.options.max_idle, allowance, may_vanish: false, peer: None };
-    upgrade.on_upgrade(move |socket| {
-        server.tasks.clone().track_future(serve_websocket(server, socket, settings, permit).instrument(span))
-    })
+        SessionSettings { service, max_idle: server.options.max_idle, allowance, may_vanish: false, peer: None };
+    upgrade
+        .on_upgrade(move |socket| server.tasks.track_future(serve_websocket(socket, settings, permit).instrument(span)))
 }
 
 /// A text message holds whole lines, and each reply or event is a message. MessagePack goes in binary messages.
-async fn serve_websocket(
-    server: Arc<Server>,
-    socket: WebSocket,
-    settings: SessionSettings,
-    _permit: Arc<ConnectionPermit>,
-) {
+async fn serve_websocket(socket: WebSocket, settings: SessionSettings, _permit: Arc<ConnectionPermit>) {
     let (mut sink, messages) = socket.split();
     let (out, mut outgoing) = mpsc::channel::<Bytes>(QUEUED_WRITES);
     let max_idle = settings.max_idle;
@@ -139,7 +130,7 @@ async fn serve_websocket(
         }
         drop(outgoing);
     };
-    let (end, ()) = tokio::join!(run_session(server, input, out, settings), write);
+    let (end, ()) = tokio::join!(run_session(input, out, settings), write);
     let code = read_fault.get().copied().unwrap_or(match end {
         SessionEnd::Normal => close_code::NORMAL,
         SessionEnd::ServerStopping => close_code::AWAY,

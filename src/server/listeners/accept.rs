@@ -95,10 +95,7 @@ async fn handle_connection(server: Arc<Server>, Accepted { mut stream, peer }: A
     match protocol {
         Protocol::Http(routes) => http::serve_http(server, routes, stream, permit).await,
         Protocol::Devices => protocol::serve_devices(server, stream).await,
-        Protocol::Records => {
-            let settings = SessionSettings::for_socket(&server, peer);
-            protocol::serve_session(server, stream, settings).await;
-        }
+        Protocol::Records => protocol::serve_session(stream, SessionSettings::for_socket(&server, peer)).await,
     }
     tracing::debug!("disconnected");
 }

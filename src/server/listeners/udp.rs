@@ -2,12 +2,13 @@
 
 use crate::formats::{Delivery, Format, has_sentence};
 use crate::model::Block;
-use crate::server::access::{Access, Greeting};
+use crate::server::access::{Access, Denied, Greeting};
 use crate::server::core::Omissions;
 use crate::server::ingest::{InputParser, NoteLog, ParsedInput};
+use crate::server::service::Service;
 use crate::server::state::Server;
 use crate::telemetry::{REJECTED, UDP_DROPPED};
-use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration, time::Instant};
+use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::net::UdpSocket;
 
 /// So many senders of NMEA are remembered. Past that, all are forgotten, and each starts anew.
@@ -41,57 +42,62 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
                 }
             }
             Ok((length, peer)) = socket.recv_from(&mut buffer) => {
-                let decoded = decode(&server, &buffer[..length], peer, &mut receivers);
-                submit(&server, decoded, peer, &mut notes, &stale);
+                // A span for each datagram would cost more than decoding it, so each line names the peer itself.
+                match offer(&server, &buffer[..length], peer, &mut receivers, &mut notes, &stale) {
+                    Ok(true) => {}
+                    Ok(false) => {
+                        UDP_DROPPED.add_to("overload", 1);
+                        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server has no room for");
+                    }
+                    Err(_) => {
+                        UDP_DROPPED.add_to("token", 1);
+                        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that has no valid token");
+                    }
+                }
             }
         }
     }
 }
 
-fn submit(
-    server: &Server,
-    decoded: Option<(Block, Vec<String>)>,
-    peer: SocketAddr,
-    logged: &mut NoteLog,
-    stale: &Arc<Omissions>,
-) {
-    // A span for each datagram would cost more than decoding it, so each line names the peer itself.
-    let Some((block, notes)) = decoded else {
-        UDP_DROPPED.add_to("token", 1);
-        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that has no valid token");
-        return;
-    };
-    for note in notes {
-        // A sender may take another port for each datagram.
-        if logged.is_new(peer.ip(), &note) {
-            tracing::info!(protocol = "udp", %peer, "{note}");
-        }
-    }
-    if !block.is_empty() && !server.core.try_submit(vec![block], Instant::now(), stale.clone()) {
-        UDP_DROPPED.add_to("overload", 1);
-        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server has no room for");
-    }
-}
-
-/// The positions and removals of a datagram, and the notes about it; `None` if it lacks the token that it needs.
-fn decode(
-    server: &Server,
+/// Gives false if the server has no room for the datagram.
+fn offer(
+    server: &Arc<Server>,
     datagram: &[u8],
     peer: SocketAddr,
     receivers: &mut Receivers,
-) -> Option<(Block, Vec<String>)> {
-    let mut access = server.access_control.grant(None).access;
-    if access == Access::None
+    logged: &mut NoteLog,
+    stale: &Arc<Omissions>,
+) -> Result<bool, Denied> {
+    let mut service = Service::for_token(server, None);
+    if *service.access() == Access::None
         && let Greeting::Token(token) = Greeting::read(datagram)
     {
-        access = server.access_control.grant(Some(&token)).access;
+        service = Service::for_token(server, Some(&token));
     }
-    access.check_report().ok()?;
+    service.access().check_report()?;
+    let (block, notes) = decode(server, service.access(), datagram, peer, receivers);
+    for note in notes {
+        // A sender may take another port for each datagram.
+        if *service.access() == Access::Full && logged.is_new(peer.ip(), &note) {
+            tracing::info!(protocol = "udp", %peer, "{note}");
+        }
+    }
+    service.offer(&block, stale)
+}
+
+/// The records of a datagram, and the notes about it.
+fn decode(
+    server: &Server,
+    access: &Access,
+    datagram: &[u8],
+    peer: SocketAddr,
+    receivers: &mut Receivers,
+) -> (Block, Vec<String>) {
     if !matches!(datagram.first(), Some(b'$' | b'!' | b'\\')) || !has_sentence(datagram) {
-        let mut parser = InputParser::for_peer(&server.ingest, Delivery::Message, Some(peer), &access);
+        let mut parser = InputParser::for_peer(&server.ingest, Delivery::Message, Some(peer), access);
         let _ = parser.push(datagram);
         parser.finish();
-        return take_reports(&access, &mut parser);
+        return take_records(&mut parser);
     }
     if receivers.len() >= MAX_RECEIVERS && !receivers.contains_key(&peer) {
         receivers.clear();
@@ -99,38 +105,28 @@ fn decode(
     let parser = receivers.entry(peer).or_insert_with(|| {
         let mut ingest = server.ingest.clone();
         ingest.options.format = Some(Format::Nmea);
-        InputParser::for_peer(&ingest, Delivery::Live, Some(peer), &access)
+        InputParser::for_peer(&ingest, Delivery::Live, Some(peer), access)
     });
     let _ = parser.push(datagram);
     if !datagram.ends_with(b"\n") {
         let _ = parser.push(b"\n");
     }
-    take_reports(&access, parser)
+    take_records(parser)
 }
 
-fn take_reports(access: &Access, parser: &mut InputParser) -> Option<(Block, Vec<String>)> {
-    let mut reports = Block::default();
+fn take_records(parser: &mut InputParser) -> (Block, Vec<String>) {
+    let mut records = Block::default();
     while let Ok(Some(inputs)) = parser.next() {
         for input in inputs {
             match input {
-                ParsedInput::Request { body, .. } if body["op"] == "auth" => {}
-                ParsedInput::Records(block) if access.check_records(&block).is_err() => return None,
-                ParsedInput::Records(block) => {
-                    // Anyone can forge a datagram's sender, so it may not change the queries.
-                    REJECTED.add_to("query", block.controls().len() as u64);
-                    for row in 0..block.len() {
-                        if !block.rows()[row].id.is_empty() {
-                            reports.push_copy(&block, row);
-                        }
-                    }
-                }
-                ParsedInput::Request { .. } => REJECTED.add_to("syntax", 1),
-                ParsedInput::Reject { .. } => {}
+                ParsedInput::Records(block) if records.is_empty() => records = block,
+                ParsedInput::Records(block) => records.extend_from(&block, 0..block.len()),
+                ParsedInput::Request { body, .. } if body["op"] != "auth" => REJECTED.add_to("syntax", 1),
+                ParsedInput::Request { .. } | ParsedInput::Reject { .. } => {}
             }
         }
     }
-    let notes = if *access == Access::Full { parser.take_notes() } else { Vec::new() };
-    Some((reports, notes))
+    (records, parser.take_notes())
 }
 
 /// Linux lists each socket's drops in the last column of a table, and its inode in the tenth.

@@ -1,7 +1,7 @@
 //! What a client may ask on a socket.
 
-use super::subscription::SubscribeRequest;
 use crate::model::Id;
+use crate::server::service::SubscribeRequest;
 use serde::Deserialize;
 use serde_json::Value as Json;
 

@@ -4,9 +4,10 @@ use crate::server::access::GREETING_BYTES;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{sync::Arc, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-
 use tokio::time::timeout;
 
+/// How many writes may wait for a connection.
+pub(crate) const QUEUED_WRITES: usize = 4;
 /// How long a client may take over a TLS handshake, or over sending its token.
 pub(crate) const GREETING_TIME: Duration = Duration::from_secs(10);
 

@@ -1,7 +1,7 @@
 //! The map's page, its built-in files, and its settings.
 
-use crate::server::access::Access;
 use crate::server::http::error::HttpError;
+use crate::server::service::Service;
 use crate::server::state::Server;
 use axum::extract::{Extension, Path, State};
 use axum::http::{StatusCode, header};
@@ -51,12 +51,10 @@ pub(in crate::server::http) async fn asset(Path(name): Path<String>) -> Result<R
 }
 
 /// What stays the same while the server runs. A tile address may hold a key, so this needs a token.
-pub(in crate::server::http) async fn settings(
-    State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
-) -> Json<Value> {
+pub(in crate::server::http) async fn settings(Extension(service): Extension<Service>) -> Json<Value> {
+    let server = &service.server;
     Json(json!({
-        "can_write": access.check_full().is_ok(),
+        "can_write": service.access().check_full().is_ok(),
         "space": server.ingest.context.space,
         "tiles": server.options.map_tiles,
         "attribution": server.options.map_attribution,

@@ -10,15 +10,15 @@ use crate::model::Block;
 use crate::server::access::Access;
 use crate::server::http::body::BodyReader;
 use crate::server::http::error::HttpError;
-use crate::server::http::reports::{OwnRecords, commit_reports};
+use crate::server::http::reports::OwnRecords;
+use crate::server::service::Service;
 use crate::server::state::Server;
 use crate::telemetry::{DROPPED, REFUSED, REJECTED};
-use axum::extract::{Extension, RawQuery, State};
+use axum::extract::{Extension, RawQuery};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body};
 use serde_json::{Value, json};
-use std::sync::Arc;
 
 /// Overland sends up to a thousand fixes at once, of about a kilobyte each.
 const BODY_BYTES: u64 = 4 << 20;
@@ -26,8 +26,7 @@ const BODY_BYTES: u64 = 4 << 20;
 const QUICK_BYTES: usize = 64 << 10;
 
 pub(in crate::server::http) async fn track(
-    State(server): State<Arc<Server>>,
-    Extension(access): Extension<Access>,
+    Extension(service): Extension<Service>,
     method: Method,
     RawQuery(parameters): RawQuery,
     headers: HeaderMap,
@@ -37,8 +36,8 @@ pub(in crate::server::http) async fn track(
         return Err(HttpError(StatusCode::METHOD_NOT_ALLOWED, "a report comes by GET or POST".into()));
     }
     refuse_other_sites(&headers)?;
-    let body = BodyReader::new(&server, body, BODY_BYTES)?.read_to_end().await?;
-    let own_id = if let Access::Object(id) = &access { Some(id.as_str()) } else { None };
+    let body = BodyReader::new(&service.server, body, BODY_BYTES)?.read_to_end().await?;
+    let own_id = if let Access::Object(id) = service.access() { Some(id.as_str()) } else { None };
     let read = || PhoneRequest::read(parameters.as_deref().unwrap_or_default(), &headers, &body, own_id);
     let request = if body.len() > QUICK_BYTES { tokio::task::block_in_place(read) } else { read() };
     let Some(PhoneRequest { app, sender, items }) = request else {
@@ -47,8 +46,8 @@ pub(in crate::server::http) async fn track(
             "the body is not that of Traccar Client, OwnTracks or Overland; see /v1/records",
         ));
     };
-    let fixes = good_fixes(&server, &sender, items).await?;
-    commit_reports(&server, &access, in_order_of_time(fixes)).await?;
+    let fixes = good_fixes(&service.server, &sender, items).await?;
+    service.report(in_order_of_time(fixes)).await?;
     let reply = match app {
         // Traccar Client takes the body for a command, so it must be empty.
         App::OsmAnd | App::TraccarClient => ().into_response(),

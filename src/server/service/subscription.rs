@@ -1,9 +1,9 @@
 //! Takes one subscriber through a snapshot and then the history, at its own pace.
 
-use super::encoding::{EventWriter, ServerMessage, WireFormat};
 use crate::dssp::StateCommand;
 use crate::model::{Id, Time};
 use crate::server::core::{AnswerView, HistoryPage, QuerySelection, SubscriberId, describe_events, members_of};
+use crate::server::encoding::{EventWriter, ServerMessage, WireFormat};
 use crate::server::limits::SMALL_SNAPSHOT;
 use crate::server::state::Server;
 use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
@@ -61,7 +61,7 @@ impl Progress {
 
 impl Subscription {
     /// Sends a snapshot unless the subscriber can resume, and then `live`. Gives `None` if the subscriber has gone.
-    pub async fn begin(
+    pub(super) async fn begin(
         server: Arc<Server>,
         request: SubscribeRequest,
         wire: WireFormat,
