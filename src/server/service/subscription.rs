@@ -91,7 +91,7 @@ impl Subscription {
 
     /// Runs until the subscriber has gone, or has had all that a stopping server published.
     pub async fn follow(self) -> Option<()> {
-        let mut stopped = pin!(self.server.stopped.child_token().cancelled_owned());
+        let mut stopped = pin!(self.server.stopped.cancelled());
         loop {
             tokio::select! {
                 biased;
