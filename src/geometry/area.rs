@@ -1,17 +1,16 @@
 //! A union of polygons, rectangles, circles and corridors, with a margin, on either side of the antimeridian.
 
 use super::containment::rect_cover;
+use super::hull::{Hull, Stroke};
+use super::hull_tree::HullTree;
 use super::segment::{box_of, edge_meets_rect, is_near_edge};
 use super::{Corridor, Cover, Disc, Level, Point, Polygon, Rect, Space};
-use rstar::primitives::{GeomWithData, Rectangle};
-use rstar::{AABB, RTree};
 use std::sync::Arc;
 
-/// An entry of the R-tree: the bounds of a placed piece, and its index.
-type PieceEntry = GeomWithData<Rectangle<[f64; 2]>, usize>;
-
-/// Up to this many pieces are scanned; more get an R-tree.
+/// Up to this many pieces are scanned; more get a tree, with as many in a leaf.
 const FEW_PIECES: usize = 8;
+/// A box that this many pieces cover in part is taken to be covered in part, though one more might cover it all.
+const MANY_PIECES: usize = 32;
 
 /// One of the simple shapes that an area is the union of.
 #[derive(Clone, Debug)]
@@ -33,12 +32,27 @@ struct PlacedPiece {
     piece: Piece,
 }
 
+impl PlacedPiece {
+    /// A stroke that holds the piece and its margin.
+    fn stroke(&self) -> Stroke {
+        if let Piece::Polygon(polygon) = &self.piece
+            && let Some(stroke) = polygon.stroke()
+        {
+            let (inner, outer) = (polygon.bounds().shifted(-self.lon_shift), self.bounds);
+            let dx = (inner.min.x - outer.min.x).max(outer.max.x - inner.max.x);
+            let dy = (inner.min.y - outer.min.y).max(outer.max.y - inner.max.y);
+            return stroke.shifted(-self.lon_shift).grown(dx, dy);
+        }
+        Stroke::of_rect(&self.bounds)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Area {
     /// The whole area, in the common case of one polygon with no margin that is clear of the antimeridian.
     sole_polygon: Option<Arc<Polygon>>,
     placed: Vec<PlacedPiece>,
-    tree: Option<Box<RTree<PieceEntry>>>,
+    tree: Option<Box<HullTree>>,
     margin: f64,
     space: Space,
     bounds: Rect,
@@ -65,11 +79,8 @@ impl Area {
                 }
             }
         }
-        let to_tree_entry = |(index, entry): (usize, &PlacedPiece)| {
-            GeomWithData::new(Rectangle::from_aabb(envelope(&entry.bounds)), index)
-        };
-        let tree = (placed.len() > FEW_PIECES)
-            .then(|| Box::new(RTree::bulk_load(placed.iter().enumerate().map(to_tree_entry).collect())));
+        let strokes = (0..).zip(placed.iter().map(PlacedPiece::stroke));
+        let tree = (placed.len() > FEW_PIECES).then(|| Box::new(HullTree::new(strokes, FEW_PIECES)));
         let bounds = placed.iter().fold(Rect::EMPTY, |all, entry| all.union(&entry.bounds));
         let sole_polygon = match &placed[..] {
             [PlacedPiece { piece: Piece::Polygon(polygon), lon_shift: 0.0, .. }] if margin == 0.0 => {
@@ -84,17 +95,18 @@ impl Area {
         self.bounds
     }
 
-    /// The greatest verdict of the pieces near `rect`, or `least` if there are none.
+    /// Whether a piece passes a test, which only those can that meet `rect` and lie in hulls that pass `may_meet`.
     #[inline]
-    fn max_over_pieces<T: Ord>(&self, rect: &Rect, least: T, verdict: impl Fn(&PlacedPiece) -> T) -> T {
-        let best = |best: T, entry: &PlacedPiece| {
-            if entry.bounds.intersects(rect) { best.max(verdict(entry)) } else { best }
-        };
+    fn any_piece(
+        &self,
+        rect: &Rect,
+        may_meet: impl Fn(&Hull) -> bool,
+        mut test: impl FnMut(&PlacedPiece) -> bool,
+    ) -> bool {
+        let test = |entry: &PlacedPiece| entry.bounds.intersects(rect) && test(entry);
         match &self.tree {
-            None => self.placed.iter().fold(least, best),
-            Some(tree) => {
-                tree.locate_in_envelope_intersecting(envelope(rect)).map(|hit| &self.placed[hit.data]).fold(least, best)
-            }
+            None => self.placed.iter().any(test),
+            Some(tree) => tree.search(may_meet).map(|index| &self.placed[index as usize]).any(test),
         }
     }
 
@@ -116,17 +128,21 @@ impl Area {
         if !p.is_somewhere() {
             return Level::Out;
         }
-        self.max_over_pieces(&Rect::at(p), Level::Out, |entry| {
+        let mut level = Level::Out;
+        let holds = |entry: &PlacedPiece| {
             let p = Point::new(p.x + entry.lon_shift, p.y);
-            match &entry.piece {
+            level = level.max(match &entry.piece {
                 Piece::Disc(disc) => disc.level(p),
                 Piece::Corridor(corridor) => corridor.level(p),
                 Piece::Rect(rect) if rect.contains(p) => Level::In,
                 Piece::Polygon(polygon) if polygon.contains(p) => Level::In,
-                piece if self.margin > 0.0 && self.is_near(piece, p) => Level::Margin,
+                piece if self.margin > 0.0 && level == Level::Out && self.is_near(piece, p) => Level::Margin,
                 _ => Level::Out,
-            }
-        })
+            });
+            level == Level::In
+        };
+        self.any_piece(&Rect::at(p), |hull| hull.is_right_of(p).is_none(), holds);
+        level
     }
 
     fn is_near(&self, piece: &Piece, p: Point) -> bool {
@@ -134,21 +150,34 @@ impl Area {
         let around = self.space.surroundings(&Rect::at(p), self.margin);
         match piece {
             Piece::Rect(rect) => rect.intersects(&around) && rect.edges().into_iter().any(near),
-            Piece::Polygon(polygon) => polygon.cover(&around) != Cover::None && polygon.edges_near(around).any(near),
+            Piece::Polygon(polygon) => polygon.has_edge_near(self.space, p, self.margin, &around),
             Piece::Disc(disc) => disc.level(p) != Level::Out,
             Piece::Corridor(corridor) => corridor.level(p) != Level::Out,
         }
     }
 
+    /// The greatest cover that a piece gives a box, or `Partial` if many give that.
+    #[inline]
+    pub(super) fn greatest_cover(&self, rect: &Rect, cover: impl Fn(&Piece, Rect) -> Cover) -> Cover {
+        let (mut greatest, mut partial) = (Cover::None, 0);
+        let settles = |entry: &PlacedPiece| {
+            let cover = cover(&entry.piece, rect.shifted(entry.lon_shift));
+            greatest = greatest.max(cover);
+            partial += usize::from(cover == Cover::Partial);
+            cover == Cover::Full || partial == MANY_PIECES
+        };
+        self.any_piece(rect, |hull| hull.may_meet_rect(rect), settles);
+        greatest
+    }
+
     pub fn cover(&self, rect: &Rect) -> Cover {
-        self.max_over_pieces(rect, Cover::None, |entry| {
-            let cover = |rect: &Rect| match &entry.piece {
+        self.greatest_cover(rect, |piece, rect| {
+            let cover = |rect: &Rect| match piece {
                 Piece::Disc(disc) => disc.cover(rect),
                 Piece::Corridor(corridor) => corridor.cover(rect),
                 Piece::Rect(own) => rect_cover(own, rect),
                 Piece::Polygon(polygon) => polygon.cover(rect),
             };
-            let rect = rect.shifted(entry.lon_shift);
             match cover(&rect) {
                 Cover::None if self.margin > 0.0 => {
                     cover(&self.space.surroundings(&rect, self.margin)).min(Cover::Partial)
@@ -160,27 +189,40 @@ impl Area {
 
     /// Whether a straight line touches the area itself. Its margin does not count.
     pub(super) fn touches(&self, line: [Point; 2]) -> bool {
-        self.pieces_near(box_of(line)).any(|(piece, lon_shift)| {
-            let line = line.map(|end| Point::new(end.x + lon_shift, end.y));
-            match piece {
+        let touches = |entry: &PlacedPiece| {
+            let line = line.map(|end| Point::new(end.x + entry.lon_shift, end.y));
+            match &entry.piece {
                 Piece::Rect(rect) => edge_meets_rect(line, rect),
                 Piece::Polygon(polygon) => polygon.touches(line),
                 Piece::Disc(disc) => disc.touches(line),
                 Piece::Corridor(corridor) => corridor.touches(line),
             }
-        })
+        };
+        self.any_piece(&box_of(line), |hull| hull.may_meet_line(line), touches)
     }
 
-    /// The pieces that may meet a box, each with the degrees to add to a longitude for it.
-    pub(super) fn pieces_near(&self, rect: Rect) -> impl Iterator<Item = (&Piece, f64)> {
-        let hits = self.tree.iter().flat_map(move |tree| tree.locate_in_envelope_intersecting(envelope(&rect)));
-        let placed = hits.map(|hit| &self.placed[hit.data]).chain(self.placed.iter().filter(|_| self.tree.is_none()));
-        placed.filter(move |entry| entry.bounds.intersects(&rect)).map(|entry| (&entry.piece, entry.lon_shift))
+    /// The least distance from `p` to a piece that meets `near`, or `limit` if that is less.
+    ///
+    /// `distance` gets a piece, the degrees to add to a longitude for it, and the least distance so far. It must not
+    /// measure with smaller units of x and y than `units`.
+    pub(super) fn nearest_piece(
+        &self,
+        p: Point,
+        units: Point,
+        near: &Rect,
+        limit: f64,
+        distance: impl Fn(&Piece, f64, f64) -> f64,
+    ) -> f64 {
+        let nearer = |least: f64, entry: &PlacedPiece| {
+            if entry.bounds.intersects(near) {
+                least.min(distance(&entry.piece, entry.lon_shift, least))
+            } else {
+                least
+            }
+        };
+        match &self.tree {
+            None => self.placed.iter().fold(limit, nearer),
+            Some(tree) => tree.nearest(p, units, limit, |least, index| nearer(least, &self.placed[index as usize])),
+        }
     }
-}
-
-/// A box as an R-tree's envelope. It is kept finite, because the R-tree multiplies side lengths.
-pub(crate) fn envelope(rect: &Rect) -> AABB<[f64; 2]> {
-    let corner = |p: Point| [p.x, p.y].map(|value| value.clamp(-1e150, 1e150));
-    AABB::from_corners(corner(rect.min), corner(rect.max))
 }

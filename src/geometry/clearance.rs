@@ -3,7 +3,7 @@
 //! Margins and corridors are left out: no scheme that uses this honours them.
 
 use super::containment::rect_cover;
-use super::segment::{closest_point, edge_meets_rect};
+use super::segment::scaled_distance;
 use super::space::EARTH_RADIUS;
 use super::{Cover, Level, Piece, Point, Rect, Shape, Space};
 
@@ -19,49 +19,33 @@ impl Space {
         }
     }
 
-    /// The least length of a unit of x at the latitudes of a box.
-    fn narrowest_unit(self, within: &Rect) -> f64 {
-        match self {
-            Space::Geo => self.unit() * within.min.y.abs().max(within.max.y.abs()).min(90.0).to_radians().cos(),
-            Space::Plane => 1.0,
-        }
-    }
-
     /// A lower bound on the distance to positions that are `offset` or more from `p`, taken as plane coordinates.
     pub(crate) fn least_distance_of_offset(self, p: Point, offset: f64) -> f64 {
         // Far offsets reach the poles, where x has no length; a nearer circle still bounds them.
         let offset = if self == Space::Geo { offset.min((90.0 - p.y.abs()) / 2.0) } else { offset };
-        offset * self.narrowest_unit(&Rect::at(p).grown(0.0, offset)) * (1.0 - 1e-7)
+        offset * self.least_units(&Rect::at(p).grown(0.0, offset)).x * (1.0 - 1e-7)
     }
 }
 
 impl Shape {
-    /// Gives each straight edge that may meet a box, with the degrees to add to a longitude for it.
-    fn visit_edges(&self, near: Rect, mut visit: impl FnMut([Point; 2], f64)) {
+    /// A lower bound on the distance to the boundary within `near`, but for rounding, or `limit` if that is less.
+    fn distance_to_boundary(&self, space: Space, p: Point, near: Rect, limit: f64) -> f64 {
+        let units = space.least_units(&near);
+        let to_piece = |piece: &Piece, lon_shift: f64, least: f64| {
+            let p = Point::new(p.x + lon_shift, p.y);
+            match piece {
+                Piece::Disc(disc) => disc.distance_to_edge(p),
+                Piece::Corridor(_) => least,
+                Piece::Rect(rect) => {
+                    rect.edges().into_iter().map(|edge| scaled_distance(p, edge, units)).fold(least, f64::min)
+                }
+                Piece::Polygon(polygon) => polygon.distance_to_edge(p, units, &near.shifted(lon_shift), least),
+            }
+        };
         match self {
-            Shape::Disc(_) => {}
-            Shape::Rect(rect) => {
-                for edge in rect.edges() {
-                    visit(edge, 0.0);
-                }
-            }
-            Shape::Area(area) => {
-                for (piece, lon_shift) in area.pieces_near(near) {
-                    match piece {
-                        Piece::Disc(_) | Piece::Corridor(_) => {}
-                        Piece::Rect(rect) => {
-                            for edge in rect.edges() {
-                                visit(edge, lon_shift);
-                            }
-                        }
-                        Piece::Polygon(polygon) => {
-                            for edge in polygon.edges_near(near.shifted(lon_shift)) {
-                                visit(edge, lon_shift);
-                            }
-                        }
-                    }
-                }
-            }
+            Shape::Disc(disc) => disc.distance_to_edge(p).min(limit),
+            Shape::Rect(rect) => to_piece(&Piece::Rect(*rect), 0.0, limit),
+            Shape::Area(area) => area.nearest_piece(p, units, &near, limit, to_piece),
         }
     }
 
@@ -80,20 +64,9 @@ impl Shape {
         while cleared < limit {
             reach = reach.min(limit);
             let near = space.surroundings(&Rect::at(p), reach);
-            let (x_unit, y_unit) = (space.narrowest_unit(&near), space.unit());
-            let mut nearest = f64::INFINITY;
-            self.visit_edges(near, |edge, lon_shift| {
-                let [a, b] = edge.map(|end| Point::new((end.x - lon_shift - p.x) * x_unit, (end.y - p.y) * y_unit));
-                let closest = closest_point(Point::new(0.0, 0.0), a, b);
-                nearest = nearest.min(closest.x.hypot(closest.y) * (1.0 - 1e-7) - slack);
-            });
-            if let Shape::Area(area) = self {
-                for (piece, _) in area.pieces_near(near) {
-                    if let Piece::Disc(disc) = piece {
-                        nearest = nearest.min(disc.distance_to_edge(p) - slack);
-                    }
-                }
-            }
+            // Whatever is further than this still lies beyond the reach once the allowances are taken off.
+            let beyond = (reach + slack) * (1.0 + 1e-6);
+            let nearest = self.distance_to_boundary(space, p, near, beyond) * (1.0 - 1e-7) - slack;
             if nearest < reach {
                 return nearest.max(cleared);
             }
@@ -106,20 +79,14 @@ impl Shape {
     /// As [`cover`](Self::cover), but it looks at a polygon's edges where the raster cannot tell.
     pub fn cover_closely(&self, rect: &Rect) -> Cover {
         let (Cover::Partial, Shape::Area(area)) = (self.cover(rect), self) else { return self.cover(rect) };
-        let cover = |(piece, lon_shift): (&Piece, f64)| {
-            let rect = rect.shifted(lon_shift);
-            match piece {
-                Piece::Disc(disc) => disc.cover(&rect),
-                Piece::Corridor(corridor) => corridor.cover(&rect),
-                Piece::Rect(own) => rect_cover(own, &rect),
-                Piece::Polygon(polygon) if polygon.edges_near(rect).any(|edge| edge_meets_rect(edge, &rect)) => {
-                    Cover::Partial
-                }
-                Piece::Polygon(polygon) if polygon.contains(rect.min) => Cover::Full,
-                Piece::Polygon(_) => Cover::None,
-            }
-        };
-        area.pieces_near(*rect).map(cover).max().unwrap_or(Cover::None)
+        area.greatest_cover(rect, |piece, rect| match piece {
+            Piece::Disc(disc) => disc.cover(&rect),
+            Piece::Corridor(corridor) => corridor.cover(&rect),
+            Piece::Rect(own) => rect_cover(own, &rect),
+            Piece::Polygon(polygon) if polygon.has_edge_in(&rect) => Cover::Partial,
+            Piece::Polygon(polygon) if polygon.contains(rect.min) => Cover::Full,
+            Piece::Polygon(_) => Cover::None,
+        })
     }
 
     /// Whether a position is in the shape itself, and not just in its margin.

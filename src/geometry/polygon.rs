@@ -1,16 +1,24 @@
 //! Exact point-in-polygon, behind a raster that decides all positions away from the edges.
 
+use super::edge_tree::{EdgeTree, edge_at};
+use super::hull::{Hull, Stroke};
 use super::primitives::{greater, lesser};
-use super::segment::{box_of, edges_meet};
+use super::segment::{box_of, cast_ray, edge_meets_rect, edges_meet, is_near_edge, scaled_distance};
 use super::tiles::Tiles;
-use super::{Cover, Point, Rect, prefetch};
+use super::{Cover, Point, Rect, Space, prefetch};
+use std::cell::LazyCell;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 /// Edges are widened by this many tiles: far more than the rounding of a raster coordinate, far less than a tile.
 const PAD: f64 = 1e-6;
 /// This many moves are tested together, so that their cache misses overlap.
 const GROUP: usize = 24;
 const PREFETCHED_EDGES: usize = 16;
+/// This many listed edges are read in about the time that a search of the tree takes.
+const FEW_EDGES: usize = 256;
+/// Reading this many is slow enough to be worth the time and the memory of building the tree.
+const MANY_EDGES: usize = 4096;
 
 /// Where a position lies in a polygon's raster.
 #[derive(Clone, Copy)]
@@ -31,11 +39,13 @@ pub(crate) struct Polygon {
     side: usize,
     /// `side × side` tiles, row by row. A tile that an edge may touch is `Partial`.
     tiles: Tiles,
-    vertices: Vec<Point>,
+    vertices: Box<[Point]>,
     /// For each raster row in turn, the first vertex of every edge that reaches it.
-    row_edges: Vec<u32>,
+    row_edges: Box<[u32]>,
     /// Where each row's edges begin in `row_edges`.
-    row_starts: Vec<u32>,
+    row_starts: Box<[u32]>,
+    /// It stands in for rows that list too many edges. Most polygons have none, and never get one.
+    tree: OnceLock<Box<EdgeTree>>,
 }
 
 impl Polygon {
@@ -61,8 +71,14 @@ impl Polygon {
 
         let scale = Point::new(side as f64 * per(width), side as f64 * per(height));
         let tiles = Tiles::new(side * side);
-        let mut polygon = Polygon { bounds, scale, side, tiles, vertices, row_edges: vec![], row_starts: vec![] };
+        let (vertices, row_edges, row_starts) = (vertices.into(), Box::default(), Box::default());
+        let mut polygon =
+            Polygon { bounds, scale, side, tiles, vertices, row_edges, row_starts, tree: OnceLock::new() };
         polygon.rasterize_edges(&edges);
+        let has_long_row = polygon.row_starts.windows(2).any(|row| (row[1] - row[0]) as usize > MANY_EDGES);
+        if has_long_row || polygon.row_edges.len() > 2 * FEW_EDGES * side {
+            polygon.tree();
+        }
         polygon.fill_tiles();
         polygon
     }
@@ -83,14 +99,14 @@ impl Polygon {
             }
         }
         // This is a counting sort by row. Each count ends up as the start of its row.
-        self.row_starts = vec![0; self.side + 1];
+        self.row_starts = vec![0; self.side + 1].into();
         for &(row, _) in &listed {
             self.row_starts[row as usize] += 1;
         }
         for row in 0..self.side {
             self.row_starts[row + 1] += self.row_starts[row];
         }
-        self.row_edges = vec![0; listed.len()];
+        self.row_edges = vec![0; listed.len()].into();
         for &(row, edge) in listed.iter().rev() {
             self.row_starts[row as usize] -= 1;
             self.row_edges[self.row_starts[row as usize] as usize] = edge;
@@ -145,7 +161,7 @@ impl Polygon {
 
     #[inline]
     fn edge(&self, first: u32) -> [Point; 2] {
-        [self.vertices[first as usize], self.vertices[first as usize + 1]]
+        edge_at(&self.vertices, first)
     }
 
     #[inline]
@@ -153,12 +169,40 @@ impl Polygon {
         &self.row_edges[self.row_starts[first_row] as usize..self.row_starts[last_row + 1] as usize]
     }
 
-    fn edges_in(&self, first_row: usize, last_row: usize) -> impl Iterator<Item = [Point; 2]> {
-        self.edges_listed_in(first_row, last_row).iter().map(|&edge| self.edge(edge))
+    /// Every listed edge in the rows of a box, some more than once.
+    fn edges_listed_beside(&self, rect: &Rect) -> &[u32] {
+        self.edges_listed_in(self.tile_of(rect.min).1, self.tile_of(rect.max).1)
+    }
+
+    fn tree(&self) -> &EdgeTree {
+        self.tree.get_or_init(|| {
+            let mut edges = self.row_edges.to_vec();
+            edges.sort();
+            edges.dedup();
+            Box::new(EdgeTree::new(&self.vertices, &edges))
+        })
+    }
+
+    /// The tree, if searching it is quicker than reading these edges. A large polygon with short rows builds it only
+    /// when a test first spans many of them, which point tests never do.
+    #[inline]
+    fn tree_instead_of(&self, listed: &[u32]) -> Option<&EdgeTree> {
+        if listed.len() <= FEW_EDGES {
+            None
+        } else if listed.len() > MANY_EDGES && self.vertices.len() > 2 * MANY_EDGES {
+            Some(self.tree())
+        } else {
+            self.tree.get().map(Box::as_ref)
+        }
     }
 
     pub fn bounds(&self) -> Rect {
         self.bounds
+    }
+
+    /// A stroke that holds the polygon, if that is much tighter than its bounds.
+    pub(super) fn stroke(&self) -> Option<Stroke> {
+        Stroke::along(&self.vertices, &self.bounds)
     }
 
     #[inline]
@@ -246,22 +290,12 @@ impl Polygon {
 
     /// The exact test: counts the edges that a ray to the right crosses.
     fn contains_exactly(&self, p: Point, row: usize) -> bool {
-        let coord = |p: Point| robust::Coord { x: p.x, y: p.y };
-        let mut inside = false;
-        for [a, b] in self.edges_in(row, row) {
-            let (straddles, is_right) = ((a.y > p.y) != (b.y > p.y), (a.x > p.x) & (b.x > p.x));
-            inside ^= straddles & is_right;
-            // One branch, which is rarely taken: only an edge whose own box holds the point needs more.
-            if is_right | (a.y < p.y) & (b.y < p.y) | (a.y > p.y) & (b.y > p.y) | (a.x < p.x) & (b.x < p.x) {
-                continue;
-            }
-            let side = robust::orient2d(coord(a), coord(b), coord(p));
-            if side == 0.0 {
-                return true;
-            }
-            inside ^= straddles && (side > 0.0) == (b.y > a.y);
-        }
-        inside
+        let listed = self.edges_listed_in(row, row);
+        let is_odd = match self.tree_instead_of(listed) {
+            Some(tree) => tree.cast_ray(&self.vertices, p),
+            None => cast_ray(listed.iter().map(|&edge| self.edge(edge)), p),
+        };
+        is_odd.unwrap_or(true)
     }
 
     pub fn cover(&self, rect: &Rect) -> Cover {
@@ -281,15 +315,51 @@ impl Polygon {
     pub(super) fn touches(&self, line: [Point; 2]) -> bool {
         match self.cover(&box_of(line)) {
             Cover::Partial => {
-                self.contains(line[0]) || self.edges_near(box_of(line)).any(|edge| edges_meet(edge, line))
+                self.contains(line[0])
+                    || self.any_edge(&box_of(line), |hull| hull.may_meet_line(line), |edge| edges_meet(edge, line))
             }
             cover => cover == Cover::Full,
         }
     }
 
-    /// Every edge that may touch `rect`, some more than once.
-    pub fn edges_near(&self, rect: Rect) -> impl Iterator<Item = [Point; 2]> {
-        let listed = self.edges_in(self.tile_of(rect.min).1, self.tile_of(rect.max).1);
-        listed.filter(move |&edge| box_of(edge).intersects(&rect))
+    /// Whether an edge has a point in a box. It is exact.
+    pub(super) fn has_edge_in(&self, rect: &Rect) -> bool {
+        self.any_edge(rect, |hull| hull.may_meet_rect(rect), |edge| edge_meets_rect(edge, rect))
+    }
+
+    /// Whether an edge is within a margin of a position outside. `around` is the surroundings of that position.
+    pub(super) fn has_edge_near(&self, space: Space, p: Point, margin: f64, around: &Rect) -> bool {
+        if self.cover(around) == Cover::None {
+            return false;
+        }
+        // Only a tree needs the units, which cost a cosine.
+        let units = LazyCell::new(|| space.least_units(around));
+        // The box is padded for the rounding of distances, so its height is a radius that loses no edge.
+        let radius = (around.max.y - p.y).max(p.y - around.min.y) * space.unit() + p.x.abs() * 1e-15;
+        let may_be_near = |hull: &Hull| hull.may_meet_rect(around) && hull.least_distance(p, *units) <= radius;
+        self.any_edge(around, may_be_near, |edge| is_near_edge(space, p, edge, margin))
+    }
+
+    /// The [`scaled_distance`] to the nearest edge whose box meets `near`, or `limit` if that is less.
+    pub(super) fn distance_to_edge(&self, p: Point, units: Point, near: &Rect, limit: f64) -> f64 {
+        let nearer = |least: f64, edge: u32| {
+            let edge = self.edge(edge);
+            if box_of(edge).intersects(near) { least.min(scaled_distance(p, edge, units)) } else { least }
+        };
+        let listed = self.edges_listed_beside(near);
+        match self.tree_instead_of(listed) {
+            Some(tree) => tree.hulls().nearest(p, units, limit, nearer),
+            None => listed.iter().copied().fold(limit, nearer),
+        }
+    }
+
+    /// Whether an edge passes a test, which only those can that meet `rect` and lie in hulls that pass `may_meet`.
+    fn any_edge(&self, rect: &Rect, may_meet: impl Fn(&Hull) -> bool, test: impl Fn([Point; 2]) -> bool) -> bool {
+        let passes = |edge: u32| box_of(self.edge(edge)).intersects(rect) && test(self.edge(edge));
+        let listed = self.edges_listed_beside(rect);
+        match self.tree_instead_of(listed) {
+            Some(tree) => tree.hulls().search(may_meet).any(passes),
+            None => listed.iter().copied().any(passes),
+        }
     }
 }

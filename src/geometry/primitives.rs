@@ -1,5 +1,7 @@
 //! Points and axis-aligned boxes, in coordinates of either space.
 
+use rstar::AABB;
+
 /// Longitude and latitude in degrees, or `x` and `y` on the plane.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Point {
@@ -124,4 +126,10 @@ impl Rect {
         let (a, b, c, d) = (self.min, Point::new(self.max.x, self.min.y), self.max, Point::new(self.min.x, self.max.y));
         [[a, b], [b, c], [c, d], [d, a]]
     }
+}
+
+/// A box as an R-tree's envelope. It is kept finite, because the R-tree multiplies side lengths.
+pub(crate) fn envelope(rect: &Rect) -> AABB<[f64; 2]> {
+    let corner = |p: Point| [p.x, p.y].map(|value| value.clamp(-1e150, 1e150));
+    AABB::from_corners(corner(rect.min), corner(rect.max))
 }

@@ -37,6 +37,26 @@ fn side_of([a, b]: [Point; 2], p: Point) -> f64 {
     if side.is_finite() { side } else { side_at(2f64.powi(-520)) }
 }
 
+/// Whether a ray from `p` to the right crosses an odd number of edges, or `None` if `p` is on one. It is exact.
+#[inline(always)]
+pub(super) fn cast_ray(edges: impl Iterator<Item = [Point; 2]>, p: Point) -> Option<bool> {
+    let mut is_odd = false;
+    for [a, b] in edges {
+        let (straddles, is_right) = ((a.y > p.y) != (b.y > p.y), (a.x > p.x) & (b.x > p.x));
+        is_odd ^= straddles & is_right;
+        // One branch, which is rarely taken: only an edge whose own box holds the point needs more.
+        if is_right | (a.y < p.y) & (b.y < p.y) | (a.y > p.y) & (b.y > p.y) | (a.x < p.x) & (b.x < p.x) {
+            continue;
+        }
+        let side = side_of([a, b], p);
+        if side == 0.0 {
+            return None;
+        }
+        is_odd ^= straddles && (side > 0.0) == (b.y > a.y);
+    }
+    Some(is_odd)
+}
+
 /// Whether two segments share a point. It is exact.
 pub(super) fn edges_meet(one: [Point; 2], other: [Point; 2]) -> bool {
     let straddles = |ends: [Point; 2], edge| {
@@ -69,6 +89,14 @@ pub(super) fn closest_point(p: Point, a: Point, b: Point) -> Point {
         along if along > 0.0 => Point::new(a.x + along * dx, a.y + along * dy),
         _ => a,
     }
+}
+
+/// The distance from `p` to an edge, where `units` are the lengths of a unit of x and of y.
+#[inline]
+pub(super) fn scaled_distance(p: Point, edge: [Point; 2], units: Point) -> f64 {
+    let [a, b] = edge.map(|end| Point::new((end.x - p.x) * units.x, (end.y - p.y) * units.y));
+    let closest = closest_point(Point::new(0.0, 0.0), a, b);
+    closest.x.hypot(closest.y)
 }
 
 /// An edge that is straight in degrees has no closed-form distance on the sphere, so it is halved

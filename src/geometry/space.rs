@@ -134,6 +134,15 @@ impl Space {
         }
     }
 
+    /// The least lengths of a unit of x and of y at the latitudes of a box.
+    pub(super) fn least_units(self, within: &Rect) -> Point {
+        let narrowing = match self {
+            Space::Geo => within.min.y.abs().max(within.max.y.abs()).min(90.0).to_radians().cos(),
+            Space::Plane => 1.0,
+        };
+        Point::new(self.unit() * narrowing, self.unit())
+    }
+
     /// A quick test of whether two positions are near: neither coordinate differs by more than a distance's worth of y.
     #[inline]
     pub(crate) fn is_within_box(self, a: Point, b: Point, distance: f64) -> bool {

@@ -215,9 +215,8 @@ fn the_raster_decides_as_the_edges_do() {
             seen[usize::from(polygon.contains(p))] += 1;
         }
         let cell = scene.cell();
-        let listed: Vec<[Point; 2]> = polygon.edges_near(cell).collect();
-        let mut touching = edges(&rings).filter(|&[a, b]| a != b && (cell.contains(a) || cell.contains(b)));
-        assert!(touching.all(|edge| listed.contains(&edge)), "seed {seed}: {cell:?}");
+        let has_edge = edges(&rings).any(|edge| edge_meets_rect(edge, &cell));
+        assert_eq!(polygon.has_edge_in(&cell), has_edge, "seed {seed}: {cell:?}");
     }
     assert!(seen.iter().all(|&count| count > 10_000), "{seen:?}");
 }
