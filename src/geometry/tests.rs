@@ -1,5 +1,7 @@
 //! Every shortcut against the exact test or brute force, on seeded shapes that favour the corners.
 
+mod long_edges;
+
 use super::space::EARTH_RADIUS;
 use super::*;
 use fastrand::Rng;
