@@ -75,8 +75,8 @@ impl Polygon {
         let mut polygon =
             Polygon { bounds, scale, side, tiles, vertices, row_edges, row_starts, tree: OnceLock::new() };
         polygon.rasterize_edges(&edges);
-        let has_long_row = polygon.row_starts.windows(2).any(|row| (row[1] - row[0]) as usize > MANY_EDGES);
-        if has_long_row || polygon.row_edges.len() > 2 * FEW_EDGES * side {
+        let has_long_row = || polygon.row_starts.windows(2).any(|row| (row[1] - row[0]) as usize > MANY_EDGES);
+        if polygon.row_edges.len() > 2 * FEW_EDGES * side || edges.len() > MANY_EDGES && has_long_row() {
             polygon.tree();
         }
         polygon.fill_tiles();
@@ -99,18 +99,21 @@ impl Polygon {
             }
         }
         // This is a counting sort by row. Each count ends up as the start of its row.
-        self.row_starts = vec![0; self.side + 1].into();
+        let mut starts = vec![0; self.side + 1];
         for &(row, _) in &listed {
-            self.row_starts[row as usize] += 1;
+            starts[row as usize] += 1;
         }
-        for row in 0..self.side {
-            self.row_starts[row + 1] += self.row_starts[row];
+        let mut total = 0;
+        for start in &mut starts {
+            total += *start;
+            *start = total;
         }
-        self.row_edges = vec![0; listed.len()].into();
+        let mut by_row = vec![0; listed.len()];
         for &(row, edge) in listed.iter().rev() {
-            self.row_starts[row as usize] -= 1;
-            self.row_edges[self.row_starts[row as usize] as usize] = edge;
+            starts[row as usize] -= 1;
+            by_row[starts[row as usize] as usize] = edge;
         }
+        (self.row_starts, self.row_edges) = (starts.into(), by_row.into());
     }
 
     /// Decides each run of untouched tiles by one exact test.
@@ -289,6 +292,7 @@ impl Polygon {
     }
 
     /// The exact test: counts the edges that a ray to the right crosses.
+    #[inline]
     fn contains_exactly(&self, p: Point, row: usize) -> bool {
         let listed = self.edges_listed_in(row, row);
         let is_odd = match self.tree_instead_of(listed) {
