@@ -7,9 +7,13 @@ use rangewatch::Space;
 use serde_json::{Value as Json, json};
 use std::collections::BTreeSet;
 
-const SWITCHES: [&str; 25] = [
-    "lists on",
-    "lists off",
+const SWITCHES: [&str; 28] = [
+    "fences at the entrance",
+    "fences in the cells",
+    "fence table refined",
+    "objects scanned for new fences",
+    "whole lists",
+    "lists in parts",
     "layer 0 on",
     "layer 0 off",
     "filtered layers on",
@@ -31,7 +35,6 @@ const SWITCHES: [&str; 25] = [
     "move deep in a pile",
     "sweeps on",
     "sweeps off",
-    "move tested at the entrance",
     "step netted in parts",
 ];
 const PHASES: usize = 10;
@@ -263,6 +266,28 @@ fn piles(seed: u64) -> Scenario {
     fleet.into_scenario(seed)
 }
 
+/// A queue forms from west to east. Beyond it one object roams among many small lists, and fences come and go.
+fn queue(seed: u64) -> Scenario {
+    let mut fleet = Fleet::new(seed, 0);
+    let (unit, [x_name, y_name]) =
+        (if fleet.space == Space::Geo { 1e5 } else { 1.0 }, common::shapes::axes(fleet.space));
+    for number in 0..130 {
+        let center = fleet.place(0.05);
+        fleet.push(json!({"op": "query", "id": number, "center": center, "k": 1, "radius": 0.001 * unit}));
+    }
+    for object in 0..400 {
+        let [x, y] = if object % 10 == 0 { fleet.place(0.05) } else { [170.0 + f64::from(object) / 128.0, 60.0] };
+        fleet.t += 1;
+        fleet.push(json!({"id": if object % 10 == 0 { 0 } else { object }, x_name: x, y_name: y}));
+        if object % 25 == 24 {
+            let center = [170.0 + f64::from(fleet.rng.i32(0..object)) / 128.0, 60.0];
+            fleet
+                .push(json!({"op": "query", "id": format!("f{}", object % 3), "center": center, "radius": 0.1 * unit}));
+        }
+    }
+    fleet.into_scenario(seed)
+}
+
 #[test]
 fn the_events_are_exact_across_every_switch() {
     let mut crossed = BTreeSet::new();
@@ -270,7 +295,8 @@ fn the_events_are_exact_across_every_switch() {
     for seed in (0..8).chain(seeds(8).filter(|&seed| seed >= 8)) {
         let file = fine_grained(seed);
         let setup = Setup { pipeline: file.path().to_str().unwrap(), workers: 1 + seed as usize % 3, seed };
-        for scenario in [phases(seed), strolls(seed), many_filters(seed), piles(seed), tenants(seed)] {
+        let scenarios = [phases, strolls, many_filters, piles, tenants, queue];
+        for scenario in scenarios[..if seed % 8 < 2 { 6 } else { 5 }].iter().map(|make| make(seed)) {
             assert_agrees(&scenario, setup);
             let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
             crossed.extend(engine.switches().map(|(switch, _)| switch));
@@ -314,7 +340,9 @@ fn frames(seed: u64) -> Scenario {
 #[test]
 fn nearest_lists_are_exact_while_whole_frames_are_swept() {
     for seed in seeds(8) {
-        let (scenario, setup) = (frames(seed), Setup { pipeline: "dis", workers: 1 + seed as usize % 3, seed });
+        // With such a seed the engine makes no choice at random, and so keeps its replicas for long enough.
+        let setup = Setup { pipeline: "dis", workers: 1 + seed as usize % 3, seed: 1 << (seed % 64) };
+        let scenario = frames(seed);
         assert_agrees(&scenario, setup);
         let (_, engine) = run_keeping_engine(&scenario, setup).unwrap();
         let crossed: BTreeSet<_> = engine.switches().map(|(switch, _)| switch).collect();

@@ -34,7 +34,7 @@ const SITES: [Site; 7] = [
     Site { space: Space::Plane, corner: [0.0; 2], pitch: [1e-60; 2], unit: 1e-60 },
 ];
 
-struct Crowd {
+struct Fleet {
     rng: Rng,
     site: Site,
     places: Vec<[i32; 2]>,
@@ -42,7 +42,7 @@ struct Crowd {
     t: u32,
 }
 
-impl Crowd {
+impl Fleet {
     fn push(&mut self, mut record: Json) {
         record["t"] = self.t.into();
         self.records.push(record);
@@ -83,42 +83,31 @@ impl Crowd {
 fn frames_and_feeds(seed: u64) -> Scenario {
     let (mut rng, site) = (Rng::with_seed(seed), SITES[seed as usize % SITES.len()]);
     let places = (0..OBJECTS).map(|_| [0; 2].map(|_| rng.i32(0..LATTICE))).collect();
-    let mut crowd = Crowd { rng, site, places, records: Vec::new(), t: 0 };
-    crowd.change_a_query();
+    let mut fleet = Fleet { rng, site, places, records: Vec::new(), t: 0 };
+    fleet.change_a_query();
     for _ in 0..24 {
-        let (reports, is_feed) = ([20, 50, 50, 160][crowd.rng.usize(..4)], crowd.rng.u8(..10) == 0);
-        crowd.t += 1;
+        let (reports, is_feed) = ([20, 50, 50, 160][fleet.rng.usize(..4)], fleet.rng.u8(..10) == 0);
+        fleet.t += 1;
         for _ in 0..reports {
-            crowd.report();
-            crowd.t += u32::from(is_feed);
-            if crowd.rng.u16(..400) == 0 {
-                crowd.change_a_query();
+            fleet.report();
+            fleet.t += u32::from(is_feed);
+            if fleet.rng.u16(..400) == 0 {
+                fleet.change_a_query();
             }
         }
     }
     let ttl = (seed % 3 == 2).then(|| Duration::from_secs(3));
-    Scenario { seed, ..Scenario::of(site.space, ttl, crowd.records) }.without_doubts()
+    Scenario { seed, ..Scenario::of(site.space, ttl, fleet.records) }.without_doubts()
 }
 
 fn joining(seed: u64) -> NamedTempFile {
-    let (join_up_to, join_share) = [(1000, 1000), (1000, 3), (64, 4), (1000, 1000)][seed as usize % 4];
-    let (objects_per_cell, vector_kernels) = ([1, 4, 256][seed as usize / 2 % 3], !seed.is_multiple_of(5));
-    dis_with(|kind| match kind {
-        "grid" => Some(toml::toml! {
-            join_up_to = join_up_to
-            join_share = join_share
-            objects_per_cell = objects_per_cell
-            lazy_lists = true
-            quiet_rounds = 1
-        }),
-        "cell" => Some(toml::toml! { vector_kernels = vector_kernels }),
-        _ => None,
-    })
+    let objects_per_cell = [1, 4, 256][seed as usize / 2 % 3];
+    dis_with(|kind| (kind == "grid").then(|| toml::toml! { objects_per_cell = objects_per_cell }))
 }
 
 #[test]
 fn joined_steps_give_the_events_of_brute_force_and_of_probes() {
-    let probing = dis_with(|kind| (kind == "grid").then(|| toml::toml! { join_up_to = 0 }));
+    let probing = dis_with(|kind| (kind == "grid").then(|| toml::toml! { cells_only = true }));
     let mut crossed = BTreeSet::new();
     // The usual seeds always run, since fewer would not cross every switch.
     for seed in (0..21).chain(seeds(21).filter(|&seed| seed >= 21)) {
@@ -130,7 +119,7 @@ fn joined_steps_give_the_events_of_brute_force_and_of_probes() {
         assert!(!events.is_empty(), "{scenario}");
         crossed.extend(engine.switches().map(|(switch, _)| switch));
     }
-    for switch in ["step joined afresh", "step joined in part", "joins on", "joins off", "lists on", "lists off"] {
+    for switch in ["step joined afresh", "step joined in part", "joins on", "joins off"] {
         assert!(crossed.contains(switch), "{switch} is not among {crossed:?}");
     }
 }

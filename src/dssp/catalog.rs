@@ -11,16 +11,20 @@ pub(crate) type Registration = (Id, Option<Arc<CompiledQuery>>);
 /// The place of an entry.
 type Slot = u32;
 
-#[derive(Default)]
 struct Entry {
-    id: Id,
-    /// The query as the latest record left it.
-    registered: Option<Arc<CompiledQuery>>,
-    /// The query as the PEs know it, while it is active.
-    active: Option<Arc<CompiledQuery>>,
-    /// The number by which they know it.
+    /// The query as the latest record left it. One that is cancelled stays until the step ends, for the sake of its id.
+    latest: Arc<CompiledQuery>,
+    is_registered: bool,
+    /// Whether the PEs know it, and by which number.
+    is_active: bool,
     no: QueryNo,
     touched: bool,
+}
+
+impl Entry {
+    fn registered(&self) -> Option<&Arc<CompiledQuery>> {
+        self.is_registered.then_some(&self.latest)
+    }
 }
 
 /// When queries next begin or end by themselves.
@@ -33,13 +37,13 @@ struct Alarms {
 impl Alarms {
     fn reset(&mut self, entry: &Entry, slot: Slot, clock: Time) {
         if let Some(due) = self.by_slot.remove(&slot) {
-            self.in_order.remove(&(due, entry.id.clone(), slot));
+            self.in_order.remove(&(due, entry.latest.id.clone(), slot));
         }
-        let Some(query) = &entry.registered else { return };
+        let Some(query) = entry.registered() else { return };
         let due = if query.from() > clock { query.from() } else { query.until() };
         if due < Time::NEVER {
             self.by_slot.insert(slot, due);
-            self.in_order.insert((due, entry.id.clone(), slot));
+            self.in_order.insert((due, entry.latest.id.clone(), slot));
         }
     }
 }
@@ -49,7 +53,7 @@ impl Alarms {
 struct Entries {
     hasher: DefaultHashBuilder,
     table: HashTable<(u32, Slot)>,
-    list: Vec<Entry>,
+    list: Vec<Option<Entry>>,
     free: Vec<Slot>,
 }
 
@@ -64,27 +68,33 @@ impl Entries {
     }
 
     fn find(&self, hash: u32, id: &Id) -> Option<Slot> {
-        let is_it = |&(own, slot): &(u32, Slot)| own == hash && self.list[slot as usize].id == *id;
+        let is_it = |&(own, slot): &(u32, Slot)| own == hash && self.at(slot).latest.id == *id;
         self.table.find(widened(hash), is_it).map(|&(_, slot)| slot)
     }
 
-    fn find_or_add(&mut self, id: &Id) -> Slot {
-        let hash = self.hash(id);
-        if let Some(slot) = self.find(hash, id) {
-            return slot;
-        }
+    fn at(&self, slot: Slot) -> &Entry {
+        self.list[slot as usize].as_ref().expect("the slot is in use")
+    }
+
+    fn at_mut(&mut self, slot: Slot) -> &mut Entry {
+        self.list[slot as usize].as_mut().expect("the slot is in use")
+    }
+
+    fn add(&mut self, hash: u32, query: &Arc<CompiledQuery>) -> Slot {
         let slot = self.free.pop().unwrap_or(self.list.len() as Slot);
         if slot as usize == self.list.len() {
-            self.list.push(Entry::default());
+            self.list.push(None);
         }
-        self.list[slot as usize].id = id.clone();
+        let entry = Entry { latest: query.clone(), is_registered: true, is_active: false, no: 0, touched: false };
+        self.list[slot as usize] = Some(entry);
         self.table.insert_unique(widened(hash), (hash, slot), |&(hash, _)| widened(hash));
         slot
     }
 
     fn remove(&mut self, slot: Slot) {
-        let Entry { id, .. } = mem::take(&mut self.list[slot as usize]);
-        if let Ok(found) = self.table.find_entry(widened(self.hash(&id)), |&(_, own)| own == slot) {
+        let hash = self.hash(&self.at(slot).latest.id);
+        self.list[slot as usize] = None;
+        if let Ok(found) = self.table.find_entry(widened(hash), |&(_, own)| own == slot) {
             found.remove();
             self.free.push(slot);
         }
@@ -113,31 +123,44 @@ impl QueryNumbers {
 #[derive(Default)]
 pub(super) struct Catalog {
     entries: Entries,
-    /// The queries that may have changed in the open step.
-    touched: Vec<Slot>,
+    /// The queries that may have changed in the open step, each as the PEs know it.
+    touched: Vec<(Slot, Option<Arc<CompiledQuery>>)>,
     alarms: Alarms,
     numbers: QueryNumbers,
-    /// How many of the active queries are nearest queries.
-    nearest: usize,
     /// Each query that was registered, replaced or deleted, and what it is now. `None` until someone asks for it.
     pub journal: Option<Vec<Registration>>,
 }
 
 impl Catalog {
     pub fn apply(&mut self, control: &Control) {
-        let (id, registered) = match control {
-            Control::Query(query) => (&query.id, Some(query.clone())),
+        let (id, query) = match control {
+            Control::Query(query) => (&query.id, Some(query)),
             Control::Cancel(id) => (id, None),
             Control::Tick => return,
         };
-        let slot = self.entries.find_or_add(id);
-        self.entries.list[slot as usize].registered = registered;
-        self.touch(slot);
+        let hash = self.entries.hash(id);
+        match (self.entries.find(hash, id), query) {
+            (Some(slot), _) => {
+                self.touch(slot);
+                let entry = self.entries.at_mut(slot);
+                entry.is_registered = query.is_some();
+                if let Some(query) = query {
+                    entry.latest = query.clone();
+                }
+            }
+            (None, Some(query)) => {
+                let slot = self.entries.add(hash, query);
+                self.touch(slot);
+            }
+            (None, None) => {}
+        }
     }
 
+    /// It must come before the entry changes.
     fn touch(&mut self, slot: Slot) {
-        if !mem::replace(&mut self.entries.list[slot as usize].touched, true) {
-            self.touched.push(slot);
+        let entry = self.entries.at_mut(slot);
+        if !mem::replace(&mut entry.touched, true) {
+            self.touched.push((slot, entry.is_active.then(|| entry.latest.clone())));
         }
     }
 
@@ -156,8 +179,8 @@ impl Catalog {
             self.touch(slot);
         }
         let mut touched = mem::take(&mut self.touched);
-        for slot in touched.drain(..) {
-            if let Some(change) = self.net_change(slot, step, clock) {
+        for (slot, old) in touched.drain(..) {
+            if let Some(change) = self.net_change(slot, old, step, clock) {
                 changes.push(change);
             }
         }
@@ -165,29 +188,33 @@ impl Catalog {
     }
 
     /// Brings a query up to the end of a step. `None` if the PEs know it as it is now.
-    fn net_change(&mut self, slot: Slot, step: usize, clock: Time) -> Option<QueryChange> {
-        let entry = &mut self.entries.list[slot as usize];
+    fn net_change(
+        &mut self,
+        slot: Slot,
+        old: Option<Arc<CompiledQuery>>,
+        step: usize,
+        clock: Time,
+    ) -> Option<QueryChange> {
+        let entry = self.entries.at_mut(slot);
         entry.touched = false;
-        entry.registered.take_if(|query| query.until() <= clock);
+        entry.is_registered &= entry.latest.until() > clock;
         if let Some(journal) = &mut self.journal {
-            journal.push((entry.id.clone(), entry.registered.clone()));
+            journal.push((entry.latest.id.clone(), entry.registered().cloned()));
         }
         self.alarms.reset(entry, slot, clock);
 
-        let new = entry.registered.clone().filter(|query| query.from() <= clock);
-        let old = mem::replace(&mut entry.active, new.clone());
+        let new = entry.registered().filter(|query| query.from() <= clock).cloned();
+        entry.is_active = new.is_some();
         match (&old, &new) {
             (None, Some(_)) => entry.no = self.numbers.take(),
             (Some(_), None) => self.numbers.retired.push(entry.no),
             _ => {}
         }
         let no = entry.no;
-        if entry.registered.is_none() {
+        if !entry.is_registered {
             self.entries.remove(slot);
         }
 
-        let is_nearest = |query: &Option<Arc<CompiledQuery>>| query.as_ref().is_some_and(|query| query.is_nearest());
-        self.nearest = self.nearest + usize::from(is_nearest(&new)) - usize::from(is_nearest(&old));
         if old.as_ref().map(Arc::as_ptr) == new.as_ref().map(Arc::as_ptr) {
             return None;
         }
@@ -200,26 +227,17 @@ impl Catalog {
         self.alarms.in_order.first().map_or(Time::NEVER, |(due, ..)| *due)
     }
 
-    /// Whether a step that ends at this clock may change a query.
-    pub fn may_change_by(&self, clock: Time) -> bool {
-        !self.touched.is_empty() || self.next_alarm() <= clock
-    }
-
     pub fn registered(&self) -> usize {
         self.entries.table.len()
     }
 
     pub fn queries(&self) -> impl Iterator<Item = &Arc<CompiledQuery>> {
-        self.entries.list.iter().filter_map(|entry| entry.registered.as_ref())
+        self.entries.list.iter().flatten().filter_map(Entry::registered)
     }
 
     pub fn get(&self, id: &Id) -> Option<&Arc<CompiledQuery>> {
         let slot = self.entries.find(self.entries.hash(id), id)?;
-        self.entries.list[slot as usize].registered.as_ref()
-    }
-
-    pub fn has_nearest(&self) -> bool {
-        self.nearest > 0
+        self.entries.at(slot).registered()
     }
 
     /// Lets the numbers of the queries that ended be used again.

@@ -111,11 +111,7 @@ pub(crate) struct Epoch {
     pub carried: u64,
     /// The changes of query, in order of step.
     pub changes: Vec<QueryChange>,
-    /// Whether a nearest query is active at any moment.
-    pub has_nearest: bool,
     pub command: Option<StateCommand>,
-    /// In a [`backfill_epoch`](Self::backfill_epoch), how many objects each shard may send on.
-    pub backfill_quota: Option<usize>,
     pub limits: Limits,
 }
 
@@ -125,7 +121,6 @@ pub(crate) struct Timeline<'a> {
     pub steps: &'a [Step],
     pub closed: usize,
     pub changes: &'a [QueryChange],
-    pub has_nearest: bool,
     pub command: Option<&'a StateCommand>,
     pub limits: Limits,
 }
@@ -144,22 +139,8 @@ impl Epoch {
     }
 
     pub fn timeline(&self) -> Timeline<'_> {
-        let Epoch { steps, closed, changes, has_nearest, command, .. } = self;
-        Timeline {
-            steps,
-            closed: *closed,
-            changes,
-            has_nearest: *has_nearest,
-            command: command.as_ref(),
-            limits: self.limits,
-        }
-    }
-
-    /// An epoch with no records, to go before this one. A few of these precede the first change of query after many
-    /// reports, so that PEs can rebuild what it needs piece by piece, in little memory.
-    pub fn backfill_epoch(&self, quota: usize) -> Epoch {
-        let steps = vec![Step { end: 0, ..self.steps[0] }];
-        Epoch { steps, carried: self.carried, backfill_quota: Some(quota), ..Epoch::default() }
+        let Epoch { steps, closed, changes, command, .. } = self;
+        Timeline { steps, closed: *closed, changes, command: command.as_ref(), limits: self.limits }
     }
 
     /// Those of its rows that belong to one step.
@@ -218,6 +199,14 @@ impl QueryChange {
     #[inline]
     pub fn new_fence(&self) -> Option<&Shape> {
         self.new.as_ref()?.fence()
+    }
+
+    /// Starts to load both its queries.
+    #[inline]
+    pub fn prefetch(&self) {
+        for query in self.old.iter().chain(&self.new) {
+            query.prefetch_shape();
+        }
     }
 
     /// Splits the changes of `step` off the front of `changes`.

@@ -1,6 +1,6 @@
 //! The kinds of PE that pipeline files can name, and their parameters.
 
-use super::{AnyPe, PartitionKey, ShardSetup, Timeline};
+use super::{AnyPe, PartitionKey, ShardSetup};
 use crate::model::{Feature, Span};
 use serde::{Deserialize, de::DeserializeOwned};
 
@@ -28,8 +28,6 @@ pub(crate) struct PeKind {
     pub gives: &'static [&'static str],
     /// A pipeline refuses what none of its PEs honours.
     pub honours: &'static [Feature],
-    /// Whether it has a part in an epoch. If not, nobody waits for it.
-    pub is_active: fn(Timeline) -> bool,
     /// Checks the parameters, and lists every fault.
     pub prepare: fn(&toml::Table) -> Result<PeFactory, Vec<String>>,
 }

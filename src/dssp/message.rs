@@ -63,11 +63,6 @@ impl<M: Message> Outbox<M> {
         Outbox { open: vec![Vec::new(); width], pieces: Vec::new() }
     }
 
-    /// An empty outbox for the same shards, whose batches are to travel inside this one's messages.
-    pub fn for_other_messages<Other: Message>(&self) -> Outbox<Other> {
-        Outbox::new(self.open.len())
-    }
-
     /// Empties it, and gives each batch that is not empty with the shard that it goes to.
     pub fn take_batches(&mut self) -> impl Iterator<Item = (usize, Vec<M>)> {
         let open =

@@ -3,9 +3,9 @@
 //! Nothing here has a thread, a socket or a clock, which a runtime supplies, and nothing knows a particular scheme.
 
 mod catalog;
-mod census;
 mod codec;
 mod counters;
+mod density;
 mod epoch;
 mod host;
 mod kind;
@@ -21,9 +21,9 @@ mod topology;
 mod wiring;
 
 pub(crate) use catalog::Registration;
-pub(crate) use census::Census;
 pub(crate) use codec::{Codec, Codecs};
 pub(crate) use counters::Counters;
+pub(crate) use density::DensityCount;
 pub(crate) use epoch::{Epoch, LogicalTime, QueryChange, QueryNo, Step, Timeline};
 pub(crate) use host::{Host, Parcel};
 pub(crate) use kind::{NoParams, PeFactory, PeKind, Role, Seconds, params};

@@ -8,14 +8,8 @@ use std::{ops::Range, sync::Arc};
 
 /// An epoch is long enough that a cell has several moves in it, and so is fetched from memory once for them all.
 const MAX_ROWS: usize = 1 << 17;
-/// A nearest query that must search again undoes all later moves of the epoch, so a step this large ends its epoch.
-const LARGE_STEP: u64 = 4096;
 /// The first epochs are short, so that what is chosen from the data is chosen early.
 const FIRST_STEPS: usize = 16;
-/// Backfill epochs all set out at once, so each is this many times shorter than another epoch, to bound their memory.
-const BACKFILLS_PER_EPOCH: usize = 4;
-/// This many backfill epochs carry a hundred million objects on each shard.
-const MOST_BACKFILL_EPOCHS: usize = 4096;
 
 /// The rows that the epoch being cut may still take.
 struct Unread<'a> {
@@ -58,8 +52,6 @@ pub(crate) struct Sequencer {
     open: Option<(Time, u64)>,
     /// How many reports there have been.
     reports: usize,
-    /// How many there had been at the last change of query, or the last backfill.
-    reports_at_change: usize,
     max_rows: usize,
     /// They hold for the epochs that are cut from now on.
     pub limits: Limits,
@@ -76,7 +68,6 @@ impl Sequencer {
             is_wall: false,
             open: None,
             reports: 0,
-            reports_at_change: 0,
             // Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter
             // epochs keep the memory of those under way small beside that of the live objects.
             max_rows: if settings.ttl.is_some() { MAX_ROWS / 8 } else { MAX_ROWS },
@@ -98,36 +89,11 @@ impl Sequencer {
         block: Arc<Block>,
         Range { mut start, end }: Range<usize>,
     ) -> impl Iterator<Item = Epoch> {
-        let mut next: Option<Epoch> = None;
-        let mut backfills = 0;
         std::iter::from_fn(move || {
-            if next.is_none() && start < end {
-                let (epoch, backfills_before) = self.cut_with_backfills(&block, start, end);
-                start = epoch.rows().end;
-                next = Some(epoch);
-                backfills = backfills_before;
-            }
-            if backfills == 0 {
-                return next.take();
-            }
-            backfills -= 1;
-            next.as_ref().map(|epoch| epoch.backfill_epoch(self.max_rows.div_ceil(BACKFILLS_PER_EPOCH)))
+            let epoch = (start < end).then(|| self.cut(&block, start, end))?;
+            start = epoch.rows().end;
+            Some(epoch)
         })
-    }
-
-    /// The next epoch, and how many backfill epochs must go before it.
-    fn cut_with_backfills(&mut self, block: &Arc<Block>, start: usize, end: usize) -> (Epoch, usize) {
-        // NearestPE would have no part in a backfill epoch. With a nearest query, only a small crowd has no lists.
-        let reports_since_change = if self.catalog.has_nearest() { 0 } else { self.reports - self.reports_at_change };
-        let epoch = self.cut(block, start, end);
-        let mut backfills = 0;
-        if !epoch.changes.is_empty() || self.catalog.may_change_by(self.clock) {
-            backfills = (reports_since_change / self.max_rows * BACKFILLS_PER_EPOCH).min(MOST_BACKFILL_EPOCHS);
-        }
-        if !epoch.changes.is_empty() || backfills > 0 {
-            self.reports_at_change = self.reports;
-        }
-        (epoch, backfills)
     }
 
     /// Ends the open step, if there is one.
@@ -192,13 +158,17 @@ impl Sequencer {
 
     /// An epoch of one step, between steps, that runs a command and applies `controls`.
     pub fn command_epoch(&mut self, command: StateCommand, controls: impl IntoIterator<Item = Control>) -> Epoch {
+        Epoch { command: Some(command), ..self.epoch_of_controls(controls) }
+    }
+
+    /// An epoch of one step, between steps, that applies `controls`.
+    pub fn epoch_of_controls(&mut self, controls: impl IntoIterator<Item = Control>) -> Epoch {
         debug_assert!(self.open.is_none());
         for control in controls {
             self.catalog.apply(&control);
         }
         self.open = Some((self.clock, 0));
-        let epoch = self.close().expect("a step is open");
-        Epoch { command: Some(command), ..epoch }
+        self.close().expect("a step is open")
     }
 
     fn begin(&self, block: &Arc<Block>, start: usize) -> Epoch {
@@ -209,9 +179,7 @@ impl Sequencer {
             closed: 0,
             carried: self.open.map_or(0, |(_, records)| records),
             changes: Vec::new(),
-            has_nearest: self.catalog.has_nearest(),
             command: None,
-            backfill_quota: None,
             limits: self.limits,
         }
     }
@@ -232,13 +200,10 @@ impl Sequencer {
         while unread.row < end && unread.allowance > 0 {
             let t = unread.times[unread.row];
             let stands_alone = unread.stands_alone();
-            if let Some((open_t, records)) = self.open
+            if let Some((open_t, _)) = self.open
                 && (stands_alone || open_t != t)
             {
                 self.close_step(&mut epoch);
-                if epoch.has_nearest && records >= LARGE_STEP {
-                    break;
-                }
             }
             if self.open.is_none() {
                 if self.take_one_report_steps(&mut epoch, &mut unread) {
@@ -322,7 +287,6 @@ impl Sequencer {
     fn close_step(&mut self, epoch: &mut Epoch) {
         debug_assert!(self.open.is_some());
         self.catalog.close(epoch.closed, self.clock, &mut epoch.changes);
-        epoch.has_nearest |= self.catalog.has_nearest();
         epoch.closed += 1;
         self.steps += 1;
         self.open = None;

@@ -19,6 +19,8 @@ pub(crate) struct Settings {
     /// Whether a host sees only the rows of its own objects, and blanks for the others.
     pub is_input_split: bool,
     pub limits: Limits,
+    /// For tests: with this seed, the PEs make at random the choices that no answer may depend on.
+    pub random_plans: Option<u64>,
 }
 
 /// Bounds on what the input can make grow. By default there are none.

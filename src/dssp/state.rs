@@ -1,6 +1,6 @@
 //! What PEs know, in terms that do not depend on how they keep it or on how many shards there are.
 
-use super::Census;
+use super::DensityCount;
 use crate::geometry::{Point, Rect};
 use crate::model::{Attrs, Id, Span, Time};
 use std::sync::Arc;
@@ -60,7 +60,7 @@ pub(crate) enum StateCommand {
     /// Copies the objects that have these ids.
     Find(Vec<Id>),
     /// Copies objects within a box, thinned evenly to about `most`.
-    Sample { within: Rect, most: usize, census: Option<Arc<Census>> },
+    Sample { within: Rect, most: usize, density: Option<Arc<DensityCount>> },
     /// Adds objects that the PEs do not have, and stays. The events of the epoch give their answers, and no timer fires.
     Restore(State),
     /// The clock has been set anew, by this much. That time does not count towards any object's expiry. If the clock

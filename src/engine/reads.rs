@@ -67,7 +67,7 @@ impl Engine {
             return Ok(members.iter().map(|object| self.member(None, center, object)).collect());
         }
 
-        let all = StateCommand::Sample { within: Rect::EVERYWHERE, most: usize::MAX, census: None };
+        let all = StateCommand::Sample { within: Rect::EVERYWHERE, most: usize::MAX, density: None };
         let objects = self.run_command(all).state.objects;
         let found = search_copy(self.rules.space, &objects, &query, usize::MAX, &AtomicBool::new(false));
         let Found { center, pairs } = found.expect("it has no limit, and nobody can abandon it");

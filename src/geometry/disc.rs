@@ -53,6 +53,11 @@ impl Disc {
         self.center
     }
 
+    /// The radius without the margin. It may differ from the one given, if that was vast or tiny.
+    pub fn radius(&self) -> f64 {
+        self.space.distance_of(self.limit)
+    }
+
     #[inline]
     fn quadric(&self, dx: f64, dy: f64) -> f64 {
         self.x_weight * (dx * dx) + dy * dy

@@ -31,6 +31,6 @@ pub(crate) use kernels::{BoxLanes, Ellipses, Kernels, LANES, PointColumns, Point
 pub(crate) use polygon::Polygon;
 pub(crate) use prefetch::{prefetch, prefetch_address, prefetch_all};
 pub(crate) use primitives::{Point, Rect, envelope};
-pub(crate) use segment::{box_of, edge_meets_rect};
+pub(crate) use segment::edge_meets_rect;
 pub(crate) use shape::Shape;
 pub use space::Space;

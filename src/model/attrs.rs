@@ -139,15 +139,6 @@ impl Serialize for AttrsAsMap<'_> {
     }
 }
 
-/// What came of a change to one attribute.
-#[derive(Debug, PartialEq)]
-pub(crate) enum AttrUpdate {
-    Unchanged,
-    Changed,
-    /// It would have taken the object past the limits.
-    Refused,
-}
-
 /// What an attribute counts for against the limit of bytes.
 fn size_of_entry(name: &Id, value: &Value) -> usize {
     name.as_bytes().len() + if let Value::Text(text) = value { text.as_bytes().len() } else { 8 }
@@ -182,17 +173,18 @@ impl Attrs {
 
     /// Sets an attribute, or with `None` deletes it. `to_come` counts this and the report's later changes, for which
     /// it makes room. An object that is past the limits already may still change in ways that do not make it larger.
-    pub fn update(&mut self, name: &Id, value: Option<&Value>, to_come: usize, is_bounded: bool) -> AttrUpdate {
+    /// False if the change is refused.
+    pub fn update(&mut self, name: &Id, value: Option<&Value>, to_come: usize, is_bounded: bool) -> bool {
         let place = self.entries().binary_search_by(|(key, _)| key.cmp(name));
         let old = place.ok().map(|index| &self.entries()[index].1);
         if old == value {
-            return AttrUpdate::Unchanged;
+            return true;
         }
         let [old_size, new_size] = [old, value].map(|value| value.map_or(0, |value| size_of_entry(name, value)));
         let bytes = self.0.as_ref().map_or(0, |entries| entries.bytes) + new_size - old_size;
         let has_too_many = old.is_none() && self.entries().len() >= MAX_NAMES;
         if is_bounded && (has_too_many || new_size > old_size && bytes > MAX_BYTES) {
-            return AttrUpdate::Refused;
+            return false;
         }
 
         let entries = Arc::make_mut(self.0.get_or_insert_default());
@@ -212,7 +204,7 @@ impl Attrs {
         if entries.sorted.is_empty() {
             self.0 = None;
         }
-        AttrUpdate::Changed
+        true
     }
 
     /// Whether all of some changes together keep them within the limits, or at least make them no larger.
@@ -298,7 +290,7 @@ mod tests {
                 model.extend(value.clone().map(|value| (name.clone(), value)));
                 let fits = model.len() <= MAX_NAMES
                     && model.iter().map(|(name, value)| size_of_entry(name, value)).sum::<usize>() <= MAX_BYTES;
-                assert_eq!(attrs.update(&name, value.as_ref(), 1, true) == AttrUpdate::Refused, !fits);
+                assert_eq!(attrs.update(&name, value.as_ref(), 1, true), fits);
                 assert_eq!(before.get(&name), old.as_ref(), "a clone must not change");
                 if !fits {
                     refusals += 1;

@@ -57,6 +57,14 @@ pub(crate) struct Block {
     uplinks: Vec<(u32, Uplink)>,
 }
 
+/// A file may have a million queries, far more than the cache holds.
+#[inline]
+fn prefetch_later_query(controls: &[(u32, Control)]) {
+    if let Some((_, Control::Query(query))) = controls.get(12) {
+        query.prefetch_shape();
+    }
+}
+
 impl Block {
     /// What a row counts for in a [`footprint`](Self::footprint).
     pub const ROW_BYTES: usize = 64;
@@ -161,6 +169,15 @@ impl Block {
         }
     }
 
+    /// Its records that are not about an object.
+    pub fn into_controls(self) -> impl Iterator<Item = Control> {
+        let mut controls = self.controls.into_iter();
+        std::iter::from_fn(move || {
+            prefetch_later_query(controls.as_slice());
+            controls.next().map(|(_, control)| control)
+        })
+    }
+
     /// Appends some rows of another block.
     pub fn extend_from(&mut self, source: &Block, rows: Range<usize>) {
         for row in rows {
@@ -219,9 +236,10 @@ impl Block {
 
     /// The queries that its records register.
     pub fn queries(&self) -> impl Iterator<Item = &Arc<CompiledQuery>> {
-        self.controls
-            .iter()
-            .filter_map(|(_, control)| if let Control::Query(query) = control { Some(query) } else { None })
+        self.controls.iter().enumerate().filter_map(|(index, (_, control))| {
+            prefetch_later_query(&self.controls[index..]);
+            if let Control::Query(query) = control { Some(query) } else { None }
+        })
     }
 
     /// Dates every row.

@@ -2,7 +2,7 @@
 
 use super::form::{Form, center, form};
 use super::{Feature, Filter, Id, Query, Span, Time, check_id};
-use crate::geometry::{Point, Rect, Shape, Space, prefetch};
+use crate::geometry::{Disc, Point, Rect, Shape, Space, prefetch};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use std::{borrow::Cow, cell::RefCell, sync::Arc};
@@ -20,29 +20,18 @@ pub(crate) struct CompiledQuery {
     options: Option<Arc<Options>>,
     pub hash: u64,
     pub id: Id,
-    plain_shape: PlainShape,
 }
 
-/// The numbers of a simple fence, as its user wrote them.
-#[derive(Clone, Copy, Debug)]
-enum PlainShape {
-    Circle {
-        center: [f64; 2],
-        radius: f64,
-    },
-    /// Its shape is a rectangle with just those corners.
-    Rect,
-    AmongOptions,
-}
-
-/// A query's definition, less its [`PlainShape`]. Fences that differ only in that share one.
+/// A query's definition. Simple fences that differ only in their shapes share one.
 #[derive(Debug)]
 struct Options {
     query: Query,
     dwell: Option<Span>,
+    /// Whether `center` and `radius`, or `rect`, are left out, since the prepared shape has just those numbers.
+    lacks_shape: bool,
 }
 
-static NO_OPTIONS: Options = Options { query: Query::BLANK, dwell: None };
+static NO_OPTIONS: Options = Options { query: Query::BLANK, dwell: None, lacks_shape: true };
 
 impl Options {
     /// Fences mostly come in long runs with the same options, so to remember the last is enough.
@@ -89,20 +78,17 @@ impl CompiledQuery {
         if from >= until {
             return Err(format!("\"from\" ({from}) must be before \"until\" ({until})"));
         }
-        let mut plain_shape = PlainShape::AmongOptions;
-        if let (Form::Fence(_), Some(center), Some(radius)) = (&form, query.center, query.radius) {
-            plain_shape = PlainShape::Circle { center, radius };
-            (query.center, query.radius) = (None, None);
-        } else if let Form::Fence(Shape::Rect(rect)) = &form
-            && query.rect == Some(corners(rect))
-        {
-            plain_shape = PlainShape::Rect;
-            query.rect = None;
+        let lacks_shape = match &form {
+            Form::Fence(Shape::Disc(disc)) => query.center.zip(query.radius) == Some(center_and_radius(disc)),
+            Form::Fence(Shape::Rect(rect)) => query.rect == Some(corners(rect)),
+            _ => false,
+        };
+        if lacks_shape {
+            (query.center, query.radius, query.rect) = (None, None, None);
         }
-        let options = Options { query, dwell };
-        let options =
-            if let PlainShape::AmongOptions = plain_shape { Some(Arc::new(options)) } else { options.shared() };
-        Ok(CompiledQuery { hash: id.stable_hash(), id, form, options, plain_shape })
+        let options = Options { query, dwell, lacks_shape };
+        let options = if lacks_shape { options.shared() } else { Some(Arc::new(options)) };
+        Ok(CompiledQuery { hash: id.stable_hash(), id, form, options })
     }
 
     /// Starts to load what a test of a move reads, and what the message of a change needs.
@@ -110,26 +96,26 @@ impl CompiledQuery {
     pub fn prefetch_shape(&self) {
         prefetch(&self.form);
         prefetch(&self.options);
-        prefetch(&self.hash);
+        prefetch(&self.id);
     }
 
     /// Starts to load what an event needs.
     #[inline(always)]
     pub fn prefetch_id(&self) {
         prefetch(&self.options);
-        prefetch(&self.plain_shape);
+        prefetch(&self.id);
     }
 
     /// The query as its user wrote it.
     pub fn definition(&self) -> Cow<'_, Query> {
-        match self.plain_shape {
-            PlainShape::Circle { center, radius } => {
-                Cow::Owned(Query { center: Some(center), radius: Some(radius), ..self.options().clone() })
+        let Options { query, lacks_shape, .. } = self.options.as_deref().unwrap_or(&NO_OPTIONS);
+        match self.fence().filter(|_| *lacks_shape) {
+            Some(Shape::Disc(disc)) => {
+                let (center, radius) = center_and_radius(disc);
+                Cow::Owned(Query { center: Some(center), radius: Some(radius), ..query.clone() })
             }
-            PlainShape::Rect => {
-                Cow::Owned(Query { rect: self.fence().map(|shape| corners(&shape.bounds())), ..self.options().clone() })
-            }
-            PlainShape::AmongOptions => Cow::Borrowed(self.options()),
+            Some(shape) => Cow::Owned(Query { rect: Some(corners(&shape.bounds())), ..query.clone() }),
+            None => Cow::Borrowed(query),
         }
     }
 
@@ -176,6 +162,12 @@ impl CompiledQuery {
         self.dwell().is_some() || self.options().is_timed()
     }
 
+    /// Whether the two would tell QueryPE the same of an object at one level in their shapes.
+    #[inline]
+    pub fn counts_like(&self, other: &CompiledQuery) -> bool {
+        self.filter() == other.filter() && self.times_stays() == other.times_stays()
+    }
+
     pub fn is_active_at(&self, clock: Time) -> bool {
         self.from() <= clock && clock < self.until()
     }
@@ -197,9 +189,10 @@ impl CompiledQuery {
 
     /// Where a query with a fixed `center` is centred.
     pub fn center(&self, space: Space) -> Option<Point> {
-        let given =
-            if let PlainShape::Circle { center, .. } = self.plain_shape { Some(center) } else { self.options().center };
-        center(given?, space).ok()
+        match self.fence() {
+            Some(Shape::Disc(disc)) => Some(disc.center()),
+            _ => center(self.options().center?, space).ok(),
+        }
     }
 
     pub fn features(&self) -> impl Iterator<Item = Feature> {
@@ -252,6 +245,10 @@ impl CompiledQuery {
             self.id
         ))
     }
+}
+
+fn center_and_radius(disc: &Disc) -> ([f64; 2], f64) {
+    ([disc.center().x, disc.center().y], disc.radius())
 }
 
 fn corners(rect: &Rect) -> [f64; 4] {

@@ -24,7 +24,7 @@ mod uplink_wire;
 mod varint;
 
 pub use attrs::Value;
-pub(crate) use attrs::{ATTR_LIMITS, AttrUpdate, Attrs, AttrsAsMap};
+pub(crate) use attrs::{ATTR_LIMITS, Attrs, AttrsAsMap};
 pub(crate) use block::{Block, Control, Row};
 pub(crate) use compiled::{CompiledQuery, Focus};
 pub use event::{Event, EventKind, Reason};

@@ -28,7 +28,7 @@ pub(crate) struct Lineage {
 }
 
 impl Lineage {
-    /// That of a server that has done nothing yet.
+    /// The lineage of a server that has done nothing yet.
     pub fn new() -> Lineage {
         Lineage::of(format!("{:016x}", RandomState::new().hash_one(Time::now())))
     }

@@ -11,7 +11,7 @@ use std::panic::catch_unwind;
 use tempfile::NamedTempFile;
 
 /// A failing scenario is cut down by running at most this many records in all.
-const SHRINK_BUDGET: usize = 150_000;
+const SHRINK_BUDGET: usize = 30_000;
 
 /// How to run a scenario. None of it may show in the events.
 #[derive(Clone, Copy, Debug)]
@@ -78,7 +78,7 @@ pub fn dis_with(params: impl Fn(&str) -> Option<toml::Table>) -> NamedTempFile {
     let mut pipeline: toml::Table = include_str!("../../pipelines/dis.toml").parse().unwrap();
     for pe in pipeline["pe"].as_array_mut().unwrap() {
         if let Some(params) = params(pe["kind"].as_str().unwrap()) {
-            pe["params"] = params.into();
+            pe.as_table_mut().unwrap().insert("params".into(), params.into());
         }
     }
     let file = NamedTempFile::with_suffix(".toml").unwrap();
@@ -86,28 +86,13 @@ pub fn dis_with(params: impl Fn(&str) -> Option<toml::Table>) -> NamedTempFile {
     file
 }
 
-/// `dis` with settings under which even a few objects make cells split and merge, and the engine switch modes.
+/// `dis` with settings under which even a few objects make cells split and merge.
 pub fn fine_grained(seed: u64) -> NamedTempFile {
-    let (index, vector_kernels) = (["quadtree", "quadtree", "vr-tree"][seed as usize % 3], seed % 4 < 2);
-    let (objects_per_cell, lazy_lists) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 != 4);
-    let replicate_up_to = [8, 1000, 8, 0][seed as usize / 2 % 4];
-    let replicate_per_answer = [0, 0, 4][seed as usize % 11 % 3];
-    let file_each_ratio = [2, 2, 1, 0][seed as usize % 13 % 4];
-    let (join_up_to, join_share) = [(1000, 1000), (1000, 12), (24, 40), (0, 4), (1000, 3)][seed as usize % 7 % 5];
+    let index = ["quadtree", "quadtree", "vr-tree"][seed as usize % 3];
+    let (objects_per_cell, cells_only) = ([1, 4, 256][seed as usize / 3 % 3], seed % 5 == 4);
     dis_with(|kind| match kind {
-        "grid" => Some(toml::toml! {
-            objects_per_cell = objects_per_cell
-            lazy_lists = lazy_lists
-            replicate_up_to = replicate_up_to
-            replicate_per_answer = replicate_per_answer
-            join_up_to = join_up_to
-            join_share = join_share
-            file_each_ratio = file_each_ratio
-            quiet_rounds = 1
-        }),
-        "cell" => Some(toml::toml! { index = index leaf_objects = 2 leaf_level = 4 vector_kernels = vector_kernels }),
-        "nearest" => Some(toml::toml! { leaf_objects = 2 }),
-        "query" if seed % 3 == 1 => Some(toml::toml! { large_step = 2 }),
+        "grid" => Some(toml::toml! { objects_per_cell = objects_per_cell cells_only = cells_only }),
+        "cell" => Some(toml::toml! { index = index leaf_objects = 2 leaf_level = 4 }),
         _ => None,
     })
 }

@@ -228,3 +228,49 @@ fn an_attribute_that_was_deleted_while_no_query_asked_for_it_stays_deleted() {
     let carried: Vec<Json> = server.events(0, 2).iter().map(|event| event["attrs"].clone()).collect();
     assert_eq!(carried, [json!({"driver": "Ann"}), json!({})]);
 }
+
+/// Such searches go by an index of the attribute, which must follow every way in which a value can change.
+#[test]
+fn searches_for_rare_kinds_agree_with_a_scan_while_the_kinds_change() {
+    let server = Server::start(&Folder::new(), &format!("{REPLAY} --workers 2"));
+    let (mut client, mut rng) = (server.connect(), fastrand::Rng::with_seed(1));
+    // For each object that is present: its x, and its `n` if it has one.
+    let mut fleet = std::collections::BTreeMap::<String, (u32, Option<i32>)>::new();
+    for round in 0..60 {
+        let mut records = Vec::new();
+        for turn in 0..if round == 0 { 5000 } else { 100 } {
+            let id = if round == 0 { turn } else { rng.u32(..5000) }.to_string();
+            let (x, n) = (rng.u32(..100_000), Some(rng.i32(-500..500)).filter(|n| n % 50 != 7));
+            let attrs = json!({"n": n.map(|n| if n % 3 == 0 { json!(n) } else { json!(f64::from(n)) })});
+            match rng.u8(..8) {
+                0 if fleet.remove(&id).is_some() => records.push(json!({"op": "remove", "id": id})),
+                1 | 2 if fleet.contains_key(&id) => {
+                    records.push(json!({"op": "set", "id": id, "attrs": attrs}));
+                    fleet.get_mut(&id).unwrap().1 = n;
+                }
+                _ => {
+                    records.push(json!({"id": id, "x": x, "y": 0, "attrs": attrs}));
+                    fleet.insert(id, (x, n));
+                }
+            }
+        }
+        client.sync(records);
+        let (at, n) = (rng.u32(..100_000), rng.i32(-500..500));
+        let filters = [
+            (json!({"n": n}), n..n + 1),
+            (json!({"n": {"in": [n.to_string(), n + 1]}}), n..n + 2),
+            (json!({"n": {"gt": n, "lte": n + 3}}), n + 1..n + 4),
+            (json!({"n": {"lt": -497}}), -500..-497),
+            (json!({"n": {"gte": 0}}), 0..500),
+            (json!({"kind": "crane"}), 0..0),
+        ];
+        for (filter, range) in filters {
+            let matching = fleet.iter().filter(|(_, (_, n))| n.is_some_and(|n| range.contains(&n)));
+            let mut wanted: Vec<_> = matching.map(|(id, (x, _))| (x.abs_diff(at), id)).collect();
+            wanted.sort();
+            let wanted: Vec<_> = wanted.iter().take(5).map(|(_, id)| id).collect();
+            client = client.send([json!({"op": "search", "center": [at, 0], "k": 5, "where": filter})]);
+            assert_eq!(client.read()["objects"], json!(wanted), "round {round}, {filter}");
+        }
+    }
+}

@@ -16,6 +16,9 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use indicatif::ProgressBar;
 use std::{fmt::Display, ops::Range, sync::Arc, time::Duration};
 
+/// So few queries stay in the cache on their way through the PEs, and take little memory meanwhile.
+const QUERIES_PER_EPOCH: usize = 4096;
+
 /// The records of one epoch.
 pub(in crate::cli) struct EpochRows {
     pub block: Arc<Block>,
@@ -82,8 +85,8 @@ impl Driver {
     }
 
     fn read(&mut self, queries: Vec<Block>, source: &Receiver<SourceMessage>) -> anyhow::Result<()> {
-        for block in queries {
-            self.submit(block)?;
+        for file in queries {
+            self.submit_queries(file)?;
         }
         // These differ only within an archive.
         let (mut input, mut file) = (String::new(), String::new());
@@ -165,6 +168,23 @@ impl Driver {
         while let Some(block) = self.reorder.as_mut().and_then(|reorder| reorder.pop(flush)) {
             self.submit(block)?;
         }
+        Ok(())
+    }
+
+    /// Each query with no time is a step of its own. But there is no object yet, so many can be taken as one.
+    fn submit_queries(&mut self, file: Block) -> anyhow::Result<()> {
+        if self.sequencer.has_open_step() || file.times().iter().any(|t| t.known().is_some()) {
+            return self.submit(file);
+        }
+        self.hints.observe(&file);
+        let steps = self.sequencer.steps + file.len() as u64;
+        let mut controls = file.into_controls().peekable();
+        while controls.peek().is_some() {
+            let epoch = self.sequencer.epoch_of_controls(controls.by_ref().take(QUERIES_PER_EPOCH));
+            send_epoch(epoch, &self.workers, &self.epoch_rows)?;
+        }
+        self.sequencer.steps = steps;
+        QUERIES.set(self.sequencer.registered_queries() as f64);
         Ok(())
     }
 

@@ -1,27 +1,20 @@
-//! A pipeline's graph as it is in one epoch, in which some PEs may have no part.
+//! Who waits for whom in a pipeline's graph, round by round.
 
 use crate::dssp::topology::Edge;
-use crate::dssp::{Role, Timeline, Topology};
+use crate::dssp::{Role, Topology};
 use std::ops::RangeInclusive;
 
-pub(super) struct ActiveGraph<'a> {
+pub(super) struct Graph<'a> {
     topology: &'a Topology,
-    timeline: Timeline<'a>,
-    /// The nodes of the loop, if an edge between two active PEs closes it.
+    /// How many steps the epoch has.
+    steps: usize,
+    /// The nodes of the loop.
     cycle: Option<RangeInclusive<usize>>,
 }
 
-impl<'a> ActiveGraph<'a> {
-    pub fn new(topology: &'a Topology, timeline: Timeline<'a>) -> ActiveGraph<'a> {
-        let mut graph = ActiveGraph { topology, timeline, cycle: None };
-        if graph.edges().any(|(_, edge)| edge.is_back()) {
-            graph.cycle = topology.cycle();
-        }
-        graph
-    }
-
-    pub fn is_active(&self, node: usize) -> bool {
-        (self.topology.nodes[node].kind.is_active)(self.timeline)
+impl<'a> Graph<'a> {
+    pub fn new(topology: &'a Topology, steps: usize) -> Graph<'a> {
+        Graph { topology, steps, cycle: topology.cycle() }
     }
 
     pub fn is_in_loop(&self, node: usize) -> bool {
@@ -34,12 +27,12 @@ impl<'a> ActiveGraph<'a> {
 
     /// How many times the loop must come to rest. Devices act on one step at a time, and a server on the whole epoch.
     pub fn loop_steps(&self, leader: usize) -> usize {
-        if self.topology.nodes[leader].kind.role == Role::Devices { self.timeline.steps.len() } else { 1 }
+        if self.topology.nodes[leader].kind.role == Role::Devices { self.steps } else { 1 }
     }
 
-    /// The edges between active PEs, with their numbers.
+    /// The edges, with their numbers.
     fn edges(&self) -> impl Iterator<Item = (usize, &'a Edge)> {
-        self.topology.edges.iter().enumerate().filter(|(_, edge)| self.is_active(edge.from) && self.is_active(edge.to))
+        self.topology.edges.iter().enumerate()
     }
 
     /// The edges on which a PE needs parcels before it can fire in a round.

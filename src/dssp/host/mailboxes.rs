@@ -1,6 +1,6 @@
 //! The parcels that wait for a host's PEs, and the batches that those have yet to send.
 
-use super::graph::ActiveGraph;
+use super::graph::Graph;
 use crate::dssp::message::{Batch, Batches};
 use crate::dssp::{LoopRound, Topology};
 use std::{collections::VecDeque, mem};
@@ -48,7 +48,7 @@ impl Mailboxes {
     }
 
     /// Takes one parcel from each sender that a PE waits for in a round. `None` until all have come.
-    pub fn take_input(&mut self, graph: &ActiveGraph, node: usize, round: u32) -> Option<Received> {
+    pub fn take_input(&mut self, graph: &Graph, node: usize, round: u32) -> Option<Received> {
         if graph.awaited_edges(node, round).any(|(number, _)| self.inbound[number].iter().any(VecDeque::is_empty)) {
             return None;
         }
@@ -69,7 +69,7 @@ impl Mailboxes {
     }
 
     /// Holds a batch for one shard of each PE that subscribes to its stream.
-    pub fn queue(&mut self, graph: &ActiveGraph, node: usize, stream: &str, receiver: usize, batch: Box<dyn Batch>) {
+    pub fn queue(&mut self, graph: &Graph, node: usize, stream: &str, receiver: usize, batch: Box<dyn Batch>) {
         let mut subscribers = graph.outgoing_edges(node).filter(|(_, edge)| edge.stream == stream);
         let Some((first, _)) = subscribers.next() else { return };
         for (other, _) in subscribers {
@@ -81,7 +81,7 @@ impl Mailboxes {
     /// Ends a firing with a parcel for every shard downstream, even if there is nothing to put in it.
     pub fn send_parcels(
         &mut self,
-        graph: &ActiveGraph,
+        graph: &Graph,
         node: usize,
         round: LoopRound,
         wants_round: bool,

@@ -13,7 +13,7 @@ pub(crate) use mailboxes::Parcel;
 use super::message::unpack;
 use super::topology::{Node, RECORDS};
 use super::{AnyPe, Epoch, EventSections, Firing, LoopRound, Message, Output, Role, Settings, ShardSetup, Topology};
-use graph::ActiveGraph;
+use graph::Graph;
 use mailboxes::{Mailboxes, Received};
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
@@ -43,7 +43,7 @@ impl Shard {
     }
 
     /// The first PE of a loop decides how it goes on, and the others follow what its parcels say.
-    fn next_round(&self, graph: &ActiveGraph, node: usize, received: &Received) -> LoopRound {
+    fn next_round(&self, graph: &Graph, node: usize, received: &Received) -> LoopRound {
         let number = self.next_round_number();
         if !graph.is_in_loop(node) {
             return LoopRound { number, is_last: true, ..LoopRound::default() };
@@ -129,11 +129,7 @@ impl Host {
         let Some((epoch, output)) = self.epochs.get_mut((shard.epoch - self.first_epoch) as usize) else {
             return false;
         };
-        let graph = ActiveGraph::new(&self.topology, epoch.timeline());
-        if !graph.is_active(node) {
-            shard.end_epoch();
-            return true;
-        }
+        let graph = Graph::new(&self.topology, epoch.steps.len());
         let Some(received) = self.mailboxes.take_input(&graph, node, shard.next_round_number()) else { return false };
 
         let round = shard.next_round(&graph, node, &received);

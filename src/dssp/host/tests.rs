@@ -80,16 +80,13 @@ static LEADER: PeKind = PeKind {
     accepts: &[],
     gives: &[Ask::STREAM, Done::STREAM],
     honours: &[],
-    is_active: |_| true,
     prepare: |_| Ok(Box::new(|setup| AnyPe::reading_input(Leader(setup.shard, setup.outbox(), setup.outbox())))),
 };
 static DEVICES: PeKind = PeKind { name: "devices", role: Role::Devices, ..LEADER };
-/// It has a part only in epochs of more than one step.
 static FOLLOWER: PeKind = PeKind {
     name: "follower",
     needs: &[Ask::STREAM],
     gives: &[Reply::STREAM],
-    is_active: |timeline| timeline.steps.len() > 1,
     prepare: |_| Ok(Box::new(|setup| AnyPe::new(Follower(setup.shard, setup.outbox())))),
     ..LEADER
 };
@@ -178,14 +175,6 @@ fn what_leaves_the_loop_comes_in_one_firing_in_order_of_sender() {
 }
 
 #[test]
-fn nobody_waits_for_a_pe_that_has_no_part_in_the_epoch() {
-    let logs = run("server", 2, &[2, 1, 2], 4);
-    assert_eq!(rounds(&logs[1], "leader", 1), [(0, 0, true)]);
-    assert_eq!(rounds(&logs[1], "follower", 1), []);
-    assert_eq!(logs[0], logs[2]);
-}
-
-#[test]
 fn the_order_of_delivery_changes_no_firing() {
     let first = run("devices", 3, &[3, 1, 2], 0);
     assert!(first[0].iter().filter(|entry| entry.pe == "follower").all(|entry| entry.senders == [0, 1, 2]));
@@ -200,13 +189,12 @@ fn a_pe_fires_only_once_it_has_a_parcel_from_every_sender() {
     let mut parcels = Vec::new();
     for host in &mut hosts {
         host.begin(epoch(1));
-        while host.fire(|_, parcel| parcels.push(parcel)) {}
+        while host.fire(|to, parcel| parcels.extend((to == 0).then_some(parcel))) {}
     }
-    assert!(hosts[1].finished().is_some(), "the second host has no shard of the last PE");
     assert_eq!(parcels.len(), 2);
     for parcel in parcels {
-        assert!(!hosts[0].fire(|_, _| ()) && hosts[0].finished().is_none());
+        assert!(!hosts[0].fire(|_, _| ()));
         hosts[0].deliver(parcel);
     }
-    assert!(hosts[0].fire(|_, _| ()) && hosts[0].finished().is_some());
+    assert!(hosts[0].fire(|_, _| ()));
 }

@@ -5,6 +5,7 @@ use super::super::hull::Stroke;
 use super::super::hull_tree::HullTree;
 use super::super::segment::{edges_meet, is_near_edge, scaled_distance};
 use super::*;
+use crate::geometry::segment::box_of;
 use std::cell::Cell;
 
 const SIMPLE_KINDS: u64 = 5;

@@ -40,7 +40,7 @@ pub(crate) const PAPERS: [Paper; 5] = [
     Paper {
         name: "dhi-dis",
         scaling: "200,000 objects and 2,000 queries on one machine, where the paper has up to 500 million objects on eight. Times are medians of three runs.",
-        settings: "space=plane objects=200000 queries=2000 kinds=circle radius=300 churn=1 query-step=10 mobility=0.02 rounds=4 objects-first pe.lazy_lists=false",
+        settings: "space=plane objects=200000 queries=2000 kinds=circle radius=300 churn=1 query-step=10 mobility=0.02 rounds=4 objects-first pe.cells_only=true",
         experiments: &[
             sweep("Initial search", ("queries", &["500", "2000", "8000"]), DIS, &[FirstSearchMillis]),
             sweep("Incremental search", ("radius", &["100", "300", "900"]), DIS, &[WallMillis]),

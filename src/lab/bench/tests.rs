@@ -9,15 +9,14 @@ fn messages(pipeline: &str, words: &str, kind: &str) -> u64 {
 }
 
 #[test]
-fn sv_dis_and_naive_have_no_local_index_and_search_once_for_each_move() {
+fn sv_dis_and_naive_search_their_cells_and_have_no_local_index() {
     let words = "space=plane objects=50 queries=10 churn=1 query-step=5 rounds=4 objects-first";
     for pipeline in ["sv-dis", "naive"] {
         let file: toml::Table = BUILT_IN.iter().find(|(name, _)| *name == pipeline).unwrap().1.parse().unwrap();
         assert_eq!(file["pe"][2]["params"]["index"].as_str(), Some("none"));
-        let case = Case::new(pipeline, words, 1.0).unwrap();
-        let changes = case.blocks.iter().flat_map(|block| block.queries()).count() as u64;
-        let searches: u64 = case.replay().1.labelled("fence searches").map(|(_, count)| count).sum();
-        assert!(changes > 30 && searches == changes, "{searches} searches for {changes} changes");
+        let (_, counters) = Case::new(pipeline, words, 1.0).unwrap().replay();
+        let switches: Vec<_> = counters.labelled("switches").map(|(switch, _)| switch).collect();
+        assert!(switches.contains(&"fences in the cells") && !switches.contains(&"fences at the entrance"));
     }
 }
 

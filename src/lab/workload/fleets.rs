@@ -113,7 +113,7 @@ pub(crate) const FLEETS: [Fleet; 22] = [
         reports: 1_600_000, ..NEAREST },
     Fleet { name: "nearest-frames", about: "Nearest lists of fixed places, with the whole fleet in each step",
         reports: 3_200_000, timing: Timing::Frames, ..NEAREST },
-    Fleet { name: "nearest-large", about: "Nearest lists in a fleet that is too large for replicas",
+    Fleet { name: "nearest-large", about: "Few nearest lists in a large fleet, so that each is merged from parts",
         objects: 700_000, reports: 2_100_000, side: 70_000.0, ..NEAREST },
     Fleet { name: "nearest-depots", about: "Two in three objects stand in 60 depots, and others ask for their nearest",
         depots: Some(Depots { count: 60, radius: 300.0 }), side: 400_000.0, stride: 300.0,

@@ -74,12 +74,18 @@ impl Filter {
         self.conditions.iter().find(|(own, _)| own == name).map(|(_, condition)| condition)
     }
 
-    /// The attributes that it bounds on both sides. Each has two numbers, between which all its matches round.
-    pub(crate) fn ranges(&self) -> impl Iterator<Item = (&Id, [f64; 2])> {
+    /// The attributes that it compares. Each has two numbers, maybe infinite, between which all its matches round.
+    pub(crate) fn bounds(&self) -> impl Iterator<Item = (&Id, [f64; 2])> {
         self.conditions.iter().filter_map(|(name, condition)| {
             let end = |side| Some(condition.bounds(side).next()?.value.numeric()?.rounded());
-            Some((name, [end(LOWER)?, end(UPPER)?]))
+            let (low, high) = (end(LOWER), end(UPPER));
+            low.or(high).map(|_| (name, [low.unwrap_or(f64::NEG_INFINITY), high.unwrap_or(f64::INFINITY)]))
         })
+    }
+
+    /// The attributes that it bounds on both sides.
+    pub(crate) fn ranges(&self) -> impl Iterator<Item = (&Id, [f64; 2])> {
+        self.bounds().filter(|(_, ends)| ends.iter().all(|end| end.is_finite()))
     }
 
     /// True only if `other` matches every object that this does.

@@ -19,7 +19,6 @@ pub(in crate::schemes) static PERIODIC: PeKind = PeKind {
     accepts: &[],
     gives: &[<Arc<Epoch>>::STREAM],
     honours: &[],
-    is_active: |_| true,
     prepare: |table| {
         let interval = params::<Params>(table)?.interval.map_or(Span::from_seconds(10.0), |Seconds(span)| span);
         Ok(Box::new(move |setup| simulator_or_gateway(setup, interval)))

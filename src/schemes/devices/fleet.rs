@@ -111,11 +111,11 @@ impl<D: Default> Fleet<D> {
                 }
             }
             // Devices have no attributes, so none matches a filter.
-            StateCommand::Sample { census: Some(census), .. } if !census.filter.is_empty() => {}
-            StateCommand::Sample { within, most, census } => {
+            StateCommand::Sample { density: Some(density), .. } if !density.filter.is_empty() => {}
+            StateCommand::Sample { within, most, density } => {
                 let inside = || self.members.iter().filter(|member| within.contains(member.at));
-                if let Some(census) = census {
-                    census.add(inside().map(|member| member.at));
+                if let Some(density) = density {
+                    density.add(inside().map(|member| member.at));
                 }
                 let count = inside().count();
                 let sampled = inside().filter(|member| StateCommand::is_sampled(*most, count, self.shards, &member.id));

@@ -17,7 +17,6 @@ pub(in crate::schemes) static DEVICES: PeKind = PeKind {
     accepts: &[],
     gives: &[RoutedUplink::STREAM],
     honours: &[],
-    is_active: |_| true,
     prepare: |table| {
         let capabilities: Capabilities = params(table)?;
         Ok(Box::new(move |setup| simulator_or_gateway(setup, capabilities, None)))

@@ -48,19 +48,6 @@ impl GridPoint {
         (self.x ^ other.x | self.y ^ other.y) >> bits == 0
     }
 
-    /// Its place on a Z-order curve through quarters of cells. The curve repeats far away.
-    #[inline]
-    pub fn z_order(self) -> u32 {
-        let spread = |coordinate: i64| {
-            let mut bits = u32::from((coordinate >> (CELL_BITS - 1)) as u16);
-            for (shift, mask) in [(8, 0x00ff_00ff), (4, 0x0f0f_0f0f), (2, 0x3333_3333), (1, 0x5555_5555)] {
-                bits = (bits | bits << shift) & mask;
-            }
-            bits
-        };
-        spread(self.x) | spread(self.y) << 1
-    }
-
     /// Which quarter it is in, of a square whose half side is `bits` bits.
     #[inline]
     pub fn quadrant(self, bits: u32) -> u32 {
@@ -136,11 +123,6 @@ impl Grid {
     pub fn new(exponent: Option<i32>) -> Grid {
         let unit = exponent.map_or(f64::INFINITY, |exponent| 2f64.powi(exponent - CELL_BITS as i32));
         Grid { scale: 1.0 / unit, unit }
-    }
-
-    /// The distance between two grid points, in units of the coordinates.
-    pub fn unit(&self) -> f64 {
-        self.unit
     }
 
     pub fn cell_side(&self) -> f64 {

@@ -1,7 +1,6 @@
 //! Tells QueryPE the attributes that events must carry. Nothing is sent while no query has asked for any.
 
-use super::attributes::{AttrStore, NamesInUse};
-use super::objects::Objects;
+use super::store::{NamesInUse, ObjectShard};
 use crate::dssp::{Outbox, QueryChange};
 use crate::model::{Attrs, Id};
 use crate::schemes::query::{AttrNotice, Notice};
@@ -49,7 +48,8 @@ impl EventAttrs {
 
     /// Follows an epoch's changes of query. Only the objects that have a new name are sent again, and only once,
     /// however many of its steps bring one.
-    pub fn begin_epoch(&mut self, changes: &[QueryChange], objects: &Objects, store: &AttrStore) {
+    pub fn begin_epoch(&mut self, changes: &[QueryChange], store: &ObjectShard) {
+        let ObjectShard { objects, attrs: store, .. } = store;
         let names = self.names.follow_queries(changes, |query| query.options().attrs.iter().flatten());
         if names.added.is_empty() {
             return;

@@ -8,38 +8,39 @@ use super::cells::{CELL_BITS, Grid, GridPoint, Layer, Scale};
 use super::layers::{LayerSet, Layers, MAX_SETS, SetMask, layer, set_of};
 use crate::dssp::{Message, PartitionKey, ShardSet, shard_of};
 use crate::geometry::{Point, Rect};
-use crate::model::{Filter, Id};
+use crate::model::{Attrs, Filter, Id};
 use serde::{Deserialize, Serialize};
 use smallvec::smallvec;
 use std::sync::Arc;
 
+/// An `each` circle is filed around its focal objects if its members are this many times as numerous, and conversely.
+pub(super) const FILING_RATIO: f64 = 16.0;
+
 /// All that GridPE chooses.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Plan {
-    /// That of layer 0. With none, one cell is the whole space.
+    /// The size of the cells and tiles of layer 0. With none, one cell is the whole space.
     pub scale: Option<Scale>,
     /// The sets from number 1 on.
     pub sets: Vec<LayerSet>,
     /// The sets whose moves go to the cells.
     pub in_cells: SetMask,
-    /// The sets of which every shard of NearestPE has a replica. With none, the cells serve the nearest queries too.
+    /// The sets whose moves go to NearestPE.
     pub in_replicas: SetMask,
-    /// Whether cells list their objects. Only a query that begins, ends or moves needs that.
-    pub lists_objects: bool,
-    /// The parameter of that name of GridPE.
-    pub file_each_ratio: u32,
+    /// Whether any query may be centred on objects, so that EntrancePE must look at each move for that.
+    pub has_focals: bool,
+    /// Whether the cells test the fences. Otherwise EntrancePE does.
+    pub fences_in_cells: bool,
+    /// Whether each shard of NearestPE has its own objects and all answers, and not the reverse.
+    pub partitions_nearest: bool,
+    /// How many times more numerous one side of an `each` query must be, for its circles to be filed around the other.
+    pub filing_ratio: Option<f64>,
 }
 
-impl Default for Plan {
-    fn default() -> Plan {
-        Plan {
-            scale: None,
-            sets: Vec::new(),
-            in_cells: SetMask::LAYER_0,
-            in_replicas: SetMask::NONE,
-            lists_objects: true,
-            file_each_ratio: 0,
-        }
+impl Plan {
+    #[inline]
+    pub fn has_replicas(&self) -> bool {
+        self.in_replicas != SetMask::NONE
     }
 }
 
@@ -90,7 +91,19 @@ impl Layout {
 
     #[inline]
     pub fn has_replicas(&self) -> bool {
-        self.plan.in_replicas != SetMask::NONE
+        self.plan.has_replicas()
+    }
+
+    /// Whether any PE but EntrancePE keeps objects.
+    pub fn files_objects(&self) -> bool {
+        self.plan.in_cells.with(self.plan.in_replicas) != SetMask::NONE
+    }
+
+    /// The layer of an object in one set, if that holds it.
+    #[inline]
+    pub fn layer_in(&self, set: usize, attrs: &Attrs) -> Option<Layer> {
+        let Some(index) = set.checked_sub(1) else { return Some(0) };
+        Some(layer(set, self.plan.sets[index].hash_of(attrs)?))
     }
 
     #[inline]
@@ -167,16 +180,16 @@ impl Layout {
     }
 
     /// As [`cell_layers`](Self::cell_layers), whether they are filled or not.
+    #[inline]
     pub fn any_layers(&self, filter: &Filter) -> Layers {
-        self.layers_among(SetMask::ALL, filter)
+        if filter.is_empty() { smallvec![0] } else { self.layers_among(SetMask::ALL, filter) }
     }
 
     /// Whether some layers hold so many fewer objects than others that `each` circles are best filed around theirs.
     pub fn are_far_fewer(&self, layers: &[Layer], others: &[Layer]) -> bool {
         let share = |&layer: &Layer| set_of(layer).checked_sub(1).map_or(1.0, |index| self.plan.sets[index].share);
         let [own, others]: [f64; 2] = [layers, others].map(|layers| layers.iter().map(share).sum());
-        let ratio = f64::from(self.plan.file_each_ratio);
-        ratio > 0.0 && !layers.contains(&0) && own * ratio <= others
+        !layers.contains(&0) && self.plan.filing_ratio.is_some_and(|ratio| own * ratio <= others)
     }
 
     fn layers_among(&self, mask: SetMask, filter: &Filter) -> Layers {

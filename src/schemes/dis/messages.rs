@@ -2,11 +2,10 @@
 
 use super::cells::Layer;
 use crate::dssp::{LogicalTime, Message, QueryNo};
-use crate::geometry::{Disc, Point, Shape, Space};
+use crate::geometry::Point;
 use crate::model::{Attrs, CompiledQuery, Id};
 use bytemuck::{CheckedBitPattern, NoUninit};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use serde_repr::{Deserialize_repr, Serialize_repr};
 use std::sync::Arc;
 
 /// Work for CellPE, caused by one object. The order of the fields is fixed, so that both ends can be prefetched.
@@ -58,9 +57,9 @@ pub(super) enum OpKind {
     /// and is at `to` after it; `when` is the time of its last move.
     Member,
     /// The same, in another shard near it.
-    Guest,
-    /// An earlier move of the member or guest that follows, which took it to `to`.
-    Waypoint,
+    Halo,
+    /// An earlier move of the `Member` or `Halo` that follows, which took it to `to`.
+    EarlierMove,
 }
 
 impl OpKind {
@@ -80,7 +79,7 @@ impl CellOp {
 
     /// Whether it belongs to a step join. A batch holds only such ops, or none.
     pub fn is_for_step_join(&self) -> bool {
-        matches!(self.kind, OpKind::Member | OpKind::Guest | OpKind::Waypoint)
+        matches!(self.kind, OpKind::Member | OpKind::Halo | OpKind::EarlierMove)
     }
 
     /// Whether it concerns a circle around the object, and so sees several cells at one moment.
@@ -222,101 +221,4 @@ impl KnnInput {
 
 impl Message for KnnInput {
     const STREAM: &'static str = "aims";
-}
-
-/// The edge of a circle of candidates, in the order of the list: by measure, and then by id.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct CircleBound {
-    pub measure: f64,
-    /// The last id that counts at exactly that measure, if some do not. It keeps a pile of objects out.
-    pub last: Option<Id>,
-}
-
-impl CircleBound {
-    pub fn admits(&self, measure: f64, id: &Id) -> bool {
-        measure < self.measure || measure == self.measure && self.last.as_ref().is_none_or(|last| id <= last)
-    }
-
-    pub fn is_tighter_than(&self, other: &CircleBound) -> bool {
-        let by_id = || self.last.as_ref().is_some_and(|last| other.last.as_ref().is_none_or(|other| last < other));
-        self.measure < other.measure || self.measure == other.measure && by_id()
-    }
-}
-
-/// The objects that a nearest answer keeps track of.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct CandidateCircle {
-    pub center: Point,
-    pub bound: CircleBound,
-    /// Its filter says which objects count.
-    pub query: Arc<CompiledQuery>,
-    /// The focal object, which does not count.
-    pub except: Id,
-}
-
-impl CandidateCircle {
-    pub fn shape(&self, space: Space) -> Shape {
-        Shape::Disc(Disc::reaching(space, self.center, self.bound.measure))
-    }
-}
-
-/// Where an answer's candidates go: the hash that picks a shard of NearestPE, and the answer's slot there.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct AnswerAddress {
-    pub hash: u32,
-    pub slot: u32,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum KnnRequest {
-    /// Wants about `count` nearest objects within the circle, and what they did after `step`.
-    Search {
-        from: AnswerAddress,
-        circle: CandidateCircle,
-        count: usize,
-        step: usize,
-    },
-    /// From the next epoch on, wants to hear of all that happens in the circle, until `budget` more have come than left.
-    Watch {
-        from: AnswerAddress,
-        circle: CandidateCircle,
-        budget: i32,
-    },
-    Unwatch {
-        from: AnswerAddress,
-    },
-}
-
-impl Message for KnnRequest {
-    const STREAM: &'static str = "requests";
-}
-
-/// A change to the candidates of a nearest answer, or a part of the reply to its search.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct KnnCandidate {
-    pub slot: u32,
-    pub kind: UpdateKind,
-    pub when: LogicalTime,
-    pub id: Id,
-    pub at: Point,
-}
-
-/// At one moment, they apply in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize_repr, Deserialize_repr)]
-#[repr(u8)]
-pub(super) enum UpdateKind {
-    /// A search got no further than a [`CircleBound`]: its measure is `at.x`, and its last id is `id` unless that is empty.
-    Reached,
-    /// A search found the object `at` at the end of the epoch.
-    Present,
-    /// The object was `at`, and is not there any more.
-    Left,
-    /// The object came to be `at`.
-    Came,
-    /// The circle ran out of budget, and is no longer watched.
-    Lost,
-}
-
-impl Message for KnnCandidate {
-    const STREAM: &'static str = "sightings";
 }

@@ -25,7 +25,6 @@ pub(in crate::schemes) static REGIONS: PeKind = PeKind {
     accepts: &[],
     gives: &[Downlink::STREAM, PeerEnvelope::STREAM, LevelChange::STREAM],
     honours: &[Feature::Follow, Feature::Each, Feature::MaxSpeed],
-    is_active: |_| true,
     prepare: |table| {
         let params: Params = params(table)?;
         params.check()?;

@@ -109,9 +109,6 @@ pub(crate) enum Notice {
     Exit(ExitCause),
     Attrs(AttrNotice),
     Passage(Passage),
-    /// Changes of any steps that the sender has found itself. They travel here, and not on their own stream, because a
-    /// pipeline file would have to subscribe to that.
-    Changes(Vec<LevelChange>),
 }
 
 impl Notice {
@@ -120,7 +117,6 @@ impl Notice {
             Notice::Exit(cause) => cause.step,
             Notice::Attrs(notice) => notice.step,
             Notice::Passage(passage) => passage.step,
-            Notice::Changes(_) => unreachable!("changes are taken out of the notices first"),
         }
     }
 }
@@ -167,6 +163,18 @@ pub(crate) struct Ranking {
     pub hash: u32,
     pub focal: Id,
     pub objects: Vec<Id>,
+    /// `None` if the list is the whole answer.
+    pub part: Option<Box<ListPart>>,
+}
+
+/// What it takes to merge the list of one shard's objects with those of the others.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ListPart {
+    pub shard: usize,
+    /// How far each of its objects is, as the space measures that.
+    pub measures: Vec<f64>,
+    /// The answer's last list, if this shard published that whole.
+    pub last_whole: Vec<Id>,
 }
 
 impl Message for Ranking {

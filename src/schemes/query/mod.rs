@@ -4,24 +4,27 @@
 
 mod extras;
 mod inbox;
+mod lists;
 mod messages;
 mod netting;
 mod stays;
 
-pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, Notice, Passage, Ranking, answer_hash};
+pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, ListPart, Notice, Passage, Ranking, answer_hash};
 
 use crate::dssp::{
-    AnyPe, EventSections, Firing, Message, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role, params,
+    AnyPe, EventSections, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role,
+    params,
 };
 use crate::dssp::{PIECE, ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::{CompiledQuery, EventKind, EventRow, Id, Reason, Time};
 use crate::schemes::counters::SWITCHES;
 use extras::KnownAttrs;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use inbox::{Inbox, Pages, Parts, SortKey};
+use lists::MergedLists;
 use stays::Stays;
-use std::{mem, num::NonZeroUsize, sync::Arc};
+use std::{mem, sync::Arc};
 
 pub(super) static QUERY: PeKind = PeKind {
     name: "query",
@@ -31,26 +34,14 @@ pub(super) static QUERY: PeKind = PeKind {
     accepts: &[Ranking::STREAM],
     gives: &[EventSections::STREAM],
     honours: &[],
-    is_active: |_| true,
     prepare: |table| {
-        let params: Params = params(table)?;
-        Ok(Box::new(move |setup| AnyPe::new(QueryPe::new(params, setup))))
+        params::<NoParams>(table)?;
+        Ok(Box::new(|setup| AnyPe::new(QueryPe::new(setup))))
     },
 };
 
-#[derive(Clone, Copy, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Params {
-    /// A step with this many changes on one shard is netted in [`Parts`].
-    large_step: NonZeroUsize,
-}
-
-impl Default for Params {
-    fn default() -> Params {
-        Params { large_step: const { NonZeroUsize::new(1 << 15).unwrap() } }
-    }
-}
-
+/// A step with this many changes on one shard is netted in [`Parts`].
+const LARGE_STEP: usize = 1 << 15;
 /// How many changes ahead are prefetched.
 const AHEAD: usize = 8;
 /// Exits and enters go out in pieces of this many, each of which fits where a batch of changes has been.
@@ -65,23 +56,18 @@ enum Phase {
     Crossings,
 }
 
-/// A query whose answers may be this shard's.
-#[derive(Clone, Default)]
-struct KnownQuery {
-    /// It outlives the query's end, for the exits of that step.
-    query: Option<Arc<CompiledQuery>>,
-    has_ended: bool,
-}
-
-/// By number.
+/// The queries whose answers may be this shard's, by number. They outlive their ends, for the exits of that step.
 #[derive(Default)]
-struct KnownQueries(Vec<KnownQuery>);
+struct KnownQueries {
+    queries: Vec<Option<Arc<CompiledQuery>>>,
+    ended: HashSet<QueryNo>,
+}
 
 impl KnownQueries {
     /// Whether a query has range answers with a focal object, or without; `None` if it has no range answers now.
     #[inline]
     fn is_per_focal(&self, no: QueryNo) -> Option<bool> {
-        (!self.0[no as usize].has_ended && !self[no].is_nearest()).then(|| self[no].options().each.is_some())
+        (!self.ended.contains(&no) && !self[no].is_nearest()).then(|| self[no].options().each.is_some())
     }
 }
 
@@ -90,7 +76,7 @@ impl std::ops::Index<QueryNo> for KnownQueries {
 
     #[inline]
     fn index(&self, no: QueryNo) -> &CompiledQuery {
-        self.0[no as usize].query.as_deref().expect("a shard knows the queries of its answers")
+        self.queries[no as usize].as_deref().expect("a shard knows the queries of its answers")
     }
 }
 
@@ -99,6 +85,7 @@ struct QueryPe {
     shards: usize,
     queries: KnownQueries,
     stays: Stays,
+    lists: MergedLists,
     attrs: KnownAttrs,
     /// Whether the PEs before it may give up on a query, whose changes then no longer add up.
     may_be_abandoned: bool,
@@ -145,11 +132,6 @@ impl Pe for QueryPe {
             self.inbox.add(batch);
         }
         let mut notices: Vec<Notice> = firing.take_joined();
-        notices.retain_mut(|notice| {
-            let Notice::Changes(batch) = notice else { return true };
-            self.inbox.add(mem::take(batch));
-            false
-        });
         self.first_step.fill_from(&mut self.inbox, self.large_step, self.shards);
         if timeline.closed == 0 {
             return;
@@ -186,17 +168,18 @@ fn split_front<'a, T>(items: &mut &'a mut [T], belongs: impl Fn(&T) -> bool) -> 
 }
 
 impl QueryPe {
-    fn new(params: Params, setup @ &ShardSetup { shard, shards, .. }: &ShardSetup) -> QueryPe {
+    fn new(setup @ &ShardSetup { shard, shards, .. }: &ShardSetup) -> QueryPe {
         QueryPe {
             shard,
             shards,
             queries: KnownQueries::default(),
             stays: Stays::default(),
+            lists: MergedLists::default(),
             attrs: KnownAttrs::default(),
             may_be_abandoned: false,
             inbox: Inbox::default(),
             first_step: Parts::default(),
-            large_step: params.large_step.get(),
+            large_step: if setup.settings.random_plans.is_some() { 8 } else { LARGE_STEP },
             reasons: HashMap::new(),
             passages: HashMap::new(),
             enters: EventSections::default(),
@@ -225,7 +208,6 @@ impl QueryPe {
                 Notice::Passage(Passage { no, object, at, .. }) => {
                     self.passages.insert((*no, mem::take(object)), *at);
                 }
-                Notice::Changes(_) => {}
             }
         }
 
@@ -273,17 +255,19 @@ impl QueryPe {
     }
 
     fn follow_change(&mut self, QueryChange { no, new, .. }: &QueryChange) {
-        let (no, known) = (*no as usize, &mut self.queries.0);
+        let (no, KnownQueries { queries, ended }) = (*no as usize, &mut self.queries);
         let may_be_own = |query: &CompiledQuery| {
             query.options().each.is_some() || shard_of(answer_hash(query.hash, Id::EMPTY), self.shards) == self.shard
         };
-        if known.get(no).is_none_or(|known| known.query.is_none()) && !new.as_deref().is_some_and(may_be_own) {
+        if queries.get(no).is_none_or(Option::is_none) && !new.as_deref().is_some_and(may_be_own) {
             return;
         }
-        known.resize_with(known.len().max(no + 1), KnownQuery::default);
-        known[no].has_ended = new.is_none();
+        queries.resize(queries.len().max(no + 1), None);
         if new.is_some() {
-            known[no].query.clone_from(new);
+            queries[no].clone_from(new);
+            ended.remove(&(no as QueryNo));
+        } else {
+            ended.insert(no as QueryNo);
         }
     }
 
@@ -296,9 +280,9 @@ impl QueryPe {
             StateCommand::ShiftClock(by) => self.stays.follow_clock_back(clock, *by),
             StateCommand::Restore(state) if state.stays.is_empty() => {}
             StateCommand::Restore(state) => {
-                let known = self.queries.0.iter().zip(0..);
+                let known = self.queries.queries.iter().zip(0..);
                 let numbers: HashMap<&Id, QueryNo> =
-                    known.filter_map(|(known, no)| Some((&known.query.as_ref()?.id, no))).collect();
+                    known.filter_map(|(known, no)| Some((&known.as_ref()?.id, no))).collect();
                 for StayState { query, focal, object, detail } in &state.stays {
                     let Some(&no) = numbers.get(query) else { continue };
                     let (hash, dwell) = (self.queries[no].hash, self.queries[no].dwell());
@@ -367,13 +351,19 @@ impl QueryPe {
         let query = |ranking: &Ranking| &self.queries[ranking.no].id;
         rankings
             .sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| (query(a), &a.focal).cmp(&(query(b), &b.focal))));
-        for (index, ranking) in rankings.iter().enumerate() {
-            if let Some(ahead) = rankings.get(index + 3) {
+        let mut rest = rankings;
+        while let Some(first) = rest.first() {
+            let (no, focal) = (first.no, first.focal.clone());
+            let of_answer = split_front(&mut rest, |ranking| ranking.no == no && ranking.focal == focal);
+            if let Some(ahead) = rest.get(2) {
                 self.queries[ahead.no].prefetch_id();
                 prefetch_all(&ahead.objects[..]);
             }
-            self.others.events.push_nearest(t, query(ranking).clone(), ranking.focal.clone(), &ranking.objects);
-            self.attrs.add_to_last(&mut self.others.events, &self.queries[ranking.no]);
+            let query = &self.queries[no];
+            if let Some(objects) = self.lists.merge(of_answer, || query.options().k.unwrap_or(0) as usize) {
+                self.others.events.push_nearest(t, query.id.clone(), focal, &objects);
+                self.attrs.add_to_last(&mut self.others.events, query);
+            }
         }
         self.others.end_section(step, Phase::Lists as u8);
     }

@@ -71,9 +71,8 @@ impl QueryPe {
             prefetch(&changes.get(key).focal);
             prefetch(&changes.get(key).levels);
         }
-        // The changes of one query lie together.
-        if let Some(&last) = near.last() {
-            self.queries[changes.get(last).no].prefetch_id();
+        for &key in near {
+            self.queries[changes.get(key).no].prefetch_id();
         }
     }
 
@@ -115,7 +114,7 @@ impl QueryPe {
             self.enters.events.push_in_place(|| event(EventKind::Enter));
             self.attrs.add_to_last(&mut self.enters.events, query);
         }
-        if net.timed > 0 && !self.queries.0[no as usize].has_ended {
+        if net.timed > 0 && !self.queries.ended.contains(&no) {
             if query.options().is_timed() {
                 self.stays.note_entry(no, pair(), clock);
             }

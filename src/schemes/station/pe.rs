@@ -35,7 +35,6 @@ pub(in crate::schemes) const STATION: PeKind = PeKind {
     accepts: &[],
     gives: &[Downlink::STREAM, LevelChange::STREAM, Notice::STREAM, Ranking::STREAM],
     honours: &[Feature::Fence],
-    is_active: |_| true,
     prepare: |_| Err(Vec::new()),
 };
 

@@ -61,7 +61,10 @@ impl Results {
         while let Some((no, (hash, objects))) = self.new_lists.pop_first() {
             let old = if objects.is_empty() { self.lists.remove(&no) } else { self.lists.insert(no, objects.clone()) };
             if old.unwrap_or_default() != objects {
-                self.rankings.route(hash, Ranking { step: self.when.step(), no, hash, focal: Id::default(), objects });
+                self.rankings.route(
+                    hash,
+                    Ranking { step: self.when.step(), no, hash, focal: Id::default(), objects, part: None },
+                );
             }
         }
     }

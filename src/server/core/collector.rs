@@ -21,7 +21,7 @@ pub(super) enum CommitterLink {
 }
 
 pub(super) struct Collector {
-    /// That of the last event so far.
+    /// The `seq` of the last event so far.
     seq: u64,
     muted: MutedQueries,
     committer: CommitterLink,

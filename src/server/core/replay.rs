@@ -12,8 +12,6 @@ const EPOCHS_AHEAD: usize = 1;
 /// Objects are restored in pieces that give about this many events, or a small share of all so far if that is more.
 const PIECE_EVENTS: u64 = 8192;
 const PIECE_SHARE: u64 = 256;
-/// How many objects each shard files in one epoch, before the first nearest query.
-const BACKFILL_OBJECTS: usize = 16_384;
 /// Nearest queries that together ask for about this many neighbours share an epoch.
 const PIECE_NEIGHBOURS: usize = 16_384;
 
@@ -140,7 +138,6 @@ impl Replay {
 
     /// Registers the nearest queries, if that has not been done. All objects must be in place.
     pub fn restore_nearest_queries(&mut self) -> Result<(), WorkerError> {
-        let mut backfills = self.computed.objects as usize / BACKFILL_OBJECTS;
         while !self.nearest.is_empty() {
             let mut controls = Vec::new();
             let mut neighbours = 0;
@@ -152,10 +149,7 @@ impl Replay {
                 controls.push(Control::Query(query));
             }
             let epoch = self.sequencer.command_epoch(StateCommand::Restore(State::default()), controls);
-            let mut epochs: Vec<Epoch> = (0..backfills).map(|_| epoch.backfill_epoch(BACKFILL_OBJECTS)).collect();
-            backfills = 0;
-            epochs.push(epoch);
-            self.submit(epochs)?;
+            self.submit(vec![epoch])?;
         }
         self.wait_until(0).map(drop)
     }

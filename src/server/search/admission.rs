@@ -97,7 +97,7 @@ impl Searches {
         if kept.is_some() {
             return Ok(kept);
         }
-        let command = StateCommand::Sample { within: Rect::EVERYWHERE, most: SAMPLE_SIZE, census: None };
+        let command = StateCommand::Sample { within: Rect::EVERYWHERE, most: SAMPLE_SIZE, density: None };
         let (_, objects) = self.core.inspect(command).await?;
         let index = ObjectIndex::new(self.space, objects.into(), |_| true);
         let fleet = self.core.view.read().objects as usize;

@@ -179,7 +179,7 @@ impl Searches {
             (seq, tokio::task::spawn_blocking(move || (work(&copy.into_objects()), permit).0))
         } else {
             let (seq, objects) =
-                self.core.inspect(StateCommand::Sample { within, most: usize::MAX, census: None }).await?;
+                self.core.inspect(StateCommand::Sample { within, most: usize::MAX, density: None }).await?;
             (seq, tokio::task::spawn_blocking(move || (work(&objects), permit).0))
         };
         Ok((seq, outcome.await.map_err(|_| Unavailable::Stopping)?))

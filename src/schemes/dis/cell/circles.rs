@@ -2,7 +2,7 @@
 
 use super::CellPe;
 use crate::dssp::Counters;
-use crate::geometry::{Disc, Kernels, Level, Rect, Shape, Space};
+use crate::geometry::{Disc, Kernels, Level, Shape, Space};
 use crate::model::{CompiledQuery, Form, Id};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::dis::focal_queries::focal_filter;
@@ -10,7 +10,6 @@ use crate::schemes::dis::growth::members_gained;
 use crate::schemes::dis::index::{ListedObject, NodeNo, ProbeScope};
 use crate::schemes::dis::layers::Layers;
 use crate::schemes::dis::messages::{CellOp, OpKind};
-use crate::schemes::dis::schedule::ProbeReach;
 use crate::schemes::dis::step_join::{PairChange, StepJoin};
 use crate::schemes::query::LevelChange;
 
@@ -18,24 +17,12 @@ use crate::schemes::query::LevelChange;
 pub(super) struct Join {
     pub members: Layers,
     pub focals: Layers,
-    /// Its radius and its margin together.
-    pub reach: f64,
 }
 
 impl Join {
     #[inline]
     fn layers(&self, op: &CellOp) -> &Layers {
         if op.kind == OpKind::ProbeAsMember { &self.focals } else { &self.members }
-    }
-
-    #[inline]
-    pub fn reach(&self, space: Space, op: &CellOp) -> ProbeReach<'_> {
-        if op.leaves && op.enters && space.is_within_box(op.from, op.to, self.reach) {
-            let both = space.box_within(&Rect::between(op.from, op.to), self.reach);
-            return (self.layers(op), [both, Rect::EMPTY]);
-        }
-        let around = |counts: bool, at| if counts { space.box_within(&Rect::at(at), self.reach) } else { Rect::EMPTY };
-        (self.layers(op), [around(op.leaves, op.from), around(op.enters, op.to)])
     }
 }
 
@@ -67,7 +54,7 @@ impl CellPe {
             }
         };
         if let (Some(root), &Form::Circle { radius, margin }) = (root, &query.form)
-            && op.leaves & op.enters & self.incremental
+            && op.leaves & op.enters
             && self.space.is_within_box(op.from, op.to, radius)
         {
             let (old, new) =
@@ -76,10 +63,7 @@ impl CellPe {
         } else {
             let [old, new] = circles(self.space, query, op);
             let scope = root.map_or_else(|| ProbeScope::Layers(self.joins[&op.target].layers(op)), ProbeScope::Cell);
-            let (together, apart) = ([[old.as_ref(), new.as_ref()]], [[old.as_ref(), None], [None, new.as_ref()]]);
-            for &shapes in if self.incremental { &together[..] } else { &apart } {
-                self.index.probe(kernels, scope, shapes, &mut visit);
-            }
+            self.index.probe(kernels, scope, [old.as_ref(), new.as_ref()], &mut visit);
         }
         self.growth.count(op.target, &query.id, gained);
     }

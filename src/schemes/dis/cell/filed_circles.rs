@@ -8,7 +8,7 @@ use crate::geometry::{Level, Point, Shape};
 use crate::model::{CompiledQuery, Id};
 use crate::schemes::dis::growth::{GrowthGuard, members_gained};
 use crate::schemes::dis::index::{CircleKind, ListedObject, MovingCircle};
-use crate::schemes::dis::messages::{AnswerAddress, CellOp, OpKind};
+use crate::schemes::dis::messages::{CellOp, OpKind};
 use crate::schemes::query::LevelChange;
 
 /// A filed circle of a range query, with the object that it is centred on.
@@ -23,7 +23,7 @@ impl<'a> FiledCircle<'a> {
     #[inline]
     pub fn of(circle: &'a MovingCircle, query: &'a CompiledQuery) -> FiledCircle<'a> {
         let Shape::Disc(disc) = &circle.shape else { unreachable!("a filed circle is a disc") };
-        FiledCircle { no: circle.address.slot, query, kind: circle.kind, center: (&circle.except, disc.center()) }
+        FiledCircle { no: circle.no, query, kind: circle.kind, center: (&circle.except, disc.center()) }
     }
 
     /// Tells QueryPE that the level of another object in it has changed.
@@ -63,18 +63,15 @@ impl CellPe {
         let ([_, shape], filter) = (circles(self.space, &query, op), kind.filter(&query));
         let shape = shape.filter(|_| !self.growth.is_abandoned(no));
         let entry = *self.filed_circles.entry((no, op.id.clone())).or_insert_with(|| {
-            let (address, layers) = (AnswerAddress { hash: 0, slot: no }, self.index.layout.cell_layers(filter));
-            self.index.queries.add_circle(MovingCircle::new(query.clone(), kind, op.id.clone(), address, layers))
+            let layers = self.index.layout.cell_layers(filter);
+            self.index.queries.add_circle(MovingCircle::new(query.clone(), kind, op.id.clone(), no, layers))
         });
         let circle = FiledCircle { no, query: &query, kind, center: (&op.id, op.at()) };
-        let mut visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
+        let visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
             if *id != op.id && filter.matches(attrs) {
                 circle.send_change(&mut self.changes, &mut self.growth, op.when, (id, at), levels);
             }
         };
-        if !self.incremental {
-            self.index.move_circle(entry, Shape::NOTHING, &mut visit);
-        }
         if let Some(shape) = shape {
             self.index.move_circle(entry, shape, visit);
         } else {

@@ -8,10 +8,8 @@ mod queries;
 
 use super::growth::GrowthGuard;
 use super::index::{EntryNo, IndexPolicy, ShardIndex};
-use super::knn::KnnSearch;
 use super::layout::Layout;
-use super::messages::{CellOp, KnnCandidate, KnnRequest};
-use super::schedule::{in_order, is_worth_sorting};
+use super::messages::CellOp;
 use crate::dssp::{AnyPe, Firing, LogicalTime, Message, Outbox, PartitionKey, Pe, PeKind, QueryNo, Role, ShardSetup};
 use crate::geometry::{Kernels, Space};
 use crate::model::{Feature, Id};
@@ -28,10 +26,9 @@ pub(in crate::schemes) static CELL: PeKind = PeKind {
     role: Role::Server,
     keys: &[PartitionKey::named("cell"), PartitionKey::OBJECT],
     needs: &[<Arc<Layout>>::STREAM, CellOp::STREAM],
-    accepts: &[KnnRequest::STREAM],
-    gives: &[LevelChange::STREAM, KnnCandidate::STREAM],
+    accepts: &[],
+    gives: &[LevelChange::STREAM],
     honours: &[Feature::Fence, Feature::Follow, Feature::Each, Feature::Where, Feature::Margin, Feature::Corridor],
-    is_active: |_| true,
     prepare: |table| {
         let params: Params = crate::dssp::params(table)?;
         Ok(Box::new(move |setup| AnyPe::new(CellPe::new(params, setup))))
@@ -42,16 +39,12 @@ struct CellPe {
     space: Space,
     shard: usize,
     policy: IndexPolicy,
-    incremental: bool,
     index: ShardIndex,
     /// The circles of range queries that are filed in this shard, by their query and the object at their centre.
     filed_circles: HashMap<(QueryNo, Id), EntryNo>,
     joins: HashMap<QueryNo, Join>,
-    knn_search: KnnSearch,
     changes: Outbox<LevelChange>,
     growth: GrowthGuard,
-    /// The passes over the index that changes of fences have taken in this epoch.
-    fence_searches: u64,
     /// How often the circle of an `each` query has been placed in this epoch.
     placed_around_focals: u64,
     placed_around_members: u64,
@@ -64,32 +57,22 @@ impl Pe for CellPe {
         {
             self.start_afresh(layout);
         }
-        if firing.round.number == 0 {
-            self.growth.begin_epoch(firing.timeline);
-            self.apply_epoch(firing);
-            self.growth.end_epoch(firing);
-            let counters = &mut firing.counters;
-            counters.take_from("fence searches", "", &mut self.fence_searches);
-            counters.take_from(SWITCHES, "circle filed around a focal", &mut self.placed_around_focals);
-            counters.take_from(SWITCHES, "circle filed around a member", &mut self.placed_around_members);
-        }
-        for request in firing.take::<KnnRequest>().into_iter().flatten() {
-            self.knn_search.serve(&mut self.index, request);
-        }
-        if firing.round.is_last {
-            self.knn_search.end_epoch();
-            self.index.sweep();
-        }
+        self.growth.begin_epoch(firing.timeline);
+        self.apply_epoch(firing);
+        self.index.sweep();
+        self.growth.end_epoch(firing);
+        let counters = &mut firing.counters;
+        counters.take_from(SWITCHES, "circle filed around a focal", &mut self.placed_around_focals);
+        counters.take_from(SWITCHES, "circle filed around a member", &mut self.placed_around_members);
         firing.send(&mut self.changes);
-        firing.send(&mut self.knn_search.candidate_updates);
     }
 }
 
 impl CellPe {
     fn new(params: Params, setup @ &ShardSetup { settings, shard, shards, keys, .. }: &ShardSetup) -> CellPe {
-        let Params { index, leaf_objects, leaf_level: LeafLevel(leaf_level), incremental, vector_kernels } = params;
-        let kernels = if vector_kernels { Kernels::detect() } else { Kernels::Portable };
-        let policy = IndexPolicy { index, leaf_objects: leaf_objects.get().into(), leaf_level, kernels };
+        let Params { index, leaf_objects, leaf_level: LeafLevel(leaf_level) } = params;
+        let policy =
+            IndexPolicy { index, leaf_objects: leaf_objects.get().into(), leaf_level, kernels: Kernels::detect() };
         let (space, index) = (settings.space, ShardIndex::new(Arc::new(Layout::initial(keys, shards)), policy));
         CellPe {
             space,
@@ -97,12 +80,9 @@ impl CellPe {
             filed_circles: HashMap::new(),
             joins: HashMap::new(),
             policy,
-            incremental,
             index,
-            knn_search: KnnSearch::new(space, setup.outbox()),
             changes: setup.outbox(),
             growth: GrowthGuard::new(shards),
-            fence_searches: 0,
             placed_around_focals: 0,
             placed_around_members: 0,
         }
@@ -113,22 +93,14 @@ impl CellPe {
         let batches = firing.take::<CellOp>();
         let (mut members, moves): (Vec<&[CellOp]>, Vec<_>) =
             batches.iter().map(Vec::as_slice).partition(|ops| ops.first().is_some_and(CellOp::is_for_step_join));
-        let changes = firing.timeline.changes;
-        let runs = changes.chunk_by(|a, b| a.step == b.step).count();
-        let count: usize = moves.iter().map(|ops| ops.len()).sum();
-        if members.is_empty() && runs > 0 && !is_worth_sorting(count / runs, &self.index) {
-            // Few ops lie between the changes, so prefetching has to run across those.
-            self.apply(&moves, changes);
+        if members.is_empty() {
+            self.apply(&moves, firing.timeline.changes);
         } else {
-            self.apply_run_by_run(moves.clone(), &mut members, firing);
-        }
-        if !firing.round.is_last && !self.index.layout.has_replicas() {
-            let later = moves.iter().map(|ops| &ops[ops.partition_point(|op| op.when.step() == 0)..]);
-            self.knn_search.remember(&in_order(&later.collect::<Vec<_>>()));
+            self.apply_run_by_run(moves, &mut members, firing);
         }
     }
 
-    /// Applies each run of ops between two changes of query on its own, so that it can be sorted by cell.
+    /// Applies each run of ops between two changes of query on its own, and then joins its steps.
     fn apply_run_by_run(&mut self, mut rest: Vec<&[CellOp]>, members: &mut [&[CellOp]], firing: &mut Firing) {
         for changes in firing.timeline.changes.chunk_by(|a, b| a.step == b.step) {
             let when = LogicalTime::queries(changes[0].step);
@@ -141,13 +113,12 @@ impl CellPe {
         self.join_steps(members, usize::MAX, firing.counters);
     }
 
-    /// Takes a new layout, and keeps only the queries. EntrancePE sends the objects again, and NearestPE its circles.
+    /// Takes a new layout, and keeps only the queries. EntrancePE sends the objects again, and the circles around them.
     fn start_afresh(&mut self, layout: Arc<Layout>) {
         let queries = self.index.queries.take_ranges();
         self.filed_circles.clear();
         self.joins.clear();
         self.index = ShardIndex::new(layout, self.policy);
-        self.knn_search = KnnSearch::new(self.space, self.knn_search.candidate_updates.clone());
         for (no, query) in queries {
             self.register(LogicalTime::RELOAD_QUERIES, no, query);
         }

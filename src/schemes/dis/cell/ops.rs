@@ -3,16 +3,15 @@
 use super::CellPe;
 use super::filed_circles::FiledCircle;
 use crate::dssp::{LogicalTime, QueryChange};
-use crate::geometry::{Kernels, Level, Point};
-use crate::schemes::dis::fence_tests::find_level_changes;
-use crate::schemes::dis::index::{EntryNo, IndexedQuery, KNN_CIRCLE, NodePair};
+use crate::geometry::{Kernels, Level, Point, prefetch};
+use crate::schemes::dis::fences::find_level_changes;
+use crate::schemes::dis::index::{EntryNo, IndexedQuery, NodePair};
 use crate::schemes::dis::messages::{CellOp, OpKind};
-use crate::schemes::dis::schedule::{OpSchedule, ScheduledOp};
 use crate::schemes::query::LevelChange;
 
 /// How many ops lie between the stages of prefetching.
 const STAGE: usize = 3;
-/// The size of the ring of leaves that have been found ahead. It exceeds two stages.
+/// The size of the ring of roots and leaves that have been found ahead. It exceeds two stages.
 const HINTS: usize = 8;
 /// Moves are tested against fences once this many tests wait.
 const POSTPONED: usize = 256;
@@ -31,40 +30,39 @@ impl CellPe {
 
     #[inline(always)]
     fn apply_with(&mut self, kernels: Kernels, batches: &[&[CellOp]], mut changes: &[QueryChange]) {
-        let reach = |op: &CellOp| self.joins[&op.target].reach(self.space, op);
-        let OpSchedule { mut tasks, since } =
-            OpSchedule::new(&mut self.index, batches, (!self.joins.is_empty()).then_some(reach), changes.is_empty());
-        let mut hints = [NodePair::default(); HINTS];
+        let ops = in_order(batches);
+        let mut found = [(NodePair::default(), NodePair::default()); HINTS];
         let mut postponed = Vec::new();
-        // In each turn, one task is applied, and three later ones each come a stage nearer to the cache.
-        for turn in 0..tasks.len() + 2 * STAGE {
-            if let Some(task) = tasks.get(turn + 2 * STAGE) {
-                task.prefetch();
+        // In each turn, one op is applied, and three later ones each come a stage nearer to the cache.
+        for turn in 0..ops.len() + 2 * STAGE {
+            if let Some(op) = ops.get(turn + 2 * STAGE) {
+                prefetch(&op.when);
+                prefetch(&op.kind);
             }
-            if let Some(task) = tasks.get_mut(turn) {
-                if since.is_none() {
-                    task.look_up(&mut self.index);
+            if let Some(op) = ops.get(turn) {
+                found[turn % HINTS] = Default::default();
+                if op.is_move() {
+                    let roots = self.index.roots(op);
+                    found[turn % HINTS] = (roots, self.index.locate(op, roots));
                 }
-                hints[turn % HINTS] =
-                    if task.op.is_move() { self.index.locate(task.op, task.roots()) } else { NodePair::default() };
             }
             let next = turn.wrapping_sub(STAGE);
-            if let Some(task) = tasks.get(next) {
-                self.index.prefetch_lists(hints[next % HINTS], task.op.has_circle());
+            if let Some(op) = ops.get(next) {
+                self.index.prefetch_lists(found[next % HINTS].1, op.has_circle());
             }
             let due = turn.wrapping_sub(2 * STAGE);
-            if let Some(task) = tasks.get(due) {
+            if let Some(op) = ops.get(due) {
                 while let Some(change) = changes.first()
-                    && LogicalTime::queries(change.step) <= task.op.when
+                    && LogicalTime::queries(change.step) <= op.when
                 {
                     // The tests that wait are of the fences as they were. The hints stay valid, since a change of
                     // query makes and drops no node.
                     self.test_fences(&mut postponed);
                     self.change_queries_of_next_step(&mut changes);
                 }
-                self.apply_task(kernels, task, hints[due % HINTS], since, &mut postponed);
+                self.apply_op(kernels, op, found[due % HINTS], &mut postponed);
             }
-            if postponed.len() >= POSTPONED || due == tasks.len().wrapping_sub(1) {
+            if postponed.len() >= POSTPONED || due == ops.len().wrapping_sub(1) {
                 self.test_fences(&mut postponed);
             }
         }
@@ -79,34 +77,30 @@ impl CellPe {
         self.change_queries(LogicalTime::queries(step), QueryChange::take_step(changes, step));
     }
 
-    /// `since` is that of the schedule.
     #[inline(always)]
-    fn apply_task<'a>(
+    fn apply_op<'a>(
         &mut self,
         kernels: Kernels,
-        task @ &ScheduledOp { op, .. }: &ScheduledOp<'a>,
-        hint: NodePair,
-        since: Option<LogicalTime>,
+        op: &'a CellOp,
+        (roots, hint): (NodePair, NodePair),
         postponed: &mut Vec<FenceTest<'a>>,
     ) {
-        let is_applied = matches!(op.kind, OpKind::Move | OpKind::MoveAndProbe)
-            && hint[0].filter(|_| hint[0] == hint[1]).is_some_and(
-                #[inline(always)]
-                |leaf| self.index.try_move_within_leaf(kernels, op, leaf, |no| postponed.push((op, [true; 2], no))),
-            );
         match op.kind {
-            _ if is_applied => {}
             OpKind::Move | OpKind::MoveAndProbe => {
-                self.apply_move(kernels, op, task.roots().map(|root| root.is_some()), hint, postponed);
-                self.knn_search.after_move(&mut self.index, since.unwrap_or(op.when));
+                let mut postpone = |no| postponed.push((op, [true; 2], no));
+                match hint {
+                    [Some(old), Some(new)]
+                        if old == new && self.index.try_move_within_leaf(kernels, op, old, &mut postpone) => {}
+                    _ => self.apply_move(kernels, op, [op.leaves, op.enters], hint, postponed),
+                }
             }
             OpKind::Load => self.index.load(op, hint),
             OpKind::Place | OpKind::PlaceAsFocal | OpKind::PlaceAsMember => self.place(op),
             OpKind::ProbeAsFocal | OpKind::ProbeAsMember | OpKind::ProbeAsBoth => {}
-            OpKind::Member | OpKind::Guest | OpKind::Waypoint => unreachable!("step joins have their own batches"),
+            OpKind::Member | OpKind::Halo | OpKind::EarlierMove => unreachable!("step joins have their own batches"),
         }
         if op.is_probe() {
-            self.probe(kernels, op, task.roots()[0], hint[1]);
+            self.probe(kernels, op, roots[0], hint[1]);
         }
     }
 
@@ -144,9 +138,6 @@ impl CellPe {
                 |level, attrs| if level != Level::Out && entry.counts(&op.id, attrs) { level } else { Level::Out };
             let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];
             match entry {
-                IndexedQuery { circle: Some(circle), .. } if no & KNN_CIRCLE != 0 => {
-                    self.knn_search.note_move(no, circle, op, levels);
-                }
                 _ if levels[0] == levels[1] => {}
                 IndexedQuery { circle: Some(circle), query, .. } => {
                     let circle = FiledCircle::of(circle, query);
@@ -159,5 +150,30 @@ impl CellPe {
                 }
             }
         });
+    }
+}
+
+/// Merges the senders' ops in order of time, and at the same moment in order of sender, so that all shards agree on one order.
+fn in_order<'a>(batches: &[&'a [CellOp]]) -> Vec<&'a CellOp> {
+    match batches {
+        [] => Vec::new(),
+        [only] => only.iter().collect(),
+        _ => {
+            let (left, right) = batches.split_at(batches.len() / 2);
+            let (left, right) = (in_order(left), in_order(right));
+            let (mut merged, mut l, mut r) = (Vec::with_capacity(left.len() + right.len()), 0, 0);
+            while let (Some(&a), Some(&b)) = (left.get(l), right.get(r)) {
+                for ahead in [left.get(l + 8), right.get(r + 8)].into_iter().flatten() {
+                    prefetch(&ahead.when);
+                }
+                // Senders interleave at random, so a branch would be mispredicted half the time.
+                let right_first = b.when < a.when;
+                merged.push(std::hint::select_unpredictable(right_first, b, a));
+                l += usize::from(!right_first);
+                r += usize::from(right_first);
+            }
+            merged.extend(left[l..].iter().chain(&right[r..]));
+            merged
+        }
     }
 }

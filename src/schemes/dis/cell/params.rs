@@ -11,15 +11,12 @@ pub(super) struct Params {
     pub index: LocalIndex,
     pub leaf_objects: NonZeroU16,
     pub leaf_level: LeafLevel,
-    /// Whether a query that moves looks only at what differs, or is searched for afresh.
-    pub incremental: bool,
-    pub vector_kernels: bool,
 }
 
 impl Default for Params {
     fn default() -> Params {
         let (index, leaf_objects) = (LocalIndex::Quadtree, const { NonZeroU16::new(64).unwrap() });
-        Params { index, leaf_objects, leaf_level: LeafLevel(2), incremental: true, vector_kernels: true }
+        Params { index, leaf_objects, leaf_level: LeafLevel(2) }
     }
 }
 

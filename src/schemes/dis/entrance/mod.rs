@@ -1,33 +1,29 @@
-//! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent.
+//! EntrancePE, keyed by object: keeps each object's last report, drops stale ones, and expires the silent. It
+//! tests each move against the fences, and passes it on to those PEs that have queries centred on objects.
 
 mod commands;
-mod lines;
 mod routes;
 mod rows;
 
-use super::attributes::AttrStore;
-use super::boundary_filter::{BoundaryFilter, NearMove, NearMoves, Verdict};
-use super::crossings::Crossings;
 use super::event_attrs::EventAttrs;
 use super::expiry::ExpiryQueue;
+use super::fences::{Fences, Leg, Move};
 use super::layout::Layout;
 use super::messages::{CellOp, KnnInput};
-use super::objects::{Object, Objects};
 use super::router::ObjectChange;
-use super::shared::{IndexChanges, ObjectShard, SharedShard};
 use super::step_join::may_have_moves;
+use super::store::{Object, ObjectShard, SharedShard};
 use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
     Role, ShardSetup, StaleRow, Step, TooFastRow, params,
 };
 use crate::geometry::{Kernels, Point, Space};
 use crate::model::{Attrs, Feature, Id, Reason, Row, Span, Time};
-use crate::schemes::counters::SWITCHES;
-use crate::schemes::{id_table::Slot, query::ExitCause, query::Notice};
+use crate::schemes::{id_table::Slot, query::ExitCause, query::LevelChange, query::Notice};
 use hashbrown::HashMap;
 use routes::Routes;
 use rows::OwnRow;
-use std::{collections::VecDeque, mem, ops::Range, sync::Arc};
+use std::{collections::VecDeque, mem, sync::Arc};
 
 /// How long a removal keeps older reports out.
 const TOMBSTONE_LIFETIME: Span = Span::from_micros(3_600_000_000);
@@ -40,9 +36,8 @@ pub(in crate::schemes) static ENTRANCE: PeKind = PeKind {
     keys: &[PartitionKey::OBJECT],
     needs: &["records", <Arc<Layout>>::STREAM],
     accepts: &[<Arc<Epoch>>::STREAM],
-    gives: &[CellOp::STREAM, KnnInput::STREAM, Notice::STREAM],
+    gives: &[CellOp::STREAM, KnnInput::STREAM, LevelChange::STREAM, Notice::STREAM],
     honours: &[Feature::Ttl, Feature::EventAttrs, Feature::Cross, Feature::SkipFasterThan],
-    is_active: |_| true,
     prepare: |table| {
         params::<NoParams>(table)?;
         Ok(Box::new(|setup| AnyPe::reading_input(EntrancePe::new(setup))))
@@ -54,14 +49,11 @@ struct EntrancePe {
     skip_faster_than: Option<f64>,
     shard: usize,
     shards: usize,
-    /// Between epochs this has the objects and their attributes, for readers. They are here only during a firing.
+    /// Between epochs this has the objects, for readers. They are in `store` only during a firing.
     shared: SharedShard,
-    objects: Objects,
-    attr_store: AttrStore,
-    index_changes: IndexChanges,
+    store: ObjectShard,
+    fences: Fences,
     event_attrs: EventAttrs,
-    /// The slots whose objects the cells have yet to get under this layout.
-    unfiled: Range<Slot>,
     expiry: Option<ExpiryQueue>,
     /// The removed objects that are remembered, and until when.
     tombstones: HashMap<Slot, Time>,
@@ -69,9 +61,6 @@ struct EntrancePe {
     tombstone_queue: VecDeque<(Time, Slot)>,
     /// The objects that went in the open step and have not come back.
     gone: HashMap<Id, Reason>,
-    boundary_filter: BoundaryFilter,
-    near_moves: NearMoves,
-    crossings: Crossings,
     routes: Routes,
     notices: Outbox<Notice>,
     rows: Vec<OwnRow>,
@@ -82,98 +71,70 @@ struct EntrancePe {
 impl InputPe for EntrancePe {
     fn fire(&mut self, epoch: &Arc<Epoch>, firing: &mut Firing) {
         let shared = self.shared.clone();
-        let mut shard = shared.0.write();
-        shard.begin_epoch(&mut self.index_changes);
-        self.swap_objects(&mut shard);
-        self.apply_epoch(epoch, firing);
-        self.swap_objects(&mut shard);
-        shard.end_epoch(&mut self.index_changes);
-    }
-}
-
-impl EntrancePe {
-    fn swap_objects(&mut self, shard: &mut ObjectShard) {
-        mem::swap(&mut self.objects, &mut shard.objects);
-        mem::swap(&mut self.attr_store, &mut shard.attr_store);
-    }
-
-    fn apply_epoch(&mut self, epoch: &Epoch, firing: &mut Firing) {
-        if let Some(layout) = firing.take_joined::<Arc<Layout>>().pop() {
-            if layout.version != self.routes.router.layout.version {
-                // The cells and the replicas drop everything for a new layout.
-                let needs_objects = layout.plan.lists_objects || layout.has_replicas();
-                self.unfiled = if needs_objects { 0..self.objects.end() } else { 0..0 };
-            }
-            self.routes.follow_layout(layout, &self.objects);
-        }
-        self.routes.begin_epoch(epoch.carried == 0, &self.objects, firing.counters);
-        if self.attr_store.follow_queries(&epoch.changes, firing.counters) {
-            self.refresh_filtered_attrs();
-        }
-        self.event_attrs.begin_epoch(&epoch.changes, &self.objects, &self.attr_store);
-        self.file_objects(epoch.backfill_quota.unwrap_or(usize::MAX));
+        let mut lent = shared.0.write();
+        mem::swap(&mut self.store, &mut lent);
+        self.store.begin_epoch();
+        self.begin_epoch(epoch, firing);
         if let Some(command) = firing.timeline.command {
             self.run_command(command, epoch.steps[0].clock, firing);
         }
-        let (layout, has_crossings) = (&self.routes.router.layout, self.crossings.is_in_use());
-        self.boundary_filter.begin_epoch(layout, &epoch.changes, self.objects.len(), has_crossings);
-        let is_command = firing.timeline.command.is_some();
-        let counters = &mut *firing.counters;
+        let (is_command, counters) = (firing.timeline.command.is_some(), &mut *firing.counters);
         Kernels::detect().within(
             #[inline(always)]
             |_| self.take_steps(epoch, is_command, counters),
         );
-        self.finish_near_moves(epoch, counters);
-        self.routes.router.nearest.flush();
-        firing.emit(mem::take(&mut self.attr_store.refused));
-        firing.send(&mut self.routes.router.ops);
-        firing.send(&mut self.routes.move_log.members);
-        firing.send(&mut self.routes.router.nearest.inputs);
-        firing.send(&mut self.notices);
-        firing.emit(mem::take(&mut self.stale_rows));
-        firing.emit(mem::take(&mut self.too_fast_rows));
-    }
-
-    fn finish_near_moves(&mut self, epoch: &Epoch, counters: &mut Counters) {
-        if !self.boundary_filter.is_in_use() {
-            return;
-        }
-        self.near_moves.test_all(&mut self.boundary_filter, &epoch.block);
-        for (shard, changes) in self.near_moves.changes.take_batches() {
-            self.notices.push(shard, Notice::Changes(changes));
-        }
-        if self.near_moves.tested > 0 {
-            counters.add(SWITCHES, "move tested at the entrance", mem::take(&mut self.near_moves.tested));
-        }
+        self.end_epoch(firing);
+        self.store.end_epoch();
+        mem::swap(&mut self.store, &mut lent);
     }
 }
 
 impl EntrancePe {
     fn new(setup @ &ShardSetup { settings, shard, shards, .. }: &ShardSetup) -> EntrancePe {
+        let routes = Routes::new(setup);
         EntrancePe {
             space: settings.space,
             skip_faster_than: settings.skip_faster_than,
-            crossings: Crossings::new(settings.space),
-            too_fast_rows: Vec::new(),
             shard,
             shards,
             shared: SharedShard::default(),
-            index_changes: IndexChanges::default(),
+            store: ObjectShard::default(),
+            fences: Fences::new(setup, routes.router.layout.clone()),
             event_attrs: EventAttrs::default(),
-            objects: Objects::default(),
-            attr_store: AttrStore::default(),
-            unfiled: 0..0,
             expiry: settings.ttl.map(ExpiryQueue::new),
             tombstones: HashMap::new(),
             tombstone_queue: VecDeque::new(),
             gone: HashMap::new(),
-            boundary_filter: BoundaryFilter::default(),
-            near_moves: NearMoves::new(setup.outbox::<Notice>().for_other_messages()),
-            routes: Routes::new(setup),
+            routes,
             notices: setup.outbox(),
             rows: Vec::new(),
             stale_rows: Vec::new(),
+            too_fast_rows: Vec::new(),
         }
+    }
+
+    fn begin_epoch(&mut self, epoch: &Epoch, firing: &mut Firing) {
+        let layout = firing.take_joined::<Arc<Layout>>().pop().expect("each epoch begins with its layout");
+        if layout.plan.fences_in_cells && !self.routes.router.layout.plan.fences_in_cells {
+            self.store.release_tree();
+        }
+        self.fences.begin_epoch(&layout, firing);
+        let has_new_filters = self.store.attrs.follow_queries(&epoch.changes, firing.counters);
+        self.routes.follow_layout(layout, has_new_filters, &mut self.store);
+        self.routes.begin_epoch(epoch.carried == 0, &self.store.objects, firing.counters);
+        self.event_attrs.begin_epoch(&epoch.changes, &self.store);
+    }
+
+    fn end_epoch(&mut self, firing: &mut Firing) {
+        self.fences.end_epoch(&self.store.objects, firing);
+        self.routes.router.nearest.flush();
+        firing.send(&mut self.routes.router.ops);
+        firing.send(&mut self.routes.move_log.members);
+        firing.send(&mut self.routes.router.nearest.inputs);
+        firing.send(&mut self.notices);
+        firing.emit(mem::take(&mut self.store.attrs.refused));
+        firing.emit(mem::take(&mut self.stale_rows));
+        firing.emit(mem::take(&mut self.too_fast_rows));
     }
 
     /// Applies this shard's rows step by step, and skips the steps that have nothing for it.
@@ -186,10 +147,6 @@ impl EntrancePe {
         while let Some(&Step { clock, .. }) = epoch.steps.get(step) {
             self.forget_tombstones(clock);
             next = self.apply_rows_of_step(epoch, step, &mut rows, next, counters);
-            // A plain fence needs nothing at the end of its step, so that step may be skipped.
-            while changes.first().is_some_and(|change| change.is_plain) {
-                changes = &changes[1..];
-            }
             let next_change = changes.first().map_or(usize::MAX, |change| change.step);
             let has_work =
                 || next_change == step || self.has_notices() || self.expires_by(clock) || self.routes.has_step_joins();
@@ -224,8 +181,8 @@ impl EntrancePe {
             && window[0].row < end
         {
             let own = window[0];
-            self.prefetch_ahead(epoch, window, next);
-            self.apply(epoch, first_time.later(own.row as usize - first_row), clock, own, next, counters);
+            self.prefetch_ahead(window, next);
+            self.apply(epoch, first_time.later(own.row as usize - first_row), clock, own, counters);
             next += 1;
         }
         next
@@ -244,7 +201,7 @@ impl EntrancePe {
         !self.gone.is_empty()
             || !self.routes.focal_queries.ended.is_empty()
             || self.event_attrs.has_notices()
-            || self.crossings.has_open_work()
+            || self.fences.has_open_crossings()
     }
 
     #[inline(always)]
@@ -259,23 +216,25 @@ impl EntrancePe {
         when: LogicalTime,
         clock: Time,
         OwnRow { row, hash, likely }: OwnRow,
-        number: usize,
         counters: &mut Counters,
     ) {
         let row = row as usize;
         let (&Row { ref id, at: to }, t) = (&epoch.block.rows()[row], epoch.block.times()[row]);
-        let found =
-            if to.is_somewhere() { self.objects.find_likely(likely, hash, id) } else { self.objects.find(hash, id) };
+        let found = if to.is_somewhere() {
+            self.store.objects.find_likely(likely, hash, id)
+        } else {
+            self.store.objects.find(hash, id)
+        };
         let slot = match found {
             Some(slot) => slot,
-            None if to.is_somewhere() => self.objects.insert(hash, id.clone()),
+            None if to.is_somewhere() => self.store.objects.insert(hash, id.clone()),
             // The removal of something unknown, or a record that is not about an object.
             None => return,
         };
         if !to.is_somewhere() && epoch.block.rows()[row].is_set() {
             return self.apply_set(epoch, when, slot, row, counters);
         }
-        let object = &mut self.objects[slot];
+        let object = &mut self.store.objects[slot];
         if t != Time::NONE && t < object.t {
             self.drop_stale(row - epoch.start, counters);
             return;
@@ -290,7 +249,7 @@ impl EntrancePe {
             return;
         }
         let last_t = object.t;
-        if self.skip_faster_than.is_some_and(|limit| lines::is_too_fast(self.space, limit, object, to, t)) {
+        if self.skip_faster_than.is_some_and(|limit| is_too_fast(self.space, limit, object, to, t)) {
             counters.too_fast += 1;
             self.too_fast_rows.push(TooFastRow((row - epoch.start) as u32));
             return;
@@ -298,10 +257,10 @@ impl EntrancePe {
         object.at = to;
         object.t = object.t.max(t);
         counters.positions += 1;
-        self.index_changes.note_change(slot);
+        self.store.note_change(slot);
         if !from.is_somewhere() {
             counters.objects += 1;
-            self.index_changes.note_presence(id, true);
+            self.store.note_presence(slot, true);
             if !self.tombstones.is_empty() {
                 self.tombstones.remove(&slot);
             }
@@ -312,58 +271,91 @@ impl EntrancePe {
         if let Some(expiry) = &mut self.expiry {
             expiry.renew(slot, clock);
         }
-        let has_new_attrs = !epoch.block.attrs(row).is_empty() && self.change_attrs(epoch, slot, row, counters);
-        let mut is_skipped = !has_new_attrs;
-        if has_new_attrs {
-            self.route_change_of_attrs(when, slot, from);
+        let old_attrs =
+            if epoch.block.attrs(row).is_empty() { None } else { self.change_attrs(epoch, slot, row, counters) };
+        let has_new_attrs = old_attrs.is_some();
+        if let Some(old_attrs) = old_attrs {
+            self.tell_change_of_attrs(when, slot, from, old_attrs);
         } else if from != to {
-            let verdict = self.boundary_filter.judge(number, from, to);
-            is_skipped = matches!(verdict, Verdict::Skip);
-            if let Verdict::TestListed = verdict {
-                let attrs = self.objects.attrs(slot);
-                let near_move = || NearMove { when, row: row as u32, ends: [from, to], attrs: attrs.clone() };
-                self.near_moves.push(&mut self.boundary_filter, &epoch.block, near_move);
-            }
-            let is_for_cells = matches!(verdict, Verdict::SendToCells);
-            if is_for_cells || self.routes.router.layout.has_replicas() || self.routes.logs_moves() {
-                let change = ObjectChange { when, id, from, to, attrs: self.objects.attrs(slot), old_attrs: None };
-                self.routes.send(slot, &change, is_for_cells);
-            }
+            self.tell_move(when, slot, id, [from, to]);
         }
-        if self.crossings.is_in_use() && from.is_somewhere() {
+        if self.fences.tells_crossings() && from.is_somewhere() {
             // All records of a step have one time, and a record without one is a step alone.
-            let is_first_report = t == Time::NONE || t != last_t;
-            self.look_for_crossings(slot, from, is_first_report && !has_new_attrs, is_skipped);
+            let is_only_change = (t == Time::NONE || t != last_t) && !has_new_attrs;
+            let leg = Leg { slot, id, from, to, attrs: self.store.attrs.get(slot), is_only_change };
+            self.fences.look_for_crossings(self.space, &leg);
+        }
+    }
+
+    /// Tells the fences, the cells and NearestPE of an object that has moved or appeared, with the attributes it had.
+    #[inline(always)]
+    fn tell_move(&mut self, when: LogicalTime, slot: Slot, id: &Id, [from, to]: [Point; 2]) {
+        if self.fences.is_watching() {
+            let attrs = if self.fences.has_filters() { self.store.attrs.get(slot).clone() } else { Attrs::default() };
+            let was_somewhere = from.is_somewhere();
+            let (counts, ends) = ([was_somewhere, true], [if was_somewhere { from } else { to }, to]);
+            self.fences.push(&self.store.objects, || Move { when, slot, counts, ends, attrs });
+        }
+        if self.routes.is_in_use() {
+            let change = ObjectChange { when, id, from, to, attrs: self.store.objects.attrs(slot), old_attrs: None };
+            self.routes.send(slot, &change);
+        }
+    }
+
+    /// As [`tell_move`](Self::tell_move), for an object that the filters may say something else of now.
+    #[inline(never)]
+    fn tell_change_of_attrs(&mut self, when: LogicalTime, slot: Slot, from: Point, old_attrs: Attrs) {
+        let ObjectShard { objects, attrs, .. } = &mut self.store;
+        let to = objects[slot].at;
+        if self.fences.is_watching() {
+            if from.is_somewhere() {
+                self.fences.push(objects, || Move {
+                    when,
+                    slot,
+                    counts: [true, false],
+                    ends: [from, to],
+                    attrs: old_attrs,
+                });
+            }
+            self.fences.push(objects, || Move {
+                when,
+                slot,
+                counts: [false, true],
+                ends: [to; 2],
+                attrs: attrs.get(slot).clone(),
+            });
+        }
+        if self.routes.is_in_use() {
+            let old_attrs = objects.replace_attrs(slot, attrs.filtered(slot));
+            let (id, attrs) = (&objects[slot].id, objects.attrs(slot));
+            self.routes.send(slot, &ObjectChange { when, id, from, to, attrs, old_attrs: Some(&old_attrs) });
         }
     }
 
     #[inline(never)]
     fn apply_set(&mut self, epoch: &Epoch, when: LogicalTime, slot: Slot, row: usize, counters: &mut Counters) {
-        let at = self.objects[slot].at;
-        self.index_changes.note_change(slot);
-        if at.is_somewhere() && self.change_attrs(epoch, slot, row, counters) {
-            self.route_change_of_attrs(when, slot, at);
-            self.crossings.note_set(slot);
+        let at = self.store.objects[slot].at;
+        self.store.note_change(slot);
+        if at.is_somewhere()
+            && let Some(old_attrs) = self.change_attrs(epoch, slot, row, counters)
+        {
+            self.tell_change_of_attrs(when, slot, at, old_attrs);
+            self.fences.note_set(slot);
         }
     }
 
-    /// Makes a row's changes of attribute. True if filters read any of those that changed.
+    /// Makes a row's changes of attribute. If a filter may say something else now, it gives what filters read before.
     #[inline]
-    fn change_attrs(&mut self, epoch: &Epoch, slot: Slot, row: usize, counters: &mut Counters) -> bool {
-        let is_filtered = self.attr_store.apply(slot, epoch, row, counters);
+    fn change_attrs(&mut self, epoch: &Epoch, slot: Slot, row: usize, counters: &mut Counters) -> Option<Attrs> {
+        let old_attrs = self.store.attrs.apply(slot, epoch, row, counters);
         if self.event_attrs.is_in_use() {
-            self.event_attrs.note_change(&self.objects[slot].id, epoch.block.attrs(row), self.attr_store.get(slot));
+            self.event_attrs.note_change(
+                &self.store.objects[slot].id,
+                epoch.block.attrs(row),
+                self.store.attrs.get(slot),
+            );
         }
-        is_filtered
-    }
-
-    /// Tells the cells of an object that has come from `from`, and has other attributes for the filters now.
-    #[inline]
-    fn route_change_of_attrs(&mut self, when: LogicalTime, slot: Slot, from: Point) {
-        let old_attrs = self.objects.replace_attrs(slot, self.attr_store.filtered(slot));
-        let (Object { id, at, .. }, attrs) = (&self.objects[slot], self.objects.attrs(slot));
-        let change = ObjectChange { when, id, from, to: *at, attrs, old_attrs: Some(&old_attrs) };
-        self.routes.send(slot, &change, true);
+        old_attrs
     }
 
     #[cold]
@@ -372,36 +364,30 @@ impl EntrancePe {
         self.stale_rows.push(StaleRow(row_of_epoch as u32));
     }
 
-    /// Gives the cells the attributes that filters have just begun to read. No answer changes by that, since those
-    /// filters come later in the epoch.
-    fn refresh_filtered_attrs(&mut self) {
-        for slot in 0..self.attr_store.end() {
-            let attrs = self.attr_store.filtered(slot);
-            if attrs == *self.objects.attrs(slot) {
-                continue;
-            }
-            let old_attrs = self.objects.replace_attrs(slot, attrs);
-            if !self.unfiled.contains(&slot) {
-                let Object { id, at, .. } = &self.objects[slot];
-                let (when, attrs) = (LogicalTime::RELOAD_OBJECTS, self.objects.attrs(slot));
-                let change = ObjectChange { when, id, from: *at, to: *at, attrs, old_attrs: Some(&old_attrs) };
-                self.routes.refile(slot, &change);
-            }
-        }
-    }
-
     /// Takes an object out of space, and leaves its slot.
     fn remove_from_space(&mut self, slot: Slot, when: LogicalTime, reason: Reason, counters: &mut Counters) {
-        self.index_changes.note_change(slot);
-        self.index_changes.note_presence(&self.objects[slot].id, false);
-        self.event_attrs.note_removal(&self.objects[slot].id, self.attr_store.get(slot));
-        self.attr_store.set(slot, Attrs::default());
-        let attrs = self.objects.replace_attrs(slot, Attrs::default());
-        let object = &mut self.objects[slot];
-        let change =
-            ObjectChange::disappearance(when, &object.id, mem::replace(&mut object.at, Point::NOWHERE), &attrs);
-        self.routes.send(slot, &change, true);
-        self.gone.insert(object.id.clone(), reason);
+        self.store.note_change(slot);
+        self.store.note_presence(slot, false);
+        let ObjectShard { objects, attrs, .. } = &mut self.store;
+        let from = mem::replace(&mut objects[slot].at, Point::NOWHERE);
+        self.event_attrs.note_removal(&objects[slot].id, attrs.get(slot));
+        if self.fences.is_watching() {
+            self.fences.push(objects, || Move {
+                when,
+                slot,
+                counts: [true, false],
+                ends: [from; 2],
+                attrs: attrs.get(slot).clone(),
+            });
+            // The slot may soon be another object's.
+            self.fences.test_moves(objects);
+        }
+        attrs.set(slot, Attrs::default());
+        let filtered = objects.replace_attrs(slot, Attrs::default());
+        if self.routes.is_in_use() {
+            self.routes.send(slot, &ObjectChange::disappearance(when, &objects[slot].id, from, &filtered));
+        }
+        self.gone.insert(objects[slot].id.clone(), reason);
         counters.objects -= 1;
     }
 
@@ -413,7 +399,7 @@ impl EntrancePe {
             self.tombstone_queue.pop_front();
             if self.tombstones.get(&slot) == Some(&until) {
                 self.tombstones.remove(&slot);
-                self.objects.remove(slot);
+                self.store.objects.remove(slot);
             }
         }
     }
@@ -429,19 +415,22 @@ impl EntrancePe {
         counters: &mut Counters,
     ) {
         while let Some(slot) = self.expiry.as_mut().and_then(|expiry| expiry.pop_expired(clock)) {
-            if self.objects[slot].at.is_somewhere() {
+            if self.store.objects[slot].at.is_somewhere() {
                 self.remove_from_space(slot, LogicalTime::expiry(step), Reason::Expired, counters);
-                self.objects.remove(slot);
+                self.store.objects.remove(slot);
                 counters.expired += 1;
             }
         }
         if self.routes.logs_moves() && may_have_moves(epoch, step, self.expiry.is_some()) {
-            self.routes.send_members(step, &self.objects);
+            self.routes.send_members(step, &self.store.objects);
         }
-        self.routes.change_queries(changes, &self.objects);
+        self.routes.change_queries(changes, &self.store.objects);
         self.routes.begin_step();
-        if !changes.is_empty() || self.crossings.has_open_work() {
-            self.crossings.close_step(step, changes, &self.objects, &mut self.notices);
+        if !changes.is_empty() {
+            self.fences.change_queries(LogicalTime::queries(step), changes, &mut self.store);
+        }
+        if self.fences.has_open_crossings() {
+            self.fences.tell_crossings(step, changes, &self.store, &mut self.notices);
         }
         self.event_attrs.close_step(step, &mut self.notices);
         // The maps are replaced, since draining one takes time by its capacity, which the largest step has set.
@@ -459,18 +448,22 @@ impl EntrancePe {
 
     fn remember_removal(&mut self, slot: Slot, clock: Time) {
         // No report is older than one that has no time. Such a removal is also a step of its own.
-        if self.objects[slot].t == Time::NONE {
-            return self.objects.remove(slot);
+        if self.store.objects[slot].t == Time::NONE {
+            return self.store.objects.remove(slot);
         }
         self.tombstones.insert(slot, clock.plus(TOMBSTONE_LIFETIME));
         self.tombstone_queue.push_back((clock.plus(TOMBSTONE_LIFETIME), slot));
     }
+}
 
-    /// Sends up to `most` of the objects that the cells lack. All must be there before the next move.
-    fn file_objects(&mut self, most: usize) {
-        for slot in self.unfiled.by_ref().take(most).filter(|&slot| self.objects[slot].at.is_somewhere()) {
-            let (Object { id, at, .. }, attrs) = (&self.objects[slot], self.objects.attrs(slot));
-            self.routes.refile(slot, &ObjectChange::appearance(LogicalTime::RELOAD_OBJECTS, id, *at, attrs));
-        }
+/// Whether a report is later than the object's last, and could be reached from that only above a speed.
+#[inline(never)]
+fn is_too_fast(space: Space, limit: f64, last: &Object, to: Point, t: Time) -> bool {
+    if last.t == Time::NONE || t <= last.t || !last.at.is_somewhere() {
+        return false;
     }
+    let range = limit * (t.micros().abs_diff(last.t.micros()) as f64 / 1e6);
+    // No way is longer than the one along the axes, and that needs no trigonometry.
+    let longest_way = ((to.x - last.at.x).abs() + (to.y - last.at.y).abs()) * space.unit();
+    longest_way > range && space.distance(last.at, to) > range
 }

@@ -15,7 +15,6 @@ const WINDOW: usize = 4 * GROUP;
 /// with work.
 const BUCKETS_TURN: usize = 0;
 const OBJECTS_TURN: usize = 3;
-const FILTER_TURN: usize = 6;
 
 /// One of this shard's rows of the epoch.
 #[derive(Clone, Copy)]
@@ -43,38 +42,29 @@ impl EntrancePe {
             count += usize::from(shard_of(key, self.shards) == self.shard);
         }
         for own in &mut rows[..count] {
-            own.hash = self.objects.hash(&epoch.block.rows()[own.row as usize].id);
+            own.hash = self.store.objects.hash(&epoch.block.rows()[own.row as usize].id);
         }
         rows[count..count + WINDOW].fill(OwnRow::PADDING);
         rows
     }
 
-    /// Brings later rows nearer to the cache, in three stages that take turns: their buckets, then their objects, and
-    /// last their bits in the boundary filter. The window begins with this shard's row number `index`.
+    /// Brings later rows nearer to the cache, in two stages that take turns: their buckets, and then their objects.
+    /// The window begins with this shard's row number `index`.
     #[inline(always)]
-    pub(super) fn prefetch_ahead(&mut self, epoch: &Epoch, window: &mut [OwnRow; WINDOW], index: usize) {
+    pub(super) fn prefetch_ahead(&mut self, window: &mut [OwnRow; WINDOW], index: usize) {
         match index % GROUP {
             BUCKETS_TURN => {
                 for own in &window[3 * GROUP..] {
-                    self.objects.prefetch_bucket(own.hash);
+                    self.store.objects.prefetch_bucket(own.hash);
                 }
             }
             OBJECTS_TURN => {
                 let group = &mut window[2 * GROUP - OBJECTS_TURN..][..GROUP];
                 for own in group.iter_mut() {
-                    own.likely = self.objects.likely_slot(own.hash);
+                    own.likely = self.store.objects.likely_slot(own.hash);
                 }
                 for own in group {
-                    self.objects.prefetch_object(own.likely);
-                }
-            }
-            FILTER_TURN if self.boundary_filter.wants_look_ahead() => {
-                for (number, own) in (index + GROUP - FILTER_TURN..).zip(&window[GROUP - FILTER_TURN..][..GROUP]) {
-                    if let Some(row) = epoch.block.rows().get(own.row as usize)
-                        && let Some(object) = self.objects.in_slot(own.likely)
-                    {
-                        self.boundary_filter.look_ahead(number, object.at, row.at);
-                    }
+                    self.store.objects.prefetch_object(own.likely);
                 }
             }
             _ => {}

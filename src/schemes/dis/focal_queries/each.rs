@@ -3,12 +3,11 @@
 use super::centred::{EndedAnswers, FocalQuery};
 use crate::dssp::{LogicalTime, QueryNo};
 use crate::model::{CompiledQuery, Filter};
-use crate::schemes::dis::cells::Layer;
 use crate::schemes::dis::layers::Layers;
 use crate::schemes::dis::messages::OpKind;
-use crate::schemes::dis::objects::Objects;
 use crate::schemes::dis::router::{ObjectChange, Router};
 use crate::schemes::dis::step_join::joinable_reach;
+use crate::schemes::dis::store::Objects;
 use std::sync::Arc;
 
 /// How the pairs of an `each` query are found. It holds for as long as the layout does.
@@ -58,7 +57,7 @@ impl EachQuery {
         EachQuery { focal_query, focals, method }
     }
 
-    pub fn has_filed_circles(&self) -> bool {
+    fn has_filed_circles(&self) -> bool {
         matches!(self.method, Method::FiledAroundFocals | Method::FiledAroundMembers)
     }
 
@@ -133,16 +132,17 @@ impl EachQuery {
         }
     }
 
-    /// Files its circle around an object again, if it has one there. The cells drop them all for a new layout.
-    pub fn file_circle(&self, router: &mut Router, appearance: &ObjectChange) {
-        let (query, members) = (&self.focal_query.query, &self.focal_query.members);
-        let (kind, filter, layers): (_, _, &[Layer]) = match self.method {
-            Method::FiledAroundFocals => (OpKind::PlaceAsFocal, focal_filter(query), members),
-            Method::FiledAroundMembers => (OpKind::PlaceAsMember, query.filter(), &self.focals),
-            Method::Nearest | Method::Joinable | Method::Probes => return,
-        };
-        if let Some(reach) = self.focal_query.reach(layers).filter(|_| filter.matches(appearance.attrs)) {
-            router.send_circle_op(kind, self.focal_query.no, appearance, appearance.presence(), reach);
+    /// Whether the cells or NearestPE keep something for its objects, which they drop for a new layout.
+    pub fn is_kept_elsewhere(&self) -> bool {
+        self.has_filed_circles() || self.method == Method::Nearest
+    }
+
+    pub fn send_again(&self, router: &mut Router, ended: &mut EndedAnswers, appearance: &ObjectChange) {
+        let query = &self.focal_query.query;
+        if self.method != Method::FiledAroundMembers && focal_filter(query).matches(appearance.attrs) {
+            self.move_focal(router, ended, appearance, appearance.presence());
+        } else if self.method == Method::FiledAroundMembers && query.filter().matches(appearance.attrs) {
+            self.move_member(router, appearance, appearance.presence());
         }
     }
 

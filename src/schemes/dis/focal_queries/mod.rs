@@ -7,10 +7,10 @@ pub(super) use each::focal_filter;
 
 use super::cells::Layer;
 use super::layers::SetMask;
-use super::messages::{KnnCenter, OpKind};
-use super::objects::Objects;
+use super::messages::KnnCenter;
 use super::router::{ObjectChange, Router};
 use super::step_join::joinable_reach;
+use super::store::Objects;
 use crate::dssp::{LogicalTime, QueryChange, QueryNo, shard_of};
 use crate::geometry::Point;
 use crate::model::{Attrs, CompiledQuery, Focus, Form, Id};
@@ -26,6 +26,8 @@ pub(super) struct FocalQueries {
     shards: usize,
     /// The `follow` queries whose focal object belongs to this shard, by that object.
     follows: HashMap<Id, SmallVec<[FocalQuery; 1]>>,
+    /// The nearest queries with a fixed centre that this shard speaks for.
+    fixed: HashMap<QueryNo, Arc<CompiledQuery>>,
     each: HashMap<QueryNo, Arc<EachQuery>>,
     /// The `each` queries that look at layer 0, so that every move concerns them.
     each_of_all_objects: Vec<Arc<EachQuery>>,
@@ -44,6 +46,7 @@ impl FocalQueries {
             shard,
             shards,
             follows: Default::default(),
+            fixed: Default::default(),
             each: Default::default(),
             each_of_all_objects: Vec::new(),
             each_by_layer: Default::default(),
@@ -176,14 +179,21 @@ impl FocalQueries {
         }
     }
 
-    /// Under a new layout, works out the layers again and puts the filed circles back.
+    /// Under a new layout, works out the layers again and sends the filed circles and the nearest centres anew.
     pub fn reload(&mut self, router: &mut Router, objects: &Objects) {
+        let when = LogicalTime::RELOAD_QUERIES;
+        for (no, query) in std::mem::take(&mut self.fixed) {
+            self.move_fixed_center(router, when, no, &query, Some(&query));
+        }
         for (focal, focal_queries) in &mut self.follows {
             for focal_query in focal_queries {
                 focal_query.members = router.layout.cell_layers(focal_query.query.filter());
-                if let Some((object, reach)) = objects.get(focal).zip(focal_query.reach(&focal_query.members)) {
-                    let change = ObjectChange::appearance(LogicalTime::RELOAD_QUERIES, focal, object.at, Attrs::NONE);
-                    router.send_circle_op(OpKind::Place, focal_query.no, &change, change.presence(), reach);
+                if let Some(object) = objects.get(focal) {
+                    focal_query.follow(
+                        router,
+                        &mut self.ended,
+                        &ObjectChange::appearance(when, focal, object.at, Attrs::NONE),
+                    );
                 }
             }
         }
@@ -193,20 +203,17 @@ impl FocalQueries {
         for (no, each) in std::mem::take(&mut self.each) {
             self.add_each(router, no, &each.focal_query.query);
         }
-        if self.each.values().any(|each| each.has_filed_circles()) {
-            self.file_each_circles(router, objects);
+        if !self.each.values().any(|each| each.is_kept_elsewhere()) {
+            return;
         }
-    }
-
-    /// A query that has filed circles is listed under layers of one set, so each object meets it at most once.
-    fn file_each_circles(&self, router: &mut Router, objects: &Objects) {
+        // Such a query is listed under layers of one set, so each object meets it at most once.
         for (object, attrs) in objects.iter() {
-            let appearance = ObjectChange::appearance(LogicalTime::RELOAD_QUERIES, &object.id, object.at, attrs);
+            let appearance = ObjectChange::appearance(when, &object.id, object.at, attrs);
             router.find_layers(&appearance);
-            for layer in router.layers[1].clone().iter() {
-                for each in self.each_by_layer.get(&layer).into_iter().flatten() {
-                    each.file_circle(router, &appearance);
-                }
+            let layers = router.layers[1].clone();
+            let in_layers = layers.iter().flat_map(|layer| self.each_by_layer.get(&layer).into_iter().flatten());
+            for each in self.each_of_all_objects.iter().chain(in_layers).filter(|each| each.is_kept_elsewhere()) {
+                each.send_again(router, &mut self.ended, &appearance);
             }
         }
     }
@@ -227,7 +234,7 @@ impl FocalQueries {
 
     /// Starts or ends a nearest query with a fixed centre.
     fn move_fixed_center(
-        &self,
+        &mut self,
         router: &mut Router,
         when: LogicalTime,
         no: QueryNo,
@@ -239,6 +246,10 @@ impl FocalQueries {
             let at = begun.and_then(|query| query.center(router.space)).unwrap_or(Point::NOWHERE);
             let center = KnnCenter { when, no, hash, focal: Id::default(), at, query: begun.cloned() };
             router.nearest.send_center(center);
+            match begun {
+                Some(query) => self.fixed.insert(no, query.clone()),
+                None => self.fixed.remove(&no),
+            };
         }
     }
 }

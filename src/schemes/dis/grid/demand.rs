@@ -3,6 +3,7 @@
 use crate::model::{CompiledQuery, Filter, Form, Id};
 use crate::schemes::dis::bands::Bands;
 use crate::schemes::dis::layers::{LayerSet, SetMask, combinations, pinned_names};
+use crate::schemes::dis::step_join::joinable_reach;
 use hashbrown::{HashMap, HashSet};
 use std::collections::BTreeMap;
 
@@ -17,17 +18,23 @@ const FEW_RANGES: usize = 2;
 
 /// What a filter's layers are wanted for.
 #[derive(Clone, Copy)]
-enum Purpose {
-    /// A range query looks among their objects.
-    Range,
+pub(super) enum Purpose {
+    /// A fence looks among their objects.
+    Fence,
+    /// A circle that moves with an object does.
+    Circle,
+    /// An `each` circle without filters does, unless steps are joined.
+    JoinableCircle,
     /// A nearest query does.
     Nearest,
     /// They tell which `each` nearest queries an object is a focal of. They need not be filled for that.
     Focals,
 }
 
+pub(super) const PURPOSES: usize = 5;
+
 /// How many filters there are for each [`Purpose`].
-type Users = [i64; 3];
+type Users = [i64; PURPOSES];
 
 /// What the filters of a class have in common.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +57,8 @@ struct Class {
 
 #[derive(Default)]
 pub(super) struct Demand {
+    /// How many filters there are, also empty ones, that are not those of fences.
+    others: i64,
     unfiltered: Users,
     classes: BTreeMap<ClassKey, Class>,
 }
@@ -57,11 +66,17 @@ pub(super) struct Demand {
 /// The sets that are needed for each [`Purpose`].
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Needs {
-    pub ranges: SetMask,
-    pub nearest: SetMask,
-    pub focals: SetMask,
+    pub sets: [SetMask; PURPOSES],
     /// Whether some filters that are worth layers have none.
     pub lacks_layers: bool,
+}
+
+impl std::ops::Index<Purpose> for Needs {
+    type Output = SetMask;
+
+    fn index(&self, purpose: Purpose) -> &SetMask {
+        &self.sets[purpose as usize]
+    }
 }
 
 impl Demand {
@@ -69,12 +84,13 @@ impl Demand {
     #[inline]
     pub fn count(&mut self, query: &CompiledQuery, sign: i64) -> bool {
         let focals = query.options().each.as_ref();
-        let weight = match query.form {
-            Form::Fence(_) => 1,
-            Form::Circle { .. } if focals.is_none() => WORTH_LAYERS / 4,
-            _ => WORTH_LAYERS,
+        let (purpose, weight) = match query.form {
+            Form::Fence(_) => (Purpose::Fence, 1),
+            Form::Circle { .. } if focals.is_none() => (Purpose::Circle, WORTH_LAYERS / 4),
+            Form::Circle { .. } if joinable_reach(query).is_some() => (Purpose::JoinableCircle, WORTH_LAYERS),
+            Form::Circle { .. } => (Purpose::Circle, WORTH_LAYERS),
+            Form::Nearest { .. } => (Purpose::Nearest, WORTH_LAYERS),
         };
-        let purpose = if query.is_nearest() { Purpose::Nearest } else { Purpose::Range };
         let mut has_changed = self.count_filter(query.filter(), purpose, weight, sign);
         if let Some(focals) = focals {
             // An object that moves looks for the focal objects around it, but only in a range query.
@@ -86,6 +102,7 @@ impl Demand {
     }
 
     fn count_filter(&mut self, filter: &Filter, purpose: Purpose, weight: i64, sign: i64) -> bool {
+        self.others += sign * i64::from(!matches!(purpose, Purpose::Fence));
         let count = |users: &mut Users| {
             let count = &mut users[purpose as usize];
             *count += sign;
@@ -142,18 +159,13 @@ impl Demand {
         weighed.into_iter().map(|(_, set)| set).collect()
     }
 
-    /// Which of some sets the queries need. Those that none serves need layer 0. The masks say which sets a range
-    /// query may use, and which a nearest query.
-    pub fn needs(&self, sets: &[LayerSet], allowed: Option<[SetMask; 2]>) -> Needs {
+    /// Which of some sets the queries need. Those that none serves need layer 0. The masks say which sets may be used
+    /// for each purpose.
+    pub fn needs(&self, sets: &[LayerSet], allowed: [SetMask; PURPOSES]) -> Needs {
         let mut needs = Needs::default();
         let mut unserved = 0;
-        let [for_ranges, for_nearest] = allowed.unwrap_or([SetMask::ALL; 2]);
-        for (purpose, allowed, mask) in [
-            (Purpose::Range, for_ranges, &mut needs.ranges),
-            (Purpose::Nearest, for_nearest, &mut needs.nearest),
-            (Purpose::Focals, SetMask::ALL, &mut needs.focals),
-        ] {
-            let is_used = |users: Users| users[purpose as usize] > 0;
+        for (purpose, (allowed, mask)) in allowed.into_iter().zip(&mut needs.sets).enumerate() {
+            let is_used = |users: Users| users[purpose] > 0;
             if is_used(self.unfiltered) {
                 mask.add(0);
             }
@@ -171,6 +183,10 @@ impl Demand {
         }
         needs.lacks_layers = unserved >= WORTH_LAYERS;
         needs
+    }
+
+    pub fn has_other_than_fences(&self) -> bool {
+        self.others > 0
     }
 
     /// The number of classes, by which [`needs`](Self::needs) takes time.

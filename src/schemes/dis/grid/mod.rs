@@ -3,38 +3,35 @@
 //! A new layout costs about one report from every object and one change of every query. So whatever a new layout adds
 //! is dropped again only after many times that much work, and no input can make the layout flap.
 
-mod census;
 mod demand;
 mod join_credit;
 mod params;
 mod sample;
 mod scale;
+mod survey;
 
 use super::layers::{LayerSet, SetMask};
-use super::layout::{Layout, Plan};
-use crate::dssp::{
-    AnyPe, Counters, DeviceLink, Epoch, Firing, InputPe, Message, Outbox, PartitionKey, PeKind, QueryChange, Role,
-    ShardSetup,
-};
+use super::layout::{FILING_RATIO, Layout, Plan};
+use super::step_join::joinable_reach;
+use crate::dssp::{AnyPe, Counters, Epoch, Firing, InputPe, Message, Outbox, PartitionKey, PeKind, Role, ShardSetup};
 use crate::model::Span;
 use crate::schemes::counters::SWITCHES;
-use census::{Census, reports_per_object};
+use demand::{Needs, PURPOSES, Purpose};
 use join_credit::JoinCredit;
 use params::Params;
 use scale::is_outgrown;
 use std::sync::Arc;
+use survey::Survey;
 
+/// What has become needless is dropped after this many records for each object and query.
+const QUIET_ROUNDS: u64 = 8;
 /// Filing this many objects anew takes long, and for a new cell size much memory.
-const LARGE_CROWD: u64 = 1 << 21;
-/// With this many reports for each object in one epoch, the cells could serve nearest queries only by long replays.
-const MANY_REPEATS: usize = 4;
-/// For such an input, all replicas together may hold this many times `replicate_up_to`.
-const REPEATS_ALLOWANCE: u64 = 64;
-
-/// Replicas take a step of many reports in one sweep, at little cost for each. So where steps have reports of at least
-/// this share of the objects, a replica may hold `FRAMES_ALLOWANCE` times `replicate_up_to`.
-const FRAME_SHARE: u64 = 16;
-const FRAMES_ALLOWANCE: u64 = 4;
+const LARGE_FLEET: u64 = 1 << 21;
+/// Every shard of EntrancePE must follow a fence that moves, and only the cells near it. That is worth sending this many
+/// reports to the cells.
+const REPORTS_PER_FENCE_MOVE: u64 = 32;
+/// Every shard of NearestPE has all objects while those are at most this many times as many as its lists hold.
+const OBJECTS_PER_NEIGHBOUR: u64 = 8;
 /// The sample's estimate of a set's share may be wrong by up to about this factor.
 const RARITY_SLACK: f64 = 3.0;
 
@@ -46,86 +43,70 @@ pub(in crate::schemes) static GRID: PeKind = PeKind {
     accepts: &[<Arc<Epoch>>::STREAM],
     gives: &[<Arc<Layout>>::STREAM],
     honours: &[],
-    is_active: |_| true,
     prepare: |table| {
         let params: Params = crate::dssp::params(table)?;
         Ok(Box::new(move |setup| AnyPe::reading_input(GridPe::new(params, setup))))
     },
 };
 
-/// When things last happened, each as the count of records at the time.
-#[derive(Default)]
-struct History {
-    new_layout: u64,
-    /// A query needed the cells' lists.
-    search: Option<u64>,
-    /// A query needed layer 0 in the cells, or in the replicas.
-    layer_0: [Option<u64>; 2],
-    /// An epoch had no nearest query, after one that had.
-    no_nearest: Option<u64>,
-    many_repeats: Option<u64>,
-    /// A step had reports of a large share of the objects.
-    frame: Option<u64>,
-}
+/// What the queries need to be filled: the sets in the cells and in the replicas.
+type Filled = [SetMask; 2];
 
 struct GridPe {
     params: Params,
     ttl: Option<Span>,
-    is_input_split: bool,
-    /// With more objects than this the cells keep all, however little the queries need.
-    lazy_up_to: u64,
     hosts: u64,
+    /// With this, it makes at random each choice that no answer may depend on.
+    dice: Option<fastrand::Rng>,
     layout: Arc<Layout>,
-    census: Census,
+    survey: Survey,
     join_credit: JoinCredit,
+    /// Whether the steps that begin in this epoch are joined, and whether the open one has been so far.
+    joins_steps: bool,
+    is_step_logged: bool,
+    /// Whether `each` circles without filters need probes in this epoch.
+    probes_joinable: bool,
+    /// What fences that move would have saved lately in the cells, in reports, and whether they belong there by that.
+    fence_credit: u64,
+    fences_in_cells: bool,
+    has_focals: bool,
     epochs: u64,
+    /// Time is counted in records.
     records: u64,
-    history: History,
-    /// The layout is looked at again at this count of records, or once objects or queries have doubled.
+    last_layout: u64,
+    /// When layer 0 was last needed in the cells and in the replicas, while there were objects.
+    last_needed: [Option<u64>; 2],
+    /// The layout is looked at again then, or once objects or queries have doubled.
     next_review: u64,
     reviewed_sizes: [u64; 2],
-    /// How many nearest answers there were at that review.
-    nearest_answers: u64,
-    /// Whether the demand has changed since it was last held against the layout.
-    has_new_demand: bool,
-    /// Whether filters have come since the last review that may be worth layers.
-    lacks_layers: bool,
-    /// What the queries need of the layout: layer 0 in the cells, and in the replicas.
-    needs_layer_0: [bool; 2],
-    has_had_objects: bool,
-    has_had_nearest: bool,
+    /// What the queries need of the present layout. It is `None` once they have changed.
+    needs: Option<Needs>,
     layouts: Outbox<Arc<Layout>>,
 }
 
 impl InputPe for GridPe {
     fn fire(&mut self, epoch: &Arc<Epoch>, firing: &mut Firing) {
         self.observe(epoch);
-        let sizes = [self.census.objects.population(), self.census.queries];
+        let sizes = [self.survey.objects.population(), self.survey.queries];
         let has_doubled = sizes.iter().zip(self.reviewed_sizes).any(|(&now, then)| now > 2 * then);
-        let is_broken = self.is_broken(epoch);
+        let needs = self.current_needs(epoch);
+        let is_broken = self.is_broken(&needs) || self.dice.as_mut().is_some_and(|dice| dice.u8(..4) == 0);
         // Layers that only save time wait until the work so far has paid for a good part of them.
-        let is_paid_for = 4 * (self.records - self.history.new_layout) >= self.census.size();
-        let wants_replicas = self.history.many_repeats == Some(self.records) && !self.layout.has_replicas();
-        let limit = self.replica_limit();
-        let outgrows_replicas = self.layout.has_replicas() && self.reviewed_sizes[0] <= limit && sizes[0] > limit;
-        let is_due = self.records >= self.next_review || has_doubled || wants_replicas || outgrows_replicas;
-        if is_broken || is_due || self.lacks_layers && is_paid_for {
+        let is_paid_for = 4 * (self.records - self.last_layout) >= self.survey.size();
+        if is_broken || has_doubled || self.records >= self.next_review || needs.lacks_layers && is_paid_for {
             self.review(epoch, is_broken, firing.counters);
-        }
-        if epoch.has_nearest && !self.layout.has_replicas() {
-            self.history.search = Some(self.records);
         }
         // The queries that end in this epoch are served until then.
         for old in
             epoch.changes.iter().filter(|change| !change.is_plain_move()).filter_map(|change| change.old.as_ref())
         {
-            self.has_new_demand |= self.census.demand.count(old, -1);
-        }
-        if self.layout.joins_steps != self.join_credit.is_on {
-            Arc::make_mut(&mut self.layout).joins_steps = self.join_credit.is_on;
-            if self.epochs > 1 {
-                firing.counters.add(SWITCHES, if self.layout.joins_steps { "joins on" } else { "joins off" }, 1);
+            if self.survey.demand.count(old, -1) {
+                self.needs = None;
             }
+        }
+        if self.layout.joins_steps != self.joins_steps {
+            Arc::make_mut(&mut self.layout).joins_steps = self.joins_steps;
+            firing.counters.add(SWITCHES, if self.joins_steps { "joins on" } else { "joins off" }, 1);
         }
         self.layouts.broadcast(self.layout.clone());
         firing.send(&mut self.layouts);
@@ -135,245 +116,214 @@ impl InputPe for GridPe {
 impl GridPe {
     fn new(params: Params, setup: &ShardSetup) -> GridPe {
         let settings = setup.settings;
-        // A server's clients would notice the pause in which a large crowd is filed.
-        let pause_limit = if matches!(settings.link, DeviceLink::Sockets { .. }) { LARGE_CROWD } else { u64::MAX };
         GridPe {
             params,
             ttl: settings.ttl,
-            is_input_split: settings.is_input_split,
-            lazy_up_to: if params.lazy_lists { pause_limit } else { 0 },
             hosts: setup.hosts as u64,
+            dice: settings.random_plans.map(fastrand::Rng::with_seed),
             layout: Arc::new(Layout::initial(setup.keys, setup.hosts)),
-            census: Census::new(settings.space, if settings.is_input_split { setup.hosts } else { 1 }),
-            join_credit: JoinCredit::new(&params, settings.ttl.is_some()),
+            survey: Survey::new(settings.space, if settings.is_input_split { setup.hosts } else { 1 }),
+            join_credit: JoinCredit::new(settings.ttl.is_some()),
+            joins_steps: false,
+            is_step_logged: false,
+            probes_joinable: false,
+            fence_credit: 0,
+            fences_in_cells: false,
+            has_focals: false,
             epochs: 0,
             records: 0,
-            history: History::default(),
+            last_layout: 0,
+            last_needed: [None; 2],
             next_review: 0,
             reviewed_sizes: [0; 2],
-            nearest_answers: 0,
-            has_new_demand: false,
-            lacks_layers: false,
-            needs_layer_0: [false; 2],
-            has_had_objects: false,
-            has_had_nearest: false,
+            needs: None,
             layouts: setup.outbox(),
         }
+    }
+
+    /// `wanted`, unless the dice say otherwise.
+    fn choose(&mut self, wanted: bool) -> bool {
+        self.dice.as_mut().map_or(wanted, fastrand::Rng::bool)
     }
 
     fn observe(&mut self, epoch: &Epoch) {
         self.epochs += 1;
         self.records += epoch.rows().len() as u64;
-        self.census.objects.observe(epoch, self.epochs);
-        let mut has_circles = self.census.moving_circles > self.census.joinable_circles;
-        let mut joinable_circles = self.census.joinable_circles;
-        for change @ QueryChange { old, new, .. } in &epoch.changes {
+        self.survey.objects.observe(epoch, self.epochs);
+        let (mut joinable, mut moved_fences) = (self.survey.joinable_circles, 0);
+        let mut changes_joinable = false;
+        self.has_focals = self.survey.with_focals > 0;
+        for change in &epoch.changes {
+            let (old, new) = (change.old.as_deref(), change.new.as_deref());
             // The sample has such a fence where it was first. That is near enough, unless all have moved far.
             if change.is_plain_move() {
+                moved_fences += 1;
                 continue;
             }
-            self.census.follow_change(old.as_deref(), new.as_deref());
-            has_circles |= self.census.moving_circles > self.census.joinable_circles;
-            joinable_circles = joinable_circles.max(self.census.joinable_circles);
-            if let Some(new) = new {
-                self.has_new_demand |= self.census.demand.count(new, 1);
+            moved_fences += u64::from(old.zip(new).is_some_and(|(old, new)| old.fence().and(new.fence()).is_some()));
+            changes_joinable |= old.into_iter().chain(new).any(|query| joinable_reach(query).is_some());
+            self.survey.follow_change(old, new);
+            joinable = joinable.max(self.survey.joinable_circles);
+            self.has_focals |= self.survey.with_focals > 0;
+            if new.is_some_and(|new| self.survey.demand.count(new, 1)) {
+                self.needs = None;
             }
-        }
-        let objects = self.census.objects.population();
-        if !self.join_credit.follow_epoch(&self.params, epoch, objects, joinable_circles) {
-            has_circles |= joinable_circles > 0;
         }
 
-        // Another process may have objects that this one has never seen, but their rows are here.
-        let first_object = epoch.block.first_object_row(epoch.rows()).unwrap_or(epoch.rows().end);
-        let restores_objects = epoch.restored().is_some_and(|state| self.is_input_split || !state.objects.is_empty());
-        let had_objects = self.has_had_objects || restores_objects;
-        let is_range = |change: &&QueryChange| change.old.iter().chain(&change.new).any(|query| !query.is_nearest());
-        let searches = |change: &QueryChange| had_objects || epoch.steps[change.step].end as usize > first_object;
-        self.has_had_objects = had_objects || first_object < epoch.rows().end;
-        if has_circles || epoch.backfill_quota.is_some() || epoch.changes.iter().rfind(is_range).is_some_and(searches) {
-            self.history.search = Some(self.records);
-        }
+        let joins = self.join_credit.follow_epoch(epoch, self.survey.objects.population(), joinable);
+        self.joins_steps = self.choose(joins) && !self.params.cells_only;
+        // A step that has begun without a log of its moves cannot be joined.
+        let is_joined_throughout = self.joins_steps && (self.is_step_logged || epoch.carried == 0);
+        self.is_step_logged = is_joined_throughout || self.joins_steps && epoch.closed > 0;
+        // A query finds its first pairs by probes, and its last.
+        self.probes_joinable = !is_joined_throughout || changes_joinable;
 
-        if epoch.has_nearest {
-            self.has_had_nearest = true;
-            let is_long = epoch.rows().len() as u64 > self.params.replicate_up_to / 32;
-            if is_long && self.params.replicate_up_to > 0 && reports_per_object(epoch) >= MANY_REPEATS {
-                self.history.many_repeats = Some(self.records);
-            }
-            let rows_per_step = (epoch.carried + epoch.rows().len() as u64) / epoch.steps.len() as u64;
-            if rows_per_step * FRAME_SHARE > self.census.objects.population().max(self.params.replicate_up_to) {
-                self.history.frame = Some(self.records);
-            }
-        } else if self.has_had_nearest {
-            self.history.no_nearest = Some(self.records);
-        }
+        let size = self.survey.size();
+        let earned = self.fence_credit + moved_fences * REPORTS_PER_FENCE_MOVE;
+        self.fence_credit = earned.saturating_sub(epoch.rows().len() as u64).min(QUIET_ROUNDS * size);
+        let is_churning = self.fence_credit > if self.layout.plan.fences_in_cells { 0 } else { size / 8 };
+        self.fences_in_cells = self.params.cells_only || self.choose(is_churning);
     }
 
     /// Whether something has not happened for so long that to prepare for it again would cost little by comparison.
     fn is_long_ago(&self, then: Option<u64>) -> bool {
-        then.is_none_or(|then| self.records - then > self.params.quiet_rounds * self.census.size())
+        self.dice.is_some() || then.is_none_or(|then| self.records - then > QUIET_ROUNDS * self.survey.size())
+    }
+
+    fn current_needs(&mut self, epoch: &Epoch) -> Needs {
+        let plan = &self.layout.plan;
+        let for_fences = if plan.fences_in_cells { plan.in_cells } else { SetMask::ALL };
+        let allowed = [for_fences, plan.in_cells, plan.in_cells, plan.in_replicas, SetMask::ALL];
+        // Where only fences have filters, nothing needs filling, and many classes need not be gone through each time.
+        let may_wait = self.survey.demand.classes() > 64 + epoch.rows().len()
+            && !plan.fences_in_cells
+            && !self.survey.demand.has_other_than_fences();
+        if self.needs.is_none() && may_wait {
+            return Needs::default();
+        }
+        *self.needs.get_or_insert_with(|| self.survey.demand.needs(&plan.sets, allowed))
+    }
+
+    fn filled_for(&self, needs: &Needs) -> Filled {
+        let if_so = |is_so: bool, purpose: Purpose| if is_so { needs[purpose] } else { SetMask::NONE };
+        let optional =
+            if_so(self.fences_in_cells, Purpose::Fence).with(if_so(self.probes_joinable, Purpose::JoinableCircle));
+        [needs[Purpose::Circle].with(optional), needs[Purpose::Nearest]]
     }
 
     /// Whether the layout lacks something without which the answers of this epoch would be wrong.
-    fn is_broken(&mut self, epoch: &Epoch) -> bool {
-        let (plan, has_replicas) = (&self.layout.plan, self.layout.has_replicas());
-        let has_layer_0 = [plan.in_cells.has(0), plan.in_replicas.has(0)];
-        // With layer 0 any filter is served, so many classes need not be gone through in every short epoch.
-        let may_wait = has_layer_0 == [true, has_replicas] && self.census.demand.classes() > 64 + epoch.rows().len();
-        if self.has_new_demand && !may_wait {
-            let for_nearest = if has_replicas { plan.in_replicas } else { plan.in_cells };
-            let needs = self.census.demand.needs(&plan.sets, Some([plan.in_cells, for_nearest]));
-            let (ranges, nearest) = (needs.ranges.has(0), needs.nearest.has(0));
-            self.needs_layer_0 = if has_replicas { [ranges, nearest] } else { [ranges || nearest, false] };
-            self.lacks_layers = needs.lacks_layers;
-            self.has_new_demand = false;
-        }
-        let mut lacks_layer_0 = false;
-        for place in (0..2).filter(|&place| self.needs_layer_0[place]) {
-            lacks_layer_0 |= !has_layer_0[place];
-            if self.has_had_objects {
-                self.history.layer_0[place] = Some(self.records);
+    fn is_broken(&mut self, needs: &Needs) -> bool {
+        let plan = &self.layout.plan;
+        let mut is_broken = plan.fences_in_cells != self.fences_in_cells || self.has_focals && !plan.has_focals;
+        for (place, (needed, filled)) in
+            self.filled_for(needs).into_iter().zip([plan.in_cells, plan.in_replicas]).enumerate()
+        {
+            if needed.has(0) {
+                is_broken |= !filled.has(0);
+                self.last_needed[place] =
+                    Some(self.records).filter(|_| filled.has(0) && self.survey.objects.population() > 0);
             }
         }
-
-        // A backfill goes before queries that are not known yet.
-        if epoch.backfill_quota.is_some() && !plan.lists_objects {
-            self.history.layer_0[0] = Some(self.records);
-        }
-        let needs_lists = self.history.search.is_some() || epoch.has_nearest && !has_replicas;
-        let lacks_lists = !plan.lists_objects && (needs_lists || self.census.objects.population() >= self.lazy_up_to);
-        // NearestPE gets no moves in an epoch without nearest queries, so its replicas would be out of date.
-        lacks_layer_0 || lacks_lists || has_replicas && !epoch.has_nearest
-    }
-
-    /// The most objects that a replica should hold.
-    fn replica_limit(&self) -> u64 {
-        let for_frames = (REPEATS_ALLOWANCE / self.hosts).clamp(1, FRAMES_ALLOWANCE);
-        let allowance = if self.is_long_ago(self.history.frame) { 1 } else { for_frames };
-        // Beside so many answers replicas take little memory, and their upkeep little time.
-        let for_answers = self.nearest_answers.saturating_mul(self.params.replicate_per_answer) / self.hosts;
-        self.params.replicate_up_to.saturating_mul(allowance).max(for_answers)
-    }
-
-    /// Whether NearestPE should have replicas of these sets.
-    fn wants_replicas(&self, epoch: &Epoch, plan: &Plan, needed: SetMask) -> bool {
-        if !epoch.has_nearest || self.params.replicate_up_to == 0 {
-            return false;
-        }
-        let sets = (1..).zip(&plan.sets).filter(|(number, _)| needed.has(*number));
-        let mut objects: u64 = sets.map(|(_, set)| self.census.population_of(set)).sum();
-        objects += if needed.has(0) { self.census.objects.population() } else { 0 };
-        // The sample's estimate wavers, and must not make the layout do so.
-        let divisor = if self.layout.has_replicas() { 1 } else { 2 };
-        let for_repeats = (self.params.replicate_up_to / divisor).saturating_mul(REPEATS_ALLOWANCE);
-        let repeats = !self.is_long_ago(self.history.many_repeats);
-        let fits = objects <= self.replica_limit() / divisor || repeats && objects * self.hosts <= for_repeats;
-        // Nearest queries that come and go would otherwise cost two layouts each time.
-        let is_earned = self.history.no_nearest.is_none_or(|then| 2 * (self.records - then) >= self.census.size());
-        fits && (is_earned || self.layout.has_replicas())
+        is_broken
     }
 
     /// The plan that suits the objects and the queries, and keeps what they may well need again.
-    fn best_plan(&self, epoch: &Epoch) -> Plan {
-        let (scale, mut sets) = self.census.best_layers(&self.params);
-        let used = self.census.demand.needs(&sets, None);
-        let (used, mut numbers) = (used.ranges.with(used.nearest).with(used.focals), 1..);
+    fn best_plan(&mut self) -> Plan {
+        let (scale, mut sets) = self.survey.best_layers(&self.params);
+        let used = self
+            .survey
+            .demand
+            .needs(&sets, [SetMask::ALL; PURPOSES])
+            .sets
+            .into_iter()
+            .fold(SetMask::NONE, SetMask::with);
+        let mut numbers = 1..;
         sets.retain(|_| numbers.next().is_some_and(|number| used.has(number)));
-        let needs = self.census.demand.needs(&sets, None);
-        let old = &self.layout.plan;
-        let mut plan = Plan {
-            scale: scale.or(old.scale),
+        let mut filled = self.filled_for(&self.survey.demand.needs(&sets, [SetMask::ALL; PURPOSES]));
+        for (sets, last_needed) in filled.iter_mut().zip(self.last_needed) {
+            if !self.is_long_ago(last_needed) {
+                sets.add(0);
+            }
+        }
+        let [in_cells, in_replicas] = filled;
+
+        let replicated = (1..).zip(&sets).filter(|(number, _)| in_replicas.has(*number));
+        let mut objects: u64 = replicated.map(|(_, set)| self.survey.population_of(set)).sum();
+        objects += if in_replicas.has(0) { self.survey.objects.population() } else { 0 };
+        // The sample's estimate wavers, and must not make the layout do so.
+        let most = OBJECTS_PER_NEIGHBOUR * self.survey.listed_neighbours()
+            / (1 + u64::from(self.layout.plan.partitions_nearest));
+        Plan {
+            scale: scale.or(self.layout.plan.scale),
             sets,
-            in_cells: needs.ranges,
-            file_each_ratio: self.params.file_each_ratio,
-            ..Plan::default()
-        };
-        if self.wants_replicas(epoch, &plan, needs.nearest) {
-            plan.in_replicas = needs.nearest;
-        } else {
-            plan.in_cells = plan.in_cells.with(needs.nearest);
+            in_cells,
+            in_replicas,
+            has_focals: self.has_focals || self.layout.plan.has_focals && !self.is_long_ago(Some(self.last_layout)),
+            fences_in_cells: self.fences_in_cells,
+            partitions_nearest: self.choose(self.hosts > 1 && objects > most),
+            filing_ratio: (!self.params.cells_only).then(|| if self.choose(true) { FILING_RATIO } else { 1.0 }),
         }
-        let has_replicas = plan.in_replicas != SetMask::NONE;
-
-        let is_lazy = self.census.objects.population() < self.lazy_up_to / if old.lists_objects { 2 } else { 1 };
-        if !is_lazy || !self.is_long_ago(self.history.layer_0[0]) {
-            plan.in_cells.add(0);
-        }
-        if has_replicas && !self.is_long_ago(self.history.layer_0[1]) {
-            plan.in_replicas.add(0);
-        }
-        let cells_serve_nearest = epoch.has_nearest && !has_replicas;
-        plan.lists_objects = !is_lazy || cells_serve_nearest || !self.is_long_ago(self.history.search);
-
-        plan
-    }
-
-    /// Whether a set has clearly become rare enough to have `each` circles filed around its objects, or too common.
-    fn has_changed_rarity(&self, then: &LayerSet, now: &LayerSet) -> bool {
-        let [then, now] = [then, now].map(|set| set.share * f64::from(self.params.file_each_ratio));
-        let has_changed = if then <= 1.0 { now > RARITY_SLACK } else { now < 1.0 / RARITY_SLACK };
-        has_changed && self.census.moving_circles > self.census.joinable_circles
     }
 
     /// Whether a plan is so much better than the present one as to be worth the change.
     fn is_worth(&self, plan: &Plan) -> bool {
         let old = &self.layout.plan;
-        let is_large = self.census.objects.population() >= LARGE_CROWD && plan.lists_objects && old.lists_objects;
-        let slack = if is_large { 4 } else { 1 };
-        if plan.lists_objects != old.lists_objects || (plan.in_replicas != SetMask::NONE) != self.layout.has_replicas()
-        {
-            return true;
-        }
-        let mut is_better = plan.in_cells.has(0) && is_outgrown(old.scale, plan.scale, slack);
+        let slack =
+            if self.survey.objects.population() >= LARGE_FLEET && old.in_cells != SetMask::NONE { 4 } else { 1 };
+        // Step joins are shared out by the tiles of layer 0.
+        let uses_scale = plan.in_cells.has(0) || self.survey.joinable_circles > 0;
+        let mut is_better = uses_scale && is_outgrown(old.scale, plan.scale, slack)
+            || plan.has_replicas() && plan.partitions_nearest != old.partitions_nearest;
         for (number, set) in (1..).zip(&plan.sets) {
             let is_same = |(_, held): &(usize, &LayerSet)| held.files_like(set);
             is_better |= (1..).zip(&old.sets).find(is_same).is_none_or(|(held_number, held)| {
                 let lacks = |new: SetMask, old: SetMask| new.has(number) && !old.has(held_number);
-                is_outgrown(held.scale, set.scale, slack + 1)
-                    || self.has_changed_rarity(held, set)
+                plan.in_cells.has(number)
+                    && (is_outgrown(held.scale, set.scale, slack + 1) || has_changed_rarity(held, set))
                     || lacks(plan.in_cells, old.in_cells)
                     || lacks(plan.in_replicas, old.in_replicas)
             });
         }
         let is_leaner = plan.sets.len() < old.sets.len()
             || old.in_cells.has(0) != plan.in_cells.has(0)
-            || old.in_replicas.has(0) != plan.in_replicas.has(0);
-        is_better || is_leaner && (!self.has_had_objects || self.is_long_ago(Some(self.history.new_layout)))
+            || old.in_replicas.has(0) != plan.in_replicas.has(0)
+            || old.has_focals != plan.has_focals;
+        is_better || is_leaner && (self.last_needed == [None; 2] || self.is_long_ago(Some(self.last_layout)))
     }
 
     fn review(&mut self, epoch: &Epoch, is_broken: bool, counters: &mut Counters) {
-        self.census.objects.drop_expired(epoch.steps[0].clock, self.ttl);
-        self.census.widen_thin_samples();
-        self.reviewed_sizes = [self.census.objects.population(), self.census.queries];
-        self.nearest_answers = self.census.nearest_answers();
+        self.survey.objects.drop_expired(epoch.steps[0].clock, self.ttl);
+        self.survey.widen_thin_samples();
+        self.reviewed_sizes = [self.survey.objects.population(), self.survey.queries];
         self.next_review = self.records + (4 * self.reviewed_sizes[0]).max(self.records.min(1 << 19));
-        self.lacks_layers = false;
-
-        let plan = self.best_plan(epoch);
-        if !is_broken && !self.is_worth(&plan) {
-            return;
+        let plan = self.best_plan();
+        if is_broken || self.is_worth(&plan) {
+            count_switches(&self.layout.plan, &plan, counters);
+            self.last_layout = self.records;
+            self.needs = None;
+            self.layout = Arc::new(self.layout.next(plan));
+        } else if let Some(needs) = &mut self.needs {
+            needs.lacks_layers = false;
         }
-        count_switches(&self.layout.plan, &plan, counters);
-        if !plan.lists_objects {
-            self.history.search = None;
-        }
-        self.history.new_layout = self.records;
-        self.needs_layer_0 = [false; 2];
-        self.has_new_demand = true;
-        self.layout = Arc::new(self.layout.next(plan));
     }
+}
+
+/// Whether a set has clearly become rare enough to have `each` circles filed around its objects, or too common.
+fn has_changed_rarity(then: &LayerSet, now: &LayerSet) -> bool {
+    let [then, now] = [then, now].map(|set| set.share * FILING_RATIO);
+    if then <= 1.0 { now > RARITY_SLACK } else { now < 1.0 / RARITY_SLACK }
 }
 
 fn count_switches(old: &Plan, new: &Plan, counters: &mut Counters) {
     type IsOn = fn(&Plan) -> bool;
-    let modes: [(IsOn, _); 7] = [
-        (|plan| plan.lists_objects, ["lists off", "lists on"]),
+    let modes: [(IsOn, _); 8] = [
+        (|plan| plan.fences_in_cells, ["fences at the entrance", "fences in the cells"]),
         (|plan| plan.in_cells.has(0), ["layer 0 off", "layer 0 on"]),
-        (|plan| plan.in_cells.has_filtered_sets(), ["filtered layers off", "filtered layers on"]),
+        (|plan| !plan.sets.is_empty(), ["filtered layers off", "filtered layers on"]),
         (|plan| plan.sets.iter().any(|set| set.bands.is_some()), ["bands off", "bands on"]),
-        (|plan| plan.in_replicas != SetMask::NONE, ["replicas off", "replicas on"]),
+        (|plan| plan.has_replicas(), ["replicas off", "replicas on"]),
         (|plan| plan.in_replicas.has_filtered_sets(), ["filtered replicas off", "filtered replicas on"]),
+        (|plan| plan.has_replicas() && plan.partitions_nearest, ["whole lists", "lists in parts"]),
         (|plan| plan.scale.is_some_and(|scale| scale.tile < scale.cell), ["fine tiles off", "fine tiles on"]),
     ];
     for (is_on, labels) in modes {

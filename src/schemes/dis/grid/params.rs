@@ -10,37 +10,15 @@ pub(super) struct Params {
     pub cell_size: CellSize,
     pub objects_per_cell: NonZeroU32,
     pub filter_layers: bool,
-    /// Whether cells go without what no query needs: their lists while all queries stand still, and layer 0.
-    pub lazy_lists: bool,
-    /// NearestPE keeps replicas of up to this many objects.
-    pub replicate_up_to: u64,
-    /// It keeps larger ones, if together they hold at most this many objects for each nearest answer.
-    pub replicate_per_answer: u64,
-    /// Steps are joined afresh while the objects, times the `each` circles without filters, are at most this many.
-    pub join_up_to: u64,
-    /// They are also joined only while they have a record for one in this many objects.
-    pub join_share: NonZeroU32,
-    /// An `each` circle is filed around its focal objects if its members are this many times as numerous, and around
-    /// its members if the focals are. With 0 it never is.
-    pub file_each_ratio: u32,
-    /// What has become needless is dropped after this many records for each object and query.
-    pub quiet_rounds: u64,
+    /// Whether every range query takes the paper's way through the cells: fences are filed there, and each move of an
+    /// `each` query probes them.
+    pub cells_only: bool,
 }
 
 impl Default for Params {
     fn default() -> Params {
-        Params {
-            cell_size: CellSize::Auto,
-            objects_per_cell: const { NonZeroU32::new(256).unwrap() },
-            filter_layers: true,
-            lazy_lists: false,
-            replicate_up_to: 0,
-            replicate_per_answer: 0,
-            join_up_to: 0,
-            join_share: const { NonZeroU32::new(4).unwrap() },
-            file_each_ratio: 0,
-            quiet_rounds: 8,
-        }
+        let objects_per_cell = const { NonZeroU32::new(256).unwrap() };
+        Params { cell_size: CellSize::Auto, objects_per_cell, filter_layers: true, cells_only: false }
     }
 }
 

@@ -27,10 +27,6 @@ impl Cells {
         self.keys[root as usize]
     }
 
-    pub fn len(&self) -> usize {
-        self.roots.len()
-    }
-
     pub fn insert(&mut self, cell: CellKey, root: NodeNo) {
         self.roots.insert(cell, root);
         self.keys.resize(self.keys.len().max(root as usize + 1), cell);

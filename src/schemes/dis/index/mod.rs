@@ -4,7 +4,6 @@ mod cells;
 mod directory;
 mod forest;
 mod lists;
-mod neighbours;
 mod probe;
 mod queries;
 mod shard;
@@ -13,7 +12,6 @@ mod tests;
 
 pub(super) use forest::{IndexPolicy, LocalIndex, NodeNo};
 pub(super) use lists::ListedObject;
-pub(super) use neighbours::{Neighbour, Neighbourhood};
 pub(super) use probe::ProbeScope;
-pub(super) use queries::{CircleKind, EntryNo, IndexedQuery, KNN_CIRCLE, MovingCircle};
+pub(super) use queries::{CircleKind, EntryNo, IndexedQuery, MovingCircle};
 pub(super) use shard::{NodePair, ShardIndex};

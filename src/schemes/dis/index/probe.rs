@@ -103,27 +103,4 @@ impl ShardIndex {
             self.forest.leaves_near(root, [min, max], visit);
         }
     }
-
-    /// Visits the roots of the cells that meet a box.
-    pub fn roots_in(&self, layers: &[Layer], bounds: &Rect, visit: impl FnMut(NodeNo)) {
-        self.roots_in_either(layers, [*bounds, Rect::EMPTY], visit);
-    }
-
-    /// Visits the roots of the cells that meet either of two boxes, each once.
-    #[inline]
-    pub fn roots_in_either(&self, layers: &[Layer], boxes: [Rect; 2], mut visit: impl FnMut(NodeNo)) {
-        for &layer in layers {
-            let [one, other] = boxes.map(|bounds| self.layout.grid(layer).cell_range(layer, &bounds));
-            if let Some(one) = one {
-                self.cells.for_each_in(&one, |_, root| visit(root));
-            }
-            if let Some(other) = other.filter(|_| other != one) {
-                self.cells.for_each_in(&other, |cell, root| {
-                    if !one.is_some_and(|one| one.contains(cell)) {
-                        visit(root);
-                    }
-                });
-            }
-        }
-    }
 }

@@ -4,20 +4,17 @@ use crate::dssp::QueryNo;
 use crate::geometry::Shape;
 use crate::model::{Attrs, CompiledQuery, Filter, Id};
 use crate::schemes::dis::layers::Layers;
-use crate::schemes::dis::messages::{AnswerAddress, CandidateCircle};
 use std::sync::Arc;
 
 /// A fence's own number. A moving circle has [`MOVING`] and a number of this shard's choosing.
 pub(in crate::schemes::dis) type EntryNo = u32;
 
 pub(super) const MOVING: EntryNo = 1 << 30;
-/// The circle of a nearest answer has this bit too.
-pub(in crate::schemes::dis) const KNN_CIRCLE: EntryNo = 1 << 31;
 
 /// What a moving circle is centred on.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::schemes::dis) enum CircleKind {
-    /// The centre of a `follow` query, or of a nearest answer.
+    /// The centre of a `follow` query.
     Single,
     /// One of the focal objects of an `each` query. It holds that object's members.
     AroundFocal,
@@ -36,7 +33,7 @@ impl CircleKind {
     }
 }
 
-/// The circle of a `follow` query, of a nearest answer, or of one object in an `each` query.
+/// The circle of a `follow` query, or of one object in an `each` query.
 pub(in crate::schemes::dis) struct MovingCircle {
     /// The shape under which it is filed.
     pub shape: Shape,
@@ -44,33 +41,17 @@ pub(in crate::schemes::dis) struct MovingCircle {
     pub kind: CircleKind,
     /// The object at its centre, which does not count.
     pub except: Id,
-    /// For a range query, its slot is the query's number.
-    pub address: AnswerAddress,
-    /// How many more objects may come into a nearest circle than leave it, before the cells give it up.
-    pub budget: i32,
+    pub no: QueryNo,
     /// Whether its query has a filter. To ask the query would be two more cache misses.
     is_filtered: bool,
-    /// The whole nearest circle, if its edge runs through objects at one distance, which only their ids tell apart.
-    pub tied: Option<Box<CandidateCircle>>,
     pub layers: Layers,
 }
 
 impl MovingCircle {
     /// It is not filed anywhere yet.
-    pub fn new(
-        query: Arc<CompiledQuery>,
-        kind: CircleKind,
-        except: Id,
-        address: AnswerAddress,
-        layers: Layers,
-    ) -> MovingCircle {
+    pub fn new(query: Arc<CompiledQuery>, kind: CircleKind, except: Id, no: QueryNo, layers: Layers) -> MovingCircle {
         let is_filtered = !kind.filter(&query).is_empty();
-        MovingCircle { shape: Shape::NOTHING, query, kind, except, address, budget: 0, is_filtered, tied: None, layers }
-    }
-
-    pub fn set_query(&mut self, query: Arc<CompiledQuery>) {
-        self.is_filtered = !self.kind.filter(&query).is_empty();
-        self.query = query;
+        MovingCircle { shape: Shape::NOTHING, query, kind, except, no, is_filtered, layers }
     }
 }
 
@@ -155,9 +136,8 @@ impl QueryTable {
         if index as usize == self.circles.len() {
             self.circles.push(None);
         }
-        let kind = if circle.query.is_nearest() { MOVING | KNN_CIRCLE } else { MOVING };
         self.circles[index as usize] = Some(circle);
-        kind | index
+        MOVING | index
     }
 
     /// It must not be filed anywhere.

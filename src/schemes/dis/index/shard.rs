@@ -4,16 +4,13 @@ use super::cells::Cells;
 use super::directory::QueryDirectory;
 use super::forest::{Forest, IndexPolicy, NO_PARENT, NodeNo, SHORT_PL, Touched};
 use super::lists::{ClippedShape, ListedObject};
-use super::queries::{EntryNo, IndexedQuery, KNN_CIRCLE, MOVING, QueryTable};
+use super::queries::{EntryNo, IndexedQuery, MOVING, QueryTable};
 use crate::geometry::{Kernels, Level, Point, Shape, prefetch};
 use crate::schemes::dis::cells::{CELL_BITS, CellKey, GridPoint, Layer};
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::CellOp;
 use smallvec::SmallVec;
 use std::{mem, sync::Arc};
-
-/// While cells list no objects, they are all dropped once they have this many nodes, and more than queries.
-const UNLISTED_NODES: usize = 1 << 16;
 
 /// The roots or leaves that a move was found to leave and enter, ahead of its turn.
 pub(in crate::schemes::dis) type NodePair = [Option<NodeNo>; 2];
@@ -30,8 +27,6 @@ pub(in crate::schemes::dis) struct ShardIndex {
     pub(super) departures: usize,
     /// How many nodes the last sweep left.
     swept_nodes: usize,
-    /// How many shapes are filed.
-    filed: usize,
 }
 
 /// Whether the test of a move against a query can wait. It can for a fence, if the object matches its filter both before
@@ -52,24 +47,7 @@ impl ShardIndex {
             crossed: Default::default(),
             departures: 0,
             swept_nodes: 0,
-            filed: 0,
         }
-    }
-
-    /// The root of the cell that a position is in.
-    pub fn root(&self, layer: Layer, at: Point) -> Option<NodeNo> {
-        self.cells.root(self.layout.grid(layer).point(at).cell(layer))
-    }
-
-    /// The leaf that a position is in.
-    pub fn leaf(&self, layer: Layer, at: Point) -> Option<NodeNo> {
-        let (leaf, _) = self.forest.leaf(self.root(layer, at)?, self.layout.grid(layer).point(at), at)?;
-        Some(leaf)
-    }
-
-    /// How many cells there are, and a number above that of every root.
-    pub fn extent(&self) -> (usize, usize) {
-        (self.cells.len(), self.forest.nodes.len())
     }
 
     /// The roots of the cells that a move leaves and enters, made if need be.
@@ -89,15 +67,15 @@ impl ShardIndex {
     pub fn locate(&self, op: &CellOp, [old, new]: NodePair) -> NodePair {
         let grid = self.layout.grid(op.layer());
         let (from, to) = (grid.point(op.from), grid.point(op.to));
-        let left = old.and_then(|root| self.forest.leaf(root, from, op.from));
+        let left = if let Some(root) = old { self.forest.leaf(root, from, op.from) } else { None };
         if let Some((leaf, bits)) = left {
             self.forest.prefetch(leaf);
             if old == new && bits.is_some_and(|bits| from.shares_square(to, bits)) {
                 return [Some(leaf); 2];
             }
         }
-        let entered = new.and_then(|root| self.forest.leaf(root, to, op.to)).map(|(leaf, _)| leaf);
-        let leaves = [left.map(|(leaf, _)| leaf), entered];
+        let entered = if let Some(root) = new { self.forest.leaf(root, to, op.to) } else { None };
+        let leaves = [left.map(|(leaf, _)| leaf), entered.map(|(leaf, _)| leaf)];
         for leaf in leaves.into_iter().flatten() {
             self.forest.prefetch_whole(leaf);
         }
@@ -188,15 +166,13 @@ impl ShardIndex {
         if node.partial.lanes() > SHORT_PL {
             return false;
         }
-        if self.layout.plan.lists_objects {
-            node.objects.set_position(node.objects.find(kernels, &op.id, op.from), op.to);
-        }
+        node.objects.set_position(node.objects.find(kernels, &op.id, op.from), op.to);
         node.partial.stab(kernels, op.from, op.to, postpone);
         true
     }
 
-    /// Applies a move, or one half of it. Visits the queries in which the object's level changes, and the circles that
-    /// it is or was in, with its levels by shape alone; also queries that it stays in, if its attributes changed.
+    /// Applies a move, or one half of it. Visits the queries in which the object's level changes, with its levels
+    /// by shape alone; also queries that it stays in, if its attributes changed.
     /// Fences that it may enter or leave can go to `postpone` instead.
     #[inline(always)]
     pub fn apply_move(
@@ -211,19 +187,16 @@ impl ShardIndex {
         let old = leaves.then(|| self.leaf_for(op.layer(), op.from, hint[0]));
         let new = enters.then(|| self.leaf_for(op.layer(), op.to, hint[1]));
         let mut report = |no: EntryNo, entry: IndexedQuery, levels: [Level; 2]| {
-            if levels[0] != levels[1] || levels[0] != Level::Out && (op.attrs_changed || no & KNN_CIRCLE != 0) {
+            if levels[0] != levels[1] || levels[0] != Level::Out && op.attrs_changed {
                 visit(no, entry, levels);
             }
         };
-        let wants_all = op.attrs_changed || self.forest.covering_circles > 0;
         if let Some(leaf) = old.filter(|_| old == new) {
             let node = &mut self.forest.nodes[leaf as usize];
-            if self.layout.plan.lists_objects {
-                let index = node.objects.find(kernels, &op.id, op.from);
-                node.objects.set_position(index, op.to);
-                if op.attrs_changed {
-                    node.objects.set_attrs(index, op.attrs.clone());
-                }
+            let index = node.objects.find(kernels, &op.id, op.from);
+            node.objects.set_position(index, op.to);
+            if op.attrs_changed {
+                node.objects.set_attrs(index, op.attrs.clone());
             }
             node.partial.stab(
                 kernels,
@@ -239,14 +212,14 @@ impl ShardIndex {
                     }
                 },
             );
-            if wants_all {
+            if op.attrs_changed {
                 let covering = self.forest.path(leaf).flat_map(|node| &self.forest.nodes[node as usize].full);
                 for &no in covering {
                     report(no, self.queries.get(no), [Level::In; 2]);
                 }
             }
         } else {
-            self.move_between_leaves(kernels, op, [old, new], wants_all);
+            self.move_between_leaves(kernels, op, [old, new]);
             for crossed in self.crossed.chunk_by(|a, b| a.0 == b.0) {
                 let ((no, first), (_, last)) = (crossed[0], crossed[crossed.len() - 1]);
                 if can_postpone(op, no) {
@@ -264,7 +237,7 @@ impl ShardIndex {
     /// Takes an object from one leaf to another, and sorts the queries that it meets into `crossed`. Those that
     /// can be postponed are not tested.
     #[inline(always)]
-    fn move_between_leaves(&mut self, kernels: Kernels, op: &CellOp, leaves: [Option<NodeNo>; 2], wants_all: bool) {
+    fn move_between_leaves(&mut self, kernels: Kernels, op: &CellOp, leaves: [Option<NodeNo>; 2]) {
         let forest = &self.forest;
         self.crossed.clear();
         for (side, at) in [op.from, op.to].into_iter().enumerate() {
@@ -277,7 +250,9 @@ impl ShardIndex {
             });
             for node in forest.path(leaf).filter(|&node| !forest.nodes[node as usize].full.is_empty()) {
                 // What covers both leaves cannot change.
-                if !wants_all && leaves[1 - side].is_some_and(|other| forest.path(other).any(|shared| shared == node)) {
+                if !op.attrs_changed
+                    && leaves[1 - side].is_some_and(|other| forest.path(other).any(|shared| shared == node))
+                {
                     break;
                 }
                 for &no in &forest.nodes[node as usize].full {
@@ -286,9 +261,6 @@ impl ShardIndex {
             }
         }
         self.crossed.sort_unstable_by_key(|&(no, _)| no);
-        if !self.layout.plan.lists_objects {
-            return;
-        }
         if let Some(leaf) = leaves[0] {
             let objects = &mut self.forest.nodes[leaf as usize].objects;
             objects.remove(objects.find(kernels, &op.id, op.from), &op.id);
@@ -311,8 +283,8 @@ impl ShardIndex {
         self.queries.remove_circle(no);
     }
 
-    /// Moves a query from one shape to another, and visits the objects whose level in it changes, unless it is a
-    /// nearest circle. Before the next move of an object, the table must have the new shape.
+    /// Moves a query from one shape to another, and visits the objects whose level in it changes.
+    /// Before the next move of an object, the table must have the new shape.
     pub fn refile(
         &mut self,
         no: EntryNo,
@@ -322,7 +294,6 @@ impl ShardIndex {
     ) {
         let touched = &mut Touched::new();
         let bounds = [old.bounds(), new.bounds()];
-        self.filed = self.filed + usize::from(!bounds[1].is_empty()) - usize::from(!bounds[0].is_empty());
         for &layer in layers {
             let grid = self.layout.grid(layer);
             let (before, after) = (grid.cell_range(layer, &bounds[0]), grid.cell_range(layer, &bounds[1]));
@@ -382,9 +353,7 @@ impl ShardIndex {
     /// Merges thin leaves and drops empty cells, when enough has changed to pay for it. Hints do not survive it.
     pub fn sweep(&mut self) {
         let nodes = self.forest.live_nodes();
-        // Without lists every cell looks empty. They are only a cache then, which this drops when it grows large.
-        let is_bloated = !self.layout.plan.lists_objects && nodes > UNLISTED_NODES.max(self.filed);
-        if is_bloated || self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
+        if self.departures > 4 * nodes || self.departures > 0 && nodes > self.swept_nodes * 5 / 4 {
             self.cells.retain(|root| !self.forest.prune_away(root, &self.queries));
             self.departures = 0;
             self.swept_nodes = self.forest.live_nodes();

@@ -7,8 +7,7 @@ use crate::geometry::{Level, Point, Rect, Shape};
 use crate::model::{Attrs, CompiledQuery, Id, Query};
 use crate::schemes::dis::cells::Scale;
 use crate::schemes::dis::layout::{Layout, Plan};
-use crate::schemes::dis::messages::CellOp;
-use crate::schemes::dis::messages::{CandidateCircle, CircleBound, OpKind};
+use crate::schemes::dis::messages::{CellOp, OpKind};
 use fastrand::Rng;
 use smallvec::smallvec;
 use std::collections::{BTreeMap, BTreeSet};
@@ -45,28 +44,6 @@ fn scan(objects: &BTreeMap<Id, Point>, shapes: [&Shape; 2]) -> Differences<Id> {
     levels.filter(|(_, [before, after])| before != after).collect()
 }
 
-fn check_nearest(index: &ShardIndex, objects: &BTreeMap<Id, Point>, rng: &mut Rng) {
-    let (center, count, limit) = (point(rng), rng.usize(1..40), [4.0, 900.0, f64::INFINITY][rng.usize(..3)]);
-    let query = Arc::new(CompiledQuery::new("q".into(), Query::around([0.0; 2]).nearest(1), Space::Plane).unwrap());
-    let circle =
-        CandidateCircle { center, bound: CircleBound { measure: limit, last: None }, query, except: "7".into() };
-    let mut neighbourhood = Neighbourhood::default();
-    let bound = index.nearest(Space::Plane, &[0], &circle, count, &mut neighbourhood);
-    let Neighbourhood { mut found, leaves } = neighbourhood;
-    for &at in objects.values().filter(|&&at| Space::Plane.measure(center, at) <= bound.measure) {
-        assert!(leaves.contains(&index.leaf(0, at).unwrap()), "{at:?}");
-    }
-    found.sort_by(Neighbour::order);
-
-    let neighbour =
-        |(id, &at): (&Id, &Point)| Neighbour { measure: Space::Plane.measure(center, at), id: id.clone(), at };
-    let mut all: Vec<Neighbour> = objects.iter().map(neighbour).filter(|n| n.id != "7" && n.measure <= limit).collect();
-    all.sort_by(Neighbour::order);
-    let ids = |list: &[Neighbour]| list.iter().map(|n| n.id.clone()).collect::<Vec<_>>();
-    assert_eq!(ids(&found), ids(&all[..count.min(all.len())]));
-    assert_eq!(all.iter().filter(|n| bound.admits(n.measure, &n.id)).count(), found.len());
-}
-
 fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, seed: u64) {
     let rng = &mut Rng::with_seed(seed);
     let scale = exponent.map(|cell| Scale { cell, tile: cell });
@@ -95,7 +72,6 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                 );
                 assert_eq!(seen, scan(&objects, shapes.each_ref()));
             }
-            3 => check_nearest(&index, &objects, rng),
             4 => index.sweep(),
             _ => {
                 // The crowd grows for most of the rounds, and then goes.
@@ -184,9 +160,12 @@ fn move_among_fences(index: &mut ShardIndex, kernels: Kernels, op: &CellOp) -> D
 fn check_moved_circle(index: &ShardIndex, kernels: Kernels, objects: &BTreeMap<Id, Point>, op: &CellOp, radius: f64) {
     let [old, new] = [op.from, op.to].map(|center| Disc::new(Space::Plane, center, radius, 0.0));
     let (bounds, mut seen) = (old.bounds().union(&new.bounds()), Differences::new());
-    index.roots_in(&[0], &bounds, |root| {
-        let likely_leaf =
-            if index.root(0, op.to) == Some(root) { index.locate(op, [None, Some(root)])[1] } else { None };
+    index.cells.for_each_in(&index.layout.grid(0).cell_range(0, &bounds).unwrap(), |_, root| {
+        let likely_leaf = if index.cells.root(index.layout.grid(0).point(op.to).cell(0)) == Some(root) {
+            index.locate(op, [None, Some(root)])[1]
+        } else {
+            None
+        };
         index.probe_moved_circle(kernels, root, likely_leaf, [&old, &new], |other, levels| {
             assert!(seen.insert((other.id.clone(), levels)));
         });

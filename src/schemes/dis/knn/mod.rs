@@ -1,19 +1,13 @@
-//! The k nearest. Each answer keeps the objects of a circle that is a little wider than its list, follows the moves in
-//! that circle, and searches again when it may no longer hold the whole list.
+//! The k nearest. Each shard of NearestPE keeps a *replica* of some objects, and goes through an epoch step by step.
 //!
-//! There are two ways to do that, between which GridPE chooses. In `watched`, the cells have the objects: they tell of
-//! the moves, and a search is a round trip. That shares a crowd of any size among the shards, but suits only epochs in
-//! which few objects report twice. In `replica`, each shard of NearestPE has a copy of the objects, and goes through an
-//! epoch step by step without asking anyone.
+//! While the lists together are about as long as the fleet is large, every shard has all objects and its share of the
+//! answers. In a larger fleet it is the other way round: each has its share of the objects and all answers, and QueryPE
+//! merges their lists. A shard does the same in both cases.
 
-mod answer;
 mod outbox;
 mod pe;
 mod replica;
-mod search;
 mod state;
-mod watched;
 
 pub(super) use outbox::KnnOutbox;
 pub(in crate::schemes) use pe::NEAREST;
-pub(super) use search::KnnSearch;

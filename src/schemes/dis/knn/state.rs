@@ -1,11 +1,11 @@
-//! What a nearest answer is, in whichever way it is kept up to date.
+//! What a nearest answer keeps when the layout changes, and how its list is published.
 
 use crate::dssp::{Outbox, QueryNo};
-use crate::geometry::Point;
+use crate::geometry::{Point, Space};
 use crate::model::{CompiledQuery, Form, Id};
 use crate::schemes::dis::growth::GrowthGuard;
 use crate::schemes::dis::messages::KnnCenter;
-use crate::schemes::query::Ranking;
+use crate::schemes::query::{ListPart, Ranking};
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -17,6 +17,8 @@ pub(super) struct AnswerState {
     pub query_and_center: Option<(Arc<CompiledQuery>, Point)>,
     /// As it was last published.
     pub list: Vec<Id>,
+    /// Whether that was only this shard's part.
+    is_part: bool,
 }
 
 pub(super) fn k_and_radius(query: &CompiledQuery) -> (usize, f64) {
@@ -41,29 +43,45 @@ impl AnswerState {
 
 /// Sends the lists that have changed to QueryPE.
 pub(super) struct Publisher {
+    pub space: Space,
+    pub shard: usize,
+    /// Whether this shard has only some of the objects, so that its lists are parts of the answers.
+    pub is_partitioned: bool,
     pub rankings: Outbox<Ranking>,
     pub growth: GrowthGuard,
 }
 
 impl Publisher {
-    /// Makes `nearest` the list of an answer at the end of a step.
+    /// Makes `nearest` this shard's list for an answer at the end of a step.
     #[inline]
     pub fn publish<'a>(
         &mut self,
         step: usize,
         answer: &mut AnswerState,
-        nearest: impl ExactSizeIterator<Item = &'a Id> + Clone,
+        nearest: impl ExactSizeIterator<Item = (&'a Id, Point)> + Clone,
     ) {
-        if nearest.len() == answer.list.len() && nearest.clone().eq(&answer.list) {
+        let ids = nearest.clone().map(|(id, _)| id);
+        // An answer that another shard has taken over whole must take its part back.
+        let is_part = self.is_partitioned || answer.is_part && answer.query_and_center.is_none();
+        // The distances of a part matter too, and are not worth comparing.
+        let is_whole = !is_part && !answer.is_part;
+        if ids.len() == answer.list.len() && (answer.list.is_empty() || is_whole && ids.clone().eq(&answer.list)) {
             return;
         }
-        if let Some((query, _)) = answer.query_and_center.as_ref().filter(|_| nearest.len() != answer.list.len()) {
-            self.growth.count(answer.no, &query.id, nearest.len() as i64 - answer.list.len() as i64);
+        if let Some((query, _)) = answer.query_and_center.as_ref().filter(|_| ids.len() != answer.list.len()) {
+            self.growth.count(answer.no, &query.id, ids.len() as i64 - answer.list.len() as i64);
         }
+        let part = is_part.then(|| {
+            let center = answer.query_and_center.as_ref().map_or(Point::NOWHERE, |(_, center)| *center);
+            let measures = nearest.map(|(_, at)| self.space.measure(center, at)).collect();
+            let last_whole = if answer.is_part { Vec::new() } else { answer.list.clone() };
+            Box::new(ListPart { shard: self.shard, measures, last_whole })
+        });
+        answer.is_part = is_part;
         answer.list.clear();
-        answer.list.extend(nearest.cloned());
+        answer.list.extend(ids.cloned());
         let AnswerState { no, hash, .. } = *answer;
-        self.rankings
-            .route(hash, Ranking { step, no, hash, focal: answer.focal.clone(), objects: answer.list.clone() });
+        let (focal, objects) = (answer.focal.clone(), answer.list.clone());
+        self.rankings.route(hash, Ranking { step, no, hash, focal, objects, part });
     }
 }

@@ -6,8 +6,8 @@ use crate::geometry::{Point, Rect, Space};
 use crate::model::{Attrs, Id, push_in_place};
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::{CellOp, OpKind};
-use crate::schemes::dis::objects::Objects;
 use crate::schemes::dis::router::{ObjectChange, Router};
+use crate::schemes::dis::store::Objects;
 use crate::schemes::id_table::Slot;
 
 struct LoggedMove {
@@ -124,7 +124,7 @@ impl MemberSender<'_> {
         }
     }
 
-    /// Sends a member to the shard of its anchor, and as a guest to all others that may have a neighbour of it.
+    /// Sends a member to the shard of its anchor, and into the halo of all others that may have a neighbour of it.
     #[inline(always)]
     fn send_near(&mut self, id: &Id, anchor: Point, earlier: &[&LoggedMove], member: impl Fn(OpKind) -> CellOp) {
         let around = neighbourhood(self.space, &Rect::at(anchor), self.reach, self.drift);
@@ -133,12 +133,13 @@ impl MemberSender<'_> {
             None => (self.layout.shard_of_object(0, id, anchor), self.layout.shards_near(&[0], &around)),
         };
         for logged in earlier {
-            let waypoint = CellOp { when: logged.when.in_step(self.step), to: logged.to, ..member(OpKind::Waypoint) };
-            self.outbox.multicast(shards, waypoint);
+            let earlier_move =
+                CellOp { when: logged.when.in_step(self.step), to: logged.to, ..member(OpKind::EarlierMove) };
+            self.outbox.multicast(shards, earlier_move);
         }
         self.outbox.push_with(home, || member(OpKind::Member));
         if shards != ShardSet::one(home) {
-            self.outbox.multicast(shards.without(ShardSet::one(home)), member(OpKind::Guest));
+            self.outbox.multicast(shards.without(ShardSet::one(home)), member(OpKind::Halo));
         }
     }
 }

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 /// The members of one query in one step.
 pub(in crate::schemes::dis) struct StepJoin<'a> {
     pub no: QueryNo,
-    /// Those of each sender.
+    /// The members that each sender has sent.
     batches: Vec<&'a [CellOp]>,
 }
 
@@ -47,19 +47,19 @@ impl<'a> StepJoin<'a> {
     ) {
         let mut sweep = Sweep::new(space, radius, margin, self.batches.iter().map(|ops| ops.len()).sum());
         // The earlier moves of those that made several, by the id and the time of the member.
-        let mut waypoints = HashMap::<(&Id, LogicalTime), &[CellOp]>::new();
+        let mut earlier_moves = HashMap::<(&Id, LogicalTime), &[CellOp]>::new();
         for &ops in &self.batches {
-            for track in ops.split_inclusive(|op| op.kind != OpKind::Waypoint) {
+            for track in ops.split_inclusive(|op| op.kind != OpKind::EarlierMove) {
                 let (member, earlier) = track.split_last().expect("no piece is empty");
                 if !earlier.is_empty() {
-                    waypoints.insert((&member.id, member.when), earlier);
+                    earlier_moves.insert((&member.id, member.when), earlier);
                 }
                 sweep.add(member);
             }
         }
         let track = |member: &'a CellOp| {
-            let earlier = if waypoints.is_empty() { None } else { waypoints.get(&(&member.id, member.when)) };
-            Track { member, last: Some(member), waypoints: earlier.copied().unwrap_or_default() }
+            let earlier = if earlier_moves.is_empty() { None } else { earlier_moves.get(&(&member.id, member.when)) };
+            Track { member, last: Some(member), earlier_moves: earlier.copied().unwrap_or_default() }
         };
         sweep.run(
             kernels,
@@ -96,7 +96,7 @@ struct Track<'a> {
     member: &'a CellOp,
     /// The last move that has not been undone, and those before it.
     last: Option<&'a CellOp>,
-    waypoints: &'a [CellOp],
+    earlier_moves: &'a [CellOp],
 }
 
 impl Track<'_> {
@@ -124,7 +124,7 @@ fn find_last_change(
         let mover = usize::from(tracks[1].time() > tracks[0].time());
         let when = tracks[mover].time().expect("the level differs once all moves are undone");
         let mut positions = [tracks[0].position(), tracks[1].position()];
-        tracks[mover].last = tracks[mover].waypoints.split_off_last();
+        tracks[mover].last = tracks[mover].earlier_moves.split_off_last();
         if level(tracks[0].position(), tracks[1].position()) != final_level {
             if !positions[mover].is_somewhere() {
                 positions[mover] = tracks[mover].position();

@@ -1,7 +1,7 @@
 //! One frame of the map: what is in view, thinned, so that its cost does not follow the fleet's size.
 
 use super::simplify::simplified;
-use crate::dssp::{Census, ObjectState, StateCommand};
+use crate::dssp::{DensityCount, ObjectState, StateCommand};
 use crate::geometry::{Rect, Space};
 use crate::model::{CompiledQuery, Filter, Focus, Id, Query, Time, Value};
 use crate::reads::QueryAnswers;
@@ -76,32 +76,32 @@ struct DensityGrid {
 
 /// The objects of a scene.
 #[derive(Default)]
-struct Crowd {
+struct FleetInView {
     objects: Vec<ObjectState>,
     in_view: u64,
     density: Vec<DensityGrid>,
 }
 
-async fn survey(server: &Server, request: &SceneRequest, boxes: &[Rect]) -> Result<Crowd, HttpError> {
+async fn survey(server: &Server, request: &SceneRequest, boxes: &[Rect]) -> Result<FleetInView, HttpError> {
     let filter = match &request.filter {
         Some(text) => text.parse().map_err(|error| HttpError::bad_request(format!("where: {error}")))?,
         None => Filter::default(),
     };
-    let mut crowd = Crowd::default();
+    let mut fleet = FleetInView::default();
     for &within in boxes {
-        let census = Arc::new(Census::new(within, filter.clone()));
-        let sample = StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len(), census: Some(census.clone()) };
-        crowd.objects.extend(server.core.inspect(sample).await?.1);
-        let (counts, Rect { min, max }) = (census.take_counts(), within);
-        crowd.in_view += counts.iter().copied().map(u64::from).sum::<u64>();
-        crowd.density.push(DensityGrid { bbox: [min.x, min.y, max.x, max.y], columns: Census::COLUMNS, counts });
+        let density = Arc::new(DensityCount::new(within, filter.clone()));
+        let sample = StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len(), density: Some(density.clone()) };
+        fleet.objects.extend(server.core.inspect(sample).await?.1);
+        let (counts, Rect { min, max }) = (density.take_counts(), within);
+        fleet.in_view += counts.iter().copied().map(u64::from).sum::<u64>();
+        fleet.density.push(DensityGrid { bbox: [min.x, min.y, max.x, max.y], columns: DensityCount::COLUMNS, counts });
     }
-    if request.density && request.bbox.is_some() && crowd.in_view > crowd.objects.len() as u64 {
-        crowd.objects.clear();
+    if request.density && request.bbox.is_some() && fleet.in_view > fleet.objects.len() as u64 {
+        fleet.objects.clear();
     } else {
-        crowd.density.clear();
+        fleet.density.clear();
     }
-    Ok(crowd)
+    Ok(fleet)
 }
 
 /// An answer, as indexes into the scene's `objects`.
@@ -128,8 +128,8 @@ pub(in crate::server::http) async fn scene(
     let extract::Query(request) = request.map_err(HttpError::bad_request)?;
     let space = server.ingest.context.space;
     let boxes = boxes(request.bbox.as_deref(), space)?;
-    let mut crowd = survey(&server, &request, &boxes).await?;
-    let objects = &mut crowd.objects;
+    let mut fleet = survey(&server, &request, &boxes).await?;
+    let objects = &mut fleet.objects;
     let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &index_by_id(objects));
     if let Some(selected) = &request.selected {
         needed.push(Id::new(selected));
@@ -142,7 +142,7 @@ pub(in crate::server::http) async fn scene(
     if !needed.is_empty() {
         objects.extend(server.core.inspect(StateCommand::Find(needed)).await?.1);
     }
-    let compose = move || compose(&server, &request, &boxes, crowd, &queries);
+    let compose = move || compose(&server, &request, &boxes, fleet, &queries);
     Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(HttpError::bad_request)?))
 }
 
@@ -203,7 +203,7 @@ fn compose(
     server: &Server,
     request: &SceneRequest,
     boxes: &[Rect],
-    Crowd { objects, in_view, density }: Crowd,
+    FleetInView { objects, in_view, density }: FleetInView,
     queries: &[Arc<CompiledQuery>],
 ) -> MapScene {
     let (core, objects) = (&server.core, &objects[..]);

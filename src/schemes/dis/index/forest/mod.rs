@@ -9,7 +9,7 @@
 mod prune;
 
 use super::lists::{ClippedShape, ObjectList, QueryList};
-use super::queries::{EntryNo, KNN_CIRCLE, QueryTable};
+use super::queries::{EntryNo, QueryTable};
 use crate::geometry::{Cover, Kernels, Point, Rect, prefetch};
 use crate::schemes::dis::cells::{CELL_BITS, Grid, GridPoint, UNDERFLOW_ALLOWANCE};
 use hashbrown::HashMap;
@@ -86,8 +86,6 @@ pub(super) struct Forest {
     buckets: HashMap<NodeNo, Vec<NodeNo>>,
     free: Vec<NodeNo>,
     free_quads: Vec<NodeNo>,
-    /// How many FL entries are circles of nearest queries, which care about moves within a leaf too.
-    pub covering_circles: usize,
 }
 
 impl Forest {
@@ -99,7 +97,6 @@ impl Forest {
             buckets: Default::default(),
             free: Default::default(),
             free_quads: Default::default(),
-            covering_circles: 0,
         }
     }
 
@@ -146,10 +143,6 @@ impl Forest {
             BUCKET => self.buckets[&node].get(index).copied(),
             _ => self.quad(node).nth(index),
         }
-    }
-
-    pub fn children(&self, node: NodeNo) -> impl Iterator<Item = NodeNo> {
-        (0..).map_while(move |index| self.child(node, index))
     }
 
     /// The deepest square around a point, and the bits of its side.
@@ -284,10 +277,7 @@ impl Forest {
         match region {
             ClippedShape::Nothing => {}
             ClippedShape::Within(shape) => node.partial.push(no, &shape.bounds()),
-            ClippedShape::Everything => {
-                node.full.push(no);
-                self.covering_circles += usize::from(no & KNN_CIRCLE != 0);
-            }
+            ClippedShape::Everything => node.full.push(no),
         }
     }
 
@@ -300,7 +290,6 @@ impl Forest {
             ClippedShape::Everything => {
                 let index = node.full.iter().position(|&other| other == no);
                 node.full.swap_remove(index.expect("a query is listed wherever it covers fully"));
-                self.covering_circles -= usize::from(no & KNN_CIRCLE != 0);
             }
         }
     }
@@ -316,7 +305,7 @@ impl Forest {
     /// Moves a query from one region to another below `node`, and lists the leaves whose objects may change level.
     ///
     /// The regions are as the node's parent sees them. Subtrees that both cover alike are skipped, which
-    /// is what makes the search incremental. No leaves are listed for the circle of a nearest query. The caller
+    /// is what makes the search incremental. The caller
     /// must [`update_bounds`](Self::update_bounds) the listed leaves that both regions cover partly.
     #[inline(always)]
     pub fn move_query<'a>(
@@ -349,9 +338,6 @@ impl Forest {
         };
         let (was, is) = (listed(given[0], old), listed(given[1], new));
         match (was, is) {
-            (ClippedShape::Within(_), ClippedShape::Within(shape)) if is_leaf && no & KNN_CIRCLE != 0 => {
-                self.update_bounds(node, no, &shape.bounds())
-            }
             (ClippedShape::Within(_), ClippedShape::Within(_)) if is_leaf => {
                 self.nodes[node as usize].partial.prefetch()
             }
@@ -362,13 +348,10 @@ impl Forest {
                 self.list(node, no, is);
             }
         }
-        let goes_deeper = match (old, new) {
-            (ClippedShape::Nothing, ClippedShape::Nothing) | (ClippedShape::Everything, ClippedShape::Everything) => {
-                false
-            }
-            (ClippedShape::Within(_), _) | (_, ClippedShape::Within(_)) => true,
-            _ => no & KNN_CIRCLE == 0,
-        };
+        let goes_deeper = !matches!(
+            (old, new),
+            (ClippedShape::Nothing, ClippedShape::Nothing) | (ClippedShape::Everything, ClippedShape::Everything)
+        );
         if goes_deeper && !has_partial {
             let quad = self.quad(node);
             for child in quad.clone() {
@@ -383,7 +366,7 @@ impl Forest {
                 self.move_query(child, no, [old, new], leaves);
                 index += 1;
             }
-        } else if goes_deeper && no & KNN_CIRCLE == 0 {
+        } else if goes_deeper {
             self.nodes[node as usize].objects.prefetch_positions();
             leaves.push((node, [old, new]));
         }

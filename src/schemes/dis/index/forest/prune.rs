@@ -2,7 +2,7 @@
 
 use super::{BUCKET, Forest, LEAF, NO_PARENT, Node, NodeNo, SHORT_PL};
 use crate::geometry::Rect;
-use crate::schemes::dis::index::queries::{KNN_CIRCLE, QueryTable};
+use crate::schemes::dis::index::queries::QueryTable;
 use std::ops::Range;
 
 impl Forest {
@@ -53,9 +53,7 @@ impl Forest {
     }
 
     fn clear(&mut self, node: NodeNo) -> Node {
-        let old = std::mem::replace(&mut self.nodes[node as usize], Node::new(Rect::EMPTY, NO_PARENT));
-        self.covering_circles -= old.full.iter().filter(|&no| no & KNN_CIRCLE != 0).count();
-        old
+        std::mem::replace(&mut self.nodes[node as usize], Node::new(Rect::EMPTY, NO_PARENT))
     }
 
     /// Prunes a root or a VR-tree leaf, and frees it if it is empty. True if so.

@@ -26,13 +26,13 @@ pub(super) struct Candidate {
 
 /// The objects of a replica.
 #[derive(Clone, Copy)]
-pub(super) struct Crowd<'a> {
+pub(super) struct MemberView<'a> {
     pub space: Space,
     pub members: &'a [Member],
     pub attrs: &'a [Attrs],
 }
 
-impl Crowd<'_> {
+impl MemberView<'_> {
     /// The order of a nearest list, if the gaps alone decide it.
     #[inline(always)]
     fn order_of_gaps(&self, a: f64, b: f64) -> Option<Ordering> {
@@ -87,15 +87,15 @@ impl Question {
 
     /// Whether an object can be in the list at all.
     #[inline]
-    fn admits(&self, crowd: Crowd, Candidate { gap, member }: Candidate) -> bool {
-        let (space, object) = (crowd.space, &crowd.members[member as usize]);
-        let is_within = match crowd.order_of_gaps(gap, self.limit) {
+    fn admits(&self, view: MemberView, Candidate { gap, member }: Candidate) -> bool {
+        let (space, object) = (view.space, &view.members[member as usize]);
+        let is_within = match view.order_of_gaps(gap, self.limit) {
             Some(order) => order.is_lt(),
             None => space.measure(self.at, object.at) <= space.measure_of(self.radius),
         };
         is_within
             && (self.except.is_empty() || object.id != self.except)
-            && self.filtered.as_ref().is_none_or(|query| query.filter().matches(&crowd.attrs[member as usize]))
+            && self.filtered.as_ref().is_none_or(|query| query.filter().matches(&view.attrs[member as usize]))
     }
 }
 
@@ -178,8 +178,8 @@ impl Answer {
 
     /// Follows a member that may have come into its ball, moved in it, or left it. False if it has given up its ball.
     #[inline]
-    pub fn follow(&mut self, crowd: Crowd, no: MemberNo) -> bool {
-        let (&Question { at: center, k, .. }, member) = (&self.question, &crowd.members[no as usize]);
+    pub fn follow(&mut self, view: MemberView, no: MemberNo, distances_matter: bool) -> bool {
+        let (&Question { at: center, k, .. }, member) = (&self.question, &view.members[no as usize]);
         let old_place = self.candidates.iter().position(|candidate| candidate.member == no);
         if let Some(place) = old_place {
             self.candidates.remove(place);
@@ -187,19 +187,20 @@ impl Answer {
         let candidate = Candidate { gap: gap(self.question.center, member.vector), member: no };
         let is_inside = member.at.is_somewhere()
             && match &self.edge {
-                Edge::Object(at, id) => crowd
+                Edge::Object(at, id) => view
                     .order_of_gaps(candidate.gap, self.edge_gap)
-                    .unwrap_or_else(|| crowd.exact_order(center, (member.at, &member.id), (*at, id)))
+                    .unwrap_or_else(|| view.exact_order(center, (member.at, &member.id), (*at, id)))
                     .is_le(),
                 _ => true,
             };
         let mut new_place = None;
-        if is_inside && self.question.admits(crowd, candidate) {
-            let place = self.candidates.partition_point(|other| crowd.order(center, other, &candidate).is_lt());
+        if is_inside && self.question.admits(view, candidate) {
+            let place = self.candidates.partition_point(|other| view.order(center, other, &candidate).is_lt());
             self.candidates.insert(place, candidate);
             new_place = Some(place);
         }
-        self.is_reordered |= old_place != new_place && old_place.into_iter().chain(new_place).any(|place| place < k);
+        let matters = old_place != new_place || distances_matter;
+        self.is_reordered |= matters && old_place.into_iter().chain(new_place).any(|place| place < k);
         self.updates += 1;
         let most = 2 * with_spares(k);
         if self.candidates.len() > most || self.updates > most.min(MOST_UPDATES) {
@@ -225,11 +226,11 @@ impl Answer {
 
     /// Takes all objects of its layers that are not surely beyond its `likely_gap`. False if its list may not be among them.
     #[inline(always)]
-    pub fn take_circle(&mut self, crowd: Crowd, found: &mut Vec<Candidate>) -> bool {
+    pub fn take_circle(&mut self, view: MemberView, found: &mut Vec<Candidate>) -> bool {
         let (question, sorted) = (&self.question, &mut self.candidates);
-        let order = |a: &Candidate, b: &Candidate| crowd.order(question.at, a, b);
+        let order = |a: &Candidate, b: &Candidate| view.order(question.at, a, b);
         if question.filtered.is_some() || !question.except.is_empty() || question.limit.is_finite() {
-            found.retain(|&candidate| question.admits(crowd, candidate));
+            found.retain(|&candidate| question.admits(view, candidate));
         }
         if found.len() > MOST_RANKED.max(question.k) {
             found.select_nth_unstable_by(question.k - 1, order);
@@ -240,7 +241,7 @@ impl Answer {
         if found.len() <= MOST_RANKED {
             sort_roughly(found, sorted);
         }
-        if !sorted.is_sorted_by(|a, b| b.gap > surely_beyond(crowd.space, a.gap)) {
+        if !sorted.is_sorted_by(|a, b| b.gap > surely_beyond(view.space, a.gap)) {
             sorted.sort_unstable_by(order);
         }
         sorted.truncate(question.k);
@@ -254,16 +255,16 @@ impl Answer {
     }
 
     /// Starts a search, which must be shown every leaf within its reach. `leaves` is only room to work in.
-    pub fn begin_search<'a>(&'a mut self, crowd: Crowd<'a>, leaves: &'a mut Vec<(LeafNo, f64)>) -> Search<'a> {
+    pub fn begin_search<'a>(&'a mut self, view: MemberView<'a>, leaves: &'a mut Vec<(LeafNo, f64)>) -> Search<'a> {
         let wanted = with_spares(self.question.k);
         self.candidates.clear();
         self.is_reordered = true;
         leaves.clear();
         Search {
-            crowd,
+            view,
             question: &self.question,
             wanted,
-            reach: surely_beyond(crowd.space, self.question.limit),
+            reach: surely_beyond(view.space, self.question.limit),
             next_cut: wanted,
             found: &mut self.candidates,
             edge: (&mut self.edge, &mut self.edge_gap),
@@ -307,7 +308,7 @@ fn sort_roughly(found: &[Candidate], sorted: &mut [Candidate]) {
 }
 
 pub(super) struct Search<'a> {
-    crowd: Crowd<'a>,
+    view: MemberView<'a>,
     question: &'a Question,
     wanted: usize,
     reach: f64,
@@ -327,10 +328,10 @@ impl Visitor for Search<'_> {
 
     fn visit(&mut self, leaf: LeafNo, least_gap: f64, members: &[Listed], pile: Option<&Pile>) {
         self.leaves.push((leaf, least_gap));
-        let (crowd, &Question { at, center, .. }) = (self.crowd, self.question);
+        let (view, &Question { at, center, .. }) = (self.view, self.question);
         for &(member, vector) in members {
             let candidate = Candidate { gap: gap(center, vector), member };
-            if candidate.gap <= self.reach && self.question.admits(crowd, candidate) {
+            if candidate.gap <= self.reach && self.question.admits(view, candidate) {
                 self.keep(candidate);
             }
         }
@@ -338,8 +339,8 @@ impl Visitor for Search<'_> {
             self.visit_pile(pile);
         }
         if self.wanted > SHORT_LIST && self.found.len() >= self.next_cut {
-            let last = self.found.select_nth_unstable_by(self.wanted - 1, |a, b| crowd.order(at, a, b)).1;
-            self.reach = surely_beyond(crowd.space, last.gap);
+            let last = self.found.select_nth_unstable_by(self.wanted - 1, |a, b| view.order(at, a, b)).1;
+            self.reach = surely_beyond(view.space, last.gap);
             self.found.truncate(self.wanted);
             self.next_cut = self.wanted + self.wanted.div_ceil(4);
         }
@@ -350,11 +351,11 @@ impl Search<'_> {
     /// All members of a pile are equally far, so only those with the first ids can be wanted.
     #[inline(never)]
     fn visit_pile(&mut self, pile: &Pile) {
-        let (crowd, question) = (self.crowd, self.question);
+        let (view, question) = (self.view, self.question);
         let gap = gap(question.center, pile.vector);
         if gap <= self.reach {
             let candidates = pile.members().map(|member| Candidate { gap, member });
-            for candidate in candidates.filter(|&candidate| question.admits(crowd, candidate)).take(self.wanted) {
+            for candidate in candidates.filter(|&candidate| question.admits(view, candidate)).take(self.wanted) {
                 self.keep(candidate);
             }
         }
@@ -373,37 +374,37 @@ impl Search<'_> {
     fn keep_in_order(&mut self) {
         let mut place = self.found.len() - 1;
         let last = self.found[place];
-        while place > 0 && self.crowd.order(self.question.at, &last, &self.found[place - 1]).is_lt() {
+        while place > 0 && self.view.order(self.question.at, &last, &self.found[place - 1]).is_lt() {
             self.found[place] = self.found[place - 1];
             place -= 1;
         }
         self.found[place] = last;
         self.found.truncate(self.wanted);
         if let Some(furthest) = self.found.get(self.wanted - 1) {
-            self.reach = surely_beyond(self.crowd.space, furthest.gap);
+            self.reach = surely_beyond(self.view.space, furthest.gap);
         }
     }
 
     /// Gives the answer its ball, and tells its reach. The leaves that are left are those that it meets.
     pub fn finish(self) -> f64 {
-        let (crowd, (edge, edge_gap)) = (self.crowd, self.edge);
+        let (view, (edge, edge_gap)) = (self.view, self.edge);
         if self.wanted > SHORT_LIST {
-            self.found.sort_unstable_by(|a, b| crowd.order(self.question.at, a, b));
+            self.found.sort_unstable_by(|a, b| view.order(self.question.at, a, b));
         }
         for candidate in self.found.iter().take(SHORT_LIST) {
-            prefetch(&crowd.members[candidate.member as usize]);
+            prefetch(&view.members[candidate.member as usize]);
         }
         self.found.truncate(self.wanted);
         // A pile of objects may have made the list long for a moment.
         self.found.shrink_to(4 * self.wanted + 32);
         (*edge, *edge_gap) = match self.found.get(self.wanted - 1) {
             Some(last) => {
-                let Member { at, id, .. } = &crowd.members[last.member as usize];
+                let Member { at, id, .. } = &view.members[last.member as usize];
                 (Edge::Object(*at, id.clone()), last.gap)
             }
             None => (Edge::Radius, self.question.limit),
         };
-        let reach = surely_beyond(crowd.space, *edge_gap).min(self.reach);
+        let reach = surely_beyond(view.space, *edge_gap).min(self.reach);
         self.leaves.retain(|(_, least_gap)| *least_gap <= reach);
         reach
     }

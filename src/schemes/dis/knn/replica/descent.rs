@@ -2,7 +2,7 @@
 
 use super::pile::Pile;
 use super::region::Region;
-use super::tree::{Forest, LeafNo, Listed, Node, NodeNo, Tree};
+use super::tree::{LeafNo, Listed, Node, NodeNo, Tree, TreeArena};
 use super::vector::{Vector, length_2};
 use crate::geometry::Space;
 
@@ -17,18 +17,18 @@ pub(super) trait Visitor {
 }
 
 struct Descent<'a, V> {
-    forest: &'a Forest,
+    arena: &'a TreeArena,
     center: Vector,
     /// How many more leaves it may meet before it measures along the globe.
     leaves_left: usize,
     visitor: &'a mut V,
 }
 
-impl Forest {
+impl TreeArena {
     /// Shows a visitor each leaf within its reach of `center`, the nearer ones first.
     pub fn search(&self, space: Space, tree: &Tree, center: Vector, visitor: &mut impl Visitor) {
         let leaves_left = if space == Space::Geo { MANY_LEAVES } else { usize::MAX };
-        Descent { forest: self, center, leaves_left, visitor }.search_below(tree.root, Region::ALL, [0.0; 3]);
+        Descent { arena: self, center, leaves_left, visitor }.search_below(tree.root, Region::ALL, [0.0; 3]);
     }
 }
 
@@ -41,9 +41,9 @@ impl<V: Visitor> Descent<'_, V> {
             if least_gap > self.visitor.reach() {
                 return;
             }
-            match self.forest.node(node) {
+            match self.arena.node(node) {
                 Node::Leaf(leaf) => {
-                    let (members, pile) = self.forest.contents(leaf);
+                    let (members, pile) = self.arena.contents(leaf);
                     self.leaves_left = self.leaves_left.saturating_sub(1);
                     return self.visitor.visit(leaf, least_gap, members, pile);
                 }

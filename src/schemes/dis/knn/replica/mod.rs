@@ -22,12 +22,12 @@ use crate::schemes::dis::cells::Layer;
 use crate::schemes::dis::layers::{MAX_SETS, set_of};
 use crate::schemes::dis::layout::Layout;
 use crate::schemes::dis::messages::{KnnCenter, KnnInput, PlainMove, ReplicaMove};
-use answer::{Answer, Crowd};
+use answer::{Answer, MemberView};
 use costs::{Costs, Sizes};
 use hashbrown::HashMap;
 use std::{mem, sync::Arc};
 use sweep::Sweeper;
-use tree::{Ball, Forest, LeafNo, Listed, Member, MemberNo, Tree};
+use tree::{Ball, LeafNo, Listed, Member, MemberNo, Tree, TreeArena};
 use vector::{NOWHERE, Vector, vector_of};
 
 const ABSENT: MemberNo = MemberNo::MAX;
@@ -43,7 +43,7 @@ pub(super) struct Replica {
     layout: Arc<Layout>,
     /// For each set of layers, the member of each key.
     numbers: [Vec<MemberNo>; MAX_SETS + 1],
-    forest: Forest,
+    arena: TreeArena,
     /// By member.
     attrs: Vec<Attrs>,
     layers: Vec<Layer>,
@@ -70,12 +70,12 @@ pub(super) struct Replica {
 }
 
 impl Replica {
-    pub fn new(space: Space, layout: Arc<Layout>, leaf_objects: usize, states: Vec<AnswerState>) -> Replica {
+    pub fn new(space: Space, layout: Arc<Layout>, states: Vec<AnswerState>) -> Replica {
         let mut replica = Replica {
             space,
             layout,
             numbers: Default::default(),
-            forest: Forest::new(leaf_objects),
+            arena: TreeArena::default(),
             attrs: Vec::new(),
             layers: Vec::new(),
             free_members: Vec::new(),
@@ -99,6 +99,11 @@ impl Replica {
             replica.recenter(slot, true);
         }
         replica
+    }
+
+    /// The version of the layout under which it was filled.
+    pub fn version(&self) -> u64 {
+        self.layout.version
     }
 
     pub fn take_states(&mut self) -> Vec<AnswerState> {
@@ -139,10 +144,10 @@ impl Replica {
         }
 
         if self.trees.len() > self.most_trees {
-            self.trees.retain(|_, tree| !self.forest.free_if_unused(tree));
+            self.trees.retain(|_, tree| !self.arena.free_if_unused(tree));
             self.most_trees = 2 * self.trees.len() + 16;
         }
-        let Forest { rebuilds, splits_for_balls, pile_skips, .. } = &mut self.forest;
+        let TreeArena { rebuilds, splits_for_balls, pile_skips, .. } = &mut self.arena;
         let counts = [
             ("sweeps on", &mut self.sweeps_on),
             ("sweeps off", &mut self.sweeps_off),
@@ -164,7 +169,7 @@ impl Replica {
             let (layer, key) = upcoming(stages * AHEAD)?;
             self.numbers[set_of(layer)].get(key as usize)
         };
-        let member = |stages: usize| self.forest.members.get(*number(stages)? as usize);
+        let member = |stages: usize| self.arena.members.get(*number(stages)? as usize);
         if let Some(number) = number(5) {
             prefetch(number);
         }
@@ -175,10 +180,10 @@ impl Replica {
             return;
         }
         if let Some(member) = member(2) {
-            self.forest.prefetch_leaf(member);
+            self.arena.prefetch_leaf(member);
         }
         if let Some(member) = member(1) {
-            self.forest.prefetch_lists(member);
+            self.arena.prefetch_lists(member);
         }
     }
 
@@ -192,7 +197,7 @@ impl Replica {
         let number = &mut numbers[object.key as usize];
         if *number == ABSENT {
             *number = self.free_members.pop().unwrap_or_else(|| {
-                self.forest.members.push(Member::default());
+                self.arena.members.push(Member::default());
                 self.attrs.push(Attrs::default());
                 self.layers.push(0);
                 self.attrs.len() as MemberNo - 1
@@ -203,7 +208,7 @@ impl Replica {
 
     #[inline]
     fn sizes(&self) -> Sizes {
-        Sizes { members: self.forest.members.len() as u64, answers: self.answers.len() as u64 }
+        Sizes { members: self.arena.members.len() as u64, answers: self.answers.len() as u64 }
     }
 
     /// Counts moves of the open step, and drops the balls if sweeps promise to cost less.
@@ -212,7 +217,7 @@ impl Replica {
         self.costs.moves += count as u64;
         if self.sweeper.is_none() && self.costs.favour_sweeps(self.sizes()) {
             self.trees.clear();
-            self.forest.clear_trees();
+            self.arena.clear_trees();
             self.sweeper = Some(Box::default());
             self.sweeps_on += 1;
         }
@@ -222,11 +227,11 @@ impl Replica {
     #[cold]
     fn return_to_balls(&mut self) {
         let mut by_layer: HashMap<Layer, Vec<Listed>> = HashMap::new();
-        for (no, member) in (0..).zip(&self.forest.members).filter(|(_, member)| member.at.is_somewhere()) {
+        for (no, member) in (0..).zip(&self.arena.members).filter(|(_, member)| member.at.is_somewhere()) {
             by_layer.entry(self.layers[no as usize]).or_default().push((no, member.vector));
         }
         for (layer, mut members) in by_layer {
-            self.trees.insert(layer, self.forest.add_tree(&mut members));
+            self.trees.insert(layer, self.arena.add_tree(&mut members));
         }
         for answer in &mut self.answers {
             answer.lose_ball();
@@ -256,7 +261,7 @@ impl Replica {
                 prefetch(&self.numbers[set_of(plain.layer)][plain.key as usize]);
             }
             for plain in group(index + 1) {
-                prefetch(&self.forest.members[number(self, plain) as usize]);
+                prefetch(&self.arena.members[number(self, plain) as usize]);
             }
             for plain in group(index) {
                 self.move_member(number(self, plain), plain.layer, plain.at);
@@ -268,12 +273,12 @@ impl Replica {
         self.count_moves(1);
         let no = self.member_of(object);
         if !object.id.is_empty() {
-            self.forest.members[no as usize].id = object.id.clone();
+            self.arena.members[no as usize].id = object.id.clone();
             (self.attrs[no as usize], self.layers[no as usize]) = (object.attrs.clone(), object.layer);
         }
         self.move_member(no, object.layer, object.at);
         if !object.at.is_somewhere() {
-            self.forest.members[no as usize] = Member::default();
+            self.arena.members[no as usize] = Member::default();
             self.attrs[no as usize] = Attrs::default();
             self.numbers[set_of(object.layer)][object.key as usize] = ABSENT;
             self.free_members.push(no);
@@ -282,7 +287,7 @@ impl Replica {
 
     #[inline(always)]
     fn move_member(&mut self, no: MemberNo, layer: Layer, at: Point) {
-        let member = &mut self.forest.members[no as usize];
+        let member = &mut self.arena.members[no as usize];
         let ends = [member.vector, if at.is_somewhere() { vector_of(self.space, at) } else { NOWHERE }];
         let presence = [member.at.is_somewhere(), at.is_somewhere()];
         (member.at, member.vector) = (at, ends[1]);
@@ -294,40 +299,40 @@ impl Replica {
 
     /// Moves a member in its tree, and tells the answers whose balls it concerns.
     fn follow_move(&mut self, no: MemberNo, layer: Layer, mut ends: [Vector; 2], [was_listed, is_listed]: [bool; 2]) {
-        let old_leaf = self.forest.members[no as usize].leaf;
-        if was_listed && self.forest.move_within_leaf(no) {
-            self.forest.find_answers(old_leaf, ends, |from, to| from | to, &mut self.concerned);
+        let old_leaf = self.arena.members[no as usize].leaf;
+        if was_listed && self.arena.move_within_leaf(no) {
+            self.arena.find_answers(old_leaf, ends, |from, to| from | to, &mut self.concerned);
         } else {
-            let tree = self.trees.entry(layer).or_insert_with(|| self.forest.add_tree(&mut []));
+            let tree = self.trees.entry(layer).or_insert_with(|| self.arena.add_tree(&mut []));
             let edge_of = |slot: Slot| self.answers[slot as usize].ball_edge();
             if was_listed {
-                if self.forest.is_buried(no, edge_of) {
+                if self.arena.is_buried(no, edge_of) {
                     ends[0] = NOWHERE;
                 } else {
-                    self.forest.find_answers(old_leaf, ends, |from, _| from, &mut self.concerned);
+                    self.arena.find_answers(old_leaf, ends, |from, _| from, &mut self.concerned);
                 }
-                self.forest.unlist(tree, no);
+                self.arena.unlist(tree, no);
             }
             if is_listed {
-                self.forest.list(tree, no);
-                if !self.forest.is_buried(no, edge_of) {
-                    let new_leaf = self.forest.members[no as usize].leaf;
-                    self.forest.find_answers(new_leaf, ends, |from, to| !from & to, &mut self.concerned);
+                self.arena.list(tree, no);
+                if !self.arena.is_buried(no, edge_of) {
+                    let new_leaf = self.arena.members[no as usize].leaf;
+                    self.arena.find_answers(new_leaf, ends, |from, to| !from & to, &mut self.concerned);
                 }
             }
         }
-        if is_listed && self.forest.has_too_many_balls(no) {
-            self.forest.split_for_balls(self.trees.get_mut(&layer).expect("a member's layer has a tree"), no);
+        if is_listed && self.arena.has_too_many_balls(no) {
+            self.arena.split_for_balls(self.trees.get_mut(&layer).expect("a member's layer has a tree"), no);
         }
 
-        let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
+        let view = MemberView { space: self.space, members: &self.arena.members, attrs: &self.attrs };
         for &slot in &self.concerned {
             prefetch_all(&self.answers[slot as usize]);
         }
         for slot in self.concerned.drain(..) {
             let answer = &mut self.answers[slot as usize];
-            if !answer.follow(crowd, no) {
-                self.forest.stamps[slot as usize] = self.forest.stamps[slot as usize].wrapping_add(1);
+            if !answer.follow(view, no, self.layout.plan.partitions_nearest) {
+                self.arena.stamps[slot as usize] = self.arena.stamps[slot as usize].wrapping_add(1);
                 self.given_up += 1;
             }
             if !mem::replace(&mut answer.is_listed, true) {
@@ -340,7 +345,7 @@ impl Replica {
         *self.slots.entry((no, focal.clone())).or_insert_with(|| {
             let slot = self.free_slots.pop().unwrap_or_else(|| {
                 self.answers.push(Answer::new(AnswerState::default()));
-                self.forest.stamps.push(0);
+                self.arena.stamps.push(0);
                 self.answers.len() as Slot - 1
             });
             self.answers[slot as usize].state.focal = focal.clone();
@@ -363,7 +368,7 @@ impl Replica {
         }
         answer.follow_state(self.space, has_new_query);
 
-        self.forest.stamps[slot as usize] = self.forest.stamps[slot as usize].wrapping_add(1);
+        self.arena.stamps[slot as usize] = self.arena.stamps[slot as usize].wrapping_add(1);
         if !mem::replace(&mut answer.is_listed, true) {
             self.changed.push(slot);
         }
@@ -432,11 +437,12 @@ impl Replica {
         }
         let answer = &mut self.answers[slot as usize];
         if let Some((state, nearest)) = answer.end_step() {
-            publisher.publish(step, state, nearest.iter().map(|it| &self.forest.members[it.member as usize].id));
+            let members = nearest.iter().map(|candidate| &self.arena.members[candidate.member as usize]);
+            publisher.publish(step, state, members.map(|member| (&member.id, member.at)));
         }
         if answer.state.query_and_center.is_none() {
             let AnswerState { no, focal, .. } = mem::replace(answer, Answer::new(AnswerState::default())).state;
-            self.forest.stamps[slot as usize] = self.forest.stamps[slot as usize].wrapping_add(1);
+            self.arena.stamps[slot as usize] = self.arena.stamps[slot as usize].wrapping_add(1);
             self.slots.remove(&(no, focal));
             self.free_slots.push(slot);
         }
@@ -449,19 +455,19 @@ impl Replica {
         // An empty layer needs a tree too, to hold the ball.
         let trees: smallvec::SmallVec<[Tree; 2]> = layers
             .iter()
-            .map(|&layer| *self.trees.entry(layer).or_insert_with(|| self.forest.add_tree(&mut [])))
+            .map(|&layer| *self.trees.entry(layer).or_insert_with(|| self.arena.add_tree(&mut [])))
             .collect();
-        let crowd = Crowd { space: self.space, members: &self.forest.members, attrs: &self.attrs };
-        let mut search = answer.begin_search(crowd, &mut self.leaves);
+        let view = MemberView { space: self.space, members: &self.arena.members, attrs: &self.attrs };
+        let mut search = answer.begin_search(view, &mut self.leaves);
         for tree in &trees {
-            self.forest.search(self.space, tree, center, &mut search);
+            self.arena.search(self.space, tree, center, &mut search);
         }
         let reach = search.finish();
 
-        let stamp = self.forest.stamps[slot as usize].wrapping_add(1);
-        self.forest.stamps[slot as usize] = stamp;
+        let stamp = self.arena.stamps[slot as usize].wrapping_add(1);
+        self.arena.stamps[slot as usize] = stamp;
         for &(leaf, _) in &self.leaves {
-            self.forest.add_ball(leaf, Ball { center, reach, answer: slot, stamp }, answer.ball_edge());
+            self.arena.add_ball(leaf, Ball { center, reach, answer: slot, stamp }, answer.ball_edge());
         }
     }
 }

@@ -3,11 +3,13 @@
 //! No cut can part them, and only their ids order them in a list. So they are kept in order of id, a search reads just
 //! the first few, and the others come and go without a look at any ball.
 
-use super::tree::{Member, MemberNo};
 use super::vector::Vector;
 use crate::geometry::Point;
 use crate::model::Id;
 use std::collections::BTreeSet;
+
+/// An object in one layer of a replica.
+pub(super) type MemberNo = u32;
 
 /// The place and the id of the object at which a ball ends, if it ends at one.
 pub(super) type BallEdge<'a> = Option<(Point, &'a Id)>;
@@ -21,9 +23,8 @@ pub(super) struct Pile {
 }
 
 impl Pile {
-    /// An empty pile on a member's spot.
-    pub fn under(member: &Member) -> Pile {
-        Pile { at: member.at, vector: member.vector, members: BTreeSet::new(), last_wanted: None }
+    pub fn new(at: Point, vector: Vector) -> Pile {
+        Pile { at, vector, members: BTreeSet::new(), last_wanted: None }
     }
 
     pub fn len(&self) -> usize {

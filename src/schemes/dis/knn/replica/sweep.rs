@@ -3,7 +3,7 @@
 //! A list seldom reaches much further than it did a step before. So an answer takes all that lies within a slightly
 //! wider circle, which needs no order and few branches, and sorts those few. If they are too few it widens the circle.
 
-use super::answer::{Candidate, Crowd};
+use super::answer::{Candidate, MemberView};
 use super::buckets::Buckets;
 use super::costs::CIRCLE;
 use super::tree::MemberNo;
@@ -62,7 +62,7 @@ impl Replica {
             let Some(&slot) = slots.get(turn.wrapping_sub(2)) else { continue };
             while !self.take_circle(slot, own, found) {
                 let answer = &mut self.answers[slot as usize];
-                let has_seen_all = own.len() == self.forest.members.len() - self.free_members.len();
+                let has_seen_all = own.len() == self.arena.members.len() - self.free_members.len();
                 let wider = if has_seen_all { f64::INFINITY } else { 4.0 * answer.likely_gap };
                 answer.likely_gap = wider.max(buckets.typical_gap()).min(answer.question.limit);
                 budget = budget.checked_sub(self.gather(buckets, slot, own))?;
@@ -88,7 +88,7 @@ impl Replica {
 
     /// Fits the buckets to the median of some answers' circles.
     fn fit_buckets(&self, buckets: &mut Buckets, slots: &[Slot]) {
-        let members = &self.forest.members;
+        let members = &self.arena.members;
         let stride = members.len().div_ceil(SAMPLED_MEMBERS).max(1);
         let (mut gaps, mut middle) = (Vec::new(), [0.0; 3]);
         for &slot in slots.iter().step_by(slots.len().div_ceil(SAMPLED_ANSWERS)) {
@@ -128,7 +128,7 @@ impl Replica {
         }
         let looks = buckets.gather(answer.question.center, surely_beyond(self.space, answer.likely_gap), gathered);
         for &no in &*gathered {
-            prefetch(&self.forest.members[no as usize]);
+            prefetch(&self.arena.members[no as usize]);
         }
         CIRCLE + looks as u64
     }
@@ -136,7 +136,7 @@ impl Replica {
     /// Gives an answer the objects in its likely circle. False if its list may not be among them.
     #[inline(always)]
     fn take_circle(&mut self, slot: Slot, gathered: &[MemberNo], found: &mut Vec<Candidate>) -> bool {
-        let (answer, members) = (&mut self.answers[slot as usize], &self.forest.members[..]);
+        let (answer, members) = (&mut self.answers[slot as usize], &self.arena.members[..]);
         if answer.question.k == 0 {
             return true;
         }
@@ -153,6 +153,6 @@ impl Replica {
         if self.layout.plan.in_replicas != SetMask::LAYER_0 {
             found.retain(|candidate| answer.layers.contains(&self.layers[candidate.member as usize]));
         }
-        answer.take_circle(Crowd { space: self.space, members, attrs: &self.attrs }, found)
+        answer.take_circle(MemberView { space: self.space, members, attrs: &self.attrs }, found)
     }
 }

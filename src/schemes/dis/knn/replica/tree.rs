@@ -3,16 +3,18 @@
 //! It splits at medians, so it needs no scale and fits any density: that of the objects, or that of the balls where
 //! those are many and small. A subtree that has grown lopsided is built anew.
 
+pub(super) use super::pile::MemberNo;
 use super::pile::{BallEdge, Pile};
 use super::region::{Region, median_cut};
 use super::vector::{NOWHERE, Vector, gap};
 use crate::geometry::{Point, prefetch, prefetch_all};
 use crate::model::Id;
 
-pub(super) type MemberNo = u32;
 pub(super) type LeafNo = u32;
 pub(super) type NodeNo = u32;
 
+/// A leaf splits beyond this many objects.
+const LEAF_OBJECTS: usize = 24;
 /// A leaf drops the balls that are void after this many looks at them.
 const LOOKS_PER_TIDY: u16 = 16;
 /// A leaf may have this many times as many balls as objects, before it is split for their sake.
@@ -103,7 +105,7 @@ impl Leaf {
     }
 }
 
-/// One layer's tree. Its nodes lie in the [`Forest`].
+/// One layer's tree. Its nodes lie in the [`TreeArena`].
 #[derive(Clone, Copy)]
 pub(super) struct Tree {
     pub root: NodeNo,
@@ -114,8 +116,8 @@ pub(super) struct Tree {
 }
 
 /// The trees of all layers, in one arena.
-pub(super) struct Forest {
-    leaf_objects: usize,
+#[derive(Default)]
+pub(super) struct TreeArena {
     pub members: Vec<Member>,
     /// Each answer's stamp. It changes whenever the answer gives up its ball.
     pub stamps: Vec<u32>,
@@ -130,22 +132,7 @@ pub(super) struct Forest {
     free_leaves: Vec<LeafNo>,
 }
 
-impl Forest {
-    pub fn new(leaf_objects: usize) -> Forest {
-        Forest {
-            leaf_objects,
-            members: Vec::new(),
-            stamps: Vec::new(),
-            rebuilds: 0,
-            splits_for_balls: 0,
-            pile_skips: 0,
-            nodes: Vec::new(),
-            leaves: Vec::new(),
-            free_pairs: Vec::new(),
-            free_leaves: Vec::new(),
-        }
-    }
-
+impl TreeArena {
     pub fn add_tree(&mut self, members: &mut [Listed]) -> Tree {
         let root = self.add_pair();
         Tree { root, members: members.len(), for_balls: 0, leaves: self.build(root, Region::ALL, members, Vec::new()) }
@@ -278,8 +265,8 @@ impl Forest {
             }
         }
         tree.members -= 1;
-        // With fewer leaves than this, they are on average at least an eighth full.
-        let most_leaves = 1 + 8 * tree.members / self.leaf_objects.min(16);
+        // With fewer leaves than this, they have on average at least two members.
+        let most_leaves = 1 + tree.members / 2;
         if tree.leaves > most_leaves + 2 * tree.for_balls {
             self.rebuilds += 1;
             self.rebuild(tree, tree.root, Region::ALL);
@@ -385,9 +372,9 @@ impl Forest {
 
     /// Makes a node the top of a balanced subtree, and gives the number of its leaves.
     fn build(&mut self, node: NodeNo, region: Region, members: &mut [Listed], balls: Vec<Ball>) -> usize {
-        let is_crowded = members.len() > self.leaf_objects;
+        let is_crowded = members.len() > LEAF_OBJECTS;
         let mut cut = if is_crowded { median_cut(members, |(_, vector)| *vector) } else { None };
-        if cut.is_none() && balls.len() > BALLS_PER_OBJECT * self.leaf_objects {
+        if cut.is_none() && balls.len() > BALLS_PER_OBJECT * LEAF_OBJECTS {
             let spares_enough =
                 |half: Region| 4 * balls.iter().filter(|ball| ball.meets(&half)).count() <= 3 * balls.len();
             cut = median_cut(&mut balls.clone(), |ball| ball.center).filter(|&(axis, at)| {
@@ -421,9 +408,9 @@ impl Forest {
     /// If the members are too many for a leaf, they must be those that no cut can part.
     fn add_leaf(&mut self, region: Region, members: &[Listed], balls: Vec<Ball>) -> LeafNo {
         let leaf_no = self.free_leaves.pop().unwrap_or(self.leaves.len() as LeafNo);
-        let is_crowded = members.len() > self.leaf_objects;
-        let mut pile = is_crowded.then(|| Box::new(Pile::under(&self.members[members[0].0 as usize])));
-        let mut listed = Vec::with_capacity(if members.is_empty() { 0 } else { self.leaf_objects + 1 });
+        let is_crowded = members.len() > LEAF_OBJECTS;
+        let mut pile = is_crowded.then(|| Box::new(Pile::new(self.members[members[0].0 as usize].at, members[0].1)));
+        let mut listed = Vec::with_capacity(if members.is_empty() { 0 } else { LEAF_OBJECTS + 1 });
         for &(no, vector) in members {
             let member = &mut self.members[no as usize];
             member.leaf = leaf_no;
@@ -441,8 +428,8 @@ impl Forest {
         let leaf = Leaf {
             region,
             looks_left: LOOKS_PER_TIDY,
-            most_members: room.max(self.leaf_objects) as u32,
-            most_balls: (2 * balls.len()).max(BALLS_PER_OBJECT * self.leaf_objects) as u32,
+            most_members: room.max(LEAF_OBJECTS) as u32,
+            most_balls: (2 * balls.len()).max(BALLS_PER_OBJECT * LEAF_OBJECTS) as u32,
             members: listed,
             pile,
             balls,

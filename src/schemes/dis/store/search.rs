@@ -13,6 +13,12 @@ use std::{cmp::Ordering, sync::atomic};
 /// Splitting a leaf reads its objects in order, which is this many times cheaper than a search's look at them.
 const SPLIT_DISCOUNT: usize = 4;
 
+/// A search with a filter first looks at this many objects either way.
+const FIRST_PATIENCE: usize = 256;
+
+/// The nodes that a search has yet to look at, with their cells.
+type Frontier = SmallVec<[(NodeNo, Rect); 32]>;
+
 struct Candidate<'a> {
     /// Its distance from the centre, as the space measures it. In a range search it is always 0.
     measure: f64,
@@ -57,6 +63,11 @@ impl<'a> Search<'a> {
         self.k().is_none() && self.bounds.encloses(cell)
     }
 
+    /// Forgets the objects of a shard that it will be shown again. Its shape stays, since they still lie in that.
+    fn start_shard_anew(&mut self, shard: &ObjectShard) {
+        self.candidates.retain(|candidate| !std::ptr::eq(candidate.shard, shard));
+    }
+
     fn consider(&mut self, shard: &'a ObjectShard, slots: &[Slot]) {
         let k = self.k();
         for &slot in slots.iter().take(64) {
@@ -66,7 +77,7 @@ impl<'a> Search<'a> {
             let object = &shard.objects[slot];
             if self.shape.holds(object.at)
                 && self.query.options().follow.as_ref() != Some(&object.id)
-                && self.query.filter().matches(shard.attr_store.get(slot))
+                && self.query.filter().matches(shard.attrs.get(slot))
             {
                 let measure = if k.is_some() { self.space.measure(self.center, object.at) } else { 0.0 };
                 self.candidates.push(Candidate { measure, id: &object.id, shard, slot });
@@ -94,11 +105,47 @@ impl<'a> Search<'a> {
 }
 
 impl ObjectShard {
-    /// Shows a search every leaf that its bounds meet, the nearer ones first.
+    /// Shows a search all objects that may be in its answer.
+    ///
+    /// With a filter there are two ways, by place and by value, and no telling which is shorter. So they take turns,
+    /// each time with more patience, and the search costs a few times what the better one does.
     pub(super) fn search<'a>(&'a self, search: &mut Search<'a>, budget: &mut ReadBudget) -> Result<(), OverBudget> {
         if !self.was_searched.load(atomic::Ordering::Relaxed) {
             self.was_searched.store(true, atomic::Ordering::Relaxed);
         }
+        let filter = search.query.filter();
+        let mut stack: Frontier = smallvec![(0, Rect::EVERYWHERE)];
+        let mut patience = if filter.is_empty() { usize::MAX } else { FIRST_PATIENCE };
+        loop {
+            let candidates =
+                if filter.is_empty() { None } else { self.attrs.values.read().candidates(filter, patience) };
+            if let Some(slots) = candidates {
+                budget.spend(slots.len())?;
+                search.start_shard_anew(self);
+                search.consider(self, &slots);
+                return Ok(());
+            }
+            self.search_tree(search, &mut stack, patience, budget)?;
+            if stack.is_empty() {
+                return Ok(());
+            }
+            let lacking = self.attrs.values.read().lacks(filter);
+            if let Some(name) = lacking.filter(|_| patience > FIRST_PATIENCE) {
+                budget.spend_on_index(self.objects.len())?;
+                self.attrs.index_values(name);
+            }
+            patience = patience.saturating_mul(4);
+        }
+    }
+
+    /// Shows a search the leaves that its bounds meet, the nearer ones first, until it has seen `patience` objects.
+    fn search_tree<'a>(
+        &'a self,
+        search: &mut Search<'a>,
+        stack: &mut Frontier,
+        mut patience: usize,
+        budget: &mut ReadBudget,
+    ) -> Result<(), OverBudget> {
         let mut guard = self.tree.read();
         if guard.is_none() {
             budget.spend_on_index(self.objects.len() / SPLIT_DISCOUNT)?;
@@ -106,8 +153,9 @@ impl ObjectShard {
             self.tree.write().get_or_insert_with(|| KdTree::new(&self.objects));
             guard = self.tree.read();
         }
-        let mut stack: SmallVec<[(NodeNo, Rect); 32]> = smallvec![(0, Rect::EVERYWHERE)];
-        while let Some((node, cell)) = stack.pop() {
+        while patience > 0
+            && let Some((node, cell)) = stack.pop()
+        {
             if !cell.intersects(&search.bounds) {
                 continue;
             }
@@ -131,6 +179,7 @@ impl ObjectShard {
                     } else {
                         budget.spend(leaf.slots.len() + 1)?;
                         search.consider(self, &leaf.slots);
+                        patience = patience.saturating_sub(leaf.slots.len());
                     }
                 }
             }

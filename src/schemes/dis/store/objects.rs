@@ -5,7 +5,7 @@ use crate::model::{Attrs, Id, Time};
 use crate::schemes::id_table::{IdTable, Slot};
 
 /// A removed object that is still remembered is [`Point::NOWHERE`]. A free slot also has an empty id.
-pub(super) struct Object {
+pub(in crate::schemes::dis) struct Object {
     pub id: Id,
     pub at: Point,
     /// The time of its last dated record.
@@ -13,10 +13,10 @@ pub(super) struct Object {
 }
 
 #[derive(Default)]
-pub(super) struct Objects {
+pub(in crate::schemes::dis) struct Objects {
     table: IdTable,
     objects: Vec<Object>,
-    /// The attributes that filters read, as the cells have them. They go by slot, up to the last slot that has had any.
+    /// The attributes that filters read, as the cells and NearestPE have them. They go by slot, up to the last slot that has had any.
     attrs: Vec<Attrs>,
     free: Vec<Slot>,
 }
@@ -92,6 +92,11 @@ impl Objects {
     #[inline]
     pub fn attrs(&self, slot: Slot) -> &Attrs {
         self.attrs.get(slot as usize).unwrap_or(Attrs::NONE)
+    }
+
+    /// For a layout under which nobody has them.
+    pub fn clear_attrs(&mut self) {
+        self.attrs = Vec::new();
     }
 
     /// Sets an object's attributes, and gives the old ones.

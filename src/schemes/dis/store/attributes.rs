@@ -6,12 +6,14 @@
 //! Even a number that filters read is held back from the cells as long as it passes none of their thresholds. The
 //! cells then have an older value, about which every filter says the same.
 
+use super::values::ValueIndexes;
 use crate::dssp::{Counters, Epoch, Message, QueryChange};
-use crate::model::{AttrUpdate, Attrs, Block, CompiledQuery, Id, Value};
+use crate::model::{Attrs, Block, CompiledQuery, Id, Value};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::id_table::Slot;
+use parking_lot::RwLock;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 /// Names that no query reads any more are kept up to about this many, since the next query may well read them again.
 const IDLE_NAMES: usize = 64;
@@ -34,14 +36,14 @@ impl Message for RefusedAttr {
 
 /// The names of attributes that are passed on for one purpose.
 #[derive(Default)]
-pub(super) struct NamesInUse {
+pub(in crate::schemes::dis) struct NamesInUse {
     /// Each with the number of active queries that read it.
     pub readers: BTreeMap<Id, u32>,
 }
 
 /// How the names in use have changed.
 #[derive(Default)]
-pub(super) struct NameChanges {
+pub(in crate::schemes::dis) struct NameChanges {
     /// The names that some query now reads, and that have not been passed on.
     pub added: BTreeSet<Id>,
     /// Whether idle names have made room for those.
@@ -78,7 +80,7 @@ impl NamesInUse {
 }
 
 #[derive(Default)]
-pub(super) struct AttrStore {
+pub(in crate::schemes::dis) struct AttrStore {
     /// The attributes by slot, up to the last slot that has had any.
     all: Vec<Attrs>,
     /// The names that go to the cells.
@@ -92,6 +94,9 @@ pub(super) struct AttrStore {
     debt: usize,
     /// For each of a report's changes, where its attribute lay in the last object. Most objects have the same names.
     places: Vec<usize>,
+    /// The attributes that filters read, as they were before the row at hand, once it has changed one that matters.
+    before: Option<Attrs>,
+    pub(super) values: RwLock<ValueIndexes>,
     pub refused: Vec<RefusedAttr>,
 }
 
@@ -143,8 +148,14 @@ impl AttrStore {
 
     pub fn set(&mut self, slot: Slot, attrs: Attrs) {
         if !attrs.is_empty() || slot < self.end() {
-            *self.get_mut(slot) = attrs;
+            let old = mem::replace(self.get_mut(slot), attrs);
+            let values = self.values.get_mut();
+            values.follow_change(slot, values.keys_of(&old), &self.all[slot as usize]);
         }
+    }
+
+    pub(super) fn index_values(&self, name: &Id) {
+        self.values.write().add(name, &self.all);
     }
 
     /// Those of an object's attributes that filters read.
@@ -153,62 +164,70 @@ impl AttrStore {
     }
 
     /// Makes the first changes of a row, for as long as each leaves a value as it is, or puts a number in place of a
-    /// number. Gives how many it has made, and whether the cells must hear of one.
+    /// number. Gives how many it has made.
     #[inline]
-    fn overwrite(&mut self, slot: Slot, changes: &[(Id, Option<Value>)]) -> (usize, bool) {
-        let Some(attrs) = self.all.get_mut(slot as usize) else { return (0, false) };
+    fn overwrite(&mut self, slot: Slot, changes: &[(Id, Option<Value>)]) -> usize {
+        let Some(attrs) = self.all.get_mut(slot as usize) else { return 0 };
         self.places.resize(self.places.len().max(changes.len()), 0);
-        let mut must_tell = false;
         for (index, ((name, value), place)) in changes.iter().zip(&mut self.places).enumerate() {
             let entries = attrs.entries();
             if entries.get(*place).is_none_or(|(own, _)| own != name) {
-                let Ok(found) = entries.binary_search_by(|(own, _)| own.cmp(name)) else { return (index, must_tell) };
+                let Ok(found) = entries.binary_search_by(|(own, _)| own.cmp(name)) else { return index };
                 *place = found;
             }
             let (old, new) = match (&entries[*place].1, value) {
                 (old, Some(new)) if old == new => continue,
                 (&Value::Number(old), &Some(Value::Number(new))) => (old, new),
-                _ => return (index, must_tell),
+                _ => return index,
             };
-            attrs.overwrite_number(*place, new);
             if self.filtered.readers.contains_key(name) {
                 let thresholds = self.thresholds.get(name).map_or(&[][..], Vec::as_slice);
                 let next = thresholds.get(thresholds.partition_point(|&threshold| threshold < old.min(new)));
                 let may_matter = thresholds.len() == MOST_THRESHOLDS || next.is_some_and(|&next| next <= old.max(new));
                 if may_matter || self.debt > 0 {
                     self.debt = self.debt.saturating_sub(1);
-                    must_tell = true;
+                    self.before.get_or_insert_with(|| attrs.only(&self.filtered.readers));
                 } else {
                     self.has_held_back = true;
                 }
             }
+            attrs.overwrite_number(*place, new);
         }
-        (changes.len(), must_tell)
+        changes.len()
     }
 
-    /// Makes the changes of one row. True if the cells must hear of them.
+    /// Makes the changes of one row. If a filter may say something else now, it gives what filters read before.
     ///
     /// A report keeps the changes that fit. A `set` is made whole or not at all, since its sender can be told so.
-    pub fn apply(&mut self, slot: Slot, epoch: &Epoch, row: usize, counters: &mut Counters) -> bool {
+    pub fn apply(&mut self, slot: Slot, epoch: &Epoch, row: usize, counters: &mut Counters) -> Option<Attrs> {
         let (changes, mut is_bounded) = (epoch.block.attrs(row), epoch.limits.bounds_attrs);
         if is_bounded && epoch.block.rows()[row].is_set() {
             if !self.get(slot).has_room_for(changes) {
                 for index in 0..changes.len() {
                     self.refuse(epoch, row, index, counters);
                 }
-                return false;
+                return None;
             }
             is_bounded = false;
         }
-        let (made, mut is_filtered) = self.overwrite(slot, changes);
+        let values = self.values.get_mut();
+        let old_keys = (!values.is_empty()).then(|| values.keys_of(self.all.get(slot as usize).unwrap_or(Attrs::NONE)));
+        let made = self.overwrite(slot, changes);
         for (index, (name, value)) in changes.iter().enumerate().skip(made) {
-            match self.get_mut(slot).update(name, value.as_ref(), changes.len() - index, is_bounded) {
-                AttrUpdate::Unchanged => {}
-                AttrUpdate::Changed => is_filtered = is_filtered || self.filtered.readers.contains_key(name),
-                AttrUpdate::Refused => self.refuse(epoch, row, index, counters),
+            if self.before.is_none()
+                && self.filtered.readers.contains_key(name)
+                && self.get(slot).get(name) != value.as_ref()
+            {
+                self.before = Some(self.filtered(slot));
+            }
+            if !self.get_mut(slot).update(name, value.as_ref(), changes.len() - index, is_bounded) {
+                self.refuse(epoch, row, index, counters);
             }
         }
-        is_filtered
+        if let Some(old_keys) = old_keys {
+            self.values.get_mut().follow_change(slot, old_keys, self.all.get(slot as usize).unwrap_or(Attrs::NONE));
+        }
+        self.before.take()
     }
 
     #[cold]

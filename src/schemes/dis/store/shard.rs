@@ -1,19 +1,20 @@
 //! One shard's objects, as readers see them, and the indexes that they have begun.
 
+use super::attributes::AttrStore;
 use super::budget::{OverBudget, ReadBudget};
 use super::id_order::IdOrder;
 use super::kd_tree::KdTree;
+use super::objects::{Object, Objects};
 use crate::dssp::{Message, ObjectState};
-use crate::model::{Id, Time};
-use crate::schemes::dis::attributes::AttrStore;
-use crate::schemes::dis::objects::{Object, Objects};
+use crate::geometry::{Level, Shape};
+use crate::model::{Filter, Id, Time};
 use crate::schemes::id_table::Slot;
 use parking_lot::{Mutex, RwLock};
-use std::ops::Bound;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
+use std::{mem, ops::Bound};
 
-/// The tree is dropped once there have been this many moves for each object, and no search.
+/// An index is dropped once there have been this many changes for each object, and no use of it.
 const QUIET_ROUNDS: usize = 8;
 
 /// A side output: the handle of one shard. EntrancePE holds the lock while it fires.
@@ -27,10 +28,13 @@ impl Message for SharedShard {
 #[derive(Default)]
 pub(in crate::schemes::dis) struct ObjectShard {
     pub objects: Objects,
-    pub attr_store: AttrStore,
+    pub attrs: AttrStore,
     pub(super) tree: RwLock<Option<KdTree>>,
     pub(super) was_searched: AtomicBool,
     moves_since_search: usize,
+    /// The slots that the tree and the copies have yet to hear of, if there are any of those.
+    changed: Vec<Slot>,
+    follows_changes: bool,
     order: Mutex<Option<IdOrder>>,
     /// One for each copy that is being made.
     copies: Mutex<Vec<Weak<Mutex<ChangedSlots>>>>,
@@ -64,16 +68,7 @@ impl ChangedSlots {
     }
 }
 
-/// What an epoch has done that the indexes must follow. It notes only what some index needs.
-#[derive(Default)]
-pub(in crate::schemes::dis) struct IndexChanges {
-    follows_changes: bool,
-    has_order: bool,
-    changed: Vec<Slot>,
-    presence: Vec<(Id, bool)>,
-}
-
-impl IndexChanges {
+impl ObjectShard {
     /// Notes that an object has come, gone, reported or got other attributes.
     #[inline(always)]
     pub fn note_change(&mut self, slot: Slot) {
@@ -82,46 +77,75 @@ impl IndexChanges {
         }
     }
 
+    /// Notes that an object has come or gone.
     #[inline]
-    pub fn note_presence(&mut self, id: &Id, is_present: bool) {
-        if self.has_order {
-            self.presence.push((id.clone(), is_present));
-        }
-    }
-}
-
-impl ObjectShard {
-    pub fn begin_epoch(&mut self, changes: &mut IndexChanges) {
-        self.copies.get_mut().retain(|copy| copy.strong_count() > 0);
-        changes.follows_changes = self.tree.get_mut().is_some() || !self.copies.get_mut().is_empty();
-        changes.has_order = self.order.get_mut().is_some();
-    }
-
-    pub fn end_epoch(&mut self, changes: &mut IndexChanges) {
+    pub fn note_presence(&mut self, slot: Slot, is_present: bool) {
         if let Some(order) = self.order.get_mut() {
-            for (id, is_present) in changes.presence.drain(..) {
-                order.set_present(id, is_present);
-            }
+            order.set_present(self.objects[slot].id.clone(), is_present);
         }
-        if std::mem::take(self.was_searched.get_mut()) {
+    }
+
+    pub fn begin_epoch(&mut self) {
+        self.copies.get_mut().retain(|copy| copy.strong_count() > 0);
+        self.follows_changes = self.tree.get_mut().is_some() || !self.copies.get_mut().is_empty();
+    }
+
+    pub fn end_epoch(&mut self) {
+        self.update_indexes();
+        if mem::take(self.was_searched.get_mut()) {
             self.moves_since_search = 0;
         }
-        self.moves_since_search += changes.changed.len();
-        let is_unused = self.moves_since_search > QUIET_ROUNDS * self.objects.len().max(1024);
+        if self.moves_since_search > QUIET_ROUNDS * self.objects.len().max(1024) {
+            *self.tree.get_mut() = None;
+        }
+        self.attrs.values.get_mut().drop_unused(QUIET_ROUNDS * self.objects.len().max(1024));
+    }
+
+    /// Drops the tree, if it has served only fences lately.
+    pub fn release_tree(&mut self) {
+        if !*self.was_searched.get_mut() {
+            *self.tree.get_mut() = None;
+        }
+    }
+
+    fn update_indexes(&mut self) {
         let tree = self.tree.get_mut();
-        tree.take_if(|tree| is_unused || tree.is_worn_out(self.objects.len()));
+        tree.take_if(|tree| tree.is_worn_out(self.objects.len()));
         if let Some(tree) = tree {
-            for &slot in &changes.changed {
-                tree.update(slot, self.objects[slot].at);
-            }
+            tree.update(&self.changed, &self.objects);
+            self.moves_since_search += self.changed.len();
         }
         for copy in self.copies.get_mut().iter().filter_map(Weak::upgrade) {
             let mut pending = copy.lock();
-            for &slot in &changes.changed {
+            for &slot in &self.changed {
                 pending.insert(slot);
             }
         }
-        changes.changed.clear();
+        self.changed.clear();
+    }
+
+    /// Visits the objects that match a filter, and have another level in the second shape than in the first.
+    pub fn find_level_changes(
+        &mut self,
+        shapes: [Option<&Shape>; 2],
+        filter: &Filter,
+        mut visit: impl FnMut(&Object, [Level; 2]),
+    ) {
+        if !self.changed.is_empty() {
+            self.update_indexes();
+        }
+        (self.follows_changes, self.moves_since_search) = (true, 0);
+        let (objects, nothing) = (&self.objects, Shape::NOTHING);
+        let [old, new] = shapes.map(|shape| shape.unwrap_or(&nothing));
+        let tree = self.tree.get_mut().get_or_insert_with(|| KdTree::new(objects));
+        tree.visit_difference([old, new], objects, |slots| {
+            for &slot in slots {
+                let levels = [old.level(objects[slot].at), new.level(objects[slot].at)];
+                if levels[0] != levels[1] && (filter.is_empty() || filter.matches(self.attrs.get(slot))) {
+                    visit(&objects[slot], levels);
+                }
+            }
+        });
     }
 
     /// A set to which each slot is added that changes from now on, for as long as the set is kept.
@@ -135,7 +159,7 @@ impl ObjectShard {
 
     pub(super) fn state(&self, slot: Slot) -> ObjectState {
         let Object { id, at, t } = &self.objects[slot];
-        ObjectState { id: id.clone(), at: *at, t: *t, seen: Time::NONE, attrs: self.attr_store.get(slot).clone() }
+        ObjectState { id: id.clone(), at: *at, t: *t, seen: Time::NONE, attrs: self.attrs.get(slot).clone() }
     }
 
     pub(super) fn get(&self, id: &Id) -> Option<ObjectState> {

@@ -1,8 +1,8 @@
 //! A shard's ids in order, for pages.
 
 use super::budget::{OverBudget, ReadBudget};
+use super::objects::Objects;
 use crate::model::Id;
-use crate::schemes::dis::objects::Objects;
 use crate::schemes::id_table::Slot;
 use std::collections::BTreeSet;
 use std::ops::Bound;

@@ -10,7 +10,7 @@ const GROUP: usize = 8;
 
 /// Visits the tests in which the two ends of the move have different levels. It leaves `tests` in any order.
 #[inline(always)]
-pub(super) fn find_level_changes<'a, Test: Copy>(
+pub(in crate::schemes::dis) fn find_level_changes<'a, Test: Copy>(
     tests: &mut [Test],
     query_of: impl Fn(Test) -> &'a CompiledQuery,
     ends_of: impl Fn(Test) -> [Point; 2],

@@ -4,9 +4,8 @@ use super::demand::Demand;
 use super::params::{CellSize, Params};
 use super::sample::{Sample, SampledObject};
 use super::scale::{QuerySizes, Spacing, choose_scale, quantile};
-use crate::dssp::Epoch;
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{CompiledQuery, Filter, Form, Id};
+use crate::model::{CompiledQuery, Filter, Focus, Form, Id};
 use crate::schemes::dis::cells::Scale;
 use crate::schemes::dis::layers::{LayerSet, MAX_SETS};
 use crate::schemes::dis::step_join::joinable_reach;
@@ -23,37 +22,34 @@ const FEWEST_MATCHES: usize = 32;
 const MOST_TRIED: usize = 2 * MAX_SETS;
 /// A cell is at least this many times as wide as the typical fence, or each would be filed in many.
 const FENCES_ACROSS: f64 = 4.0;
-/// The bits with which distinct objects are counted. An epoch has fewer rows.
-const COUNTING_BITS: usize = 1 << 18;
 
-pub(super) struct Census {
+pub(super) struct Survey {
     space: Space,
     pub objects: Sample<SampledObject>,
     pub demand: Demand,
     fences: Sample<Rect>,
     /// The radii of the circles that move with objects, in units of the coordinates.
     radii: Sample<f64>,
-    /// How many queries are active, how many of them are circles that move with objects, and how many of those a step
-    /// join can serve.
+    /// How many queries are active, how many of them are centred on objects, and how many of those a step join can serve.
     pub queries: u64,
-    pub moving_circles: u64,
+    pub with_focals: u64,
     pub joinable_circles: u64,
-    /// How many nearest queries have one answer. The others are `each` queries, which are kept by their ids.
+    /// The sum of `k` over the nearest queries that have one answer. The `each` queries are kept by their ids, with theirs.
     single_nearest: u64,
-    each_nearest: BTreeMap<Id, Filter>,
+    each_nearest: BTreeMap<Id, (Filter, u64)>,
 }
 
-impl Census {
+impl Survey {
     /// It is shown one in `stride` objects.
-    pub fn new(space: Space, stride: usize) -> Census {
-        Census {
+    pub fn new(space: Space, stride: usize) -> Survey {
+        Survey {
             space,
             objects: Sample::new(stride),
             demand: Demand::default(),
             fences: Sample::new(1),
             radii: Sample::new(1),
             queries: 0,
-            moving_circles: 0,
+            with_focals: 0,
             joinable_circles: 0,
             single_nearest: 0,
             each_nearest: BTreeMap::new(),
@@ -70,19 +66,21 @@ impl Census {
     pub fn follow_change(&mut self, old: Option<&CompiledQuery>, new: Option<&CompiledQuery>) {
         let is_moving = |query: Option<&CompiledQuery>| query.is_some_and(|it| matches!(it.form, Form::Circle { .. }));
         self.queries = self.queries + u64::from(new.is_some()) - u64::from(old.is_some());
-        self.moving_circles = self.moving_circles + u64::from(is_moving(new)) - u64::from(is_moving(old));
+        let has_focal = |query: Option<&CompiledQuery>| u64::from(query.is_some_and(|it| it.focus() != Focus::Fixed));
+        self.with_focals = self.with_focals + has_focal(new) - has_focal(old);
         let joinable = |query: Option<&CompiledQuery>| u64::from(query.and_then(joinable_reach).is_some());
         self.joinable_circles = self.joinable_circles + joinable(new) - joinable(old);
+        let k_of = |query: &CompiledQuery| u64::from(query.options().k.unwrap_or(0));
         if let Some(old) = old.filter(|query| query.is_nearest()) {
             match old.options().each {
                 Some(_) => drop(self.each_nearest.remove(&old.id)),
-                None => self.single_nearest -= 1,
+                None => self.single_nearest -= k_of(old),
             }
         }
         if let Some(new) = new.filter(|query| query.is_nearest()) {
             match &new.options().each {
-                Some(focals) => drop(self.each_nearest.insert(new.id.clone(), focals.clone())),
-                None => self.single_nearest += 1,
+                Some(focals) => drop(self.each_nearest.insert(new.id.clone(), (focals.clone(), k_of(new)))),
+                None => self.single_nearest += k_of(new),
             }
         }
         let Some(key) = old.or(new).map(|query| query.hash as u32) else { return };
@@ -125,7 +123,8 @@ impl Census {
     pub fn best_layers(&self, params: &Params) -> (Option<Scale>, Vec<LayerSet>) {
         let (objects, wanted) = (self.objects.members(), f64::from(params.objects_per_cell.get()));
         let everywhere: Vec<Point> = objects.iter().map(|object| object.at).collect();
-        let sizes = self.query_sizes(wanted);
+        let sizes =
+            if objects.is_empty() { QuerySizes { fences: None, radius: None } } else { self.query_sizes(wanted) };
         let scale_of = |points: &[Point], share: f64, sizes| match params.cell_size {
             CellSize::Fixed(exponent) => exponent.map(|exponent| Scale { cell: exponent, tile: exponent }),
             CellSize::Auto => {
@@ -160,17 +159,17 @@ impl Census {
         (scale_of(&everywhere, 1.0, sizes), sets)
     }
 
-    /// About how many answers the nearest queries have.
-    pub fn nearest_answers(&self) -> u64 {
+    /// About how long all nearest lists are together.
+    pub fn listed_neighbours(&self) -> u64 {
         if self.each_nearest.is_empty() {
             return self.single_nearest;
         }
         let (objects, stride) = (self.objects.members(), self.each_nearest.len().div_ceil(MOST_TRIED));
-        let mut sampled_focals = 0;
-        for focals in self.each_nearest.values().step_by(stride) {
-            sampled_focals += objects.iter().filter(|object| focals.matches(&object.attrs)).count();
+        let mut sampled = 0;
+        for (focals, k) in self.each_nearest.values().step_by(stride) {
+            sampled += k * objects.iter().filter(|object| focals.matches(&object.attrs)).count() as u64;
         }
-        self.single_nearest + (sampled_focals * stride) as u64 * self.objects.weight()
+        self.single_nearest + sampled * stride as u64 * self.objects.weight()
     }
 
     /// About how many objects all layers of a set hold.
@@ -178,17 +177,4 @@ impl Census {
         let matches = self.objects.members().into_iter().filter(|object| set.hash_of(&object.attrs).is_some());
         matches.count() as u64 * self.objects.weight()
     }
-}
-
-/// About how many reports an epoch has for each object that reports in it.
-pub(super) fn reports_per_object(epoch: &Epoch) -> usize {
-    let mut seen = vec![0u64; COUNTING_BITS / 64];
-    let mut reports = 0;
-    for (&key, row) in epoch.block.keys()[epoch.rows()].iter().zip(&epoch.block.rows()[epoch.rows()]) {
-        if row.at.is_somewhere() {
-            seen[key as usize % COUNTING_BITS / 64] |= 1 << (key % 64);
-            reports += 1;
-        }
-    }
-    reports / seen.iter().map(|word| word.count_ones() as usize).sum::<usize>().max(1)
 }
