@@ -232,7 +232,8 @@ fn the_benchmark_runs_and_counts_what_is_exchanged() {
     let command = format!("bench cluster --nats 127.0.0.1:{} --processes 1,2 --objects 2000 --queries 5", broker.port);
     let table = Folder::new().run(&command).exits(0).stdout;
     let exchanged: Vec<u32> = table.lines().filter_map(|row| row.split('|').nth(4)?.trim().parse().ok()).collect();
-    assert!(matches!(exchanged[..], [0, 20..200]), "{table}");
+    // Half of the reports go to the other process, once each, since the fences are tested where the objects live.
+    assert!(matches!(exchanged[..], [0, 10..30]), "{table}");
 }
 
 #[test]
