@@ -117,7 +117,7 @@ impl EngineBuilder {
 
     /// Partitions the work as for that many workers, still on one thread, and lets `seed` shuffle the
     /// delivery of their messages. With half of all seeds the engine also switches between its ways of working
-    /// at random. The events stay the same; this is for testing a pipeline.
+    /// at random, in a small fleet. The events stay the same; this is for testing a pipeline.
     pub fn simulate(mut self, workers: usize, seed: u64) -> EngineBuilder {
         self.settings.random_plans = seed.count_ones().is_multiple_of(2).then_some(seed);
         EngineBuilder { workers, seed, ..self }

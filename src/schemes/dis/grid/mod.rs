@@ -34,6 +34,9 @@ const REPORTS_PER_FENCE_MOVE: u64 = 32;
 const OBJECTS_PER_NEIGHBOUR: u64 = 8;
 /// The sample's estimate of a set's share may be wrong by up to about this factor.
 const RARITY_SLACK: f64 = 3.0;
+/// With more objects and queries than this, no choice is made at random, since a new layout in each epoch would take
+/// time by the square of the input.
+const MOST_AT_RANDOM: u64 = 1000;
 
 pub(in crate::schemes) static GRID: PeKind = PeKind {
     name: "grid",
@@ -90,7 +93,7 @@ impl InputPe for GridPe {
         let sizes = [self.survey.objects.population(), self.survey.queries];
         let has_doubled = sizes.iter().zip(self.reviewed_sizes).any(|(&now, then)| now > 2 * then);
         let needs = self.current_needs(epoch);
-        let is_broken = self.is_broken(&needs) || self.dice.as_mut().is_some_and(|dice| dice.u8(..4) == 0);
+        let is_broken = self.is_broken(&needs) || self.dice().is_some_and(|dice| dice.u8(..4) == 0);
         // Layers that only save time wait until the work so far has paid for a good part of them.
         let is_paid_for = 4 * (self.records - self.last_layout) >= self.survey.size();
         if is_broken || has_doubled || self.records >= self.next_review || needs.lacks_layers && is_paid_for {
@@ -141,9 +144,13 @@ impl GridPe {
         }
     }
 
+    fn dice(&mut self) -> Option<&mut fastrand::Rng> {
+        self.dice.as_mut().filter(|_| self.survey.size() <= MOST_AT_RANDOM)
+    }
+
     /// `wanted`, unless the dice say otherwise.
     fn choose(&mut self, wanted: bool) -> bool {
-        self.dice.as_mut().map_or(wanted, fastrand::Rng::bool)
+        self.dice().map_or(wanted, fastrand::Rng::bool)
     }
 
     fn observe(&mut self, epoch: &Epoch) {
@@ -187,7 +194,9 @@ impl GridPe {
 
     /// Whether something has not happened for so long that to prepare for it again would cost little by comparison.
     fn is_long_ago(&self, then: Option<u64>) -> bool {
-        self.dice.is_some() || then.is_none_or(|then| self.records - then > QUIET_ROUNDS * self.survey.size())
+        let size = self.survey.size();
+        self.dice.is_some() && size <= MOST_AT_RANDOM
+            || then.is_none_or(|then| self.records - then > QUIET_ROUNDS * size)
     }
 
     fn current_needs(&mut self, epoch: &Epoch) -> Needs {
