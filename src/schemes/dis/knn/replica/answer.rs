@@ -6,6 +6,7 @@ use super::tree::{LeafNo, Listed, Member, MemberNo};
 use super::vector::{NOWHERE, Vector, gap, gap_of, surely_beyond, vector_of};
 use crate::geometry::{Point, Space, prefetch};
 use crate::model::{Attrs, CompiledQuery, Id};
+use crate::schemes::dis::cells::Layer;
 use crate::schemes::dis::knn::state::{AnswerState, k_and_radius};
 use crate::schemes::dis::layers::Layers;
 use std::cmp::Ordering;
@@ -120,7 +121,7 @@ pub(super) struct Answer {
     pub question: Question,
     edge: Edge,
     edge_gap: f64,
-    /// Unless it is lost, these are all the objects that count in its ball.
+    /// Unless it is lost, these are all the objects that count in its ball. Otherwise they only hint at them.
     candidates: Vec<Candidate>,
     /// A gap within which its whole list is likely to lie after the next step. It is NaN if there is no telling.
     pub likely_gap: f64,
@@ -173,7 +174,6 @@ impl Answer {
 
     pub fn lose_ball(&mut self) {
         self.edge = Edge::Lost;
-        self.candidates.clear();
     }
 
     /// Follows a member that may have come into its ball, moved in it, or left it. False if it has given up its ball.
@@ -254,9 +254,31 @@ impl Answer {
         true
     }
 
-    /// Starts a search, which must be shown every leaf within its reach. `leaves` is only room to work in.
-    pub fn begin_search<'a>(&'a mut self, view: MemberView<'a>, leaves: &'a mut Vec<(LeafNo, f64)>) -> Search<'a> {
+    /// A gap within which a search is sure to find all that it wants, since its former candidates lie there.
+    #[inline]
+    fn sufficient_gap(&self, view: MemberView, layer_of: &[Layer], wanted: usize) -> Option<f64> {
+        let mut furthest = 0.0;
+        for &Candidate { member, .. } in self.candidates.get(..wanted)? {
+            let (object, layer) = (&view.members[member as usize], layer_of[member as usize]);
+            let now = Candidate { gap: gap(self.question.center, object.vector), member };
+            if !object.at.is_somewhere() || !self.layers.contains(&layer) || !self.question.admits(view, now) {
+                return None;
+            }
+            furthest = now.gap.max(furthest);
+        }
+        Some(furthest)
+    }
+
+    /// Starts a search, which must be shown every leaf within its reach. `layer_of` goes by member, and `leaves` is only
+    /// room to work in.
+    pub fn begin_search<'a>(
+        &'a mut self,
+        view: MemberView<'a>,
+        layer_of: &[Layer],
+        leaves: &'a mut Vec<(LeafNo, f64)>,
+    ) -> Search<'a> {
         let wanted = with_spares(self.question.k);
+        let limit = self.sufficient_gap(view, layer_of, wanted).unwrap_or(self.question.limit);
         self.candidates.clear();
         self.is_reordered = true;
         leaves.clear();
@@ -264,7 +286,7 @@ impl Answer {
             view,
             question: &self.question,
             wanted,
-            reach: surely_beyond(view.space, self.question.limit),
+            reach: surely_beyond(view.space, limit),
             next_cut: wanted,
             found: &mut self.candidates,
             edge: (&mut self.edge, &mut self.edge_gap),

@@ -458,7 +458,7 @@ impl Replica {
             .map(|&layer| *self.trees.entry(layer).or_insert_with(|| self.arena.add_tree(&mut [])))
             .collect();
         let view = MemberView { space: self.space, members: &self.arena.members, attrs: &self.attrs };
-        let mut search = answer.begin_search(view, &mut self.leaves);
+        let mut search = answer.begin_search(view, &self.layers, &mut self.leaves);
         for tree in &trees {
             self.arena.search(self.space, tree, center, &mut search);
         }
