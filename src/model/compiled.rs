@@ -95,8 +95,7 @@ impl CompiledQuery {
     #[inline(always)]
     pub fn prefetch_shape(&self) {
         prefetch(&self.form);
-        prefetch(&self.options);
-        prefetch(&self.id);
+        self.prefetch_id();
     }
 
     /// Starts to load what an event needs.

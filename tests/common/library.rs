@@ -11,7 +11,7 @@ use std::panic::catch_unwind;
 use tempfile::NamedTempFile;
 
 /// A failing scenario is cut down by running at most this many records in all.
-const SHRINK_BUDGET: usize = 30_000;
+const SHRINK_BUDGET: usize = 150_000;
 
 /// How to run a scenario. None of it may show in the events.
 #[derive(Clone, Copy, Debug)]

@@ -193,7 +193,7 @@ fn a_pe_fires_only_once_it_has_a_parcel_from_every_sender() {
     }
     assert_eq!(parcels.len(), 2);
     for parcel in parcels {
-        assert!(!hosts[0].fire(|_, _| ()));
+        assert!(!hosts[0].fire(|_, _| ()) && hosts[0].finished().is_none());
         hosts[0].deliver(parcel);
     }
     assert!(hosts[0].fire(|_, _| ()));

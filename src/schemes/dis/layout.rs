@@ -89,11 +89,6 @@ impl Layout {
         Layout { version: self.version + 1, tilings: std::array::from_fn(|set| Tiling::new(scale(set))), plan, ..*self }
     }
 
-    #[inline]
-    pub fn has_replicas(&self) -> bool {
-        self.plan.has_replicas()
-    }
-
     /// Whether any PE but EntrancePE keeps objects.
     pub fn files_objects(&self) -> bool {
         self.plan.in_cells.with(self.plan.in_replicas) != SetMask::NONE

@@ -16,8 +16,8 @@ const HINTS: usize = 8;
 /// Moves are tested against fences once this many tests wait.
 const POSTPONED: usize = 256;
 
-/// A move, whether its start and its end count here, and a fence to test it against.
-type FenceTest<'a> = (&'a CellOp, [bool; 2], EntryNo);
+/// A move, and a fence to test it against.
+type FenceTest<'a> = (&'a CellOp, EntryNo);
 
 impl CellPe {
     /// Applies ops, and each of the `changes` at its time among them.
@@ -87,11 +87,11 @@ impl CellPe {
     ) {
         match op.kind {
             OpKind::Move | OpKind::MoveAndProbe => {
-                let mut postpone = |no| postponed.push((op, [true; 2], no));
+                let mut postpone = |no| postponed.push((op, no));
                 match hint {
                     [Some(old), Some(new)]
                         if old == new && self.index.try_move_within_leaf(kernels, op, old, &mut postpone) => {}
-                    _ => self.apply_move(kernels, op, [op.leaves, op.enters], hint, postponed),
+                    _ => self.apply_move(kernels, op, hint, postponed),
                 }
             }
             OpKind::Load => self.index.load(op, hint),
@@ -109,11 +109,11 @@ impl CellPe {
         let queries = &self.index.queries;
         find_level_changes(
             postponed,
-            |(.., no)| queries.range(no),
-            |(op, [leaves, enters], _)| {
-                [if leaves { op.from } else { Point::NOWHERE }, if enters { op.to } else { Point::NOWHERE }]
+            |(_, no)| queries.range(no),
+            |(op, _)| {
+                [if op.leaves { op.from } else { Point::NOWHERE }, if op.enters { op.to } else { Point::NOWHERE }]
             },
-            |(op, _, no), levels| {
+            |(op, no), levels| {
                 let query = queries.range(no);
                 if query.filter().matches(&op.attrs) && self.growth.admits(no, &query.id, levels) {
                     LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
@@ -124,16 +124,9 @@ impl CellPe {
     }
 
     #[inline(always)]
-    fn apply_move<'a>(
-        &mut self,
-        kernels: Kernels,
-        op: &'a CellOp,
-        halves: [bool; 2],
-        hint: NodePair,
-        postponed: &mut Vec<FenceTest<'a>>,
-    ) {
-        let postpone = |no| postponed.push((op, halves, no));
-        self.index.apply_move(kernels, op, halves, hint, postpone, |no, entry, [before, after]| {
+    fn apply_move<'a>(&mut self, kernels: Kernels, op: &'a CellOp, hint: NodePair, postponed: &mut Vec<FenceTest<'a>>) {
+        let postpone = |no| postponed.push((op, no));
+        self.index.apply_move(kernels, op, hint, postpone, |no, entry, [before, after]| {
             let counted =
                 |level, attrs| if level != Level::Out && entry.counts(&op.id, attrs) { level } else { Level::Out };
             let levels = [counted(before, op.attrs_before()), counted(after, &op.attrs)];

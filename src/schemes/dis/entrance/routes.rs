@@ -124,7 +124,7 @@ impl Routes {
     fn file(&mut self, slot: Slot, kind: OpKind, change: &ObjectChange) {
         self.router.find_layers(change);
         self.router.move_in_cells(kind, change);
-        if self.router.layout.has_replicas() {
+        if self.router.layout.plan.has_replicas() {
             self.router.move_in_replicas(self.router.nearest.key_of(slot), change);
         }
     }

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 /// A block is one cell of the grid.
 const SQUARE_BITS: u32 = CELL_BITS - 3;
 /// A bucket is made for about this many marks, and the table is built anew at four times as many.
-pub(super) const MARKS_PER_BUCKET: usize = 2;
+const MARKS_PER_BUCKET: usize = 2;
 
 /// While a table is built, the memory for this many marks is fetched together.
 const GROUP: usize = 32;

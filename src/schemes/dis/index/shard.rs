@@ -179,13 +179,12 @@ impl ShardIndex {
         &mut self,
         kernels: Kernels,
         op: &CellOp,
-        [leaves, enters]: [bool; 2],
         hint: NodePair,
         mut postpone: impl FnMut(EntryNo),
         mut visit: impl FnMut(EntryNo, IndexedQuery, [Level; 2]),
     ) {
-        let old = leaves.then(|| self.leaf_for(op.layer(), op.from, hint[0]));
-        let new = enters.then(|| self.leaf_for(op.layer(), op.to, hint[1]));
+        let old = op.leaves.then(|| self.leaf_for(op.layer(), op.from, hint[0]));
+        let new = op.enters.then(|| self.leaf_for(op.layer(), op.to, hint[1]));
         let mut report = |no: EntryNo, entry: IndexedQuery, levels: [Level; 2]| {
             if levels[0] != levels[1] || levels[0] != Level::Out && op.attrs_changed {
                 visit(no, entry, levels);

@@ -88,7 +88,6 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
                 index.apply_move(
                     Kernels::detect(),
                     &op,
-                    [op.leaves, op.enters],
                     index.locate(&op, roots),
                     |_| panic!("only fences are postponed"),
                     |no, _, levels| assert!(seen.insert((no, levels))),
@@ -99,14 +98,7 @@ fn hold_to_a_scan(local: LocalIndex, exponent: Option<i32>, kernels: Kernels, se
         }
     }
     for (id, at) in objects {
-        index.apply_move(
-            Kernels::detect(),
-            &op(&id, at, Point::NOWHERE),
-            [true, false],
-            NodePair::default(),
-            drop,
-            |_, _, _| (),
-        );
+        index.apply_move(Kernels::detect(), &op(&id, at, Point::NOWHERE), NodePair::default(), drop, |_, _, _| ());
     }
     index.departures = usize::MAX;
     index.sweep();
@@ -146,8 +138,7 @@ fn move_among_fences(index: &mut ShardIndex, kernels: Kernels, op: &CellOp) -> D
     let hint = index.locate(op, roots);
     let only_leaf = hint[0].filter(|_| hint[0] == hint[1]);
     if !only_leaf.is_some_and(|leaf| index.try_move_within_leaf(kernels, op, leaf, |no| postponed.push(no))) {
-        let halves = [op.leaves, op.enters];
-        index.apply_move(kernels, op, halves, hint, |no| postponed.push(no), |_, _, _| panic!("a fence can wait"));
+        index.apply_move(kernels, op, hint, |no| postponed.push(no), |_, _, _| panic!("a fence can wait"));
     }
     let mut seen = Differences::new();
     for no in postponed {
