@@ -48,6 +48,7 @@ pub use engine::{Dropped, Engine, EngineBuilder, Error, Member, Object};
 pub use formats::fuzzing::read_anything;
 pub use geometry::Space;
 pub use model::{
-    ClientFrame, Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, ServerFrame, Time, Uplink, Value,
+    ClientFrame, Downlink, Event, EventKind, Filter, Id, Meta, Query, Reason, Record, Schedule, ServerFrame, Time,
+    Uplink, Value,
 };
 pub use schemes::Device;

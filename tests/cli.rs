@@ -235,7 +235,7 @@ fn a_record_far_in_the_future_cannot_expire_the_world() {
     let folder = depot(&[inside("a", 1), outside("wrong-clock", 90_000_000_000), outside("b", 2)]);
     let run = |flags: &str| folder.run(&format!("run in.ndjson --queries depot.ndjson --ttl 1h {flags}")).exits(0);
     assert_eq!(run("").says(&["in.ndjson:2:", "--max-ahead"]).story(), ["1 enter depot a"]);
-    assert_eq!(run("--max-ahead off").story(), ["1 enter depot a", "90000000000 exit depot a"]);
+    assert_eq!(run("--max-ahead off").story(), ["1 enter depot a", "3601 exit depot a"]);
 }
 
 #[test]

@@ -33,7 +33,7 @@ fn csv_has_their_columns_only_if_they_are_needed_and_never_drops_them_in_silence
     let van = r#"{"id":"van","t":1,"lon":0.5,"lat":0.5}"#;
     let run =
         |flags: &str, records: &[&str]| Folder::new().pipe(&format!("run --output csv {flags}"), &records.join("\n"));
-    let has_columns = |stdout: &str| stdout.lines().next().unwrap().ends_with(",objects,meta,attrs");
+    let has_columns = |stdout: &str| stdout.lines().next().unwrap().ends_with(",objects,meta,attrs,seen");
     assert!(!has_columns(&run("", &[plain, van]).stdout));
     assert!(has_columns(&run("", &[plain, QUERY, van]).stdout));
     assert!(!has_columns(&run("", &[plain, van, QUERY]).says(&["warning", "--meta-columns"]).stdout));

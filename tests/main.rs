@@ -24,6 +24,7 @@ mod schemes;
 mod serve;
 mod sources;
 mod step_joins;
+mod time;
 mod visits;
 
 /// Cargo does not look for tests here by itself, so a file that is not listed above would never run.

@@ -53,7 +53,7 @@ fn the_comparison_notices_every_kind_of_fault() {
     let records =
         vec![zone("p", 0.0, 1.0), zone("q", 5.0, 6.0), at("a", 1.0, 0.0), at("b", 1.0, 1.0), at("a", 2.0, 5.0)];
     let Scenario { records, outcome, .. } = Scenario::of(Space::Plane, None, records);
-    let expected = outcome.steps.iter().flat_map(|step| &step.events);
+    let expected = outcome.moments().flatten();
     let right: Vec<Event> = expected.map(|it| Event { fact: it.fact.clone(), at: it.places.last().copied() }).collect();
     let verdict = |edit: fn(&mut Vec<Event>)| {
         let mut events = right.clone();

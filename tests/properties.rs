@@ -256,6 +256,27 @@ fn expiry() {
 }
 
 #[test]
+fn ages_and_speeds() {
+    let scenarios = verify(Recipe::of(FORMS).with(&[Derived, Where, Set, Ttl, Dwell, Tick]).with(CHURN), SMALL);
+    assert_matters(&scenarios, dropping("where"));
+    assert_yields(&scenarios, because(Reason::Expired));
+}
+
+#[test]
+fn schedules() {
+    let scenarios = verify(Recipe::of(FORMS).with(&[Schedule, Window, Margin, Dwell, Timed, Replace, Tick]), SMALL);
+    assert_matters(&scenarios, dropping("schedule"));
+}
+
+#[test]
+fn late_reports_among_all_timers() {
+    let recipe = Recipe::of(FENCES).with(OPTIONS).with(CHURN).with(&[Disorder, Set, Timed, Cross, Derived, Schedule]);
+    let scenarios = verify(recipe.size(8, 10, 600), 2 * SMALL);
+    assert_yields(&scenarios, |fact| fact.kind == Kind::Dwell && fact.seen.is_some());
+    assert_yields(&scenarios, because(Reason::Expired));
+}
+
+#[test]
 fn removing_and_cancelling() {
     let scenarios = verify(Recipe::of(FENCES).with(&[Nearest, Remove, Cancel]), SMALL);
     assert_yields(&scenarios, because(Reason::Removed));

@@ -39,9 +39,10 @@ fn events_carry_their_querys_meta_and_their_objects_attributes_as_of_the_step() 
             push(&mut engine, &scenario, &step.records);
         }
         let mut events = engine.events();
-        for step in &scenario.outcome.steps {
+        for moment in scenario.outcome.moments() {
             let mut expected = Vec::new();
-            for (event, [meta, attrs]) in step.events.iter().zip(&step.extras) {
+            for event in moment {
+                let [meta, attrs] = &event.extras;
                 let attrs: BTreeMap<String, Value> = serde_json::from_value(attrs.clone()).unwrap_or_default();
                 carried += attrs.len();
                 expected.push(json!([event.fact.query, event.fact.focal, event.fact.object, meta, attrs]).to_string());
@@ -85,8 +86,8 @@ fn answers_searches_and_objects_are_the_oracles_all_along() {
                 for member in &answer {
                     assert!(member.object.queries.contains(&id.as_str().into()), "{scenario}");
                 }
-                // Only a standing query can hold a member by its margin.
-                if query["margin"].is_null() {
+                // Only a standing query can hold a member by its margin, or have a window for each object.
+                if ["margin", "from", "schedule"].iter().all(|key| query[key].is_null()) {
                     let mut body = query.clone();
                     body.as_object_mut().unwrap().retain(|key, _| !["op", "id", "t"].contains(&key.as_str()));
                     assert_eq!(engine.search(body.to_string().parse().unwrap()).unwrap(), answer, "{scenario}: {body}");

@@ -49,7 +49,7 @@ def test_events_are_sorted_and_take_flags_and_paths(tmp_path):
     fixes().rename(columns={"id": "plate"}).to_csv(path, index=False)
     found = rangewatch.events(path, YARD, columns={"id": "plate"}, ttl=datetime.timedelta(hours=1), strict=True)
     assert list(found.event) == ["enter", "exit"] and found.t.diff().iloc[1] == pandas.Timedelta("5min")
-    assert list(found.columns) == ["t", "event", "query", "focal", "object", "lon", "lat", "reason", "since", "objects"]
+    assert list(found.columns) == ["t", "event", "query", "focal", "object", "lon", "lat", "reason", "since", "objects", "seen"]
 
 
 def test_visits_are_those_of_a_spatial_join():

@@ -29,7 +29,7 @@ const START: Time = Time::from_micros(1_735_718_400_000_000);
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let topology = schemes::pipeline(DEFAULT_PIPELINE).map_err(faults)?;
     let settings = Settings::default();
-    let rules = RecordRules { space: settings.space, horizon: Time::NEVER, abilities: Arc::default() };
+    let rules = RecordRules::new(settings.space, Arc::default());
     let mut sequencer = Sequencer::new(&settings);
     let mut runtime = InlineRuntime::new(&topology, &settings, 1, 0);
     let mut sink = Sink::new(Encoder::new(&args.output, settings.space), io::stdout().lock());

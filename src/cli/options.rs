@@ -69,7 +69,8 @@ impl EngineOptions {
     /// Reads the pipeline and the queries, and prints their warnings.
     pub fn load(&self, input: &InputOptions, max_ahead: Option<Duration>) -> anyhow::Result<EngineSetup> {
         let topology = pipeline(&self.pipeline)?;
-        let mut context = Context { max_ahead, ..Context::new(self.space, topology.abilities()) };
+        let mut context =
+            Context { max_ahead, timezone: input.timezone.clone(), ..Context::new(self.space, topology.abilities()) };
         let ttl = self.ttl.map(Into::into);
         let limits = Limits { bounds_attrs: true, members: None };
         let settings = Settings {

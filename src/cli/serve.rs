@@ -104,7 +104,8 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         reorder: args.engine.reorder,
         linger: args.linger.0,
     };
-    let settings = Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, ..engine.settings };
+    let settings =
+        Settings { link: DeviceLink::Sockets { is_wall: clock == Clock::Wall }, keeps_speeds: true, ..engine.settings };
     let all_answers = args.max_members.unwrap_or(max_answer.max(10_000_000).saturating_mul(2));
     let core = CoreSetup {
         topology: engine.topology,

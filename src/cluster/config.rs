@@ -92,6 +92,7 @@ impl Config {
         let space = file.space;
         let ttl = duration("ttl", file.ttl, "off")?.map(Into::into);
         let settings = Settings {
+            keeps_speeds: true,
             space,
             ttl,
             skip_faster_than: file.skip_faster_than,

@@ -5,7 +5,7 @@
 
 use super::config::Config;
 use super::streams::CONTINUES_HEADER;
-use crate::dssp::shard_of;
+use crate::dssp::{Backlog, shard_of};
 use crate::formats::{Context, Delivery, Fault, Framer, Limits};
 use crate::geometry::Point;
 use crate::model::{Block, Control, Id, Query, RecordRules, Time, Value};
@@ -42,7 +42,15 @@ pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Opt
     let mut block = Block::default();
     let mut last_boundary = None;
     for message @ StreamMessage { sequence, headers, payload, .. } in messages {
+        let start = block.len();
         decode_message(message, config, &mut block);
+        if !block.times()[start..].is_sorted() {
+            let mut own = Block::default();
+            own.extend_from(&block, start..block.len());
+            let sorted = Backlog::sort(own);
+            block.truncate(start);
+            block.extend_from(&sorted, 0..sorted.len());
+        }
         CLUSTER_DECODED.add(payload.len() as u64);
         if headers.get(CONTINUES_HEADER).is_none() {
             block.push_tick(Time::NONE);

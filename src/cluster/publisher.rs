@@ -7,6 +7,7 @@
 use super::Streams;
 use super::retry::{Retries, retry_forever};
 use crate::brokers::MessageRequest;
+use crate::dssp::Rank;
 use crate::model::Id;
 use crate::telemetry::EVENTS;
 use async_nats::jetstream::message::PublishMessage;
@@ -26,9 +27,9 @@ const REMEMBERED_SUBJECTS: usize = 1 << 20;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct EncodedEvent {
     pub query: Id,
-    /// The number of its step since the cluster first ran, and its phase within that step.
+    /// The number of its step since the cluster first ran, and its rank within that step.
     pub step: u64,
-    pub phase: u8,
+    pub rank: Rank,
     /// One line of JSON, with its line break.
     pub json: Bytes,
 }
@@ -51,7 +52,7 @@ pub(super) struct Publisher {
 impl Publisher {
     /// Takes whole steps, in order of the shard that they come from. Returns once they are stored.
     pub async fn publish(&mut self, streams: &Streams, mut events: Vec<EncodedEvent>) {
-        events.sort_by(|a, b| (&a.query, a.step, a.phase).cmp(&(&b.query, b.step, b.phase)));
+        events.sort_by(|a, b| (&a.query, a.step, a.rank).cmp(&(&b.query, b.step, b.rank)));
         let of_query = |events| publish_query(streams, events, self);
         let tasks: Vec<_> = events.chunk_by(|a, b| a.query == b.query).map(of_query).collect();
         let tails: Vec<(Id, SubjectTail)> = stream::iter(tasks).buffer_unordered(SUBJECTS_AT_ONCE).collect().await;

@@ -27,6 +27,13 @@ impl Entry {
     }
 }
 
+/// Whether the PEs must know a query, and when that may next change. They know a fence also while it is closed, since
+/// that goes by each object's own time.
+#[inline]
+fn activity(query: &CompiledQuery, clock: Time) -> (bool, Time) {
+    if query.fence().is_some() { (true, query.timing().until) } else { query.timing().window_at(clock) }
+}
+
 /// When queries next begin or end by themselves.
 #[derive(Default)]
 struct Alarms {
@@ -35,12 +42,10 @@ struct Alarms {
 }
 
 impl Alarms {
-    fn reset(&mut self, entry: &Entry, slot: Slot, clock: Time) {
+    fn reset(&mut self, entry: &Entry, slot: Slot, due: Time) {
         if let Some(due) = self.by_slot.remove(&slot) {
             self.in_order.remove(&(due, entry.latest.id.clone(), slot));
         }
-        let Some(query) = entry.registered() else { return };
-        let due = if query.from() > clock { query.from() } else { query.until() };
         if due < Time::NEVER {
             self.by_slot.insert(slot, due);
             self.in_order.insert((due, entry.latest.id.clone(), slot));
@@ -120,18 +125,35 @@ impl QueryNumbers {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Catalog {
     entries: Entries,
     /// The queries that may have changed in the open step, each as the PEs know it.
     touched: Vec<(Slot, Option<Arc<CompiledQuery>>)>,
     alarms: Alarms,
     numbers: QueryNumbers,
+    /// The earliest `from` or `until` of the queries that came before the clock started.
+    pub first_edge: Time,
     /// Each query that was registered, replaced or deleted, and what it is now. `None` until someone asks for it.
     pub journal: Option<Vec<Registration>>,
 }
 
+impl Default for Catalog {
+    fn default() -> Catalog {
+        let (entries, touched, alarms, numbers, journal) = Default::default();
+        Catalog { entries, touched, alarms, numbers, first_edge: Time::NEVER, journal }
+    }
+}
+
 impl Catalog {
+    /// After the clock has been set back, has the step at hand work out each window anew.
+    pub fn review_windows(&mut self) {
+        for slot in 0..self.entries.list.len() as Slot {
+            if self.entries.list[slot as usize].as_ref().is_some_and(|entry| entry.latest.timing().has_window()) {
+                self.touch(slot);
+            }
+        }
+    }
+
     pub fn apply(&mut self, control: &Control) {
         let (id, query) = match control {
             Control::Query(query) => (&query.id, Some(query)),
@@ -197,13 +219,18 @@ impl Catalog {
     ) -> Option<QueryChange> {
         let entry = self.entries.at_mut(slot);
         entry.touched = false;
-        entry.is_registered &= entry.latest.until() > clock;
+        entry.is_registered &= entry.latest.timing().until > clock;
         if let Some(journal) = &mut self.journal {
             journal.push((entry.latest.id.clone(), entry.registered().cloned()));
         }
-        self.alarms.reset(entry, slot, clock);
+        let (is_active, due) = entry.registered().map_or((false, Time::NEVER), |query| activity(query, clock));
+        self.alarms.reset(entry, slot, due);
+        if clock == Time::NONE && entry.is_registered {
+            let timing = entry.latest.timing();
+            self.first_edge = self.first_edge.min(timing.from.known().unwrap_or(timing.until));
+        }
 
-        let new = entry.registered().filter(|query| query.from() <= clock).cloned();
+        let new = is_active.then(|| entry.latest.clone());
         entry.is_active = new.is_some();
         match (&old, &new) {
             (None, Some(_)) => entry.no = self.numbers.take(),

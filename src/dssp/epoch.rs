@@ -2,7 +2,7 @@
 
 use super::{Limits, Message, State, StateCommand};
 use crate::geometry::Shape;
-use crate::model::{Block, CompiledQuery, Time};
+use crate::model::{Block, CompiledQuery, Span, Time};
 use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 use std::{ops::Range, sync::Arc};
@@ -11,13 +11,21 @@ use std::{ops::Range, sync::Arc};
 pub(crate) type QueryNo = u32;
 
 /// A moment of an epoch: a step, and a place within it. Every shard applies its work in this order.
+///
+/// A step begins with the timers that have fallen due since the last, each at the place of its own moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Pod, Zeroable)]
 #[repr(transparent)]
 pub(crate) struct LogicalTime(u64);
 
 impl LogicalTime {
-    const STEP_SHIFT: u32 = 40;
+    const STEP_SHIFT: u32 = 46;
     const END: u64 = (1 << LogicalTime::STEP_SHIFT) - 1;
+    const FIRST_TIMER: u64 = 2;
+    const CATCH_UP: u64 = LogicalTime::FIRST_TIMER + Step::LONGEST_LEAP.micros() as u64;
+    const FIRST_RECORD: u64 = LogicalTime::CATCH_UP + 2;
+
+    /// How many steps an epoch can have.
+    pub const STEPS: usize = 1 << (u64::BITS - LogicalTime::STEP_SHIFT);
 
     /// These come before any record. State that is rebuilt takes its queries first, and then its objects.
     pub const RELOAD_QUERIES: LogicalTime = LogicalTime(0);
@@ -28,10 +36,41 @@ impl LogicalTime {
         LogicalTime((step as u64) << LogicalTime::STEP_SHIFT | place)
     }
 
+    /// A timer that is due this long before the clock of a step, and not before that of the last.
+    pub fn before(step: usize, by: Span) -> LogicalTime {
+        debug_assert!(Span::ZERO < by && by <= Step::LONGEST_LEAP);
+        LogicalTime::at(step, LogicalTime::CATCH_UP - by.micros() as u64)
+    }
+
+    /// Then come the timers past which the step's late reports take their objects. These concern only fences, and
+    /// their dates put them in order.
+    pub fn catch_up(step: usize) -> LogicalTime {
+        LogicalTime::at(step, LogicalTime::CATCH_UP)
+    }
+
+    /// As [`catch_up`](Self::catch_up), for an object that expires on the way.
+    pub fn catch_up_expiry(step: usize) -> LogicalTime {
+        LogicalTime::at(step, LogicalTime::CATCH_UP + 1)
+    }
+
+    /// Whether it is one of those three, whose events come before the step's own.
+    #[inline]
+    pub fn is_timer(self) -> bool {
+        (LogicalTime::FIRST_TIMER..LogicalTime::FIRST_RECORD).contains(&(self.0 & LogicalTime::END))
+    }
+
+    /// How long before the clock of its step it is, if it lies between two steps.
+    #[inline]
+    pub fn earliness(self) -> Option<Span> {
+        let place = self.0 & LogicalTime::END;
+        let is_between = (LogicalTime::FIRST_TIMER..LogicalTime::CATCH_UP).contains(&place);
+        is_between.then(|| Span::from_micros((LogicalTime::CATCH_UP - place) as i64))
+    }
+
     /// The `index`-th record of a step.
     #[inline]
     pub fn record(step: usize, index: u64) -> LogicalTime {
-        LogicalTime::at(step, index + 2)
+        LogicalTime::at(step, LogicalTime::FIRST_RECORD + index)
     }
 
     /// The time of the record that lies this many rows later in the same step.
@@ -40,8 +79,8 @@ impl LogicalTime {
         LogicalTime(self.0 + records as u64)
     }
 
-    /// After a step's records, its silent objects expire.
-    pub fn expiry(step: usize) -> LogicalTime {
+    /// After a step's records come the timers that are due just at its clock.
+    pub fn timers(step: usize) -> LogicalTime {
         LogicalTime::at(step, LogicalTime::END - 3)
     }
 
@@ -79,11 +118,16 @@ impl LogicalTime {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Step {
-    /// What the step's events are dated.
+    /// The time of its records, or else the clock.
     pub t: Time,
     pub clock: Time,
     /// The row after its last.
     pub end: u32,
+}
+
+impl Step {
+    /// The clock goes on by at most this in one step, which is 180 days. A longer leap is made in steps without records.
+    pub const LONGEST_LEAP: Span = Span::from_micros(180 * 86_400_000_000);
 }
 
 /// The net change of one query in one step. `None` is inactive: not yet begun, ended, or unknown.
@@ -98,7 +142,7 @@ pub(crate) struct QueryChange {
 }
 
 /// Every PE sees every epoch, in order. A step may span several epochs, and an epoch may hold thousands of steps.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Epoch {
     pub block: Arc<Block>,
     /// The first row of `block` that belongs to this epoch.
@@ -113,6 +157,19 @@ pub(crate) struct Epoch {
     pub changes: Vec<QueryChange>,
     pub command: Option<StateCommand>,
     pub limits: Limits,
+    pub clocks: Clocks,
+}
+
+/// What the PEs must know of time, besides the steps.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Clocks {
+    /// The clock before the epoch's first step.
+    pub before: Time,
+    /// Whether any object's own time may differ from the clock by the end of the epoch.
+    pub has_lag: bool,
+    /// These are as in the [`Settings`](super::Settings).
+    pub keeps_speeds: bool,
+    pub has_one_clock: bool,
 }
 
 /// An epoch without its records: all that every PE may know of it.
@@ -123,9 +180,18 @@ pub(crate) struct Timeline<'a> {
     pub changes: &'a [QueryChange],
     pub command: Option<&'a StateCommand>,
     pub limits: Limits,
+    pub clocks: Clocks,
 }
 
 impl<'a> Timeline<'a> {
+    /// The clock before a step, if timers can fire between then and the step. Those that were set before the clock
+    /// started fire at the end of its first step.
+    #[inline]
+    pub fn clock_before(&self, step: usize) -> Option<Time> {
+        let before = step.checked_sub(1).map_or(self.clocks.before, |last| self.steps[last].clock);
+        before.known().filter(|_| !self.clocks.has_one_clock)
+    }
+
     /// The changes of query in one step.
     pub fn changes_of(&self, step: usize) -> &'a [QueryChange] {
         let first = self.changes.partition_point(|change| change.step < step);
@@ -140,7 +206,14 @@ impl Epoch {
 
     pub fn timeline(&self) -> Timeline<'_> {
         let Epoch { steps, closed, changes, command, .. } = self;
-        Timeline { steps, closed: *closed, changes, command: command.as_ref(), limits: self.limits }
+        Timeline {
+            steps,
+            closed: *closed,
+            changes,
+            command: command.as_ref(),
+            limits: self.limits,
+            clocks: self.clocks,
+        }
     }
 
     /// Those of its rows that belong to one step.
@@ -155,10 +228,10 @@ impl Epoch {
         if let Some(StateCommand::Restore(state)) = &self.command { Some(state) } else { None }
     }
 
-    /// The step of a row that lies after `step`; the last step, if it lies beyond all.
+    /// The step of a row that lies after `step`, or rarely an earlier one; the last step, if it lies beyond all.
     #[inline(always)]
     pub fn step_of(&self, row: u32, step: usize) -> usize {
-        // Every later step has at least one row, which bounds the search. Where each has just one, that bound is it.
+        // Where each later step has just one row, this bound is it. Steps without rows can make it fall short.
         let furthest = (step + 1 + (row - self.steps[step].end) as usize).min(self.steps.len() - 1);
         if furthest == step || self.steps[furthest - 1].end <= row {
             return furthest;

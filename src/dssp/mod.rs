@@ -2,6 +2,7 @@
 //!
 //! Nothing here has a thread, a socket or a clock, which a runtime supplies, and nothing knows a particular scheme.
 
+mod backlog;
 mod catalog;
 mod codec;
 mod counters;
@@ -20,6 +21,7 @@ mod state;
 mod topology;
 mod wiring;
 
+pub(crate) use backlog::Backlog;
 pub(crate) use catalog::Registration;
 pub(crate) use codec::{Codec, Codecs};
 pub(crate) use counters::Counters;
@@ -28,7 +30,7 @@ pub(crate) use epoch::{Epoch, LogicalTime, QueryChange, QueryNo, Step, Timeline}
 pub(crate) use host::{Host, Parcel};
 pub(crate) use kind::{NoParams, PeFactory, PeKind, Role, Seconds, params};
 pub(crate) use message::{Message, Outbox, PIECE};
-pub(crate) use output::{EventSections, Output, StaleRow, TooFastRow};
+pub(crate) use output::{EventSections, Output, Rank, StaleRow, TooFastRow};
 pub(crate) use pe::{AnyPe, Firing, InputPe, LoopRound, Pe, ShardSetup};
 pub(crate) use reorder::{Reorder, Window};
 pub(crate) use sequencer::Sequencer;

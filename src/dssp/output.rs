@@ -3,14 +3,25 @@
 use super::message::Batches;
 use super::{Counters, Message, State};
 use crate::model::EventBatch;
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
+
+/// Where a section of events stands in its epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Rank {
+    pub step: u32,
+    /// The timers before a step come first, each at its moment.
+    pub pass: u8,
+    pub moment: i64,
+    pub phase: u8,
+}
 
 /// Events of one shard and one epoch, in sections.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EventSections {
     pub events: EventBatch,
     /// Each section's rank in the epoch, and the row after its last.
-    sections: Vec<(u64, usize)>,
+    sections: Vec<(Rank, usize)>,
 }
 
 impl Message for EventSections {
@@ -18,12 +29,14 @@ impl Message for EventSections {
 }
 
 impl EventSections {
-    /// Files the events since the last section under a step, and a phase of it.
+    /// Files the events since the last section under a rank.
     #[inline]
-    pub fn end_section(&mut self, step: usize, phase: u8) {
+    pub fn end_section(&mut self, rank: Rank) {
         let end = self.events.rows().len();
-        if end > self.sections.last().map_or(0, |&(_, end)| end) {
-            self.sections.push(((step as u64) << 8 | u64::from(phase), end));
+        match self.sections.last_mut() {
+            Some((last, last_end)) if *last == rank => *last_end = end,
+            last if end > last.as_ref().map_or(0, |(_, end)| *end) => self.sections.push((rank, end)),
+            _ => {}
         }
     }
 }
@@ -93,14 +106,14 @@ impl Output {
         self.sections().map(|(_, events, rows)| (events, rows))
     }
 
-    /// As [`runs`](Self::runs), each with its step and phase.
-    pub fn sections(&self) -> impl Iterator<Item = ((u64, u8), &EventBatch, Range<usize>)> {
+    /// As [`runs`](Self::runs), each with its rank.
+    pub fn sections(&self) -> impl Iterator<Item = (Rank, &EventBatch, Range<usize>)> {
         let sections = self.ranked_sections().into_iter();
-        sections.map(|(rank, part, rows)| ((rank >> 8, rank as u8), &self.events[part].events, rows))
+        sections.map(|(rank, part, rows)| (rank, &self.events[part].events, rows))
     }
 
     /// Each section's rank, the part that has it, and its rows there.
-    fn ranked_sections(&self) -> Vec<(u64, usize, Range<usize>)> {
+    fn ranked_sections(&self) -> Vec<(Rank, usize, Range<usize>)> {
         let mut ranked = Vec::new();
         for (part, EventSections { sections, .. }) in self.events.iter().enumerate() {
             let starts = [0].into_iter().chain(sections.iter().map(|&(_, end)| end));

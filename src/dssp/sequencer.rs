@@ -1,15 +1,19 @@
 //! Cuts the stream of records into steps and epochs, and keeps the clock.
 
 use super::catalog::{Catalog, Registration};
-use super::epoch::{Epoch, Step};
+use super::epoch::{Clocks, Epoch, LogicalTime, Step};
 use super::{Limits, Settings, StateCommand};
-use crate::model::{Block, CompiledQuery, Control, Id, Span, Time};
+use crate::model::{Block, CompiledQuery, Control, Id, SPEED, Span, Time};
 use std::{ops::Range, sync::Arc};
 
 /// An epoch is long enough that a cell has several moves in it, and so is fetched from memory once for them all.
 const MAX_ROWS: usize = 1 << 17;
 /// The first epochs are short, so that what is chosen from the data is chosen early.
 const FIRST_STEPS: usize = 16;
+/// An epoch that has this many steps takes no further one without records.
+const MOST_ALARM_STEPS: usize = 1 << 12;
+
+const _: () = assert!(MAX_ROWS / 4 * 5 + MOST_ALARM_STEPS < LogicalTime::STEPS);
 
 /// The rows that the epoch being cut may still take.
 struct Unread<'a> {
@@ -46,8 +50,10 @@ impl<'a> Unread<'a> {
 pub(crate) struct Sequencer {
     catalog: Catalog,
     clock: Time,
-    /// Whether the clock is set from outside, and not by the records.
-    is_wall: bool,
+    /// The clock of the next steps, if it is set from outside and not by the records.
+    wall: Option<Time>,
+    /// Its `before` is the clock when the last step ended.
+    clocks: Clocks,
     /// The time of the step that has not ended, and its records so far.
     open: Option<(Time, u64)>,
     /// How many reports there have been.
@@ -65,7 +71,13 @@ impl Sequencer {
         Sequencer {
             catalog: Catalog::default(),
             clock: Time::NONE,
-            is_wall: false,
+            wall: None,
+            clocks: Clocks {
+                before: Time::NONE,
+                has_lag: false,
+                keeps_speeds: settings.keeps_speeds,
+                has_one_clock: settings.has_one_clock,
+            },
             open: None,
             reports: 0,
             // Where objects expire, one record may cause an arrival, a departure and a notice to every shard. Shorter
@@ -107,7 +119,8 @@ impl Sequencer {
 
     /// Goes on from a stored clock.
     pub fn starting_at(settings: &Settings, clock: Time) -> Sequencer {
-        Sequencer { clock, ..Sequencer::new(settings) }
+        let new = Sequencer::new(settings);
+        Sequencer { clock, clocks: Clocks { before: clock, ..new.clocks }, ..new }
     }
 
     pub fn registered_queries(&self) -> usize {
@@ -137,18 +150,32 @@ impl Sequencer {
         if let Some(wall) = wall
             && blocks.is_empty()
         {
-            let shift = self.clock.known().map_or(0, |clock| wall.micros().saturating_sub(clock.micros()));
-            self.clock = wall;
-            return vec![self.command_epoch(StateCommand::ShiftClock(Span::from_micros(shift)), [])];
+            return self.set_clock(wall);
         }
-        self.clock = self.clock.max(wall.unwrap_or(Time::NONE));
-        self.is_wall = wall.is_some();
+        self.wall = wall;
         let mut epochs = Vec::new();
         for block in blocks {
             epochs.extend(self.feed(block.clone()));
         }
         epochs.extend(self.close());
         epochs
+    }
+
+    /// The queries that begin or end on the way do so at their own moments.
+    fn set_clock(&mut self, wall: Time) -> Vec<Epoch> {
+        let mut epochs = Vec::new();
+        loop {
+            let clock = self.clock.known().and(self.stop_before(wall)).unwrap_or(wall);
+            let shift = self.clock.known().map_or(Span::ZERO, |last| clock.since(last));
+            self.clock = clock;
+            if shift < Span::ZERO {
+                self.catalog.review_windows();
+            }
+            epochs.push(self.command_epoch(StateCommand::ShiftClock(shift), []));
+            if clock == wall {
+                return epochs;
+            }
+        }
     }
 
     /// The changes to the registered queries since the last call. They are kept from the first call on.
@@ -158,6 +185,9 @@ impl Sequencer {
 
     /// An epoch of one step, between steps, that runs a command and applies `controls`.
     pub fn command_epoch(&mut self, command: StateCommand, controls: impl IntoIterator<Item = Control>) -> Epoch {
+        if let StateCommand::Restore(state) = &command {
+            self.clocks.has_lag |= state.objects.iter().any(|object| object.clock.lag != Span::ZERO);
+        }
         Epoch { command: Some(command), ..self.epoch_of_controls(controls) }
     }
 
@@ -165,7 +195,7 @@ impl Sequencer {
     pub fn epoch_of_controls(&mut self, controls: impl IntoIterator<Item = Control>) -> Epoch {
         debug_assert!(self.open.is_none());
         for control in controls {
-            self.catalog.apply(&control);
+            self.apply_control(&control);
         }
         self.open = Some((self.clock, 0));
         self.close().expect("a step is open")
@@ -181,7 +211,42 @@ impl Sequencer {
             changes: Vec::new(),
             command: None,
             limits: self.limits,
+            clocks: self.clocks,
         }
+    }
+
+    /// True if it is the first query that needs the objects' speeds.
+    #[inline]
+    fn apply_control(&mut self, control: &Control) -> bool {
+        self.catalog.apply(control);
+        let names_speed = |query: &CompiledQuery| !query.is_plain() && query.filtered_names().any(|name| name == SPEED);
+        let is_first = !self.clocks.keeps_speeds && matches!(control, Control::Query(query) if names_speed(query));
+        self.clocks.keeps_speeds |= is_first;
+        is_first
+    }
+
+    /// A moment before `clock` at which there must be a step, though no record has come.
+    #[inline]
+    fn stop_before(&self, clock: Time) -> Option<Time> {
+        let stop = match self.clock.known() {
+            Some(now) => self.catalog.next_alarm().min(now.plus(Step::LONGEST_LEAP)),
+            None => self.catalog.first_edge,
+        };
+        (stop < clock && !self.clocks.has_one_clock).then_some(stop)
+    }
+
+    /// Adds steps without records on the way to `clock`. False if the epoch is full before that.
+    #[inline]
+    fn stop_on_the_way(&mut self, epoch: &mut Epoch, clock: Time, row: usize) -> bool {
+        while let Some(stop) = self.stop_before(clock) {
+            if epoch.steps.len() >= MOST_ALARM_STEPS {
+                return false;
+            }
+            self.clock = stop;
+            epoch.steps.push(Step { t: stop, clock: stop, end: row as u32 });
+            self.close_queries(epoch);
+        }
+        true
     }
 
     /// Takes one epoch from the rows `start..end` of a block.
@@ -209,7 +274,11 @@ impl Sequencer {
                 if self.take_one_report_steps(&mut epoch, &mut unread) {
                     continue;
                 }
-                self.open_step(&mut epoch, t);
+                let clock = self.clock.max(self.wall.unwrap_or(t));
+                if !self.stop_on_the_way(&mut epoch, clock, unread.row) {
+                    break;
+                }
+                self.open_step(&mut epoch, t, clock);
             }
             self.extend_step(&mut epoch, &mut unread);
             if stands_alone {
@@ -217,18 +286,17 @@ impl Sequencer {
             }
         }
         self.catalog.end_epoch();
+        epoch.clocks.has_lag = self.clocks.has_lag;
         epoch
     }
 
     #[inline]
-    fn open_step(&mut self, epoch: &mut Epoch, t: Time) {
-        if t != Time::NONE && t < self.clock {
-            self.backward_steps += 1;
-        }
-        if !self.is_wall {
-            self.clock = self.clock.max(t);
-        }
-        epoch.steps.push(Step { t: t.known().unwrap_or(self.clock), clock: self.clock, end: 0 });
+    fn open_step(&mut self, epoch: &mut Epoch, t: Time, clock: Time) {
+        self.clock = clock;
+        let dated = t.known().unwrap_or(clock);
+        self.backward_steps += u64::from(dated < clock);
+        self.clocks.has_lag |= dated != clock;
+        epoch.steps.push(Step { t: dated, clock, end: 0 });
         self.open = Some((t, 0));
     }
 
@@ -238,7 +306,10 @@ impl Sequencer {
         let t = unread.times[unread.row];
         let mut length = 1;
         if let Some(control) = unread.control() {
-            self.catalog.apply(control);
+            if self.apply_control(control) {
+                // The reports after it belong to an epoch that keeps their speeds.
+                unread.allowance = 0;
+            }
             unread.controls = &unread.controls[1..];
         } else {
             if t != Time::NONE {
@@ -257,8 +328,8 @@ impl Sequencer {
     /// A fast path for reports that are each a whole step, as in most feeds. False if the next one is not.
     #[inline]
     fn take_one_report_steps(&mut self, epoch: &mut Epoch, unread: &mut Unread) -> bool {
-        let (alarm, mut clock) = (self.catalog.next_alarm(), self.clock);
-        if self.is_wall || clock >= alarm {
+        let (alarm, mut clock) = (self.catalog.next_alarm().min(self.clock.plus(Step::LONGEST_LEAP)), self.clock);
+        if self.wall.is_some() || clock >= alarm {
             return false;
         }
         let times = unread.report_times();
@@ -274,8 +345,9 @@ impl Sequencer {
             Step { t, clock, end: (first_row + index + 1) as u32 }
         }));
         epoch.closed += count;
-        self.clock = clock;
+        (self.clock, self.clocks.before) = (clock, clock);
         self.backward_steps += backward_steps;
+        self.clocks.has_lag |= backward_steps > 0;
         self.steps += count as u64;
         self.reports += count;
         unread.row += count;
@@ -286,9 +358,15 @@ impl Sequencer {
     #[inline(always)]
     fn close_step(&mut self, epoch: &mut Epoch) {
         debug_assert!(self.open.is_some());
-        self.catalog.close(epoch.closed, self.clock, &mut epoch.changes);
-        epoch.closed += 1;
+        self.close_queries(epoch);
         self.steps += 1;
         self.open = None;
+    }
+
+    #[inline(always)]
+    fn close_queries(&mut self, epoch: &mut Epoch) {
+        self.catalog.close(epoch.closed, self.clock, &mut epoch.changes);
+        self.clocks.before = self.clock;
+        epoch.closed += 1;
     }
 }

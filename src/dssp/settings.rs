@@ -19,6 +19,12 @@ pub(crate) struct Settings {
     /// Whether a host sees only the rows of its own objects, and blanks for the others.
     pub is_input_split: bool,
     pub limits: Limits,
+    /// Whether `@speed` is known from the start, as searches and checkpoints need it. Otherwise it is known from when
+    /// a query first names it.
+    pub keeps_speeds: bool,
+    /// For the logs of formats 1 to 3, whose records were acknowledged under other rules and must all count as they did
+    /// then: every object goes by the clock, and timers wait for the end of a step.
+    pub has_one_clock: bool,
     /// For tests: with this seed, the PEs make at random the choices that no answer may depend on.
     pub random_plans: Option<u64>,
 }

@@ -2,7 +2,7 @@
 
 use super::DensityCount;
 use crate::geometry::{Point, Rect};
-use crate::model::{Attrs, Id, Span, Time};
+use crate::model::{Attrs, Filter, Id, OwnClock, SetTimes, Span, Time};
 use std::sync::Arc;
 
 #[derive(Clone, Debug)]
@@ -10,11 +10,32 @@ pub(crate) struct ObjectState {
     pub id: Id,
     /// [`Point::NOWHERE`] for a removal that is still remembered.
     pub at: Point,
-    /// The time of its last dated record.
+    /// A record that is dated before this is stale. It is [`Time::NONE`] if none has had a time.
     pub t: Time,
-    /// The clock at its last record. With no `--ttl` that is not kept, and this is the clock now.
-    pub seen: Time,
+    pub clock: OwnClock,
+    /// How long ago its last report came, or its removal.
+    pub age: Span,
+    pub speed: Option<f64>,
     pub attrs: Attrs,
+    pub set_times: SetTimes,
+}
+
+impl ObjectState {
+    /// One of which nothing more is known than a report that has just come on time.
+    pub fn reported(id: Id, at: Point, t: Time) -> ObjectState {
+        let (age, speed, attrs, set_times) = Default::default();
+        ObjectState { id, at, t, clock: OwnClock::punctual(t), age, speed, attrs, set_times }
+    }
+
+    /// The time of its last report, if any has had one.
+    pub fn last_report(&self) -> Option<Time> {
+        self.t.known().and(self.clock.heard.known())
+    }
+
+    #[inline]
+    pub fn matches(&self, filter: &Filter) -> bool {
+        filter.matches_object(&self.attrs, || self.age, || self.speed)
+    }
 }
 
 /// What cannot be told from a member's position.
@@ -28,13 +49,15 @@ pub(crate) struct StayState {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum StayDetail {
+    /// Its own time has gone back since this time, as of which the window of its fence is open or closed for it.
+    Ahead(Time),
     /// Only the margin holds it.
     Lingering,
     Timer {
         since: Time,
         has_fired: bool,
     },
-    /// In a `timed` query, the clock when the stay began.
+    /// In a `timed` query, when the stay began.
     Entered(Time),
 }
 
@@ -63,8 +86,8 @@ pub(crate) enum StateCommand {
     Sample { within: Rect, most: usize, density: Option<Arc<DensityCount>> },
     /// Adds objects that the PEs do not have, and stays. The events of the epoch give their answers, and no timer fires.
     Restore(State),
-    /// The clock has been set anew, by this much. That time does not count towards any object's expiry. If the clock
-    /// went back, the dwell timers go back with it.
+    /// The clock has been set anew, by this much. That time does not count towards any object's age. If the clock
+    /// went back, the stays that go by it go back with it.
     ShiftClock(Span),
     /// Has each shard that keeps whole objects emit a handle, through which they can be read between epochs.
     Share,

@@ -6,7 +6,7 @@ pub use reads::{Member, Object};
 
 use crate::dssp::{Counters, MAX_SHARDS, Sequencer, Settings, StateCommand};
 use crate::geometry::Space;
-use crate::model::{Block, Event, Filter, Record, RecordRules, Time};
+use crate::model::{Block, Event, Filter, Record, RecordRules};
 use crate::reads::Answers;
 use crate::runtime::InlineRuntime;
 use crate::schemes::{self, SharedObjects};
@@ -91,7 +91,7 @@ impl EngineBuilder {
         EngineBuilder { pipeline: name.into(), ..self }
     }
 
-    /// Expires an object once the clock is this far past its last report.
+    /// Expires an object once it has been silent for this long.
     pub fn ttl(mut self, ttl: Duration) -> EngineBuilder {
         self.settings.ttl = Some(ttl.into());
         self
@@ -132,7 +132,7 @@ impl EngineBuilder {
             return Err(Error::Setup(vec![format!("there can be 1 to {MAX_SHARDS} workers, not {}", self.workers)]));
         }
         let mut engine = Engine {
-            rules: RecordRules { space: self.settings.space, horizon: Time::NEVER, abilities },
+            rules: RecordRules::new(self.settings.space, abilities),
             waiting: Block::default(),
             sequencer: Sequencer::new(&self.settings),
             runtime: InlineRuntime::new(&topology, &self.settings, self.workers, self.seed),
@@ -152,7 +152,7 @@ impl Engine {
     /// Starts from the default settings.
     pub fn builder() -> EngineBuilder {
         EngineBuilder {
-            settings: Settings::default(),
+            settings: Settings { keeps_speeds: true, ..Settings::default() },
             pipeline: schemes::DEFAULT_PIPELINE.into(),
             workers: 1,
             seed: 0,

@@ -16,7 +16,7 @@ pub struct Object {
     pub id: Id,
     /// Where it was last reported: longitude and latitude, or x and y.
     pub position: [f64; 2],
-    /// The time of its last dated report.
+    /// The time of its last report, if any has had one.
     pub t: Option<Time>,
     /// Its attributes, in order of name.
     pub attrs: Vec<(Id, Value)>,
@@ -126,9 +126,15 @@ impl Engine {
         self.runtime.run([epoch]).pop().expect("an epoch has an output")
     }
 
-    fn describe(&self, ObjectState { id, at, t, attrs, .. }: &ObjectState) -> Object {
+    fn describe(&self, state @ ObjectState { id, at, attrs, .. }: &ObjectState) -> Object {
         let queries = self.answers.queries_holding(id);
-        Object { id: id.clone(), position: [at.x, at.y], t: t.known(), attrs: attrs.entries().to_vec(), queries }
+        Object {
+            id: id.clone(),
+            position: [at.x, at.y],
+            t: state.last_report(),
+            attrs: attrs.entries().to_vec(),
+            queries,
+        }
     }
 
     fn member(&self, focal: Option<&Id>, center: Option<Point>, object: &ObjectState) -> Member {

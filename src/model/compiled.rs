@@ -1,9 +1,10 @@
 //! A query once it is checked and its shape is prepared.
 
 use super::form::{Form, center, form};
-use super::{Feature, Filter, Id, Query, Span, Time, check_id};
+use super::{Feature, Filter, Id, Query, Time, Timing, check_id, is_derived};
 use crate::geometry::{Disc, Point, Rect, Shape, Space, prefetch};
 use bytes::Bytes;
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use std::{borrow::Cow, cell::RefCell, sync::Arc};
 
@@ -26,12 +27,12 @@ pub(crate) struct CompiledQuery {
 #[derive(Debug)]
 struct Options {
     query: Query,
-    dwell: Option<Span>,
+    timing: Timing,
     /// Whether `center` and `radius`, or `rect`, are left out, since the prepared shape has just those numbers.
     lacks_shape: bool,
 }
 
-static NO_OPTIONS: Options = Options { query: Query::BLANK, dwell: None, lacks_shape: true };
+static NO_OPTIONS: Options = Options { query: Query::BLANK, timing: Timing::NONE, lacks_shape: true };
 
 impl Options {
     /// Fences mostly come in long runs with the same options, so to remember the last is enough.
@@ -59,13 +60,14 @@ pub(crate) enum Focus<'a> {
 
 impl CompiledQuery {
     /// The error does not name the query.
-    pub fn new(id: Id, mut query: Query, space: Space) -> Result<CompiledQuery, String> {
+    pub fn new(id: Id, query: Query, space: Space) -> Result<CompiledQuery, String> {
+        CompiledQuery::in_zone(id, query, space, None)
+    }
+
+    /// As [`new`](Self::new), with a zone for the local times of a query that names none.
+    pub fn in_zone(id: Id, mut query: Query, space: Space, zone: Option<&TimeZone>) -> Result<CompiledQuery, String> {
         let form = form(&query, space)?;
-        let dwell = match query.dwell {
-            None => None,
-            Some(seconds) if seconds > 0.0 => Some(Span::from_micros((seconds * 1e6).round().clamp(1.0, 4e18) as i64)),
-            Some(seconds) => return Err(format!("\"dwell\" must be more than 0 seconds, not {seconds}")),
-        };
+        let timing = Timing::of(&mut query, zone)?;
         if let Some(names) = &query.attrs {
             if names.len() > MAX_EVENT_ATTRS {
                 return Err(format!("\"attrs\" has {} names, and the limit is {MAX_EVENT_ATTRS}", names.len()));
@@ -73,10 +75,6 @@ impl CompiledQuery {
             for name in names {
                 check_id(name).map_err(|_| "each name in \"attrs\" is 1 to 256 bytes of text")?;
             }
-        }
-        let (from, until) = (query.from.unwrap_or(Time::NONE), query.until.unwrap_or(Time::NEVER));
-        if from >= until {
-            return Err(format!("\"from\" ({from}) must be before \"until\" ({until})"));
         }
         let lacks_shape = match &form {
             Form::Fence(Shape::Disc(disc)) => query.center.zip(query.radius) == Some(center_and_radius(disc)),
@@ -86,7 +84,7 @@ impl CompiledQuery {
         if lacks_shape {
             (query.center, query.radius, query.rect) = (None, None, None);
         }
-        let options = Options { query, dwell, lacks_shape };
+        let options = Options { query, timing, lacks_shape };
         let options = if lacks_shape { options.shared() } else { Some(Arc::new(options)) };
         Ok(CompiledQuery { hash: id.stable_hash(), id, form, options })
     }
@@ -131,18 +129,8 @@ impl CompiledQuery {
     }
 
     #[inline]
-    pub fn dwell(&self) -> Option<Span> {
-        self.options.as_ref()?.dwell
-    }
-
-    #[inline]
-    pub fn from(&self) -> Time {
-        self.options().from.unwrap_or(Time::NONE)
-    }
-
-    #[inline]
-    pub fn until(&self) -> Time {
-        self.options().until.unwrap_or(Time::NEVER)
+    pub fn timing(&self) -> &Timing {
+        &self.options.as_deref().unwrap_or(&NO_OPTIONS).timing
     }
 
     #[inline]
@@ -155,20 +143,41 @@ impl CompiledQuery {
         &self.options().filter
     }
 
-    /// Whether it must be known when each of its members has entered.
+    /// Whether it is a fence that is open or closed for each object by that object's own time. The window of any other
+    /// query goes by the clock.
     #[inline]
-    pub fn times_stays(&self) -> bool {
-        self.dwell().is_some() || self.options().is_timed()
+    pub fn has_window_for_each_object(&self) -> bool {
+        self.timing().has_window() && self.fence().is_some()
+    }
+
+    /// Whether it is a fence with timers, which run by each object's own time.
+    #[inline]
+    pub fn has_timers_in_own_time(&self) -> bool {
+        !self.is_plain() && self.fence().is_some() && (self.timing().dwell.is_some() || self.timing().has_window())
+    }
+
+    /// Whether something must be remembered of each object in its shape.
+    #[inline]
+    pub fn keeps_stays(&self) -> bool {
+        !self.is_plain()
+            && (self.timing().dwell.is_some() || self.timing().is_timed || self.has_window_for_each_object())
+    }
+
+    /// Whether what is remembered of an object under the one holds under the other.
+    #[inline]
+    pub fn keeps_stays_like(&self, other: &CompiledQuery) -> bool {
+        !self.keeps_stays() && !other.keeps_stays()
+            || self.timing() == other.timing() && self.fence().is_some() == other.fence().is_some()
     }
 
     /// Whether the two would tell QueryPE the same of an object at one level in their shapes.
     #[inline]
     pub fn counts_like(&self, other: &CompiledQuery) -> bool {
-        self.filter() == other.filter() && self.times_stays() == other.times_stays()
+        self.filter() == other.filter() && self.keeps_stays_like(other)
     }
 
     pub fn is_active_at(&self, clock: Time) -> bool {
-        self.from() <= clock && clock < self.until()
+        self.timing().window_at(clock).0
     }
 
     /// Its shape, if it is a range query that stays where it is.
@@ -198,11 +207,12 @@ impl CompiledQuery {
         let query = self.options();
         let used = [
             (self.fence().is_some(), Feature::Fence),
+            (query.is_everywhere(), Feature::Everywhere),
             (query.follow.is_some(), Feature::Follow),
             (query.each.is_some(), Feature::Each),
             (query.k.is_some(), Feature::Nearest),
             (query.k.is_some() && query.center.is_none(), Feature::MovingNearest),
-            (self.attribute_names().next().is_some(), Feature::Where),
+            (self.filtered_names().next().is_some(), Feature::Where),
             (query.margin.is_some_and(|margin| margin > 0.0), Feature::Margin),
             (query.attrs.is_some(), Feature::EventAttrs),
             (query.tells_crossings(), Feature::Cross),
@@ -211,9 +221,19 @@ impl CompiledQuery {
         used.into_iter().filter_map(|(used, feature)| used.then_some(feature))
     }
 
-    /// The attributes that its filters look at.
+    /// Its `where`, and its `each` if it has one.
+    pub fn filters(&self) -> impl Iterator<Item = &Filter> {
+        [self.filter()].into_iter().chain(&self.options().each)
+    }
+
+    /// The names that its filters look at.
+    pub fn filtered_names(&self) -> impl Iterator<Item = &Id> {
+        self.filters().flat_map(Filter::names)
+    }
+
+    /// Those of them that reports must give.
     pub fn attribute_names(&self) -> impl Iterator<Item = &Id> {
-        self.filter().names().chain(self.options().each.iter().flat_map(Filter::names))
+        self.filtered_names().filter(|name| !is_derived(name))
     }
 
     /// The attributes that its filters look at, and those that its events carry.
@@ -221,9 +241,9 @@ impl CompiledQuery {
         self.attribute_names().chain(self.options().attrs.iter().flatten())
     }
 
-    /// Whether its events depend on how different objects' reports interleave, or on the clock.
+    /// Whether its events depend on how different objects' reports interleave.
     pub fn depends_on_order(&self) -> bool {
-        self.fence().is_none() || self.times_stays() || self.from() > Time::NONE || self.until() < Time::NEVER
+        self.fence().is_none() || self.timing().until < Time::NEVER
     }
 
     /// Something that is valid but probably not meant.

@@ -1,6 +1,6 @@
 //! Changes to answers: one at a time for the library, and in columns for the formats.
 
-use super::{EventExtras, Id, Meta, Time, Value};
+use super::{EventExtras, Id, Meta, Span, Time, Value};
 use crate::geometry::Point;
 use std::ops::Range;
 
@@ -61,7 +61,7 @@ impl Reason {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Event {
-    /// The time of the step, or else the clock. `None` until a record has had a time.
+    /// For a fixed shape the object's own time, and otherwise the clock. `None` until a record has had a time.
     pub t: Option<Time>,
     /// What happened.
     pub kind: EventKind,
@@ -75,9 +75,10 @@ pub struct Event {
     pub position: Option<[f64; 2]>,
     /// Why the object left, if not by moving or by its attributes.
     pub reason: Option<Reason>,
-    /// For a dwell, the clock when its timer started. For an exit of a [`timed`](crate::Query::timed) query, the clock
-    /// when the stay began.
+    /// For a dwell, when its timer started. For an exit of a [`timed`](crate::Query::timed) query, when the stay began.
     pub since: Option<Time>,
+    /// For a dwell, the time of the object's last report.
+    pub seen: Option<Time>,
     /// For a nearest query, the whole list, nearest first.
     pub objects: Vec<Id>,
     /// The query's [`meta`](crate::Query::meta).
@@ -110,13 +111,20 @@ impl EventRow {
     }
 }
 
+/// The `since` and the `seen` of an event.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct StayTimes {
+    pub since: Time,
+    pub seen: Time,
+}
+
 /// The place of an event's extras in its batch, counted from 1. It is 0 if there are none.
 type ExtrasNo = u32;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EventBatch {
     rows: Vec<EventRow>,
-    starts: Vec<(Time, ExtrasNo)>,
+    starts: Vec<(StayTimes, ExtrasNo)>,
     list_ends: Vec<(u32, ExtrasNo)>,
     listed: Vec<Id>,
     extras: Vec<EventExtras>,
@@ -135,14 +143,10 @@ impl EventBatch {
         super::push_in_place(&mut self.rows, row);
     }
 
-    pub fn push_dwell(&mut self, t: Time, query: Id, focal: Id, object: Id, since: Time) {
-        self.push_since(EventRow::new(t, EventKind::Dwell, query, focal, object, Point::NOWHERE), since);
-    }
-
     /// Appends a dwell, or an exit that tells when its stay began.
-    pub fn push_since(&mut self, row: EventRow, since: Time) {
+    fn push_with_times(&mut self, row: EventRow, times: StayTimes) {
         self.rows.push(EventRow { detail: self.starts.len() as u32, has_start: true, ..row });
-        self.starts.push((since, 0));
+        self.starts.push((times, 0));
     }
 
     pub fn push_nearest(&mut self, t: Time, query: Id, focal: Id, objects: &[Id]) {
@@ -155,7 +159,7 @@ impl EventBatch {
     /// Appends a row of another batch.
     #[inline]
     pub fn push_copy(&mut self, source: &EventBatch, row: &EventRow) {
-        self.push_with(row.clone(), source.since(row).unwrap_or(Time::NONE), source.objects(row));
+        self.push_with(row.clone(), source.stay_times(row), source.objects(row));
         if let Some(extras) = source.extras(row) {
             self.set_extras(self.rows.len() - 1, extras.clone());
         }
@@ -204,13 +208,13 @@ impl EventBatch {
         self.extras.get(no.checked_sub(1)? as usize)
     }
 
-    /// Appends an event of any kind. `since` counts only for a dwell or an exit, and `objects` only for a nearest event.
+    /// Appends an event of any kind. `times` count only for a dwell or an exit, and `objects` only for a nearest event.
     #[inline]
-    pub fn push_with(&mut self, row: EventRow, since: Time, objects: &[Id]) {
+    pub fn push_with(&mut self, row: EventRow, times: StayTimes, objects: &[Id]) {
         match row.kind {
-            EventKind::Dwell => self.push_dwell(row.t, row.query, row.focal, row.object, since),
+            EventKind::Dwell => self.push_with_times(row, times),
             EventKind::Nearest => self.push_nearest(row.t, row.query, row.focal, objects),
-            EventKind::Exit if since != Time::NONE => self.push_since(row, since),
+            EventKind::Exit if times.since != Time::NONE => self.push_with_times(row, times),
             EventKind::Enter | EventKind::Exit | EventKind::Cross => {
                 self.push(EventRow { detail: 0, has_start: false, ..row })
             }
@@ -254,10 +258,19 @@ impl EventBatch {
         self.listed.shrink_to_fit();
     }
 
-    /// Gives each enter and exit the position that `find` has for its object.
-    pub fn locate(&mut self, find: impl Fn(&Id) -> Option<Point>) {
+    /// Dates every event.
+    pub fn set_times(&mut self, t: Time) {
+        for row in &mut self.rows {
+            row.t = t;
+        }
+    }
+
+    /// Gives each enter and exit the position that `find` has for its object, and dates it earlier by the span.
+    pub fn locate(&mut self, find: impl Fn(&EventRow) -> Option<(Point, Span)>) {
         for row in self.rows.iter_mut().filter(|row| matches!(row.kind, EventKind::Enter | EventKind::Exit)) {
-            row.at = find(&row.object).unwrap_or(row.at);
+            if let Some((at, lag)) = find(row) {
+                (row.at, row.t) = (at, row.t.known().map_or(Time::NONE, |t| t.minus(lag)));
+            }
         }
     }
 
@@ -267,8 +280,24 @@ impl EventBatch {
     }
 
     /// When the timer of a dwell started, or the stay of a timed exit.
+    #[inline]
     pub fn since(&self, row: &EventRow) -> Option<Time> {
-        if row.has_start { self.starts[row.detail as usize].0.known() } else { None }
+        self.stay_times(row).since.known()
+    }
+
+    /// When the object of a dwell last reported.
+    #[inline]
+    pub fn seen(&self, row: &EventRow) -> Option<Time> {
+        self.stay_times(row).seen.known()
+    }
+
+    #[inline]
+    fn stay_times(&self, row: &EventRow) -> StayTimes {
+        if row.has_start {
+            self.starts[row.detail as usize].0
+        } else {
+            StayTimes { since: Time::NONE, seen: Time::NONE }
+        }
     }
 
     /// The list of a nearest event.
@@ -296,6 +325,7 @@ impl EventBatch {
             position: row.at.is_somewhere().then_some([row.at.x, row.at.y]),
             reason: row.reason,
             since: self.since(row),
+            seen: self.seen(row),
             objects: self.objects(row).to_vec(),
         }
     }

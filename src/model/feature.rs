@@ -4,6 +4,7 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Feature {
     Fence,
+    Everywhere,
     Follow,
     Each,
     Nearest,
@@ -23,12 +24,13 @@ pub(crate) enum Feature {
 }
 
 impl Feature {
-    pub const ALL: [Feature; 13] = [
+    pub const ALL: [Feature; 14] = [
         Feature::Cross,
         Feature::Corridor,
         Feature::SkipFasterThan,
         Feature::EventAttrs,
         Feature::Fence,
+        Feature::Everywhere,
         Feature::Follow,
         Feature::Each,
         Feature::Nearest,
@@ -42,6 +44,7 @@ impl Feature {
     fn name(self) -> &'static str {
         match self {
             Feature::Fence => "rectangles, circles and polygons",
+            Feature::Everywhere => "\"everywhere\"",
             Feature::Follow => "\"follow\"",
             Feature::Each => "\"each\"",
             Feature::Nearest => "\"k\"",

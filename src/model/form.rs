@@ -58,17 +58,21 @@ fn form_key(query: &Query) -> Result<&'static str, String> {
         ("center", query.center.is_some()),
         ("geometry", query.geometry.is_some() || query.lines.is_some()),
         ("union", query.union.is_some()),
+        ("everywhere", query.is_everywhere()),
         ("follow", query.follow.is_some()),
         ("each", query.each.is_some()),
     ];
     let mut given = keys.into_iter().filter_map(|(key, given)| given.then_some(key));
     match (given.next(), given.next()) {
-        (Some(key @ ("rect" | "union")), None) if query.radius.is_some() => {
+        (Some(key @ ("rect" | "union" | "everywhere")), None) if query.radius.is_some() => {
             Err(format!("\"radius\" cannot go with {key:?}"))
         }
         (Some(key), None) => Ok(key),
         (Some(one), Some(other)) => Err(format!("it has two shapes, {one:?} and {other:?}; give one")),
-        (None, _) => Err("it has no shape: give \"rect\", \"center\", \"geometry\", \"follow\" or \"each\"".into()),
+        (None, _) => {
+            Err("it has no shape: give \"rect\", \"center\", \"geometry\", \"everywhere\", \"follow\" or \"each\""
+                .into())
+        }
     }
 }
 
@@ -82,6 +86,9 @@ fn length(key: &str, value: Option<f64>) -> Result<Option<f64>, String> {
 }
 
 fn fence(query: &Query, space: Space, margin: f64) -> Result<Shape, String> {
+    if query.is_everywhere() {
+        return Ok(Shape::Rect(Rect::EVERYWHERE));
+    }
     if let (Some(at), Some(radius)) = (query.center, query.radius) {
         return Ok(Shape::Disc(Disc::new(space, center(at, space)?, radius, margin)));
     }
@@ -128,6 +135,7 @@ fn check_union_member(shape: &Query) -> Result<(), String> {
         || numbers
         || flags
         || shape.from.or(shape.until).is_some()
+        || shape.schedule.is_some()
         || !shape.filter.is_empty()
         || shape.has_extras()
     {

@@ -62,6 +62,14 @@ impl Id {
     const INLINE: usize = 15;
     pub(crate) const EMPTY: &Id = &Id(Repr::Inline(Inline { head: 0, tail: MARK }));
 
+    /// As [`new`](Self::new), for a constant of up to eight bytes.
+    pub(crate) const fn of_word(text: &str) -> Id {
+        let mut head = [0; 8];
+        head.split_at_mut(text.len()).0.copy_from_slice(text.as_bytes());
+        let tail = NonZeroU64::new(MARK.get() | ((text.len() as u64) << 56).to_le()).unwrap();
+        Id(Repr::Inline(Inline { head: u64::from_ne_bytes(head), tail }))
+    }
+
     /// The id with this text.
     #[inline]
     pub fn new(text: &str) -> Id {

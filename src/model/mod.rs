@@ -14,12 +14,16 @@ mod id;
 mod in_place;
 mod meta;
 mod numeric;
+mod own_clock;
 mod page;
 mod protocol;
 mod query;
 mod record;
+mod schedule;
+mod set_times;
 mod suggestion;
 mod time;
+mod timing;
 mod uplink_wire;
 mod varint;
 
@@ -28,10 +32,11 @@ pub(crate) use attrs::{ATTR_LIMITS, Attrs, AttrsAsMap};
 pub(crate) use block::{Block, Control, Row};
 pub(crate) use compiled::{CompiledQuery, Focus};
 pub use event::{Event, EventKind, Reason};
-pub(crate) use event::{EventBatch, EventRow};
+pub(crate) use event::{EventBatch, EventRow, StayTimes};
 pub(crate) use extras::EventExtras;
 pub(crate) use feature::{Abilities, Feature};
 pub use filter::Filter;
+pub(crate) use filter::{AGE, SPEED, is_derived};
 pub(crate) use form::Form;
 pub(crate) use frames::encode_frame;
 pub use frames::{ClientFrame, ServerFrame};
@@ -41,6 +46,7 @@ pub(crate) use id::{ShortId, check_id};
 pub(crate) use in_place::push_in_place;
 pub use meta::Meta;
 pub(crate) use numeric::{from_json, is_inexact_whole};
+pub(crate) use own_clock::OwnClock;
 pub(crate) use page::PageRequest;
 pub(crate) use protocol::{
     Candidates, ClientQueries, ClientQuery, Domain, ExactShape, FenceUpdates, Instruction, Motion, Table, UplinkCause,
@@ -52,6 +58,9 @@ pub(crate) use varint::{VarintReader, put_signed, put_unsigned};
 
 pub use record::Record;
 pub(crate) use record::RecordRules;
+pub use schedule::Schedule;
+pub(crate) use set_times::SetTimes;
 pub(crate) use suggestion::suggestion;
 pub use time::Time;
-pub(crate) use time::{ExactTime, Span, parse_duration};
+pub(crate) use time::{ExactTime, Span, WrittenTime, parse_duration, parse_zone, zone_name};
+pub(crate) use timing::Timing;

@@ -1,8 +1,8 @@
 //! A query as its user wrote it.
 
 use super::geojson::{Geometry, Line, Rings, read_geometry, write_lines, write_polygons};
-use super::{ExactTime, Filter, Id, Meta, Time, from_json, parse_duration, suggestion};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use super::{Filter, Id, Meta, Schedule, Time, WrittenTime, from_json, parse_duration, suggestion};
+use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value as Json;
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -32,6 +32,8 @@ pub struct Query {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) union: Option<Vec<Query>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) everywhere: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) follow: Option<Id>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) each: Option<Filter>,
@@ -41,10 +43,14 @@ pub struct Query {
     pub(crate) k: Option<u32>,
     #[serde(rename = "where", skip_serializing_if = "Filter::is_empty")]
     pub(crate) filter: Filter,
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_time")]
-    pub(crate) from: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "write_time")]
-    pub(crate) until: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) from: Option<WrittenTime>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) until: Option<WrittenTime>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) schedule: Option<Box<Schedule>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) timezone: Option<Id>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) margin: Option<f64>,
     /// In seconds.
@@ -71,6 +77,7 @@ impl Query {
         geometry: None,
         lines: None,
         union: None,
+        everywhere: None,
         follow: None,
         each: None,
         radius: None,
@@ -78,6 +85,8 @@ impl Query {
         filter: Filter::ANY,
         from: None,
         until: None,
+        schedule: None,
+        timezone: None,
         margin: None,
         dwell: None,
         timed: None,
@@ -105,6 +114,20 @@ impl Query {
     /// The objects in any of several rectangles, circles, polygons and corridors.
     pub fn union(shapes: Vec<Query>) -> Query {
         Query { union: Some(shapes), ..Query::default() }
+    }
+
+    /// All objects, wherever they are. It is for use with [`matching`](Self::matching).
+    ///
+    /// ```
+    /// let offline = rangewatch::Query::everywhere().matching(r#"{"@age": {"gte": 600}}"#.parse()?);
+    /// # Ok::<(), serde_json::Error>(())
+    /// ```
+    pub fn everywhere() -> Query {
+        Query { everywhere: Some(true), ..Query::default() }
+    }
+
+    pub(crate) fn is_everywhere(&self) -> bool {
+        self.everywhere == Some(true)
     }
 
     /// The objects around a point. Add a [`radius`](Self::radius), [`nearest`](Self::nearest), or both.
@@ -140,16 +163,28 @@ impl Query {
         Query { filter, ..self }
     }
 
-    /// Inactive until the clock reaches `from`.
+    /// Inactive before `from`.
     #[must_use]
     pub fn active_from(self, from: Time) -> Query {
-        Query { from: Some(from), ..self }
+        Query { from: Some(WrittenTime::instant(from)), ..self }
     }
 
     /// Deleted when the clock reaches `until`.
     #[must_use]
     pub fn active_until(self, until: Time) -> Query {
-        Query { until: Some(until), ..self }
+        Query { until: Some(WrittenTime::instant(until)), ..self }
+    }
+
+    /// Active only in these hours of the week. They are in UTC, unless it has a [`timezone`](Self::timezone).
+    #[must_use]
+    pub fn schedule(self, schedule: Schedule) -> Query {
+        Query { schedule: Some(Box::new(schedule)), ..self }
+    }
+
+    /// The zone of its schedule: a name such as `Europe/Berlin`, or an offset such as `+01:00`.
+    #[must_use]
+    pub fn timezone(self, zone: &str) -> Query {
+        Query { timezone: Some(zone.into()), ..self }
     }
 
     /// A member stays until it is more than `margin` outside the shape.
@@ -213,9 +248,28 @@ impl Query {
         own + self.union.iter().flatten().map(Query::vertices).sum::<usize>()
     }
 
-    const KEYS: [&str; 18] = [
-        "rect", "center", "geometry", "union", "follow", "each", "radius", "k", "where", "from", "until", "margin",
-        "dwell", "timed", "cross", "report", "meta", "attrs",
+    const KEYS: [&str; 21] = [
+        "rect",
+        "center",
+        "geometry",
+        "union",
+        "follow",
+        "each",
+        "radius",
+        "k",
+        "where",
+        "from",
+        "until",
+        "margin",
+        "dwell",
+        "timed",
+        "cross",
+        "report",
+        "meta",
+        "attrs",
+        "everywhere",
+        "schedule",
+        "timezone",
     ];
 
     /// Reads the value of `key` from a map, which may hold a record's own keys too. `null` is as if absent.
@@ -235,13 +289,16 @@ impl Query {
                     };
                 }
                 "union" => self.union = map.next_value()?,
+                "everywhere" => self.everywhere = map.next_value()?,
                 "follow" => self.follow = map.next_value()?,
                 "each" => self.each = map.next_value()?,
                 "radius" => self.radius = map.next_value()?,
                 "k" => self.k = convert(map.next_value()?, read_count)?,
                 "where" => self.filter = map.next_value::<Option<Filter>>()?.unwrap_or_default(),
-                "from" => self.from = map.next_value()?,
-                "until" => self.until = map.next_value()?,
+                "from" => self.from = convert(map.next_value()?, WrittenTime::from_json)?,
+                "until" => self.until = convert(map.next_value()?, WrittenTime::from_json)?,
+                "schedule" => self.schedule = map.next_value()?,
+                "timezone" => self.timezone = map.next_value()?,
                 "margin" => self.margin = map.next_value()?,
                 "dwell" => self.dwell = convert(map.next_value()?, read_seconds)?,
                 "timed" => self.timed = map.next_value()?,
@@ -271,10 +328,6 @@ fn read_seconds(json: &Json) -> Result<f64, String> {
         Json::String(text) => parse_duration(text).map(|duration| duration.as_secs_f64()),
         _ => json.as_f64().ok_or_else(|| "expected seconds, or a duration such as \"5m\"".into()),
     }
-}
-
-fn write_time<S: Serializer>(t: &Option<Time>, serializer: S) -> Result<S::Ok, S::Error> {
-    t.map(ExactTime).serialize(serializer)
 }
 
 impl<'de> Deserialize<'de> for Query {

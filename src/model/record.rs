@@ -2,6 +2,7 @@
 
 use super::{Abilities, Block, CompiledQuery, Filter, Id, Query, Time, Value, check_id};
 use crate::geometry::Space;
+use jiff::tz::TimeZone;
 use std::sync::Arc;
 
 /// One item of input: a position, a change of attributes, a removal, a query, a cancellation or a tick.
@@ -38,8 +39,8 @@ impl Record {
         Record { t: Time::NONE, body: Body::Position { id: object.into(), at, attrs } }
     }
 
-    /// Changes only attributes. It is never stale, leaves the object's time and its time to live alone, and does
-    /// nothing to an unknown object.
+    /// Changes only attributes, which no report that is dated before it changes back. It is never stale, leaves the
+    /// object's time and its time to live alone, and does nothing to an unknown object.
     pub fn set(object: impl Into<Id>, attrs: Vec<(Id, Option<Value>)>) -> Record {
         Record { t: Time::NONE, body: Body::Set { id: object.into(), attrs } }
     }
@@ -122,9 +123,16 @@ pub(crate) struct RecordRules {
     /// The latest time that a record may have.
     pub horizon: Time,
     pub abilities: Arc<Abilities>,
+    /// The zone of the local times in a query that names none.
+    pub timezone: Option<TimeZone>,
 }
 
 impl RecordRules {
+    /// Rules that accept any time, and take local times for UTC.
+    pub fn new(space: Space, abilities: Arc<Abilities>) -> RecordRules {
+        RecordRules { space, horizon: Time::NEVER, abilities, timezone: None }
+    }
+
     #[inline]
     pub fn time(&self, t: Time) -> Result<Time, String> {
         if t <= self.horizon { Ok(t) } else { Err(too_far_ahead(t)) }
@@ -133,10 +141,11 @@ impl RecordRules {
     /// The error names the query.
     pub fn query(&self, id: Id, query: Query) -> Result<Arc<CompiledQuery>, String> {
         check_id(&id)?;
-        let checked = CompiledQuery::new(id.clone(), query, self.space).and_then(|compiled| {
-            compiled.features().try_for_each(|feature| self.abilities.check(feature))?;
-            Ok(Arc::new(compiled))
-        });
+        let checked =
+            CompiledQuery::in_zone(id.clone(), query, self.space, self.timezone.as_ref()).and_then(|compiled| {
+                compiled.features().try_for_each(|feature| self.abilities.check(feature))?;
+                Ok(Arc::new(compiled))
+            });
         checked.map_err(|cause| format!("query {id:?}: {cause}"))
     }
 }

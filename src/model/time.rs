@@ -1,5 +1,6 @@
 //! Instants and durations, to the microsecond.
 
+use jiff::{civil, tz::Offset, tz::TimeZone};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::{fmt, time::Duration, time::SystemTime};
 
@@ -69,16 +70,18 @@ impl Time {
         if let Ok(number) = text.parse() {
             return Time::from_epoch(number);
         }
-        let in_utc = || jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok();
+        let in_utc = || Offset::UTC.to_timestamp(text.parse().ok()?).ok();
         let instant = text.parse::<jiff::Timestamp>().ok().or_else(in_utc)?;
         Some(Time((instant.as_nanosecond() + 500).div_euclid(1_000) as i64))
     }
 
+    #[inline]
     pub(crate) fn known(self) -> Option<Time> {
         (self != Time::NONE).then_some(self)
     }
 
     /// When a timer set at `self` is due. One set before the clock started is due as soon as it starts.
+    #[inline]
     pub(crate) fn plus(self, span: Span) -> Time {
         Time(self.0.saturating_add(span.0))
     }
@@ -89,16 +92,38 @@ impl Time {
         self.known().and(earlier.known()).map_or(0.0, |_| self.0.saturating_sub(earlier.0) as f64 / 1e6)
     }
 
+    #[inline]
     pub(crate) fn minus(self, span: Span) -> Time {
         Time(self.0.saturating_sub(span.0))
+    }
+
+    pub(crate) fn plus_seconds(self, seconds: i64) -> Time {
+        self.plus(Span(seconds * 1_000_000))
+    }
+
+    /// How long after `earlier` it is. Any time is endlessly long after [`Time::NONE`].
+    #[inline]
+    pub(crate) fn since(self, earlier: Time) -> Span {
+        Span(self.0.saturating_sub(earlier.0))
     }
 }
 
 /// A length of time, in microseconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Span(i64);
 
 impl Span {
+    pub const ZERO: Span = Span(0);
+    pub const MICROSECOND: Span = Span(1);
+
+    pub fn seconds(self) -> f64 {
+        self.0 as f64 / 1e6
+    }
+
+    pub fn plus(self, other: Span) -> Span {
+        Span(self.0.saturating_add(other.0))
+    }
+
     pub const fn from_micros(micros: i64) -> Span {
         Span(micros)
     }
@@ -130,6 +155,55 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     seconds().or_else(with_units).ok_or_else(|| format!("{text:?} is not a duration such as 250ms, 30s, 5m, 2h or 1d"))
 }
 
+/// A zone by its name in the tz database, or a fixed offset.
+pub(crate) fn parse_zone(text: &str) -> Result<TimeZone, String> {
+    let offset =
+        || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();
+    let zone = offset().map(Offset::to_time_zone).or_else(|| TimeZone::get(text).ok());
+    zone.ok_or_else(|| "expected a zone such as Europe/Berlin, or an offset such as +01:00".into())
+}
+
+/// The text from which [`parse_zone`] makes it again.
+pub(crate) fn zone_name(zone: &TimeZone) -> String {
+    let offset = || jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(zone.clone()).strftime("%:z").to_string();
+    zone.iana_name().map_or_else(offset, String::from)
+}
+
+/// A time in a query. A date that has no offset becomes an instant only once the query's zone is known.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub(crate) enum WrittenTime {
+    Instant(ExactTime),
+    Local(#[serde(serialize_with = "write_local")] civil::DateTime),
+}
+
+fn write_local<S: Serializer>(local: &civil::DateTime, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(local)
+}
+
+impl WrittenTime {
+    pub fn instant(t: Time) -> WrittenTime {
+        WrittenTime::Instant(ExactTime(t))
+    }
+
+    pub fn from_json(json: &serde_json::Value) -> Result<WrittenTime, String> {
+        let t = Time::deserialize(json).map_err(|error| error.to_string())?;
+        let date = json.as_str().map(str::trim).filter(|text| text.parse::<f64>().is_err());
+        let local = date.filter(|text| text.parse::<jiff::Timestamp>().is_err()).and_then(|text| text.parse().ok());
+        Ok(local.map_or(WrittenTime::instant(t), WrittenTime::Local))
+    }
+
+    pub fn in_zone(self, zone: &TimeZone) -> Result<Time, String> {
+        match self {
+            WrittenTime::Instant(ExactTime(t)) => Ok(t),
+            WrittenTime::Local(local) => match zone.to_timestamp(local) {
+                Ok(instant) => Ok(Time::from_micros(instant.as_microsecond())),
+                Err(_) => Err(format!("the date {local} is out of range")),
+            },
+        }
+    }
+}
+
 /// In seconds, with only as many decimals as it has.
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -150,7 +224,7 @@ impl Serialize for Time {
 }
 
 /// Writes a far time as a date, because as a number it would be rounded, or read back as milliseconds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct ExactTime(pub Time);
 
 impl Serialize for ExactTime {

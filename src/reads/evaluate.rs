@@ -33,7 +33,7 @@ pub(crate) fn search_copy<'a>(
     limit: usize,
     is_abandoned: &AtomicBool,
 ) -> Result<Found<'a>, Stopped> {
-    let is_wanted = |object: &ObjectState| query.filter().matches(&object.attrs);
+    let is_wanted = |object: &ObjectState| object.matches(query.filter());
     let mut found = if let Some(shape) = query.fence() {
         // One look at each object costs less than an index of them.
         let members = objects.iter().filter(|object| shape.holds(object.at) && is_wanted(object));
@@ -137,7 +137,7 @@ impl<'a> ObjectIndex<'a> {
     fn centers(&self, query: &CompiledQuery) -> Vec<Center> {
         let is_focal = |object: &ObjectState| match query.focus() {
             Focus::Object(id) => object.id == *id,
-            Focus::Each(filter) => filter.matches(&object.attrs),
+            Focus::Each(filter) => object.matches(filter),
             Focus::Fixed => false,
         };
         if query.focus() == Focus::Fixed {
@@ -152,7 +152,7 @@ impl<'a> ObjectIndex<'a> {
     }
 
     fn counts(&self, query: &CompiledQuery, focal: Option<ObjectNo>, no: ObjectNo) -> bool {
-        Some(no) != focal && query.filter().matches(&self.objects[no as usize].attrs)
+        Some(no) != focal && self.objects[no as usize].matches(query.filter())
     }
 
     /// The objects of a range answer. For a nearest one, those within its radius and within the measure `reach`.
@@ -197,10 +197,8 @@ mod tests {
         let mut pairs = Vec::new();
         for (at, focal) in ObjectIndex::new(space, objects.into(), |_| false).centers(query) {
             let mut members: Vec<(f64, &ObjectState, ObjectNo)> = Vec::new();
-            for (object, no) in objects
-                .iter()
-                .zip(0..)
-                .filter(|(object, no)| Some(*no) != focal && query.filter().matches(&object.attrs))
+            for (object, no) in
+                objects.iter().zip(0..).filter(|(object, no)| Some(*no) != focal && object.matches(query.filter()))
             {
                 let measure = space.measure(at, object.at);
                 let is_near = || measure <= space.measure_of(definition.radius.unwrap_or(f64::INFINITY));
@@ -224,12 +222,10 @@ mod tests {
             // On the globe they lie around the antimeridian, close to the pole.
             let (space, [x, y], unit) =
                 if seed % 2 == 0 { (Space::Plane, [0.0, 0.0], 1.0) } else { (Space::Geo, [180.0, 84.0], 50_000.0) };
-            let object = |no: u32| ObjectState {
-                id: no.to_string().into(),
-                at: space.position(x + f64::from(rng.i32(-6..=6)), y + f64::from(rng.i32(-6..=6))).unwrap(),
-                t: Time::NONE,
-                seen: Time::NONE,
-                attrs: Attrs::from_changes(&[("free".into(), Some(rng.bool().into()))]),
+            let object = |no: u32| {
+                let at = space.position(x + f64::from(rng.i32(-6..=6)), y + f64::from(rng.i32(-6..=6))).unwrap();
+                let attrs = Attrs::from_changes(&[("free".into(), Some(rng.bool().into()))]);
+                ObjectState { attrs, ..ObjectState::reported(no.to_string().into(), at, Time::NONE) }
             };
             let objects: Vec<ObjectState> = (0..60).map(object).collect();
             let filter = |rng: &mut fastrand::Rng| if rng.bool() { "{}" } else { r#"{"free":true}"# }.parse().unwrap();

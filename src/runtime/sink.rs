@@ -40,8 +40,8 @@ impl<W: Write> Sink<W> {
     /// The header waits for the first step that has events, since those may need more columns. Only that step counts,
     /// as how many more an output holds depends on timing.
     fn write_header_before(&mut self, output: &Output) -> io::Result<()> {
-        let Some(((first_step, _), ..)) = output.sections().next() else { return Ok(()) };
-        let mut of_first_step = output.sections().take_while(|((step, _), ..)| *step == first_step);
+        let Some((first, ..)) = output.sections().next() else { return Ok(()) };
+        let mut of_first_step = output.sections().take_while(|(rank, ..)| rank.step == first.step);
         self.file.encoder.has_extra_columns |= of_first_step.any(|(_, batch, rows)| has_extras(batch, rows));
         self.has_header = true;
         self.file.header(&mut self.buffer)

@@ -1,7 +1,7 @@
 //! The two streams between the devices and any scheme's server.
 
 use crate::dssp::{Message, PartitionKey};
-use crate::model::{Downlink, Uplink};
+use crate::model::{Downlink, Span, Uplink};
 
 /// The key of a server that is divided into region servers. Each uplink goes to that of its device.
 pub(super) const BY_REGION: PartitionKey = PartitionKey::named("region");
@@ -11,6 +11,8 @@ pub(super) const BY_REGION: PartitionKey = PartitionKey::named("region");
 pub(super) struct RoutedUplink {
     pub server: u32,
     pub uplink: Uplink,
+    /// How far its device's own time is behind the clock.
+    pub lag: Span,
 }
 
 impl Message for RoutedUplink {

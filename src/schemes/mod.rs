@@ -12,16 +12,17 @@ mod mcq;
 mod pipelines;
 mod plu;
 mod query;
+mod slab;
 mod spqi;
 mod station;
+mod timers;
 
 pub(crate) use counters::{
     SWITCHES, {DeviceCounters, Traffic},
 };
 pub(crate) use devices::Capabilities;
 pub use devices::Device;
-pub(crate) use dis::{
-    AnswerOverflow, CODECS, ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects,
-};
+pub(crate) use dis::{CODECS, ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects};
 pub(crate) use id_table::{IdTable, Slot};
 pub(crate) use pipelines::{BUILT_IN, DEFAULT_PIPELINE, parse, pipeline};
+pub(crate) use query::AnswerOverflow;

@@ -5,13 +5,14 @@ use super::frames::{self, FrameReader, NextFrame};
 use super::{DeclaredQueries, SourcePositions, StorageError};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
-use crate::model::{Attrs, CompiledQuery, EventBatch, Id, Query, RecordRules, Span, Time, Value};
+use crate::model::{Attrs, CompiledQuery, EventBatch, Id, OwnClock, Query, RecordRules, Span, Time, Value};
 use serde::{Deserialize, Serialize};
 use std::io::{self, Write};
 use std::{borrow::Cow, sync::Arc};
 
 /// The version of the folder's format that this build writes.
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
+const FIRST_WITH_OWN_TIMES: u32 = 4;
 /// The most items in one frame.
 const FRAME_ITEMS: usize = 8192;
 /// A frame of objects or events ends earlier, once it has about this many bytes in memory.
@@ -64,7 +65,8 @@ impl CheckpointHeader {
 
     /// These settings, but with those under which the logs that follow were written.
     pub fn settings_of_logs(&self, settings: &Settings) -> Settings {
-        Settings { ttl: self.ttl.map(Span::from_micros), skip_faster_than: self.skip_faster_than, ..settings.clone() }
+        let (ttl, has_one_clock) = (self.ttl.map(Span::from_micros), self.format < FIRST_WITH_OWN_TIMES);
+        Settings { ttl, skip_faster_than: self.skip_faster_than, has_one_clock, ..settings.clone() }
     }
 
     /// Whether records that are logged under these settings would be replayed under the same.
@@ -92,41 +94,72 @@ pub(crate) struct Checkpoint {
     pub events: Vec<Arc<EventBatch>>,
 }
 
-/// Id, position, time, the clock when it was last seen, attributes.
-type StoredObject = (Id, Option<[f64; 2]>, StoredTime, StoredTime, Vec<(Id, Option<Value>)>);
+/// Id, position, the time before which records are stale, the clock from which its age counts, attributes, and the rest.
+#[derive(Serialize, Deserialize)]
+struct StoredObject(
+    Id,
+    Option<[f64; 2]>,
+    StoredTime,
+    StoredTime,
+    Vec<(Id, Option<Value>)>,
+    #[serde(default)] Option<StoredOwnTime>,
+);
+
+/// Its own time at its last report, its lag, its speed, and the time of each `set` that a report could still undo.
+type StoredOwnTime = (StoredTime, i64, Option<f64>, Vec<(Id, i64)>);
 
 /// A member with its timer's start and whether that has fired; or with no timer, if only the margin holds it.
 type StoredStay = (AnswerMember, Option<(StoredTime, bool)>);
 
-fn store_object(ObjectState { id, at, t, seen, attrs }: &ObjectState) -> StoredObject {
-    let attrs = store_attrs(attrs);
-    (id.clone(), at.is_somewhere().then_some([at.x, at.y]), store_time(*t), store_time(*seen), attrs)
+fn store_object(object: &ObjectState, now: Time) -> StoredObject {
+    let ObjectState { id, at, t, clock, age, speed, attrs, set_times } = object;
+    let sets = set_times.iter().map(|(name, t)| (name.clone(), t.micros())).collect();
+    let own_time = (store_time(clock.heard), clock.lag.micros(), *speed, sets);
+    let (at, seen) = (at.is_somewhere().then_some([at.x, at.y]), store_time(now.minus(*age)));
+    StoredObject(id.clone(), at, store_time(*t), seen, store_attrs(attrs), Some(own_time))
 }
 
-fn load_object((id, at, t, seen, attrs): StoredObject) -> ObjectState {
-    let at = at.map_or(Point::NOWHERE, Point::from);
-    let attrs = Attrs::from_changes(&attrs);
-    ObjectState { id, at, t: load_time(t), seen: load_time(seen), attrs }
+fn load_object(StoredObject(id, at, t, seen, attrs, own_time): StoredObject, header: &CheckpointHeader) -> ObjectState {
+    let (t, mut seen, attrs) = (load_time(t), load_time(seen), Attrs::from_changes(&attrs));
+    let mut object = ObjectState { attrs, ..ObjectState::reported(id, at.map_or(Point::NOWHERE, Point::from), t) };
+    if let Some((heard, lag, speed, sets)) = own_time {
+        object.clock = OwnClock { heard: load_time(heard), lag: Span::from_micros(lag) };
+        object.speed = speed;
+        object.set_times = sets.iter().map(|(name, t)| (name, Time::from_micros(*t))).collect();
+    } else {
+        // The stays of an earlier format began by the clock, so its objects go on by that until they report. Without a
+        // `--ttl` it did not keep when a report had come, and the report's own time is the best guess.
+        object.clock.heard = t.known().unwrap_or(seen);
+        if header.ttl.is_none() && at.is_some() {
+            seen = seen.min(object.clock.heard);
+        }
+    }
+    ObjectState { age: header.clock().since(seen), ..object }
 }
 
-/// A member of a `timed` query, with the clock when it entered.
+/// A member with a time: when it entered a `timed` query, or as of when a window is open or closed for it.
 type StoredEntry = (AnswerMember, StoredTime);
 
-fn store_stays(all: &[StayState]) -> (Vec<StoredStay>, Vec<StoredEntry>) {
-    let (mut stays, mut entries) = (Vec::new(), Vec::new());
+/// The frames of some stays, in the order in which they must be restored.
+fn store_stays(all: &[StayState]) -> impl Iterator<Item = CheckpointFrame<'_>> {
+    let (mut windows, mut stays, mut entries) = (Vec::new(), Vec::new(), Vec::new());
     for StayState { query, focal, object, detail } in all {
         let member = (query.clone(), focal.clone(), object.clone());
         match *detail {
+            StayDetail::Ahead(as_of) => windows.push((member, store_time(as_of))),
             StayDetail::Lingering => stays.push((member, None)),
             StayDetail::Timer { since, has_fired } => stays.push((member, Some((store_time(since), has_fired)))),
             StayDetail::Entered(since) => entries.push((member, store_time(since))),
         }
     }
-    (stays, entries)
+    let windows = (!windows.is_empty()).then_some(CheckpointFrame::Windows(windows));
+    let entries = (!entries.is_empty()).then_some(CheckpointFrame::Entries(entries));
+    windows.into_iter().chain([CheckpointFrame::Stays(stays)]).chain(entries)
 }
 
-fn load_entry(((query, focal, object), since): StoredEntry) -> StayState {
-    StayState { query, focal, object, detail: StayDetail::Entered(load_time(since)) }
+fn load_entries(entries: Vec<StoredEntry>, detail: fn(Time) -> StayDetail) -> CheckpointPart {
+    let load = |((query, focal, object), t)| StayState { query, focal, object, detail: detail(load_time(t)) };
+    CheckpointPart::Stays(entries.into_iter().map(load).collect())
 }
 
 fn load_stay(((query, focal, object), timer): StoredStay) -> StayState {
@@ -143,6 +176,7 @@ fn load_stay(((query, focal, object), timer): StoredStay) -> StayState {
 enum CheckpointFrame<'a> {
     Queries(Vec<(Id, Cow<'a, Query>)>),
     Objects(Vec<StoredObject>),
+    Windows(Vec<StoredEntry>),
     Stays(Vec<StoredStay>),
     Entries(Vec<StoredEntry>),
     Members(Cow<'a, [AnswerMember]>),
@@ -181,15 +215,13 @@ impl Checkpoint {
                 && let Some(object) = objects.next()
             {
                 bytes += size_of::<ObjectState>() + size_of_val(object.attrs.entries());
-                stored.push(store_object(object));
+                stored.push(store_object(object, self.header.clock()));
             }
             size += write_frame(to, &CheckpointFrame::Objects(stored))?;
         }
         for stays in self.state.stays.chunks(FRAME_ITEMS) {
-            let (stays, entries) = store_stays(stays);
-            size += write_frame(to, &CheckpointFrame::Stays(stays))?;
-            if !entries.is_empty() {
-                size += write_frame(to, &CheckpointFrame::Entries(entries))?;
+            for frame in store_stays(stays) {
+                size += write_frame(to, &frame)?;
             }
         }
         for members in self.members.chunks(FRAME_ITEMS) {
@@ -287,10 +319,11 @@ impl CheckpointReader {
                 CheckpointPart::Queries(compiled.map_err(|cause| StorageError::at(self.frames.path(), cause))?)
             }
             CheckpointFrame::Objects(objects) => {
-                CheckpointPart::Objects(objects.into_iter().map(load_object).collect())
+                CheckpointPart::Objects(objects.into_iter().map(|object| load_object(object, &self.header)).collect())
             }
             CheckpointFrame::Stays(stays) => CheckpointPart::Stays(stays.into_iter().map(load_stay).collect()),
-            CheckpointFrame::Entries(entries) => CheckpointPart::Stays(entries.into_iter().map(load_entry).collect()),
+            CheckpointFrame::Windows(windows) => load_entries(windows, StayDetail::Ahead),
+            CheckpointFrame::Entries(entries) => load_entries(entries, StayDetail::Entered),
             CheckpointFrame::Members(members) => CheckpointPart::Members(members.into_owned()),
             CheckpointFrame::Neighbours(neighbours) => CheckpointPart::Neighbours(neighbours.into_owned()),
             CheckpointFrame::Events(events) => CheckpointPart::Events(load_events(events).map_err(damage)?),

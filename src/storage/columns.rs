@@ -2,8 +2,8 @@
 
 use crate::geometry::Point;
 use crate::model::{
-    Attrs, Block, Control, EventBatch, EventExtras, EventKind, EventRow, Id, Meta, Query, Reason, RecordRules, Time,
-    Value,
+    Attrs, Block, Control, EventBatch, EventExtras, EventKind, EventRow, Id, Meta, Query, Reason, RecordRules,
+    StayTimes, Time, Value,
 };
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -87,7 +87,15 @@ const KINDS: [(EventKind, Option<Reason>); 8] = [
     (EventKind::Cross, None),
 ];
 
-/// Kind, time, query, focal, object, position, since, objects; and extras, if it has any.
+/// An event's `since`, or its `since` and its `seen`.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum StoredTimes {
+    Since(StoredTime),
+    SinceAndSeen(StoredTime, i64),
+}
+
+/// Kind, time, query, focal, object, position, times, objects; and extras, if it has any.
 #[derive(Serialize, Deserialize)]
 pub(super) struct StoredEvent<'a>(
     u8,
@@ -96,7 +104,7 @@ pub(super) struct StoredEvent<'a>(
     Id,
     Id,
     Option<[f64; 2]>,
-    StoredTime,
+    StoredTimes,
     Cow<'a, [Id]>,
     #[serde(default, skip_serializing_if = "Option::is_none")] Option<Box<StoredExtras>>,
 );
@@ -115,21 +123,27 @@ pub(super) fn store_events(batch: &EventBatch, rows: Range<usize>) -> Vec<Stored
         let (query, focal, object) = (row.query.clone(), row.focal.clone(), row.object.clone());
         let at = row.at.is_somewhere().then_some([row.at.x, row.at.y]);
         let since = batch.since(row).map(Time::micros);
+        let times =
+            batch.seen(row).map_or(StoredTimes::Since(since), |seen| StoredTimes::SinceAndSeen(since, seen.micros()));
         let extras = batch
             .extras(row)
             .map(|extras| Box::new(StoredExtras(extras.meta.clone(), extras.attrs.as_ref().map(store_attrs))));
-        StoredEvent(kind as u8, store_time(row.t), query, focal, object, at, since, batch.objects(row).into(), extras)
+        StoredEvent(kind as u8, store_time(row.t), query, focal, object, at, times, batch.objects(row).into(), extras)
     };
     batch.rows()[rows].iter().map(stored).collect()
 }
 
 pub(super) fn load_events(events: Vec<StoredEvent>) -> Result<EventBatch, String> {
     let mut batch = EventBatch::default();
-    for StoredEvent(kind, t, query, focal, object, at, since, objects, extras) in events {
+    for StoredEvent(kind, t, query, focal, object, at, times, objects, extras) in events {
         let &(kind, reason) = KINDS.get(usize::from(kind)).ok_or_else(|| format!("unknown kind of event {kind}"))?;
         let mut row = EventRow::new(load_time(t), kind, query, focal, object, at.map_or(Point::NOWHERE, Point::from));
         row.reason = reason;
-        batch.push_with(row, load_time(since), &objects);
+        let (since, seen) = match times {
+            StoredTimes::Since(since) => (since, None),
+            StoredTimes::SinceAndSeen(since, seen) => (since, Some(seen)),
+        };
+        batch.push_with(row, StayTimes { since: load_time(since), seen: load_time(seen) }, &objects);
         if let Some(StoredExtras(meta, attrs)) = extras.map(|extras| *extras) {
             let attrs = attrs.map(|attrs| Attrs::from_changes(&attrs));
             batch.set_extras(batch.rows().len() - 1, EventExtras { meta, attrs });

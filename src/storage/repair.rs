@@ -49,7 +49,7 @@ impl Repair {
             }
         })?;
         let header = reader.header.clone();
-        let rules = RecordRules { space: header.space, horizon: Time::NEVER, abilities: Arc::default() };
+        let rules = RecordRules::new(header.space, Arc::default());
         let mut repair =
             Repair { folder, stream: header.stream, salvaged: None, cut: None, seq: header.seq, findings: Vec::new() };
         repair.examine_checkpoint(reader, &rules)?;

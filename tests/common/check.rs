@@ -1,7 +1,7 @@
 //! Compares an engine's events with the oracle's, allowing only the freedom that an engine has.
 
 use super::event::{Event, Kind};
-use super::oracle::{Outcome, Step};
+use super::oracle::{Expected, Outcome};
 use serde_json::Value as Json;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,20 +19,22 @@ pub enum Positions {
 pub fn compare(records: &[Json], outcome: &Outcome, events: &[Event], positions: Positions) -> Result<(), String> {
     let mut rest = events;
     for (number, step) in outcome.steps.iter().enumerate() {
-        // Steps can share a time, so only the count tells where one ends.
-        let (own, later) = rest.split_at(step.events.len().min(rest.len()));
-        compare_step(step, own, positions).map_err(|difference| {
-            let lines = step.records.iter().take(SHOWN_RECORDS).map(|&index| format!("\n  {}", records[index]));
-            let (first, count) = (step.records[0] + 1, step.records.len());
-            format!("{difference}\nin step {number}, {count} record(s) from line {first}:{}", lines.collect::<String>())
-        })?;
-        rest = later;
+        for moment in &step.moments {
+            // Moments can share a time, so only the count tells where one ends.
+            let (own, later) = rest.split_at(moment.len().min(rest.len()));
+            compare_moment(moment, own, positions).map_err(|difference| {
+                let lines = step.records.iter().take(SHOWN_RECORDS).map(|&index| format!("\n  {}", records[index]));
+                let (first, count, lines) = (step.records[0] + 1, step.records.len(), lines.collect::<String>());
+                format!("{difference}\nin or before step {number}, {count} record(s) from line {first}:{lines}")
+            })?;
+            rest = later;
+        }
     }
     rest.first().map_or(Ok(()), |extra| Err(format!("unexpected after the last step: {extra:?}")))
 }
 
-fn compare_step(step: &Step, events: &[Event], positions: Positions) -> Result<(), String> {
-    let mut awaited: BTreeMap<_, _> = step.events.iter().map(|event| (&event.fact, &event.places)).collect();
+fn compare_moment(expected: &[Expected], events: &[Event], positions: Positions) -> Result<(), String> {
+    let mut awaited: BTreeMap<_, _> = expected.iter().map(|event| (&event.fact, &event.places)).collect();
     let (mut entered, mut unexpected) = (BTreeSet::new(), None);
     for event in events {
         let Some(places) = awaited.remove(&event.fact) else {

@@ -41,6 +41,8 @@ pub struct Fact {
     pub reason: Option<Reason>,
     #[serde(default, deserialize_with = "time")]
     pub since: Option<Micros>,
+    #[serde(default, deserialize_with = "time")]
+    pub seen: Option<Micros>,
     pub objects: Option<Vec<String>>,
 }
 
@@ -75,6 +77,7 @@ impl From<rangewatch::Event> for Event {
             object: event.object.map(|id| id.to_string()),
             reason: event.reason.map(|reason| serde_json::from_value(reason.name().into()).unwrap()),
             since: event.since.map(|t| t.micros()),
+            seen: event.seen.map(|t| t.micros()),
             objects: listed.then(|| event.objects.iter().map(ToString::to_string).collect()),
         };
         Event { fact, at: event.position }

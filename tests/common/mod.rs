@@ -23,6 +23,7 @@ pub mod scenario;
 pub mod server;
 pub mod shapes;
 mod terrain;
+mod windows;
 
 /// `0..usual`, or as many as `RANGEWATCH_SEEDS` says. `RANGEWATCH_SEED` replays a single one.
 pub fn seeds(usual: u64) -> std::ops::Range<u64> {

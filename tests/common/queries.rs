@@ -4,6 +4,7 @@ use super::event::Point;
 use super::recipe::{FORMS, Feature, Recipe};
 use super::shapes::{EdgedShape, along, distance, wrapped};
 use super::terrain::Terrain;
+use super::windows::DAYS;
 use fastrand::Rng;
 use rangewatch::Space;
 use serde::Deserialize;
@@ -38,6 +39,7 @@ impl Draw<'_> {
         let forms: Vec<Feature> = FORMS.iter().copied().filter(|&form| self.recipe.has(form)).collect();
         let form = self.pick(&forms);
         let mut query = match form {
+            Feature::Rect if self.sometimes(Feature::Derived, 0.3) => json!({"everywhere": true}),
             Feature::Rect => json!({"rect": self.rect()}),
             Feature::Polygon if self.rng.u8(..4) == 0 => {
                 let parts: Vec<_> = (0..self.pick(&[1, 2, 3, 12])).map(|_| self.rings()).collect();
@@ -109,6 +111,9 @@ impl Draw<'_> {
         } else if self.sometimes(Feature::Where, 0.6) {
             query["where"] = self.filter();
         }
+        if self.sometimes(Feature::Derived, 0.5) {
+            self.add_derived(&mut query["where"]);
+        }
         let margin = self.pick(&[0.0, 0.25, 1.0, 1.0, 2.0, 5.0]);
         if query.get("k").is_none() && self.sometimes(Feature::Margin, 0.7) {
             query["margin"] = json!(self.terrain.length(margin));
@@ -120,7 +125,7 @@ impl Draw<'_> {
             query["timed"] = true.into();
         }
         let is_fence = ["k", "follow", "each"].iter().all(|key| query.get(key).is_none());
-        if is_fence && self.sometimes(Feature::Cross, 0.8) {
+        if is_fence && query.get("everywhere").is_none() && self.sometimes(Feature::Cross, 0.8) {
             query["cross"] = true.into();
         }
         if self.sometimes(Feature::Window, 0.6) {
@@ -131,6 +136,11 @@ impl Draw<'_> {
                 query[key] = json!(t);
             }
         }
+        if self.sometimes(Feature::Schedule, 0.4) {
+            let (zone, offset) = self.pick(&[("+00:00", 0.0), ("+05:30", 19_800.0), ("-08:00", -28_800.0)]);
+            query["timezone"] = zone.into();
+            query["schedule"] = (0..self.rng.u8(1..5)).map(|_| self.window(offset)).collect();
+        }
         let edges: Vec<_> = EdgedShape::of(self.terrain.space, &query).iter().flat_map(EdgedShape::edges).collect();
         for _ in 0..edges.len().min(6) {
             let [a, b] = self.pick(&edges);
@@ -139,6 +149,32 @@ impl Draw<'_> {
             self.terrain.mark(self.terrain.offset(on_edge, outwards), self.rng);
         }
         query
+    }
+
+    /// No speed on the lattice is just such a bound.
+    fn add_derived(&mut self, filter: &mut Json) {
+        let age = self.round * self.pick(&[0.0, 0.125, 0.5, 1.0, 2.0]);
+        let speed = self.terrain.length(self.rng.f64() * 3.0) / self.round;
+        match self.rng.u8(..6) {
+            0 | 1 => filter["@age"] = json!({"gte": age}),
+            2 => filter["@age"] = json!({"lt": age}),
+            3 => filter["@age"] = json!({"gte": age, "lt": age + self.round}),
+            _ => filter["@speed"] = json!({self.pick(&["lt", "gt"]): speed}),
+        }
+    }
+
+    /// A window of a schedule that opens soon, in a zone that is `offset` seconds ahead.
+    fn window(&mut self, offset: f64) -> Json {
+        let from = (self.now + offset + self.round * f64::from(self.rng.i8(-2..12))).floor() as i64;
+        let until = from + (self.round * self.pick(&[0.5, 1.0, 2.0, 6.0])).ceil() as i64;
+        let [from_text, until_text] = [from, until]
+            .map(|t| t.rem_euclid(86_400))
+            .map(|second| format!("{:02}:{:02}:{:02}", second / 3600, second / 60 % 60, second % 60));
+        let mut window = json!({"from": from_text, "until": until_text});
+        if self.rng.bool() {
+            window["days"] = json!([DAYS[(from.div_euclid(86_400) + self.pick(&[0, 0, 0, 1])).rem_euclid(7) as usize]]);
+        }
+        window
     }
 
     /// Draws a length in units: mostly a good part of the lattice, sometimes nothing or far more than all of it.
@@ -208,6 +244,10 @@ impl Draw<'_> {
             self.pinned()
         } else if self.recipe.has(Feature::Where) && self.recipe.objects > MOST_FOCALS {
             json!({"kind": "bus", "speed": {"gte": 3}})
+        } else if self.sometimes(Feature::Derived, 0.3) {
+            let mut filter = json!({});
+            self.add_derived(&mut filter);
+            filter
         } else if self.sometimes(Feature::Where, 0.7) {
             self.filter()
         } else {

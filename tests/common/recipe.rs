@@ -45,6 +45,10 @@ pub enum Feature {
     Cross,
     /// Polygons get a radius, and some become lines.
     Corridor,
+    /// Filters on `@age` and `@speed`, and `everywhere` in place of some rectangles.
+    Derived,
+    /// Windows of a few rounds that come back every day or week.
+    Schedule,
 }
 
 use Feature::*;
@@ -87,7 +91,11 @@ impl Recipe {
     }
 
     pub fn everything() -> Recipe {
-        Recipe::of(FORMS).with(OPTIONS).with(CHURN).with(ODDITIES).with(&[Set, Timed, Cross, Corridor])
+        Recipe::of(FORMS)
+            .with(OPTIONS)
+            .with(CHURN)
+            .with(ODDITIES)
+            .with(&[Set, Timed, Cross, Corridor, Derived, Schedule])
     }
 
     pub fn with(mut self, features: &[Feature]) -> Recipe {

@@ -71,13 +71,14 @@ pub fn is_usable(space: Space, record: &Json) -> bool {
 }
 
 fn makes_sense(query: &Json) -> bool {
-    const FORMS: [&str; 5] = ["rect", "geometry", "center", "follow", "each"];
-    const OTHER_KEYS: [&str; 14] = [
+    const FORMS: [&str; 6] = ["rect", "geometry", "everywhere", "center", "follow", "each"];
+    const OTHER_KEYS: [&str; 16] = [
         "cross", "timed", "meta", "attrs", "op", "id", "t", "radius", "k", "where", "from", "until", "margin", "dwell",
+        "schedule", "timezone",
     ];
     let has = |key: &str| query.get(key).is_some();
     let passes = |key: &str, test: fn(f64) -> bool| query[key].as_f64().is_none_or(test);
-    let centred = FORMS[2..].iter().any(|form| has(form));
+    let centred = FORMS[3..].iter().any(|form| has(form));
     query.as_object().unwrap().keys().all(|key| FORMS.contains(&key.as_str()) || OTHER_KEYS.contains(&key.as_str()))
         && FORMS.iter().filter(|form| has(form)).count() == 1
         && (centred == (has("radius") || has("k")) || has("geometry") && !has("k"))

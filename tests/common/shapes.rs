@@ -90,7 +90,12 @@ impl EdgedShape {
             return Some(true);
         }
         let (space, way) = (self.space, way_between(self.space, from, to));
-        // Each copy keeps one end as it was given, since a turn of the globe rounds a longitude.
+        // A turn of the globe rounds a longitude, and may take an end that lies just outside on to the edge.
+        let is_grazing = |[x, y]: Point| self.holds([x - 1e-12, y]) || self.holds([x + 1e-12, y]);
+        if way[1] != to && radius == 0.0 && (is_grazing(from) || is_grazing(to)) {
+            return None;
+        }
+        // So each copy keeps one end as it was given.
         let mut copies = vec![way];
         if space == Space::Geo {
             copies.push([

@@ -176,7 +176,9 @@ fn sigterm_ends_open_steps_and_a_new_ttl_does_not_rewrite_the_past() {
     assert_eq!(client.take(2)[1]["object"], "b");
     assert_eq!(durable(&folder, "").connect().sync([report("c", 200, 5)]), 3);
     let server = durable(&folder, "--ttl 10s");
-    assert_eq!(server.ok("GET /v1/queries/zone/result", ""), json!({"seq": 3, "objects": ["a", "b", "c"]}));
+    let exits: Vec<_> = server.events(3, 5).iter().map(|exit| json!([exit["t"], exit["reason"]])).collect();
+    assert_eq!(exits, vec![json!([200, "expired"]); 2], "those that are older expire now");
+    assert_eq!(server.ok("GET /v1/queries/zone/result", ""), json!({"seq": 5, "objects": ["c"]}));
     assert_eq!(server.connect().sync([json!({"op": "tick", "t": 211})]), 6);
 }
 

@@ -9,6 +9,7 @@ use std::thread;
 #[test]
 fn the_reply_names_the_fields_and_the_doubts() {
     let server = Server::start(&Folder::new(), REPLAY);
+    server.connect().sync([json!({"id": "b", "t": 15, "x": 0, "y": 0})]);
     let reply = server.ok("POST /v1/records", "id,bus_id,time,x,y\n1,b,20,1,1\n2,b,10,2,2\n");
     assert_eq!(reply["fields"], json!({"id": "bus_id", "t": "time", "x": "x", "y": "y"}));
     assert!(reply["stale"] == 1 && reply["notes"][0].as_str().unwrap().contains("id=bus_id"), "{reply}");
@@ -32,6 +33,7 @@ fn each_request_hears_of_its_own_stale_records() {
                         let (fresh, stale) = (if round == sender { 3000 } else { 20 }, sender * round);
                         let times = (100..100 + fresh).chain(0..stale);
                         let rows: String = times.map(|t| format!("{sender}-{round},{t},1,1\n")).collect();
+                        post(address, &format!("id,t,x,y\n{sender}-{round},100,1,1\n"));
                         assert_eq!(post(address, &format!("id,t,x,y\n{rows}"))["stale"], stale, "{pipeline}");
                     }
                 });

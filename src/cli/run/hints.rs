@@ -4,7 +4,7 @@ use super::disorder::{Disorder, DisorderCause};
 use super::stats::Stats;
 use crate::cli::options::EngineOptions;
 use crate::geometry::{Point, Rect};
-use crate::model::{Block, Id, Time};
+use crate::model::{AGE, Block, Id, SPEED, Time};
 use std::{collections::BTreeSet, ops::Range};
 
 /// Of each block, only about this many rows are looked at.
@@ -61,6 +61,9 @@ impl Hints {
                 ("\"dwell\"", definition.dwell.is_some()),
                 ("\"from\"", definition.from.is_some()),
                 ("\"until\"", definition.until.is_some()),
+                ("\"schedule\"", definition.schedule.is_some()),
+                ("\"@age\"", query.filtered_names().any(|name| name == AGE)),
+                ("\"@speed\"", query.filtered_names().any(|name| name == SPEED)),
             ];
             for (name, is_set) in timers {
                 if is_set {

@@ -65,7 +65,7 @@ impl<'a> OutputStage<'a> {
 
     fn add_events(&mut self, output: &Output, steps_before: u64) {
         let encoder = Encoder::new(&OutputOptions::default(), self.config.settings.space);
-        for ((step, phase), batch, rows) in output.sections() {
+        for (rank, batch, rows) in output.sections() {
             for row in rows {
                 let query = batch.rows()[row].query.clone();
                 let mut json = Vec::new();
@@ -73,8 +73,8 @@ impl<'a> OutputStage<'a> {
                 let publisher = shard_of(query.key(), self.events.len());
                 self.events[publisher].push(EncodedEvent {
                     query,
-                    step: steps_before + step,
-                    phase,
+                    step: steps_before + u64::from(rank.step),
+                    rank,
                     json: json.into(),
                 });
             }

@@ -2,6 +2,7 @@
 
 use crate::geometry::Space;
 use crate::model::{Abilities, Id, RecordRules, Time};
+use jiff::tz::TimeZone;
 use std::{sync::Arc, time::Duration};
 
 #[derive(Clone, Debug)]
@@ -16,18 +17,20 @@ pub(crate) struct Context {
     pub default_attrs: Option<Vec<Id>>,
     /// The time that `max_ahead` counts from, if not from now.
     pub received: Option<Time>,
+    /// The zone of the local times in a query that names none.
+    pub timezone: Option<TimeZone>,
 }
 
 impl Context {
     /// A context that accepts any time and keeps all attributes.
     pub fn new(space: Option<Space>, abilities: Abilities) -> Context {
         let (space, space_given, abilities) = (space.unwrap_or_default(), space.is_some(), Arc::new(abilities));
-        Context { space, space_given, abilities, max_ahead: None, default_attrs: None, received: None }
+        Context { space, space_given, abilities, max_ahead: None, default_attrs: None, received: None, timezone: None }
     }
 
     pub fn rules(&self) -> RecordRules {
         let horizon =
             self.max_ahead.map_or(Time::NEVER, |ahead| self.received.unwrap_or_else(Time::now).plus(ahead.into()));
-        RecordRules { space: self.space, horizon, abilities: self.abilities.clone() }
+        RecordRules { space: self.space, horizon, abilities: self.abilities.clone(), timezone: self.timezone.clone() }
     }
 }

@@ -1,9 +1,10 @@
 //! The flags with which users describe their input.
 
 use super::columns::{ColumnRoles, FieldRole};
+use crate::model::parse_zone;
 use crate::model::{Filter, Id, check_id};
 use encoding_rs::Encoding;
-use jiff::tz::{Offset, TimeZone};
+use jiff::tz::TimeZone;
 use std::path::Path;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -145,13 +146,6 @@ fn parse_id(text: &str) -> Result<String, String> {
 fn parse_path(text: &str) -> Result<String, String> {
     let path = text.trim_start_matches(['$', '.']).replace("[]", "").replace("[*]", "");
     if path.is_empty() { Err("expected keys joined by dots, such as data.vehicles".into()) } else { Ok(path) }
-}
-
-fn parse_zone(text: &str) -> Result<TimeZone, String> {
-    let offset =
-        || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();
-    let zone = offset().map(Offset::to_time_zone).or_else(|| TimeZone::get(text).ok());
-    zone.ok_or_else(|| "expected a zone such as Europe/Berlin, or an offset such as +01:00".into())
 }
 
 fn parse_encoding(text: &str) -> Result<&'static Encoding, String> {

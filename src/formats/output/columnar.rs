@@ -2,13 +2,14 @@
 
 use super::cell::{Cell, ColumnType};
 use super::encoder::OutputFormat;
+use crate::model::zone_name;
 use arrow_array::builder::{
     BooleanBuilder, Float64Builder, Int64Builder, ListBuilder, StringBuilder, TimestampMicrosecondBuilder,
 };
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_ipc::writer::FileWriter;
 use arrow_schema::{Field, Schema, SchemaRef};
-use jiff::{Timestamp, tz::TimeZone};
+use jiff::tz::TimeZone;
 use parquet::{arrow::ArrowWriter, basic::Compression, file::properties::WriterProperties};
 use serde_json::Value as Json;
 use std::{io, sync::Arc};
@@ -24,12 +25,6 @@ enum Builder {
     Bool(BooleanBuilder),
     Time(TimestampMicrosecondBuilder),
     Ids(ListBuilder<StringBuilder>),
-}
-
-/// Arrow knows a zone by its IANA name, or as an offset such as +01:00.
-fn zone_name(zone: &TimeZone) -> String {
-    let offset = || Timestamp::UNIX_EPOCH.to_zoned_datetime(zone.clone()).strftime("%:z").to_string();
-    zone.iana_name().map_or_else(offset, String::from)
 }
 
 impl Builder {

@@ -8,7 +8,7 @@ use std::io::Write;
 pub(super) fn write_header(space: Space, has_extras: bool, out: &mut Vec<u8>) {
     let [x, y] = space.axes();
     let extras = if has_extras { ",meta,attrs" } else { "" };
-    writeln!(out, "t,event,query,focal,object,{x},{y},reason,since,objects{extras}").expect(ALL_FITS);
+    writeln!(out, "t,event,query,focal,object,{x},{y},reason,since,objects{extras},seen").expect(ALL_FITS);
 }
 
 pub(super) fn write_event(event: &EventView, has_extras: bool, out: &mut Vec<u8>) {
@@ -21,7 +21,7 @@ pub(super) fn write_event(event: &EventView, has_extras: bool, out: &mut Vec<u8>
     } else {
         String::new()
     };
-    let [t, since] = [row.t.known(), batch.since(row)].map(time);
+    let [t, since, seen] = [row.t.known(), batch.since(row), batch.seen(row)].map(time);
     let kind = row.kind.name();
     let reason = row.reason.map_or("", |reason| reason.name());
     write!(out, "{t},{kind},{query},{focal},{object},{x},{y},{reason},{since},{list}").expect(ALL_FITS);
@@ -32,7 +32,7 @@ pub(super) fn write_event(event: &EventView, has_extras: bool, out: &mut Vec<u8>
         let attrs = attrs.map(|attrs| serde_json::to_string(&attrs.as_map()).expect(ALL_FITS)).unwrap_or_default();
         write!(out, ",{},{}", text_cell(meta), text_cell(&attrs)).expect(ALL_FITS);
     }
-    out.push(b'\n');
+    writeln!(out, ",{seen}").expect(ALL_FITS);
 }
 
 /// An apostrophe keeps a spreadsheet from taking text as a formula. It may split cells at semicolons and tabs

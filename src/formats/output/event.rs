@@ -72,6 +72,7 @@ impl Serialize for EventView<'_> {
             (y, row.at.is_somewhere().then_some(FieldValue::Number(row.at.y))),
             ("reason", row.reason.map(|reason| FieldValue::Word(reason.name()))),
             ("since", batch.since(row).map(time)),
+            ("seen", batch.seen(row).map(time)),
             ("objects", (row.kind == EventKind::Nearest).then(|| FieldValue::Ids(batch.objects(row)))),
             ("meta", extras.and_then(|extras| extras.meta.as_ref()).map(FieldValue::Meta)),
             ("attrs", extras.and_then(|extras| extras.attrs.as_ref()).map(|attrs| FieldValue::Attrs(attrs.as_map()))),

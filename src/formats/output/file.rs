@@ -35,7 +35,7 @@ impl EventFile {
         #[cfg(feature = "columnar")]
         if let Some(writer) = &mut self.columnar {
             for event in self.encoder.events(batch, rows, before) {
-                super::typed_events::write_event(&event, writer, out)?;
+                super::typed_events::write_event(&event, self.encoder.has_extra_columns, writer, out)?;
             }
             return Ok(());
         }

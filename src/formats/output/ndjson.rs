@@ -91,6 +91,11 @@ fn put_details(staging: &mut Staging, &EventView { style, batch, row, seq }: &Ev
         staging.put(br#","since":"#);
         staging.put_start(&time.bytes, time.length);
     }
+    if let Some(seen) = batch.seen(row) {
+        let time = TimeText::new(seen);
+        staging.put(br#","seen":"#);
+        staging.put_start(&time.bytes, time.length);
+    }
     if let Some(extras) = batch.extras(row) {
         push_extras(staging.flushed(), extras);
     }
@@ -200,7 +205,11 @@ mod tests {
             };
             let mut row = EventRow::new(t, kind, id(&mut rng), focal, id(&mut rng), at);
             row.reason = (kind == EventKind::Exit && rng.bool()).then_some(Reason::Expired);
-            batch.push_with(row, t, &[id(&mut rng), id(&mut rng)][..rng.usize(..3)]);
+            batch.push_with(
+                row,
+                crate::model::StayTimes { since: t, seen: t },
+                &[id(&mut rng), id(&mut rng)][..rng.usize(..3)],
+            );
         }
         for (space, tag) in
             [(Space::Geo, StreamTag::None), (Space::Plane, StreamTag::Seq), (Space::Geo, StreamTag::Snapshot)]

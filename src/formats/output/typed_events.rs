@@ -18,10 +18,16 @@ pub(super) fn begin(format: OutputFormat, space: Space, has_extras: bool) -> io:
     if has_extras {
         columns.extend([("meta", Text), ("attrs", Text)]);
     }
+    columns.push(("seen", Time));
     ColumnarWriter::new(format, &columns, &TimeZone::UTC)
 }
 
-pub(super) fn write_event(event: &EventView, writer: &mut ColumnarWriter, out: &mut Vec<u8>) -> io::Result<()> {
+pub(super) fn write_event(
+    event: &EventView,
+    has_extras: bool,
+    writer: &mut ColumnarWriter,
+    out: &mut Vec<u8>,
+) -> io::Result<()> {
     fn id(id: &Id) -> Cell<'_> {
         if id.is_empty() { Cell::Empty } else { Cell::Text(id.as_str()) }
     }
@@ -31,7 +37,7 @@ pub(super) fn write_event(event: &EventView, writer: &mut ColumnarWriter, out: &
     let extras = batch.extras(row);
     let attrs = extras.and_then(|extras| extras.attrs.as_ref());
     let attrs = attrs.map(|attrs| serde_json::to_string(&attrs.as_map()).expect(ALL_FITS));
-    let cells = [
+    let mut cells = [
         time(row.t.known()),
         Cell::Text(row.kind.name()),
         id(&row.query),
@@ -44,6 +50,11 @@ pub(super) fn write_event(event: &EventView, writer: &mut ColumnarWriter, out: &
         if row.kind == EventKind::Nearest { Cell::Json(json!(batch.objects(row))) } else { Cell::Empty },
         extras.and_then(|extras| extras.meta.as_ref()).map_or(Cell::Empty, |meta| Cell::Text(meta.as_json())),
         attrs.as_deref().map_or(Cell::Empty, Cell::Text),
+        time(batch.seen(row)),
     ];
+    // The writer takes as many cells as it has columns.
+    if !has_extras {
+        cells[10..].rotate_right(1);
+    }
     writer.push_row(&cells, out)
 }

@@ -2,12 +2,26 @@
 
 mod implication;
 
-use super::{Attrs, Id, Value, from_json, suggestion};
+use super::{Attrs, Id, Span, Value, from_json, parse_duration, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::Value as Json;
 use std::{cmp::Ordering, collections::BTreeMap, slice, str::FromStr};
 
+/// The seconds since an object's last report.
+pub(crate) const AGE: &Id = &Id::of_word("@age");
+/// The distance between an object's last two positions, over the seconds between them.
+pub(crate) const SPEED: &Id = &Id::of_word("@speed");
+
+/// Whether the engine works out the value of a name, whatever the reports say.
+#[inline]
+pub(crate) fn is_derived(name: &Id) -> bool {
+    name == AGE || name == SPEED
+}
+
 /// Conditions on an object's attributes, all of which must hold. The default matches every object.
+///
+/// The engine works out two of them: `@age`, the seconds since the last report, and `@speed`, in units of distance a
+/// second between the last two.
 ///
 /// ```
 /// let filter: rangewatch::Filter = r#"{"kind": "taxi", "speed": {"lt": 30}}"#.parse()?;
@@ -65,6 +79,26 @@ impl Filter {
         self.conditions.iter().all(|(name, condition)| field(name).is_some_and(|value| condition.holds(&value)))
     }
 
+    /// As [`matches`](Self::matches), for an object whose age and speed are worked out only if they are needed.
+    #[inline]
+    pub(crate) fn matches_object(
+        &self,
+        attrs: &Attrs,
+        age: impl Fn() -> Span,
+        speed: impl Fn() -> Option<f64>,
+    ) -> bool {
+        self.conditions.iter().all(|(name, condition)| {
+            let holds = |number| condition.holds(&Value::Number(number));
+            if name == AGE {
+                holds(age().seconds())
+            } else if name == SPEED {
+                speed().is_some_and(holds)
+            } else {
+                attrs.get(name).is_some_and(|value| condition.holds(value))
+            }
+        })
+    }
+
     /// The attributes that it looks at.
     pub(crate) fn names(&self) -> impl Iterator<Item = &Id> {
         self.conditions.iter().map(|(name, _)| name)
@@ -116,6 +150,20 @@ impl Condition {
             && is_within(&operators.gte, Ordering::is_ge)
     }
 
+    /// An age runs on, so it passes a bound at one moment, and is never equal to one for any length of time.
+    fn on_age(json: &Json) -> Result<Condition, String> {
+        let is_allowed = |key: &String| key == "lt" || key == "gte";
+        let Some(mut bounds) = json.as_object().filter(|bounds| bounds.keys().all(is_allowed)).cloned() else {
+            return Err("it takes only \"lt\" and \"gte\", as in {\"gte\": 600}".into());
+        };
+        for bound in bounds.values_mut() {
+            if let Some(text) = bound.as_str() {
+                *bound = parse_duration(text)?.as_secs_f64().into();
+            }
+        }
+        Condition::from_json(&Json::Object(bounds))
+    }
+
     fn from_json(json: &Json) -> Result<Condition, String> {
         let map = match json {
             Json::Object(map) => map,
@@ -159,7 +207,11 @@ impl Serialize for Filter {
 
 impl<'de> Deserialize<'de> for Filter {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Filter, D::Error> {
-        let condition = |(name, json): (Id, Json)| match Condition::from_json(&json) {
+        let condition = |(name, json): (Id, Json)| match if name == *AGE {
+            Condition::on_age(&json)
+        } else {
+            Condition::from_json(&json)
+        } {
             Ok(condition) => Ok((name, condition)),
             Err(cause) => Err(de::Error::custom(format!("attribute {name:?}: {cause}"))),
         };

@@ -100,8 +100,9 @@ impl InputPe for PeriodicSimulator {
     }
 }
 
-fn push_report(block: &mut Block, (uplink, attrs): (Uplink, AttrChanges)) {
-    block.push_position(uplink.device.clone(), uplink.t, uplink.position());
+/// A report counts as of the step in which it arrives.
+fn push_report(block: &mut Block, step: &Step, (uplink, attrs): (Uplink, AttrChanges)) {
+    block.push_position(uplink.device.clone(), uplink.t.known().map_or(Time::NONE, |_| step.t), uplink.position());
     for (name, value) in attrs {
         block.push_attr(name, value);
     }
@@ -114,7 +115,7 @@ impl PeriodicSimulator {
         let mut steps = Vec::new();
         for (index, step) in trace.steps.iter().enumerate() {
             while let Some(report) = self.link.arrival(step.clock) {
-                push_report(&mut block, report);
+                push_report(&mut block, step, report);
             }
             for row in trace.rows_of(index) {
                 let Some((uplink, attrs)) = self.report_if_due(&trace.block, row, step.clock) else {
@@ -124,7 +125,7 @@ impl PeriodicSimulator {
                 };
                 self.meter.count(uplink.kind(), 1, uplink.wire_size());
                 if let Some(report) = self.link.send(step.clock, (uplink, attrs)) {
-                    push_report(&mut block, report);
+                    push_report(&mut block, step, report);
                 }
             }
             steps.push(Step { end: block.len() as u32, ..*step });

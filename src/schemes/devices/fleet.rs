@@ -1,12 +1,15 @@
 //! What the simulator and the gateway share: a shard's objects, and the way to the scheme's server.
 
-use crate::dssp::{Counters, Epoch, Firing, ObjectState, Outbox, ShardSetup, StateCommand, shard_of};
+use crate::dssp::{
+    Counters, Epoch, Firing, LogicalTime, ObjectState, Outbox, ShardSet, ShardSetup, StateCommand, shard_of,
+};
 use crate::geometry::{Point, Space};
-use crate::model::{Attrs, Downlink, Id, Instruction, Row, Time};
+use crate::model::{CompiledQuery, Downlink, Id, Instruction, OwnClock, Row, Time};
 use crate::schemes::counters::{SPEEDING, TrafficMeter};
 use crate::schemes::device_streams::{BY_REGION, RoutedUplink};
 use crate::schemes::id_map::{HasId, IdMap};
 use crate::schemes::mcq::{AnswerDiffer, Answers};
+use crate::schemes::query::{Notice, Sighting, shards_of_new_queries};
 use hashbrown::HashMap;
 use std::{mem, sync::Arc};
 
@@ -15,6 +18,7 @@ pub(super) struct Member<D> {
     /// Its last position in the input, and the time of that.
     pub at: Point,
     pub t: Time,
+    pub clock: OwnClock,
     /// The region server that it belongs to.
     pub server: u32,
     /// Its own answers, as QueryPE has been told them.
@@ -38,8 +42,12 @@ pub(super) struct Fleet<D> {
     pub max_speed: Option<f64>,
     top_speeds: Arc<HashMap<Id, f64>>,
     speeding: u64,
-    /// The clock of the open step.
+    /// The open step, and its clock.
+    step: usize,
     pub now: Time,
+    /// The shards of QueryPE that have had a query with timers. The events of those tell of fixes that no device has sent.
+    timer_shards: ShardSet,
+    sightings: Outbox<Notice>,
     pub members: IdMap<Member<D>>,
     /// It is there where the clients keep their own answers.
     pub differ: Option<AnswerDiffer>,
@@ -59,7 +67,10 @@ impl<D: Default> Fleet<D> {
             max_speed: setup.settings.max_speed,
             top_speeds: setup.settings.top_speeds.clone(),
             speeding: 0,
+            step: 0,
             now: Time::NONE,
+            timer_shards: ShardSet::default(),
+            sightings: setup.outbox(),
             members: IdMap::default(),
             differ,
             has_regions: setup.keys.iter().any(|(_, key)| *key == BY_REGION),
@@ -86,7 +97,15 @@ impl<D: Default> Fleet<D> {
 
     /// Takes a step's clock and changes of query, and answers a command that reads the state.
     pub fn open_step(&mut self, step: usize, firing: &mut Firing) {
-        self.now = firing.timeline.steps[step].clock;
+        (self.step, self.now) = (step, firing.timeline.steps[step].clock);
+        let has_timers = |query: &CompiledQuery| query.timing().dwell.is_some() || query.has_window_for_each_object();
+        let owners = shards_of_new_queries(firing.timeline.changes_of(step), self.sightings.width(), has_timers);
+        if owners.without(self.timer_shards) != ShardSet::default() {
+            self.timer_shards = self.timer_shards.with(owners);
+            for place in 0..self.members.len() {
+                self.send_sighting(place);
+            }
+        }
         if let Some(differ) = &mut self.differ {
             differ.open(step, firing.timeline.changes_of(step), self.members.iter_mut().map(Member::answers));
         }
@@ -95,13 +114,19 @@ impl<D: Default> Fleet<D> {
         }
     }
 
+    #[inline]
+    fn send_sighting(&mut self, place: usize) {
+        if self.timer_shards != ShardSet::default() {
+            let (when, &Member { ref id, at, clock, .. }) = (LogicalTime::record(self.step, 0), &self.members[place]);
+            let sighting = Sighting { when, id: id.clone(), at, clock, is_kept: true };
+            self.sightings.multicast(self.timer_shards, Notice::Sighting(sighting));
+        }
+    }
+
     fn copy_objects(&self, command: &StateCommand, found: &mut Vec<ObjectState>) {
-        let state = |Member { id, at, t, .. }: &Member<D>| ObjectState {
-            id: id.clone(),
-            at: *at,
-            t: *t,
-            seen: self.now,
-            attrs: Attrs::default(),
+        let state = |Member { id, at, t, clock, .. }: &Member<D>| ObjectState {
+            clock: *clock,
+            ..ObjectState::reported(id.clone(), *at, *t)
         };
         match command {
             StateCommand::Save => found.extend(self.members.iter().map(state)),
@@ -134,8 +159,17 @@ impl<D: Default> Fleet<D> {
     }
 
     /// Records where an object is, and gives its place. `None` if that is stale, or the removal of something unknown.
+    ///
+    /// `t` is the time of the fix, and `clock` gives the object's own time from what that was before.
     #[inline]
-    pub fn locate(&mut self, id: &Id, t: Time, at: Point, counters: &mut Counters) -> Option<usize> {
+    pub fn locate(
+        &mut self,
+        id: &Id,
+        t: Time,
+        at: Point,
+        clock: impl Fn(OwnClock) -> OwnClock,
+        counters: &mut Counters,
+    ) -> Option<usize> {
         let place = if at.is_somewhere() {
             self.members.place_or_insert_with(id, || Member::new(id))
         } else {
@@ -157,6 +191,8 @@ impl<D: Default> Fleet<D> {
         counters.positions += u64::from(at.is_somewhere());
         member.at = at;
         member.t = t;
+        member.clock = clock(member.clock);
+        self.send_sighting(place);
         Some(place)
     }
 
@@ -204,6 +240,7 @@ impl<D: Default> Fleet<D> {
         if !firing.round.is_last {
             return;
         }
+        firing.send(&mut self.sightings);
         self.uplink_meter.flush(firing.counters);
         self.downlink_meter.flush(firing.counters);
         firing.counters.add(SPEEDING, "", mem::take(&mut self.speeding));
@@ -220,6 +257,7 @@ impl<D: Default> Member<D> {
             id: id.clone(),
             at: Point::NOWHERE,
             t: Time::NONE,
+            clock: OwnClock::punctual(Time::NONE),
             server: 0,
             known_answers: Answers::default(),
             simulated: D::default(),

@@ -5,7 +5,7 @@
 use super::fleet::{Fleet, Member};
 use crate::dssp::{Counters, Epoch, Firing, InputPe, ShardSetup, StaleRow, StateCommand};
 use crate::geometry::Point;
-use crate::model::{Id, Time, Uplink, UplinkCause};
+use crate::model::{Id, OwnClock, Time, Uplink, UplinkCause};
 use crate::schemes::device_streams::RoutedUplink;
 use crate::schemes::id_map::in_groups;
 use crate::schemes::mcq::AnswerDiffer;
@@ -60,7 +60,8 @@ impl GatewayPe {
                 plain_report(&report.id, block.times()[row].known().unwrap_or(gateway.fleet.now), report.at)
             });
             let stale_before = firing.counters.stale;
-            gateway.relay(uplink, firing.counters);
+            let now = gateway.fleet.now;
+            gateway.relay(uplink, |last| last.after_report(block.times()[row], now), firing.counters);
             if firing.counters.stale > stale_before {
                 stale_rows.push(StaleRow((row - input.start) as u32));
             }
@@ -73,7 +74,7 @@ impl GatewayPe {
             StateCommand::Restore(state) => {
                 for object in &state.objects {
                     if self.fleet.owns(&object.id) {
-                        self.relay(plain_report(&object.id, object.t, object.at), counters);
+                        self.relay(plain_report(&object.id, object.t, object.at), |_| object.clock, counters);
                     }
                 }
             }
@@ -91,7 +92,7 @@ impl GatewayPe {
     }
 
     /// Passes on what a device has said.
-    fn relay(&mut self, uplink: Uplink, counters: &mut Counters) {
+    fn relay(&mut self, uplink: Uplink, clock: impl Fn(OwnClock) -> OwnClock, counters: &mut Counters) {
         let fleet = &mut self.fleet;
         let is_from_device = uplink.cause != UplinkCause::Plain;
         let mut t = uplink.t;
@@ -99,16 +100,16 @@ impl GatewayPe {
             // A device's connection keeps its order, so what comes on it is never stale.
             t = t.max(fleet.members[place].t);
         }
-        let Some(place) = fleet.locate(&uplink.device, t, uplink.position(), counters) else { return };
-        let Member { id, known_answers, server, .. } = &mut fleet.members[place];
+        let Some(place) = fleet.locate(&uplink.device, t, uplink.position(), clock, counters) else { return };
+        let Member { id, known_answers, server, clock, .. } = &mut fleet.members[place];
         if let (UplinkCause::Answer(no, members), Some(differ)) = (&uplink.cause, &mut fleet.differ) {
             differ.take_answer(id, known_answers, *no, members.clone());
         }
         if is_from_device {
             fleet.uplink_meter.count(uplink.kind(), 1, uplink.wire_size());
         }
-        let (server, has_left) = (*server, uplink.at.is_none());
-        fleet.send_to_server(RoutedUplink { server, uplink });
+        let (server, lag, has_left) = (*server, clock.lag, uplink.at.is_none());
+        fleet.send_to_server(RoutedUplink { server, uplink, lag });
         if has_left {
             fleet.remove(place);
         }

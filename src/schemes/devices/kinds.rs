@@ -15,7 +15,7 @@ pub(in crate::schemes) static DEVICES: PeKind = PeKind {
     keys: &[PartitionKey::SINGLE, PartitionKey::OBJECT],
     needs: &["records", Downlink::STREAM],
     accepts: &[],
-    gives: &[RoutedUplink::STREAM],
+    gives: &[RoutedUplink::STREAM, Notice::STREAM],
     honours: &[],
     prepare: |table| {
         let capabilities: Capabilities = params(table)?;

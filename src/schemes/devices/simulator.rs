@@ -7,7 +7,7 @@ use super::fleet::{Fleet, Member};
 use super::{Capabilities, Device, SimulatedLink};
 use crate::dssp::{Epoch, Firing, InputPe, ShardSetup};
 use crate::geometry::prefetch_all;
-use crate::model::{Downlink, Instruction, Span, Time, Uplink};
+use crate::model::{Downlink, Instruction, OwnClock, Span, Time, Uplink};
 use crate::schemes::device_streams::RoutedUplink;
 use crate::schemes::id_map::{GROUP, IdMap, in_groups};
 use crate::schemes::mcq::{AnswerDiffer, Client};
@@ -102,8 +102,10 @@ impl SimulatorPe {
         let prefetch = |simulator: &SimulatorPe, group: &[usize]| simulator.fleet.prefetch_rows(block.rows(), group);
         in_groups(self, rows, prefetch, |SimulatorPe { fleet, with_records, .. }, row| {
             let report = &block.rows()[row];
-            let t = block.times()[row].known().unwrap_or(fleet.now);
-            if let Some(place) = fleet.locate(&report.id, t, report.at, firing.counters)
+            let (dated, now) = (block.times()[row], fleet.now);
+            let clock = |last: OwnClock| last.after_report(dated, now);
+            if let Some(place) =
+                fleet.locate(&report.id, dated.known().unwrap_or(now), report.at, clock, firing.counters)
                 && !mem::replace(&mut fleet.members[place].simulated.has_record, true)
             {
                 with_records.push(place);
@@ -117,7 +119,7 @@ impl SimulatorPe {
         let mut gone = Vec::new();
         in_groups(self, places, SimulatorPe::prefetch_members, |simulator, place| {
             let space = simulator.fleet.space;
-            let Member { id, at, t, server, simulated, .. } = &mut simulator.fleet.members[place];
+            let Member { id, at, t, simulated, .. } = &mut simulator.fleet.members[place];
             simulated.has_record = false;
             let uplink = if at.is_somewhere() {
                 simulated.device.get_or_insert_with(|| simulator.capabilities.device(id, space)).fix(*t, [at.x, at.y])
@@ -126,8 +128,7 @@ impl SimulatorPe {
                 simulated.device.take().map(Device::leave)
             };
             if let Some(uplink) = uplink {
-                let server = *server;
-                simulator.send_uplink(server, uplink);
+                simulator.send_uplink(place, uplink);
             }
         });
         // A removal moves the last member, so the highest places go first.
@@ -170,14 +171,14 @@ impl SimulatorPe {
         if let Some(device) = &mut member.simulated.device
             && let Some(uplink) = input(device, self.fleet.now)
         {
-            let server = member.server;
-            self.send_uplink(server, uplink);
+            self.send_uplink(place, uplink);
         }
     }
 
-    fn send_uplink(&mut self, server: u32, uplink: Uplink) {
+    fn send_uplink(&mut self, place: usize, uplink: Uplink) {
+        let Member { server, clock: OwnClock { lag, .. }, .. } = self.fleet.members[place];
         self.fleet.uplink_meter.count(uplink.kind(), 1, uplink.wire_size());
-        if let Some(routed) = self.up.send(self.fleet.now, RoutedUplink { server, uplink }) {
+        if let Some(routed) = self.up.send(self.fleet.now, RoutedUplink { server, uplink, lag }) {
             self.fleet.send_to_server(routed);
         }
     }

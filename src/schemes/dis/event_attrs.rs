@@ -1,7 +1,7 @@
 //! Tells QueryPE the attributes that events must carry. Nothing is sent while no query has asked for any.
 
 use super::store::{NamesInUse, ObjectShard};
-use crate::dssp::{Outbox, QueryChange};
+use crate::dssp::{LogicalTime, Outbox, QueryChange};
 use crate::model::{Attrs, Id};
 use crate::schemes::query::{AttrNotice, Notice};
 use hashbrown::HashMap;
@@ -63,12 +63,12 @@ impl EventAttrs {
         }
     }
 
-    pub fn close_step(&mut self, step: usize, notices: &mut Outbox<Notice>) {
+    pub fn send(&mut self, when: LogicalTime, notices: &mut Outbox<Notice>) {
         if self.has_notices() {
             for (id, (attrs, is_gone)) in std::mem::take(&mut self.changed) {
                 if self.is_in_use() {
                     let attrs = attrs.only(&self.names.readers);
-                    notices.broadcast(Notice::Attrs(AttrNotice { step, id, attrs, is_gone }));
+                    notices.broadcast(Notice::Attrs(AttrNotice { when, id, attrs, is_gone }));
                 }
             }
         }

@@ -2,23 +2,15 @@
 //!
 //! Whoever takes the events ends the queries that grow more slowly, in good time.
 
-use crate::dssp::{Firing, MemberLimits, Message, QueryNo, Timeline};
+use crate::dssp::{Firing, MemberLimits, QueryNo, Timeline};
 use crate::geometry::Level;
 use crate::model::Id;
+use crate::schemes::query::AnswerOverflow;
 use hashbrown::{HashMap, HashSet};
 use std::mem;
 
 /// A shard sees only its own part of the changes, so its count is rough. Below this it is never trusted.
 const LEAST_GROWTH: usize = 1 << 18;
-
-/// A side output with the id of a query that the PEs have given up on. From that epoch on its events mean nothing, so
-/// the runtime must drop them, and cancel the query.
-#[derive(Clone)]
-pub(crate) struct AnswerOverflow(pub Id);
-
-impl Message for AnswerOverflow {
-    const STREAM: &'static str = "overflows";
-}
 
 /// By how many members an answer grows when an object's level in it changes.
 #[inline(always)]

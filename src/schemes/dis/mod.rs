@@ -10,7 +10,6 @@ mod cells;
 mod counting_sort;
 mod entrance;
 mod event_attrs;
-mod expiry;
 mod fences;
 mod focal_queries;
 mod grid;
@@ -28,7 +27,6 @@ mod store;
 pub(super) use cell::CELL;
 pub(super) use entrance::ENTRANCE;
 pub(super) use grid::GRID;
-pub(crate) use growth::AnswerOverflow;
 pub(super) use knn::NEAREST;
 pub(crate) use store::{ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects};
 

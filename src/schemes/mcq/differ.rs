@@ -122,8 +122,7 @@ impl AnswerDiffer {
         new: &[(Id, [f64; 2])],
     ) {
         let focal = if matches!(query.focus(), Focus::Each(_)) { client.clone() } else { Id::default() };
-        let (hash, when, timed) =
-            (answer_hash(query.hash, &focal), LogicalTime::record(self.step, 0), query.times_stays());
+        let when = LogicalTime::record(self.step, 0);
         let (mut old, mut new) = (old.iter().peekable(), new.iter().peekable());
         loop {
             let order = match (old.peek(), new.peek()) {
@@ -141,8 +140,7 @@ impl AnswerDiffer {
                 }
             };
             let Some((object, at)) = member else { return };
-            let (focal, object, at) = (focal.clone(), object.clone(), (*at).into());
-            self.changes.route(hash, LevelChange { when, no, hash, focal, object, at, levels, timed });
+            LevelChange::send_to_focal(&mut self.changes, when, no, query, &focal, (object, (*at).into()), levels);
         }
     }
 
@@ -205,17 +203,17 @@ impl AnswerDiffer {
 
     /// Ends a step, with the reasons for its exits.
     pub fn close(&mut self, step: usize, is_present: impl Fn(&Id) -> bool, is_own: impl Fn(&Id) -> bool) {
-        let mut ended = mem::take(&mut self.followed);
+        let (when, mut ended) = (LogicalTime::queries(step), mem::take(&mut self.followed));
         for id in mem::take(&mut self.gone).into_iter().filter(|id| !is_present(id)) {
             ended.extend(self.circles.of(&id).map(|(no, _)| (no, id.clone())));
-            self.notices.broadcast(Notice::Exit(ExitCause { step, no: None, id, reason: Reason::Removed }));
+            self.notices.broadcast(Notice::Exit(ExitCause { when, no: None, id, reason: Reason::Removed }));
         }
         for (no, focal) in ended.into_iter().filter(|(_, focal)| is_own(focal) && !is_present(focal)) {
             let Some(query) = self.circles.queries.get(&no) else { continue };
             let id = if query.options().each.is_some() { focal } else { Id::default() };
             self.notices.route(
                 answer_hash(query.hash, &id),
-                Notice::Exit(ExitCause { step, no: Some(no), id, reason: Reason::Ended }),
+                Notice::Exit(ExitCause { when, no: Some(no), id, reason: Reason::Ended }),
             );
         }
     }

@@ -112,7 +112,7 @@ impl RegionsPe {
             let clients = |heard: &RoutedUplink| &regions.servers[heard.server as usize / regions.shards].clients;
             IdMap::prefetch(group.iter().map(|heard| (clients(heard), &heard.uplink.device)));
         };
-        in_groups(self, batch, prepare, |regions, RoutedUplink { server, uplink }| {
+        in_groups(self, batch, prepare, |regions, RoutedUplink { server, uplink, .. }| {
             regions.servers[server as usize / regions.shards].handle_uplink(&mut regions.context, uplink);
         });
     }

@@ -14,7 +14,7 @@ const PART_BITS: u32 = 6;
 const PAGE_BITS: u32 = 16;
 const PLACE_BITS: u32 = 40;
 
-/// The step, the answer's hash, the object's hash, and the place of a change.
+/// The step, whether the change is its own and not that of a timer before it, the answer's hash, the object's hash, and the place of a change.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct SortKey(u128);
 
@@ -22,12 +22,18 @@ impl SortKey {
     #[inline]
     fn new(place: u64, change: &LevelChange) -> SortKey {
         let hashes = u64::from(change.hash) << 32 | u64::from(change.object.stable_hash() as u32);
-        SortKey(((change.when.step() as u128) << 64 | u128::from(hashes)) << PLACE_BITS | u128::from(place))
+        let turn = change.when.step() << 1 | usize::from(!change.when.is_timer());
+        SortKey(((turn as u128) << 64 | u128::from(hashes)) << PLACE_BITS | u128::from(place))
     }
 
     #[inline]
     pub fn step(self) -> usize {
-        (self.0 >> (64 + PLACE_BITS)) as usize
+        (self.0 >> (65 + PLACE_BITS)) as usize
+    }
+
+    #[inline]
+    pub fn is_timer(self) -> bool {
+        self.0 >> (64 + PLACE_BITS) & 1 == 0
     }
 
     /// Whether both may be about one object and one answer in one step.
@@ -57,7 +63,7 @@ impl Parts {
         let mut later = Vec::new();
         for mut batch in inbox.0.drain(..) {
             for change in &mut batch {
-                if change.when.step() == 0 {
+                if change.when.step() == 0 && !change.when.is_timer() {
                     self.push(change, shards);
                 } else {
                     later.push(change.take());
@@ -139,7 +145,17 @@ mod tests {
             let change = |no| {
                 let (when, hash, object) = (LogicalTime::record(rng.usize(..3), 0), rng.u32(..), Id::new("a"));
                 let (focal, at, levels) = (Id::default(), Point::NOWHERE, [Level::Out, Level::In]);
-                LevelChange { when, no: no as u32, hash, focal, object, at, levels, timed: false }
+                LevelChange {
+                    when,
+                    no: no as u32,
+                    hash,
+                    focal,
+                    object,
+                    at,
+                    lag: Default::default(),
+                    levels,
+                    is_kept: false,
+                }
             };
             inbox.add((count..count + length).map(change).collect());
             count += length;

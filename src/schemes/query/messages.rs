@@ -2,9 +2,9 @@
 //!
 //! An *answer* is that of a query, or for an `each` query that of one focal object. A `focal` is otherwise empty.
 
-use crate::dssp::{LogicalTime, Message, Outbox, QueryNo};
+use crate::dssp::{LogicalTime, Message, Outbox, QueryChange, QueryNo, ShardSet, shard_of};
 use crate::geometry::{Level, Point};
-use crate::model::{Attrs, CompiledQuery, Id, Reason};
+use crate::model::{Attrs, CompiledQuery, Id, OwnClock, Reason, Span};
 use serde::{Deserialize, Serialize};
 use std::ops::AddAssign;
 
@@ -21,8 +21,8 @@ pub(crate) struct Delta {
     pub inner: i32,
     /// It is in the shape or its margin.
     pub outer: i32,
-    /// It is in the shape, and the query has `dwell` or `timed`.
-    pub timed: i32,
+    /// It is in the shape, and the query keeps stays.
+    pub kept: i32,
 }
 
 impl AddAssign for Delta {
@@ -30,7 +30,7 @@ impl AddAssign for Delta {
     fn add_assign(&mut self, other: Delta) {
         self.inner += other.inner;
         self.outer += other.outer;
-        self.timed += other.timed;
+        self.kept += other.kept;
     }
 }
 
@@ -43,9 +43,11 @@ pub(crate) struct LevelChange {
     pub focal: Id,
     pub object: Id,
     pub at: Point,
+    /// How far the object's own time is behind the clock. For all but a fence it is zero.
+    pub lag: Span,
     pub levels: [Level; 2],
-    /// Whether the query has `dwell` or `timed`.
-    pub timed: bool,
+    /// Whether the query keeps stays.
+    pub is_kept: bool,
 }
 
 impl LevelChange {
@@ -56,12 +58,12 @@ impl LevelChange {
         when: LogicalTime,
         no: QueryNo,
         query: &CompiledQuery,
-        object: &Id,
-        at: Point,
+        (object, at, lag): (&Id, Point, Span),
         levels: [Level; 2],
     ) {
-        let (hash, timed) = (answer_hash(query.hash, Id::EMPTY), query.times_stays());
-        let change = || LevelChange { when, no, hash, focal: Id::default(), object: object.clone(), at, levels, timed };
+        let (hash, is_kept) = (answer_hash(query.hash, Id::EMPTY), query.keeps_stays());
+        let change =
+            || LevelChange { when, no, hash, focal: Id::default(), object: object.clone(), at, lag, levels, is_kept };
         outbox.route_in_pieces(hash, change);
     }
 
@@ -76,11 +78,11 @@ impl LevelChange {
         (object, at): (&Id, Point),
         levels: [Level; 2],
     ) {
-        let (hash, timed) = (answer_hash(query.hash, focal), query.times_stays());
+        let (hash, lag, is_kept) = (answer_hash(query.hash, focal), Span::ZERO, query.keeps_stays());
         outbox.route_in_pieces(
             hash,
             #[inline(always)]
-            || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, levels, timed },
+            || LevelChange { when, no, hash, focal: focal.clone(), object: object.clone(), at, lag, levels, is_kept },
         );
     }
 
@@ -95,7 +97,7 @@ impl LevelChange {
         let [before, after] = self.levels;
         let inner = i32::from(after == Level::In) - i32::from(before == Level::In);
         let outer = i32::from(after != Level::Out) - i32::from(before != Level::Out);
-        Delta { inner, outer, timed: inner * i32::from(self.timed) }
+        Delta { inner, outer, kept: inner * i32::from(self.is_kept) }
     }
 }
 
@@ -103,28 +105,68 @@ impl Message for LevelChange {
     const STREAM: &'static str = "changes";
 }
 
-/// What holds at the end of a step, and goes into that step's events.
+/// What goes into the events of a step, or of a timer before it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Notice {
     Exit(ExitCause),
     Attrs(AttrNotice),
     Passage(Passage),
+    Sighting(Sighting),
 }
 
 impl Notice {
-    pub(super) fn step(&self) -> usize {
-        match self {
-            Notice::Exit(cause) => cause.step,
-            Notice::Attrs(notice) => notice.step,
-            Notice::Passage(passage) => passage.step,
+    #[inline]
+    pub(super) fn when(&self) -> LogicalTime {
+        let (Notice::Exit(ExitCause { when, .. })
+        | Notice::Attrs(AttrNotice { when, .. })
+        | Notice::Passage(Passage { when, .. })
+        | Notice::Sighting(Sighting { when, .. })) = self;
+        *when
+    }
+
+    /// Moves it to the step that opens the next epoch.
+    pub(super) fn carry(&mut self) {
+        let (Notice::Exit(ExitCause { when, .. })
+        | Notice::Attrs(AttrNotice { when, .. })
+        | Notice::Passage(Passage { when, .. })
+        | Notice::Sighting(Sighting { when, .. })) = self;
+        *when = when.carried();
+    }
+}
+
+/// Where an object is, and what time it has, for the sake of the timers of its stays.
+///
+/// One comes with each change to a fence that has timers, and with each report of an object that is in such a fence.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Sighting {
+    pub when: LogicalTime,
+    pub id: Id,
+    pub at: Point,
+    pub clock: OwnClock,
+    /// Whether the shard hears of all objects, since a stay may begin of which the sender knows nothing.
+    pub is_kept: bool,
+}
+
+/// The shards that own answers of some new queries, and so must hear of all objects from now on.
+pub(crate) fn shards_of_new_queries(
+    changes: &[QueryChange],
+    shards: usize,
+    is_wanted: impl Fn(&CompiledQuery) -> bool,
+) -> ShardSet {
+    let mut owners = ShardSet::default();
+    for query in changes.iter().filter(|change| !change.is_plain).filter_map(|change| change.new.as_deref()) {
+        if is_wanted(query) {
+            let one = ShardSet::one(shard_of(answer_hash(query.hash, Id::EMPTY), shards));
+            owners = owners.with(if query.options().each.is_some() { ShardSet::all(shards) } else { one });
         }
     }
+    owners
 }
 
 /// Those attributes of an object that events may have to carry.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct AttrNotice {
-    pub step: usize,
+    pub when: LogicalTime,
     pub id: Id,
     pub attrs: Attrs,
     /// Whether they hold only for this step, since the object has gone in it.
@@ -134,16 +176,17 @@ pub(crate) struct AttrNotice {
 /// An object has touched a fence with `cross` during a step, and is not in its shape at the end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Passage {
-    pub step: usize,
+    pub when: LogicalTime,
     pub no: QueryNo,
     pub object: Id,
     pub at: Point,
+    pub lag: Span,
 }
 
 /// The reason for a step's exits.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ExitCause {
-    pub step: usize,
+    pub when: LogicalTime,
     /// The query whose answer has lost its focal object; or none, if the object itself is gone.
     pub no: Option<QueryNo>,
     /// The answer's `focal`, or the object.
@@ -179,4 +222,13 @@ pub(crate) struct ListPart {
 
 impl Message for Ranking {
     const STREAM: &'static str = "rankings";
+}
+
+/// A side output with the id of a query that the PEs have given up on. From that epoch on its events mean nothing, so
+/// the runtime must drop them, and cancel the query.
+#[derive(Clone)]
+pub(crate) struct AnswerOverflow(pub Id);
+
+impl Message for AnswerOverflow {
+    const STREAM: &'static str = "overflows";
 }

@@ -3,27 +3,31 @@
 //! It keeps no list of members. An object entered exactly if its changes add up to +1.
 
 mod extras;
+mod holders;
 mod inbox;
 mod lists;
 mod messages;
 mod netting;
 mod stays;
+mod timers;
 
-pub(crate) use messages::{AttrNotice, ExitCause, LevelChange, ListPart, Notice, Passage, Ranking, answer_hash};
+pub(crate) use messages::{AnswerOverflow, AttrNotice, ExitCause, LevelChange, ListPart, Notice, Passage, Ranking};
+pub(crate) use messages::{Sighting, answer_hash, shards_of_new_queries};
 
 use crate::dssp::{
     AnyPe, EventSections, Firing, Message, NoParams, Outbox, PartitionKey, Pe, PeKind, QueryChange, QueryNo, Role,
     params,
 };
-use crate::dssp::{PIECE, ShardSetup, State, StateCommand, StayState, Step, Timeline, shard_of};
+use crate::dssp::{MemberLimits, PIECE, Rank, ShardSetup, State, StateCommand, StayState, Timeline, shard_of};
 use crate::geometry::{Point, prefetch, prefetch_all};
-use crate::model::{CompiledQuery, EventKind, EventRow, Id, Reason, Time};
+use crate::model::{CompiledQuery, EventKind, EventRow, Id, Reason, Span, Time};
 use crate::schemes::counters::SWITCHES;
+use crate::schemes::id_table::Slot;
 use extras::KnownAttrs;
 use hashbrown::{HashMap, HashSet};
 use inbox::{Inbox, Pages, Parts, SortKey};
 use lists::MergedLists;
-use stays::Stays;
+use stays::{Fired, Stays};
 use std::{mem, sync::Arc};
 
 pub(super) static QUERY: PeKind = PeKind {
@@ -47,13 +51,42 @@ const AHEAD: usize = 8;
 /// Exits and enters go out in pieces of this many, each of which fits where a batch of changes has been.
 const EVENT_PIECE: usize = PIECE * size_of::<LevelChange>() / size_of::<EventRow>();
 
-/// The sections of a step's events, in order.
+/// The sections of a moment's events, in order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Exits,
+    Closings,
     Enters,
+    Openings,
     Dwells,
     Lists,
     Crossings,
+}
+
+/// What has events in a step, in order.
+#[derive(Clone, Copy, PartialEq)]
+enum Pass {
+    /// The timers that the clock has passed since the last step.
+    Between,
+    /// The timers that late reports take their objects past.
+    CatchUp,
+    Records,
+}
+
+/// The changes of one moment are netted together.
+#[derive(Clone, Copy)]
+struct Moment {
+    step: usize,
+    pass: Pass,
+    /// The clock, but the objects' own time while they catch up.
+    time: Time,
+}
+
+impl Moment {
+    #[inline]
+    fn rank(self, phase: Phase) -> Rank {
+        Rank { step: self.step as u32, pass: self.pass as u8, moment: self.time.micros(), phase: phase as u8 }
+    }
 }
 
 /// The queries whose answers may be this shard's, by number. They outlive their ends, for the exits of that step.
@@ -61,9 +94,16 @@ enum Phase {
 struct KnownQueries {
     queries: Vec<Option<Arc<CompiledQuery>>>,
     ended: HashSet<QueryNo>,
+    /// Those that the step at hand has given other timers. Each object in their shapes has left and entered.
+    retimed: HashSet<QueryNo>,
 }
 
 impl KnownQueries {
+    #[inline]
+    fn is_retimed(&self, no: QueryNo) -> bool {
+        !self.retimed.is_empty() && self.retimed.contains(&no)
+    }
+
     /// Whether a query has range answers with a focal object, or without; `None` if it has no range answers now.
     #[inline]
     fn is_per_focal(&self, no: QueryNo) -> Option<bool> {
@@ -92,10 +132,15 @@ struct QueryPe {
     inbox: Inbox,
     first_step: Parts,
     large_step: usize,
+    /// The notices of the step that has not ended.
+    early_notices: Vec<Notice>,
+    /// Room to work in: the holder of each of a moment's sightings, and the events of its timers.
+    sighted: Vec<Slot>,
+    fired: Vec<Fired>,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
     /// The objects that have touched a fence in the step at hand, less those that have been found to exit it.
-    passages: HashMap<(QueryNo, Id), Point>,
+    passages: HashMap<(QueryNo, Id), (Point, Span)>,
     /// All events but the enters, which are found along with the exits and come after them.
     others: EventSections,
     enters: EventSections,
@@ -116,7 +161,7 @@ impl Unread<'_> {
     fn next_step(&self, limit: usize) -> usize {
         let heads = [
             self.keys.first().map(|key| key.step()),
-            self.notices.first().map(Notice::step),
+            self.notices.first().map(|notice| notice.when().step()),
             self.rankings.first().map(|ranking| ranking.step),
             self.queries.first().map(|change| change.step),
         ];
@@ -131,7 +176,9 @@ impl Pe for QueryPe {
         for batch in firing.take() {
             self.inbox.add(batch);
         }
-        let mut notices: Vec<Notice> = firing.take_joined();
+        for mut batch in firing.take() {
+            self.early_notices.append(&mut batch);
+        }
         self.first_step.fill_from(&mut self.inbox, self.large_step, self.shards);
         if timeline.closed == 0 {
             return;
@@ -143,7 +190,8 @@ impl Pe for QueryPe {
         let (mut keys, changes) = inbox.sorted();
         self.others.events.reserve(keys.len().min(EVENT_PIECE));
         self.enters.events.reserve(keys.len().min(EVENT_PIECE));
-        notices.sort_unstable_by_key(Notice::step);
+        let mut notices = mem::take(&mut self.early_notices);
+        notices.sort_by_key(Notice::when);
         let mut rankings: Vec<Ranking> = firing.take_joined();
         rankings.sort_unstable_by_key(|ranking| ranking.step);
 
@@ -155,6 +203,10 @@ impl Pe for QueryPe {
             step = self.next_step_with_work(timeline, step, unread.next_step(timeline.closed));
         }
         self.inbox = inbox.carry(timeline.closed);
+        notices.drain(..notices.partition_point(|notice| notice.when().step() < timeline.closed));
+        notices.iter_mut().for_each(Notice::carry);
+        self.early_notices = notices;
+        self.check_waiting_stays(firing);
         self.events.push(self.shard, mem::take(&mut self.others));
         self.events.push(self.shard, mem::take(&mut self.enters));
         firing.send(&mut self.events);
@@ -180,6 +232,9 @@ impl QueryPe {
             inbox: Inbox::default(),
             first_step: Parts::default(),
             large_step: if setup.settings.random_plans.is_some() { 8 } else { LARGE_STEP },
+            early_notices: Vec::new(),
+            sighted: Vec::new(),
+            fired: Vec::new(),
             reasons: HashMap::new(),
             passages: HashMap::new(),
             enters: EventSections::default(),
@@ -188,30 +243,28 @@ impl QueryPe {
         }
     }
 
-    /// Makes the events of one step.
+    /// Makes the events of one step, and of the timers before it.
     #[inline(always)]
     fn take_step(&mut self, timeline: Timeline, step: usize, unread: &mut Unread, changes: &Pages, state: &mut State) {
-        let Step { t, clock, .. } = timeline.steps[step];
-        let changed = QueryChange::take_step(&mut unread.queries, step);
-        // Events tell nothing of a fence but its id and its options.
-        let changed = changed.iter().filter(|change| !change.is_plain_move());
-        for change in changed.clone() {
-            self.follow_change(change);
-        }
-        if let Some(command) = timeline.command {
-            self.run_command(command, clock, state);
-        }
-        for notice in split_front(&mut unread.notices, |notice| notice.step() == step) {
-            match notice {
-                Notice::Exit(cause) => drop(self.reasons.insert((cause.no, mem::take(&mut cause.id)), cause.reason)),
-                Notice::Attrs(notice) => self.attrs.update(notice),
-                Notice::Passage(Passage { no, object, at, .. }) => {
-                    self.passages.insert((*no, mem::take(object)), *at);
-                }
+        let clock = timeline.steps[step].clock;
+        let mut notices = split_front(&mut unread.notices, |notice| notice.when().step() == step);
+        let mut keys = split_front(&mut unread.keys, |key| key.step() == step);
+        let mut of_timers = split_front(&mut keys, |key| key.is_timer());
+        if !of_timers.is_empty() || !notices.is_empty() || self.stays.next_due() < clock {
+            timers::sort_by_moment(of_timers, changes);
+            if let Some(last) = timeline.clock_before(step) {
+                self.pass_time(step, [last, clock], &mut of_timers, &mut notices, changes);
             }
+            self.catch_up(step, clock, of_timers, notices, changes);
+            self.take_notices(notices);
         }
 
-        let keys = split_front(&mut unread.keys, |key| key.step() == step);
+        let moment = Moment { step, pass: Pass::Records, time: clock };
+        // Events tell nothing of a fence but its id and its options.
+        let changed = QueryChange::take_step(&mut unread.queries, step);
+        for change in changed.iter().filter(|change| !change.is_plain_move()) {
+            self.follow_change(change);
+        }
         for &ahead in unread.keys.iter().skip(AHEAD).take(keys.len().min(AHEAD)) {
             if let Some(later_step) = timeline.steps.get(ahead.step()) {
                 prefetch(later_step);
@@ -221,25 +274,72 @@ impl QueryPe {
         if step == 0 {
             for part in mem::take(&mut self.first_step).0 {
                 let (mut keys, changes) = part.sorted();
-                self.net_changes(step, &mut keys, &changes, t, clock);
+                self.net_changes(moment, &mut keys, &changes);
             }
         }
         if !keys.is_empty() {
-            self.net_changes(step, keys, changes, t, clock);
+            self.net_changes(moment, keys, changes);
         }
+        for ended in changed.iter().filter(|change| change.new.is_none()) {
+            self.stays.forget(ended.no);
+        }
+        if let Some(command) = timeline.command {
+            self.run_command(command, clock, state);
+        }
+        self.fire_timers(moment);
+        self.push_lists(moment, split_front(&mut unread.rankings, |ranking| ranking.step == step));
+        if !self.passages.is_empty() {
+            self.push_crossings(moment);
+        }
+        self.end_moment();
+        // A restore brings the objects first, and in later steps the stays of those that a margin holds.
+        if timeline.command.is_none() {
+            self.stays.holders.drop_idle();
+        }
+    }
+
+    /// The times of its sightings must have been followed.
+    fn take_notices(&mut self, notices: &mut [Notice]) {
+        let mut sighted = self.sighted.drain(..);
+        for notice in notices {
+            match notice {
+                Notice::Exit(ExitCause { no, id, reason, .. }) => {
+                    if no.is_none() {
+                        self.stays.holders.note_gone(id);
+                    }
+                    self.reasons.insert((*no, mem::take(id)), *reason);
+                }
+                Notice::Attrs(notice) => self.attrs.update(notice),
+                Notice::Passage(Passage { no, object, at, lag, .. }) => {
+                    self.passages.insert((*no, mem::take(object)), (*at, *lag));
+                }
+                Notice::Sighting(sighting) => {
+                    self.stays.holders.follow_report(sighted.next().expect("each has its holder"), sighting);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn end_moment(&mut self) {
+        // The maps are replaced, since clearing one takes time by its capacity, which the largest step has set.
         if !self.reasons.is_empty() {
             self.reasons = HashMap::new();
         }
-
-        for change in changed {
-            self.retime(change, clock);
-        }
-        self.fire_timers(step, t, clock);
-        self.push_lists(step, split_front(&mut unread.rankings, |ranking| ranking.step == step), t);
-        if !self.passages.is_empty() {
-            self.push_crossings(step, t);
+        if !self.queries.retimed.is_empty() {
+            self.queries.retimed = HashSet::new();
         }
         self.attrs.end_step();
+    }
+
+    /// The objects that wait in closed fences are in no answer, so nobody else could hold them to the limit on members.
+    fn check_waiting_stays(&mut self, firing: &mut Firing) {
+        if let Some(no) = self.stays.last_to_wait.take()
+            && let Some(MemberLimits { one_answer, all_answers }) = firing.timeline.limits.members
+            && self.stays.waiting > one_answer.max(all_answers / self.shards)
+        {
+            firing.emit(vec![AnswerOverflow(self.queries[no].id.clone())]);
+        }
     }
 
     /// In a feed each record is a step, and most change nothing. This skips to `next_busy`, the next step that has
@@ -254,8 +354,8 @@ impl QueryPe {
         next_busy
     }
 
-    fn follow_change(&mut self, QueryChange { no, new, .. }: &QueryChange) {
-        let (no, KnownQueries { queries, ended }) = (*no as usize, &mut self.queries);
+    fn follow_change(&mut self, QueryChange { no, old, new, .. }: &QueryChange) {
+        let (no, KnownQueries { queries, ended, retimed }) = (*no as usize, &mut self.queries);
         let may_be_own = |query: &CompiledQuery| {
             query.options().each.is_some() || shard_of(answer_hash(query.hash, Id::EMPTY), self.shards) == self.shard
         };
@@ -263,6 +363,9 @@ impl QueryPe {
             return;
         }
         queries.resize(queries.len().max(no + 1), None);
+        if old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| !old.keeps_stays_like(new)) {
+            retimed.insert(no as QueryNo);
+        }
         if new.is_some() {
             queries[no].clone_from(new);
             ended.remove(&(no as QueryNo));
@@ -273,11 +376,11 @@ impl QueryPe {
 
     fn run_command(&mut self, command: &StateCommand, clock: Time, found: &mut State) {
         match command {
-            StateCommand::Save => found.stays.extend(self.stays.details().map(|(no, (focal, object), detail)| {
+            StateCommand::Save => found.stays.extend(self.stays.details(clock).map(|(no, focal, object, detail)| {
                 let query = self.queries[no].id.clone();
                 StayState { query, focal: focal.clone(), object: object.clone(), detail }
             })),
-            StateCommand::ShiftClock(by) => self.stays.follow_clock_back(clock, *by),
+            StateCommand::ShiftClock(by) if *by < Span::ZERO => self.stays.follow_clock_back(clock, *by, &self.queries),
             StateCommand::Restore(state) if state.stays.is_empty() => {}
             StateCommand::Restore(state) => {
                 let known = self.queries.queries.iter().zip(0..);
@@ -285,47 +388,25 @@ impl QueryPe {
                     known.filter_map(|(known, no)| Some((&known.as_ref()?.id, no))).collect();
                 for StayState { query, focal, object, detail } in &state.stays {
                     let Some(&no) = numbers.get(query) else { continue };
-                    let (hash, dwell) = (self.queries[no].hash, self.queries[no].dwell());
-                    if shard_of(answer_hash(hash, focal), self.shards) == self.shard {
-                        self.stays.restore(no, (focal.clone(), object.clone()), *detail, dwell);
+                    let query = &self.queries[no];
+                    if shard_of(answer_hash(query.hash, focal), self.shards) == self.shard
+                        && let Some(outcome) = self.stays.restore((no, focal, object), *detail, query, clock)
+                    {
+                        let (focal, object) = (focal.clone(), object.clone());
+                        self.fired.push(Fired { no, focal, object, at: Point::NOWHERE, outcome });
                     }
                 }
             }
-            StateCommand::Find(_) | StateCommand::Sample { .. } | StateCommand::Share | StateCommand::Adopt(_) => {}
-        }
-    }
-
-    fn retime(&mut self, change: &QueryChange, clock: Time) {
-        match (&change.old, &change.new) {
-            (_, None) => self.stays.forget(change.no),
-            (Some(old), Some(new))
-                if old.dwell() != new.dwell() || old.options().is_timed() != new.options().is_timed() =>
-            {
-                self.stays.retime(change.no, clock, new.dwell(), new.options().is_timed());
-            }
-            _ => {}
-        }
-    }
-
-    #[inline]
-    fn fire_timers(&mut self, step: usize, t: Time, clock: Time) {
-        let mut due = Vec::new();
-        while let Some((no, (focal, object), since)) = self.stays.pop_due(clock) {
-            let CompiledQuery { id, hash, .. } = &self.queries[no];
-            due.push((answer_hash(*hash, &focal), id.clone(), focal, object, since, no));
-        }
-        if !due.is_empty() {
-            due.sort_unstable();
-            for (_, query, focal, object, since, no) in due {
-                self.others.events.push_dwell(t, query, focal, object, since);
-                self.attrs.add_to_last(&mut self.others.events, &self.queries[no]);
-            }
-            self.others.end_section(step, Phase::Dwells as u8);
+            StateCommand::ShiftClock(_)
+            | StateCommand::Find(_)
+            | StateCommand::Sample { .. }
+            | StateCommand::Share
+            | StateCommand::Adopt(_) => {}
         }
     }
 
     /// A passage is a crossing unless its object was a member before the step. Such a one has left, or lingers.
-    fn push_crossings(&mut self, step: usize, t: Time) {
+    fn push_crossings(&mut self, moment: Moment) {
         let mut crossings = Vec::with_capacity(self.passages.len());
         for ((no, object), at) in mem::take(&mut self.passages) {
             if !self.stays.is_lingering(no, &object) {
@@ -335,16 +416,16 @@ impl QueryPe {
         let query_id = |no: QueryNo| &self.queries[no].id;
         crossings
             .sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| (query_id(a.1), &a.2).cmp(&(query_id(b.1), &b.2))));
-        for (_, no, object, at) in crossings {
-            let query = &self.queries[no];
+        for (_, no, object, (at, lag)) in crossings {
+            let (query, t) = (&self.queries[no], moment.time.minus(lag));
             self.others.events.push(EventRow::new(t, EventKind::Cross, query.id.clone(), Id::default(), object, at));
             self.attrs.add_to_last(&mut self.others.events, query);
         }
-        self.others.end_section(step, Phase::Crossings as u8);
+        self.others.end_section(moment.rank(Phase::Crossings));
     }
 
     #[inline]
-    fn push_lists(&mut self, step: usize, rankings: &mut [Ranking], t: Time) {
+    fn push_lists(&mut self, moment: Moment, rankings: &mut [Ranking]) {
         if rankings.is_empty() {
             return;
         }
@@ -361,10 +442,10 @@ impl QueryPe {
             }
             let query = &self.queries[no];
             if let Some(objects) = self.lists.merge(of_answer, || query.options().k.unwrap_or(0) as usize) {
-                self.others.events.push_nearest(t, query.id.clone(), focal, &objects);
+                self.others.events.push_nearest(moment.time, query.id.clone(), focal, &objects);
                 self.attrs.add_to_last(&mut self.others.events, query);
             }
         }
-        self.others.end_section(step, Phase::Lists as u8);
+        self.others.end_section(moment.rank(Phase::Lists));
     }
 }

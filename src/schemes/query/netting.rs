@@ -2,19 +2,21 @@
 
 use super::inbox::{Pages, SortKey};
 use super::messages::{Delta, LevelChange};
-use super::{AHEAD, EVENT_PIECE, Phase, QueryPe, split_front};
+use super::stays::Outcome;
+use super::{AHEAD, EVENT_PIECE, Moment, Pass, Phase, QueryPe, split_front};
+use crate::dssp::LogicalTime;
 use crate::geometry::{Point, prefetch};
-use crate::model::{EventKind, EventRow, Id, Reason, Time};
+use crate::model::{EventKind, EventRow, Id, Reason};
 use std::mem;
 
 impl QueryPe {
-    /// Adds up a step's changes for each object in each answer, and makes its exits and enters.
-    pub(super) fn net_changes(&mut self, step: usize, keys: &mut [SortKey], changes: &Pages, t: Time, clock: Time) {
+    /// Adds up the changes of a moment for each object in each answer, and makes its exits and enters.
+    pub(super) fn net_changes(&mut self, moment: Moment, keys: &mut [SortKey], changes: &Pages) {
         let change = |key: &SortKey| changes.get(*key);
         let (mut unfetched, mut rest) = (keys.len(), keys);
         while let Some(&first) = rest.first() {
             if self.others.events.rows().len().max(self.enters.events.rows().len()) >= EVENT_PIECE {
-                self.send_full_pieces(step);
+                self.send_full_pieces(moment);
             }
             let alike = split_front(&mut rest, |key| key.is_like(first));
             if rest.len() <= unfetched {
@@ -23,7 +25,7 @@ impl QueryPe {
             }
             if let [only] = alike {
                 let only = change(only);
-                self.apply_net_change(only, only.delta(), only.at, t, clock);
+                self.apply_net_change(only, only.delta(), only.at, moment);
                 continue;
             }
             let pair = |key: &SortKey| (&self.queries[change(key).no].id, &change(key).focal, &change(key).object);
@@ -42,20 +44,23 @@ impl QueryPe {
                         at = change(&of_record[0]).at;
                     }
                 }
-                if total != Delta::default() {
-                    self.apply_net_change(change(&of_pair[0]), total, at, t, clock);
+                let last = change(&of_pair[of_pair.len() - 1]);
+                if self.queries.is_retimed(last.no) {
+                    self.apply_net_change(last, total, if at.is_somewhere() { at } else { last.at }, moment);
+                } else if total != Delta::default() {
+                    self.apply_net_change(last, total, at, moment);
                 }
             }
         }
-        self.others.end_section(step, Phase::Exits as u8);
-        self.enters.end_section(step, Phase::Enters as u8);
+        self.others.end_section(moment.rank(Phase::Exits));
+        self.enters.end_section(moment.rank(Phase::Enters));
     }
 
     #[cold]
-    fn send_full_pieces(&mut self, step: usize) {
+    fn send_full_pieces(&mut self, moment: Moment) {
         for (piece, phase) in [(&mut self.others, Phase::Exits), (&mut self.enters, Phase::Enters)] {
             if piece.events.rows().len() >= EVENT_PIECE {
-                piece.end_section(step, phase as u8);
+                piece.end_section(moment.rank(phase));
                 self.events.push(self.shard, mem::take(piece));
                 piece.events.reserve(EVENT_PIECE);
             }
@@ -76,51 +81,41 @@ impl QueryPe {
         }
     }
 
-    /// Acts on the net change of one object in one answer.
+    /// Acts on the net change of one object in one answer. `last` is the last of its changes.
     #[inline]
-    fn apply_net_change(
-        &mut self,
-        LevelChange { no, focal, object, .. }: &LevelChange,
-        net: Delta,
-        at: Point,
-        t: Time,
-        clock: Time,
-    ) {
-        let adds_up = [net.inner, net.outer, net.timed].iter().all(|sum| sum.abs() <= 1);
+    fn apply_net_change(&mut self, last: &LevelChange, net: Delta, at: Point, moment: Moment) {
+        let LevelChange { when, no, ref focal, ref object, lag, .. } = *last;
+        let adds_up = [net.inner, net.outer, net.kept].iter().all(|sum| sum.abs() <= 1);
         debug_assert!(adds_up || self.may_be_abandoned, "{object}: {net:?}");
-        let (no, query) = (*no, &self.queries[*no]);
-        let (pair, has_no_stays) = (|| (focal.clone(), object.clone()), self.stays.has_none(no));
-        let event = |kind| EventRow::new(t, kind, query.id.clone(), focal.clone(), object.clone(), at);
-        let lingered = !has_no_stays && (net.inner > 0 || net.outer < 0) && self.stays.stop_lingering(no, &pair());
-        if net.outer < 0 && (net.inner < 0 || lingered) {
-            let noticed = |no, id: &Id| self.reasons.get(&(no, id.clone())).copied();
-            let mut exit = event(EventKind::Exit);
-            if self.queries.is_per_focal(no) != Some(!focal.is_empty()) {
-                exit.reason = Some(Reason::Ended);
-            } else if !self.reasons.is_empty() {
-                exit.reason = noticed(Some(no), focal).or_else(|| noticed(None, object));
-            }
-            match if has_no_stays { None } else { self.stays.end_stay(no, pair()) } {
-                Some(since) => self.others.events.push_since(exit, since),
-                None => self.others.events.push(exit),
-            }
-            self.attrs.add_to_last(&mut self.others.events, query);
-            if !self.passages.is_empty() {
-                self.passages.remove(&(no, object.clone()));
-            }
-        } else if net.inner < 0 {
-            self.stays.linger(no, pair());
-        } else if net.inner > 0 && !lingered {
-            self.enters.events.push_in_place(|| event(EventKind::Enter));
-            self.attrs.add_to_last(&mut self.enters.events, query);
+        let query = &self.queries[no];
+        let now = if moment.pass == Pass::CatchUp { moment.time } else { moment.time.minus(lag) };
+        let needs_no_stay = !query.keeps_stays() && self.stays.has_none(no);
+        let outcome = if needs_no_stay && net.inner > 0 {
+            Some(Outcome::plain(EventKind::Enter, now))
+        } else if needs_no_stay && net.inner < 0 && net.outer < 0 {
+            Some(Outcome::plain(EventKind::Exit, now))
+        } else {
+            self.stays.follow_change(last, net, query, now, self.queries.is_retimed(no))
+        };
+        let Some(Outcome { kind, t, times, is_closed }) = outcome else { return };
+        let event = || EventRow::new(t, kind, query.id.clone(), focal.clone(), object.clone(), at);
+        if kind == EventKind::Enter {
+            self.enters.events.push_in_place(event);
+            return self.attrs.add_to_last(&mut self.enters.events, query);
         }
-        if net.timed > 0 && !self.queries.ended.contains(&no) {
-            if query.options().is_timed() {
-                self.stays.note_entry(no, pair(), clock);
-            }
-            if let Some(dwell) = query.dwell() {
-                self.stays.start_timer(no, pair(), clock, dwell);
-            }
+        let noticed = |no, id: &Id| self.reasons.get(&(no, id.clone())).copied();
+        let mut exit = event();
+        if is_closed || self.queries.is_per_focal(no) != Some(!focal.is_empty()) {
+            exit.reason = Some(Reason::Ended);
+        } else if when == LogicalTime::catch_up_expiry(moment.step) {
+            exit.reason = Some(Reason::Expired);
+        } else if !self.reasons.is_empty() {
+            exit.reason = noticed(Some(no), focal).or_else(|| noticed(None, object));
+        }
+        self.others.events.push_with(exit, times, &[]);
+        self.attrs.add_to_last(&mut self.others.events, query);
+        if !self.passages.is_empty() {
+            self.passages.remove(&(no, object.clone()));
         }
     }
 }

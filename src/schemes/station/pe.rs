@@ -65,8 +65,8 @@ impl<S: Strategy> Pe for StationPe<S> {
             station.change_queries(changes);
             strategy.handle_query_changes(station, changes);
         }
-        for RoutedUplink { uplink, .. } in firing.take().into_iter().flatten() {
-            let Some(device) = station.handle_uplink(&uplink) else { continue };
+        for RoutedUplink { uplink, lag, .. } in firing.take().into_iter().flatten() {
+            let Some(device) = station.handle_uplink(&uplink, lag) else { continue };
             if uplink.at.is_none() || uplink.cause == UplinkCause::Plain {
                 strategy.handle_loss(station, device);
                 station.handle_loss(device);

@@ -2,7 +2,7 @@
 
 use crate::dssp::QueryNo;
 use crate::geometry::Point;
-use crate::model::{Id, Time, Uplink};
+use crate::model::{Id, Span, Time, Uplink};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::{mem, ops};
@@ -25,6 +25,8 @@ pub(in crate::schemes) struct KnownDevice {
     /// Its last fix, and the time of that.
     pub at: Point,
     pub t: Time,
+    /// How far its own time is behind the clock.
+    pub(super) lag: Span,
     pub(super) contact: Contact,
     /// The round in which it was last heard.
     pub(super) heard: u64,
@@ -74,6 +76,7 @@ impl DeviceRegistry {
             id: uplink.device.clone(),
             at: uplink.at?.into(),
             t: uplink.t,
+            lag: Span::ZERO,
             contact: Contact::Good,
             heard: 0,
             inside: SmallVec::new(),

@@ -34,22 +34,12 @@ impl Results {
 
     /// A device has entered or left a fence.
     pub fn push_change(&mut self, no: QueryNo, query: &CompiledQuery, device: &KnownDevice, is_inside: bool) {
-        let hash = answer_hash(query.hash, &Id::default());
         let levels = if is_inside { [Level::Out, Level::In] } else { [Level::In, Level::Out] };
-        let (object, timed) = (device.id.clone(), query.times_stays());
-        self.changes.route(
-            hash,
-            LevelChange { when: self.when, no, hash, focal: Id::default(), object, at: device.at, levels, timed },
-        );
+        LevelChange::send(&mut self.changes, self.when, no, query, (&device.id, device.at, device.lag), levels);
     }
 
     pub fn push_removal(&mut self, id: Id) {
-        self.notices.broadcast(Notice::Exit(ExitCause {
-            step: self.when.step(),
-            no: None,
-            id,
-            reason: Reason::Removed,
-        }));
+        self.notices.broadcast(Notice::Exit(ExitCause { when: self.when, no: None, id, reason: Reason::Removed }));
     }
 
     pub fn set_list(&mut self, no: QueryNo, query: &CompiledQuery, list: Vec<Id>) {

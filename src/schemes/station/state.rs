@@ -6,7 +6,7 @@ use super::registry::{Contact, DeviceNo, DeviceRegistry};
 use super::results::Results;
 use crate::dssp::{LogicalTime, QueryChange, QueryNo, ShardSetup};
 use crate::geometry::{Point, Rect, Space};
-use crate::model::{CompiledQuery, Id, Instruction, Time, Uplink};
+use crate::model::{CompiledQuery, Id, Instruction, Span, Time, Uplink};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::sync::Arc;
@@ -114,14 +114,14 @@ impl Station {
         self.has_overdue_replies = false;
     }
 
-    /// Members leave the fences that end. Where timers come or go they leave and enter, which nets to a timer.
+    /// Members leave the fences that end. Where the timers change they leave and enter, which QueryPE nets.
     pub(super) fn change_queries(&mut self, changes: &[QueryChange]) {
         // The fences that their members must leave, and whether those enter again.
         let mut emptied = HashMap::new();
         for QueryChange { no, old, new, .. } in changes {
             let Some(old) = old.as_ref().filter(|query| query.fence().is_some()) else { continue };
             let new = new.as_ref().filter(|query| query.fence().is_some());
-            if new.is_none_or(|new| new.times_stays() != old.times_stays()) {
+            if new.is_none_or(|new| !new.keeps_stays_like(old)) {
                 emptied.insert(*no, new.is_some());
             }
         }
@@ -152,10 +152,11 @@ impl Station {
     }
 
     /// Records an uplink's fix, and gives its sender. `None` for the goodbye of a device that is not known.
-    pub(super) fn handle_uplink(&mut self, uplink: &Uplink) -> Option<DeviceNo> {
+    pub(super) fn handle_uplink(&mut self, uplink: &Uplink, lag: Span) -> Option<DeviceNo> {
         let device = self.devices.number_or_insert(uplink)?;
         let known = &mut self.devices[device];
         self.messenger.note_answer(device, known);
+        known.lag = lag;
         if let Some(at) = uplink.at {
             known.at = at.into();
             known.t = uplink.t;

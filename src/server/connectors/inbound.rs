@@ -3,7 +3,7 @@
 use super::ack_window::AckWindow;
 use super::health::ConnectorHealth;
 use super::message_order::MessageOrder;
-use crate::dssp::Window;
+use crate::dssp::{Backlog, Window};
 use crate::formats::Delivery;
 use crate::model::{Block, Control, Span, Time};
 use crate::server::core::Unavailable;
@@ -129,6 +129,7 @@ impl InboundConnector {
         let mut parser = InputParser::new(settings, Delivery::Message);
         let mut fault = parser.push(message.payload).err();
         parser.finish();
+        let mut backlog = Backlog::new();
         while fault.is_none() {
             let inputs = match parser.next_off_thread(&self.server.decoders).await {
                 Ok(Some(inputs)) => inputs,
@@ -141,13 +142,24 @@ impl InboundConnector {
             self.notes.log(&parser.take_notes());
             for input in inputs {
                 match input {
-                    ParsedInput::Records(block) => self.take_records(self.admitted(&message, block)).await?,
+                    ParsedInput::Records(block) => {
+                        let mut due = backlog.push(self.admitted(&message, block));
+                        if backlog.footprint() as u64 > self.server.options.max_step {
+                            due = backlog.release(true);
+                        }
+                        for block in due {
+                            self.take_records(block).await?;
+                        }
+                    }
                     ParsedInput::Reject { line, cause } => self.reject(topic, format_args!("line {line}: {cause}")),
                     ParsedInput::Request { .. } => {
                         self.reject(topic, "this \"op\" is for TCP and WebSocket connections")
                     }
                 }
             }
+        }
+        for block in backlog.release(true) {
+            self.take_records(block).await?;
         }
         if let Some(error) = fault {
             self.reject(topic, error);

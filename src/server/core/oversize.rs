@@ -170,11 +170,10 @@ impl MutedQueries {
         events: &mut EventBatch,
     ) {
         self.0.remove(&request.id);
+        exits.set_times(t);
         describe_events(&mut exits, &members, |_| request.query.as_ref());
         for row in exits.rows() {
-            let mut dated = row.clone();
-            dated.t = t;
-            events.push_copy(&exits, &dated);
+            events.push_copy(&exits, row);
         }
     }
 }

@@ -89,7 +89,7 @@ impl Recovery {
         suspects: HashSet<Id>,
     ) -> anyhow::Result<(Recovery, CheckpointHeader, LogEnd)> {
         let abilities = Arc::new(setup.topology.abilities());
-        let rules = RecordRules { space: setup.settings.space, horizon: Time::NEVER, abilities };
+        let rules = RecordRules::new(setup.settings.space, abilities);
         let mut reader = folder.read_checkpoint(rules.space)?;
         let header = reader.header.clone();
         let mut queries = Vec::new();

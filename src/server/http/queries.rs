@@ -35,8 +35,7 @@ async fn read_body<T: Send + 'static>(
     parse: impl FnOnce(&str, &RecordRules) -> Result<T, String> + Send + 'static,
 ) -> Result<T, HttpError> {
     let bytes = BodyReader::new(server, body, QUERY_BYTES)?.read_to_end().await?;
-    let context = &server.ingest.context;
-    let rules = RecordRules { space: context.space, horizon: Time::NEVER, abilities: context.abilities.clone() };
+    let rules = server.ingest.context.rules();
     let is_quick = bytes.len() <= QUICK_BYTES;
     let read = move || {
         let text = str::from_utf8(&bytes).map_err(|_| format!("query {id:?}: the body is not text in UTF-8"))?;

@@ -12,10 +12,12 @@ use axum::extract::{Extension, RawQuery};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
 use serde::Serialize;
-use std::{collections::BTreeMap, time::Instant};
+use std::{collections::BTreeMap, time::Duration, time::Instant};
 
 const LISTED_ERRORS: usize = 100;
 const LISTED_NOTES: usize = 32;
+/// The positions of a body that does not say how long it is wait at most this long to be sorted, as it may be a feed.
+const LONGEST_WAIT: Duration = Duration::from_millis(50);
 const NO_BODY: &str =
     "the request has parameters but no body; records go in the body, and a phone app's parameters to /v1/track";
 
@@ -63,7 +65,7 @@ pub(super) async fn post(
     let mut steps = server.step_buffer().for_one_request();
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
-    match read(&service, reader, &mut parser, &mut steps, &mut reply).await {
+    match read(&service, reader, delivery, &mut parser, &mut steps, &mut reply).await {
         Ok(0) if parameters.is_some_and(|parameters| !parameters.is_empty()) => {
             return Err(HttpError::bad_request(NO_BODY));
         }
@@ -89,8 +91,8 @@ pub(super) async fn post(
     }
     if reply.stale > 0 {
         reply.notes.push(format!(
-            "{} of {} records were older than their object's last, and were dropped; send them in order of time, or \
-             start the server with --reorder",
+            "{} of {} records were older than their object's last, and were dropped; send each object's reports in order of \
+             time or in one body, or start the server with --reorder",
             reply.stale, reply.accepted
         ));
     }
@@ -107,14 +109,26 @@ enum IngestError {
 async fn read(
     service: &Service,
     mut reader: BodyReader,
+    delivery: Delivery,
     parser: &mut InputParser,
     steps: &mut StepBuffer,
     reply: &mut RecordsReply,
 ) -> Result<usize, IngestError> {
     let unreadable = |error| IngestError::Body(HttpError::bad_request(error));
     let mut length = 0;
+    let mut release_at = None;
     loop {
-        let bytes = reader.next().await.map_err(IngestError::Body)?;
+        let is_waiting = delivery == Delivery::Live && steps.has_backlog();
+        release_at = is_waiting.then(|| release_at.unwrap_or_else(|| Instant::now() + LONGEST_WAIT));
+        let bytes = tokio::select! {
+            biased;
+            () = tokio::time::sleep_until(release_at.unwrap_or_else(Instant::now).into()), if is_waiting => {
+                steps.release_backlog(false, Instant::now());
+                steps.submit(&service.server.core).await.map_err(IngestError::Core)?;
+                continue;
+            }
+            bytes = reader.next() => bytes.map_err(IngestError::Body)?,
+        };
         match &bytes {
             Some(bytes) => parser.push(bytes).map_err(unreadable)?,
             None => parser.finish(),

@@ -1,6 +1,7 @@
 //! Keeps the queries that would be too large out of a stream of records.
 
 use super::step_buffer::StepBuffer;
+use crate::dssp::Backlog;
 use crate::model::{Block, Time};
 use crate::server::core::{Core, Unavailable};
 use crate::server::search::Searches;
@@ -11,9 +12,11 @@ use std::time::Instant;
 const MEMBERS_AT_ONCE: usize = 1 << 20;
 
 impl StepBuffer {
-    /// Makes all its records one request, whose queries may add only `--max-answer` members in all.
+    /// Makes all its records one request, whose queries may add only `--max-answer` members in all. If they are only
+    /// positions, they are sorted by time.
     pub fn for_one_request(mut self) -> StepBuffer {
         self.members_added = Some(0);
+        self.backlog = Some(Backlog::new());
         self
     }
 
@@ -32,6 +35,7 @@ impl StepBuffer {
         };
 
         // The records before the first of them must be applied, to count. All are measured then, on one copy.
+        self.stop_sorting(now);
         let mut before = Block::default();
         before.extend_from(&block, 0..first);
         self.push(before, now);

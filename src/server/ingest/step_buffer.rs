@@ -1,6 +1,6 @@
 //! Gathers one connection's records into whole steps.
 
-use crate::dssp::{Reorder, Window};
+use crate::dssp::{Backlog, Reorder, Window};
 use crate::model::{Block, Control, Time};
 use crate::server::core::{Core, Omissions, Origin, Unavailable};
 use crate::storage::SourcePosition;
@@ -18,6 +18,8 @@ const SMALL_BLOCK: usize = 256;
 const MANY_STEPS: usize = 16_384;
 
 pub(crate) struct StepBuffer {
+    /// One request has this, and its records come here first.
+    pub(super) backlog: Option<Backlog>,
     reorder: Option<Reorder>,
     /// The step that has not ended, and when it began to arrive.
     open: Vec<Block>,
@@ -41,6 +43,7 @@ pub(crate) struct StepBuffer {
 impl StepBuffer {
     pub fn new(reorder: Option<Window>, limit: usize, buffered_by_all: Arc<AtomicUsize>) -> StepBuffer {
         StepBuffer {
+            backlog: None,
             reorder: reorder.map(Reorder::new),
             open: Vec::new(),
             opened: None,
@@ -78,6 +81,24 @@ impl StepBuffer {
     }
 
     pub fn push(&mut self, block: Block, now: Instant) {
+        match self.backlog.as_mut() {
+            Some(backlog) => backlog.push(block).into_iter().for_each(|block| self.pass_on(block, now)),
+            None => self.pass_on(block, now),
+        }
+        if self.is_overfull() {
+            self.release_backlog(true, now);
+        }
+        if self.is_overfull() {
+            SPLIT_STEPS.add(1);
+            self.flush(now);
+        }
+    }
+
+    fn is_overfull(&mut self) -> bool {
+        self.update_total() > TOTAL_LIMIT_FACTOR.saturating_mul(self.limit) || self.buffered > self.limit
+    }
+
+    fn pass_on(&mut self, block: Block, now: Instant) {
         match &mut self.reorder {
             Some(reorder) => {
                 reorder.push(block);
@@ -85,16 +106,31 @@ impl StepBuffer {
             }
             None => self.cut(block, now),
         }
-        let total = self.update_total();
-        if total > TOTAL_LIMIT_FACTOR.saturating_mul(self.limit) || self.buffered > self.limit {
-            SPLIT_STEPS.add(1);
-            self.flush(now);
+    }
+
+    /// For a request that turns out to have more than positions.
+    pub(super) fn stop_sorting(&mut self, now: Instant) {
+        for block in self.backlog.take().map(Backlog::into_unsorted).unwrap_or_default() {
+            self.pass_on(block, now);
+        }
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.backlog.as_ref().is_some_and(|backlog| backlog.footprint() > 0)
+    }
+
+    /// Lets the positions of a request go on, sorted. Unless that `is_last`, the next are held and sorted in turn.
+    pub fn release_backlog(&mut self, is_last: bool, now: Instant) {
+        for block in self.backlog.as_mut().map(|backlog| backlog.release(is_last)).unwrap_or_default() {
+            self.pass_on(block, now);
         }
     }
 
     /// Brings this connection's share of the total up to date, and gives the total.
     fn update_total(&mut self) -> usize {
-        let buffered = self.open_bytes + self.reorder.as_ref().map_or(0, Reorder::footprint);
+        let buffered = self.open_bytes
+            + self.reorder.as_ref().map_or(0, Reorder::footprint)
+            + self.backlog.as_ref().map_or(0, Backlog::footprint);
         let change = buffered.wrapping_sub(mem::replace(&mut self.buffered, buffered));
         self.buffered_by_all.fetch_add(change, Ordering::Relaxed).wrapping_add(change)
     }
@@ -141,6 +177,7 @@ impl StepBuffer {
 
     /// Releases all that waits to be reordered, and ends the open step.
     pub fn flush(&mut self, now: Instant) {
+        self.release_backlog(true, now);
         self.drain_reorder(true, now);
         self.close();
     }

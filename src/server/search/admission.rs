@@ -115,7 +115,9 @@ impl Searches {
         let running = Running::begin();
         let (space, limits, is_abandoned) = (self.space, self.limits, running.is_abandoned.clone());
         let (core, counted) = (self.core.clone(), queries.clone());
-        let are_active: Vec<bool> = queries.iter().map(|query| self.is_active(query)).collect();
+        // The objects in a closed fence take memory too.
+        let are_active: Vec<bool> =
+            queries.iter().map(|query| query.fence().is_some() || self.is_active(query)).collect();
         let work = move |objects: &[ObjectState]| {
             let index = ObjectIndex::new(space, objects.into(), |_| true);
             let view = core.view.read();

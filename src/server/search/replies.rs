@@ -33,14 +33,14 @@ impl ObjectDetails {
 
 impl Serialize for ObjectDetails {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let ObjectState { id, at, t, attrs, .. } = &self.object;
-        let optional = [t.known().is_some(), self.distance.is_some(), self.standing.is_some(), self.standing.is_some()];
+        let (ObjectState { id, at, attrs, .. }, t) = (&self.object, self.object.last_report());
+        let optional = [t.is_some(), self.distance.is_some(), self.standing.is_some(), self.standing.is_some()];
         let mut map = serializer.serialize_map(Some(4 + optional.iter().filter(|is_there| **is_there).count()))?;
         let [x, y] = self.space.axes();
         map.serialize_entry("id", id)?;
         map.serialize_entry(x, &at.x)?;
         map.serialize_entry(y, &at.y)?;
-        if let Some(t) = t.known() {
+        if let Some(t) = t {
             map.serialize_entry("t", &t)?;
         }
         map.serialize_entry("attrs", &attrs.as_map())?;

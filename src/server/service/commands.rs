@@ -1,6 +1,7 @@
 //! The commands: to report, to change queries, to read and to subscribe.
 
 use super::subscription::{SubscribeRequest, Subscription};
+use crate::dssp::Backlog;
 use crate::model::Block;
 use crate::server::access::{Access, Denied, Grant};
 use crate::server::core::{AnswerView, Omissions, Origin, Precondition, Unavailable};
@@ -73,7 +74,7 @@ impl Service {
     pub async fn report(&self, block: Block) -> Result<(u64, Arc<Omissions>), CommandError> {
         let _producing = self.server.producers.token();
         let mut steps = self.server.step_buffer();
-        self.write(&mut steps, block, Instant::now()).await?;
+        self.write(&mut steps, Backlog::sort(block), Instant::now()).await?;
         Ok((steps.sync(&self.server.core).await?, steps.omissions.clone()))
     }
 
@@ -89,7 +90,8 @@ impl Service {
                 reports.push_copy(block, row);
             }
         }
-        Ok(reports.is_empty() || self.server.core.try_submit(vec![reports], Instant::now(), omissions.clone()))
+        Ok(reports.is_empty()
+            || self.server.core.try_submit(vec![Backlog::sort(reports)], Instant::now(), omissions.clone()))
     }
 
     /// Puts and cancels queries, all or none. It gives the last `seq` once they are stored.

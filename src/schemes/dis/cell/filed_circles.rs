@@ -5,7 +5,7 @@ use super::CellPe;
 use super::circles::circles;
 use crate::dssp::{LogicalTime, Outbox, QueryNo};
 use crate::geometry::{Level, Point, Shape};
-use crate::model::{CompiledQuery, Id};
+use crate::model::{CompiledQuery, Id, Span};
 use crate::schemes::dis::growth::{GrowthGuard, members_gained};
 use crate::schemes::dis::index::{CircleKind, ListedObject, MovingCircle};
 use crate::schemes::dis::messages::{CellOp, OpKind};
@@ -39,7 +39,9 @@ impl<'a> FiledCircle<'a> {
         let FiledCircle { no, query, kind, center } = *self;
         let (focal, member) = match kind {
             CircleKind::Single if !growth.admits(no, &query.id, levels) => return,
-            CircleKind::Single => return LevelChange::send(changes, when, no, query, other.0, other.1, levels),
+            CircleKind::Single => {
+                return LevelChange::send(changes, when, no, query, (other.0, other.1, Span::ZERO), levels);
+            }
             _ if growth.is_abandoned(no) => return,
             CircleKind::AroundFocal => (center.0, other),
             CircleKind::AroundMember => (other.0, center),

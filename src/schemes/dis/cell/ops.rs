@@ -4,6 +4,7 @@ use super::CellPe;
 use super::filed_circles::FiledCircle;
 use crate::dssp::{LogicalTime, QueryChange};
 use crate::geometry::{Kernels, Level, Point, prefetch};
+use crate::model::Span;
 use crate::schemes::dis::fences::find_level_changes;
 use crate::schemes::dis::index::{EntryNo, IndexedQuery, NodePair};
 use crate::schemes::dis::messages::{CellOp, OpKind};
@@ -116,7 +117,7 @@ impl CellPe {
             |(op, no), levels| {
                 let query = queries.range(no);
                 if query.filter().matches(&op.attrs) && self.growth.admits(no, &query.id, levels) {
-                    LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
+                    LevelChange::send(&mut self.changes, op.when, no, query, (&op.id, op.at(), Span::ZERO), levels);
                 }
             },
         );
@@ -138,7 +139,7 @@ impl CellPe {
                 }
                 IndexedQuery { query, .. } => {
                     if self.growth.admits(no, &query.id, levels) {
-                        LevelChange::send(&mut self.changes, op.when, no, query, &op.id, op.at(), levels);
+                        LevelChange::send(&mut self.changes, op.when, no, query, (&op.id, op.at(), Span::ZERO), levels);
                     }
                 }
             }

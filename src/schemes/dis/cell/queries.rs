@@ -3,7 +3,7 @@
 use super::{CellPe, Join};
 use crate::dssp::{LogicalTime, QueryChange, QueryNo};
 use crate::geometry::Shape;
-use crate::model::CompiledQuery;
+use crate::model::{CompiledQuery, Span};
 use crate::schemes::dis::index::ListedObject;
 use crate::schemes::query::LevelChange;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ impl CellPe {
         }
         let visit = |ListedObject { id, at, attrs }: ListedObject, levels| {
             if query.filter().matches(attrs) && self.growth.admits(no, &query.id, levels) {
-                LevelChange::send(&mut self.changes, when, no, query, id, at, levels);
+                LevelChange::send(&mut self.changes, when, no, query, (id, at, Span::ZERO), levels);
             }
         };
         let nothing = Shape::NOTHING;

@@ -1,22 +1,14 @@
 //! What EntrancePE does in an epoch that has a command in place of records.
 
-use super::{EntrancePe, TOMBSTONE_LIFETIME};
+use super::EntrancePe;
 use crate::dssp::{Counters, Firing, LogicalTime, ObjectState, StateCommand, shard_of};
 use crate::geometry::Point;
 use crate::model::{Attrs, Span, Time};
-use crate::schemes::dis::store::Object;
 use crate::schemes::id_table::Slot;
 
 impl EntrancePe {
     pub(super) fn run_command(&mut self, command: &StateCommand, clock: Time, firing: &mut Firing) {
-        let state = |slot: Slot| {
-            let Object { id, at, t } = &self.store.objects[slot];
-            let seen = match self.tombstones.get(&slot) {
-                Some(until) => until.minus(TOMBSTONE_LIFETIME),
-                None => self.expiry.as_ref().map_or(clock, |expiry| expiry.seen(slot)),
-            };
-            ObjectState { id: id.clone(), at: *at, t: *t, seen, attrs: self.store.attrs.get(slot).clone() }
-        };
+        let state = |slot: Slot| self.store.state(slot);
         let found = &mut firing.state.objects;
         match command {
             StateCommand::Save => found.extend(self.store.objects.slots().map(state)),
@@ -29,7 +21,7 @@ impl EntrancePe {
                     self.store.objects.slots().filter(|&slot| within.contains(self.store.objects[slot].at)).collect();
                 if let Some(density) = density {
                     if !density.filter.is_empty() {
-                        inside.retain(|&slot| density.filter.matches(self.store.attrs.get(slot)));
+                        inside.retain(|&slot| self.store.matches(slot, &density.filter));
                     }
                     density.add(inside.iter().map(|&slot| self.store.objects[slot].at));
                 }
@@ -38,44 +30,52 @@ impl EntrancePe {
                 };
                 found.extend(inside.iter().filter(keeps).copied().map(state));
             }
-            StateCommand::Restore(state) => self.restore(&state.objects, firing.counters),
-            StateCommand::ShiftClock(by) => self.shift_timers(*by),
+            StateCommand::Restore(state) => self.restore(&state.objects, clock, firing.counters),
+            StateCommand::ShiftClock(by) => self.shift_clock(clock, *by),
             StateCommand::Share => firing.emit(vec![self.shared.clone()]),
             StateCommand::Adopt(_) => {}
         }
     }
 
-    fn shift_timers(&mut self, by: Span) {
-        if let Some(expiry) = &mut self.expiry {
-            expiry.shift(by);
+    fn shift_clock(&mut self, clock: Time, by: Span) {
+        self.store.objects.shift_clock(clock, by);
+        if by >= Span::ZERO {
+            return;
         }
-        for until in self.tombstones.values_mut().chain(self.tombstone_queue.iter_mut().map(|(until, _)| until)) {
-            *until = until.plus(by);
+        // QueryPE must hear of the new lags.
+        for slot in 0..self.store.objects.end() {
+            let (objects, when) = (&self.store.objects, LogicalTime::record(0, 0));
+            if objects[slot].at.is_somewhere() && self.fences.has_timers() {
+                let (at, view) = (objects[slot].at, self.store.attrs.for_filters(slot));
+                self.fences.push_halves(objects, (when, slot, objects.own_clock(slot)), at, [Some(view); 2]);
+            }
         }
     }
 
-    fn restore(&mut self, objects: &[ObjectState], counters: &mut Counters) {
-        for (index, ObjectState { id, at, t, seen, attrs }) in (0..).zip(objects) {
+    fn restore(&mut self, objects: &[ObjectState], now: Time, counters: &mut Counters) {
+        self.store.objects.set_clock(now);
+        for (index, ObjectState { id, at, t, clock, age, speed, attrs, set_times }) in (0..).zip(objects) {
             if shard_of(id.key(), self.shards) != self.shard {
                 continue;
             }
-            let slot = self.store.objects.insert(self.store.objects.hash(id), id.clone());
-            self.store.objects[slot].at = *at;
-            self.store.objects[slot].t = *t;
-            if at.is_somewhere() {
-                self.store.note_change(slot);
-                self.store.note_presence(slot, true);
-                self.event_attrs.note_change(id, attrs.entries(), attrs);
-                self.store.attrs.set(slot, attrs.clone());
-                if let Some(expiry) = &mut self.expiry {
-                    expiry.renew(slot, *seen);
-                }
-                self.tell_change_of_attrs(LogicalTime::record(0, index), slot, Point::NOWHERE, Attrs::default());
-                counters.objects += 1;
-            } else {
-                self.remember_removal(slot, *seen);
+            let objects = &mut self.store.objects;
+            let slot = objects.insert(objects.hash(id), id.clone());
+            objects[slot].at = *at;
+            objects.set_times(slot, *t, *clock, objects.running_time(now).minus(*age));
+            objects.set_speed(slot, *speed);
+            if !at.is_somewhere() {
+                self.tombstones.add(slot, objects);
+                continue;
             }
+            self.store.note_change(slot);
+            self.store.note_presence(slot, true);
+            self.event_attrs.note_change(id, attrs.entries(), attrs);
+            self.store.attrs.set(slot, attrs.clone(), set_times.clone());
+            self.follow_age(slot, true);
+            self.tell_change_of_attrs(LogicalTime::record(0, index), slot, Point::NOWHERE, Attrs::default());
+            self.tell_sighting(LogicalTime::record(0, index), slot);
+            counters.objects += 1;
         }
-        self.tombstone_queue.make_contiguous().sort_unstable();
+        self.tombstones.sort();
     }
 }

@@ -1,9 +1,9 @@
 //! Finds the objects that pass through a fence between two reports, for the fences that have `cross`.
 
 use super::Fences;
-use crate::dssp::{Outbox, QueryChange, QueryNo};
+use crate::dssp::{LogicalTime, Outbox, QueryChange, QueryNo};
 use crate::geometry::{Point, Space};
-use crate::model::{Attrs, Id};
+use crate::model::{Attrs, Id, OwnClock, Span, Time};
 use crate::schemes::dis::store::ObjectShard;
 use crate::schemes::id_table::Slot;
 use crate::schemes::query::{Notice, Passage, answer_hash};
@@ -18,6 +18,9 @@ pub(in crate::schemes::dis) struct Leg<'a> {
     pub id: &'a Id,
     pub from: Point,
     pub to: Point,
+    pub clock: OwnClock,
+    /// Its own time when the step began, and after the timers before that. A window must be open already then.
+    pub began: Time,
     /// The attributes after it.
     pub attrs: &'a Attrs,
     /// Whether no report has changed the object before in this step, and this one leaves the attributes alone that
@@ -31,6 +34,7 @@ struct Pass {
     slot: Slot,
     object: Id,
     end: Point,
+    lag: Span,
 }
 
 #[derive(Default)]
@@ -99,8 +103,17 @@ impl Fences {
             let query = index.query(no);
             let shape = query.fence().expect("only fences are filed");
             let is_settled = starts_the_step && shape.holds(leg.from);
-            if !is_settled && query.filter().matches(leg.attrs) && lines().any(|line| shape.touches(line)) {
-                crossings.passes.push(Pass { no, slot: leg.slot, object: leg.id.clone(), end: leg.to });
+            let is_closed = query.has_window_for_each_object()
+                && !(query.is_active_at(leg.began) && query.is_active_at(leg.clock.heard));
+            if !is_settled && !is_closed && query.filter().matches(leg.attrs) && lines().any(|line| shape.touches(line))
+            {
+                crossings.passes.push(Pass {
+                    no,
+                    slot: leg.slot,
+                    object: leg.id.clone(),
+                    end: leg.to,
+                    lag: leg.clock.lag,
+                });
             }
         }
         if crossings.passes.len() > 2 * crossings.distinct_passes + FEW_PASSES {
@@ -112,7 +125,7 @@ impl Fences {
     /// were members before, or are still held by a margin. `changes` are those of the step.
     pub fn tell_crossings(
         &mut self,
-        step: usize,
+        when: LogicalTime,
         changes: &[QueryChange],
         store: &ObjectShard,
         notices: &mut Outbox<Notice>,
@@ -120,12 +133,14 @@ impl Fences {
         let crossings = &mut self.crossings;
         let changed: HashSet<QueryNo> = changes.iter().map(|change| change.no).collect();
         crossings.drop_repeats();
-        for Pass { no, slot, object, end } in crossings.passes.drain(..).filter(|pass| !changed.contains(&pass.no)) {
+        for Pass { no, slot, object, end, lag } in crossings.passes.drain(..).filter(|pass| !changed.contains(&pass.no))
+        {
             let (query, now) = (self.index.query(no), store.objects[slot].at);
             let is_inside = query.fence().is_some_and(|shape| shape.holds(now));
-            if !(is_inside && query.filter().matches(store.attrs.get(slot))) {
+            if !(is_inside && query.filter().matches(store.attrs.for_filters(slot))) {
                 let at = if now.is_somewhere() { now } else { end };
-                notices.route(answer_hash(query.hash, Id::EMPTY), Notice::Passage(Passage { step, no, object, at }));
+                notices
+                    .route(answer_hash(query.hash, Id::EMPTY), Notice::Passage(Passage { when, no, object, at, lag }));
             }
         }
         crossings.distinct_passes = 0;

@@ -78,10 +78,11 @@ pub(super) struct FenceIndex {
     pub shelves: Vec<Shelf>,
     /// Whether the shelves lack fences. Nothing is filed until the first move, since all at once are filed faster.
     is_stale: bool,
-    /// How many of the fences there are, and how many have a filter or `cross`.
+    /// How many of the fences there are, and how many have a filter, `cross` or timers.
     pub count: usize,
     pub filtered: usize,
     pub telling_crossings: usize,
+    pub with_timers: usize,
     pub refinements: u64,
 }
 
@@ -97,6 +98,7 @@ impl FenceIndex {
             count: 0,
             filtered: 0,
             telling_crossings: 0,
+            with_timers: 0,
             refinements: 0,
         }
     }
@@ -197,6 +199,7 @@ impl FenceIndex {
         add(&mut self.count, true);
         add(&mut self.filtered, !fence.filter().is_empty());
         add(&mut self.telling_crossings, fence.options().tells_crossings());
+        add(&mut self.with_timers, fence.has_timers_in_own_time());
     }
 
     /// It must come before the shelves are read.

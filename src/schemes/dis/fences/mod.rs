@@ -7,6 +7,7 @@
 mod crossings;
 mod index;
 mod levels;
+mod sightings;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -20,12 +21,13 @@ use super::layout::Layout;
 use super::store::{ObjectShard, Objects};
 use crate::dssp::{Firing, LogicalTime, Outbox, QueryChange, QueryNo, ShardSetup};
 use crate::geometry::{Kernels, Point, Shape};
-use crate::model::{Attrs, CompiledQuery, push_in_place};
+use crate::model::{Attrs, CompiledQuery, OwnClock, push_in_place};
 use crate::schemes::counters::SWITCHES;
 use crate::schemes::id_table::Slot;
 use crate::schemes::query::LevelChange;
 use crossings::Crossings;
 use index::FenceIndex;
+use sightings::Sightings;
 use std::sync::Arc;
 use table::{FenceTable, Square};
 
@@ -48,6 +50,7 @@ pub(super) struct Move {
     pub counts: [bool; 2],
     pub ends: [Point; 2],
     pub attrs: Attrs,
+    pub clock: OwnClock,
 }
 
 /// A waiting move by its index, with its squares in one table.
@@ -62,6 +65,7 @@ struct Located {
 pub(super) struct Fences {
     index: FenceIndex,
     crossings: Crossings,
+    sightings: Sightings,
     /// Whether moves must be tested here: there are fences, and the cells do not have them.
     is_watching: bool,
     waiting: Vec<Move>,
@@ -78,6 +82,7 @@ impl Fences {
         Fences {
             index: FenceIndex::new(setup.settings.space, layout),
             crossings: Crossings::default(),
+            sightings: Sightings::new(setup.outbox()),
             is_watching: false,
             waiting: Vec::new(),
             located: Vec::new(),
@@ -103,6 +108,7 @@ impl Fences {
         firing.counters.take_from(SWITCHES, "objects scanned for new fences", &mut self.scans);
         self.growth.end_epoch(firing);
         firing.send(&mut self.changes);
+        firing.send(&mut self.sightings.notices);
     }
 
     #[inline(always)]
@@ -114,6 +120,30 @@ impl Fences {
     #[inline(always)]
     pub fn has_filters(&self) -> bool {
         self.index.filtered > 0
+    }
+
+    /// Whether a report counts even if its object has not moved.
+    #[inline(always)]
+    pub fn has_timers(&self) -> bool {
+        self.index.with_timers > 0
+    }
+
+    /// Has an object leave the place `from`, if that is somewhere, as filters saw it before, and come to its own place as
+    /// they see it after.
+    pub fn push_halves(
+        &mut self,
+        objects: &Objects,
+        (when, slot, clock): (LogicalTime, Slot, OwnClock),
+        from: Point,
+        [before, after]: [Option<&Attrs>; 2],
+    ) {
+        let to = objects[slot].at;
+        if let Some(attrs) = before.filter(|_| self.is_watching && from.is_somewhere()).cloned() {
+            self.push(objects, || Move { when, slot, counts: [true, false], ends: [from, to], attrs, clock });
+        }
+        if let Some(attrs) = after.filter(|_| self.is_watching).cloned() {
+            self.push(objects, || Move { when, slot, counts: [false, true], ends: [to; 2], attrs, clock });
+        }
     }
 
     /// The slot must keep its object until the move has been [tested](Self::test_moves).
@@ -140,6 +170,9 @@ impl Fences {
                 }
             },
         );
+        if self.has_timers() {
+            self.sightings.send_with_moves(&self.waiting, objects);
+        }
         self.waiting.clear();
     }
 
@@ -202,7 +235,7 @@ impl Fences {
 
     #[inline(always)]
     fn make_tests(&mut self, objects: &Objects) {
-        let Fences { index, waiting, tests, changes, growth, .. } = self;
+        let Fences { index, waiting, tests, changes, growth, sightings, .. } = self;
         for &(_, no) in &*tests {
             index.prefetch_address(no);
         }
@@ -214,9 +247,15 @@ impl Fences {
                 [0, 1].map(|end| if counts[end] { ends[end] } else { Point::NOWHERE })
             },
             |(place, no), levels| {
-                let (Move { when, slot, ends, attrs, .. }, query) = (&waiting[place as usize], index.query(no));
-                if query.filter().matches(attrs) && growth.admits(no, &query.id, levels) {
-                    LevelChange::send(changes, *when, no, query, &objects[*slot].id, ends[1], levels);
+                let (Move { when, slot, ends, attrs, clock, .. }, query) = (&waiting[place as usize], index.query(no));
+                if !query.filter().matches(attrs) {
+                    return;
+                }
+                if query.has_timers_in_own_time() {
+                    sightings.count(*slot, query, levels);
+                }
+                if growth.admits(no, &query.id, levels) {
+                    LevelChange::send(changes, *when, no, query, (&objects[*slot].id, ends[1], clock.lag), levels);
                 }
             },
         );
@@ -275,9 +314,9 @@ impl Fences {
         }
         let all = std::mem::replace(&mut self.index, index);
         for slot in (0..store.objects.end()).filter(|&slot| store.objects[slot].at.is_somewhere()) {
-            let attrs = if self.has_filters() { store.attrs.get(slot).clone() } else { Attrs::default() };
-            let ends = [store.objects[slot].at; 2];
-            self.push(&store.objects, || Move { when, slot, counts: [false, true], ends, attrs });
+            let attrs = if self.has_filters() { store.attrs.for_filters(slot).clone() } else { Attrs::default() };
+            let (ends, clock) = ([store.objects[slot].at; 2], store.objects.own_clock(slot));
+            self.push(&store.objects, || Move { when, slot, counts: [false, true], ends, attrs, clock });
         }
         self.test_moves(&store.objects);
         self.index = all;
@@ -292,9 +331,13 @@ impl Fences {
         shapes: [Option<&Shape>; 2],
         store: &mut ObjectShard,
     ) {
-        store.find_level_changes(shapes, query.filter(), |object, levels| {
+        store.find_level_changes(shapes, query.filter(), |objects, slot, levels| {
+            if query.has_timers_in_own_time() {
+                self.sightings.send_with_change(when, objects, slot, query, levels);
+            }
             if self.growth.admits(no, &query.id, levels) {
-                LevelChange::send(&mut self.changes, when, no, query, &object.id, object.at, levels);
+                let object = (&objects[slot].id, objects[slot].at, objects.own_clock(slot).lag);
+                LevelChange::send(&mut self.changes, when, no, query, object, levels);
             }
         });
     }

@@ -159,6 +159,8 @@ impl GridPe {
         self.survey.objects.observe(epoch, self.epochs);
         let (mut joinable, mut moved_fences) = (self.survey.joinable_circles, 0);
         let mut changes_joinable = false;
+        // The cells do not know the objects' own times.
+        let mut needs_own_times = epoch.clocks.has_lag || self.survey.fences_with_timers > 0;
         self.has_focals = self.survey.with_focals > 0;
         for change in &epoch.changes {
             let (old, new) = (change.old.as_deref(), change.new.as_deref());
@@ -171,6 +173,7 @@ impl GridPe {
             changes_joinable |= old.into_iter().chain(new).any(|query| joinable_reach(query).is_some());
             self.survey.follow_change(old, new);
             joinable = joinable.max(self.survey.joinable_circles);
+            needs_own_times |= self.survey.fences_with_timers > 0;
             self.has_focals |= self.survey.with_focals > 0;
             if new.is_some_and(|new| self.survey.demand.count(new, 1)) {
                 self.needs = None;
@@ -189,7 +192,7 @@ impl GridPe {
         let earned = self.fence_credit + moved_fences * REPORTS_PER_FENCE_MOVE;
         self.fence_credit = earned.saturating_sub(epoch.rows().len() as u64).min(QUIET_ROUNDS * size);
         let is_churning = self.fence_credit > if self.layout.plan.fences_in_cells { 0 } else { size / 8 };
-        self.fences_in_cells = self.params.cells_only || self.choose(is_churning);
+        self.fences_in_cells = (self.params.cells_only || self.choose(is_churning)) && !needs_own_times;
     }
 
     /// Whether something has not happened for so long that to prepare for it again would cost little by comparison.

@@ -2,7 +2,7 @@
 
 use crate::dssp::Epoch;
 use crate::geometry::Point;
-use crate::model::{Attrs, Id, Span, Time, Value};
+use crate::model::{AGE, Attrs, Id, SPEED, Span, Time, Value};
 use hashbrown::HashMap;
 
 const MOST: usize = 2048;
@@ -72,6 +72,14 @@ pub(super) struct SampledObject {
 }
 
 impl SampledObject {
+    /// It counts as fresh and slow, since filters on age and speed mostly look for the few that are not.
+    fn new(at: Point, mut attrs: Attrs, seen: Time) -> SampledObject {
+        for name in [AGE, SPEED] {
+            attrs.update(name, Some(&Value::Number(0.0)), 2, false);
+        }
+        SampledObject { at, attrs, seen, epoch: 0 }
+    }
+
     fn change_attrs(&mut self, changes: &[(Id, Option<Value>)], epoch: u64) {
         if !changes.is_empty() && std::mem::replace(&mut self.epoch, epoch) != epoch {
             for (index, (name, value)) in changes.iter().enumerate() {
@@ -99,14 +107,14 @@ impl Sample<SampledObject> {
                 Some(_) => self.remove(key),
                 None if row.at.is_somewhere() => {
                     let attrs = Attrs::from_changes(block.attrs(index));
-                    self.insert(key, SampledObject { at: row.at, attrs, seen, epoch: 0 });
+                    self.insert(key, SampledObject::new(row.at, attrs, seen));
                 }
                 None => {}
             }
         }
         for object in epoch.restored().iter().flat_map(|state| &state.objects) {
             if object.at.is_somewhere() && self.wants(object.id.key()) {
-                let member = SampledObject { at: object.at, attrs: object.attrs.clone(), seen: object.seen, epoch: 0 };
+                let member = SampledObject::new(object.at, object.attrs.clone(), seen.minus(object.age));
                 self.insert(object.id.key(), member);
             }
         }

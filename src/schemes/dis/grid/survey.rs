@@ -34,6 +34,7 @@ pub(super) struct Survey {
     pub queries: u64,
     pub with_focals: u64,
     pub joinable_circles: u64,
+    pub fences_with_timers: u64,
     /// The sum of `k` over the nearest queries that have one answer. The `each` queries are kept by their ids, with theirs.
     single_nearest: u64,
     each_nearest: BTreeMap<Id, (Filter, u64)>,
@@ -51,6 +52,7 @@ impl Survey {
             queries: 0,
             with_focals: 0,
             joinable_circles: 0,
+            fences_with_timers: 0,
             single_nearest: 0,
             each_nearest: BTreeMap::new(),
         }
@@ -70,6 +72,8 @@ impl Survey {
         self.with_focals = self.with_focals + has_focal(new) - has_focal(old);
         let joinable = |query: Option<&CompiledQuery>| u64::from(query.and_then(joinable_reach).is_some());
         self.joinable_circles = self.joinable_circles + joinable(new) - joinable(old);
+        let has_timers = |query: Option<&CompiledQuery>| u64::from(query.is_some_and(|it| it.has_timers_in_own_time()));
+        self.fences_with_timers = self.fences_with_timers + has_timers(new) - has_timers(old);
         let k_of = |query: &CompiledQuery| u64::from(query.options().k.unwrap_or(0));
         if let Some(old) = old.filter(|query| query.is_nearest()) {
             match old.options().each {

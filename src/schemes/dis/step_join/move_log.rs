@@ -30,6 +30,8 @@ enum Activity {
 
 pub(in crate::schemes::dis) struct MoveLog {
     moves: Vec<LoggedMove>,
+    /// An object that expires before the step is a member of its own, whatever its id or its slot does in the step.
+    expiries: Vec<LoggedMove>,
     has_repeats: bool,
     /// By slot, up to the last one that has moved.
     activities: Vec<Activity>,
@@ -39,13 +41,16 @@ pub(in crate::schemes::dis) struct MoveLog {
 
 impl MoveLog {
     pub fn new(members: Outbox<CellOp>) -> MoveLog {
-        MoveLog { moves: Vec::new(), has_repeats: false, activities: Vec::new(), members }
+        MoveLog { moves: Vec::new(), expiries: Vec::new(), has_repeats: false, activities: Vec::new(), members }
     }
 
     #[inline(always)]
     pub fn push(&mut self, slot: Slot, &ObjectChange { when, id, from, to, .. }: &ObjectChange) {
         if from == to {
             return;
+        }
+        if when.is_timer() {
+            return self.expiries.push(LoggedMove { when, slot, id: id.clone(), from, to });
         }
         if self.activities.len() <= slot as usize {
             self.activities.resize(slot as usize + 1, Activity::Still);
@@ -70,7 +75,7 @@ impl MoveLog {
             let (space, layout) = (router.space, &*router.layout);
             let drift = longest_drift(space, reach);
             let mut sender = MemberSender { space, layout, outbox: &mut self.members, step, no, reach, drift };
-            for only in self.moves.iter().filter(|logged| !is_repeated(logged)) {
+            for only in self.moves.iter().filter(|logged| !is_repeated(logged)).chain(&self.expiries) {
                 sender.send(&only.id, only.when, [only.from, only.to], &[]);
             }
             for track in repeated.chunk_by(|a, b| a.slot == b.slot && a.id == b.id) {
@@ -82,6 +87,7 @@ impl MoveLog {
             }
         }
         self.moves.clear();
+        self.expiries.clear();
         self.has_repeats = false;
         self.activities.fill(Activity::Still);
     }

@@ -5,6 +5,7 @@
 use super::shard::{ChangedSlots, ObjectShard};
 use crate::dssp::ObjectState;
 use crate::geometry::Rect;
+use crate::model::{Span, Time};
 use crate::schemes::id_table::Slot;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -33,6 +34,9 @@ struct ShardCopy {
     /// One that has left the box or has gone is `None`. They are kept in chunks, so that growing moves none of them.
     objects: Vec<Vec<Option<ObjectState>>>,
     length: usize,
+    /// The running time at its first piece, as of which the ages are kept, and how much has passed by its last.
+    began: Time,
+    passed: Span,
 }
 
 impl ObjectCopy {
@@ -56,8 +60,16 @@ impl ObjectCopy {
             let mut pending = copy.pending.lock();
             slots.extend(std::iter::from_fn(|| pending.pop()).take(self.piece - slots.len()));
             drop(pending);
+            let now = running_time(shard);
+            copy.began = copy.began.known().unwrap_or(now);
+            copy.passed = now.since(copy.began);
             for slot in slots {
-                copy.put(slot, self.within.contains(shard.objects[slot].at).then(|| shard.state(slot)));
+                let age = || shard.objects.age(slot).plus(copy.began.since(now));
+                let state = self
+                    .within
+                    .contains(shard.objects[slot].at)
+                    .then(|| ObjectState { age: age(), ..shard.state(slot) });
+                copy.put(slot, state);
             }
         }
         self.backlog() == 0
@@ -68,14 +80,24 @@ impl ObjectCopy {
     }
 
     pub fn into_objects(self) -> Vec<ObjectState> {
-        self.shards.into_iter().flat_map(|shard| shard.objects).flatten().flatten().collect()
+        let mut all = Vec::new();
+        for ShardCopy { objects, passed, .. } in self.shards {
+            all.extend(
+                objects.into_iter().flatten().flatten().map(|it| ObjectState { age: it.age.plus(passed), ..it }),
+            );
+        }
+        all
     }
+}
+
+fn running_time(shard: &ObjectShard) -> Time {
+    shard.objects.running_time(shard.objects.clock())
 }
 
 impl ShardCopy {
     fn begin(shard: &ObjectShard) -> ShardCopy {
-        let unseen = 0..shard.objects.end();
-        ShardCopy { pending: shard.watch_changes(), unseen, places: Vec::new(), objects: Vec::new(), length: 0 }
+        let (pending, unseen, began) = (shard.watch_changes(), 0..shard.objects.end(), running_time(shard));
+        ShardCopy { pending, unseen, places: Vec::new(), objects: Vec::new(), length: 0, began, passed: Span::ZERO }
     }
 
     fn put(&mut self, slot: Slot, object: Option<ObjectState>) {
@@ -109,15 +131,17 @@ mod tests {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let builder = Engine::builder().space(Space::Plane).simulate(1 + seed as usize % 3, seed);
             let mut engine = builder.build().unwrap();
+            let mut t = 0;
             let mut write = |engine: &mut Engine, count| {
                 for _ in 0..count {
+                    t += 1;
                     let id = rng.u32(..300).to_string();
                     let record = match rng.u8(..8) {
                         0 => Record::remove(id),
                         1 | 2 => Record::set(id, vec![("load".into(), Some(rng.f64().into()))]),
                         _ => Record::position(id, [rng.f64(), rng.f64()]),
                     };
-                    engine.push(record).unwrap();
+                    engine.push(record.at(Time::from_micros(t))).unwrap();
                 }
                 engine.flush();
             };

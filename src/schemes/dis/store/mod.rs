@@ -12,6 +12,7 @@ mod objects;
 mod reader;
 mod search;
 mod shard;
+mod times;
 mod values;
 
 pub(super) use attributes::NamesInUse;

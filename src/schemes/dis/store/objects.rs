@@ -1,14 +1,15 @@
 //! The objects of one shard of EntrancePE, by id.
 
+use super::times::ObjectTimes;
 use crate::geometry::{Point, prefetch};
-use crate::model::{Attrs, Id, Time};
+use crate::model::{Attrs, Id, OwnClock, Time};
 use crate::schemes::id_table::{IdTable, Slot};
 
 /// A removed object that is still remembered is [`Point::NOWHERE`]. A free slot also has an empty id.
 pub(in crate::schemes::dis) struct Object {
     pub id: Id,
     pub at: Point,
-    /// The time of its last dated record.
+    /// A record that is dated before this is stale. Mostly it is the time of the last.
     pub t: Time,
 }
 
@@ -18,6 +19,7 @@ pub(in crate::schemes::dis) struct Objects {
     objects: Vec<Object>,
     /// The attributes that filters read, as the cells and NearestPE have them. They go by slot, up to the last slot that has had any.
     attrs: Vec<Attrs>,
+    pub(super) times: ObjectTimes,
     free: Vec<Slot>,
 }
 
@@ -47,6 +49,7 @@ impl Objects {
         if let Some(object) = self.in_slot(slot) {
             prefetch(&object.id);
             prefetch(&object.t);
+            self.times.prefetch(slot);
         }
     }
 
@@ -86,6 +89,7 @@ impl Objects {
     pub fn remove(&mut self, slot: Slot) {
         self.table.remove(self.hash(&self[slot].id), slot);
         self[slot].id = Id::default();
+        self.set_times(slot, Time::NONE, OwnClock::punctual(Time::NONE), Time::NONE);
         self.free.push(slot);
     }
 

@@ -77,7 +77,7 @@ impl<'a> Search<'a> {
             let object = &shard.objects[slot];
             if self.shape.holds(object.at)
                 && self.query.options().follow.as_ref() != Some(&object.id)
-                && self.query.filter().matches(shard.attrs.get(slot))
+                && shard.matches(slot, self.query.filter())
             {
                 let measure = if k.is_some() { self.space.measure(self.center, object.at) } else { 0.0 };
                 self.candidates.push(Candidate { measure, id: &object.id, shard, slot });

@@ -6,8 +6,8 @@ use super::id_order::IdOrder;
 use super::kd_tree::KdTree;
 use super::objects::{Object, Objects};
 use crate::dssp::{Message, ObjectState};
-use crate::geometry::{Level, Shape};
-use crate::model::{Filter, Id, Time};
+use crate::geometry::{Level, Shape, Space};
+use crate::model::{Filter, Id};
 use crate::schemes::id_table::Slot;
 use parking_lot::{Mutex, RwLock};
 use std::sync::atomic::AtomicBool;
@@ -69,6 +69,10 @@ impl ChangedSlots {
 }
 
 impl ObjectShard {
+    pub fn new(space: Space) -> ObjectShard {
+        ObjectShard { objects: Objects::in_space(space), ..ObjectShard::default() }
+    }
+
     /// Notes that an object has come, gone, reported or got other attributes.
     #[inline(always)]
     pub fn note_change(&mut self, slot: Slot) {
@@ -129,7 +133,7 @@ impl ObjectShard {
         &mut self,
         shapes: [Option<&Shape>; 2],
         filter: &Filter,
-        mut visit: impl FnMut(&Object, [Level; 2]),
+        mut visit: impl FnMut(&Objects, Slot, [Level; 2]),
     ) {
         if !self.changed.is_empty() {
             self.update_indexes();
@@ -141,8 +145,8 @@ impl ObjectShard {
         tree.visit_difference([old, new], objects, |slots| {
             for &slot in slots {
                 let levels = [old.level(objects[slot].at), new.level(objects[slot].at)];
-                if levels[0] != levels[1] && (filter.is_empty() || filter.matches(self.attrs.get(slot))) {
-                    visit(&objects[slot], levels);
+                if levels[0] != levels[1] && (filter.is_empty() || filter.matches(self.attrs.for_filters(slot))) {
+                    visit(objects, slot, levels);
                 }
             }
         });
@@ -157,9 +161,25 @@ impl ObjectShard {
         changed
     }
 
-    pub(super) fn state(&self, slot: Slot) -> ObjectState {
-        let Object { id, at, t } = &self.objects[slot];
-        ObjectState { id: id.clone(), at: *at, t: *t, seen: Time::NONE, attrs: self.attrs.get(slot).clone() }
+    /// Whether an object matches a filter that no standing query need have.
+    #[inline]
+    pub fn matches(&self, slot: Slot, filter: &Filter) -> bool {
+        filter.is_empty()
+            || filter.matches_object(self.attrs.get(slot), || self.objects.age(slot), || self.objects.speed(slot))
+    }
+
+    pub fn state(&self, slot: Slot) -> ObjectState {
+        let (objects, Object { id, at, t }) = (&self.objects, &self.objects[slot]);
+        ObjectState {
+            id: id.clone(),
+            at: *at,
+            t: *t,
+            clock: objects.own_clock(slot),
+            age: objects.age(slot),
+            speed: objects.speed(slot),
+            attrs: self.attrs.get(slot).clone(),
+            set_times: self.attrs.set_times(slot).cloned().unwrap_or_default(),
+        }
     }
 
     pub(super) fn get(&self, id: &Id) -> Option<ObjectState> {

@@ -1,6 +1,6 @@
 //! The objects in order of an attribute's value, so that a search for a rare kind need not go through the others.
 
-use crate::model::{Attrs, Filter, Id, Value};
+use crate::model::{Attrs, Filter, Id, Value, is_derived};
 use crate::schemes::id_table::Slot;
 use smallvec::{SmallVec, smallvec};
 use std::collections::BTreeSet;
@@ -36,7 +36,7 @@ fn confinements(filter: &Filter) -> impl Iterator<Item = (&Id, KeyRanges)> {
     let bounded = filter.bounds().map(|(name, [low, high])| {
         (name, if low <= high { smallvec![key_of_number(low)..=key_of_number(high)] } else { smallvec![] })
     });
-    pinned.chain(bounded)
+    pinned.chain(bounded).filter(|(name, _)| !is_derived(name))
 }
 
 struct ValueIndex {

@@ -244,7 +244,7 @@ fn compose(
         answers,
         events: last_events(server, request.after.unwrap_or(0).max(seq.saturating_sub(MOST_EVENTS)), seq),
         selected: selected.map(|object| SelectedObject {
-            t: object.t.known(),
+            t: object.last_report(),
             attrs: object.attrs.entries().iter().cloned().collect(),
             queries: core.view.read().queries_holding(&object.id).into_iter().take(MOST_QUERIES).collect(),
         }),

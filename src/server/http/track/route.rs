@@ -4,7 +4,6 @@
 //! wrong setting is, since the queue then waits until the setting is mended.
 
 use super::apps::{App, Item, PhoneRequest};
-use crate::dssp::{Reorder, Window};
 use crate::formats::Fault;
 use crate::model::Block;
 use crate::server::access::Access;
@@ -47,7 +46,7 @@ pub(in crate::server::http) async fn track(
         ));
     };
     let fixes = good_fixes(&service.server, &sender, items).await?;
-    service.report(in_order_of_time(fixes)).await?;
+    service.report(fixes).await?;
     let reply = match app {
         // Traccar Client takes the body for a command, so it must be empty.
         App::OsmAnd | App::TraccarClient => ().into_response(),
@@ -106,18 +105,4 @@ fn refuse_other_sites(headers: &HeaderMap) -> Result<(), HttpError> {
     REFUSED.add_to("origin", 1);
     tracing::warn!("refused a report that a page of another site has made a browser send");
     Err(HttpError(StatusCode::FORBIDDEN, "a page of another site may not report; see --allow-origin".into()))
-}
-
-/// Some apps empty their queue newest first.
-fn in_order_of_time(block: Block) -> Block {
-    if block.times().is_sorted() {
-        return block;
-    }
-    let mut reorder = Reorder::new(Window::All);
-    reorder.push(block);
-    let mut sorted = Block::default();
-    while let Some(part) = reorder.pop(true) {
-        sorted.extend_from(&part, 0..part.len());
-    }
-    sorted
 }
