@@ -67,6 +67,12 @@ impl LogicalTime {
         is_between.then(|| Span::from_micros((LogicalTime::CATCH_UP - place) as i64))
     }
 
+    /// Itself if it lies between two steps, and otherwise the same for all of a step.
+    #[inline]
+    pub fn moment(self) -> LogicalTime {
+        self.min(LogicalTime::catch_up(self.step()))
+    }
+
     /// The `index`-th record of a step.
     #[inline]
     pub fn record(step: usize, index: u64) -> LogicalTime {

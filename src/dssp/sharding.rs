@@ -31,7 +31,7 @@ pub(crate) fn shard_of(hash: u32, shards: usize) -> usize {
 
 /// A set of shards.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct ShardSet(pub(super) u64);
+pub(crate) struct ShardSet(pub u64);
 
 impl ShardSet {
     #[inline]

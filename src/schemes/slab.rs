@@ -1,6 +1,7 @@
 //! Items under small numbers that stay theirs, and are found by a hash.
 
 use super::id_table::{IdTable, Slot};
+use crate::geometry::prefetch_all;
 use crate::model::Id;
 use std::ops::{Index, IndexMut};
 
@@ -27,6 +28,30 @@ impl<T> Slab<T> {
         self.table.find(hash, |slot| is_it(&self[slot]))
     }
 
+    /// Brings an item nearer to the cache in two stages: first its bucket, and then, if `is_near`, itself. That gives
+    /// the slot that it is likely to have.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u32, is_near: bool) -> Option<Slot> {
+        if !is_near {
+            self.table.prefetch(hash);
+            return None;
+        }
+        let slot = self.table.likely(hash);
+        self.prefetch_slot(slot);
+        Some(slot)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_slot(&self, slot: Slot) {
+        if let Some(item) = self.items.get(slot as usize) {
+            prefetch_all(item);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.table.len() == 0
+    }
+
     #[inline]
     pub fn get(&self, slot: Slot) -> Option<&T> {
         Some(&self.items.get(slot as usize)?.as_ref()?.1)
@@ -38,9 +63,16 @@ impl<T> Slab<T> {
         if slot as usize == self.items.len() {
             self.items.push(None);
         }
+        self.prefetch_slot(self.later_slot());
         self.items[slot as usize] = Some((hash, item));
         self.table.insert(hash, slot);
         slot
+    }
+
+    /// The slot that an item will get some inserts from now, or one beyond all.
+    #[inline]
+    fn later_slot(&self) -> Slot {
+        self.free.get(self.free.len().wrapping_sub(8)).copied().unwrap_or(Slot::MAX)
     }
 
     #[inline]

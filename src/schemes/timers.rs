@@ -1,16 +1,26 @@
 //! When each of many things must next be looked at.
 
+use crate::geometry::prefetch;
 use crate::model::Time;
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 
 /// A timer is never cancelled or put off, since most are put off far more often than they fire. Whoever is woken works
 /// out what is due, and sets it again.
-#[derive(Default)]
 pub(super) struct Timers {
     /// By number, up to the last that has been set.
     due: Vec<Time>,
-    /// An entry is void unless `due` agrees with it.
-    queue: BinaryHeap<Reverse<(Time, u32)>>,
+    /// Most are set in the order in which they fire, and then need no heap. An entry is void unless `due` agrees with it.
+    in_order: VecDeque<(Time, u32)>,
+    others: BinaryHeap<Reverse<(Time, u32)>>,
+    /// The time of the first entry of either.
+    next: Time,
+}
+
+impl Default for Timers {
+    fn default() -> Timers {
+        Timers { due: Vec::new(), in_order: VecDeque::new(), others: BinaryHeap::new(), next: Time::NEVER }
+    }
 }
 
 impl Timers {
@@ -22,29 +32,52 @@ impl Timers {
         }
         self.due.resize(self.due.len().max(number as usize + 1), Time::NEVER);
         self.due[number as usize] = due;
-        self.queue.push(Reverse((due, number)));
-        if self.queue.len() > 2 * self.due.len() {
+        self.next = self.next.min(due);
+        if self.in_order.back().is_none_or(|&(last, _)| last <= due) {
+            self.in_order.push_back((due, number));
+        } else {
+            self.others.push(Reverse((due, number)));
+        }
+        if self.in_order.len() + self.others.len() > 2 * self.due.len() {
             self.drop_void_entries();
         }
     }
 
     #[cold]
     fn drop_void_entries(&mut self) {
-        let set = self.due.iter().zip(0..).filter(|(due, _)| **due < Time::NEVER);
-        self.queue = set.map(|(&due, number)| Reverse((due, number))).collect();
+        let set = self.due.iter().copied().zip(0..).filter(|&(due, _)| due < Time::NEVER);
+        self.others = set.map(Reverse).collect();
+        self.in_order.clear();
+        self.find_next();
+    }
+
+    #[inline]
+    fn find_next(&mut self) {
+        let firsts = self.in_order.front().into_iter().chain(self.others.peek().map(|first| &first.0));
+        self.next = firsts.map(|&(due, _)| due).fold(Time::NEVER, Time::min);
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, number: u32) {
+        if let Some(due) = self.due.get(number as usize) {
+            prefetch(due);
+        }
     }
 
     /// None fires before this.
-    #[inline]
+    #[inline(always)]
     pub fn next(&self) -> Time {
-        self.queue.peek().map_or(Time::NEVER, |first| first.0.0)
+        self.next
     }
 
     /// Takes the earliest timer, if that is due by `now`.
     #[inline]
     pub fn pop(&mut self, now: Time) -> Option<u32> {
-        while self.next() <= now {
-            let Reverse((due, number)) = self.queue.pop()?;
+        while self.next <= now {
+            let in_order = self.in_order.pop_front_if(|&mut (due, _)| due == self.next);
+            let (due, number) = in_order.or_else(|| self.others.pop().map(|first| first.0))?;
+            self.find_next();
+            self.prefetch(self.in_order.get(8).map_or(number, |&(_, later)| later));
             if self.due[number as usize] == due {
                 self.due[number as usize] = Time::NEVER;
                 return Some(number);
@@ -69,9 +102,10 @@ mod tests {
                 model.entry(number).and_modify(|set: &mut Time| *set = due.min(*set)).or_insert(due);
             }
             let now = Time::from_micros(now);
-            let fired: Vec<u32> = std::iter::from_fn(|| timers.pop(now)).collect();
+            let mut fired: Vec<u32> = std::iter::from_fn(|| timers.pop(now)).collect();
+            fired.sort_unstable();
             assert!(fired.into_iter().eq(model.extract_if(.., |_, due| *due <= now).map(|(number, _)| number)));
-            assert!(timers.queue.len() <= 100);
+            assert!(timers.in_order.len() + timers.others.len() <= 100);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The objects that have stays with timers, each with its own time.
 
+use super::AHEAD;
 use super::messages::Sighting;
 use crate::geometry::Point;
 use crate::model::{Id, OwnClock, Time};
@@ -55,6 +56,22 @@ impl Holders {
         self.all.find(self.all.hash(id), |holder| holder.id == *id)
     }
 
+    /// As [`Slab::prefetch`].
+    #[inline(always)]
+    pub fn prefetch(&self, id: &Id, is_near: bool) -> Option<Slot> {
+        self.all.prefetch(self.all.hash(id), is_near)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_timer(&self, slot: Slot) {
+        self.by_clock.prefetch(slot);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_slot(&self, slot: Slot) {
+        self.all.prefetch_slot(slot);
+    }
+
     #[inline]
     fn find_or_add(&mut self, id: &Id, at: Point, clock: OwnClock) -> Slot {
         let hash = self.all.hash(id);
@@ -66,7 +83,7 @@ impl Holders {
         })
     }
 
-    /// Takes the object's time from a sighting. The rest waits until the timers on the way there have fired.
+    /// Takes the object's time from a sighting. The [rest](Self::follow_report) must wait for the timers on the way there.
     #[inline]
     pub fn follow_time(&mut self, sighting: &Sighting) -> Slot {
         let slot = self.find_or_add(&sighting.id, sighting.at, sighting.clock);
@@ -101,7 +118,9 @@ impl Holders {
     #[inline]
     pub fn remove_stay(&mut self, slot: Slot) {
         self.all[slot].stays -= 1;
-        self.idle.push(slot);
+        if self.all[slot].stays == 0 {
+            self.idle.push(slot);
+        }
     }
 
     /// Moves the moment that a stay waits for. [`Time::NEVER`] is none.
@@ -119,12 +138,17 @@ impl Holders {
 
     #[inline]
     pub fn set_timer(&mut self, slot: Slot) {
-        let Holder { waiting, clock, .. } = &self.all[slot];
+        let Some(Holder { waiting, clock, .. }) = self.all.get(slot) else { return };
         let Some(&Reverse((due, _))) = waiting.last() else { return };
         self.by_clock.wake_by(slot, due.plus(clock.lag));
         if due.plus(clock.lag) < self.catch_up_clock {
             self.catching_up.wake_by(slot, due);
         }
+    }
+
+    #[inline]
+    pub fn is_catching_up(&self) -> bool {
+        self.catching_up.next() < Time::NEVER
     }
 
     /// By the clock, or while objects catch up, by their own time.
@@ -133,28 +157,25 @@ impl Holders {
         if self.catch_up_clock == Time::NONE { self.by_clock.next() } else { self.catching_up.next() }
     }
 
-    /// Takes an object that may have something due at `moment`, which counts as in [`next_due`](Self::next_due), and
-    /// gives its own time then. Its timer must be [set](Self::set_timer) again.
-    #[inline]
-    pub fn pop_due(&mut self, moment: Time) -> Option<(Slot, Time)> {
-        loop {
-            let is_catching_up = self.catch_up_clock != Time::NONE;
-            let slot = if is_catching_up { self.catching_up.pop(moment)? } else { self.by_clock.pop(moment)? };
-            if let Some(holder) = self.all.get(slot) {
-                return Some((slot, if is_catching_up { moment } else { holder.clock.at(moment) }));
-            }
-        }
+    /// Takes the objects that may have something due at `moment`, which counts as in [`next_due`](Self::next_due). Their
+    /// timers must be [set](Self::set_timer) again.
+    pub fn take_due(&mut self, moment: Time, due: &mut Vec<Slot>) {
+        let timers = if self.catch_up_clock == Time::NONE { &mut self.by_clock } else { &mut self.catching_up };
+        due.extend(std::iter::from_fn(|| timers.pop(moment)));
     }
 
-    /// One of an object's stays that waits for `now` or an earlier moment.
+    /// One of an object's stays that is due at `moment`, with the object's own time then.
     #[inline]
-    pub fn due_stay(&self, slot: Slot, now: Time) -> Option<Slot> {
-        self.all[slot].waiting.last().and_then(|&Reverse((due, stay))| (due <= now).then_some(stay))
+    pub fn due_stay(&self, slot: Slot, moment: Time) -> Option<(Slot, Time)> {
+        let Holder { waiting, clock, .. } = self.all.get(slot)?;
+        let now = if self.catch_up_clock == Time::NONE { clock.at(moment) } else { moment };
+        waiting.last().and_then(|&Reverse((due, stay))| (due <= now).then_some((stay, now)))
     }
 
     #[inline]
     pub fn drop_idle(&mut self) {
         while let Some(slot) = self.idle.pop() {
+            self.prefetch_slot(self.idle.get(self.idle.len().wrapping_sub(AHEAD)).copied().unwrap_or(slot));
             if self.all.get(slot).is_some_and(|holder| holder.stays == 0 && !holder.is_kept) {
                 self.all.remove(slot);
             }

@@ -132,10 +132,10 @@ struct QueryPe {
     inbox: Inbox,
     first_step: Parts,
     large_step: usize,
-    /// The notices of the step that has not ended.
-    early_notices: Vec<Notice>,
-    /// Room to work in: the holder of each of a moment's sightings, and the events of its timers.
-    sighted: Vec<Slot>,
+    /// Between epochs it has those of the step that has not ended.
+    notices: Vec<Notice>,
+    /// Room to work in: the sightings that wait for timers, each as its holder and its place, and the events of timers.
+    late_sightings: Vec<(Slot, usize)>,
     fired: Vec<Fired>,
     /// Why objects are gone, or answers have ended, in the step at hand.
     reasons: HashMap<(Option<QueryNo>, Id), Reason>,
@@ -177,7 +177,7 @@ impl Pe for QueryPe {
             self.inbox.add(batch);
         }
         for mut batch in firing.take() {
-            self.early_notices.append(&mut batch);
+            self.notices.append(&mut batch);
         }
         self.first_step.fill_from(&mut self.inbox, self.large_step, self.shards);
         if timeline.closed == 0 {
@@ -190,8 +190,9 @@ impl Pe for QueryPe {
         let (mut keys, changes) = inbox.sorted();
         self.others.events.reserve(keys.len().min(EVENT_PIECE));
         self.enters.events.reserve(keys.len().min(EVENT_PIECE));
-        let mut notices = mem::take(&mut self.early_notices);
-        notices.sort_by_key(Notice::when);
+        let mut notices = mem::take(&mut self.notices);
+        // Within a moment they keep the order of their sender, whose last sighting of an object is the one that holds.
+        notices.sort_by_key(|notice| notice.when().moment());
         let mut rankings: Vec<Ranking> = firing.take_joined();
         rankings.sort_unstable_by_key(|ranking| ranking.step);
 
@@ -205,7 +206,7 @@ impl Pe for QueryPe {
         self.inbox = inbox.carry(timeline.closed);
         notices.drain(..notices.partition_point(|notice| notice.when().step() < timeline.closed));
         notices.iter_mut().for_each(Notice::carry);
-        self.early_notices = notices;
+        self.notices = notices;
         self.check_waiting_stays(firing);
         self.events.push(self.shard, mem::take(&mut self.others));
         self.events.push(self.shard, mem::take(&mut self.enters));
@@ -232,8 +233,8 @@ impl QueryPe {
             inbox: Inbox::default(),
             first_step: Parts::default(),
             large_step: if setup.settings.random_plans.is_some() { 8 } else { LARGE_STEP },
-            early_notices: Vec::new(),
-            sighted: Vec::new(),
+            notices: Vec::new(),
+            late_sightings: Vec::new(),
             fired: Vec::new(),
             reasons: HashMap::new(),
             passages: HashMap::new(),
@@ -255,7 +256,7 @@ impl QueryPe {
             if let Some(last) = timeline.clock_before(step) {
                 self.pass_time(step, [last, clock], &mut of_timers, &mut notices, changes);
             }
-            self.catch_up(step, clock, of_timers, notices, changes);
+            self.catch_up(step, clock, of_timers, [notices, unread.notices], changes);
             self.take_notices(notices);
         }
 
@@ -298,9 +299,7 @@ impl QueryPe {
         }
     }
 
-    /// The times of its sightings must have been followed.
     fn take_notices(&mut self, notices: &mut [Notice]) {
-        let mut sighted = self.sighted.drain(..);
         for notice in notices {
             match notice {
                 Notice::Exit(ExitCause { no, id, reason, .. }) => {
@@ -313,9 +312,7 @@ impl QueryPe {
                 Notice::Passage(Passage { no, object, at, lag, .. }) => {
                     self.passages.insert((*no, mem::take(object)), (*at, *lag));
                 }
-                Notice::Sighting(sighting) => {
-                    self.stays.holders.follow_report(sighted.next().expect("each has its holder"), sighting);
-                }
+                Notice::Sighting(_) => {}
             }
         }
     }
@@ -392,8 +389,8 @@ impl QueryPe {
                     if shard_of(answer_hash(query.hash, focal), self.shards) == self.shard
                         && let Some(outcome) = self.stays.restore((no, focal, object), *detail, query, clock)
                     {
-                        let (focal, object) = (focal.clone(), object.clone());
-                        self.fired.push(Fired { no, focal, object, at: Point::NOWHERE, outcome });
+                        let (hash, focal, object) = (answer_hash(query.hash, focal), focal.clone(), object.clone());
+                        self.fired.push(Fired { no, hash, focal, object, at: Point::NOWHERE, outcome });
                     }
                 }
             }

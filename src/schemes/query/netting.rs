@@ -67,11 +67,18 @@ impl QueryPe {
         }
     }
 
-    /// Prefetches the queries of the next group of changes, and the changes of the group after that.
+    /// Prefetches the queries of the next group of changes, and the changes of the group after that. Their stays take
+    /// one stage more.
     #[inline(always)]
     fn prefetch_changes(&self, keys: &[SortKey], changes: &Pages) {
         let mut groups = keys.chunks(AHEAD).skip(1);
-        let (near, far) = (groups.next().unwrap_or_default(), groups.next().unwrap_or_default());
+        let (near, mut far) = (groups.next().unwrap_or_default(), groups.next().unwrap_or_default());
+        if !self.stays.is_empty() {
+            for (group, is_near) in [(far, false), (near, true)] {
+                group.iter().for_each(|&key| self.stays.prefetch(changes.get(key), is_near));
+            }
+            far = groups.next().unwrap_or_default();
+        }
         for &key in far {
             prefetch(&changes.get(key).focal);
             prefetch(&changes.get(key).levels);

@@ -1,9 +1,9 @@
 //! What must be remembered of an object in an answer: whether a margin holds it, when it entered, its dwell timer, and
 //! whether the window of its fence is open for it. Most members need none of that, and have no stay here.
 
-use super::KnownQueries;
+use super::{AHEAD, KnownQueries};
 use super::holders::Holders;
-use super::messages::{Delta, LevelChange};
+use super::messages::{Delta, LevelChange, answer_hash};
 use crate::dssp::{QueryNo, StayDetail, Step};
 use crate::geometry::Point;
 use crate::model::{CompiledQuery, EventKind, Id, Span, StayTimes, Time};
@@ -105,6 +105,7 @@ impl Outcome {
 /// An outcome that no change has caused, with its stay.
 pub(super) struct Fired {
     pub no: QueryNo,
+    pub hash: u32,
     pub focal: Id,
     pub object: Id,
     pub at: Point,
@@ -119,6 +120,8 @@ pub(super) struct Stays {
     pub holders: Holders,
     /// The stays of the queries that go by the clock.
     by_clock: Timers,
+    /// Room to work in: the objects whose timers are due.
+    due: Vec<Slot>,
     /// How many are no members, and the query of the last that has joined those.
     pub waiting: usize,
     pub last_to_wait: Option<QueryNo>,
@@ -135,6 +138,19 @@ impl Stays {
     fn hash(&self, no: QueryNo, focal: &Id, object: &Id) -> u32 {
         let of_focal = if focal.is_empty() { 0 } else { self.all.hash(focal).rotate_left(16) };
         self.all.hash(object) ^ of_focal ^ no.wrapping_mul(0x9e37_79b9)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    /// As [`Slab::prefetch`], for all that a change will need.
+    #[inline(always)]
+    pub fn prefetch(&self, LevelChange { no, focal, object, .. }: &LevelChange, is_near: bool) {
+        self.all.prefetch(self.hash(*no, focal, object), is_near);
+        if let Some(holder) = self.holders.prefetch(object, is_near) {
+            self.holders.prefetch_timer(holder);
+        }
     }
 
     #[inline]
@@ -285,12 +301,22 @@ impl Stays {
 
     /// Fires the timers that are due by `moment`, which counts as in [`next_due`](Self::next_due).
     pub fn fire(&mut self, moment: Time, queries: &KnownQueries, fired: &mut Vec<Fired>) {
-        while let Some((holder, now)) = self.holders.pop_due(moment) {
-            while let Some(slot) = self.holders.due_stay(holder, now) {
+        let mut due = std::mem::take(&mut self.due);
+        self.holders.take_due(moment, &mut due);
+        for (index, &holder) in due.iter().enumerate() {
+            if let Some(&far) = due.get(index + 2 * AHEAD) {
+                self.holders.prefetch_slot(far);
+            }
+            if let Some((near, _)) = due.get(index + AHEAD).and_then(|&near| self.holders.due_stay(near, moment)) {
+                self.all.prefetch_slot(near);
+            }
+            while let Some((slot, now)) = self.holders.due_stay(holder, moment) {
                 self.fire_stay(slot, queries, now, fired);
             }
             self.holders.set_timer(holder);
         }
+        due.clear();
+        self.due = due;
         while self.holders.catch_up_clock == Time::NONE
             && let Some(slot) = self.by_clock.pop(moment)
         {
@@ -305,6 +331,7 @@ impl Stays {
         let (no, focal, object, query) = (stay.no, stay.focal.clone(), stay.object.clone(), &queries[stay.no]);
         let holder = stay.holder.or_else(|| self.holders.find(&object)).map(|holder| &self.holders[holder]);
         let (at, seen) = holder.map_or((Point::NOWHERE, Time::NONE), |holder| (holder.at, holder.clock.heard));
+        let hash = answer_hash(query.hash, &focal);
         let overdue_since = match stay.dwell {
             Dwell::Running(since) if stay.dwell_due(query) <= now => Some(since),
             _ => None,
@@ -314,10 +341,10 @@ impl Stays {
         }
         // A window that closes at the same moment comes first.
         match (self.settle(slot, query, now, true), overdue_since) {
-            (Some(outcome), _) => fired.push(Fired { no, focal, object, at, outcome }),
+            (Some(outcome), _) => fired.push(Fired { no, hash, focal, object, at, outcome }),
             (None, Some(since)) => {
                 let outcome = Outcome { times: StayTimes { since, seen }, ..Outcome::plain(EventKind::Dwell, now) };
-                fired.push(Fired { no, focal, object, at: Point::NOWHERE, outcome });
+                fired.push(Fired { no, hash, focal, object, at: Point::NOWHERE, outcome });
             }
             (None, None) => {}
         }

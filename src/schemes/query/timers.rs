@@ -1,11 +1,11 @@
 //! Makes the events of the timers that fall due before a step, each as if a tick had come at its moment.
 
 use super::inbox::{Pages, SortKey};
-use super::messages::{LevelChange, Notice, answer_hash};
+use super::messages::{LevelChange, Notice};
 use super::stays::Fired;
-use super::{Moment, Pass, Phase, QueryPe, split_front};
+use super::{AHEAD, Moment, Pass, Phase, QueryPe, split_front};
 use crate::model::{EventKind, EventRow, Reason, Time};
-use std::mem;
+use std::{cmp::Ordering, mem};
 
 impl QueryPe {
     /// Goes through the moments between the last step, whose clock was `last`, and this one. It leaves the changes and
@@ -29,7 +29,7 @@ impl QueryPe {
             }
             let moment = Moment { step, pass: Pass::Between, time };
             let notices = split_front(notices, |notice| of_notice(notice) == Some(time));
-            self.follow_times(notices);
+            self.follow_sightings(notices, &[], false);
             self.take_notices(notices);
             self.net_changes(moment, split_front(keys, |key| of_key(key) == Some(time)), changes);
             self.fire_timers(moment);
@@ -37,18 +37,19 @@ impl QueryPe {
         }
     }
 
-    /// Takes objects forward to the time that the step's sightings give them, past the timers on the way.
+    /// Takes objects forward to the time that the step's sightings give them, past the timers on the way. The notices
+    /// of later steps are only prefetched.
     #[inline(never)]
     pub(super) fn catch_up(
         &mut self,
         step: usize,
         clock: Time,
         mut keys: &mut [SortKey],
-        notices: &[Notice],
+        [notices, later]: [&[Notice]; 2],
         changes: &Pages,
     ) {
         self.stays.holders.catch_up_clock = clock;
-        self.follow_times(notices);
+        self.follow_sightings(notices, later, !keys.is_empty());
         let date = |key: &SortKey| clock.minus(changes.get(*key).lag);
         loop {
             let time = keys.first().map_or(Time::NEVER, date).min(self.stays.next_due());
@@ -60,14 +61,29 @@ impl QueryPe {
             self.fire_timers(moment);
         }
         self.stays.holders.catch_up_clock = Time::NONE;
+        for (slot, index) in self.late_sightings.drain(..) {
+            if let Notice::Sighting(sighting) = &notices[index] {
+                self.stays.holders.follow_report(slot, sighting);
+            }
+        }
     }
 
-    /// It must come before [`take_notices`](Self::take_notices).
+    /// From the first that has timers to catch up with, or if there are `late_changes`, it takes only their times.
     #[inline]
-    fn follow_times(&mut self, notices: &[Notice]) {
-        for notice in notices {
-            if let Notice::Sighting(sighting) = notice {
-                self.sighted.push(self.stays.holders.follow_time(sighting));
+    fn follow_sightings(&mut self, notices: &[Notice], later: &[Notice], late_changes: bool) {
+        let holders = &mut self.stays.holders;
+        for (index, notice) in notices.iter().enumerate() {
+            for (ahead, is_near) in [(index + 2 * AHEAD, false), (index + AHEAD, true)] {
+                if let Some(Notice::Sighting(sighting)) = notices.get(ahead).or_else(|| later.get(ahead - notices.len())) {
+                    holders.prefetch(&sighting.id, is_near);
+                }
+            }
+            let Notice::Sighting(sighting) = notice else { continue };
+            let slot = holders.follow_time(sighting);
+            if late_changes || holders.is_catching_up() {
+                self.late_sightings.push((slot, index));
+            } else {
+                holders.follow_report(slot, sighting);
             }
         }
     }
@@ -90,14 +106,13 @@ impl QueryPe {
             EventKind::Enter => Phase::Openings,
             _ => Phase::Dwells,
         };
-        let answer = |fired: &Fired| (phase(fired), answer_hash(self.queries[fired.no].hash, &fired.focal));
+        let answer = |fired: &Fired| (phase(fired), fired.hash);
         all.sort_unstable_by(|a, b| {
-            let ids =
-                || (&self.queries[a.no].id, &a.focal, &a.object).cmp(&(&self.queries[b.no].id, &b.focal, &b.object));
-            answer(a).cmp(&answer(b)).then_with(ids)
+            let queries = || if a.no == b.no { Ordering::Equal } else { self.queries[a.no].id.cmp(&self.queries[b.no].id) };
+            answer(a).cmp(&answer(b)).then_with(queries).then_with(|| (&a.focal, &a.object).cmp(&(&b.focal, &b.object)))
         });
         for fired in all.drain(..) {
-            let (rank, Fired { no, focal, object, at, outcome }) = (moment.rank(phase(&fired)), fired);
+            let (rank, Fired { no, focal, object, at, outcome, .. }) = (moment.rank(phase(&fired)), fired);
             let mut row = EventRow::new(outcome.t, outcome.kind, self.queries[no].id.clone(), focal, object, at);
             row.reason = outcome.is_closed.then_some(Reason::Ended);
             self.others.events.push_with(row, outcome.times, &[]);

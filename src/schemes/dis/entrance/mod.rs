@@ -136,6 +136,7 @@ impl EntrancePe {
     }
 
     fn end_epoch(&mut self, firing: &mut Firing) {
+        // The sightings of the fences go first, since those that come with reports alone are never older.
         self.fences.end_epoch(&self.store.objects, firing);
         self.routes.router.nearest.flush();
         firing.send(&mut self.routes.router.ops);

@@ -161,6 +161,9 @@ impl Fences {
             return;
         }
         self.index.make_current();
+        if self.has_timers() {
+            self.waiting.iter().for_each(|movement| self.sightings.prefetch(movement.slot));
+        }
         Kernels::detect().within(
             #[inline(always)]
             |_| {
