@@ -121,6 +121,11 @@ fn the_recipes_are_right() {
 }
 
 #[test]
+fn the_page_on_time_is_right() {
+    assert_eq!(follow("docs/time.md"), 1);
+}
+
+#[test]
 fn every_metric_is_in_the_manual() {
     let (source, manual) = (include_str!("../src/telemetry.rs"), include_str!("../docs/operating.md"));
     let declared = source

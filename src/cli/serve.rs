@@ -29,7 +29,7 @@ pub(super) struct Args {
     /// Connectors have no flags, and come only from the config file.
     #[arg(skip)]
     pub connectors: Vec<ConnectorConfig>,
-    /// What drives --ttl, dwell, from and until
+    /// What drives --ttl, dwell, @age and windows
     #[arg(long, default_value = "wall")]
     clock: Clock,
     /// Wait this long for a connection's further records of the same time before giving their events

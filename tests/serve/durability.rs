@@ -194,6 +194,37 @@ fn stored_folder(name: &str) -> Folder {
 }
 
 #[test]
+fn format_4_opens() {
+    let folder = stored_folder("format-4");
+    let server = durable(&folder, "");
+    let stored: Vec<Json> =
+        include_str!("../stored/format-4.events.ndjson").lines().map(|line| line.parse().unwrap()).collect();
+    let last = stored.len() as u64;
+    assert_eq!((server.connect().sync([]), server.events(0, last)), (last, stored));
+
+    // The bus is 6 s behind, has passed the opening of its window, has a speed, and has been claimed.
+    let found = server.ok("POST /v1/search", r#"{"everywhere": true, "where": {"@speed": 0.2, "@age": {"gte": 1}}}"#);
+    assert_eq!(found["objects"], json!(["bus"]));
+    let late = json!({"id": "bus", "t": 57, "x": 6, "y": 5, "attrs": {"free": true}});
+    let events = server.events(last, server.connect().sync([late, json!({"op": "tick", "t": 200})]));
+    let story = events.iter().map(|event| json!([event["t"], event["event"], event["since"], event["attrs"]]));
+    assert!(
+        story.eq([json!([80, "dwell", 60, {"free": false}]), json!([120, "exit", 60, {"free": false}])]),
+        "{events:?}"
+    );
+}
+
+/// By today's rules the van would have expired and lost its driver, and two of the reports would have been dropped.
+#[test]
+fn all_that_the_log_of_format_3_has_acknowledged_counts_as_it_did() {
+    let folder = stored_folder("format-3-late");
+    let server = durable(&folder, "--ttl 100s");
+    assert_eq!(server.connect().sync([]), 4);
+    let attrs = ["van", "back"].map(|id| server.ok(&format!("GET /v1/objects/{id}"), "")["attrs"].clone());
+    assert_eq!(attrs, [json!({"driver": "Ada", "free": true}), json!({})]);
+}
+
+#[test]
 fn format_3_opens() {
     let folder = stored_folder("format-3");
     let server = durable(&folder, "--skip-faster-than 1000");

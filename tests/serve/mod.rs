@@ -18,3 +18,4 @@ mod restarts;
 mod routes;
 mod security;
 mod sources;
+mod time;

@@ -63,7 +63,7 @@ pub(super) fn add_feature(
 /// The map exports what GeoJSON has no words for as a member `rangewatch`. A rectangle in it counts only as long as
 /// nobody has edited the polygon that stands for it.
 fn read_exported(member: &Json, geometry: &Json, feature: &mut Feature) {
-    for key in ["meta", "attrs", "from", "until"] {
+    for key in ["meta", "attrs", "from", "until", "schedule", "timezone"] {
         if let Some(value) = member.get(key) {
             feature.exported.insert(key.into(), value.clone());
         }

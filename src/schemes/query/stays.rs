@@ -1,9 +1,9 @@
 //! What must be remembered of an object in an answer: whether a margin holds it, when it entered, its dwell timer, and
 //! whether the window of its fence is open for it. Most members need none of that, and have no stay here.
 
-use super::{AHEAD, KnownQueries};
 use super::holders::Holders;
 use super::messages::{Delta, LevelChange, answer_hash};
+use super::{AHEAD, KnownQueries};
 use crate::dssp::{QueryNo, StayDetail, Step};
 use crate::geometry::Point;
 use crate::model::{CompiledQuery, EventKind, Id, Span, StayTimes, Time};

@@ -74,7 +74,9 @@ impl QueryPe {
         let holders = &mut self.stays.holders;
         for (index, notice) in notices.iter().enumerate() {
             for (ahead, is_near) in [(index + 2 * AHEAD, false), (index + AHEAD, true)] {
-                if let Some(Notice::Sighting(sighting)) = notices.get(ahead).or_else(|| later.get(ahead - notices.len())) {
+                if let Some(Notice::Sighting(sighting)) =
+                    notices.get(ahead).or_else(|| later.get(ahead - notices.len()))
+                {
                     holders.prefetch(&sighting.id, is_near);
                 }
             }
@@ -108,7 +110,8 @@ impl QueryPe {
         };
         let answer = |fired: &Fired| (phase(fired), fired.hash);
         all.sort_unstable_by(|a, b| {
-            let queries = || if a.no == b.no { Ordering::Equal } else { self.queries[a.no].id.cmp(&self.queries[b.no].id) };
+            let queries =
+                || if a.no == b.no { Ordering::Equal } else { self.queries[a.no].id.cmp(&self.queries[b.no].id) };
             answer(a).cmp(&answer(b)).then_with(queries).then_with(|| (&a.focal, &a.object).cmp(&(&b.focal, &b.object)))
         });
         for fired in all.drain(..) {

@@ -107,8 +107,12 @@ pub(super) async fn upload(
         let faults = file.errors.iter().chain(&file.warnings).take(LISTED_FAULTS);
         return Err(HttpError::bad_request(faults.cloned().collect::<Vec<_>>().join("\n")));
     }
-    let bounds =
-        file.block.queries().filter_map(|query| Some(query.fence()?.bounds())).reduce(|all, next| all.union(&next));
+    let bounds = file
+        .block
+        .queries()
+        .filter(|query| !query.options().is_everywhere())
+        .filter_map(|query| Some(query.fence()?.bounds()))
+        .reduce(|all, next| all.union(&next));
     let bbox = bounds.map(|Rect { min, max }| [min.x, min.y, max.x, max.y]);
     let registered = file.block.queries().count();
     file.warnings.truncate(LISTED_FAULTS);

@@ -77,7 +77,8 @@ impl Sightings {
             for index in set_bits(moves.iter().rev().fold(0, |mask, movement| mask << 1 | is_watched(movement))) {
                 let Move { when, slot, ends, clock, .. } = moves[index];
                 for shard in set_bits(shards(slot).0) {
-                    let sighting = || Sighting { when, id: objects[slot].id.clone(), at: ends[1], clock, is_kept: false };
+                    let sighting =
+                        || Sighting { when, id: objects[slot].id.clone(), at: ends[1], clock, is_kept: false };
                     self.notices.push_with(shard, || Notice::Sighting(sighting()));
                 }
             }

@@ -8,6 +8,7 @@ import { parseJson } from "./json.js";
  * @typedef {{type: "Polygon", coordinates: Point[][]} | {type: "MultiPolygon", coordinates: Point[][][]} |
  *   {type: "LineString", coordinates: Point[]} | {type: "MultiLineString", coordinates: Point[][]}} Geometry
  * @typedef {{rect?: [number, number, number, number], center?: Point, geometry?: Geometry, union?: Query[],
+ *   everywhere?: boolean, schedule?: object[], timezone?: string,
  *   follow?: string, each?: object, radius?: number, k?: number, dwell?: number, margin?: number, where?: object,
  *   timed?: boolean, cross?: boolean, meta?: object, attrs?: string[], from?: number, until?: number}} Query
  * @typedef {{query: Query, tag: string}} Version The tag is the query's `ETag`.

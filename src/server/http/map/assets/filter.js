@@ -18,6 +18,21 @@ function valueOf(word) {
 }
 
 /**
+ * An age runs on, so it makes no difference whether its bound counts. It may have a unit, as in 10m.
+ * @param {Record<string, any>} operators
+ * @param {string} operator
+ * @param {string} word
+ */
+function addAge(operators, operator, word) {
+  const [, number, unit] = /^(\d+\.?\d*)\s*([smhd]?)$/.exec(word) ?? [];
+  if (!number || operator === "in" || operator === "ne")
+    throw new Error("@age needs a bound, as in @age>10m or @age<30");
+  const seconds = Number(number) * ({ m: 60, h: 3600, d: 86400 }[unit] ?? 1);
+  if (operator.startsWith("gt")) operators.gte = Math.max(seconds, operators.gte ?? 0);
+  else operators.lt = Math.min(seconds, operators.lt ?? Infinity);
+}
+
+/**
  * Adds a condition to those that its attribute has already. Several values are a choice, and of two bounds on one
  * side the tighter holds.
  * @param {Record<string, any>} operators
@@ -26,6 +41,7 @@ function valueOf(word) {
  * @param {string} word
  */
 function addCondition(operators, name, operator, word) {
+  if (name === "@age") return addAge(operators, operator, word);
   const earlier = operators[operator];
   if (operator === "in") {
     operators.in = [...new Set([...(earlier ?? []), valueOf(word)])];

@@ -87,7 +87,8 @@ export class ZoneForm {
     part("zone-note").textContent = isSaving ? "Saving…" : note;
     part("zone-discard").hidden = !isUnsaved || isSaving;
     find("zone-save", HTMLButtonElement).disabled = isSaving;
-    input("zone-radius").disabled = Boolean(zone.query.rect || zone.query.union) && !draft?.typed.has("radius");
+    input("zone-radius").disabled =
+      Boolean(zone.query.rect || zone.query.union || zone.query.everywhere) && !draft?.typed.has("radius");
   }
 
   /** @param {Field} field */

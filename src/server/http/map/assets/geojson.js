@@ -15,13 +15,13 @@ function geometryOf({ rect, center, geometry }) {
  * @param {Query & {id: string}} query
  */
 export function featuresOf(query) {
-  const { id, dwell, margin, where, timed, cross, meta, attrs, from, until } = query;
-  if (query.k || query.follow !== undefined || query.each) return [];
+  const { id, dwell, margin, where, timed, cross, meta, attrs, from, until, schedule, timezone } = query;
+  if (query.everywhere || query.k || query.follow !== undefined || query.each) return [];
   return (query.union ?? [query]).map((shape) => ({
     type: "Feature",
     id,
     properties: { name: id, radius: shape.radius, dwell, margin, where, timed, cross },
     geometry: geometryOf(shape),
-    rangewatch: { rect: shape.rect, meta, attrs, from, until },
+    rangewatch: { rect: shape.rect, meta, attrs, from, until, schedule, timezone },
   }));
 }
