@@ -1,6 +1,7 @@
 //! Every metric, by name. Dashboards and alerts rely on these names, so they do not change.
 //!
-//! Things are counted once a batch, never once a record. Labels are fixed words, numbers, or the names of connectors.
+//! Things are counted once a batch, never once a record. Labels are fixed words, numbers, or the names of connectors
+//! and tenants.
 
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -36,17 +37,22 @@ metrics! {
     STARTED: Gauge "start_time_seconds" "When this process started, in seconds since 1970";
     REPORTS: Counter "reports_total" "Position reports that were applied";
     EVENTS: Counter "events_total" "Events that were published";
-    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position", "attribute", "skipped", "too_fast"] "Valid records that were left out";
+    DROPPED: Counter "dropped_total" ["cause": "stale", "inaccurate", "null_island", "no_position", "attribute", "skipped", "too_fast", "limit"] "Valid records that were left out";
     REJECTED: Counter "rejected_total" ["cause": "syntax", "id", "time", "position", "query", "size"] "Bad records";
     EXPIRED: Counter "expired_total" "Objects that outlived their time to live";
     OBJECTS: Gauge "objects" "Live objects";
     QUERIES: Gauge "queries" "Registered queries";
+    TENANTS: Gauge "tenants" "Tenants, counting the default one";
+    TENANT_OBJECTS: Gauge "tenant_objects" ["tenant":] "Live objects of a tenant";
+    TENANT_QUERIES: Gauge "tenant_queries" ["tenant":] "Registered queries of a tenant";
+    TENANT_REPORTS: Counter "tenant_reports_total" ["tenant":] "Position reports of a tenant that were applied";
+    TENANT_EVENTS: Counter "tenant_events_total" ["tenant":] "Events that a tenant has had";
     QUEUE_DEPTH: Gauge "queue_depth" ["stage": "ingest", "workers", "commit"] "Batches that wait for a stage";
     BLOCKED: Counter "blocked_seconds_total" ["stage": "ingest", "workers", "commit"] "Time spent waiting for room in a stage";
     WORKER_BUSY: Counter "worker_busy_seconds_total" ["worker":] "Time that a worker spent working";
     LATENCY: Histogram "latency_seconds" "From the arrival of a batch's first record to the publication of its events";
     CONNECTIONS: Gauge "connections" "Open connections";
-    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk", "answer"] "Requests and connections that were refused or closed";
+    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk", "answer", "rate"] "Requests and connections that were refused or closed";
     UDP_DROPPED: Counter "udp_dropped_total" ["cause": "overload", "kernel", "token"] "Datagrams that were dropped";
     SUBSCRIBERS: Gauge "subscribers" "Open subscriptions";
     SUBSCRIBER_LAG: Gauge "subscriber_lag_events" "How far the slowest subscriber is behind";
@@ -136,6 +142,14 @@ impl Metric {
 
     pub fn record(&self, elapsed: Duration) {
         metrics::histogram!(self.name).record(elapsed);
+    }
+
+    /// The text for a metric that is not kept by the library. The labels' values must need no escaping.
+    pub fn render<'a>(&self, series: impl Iterator<Item = (&'a str, u64)>) -> String {
+        let Metric { name, label: (label, _), help, .. } = self;
+        let kind = if self.kind == MetricKind::Counter { "counter" } else { "gauge" };
+        let lines: String = series.map(|(value, count)| format!("{name}{{{label}=\"{value}\"}} {count}\n")).collect();
+        format!("# HELP {name} {help}\n# TYPE {name} {kind}\n{lines}\n")
     }
 
     fn register(&self) {

@@ -27,7 +27,11 @@ enum Command {
         --timezone.\n\nExample:\n  rangewatch visits buses.csv --queries districts.geojson --by query --html report.html")]
     Visits(Box<visits::Args>),
     /// Take locations and serve events over sockets and HTTP
-    #[command(after_help = "Example:\n  rangewatch serve --data state --queries districts.geojson")]
+    #[command(mut_args = config::also_from_environment)]
+    #[command(
+        after_help = "Each flag can also come from the environment: --token-file as RANGEWATCH_TOKEN_FILE, and so \
+        on.\n\nExample:\n  rangewatch serve --data state --queries districts.geojson"
+    )]
     Serve(Box<serve::Args>),
     /// Print a token with which a phone or a tracker may report one object, and do nothing else
     #[command(after_help = "Example:\n  rangewatch token van-1 --object-secret-file secret")]

@@ -9,6 +9,14 @@ use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, parser::ValueSource};
 use std::{ffi::OsString, path::Path};
 use toml::{Table, Value};
 
+/// Lets `RANGEWATCH_MAX_IDLE` stand for `--max-idle`, and so on.
+pub(super) fn also_from_environment(arg: Arg) -> Arg {
+    let Some(long) = arg.get_long() else { return arg };
+    let name = format!("RANGEWATCH_{}", long.replace('-', "_").to_uppercase());
+    // A template often leaves a variable empty to mean that it is not set.
+    if std::env::var_os(&name).is_some_and(|value| !value.is_empty()) { arg.env(name).hide_env(true) } else { arg }
+}
+
 pub(super) fn read_table(path: &Path) -> anyhow::Result<Table> {
     let name = path.display();
     let text = read_text(path).with_context(|| name.to_string())?;
@@ -41,7 +49,7 @@ pub(super) fn read(
         };
         match to_flags(arg, &long, value, folder) {
             Err(cause) => errors.push(format!("{name}: {key}: {cause}")),
-            Ok(_) if given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine) => {}
+            Ok(_) if given.value_source(arg.get_id().as_str()) > Some(ValueSource::DefaultValue) => {}
             Ok(of_setting) => flags.extend(of_setting),
         }
     }

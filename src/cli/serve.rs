@@ -17,7 +17,7 @@ use std::time::Duration;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A TOML file of settings, named as the flags are. Flags override it
+    /// A TOML file of settings, named as the flags are. Flags and the environment override it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Keep the state in this folder, so that nothing is lost when the server stops
@@ -115,6 +115,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         data,
         retention,
         member_limits: MemberLimits { one_answer: max_answer, all_answers },
+        max_connections: args.server.max_connections,
         checkpoint_work,
         checkpoint_after,
     };

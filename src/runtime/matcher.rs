@@ -5,7 +5,6 @@
 
 use super::{Outputs, WorkerError, Workers};
 use crate::dssp::{Epoch, Host, Output};
-use crate::telemetry::waiting_for;
 use crossbeam_channel::{Receiver, Sender};
 use std::{mem, sync::Arc};
 
@@ -27,9 +26,9 @@ pub(crate) struct OutputMatcher<P> {
 }
 
 impl<P> Submitter<P> {
-    /// Blocks while too many submissions or epochs are under way.
+    /// Blocks while too many epochs are under way.
     pub fn submit(&self, workers: &Workers, epochs: Vec<Epoch>, purpose: P) -> Result<(), WorkerError> {
-        self.follow_begun(epochs.len(), purpose)?;
+        self.state_purpose(epochs.len(), purpose);
         for epoch in epochs {
             workers.submit(epoch)?;
         }
@@ -37,14 +36,14 @@ impl<P> Submitter<P> {
     }
 
     /// States the purpose of the next epochs, which reach the workers in another way.
-    pub fn follow_begun(&self, epochs: usize, purpose: P) -> Result<(), WorkerError> {
-        waiting_for("workers", || self.0.send(Submission { purpose, epochs })).map_err(|_| WorkerError::Stopped)
+    pub fn state_purpose(&self, epochs: usize, purpose: P) {
+        // If the matcher has gone, nobody takes the outputs either.
+        let _ = self.0.send(Submission { purpose, epochs });
     }
 
     /// As [`submit`](Self::submit), for a host that the caller runs itself.
     pub fn submit_to_host(&self, host: &mut Host, epochs: Vec<Epoch>, purpose: P) {
-        // If the matcher has gone, nobody takes the outputs either.
-        let _ = self.0.send(Submission { purpose, epochs: epochs.len() });
+        self.state_purpose(epochs.len(), purpose);
         for epoch in epochs {
             host.begin(Arc::new(epoch));
         }
@@ -52,16 +51,9 @@ impl<P> Submitter<P> {
 }
 
 impl<P> OutputMatcher<P> {
-    /// The submitter waits while `capacity` submissions are queued, so the two must be on different threads.
-    pub fn bounded(capacity: usize) -> (Submitter<P>, OutputMatcher<P>) {
-        OutputMatcher::over(crossbeam_channel::bounded(capacity))
-    }
-
+    /// The caller bounds the submissions that are under way.
     pub fn unbounded() -> (Submitter<P>, OutputMatcher<P>) {
-        OutputMatcher::over(crossbeam_channel::unbounded())
-    }
-
-    fn over((sender, submissions): (Sender<Submission<P>>, Receiver<Submission<P>>)) -> (Submitter<P>, Self) {
+        let (sender, submissions) = crossbeam_channel::unbounded();
         (Submitter(sender), OutputMatcher { submissions, current: None, outputs: Vec::new() })
     }
 
@@ -81,13 +73,13 @@ impl<P> OutputMatcher<P> {
         Ok(self.take_current())
     }
 
-    /// Gives the oldest submission if `host` has finished it, and never waits.
-    pub fn poll(&mut self, host: &mut Host) -> Option<(P, Vec<Output>)> {
+    /// Gives the oldest submission if `finished` has all its outputs, and never waits.
+    pub fn poll(&mut self, mut finished: impl FnMut() -> Option<Output>) -> Option<(P, Vec<Output>)> {
         if self.current.is_none() {
             self.current = self.submissions.try_recv().ok();
         }
         while self.lacks_output() {
-            self.outputs.push(host.finished()?);
+            self.outputs.push(finished()?);
         }
         self.take_current()
     }

@@ -10,10 +10,10 @@ use std::sync::Arc;
 /// What the files say of each query in the end. `None` cancels it.
 type Declarations<'a> = HashMap<&'a Id, Option<&'a Arc<CompiledQuery>>>;
 
-pub(super) async fn apply_query_files(core: &Core, blocks: Vec<Block>, is_durable: bool) -> anyhow::Result<()> {
+pub(super) async fn apply_query_files(core: &Arc<Core>, blocks: Vec<Block>, is_durable: bool) -> anyhow::Result<()> {
     let (blocks, declared) = if is_durable { changes_since_last_start(core, blocks) } else { (blocks, None) };
     if !blocks.is_empty() {
-        core.submit_at_start(blocks, declared).await?;
+        core.submit_at_start(blocks, declared).await;
     }
     match core.sync().await {
         // The committer has said why the server starts read-only.

@@ -24,6 +24,11 @@ pub(crate) enum ServerMessage<'a> {
         id: &'a Id,
     },
     Found(&'a QueryResult),
+    /// The outcome of a `set` that has an `if`.
+    Set {
+        id: &'a Id,
+        applied: bool,
+    },
     Synced {
         seq: u64,
         stream: &'a str,

@@ -1,7 +1,7 @@
 //! `rangewatch serve`: the engine behind sockets and HTTP. `docs/server.md` describes it for its users.
 //!
 //! Each part imports only from those after it: `run`, `declared` and `listeners`, `http` and `connectors`, `protocol`,
-//! `service`, `state` and `encoding`, `ingest`, `access`, `search` and `limits`, `core` and `options`.
+//! `service`, `state` and `encoding`, `tenants`, `ingest`, `access`, `search` and `limits`, `core` and `options`.
 
 mod access;
 mod connectors;
@@ -18,6 +18,7 @@ mod run;
 mod search;
 mod service;
 mod state;
+mod tenants;
 
 pub(crate) use self::core::{Clock, CoreSetup, Retention};
 pub(crate) use access::{ObjectSecrets, read_secrets};

@@ -38,11 +38,14 @@ pub(crate) struct ServerOptions {
     #[arg(long, help_heading = "Security")]
     pub allow_unauthenticated: bool,
     /// A host name by which HTTP clients may address this server. May be repeated
-    #[arg(long, value_name = "NAME", help_heading = "Security")]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', help_heading = "Security")]
     pub allow_host: Vec<String>,
     /// Another site whose pages may use the API, such as https://ops.example.com. May be repeated
-    #[arg(long, value_name = "ORIGIN", help_heading = "Security")]
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',', help_heading = "Security")]
     pub allow_origin: Vec<String>,
+    /// An address that is not public, and that webhooks made over HTTP may call. May be repeated
+    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse_host_and_port, help_heading = "Security")]
+    pub allow_webhook: Vec<(String, u16)>,
     /// A PEM certificate chain. TCP and HTTP then speak only TLS
     #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = "Security")]
     pub tls_cert: Option<PathBuf>,
@@ -78,6 +81,14 @@ pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     }
     let first = text.to_socket_addrs().map_err(|error| error.to_string())?.min_by_key(SocketAddr::is_ipv6);
     first.ok_or_else(|| "the name has no address".into())
+}
+
+/// The host is spelt as that of a parsed URL is.
+fn parse_host_and_port(text: &str) -> Result<(String, u16), String> {
+    let url = reqwest::Url::parse(&format!("http://{text}/")).ok();
+    let port = text.rsplit_once(':').and_then(|(_, port)| port.parse().ok());
+    let host = url.as_ref().and_then(|url| url.host_str()).map(String::from);
+    host.zip(port).ok_or_else(|| "expected a host and a port, such as billing.internal:8080".into())
 }
 
 fn parse_tiles(text: &str) -> Result<String, String> {

@@ -1,15 +1,15 @@
 //! Starts a server, runs it until it is told to stop, and shuts it down in order.
 
 use super::access::{AccessControl, Certificate};
-use super::connectors::{self, ConnectorConfig};
-use super::core::{self, CoreExit, CoreSetup};
+use super::connectors::{self, ConnectorConfig, TenantWebhooks};
+use super::core::{CoreExit, CoreSetup, Cores, Origin};
 use super::declared::apply_query_files;
 use super::ingest::IngestSettings;
 use super::limits::ConnectionLimit;
 use super::options::ServerOptions;
 use super::protocol::{SessionSettings, serve_session};
-use super::search::Searches;
-use super::{listeners, state::Server};
+use super::tenants::Tenants;
+use super::{http, listeners, state::Server};
 use crate::dssp::Role;
 use crate::model::{Block, Time};
 use crate::process::{hangups, runtime, stop_signal};
@@ -17,6 +17,7 @@ use crate::telemetry;
 use anyhow::Context;
 use futures_util::{Stream, StreamExt};
 use std::io::{self, Write};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use std::{net::SocketAddr, pin::pin, sync::Arc};
 use tokio::{sync::Semaphore, time::timeout};
@@ -68,24 +69,26 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     if setup.data.is_none() {
         tracing::info!("state is kept in memory only, and is lost when the server stops; --data DIR keeps it");
     }
-    let (core, core_exit) = core::start(&setup)?;
-    let searches = Searches::new(core.clone(), setup.settings.space, setup.member_limits);
+    let (workers, is_durable) = (setup.workers, setup.data.is_some());
+    let (cores, core_exit) = Cores::start(setup)?;
+    let tenants = Tenants::new(cores);
+    // An open server would put the reports of every tenant's devices into the default one.
+    anyhow::ensure!(
+        options.token_file.is_some() || !tenants.need_tokens(),
+        "the folder of --data has tenants or their tokens, so it needs --token-file"
+    );
     let server = Arc::new(Server {
         started: Time::now(),
         streets: simulation.as_ref().map(|simulation| simulation.streets.clone()).unwrap_or_default(),
-        core,
+        tenants,
         ingest,
         access_control,
         certificate,
         metrics,
         connections: ConnectionLimit::new(options.max_connections.into()),
         snapshots: Default::default(),
-        decoders: Semaphore::new(setup.workers),
-        searches,
-        buffered_bytes: Arc::default(),
-        http_notes: Default::default(),
+        decoders: Semaphore::new(workers),
         options,
-        uploads: Default::default(),
         draining: CancellationToken::new(),
         stopped: CancellationToken::new(),
         producers: TaskTracker::new(),
@@ -93,9 +96,10 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
     });
     let outcome = runtime.block_on(async {
         let stop_signal = stop_signal()?;
-        let sources = connectors::start(&server, connectors, setup.data.as_deref(), setup.settings.ttl)?;
-        apply_query_files(&server.core, queries, setup.data.is_some()).await?;
-        announce(&listeners::bind_all(&server).await?, &server.options);
+        let sources = connectors::start(&server, connectors).await?;
+        let routes = http::routes(&server, TenantWebhooks::start(&server)?);
+        apply_query_files(&server.tenants.default.core, queries, is_durable).await?;
+        announce(&listeners::bind_all(&server, routes).await?, &server.options);
         for source in sources {
             server.producers.spawn(source);
         }
@@ -124,14 +128,14 @@ fn announce(addresses: &[(&str, String)], options: &ServerOptions) {
     }
 }
 
-/// Starts the terminal and the simulation, and the upkeep of the metrics.
+/// Starts the terminal and the simulation, and the upkeep.
 fn start_tasks(server: &Arc<Server>, simulation: Option<Simulation>) {
     if server.options.stdin {
         let terminal = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
         let session = serve_session(terminal, SessionSettings::for_terminal(server));
         server.tasks.spawn(session.instrument(tracing::error_span!("connection", protocol = "stdin")));
     }
-    tokio::spawn(update_metrics(server.clone()));
+    tokio::spawn(keep_up(server.clone()));
 
     if let Some(simulation) = simulation {
         server.producers.spawn(simulate(server.clone(), simulation));
@@ -142,11 +146,15 @@ fn start_tasks(server: &Arc<Server>, simulation: Option<Simulation>) {
 async fn shut_down(server: &Server, core_exit: &CoreExit) -> anyhow::Result<()> {
     tracing::info!("the server is stopping");
     server.draining.cancel();
+    server.tenants.cores.is_draining.store(true, Ordering::Relaxed);
     server.producers.close();
     let _ = timeout(SHUTDOWN_GRACE, server.producers.wait()).await;
     let stop_core = async {
-        server.core.stop().await?;
-        core_exit.recv_async().await?
+        // If a thread fails meanwhile, some core may never close.
+        tokio::select! {
+            () = server.tenants.cores.stop() => core_exit.recv_async().await?,
+            outcome = core_exit.recv_async() => outcome?,
+        }
     };
     let outcome = stop_core.await.context("records that were not acknowledged may be lost");
     server.stopped.cancel();
@@ -159,7 +167,8 @@ async fn simulate(server: Arc<Server>, mut simulation: Simulation) {
     let mut interval = tokio::time::interval(simulation.interval);
     while server.draining.run_until_cancelled(interval.tick()).await.is_some() {
         // While the disk is full these reports are lost, as those of real vehicles would be.
-        let _ = server.core.submit(vec![(simulation.advance)()], Instant::now(), core::Origin::default()).await;
+        let _ =
+            server.tenants.default.core.submit(vec![(simulation.advance)()], Instant::now(), Origin::default()).await;
     }
 }
 
@@ -177,11 +186,11 @@ async fn reload_keys(server: Arc<Server>, hangups: impl Stream<Item = ()>) {
     }
 }
 
-async fn update_metrics(server: Arc<Server>) {
+async fn keep_up(server: Arc<Server>) {
     let mut every_second = tokio::time::interval(Duration::from_secs(1));
     loop {
         every_second.tick().await;
         server.metrics.run_upkeep();
-        telemetry::SUBSCRIBER_LAG.set(server.core.subscribers.lock().greatest_lag() as f64);
+        server.tenants.cores.share_out_retention();
     }
 }

@@ -60,7 +60,7 @@ struct OpenFiles {
 impl OpenFiles {
     fn open(folder: &Path) -> Result<OpenFiles, StorageError> {
         let acknowledged = AcknowledgedMark::new(folder).read();
-        let CheckpointReader { header, frames: mut checkpoint } =
+        let CheckpointReader { header, frames: mut checkpoint, .. } =
             CheckpointReader::new(FrameReader::open(&folder.join(CHECKPOINT))?)?;
         checkpoint.rewind()?;
         let last = log_numbers(folder)?.pop().unwrap_or(0).max(header.next_log);

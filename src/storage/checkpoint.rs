@@ -1,8 +1,8 @@
-//! A checkpoint: all that a server knows at one `seq`, in terms that any number of workers can load.
+//! A checkpoint: all that a server knows of each tenant at one `seq`, in terms that any number of workers can load.
 
 use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_attrs, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
-use super::{DeclaredQueries, SourcePositions, StorageError};
+use super::{DeclaredQueries, SourcePositions, StorageError, TenantKey, TenantRecord};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
 use crate::model::{Attrs, CompiledQuery, EventBatch, Id, OwnClock, Query, RecordRules, Span, Time, Value};
@@ -38,6 +38,13 @@ pub(crate) struct CheckpointHeader {
     pub sources: SourcePositions,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub declared: Option<DeclaredQueries>,
+    #[serde(default)]
+    pub tenant: TenantKey,
+    #[serde(default)]
+    pub record: TenantRecord,
+    /// How many of the tenant's commits in the logs that follow came before this.
+    #[serde(default)]
+    pub covered: u64,
 }
 
 impl CheckpointHeader {
@@ -55,6 +62,9 @@ impl CheckpointHeader {
             next_log,
             sources: SourcePositions::new(),
             declared: None,
+            tenant: TenantKey::DEFAULT,
+            record: TenantRecord::default(),
+            covered: 0,
         }
     }
 
@@ -82,6 +92,7 @@ impl CheckpointHeader {
 /// An object in an answer: the query, the focal object if any, and the object.
 pub(crate) type AnswerMember = (Id, Id, Id);
 
+/// One tenant's section of a checkpoint.
 pub(crate) struct Checkpoint {
     pub header: CheckpointHeader,
     pub queries: Vec<Arc<CompiledQuery>>,
@@ -182,11 +193,24 @@ enum CheckpointFrame<'a> {
     Members(Cow<'a, [AnswerMember]>),
     Neighbours(Cow<'a, [AnswerMember]>),
     Events(Vec<StoredEvent<'a>>),
+    /// It begins the section of another tenant than the default.
+    Tenant(Box<CheckpointHeader>),
+    /// Each frame of such a section names its tenant, so that no damage can give it to another.
+    Of(TenantKey, Box<CheckpointFrame<'a>>),
     End,
 }
 
 fn write_frame(to: &mut impl Write, value: &impl Serialize) -> io::Result<u64> {
     frames::write(to, &[&rmp_serde::to_vec_named(value).map_err(io::Error::other)?])
+}
+
+/// Gives the bytes written.
+pub(super) fn write_sections(sections: &[Checkpoint], to: &mut impl Write) -> io::Result<u64> {
+    let mut size = 0;
+    for section in sections {
+        size += section.write(to)?;
+    }
+    Ok(size + write_frame(to, &CheckpointFrame::End)?)
 }
 
 impl Checkpoint {
@@ -201,12 +225,19 @@ impl Checkpoint {
         }
     }
 
-    /// Gives the bytes written.
-    pub(super) fn write(&self, to: &mut impl Write) -> io::Result<u64> {
-        let mut size = write_frame(to, &self.header)?;
+    fn write(&self, to: &mut impl Write) -> io::Result<u64> {
+        let tenant = self.header.tenant;
+        let mut size = if tenant.is_default() {
+            write_frame(to, &self.header)?
+        } else {
+            write_frame(to, &CheckpointFrame::Tenant(Box::new(self.header.clone())))?
+        };
+        let mut write = |frame: CheckpointFrame| {
+            write_frame(to, &if tenant.is_default() { frame } else { CheckpointFrame::Of(tenant, Box::new(frame)) })
+        };
         for queries in self.queries.chunks(FRAME_ITEMS) {
             let queries = queries.iter().map(|query| (query.id.clone(), query.definition()));
-            size += write_frame(to, &CheckpointFrame::Queries(queries.collect()))?;
+            size += write(CheckpointFrame::Queries(queries.collect()))?;
         }
         let mut objects = self.state.objects.iter().peekable();
         while objects.peek().is_some() {
@@ -217,30 +248,30 @@ impl Checkpoint {
                 bytes += size_of::<ObjectState>() + size_of_val(object.attrs.entries());
                 stored.push(store_object(object, self.header.clock()));
             }
-            size += write_frame(to, &CheckpointFrame::Objects(stored))?;
+            size += write(CheckpointFrame::Objects(stored))?;
         }
         for stays in self.state.stays.chunks(FRAME_ITEMS) {
             for frame in store_stays(stays) {
-                size += write_frame(to, &frame)?;
+                size += write(frame)?;
             }
         }
         for members in self.members.chunks(FRAME_ITEMS) {
-            size += write_frame(to, &CheckpointFrame::Members(members.into()))?;
+            size += write(CheckpointFrame::Members(members.into()))?;
         }
         for neighbours in self.neighbours.chunks(FRAME_ITEMS) {
-            size += write_frame(to, &CheckpointFrame::Neighbours(neighbours.into()))?;
+            size += write(CheckpointFrame::Neighbours(neighbours.into()))?;
         }
         for batch in &self.events {
             for rows in batch.pieces(0..batch.rows().len(), FRAME_BYTES) {
-                size += write_frame(to, &CheckpointFrame::Events(store_events(batch, rows)))?;
+                size += write(CheckpointFrame::Events(store_events(batch, rows)))?;
             }
         }
-        Ok(size + write_frame(to, &CheckpointFrame::End)?)
+        Ok(size)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        self.write(&mut bytes).expect("a Vec takes any bytes");
+        write_sections(std::slice::from_ref(self), &mut bytes).expect("a Vec takes any bytes");
         bytes
     }
 
@@ -278,7 +309,10 @@ pub(crate) enum CheckpointPart {
 
 /// Reads a checkpoint part by part, so that it never has to be in memory as a whole.
 pub(crate) struct CheckpointReader {
+    /// That of the section which is being read.
     pub header: CheckpointHeader,
+    /// That of the next section, once this one has ended.
+    following: Option<Box<CheckpointHeader>>,
     pub(super) frames: FrameReader,
 }
 
@@ -293,7 +327,7 @@ impl CheckpointReader {
     pub(super) fn new(mut frames: FrameReader) -> Result<CheckpointReader, StorageError> {
         let header =
             read_header(&next_payload(&mut frames)?).map_err(|cause| StorageError::at(frames.path(), cause))?;
-        Ok(CheckpointReader { header, frames })
+        Ok(CheckpointReader { header, following: None, frames })
     }
 
     /// Fails if it was written for another space.
@@ -308,11 +342,30 @@ impl CheckpointReader {
         ))
     }
 
-    /// `None` after the last.
+    /// Goes on to the next tenant's section, once all parts of this one have been read. False if there is none.
+    pub fn next_section(&mut self) -> bool {
+        let Some(header) = self.following.take() else { return false };
+        self.header = *header;
+        true
+    }
+
+    /// Passes over the frames of a tenant whose header has been lost to damage.
+    fn next_frame(&mut self) -> Result<CheckpointFrame<'static>, StorageError> {
+        loop {
+            let payload = next_payload(&mut self.frames)?;
+            match rmp_serde::from_slice(&payload).map_err(|error| self.frames.damage(error))? {
+                CheckpointFrame::Of(tenant, frame) if tenant == self.header.tenant => return Ok(*frame),
+                CheckpointFrame::Of(..) => {}
+                frame => return Ok(frame),
+            }
+        }
+    }
+
+    /// `None` after the last of a section.
     pub fn next_part(&mut self, rules: &RecordRules) -> Result<Option<CheckpointPart>, StorageError> {
-        let payload = next_payload(&mut self.frames)?;
+        let frame = self.next_frame()?;
         let damage = |cause: String| self.frames.damage(cause);
-        Ok(Some(match rmp_serde::from_slice(&payload).map_err(|error| damage(error.to_string()))? {
+        Ok(Some(match frame {
             CheckpointFrame::Queries(queries) => {
                 let compiled: Result<_, _> =
                     queries.into_iter().map(|(id, query)| rules.query(id, query.into_owned())).collect();
@@ -327,6 +380,11 @@ impl CheckpointReader {
             CheckpointFrame::Members(members) => CheckpointPart::Members(members.into_owned()),
             CheckpointFrame::Neighbours(neighbours) => CheckpointPart::Neighbours(neighbours.into_owned()),
             CheckpointFrame::Events(events) => CheckpointPart::Events(load_events(events).map_err(damage)?),
+            CheckpointFrame::Of(..) => return Err(damage("a frame names two tenants".into())),
+            CheckpointFrame::Tenant(header) => {
+                self.following = Some(header);
+                return Ok(None);
+            }
             CheckpointFrame::End => return Ok(None),
         }))
     }

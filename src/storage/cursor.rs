@@ -1,7 +1,7 @@
 //! How far a connector has got: a file `cursors/NAME` that holds `STREAM:SEQ`.
 
 use super::folder::replace_file;
-use super::{Lineage, StorageError};
+use super::{Lineage, StorageError, TenantKey};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -15,6 +15,15 @@ pub(crate) struct ConnectorCursor {
 impl ConnectorCursor {
     pub fn new(folder: &Path, name: &str) -> ConnectorCursor {
         ConnectorCursor { path: folder.join(CURSORS).join(name) }
+    }
+
+    /// That of a webhook which a tenant has made. No connector's name has a `+`.
+    pub fn of_webhook(folder: &Path, tenant: TenantKey, id: &str) -> ConnectorCursor {
+        ConnectorCursor::new(folder, &format!("{}+{id}", tenant.0))
+    }
+
+    pub fn remove(&self) {
+        let _ = fs::remove_file(&self.path);
     }
 
     /// Gives the stored `seq`. If there is no file yet, it stores and gives `last`, the `seq` of the last event.

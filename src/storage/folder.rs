@@ -1,8 +1,9 @@
 //! The files of a data folder, and the order in which they may be made and deleted.
 
+use super::checkpoint::write_sections;
 use super::frames::FrameReader;
 use super::log::{self, LogPosition};
-use super::{Checkpoint, CheckpointHeader, CheckpointReader, Commit, CommitLog, StorageError};
+use super::{Checkpoint, CheckpointReader, Commit, CommitLog, LogPlaces, StorageError};
 use crate::geometry::Space;
 use crate::model::RecordRules;
 use std::fs::{self, File, TryLockError};
@@ -91,23 +92,22 @@ impl DataFolder {
         (size(self.path.join(CHECKPOINT)), logs.sum())
     }
 
-    /// Gives every commit after a checkpoint to `apply`. It changes nothing.
+    /// Gives every commit after a checkpoint to `apply`, from the log `number` on. It changes nothing.
     pub fn replay(
         &self,
-        header: &CheckpointHeader,
+        mut number: u64,
+        places: &mut LogPlaces,
         rules: &RecordRules,
         mut apply: impl FnMut(Commit) -> Result<(), String>,
     ) -> Result<LogEnd, StorageError> {
         let last = self.log_numbers()?.pop().unwrap_or(0);
-        let mut seq = header.seq;
-        let mut number = header.next_log;
         loop {
             let path = self.log_path(number);
             if !path.exists() {
                 return Err(StorageError::missing(&path, "the checkpoint goes on in it"));
             }
             let mut frames = FrameReader::open(&path)?;
-            let offset = log::replay(&mut frames, &mut seq, rules, &mut apply)?;
+            let offset = log::replay(&mut frames, places, rules, &mut apply)?;
             if number >= last {
                 return Ok(LogEnd { position: LogPosition { number, offset }, path, torn_bytes: frames.size - offset });
             }
@@ -128,11 +128,13 @@ impl DataFolder {
     }
 
     /// Replaces the checkpoint atomically, and then deletes the logs that it covers. Gives its size.
-    pub fn write_checkpoint(&self, checkpoint: &Checkpoint) -> Result<u64, StorageError> {
+    ///
+    /// Each tenant has a section, and that of the default tenant comes first.
+    pub fn write_checkpoint(&self, sections: &[Checkpoint]) -> Result<u64, StorageError> {
         let draft = self.path.join(DRAFT);
         let write = || {
             let mut writer = BufWriter::with_capacity(1 << 20, File::create(&draft)?);
-            let size = checkpoint.write(&mut writer)?;
+            let size = write_sections(sections, &mut writer)?;
             writer.into_inner()?.sync_all()?;
             fs::rename(&draft, self.path.join(CHECKPOINT)).map(|()| size)
         };
@@ -142,7 +144,7 @@ impl DataFolder {
             StorageError::at(&draft, error)
         })?;
         sync(&self.path)?;
-        for number in self.log_numbers()?.into_iter().filter(|&number| number < checkpoint.header.next_log) {
+        for number in self.log_numbers()?.into_iter().filter(|&number| number < sections[0].header.next_log) {
             let path = self.log_path(number);
             fs::remove_file(&path).map_err(|error| StorageError::at(&path, error))?;
         }

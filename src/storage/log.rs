@@ -2,15 +2,19 @@
 
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
-use super::{DeclaredQueries, SourcePositions, StorageError};
+use super::{CheckpointHeader, DeclaredQueries, SourcePositions, StorageError, TenantChange, TenantKey};
 use crate::model::{Block, EventBatch, RecordRules, Time};
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::{fs::File, path::PathBuf, sync::Arc};
 
-/// Whole steps, with the events that they gave.
+/// Whole steps of one tenant, with the events that they gave.
 #[derive(Default)]
 pub(crate) struct Commit {
+    pub tenant: TenantKey,
+    /// A commit that has this has nothing else.
+    pub change: Option<Box<TenantChange>>,
     /// The server's time, if that was the clock.
     pub wall: Option<Time>,
     pub blocks: Vec<Arc<Block>>,
@@ -25,6 +29,10 @@ pub(crate) struct Commit {
 
 #[derive(Serialize, Deserialize)]
 struct StoredCommit<'a> {
+    #[serde(default, skip_serializing_if = "TenantKey::is_default")]
+    tenant: TenantKey,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    change: Option<Box<TenantChange>>,
     wall: StoredTime,
     blocks: Vec<StoredBlock<'a>>,
     after: u64,
@@ -42,6 +50,8 @@ impl Commit {
         let mut bytes =
             Vec::with_capacity(self.blocks.iter().map(|block| 32 * block.len()).sum::<usize>() + 64 * events.len());
         let stored = StoredCommit {
+            tenant: self.tenant,
+            change: self.change.clone(),
             wall: self.wall.and_then(store_time),
             blocks,
             after: self.after,
@@ -55,12 +65,13 @@ impl Commit {
 
     /// Takes one commit off the front of a frame's payload.
     pub(super) fn decode(bytes: &mut &[u8], frames: &FrameReader, rules: &RecordRules) -> Result<Commit, StorageError> {
-        let StoredCommit { wall, blocks, after, events, sources, declared } =
+        let StoredCommit { tenant, change, wall, blocks, after, events, sources, declared } =
             rmp_serde::from_read(bytes).map_err(|error| frames.damage(error))?;
         let blocks: Result<_, _> = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect();
         let blocks = blocks.map_err(|cause| StorageError::at(frames.path(), cause))?;
         let events = load_events(events).map_err(|cause| frames.damage(cause))?;
-        Ok(Commit { wall: wall.map(|wall| load_time(Some(wall))), blocks, after, events, sources, declared })
+        let wall = wall.map(|wall| load_time(Some(wall)));
+        Ok(Commit { tenant, change, wall, blocks, after, events, sources, declared })
     }
 }
 
@@ -71,10 +82,59 @@ pub(crate) struct LogPosition {
     pub offset: u64,
 }
 
-/// Gives each commit of a log file to `apply`, and tells where its whole frames end. `seq` is that of the last event.
+/// Where one tenant goes on in the logs.
+#[derive(Default)]
+struct LogPlace {
+    /// The `seq` of its last event.
+    seq: u64,
+    /// How many of its next commits the checkpoint has already.
+    covered: u64,
+}
+
+/// Follows each tenant from the checkpoint through the logs.
+#[derive(Default)]
+pub(crate) struct LogPlaces(HashMap<TenantKey, LogPlace>);
+
+impl LogPlaces {
+    pub fn add(&mut self, header: &CheckpointHeader) {
+        self.0.insert(header.tenant, LogPlace { seq: header.seq, covered: header.covered });
+    }
+
+    /// The `seq` of the default tenant's last event.
+    pub fn seq(&self) -> u64 {
+        self.0[&TenantKey::DEFAULT].seq
+    }
+
+    /// Whether the logs have lost commits that the checkpoint counts on. New ones would be taken for them.
+    pub fn fall_short(&self) -> bool {
+        self.0.values().any(|place| place.covered > 0)
+    }
+
+    /// False for a commit that the checkpoint has, or whose tenant has been deleted.
+    fn advance(&mut self, commit: &Commit) -> Result<bool, String> {
+        match commit.change.as_deref() {
+            Some(TenantChange::Create(_)) => return Ok(self.0.try_insert(commit.tenant, LogPlace::default()).is_ok()),
+            Some(TenantChange::Delete) => return Ok(self.0.remove(&commit.tenant).is_some()),
+            Some(_) => return Ok(self.0.contains_key(&commit.tenant)),
+            None => {}
+        }
+        let Some(LogPlace { seq, covered }) = self.0.get_mut(&commit.tenant) else { return Ok(false) };
+        if *covered > 0 {
+            *covered -= 1;
+            return Ok(false);
+        }
+        if commit.after != *seq {
+            return Err(format!("it goes on from event {}, but event {seq} was the last before it", commit.after));
+        }
+        *seq += commit.events.rows().len() as u64;
+        Ok(true)
+    }
+}
+
+/// Gives each commit of a log file that is news to `apply`, and tells where its whole frames end.
 pub(super) fn replay(
     frames: &mut FrameReader,
-    seq: &mut u64,
+    places: &mut LogPlaces,
     rules: &RecordRules,
     apply: &mut impl FnMut(Commit) -> Result<(), String>,
 ) -> Result<u64, StorageError> {
@@ -82,14 +142,9 @@ pub(super) fn replay(
         let mut rest = &payload[..];
         while !rest.is_empty() {
             let commit = Commit::decode(&mut rest, frames, rules)?;
-            if commit.after != *seq {
-                return Err(frames.damage(format!(
-                    "it goes on from event {}, but event {seq} was the last before it",
-                    commit.after
-                )));
+            if places.advance(&commit).map_err(|cause| frames.damage(cause))? {
+                apply(commit).map_err(|cause| StorageError::at(frames.path(), cause))?;
             }
-            *seq += commit.events.rows().len() as u64;
-            apply(commit).map_err(|cause| StorageError::at(frames.path(), cause))?;
         }
     }
     Ok(frames.offset)

@@ -13,6 +13,7 @@ mod lineage;
 mod log;
 mod repair;
 mod sources;
+mod tenants;
 
 pub(crate) use acknowledged::AcknowledgedMark;
 pub(crate) use backup::back_up;
@@ -22,6 +23,9 @@ pub(crate) use declared::DeclaredQueries;
 pub(crate) use error::StorageError;
 pub(crate) use folder::{DataFolder, LogEnd};
 pub(crate) use lineage::{Lineage, StoredLineage};
-pub(crate) use log::{Commit, CommitLog};
+pub(crate) use log::{Commit, CommitLog, LogPlaces};
 pub(crate) use repair::Repair;
 pub(crate) use sources::{MessageMark, PartlyApplied, SourcePosition, SourcePositions};
+pub(crate) use tenants::{
+    GivenLimits, StoredToken, StoredWebhook, TenantChange, TenantKey, TenantRecord, TenantStream, TokenRole,
+};

@@ -6,7 +6,8 @@ use super::frames::{FrameReader, NextFrame};
 use super::lineage::LINEAGE;
 use super::log::{self, LogPosition};
 use super::{
-    AcknowledgedMark, Checkpoint, CheckpointPart, CheckpointReader, Commit, DataFolder, StorageError, StoredLineage,
+    AcknowledgedMark, Checkpoint, CheckpointPart, CheckpointReader, Commit, DataFolder, LogPlaces, StorageError,
+    StoredLineage,
 };
 use crate::model::{RecordRules, Time};
 use std::fs::{self, File};
@@ -18,10 +19,10 @@ pub(crate) struct Repair {
     folder: DataFolder,
     stream: String,
     /// The sound parts of the checkpoint, if it has others.
-    salvaged: Option<Checkpoint>,
+    salvaged: Option<Vec<Checkpoint>>,
     /// Where the logs must be cut, if they must.
     cut: Option<LogPosition>,
-    /// The `seq` of the last event that is kept.
+    /// The `seq` of the default tenant's last event that is kept.
     pub seq: u64,
     /// A line for each damage, and for what mending it loses.
     pub findings: Vec<String>,
@@ -52,19 +53,50 @@ impl Repair {
         let rules = RecordRules::new(header.space, Arc::default());
         let mut repair =
             Repair { folder, stream: header.stream, salvaged: None, cut: None, seq: header.seq, findings: Vec::new() };
-        repair.examine_checkpoint(reader, &rules)?;
-        repair.examine_logs(header.next_log, &rules)?;
+        let places = repair.examine_checkpoint(reader, &rules)?;
+        repair.examine_logs(header.next_log, places, &rules)?;
         Ok(repair)
     }
 
-    fn examine_checkpoint(&mut self, mut reader: CheckpointReader, rules: &RecordRules) -> Result<(), StorageError> {
+    fn examine_checkpoint(
+        &mut self,
+        mut reader: CheckpointReader,
+        rules: &RecordRules,
+    ) -> Result<LogPlaces, StorageError> {
+        let mut places = LogPlaces::default();
+        let mut sections = Vec::new();
+        loop {
+            places.add(&reader.header);
+            sections.push(self.salvage_section(&mut reader, rules)?);
+            if !reader.next_section() {
+                break;
+            }
+        }
+        if !self.findings.is_empty() {
+            if sections.len() > 1 {
+                let tenants = sections.len();
+                self.findings
+                    .push(format!("{tenants} tenants are kept; any whose first frame is damaged is lost whole"));
+            }
+            self.salvaged = Some(sections);
+        }
+        Ok(places)
+    }
+
+    fn salvage_section(
+        &mut self,
+        reader: &mut CheckpointReader,
+        rules: &RecordRules,
+    ) -> Result<Checkpoint, StorageError> {
         let mut checkpoint = Checkpoint::empty(reader.header.clone());
-        let mut section = 0;
+        let name = &checkpoint.header.record.name;
+        let whose = if name.is_empty() { "its".into() } else { format!("the tenant {name}'s") };
+        let mut kind = 0;
         let mut is_damaged = false;
         loop {
             match reader.next_part(rules) {
                 Ok(Some(part)) => {
-                    section = section_of(&part);
+                    kind = kind_of(&part);
                     checkpoint.add(part);
                 }
                 Ok(None) => break,
@@ -74,8 +106,8 @@ impl Repair {
                     let goes_on = reader.frames.skip_damage()?;
                     let extent = if goes_on { "up to 8,192 items for each frame" } else { "all from there to its end" };
                     let lost = format!(
-                        "{CHECKPOINT} is damaged at byte {start}, in or just after its {}: {extent} will be lost",
-                        SECTIONS[section]
+                        "{CHECKPOINT} is damaged at byte {start}, in or just after {whose} {}: {extent} will be lost",
+                        KINDS_OF_PART[kind]
                     );
                     self.findings.push(lost);
                     if !goes_on {
@@ -92,12 +124,11 @@ impl Repair {
             self.findings.push(format!(
                 "{queries} queries and {objects} objects of it are sound; subscribers will get a gap and a snapshot"
             ));
-            self.salvaged = Some(checkpoint);
         }
-        Ok(())
+        Ok(checkpoint)
     }
 
-    fn examine_logs(&mut self, first: u64, rules: &RecordRules) -> Result<(), StorageError> {
+    fn examine_logs(&mut self, first: u64, mut places: LogPlaces, rules: &RecordRules) -> Result<(), StorageError> {
         let last = log_numbers(&self.folder.path)?.pop().unwrap_or(0).max(first);
         let mut end = LogPosition { number: first, offset: 0 };
         for number in first..=last {
@@ -109,7 +140,7 @@ impl Repair {
                 break;
             }
             let mut frames = FrameReader::open(&self.folder.log_path(number))?;
-            if let Err(error) = log::replay(&mut frames, &mut self.seq, rules, &mut |_| Ok(()))
+            if let Err(error) = log::replay(&mut frames, &mut places, rules, &mut |_| Ok(()))
                 && !error.is_damage
             {
                 return Err(error);
@@ -121,6 +152,7 @@ impl Repair {
                 break;
             }
         }
+        self.seq = places.seq();
         if self.cut.is_none() && AcknowledgedMark::new(&self.folder.path).read().is_some_and(|mark| mark > end) {
             self.findings.push(format!(
                 "{} ends at byte {}, before all that was acknowledged",
@@ -130,18 +162,24 @@ impl Repair {
             self.cut = Some(end);
         }
         if let Some(cut) = self.cut {
-            let (records, events) = self.count_after(cut, last, rules)?;
+            let [records, events, changes] = self.count_after(cut, last, rules)?;
             self.findings.push(format!(
                 "all after event {} will be lost: the damaged part, and {records} records with {events} events that follow it",
                 self.seq
             ));
+            if changes > 0 {
+                self.findings.push(format!(
+                    "so will {changes} changes to tenants, tokens and webhooks; revoke and delete again what comes back"
+                ));
+            }
         }
         Ok(())
     }
 
-    /// The records and events that can still be read after a cut. They build on what is lost, so they cannot be kept.
-    fn count_after(&self, cut: LogPosition, last: u64, rules: &RecordRules) -> Result<(usize, usize), StorageError> {
-        let (mut records, mut events) = (0, 0);
+    /// The records, events and changes to tenants that can still be read after a cut. They build on what is lost, so
+    /// they cannot be kept.
+    fn count_after(&self, cut: LogPosition, last: u64, rules: &RecordRules) -> Result<[usize; 3], StorageError> {
+        let [mut records, mut events, mut changes] = [0; 3];
         for number in (cut.number..=last).filter(|&number| self.folder.log_path(number).exists()) {
             let mut frames = FrameReader::open(&self.folder.log_path(number))?;
             loop {
@@ -158,6 +196,7 @@ impl Repair {
                                 records += block.len() - block.controls().len() + block.queries().count();
                             }
                             events += commit.events.rows().len();
+                            changes += usize::from(commit.change.is_some());
                         }
                     }
                     Ok(NextFrame::Torn) | Err(_) if frames.skip_damage()? => {}
@@ -165,7 +204,7 @@ impl Repair {
                 }
             }
         }
-        Ok((records, events))
+        Ok([records, events, changes])
     }
 
     /// Copies the files as they are into a folder within, whose path it gives, and then mends them.
@@ -199,17 +238,17 @@ impl Repair {
             };
             shorten().map_err(|error| StorageError::at(&log, error))?;
         }
-        if let Some(checkpoint) = &self.salvaged {
-            self.folder.write_checkpoint(checkpoint)?;
+        if let Some(sections) = &self.salvaged {
+            self.folder.write_checkpoint(sections)?;
         }
         sync(path)?;
         Ok(copy)
     }
 }
 
-const SECTIONS: [&str; 6] = ["queries", "objects", "dwell timers", "members", "nearest lists", "retained events"];
+const KINDS_OF_PART: [&str; 6] = ["queries", "objects", "dwell timers", "members", "nearest lists", "retained events"];
 
-fn section_of(part: &CheckpointPart) -> usize {
+fn kind_of(part: &CheckpointPart) -> usize {
     match part {
         CheckpointPart::Queries(_) => 0,
         CheckpointPart::Objects(_) => 1,

@@ -112,7 +112,7 @@ impl<'a> ComputeStage<'a> {
 
     /// The next output that the host has finished. That of the end of a round is empty.
     pub fn poll(&mut self) -> Option<(EpochPurpose, Output)> {
-        let (purpose, mut outputs) = self.matcher.poll(&mut self.dataflow.host)?;
+        let (purpose, mut outputs) = self.matcher.poll(|| self.dataflow.host.finished())?;
         Some((purpose, outputs.pop().unwrap_or_default()))
     }
 }

@@ -77,7 +77,6 @@ impl Shard {
 
 pub(crate) struct Host {
     topology: Arc<Topology>,
-    hosts: usize,
     /// This host's shard of each node; `None` where a single PE lives on another host.
     shards: Vec<Option<Shard>>,
     /// The epochs under way, each with this host's part of its output so far.
@@ -94,12 +93,7 @@ impl Host {
             shards.push((index < node.width(hosts)).then(|| Shard::new(&topology, number, settings, index, hosts)));
         }
         let mailboxes = Mailboxes::new(&topology, index, hosts);
-        Host { topology, hosts, shards, epochs: VecDeque::new(), first_epoch: 0, mailboxes }
-    }
-
-    /// The most parcels that can be on their way to this host for one epoch.
-    pub fn parcels_per_epoch(&self) -> usize {
-        self.topology.edges.len() * self.hosts
+        Host { topology, shards, epochs: VecDeque::new(), first_epoch: 0, mailboxes }
     }
 
     pub fn begin(&mut self, epoch: Arc<Epoch>) {

@@ -183,8 +183,13 @@ impl Decoder<'_> {
     }
 
     fn decode_set(&mut self, encoded: Encoded) -> DecodeResult {
-        let SetRecord { id, t, attrs, .. } =
+        let SetRecord { id, t, attrs, has_condition, .. } =
             encoded.read().map_err(|cause| (Fault::Syntax, format!("\"set\": {cause}")))?;
+        if has_condition {
+            // Its sender must hear the outcome.
+            let cause = "a \"set\" with \"if\" is only for a TCP or WebSocket connection to a server, or a PATCH";
+            return self.take_request(encoded).map_err(|(fault, _)| (fault, cause.into()));
+        }
         let id = self.read_object_id(id.as_ref())?;
         let t = self.read_time(t.as_ref())?;
         check_id(&id).map_err(Fault::Id.with_cause())?;

@@ -25,6 +25,12 @@ pub(super) struct SetRecord {
     pub id: Option<Json>,
     pub t: Option<Json>,
     pub attrs: AttrUpdates,
+    #[serde(rename = "if", default, deserialize_with = "is_given")]
+    pub has_condition: bool,
+}
+
+fn is_given<'de, D: serde::Deserializer<'de>>(value: D) -> Result<bool, D::Error> {
+    IgnoredAny::deserialize(value).map(|_| true)
 }
 
 /// A record read as a query.

@@ -10,6 +10,6 @@ mod tokens;
 pub(super) use certificate::Certificate;
 pub(super) use greeting::{GREETING_BYTES, Greeting};
 pub(crate) use object_tokens::ObjectSecrets;
-pub(crate) use secret_files::read_secrets;
+pub(crate) use secret_files::{LEAST_SECRET_BYTES, read_secrets};
 pub(super) use sites::SitePolicy;
-pub(super) use tokens::{Access, AccessControl, Denied, Grant};
+pub(super) use tokens::{Access, AccessControl, Denied, Digest, Grant, digest};

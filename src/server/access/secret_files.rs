@@ -5,7 +5,7 @@ use anyhow::{Context, bail};
 use std::path::Path;
 
 /// A shorter one could be found by trying, and a signature lets its holder try at leisure.
-const LEAST_BYTES: usize = 16;
+pub(crate) const LEAST_SECRET_BYTES: usize = 16;
 
 /// There may be none. No message quotes one.
 pub(crate) fn read_secrets(path: &Path) -> anyhow::Result<Vec<String>> {
@@ -15,9 +15,9 @@ pub(crate) fn read_secrets(path: &Path) -> anyhow::Result<Vec<String>> {
         if line.is_empty() || line.starts_with('#') {
             continue;
         }
-        if line.len() < LEAST_BYTES {
+        if line.len() < LEAST_SECRET_BYTES {
             bail!(
-                "{}:{number}: a token or a secret needs at least {LEAST_BYTES} bytes, or it could be guessed; make one \
+                "{}:{number}: a token or a secret needs at least {LEAST_SECRET_BYTES} bytes, or it could be guessed; make one \
                  with `head -c 32 /dev/urandom | base64`",
                 path.display()
             );

@@ -9,6 +9,7 @@ use anyhow::bail;
 use std::{path::Path, sync::Arc};
 use subtle::{Choice, ConstantTimeEq};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Access {
@@ -26,6 +27,12 @@ pub(crate) enum Denied {
     ReadOnly,
     #[error("this token may only report, set and remove the object {0:?}")]
     OneObject(Id),
+    #[error("only the tokens of --token-file manage tenants")]
+    NotOperator,
+    #[error("a connection stays with the tenant of its first token")]
+    OtherTenant,
+    #[error("the metrics are of the whole server, so only tokens of the tenant \"default\" may read them")]
+    Metrics,
 }
 
 impl Access {
@@ -61,9 +68,9 @@ impl Access {
 }
 
 /// Tokens are kept and compared as digests, so that the time of a comparison does not reveal even their length.
-type Digest = [u8; 32];
+pub(crate) type Digest = [u8; 32];
 
-fn digest(token: &str) -> Digest {
+pub(crate) fn digest(token: &str) -> Digest {
     let digest = ring::digest::digest(&ring::digest::SHA256, token.as_bytes());
     digest.as_ref().try_into().expect("SHA-256 gives 32 bytes")
 }
@@ -72,12 +79,29 @@ fn digest(token: &str) -> Digest {
 #[derive(Clone)]
 pub(crate) struct Grant {
     pub access: Access,
-    /// `None` if no token was needed, or none has been accepted.
-    token: Option<Arc<str>>,
+    source: GrantSource,
+}
+
+#[derive(Clone)]
+enum GrantSource {
+    /// No token was needed, or none has been accepted.
+    NoToken,
+    File(Arc<str>),
+    /// A token that was made at run time, with the sign of its revocation.
+    Issued(CancellationToken),
 }
 
 impl Grant {
-    pub const FULL: Grant = Grant { access: Access::Full, token: None };
+    pub const FULL: Grant = Grant { access: Access::Full, source: GrantSource::NoToken };
+
+    pub fn until_cancelled(access: Access, revoked: CancellationToken) -> Grant {
+        Grant { access, source: GrantSource::Issued(revoked) }
+    }
+
+    /// Whether its token is one of `--token-file`.
+    pub fn is_operator(&self) -> bool {
+        self.access == Access::Full && matches!(self.source, GrantSource::File(_))
+    }
 }
 
 #[derive(Default)]
@@ -170,21 +194,26 @@ impl AccessControl {
         faults
     }
 
-    /// What the holder of `token` may do.
+    /// What the files let the holder of `token` do, in the default tenant.
     pub fn grant(&self, token: Option<&str>) -> Grant {
         let Some(keys) = &self.keys else { return Grant::FULL };
         let access = token.map_or(Access::None, |token| keys.borrow().access(token));
-        Grant { token: token.filter(|_| access != Access::None).map(Arc::from), access }
+        let accepted = token.filter(|_| access != Access::None);
+        Grant { source: accepted.map_or(GrantSource::NoToken, |token| GrantSource::File(token.into())), access }
     }
 
     /// Resolves once a grant's token no longer gives what it did.
     pub fn until_revoked(&self, grant: &Grant) -> impl Future<Output = ()> + Send + use<> {
         let (keys, grant) = (self.keys.as_ref().map(watch::Sender::subscribe), grant.clone());
         async move {
-            if let (Some(mut keys), Some(token)) = (keys, grant.token)
-                && keys.wait_for(|keys| keys.access(&token) != grant.access).await.is_ok()
-            {
-                return;
+            match (grant.source, keys) {
+                (GrantSource::Issued(revoked), _) => return revoked.cancelled().await,
+                (GrantSource::File(token), Some(mut keys)) => {
+                    if keys.wait_for(|keys| keys.access(&token) != grant.access).await.is_ok() {
+                        return;
+                    }
+                }
+                _ => {}
             }
             std::future::pending().await
         }

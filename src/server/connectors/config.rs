@@ -6,6 +6,7 @@ use super::shape::Connector;
 use super::webhook::Webhook;
 use crate::brokers::{BrokerLogin, is_plain_name, one_line_error};
 use crate::model::suggestion;
+use crate::server::core::DEFAULT_TENANT;
 use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
 use std::path::Path;
@@ -14,6 +15,7 @@ use toml::{Table, Value};
 #[derive(Clone, Debug)]
 pub(crate) struct ConnectorConfig {
     pub(super) name: String,
+    pub(super) tenant: String,
     pub(super) kind: ConnectorKind,
 }
 
@@ -59,6 +61,8 @@ pub(crate) fn parse_connectors(tables: &Value, folder: &Path) -> Result<Vec<Conn
 fn parse(name: &str, table: &Table, folder: &Path) -> anyhow::Result<ConnectorConfig> {
     ensure!(is_plain_name(name), "a name is up to 64 letters, digits, \"-\" and \"_\"");
     check_keys(table)?;
+    let tenant = table.get("tenant").map_or(Some(DEFAULT_TENANT), Value::as_str).filter(|name| is_plain_name(name));
+    let tenant = tenant.context("\"tenant\" is up to 64 letters, digits, \"-\" and \"_\"")?.into();
     let mut kind: ConnectorKind = table.clone().try_into().map_err(one_line_error)?;
     match &mut kind {
         ConnectorKind::MqttIn(source) => source.prepare(name, folder)?,
@@ -67,7 +71,7 @@ fn parse(name: &str, table: &Table, folder: &Path) -> anyhow::Result<ConnectorCo
         ConnectorKind::NatsOut(sink) => sink.prepare(name, folder)?,
         ConnectorKind::Webhook(sink) => sink.prepare(name, folder)?,
     }
-    Ok(ConnectorConfig { name: name.into(), kind })
+    Ok(ConnectorConfig { name: name.into(), tenant, kind })
 }
 
 /// Names the first key that is unknown, missing, or of the wrong type.
@@ -76,7 +80,7 @@ fn check_keys(table: &Table) -> anyhow::Result<()> {
     let Some((_, needed, optional)) = KINDS.into_iter().find(|(known, ..)| *known == kind) else {
         bail!("unknown kind {kind:?}; expected one of: {}", KINDS.map(|(known, ..)| known).join(", "));
     };
-    let known = [&["kind"], needed, &optional.concat()].concat();
+    let known = [&["kind", "tenant"], needed, &optional.concat()].concat();
     if let Some(key) = table.keys().find(|key| !known.contains(&key.as_str())) {
         bail!("unknown key {key:?}{}", suggestion(key, known));
     }

@@ -9,6 +9,7 @@ use crate::model::{Block, Control, Span, Time};
 use crate::server::core::Unavailable;
 use crate::server::ingest::{IngestSettings, InputParser, NoteLog, ParsedInput, StepBuffer};
 use crate::server::state::Server;
+use crate::server::tenants::Tenant;
 use crate::storage::{MessageMark, SourcePosition};
 use crate::telemetry::{CONNECTOR_IGNORED, CONNECTOR_REJECTED};
 use std::{fmt::Display, mem, sync::Arc, time::Instant};
@@ -35,6 +36,7 @@ pub(super) struct Message<'a> {
 
 pub(super) struct InboundConnector {
     pub server: Arc<Server>,
+    pub tenant: Arc<Tenant>,
     pub health: Arc<ConnectorHealth>,
     /// How far the records reach that the core has been given. It is `None` if it has never read anything.
     pub position: Option<SourcePosition>,
@@ -53,32 +55,33 @@ pub(super) struct InboundConnector {
     bytes: usize,
 }
 
-fn new_step_buffer(server: &Server) -> StepBuffer {
-    StepBuffer::new(None, server.options.max_step as usize, server.buffered_bytes.clone())
+fn new_step_buffer(server: &Server, tenant: &Tenant) -> StepBuffer {
+    StepBuffer::new(None, server.options.max_step as usize, tenant.buffered_bytes.clone())
 }
 
 impl InboundConnector {
     pub fn new(
         server: &Arc<Server>,
+        tenant: &Arc<Tenant>,
         name: &str,
         options: &SourceOptions,
         stores_each_position: bool,
-        ttl: Option<Span>,
     ) -> InboundConnector {
         CONNECTOR_REJECTED.add_named(name, 0);
         CONNECTOR_IGNORED.add_named(name, 0);
         InboundConnector {
             server: server.clone(),
+            tenant: tenant.clone(),
             health: Arc::new(ConnectorHealth::new(name)),
-            position: server.core.view.read().sources.get(name).cloned(),
-            ttl,
+            position: tenant.core.view.read().sources.get(name).cloned(),
+            ttl: tenant.core.cores.setup.settings.ttl,
             stores_each_position,
             allow_queries: options.allow_queries,
             notes: NoteLog::default(),
             order: MessageOrder::new(None, MessageMark::default(), None),
             ack_window: AckWindow::new(0, Instant::now()),
             has_told_of_window: false,
-            steps: new_step_buffer(server),
+            steps: new_step_buffer(server, tenant),
             messages: 0,
             rows: 0,
             bytes: 0,
@@ -90,10 +93,10 @@ impl InboundConnector {
     pub async fn begin_at(&mut self, position: SourcePosition, window: usize) -> Result<(), Unavailable> {
         self.order = MessageOrder::new(self.server.ingest.reorder, position.done, position.partial);
         self.ack_window = AckWindow::new(window, Instant::now());
-        self.steps = new_step_buffer(&self.server);
+        self.steps = new_step_buffer(&self.server, &self.tenant);
         (self.messages, self.rows, self.bytes) = (0, 0, 0);
         if self.position.as_ref() != Some(&position) {
-            self.steps.submit_up_to(&self.server.core, &self.health.name, position.clone()).await?;
+            self.steps.submit_up_to(&self.tenant.core, &self.health.name, position.clone()).await?;
             self.position = Some(position);
         }
         Ok(())
@@ -152,9 +155,7 @@ impl InboundConnector {
                         }
                     }
                     ParsedInput::Reject { line, cause } => self.reject(topic, format_args!("line {line}: {cause}")),
-                    ParsedInput::Request { .. } => {
-                        self.reject(topic, "this \"op\" is for TCP and WebSocket connections")
-                    }
+                    ParsedInput::Request { .. } => self.reject(topic, ParsedInput::NEEDS_CONNECTION),
                 }
             }
         }
@@ -166,7 +167,7 @@ impl InboundConnector {
         }
         self.messages += 1;
         self.pass_over(message.mark);
-        if self.bytes > SUBMITTED_BYTES || self.rows > self.server.core.steps_per_batch() / 2 {
+        if self.bytes > SUBMITTED_BYTES || self.rows > self.tenant.core.steps_per_batch() / 2 {
             self.submit().await?;
         }
         Ok(())
@@ -266,7 +267,7 @@ impl InboundConnector {
             return Ok(());
         }
         self.release_held();
-        let Server { core, searches, .. } = &*self.server;
+        let Tenant { core, searches, .. } = &*self.tenant;
         let mut has_records = false;
         while let Some(block) = self.order.pop() {
             has_records |= !block.is_empty();
@@ -291,7 +292,7 @@ impl InboundConnector {
     /// Returns once all that is due is on disk. It gives the number of the last message that may be acknowledged.
     pub async fn commit(&mut self) -> Result<u64, Unavailable> {
         self.submit().await?;
-        self.steps.sync(&self.server.core).await?;
+        self.steps.sync(&self.tenant.core).await?;
         if self.messages > 0 {
             self.health.record_progress(mem::take(&mut self.messages));
         }

@@ -8,10 +8,13 @@ mod message_order;
 mod mqtt;
 mod nats;
 mod outbound;
+mod public_addresses;
 mod shape;
 mod supervisor;
+mod tenant_webhooks;
 mod trackers;
 mod webhook;
 
 pub(crate) use config::{ConnectorConfig, parse_connectors};
 pub(super) use supervisor::start;
+pub(super) use tenant_webhooks::{TenantWebhooks, WebhookState};

@@ -1,28 +1,32 @@
 //! What the outbound connectors share: a place in the history of events, which each reads at its own pace.
 
 use super::health::ConnectorHealth;
+use super::shape::Sink;
 use crate::brokers::topic_level;
 use crate::model::Id;
-use crate::server::core::QuerySelection;
+use crate::server::core::{Core, QuerySelection};
 use crate::server::encoding::{EventWriter, WireFormat};
 use crate::server::state::Server;
-use crate::storage::ConnectorCursor;
-use crate::telemetry::{CONNECTOR_GAP, CONNECTOR_LAG};
+use crate::storage::{ConnectorCursor, StorageError};
 use bytes::Bytes;
+use parking_lot::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{num::NonZeroU16, path::Path, sync::Arc, time::Duration};
-use tokio_util::task::AbortOnDropHandle;
+use std::{num::NonZeroU16, sync::Arc};
+use tokio::sync::Semaphore;
 
 const DEFAULT_BATCH: usize = 500;
 /// A batch ends once it has this many bytes. Each event of a query that is not wanted counts as one byte.
 const FULL_BATCH: usize = 512 << 10;
 
+/// Each takes a thread while it waits for the disk, and there may be thousands of sinks.
+static CURSOR_WRITERS: Semaphore = Semaphore::const_new(8);
+
 /// The settings that every sink has.
 #[derive(Clone, Debug, serde::Deserialize)]
 pub(super) struct SinkOptions {
-    queries: Option<Vec<Id>>,
-    prefix: Option<String>,
-    batch: Option<NonZeroU16>,
+    pub queries: Option<Vec<Id>>,
+    pub prefix: Option<String>,
+    pub batch: Option<NonZeroU16>,
 }
 
 /// An event, or the notice of a gap.
@@ -69,59 +73,73 @@ impl OutboundBatch {
     }
 }
 
+/// How far a sink has confirmed the events. It outlives a change to the sink's settings.
+pub(super) struct SinkPlace {
+    sent: AtomicU64,
+    /// The lock is held while it is written.
+    cursor: Mutex<Option<ConnectorCursor>>,
+}
+
+impl SinkPlace {
+    /// A new sink starts with the next event.
+    pub fn open(core: &Core, cursor: Option<ConnectorCursor>) -> Result<Arc<SinkPlace>, StorageError> {
+        let published = *core.published.borrow();
+        let start = cursor.as_ref().map_or(Ok(published), |cursor| cursor.load_or_create(&core.lineage, published))?;
+        Ok(Arc::new(SinkPlace { sent: start.into(), cursor: Mutex::new(cursor) }))
+    }
+
+    pub fn sent(&self) -> u64 {
+        self.sent.load(Ordering::Relaxed)
+    }
+
+    /// Removes its file for good.
+    pub fn forget(&self) {
+        if let Some(cursor) = self.cursor.lock().take() {
+            cursor.remove();
+        }
+    }
+
+    /// A cursor that stays behind loses nothing: after a restart some events are sent again.
+    fn store(&self, core: &Core) {
+        if let Some(cursor) = &*self.cursor.lock()
+            && let Err(error) = cursor.store(&core.lineage, self.sent())
+        {
+            tracing::warn!("{error}");
+        }
+    }
+}
+
 pub(super) struct OutboundConnector {
     names_stream: bool,
     pub server: Arc<Server>,
+    pub core: Arc<Core>,
     pub health: Arc<ConnectorHealth>,
     queries: QuerySelection,
     max_batch: usize,
-    /// The `seq` up to which the sink has confirmed the events.
-    sent: Arc<AtomicU64>,
-    cursor: Option<ConnectorCursor>,
+    place: Arc<SinkPlace>,
     /// The batch that the sink has not confirmed. It is kept so that a second try sends the same.
     unconfirmed: Option<OutboundBatch>,
-    /// The task that keeps the metric of its lag up to date.
-    _lag: AbortOnDropHandle<()>,
 }
 
 impl OutboundConnector {
-    /// A new connector starts with the next event.
-    pub fn open(
+    pub fn new<S: Sink>(
         server: &Arc<Server>,
-        name: &str,
-        options: &SinkOptions,
-        names_stream: bool,
-        data: Option<&Path>,
-    ) -> anyhow::Result<OutboundConnector> {
-        let core = server.core.clone();
-        let name = name.to_owned();
-        let published = *core.published.borrow();
-        let cursor = data.map(|data| ConnectorCursor::new(data, &name));
-        let start = match &cursor {
-            Some(cursor) => cursor.load_or_create(&core.lineage, published)?,
-            None => published,
-        };
-        let sent = Arc::new(AtomicU64::new(start));
-        let watched = sent.clone();
-        let health = Arc::new(ConnectorHealth::new(&name));
-        CONNECTOR_GAP.add_named(&name, 0);
-        let lag = tokio::spawn(async move {
-            loop {
-                CONNECTOR_LAG.set_named(&name, core.published.borrow().saturating_sub(watched.load(Ordering::Relaxed)));
-                tokio::time::sleep(Duration::from_millis(250)).await;
-            }
-        });
-        Ok(OutboundConnector {
-            names_stream,
+        core: &Arc<Core>,
+        sink: &S,
+        health: Arc<ConnectorHealth>,
+        place: Arc<SinkPlace>,
+    ) -> OutboundConnector {
+        let options = sink.options();
+        OutboundConnector {
+            names_stream: S::NAMES_STREAM,
             server: server.clone(),
+            core: core.clone(),
             health,
             queries: QuerySelection::new(options.queries.clone(), options.prefix.clone()),
             max_batch: options.batch.map_or(DEFAULT_BATCH, |max_batch| max_batch.get().into()),
-            sent,
-            cursor,
+            place,
             unconfirmed: None,
-            _lag: AbortOnDropHandle::new(lag),
-        })
+        }
     }
 
     /// If nothing waits for the sink, being connected is all that can be asked of it.
@@ -134,7 +152,7 @@ impl OutboundConnector {
 
     /// What ends the JSON of the event `seq`.
     fn event_end(&self, seq: u64) -> String {
-        let (stream, _) = self.server.core.lineage.origin_of(seq);
+        let (stream, _) = self.core.lineage.origin_of(seq);
         if self.names_stream { format!(r#","stream":"{stream}"}}"#) } else { "}".into() }
     }
 
@@ -153,9 +171,9 @@ impl OutboundConnector {
 
     /// Waits for events. `None` once a stopping server has no more.
     pub async fn next(&mut self) -> Option<OutboundBatch> {
-        let mut published = self.server.core.published.subscribe();
+        let mut published = self.core.published.subscribe();
         while self.unconfirmed.is_none() {
-            let sent = self.sent.load(Ordering::Relaxed);
+            let sent = self.place.sent();
             tokio::select! {
                 biased;
                 _ = async { published.wait_for(|&seq| seq > sent).await.is_ok() } => {}
@@ -173,12 +191,12 @@ impl OutboundConnector {
 
     /// A batch has one stream, so it ends at a fork, and so does a gap.
     fn next_batch(&self, sent: u64) -> OutboundBatch {
-        let (stream, fork) = self.server.core.lineage.origin_of(sent + 1);
+        let (stream, fork) = self.core.lineage.origin_of(sent + 1);
         let mut batch = OutboundBatch { stream: stream.into(), events: Vec::new(), last: sent };
         let event_end = self.event_end(sent + 1);
         let mut size = 0;
         let writer = EventWriter::new(WireFormat::Ndjson, self.server.ingest.context.space, String::new());
-        let history = || self.server.core.history.read();
+        let history = || self.core.history.read();
         let forgotten = history().forgotten().min(fork);
         if forgotten > sent {
             batch.events.push(self.gap(sent + 1, forgotten, ""));
@@ -215,7 +233,7 @@ impl OutboundConnector {
     pub async fn confirm(&mut self, batch: &OutboundBatch) {
         let name = &self.health.name;
         for OutboundEvent { seq, missed, is_too_large, .. } in batch.events.iter().filter(|event| event.is_gap()) {
-            CONNECTOR_GAP.add_named(name, *missed);
+            self.health.record_gap(*missed);
             if *is_too_large {
                 tracing::warn!("connector {name}: event {seq} is too large for the receiver, which gets a gap for it");
             } else {
@@ -228,7 +246,7 @@ impl OutboundConnector {
 
     /// Records that the sink has all events up to `seq`.
     pub async fn advance(&mut self, seq: u64) {
-        if self.sent.fetch_max(seq, Ordering::Relaxed) >= seq {
+        if self.place.sent.fetch_max(seq, Ordering::Relaxed) >= seq {
             return;
         }
         if let Some(batch) = &mut self.unconfirmed {
@@ -236,12 +254,10 @@ impl OutboundConnector {
         }
         // A gap that the sink has passed in part must be worked out anew.
         self.unconfirmed.take_if(|batch| batch.events.first().is_none_or(OutboundEvent::is_gap));
-        let server = self.server.clone();
-        // A cursor that stays behind loses nothing: after a restart some events are sent again.
-        if let Some(cursor) = self.cursor.clone()
-            && let Ok(Err(error)) = tokio::task::spawn_blocking(move || cursor.store(&server.core.lineage, seq)).await
-        {
-            tracing::warn!("{error}");
+        if self.core.cores.setup.data.is_some() {
+            let (place, core) = (self.place.clone(), self.core.clone());
+            let _turn = CURSOR_WRITERS.acquire().await;
+            let _ = tokio::task::spawn_blocking(move || place.store(&core)).await;
         }
     }
 }

@@ -4,12 +4,13 @@ use super::inbound::{InboundConnector, SourceOptions};
 use super::outbound::{OutboundConnector, SinkOptions};
 use std::path::Path;
 
-pub(super) trait Connector: Send + Sync + 'static {
+/// What a table of the config file gives.
+pub(super) trait Connector {
     /// Takes its paths from `folder`, and finds the faults that need no connection to be found.
     fn prepare(&mut self, name: &str, folder: &Path) -> anyhow::Result<()>;
 }
 
-pub(super) trait Source: Connector {
+pub(super) trait Source: Send + Sync + 'static {
     /// Whether its broker numbers the messages, so that its position can be stored with each commit.
     const STORES_EACH_POSITION: bool;
 
@@ -19,7 +20,7 @@ pub(super) trait Source: Connector {
     fn receive(&self, inbound: &mut InboundConnector) -> impl Future<Output = anyhow::Result<()>> + Send;
 }
 
-pub(super) trait Sink: Connector {
+pub(super) trait Sink: Send + Sync + 'static {
     /// What it learns of its receiver's limits, which outlives a connection.
     type Limits: Default + Send;
     /// Whether each event names its stream, for want of an envelope that does.

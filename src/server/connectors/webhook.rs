@@ -6,7 +6,7 @@ use crate::brokers::{BrokerLogin, read_secret};
 use crate::model::Time;
 use crate::server::access::read_secrets;
 use anyhow::{Context, ensure};
-use reqwest::{Certificate, Client, Response, StatusCode, Url, header::CONTENT_TYPE, redirect::Policy};
+use reqwest::{Certificate, Client, ClientBuilder, Response, StatusCode, Url, header::CONTENT_TYPE, redirect::Policy};
 use ring::hmac;
 use std::{path::Path, path::PathBuf, time::Duration};
 
@@ -43,7 +43,8 @@ impl Sink for Webhook {
     }
 
     async fn send(&self, outbound: &mut OutboundConnector, max_bytes: &mut Option<usize>) -> anyhow::Result<()> {
-        send(self, outbound, max_bytes.get_or_insert(usize::MAX)).await
+        let receiver = Receiver { client: client(self)?, url: &self.login.url, key: signing_key(self)? };
+        deliver(&receiver, outbound, max_bytes.get_or_insert(usize::MAX)).await
     }
 }
 
@@ -54,22 +55,39 @@ fn signing_key(webhook: &Webhook) -> anyhow::Result<hmac::Key> {
 }
 
 fn client(webhook: &Webhook) -> anyhow::Result<Client> {
+    let ca = webhook.login.ca_file.as_deref().map(read_secret).transpose()?;
+    Ok(client_builder(&parse_url(&webhook.login.url)?, ca.as_deref())?.build()?)
+}
+
+pub(super) fn parse_url(text: &str) -> anyhow::Result<Url> {
     let wrong = "\"url\" is not an address such as https://example.com/events";
-    let url = Url::parse(&webhook.login.url).context(wrong)?;
+    let url = Url::parse(text).context(wrong)?;
     ensure!(["http", "https"].contains(&url.scheme()), wrong);
+    Ok(url)
+}
+
+/// `ca` has PEM certificates to trust in place of the machine's.
+pub(super) fn client_builder(url: &Url, ca: Option<&str>) -> anyhow::Result<ClientBuilder> {
     // A redirect would turn the POST into a GET, which would pass for a delivery.
     let builder = Client::builder().redirect(Policy::none()).timeout(REQUEST_TIMEOUT).user_agent("rangewatch");
-    let builder = match &webhook.login.ca_file {
-        Some(path) => builder.tls_certs_only(Certificate::from_pem_bundle(read_secret(path)?.as_bytes())?),
+    Ok(match ca {
+        Some(pem) => {
+            let certificates = Certificate::from_pem_bundle(pem.as_bytes())?;
+            ensure!(!certificates.is_empty(), "no PEM certificate is given to trust");
+            builder.tls_certs_only(certificates)
+        }
         // A machine without root certificates can still speak plain HTTP.
         None if url.scheme() == "http" => builder.tls_certs_only([]),
         None => builder,
-    };
-    Ok(builder.build()?)
+    })
 }
 
-async fn send(webhook: &Webhook, outbound: &mut OutboundConnector, max_bytes: &mut usize) -> anyhow::Result<()> {
-    let receiver = Receiver { client: client(webhook)?, url: &webhook.login.url, key: signing_key(webhook)? };
+/// `max_bytes` is how large a batch may be, and shrinks when the receiver finds one too large.
+pub(super) async fn deliver(
+    receiver: &Receiver<'_>,
+    outbound: &mut OutboundConnector,
+    max_bytes: &mut usize,
+) -> anyhow::Result<()> {
     while let Some(mut batch) = outbound.next().await {
         let mut bytes = 0;
         let ends = batch.events.iter().map(|event| {
@@ -104,7 +122,12 @@ async fn send(webhook: &Webhook, outbound: &mut OutboundConnector, max_bytes: &m
         ensure!(response.status().is_success(), "the receiver answered {}", response.status());
         outbound.confirm(&batch).await;
         // Only a connection whose reply has been read is used again.
-        while let Ok(Some(_)) = response.chunk().await {}
+        let mut read = 0;
+        while read < SMALL_BODY
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            read += chunk.len();
+        }
     }
     Ok(())
 }
@@ -114,10 +137,10 @@ fn body_of(batch: &OutboundBatch) -> Vec<u8> {
     [format!(r#"{{"stream":"{}","events":["#, batch.stream).as_bytes(), &events.join(&b","[..]), b"]}"].concat()
 }
 
-struct Receiver<'a> {
-    client: Client,
-    url: &'a str,
-    key: hmac::Key,
+pub(super) struct Receiver<'a> {
+    pub client: Client,
+    pub url: &'a str,
+    pub key: hmac::Key,
 }
 
 impl Receiver<'_> {

@@ -1,13 +1,14 @@
 //! What passes from the driver to the collector, and from there to the committer.
 
 use super::command::{ReadReply, Responder};
+use super::limits::QuotaPermit;
 use super::omissions::RowOwners;
 use super::oversize::EndRequest;
 use crate::dssp::{Counters, ObjectState, Registration, State};
 use crate::model::{Block, Downlink, EventBatch, Id, Time};
 use crate::storage::{DeclaredQueries, SourcePositions};
 use std::{sync::Arc, time::Instant};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::oneshot;
 
 /// Steps of several connections that are committed together.
 pub(super) struct WriteBatch {
@@ -27,7 +28,7 @@ pub(super) struct WriteBatch {
     pub journal: Vec<Registration>,
     /// When its first record arrived. It is `None` if no client has sent any.
     pub arrived: Option<Instant>,
-    pub permits: Vec<OwnedSemaphorePermit>,
+    pub permits: Vec<QuotaPermit>,
     /// The `sync` requests that are answered once it is committed.
     pub syncs: Vec<Responder<()>>,
 }
@@ -55,14 +56,7 @@ impl Default for WriteBatch {
 pub(super) enum OutputPurpose {
     Write(Box<WriteBatch>),
     Inspect(Responder<Vec<ObjectState>>),
-    /// There is no epoch. The sender is dropped once the workers are through all that came before.
-    Pause(crossbeam_channel::Sender<()>),
-    /// There is no epoch. These reads have seen all that came before.
-    Reads(Vec<ReadReply>),
-    Checkpoint {
-        clock: Time,
-        is_last: bool,
-    },
+    Checkpoint { clock: Time },
 }
 
 /// A batch that the workers have applied, with all that came of it.
@@ -77,10 +71,20 @@ pub(super) struct AppliedBatch {
     pub encoded: Vec<u8>,
 }
 
-/// What the collector hands to the committer.
+/// What a core hands to the committer.
 pub(super) enum Collected {
     Write(Box<AppliedBatch>),
     Inspect(Responder<Vec<ObjectState>>, Vec<ObjectState>),
+    /// These reads have seen all that came before.
     Reads(Vec<ReadReply>),
-    Checkpoint { state: State, clock: Time, is_last: bool },
+    Checkpoint {
+        state: State,
+        clock: Time,
+    },
+    /// A change to the tenant itself, as the bytes for the log.
+    Change {
+        encoded: Vec<u8>,
+        is_deletion: bool,
+        done: oneshot::Sender<()>,
+    },
 }

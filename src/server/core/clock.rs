@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 /// A clock that is slewed stays far within this many seconds from one reading to the next.
 const TOLERANCE: f64 = 2.0;
-/// A server that takes records reads the clock several times within this.
-const LONGEST_TURN: Duration = Duration::from_millis(250);
+/// A server that takes records is never this late with a reading of the clock.
+const LONGEST_DELAY: Duration = Duration::from_millis(200);
 
 /// A stretch of the wall clock in which no report could have been heard.
 #[derive(Debug, PartialEq)]
@@ -21,21 +21,28 @@ pub(super) enum Discontinuity {
 pub(super) struct ClockWatch {
     wall: Time,
     monotonic: Instant,
+    period: Duration,
 }
 
 impl ClockWatch {
     pub fn new(wall: Time, monotonic: Instant) -> ClockWatch {
-        ClockWatch { wall, monotonic }
+        ClockWatch { wall, monotonic, period: Duration::ZERO }
     }
 
-    pub fn observe(&mut self, wall: Time, monotonic: Instant) -> Option<Discontinuity> {
+    pub fn since_last_reading(&self) -> Duration {
+        self.monotonic.elapsed()
+    }
+
+    /// `period` is how long it may be from now until the next reading, if nothing holds that up.
+    pub fn observe(&mut self, wall: Time, monotonic: Instant, period: Duration) -> Option<Discontinuity> {
         let elapsed = monotonic - self.monotonic;
         let leap = wall.seconds_since(self.wall) - elapsed.as_secs_f64();
-        *self = ClockWatch { wall, monotonic };
+        let longest = self.period.max(period) + LONGEST_DELAY;
+        *self = ClockWatch { wall, monotonic, period };
         if leap.abs() > TOLERANCE {
             return Some(Discontinuity::Leap(leap));
         }
-        (elapsed > LONGEST_TURN).then_some(Discontinuity::Stall(elapsed))
+        (elapsed > longest).then_some(Discontinuity::Stall(elapsed))
     }
 }
 
@@ -51,7 +58,11 @@ mod tests {
         let readings = [0.125, 600.125, 600.25, 600.375, 600.5, 600.625].into_iter();
         let offsets = [1000.0, 1000.0, 9000.0, 9000.0, 1000.0, 1000.0];
         let seen = readings.zip(offsets).map(|(elapsed, offset)| {
-            watch.observe(Time::from_seconds(offset + elapsed), start + Duration::from_secs_f64(elapsed))
+            watch.observe(
+                Time::from_seconds(offset + elapsed),
+                start + Duration::from_secs_f64(elapsed),
+                Duration::ZERO,
+            )
         });
         assert!(seen.eq([
             None,

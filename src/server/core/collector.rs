@@ -1,64 +1,37 @@
 //! Takes the outputs of the workers, numbers the events, and encodes what the log needs.
 
 use super::batch::{AppliedBatch, Collected, OutputPurpose, WriteBatch};
-use super::committer::Committer;
 use super::oversize::MutedQueries;
+use super::view::AnswerView;
 use crate::dssp::{Counters, Output};
 use crate::model::{Block, EventBatch};
-use crate::runtime::WorkerError;
 use crate::schemes::{AnswerOverflow, RefusedAttr};
-use crate::storage::Commit;
-use crate::telemetry::{QUEUE_DEPTH, waiting_for};
-use crossbeam_channel::Sender;
+use crate::storage::{Commit, TenantKey};
 use hashbrown::HashSet;
 use std::{mem, sync::Arc};
 
-/// How the collector reaches the committer.
-pub(super) enum CommitterLink {
-    /// With a log the committer has a thread of its own, so that all else goes on while it waits for the disk.
-    Queue(Sender<Collected>),
-    Direct(Box<Committer>),
-}
-
 pub(super) struct Collector {
+    tenant: TenantKey,
+    is_durable: bool,
     /// The `seq` of the last event so far.
     seq: u64,
+    /// How many objects there are as of that.
+    pub objects: i64,
     muted: MutedQueries,
-    committer: CommitterLink,
-    /// Whether a committer that it calls directly has had the last checkpoint.
-    pub has_stopped: bool,
 }
 
 impl Collector {
-    pub fn new(seq: u64, committer: CommitterLink) -> Collector {
-        Collector { seq, muted: MutedQueries::default(), committer, has_stopped: false }
+    pub fn new(tenant: TenantKey, is_durable: bool, view: &AnswerView) -> Collector {
+        Collector { tenant, is_durable, seq: view.seq, objects: view.objects, muted: MutedQueries::default() }
     }
 
-    /// Passes on what has come of one submission. It fails if the committer has gone.
-    pub fn collect(&mut self, purpose: OutputPurpose, mut outputs: Vec<Output>) -> Result<(), WorkerError> {
-        let collected = match purpose {
+    /// What has come of one submission.
+    pub fn collect(&mut self, purpose: OutputPurpose, mut outputs: Vec<Output>) -> Collected {
+        match purpose {
             OutputPurpose::Write(batch) => Collected::Write(Box::new(self.collect_batch(*batch, outputs))),
             OutputPurpose::Inspect(reply) => Collected::Inspect(reply, outputs.remove(0).state.objects),
-            OutputPurpose::Pause(driver) => {
-                drop(driver);
-                return Ok(());
-            }
-            OutputPurpose::Reads(replies) => Collected::Reads(replies),
-            OutputPurpose::Checkpoint { clock, is_last } => {
-                Collected::Checkpoint { state: outputs.remove(0).state, clock, is_last }
-            }
-        };
-        match &mut self.committer {
-            CommitterLink::Queue(queue) => {
-                waiting_for("commit", || queue.send(collected).map_err(|_| WorkerError::Stopped))?;
-                QUEUE_DEPTH.set_for("commit", queue.len());
-            }
-            CommitterLink::Direct(committer) => {
-                self.has_stopped = matches!(collected, Collected::Checkpoint { is_last: true, .. });
-                committer.finish(collected);
-            }
+            OutputPurpose::Checkpoint { clock } => Collected::Checkpoint { state: outputs.remove(0).state, clock },
         }
-        Ok(())
     }
 
     fn collect_batch(&mut self, mut batch: WriteBatch, mut outputs: Vec<Output>) -> AppliedBatch {
@@ -103,10 +76,19 @@ impl Collector {
             || counters.expired > 0
             || !batch.journal.is_empty();
         let (sources, declared) = (batch.sources.clone(), batch.declared.clone());
-        let commit = Commit { wall: batch.wall, blocks, after: self.seq, events, sources, declared };
+        let commit = Commit {
+            tenant: self.tenant,
+            change: None,
+            wall: batch.wall,
+            blocks,
+            after: self.seq,
+            events,
+            sources,
+            declared,
+        };
         self.seq += commit.events.rows().len() as u64;
-        let is_durable = matches!(self.committer, CommitterLink::Queue(_));
-        let encoded = if is_durable && has_effect { commit.encode() } else { Vec::new() };
+        self.objects += counters.objects;
+        let encoded = if self.is_durable && has_effect { commit.encode() } else { Vec::new() };
         AppliedBatch { batch, events: commit.events, counters, downlinks, abandoned, encoded }
     }
 

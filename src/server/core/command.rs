@@ -1,14 +1,15 @@
 //! What the driver can be asked to do.
 
+use super::limits::QuotaPermit;
 use super::omissions::Omissions;
 use super::oversize::EndRequest;
 use super::view::AnswerView;
 use crate::dssp::{ObjectState, Sequencer, StateCommand};
-use crate::model::{Block, Control};
+use crate::model::{Block, Control, Filter, Id};
 use crate::schemes::ObjectReader;
 use crate::storage::{DeclaredQueries, SourcePosition};
 use std::{sync::Arc, time::Instant};
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
 /// This many records mostly take well under a millisecond.
 pub(super) const FEW_RECORDS: usize = 256;
@@ -18,11 +19,15 @@ pub(super) type Responder<T> = oneshot::Sender<(u64, T)>;
 
 /// The first half of a read, which the driver runs on the objects. It gives nothing if its client has gone.
 pub(super) type ReadJob = Box<dyn FnOnce(&ObjectReader) -> Option<ReadReply> + Send>;
-/// The second half, which the committer runs.
+/// The second half, which the publisher runs.
 pub(super) type ReadReply = Box<dyn FnOnce(&AnswerView) + Send>;
 
-/// Looks at the registered queries just before some steps would be applied, and may give a reason to leave them out.
-pub(crate) type Precondition = Box<dyn FnOnce(&Sequencer) -> Result<(), String> + Send>;
+/// It is looked at just before some steps would be applied, and may give a reason to leave them out.
+pub(crate) enum Precondition {
+    Queries(Box<dyn FnOnce(&Sequencer) -> Result<(), String> + Send>),
+    /// The object exists, and matches the filter.
+    Object(Id, Filter),
+}
 
 /// What the sender of some steps wants kept with them.
 #[derive(Default)]
@@ -33,6 +38,8 @@ pub(crate) struct Origin {
     pub position: Option<Box<(String, SourcePosition)>>,
     /// What the files of `--queries` say, if these steps come from them.
     pub declared: Option<DeclaredQueries>,
+    /// Whether all of them are left out if one would pass a limit of the tenant.
+    pub is_all_or_none: bool,
 }
 
 /// Whole steps.
@@ -40,7 +47,7 @@ pub(super) struct Submission {
     pub blocks: Vec<Block>,
     pub arrived: Instant,
     /// Their share of the budget of memory, which is kept until they are committed.
-    pub permit: OwnedSemaphorePermit,
+    pub permit: QuotaPermit,
     pub origin: Origin,
 }
 
@@ -50,9 +57,8 @@ pub(super) enum CoreCommand {
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),
     Read(ReadJob),
-    /// It only makes the driver look at the urgent commands.
-    Wake,
-    Stop,
+    /// It is answered once all before it has been passed on. Later commands are dropped.
+    Close(oneshot::Sender<()>),
 }
 
 impl CoreCommand {
@@ -64,7 +70,7 @@ impl CoreCommand {
                 blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS
             }
             CoreCommand::Sync(_) | CoreCommand::Read(_) => true,
-            CoreCommand::SubmitIf(..) | CoreCommand::Inspect(..) | CoreCommand::Wake | CoreCommand::Stop => false,
+            CoreCommand::SubmitIf(..) | CoreCommand::Inspect(..) | CoreCommand::Close(_) => false,
         }
     }
 
@@ -83,7 +89,7 @@ impl CoreCommand {
     }
 }
 
-/// What the committer asks of the driver. It goes ahead of all that waits, and sending it never blocks.
+/// What the committer or the publisher asks of the driver. It goes ahead of all that waits, and sending it never blocks.
 pub(super) enum UrgentCommand {
     Checkpoint,
     End(EndRequest),

@@ -1,135 +1,148 @@
-//! Writes each group of batches to the log, and only then lets anyone see or hear of it.
+//! Writes each group of batches to the log, and only then has them published. All tenants share its flushes.
 
-use super::batch::{AppliedBatch, Collected};
-use super::command::{Responder, UrgentCommand};
-use super::oversize::AnswerLimiter;
+use super::batch::Collected;
+use super::checkpointer::Checkpointer;
 use super::store::DurableStore;
-use super::{Core, CoreSetup};
-use crate::dssp::{Settings, State};
-use crate::model::Time;
-use crate::storage::{CheckpointHeader, StorageError};
-use crate::telemetry::{EVENTS, LATENCY, LOG_SYNC, QUERIES, QUEUE_DEPTH, STORAGE_FAILING};
-use crossbeam_channel::{Receiver, RecvTimeoutError};
-use std::sync::{Arc, atomic::Ordering};
+use super::{Core, Cores};
+use crate::storage::StorageError;
+use crate::telemetry::{LOG_SYNC, QUEUE_DEPTH, STORAGE_FAILING};
+use crossbeam_channel::Receiver;
+use std::sync::Arc;
 use std::{collections::VecDeque, mem, time::Duration, time::Instant};
 
 /// How often a log that cannot be written is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
-/// The most batches that share one flush of the log.
-const LARGEST_GROUP: usize = 64;
 /// A group takes no more batches once it has this many bytes, since a start reads each group whole.
 const GROUP_BYTES: usize = 4 << 20;
 
+pub(super) enum CommitterInput {
+    Collected(Arc<Core>, Collected),
+    /// All cores are closed, and the last checkpoint is to be written.
+    Finish,
+}
+
 pub(super) struct Committer {
-    core: Arc<Core>,
-    /// There is none without `--data`.
-    store: Option<DurableStore>,
-    settings: Settings,
-    /// What has come from the collector and is not through yet. It stays here while the log cannot be written.
-    queue: VecDeque<Collected>,
+    cores: Arc<Cores>,
+    store: DurableStore,
+    checkpointer: Checkpointer,
+    /// What has come from the cores and is not through yet. It stays here while the log cannot be written.
+    queue: VecDeque<(Arc<Core>, Collected)>,
     /// While the log cannot be written: when to try again.
     retry_at: Option<Instant>,
-    /// Whether the driver has been asked for a checkpoint that has not come through yet.
-    is_checkpoint_requested: bool,
-    limiter: AnswerLimiter,
-    /// The `sync` requests that wait until the queries which are too large have ended.
-    syncs: Vec<Responder<()>>,
 }
 
 impl Committer {
-    pub fn new(core: Arc<Core>, store: Option<DurableStore>, setup: &CoreSetup) -> Committer {
-        let limiter = AnswerLimiter::new(setup.member_limits, &core.view.read());
-        let settings = setup.settings.clone();
-        Committer {
-            core,
-            store,
-            settings,
-            queue: VecDeque::new(),
-            retry_at: None,
-            is_checkpoint_requested: false,
-            limiter,
-            syncs: Vec::new(),
+    /// `has_traces` says whether the folder still holds something of a deleted tenant.
+    pub fn new(cores: Arc<Cores>, store: DurableStore, has_traces: bool) -> Committer {
+        let mut checkpointer = Checkpointer::new(cores.clone());
+        if has_traces {
+            checkpointer.erase_soon();
         }
+        Committer { cores, store, checkpointer, queue: VecDeque::new(), retry_at: None }
     }
 
-    /// Gives a result after the last checkpoint, and `None` if the collector has gone before that.
-    pub fn run(mut self, inbox: &Receiver<Collected>) -> Option<anyhow::Result<()>> {
+    /// Runs until the last checkpoint is written, or cannot be.
+    pub fn run(mut self, inbox: &Receiver<CommitterInput>) -> anyhow::Result<()> {
+        let mut is_finishing = false;
         loop {
-            let received = match self.retry_at {
-                Some(deadline) => inbox.recv_deadline(deadline),
-                None => inbox.recv().map_err(RecvTimeoutError::from),
+            let first = match self.retry_at.or(self.checkpointer.next_look()) {
+                Some(deadline) => inbox.recv_deadline(deadline).ok(),
+                None => inbox.recv().ok(),
             };
-            match received {
-                Ok(collected) => self.queue.push_back(collected),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return None,
+            let was_finishing = is_finishing;
+            for input in first.into_iter().chain(inbox.try_iter().take(inbox.len())) {
+                match input {
+                    CommitterInput::Collected(core, collected) => self.queue.push_back((core, collected)),
+                    CommitterInput::Finish => is_finishing = true,
+                }
             }
-            self.queue.extend(inbox.try_iter().take(LARGEST_GROUP - 1));
-            QUEUE_DEPTH.set_for("commit", inbox.len());
+            QUEUE_DEPTH.set_for("commit", self.queue.len());
 
-            let is_stopping = matches!(self.queue.back(), Some(Collected::Checkpoint { is_last: true, .. }));
-            if is_stopping || self.retry_at.is_none_or(|deadline| Instant::now() >= deadline) {
+            if is_finishing || self.retry_at.is_none_or(|deadline| Instant::now() >= deadline) {
                 let outcome = self.commit_queue();
                 self.note_storage(&outcome);
-                if is_stopping {
+                if is_finishing && outcome.is_err() {
                     // A server that has been read-only from its start has nothing to lose.
-                    let has_records = self
-                        .queue
-                        .iter()
-                        .any(|left| matches!(left, Collected::Write(applied) if applied.batch.arrived.is_some()));
-                    return Some(if has_records { outcome.map_err(Into::into) } else { Ok(()) });
+                    return if self.has_records() { Ok(outcome?) } else { Ok(()) };
                 }
             }
             if self.retry_at.is_some() {
                 self.answer_reads_early();
-            } else {
-                self.request_checkpoint_if_due();
+            } else if !is_finishing {
+                self.checkpointer.begin_if_due(&mut self.store);
+            } else if !was_finishing {
+                self.checkpointer.begin();
+            } else if self.checkpointer.is_idle() {
+                self.store.wait_for_checkpoint();
+                return Ok(());
             }
         }
     }
 
+    fn has_records(&self) -> bool {
+        self.queue.iter().any(|(_, left)| matches!(left, Collected::Write(applied) if applied.batch.arrived.is_some()))
+    }
+
     /// The workers have applied what is queued already, so what the disk does not take stays for the next try.
     fn commit_queue(&mut self) -> Result<(), StorageError> {
+        // A checkpoint that erases a tenant may have begun, and nothing of the tenant must come after that.
+        self.queue
+            .retain(|(core, collected)| !matches!(collected, Collected::Write(_)) || !core.deleted.is_cancelled());
         while !self.queue.is_empty() {
             for _ in 0..self.write_group()? {
-                let collected = self.queue.pop_front().expect("a group is a part of the queue");
-                self.finish(collected);
+                let (core, collected) = self.queue.pop_front().expect("a group is a part of the queue");
+                self.finish(&core, collected);
             }
         }
+        QUEUE_DEPTH.set_for("commit", 0);
         Ok(())
     }
 
     /// Writes the first batches of the queue with one flush, and gives how many items of the queue that covers.
     fn write_group(&mut self) -> Result<usize, StorageError> {
-        let Some(store) = &mut self.store else { return Ok(self.queue.len()) };
         let mut commits: Vec<&[u8]> = Vec::new();
         let mut work = Duration::ZERO;
         let mut bytes = 0;
         let mut count = 0;
-        for collected in &self.queue {
+        for (core, collected) in &self.queue {
             count += 1;
-            if let Collected::Write(applied) = collected
-                && !applied.encoded.is_empty()
-            {
-                commits.push(&applied.encoded);
-                bytes += applied.encoded.len();
-                work += applied.counters.server_time;
+            match collected {
+                Collected::Write(applied) if !applied.encoded.is_empty() => {
+                    commits.push(&applied.encoded);
+                    bytes += applied.encoded.len();
+                    work += applied.counters.server_time;
+                }
+                Collected::Change { encoded, .. } => commits.push(encoded),
+                // This begins a new log, so it must come after all that is in the old one, and before all in the new.
+                Collected::Checkpoint { .. } if core.key.is_default() => break,
+                _ => {}
             }
-            // A checkpoint must come after all that is in the old log, and before all in the new.
-            if bytes >= GROUP_BYTES || matches!(collected, Collected::Checkpoint { .. }) {
+            if bytes >= GROUP_BYTES {
                 break;
             }
         }
         if !commits.is_empty() {
             let started = Instant::now();
-            store.append(&commits, work)?;
+            self.store.append(&commits, work)?;
             LOG_SYNC.record(started.elapsed());
         }
         Ok(count)
     }
 
+    fn finish(&mut self, core: &Arc<Core>, collected: Collected) {
+        match collected {
+            Collected::Checkpoint { state, clock } => {
+                return self.checkpointer.add(&mut self.store, core, state, clock);
+            }
+            Collected::Write(ref applied) if !applied.encoded.is_empty() => self.checkpointer.count_commit(core.key),
+            Collected::Change { is_deletion: true, .. } => self.checkpointer.erase_soon(),
+            _ => {}
+        }
+        core.span.in_scope(|| core.finish(collected));
+    }
+
     fn note_storage(&mut self, outcome: &Result<(), StorageError>) {
-        let fault = &self.core.storage_fault;
+        let fault = &self.cores.storage_fault;
         match outcome {
             Err(error) => {
                 self.retry_at = Some(Instant::now() + RETRY_INTERVAL);
@@ -137,6 +150,10 @@ impl Committer {
                     fault.send_replace(Some(error.to_string()));
                     STORAGE_FAILING.set(1.0);
                     tracing::error!("{error}; the server is read-only until the log can be written");
+                    // A driver that waits for room here must now go on to the reads.
+                    for core in self.cores.all() {
+                        core.wake();
+                    }
                 }
             }
             Ok(()) if self.retry_at.is_some() => {
@@ -151,114 +168,13 @@ impl Committer {
 
     /// While the log cannot be written, reads do not wait for the writes before them, and checkpoints are left out.
     fn answer_reads_early(&mut self) {
-        for collected in mem::take(&mut self.queue) {
+        self.checkpointer.abandon();
+        for (core, collected) in mem::take(&mut self.queue) {
             match collected {
-                Collected::Write(_) => self.queue.push_back(collected),
-                Collected::Checkpoint { .. } => self.is_checkpoint_requested = false,
-                Collected::Inspect(..) | Collected::Reads(_) => self.finish(collected),
+                Collected::Write(_) | Collected::Change { .. } => self.queue.push_back((core, collected)),
+                Collected::Checkpoint { .. } => {}
+                Collected::Inspect(..) | Collected::Reads(_) => core.finish(collected),
             }
-        }
-    }
-
-    /// Makes something known that is on disk, or need not be.
-    pub fn finish(&mut self, collected: Collected) {
-        let seq = *self.core.published.borrow();
-        // Whoever asked may have left, so replies are free to fail.
-        match collected {
-            Collected::Write(applied) => self.publish(*applied, seq),
-            Collected::Inspect(reply, objects) => drop(reply.send((seq, objects))),
-            Collected::Reads(replies) => {
-                let view = self.core.view.read();
-                for reply in replies {
-                    reply(&view);
-                }
-            }
-            Collected::Checkpoint { state, clock, is_last } => self.checkpoint(state, clock, is_last),
-        }
-    }
-
-    /// Shows a batch to devices, readers and subscribers. `after` is the `seq` of the last event before it.
-    fn publish(&mut self, mut applied: AppliedBatch, after: u64) {
-        self.update_view(&mut applied);
-        self.core.in_flight.end_one();
-        let AppliedBatch { mut batch, events, counters, downlinks, .. } = applied;
-        if !downlinks.is_empty() {
-            self.core.downlinks.lock().dispatch(downlinks);
-        }
-        let count = events.rows().len() as u64;
-        if count > 0 {
-            let events = Arc::new(events);
-            let mut history = self.core.history.write();
-            history.push(events.clone());
-            history.publish_metrics();
-            drop(history);
-            self.core.subscribers.lock().route(events.rows());
-            self.core.published.send_replace(after + count);
-        }
-
-        counters.publish();
-        EVENTS.add(count);
-        if let Some(arrived) = batch.arrived {
-            LATENCY.record(arrived.elapsed());
-            tracing::trace!(positions = counters.positions, events = count, seq = after + count, "committed a batch");
-        }
-        self.syncs.append(&mut batch.syncs);
-        if self.limiter.is_idle() {
-            for reply in self.syncs.drain(..) {
-                let _ = reply.send((after + count, ()));
-            }
-        }
-    }
-
-    /// Folds a batch into the answers, and has the queries ended that it has made too large.
-    fn update_view(&mut self, AppliedBatch { batch, events, counters, abandoned, .. }: &mut AppliedBatch) {
-        if let Some(request) = &batch.ends {
-            self.limiter.note_ended(&request.id);
-        }
-        let mut view = self.core.view.write();
-        if !batch.journal.is_empty() {
-            self.limiter.follow_journal(&batch.journal);
-            view.register(mem::take(&mut batch.journal));
-            self.core.longest_list.store(view.longest_list(), Ordering::Relaxed);
-        }
-        let grown = view.fold_and_find_larger(events, self.limiter.limits.one_answer);
-        view.clock = Some(batch.clock);
-        view.sources.append(&mut batch.sources);
-        view.declared = batch.declared.take().or(view.declared.take());
-        view.reports += counters.positions;
-        view.objects += counters.objects;
-        for id in abandoned.drain(..) {
-            self.core.send_urgent(UrgentCommand::End(self.limiter.abandon(id, &mut view)));
-        }
-        for id in grown {
-            if let Some(request) = self.limiter.check(id, &view) {
-                self.core.send_urgent(UrgentCommand::End(request));
-            }
-        }
-        for request in self.limiter.check_total(events, &view) {
-            self.core.send_urgent(UrgentCommand::End(request));
-        }
-        QUERIES.set(view.queries.len() as f64);
-    }
-
-    fn request_checkpoint_if_due(&mut self) {
-        if self.store.as_mut().is_some_and(DurableStore::is_checkpoint_due) && !self.is_checkpoint_requested {
-            self.is_checkpoint_requested = true;
-            self.core.send_urgent(UrgentCommand::Checkpoint);
-        }
-    }
-
-    /// A checkpoint is written in the background, but the last one is waited for.
-    fn checkpoint(&mut self, state: State, clock: Time, is_last: bool) {
-        let Some(store) = &mut self.store else { return };
-        self.is_checkpoint_requested = false;
-        store.begin_checkpoint(|next_log| {
-            let view = self.core.view.read();
-            let header = CheckpointHeader::new(self.core.stream.clone(), &self.settings, clock, view.seq, next_log);
-            view.checkpoint(header, state, &self.core.history.read())
-        });
-        if is_last {
-            store.wait_for_checkpoint();
         }
     }
 }

@@ -1,21 +1,23 @@
-//! Puts the commands of all connections in one order, and hands them to the workers.
+//! Puts the commands of a tenant's connections in one order, and hands them to the workers.
 
 use super::Core;
-use super::batch::{OutputPurpose, WriteBatch};
+use super::batch::{Collected, OutputPurpose, WriteBatch};
 use super::clock::{ClockWatch, Discontinuity};
 use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, Submission, UrgentCommand};
+use super::gate::{Engine, Gate};
 use super::oversize::EndRequest;
 use super::relay::Relay;
-
+use super::turns::TICK_INTERVAL;
 use crate::dssp::{ObjectState, Sequencer, StateCommand};
 use crate::model::{Block, Id, Span, Time};
 use crate::runtime::WorkerError;
-use crate::telemetry::{CLOCK_JUMPS, QUEUE_DEPTH};
+use crate::telemetry::{BLOCKED, CLOCK_JUMPS};
 use hashbrown::HashSet;
-use std::{mem, sync::Arc, time::Duration, time::Instant};
+use std::sync::{Arc, atomic::Ordering};
+use std::{mem, time::Duration, time::Instant};
 
-/// With the wall clock, timers are looked at this often.
-const TICK_INTERVAL: Duration = Duration::from_millis(50);
+/// So many batches of one tenant may be on their way to the disk.
+const UNPUBLISHED_BATCHES: usize = 20;
 /// A stall is logged from this length on.
 const LONG_STALL: Duration = Duration::from_secs(2);
 /// Smaller blocks are joined, so that a thousand senders share an epoch.
@@ -32,142 +34,189 @@ const AWAITED_QUERIES: usize = 16;
 /// How a turn has ended.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Turn {
-    Idle,
+    /// Whatever lets it go on will wake it.
+    Waiting,
     HasMore,
-    Stopped,
 }
 
 pub(super) struct CoreDriver {
-    core: Arc<Core>,
     inbox: flume::Receiver<CoreCommand>,
-    /// A command that a quick turn has taken from the inbox, and has left undone.
+    /// A command that a turn has taken from the inbox, and has had to leave to a later one.
     held: Option<CoreCommand>,
-    /// It is `None` until the clock has been set.
-    next_tick: Option<Instant>,
+    has_set_clock: bool,
+    is_closed: bool,
+    /// The stage that has had no room, and since when.
+    blocked: Option<(&'static str, Instant)>,
     relay: Relay,
     sequencer: Sequencer,
     clock_watch: ClockWatch,
+    gate: Gate,
     batch: WriteBatch,
     /// The small blocks at the end of `batch`, joined into one.
     joined: Block,
-    /// The reads that run after `batch`.
+    /// The reads that run once the workers are through all that came before them.
     reads: Vec<ReadJob>,
 }
 
 impl CoreDriver {
-    pub fn new(core: Arc<Core>, relay: Relay, sequencer: Sequencer, inbox: flume::Receiver<CoreCommand>) -> CoreDriver {
-        let clock_watch = ClockWatch::new(Time::now(), Instant::now());
+    pub fn new(relay: Relay, sequencer: Sequencer, inbox: flume::Receiver<CoreCommand>) -> CoreDriver {
         CoreDriver {
-            core,
             inbox,
             held: None,
-            next_tick: None,
+            has_set_clock: false,
+            is_closed: false,
+            blocked: None,
             relay,
             sequencer,
-            clock_watch,
+            clock_watch: ClockWatch::new(Time::now(), Instant::now()),
+            gate: Gate::default(),
             batch: WriteBatch::default(),
             joined: Block::default(),
             reads: Vec::new(),
         }
     }
 
-    /// When it wants a turn even if no command has come.
-    pub fn next_tick(&self) -> Option<Instant> {
-        self.next_tick.filter(|_| self.core.is_wall)
-    }
-
     fn next_command(&mut self) -> Option<CoreCommand> {
         self.held.take().or_else(|| self.inbox.try_recv().ok())
     }
 
-    /// Makes one batch of the commands that wait.
-    pub fn take_turn(&mut self) -> Result<Turn, WorkerError> {
-        if self.next_tick.is_none() {
+    /// Collects what the workers have finished, and makes one batch of the commands that wait.
+    pub fn take_turn(&mut self, core: &Arc<Core>) -> Result<Turn, WorkerError> {
+        self.relay.advance(core)?;
+        if !mem::replace(&mut self.has_set_clock, true) {
             // This is also the first write to the log, which shows whether the server must start read-only.
-            self.reset_clock(Time::now())?;
-            self.next_tick = Some(Instant::now());
+            self.reset_clock(core, Time::now())?;
         }
-        self.run_urgent_commands()?;
+        self.run_urgent_commands(core)?;
+        if self.is_closed || core.deleted.is_cancelled() {
+            self.reads.clear();
+            while self.next_command().is_some() {}
+            return Ok(Turn::Waiting);
+        }
+        if !self.run_reads(core) || !self.has_room(core) {
+            return Ok(Turn::Waiting);
+        }
+        // The clock stands still while the log cannot be written, so that time then shows as a stall.
+        if core.is_wall
+            && self.held.is_none()
+            && self.clock_watch.since_last_reading() >= TICK_INTERVAL / 2
+            && !core.is_storage_failing()
+        {
+            self.joined.push_tick(Time::NONE);
+        }
+
         let mut queries = 0;
-        while !self.is_batch_full()
+        while !self.is_batch_full(core)
             && self.reads.len() < MOST_READS
+            && self.relay.has_room()
+            && !self.is_closed
             && let Some(command) = self.next_command()
         {
             queries += command.changes_of_query();
             let is_awaited = matches!(command, CoreCommand::Sync(_));
-            if !self.accept(command)? {
-                return Ok(Turn::Stopped);
-            }
+            self.held = self.accept(core, command)?;
             // Busy workers gain more from large batches.
-            if is_awaited && queries >= AWAITED_QUERIES && self.relay.is_idle() {
+            if self.held.is_some() || is_awaited && queries >= AWAITED_QUERIES && self.relay.is_idle() {
                 break;
             }
         }
-        QUEUE_DEPTH.set_for("ingest", self.inbox.len());
-
-        if self.next_tick().is_some_and(|due| Instant::now() >= due) {
-            self.next_tick = Some(Instant::now() + TICK_INTERVAL);
-            // The clock stands still while the log cannot be written, so that time then shows as a stall.
-            if self.core.storage_fault.borrow().is_none() {
-                self.joined.push_tick(Time::NONE);
-            }
-        }
-        self.flush()?;
-        self.run_reads()?;
-        Ok(if self.inbox.is_empty() { Turn::Idle } else { Turn::HasMore })
+        self.end_turn(core)
     }
 
-    /// As [`take_turn`](Self::take_turn), but it waits for no other thread, and stops at any command that may be slow.
-    pub fn take_quick_turn(&mut self) -> Result<Turn, WorkerError> {
-        if !self.relay.is_idle() || !self.core.urgent.lock().is_empty() {
+    /// As [`take_turn`](Self::take_turn), but it stops at any command that may be slow.
+    pub fn take_quick_turn(&mut self, core: &Arc<Core>) -> Result<Turn, WorkerError> {
+        let is_over = self.is_closed || core.deleted.is_cancelled();
+        let has_other_work = !self.relay.is_idle() || !self.reads.is_empty() || !core.urgent.lock().is_empty();
+        if is_over || has_other_work || !self.has_room(core) {
             return Ok(Turn::HasMore);
         }
         while let Some(command) = self.next_command() {
-            if !command.is_quick() || self.records_in_batch() > 2 * FEW_RECORDS || self.is_batch_full() {
-                self.held = Some(command);
+            let is_quick =
+                command.is_quick() && self.records_in_batch() <= 2 * FEW_RECORDS && !self.is_batch_full(core);
+            self.held = if is_quick { self.accept(core, command)? } else { Some(command) };
+            if self.held.is_some() {
                 break;
             }
-            self.accept(command)?;
         }
-        self.flush()?;
-        Ok(if self.held.is_some() { Turn::HasMore } else { Turn::Idle })
+        self.flush(core)?;
+        Ok(if self.held.is_some() { Turn::HasMore } else { Turn::Waiting })
     }
 
-    /// False if the command is to stop.
-    fn accept(&mut self, command: CoreCommand) -> Result<bool, WorkerError> {
+    fn end_turn(&mut self, core: &Arc<Core>) -> Result<Turn, WorkerError> {
+        self.flush(core)?;
+        let waits_for_workers = !self.run_reads(core) || self.held.is_some() && !self.relay.is_idle();
+        let has_commands = self.held.is_some() || !self.inbox.is_empty();
+        Ok(if has_commands && !waits_for_workers { Turn::HasMore } else { Turn::Waiting })
+    }
+
+    /// Whether the later stages can take another batch. While the log cannot be written no records come, and the reads
+    /// that wait behind those which did must get through.
+    fn has_room(&mut self, core: &Core) -> bool {
+        if let Some((stage, since)) = self.blocked.take() {
+            BLOCKED.add_to(stage, since.elapsed().as_micros() as u64);
+        }
+        if !self.relay.has_room() {
+            self.blocked = Some(("workers", Instant::now()));
+        } else if core.unpublished.load(Ordering::SeqCst) >= UNPUBLISHED_BATCHES && !core.is_storage_failing() {
+            self.blocked = Some(("commit", Instant::now()));
+        }
+        self.blocked.is_none()
+    }
+
+    /// Whether a driver may have been waiting for a batch, before whose publication so many were unpublished.
+    pub fn may_have_waited(unpublished: usize) -> bool {
+        unpublished >= UNPUBLISHED_BATCHES
+    }
+
+    /// Gives the command back if it must wait for all that came before it.
+    fn accept(&mut self, core: &Arc<Core>, mut command: CoreCommand) -> Result<Option<CoreCommand>, WorkerError> {
+        let has_open_batch = !self.joined.is_empty() || !self.batch.blocks.is_empty();
+        let mut engine = Engine { core, relay: &self.relay, sequencer: &mut self.sequencer, has_open_batch };
+        let is_ready = match &mut command {
+            CoreCommand::Submit(steps) => self.gate.admit(steps, &mut engine)?,
+            CoreCommand::SubmitIf(steps, condition, _) => {
+                engine.can_check(condition) && self.gate.admit(steps, &mut engine)?
+            }
+            CoreCommand::Close(_) => !has_open_batch && self.batch.syncs.is_empty() && self.relay.is_idle(),
+            _ => true,
+        };
+        if !is_ready {
+            return Ok(Some(command));
+        }
         match command {
             CoreCommand::Submit(steps) => self.add_steps(steps),
             CoreCommand::SubmitIf(steps, condition, reply) => {
-                self.flush()?;
-                let verdict = condition(&self.sequencer);
+                let verdict = engine.check(condition)?;
                 if verdict.is_ok() {
                     self.add_steps(steps);
                 }
                 let _ = reply.send(verdict);
             }
             CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
-            CoreCommand::Inspect(command, reply) => self.inspect(command, reply)?,
+            CoreCommand::Inspect(command, reply) => self.inspect(core, command, reply)?,
             CoreCommand::Read(read) => self.reads.push(read),
-            CoreCommand::Wake => self.run_urgent_commands()?,
-            CoreCommand::Stop => return self.checkpoint(true).map(|()| false),
+            CoreCommand::Close(reply) => {
+                self.is_closed = true;
+                let _ = reply.send(());
+            }
         }
-        Ok(true)
+        Ok(None)
     }
 
-    fn run_urgent_commands(&mut self) -> Result<(), WorkerError> {
-        let commands = mem::take(&mut *self.core.urgent.lock());
+    fn run_urgent_commands(&mut self, core: &Arc<Core>) -> Result<(), WorkerError> {
+        let commands = mem::take(&mut *core.urgent.lock());
         for command in commands {
             match command {
-                UrgentCommand::Checkpoint => self.checkpoint(false)?,
-                UrgentCommand::End(request) => self.end_query(request)?,
+                UrgentCommand::Checkpoint => self.checkpoint(core)?,
+                UrgentCommand::End(_) if self.is_closed => {}
+                UrgentCommand::End(request) => self.end_query(core, request)?,
             }
         }
         Ok(())
     }
 
     /// Cancels a query that is too large, in a batch of its own.
-    fn end_query(&mut self, request: EndRequest) -> Result<(), WorkerError> {
-        self.flush()?;
+    fn end_query(&mut self, core: &Arc<Core>, request: EndRequest) -> Result<(), WorkerError> {
         let registered = self.sequencer.query(&request.id).cloned();
         let successor =
             registered.clone().filter(|now| !request.query.as_ref().is_some_and(|then| Arc::ptr_eq(now, then)));
@@ -178,49 +227,56 @@ impl CoreDriver {
         } else {
             block.push_tick(Time::NONE);
         }
-        let wall = self.core.is_wall.then(|| self.sequencer.clock());
-        self.submit(WriteBatch { wall, blocks: vec![Arc::new(block)], ends: Some(request), ..WriteBatch::default() })?;
+        let wall = core.is_wall.then(|| self.sequencer.clock());
+        self.submit(
+            core,
+            WriteBatch { wall, blocks: vec![Arc::new(block)], ends: Some(request), ..WriteBatch::default() },
+        )?;
         // Subscribers have heard nothing of a muted query's successor, so it begins anew.
         if is_muted && let Some(successor) = successor {
             self.joined.push_query(successor, Time::NONE);
+            self.flush(core)?;
         }
         Ok(())
     }
 
     /// With the wall clock, sets the clock to `now`, so that the time between counts towards no object's expiry.
-    fn reset_clock(&mut self, now: Time) -> Result<(), WorkerError> {
+    fn reset_clock(&mut self, core: &Arc<Core>, now: Time) -> Result<(), WorkerError> {
         // Ticks that changed nothing are not in the log, and a replay must set out from the same clock.
         let mut tick = Block::default();
         tick.push_tick(Time::NONE);
-        let wall = self.sequencer.clock().known().filter(|_| self.core.is_wall);
-        self.submit(WriteBatch {
-            wall,
-            blocks: vec![Arc::new(tick)],
-            is_always_logged: true,
-            ..WriteBatch::default()
-        })?;
-        if self.core.is_wall {
-            self.submit(WriteBatch { wall: Some(now), is_always_logged: true, ..WriteBatch::default() })?;
+        let wall = self.sequencer.clock().known().filter(|_| core.is_wall);
+        self.submit(
+            core,
+            WriteBatch { wall, blocks: vec![Arc::new(tick)], is_always_logged: true, ..WriteBatch::default() },
+        )?;
+        if core.is_wall {
+            self.submit(core, WriteBatch { wall: Some(now), is_always_logged: true, ..WriteBatch::default() })?;
         }
         Ok(())
     }
 
     /// The clock of the next batch.
-    fn read_wall_clock(&mut self) -> Result<Time, WorkerError> {
-        let now = Time::now();
-        match self.clock_watch.observe(now, Instant::now()) {
+    fn read_wall_clock(&mut self, core: &Arc<Core>) -> Result<Time, WorkerError> {
+        let (now, period) = (Time::now(), core.cores.tick_period());
+        match self.clock_watch.observe(now, Instant::now(), period) {
             Some(Discontinuity::Leap(seconds)) => {
-                CLOCK_JUMPS.add(1);
-                tracing::warn!("the machine's clock has leapt by {seconds:.0} s, which does not count towards --ttl");
-                self.reset_clock(now)?;
+                // Every core notices it, and one tells.
+                if core.key.is_default() {
+                    CLOCK_JUMPS.add(1);
+                    tracing::warn!(
+                        "the machine's clock has leapt by {seconds:.0} s, which does not count towards --ttl"
+                    );
+                }
+                self.reset_clock(core, now)?;
             }
             Some(Discontinuity::Stall(length)) => {
-                if length >= LONG_STALL {
+                if length >= period + LONG_STALL {
                     tracing::info!("the server could not read for {length:.1?}, which does not count towards --ttl");
                 }
                 // One tick's worth counts, so that objects expire even if every batch is slow.
-                let resumed = now.minus(Span::from_micros(TICK_INTERVAL.as_micros() as i64));
-                self.reset_clock(resumed.max(self.sequencer.clock()))?;
+                let resumed = now.minus(Span::from_micros(period.as_micros() as i64));
+                self.reset_clock(core, resumed.max(self.sequencer.clock()))?;
             }
             None => {}
         }
@@ -231,8 +287,8 @@ impl CoreDriver {
         self.joined.len() + self.batch.blocks.iter().map(|block| block.len()).sum::<usize>()
     }
 
-    fn is_batch_full(&self) -> bool {
-        self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(self.core.steps_per_batch())
+    fn is_batch_full(&self, core: &Core) -> bool {
+        self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(core.steps_per_batch())
     }
 
     fn add_steps(&mut self, Submission { mut blocks, arrived, permit, origin }: Submission) {
@@ -268,20 +324,22 @@ impl CoreDriver {
     }
 
     /// Hands the batch to the workers, unless it is empty.
-    fn flush(&mut self) -> Result<(), WorkerError> {
+    fn flush(&mut self, core: &Arc<Core>) -> Result<(), WorkerError> {
         self.seal_joined();
+        self.gate = Gate::default();
         let mut batch = mem::take(&mut self.batch);
         if batch.blocks.is_empty() && batch.syncs.is_empty() {
             return Ok(());
         }
         // The clock moves only with a step, in which the timers that are due fire.
-        if self.core.is_wall && !batch.blocks.is_empty() {
-            batch.wall = Some(self.read_wall_clock()?);
+        if core.is_wall && !batch.blocks.is_empty() {
+            batch.wall = Some(self.read_wall_clock(core)?);
         }
-        self.submit(batch)
+        self.submit(core, batch)
     }
 
-    fn submit(&mut self, mut batch: WriteBatch) -> Result<(), WorkerError> {
+    fn submit(&mut self, core: &Arc<Core>, mut batch: WriteBatch) -> Result<(), WorkerError> {
+        self.sequencer.limits.members = Some(core.limits().members());
         let mut epochs = self.sequencer.feed_whole(batch.wall, &batch.blocks);
         batch.owners.set_epochs(&epochs);
         if let Some(EndRequest { exits: Some(exits), .. }) = &batch.ends {
@@ -290,37 +348,40 @@ impl CoreDriver {
         }
         batch.journal = self.sequencer.take_journal();
         batch.clock = self.sequencer.clock();
-        self.core.in_flight.begin_one();
-        self.relay.submit(epochs, OutputPurpose::Write(Box::new(batch)))
+        core.unpublished.fetch_add(1, Ordering::SeqCst);
+        self.relay.submit(core, epochs, OutputPurpose::Write(Box::new(batch)))
     }
 
-    fn inspect(&mut self, command: StateCommand, reply: Responder<Vec<ObjectState>>) -> Result<(), WorkerError> {
+    fn inspect(
+        &mut self,
+        core: &Arc<Core>,
+        command: StateCommand,
+        reply: Responder<Vec<ObjectState>>,
+    ) -> Result<(), WorkerError> {
         if reply.is_closed() {
             return Ok(());
         }
-        self.flush()?;
+        self.flush(core)?;
         let epoch = self.sequencer.command_epoch(command, []);
-        self.relay.submit(vec![epoch], OutputPurpose::Inspect(reply))
+        self.relay.submit(core, vec![epoch], OutputPurpose::Inspect(reply))
     }
 
-    fn checkpoint(&mut self, is_last: bool) -> Result<(), WorkerError> {
-        self.flush()?;
+    fn checkpoint(&mut self, core: &Arc<Core>) -> Result<(), WorkerError> {
         let epoch = self.sequencer.command_epoch(StateCommand::Save, []);
-        let purpose = OutputPurpose::Checkpoint { clock: self.sequencer.clock(), is_last };
-        self.relay.submit(vec![epoch], purpose)
+        let purpose = OutputPurpose::Checkpoint { clock: self.sequencer.clock() };
+        self.relay.submit(core, vec![epoch], purpose)
     }
 
-    /// Waits until the workers are idle, and reads their objects before they get any more.
-    fn run_reads(&mut self) -> Result<(), WorkerError> {
-        let Some(objects) = self.core.objects.as_ref().filter(|_| !self.reads.is_empty()) else { return Ok(()) };
+    /// Reads the objects before the workers get any more. False if the reads must wait for the workers.
+    fn run_reads(&mut self, core: &Arc<Core>) -> bool {
+        let Some(objects) = core.objects.as_ref().filter(|_| !self.reads.is_empty()) else { return true };
         if !self.relay.is_idle() {
-            let (sender, paused) = crossbeam_channel::bounded(0);
-            self.relay.submit(Vec::new(), OutputPurpose::Pause(sender))?;
-            let _ = paused.recv();
+            return false;
         }
         let reader = objects.read();
         let replies = self.reads.drain(..).filter_map(|read| read(&reader)).collect();
         drop(reader);
-        self.relay.submit(Vec::new(), OutputPurpose::Reads(replies))
+        core.pass_on(Collected::Reads(replies));
+        true
     }
 }

@@ -1,7 +1,6 @@
 //! The recent events. Subscribers read them at their own pace, so a slow one holds nobody up.
 
 use crate::model::EventBatch;
-use crate::telemetry::{RETAINED, RETAINED_BYTES};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::{collections::VecDeque, sync::Arc};
@@ -38,7 +37,7 @@ impl HistoryPage {
 }
 
 pub(crate) struct EventHistory {
-    retention: Retention,
+    pub(super) retention: Retention,
     /// The sum of the pages' bytes.
     bytes: u64,
     /// The `seq` of the last event.
@@ -61,9 +60,8 @@ impl EventHistory {
         }
     }
 
-    pub fn publish_metrics(&self) {
-        RETAINED.set(self.retained() as f64);
-        RETAINED_BYTES.set(self.bytes as f64);
+    pub fn bytes(&self) -> u64 {
+        self.bytes
     }
 
     pub fn push(&mut self, events: Arc<EventBatch>) {
@@ -75,17 +73,22 @@ impl EventHistory {
         self.seq = page.last();
         self.bytes += bytes;
         self.pages.push_back(Arc::new(page));
+        self.forget_beyond(self.retention.bytes);
+        if let Some(older) = self.pages.len().checked_sub(ENCODED_PAGES + 1) {
+            self.pages[older].encoded.lock().take();
+        }
+    }
+
+    /// Drops the oldest pages that are not needed for the number of events, or that take it past so many bytes.
+    pub(super) fn forget_beyond(&mut self, bytes: u64) {
         // The newest page stays in any case, or live subscribers would miss it.
         while self.pages.len() > 1 {
             let oldest = &self.pages[0];
-            if self.seq - oldest.last() < self.retention.events && self.bytes <= self.retention.bytes {
+            if self.seq - oldest.last() < self.retention.events && self.bytes <= bytes {
                 break;
             }
             self.bytes -= oldest.bytes;
             self.pages.pop_front();
-        }
-        if let Some(older) = self.pages.len().checked_sub(ENCODED_PAGES + 1) {
-            self.pages[older].encoded.lock().take();
         }
     }
 

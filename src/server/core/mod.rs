@@ -1,50 +1,54 @@
-//! The engine behind the sockets, on three threads.
+//! The engine behind the sockets. Each tenant has a *core*: a whole engine, with its own events. All share the threads.
 //!
-//! The *driver* takes whole steps from all connections, and hands them to the workers. The *collector* numbers
-//! the events that come out. The *committer* writes records and events to the log, and only then publishes the
-//! events and answers whoever waits. Reads that need the workers queue with the writes, so they too see only
-//! what is on disk.
+//! A core's *driver* takes whole steps from the tenant's connections, and hands them to the workers. Its *collector*
+//! numbers the events that come out. Neither ever waits, so the cores take turns on two threads. The one *committer*
+//! writes the records and events of all to the log, and only then has each core's *publisher* show the events and answer
+//! whoever waits. Reads that need the workers queue with the writes, so they too see only what is on disk.
 //!
-//! Handing work to another thread costs more than a few records do. So the driver takes a small batch through the
-//! workers and the collector itself if they are idle, and without a log the committer has no thread of its own. A few
-//! reports then go all the way on the network thread that has read them.
+//! Handing work to another thread costs more than a few records do. So a driver takes a small batch through its hosts
+//! itself if they are idle, and without a log there is no committer. A few reports then go all the way on the network
+//! thread that has read them.
 
 mod batch;
+mod checkpointer;
 mod clock;
 mod collector;
 mod command;
 mod committer;
+mod cores;
 mod describe;
 mod downlinks;
 mod driver;
 mod fingerprint;
+mod gate;
 mod handle;
 mod history;
-mod in_flight;
+mod limits;
 mod omissions;
 mod oversize;
-mod queue;
+mod publisher;
 mod reads;
 mod recovery;
 mod relay;
 mod replay;
+mod restoration;
 mod selection;
 mod setup;
 mod store;
 mod subscribers;
-mod threads;
 mod turns;
 mod view;
 
 pub(super) use command::{Origin, Precondition};
+pub(super) use cores::{CoreExit, Cores, DEFAULT_TENANT};
 pub(super) use describe::{describe_events, members_of};
 pub(super) use fingerprint::fingerprint;
 pub(super) use handle::{Core, Unavailable};
 pub(crate) use history::Retention;
 pub(super) use history::{EventHistory, HistoryPage};
+pub(super) use limits::{Quota, SUM_FACTOR, TenantLimits};
 pub(super) use omissions::Omissions;
 pub(super) use selection::QuerySelection;
 pub(crate) use setup::{Clock, CoreSetup};
 pub(super) use subscribers::SubscriberId;
-pub(super) use threads::{CoreExit, start};
 pub(super) use view::AnswerView;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use tracing::Span;
 
-/// So many refused changes of attribute are named to their sender between two syncs.
+/// So many refusals of each kind are named to their sender between two syncs.
 const NAMED_REFUSALS: usize = 16;
 
 /// What was left out of the records of one request, connection or connector. It has all of a submission once a later
@@ -19,6 +19,9 @@ pub(crate) struct Omissions {
     stale: AtomicU64,
     /// The first changes of attribute that were refused: the object, the name, and whether it was in a `set`.
     refused: Mutex<Vec<(Id, Id, bool)>>,
+    /// How many records would have passed a limit of the tenant, and the reasons for the first.
+    over_limit: AtomicU64,
+    reasons: Mutex<Vec<String>>,
     /// The span of a source whose first stale record is logged.
     span: OnceLock<Span>,
 }
@@ -28,10 +31,22 @@ impl Omissions {
         self.stale.load(Ordering::Relaxed)
     }
 
-    /// A message for each object whose attributes were refused since the last call.
+    pub fn over_limit(&self) -> u64 {
+        self.over_limit.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn note_over_limit(&self, reason: &str) {
+        self.over_limit.fetch_add(1, Ordering::Relaxed);
+        let mut reasons = self.reasons.lock();
+        if reasons.len() < NAMED_REFUSALS && reasons.last().is_none_or(|last| last != reason) {
+            reasons.push(reason.into());
+        }
+    }
+
+    /// A message for each record, and for each object's attributes, that were refused since the last call.
     pub fn take_refusals(&self) -> Vec<String> {
         let refused = std::mem::take(&mut *self.refused.lock());
-        let mut messages = Vec::new();
+        let mut messages = std::mem::take(&mut *self.reasons.lock());
         for (object, name, is_set) in refused {
             let outcome = if is_set {
                 "the set changed nothing".to_owned()

@@ -1,18 +1,19 @@
 //! Ends the standing queries that outgrow `--max-answer`, or that take all answers past `--max-members`.
 //!
-//! Mostly the committer sees an answer pass the limit, and has the driver cancel its query like any other. But the
+//! Mostly the publisher sees an answer pass the limit, and has the driver cancel its query like any other. But the
 //! workers give up on a query that explodes within one batch, and their events for it then mean nothing. The collector
 //! *mutes* such a query from that batch on, and its exits are made from the answer that subscribers have.
 
 use super::describe::describe_events;
+use super::limits::TenantLimits;
 use super::view::AnswerView;
-use crate::dssp::{MemberLimits, ObjectState, Registration};
+use crate::dssp::{ObjectState, Registration};
 use crate::model::{Block, CompiledQuery, Control, EventBatch, EventKind, Id, Time};
 use crate::telemetry::QUERIES_ENDED;
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
 
-/// The committer's request to the driver.
+/// The publisher's request to the driver.
 pub(super) struct EndRequest {
     pub id: Id,
     /// The query that is too large. If it has been replaced meanwhile, its successor stays.
@@ -21,9 +22,9 @@ pub(super) struct EndRequest {
     pub exits: Option<EventBatch>,
 }
 
-/// The committer's side: which queries are too large, and whether all of those have ended.
+/// The publisher's side: which queries are too large, and whether all of those have ended.
 pub(super) struct AnswerLimiter {
-    pub limits: MemberLimits,
+    pub limits: TenantLimits,
     /// Larger than the limit of all answers if the stored ones were past that when the server started.
     total_allowance: usize,
     /// The larger limits of stored queries that were past the limit when the server started.
@@ -33,21 +34,30 @@ pub(super) struct AnswerLimiter {
 }
 
 impl AnswerLimiter {
-    pub fn new(limits: MemberLimits, view: &AnswerView) -> AnswerLimiter {
+    pub fn new(limits: TenantLimits, view: &AnswerView) -> AnswerLimiter {
         let mut allowances = HashMap::new();
-        for id in view.queries.keys().filter(|id| view.size_of(id) > limits.one_answer) {
+        for id in view.queries.keys().filter(|id| view.size_of(id) > limits.max_answer) {
             let size = view.size_of(id);
             tracing::warn!(
                 "the stored query {id:?} has {size} members, more than --max-answer; it is ended only if that doubles"
             );
             allowances.insert(id.clone(), 2 * size);
         }
-        let (total, mut total_allowance) = (view.total_size(), limits.all_answers);
-        if total > limits.all_answers {
-            tracing::warn!("the stored queries have {total} members, more than --max-members; they may double that");
+        let (total, mut total_allowance) = (view.total_size(), limits.max_members);
+        if total > limits.max_members {
+            let setting = limits.source_of_members;
+            tracing::warn!("the stored queries have {total} members, more than {setting}; they may double that");
             total_allowance = 2 * total;
         }
         AnswerLimiter { limits, total_allowance, allowances, ending: Vec::new() }
+    }
+
+    /// A tenant that has more members than its new limit keeps them, but gains none.
+    pub fn set_limits(&mut self, limits: TenantLimits, view: &AnswerView) {
+        if limits.max_members != self.limits.max_members {
+            self.total_allowance = limits.max_members.max(view.total_size());
+        }
+        self.limits = limits;
     }
 
     pub fn is_idle(&self) -> bool {
@@ -64,12 +74,12 @@ impl AnswerLimiter {
 
     /// A request to end a query whose answer has grown, if it is too large now and is not being ended yet.
     pub fn check(&mut self, id: Id, view: &AnswerView) -> Option<EndRequest> {
-        let limit = self.allowances.get(&id).copied().unwrap_or(self.limits.one_answer);
+        let limit = self.allowances.get(&id).copied().unwrap_or(self.limits.max_answer);
         if view.size_of(&id) <= limit || self.ending.contains(&id) {
             return None;
         }
         let query = view.queries.get(&id).cloned();
-        let cause = format!("it has outgrown --max-answer of {} members", self.limits.one_answer);
+        let cause = format!("it has outgrown --max-answer of {} members", self.limits.max_answer);
         Some(self.request(EndRequest { id, query, exits: None }, &cause))
     }
 
@@ -85,7 +95,8 @@ impl AnswerLimiter {
         let mut by_size: Vec<(usize, &Id)> = grown.into_iter().map(|id| (view.size_of(id), id)).collect();
         by_size.sort_unstable();
 
-        let cause = format!("all answers together have outgrown --max-members of {}", self.limits.all_answers);
+        let TenantLimits { max_members, source_of_members, .. } = self.limits;
+        let cause = format!("all answers together have outgrown {source_of_members} of {max_members}");
         let mut requests = Vec::new();
         while remaining > self.total_allowance
             && let Some((size, id)) = by_size.pop()
@@ -102,9 +113,9 @@ impl AnswerLimiter {
         let query = view.queries.get(&id).cloned();
         view.register(vec![(id.clone(), None)]);
         let exits = Some(view.exits_of(&id));
-        let MemberLimits { one_answer, all_answers } = self.limits;
+        let TenantLimits { max_answer, max_members, source_of_members, .. } = self.limits;
         let cause =
-            format!("one step has taken it past --max-answer of {one_answer}, or --max-members of {all_answers}");
+            format!("one step has taken it past --max-answer of {max_answer}, or {source_of_members} of {max_members}");
         self.request(EndRequest { id, query, exits }, &cause)
     }
 

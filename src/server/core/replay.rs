@@ -1,6 +1,6 @@
 //! Runs a pipeline at a start, to rebuild its state. Its events are not published, but only checked.
 
-use super::{AnswerView, CoreSetup};
+use super::AnswerView;
 use crate::dssp::{Epoch, ObjectState, Output, Sequencer, Settings, State, StateCommand, StayDetail, StayState};
 use crate::model::{CompiledQuery, Control, EventBatch, EventKind, EventRow, Form, Id, Time};
 use crate::runtime::{OutputMatcher, Outputs, RestorePoint, Submitter, WorkerError, Workers};
@@ -73,15 +73,14 @@ pub(super) struct Replay {
 }
 
 impl Replay {
-    /// Starts the workers with the queries of a checkpoint.
+    /// Gives new hosts the queries of a checkpoint.
     pub fn start(
-        setup: &CoreSetup,
+        (workers, outputs): (Workers, Outputs),
         settings: &Settings,
         clock: Time,
         queries: Vec<Arc<CompiledQuery>>,
         suspects: HashSet<Id>,
-    ) -> anyhow::Result<Replay> {
-        let (workers, outputs) = Workers::start(&setup.topology, settings, setup.workers)?;
+    ) -> Result<Replay, WorkerError> {
         let (submitter, matcher) = OutputMatcher::unbounded();
         // A range answer only grows as objects are added, but a nearest list would change again and again.
         let (nearest, queries) = queries.into_iter().partition(|query| matches!(query.form, Form::Nearest { .. }));

@@ -1,4 +1,4 @@
-//! What the core is started with.
+//! What the cores are started with.
 
 use super::Retention;
 use crate::dssp::{MemberLimits, Settings, Topology};
@@ -20,6 +20,7 @@ pub(crate) struct CoreSetup {
     pub data: Option<PathBuf>,
     pub retention: Retention,
     pub member_limits: MemberLimits,
+    pub max_connections: u16,
     /// The least log that is worth a checkpoint, in bytes.
     pub checkpoint_after: u64,
     /// The same in the time that the workers would need to replay it.

@@ -20,8 +20,8 @@ struct Cost {
 }
 
 pub(super) struct DurableStore {
-    /// Whether this start has made the folder.
-    pub is_new: bool,
+    /// Whether the last checkpoint that was begun has come to nothing.
+    pub has_failed_checkpoint: bool,
     folder: Arc<DataFolder>,
     log: CommitLog,
     acknowledged: AcknowledgedMark,
@@ -63,7 +63,7 @@ impl DurableStore {
         let (checkpoint_bytes, log_bytes) = folder.sizes();
         CHECKPOINT_SIZE.set(checkpoint_bytes as f64);
         let store = DurableStore {
-            is_new,
+            has_failed_checkpoint: false,
             log: folder.open_log(end.position)?,
             folder: Arc::new(folder),
             acknowledged,
@@ -102,15 +102,19 @@ impl DurableStore {
         LOG_WORK.set(self.logged.time.as_secs_f64());
     }
 
-    /// A small log may hold much work, so either its size or the time of a replay can make a checkpoint due.
-    pub fn is_checkpoint_due(&mut self) -> bool {
+    pub fn is_writing_checkpoint(&mut self) -> bool {
         if self.writer.as_ref().is_some_and(JoinHandle::is_finished) {
             self.wait_for_checkpoint();
         }
+        self.writer.is_some()
+    }
+
+    /// A small log may hold much work, so either its size or the time of a replay can make a checkpoint due.
+    pub fn is_checkpoint_due(&self) -> bool {
         let (logged, least, last) = (self.logged, self.least_log, self.last_checkpoint);
         let is_large = logged.bytes >= least.bytes.max(u64::from(LOG_PER_CHECKPOINT) * last.bytes);
         let is_slow = logged.time >= least.time.max(LOG_PER_CHECKPOINT * last.time);
-        self.writer.is_none() && (is_large || is_slow)
+        is_large || is_slow
     }
 
     fn start_next_log(&mut self) -> Result<(), StorageError> {
@@ -120,27 +124,31 @@ impl DurableStore {
         Ok(())
     }
 
-    /// Starts a new log, and writes the checkpoint that `build` makes, given that log's number.
-    pub fn write_checkpoint(&mut self, build: impl FnOnce(u64) -> Checkpoint) -> Result<(), StorageError> {
+    /// Starts a new log, and writes a checkpoint that goes on in it.
+    pub fn write_checkpoint(&mut self, mut sections: Vec<Checkpoint>) -> Result<(), StorageError> {
         self.start_next_log()?;
-        self.folder.write_checkpoint(&build(self.log.number)).map(drop)
+        for section in &mut sections {
+            section.header.next_log = self.log.number;
+        }
+        self.folder.write_checkpoint(&sections).map(drop)
     }
 
-    /// As [`write_checkpoint`](Self::write_checkpoint), but the writing goes on in the background.
-    pub fn begin_checkpoint(&mut self, build: impl FnOnce(u64) -> Checkpoint) {
+    /// Starts a new log for a checkpoint that is yet to be gathered, and gives its number.
+    pub fn begin_checkpoint(&mut self) -> Option<u64> {
         self.wait_for_checkpoint();
-        let started = Instant::now();
-        if let Err(error) = self.start_next_log() {
-            return warn_of_failed_checkpoint(&error);
-        }
-        let checkpoint = build(self.log.number);
+        self.has_failed_checkpoint = true;
+        self.start_next_log().inspect_err(warn_of_failed_checkpoint).ok()?;
+        Some(self.log.number)
+    }
+
+    pub fn write_in_background(&mut self, sections: Vec<Checkpoint>, started: Instant) {
         let folder = self.folder.clone();
         self.writer = Some(thread::spawn(move || {
-            let cost = Cost { bytes: folder.write_checkpoint(&checkpoint)?, time: started.elapsed() };
+            let cost = Cost { bytes: folder.write_checkpoint(&sections)?, time: started.elapsed() };
             CHECKPOINTS.add_to("written", 1);
             CHECKPOINT_SIZE.set(cost.bytes as f64);
             CHECKPOINT_TIME.set(cost.time.as_secs_f64());
-            tracing::debug!(bytes = cost.bytes, seq = checkpoint.header.seq, "wrote a checkpoint");
+            tracing::debug!(bytes = cost.bytes, seq = sections[0].header.seq, "wrote a checkpoint");
             Ok(cost)
         }));
     }
@@ -149,7 +157,7 @@ impl DurableStore {
     pub fn wait_for_checkpoint(&mut self) {
         let Some(writer) = self.writer.take() else { return };
         match writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
-            Ok(cost) => self.last_checkpoint = cost,
+            Ok(cost) => (self.last_checkpoint, self.has_failed_checkpoint) = (cost, false),
             Err(error) => warn_of_failed_checkpoint(&error),
         }
     }

@@ -1,6 +1,7 @@
 //! Reads the body of a request, within limits of size and time.
 
 use super::error::HttpError;
+use crate::model::from_json;
 use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use axum::body::{Body, BodyDataStream, HttpBody};
@@ -8,6 +9,18 @@ use axum::http::StatusCode;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use std::time::Duration;
+
+/// The limit of any record but a query.
+const RECORD_BYTES: u64 = 1 << 20;
+
+/// Reads a body that is one small JSON object.
+pub(super) async fn read_json<T: serde::de::DeserializeOwned>(server: &Server, body: Body) -> Result<T, HttpError> {
+    let bytes = BodyReader::new(server, body, RECORD_BYTES)?.read_to_end().await?;
+    let text = str::from_utf8(&bytes).map_err(|_| HttpError::bad_request("the body is not text in UTF-8"))?;
+    let fields: serde_json::Map<_, _> = from_json(text.trim_start_matches('\u{feff}'))
+        .map_err(|error| HttpError::bad_request(format!("the body is not one JSON object: {error}")))?;
+    serde_path_to_error::deserialize(serde_json::Value::Object(fields)).map_err(HttpError::bad_request)
+}
 
 pub(super) struct BodyReader {
     data: BodyDataStream,

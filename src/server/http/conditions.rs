@@ -55,7 +55,7 @@ impl Conditions {
             return None;
         }
         let ids: Vec<Id> = block.controls().iter().filter_map(|(_, control)| control.query_id().cloned()).collect();
-        Some(Box::new(move |registered| {
+        Some(Precondition::Queries(Box::new(move |registered| {
             let mut conflicts = Vec::new();
             for id in &ids {
                 let tag = registered.query(id).map(|query| entity_tag(&query.definition()));
@@ -66,7 +66,7 @@ impl Conditions {
                 }
             }
             if conflicts.is_empty() { Ok(()) } else { Err(would_replace(&conflicts)) }
-        }))
+        })))
     }
 }
 

@@ -12,7 +12,8 @@ use tokio::time::timeout;
 use tower_layer::Layer;
 
 /// How the requests begin that are answered even when all seats are taken.
-const MONITORING: [&[u8]; 4] = [b"GET /healthz", b"GET /metrics", b"HEAD /health", b"HEAD /metric"];
+const MONITORING: [&[u8]; 6] =
+    [b"GET /healthz", b"GET /readyz ", b"GET /metrics", b"HEAD /health", b"HEAD /readyz", b"HEAD /metric"];
 /// How long a connection without a seat has to begin its request, and then to finish it and read the reply.
 const SEATLESS_TIME: Duration = Duration::from_secs(1);
 

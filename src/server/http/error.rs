@@ -1,6 +1,6 @@
 //! The reply to a request that has failed.
 
-use crate::server::{access::Denied, core::Unavailable, service::CommandError};
+use crate::server::{access::Denied, core::Unavailable, service::CommandError, tenants::TenantError};
 use crate::telemetry::REFUSED;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
@@ -36,6 +36,18 @@ impl From<CommandError> for HttpError {
             CommandError::Unavailable(refusal) => refusal.into(),
             CommandError::TooLarge(cause) => HttpError(StatusCode::UNPROCESSABLE_ENTITY, cause),
             CommandError::Conflict(cause) => HttpError(StatusCode::PRECONDITION_FAILED, cause),
+        }
+    }
+}
+
+impl From<TenantError> for HttpError {
+    fn from(error: TenantError) -> HttpError {
+        match error {
+            TenantError::Invalid(cause) => HttpError::bad_request(cause),
+            TenantError::Unknown(cause) => HttpError(StatusCode::NOT_FOUND, cause),
+            TenantError::InUse(cause) => HttpError(StatusCode::CONFLICT, cause),
+            TenantError::TooMany(cause) => HttpError(StatusCode::UNPROCESSABLE_ENTITY, cause),
+            TenantError::Unavailable(refusal) => refusal.into(),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What every request passes before its route.
 
 use super::error::HttpError;
-use crate::server::access::{Access, SitePolicy};
+use crate::server::access::{Access, Denied, SitePolicy};
 use crate::server::service::Service;
 use crate::server::state::Server;
 use crate::telemetry::REFUSED;
@@ -9,7 +9,8 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header::*};
 use axum::{middleware::Next, response::IntoResponse, response::Response};
 use base64::{Engine, engine::general_purpose::STANDARD};
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
+use tracing::{Instrument, Span};
 
 /// The query string and the headers may hold a token, so they are left out.
 pub(super) async fn log_request(request: Request, next: Next) -> Response {
@@ -36,7 +37,7 @@ pub(super) async fn check_site(State(sites): State<Arc<SitePolicy>>, request: Re
             let allowed = [
                 (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, PATCH, DELETE"),
                 (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, last-event-id, if-match, if-none-match"),
-                (ACCESS_CONTROL_EXPOSE_HEADERS, "etag"),
+                (ACCESS_CONTROL_EXPOSE_HEADERS, "etag, retry-after"),
                 (VARY, "origin"),
             ];
             let is_preflight = request.method() == Method::OPTIONS;
@@ -66,35 +67,73 @@ fn token_of(request: &Request) -> Option<String> {
 }
 
 /// The service checks each command too, but this refuses a request before its body is read.
-pub(super) async fn check_token(State(server): State<Arc<Server>>, mut request: Request, next: Next) -> Response {
+pub(super) async fn check_token(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
     let service = Service::for_token(&server, token_of(&request).as_deref());
+    let core = &service.tenant.core;
+    // A proxy may send the requests of many tenants on one connection.
+    let span = if core.key.is_default() { Span::none() } else { tracing::error_span!("request", tenant = core.name) };
+    admit(service, request, next).instrument(span).await
+}
+
+fn is_read(request: &Request) -> bool {
+    let path = request.uri().path();
+    path == "/v1/search" || path != "/v1/track" && matches!(*request.method(), Method::GET | Method::HEAD)
+}
+
+fn check_access(service: &Service, request: &Request) -> Result<(), Denied> {
     let access = service.access();
-    let verdict = match (request.method(), request.uri().path()) {
+    match (request.method(), request.uri().path()) {
         // The map's own files hold no data, and they are needed to ask the user for a token.
-        (_, "/healthz" | "/") => Ok(()),
+        (_, "/healthz" | "/readyz" | "/") => Ok(()),
         (_, path) if path.starts_with("/assets/") => Ok(()),
         // A page cannot give a WebSocket a header, so it may send its token as the first message.
         (_, "/v1/ws") if *access != Access::None || !request.headers().contains_key(AUTHORIZATION) => Ok(()),
+        (_, "/metrics") if !service.tenant.core.key.is_default() => Err(Denied::Metrics),
+        (_, path) if path.starts_with("/v1/tenants") => service.tenants().map(drop),
+        // A webhook's address may hold a secret.
+        (_, path) if path.starts_with("/v1/webhooks") => access.check_full(),
         // The routes that take reports check whose they are.
         (_, "/v1/track") | (&Method::POST, "/v1/records") => access.check_report(),
-        (&Method::GET | &Method::HEAD, _) | (_, "/v1/search") => access.check_read(),
+        _ if is_read(request) => access.check_read(),
         (_, path) if path.starts_with("/v1/objects/") => access.check_report(),
         _ => access.check_full(),
-    };
-    match verdict {
-        Ok(()) => {
-            let revoked = service.until_revoked();
-            request.extensions_mut().insert(service);
-            // A body may go on for hours.
-            tokio::select! {
-                biased;
-                response = next.run(request) => response,
-                () = revoked => ask_for_token(),
-            }
-        }
-        Err(_) if *access == Access::None => ask_for_token(),
-        Err(denied) => HttpError::from(denied).into_response(),
     }
+}
+
+async fn admit(mut service: Service, mut request: Request, next: Next) -> Response {
+    match check_access(&service, &request) {
+        Ok(()) => {}
+        Err(_) if *service.access() == Access::None => return ask_for_token(),
+        Err(denied) => return HttpError::from(denied).into_response(),
+    }
+    let path = request.uri().path();
+    if path.starts_with("/v1/")
+        && let Err(refusal) = service.take_seat()
+    {
+        return too_many(Duration::ZERO, refusal.to_string());
+    }
+    let brings_records = !is_read(&request) && !path.starts_with("/v1/tenants") && !path.starts_with("/v1/webhooks");
+    if brings_records
+        && let Some(rate) = service.tenant.core.limits().max_rate
+        && let Some(delay) = Some(service.tenant.core.rate_delay()).filter(|delay| !delay.is_zero())
+    {
+        let cause = format!("the tenant is past its max_rate of {rate} records a second, so nothing was applied");
+        REFUSED.add_to("rate", 1);
+        tracing::warn!("refused a request: {cause}");
+        return too_many(delay, cause);
+    }
+    let revoked = service.until_revoked();
+    request.extensions_mut().insert(service);
+    // A body may go on for hours.
+    tokio::select! {
+        biased;
+        response = next.run(request) => response,
+        () = revoked => ask_for_token(),
+    }
+}
+
+fn too_many(delay: Duration, cause: String) -> Response {
+    ([(RETRY_AFTER, delay.as_secs() + 1)], HttpError(StatusCode::TOO_MANY_REQUESTS, cause)).into_response()
 }
 
 fn ask_for_token() -> Response {

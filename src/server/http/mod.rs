@@ -12,10 +12,11 @@ mod objects;
 mod pages;
 mod queries;
 mod records;
-mod reports;
 mod routes;
 mod streams;
+mod tenants;
 mod track;
+mod webhooks;
 
 pub(super) use connection::{serve_http, serve_monitoring};
 pub(crate) use monitoring::serve_metrics;

@@ -1,4 +1,4 @@
-//! `/metrics` and `/healthz`, of a server or of another command.
+//! `/metrics`, `/healthz` and `/readyz`, of a server or of another command.
 
 use super::guard;
 use crate::server::{access::SitePolicy, state::Server};
@@ -6,19 +6,19 @@ use crate::{process::runtime, telemetry};
 use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router, extract::State, middleware, routing::get};
-use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
 use std::{net::SocketAddr, sync::Arc};
 
 pub(super) async fn metrics(State(server): State<Arc<Server>>) -> Response {
-    metrics_reply(&server.metrics)
+    let of_tenants = server.tenants.render_metrics();
+    metrics_reply(telemetry::render(&server.metrics) + &of_tenants)
 }
 
-/// This route needs no token, so it gives no details.
+/// Whether the server takes writes. This needs no token, so it gives no details.
 pub(super) async fn health(State(server): State<Arc<Server>>) -> Response {
     if server.draining.is_cancelled() {
         health_reply(Err("stopping"))
-    } else if server.core.storage_fault.borrow().is_some() {
+    } else if server.tenants.cores.check_storage().is_err() {
         health_reply(Err("storage failing"))
     } else {
         health_reply(Ok(()))
@@ -36,15 +36,15 @@ pub(crate) fn serve_metrics(
     let address = listener.local_addr()?;
     let sites = SitePolicy { hosts: address.ip().is_loopback().then(Vec::new), origins: Vec::new() };
     let routes = Router::new()
-        .route("/metrics", get(async move || metrics_reply(&handle)))
+        .route("/metrics", get(async move || metrics_reply(telemetry::render(&handle))))
         .route("/healthz", get(async move || health_reply(health())))
         .layer(middleware::from_fn_with_state(Arc::new(sites), guard::check_site));
     runtime.spawn(axum::serve(listener, routes).into_future());
     Ok((address, runtime))
 }
 
-fn metrics_reply(handle: &PrometheusHandle) -> Response {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4")], telemetry::render(handle)).into_response()
+fn metrics_reply(text: String) -> Response {
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4")], text).into_response()
 }
 
 fn health_reply(health: Result<(), &str>) -> Response {

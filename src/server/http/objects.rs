@@ -1,10 +1,10 @@
 //! The routes for objects.
 
-use super::body::BodyReader;
+use super::body::read_json;
 use super::error::HttpError;
 use super::pages::PageParams;
-use super::reports::OwnRecords;
-use crate::model::{Feature, Id, from_json};
+use crate::model::{Feature, Id};
+use crate::server::ingest::{ConditionalSet, OwnRecords};
 use crate::server::search::for_answer_of;
 use crate::server::service::Service;
 use crate::server::state::Server;
@@ -13,8 +13,6 @@ use axum::response::{IntoResponse, Response};
 use axum::{Json, body::Body, http::StatusCode};
 use serde_json::{Map, Value, json};
 
-/// The limit of any record but a query.
-const RECORD_BYTES: u64 = 1 << 20;
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 10_000;
 
@@ -40,7 +38,7 @@ pub(super) async fn put(
     Path(id): Path<String>,
     body: Body,
 ) -> Result<Json<Value>, HttpError> {
-    let fields = read_fields(&service.server, body).await?;
+    let fields = read_json(&service.server, body).await?;
     write(&service, "position", &id, fields).await
 }
 
@@ -53,10 +51,10 @@ pub(super) async fn patch(
     if abilities.lacks.contains(&Feature::Where) {
         return Err(HttpError::bad_request(format!("the pipeline {} keeps no attributes", abilities.pipeline)));
     }
-    let fields = read_fields(&service.server, body).await?;
+    let fields = read_json(&service.server, body).await?;
     let mut reply = write(&service, "set", &id, fields).await?;
     // An object's own token may not read, and is still told this much.
-    reply["found"] = service.server.searches.object(id.into()).await?.is_some().into();
+    reply["found"] = service.tenant.searches.object(id.into()).await?.is_some().into();
     Ok(reply)
 }
 
@@ -66,13 +64,6 @@ pub(super) async fn delete(
     Path(id): Path<String>,
 ) -> Result<Json<Value>, HttpError> {
     write(&service, "remove", &id, Map::new()).await
-}
-
-async fn read_fields(server: &Server, body: Body) -> Result<Map<String, Value>, HttpError> {
-    let bytes = BodyReader::new(server, body, RECORD_BYTES)?.read_to_end().await?;
-    let text = str::from_utf8(&bytes).map_err(|_| HttpError::bad_request("the body is not text in UTF-8"))?;
-    from_json(text.trim_start_matches('\u{feff}'))
-        .map_err(|error| HttpError::bad_request(format!("the body is not one JSON object: {error}")))
 }
 
 async fn write(
@@ -87,12 +78,19 @@ async fn write(
             return Err(HttpError::bad_request(format!("the route says that {key:?} is {value:?}; leave it out")));
         }
     }
-    let records = OwnRecords::decode(&service.server, &[Value::Object(fields)]).await?;
-    if let Some(fault) = records.first_fault {
-        return Err(HttpError::bad_request(fault));
-    }
-    let accepted = records.block.len();
-    let (seq, omissions) = service.report(records.block).await?;
+    let Server { ingest, decoders, .. } = &*service.server;
+    let (accepted, (seq, omissions)) = if !fields.contains_key("if") {
+        let records = OwnRecords::decode(ingest, decoders, &[fields.into()]).await.map_err(HttpError::bad_request)?;
+        if let Some(fault) = records.first_fault {
+            return Err(HttpError::bad_request(fault));
+        }
+        (records.block.len(), service.report(records.block).await?)
+    } else if op == "set" {
+        let request = ConditionalSet::decode(ingest, decoders, fields.into()).await.map_err(HttpError::bad_request)?;
+        (1, service.set_if(request.set, request.filter).await?)
+    } else {
+        return Err(HttpError::bad_request("only a PATCH takes \"if\""));
+    };
     if let Some(refusal) = omissions.take_refusals().pop() {
         return Err(HttpError(StatusCode::UNPROCESSABLE_ENTITY, refusal));
     }

@@ -99,7 +99,7 @@ pub(super) async fn upload(
     let ingest = service.server.ingest.clone();
     let bytes = BodyReader::new(&service.server, body, QUERY_BYTES)?.read_to_end().await?;
     // Two uploads at once would find the same ids free for their unnamed features.
-    let _turn = service.server.uploads.lock().await;
+    let _turn = service.tenant.uploads.lock().await;
     let taken = service.queries()?.queries.keys().cloned().collect();
     let read = move || QueryFileReader::new(&options, &ingest.options, &ingest.context).read_upload(bytes, taken);
     let mut file = tokio::task::spawn_blocking(read).await.map_err(HttpError::bad_request)?;

@@ -62,7 +62,7 @@ pub(super) async fn post(
     let delivery = if body.size_hint().exact().is_some() { Delivery::Message } else { Delivery::Live };
     let mut parser = InputParser::for_peer(&server.ingest, delivery, None, access);
     let reader = BodyReader::new(server, body, u64::MAX)?;
-    let mut steps = server.step_buffer().for_one_request();
+    let mut steps = service.step_buffer().for_one_request();
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
     match read(&service, reader, delivery, &mut parser, &mut steps, &mut reply).await {
@@ -77,17 +77,19 @@ pub(super) async fn post(
         }
         Err(IngestError::Core(error)) => return Err(error.into()),
     }
-    if reply.has_too_large_query && status == StatusCode::OK {
+    reply.seq = steps.sync(&service.tenant.core).await?;
+    let over_limit = steps.omissions.over_limit();
+    (reply.accepted, reply.rejected) = (reply.accepted - over_limit, reply.rejected + over_limit);
+    if (reply.has_too_large_query || over_limit > 0) && status == StatusCode::OK {
         status = StatusCode::UNPROCESSABLE_ENTITY;
     }
-    reply.seq = steps.sync(&server.core).await?;
     reply.stale = steps.omissions.stale();
     reply.errors.extend(steps.omissions.take_refusals().into_iter().map(|message| BadRecord { line: None, message }));
     reply.no_position = parser.no_position;
     reply.fields = parser.fields(server.ingest.context.space).into_iter().collect();
     // A stranger's field names do not belong in the log.
     if !reply.notes.is_empty() && *access == Access::Full {
-        server.http_notes.lock().log(&reply.notes);
+        service.tenant.notes.lock().log(&reply.notes);
     }
     if reply.stale > 0 {
         reply.notes.push(format!(
@@ -124,7 +126,7 @@ async fn read(
             biased;
             () = tokio::time::sleep_until(release_at.unwrap_or_else(Instant::now).into()), if is_waiting => {
                 steps.release_backlog(false, Instant::now());
-                steps.submit(&service.server.core).await.map_err(IngestError::Core)?;
+                steps.submit(&service.tenant.core).await.map_err(IngestError::Core)?;
                 continue;
             }
             bytes = reader.next() => bytes.map_err(IngestError::Body)?,
@@ -145,7 +147,7 @@ async fn read(
                     reply.notes.push(note);
                 }
             }
-            steps.submit(&service.server.core).await.map_err(IngestError::Core)?;
+            steps.submit(&service.tenant.core).await.map_err(IngestError::Core)?;
         }
         let Some(bytes) = bytes else { return Ok(length) };
         length += bytes.len();
@@ -165,9 +167,7 @@ impl RecordsReply {
                 }
             }
             ParsedInput::Reject { line, cause } => self.reject(Some(line), cause),
-            ParsedInput::Request { line, .. } => {
-                self.reject(Some(line), "this \"op\" is for TCP and WebSocket connections".into())
-            }
+            ParsedInput::Request { line, .. } => self.reject(Some(line), ParsedInput::NEEDS_CONNECTION.into()),
         }
         Ok(())
     }

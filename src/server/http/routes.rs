@@ -1,15 +1,16 @@
 //! The HTTP routes. `openapi.json` beside this file describes them, and a test holds it to them.
 
 use super::error::HttpError;
-use super::{guard, map, monitoring, objects, queries, records, streams, track};
+use super::{guard, map, monitoring, objects, queries, records, streams, tenants, track, webhooks};
+use crate::server::connectors::TenantWebhooks;
 use crate::server::state::Server;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode, header::CONTENT_TYPE};
-use axum::routing::{get, post};
-use axum::{Router, middleware};
+use axum::routing::{delete, get, post};
+use axum::{Extension, Router, middleware};
 use std::sync::Arc;
 
-pub(crate) fn routes(server: &Arc<Server>) -> Router {
+pub(crate) fn routes(server: &Arc<Server>, running: Arc<TenantWebhooks>) -> Router {
     let spec = async || ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
     Router::new()
         .route("/v1/records", post(records::post))
@@ -22,6 +23,15 @@ pub(crate) fn routes(server: &Arc<Server>) -> Router {
         .route("/v1/search", post(queries::search))
         .route("/v1/events", get(streams::events))
         .route("/v1/ws", get(streams::websocket))
+        .route("/v1/tenants", get(tenants::list))
+        .route("/v1/tenants/{name}", get(tenants::get).put(tenants::put).delete(tenants::delete))
+        .route("/v1/tenants/{name}/tokens", get(tenants::list_tokens).post(tenants::issue_token))
+        .route("/v1/tenants/{name}/tokens/{id}", delete(tenants::revoke_token))
+        .route("/v1/webhooks", get(webhooks::list).layer(Extension(running.clone())))
+        .route(
+            "/v1/webhooks/{id}",
+            get(webhooks::get).put(webhooks::put).delete(webhooks::delete).layer(Extension(running)),
+        )
         .route("/v1/openapi.json", get(spec))
         .route("/v1/map/settings", get(map::settings))
         .route("/v1/map/scene", get(map::scene))
@@ -30,6 +40,7 @@ pub(crate) fn routes(server: &Arc<Server>) -> Router {
         .route("/assets/{name}", get(map::asset))
         .route("/metrics", get(monitoring::metrics))
         .route("/healthz", get(monitoring::health))
+        .route("/readyz", get(monitoring::health))
         .fallback(async || HttpError(StatusCode::NOT_FOUND, "there is no such route; see /v1/openapi.json".into()))
         .method_not_allowed_fallback(async |method: Method| {
             HttpError(

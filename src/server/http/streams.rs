@@ -74,7 +74,7 @@ pub(super) async fn websocket(
     let server = service.server.clone();
     let limit = server.options.max_body.min(MESSAGE_BYTES) as usize;
     let upgrade = upgrade.read_buffer_size(8 << 10).max_message_size(limit).max_frame_size(limit);
-    let span = tracing::error_span!("websocket", protocol = "websocket");
+    let span = tracing::error_span!("websocket", protocol = "websocket", tenant = tracing::field::Empty);
     if *service.access() == Access::None {
         allowance.limit_to_greeting();
     }
@@ -136,7 +136,7 @@ async fn serve_websocket(socket: WebSocket, settings: SessionSettings, _permit: 
         SessionEnd::ServerStopping => close_code::AWAY,
         SessionEnd::Refused => close_code::POLICY,
         SessionEnd::BadInput => close_code::INVALID,
-        SessionEnd::StorageFailing => close_code::AGAIN,
+        SessionEnd::TryLater => close_code::AGAIN,
     });
     let close = async {
         // If the client has closed first, this fails, and the library answers with the client's own code.

@@ -5,7 +5,7 @@ use crate::dssp::Backlog;
 use crate::model::{Block, Time};
 use crate::server::core::{Core, Unavailable};
 use crate::server::search::Searches;
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
 /// Queries that are steps of their own are applied in turns that each add about this many members, which bounds the
 /// memory of their events.
@@ -25,7 +25,7 @@ impl StepBuffer {
         &mut self,
         block: Block,
         now: Instant,
-        core: &Core,
+        core: &Arc<Core>,
         searches: &Searches,
     ) -> Result<Vec<String>, Unavailable> {
         let doubtful = searches.doubtful(&block, self.rows()).await?;

@@ -2,11 +2,13 @@
 
 mod admission;
 mod note_log;
+mod own_records;
 mod parser;
 mod settings;
 mod step_buffer;
 
 pub(super) use note_log::NoteLog;
+pub(super) use own_records::{ConditionalSet, OwnRecords};
 pub(super) use parser::{InputParser, ParseError, ParsedInput};
 pub(crate) use settings::IngestSettings;
-pub(super) use step_buffer::StepBuffer;
+pub(super) use step_buffer::{BufferedBytes, StepBuffer};

@@ -27,6 +27,11 @@ pub(crate) enum ParsedInput {
     Request { line: u64, body: serde_json::Value },
 }
 
+impl ParsedInput {
+    /// Why a request is a bad record where nothing can be answered.
+    pub const NEEDS_CONNECTION: &str = "this \"op\", like a \"set\" with \"if\", is for TCP and WebSocket connections";
+}
+
 /// The input cannot be read any further.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ParseError {

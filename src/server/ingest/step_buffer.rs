@@ -2,20 +2,40 @@
 
 use crate::dssp::{Backlog, Reorder, Window};
 use crate::model::{Block, Control, Time};
-use crate::server::core::{Core, Omissions, Origin, Unavailable};
+use crate::server::core::{Core, Omissions, Origin, SUM_FACTOR, Unavailable};
 use crate::storage::SourcePosition;
 use crate::telemetry::SPLIT_STEPS;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{mem, time::Instant};
 
-/// All connections together may buffer this many times the limit of one.
+/// All connections of a tenant together may buffer this many times the limit of one.
 const TOTAL_LIMIT_FACTOR: usize = 4;
 /// Smaller blocks are joined, since each costs more memory than its few rows.
 const SMALL_BLOCK: usize = 256;
 
 /// A submission seldom has more steps than this, so a limit above it is not worth a copy of the rows.
 const MANY_STEPS: usize = 16_384;
+
+/// The bytes in the step buffers of one tenant, and in those of all.
+#[derive(Clone)]
+pub(crate) struct BufferedBytes {
+    own: Arc<AtomicUsize>,
+    all: Arc<AtomicUsize>,
+}
+
+impl BufferedBytes {
+    pub fn new(all: Arc<AtomicUsize>) -> BufferedBytes {
+        BufferedBytes { own: Arc::default(), all }
+    }
+
+    /// Gives the tenant's bytes, or its part in the bound of all if that is more.
+    fn shift(&self, change: usize) -> usize {
+        let [own, all] =
+            [&self.own, &self.all].map(|sum| sum.fetch_add(change, Ordering::Relaxed).wrapping_add(change));
+        own.max(all / SUM_FACTOR)
+    }
+}
 
 pub(crate) struct StepBuffer {
     /// One request has this, and its records come here first.
@@ -32,7 +52,7 @@ pub(crate) struct StepBuffer {
     limit: usize,
     /// The bytes that this connection buffers, and those that all do together.
     buffered: usize,
-    buffered_by_all: Arc<AtomicUsize>,
+    buffered_by_all: BufferedBytes,
     /// Whether it has submitted records that are not known to be on disk.
     has_unsynced: bool,
     pub omissions: Arc<Omissions>,
@@ -41,7 +61,7 @@ pub(crate) struct StepBuffer {
 }
 
 impl StepBuffer {
-    pub fn new(reorder: Option<Window>, limit: usize, buffered_by_all: Arc<AtomicUsize>) -> StepBuffer {
+    pub fn new(reorder: Option<Window>, limit: usize, buffered_by_all: BufferedBytes) -> StepBuffer {
         StepBuffer {
             backlog: None,
             reorder: reorder.map(Reorder::new),
@@ -132,7 +152,7 @@ impl StepBuffer {
             + self.reorder.as_ref().map_or(0, Reorder::footprint)
             + self.backlog.as_ref().map_or(0, Backlog::footprint);
         let change = buffered.wrapping_sub(mem::replace(&mut self.buffered, buffered));
-        self.buffered_by_all.fetch_add(change, Ordering::Relaxed).wrapping_add(change)
+        self.buffered_by_all.shift(change)
     }
 
     fn drain_reorder(&mut self, flush: bool, now: Instant) {
@@ -183,14 +203,14 @@ impl StepBuffer {
     }
 
     /// Hands the whole steps to the core, and waits while that is overloaded.
-    pub async fn submit(&mut self, core: &Core) -> Result<(), Unavailable> {
+    pub async fn submit(&mut self, core: &Arc<Core>) -> Result<(), Unavailable> {
         self.submit_whole(core, None).await
     }
 
     /// Ends the open step, and submits all with the position that it brings a connector to.
     pub async fn submit_up_to(
         &mut self,
-        core: &Core,
+        core: &Arc<Core>,
         connector: &str,
         position: SourcePosition,
     ) -> Result<(), Unavailable> {
@@ -205,7 +225,7 @@ impl StepBuffer {
 
     async fn submit_whole(
         &mut self,
-        core: &Core,
+        core: &Arc<Core>,
         mut position: Option<Box<(String, SourcePosition)>>,
     ) -> Result<(), Unavailable> {
         let Some(arrived) = self.arrived.take() else { return Ok(()) };
@@ -216,7 +236,7 @@ impl StepBuffer {
         let mut runs = cut_between_steps(whole, core.steps_per_batch()).into_iter().peekable();
         while let Some(blocks) = runs.next() {
             let position = position.take_if(|_| runs.peek().is_none());
-            let origin = Origin { omissions: Some(self.omissions.clone()), position, declared: None };
+            let origin = Origin { omissions: Some(self.omissions.clone()), position, ..Origin::default() };
             match core.submit(blocks, arrived, origin).await {
                 Ok(()) => self.has_unsynced = true,
                 Err(refusal) if self.has_unsynced => return Err(refusal.after_records_were_taken()),
@@ -227,7 +247,7 @@ impl StepBuffer {
     }
 
     /// As [`sync`](Self::sync), but costs nothing if no record has come since the last.
-    pub async fn sync_if_needed(&mut self, core: &Core) -> Result<(), Unavailable> {
+    pub async fn sync_if_needed(&mut self, core: &Arc<Core>) -> Result<(), Unavailable> {
         if self.has_unsynced || self.buffered > 0 || !self.whole.is_empty() {
             self.sync(core).await?;
         }
@@ -235,7 +255,7 @@ impl StepBuffer {
     }
 
     /// Ends the open step, and gives the last `seq` once all its records are applied and on disk.
-    pub async fn sync(&mut self, core: &Core) -> Result<u64, Unavailable> {
+    pub async fn sync(&mut self, core: &Arc<Core>) -> Result<u64, Unavailable> {
         self.flush(Instant::now());
         self.submit(core).await?;
         match core.sync().await {
@@ -275,6 +295,6 @@ fn cut_between_steps(blocks: Vec<Block>, most: usize) -> Vec<Vec<Block>> {
 
 impl Drop for StepBuffer {
     fn drop(&mut self) {
-        self.buffered_by_all.fetch_sub(self.buffered, Ordering::Relaxed);
+        self.buffered_by_all.shift(self.buffered.wrapping_neg());
     }
 }

@@ -22,10 +22,12 @@ enum Protocol {
 }
 
 /// Starts to listen on every socket, and gives the name and the address of each.
-pub(crate) async fn bind_all(server: &Arc<Server>) -> anyhow::Result<Vec<(&'static str, String)>> {
+pub(crate) async fn bind_all(
+    server: &Arc<Server>,
+    routes: axum::Router,
+) -> anyhow::Result<Vec<(&'static str, String)>> {
     let options = &server.options;
-    let mut sockets =
-        vec![("tcp", options.tcp, Protocol::Records), ("http", options.http, Protocol::Http(http::routes(server)))];
+    let mut sockets = vec![("tcp", options.tcp, Protocol::Records), ("http", options.http, Protocol::Http(routes))];
     if let Some(address) = options.devices {
         sockets.push(("devices", address, Protocol::Devices));
     }
@@ -53,7 +55,7 @@ async fn accept_all(server: Arc<Server>, listener: Listener, name: &'static str,
         match accepted {
             Ok(connection) => {
                 let peer = connection.peer.map(tracing::field::display);
-                let span = tracing::error_span!("connection", protocol = name, peer);
+                let span = tracing::error_span!("connection", protocol = name, peer, tenant = tracing::field::Empty);
                 server.tasks.spawn(handle_connection(server.clone(), connection, protocol.clone()).instrument(span));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}

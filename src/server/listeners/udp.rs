@@ -3,8 +3,7 @@
 use crate::formats::{Delivery, Format, has_sentence};
 use crate::model::Block;
 use crate::server::access::{Access, Denied, Greeting};
-use crate::server::core::Omissions;
-use crate::server::ingest::{InputParser, NoteLog, ParsedInput};
+use crate::server::ingest::{InputParser, ParsedInput};
 use crate::server::service::Service;
 use crate::server::state::Server;
 use crate::telemetry::{REJECTED, UDP_DROPPED};
@@ -28,10 +27,7 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
     let mut buffer = vec![0; 1 << 16];
     let mut every_second = tokio::time::interval(Duration::from_secs(1));
     let mut counted_drops = 0;
-    let mut notes = NoteLog::default();
     let mut receivers = Receivers::new();
-    let stale = Arc::<Omissions>::default();
-    tracing::error_span!("listener", protocol = "udp").in_scope(|| stale.log_first());
     loop {
         tokio::select! {
             () = server.draining.cancelled() => return,
@@ -43,11 +39,11 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
             }
             Ok((length, peer)) = socket.recv_from(&mut buffer) => {
                 // A span for each datagram would cost more than decoding it, so each line names the peer itself.
-                match offer(&server, &buffer[..length], peer, &mut receivers, &mut notes, &stale) {
+                match offer(&server, &buffer[..length], peer, &mut receivers) {
                     Ok(true) => {}
                     Ok(false) => {
                         UDP_DROPPED.add_to("overload", 1);
-                        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server has no room for");
+                        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server, or its tenant's rate, has no room for");
                     }
                     Err(_) => {
                         UDP_DROPPED.add_to("token", 1);
@@ -60,14 +56,7 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
 }
 
 /// Gives false if the server has no room for the datagram.
-fn offer(
-    server: &Arc<Server>,
-    datagram: &[u8],
-    peer: SocketAddr,
-    receivers: &mut Receivers,
-    logged: &mut NoteLog,
-    stale: &Arc<Omissions>,
-) -> Result<bool, Denied> {
+fn offer(server: &Arc<Server>, datagram: &[u8], peer: SocketAddr, receivers: &mut Receivers) -> Result<bool, Denied> {
     let mut service = Service::for_token(server, None);
     if *service.access() == Access::None
         && let Greeting::Token(token) = Greeting::read(datagram)
@@ -78,11 +67,11 @@ fn offer(
     let (block, notes) = decode(server, service.access(), datagram, peer, receivers);
     for note in notes {
         // A sender may take another port for each datagram.
-        if *service.access() == Access::Full && logged.is_new(peer.ip(), &note) {
-            tracing::info!(protocol = "udp", %peer, "{note}");
+        if *service.access() == Access::Full && service.tenant.notes.lock().is_new(peer.ip(), &note) {
+            tracing::info!(parent: &service.tenant.core.span, protocol = "udp", %peer, "{note}");
         }
     }
-    service.offer(&block, stale)
+    service.offer(&block)
 }
 
 /// The records of a datagram, and the notes about it.

@@ -62,15 +62,18 @@ impl<S: Duplex> DeviceConnection<S> {
             Some(ClientFrame::Open(token)) => Some(Service::for_token(&server, token.as_deref())),
             _ => None,
         };
-        let Some(service) = service.filter(|service| service.access().check_report().is_ok()) else {
+        let Some(mut service) = service.filter(|service| service.access().check_report().is_ok()) else {
             REFUSED.add_to("token", 1);
             return Err("a connection begins with \"open\", and a token that may write if the server has one".into());
         };
+        service.tenant.core.name_in_log();
+        service.take_seat().map_err(|refusal| refusal.to_string())?;
+        let core = service.tenant.core.clone();
         let mut revoked = pin!(service.until_revoked());
         let largest = if *service.access() == Access::Full { MAX_FRAME_BYTES } else { Limits::DEVICE.held as usize };
         self.frames.codec_mut().set_max_frame_length(largest.min(server.options.max_body as usize));
         let mut link = DeviceLink::open(service);
-        self.send(ServerFrame::Opened(server.ingest.context.space, server.core.is_wall)).await?;
+        self.send(ServerFrame::Opened(server.ingest.context.space, core.is_wall)).await?;
         loop {
             tokio::select! {
                 biased;
@@ -89,9 +92,12 @@ impl<S: Duplex> DeviceConnection<S> {
                         }
                     }
                     Some(ClientFrame::Sync) => {
-                        let seq = server.core.sync().await.map_err(|error| error.to_string())?;
+                        let seq = core.sync().await.map_err(|error| error.to_string())?;
                         while let Ok(batch) = link.downlinks.try_recv() {
                             self.send(ServerFrame::Downlinks(batch)).await?;
+                        }
+                        for reason in link.omissions.take_refusals() {
+                            self.send(ServerFrame::Rejected(reason)).await?;
                         }
                         self.send(ServerFrame::Synced(seq)).await?;
                     }

@@ -3,6 +3,7 @@
 use crate::server::access::Denied;
 use crate::server::core::Unavailable;
 use crate::server::ingest::ParseError;
+use crate::server::service::NoSeat;
 use crate::telemetry::REFUSED;
 use std::io;
 
@@ -14,7 +15,7 @@ pub(crate) enum SessionEnd {
     /// The client lacked a token, or was silent for too long.
     Refused,
     BadInput,
-    StorageFailing,
+    TryLater,
 }
 
 /// Why a session ends early. The client is told the message.
@@ -26,6 +27,8 @@ pub(super) enum SessionError {
     Revoked,
     #[error(transparent)]
     Denied(#[from] Denied),
+    #[error(transparent)]
+    NoSeat(#[from] NoSeat),
     #[error("the connection was silent for too long; see --max-idle")]
     Idle,
     #[error(transparent)]
@@ -45,9 +48,10 @@ impl SessionError {
             SessionError::Unauthenticated | SessionError::Revoked | SessionError::Denied(_) | SessionError::Idle => {
                 SessionEnd::Refused
             }
+            SessionError::NoSeat(_) => SessionEnd::TryLater,
             SessionError::Input(_) => SessionEnd::BadInput,
             SessionError::Core(Unavailable::Stopping) => SessionEnd::ServerStopping,
-            SessionError::Core(_) => SessionEnd::StorageFailing,
+            SessionError::Core(_) => SessionEnd::TryLater,
             SessionError::Broken(_) | SessionError::Disconnected => SessionEnd::Normal,
         }
     }
@@ -68,7 +72,7 @@ impl SessionError {
             // The message may quote the input, and that may hold a token.
             SessionError::Input(_) => tracing::warn!("closing the connection: its input cannot be read"),
             SessionError::Broken(_) => tracing::info!("{self}"),
-            SessionError::Disconnected => {}
+            SessionError::NoSeat(_) | SessionError::Disconnected => {}
         }
     }
 }

@@ -6,9 +6,10 @@ use super::requests::ClientRequest;
 use crate::model::Id;
 use crate::server::access::Access;
 use crate::server::encoding::ServerMessage;
-use crate::server::ingest::{ParsedInput, StepBuffer};
+use crate::server::ingest::{ConditionalSet, ParsedInput, StepBuffer};
 use crate::server::search::{SearchRequest, for_answer_of};
 use crate::server::service::{CommandError, Progress, Service, SubscribeRequest};
+use crate::server::state::Server;
 use bytes::Bytes;
 use std::time::Instant;
 use tokio::sync::mpsc;
@@ -36,18 +37,25 @@ fn watch_token(service: &Service, revoked: CancellationToken) -> AbortOnDropHand
 
 impl Handler {
     pub fn new(service: Service, out: mpsc::Sender<Bytes>) -> Handler {
-        let (steps, revoked) = (service.server.step_buffer(), CancellationToken::new());
+        let (steps, revoked) = (service.step_buffer(), CancellationToken::new());
         steps.omissions.log_first();
         let token_watch = watch_token(&service, revoked.clone());
         Handler { service, revoked, token_watch, steps, replies: Replies::new(out), subscription: None, progress: None }
     }
 
     pub fn authenticate(&mut self, token: &str) -> Result<(), SessionError> {
-        self.service = Service::for_token(&self.service.server, Some(token));
-        self.token_watch = watch_token(&self.service, self.revoked.clone());
-        if *self.service.access() == Access::None {
+        let mut service = self.service.with_token(token)?;
+        if *service.access() == Access::None {
             return Err(SessionError::Unauthenticated);
         }
+        if *self.service.access() == Access::None {
+            service.tenant.core.name_in_log();
+            self.steps = service.step_buffer();
+            self.steps.omissions.log_first();
+        }
+        service.take_seat()?;
+        self.service = service;
+        self.token_watch = watch_token(&self.service, self.revoked.clone());
         // A subscription goes on under the new token, so that a client can change to one before the old is withdrawn.
         if self.subscription.is_some() {
             self.service.access().check_read()?;
@@ -69,6 +77,7 @@ impl Handler {
                     Ok(ClientRequest::Subscribe(request)) => self.subscribe(request).await?,
                     Ok(ClientRequest::Get { id }) => self.get(id).await?,
                     Ok(ClientRequest::Search(body)) => self.search(line, body).await?,
+                    Ok(ClientRequest::SetIf(body)) => self.set_if(line, body).await?,
                     Err(cause) => {
                         self.replies.push_error(Some(line), &cause);
                         self.replies.are_awaited = true;
@@ -82,7 +91,7 @@ impl Handler {
 
     /// If the steps are refused the session ends, so that no later `synced` can seem to cover them.
     pub async fn submit(&mut self) -> Result<(), SessionError> {
-        Ok(self.steps.submit(&self.service.server.core).await?)
+        Ok(self.steps.submit(&self.service.tenant.core).await?)
     }
 
     /// A fault of one request gets a reply, and any other ends the session.
@@ -96,7 +105,7 @@ impl Handler {
     }
 
     async fn sync(&mut self) -> Result<(), SessionError> {
-        let core = &self.service.server.core;
+        let core = &self.service.tenant.core;
         let seq = self.steps.sync(core).await?;
         self.replies.push_refusals(self.steps.omissions.take_refusals());
         if let Some(progress) = &mut self.progress {
@@ -127,7 +136,7 @@ impl Handler {
         // A client that may not read is not kept waiting for the disk first.
         self.service.reads()?;
         self.replies.are_awaited = true;
-        self.steps.sync_if_needed(&self.service.server.core).await?;
+        self.steps.sync_if_needed(&self.service.tenant.core).await?;
         // Only the engine knows whether attributes fit, so the client hears of it with the next reply that waits for that.
         self.replies.push_refusals(self.steps.omissions.take_refusals());
         Ok(())
@@ -137,6 +146,31 @@ impl Handler {
         self.prepare_read().await?;
         let object = self.service.reads()?.object(id.clone()).await?;
         self.replies.push(&object.as_ref().map_or(ServerMessage::Missing { id: &id }, ServerMessage::Object));
+        Ok(())
+    }
+
+    async fn set_if(&mut self, line: u64, body: serde_json::Value) -> Result<(), SessionError> {
+        self.replies.are_awaited = true;
+        let Server { ingest, decoders, .. } = &*self.service.server;
+        let ConditionalSet { set, filter } = match ConditionalSet::decode(ingest, decoders, body).await {
+            Ok(request) => request,
+            Err(cause) => {
+                self.replies.push_error(Some(line), &cause);
+                return Ok(());
+            }
+        };
+        // It sees all that its connection has sent before.
+        self.steps.flush(Instant::now());
+        self.submit().await?;
+        let id = set.rows()[0].id.clone();
+        match self.service.set_if(set, filter).await {
+            Ok((_, omissions)) => match omissions.take_refusals().pop() {
+                Some(refusal) => self.replies.push_error(Some(line), &refusal),
+                None => self.replies.push(&ServerMessage::Set { id: &id, applied: true }),
+            },
+            Err(CommandError::Conflict(_)) => self.replies.push(&ServerMessage::Set { id: &id, applied: false }),
+            Err(error) => self.refuse(Some(line), error)?,
+        }
         Ok(())
     }
 

@@ -19,6 +19,9 @@ pub(super) enum ClientRequest {
     /// Its query is checked only once the client is known to be allowed to search.
     #[serde(skip)]
     Search(Json),
+    /// A `set` that has an `if`.
+    #[serde(skip)]
+    SetIf(Json),
 }
 
 impl ClientRequest {
@@ -30,7 +33,9 @@ impl ClientRequest {
             fields.retain(|key, _| key != "op" && key != "id");
             return Ok(ClientRequest::Search(body));
         }
-        if body["op"] == "auth" {
+        if body["op"] == "set" {
+            return Ok(ClientRequest::SetIf(body));
+        } else if body["op"] == "auth" {
             // The parser's own message might quote the token.
             return ClientRequest::deserialize(body).map_err(|_| "\"auth\" needs a \"token\" that is text".into());
         }

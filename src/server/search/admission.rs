@@ -9,7 +9,7 @@ use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::Rect;
 use crate::model::{Block, CompiledQuery, Control, Form, Id};
 use crate::reads::ObjectIndex;
-use crate::server::core::Unavailable;
+use crate::server::core::{TenantLimits, Unavailable};
 use hashbrown::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -48,7 +48,7 @@ impl FleetSample {
 
 impl Searches {
     fn room_among_all(&self) -> usize {
-        self.limits.all_answers.saturating_sub(self.core.view.read().total_size())
+        self.core.limits().max_members.saturating_sub(self.core.view.read().total_size())
     }
 
     /// Those of a block's queries that must be counted exactly, with their rows. `more_reports` may be applied before
@@ -61,7 +61,7 @@ impl Searches {
         let Some((last_control, _)) = block.controls().last() else { return Ok(Vec::new()) };
         let more_reports = more_reports + (*last_control as usize + 1 - block.controls().len());
         let objects = self.core.most_objects().saturating_add(more_reports);
-        let room = self.room_among_all().min(self.limits.one_answer);
+        let room = self.room_among_all().min(self.max_answer);
         if block.queries().map(|query| greatest_size(query, objects)).fold(0, usize::saturating_add) <= room {
             return Ok(Vec::new());
         }
@@ -76,7 +76,7 @@ impl Searches {
         let mut doubtful = Vec::new();
         for (row, control) in block.controls() {
             if let Control::Query(query) = control
-                && (are_all_doubtful || greatest_size(query, objects) > self.limits.one_answer)
+                && (are_all_doubtful || greatest_size(query, objects) > self.max_answer)
             {
                 doubtful.push((*row as usize, query.clone()));
             }
@@ -113,7 +113,7 @@ impl Searches {
         added_before: Option<usize>,
     ) -> Result<Vec<Admission>, Unavailable> {
         let running = Running::begin();
-        let (space, limits, is_abandoned) = (self.space, self.limits, running.is_abandoned.clone());
+        let (space, limits, is_abandoned) = (self.space, self.core.limits().members(), running.is_abandoned.clone());
         let (core, counted) = (self.core.clone(), queries.clone());
         // The objects in a closed fence take memory too.
         let are_active: Vec<bool> =
@@ -159,15 +159,15 @@ impl Searches {
     }
 
     fn describe_refusal(&self, id: &Id, limit: Limit) -> SearchError {
-        let (one, all) = (self.limits.one_answer, self.limits.all_answers);
+        let TenantLimits { max_answer: one, max_members: all, source_of_members, .. } = self.core.limits();
         match limit {
             Limit::OneAnswer => self.too_large(format!("query {id:?}")),
             Limit::OneRequest => refusal(format!(
                 "query {id:?} and the others of its request would add more than {one} members; see --max-answer"
             )),
-            Limit::AllAnswers => {
-                refusal(format!("with query {id:?}, all answers would have more than {all} members; see --max-members"))
-            }
+            Limit::AllAnswers => refusal(format!(
+                "with query {id:?}, all answers would have more than {all} members; see {source_of_members}"
+            )),
         }
     }
 

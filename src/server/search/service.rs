@@ -3,19 +3,19 @@
 use super::admission::FleetSample;
 use super::replies::{ObjectDetails, QueryResult, for_answer_of};
 use super::request::SearchRequest;
-use crate::dssp::{MemberLimits, ObjectState, StateCommand};
+use crate::dssp::{ObjectState, StateCommand};
 use crate::geometry::{Point, Rect, Space};
 use crate::model::{CompiledQuery, Time};
 use crate::reads::{Found, Stopped, search_copy, sort_members};
 use crate::schemes::{ObjectCopy, ObjectReader, OverBudget, ReadBudget};
-use crate::server::core::{AnswerView, Core, Unavailable};
+use crate::server::core::{AnswerView, Core, Quota, SUM_FACTOR, Unavailable};
 use crate::telemetry::{REFUSED, SEARCHES, SEARCHES_ABANDONED};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::Semaphore;
 
-/// The most searches that work on a copy of the objects at once.
+/// The most searches of one tenant that work on a copy of the objects at once.
 const COPIES_AT_ONCE: usize = 2;
 /// A search gets this many turns to build the index that it needs, and then works on a copy.
 const INDEXING_TURNS: usize = 16;
@@ -61,9 +61,9 @@ impl Drop for Running {
 pub(crate) struct Searches {
     pub(super) core: Arc<Core>,
     pub(super) space: Space,
-    pub(super) limits: MemberLimits,
+    pub(super) max_answer: usize,
     pub(super) sample: Mutex<Option<Arc<FleetSample>>>,
-    copies: Arc<Semaphore>,
+    copies: Quota,
     /// Reads with a large budget take turns, so that writes get in between any two.
     large_read: Semaphore,
 }
@@ -83,13 +83,20 @@ fn sole_answer(
 }
 
 impl Searches {
-    pub fn new(core: Arc<Core>, space: Space, limits: MemberLimits) -> Searches {
-        let copies = Arc::new(Semaphore::new(COPIES_AT_ONCE));
-        Searches { core, space, limits, sample: Mutex::default(), copies, large_read: Semaphore::new(1) }
+    /// What the searches of all tenants share.
+    pub fn copies_of_all() -> Arc<Semaphore> {
+        Arc::new(Semaphore::new(SUM_FACTOR * COPIES_AT_ONCE))
+    }
+
+    pub fn new(core: Arc<Core>, copies_of_all: &Arc<Semaphore>) -> Searches {
+        let (space, max_answer) = (core.cores.setup.settings.space, core.limits().max_answer);
+        let copies = Quota::new(COPIES_AT_ONCE, copies_of_all);
+        Searches { core, space, max_answer, sample: Mutex::default(), copies, large_read: Semaphore::new(1) }
     }
 
     pub(super) fn is_active(&self, query: &CompiledQuery) -> bool {
-        query.is_active_at(self.core.view.read().clock.unwrap_or(Time::NONE))
+        let clock = self.core.view.read().clock.unwrap_or(Time::NONE);
+        query.is_active_at(if self.core.is_wall { clock.max(Time::now()) } else { clock })
     }
 
     pub async fn search(&self, request: SearchRequest) -> Result<QueryResult, SearchError> {
@@ -108,7 +115,7 @@ impl Searches {
             let query = request.query.clone();
             let look = move |objects: &ObjectReader, budget: &mut ReadBudget| objects.search(&query, budget);
             if let Some((seq, (center, members))) = self.within_budgets(look, INDEXING_TURNS).await? {
-                if members.len() > self.limits.one_answer {
+                if members.len() > self.max_answer {
                     return Err(self.too_large("the search".into()));
                 }
                 return Ok(for_answer_of(members.len(), || sole_answer(seq, &request, self.space, center, members)));
@@ -149,7 +156,7 @@ impl Searches {
     }
 
     async fn search_copy(&self, request: SearchRequest, running: &Running) -> Result<QueryResult, SearchError> {
-        let (space, limit, is_abandoned) = (self.space, self.limits.one_answer, running.is_abandoned.clone());
+        let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
         let within = request.query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds());
         let work = move |objects: &[ObjectState]| -> Result<QueryResult, Stopped> {
             let Found { center, pairs } = search_copy(space, objects, &request.query, limit, &is_abandoned)?;
@@ -172,7 +179,7 @@ impl Searches {
         within: Rect,
         work: impl FnOnce(&[ObjectState]) -> T + Send + 'static,
     ) -> Result<(u64, T), Unavailable> {
-        let permit = self.copies.clone().acquire_owned().await.map_err(|_| Unavailable::Stopping)?;
+        let permit = self.copies.take(1).await;
         // The thread keeps the permit, since it goes on for a moment after its client has gone.
         let (seq, outcome) = if self.core.objects.is_some() {
             let (seq, copy) = self.copy_in_pieces(within).await?;
@@ -200,7 +207,7 @@ impl Searches {
     }
 
     pub(super) fn too_large(&self, what: String) -> SearchError {
-        refusal(format!("{what} would have more than {} members; see --max-answer", self.limits.one_answer))
+        refusal(format!("{what} would have more than {} members; see --max-answer", self.max_answer))
     }
 }
 

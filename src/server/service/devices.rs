@@ -4,11 +4,11 @@ use super::commands::Service;
 use crate::formats::check_json_size;
 use crate::model::{Block, Downlink, Id, RecordRules, Time, Uplink, UplinkCause, check_id};
 use crate::server::access::Access;
-use crate::server::core::Origin;
+use crate::server::core::{Omissions, Origin};
 use crate::server::search::SearchError;
 use crate::telemetry::{REFUSED, REJECTED};
 use hashbrown::HashSet;
-use std::{mem, time::Instant};
+use std::{mem, sync::Arc, time::Instant};
 use tokio::sync::mpsc;
 
 pub(crate) struct DeviceLink {
@@ -16,13 +16,14 @@ pub(crate) struct DeviceLink {
     /// Its id with the core's downlink router.
     id: u64,
     devices: HashSet<Id>,
+    pub omissions: Arc<Omissions>,
     /// It closes if the connection falls too far behind.
     pub downlinks: mpsc::Receiver<Vec<Downlink>>,
 }
 
 impl Drop for DeviceLink {
     fn drop(&mut self) {
-        self.service.server.core.downlinks.lock().close(self.id, mem::take(&mut self.devices));
+        self.service.tenant.core.downlinks.lock().close(self.id, mem::take(&mut self.devices));
     }
 }
 
@@ -31,8 +32,8 @@ type Rejection = (&'static str, String);
 
 impl DeviceLink {
     pub fn open(service: Service) -> DeviceLink {
-        let (id, downlinks) = service.server.core.downlinks.lock().open();
-        DeviceLink { service, id, devices: HashSet::new(), downlinks }
+        let (id, downlinks) = service.tenant.core.downlinks.lock().open();
+        DeviceLink { service, id, devices: HashSet::new(), omissions: Arc::default(), downlinks }
     }
 
     /// Submits a batch as one step, and gives the reasons for the parts that it left out. An error ends the link.
@@ -43,14 +44,14 @@ impl DeviceLink {
         uplinks: Vec<Uplink>,
     ) -> Result<Vec<String>, String> {
         let (arrived, service) = (Instant::now(), self.service.clone());
-        let (server, access) = (&service.server, service.access());
+        let (server, tenant, access) = (&service.server, &service.tenant, service.access());
         let allowed = if queries.is_empty() { Ok(()) } else { access.check_full() };
         if let Err(denied) = allowed.and(uplinks.iter().try_for_each(|uplink| access.check_object(&uplink.device))) {
             REFUSED.add_to("token", 1);
             return Err(denied.to_string());
         }
         let rules = server.ingest.context.rules();
-        if t.is_none() && server.core.is_wall {
+        if t.is_none() && tenant.core.is_wall {
             t = Some(Time::now());
         }
         let t = rules.time(t.unwrap_or(Time::NONE))?;
@@ -61,7 +62,7 @@ impl DeviceLink {
                 rejections.push(("query", cause));
             }
         }
-        match server.searches.check_request(&block).await {
+        match tenant.searches.check_request(&block).await {
             Ok(()) => {}
             Err(SearchError::Unavailable(error)) => return Err(error.to_string()),
             Err(too_large) => {
@@ -75,7 +76,8 @@ impl DeviceLink {
             block.push_tick(t);
         }
         if !block.is_empty() {
-            server.core.submit(vec![block], arrived, Origin::default()).await.map_err(|error| error.to_string())?;
+            let origin = Origin { omissions: Some(self.omissions.clone()), ..Origin::default() };
+            tenant.core.submit(vec![block], arrived, origin).await.map_err(|error| error.to_string())?;
         }
         let mut reasons = Vec::new();
         for (label, cause) in rejections {
@@ -95,7 +97,7 @@ impl DeviceLink {
         rules: &RecordRules,
     ) -> Vec<Rejection> {
         let mut rejections = Vec::new();
-        let mut router = self.service.server.core.downlinks.lock();
+        let mut router = self.service.tenant.core.downlinks.lock();
         for uplink in uplinks {
             if let Err(cause) = check_uplink(&uplink, rules) {
                 rejections.push(("position", format!("device {:?}: {cause}", uplink.device)));

@@ -4,6 +4,6 @@ mod commands;
 mod devices;
 mod subscription;
 
-pub(super) use commands::{CommandError, Service};
+pub(super) use commands::{CommandError, NoSeat, Service};
 pub(super) use devices::DeviceLink;
 pub(super) use subscription::{Progress, SubscribeRequest};

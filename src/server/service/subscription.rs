@@ -1,11 +1,11 @@
 //! Takes one subscriber through a snapshot and then the history, at its own pace.
 
+use super::commands::Service;
 use crate::dssp::StateCommand;
 use crate::model::{Id, Time};
 use crate::server::core::{AnswerView, HistoryPage, QuerySelection, SubscriberId, describe_events, members_of};
 use crate::server::encoding::{EventWriter, ServerMessage, WireFormat};
 use crate::server::limits::SMALL_SNAPSHOT;
-use crate::server::state::Server;
 use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
 use std::{mem, ops::Range, pin::pin, sync::Arc, time::Duration};
@@ -27,7 +27,7 @@ pub(crate) struct SubscribeRequest {
 }
 
 pub(crate) struct Subscription {
-    server: Arc<Server>,
+    service: Service,
     id: SubscriberId,
     queries: Arc<QuerySelection>,
     writer: EventWriter,
@@ -39,7 +39,7 @@ pub(crate) struct Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.server.core.subscribers.lock().remove(self.id);
+        self.service.tenant.core.subscribers.lock().remove(self.id);
         SUBSCRIBERS.shift(-1.0);
     }
 }
@@ -62,20 +62,20 @@ impl Progress {
 impl Subscription {
     /// Sends a snapshot unless the subscriber can resume, and then `live`. Gives `None` if the subscriber has gone.
     pub(super) async fn begin(
-        server: Arc<Server>,
+        service: Service,
         request: SubscribeRequest,
         wire: WireFormat,
         out: mpsc::Sender<Bytes>,
     ) -> Option<Subscription> {
-        let core = server.core.clone();
-        let writer = EventWriter::new(wire, server.ingest.context.space, core.stream.clone());
+        let core = service.tenant.core.clone();
+        let writer = EventWriter::new(wire, service.server.ingest.context.space, core.stream.clone());
         tracing::debug!(after = request.after, "subscribed");
         SUBSCRIBERS.shift(1.0);
         let queries = Arc::new(QuerySelection::new(request.queries, request.prefix));
         let wake = Arc::new(Notify::new());
         // It is added before the answers are copied, so that every later event is routed to it.
         let id = core.subscribers.lock().add(queries.clone(), wake.clone());
-        let subscription = Subscription { server, id, queries, writer, out, sent: watch::Sender::new(0), wake };
+        let subscription = Subscription { service, id, queries, writer, out, sent: watch::Sender::new(0), wake };
         let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
         let is_shared = |after: u64| request.stream.is_none_or(|stream| core.lineage.can_resume(&stream, after));
         match request.after {
@@ -91,7 +91,7 @@ impl Subscription {
 
     /// Runs until the subscriber has gone, or has had all that a stopping server published.
     pub async fn follow(self) -> Option<()> {
-        let mut stopped = pin!(self.server.stopped.cancelled());
+        let mut stopped = pin!(self.service.server.stopped.cancelled());
         loop {
             tokio::select! {
                 biased;
@@ -107,7 +107,7 @@ impl Subscription {
     }
 
     fn advance(&self, seq: u64) {
-        self.server.core.subscribers.lock().advance(self.id, seq);
+        self.service.tenant.core.subscribers.lock().advance(self.id, seq);
         self.sent.send_replace(seq);
     }
 
@@ -122,7 +122,7 @@ impl Subscription {
 
     /// Sends the events that have been routed to the subscriber so far.
     async fn catch_up(&self) -> Option<()> {
-        let core = &self.server.core;
+        let core = &self.service.tenant.core;
         let sent = *self.sent.borrow();
         let (runs, through) = core.subscribers.lock().unsent(self.id, sent);
         let mut encoded = Vec::new();
@@ -201,7 +201,7 @@ impl Subscription {
     }
 
     async fn snapshot(&self) -> Option<()> {
-        let core = &self.server.core;
+        let core = &self.service.tenant.core;
         let size: usize = core
             .view
             .read()
@@ -224,7 +224,7 @@ impl Subscription {
             (seq, events, members, queries)
         };
         let is_large = size > SMALL_SNAPSHOT;
-        let _memory = if is_large { self.server.snapshots.reserve(size).await } else { None };
+        let _memory = if is_large { self.service.server.snapshots.reserve(size).await } else { None };
         if self.out.is_closed() {
             return None;
         }
@@ -254,7 +254,7 @@ impl Subscription {
                 room.ok()?.send(bytes);
                 return Some(());
             }
-            if holds_memory && self.server.snapshots.is_wanted() {
+            if holds_memory && self.service.server.snapshots.is_wanted() {
                 REFUSED.add_to("idle", 1);
                 tracing::warn!("ending a subscriber that does not read its snapshot, since others wait for theirs");
                 return None;
@@ -263,7 +263,7 @@ impl Subscription {
     }
 
     async fn go_live(&self, seq: u64) -> Option<()> {
-        let core = &self.server.core;
+        let core = &self.service.tenant.core;
         let mut unknown: Vec<Id> =
             self.queries.named().filter(|id| !core.view.read().queries.contains_key(*id)).cloned().collect();
         unknown.sort_unstable();

@@ -77,7 +77,7 @@ async fn receive(connector: &MqttSource, inbound: &mut InboundConnector) -> anyh
         _ => {}
     }
     // A retained message is an object's last known place. That is news only to a server that has never heard of it.
-    let is_first = earlier_filter.is_none() && !(server.core.has_stored_state && has_session);
+    let is_first = earlier_filter.is_none() && !(inbound.tenant.core.has_stored_state && has_session);
     client.subscribe(&connector.topic, is_first).await?;
     let position = SourcePosition { source: connector.topic.clone(), ..SourcePosition::default() };
     inbound
@@ -85,7 +85,8 @@ async fn receive(connector: &MqttSource, inbound: &mut InboundConnector) -> anyh
         .await?;
 
     let usual = &server.ingest;
-    let expired_before = inbound.ttl.filter(|_| server.core.is_wall).map_or(Time::NONE, |ttl| Time::now().minus(ttl));
+    let expired_before =
+        inbound.ttl.filter(|_| inbound.tenant.core.is_wall).map_or(Time::NONE, |ttl| Time::now().minus(ttl));
     let subscription = Subscription {
         connector,
         client: &client,

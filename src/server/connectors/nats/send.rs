@@ -43,7 +43,7 @@ impl Sink for NatsSink {
 
 async fn send(place: &Place, outbound: &mut OutboundConnector) -> anyhow::Result<()> {
     let subjects = format!("{}.>", place.subject);
-    let core = outbound.server.core.clone();
+    let core = outbound.core.clone();
     let (nats, stream) = open(place, &subjects).await?;
     // JetStream knows a repeated id only for minutes, so the stream itself is asked how far it has got.
     let last = nats.read_message(&place.stream, MessageRequest::LastOn(&subjects)).await?;

@@ -8,9 +8,9 @@ use crate::reads::QueryAnswers;
 use crate::server::core::AnswerView;
 use crate::server::encoding::{EventWriter, WireFormat};
 use crate::server::http::{conditions::entity_tag, error::HttpError};
-use crate::server::state::Server;
+use crate::server::service::Service;
 use axum::Json;
-use axum::extract::{self, State};
+use axum::extract::{self, Extension};
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -82,7 +82,7 @@ struct FleetInView {
     density: Vec<DensityGrid>,
 }
 
-async fn survey(server: &Server, request: &SceneRequest, boxes: &[Rect]) -> Result<FleetInView, HttpError> {
+async fn survey(service: &Service, request: &SceneRequest, boxes: &[Rect]) -> Result<FleetInView, HttpError> {
     let filter = match &request.filter {
         Some(text) => text.parse().map_err(|error| HttpError::bad_request(format!("where: {error}")))?,
         None => Filter::default(),
@@ -91,7 +91,7 @@ async fn survey(server: &Server, request: &SceneRequest, boxes: &[Rect]) -> Resu
     for &within in boxes {
         let density = Arc::new(DensityCount::new(within, filter.clone()));
         let sample = StateCommand::Sample { within, most: MOST_OBJECTS / boxes.len(), density: Some(density.clone()) };
-        fleet.objects.extend(server.core.inspect(sample).await?.1);
+        fleet.objects.extend(service.tenant.core.inspect(sample).await?.1);
         let (counts, Rect { min, max }) = (density.take_counts(), within);
         fleet.in_view += counts.iter().copied().map(u64::from).sum::<u64>();
         fleet.density.push(DensityGrid { bbox: [min.x, min.y, max.x, max.y], columns: DensityCount::COLUMNS, counts });
@@ -122,15 +122,15 @@ struct SelectedObject {
 }
 
 pub(in crate::server::http) async fn scene(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     request: Result<extract::Query<SceneRequest>, extract::rejection::QueryRejection>,
 ) -> Result<Json<MapScene>, HttpError> {
     let extract::Query(request) = request.map_err(HttpError::bad_request)?;
-    let space = server.ingest.context.space;
+    let space = service.server.ingest.context.space;
     let boxes = boxes(request.bbox.as_deref(), space)?;
-    let mut fleet = survey(&server, &request, &boxes).await?;
+    let mut fleet = survey(&service, &request, &boxes).await?;
     let objects = &mut fleet.objects;
-    let (queries, mut needed) = queries_in_view(&server.core.view.read(), &boxes, space, &index_by_id(objects));
+    let (queries, mut needed) = queries_in_view(&service.tenant.core.view.read(), &boxes, space, &index_by_id(objects));
     if let Some(selected) = &request.selected {
         needed.push(Id::new(selected));
     }
@@ -140,9 +140,9 @@ pub(in crate::server::http) async fn scene(
     needed.sort_unstable();
     needed.dedup();
     if !needed.is_empty() {
-        objects.extend(server.core.inspect(StateCommand::Find(needed)).await?.1);
+        objects.extend(service.tenant.core.inspect(StateCommand::Find(needed)).await?.1);
     }
-    let compose = move || compose(&server, &request, &boxes, fleet, &queries);
+    let compose = move || compose(&service, &request, &boxes, fleet, &queries);
     Ok(Json(tokio::task::spawn_blocking(compose).await.map_err(HttpError::bad_request)?))
 }
 
@@ -200,13 +200,13 @@ fn queries_in_view(
 }
 
 fn compose(
-    server: &Server,
+    service: &Service,
     request: &SceneRequest,
     boxes: &[Rect],
     FleetInView { objects, in_view, density }: FleetInView,
     queries: &[Arc<CompiledQuery>],
 ) -> MapScene {
-    let (core, objects) = (&server.core, &objects[..]);
+    let (core, objects) = (&service.tenant.core, &objects[..]);
     let drawn = index_by_id(objects);
     // The view is locked anew for each answer, so that the committer never waits long.
     let answer = |query: &Arc<CompiledQuery>| core.view.read().answers(&query.id).map(|all| draw(query, all, &drawn));
@@ -217,7 +217,7 @@ fn compose(
     let zoom = if width.is_finite() { width.log2().floor() } else { f64::NEG_INFINITY };
     // The digest changes whenever the page needs the shapes of its queries again.
     let mut hasher = DefaultHasher::new();
-    (&core.stream, server.started, view.revision, zoom.to_bits()).hash(&mut hasher);
+    (&core.stream, service.server.started, view.revision, zoom.to_bits()).hash(&mut hasher);
     let clock = if core.is_wall { Some(Time::now()) } else { view.clock };
     drop(view);
     for query in queries {
@@ -242,7 +242,7 @@ fn compose(
         queries: (request.digest.as_ref() != Some(&digest)).then(|| queries.iter().map(shape_of).collect()),
         digest,
         answers,
-        events: last_events(server, request.after.unwrap_or(0).max(seq.saturating_sub(MOST_EVENTS)), seq),
+        events: last_events(service, request.after.unwrap_or(0).max(seq.saturating_sub(MOST_EVENTS)), seq),
         selected: selected.map(|object| SelectedObject {
             t: object.last_report(),
             attrs: object.attrs.entries().iter().cloned().collect(),
@@ -266,11 +266,11 @@ fn draw(query: &CompiledQuery, answers: QueryAnswers, drawn: &HashMap<&Id, usize
     answer
 }
 
-fn last_events(server: &Server, mut after: u64, seq: u64) -> Vec<serde_json::Value> {
-    let writer = EventWriter::new(WireFormat::Ndjson, server.ingest.context.space, String::new());
+fn last_events(service: &Service, mut after: u64, seq: u64) -> Vec<serde_json::Value> {
+    let writer = EventWriter::new(WireFormat::Ndjson, service.server.ingest.context.space, String::new());
     let mut text = Vec::new();
     while after < seq
-        && let Some((page, _)) = server.core.history.read().page_after(after)
+        && let Some((page, _)) = service.tenant.core.history.read().page_after(after)
     {
         let end = page.last().min(seq);
         writer.write(

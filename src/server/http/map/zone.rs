@@ -2,13 +2,12 @@
 
 use crate::model::{EventKind, Id, Query, Time};
 use crate::server::http::{conditions::entity_tag, error::HttpError};
-use crate::server::state::Server;
+use crate::server::{core::Core, service::Service};
 use axum::Json;
-use axum::extract::{self, State, rejection::QueryRejection};
+use axum::extract::{self, Extension, rejection::QueryRejection};
 use axum::http::StatusCode;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
 
 const MOST_MEMBERS: usize = 200;
 /// The search for the members' enters gives up after about this many events.
@@ -41,23 +40,25 @@ struct Member {
 }
 
 pub(in crate::server::http) async fn zone(
-    State(server): State<Arc<Server>>,
+    Extension(service): Extension<Service>,
     request: Result<extract::Query<ZoneRequest>, QueryRejection>,
 ) -> Result<Json<Zone>, HttpError> {
     let extract::Query(ZoneRequest { id }) = request.map_err(HttpError::bad_request)?;
     let missing = HttpError(StatusCode::NOT_FOUND, format!("there is no query {id:?}"));
-    let zone = tokio::task::spawn_blocking(move || describe(&server, &id)).await.map_err(HttpError::bad_request)?;
+    let zone = tokio::task::spawn_blocking(move || describe(&service.tenant.core, &id))
+        .await
+        .map_err(HttpError::bad_request)?;
     zone.map(Json).ok_or(missing)
 }
 
-fn describe(server: &Server, id: &Id) -> Option<Zone> {
-    let view = server.core.view.read();
+fn describe(core: &Core, id: &Id) -> Option<Zone> {
+    let view = core.view.read();
     let (query, size) = (view.queries.get(id)?.clone(), view.size_of(id));
     let pairs = view.answers(id).into_iter().flat_map(|answers| answers.iter()).take(MOST_MEMBERS);
     let mut members: Vec<Member> =
         pairs.map(|(focal, object)| Member { id: object.clone(), focal: focal.clone(), since: None }).collect();
     drop(view);
-    let known_since = if query.is_nearest() { None } else { find_enters(server, id, &mut members) };
+    let known_since = if query.is_nearest() { None } else { find_enters(core, id, &mut members) };
     if !query.is_nearest() {
         members.sort_by(|a, b| (a.since, &a.id).cmp(&(b.since, &b.id)));
     }
@@ -67,10 +68,10 @@ fn describe(server: &Server, id: &Id) -> Option<Zone> {
 
 /// The engine keeps a stay's start only where a query asks for it, so this reads the recent events backwards.
 /// It gives the time of the oldest event that it has read.
-fn find_enters(server: &Server, query: &Id, members: &mut [Member]) -> Option<Time> {
+fn find_enters(core: &Core, query: &Id, members: &mut [Member]) -> Option<Time> {
     let mut wanted: HashMap<(Id, Id), usize> =
         members.iter().map(|member| (member.focal.clone(), member.id.clone())).zip(0..).collect();
-    let batches = server.core.history.read().batches();
+    let batches = core.history.read().batches();
     let mut oldest = None;
     for row in batches.iter().rev().flat_map(|batch| batch.rows().iter().rev()).take(MOST_EVENTS) {
         if wanted.is_empty() {

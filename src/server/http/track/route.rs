@@ -9,7 +9,7 @@ use crate::model::Block;
 use crate::server::access::Access;
 use crate::server::http::body::BodyReader;
 use crate::server::http::error::HttpError;
-use crate::server::http::reports::OwnRecords;
+use crate::server::ingest::OwnRecords;
 use crate::server::service::Service;
 use crate::server::state::Server;
 use crate::telemetry::{DROPPED, REFUSED, REJECTED};
@@ -46,7 +46,10 @@ pub(in crate::server::http) async fn track(
         ));
     };
     let fixes = good_fixes(&service.server, &sender, items).await?;
-    service.report(fixes).await?;
+    let (_, omissions) = service.report(fixes).await?;
+    if omissions.over_limit() > 0 {
+        return Err(HttpError(StatusCode::UNPROCESSABLE_ENTITY, omissions.take_refusals().remove(0)));
+    }
     let reply = match app {
         // Traccar Client takes the body for a command, so it must be empty.
         App::OsmAnd | App::TraccarClient => ().into_response(),
@@ -76,7 +79,7 @@ async fn good_fixes(server: &Server, sender: &Value, items: Vec<Item>) -> Result
         DROPPED.add_to("no_position", without_position);
         tracing::info!("skipped {without_position} with no position from the phone {sender}");
     }
-    let records = OwnRecords::decode(server, &fixes).await?;
+    let records = OwnRecords::decode(&server.ingest, &server.decoders, &fixes).await.map_err(HttpError::bad_request)?;
     if let Some(cause) = causes.first().or(records.first_fault.as_ref()) {
         tracing::warn!("skipped {} with a bad fix from the phone {sender}: {cause}", causes.len() + records.faults);
     }
