@@ -110,9 +110,14 @@ class Client:
         optional = {key: value for key, value in (("t", t), ("attrs", attrs)) if value is not None}
         self._exchange([{"id": id, "lon": x, "lat": y, **optional}])
 
-    def set(self, id: str, **attrs: Any) -> None:
-        """Changes an object's attributes. `None` deletes one."""
-        self._exchange([{"op": "set", "id": id, "attrs": attrs}])
+    def set(self, id: str, *, if_: Mapping[str, Any] | None = None, **attrs: Any) -> bool:
+        """Changes an object's attributes. `None` deletes one.
+
+        With the filter `if_`, it does so only if the object matches at that moment, and gives `False` otherwise.
+        """
+        condition = {} if if_ is None else {"if": if_}
+        replies = self._exchange([{"op": "set", "id": id, "attrs": attrs, **condition}])
+        return all(reply["applied"] for reply in replies)
 
     def remove(self, id: str) -> None:
         """Takes an object away."""

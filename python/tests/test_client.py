@@ -25,6 +25,13 @@ def test_objects_are_reported_searched_and_removed(serve, space):
         assert client.get("a") is None
 
 
+def test_a_courier_is_claimed_once(serve):
+    with rangewatch.Client(serve().tcp) as client:
+        client.report("a", 1, 1, attrs={"free": True})
+        claims = [client.set(id, if_={"free": True}, free=False, by=by) for by, id in enumerate("aab")]
+        assert (claims, client.get("a")["attrs"]) == ([True, False, False], {"free": False, "by": 0})
+
+
 def test_a_refusal_is_raised_and_the_client_goes_on(serve, tmp_path):
     (tmp_path / "token").write_text("open sesame, please")
     server = serve("--token-file", "token")

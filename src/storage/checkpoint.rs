@@ -38,13 +38,17 @@ pub(crate) struct CheckpointHeader {
     pub sources: SourcePositions,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub declared: Option<DeclaredQueries>,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_unset")]
     pub tenant: TenantKey,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_unset")]
     pub record: TenantRecord,
     /// How many of the tenant's commits in the logs that follow came before this.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_unset")]
     pub covered: u64,
+}
+
+fn is_unset<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl CheckpointHeader {

@@ -17,7 +17,7 @@ pub(super) const IDENTITY: &str = "identity";
 /// Subscribers of histories older than this many forks get a gap.
 const MAX_FORKS: usize = 256;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Lineage {
     pub stream: String,
     /// Each earlier stream, with the last `seq` that it has in common with this one. The oldest comes first.

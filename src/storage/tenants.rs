@@ -40,7 +40,7 @@ pub(crate) enum TokenRole {
     Object(Id),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct StoredToken {
     /// The token's SHA-256.
     pub digest: [u8; 32],
@@ -60,14 +60,14 @@ pub(crate) struct StoredWebhook {
 }
 
 /// The history of a tenant's events. That of the default tenant is the folder's own.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TenantStream {
     pub lineage: Lineage,
     /// The folder's stream when this was last named. If that has forked since, this must fork too.
     pub of_folder: String,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TenantRecord {
     /// It is empty for the default tenant.
     pub name: String,

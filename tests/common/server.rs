@@ -10,6 +10,8 @@ use std::{net::TcpStream, process::Child, process::Command, thread, time::Durati
 pub const ANY_PORTS: &str = "--tcp 127.0.0.1:0 --http 127.0.0.1:0";
 /// Steps and the clock then depend on the records alone.
 pub const REPLAY: &str = "--space plane --clock event --linger off";
+/// What the tests of tenants have in their `--token-file`.
+pub const OPERATOR: &str = "the token of the operator";
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn zone() -> Json {
@@ -130,6 +132,22 @@ impl Server {
 
     pub fn connect(&self) -> Client {
         Client(BufReader::new(self.socket("tcp")))
+    }
+
+    pub fn login(&self, token: &str) -> Client {
+        self.connect().send([json!({"op": "auth", "token": token})])
+    }
+
+    pub fn ask_as(&self, token: &str, head: &str, body: &str) -> (u16, Json) {
+        self.ask(&format!("{head}|Authorization: Bearer {token}"), body)
+    }
+
+    /// Makes a tenant, and gives a token that may write there.
+    pub fn add_tenant(&self, name: &str, limits: Json) -> String {
+        let (status, reply) = self.ask_as(OPERATOR, &format!("PUT /v1/tenants/{name}"), &limits.to_string());
+        assert_eq!(status, 200, "{reply}");
+        let issued = self.ask_as(OPERATOR, &format!("POST /v1/tenants/{name}/tokens"), r#"{"role": "write"}"#).1;
+        issued["token"].as_str().unwrap().into()
     }
 
     /// All events after a `seq`, up to another.

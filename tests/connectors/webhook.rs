@@ -3,7 +3,7 @@
 use super::{assert_crossings, back_up_five_events, durable, metric, note, restore, serve, stream_of};
 use crate::common::binary::Folder;
 use crate::common::brokers::free_port;
-use crate::common::server::{REPLAY, crossing, eventually, zone};
+use crate::common::server::{OPERATOR, REPLAY, Server, crossing, eventually, zone};
 use serde_json::{Value as Json, json};
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -222,4 +222,92 @@ fn a_sink_keeps_its_place_when_a_checkpoint_is_repaired() {
     assert_eq!(receiver.take_ids(1), [format!("{earlier}:2")]);
     let mut subscriber = server.connect().send([json!({"op": "subscribe", "after": 1, "stream": earlier})]);
     assert_eq!(subscriber.read()["event"], "gap", "its answers may be wrong");
+}
+
+fn hosting(folder: &Folder, flags: &str) -> Server {
+    Server::start(folder, &format!("{REPLAY} --data data --token-file token {flags}"))
+}
+
+#[test]
+fn a_tenants_webhook_shows_its_state_and_keeps_its_place_through_changes_and_kills() {
+    let (port, folder) = (free_port(), Folder::new().with("token", OPERATOR));
+    let (receiver, flags) = (Receiver::on(port), format!("--retain 50 --allow-webhook 127.0.0.1:{port}"));
+    let server = hosting(&folder, &flags);
+    let [acme, beta] = ["acme", "beta"].map(|name| server.add_tenant(name, json!({})));
+    let settings = |batch: u64| {
+        json!({"url": format!("http://127.0.0.1:{port}/in"), "secret": SECRET, "batch": batch}).to_string()
+    };
+    let state = |server: &Server| server.ask_as(&acme, "GET /v1/webhooks/billing", "").1;
+    let times = |events: Vec<Json>| events.iter().map(|event| event["t"].as_u64().unwrap()).collect::<Vec<_>>();
+
+    server.login(&acme).sync([zone(), crossing(0)]);
+    let (status, made) = server.ask_as(&acme, "PUT /v1/webhooks/billing", &settings(1));
+    assert!(status == 200 && made["delivered"] == 1 && !made.to_string().contains(SECRET), "{made}");
+    assert_eq!(server.ask_as(&beta, "GET /v1/webhooks", "").1, json!({"webhooks": []}));
+    server.login(&acme).sync((1..5).map(crossing));
+    assert_eq!(times(receiver.answer("200 OK")), [1]);
+    receiver.answer("503 Service Unavailable");
+    drop(receiver);
+    eventually("the failure shows", || state(&server)["failing"] == true);
+    let failing = state(&server);
+    assert!(failing["delivered"] == 2 && failing["waiting"] == 3 && failing["last_error"].is_string(), "{failing}");
+
+    let mut neighbour = server.login(&beta).send([zone()]);
+    (0..200).for_each(|n| assert_eq!(neighbour.sync([crossing(n)]), n + 1));
+    assert_eq!(server.ask_as(&acme, "PUT /v1/webhooks/billing", &settings(9)).1["delivered"], 2);
+    drop(server);
+    let (receiver, server) = (Receiver::on(port), hosting(&folder, &flags));
+    assert_eq!(times(receiver.answer("200 OK")), [2, 3, 4]);
+    eventually("it has caught up", || state(&server)["waiting"] == 0);
+
+    assert_eq!(server.terminate(), Some(0));
+    let server = hosting(&folder, "");
+    eventually("it may no longer call", || {
+        state(&server)["last_error"].as_str().is_some_and(|it| it.contains("not a public"))
+    });
+    assert_eq!(server.ask_as(&beta, "DELETE /v1/webhooks/billing", "").0, 200);
+    assert_eq!(state(&server)["id"], "billing");
+    assert_eq!(server.ask_as(OPERATOR, "DELETE /v1/tenants/acme", "").0, 200);
+    eventually("its cursor is gone", || std::fs::read_dir(folder.path("data/cursors")).unwrap().count() == 0);
+}
+
+#[test]
+fn a_tenant_can_neither_call_this_machine_nor_name_its_files() {
+    let (port, folder) = (free_port(), Folder::new().with("token", OPERATOR));
+    let server = hosting(&folder, &format!("--allow-webhook 127.0.0.1:{port}"));
+    let acme = server.add_tenant("acme", json!({}));
+    let (allowed, own) = (format!("http://127.0.0.1:{port}/"), format!("http://{}/", server.address("http")));
+    for (settings, cause) in [
+        (json!({"url": own, "secret": SECRET}), "not a public"),
+        (json!({"url": format!("http://localhost:{port}/"), "secret": SECRET}), "not a public"),
+        (
+            json!({"url": format!("http://127.0.0.1:{port}@{}/", server.address("http")), "secret": SECRET}),
+            "not a public",
+        ),
+        (json!({"url": "file:///token", "secret": SECRET}), "url"),
+        (json!({"url": allowed, "secret_file": "token"}), "secret_file"),
+        (json!({"url": allowed, "secret": SECRET, "ca_file": "token"}), "ca_file"),
+        (json!({"url": allowed, "secret": SECRET, "ca": "token"}), "PEM"),
+        (json!({"url": allowed, "secret": "short"}), "16 bytes"),
+    ] {
+        let (status, reply) = server.ask_as(&acme, "PUT /v1/webhooks/w", &settings.to_string());
+        assert!(status == 400 && reply["error"].as_str().unwrap().contains(cause), "{settings}: {reply}");
+    }
+    let settings = json!({"url": allowed, "secret": SECRET}).to_string();
+    assert_eq!(server.ask_as(&acme, "PUT /v1/webhooks/..%2Fcheckpoint", &settings).0, 400);
+    let statuses: Vec<u16> =
+        (0..33).map(|n| server.ask_as(&acme, &format!("PUT /v1/webhooks/w{n}"), &settings).0).collect();
+    assert_eq!(statuses[31..], [200, 422]);
+}
+
+#[test]
+fn a_connector_serves_the_tenant_that_it_names() {
+    let port = free_port();
+    let (folder, receiver) = (webhook_config(port, "tenant = 'acme'").with("token", OPERATOR), Receiver::on(port));
+    folder.run("serve --config config.toml --tcp 0 --http 0").exits(1).says(&["needs --token-file"]);
+    let server = hosting(&folder, "--config config.toml");
+    server.login(OPERATOR).sync([zone(), crossing(1)]);
+    server.login(&server.add_tenant("acme", json!({}))).sync([zone(), crossing(2)]);
+    assert!(receiver.answer("200 OK").iter().map(|event| &event["t"]).eq([2].map(Json::from).iter()));
+    assert_eq!(server.ask_as(OPERATOR, "DELETE /v1/tenants/acme", "").0, 409);
 }

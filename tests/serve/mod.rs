@@ -18,4 +18,5 @@ mod restarts;
 mod routes;
 mod security;
 mod sources;
+mod tenants;
 mod time;

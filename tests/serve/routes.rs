@@ -1,8 +1,9 @@
 //! The HTTP routes, their description, and the config file.
 
-use crate::common::binary::Folder;
+use crate::common::binary::{Folder, Run};
 use crate::common::server::*;
 use serde_json::{Value as Json, json};
+use std::process::{Command, Stdio};
 use std::{collections::BTreeSet, io::BufRead};
 
 fn stocked(folder: &Folder) -> Server {
@@ -76,13 +77,14 @@ fn server_sent_events_resume() {
 
 #[test]
 fn the_openapi_file_matches_the_routes() {
-    let server = stocked(&Folder::new());
-    let spec = server.ok("GET /v1/openapi.json", "");
+    let folder = Folder::new().with("token", OPERATOR);
+    let server = Server::start(&folder, &format!("{REPLAY} --token-file token --allow-webhook 127.0.0.1:1"));
+    let spec = server.ask_as(OPERATOR, "GET /v1/openapi.json", "").1;
     let paths = spec["paths"].as_object().unwrap();
     let source = include_str!("../../src/server/http/routes.rs");
-    let routed: BTreeSet<&str> =
-        source.split(".route(\"").skip(1).map(|rest| rest.split('"').next().unwrap()).collect();
+    let routed: BTreeSet<&str> = source.split(".route(").skip(1).map(|rest| rest.split('"').nth(1).unwrap()).collect();
     assert_eq!(paths.keys().map(String::as_str).collect::<BTreeSet<_>>(), routed);
+    let mut operations = BTreeSet::new();
     for (path, methods) in paths {
         for method in ["put", "patch", "post", "get", "delete"] {
             let body = match path.as_str() {
@@ -90,11 +92,18 @@ fn the_openapi_file_matches_the_routes() {
                 "/v1/queries" => r#"{"op":"query","id":"a","rect":[0,0,1,1]}"#,
                 "/v1/objects/{id}" if method == "put" => r#"{"x":1,"y":1}"#,
                 "/v1/objects/{id}" => r#"{"attrs":{}}"#,
+                "/v1/tenants/{name}" => "{}",
+                "/v1/tenants/{name}/tokens" => r#"{"role":"read"}"#,
+                "/v1/webhooks/{id}" => r#"{"url":"http://127.0.0.1:1/","secret":"a secret that both share"}"#,
                 _ => r#"{"rect":[0,0,1,1]}"#,
             };
-            server.ok("PUT /v1/queries/a", r#"{"rect":[0,0,1,1]}"#);
-            let (status, reply) =
-                server.open(&format!("{} {}", method.to_uppercase(), path.replace("{id}", "a")), body);
+            server.ask_as(OPERATOR, "PUT /v1/queries/a", r#"{"rect":[5,5,6,6]}"#);
+            server.ask_as(OPERATOR, "PUT /v1/tenants/a", "{}");
+            let route = format!("{} {}", method.to_uppercase(), path.replace("{id}", "a").replace("{name}", "a"));
+            let (status, reply) = server.open(&format!("{route}|Authorization: Bearer {OPERATOR}"), body);
+            if let Some(operation) = methods.get(method) {
+                assert!(operations.insert(operation["operationId"].as_str().unwrap()), "{route}");
+            }
             let described = &methods[method]["responses"][status.to_string()];
             assert!(
                 if methods[method].is_null() { status == 405 } else { described.is_object() },
@@ -117,6 +126,36 @@ fn the_openapi_file_matches_the_routes() {
             }
         }
     }
+}
+
+#[test]
+fn a_flag_overrides_the_environment_and_that_the_config_file() {
+    let folder =
+        Folder::new().with("config.toml", "max_answer = 1\nretain = 1\nmax_members = 1").with("token", OPERATOR);
+    let start = |variables: &[(&str, &str)]| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_rangewatch"));
+        command.args(["serve", "--retain", "3"]).current_dir(folder.path("."));
+        command.envs(
+            [("TCP", "0"), ("HTTP", "0")]
+                .iter()
+                .chain(variables)
+                .map(|(name, value)| (format!("RANGEWATCH_{name}"), value)),
+        );
+        command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+    };
+    let server = Server::adopt(start(&[
+        ("CONFIG", "config.toml"),
+        ("TOKEN_FILE", "token"),
+        ("RETAIN", "2"),
+        ("MAX_MEMBERS", "2"),
+        ("DATA", ""),
+        ("DEMO", "false"),
+        ("ALLOW_HOST", "a.test,b.test"),
+    ]));
+    let limits = server.ask_as(OPERATOR, "GET /v1/tenants/default|Host: b.test", "").1["limits"].clone();
+    assert_eq!((&limits["retain"], &limits["max_members"]), (&json!(3), &json!(2)));
+    assert_eq!(server.ok("GET /readyz", ""), json!({"status": "ok"}));
+    Run::wait_for(start(&[("MAX_IDLE", "soon")])).exits(2).says(&["soon", "--max-idle"]);
 }
 
 #[test]

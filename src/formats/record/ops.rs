@@ -148,6 +148,9 @@ impl Decoder<'_> {
             return self.decode_report(&encoded.read().map_err(Fault::Syntax.with_cause())?, outer);
         };
         match op.as_str().unwrap_or_default() {
+            "remove" | "cancel" if head.has_condition => {
+                return Err((Fault::Syntax, "only a \"set\" takes \"if\"".into()));
+            }
             "remove" | "cancel" => {
                 let id =
                     if op == "remove" { self.read_object_id(head.id.as_ref()) } else { read_id(head.id.as_ref()) }?;

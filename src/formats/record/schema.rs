@@ -14,6 +14,8 @@ pub(crate) struct RecordHead {
     pub op: Option<Json>,
     pub id: Option<Json>,
     pub t: Option<Json>,
+    #[serde(rename = "if", default, deserialize_with = "is_given")]
+    pub has_condition: bool,
 }
 
 /// The keys of a `set`. Any other is an error, since it is likely to be an attribute in the wrong place.

@@ -12,6 +12,9 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use std::{sync::Arc, time::Duration};
 use tracing::{Instrument, Span};
 
+/// The map sends this, so that what it holds of one tenant never goes to another whose token is typed later.
+const EXPECTED_TENANT: &str = "rangewatch-tenant";
+
 /// The query string and the headers may hold a token, so they are left out.
 pub(super) async fn log_request(request: Request, next: Next) -> Response {
     let (method, uri) = (request.method().clone(), request.uri().clone());
@@ -105,6 +108,10 @@ async fn admit(mut service: Service, mut request: Request, next: Next) -> Respon
         Ok(()) => {}
         Err(_) if *service.access() == Access::None => return ask_for_token(),
         Err(denied) => return HttpError::from(denied).into_response(),
+    }
+    if request.headers().get(EXPECTED_TENANT).is_some_and(|name| name != &service.tenant.core.name) {
+        return HttpError(StatusCode::CONFLICT, format!("the token is not of the tenant in {EXPECTED_TENANT}"))
+            .into_response();
     }
     let path = request.uri().path();
     if path.starts_with("/v1/")

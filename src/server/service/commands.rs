@@ -125,7 +125,8 @@ impl Service {
 
     /// Stores a `set` if its object matches a filter, with no other write in between. Otherwise it is a `Conflict`.
     pub async fn set_if(&self, set: Block, filter: Filter) -> Result<(u64, Arc<Omissions>), CommandError> {
-        self.access().check_records(&set)?;
+        // Its outcome tells of the attributes, which an object's own token may not read.
+        self.access().check_full()?;
         let (_producing, core) = (self.server.producers.token(), &self.tenant.core);
         let condition = Precondition::Object(set.rows()[0].id.clone(), filter);
         let omissions = Arc::<Omissions>::default();

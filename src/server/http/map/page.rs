@@ -55,6 +55,7 @@ pub(in crate::server::http) async fn settings(Extension(service): Extension<Serv
     let server = &service.server;
     Json(json!({
         "can_write": service.access().check_full().is_ok(),
+        "tenant": service.tenant.core.name,
         "space": server.ingest.context.space,
         "tiles": server.options.map_tiles,
         "attribution": server.options.map_attribution,

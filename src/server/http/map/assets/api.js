@@ -24,13 +24,16 @@ import { parseJson } from "./json.js";
  *   answers: Answer[], events: Happening[], in_view: number, clock: number | null, density: DensityGrid[],
  *   selected: {t: number | null, attrs: Record<string, unknown>, queries: string[]} | null}} Scene
  * @typedef {{space: "geo" | "plane", tiles: string | null, attribution: string | null,
- *   streets: [Point, Point][], can_write: boolean}} Settings
+ *   streets: [Point, Point][], can_write: boolean, tenant: string}} Settings
  */
 
 const PATIENCE_MS = 30000;
 
 /** @type {Promise<void> | null} */
 let login = null;
+
+/** It names the tenant whose data the page has, once that is known. */
+let ownTenant = {};
 
 /** Resolves once the user has given a token. Requests that fail meanwhile share the one question. */
 function askForToken() {
@@ -69,12 +72,14 @@ async function send(method, path, body, conditions) {
     const token = sessionStorage.getItem("token");
     // A header holds bytes, and the server reads them as UTF-8.
     const bearer = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
-    const headers = token === null ? conditions : { ...conditions, authorization: bearer };
+    const headers = token === null ? conditions : { ...conditions, ...ownTenant, authorization: bearer };
     const signal = AbortSignal.timeout(PATIENCE_MS);
     const response = await fetch(path, { method, body, headers, signal }).catch(() => {
       throw new Error("The server did not answer.");
     });
     if (response.ok) return response;
+    // The token is another tenant's, so nothing that the page remembers may be used.
+    if (response.status === 409) location.reload();
     if (response.status !== 401) {
       // A proxy's error is not JSON.
       const reply = await response.json().catch(() => ({}));
@@ -98,7 +103,11 @@ async function call(path, body, conditions) {
 }
 
 /** @returns {Promise<Settings>} */
-export const settings = () => call("v1/map/settings");
+export async function settings() {
+  const loaded = await call("v1/map/settings");
+  ownTenant = { "rangewatch-tenant": loaded.tenant };
+  return loaded;
+}
 
 /**
  * @param {Record<string, string>} wish
