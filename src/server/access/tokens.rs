@@ -206,14 +206,13 @@ impl AccessControl {
     pub fn until_revoked(&self, grant: &Grant) -> impl Future<Output = ()> + Send + use<> {
         let (keys, grant) = (self.keys.as_ref().map(watch::Sender::subscribe), grant.clone());
         async move {
-            match (grant.source, keys) {
-                (GrantSource::Issued(revoked), _) => return revoked.cancelled().await,
-                (GrantSource::File(token), Some(mut keys)) => {
-                    if keys.wait_for(|keys| keys.access(&token) != grant.access).await.is_ok() {
-                        return;
-                    }
-                }
-                _ => {}
+            if let GrantSource::Issued(revoked) = &grant.source {
+                return revoked.cancelled().await;
+            }
+            if let (Some(mut keys), GrantSource::File(token)) = (keys, &grant.source)
+                && keys.wait_for(|keys| keys.access(token) != grant.access).await.is_ok()
+            {
+                return;
             }
             std::future::pending().await
         }

@@ -22,9 +22,11 @@ pub(super) type ReadJob = Box<dyn FnOnce(&ObjectReader) -> Option<ReadReply> + S
 /// The second half, which the publisher runs.
 pub(super) type ReadReply = Box<dyn FnOnce(&AnswerView) + Send>;
 
+type QueryCheck = Box<dyn FnOnce(&Sequencer) -> Result<(), String> + Send>;
+
 /// It is looked at just before some steps would be applied, and may give a reason to leave them out.
 pub(crate) enum Precondition {
-    Queries(Box<dyn FnOnce(&Sequencer) -> Result<(), String> + Send>),
+    Queries(QueryCheck),
     /// The object exists, and matches the filter.
     Object(Id, Filter),
 }
@@ -53,7 +55,7 @@ pub(super) struct Submission {
 
 pub(super) enum CoreCommand {
     Submit(Submission),
-    SubmitIf(Submission, Precondition, oneshot::Sender<Result<(), String>>),
+    SubmitIf(Box<Submission>, Precondition, oneshot::Sender<Result<(), String>>),
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),
     Read(ReadJob),

@@ -4,7 +4,7 @@ use super::Core;
 use super::batch::{Collected, OutputPurpose, WriteBatch};
 use super::clock::{ClockWatch, Discontinuity};
 use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, Submission, UrgentCommand};
-use super::gate::{Engine, Gate};
+use super::gate::{Gate, GateContext};
 use super::oversize::EndRequest;
 use super::relay::Relay;
 use super::turns::TICK_INTERVAL;
@@ -171,11 +171,11 @@ impl CoreDriver {
     /// Gives the command back if it must wait for all that came before it.
     fn accept(&mut self, core: &Arc<Core>, mut command: CoreCommand) -> Result<Option<CoreCommand>, WorkerError> {
         let has_open_batch = !self.joined.is_empty() || !self.batch.blocks.is_empty();
-        let mut engine = Engine { core, relay: &self.relay, sequencer: &mut self.sequencer, has_open_batch };
+        let mut context = GateContext { core, relay: &self.relay, sequencer: &mut self.sequencer, has_open_batch };
         let is_ready = match &mut command {
-            CoreCommand::Submit(steps) => self.gate.admit(steps, &mut engine)?,
+            CoreCommand::Submit(steps) => self.gate.admit(steps, &mut context)?,
             CoreCommand::SubmitIf(steps, condition, _) => {
-                engine.can_check(condition) && self.gate.admit(steps, &mut engine)?
+                context.can_check(condition) && self.gate.admit(steps, &mut context)?
             }
             CoreCommand::Close(_) => !has_open_batch && self.batch.syncs.is_empty() && self.relay.is_idle(),
             _ => true,
@@ -186,9 +186,9 @@ impl CoreDriver {
         match command {
             CoreCommand::Submit(steps) => self.add_steps(steps),
             CoreCommand::SubmitIf(steps, condition, reply) => {
-                let verdict = engine.check(condition)?;
+                let verdict = context.check(condition)?;
                 if verdict.is_ok() {
-                    self.add_steps(steps);
+                    self.add_steps(*steps);
                 }
                 let _ = reply.send(verdict);
             }

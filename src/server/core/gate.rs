@@ -14,7 +14,7 @@ use crate::telemetry::DROPPED;
 use hashbrown::HashMap;
 
 /// A core's engine, as its driver has it between two commands.
-pub(super) struct Engine<'a> {
+pub(super) struct GateContext<'a> {
     pub core: &'a Core,
     pub relay: &'a Relay,
     pub sequencer: &'a mut Sequencer,
@@ -22,7 +22,7 @@ pub(super) struct Engine<'a> {
     pub has_open_batch: bool,
 }
 
-impl Engine<'_> {
+impl GateContext<'_> {
     fn is_settled(&self) -> bool {
         !self.has_open_batch && self.relay.is_idle()
     }
@@ -74,26 +74,26 @@ fn exceeds(count: usize, limit: Option<u64>) -> bool {
 
 impl Gate {
     /// Takes out of some steps what would pass a limit. False if that cannot be told before the engine has settled.
-    pub fn admit(&mut self, steps: &mut Submission, engine: &mut Engine) -> Result<bool, WorkerError> {
-        let limits = engine.core.limits();
+    pub fn admit(&mut self, steps: &mut Submission, context: &mut GateContext) -> Result<bool, WorkerError> {
+        let limits = context.core.limits();
         if limits.max_objects.is_none() && limits.max_queries.is_none() {
             return Ok(true);
         }
         let queries = steps.blocks.iter().flat_map(Block::queries);
-        let new_queries = queries.filter(|query| engine.sequencer.query(&query.id).is_none()).count();
+        let new_queries = queries.filter(|query| context.sequencer.query(&query.id).is_none()).count();
         let mut new_objects: usize = steps.blocks.iter().map(|block| block.len() - block.controls().len()).sum();
-        let objects = engine.relay.most_objects() + self.new_objects;
-        if exceeds(objects + new_objects, limits.max_objects) && engine.relay.is_idle() {
-            new_objects = reported(&steps.blocks).count().saturating_sub(engine.find(reported(&steps.blocks))?.len());
+        let objects = context.relay.most_objects() + self.new_objects;
+        if exceeds(objects + new_objects, limits.max_objects) && context.relay.is_idle() {
+            new_objects = reported(&steps.blocks).count().saturating_sub(context.find(reported(&steps.blocks))?.len());
         }
-        let queries = engine.sequencer.registered_queries() + self.new_queries;
+        let queries = context.sequencer.registered_queries() + self.new_queries;
         if new_objects > 0 && exceeds(objects + new_objects, limits.max_objects)
             || new_queries > 0 && exceeds(queries + new_queries, limits.max_queries)
         {
-            if !engine.is_settled() {
+            if !context.is_settled() {
                 return Ok(false);
             }
-            leave_out_excess(steps, engine, limits)?;
+            leave_out_excess(steps, context, limits)?;
         }
         self.new_objects += new_objects;
         self.new_queries += new_queries;
@@ -102,7 +102,7 @@ impl Gate {
 }
 
 /// Which objects and queries there are, as the rows of a submission go by.
-struct Census<'a> {
+struct Headcount<'a> {
     limits: TenantLimits,
     sequencer: &'a Sequencer,
     objects: usize,
@@ -113,7 +113,7 @@ struct Census<'a> {
     known_queries: HashMap<Id, bool>,
 }
 
-impl Census<'_> {
+impl Headcount<'_> {
     /// Counts a row, or gives the reason why there is no room for it.
     fn count(&mut self, block: &Block, row: usize) -> Result<(), String> {
         match block.control(row) {
@@ -158,22 +158,26 @@ impl Census<'_> {
     }
 }
 
-fn leave_out_excess(steps: &mut Submission, engine: &mut Engine, limits: TenantLimits) -> Result<(), WorkerError> {
+fn leave_out_excess(
+    steps: &mut Submission,
+    context: &mut GateContext,
+    limits: TenantLimits,
+) -> Result<(), WorkerError> {
     let named = steps.blocks.iter().flat_map(Block::rows).map(|row| &row.id).filter(|id| !id.is_empty());
-    let known_objects = engine.find(named)?.into_iter().map(|object| (object.id, object.t)).collect();
-    let mut census = Census {
+    let known_objects = context.find(named)?.into_iter().map(|object| (object.id, object.t)).collect();
+    let mut headcount = Headcount {
         limits,
-        sequencer: engine.sequencer,
-        objects: engine.relay.most_objects(),
+        sequencer: context.sequencer,
+        objects: context.relay.most_objects(),
         known_objects,
-        queries: engine.sequencer.registered_queries(),
+        queries: context.sequencer.registered_queries(),
         known_queries: HashMap::new(),
     };
     let mut kept = Block::default();
     let (mut refused, mut first_reason) = (0, None);
     for block in &steps.blocks {
         for row in 0..block.len() {
-            let Err(reason) = census.count(block, row) else {
+            let Err(reason) = headcount.count(block, row) else {
                 kept.push_copy(block, row);
                 continue;
             };
