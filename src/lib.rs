@@ -23,6 +23,8 @@ mod engine;
 mod formats;
 mod geometry;
 #[cfg(feature = "cli")]
+mod gis;
+#[cfg(feature = "cli")]
 mod lab;
 #[cfg(feature = "cli")]
 mod logging;

@@ -1,7 +1,8 @@
 //! Records in and events out. `docs/formats.md` describes the forms that are read.
 //!
 //! A [`Framer`] unpacks and transcodes bytes, finds their format, and has that format's splitter cut them into
-//! chunks of whole records. That is serial and does little. Each chunk is then decoded on any thread.
+//! chunks of whole records. That is serial and does little. Each chunk is a source of typed rows, which become reports
+//! on any thread, or zones.
 //!
 //! Each group below imports only from the groups after it.
 
@@ -15,7 +16,7 @@ pub mod fuzzing;
 mod output;
 mod stream;
 
-// The input formats. Each has a `split.rs`, which finds where records end, and most a `decode.rs`, which reads them.
+// The input formats. Each has a splitter, which finds where records end.
 #[cfg(feature = "archives")]
 mod archive;
 #[cfg(feature = "columnar")]
@@ -24,6 +25,7 @@ mod csv;
 mod gpx;
 mod gtfs;
 mod json;
+mod layers;
 mod msgpack;
 mod ndjson;
 mod nmea;
@@ -33,13 +35,14 @@ mod decoding;
 mod fields;
 mod layouts;
 mod options;
+mod others;
 mod record;
-mod sample;
+mod roles;
+mod rows;
 
 pub(crate) use crate::text::read_text;
-pub(crate) use decoding::{Decoded, DroppedCounts, Fault, Limits, RejectLog};
+pub(crate) use decoding::{Decoded, DroppedCounts, Fault, Limits, RejectLog, RepeatedHours};
 pub(crate) use fences::{QueryFileOptions, QueryFileReader};
-pub(crate) use fields::ChosenFields;
 pub(crate) use fields::parse_attribute;
 pub(crate) use layouts::is_named_by_topic;
 pub(crate) use nmea::has_sentence;
@@ -48,4 +51,5 @@ pub(crate) use output::{
     BlockRecord, Cell, ColumnType, Encoder, EventFile, OutputFormat, OutputOptions, Table, write_table,
 };
 pub(crate) use record::check_json_size;
-pub(crate) use stream::{Framer, InputError, Reader};
+pub(crate) use roles::{ChosenFields, Finding, Tracks};
+pub(crate) use stream::{Folder, Framer, InputError, Reader};

@@ -1,6 +1,6 @@
 //! A query as its user wrote it.
 
-use super::geojson::{Geometry, Line, Rings, read_geometry, write_lines, write_polygons};
+use super::geojson::{Line, Rings, read_geometry, write_lines, write_polygons};
 use super::{Filter, Id, Meta, Schedule, Time, WrittenTime, from_json, parse_duration, suggestion};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value as Json;
@@ -281,13 +281,7 @@ impl Query {
             match key {
                 "rect" => self.rect = map.next_value()?,
                 "center" => self.center = map.next_value()?,
-                "geometry" => {
-                    (self.geometry, self.lines) = match convert(map.next_value()?, read_geometry)? {
-                        Some(Geometry::Polygons(polygons)) => (Some(polygons), None),
-                        Some(Geometry::Lines(lines)) => (None, Some(lines)),
-                        None => (None, None),
-                    };
-                }
+                "geometry" => (self.geometry, self.lines) = convert(map.next_value()?, read_geometry)?.unwrap_or_default(),
                 "union" => self.union = map.next_value()?,
                 "everywhere" => self.everywhere = map.next_value()?,
                 "follow" => self.follow = map.next_value()?,

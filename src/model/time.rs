@@ -155,11 +155,27 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     seconds().or_else(with_units).ok_or_else(|| format!("{text:?} is not a duration such as 250ms, 30s, 5m, 2h or 1d"))
 }
 
+/// `Z`, `UTC`, or an offset such as `+02:00`, `-0500`, `+2` or `GMT+5:30`.
+pub(crate) fn parse_offset(text: &str) -> Option<Offset> {
+    let upper = text.trim().replace('−', "-").to_ascii_uppercase();
+    let bare = ["UTC", "GMT", "Z"].iter().find_map(|name| upper.strip_prefix(name)).map(str::trim_start);
+    if bare == Some("") {
+        return Some(Offset::UTC);
+    }
+    let (sign, digits) = bare.unwrap_or(&upper).split_at_checked(1)?;
+    let sign = [1, -1][["+", "-"].iter().position(|known| *known == sign)?];
+    let (hours, minutes) = match digits.split_once(':') {
+        Some((hours, rest)) => (hours, rest.strip_suffix(":00").unwrap_or(rest)),
+        None if digits.len() == 4 => digits.split_at_checked(2)?,
+        None => (digits, "0"),
+    };
+    let (hours, minutes) = (i32::from(hours.parse::<u8>().ok()?), i32::from(minutes.parse::<u8>().ok()?));
+    Offset::from_seconds(sign * (hours * 3600 + minutes * 60)).ok().filter(|_| hours < 24 && minutes < 60)
+}
+
 /// A zone by its name in the tz database, or a fixed offset.
 pub(crate) fn parse_zone(text: &str) -> Result<TimeZone, String> {
-    let offset =
-        || jiff::fmt::strtime::parse("%:z", text).or_else(|_| jiff::fmt::strtime::parse("%z", text)).ok()?.offset();
-    let zone = offset().map(Offset::to_time_zone).or_else(|| TimeZone::get(text).ok());
+    let zone = parse_offset(text).map(Offset::to_time_zone).or_else(|| TimeZone::get(text).ok());
     zone.ok_or_else(|| "expected a zone such as Europe/Berlin, or an offset such as +01:00".into())
 }
 

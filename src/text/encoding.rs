@@ -1,147 +1,130 @@
-//! From other encodings to UTF-8.
+//! From bytes to UTF-8. This is the one place that does it: `chardetng` names the encoding, and `encoding_rs` decodes it.
 
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use std::{borrow::Cow, mem, str::Utf8Error};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+use std::{io, mem, path::Path};
 
-/// Written in place of bytes that are not valid in their encoding. It is invalid in UTF-8 and unassigned in
-/// Windows-1252, so the record that holds it is refused. The usual U+FFFD could make two different ids equal.
+/// Written in place of bytes that are not valid in their encoding. It is invalid in UTF-8, so the record that holds it
+/// is refused. The usual U+FFFD could make two different ids equal.
 const MALFORMED: u8 = 0x81;
 
-/// An XML declaration is looked for in this many bytes.
-const MAX_DECLARATION: usize = 256;
+/// The encoding is told from at most this many bytes, from the first that is not ASCII.
+const JUDGED_BYTES: usize = 64 << 10;
 
-/// How zip, Parquet and Arrow begin. A named encoding is then that of some other file, or of those in the archive.
-const BINARY_SIGNATURES: [&[u8]; 4] = [b"PK\x03\x04", b"PAR1", b"ARROW1\0", b"\xff\xff\xff\xff"];
-
-/// Turns a stream into UTF-8, piece by piece.
-pub(super) enum Transcoder {
-    /// Too few bytes have come to tell whether they begin with a byte-order mark, which overrules `named`.
-    Undecided {
-        start: Vec<u8>,
-        named: Option<&'static Encoding>,
-    },
-    /// The stream is XML that declares an encoding, and has been ASCII so far. An editor may have saved it as UTF-8
-    /// since, so the first other bytes decide. They wait here until they are all there.
-    Declared {
-        waiting: Vec<u8>,
-        encoding: &'static Encoding,
-    },
-    /// The stream is UTF-8 or binary. A field that is not UTF-8 is dealt with where it is read.
-    Unchanged,
-    Decoding(Decoder),
+/// The encoding of text that is not UTF-8. A few letters fit many, and the domain makes Windows-1252 win such a tie.
+pub(crate) fn guess_encoding(text: &[u8]) -> &'static Encoding {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&text[..text.len().min(JUDGED_BYTES)], false);
+    detector.guess(Some(b"uk"), Utf8Detection::Deny)
 }
 
-impl Transcoder {
-    /// `named` is the encoding that the user gave, if any.
-    pub fn new(named: Option<&'static Encoding>) -> Transcoder {
-        Transcoder::Undecided { start: Vec::new(), named }
+/// Turns one input into UTF-8 as it comes. ASCII is the same in all encodings, so the first other line decides.
+#[derive(Default)]
+pub(crate) struct TextDecoder {
+    /// The encoding that the user or the file states. Text that is valid UTF-8 overrules it, since an editor may have
+    /// saved the file again, and one flag serves all files of a run.
+    pub stated: Option<&'static Encoding>,
+    /// The encoding that was guessed, until the caller has told the user.
+    pub guessed: Option<&'static Encoding>,
+    /// The start of the line that will decide.
+    waiting: Vec<u8>,
+    is_decided: bool,
+    /// It is `None` for UTF-8, which passes as it is.
+    decoder: Option<Decoder>,
+}
+
+impl TextDecoder {
+    pub fn new(stated: Option<&'static Encoding>) -> TextDecoder {
+        let decoder = stated.filter(|encoding| !encoding.is_ascii_compatible()).map(Encoding::new_decoder);
+        TextDecoder { stated, is_decided: decoder.is_some(), decoder, ..TextDecoder::default() }
     }
 
-    fn from_encoding(encoding: &'static Encoding) -> Transcoder {
-        if encoding == UTF_8 {
-            Transcoder::Unchanged
-        } else {
-            Transcoder::Decoding(encoding.new_decoder_without_bom_handling())
-        }
-    }
-
-    /// Appends what it can to `text`.
-    pub fn push(&mut self, bytes: &[u8], is_last: bool, text: &mut Vec<u8>) {
-        match self {
-            Transcoder::Unchanged => text.extend_from_slice(bytes),
-            Transcoder::Decoding(decoder) => decode(decoder, bytes, is_last, text),
-            Transcoder::Declared { waiting, encoding } => {
-                waiting.extend(bytes);
-                text.extend(waiting.drain(..Encoding::ascii_valid_up_to(waiting)));
-                let run = waiting.iter().take(MAX_DECLARATION).take_while(|byte| !byte.is_ascii()).count();
-                if run < waiting.len() || is_last {
-                    let is_cut = |error: Utf8Error| error.error_len().is_none() && run == MAX_DECLARATION;
-                    let is_utf_8 = str::from_utf8(&waiting[..run]).err().is_none_or(is_cut);
-                    let waiting = mem::take(waiting);
-                    *self = Transcoder::from_encoding(if is_utf_8 { UTF_8 } else { encoding });
-                    self.push(&waiting, is_last, text);
-                }
+    /// Converts `text[from..]` in place.
+    pub fn decode(&mut self, text: &mut Vec<u8>, mut from: usize, is_last: bool) {
+        if !self.is_decided {
+            if self.waiting.is_empty() {
+                from += Encoding::ascii_valid_up_to(&text[from..]);
             }
-            Transcoder::Undecided { start, named } => {
-                start.extend(bytes);
-                if named.is_none() && !is_last && is_in_declaration(start) {
-                    return;
-                }
-                let is_cut = |signature: &&[u8]| signature.len() > start.len() && signature.starts_with(start);
-                if named.is_some() && !is_last && BINARY_SIGNATURES.iter().any(is_cut) {
-                    return;
-                }
-                if BINARY_SIGNATURES.iter().any(|signature| start.starts_with(signature)) {
-                    text.append(start);
-                    *self = Transcoder::Unchanged;
-                } else if let Some(encoding) = declared_encoding(start).filter(|_| named.is_none()) {
-                    let start = mem::take(start);
-                    *self = Transcoder::Declared { waiting: Vec::new(), encoding };
-                    self.push(&start, is_last, text);
-                } else if start.len() >= 3 || is_last || start.ends_with(b"\n") && start.len() > 1 {
-                    let start = mem::take(start);
-                    let (encoding, bom_length) =
-                        Encoding::for_bom(&start).unwrap_or_else(|| (named.unwrap_or(guess_without_bom(&start)), 0));
-                    *self = Transcoder::from_encoding(encoding);
-                    self.push(&start[bom_length..], is_last, text);
-                }
+            self.waiting.extend(text.drain(from..));
+            let Some((encoding, mark_length)) = self.choose(text, is_last) else { return };
+            self.is_decided = true;
+            self.decoder = (encoding != UTF_8).then(|| encoding.new_decoder_without_bom_handling());
+            text.extend(&mem::take(&mut self.waiting)[mark_length..]);
+        }
+        let Some(decoder) = &mut self.decoder else { return };
+        let bytes = text.split_off(from);
+        let mut rest = &bytes[..];
+        loop {
+            let length = text.len();
+            text.resize(length + rest.len().min(16 << 10) * 3 + 16, 0);
+            let (result, read, written) =
+                decoder.decode_to_utf8_without_replacement(rest, &mut text[length..], is_last);
+            text.truncate(length + written);
+            rest = &rest[read..];
+            match result {
+                DecoderResult::InputEmpty => break,
+                DecoderResult::OutputFull => {}
+                DecoderResult::Malformed(..) => text.push(MALFORMED),
             }
         }
+        self.decoder.take_if(|_| is_last);
+    }
+
+    /// The encoding and the length of its byte-order mark, once enough waits. `before` is the ASCII that came first.
+    fn choose(&mut self, before: &[u8], is_last: bool) -> Option<(&'static Encoding, usize)> {
+        let waiting = &self.waiting[..self.waiting.len().min(JUDGED_BYTES)];
+        let end = memchr::memchr2(b'\n', b'\r', waiting);
+        if let Some(marked) = Encoding::for_bom(waiting).filter(|_| before.is_empty()) {
+            return Some(marked);
+        }
+        match str::from_utf8(&waiting[..end.unwrap_or(waiting.len())]) {
+            Ok("") => return None,
+            Ok(_) => return Some((UTF_8, 0)),
+            Err(cut) if cut.error_len().is_none() && cut.valid_up_to() > 0 && end.is_none() => return Some((UTF_8, 0)),
+            Err(_) if end.is_none() && !is_last && waiting.len() < JUDGED_BYTES => return None,
+            Err(_) => {}
+        }
+        if self.stated.is_none() {
+            // The letters just before show which script the first word is in.
+            self.guessed = Some(guess_encoding(&[&before[before.len().saturating_sub(8)..], waiting].concat()));
+        }
+        Some((self.stated.or(self.guessed)?, 0))
     }
 }
 
-fn decode(decoder: &mut Decoder, mut rest: &[u8], is_last: bool, text: &mut Vec<u8>) {
-    loop {
-        let length = text.len();
-        text.resize(length + rest.len().min(16 << 10) * 3 + 16, 0);
-        let (result, read, written) = decoder.decode_to_utf8_without_replacement(rest, &mut text[length..], is_last);
-        text.truncate(length + written);
-        rest = &rest[read..];
-        match result {
-            DecoderResult::InputEmpty => return,
-            DecoderResult::OutputFull => {}
-            DecoderResult::Malformed(..) => text.push(MALFORMED),
+/// A config, pipeline or token file as text with line feeds, whatever encoding and line ends it was saved with.
+pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+    let mut bytes = std::fs::read(path)?;
+    TextDecoder::default().decode(&mut bytes, 0, true);
+    let text = String::from_utf8(bytes).map_err(|_| io::Error::other("it is not valid text; save it as UTF-8"))?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use encoding_rs::{GBK, SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
+
+    fn decoded(bytes: &[u8], piece_size: usize) -> String {
+        let (mut decoder, mut text) = (TextDecoder::default(), Vec::new());
+        for piece in bytes.chunks(piece_size).chain([&[][..]]) {
+            let from = text.len();
+            text.extend(piece);
+            decoder.decode(&mut text, from, piece.is_empty());
+        }
+        String::from_utf8(text).unwrap()
+    }
+
+    #[test]
+    fn the_encoding_shows_in_the_first_line_that_is_not_ascii() {
+        let western = "Zoë|Señor Bus|Väsö|Müller|Ærø|São João|É1|13.4°|Þór|£5|Œuvre|à|Hôtel-Dieu|ü".split('|');
+        let others = [(WINDOWS_1251, "Грузовик номер один"), (SHIFT_JIS, "東京のトラック"), (GBK, "北京市的货车司机")];
+        for (encoding, name) in western.map(|name| (WINDOWS_1252, name)).chain(others) {
+            let text = format!("id,lon\na,1\n{name},2\n");
+            let utf_16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+            for bytes in [&*encoding.encode(&text).0, text.as_bytes(), &utf_16] {
+                assert_eq!([decoded(bytes, 1), decoded(bytes, 999)], [&*text; 2]);
+            }
         }
     }
-}
-
-/// Whether the bytes so far may be the start of an XML declaration, but not all of it.
-fn is_in_declaration(start: &[u8]) -> bool {
-    b"<?xml".starts_with(&start[..start.len().min(5)]) && start.len() < MAX_DECLARATION && !start.contains(&b'>')
-}
-
-/// The encoding in `<?xml version="1.0" encoding="…"?>`, unless that is UTF-8 or belied by being legible as ASCII.
-fn declared_encoding(start: &[u8]) -> Option<&'static Encoding> {
-    let rest = start[..start.len().min(MAX_DECLARATION)].strip_prefix(b"<?xml")?;
-    let declaration = str::from_utf8(&rest[..memchr::memchr(b'>', rest)?]).ok()?;
-    let label = declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
-    Encoding::for_label(label.as_bytes()).filter(|encoding| *encoding != UTF_8 && encoding.is_ascii_compatible())
-}
-
-/// UTF-16 shows even without a byte-order mark, since ASCII in it has a zero in every other byte.
-fn guess_without_bom(start: &[u8]) -> &'static Encoding {
-    match start {
-        [1..0x80, 0, ..] => UTF_16LE,
-        [0, 1..0x80, ..] => UTF_16BE,
-        _ => UTF_8,
-    }
-}
-
-/// A whole text as UTF-8. `None` if any of it is not valid in the encoding.
-pub(crate) fn transcode_exactly(bytes: &[u8], encoding: &'static Encoding) -> Option<String> {
-    let mut text = Vec::new();
-    Transcoder::from_encoding(encoding).push(bytes, true, &mut text);
-    String::from_utf8(text).ok()
-}
-
-/// The bytes as text: borrowed if they are UTF-8, and owned if they were read as Windows-1252, which `may_guess` allows.
-pub(crate) fn text_of(bytes: &[u8], may_guess: bool) -> Option<Cow<'_, str>> {
-    const UNASSIGNED: [u8; 5] = [MALFORMED, 0x8d, 0x8f, 0x90, 0x9d];
-    if let Ok(text) = str::from_utf8(bytes) {
-        return Some(Cow::Borrowed(text));
-    }
-    if !may_guess || bytes.iter().any(|byte| UNASSIGNED.contains(byte)) {
-        return None;
-    }
-    Some(WINDOWS_1252.decode_without_bom_handling(bytes).0)
 }

@@ -32,3 +32,8 @@ pub(crate) fn without_binary(message: &str) -> String {
         _ => message.chars().take(300).collect(),
     }
 }
+
+/// The first of some names, for a message.
+pub(crate) fn listed<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
+    names.into_iter().take(24).map(|name| excerpt(name.as_ref())).collect::<Vec<_>>().join(", ")
+}

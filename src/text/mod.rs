@@ -1,14 +1,17 @@
-//! From raw bytes to text: gzip, encodings, line ends, and fast searches for special bytes.
+//! From raw bytes to text: compression, encodings, line ends, and fast searches for special bytes.
 
+mod brackets;
 mod encoding;
 mod excerpt;
 mod lines;
 mod scan;
+#[cfg(feature = "cli")]
 mod unpack;
 
-pub(crate) use encoding::{text_of, transcode_exactly};
-pub(crate) use excerpt::{excerpt, is_binary, printable, without_binary};
+pub(crate) use brackets::Brackets;
+pub(crate) use encoding::{TextDecoder, guess_encoding, read_text};
+pub(crate) use excerpt::{excerpt, is_binary, listed, printable, without_binary};
 pub(crate) use lines::{count_lines, line_end};
 pub(crate) use scan::{classify, find_special, specials};
+#[cfg(feature = "cli")]
 pub(crate) use unpack::Unpacker;
-pub(crate) use unpack::{read_text, unpacked};

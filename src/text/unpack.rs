@@ -1,17 +1,13 @@
-//! Inflates input that is gzipped, and then transcodes it.
+//! Unpacks input that is compressed with gzip or zstd.
 
-use super::encoding::{Transcoder, text_of};
-use encoding_rs::Encoding;
 use flate2::bufread::MultiGzDecoder;
 use std::io::{self, BufRead, Read};
-use std::{mem, path::Path};
+use std::mem;
 
-const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
-/// The most that is inflated at once, so that a small input cannot ask for much memory.
-const MAX_INFLATED: usize = 512 << 10;
-
-/// No config, pipeline or token file unpacks to more.
-const MAX_SETTINGS_FILE: usize = 64 << 20;
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
+const ZSTD_MAGIC: &[u8] = b"\x28\xb5\x2f\xfd";
+/// The most that is unpacked at once, so that a small input cannot ask for much memory.
+const MAX_INFLATED: u64 = 512 << 10;
 
 /// The compressed bytes that have come so far. When they run out before the input ends, a read gives `WouldBlock`.
 #[derive(Default)]
@@ -41,108 +37,86 @@ impl BufRead for CompressedInput {
 }
 
 enum Compression {
-    /// At most the first byte has come, and is kept here.
+    /// Too few bytes have come to tell, and are kept here.
     Undecided(Vec<u8>),
     None,
     Gzip(Box<MultiGzDecoder<CompressedInput>>),
+    Zstd(Box<zstd::Decoder<'static, CompressedInput>>),
 }
 
-/// Takes the bytes of an input as they come, and gives UTF-8 or binary data. It does no I/O.
+/// Takes the bytes of an input as they come, and gives them unpacked. It does no I/O.
 pub(crate) struct Unpacker {
     compression: Compression,
-    transcoder: Transcoder,
+    /// Zstd may ask for this many bytes as its window.
+    max_window: u64,
     has_ended: bool,
 }
 
 impl Unpacker {
-    pub fn new(encoding: Option<&'static Encoding>) -> Unpacker {
-        Unpacker {
-            compression: Compression::Undecided(Vec::new()),
-            transcoder: Transcoder::new(encoding),
-            has_ended: false,
-        }
+    pub fn new(max_window: u64) -> Unpacker {
+        Unpacker { compression: Compression::Undecided(Vec::new()), max_window, has_ended: false }
     }
 
     /// Whether bytes would pass unchanged, so that they may as well be read straight to where they go.
     pub fn is_transparent(&self) -> bool {
-        matches!((&self.compression, &self.transcoder), (Compression::None, Transcoder::Unchanged))
+        matches!(self.compression, Compression::None)
     }
 
-    /// Appends what it can to `text`. Compressed bytes are only stored, until [`inflate`](Self::inflate) is called.
-    pub fn push(&mut self, bytes: &[u8], is_last: bool, text: &mut Vec<u8>) {
-        match &mut self.compression {
+    /// Appends what it can to `unpacked`. Compressed bytes are only stored, until [`inflate`](Self::inflate) is called.
+    pub fn push(&mut self, bytes: &[u8], is_last: bool, unpacked: &mut Vec<u8>) {
+        let input = match &mut self.compression {
             Compression::Undecided(start) => {
                 start.extend(bytes);
-                let may_become_gzip = start.len() < GZIP_MAGIC.len() && GZIP_MAGIC.starts_with(start);
-                if is_last || !may_become_gzip {
+                let is_cut = |magic: &[u8]| start.len() < magic.len() && magic.starts_with(start);
+                if is_last || !is_cut(GZIP_MAGIC) && !is_cut(ZSTD_MAGIC) {
                     let start = mem::take(start);
-                    self.compression = if start.starts_with(&GZIP_MAGIC) {
-                        Compression::Gzip(Box::new(MultiGzDecoder::new(CompressedInput::default())))
-                    } else {
-                        Compression::None
-                    };
-                    self.push(&start, is_last, text);
+                    self.compression = self.compression_of(&start);
+                    self.push(&start, is_last, unpacked);
                 }
+                return;
             }
-            Compression::None => self.transcode(bytes, is_last, text),
-            Compression::Gzip(decoder) => {
-                let input = decoder.get_mut();
-                input.bytes.drain(..input.used);
-                input.used = 0;
-                input.bytes.extend(bytes);
-                input.is_all = is_last;
+            Compression::None => {
+                self.has_ended = is_last;
+                return unpacked.extend_from_slice(bytes);
             }
+            Compression::Gzip(decoder) => decoder.get_mut(),
+            Compression::Zstd(decoder) => decoder.get_mut(),
+        };
+        input.bytes.drain(..mem::take(&mut input.used));
+        input.bytes.extend(bytes);
+        input.is_all = is_last;
+    }
+
+    fn compression_of(&self, start: &[u8]) -> Compression {
+        if start.starts_with(GZIP_MAGIC) {
+            Compression::Gzip(Box::new(MultiGzDecoder::new(CompressedInput::default())))
+        } else if start.starts_with(ZSTD_MAGIC) {
+            let mut decoder = zstd::Decoder::with_buffer(CompressedInput::default()).expect("it has no dictionary");
+            decoder.window_log_max(self.max_window.ilog2().clamp(20, 30)).expect("zstd allows these sizes");
+            Compression::Zstd(Box::new(decoder))
+        } else {
+            Compression::None
         }
     }
 
-    /// Inflates some more, if it can. False if it needs more input first, or has ended.
-    pub fn inflate(&mut self, text: &mut Vec<u8>) -> io::Result<bool> {
-        let Compression::Gzip(decoder) = &mut self.compression else { return Ok(false) };
-        if self.has_ended {
-            return Ok(false);
-        }
-        let mut inflated = Vec::with_capacity(MAX_INFLATED);
-        let result = decoder.take(MAX_INFLATED as u64).read_to_end(&mut inflated);
-        self.transcode(&inflated, matches!(result, Ok(0)), text);
+    /// Unpacks some more, if it can. False if it needs more input first, or has ended.
+    pub fn inflate(&mut self, unpacked: &mut Vec<u8>) -> io::Result<bool> {
+        let decoder: &mut dyn Read = match &mut self.compression {
+            Compression::Gzip(decoder) if !self.has_ended => decoder,
+            Compression::Zstd(decoder) if !self.has_ended => decoder,
+            _ => return Ok(false),
+        };
+        let length = unpacked.len();
+        let result = decoder.take(MAX_INFLATED).read_to_end(unpacked);
+        self.has_ended = matches!(result, Ok(0));
         match result {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-            _ => Ok(!inflated.is_empty() || self.has_ended),
+            _ => Ok(unpacked.len() > length || self.has_ended),
         }
     }
 
-    /// Whether all the text has been given.
+    /// Whether all the bytes have been given.
     pub fn has_ended(&self) -> bool {
         self.has_ended
     }
-
-    fn transcode(&mut self, bytes: &[u8], is_last: bool, text: &mut Vec<u8>) {
-        self.has_ended = is_last;
-        self.transcoder.push(bytes, is_last, text);
-    }
-}
-
-/// A whole file's bytes, unpacked and transcoded. It fails once they have grown past `limit`.
-pub(crate) fn unpacked(bytes: Vec<u8>, limit: usize) -> io::Result<Vec<u8>> {
-    // Most files need no unpacking, and a large one is then not worth a copy.
-    let (mut unpacker, mut text) = (Unpacker::new(None), Vec::new());
-    let (start, rest) = bytes.split_at(bytes.len().min(4096));
-    unpacker.push(start, false, &mut text);
-    if unpacker.is_transparent() && text == start {
-        return Ok(bytes);
-    }
-    unpacker.push(rest, true, &mut text);
-    while unpacker.inflate(&mut text)? {
-        if text.len() > limit {
-            return Err(io::Error::other(format!("it unpacks to more than the limit of {} MB", limit >> 20)));
-        }
-    }
-    Ok(text)
-}
-
-/// A config, pipeline or token file as text with line feeds, whatever encoding and line ends it was saved with.
-pub(crate) fn read_text(path: &Path) -> io::Result<String> {
-    let bytes = unpacked(std::fs::read(path)?, MAX_SETTINGS_FILE)?;
-    let text =
-        text_of(&bytes, true).ok_or_else(|| io::Error::other("it is not text in UTF-8, UTF-16 or Windows-1252"))?;
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

@@ -4,4 +4,4 @@ mod workbook;
 mod zip;
 
 pub(super) use self::zip::{Archive, Member};
-pub(super) use workbook::{SheetSplitter, Workbook};
+pub(super) use workbook::{choose_sheets, read_workbook};

@@ -1,201 +1,149 @@
-//! Turns the sheets of an Excel workbook into CSV, so that they are read by the same rules. Lines are the rows.
+//! The typed rows of one sheet of an Excel workbook. Lines are the rows.
 
 use super::zip::Archive;
-use crate::formats::csv::{CsvSplitter, has_header};
-use crate::formats::decoding::{
-    Budget, DecodeSettings, Notes, SplitResult, Splitter, WholeFile, damaged, guarded, unpacks_past,
-};
-use crate::formats::options::Delivery;
-use crate::text::excerpt;
-use calamine::{DataRef, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
-use std::{fmt::Write, io::BufReader, sync::Arc};
+use crate::formats::decoding::{DecodeSettings, Items, Room, WholeFile, damaged, guarded};
+use crate::formats::fields::{TypedCell, mentions};
+use crate::formats::options::{InputOptions, Purpose};
+use crate::formats::roles::Finding;
+use crate::formats::rows::{HEADER_LINES, Header, ROWS_BELOW, Row};
+use crate::text::{excerpt, listed};
+use calamine::{DataRef, Dimensions, ExcelDateTime, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
+use std::{io::BufReader, sync::Arc};
 
 const KIND: &str = "Excel workbook";
-/// So much of a sheet is handed on at once.
-const PIECE_BYTES: usize = 4 << 20;
+const DAY_MILLIS: i64 = 86_400_000;
 
-pub(crate) struct Workbook {
-    book: Xlsx<BufReader<WholeFile>>,
-    /// The names of its worksheets, the hidden ones last.
-    pub sheets: Vec<String>,
-    limit: u64,
+/// The rows that are not empty, and the number of each from 0.
+#[derive(Default)]
+struct Sheet {
+    rows: Vec<Vec<TypedCell<'static>>>,
+    numbers: Vec<u32>,
 }
 
-impl Workbook {
-    pub fn open(file: &WholeFile, archive: &Archive, budget: &Budget) -> Result<Workbook, String> {
-        let limit = budget.at_once();
-        archive.verify(limit)?;
-        let book = guarded(KIND, || Xlsx::new(BufReader::new(file.at(0))).map_err(|error| damaged(KIND, error)))?;
-        let mut sheets: Vec<_> = book.sheets_metadata().iter().filter(|s| s.typ == SheetType::WorkSheet).collect();
-        sheets.sort_by_key(|sheet| sheet.visible != SheetVisible::Visible);
-        let sheets = sheets.into_iter().map(|sheet| sheet.name.clone()).collect();
-        Ok(Workbook { book, sheets, limit })
-    }
+fn sheet_flag(options: &InputOptions) -> &'static str {
+    if options.purpose == Purpose::Zones { "--query-sheet" } else { "--sheet" }
+}
 
-    /// The sheet that a flag names, or numbers from 1.
-    pub fn find_sheet(&self, flag: &str, wanted: &str) -> Result<String, String> {
-        let by_name = self.sheets.iter().find(|name| name.to_lowercase() == wanted.to_lowercase());
-        let by_number = || self.sheets.get(wanted.parse::<usize>().ok()?.checked_sub(1)?);
-        let missing = || format!("{flag} names {}, but the sheets are {}", excerpt(wanted), self.list_sheets(""));
-        by_name.or_else(by_number).cloned().ok_or_else(missing)
-    }
+/// The sheet or layer that the flag names, or numbers from 1. Without the flag, all of them.
+pub(crate) fn choose_sheets<'a>(names: &'a [String], options: &InputOptions) -> Result<&'a [String], String> {
+    let Some(wanted) = &options.sheet else { return Ok(names) };
+    let by_name = names.iter().position(|name| name.to_lowercase() == wanted.to_lowercase());
+    let by_number = || wanted.parse::<usize>().ok()?.checked_sub(1).filter(|&index| index < names.len());
+    let missing = || format!("{} names {}, but there are only {}", sheet_flag(options), excerpt(wanted), listed(names));
+    by_name.or_else(by_number).map(|index| &names[index..=index]).ok_or_else(missing)
+}
 
-    /// Says which sheet was chosen, if there are others.
-    pub fn describe_choice(&self, flag: &str, sheet: &str) -> Option<String> {
-        let others = self.list_sheets(sheet);
-        (!others.is_empty())
-            .then(|| format!("reading the sheet {}, and not {others}; {flag} changes that", excerpt(sheet)))
-    }
+/// Reads the first sheet that has a header. One workbook may hold both positions and zones, so for zones one with
+/// radii or shapes comes first.
+pub(crate) fn read_workbook(file: &WholeFile, archive: &Archive, settings: &DecodeSettings) -> Result<Items, String> {
+    let DecodeSettings { options, context, budget, .. } = settings;
+    archive.verify(budget.at_once())?;
+    let mut book = guarded(KIND, || Xlsx::new(BufReader::new(file.at(0))).map_err(|error| damaged(KIND, error)))?;
+    let mut sheets: Vec<_> = book.sheets_metadata().iter().filter(|sheet| sheet.typ == SheetType::WorkSheet).collect();
+    sheets.sort_by_key(|sheet| sheet.visible != SheetVisible::Visible);
+    let names: Vec<String> = sheets.into_iter().map(|sheet| sheet.name.clone()).collect();
 
-    fn list_sheets(&self, except: &str) -> String {
-        let names: Vec<String> = self.sheets.iter().filter(|name| *name != except).map(|name| excerpt(name)).collect();
-        names[..names.len().min(24)].join(", ")
-    }
-
-    /// All rows that are not empty have as many fields as the widest.
-    pub fn sheet_as_csv(&mut self, sheet: &str) -> Result<String, String> {
-        let limit = self.limit;
-        let rows = guarded(KIND, || self.read_rows(sheet).map_err(|error| damaged(KIND, error)))?;
-        let rows = rows.ok_or_else(|| unpacks_past(limit))?;
-        let width = rows.iter().map(|row| row.commas).max().unwrap_or(0);
-        if rows.len() as u64 * u64::from(width) > limit {
-            return Err(unpacks_past(limit));
+    let (mut chosen, mut widest) = (None, Vec::new());
+    for name in choose_sheets(&names, options)? {
+        let sheet = guarded(KIND, || read_sheet(&mut book, name, &budget.room(options.purpose)))?;
+        let header_at = |index: usize| {
+            let below = &sheet.rows[index + 1..sheet.rows.len().min(index + 1 + ROWS_BELOW)];
+            Some((index, Header::of(&sheet.rows[index], below, options, context.space)?))
+        };
+        let Some((index, header)) = (0..sheet.rows.len().min(HEADER_LINES)).find_map(header_at) else {
+            let lines = sheet.rows.iter().take(HEADER_LINES).map(|row| Header::names_in(row));
+            widest = lines.chain([widest]).max_by_key(Vec::len).unwrap_or_default();
+            continue;
+        };
+        let has_shape = sheet.rows.last().into_iter().flatten().any(|cell| cell.shape().is_some());
+        let is_sure = options.purpose == Purpose::Reports || has_shape || header.names.iter().any(|name| mentions(name, "radius"));
+        if is_sure || chosen.is_none() {
+            chosen = Some((name, sheet, index + header.lines, header));
         }
-        let (mut text, mut lines) = (String::new(), 0);
-        for row in rows {
-            text.extend(std::iter::repeat_n('\n', row.number.saturating_sub(lines) as usize));
-            lines = lines.max(row.number + 1);
-            text += &row.text;
-            text.extend(std::iter::repeat_n(',', (width - row.commas) as usize));
-            text.push('\n');
+        if is_sure {
+            break;
         }
-        Ok(text)
     }
-
-    /// `None` if they pass the limit. One shared string may fill any number of cells.
-    fn read_rows(&mut self, sheet: &str) -> Result<Option<Vec<Row>>, XlsxError> {
-        let mut cells = self.book.worksheet_cells_reader(sheet)?;
-        let (mut rows, mut bytes) = (Vec::<Row>::new(), 0);
-        while let Some(cell) = cells.next_cell()? {
-            let (number, column) = cell.get_position();
-            if matches!(cell.get_value(), DataRef::Empty) {
-                continue;
-            }
-            let row = match rows.last_mut() {
-                Some(row) if row.number == number && row.commas < column => row,
-                Some(row) if row.number >= number => return Err(XlsxError::Unexpected("cells are out of order")),
-                _ => rows.push_mut(Row { number, commas: 0, text: String::new() }),
-            };
-            if number >= 1 << 20 || column >= 1 << 14 {
-                return Err(XlsxError::Unexpected("a cell lies outside the sheet"));
-            }
-            let length = row.text.len();
-            row.text.extend(std::iter::repeat_n(',', (column - row.commas) as usize));
-            row.commas = column;
-            write_cell(cell.get_value(), &mut row.text);
-            bytes += (row.text.len() - length) as u64;
-            if bytes > self.limit {
-                return Ok(None);
-            }
+    let (name, sheet, first_row, header) = chosen.ok_or_else(|| Header::missing(&widest, options))?;
+    let (table, mut items) = (Arc::new(header.into_table(None).with_path(&settings.path_fields)), Items::default());
+    if names.len() > 1 && options.sheet.is_none() {
+        let others = names.iter().filter(|other| *other != name).cloned().collect();
+        items.findings.push(Finding::Sheet { read: name.clone(), others, flag: sheet_flag(options) });
+    }
+    for (cells, number) in sheet.rows.into_iter().zip(sheet.numbers).skip(first_row) {
+        if !Header::is_no_row(Row { table: &table, cells: &cells }) {
+            items.push(u64::from(number) + 1, &table, cells);
         }
-        Ok(Some(rows))
+    }
+    Ok(items)
+}
+
+fn read_sheet(book: &mut Xlsx<BufReader<WholeFile>>, name: &str, room: &Room) -> Result<Sheet, String> {
+    let unreadable = |error: XlsxError| damaged(KIND, error);
+    let (mut sheet, mut cells) = (Sheet::default(), book.worksheet_cells_reader(name).map_err(unreadable)?);
+    while let Some(cell) = cells.next_cell().map_err(unreadable)? {
+        let ((number, column), value) = (cell.get_position(), typed(cell.get_value()));
+        if sheet.numbers.last().is_some_and(|&last| last > number) || number >= 1 << 20 || column >= 1 << 14 {
+            return Err(damaged(KIND, "a cell is out of order, or lies outside the sheet"));
+        } else if value.is_blank() {
+            continue;
+        } else if sheet.numbers.last() != Some(&number) {
+            sheet.numbers.push(number);
+            sheet.rows.push(Vec::new());
+        }
+        sheet.put(sheet.rows.len() - 1, column as usize, value, room)?;
+    }
+    drop(cells);
+    // Cells that are merged downwards show their value in each row. A title is merged sideways, and stays one cell.
+    for Dimensions { start: (top, column), end: (bottom, _) } in book.merge_cells_by_sheet_name(name).map_err(unreadable)? {
+        let (Ok(first), column) = (sheet.numbers.binary_search(&top), column as usize) else { continue };
+        let Some(value) = sheet.rows[first].get(column).cloned() else { continue };
+        for row in first + 1..sheet.numbers.partition_point(|&number| number <= bottom) {
+            sheet.put(row, column, value.clone(), room)?;
+        }
+    }
+    Ok(sheet)
+}
+
+impl Sheet {
+    /// One shared string may fill any number of cells, so each takes room.
+    fn put(&mut self, row: usize, column: usize, value: TypedCell<'static>, room: &Room) -> Result<(), String> {
+        let cells = &mut self.rows[row];
+        room.take(value.size() + column.saturating_sub(cells.len()) as u64 * TypedCell::Null.size())?;
+        cells.resize(cells.len().max(column + 1), TypedCell::Null);
+        cells[column] = value;
+        Ok(())
     }
 }
 
-struct Row {
-    /// From 0.
-    number: u32,
-    commas: u32,
-    text: String,
-}
-
-fn write_cell(cell: &DataRef, out: &mut String) {
-    let text: &str = match cell {
-        DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => text,
-        DataRef::SharedString(text) => text,
-        DataRef::Int(number) => &number.to_string(),
-        DataRef::Float(number) => &number.to_string(),
-        DataRef::Bool(flag) => &flag.to_string(),
-        DataRef::DateTime(date) => &spell_date(date),
-        DataRef::Error(error) => &error.to_string(),
-        DataRef::Empty => "",
-    };
-    if text.contains([',', ';', '\t', '|', '"', '\n', '\r']) {
-        let _ = write!(out, "\"{}\"", text.replace('"', "\"\""));
-    } else {
-        out.push_str(text);
+/// People type numbers and dates as text too, so a text is read as that of CSV is.
+fn typed(cell: &DataRef) -> TypedCell<'static> {
+    let plain = |text: &str| TypedCell::Plain(text.trim().to_owned().into());
+    match cell {
+        DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => plain(text),
+        DataRef::SharedString(text) => plain(text),
+        DataRef::Int(number) => TypedCell::Integer(*number),
+        DataRef::Float(number) => TypedCell::Float(*number),
+        DataRef::Bool(flag) => TypedCell::Bool(*flag),
+        DataRef::DateTime(date) => typed_date(date).unwrap_or_else(|| plain("#DATE!")),
+        DataRef::Error(error) => plain(&error.to_string()),
+        DataRef::Empty => TypedCell::Null,
     }
 }
 
-/// A date, a time of day or both, in ISO 8601 with no zone. Excel counts days, and is exact to the millisecond.
-fn spell_date(cell: &ExcelDateTime) -> String {
-    let exact_millis = cell.as_f64() * 86_400_000.0;
-    if cell.is_duration() && exact_millis >= 86_400_000.0 {
-        return format!("{}s", exact_millis.round() / 1000.0);
-    }
-    let millis = (exact_millis.round() as i64).rem_euclid(86_400_000);
-    let time = jiff::civil::Time::midnight().wrapping_add(jiff::SignedDuration::from_millis(millis));
-    if cell.as_f64() < 1.0 {
-        return time.to_string();
+/// Excel counts days, and is exact to the millisecond.
+fn typed_date(cell: &ExcelDateTime) -> Option<TypedCell<'static>> {
+    let all_millis = (cell.as_f64() * DAY_MILLIS as f64).round() as i64;
+    let micros = all_millis.rem_euclid(DAY_MILLIS) * 1000;
+    if cell.is_duration() && all_millis >= DAY_MILLIS {
+        return Some(TypedCell::Plain(format!("{}s", all_millis as f64 / 1000.0).into()));
+    } else if cell.as_f64() < 1.0 {
+        return Some(TypedCell::TimeOfDay(micros));
     }
     // The library knows from which day the workbook counts. It may have rounded to the other side of midnight.
     let (year, month, day, hour, ..) = cell.to_ymd_hms_milli();
-    let Ok(mut date) = jiff::civil::Date::new(year as i16, month as i8, day as i8) else { return "#DATE!".into() };
-    if hour >= 23 && time.hour() == 0 {
-        date = date.tomorrow().unwrap_or(date);
-    }
-    if millis == 0 { date.to_string() } else { format!("{date}T{time}") }
-}
-
-/// Reads one sheet as reports.
-pub(crate) struct SheetSplitter {
-    csv: CsvSplitter,
-    sheet: Vec<u8>,
-    /// How much of the sheet has been moved to `text`.
-    moved: usize,
-    text: Vec<u8>,
-    note: Option<String>,
-}
-
-impl SheetSplitter {
-    /// Without `--sheet`, it takes the first sheet whose header names the fields of reports.
-    pub fn open(file: &WholeFile, archive: &Archive, settings: &Arc<DecodeSettings>) -> Result<SheetSplitter, String> {
-        let mut book = Workbook::open(file, archive, &settings.budget)?;
-        let candidates = match &settings.options.sheet {
-            Some(wanted) => vec![book.find_sheet("--sheet", wanted)?],
-            None => book.sheets.clone(),
-        };
-        let mut chosen = None;
-        for name in candidates {
-            let text = book.sheet_as_csv(&name)?;
-            if has_header(text.as_bytes(), settings) {
-                chosen = Some((name, text));
-                break;
-            }
-            // If no sheet will do, the splitter says what is wrong with the first that has anything.
-            chosen = chosen.or(Some((name, text)).filter(|(_, text)| !text.is_empty()));
-        }
-        let (name, text) = chosen.ok_or("the sheet is empty")?;
-        let note = book.describe_choice("--sheet", &name).filter(|_| settings.options.sheet.is_none());
-        let csv = CsvSplitter::new(settings.clone(), Delivery::File);
-        Ok(SheetSplitter { csv, sheet: text.into_bytes(), moved: 0, text: Vec::new(), note })
-    }
-}
-
-impl Splitter for SheetSplitter {
-    fn next(&mut self, _: &mut Vec<u8>, _: bool) -> SplitResult {
-        if let Some(note) = self.note.take() {
-            return Ok(Some(Box::new(Notes(vec![note]))));
-        }
-        loop {
-            let is_all = self.moved == self.sheet.len();
-            let payload = self.csv.next(&mut self.text, is_all)?;
-            if payload.is_some() || is_all {
-                return Ok(payload);
-            }
-            let end = self.sheet.len().min(self.moved + PIECE_BYTES);
-            self.text.extend(&self.sheet[self.moved..end]);
-            self.moved = end;
-        }
-    }
+    let date = jiff::civil::Date::new(year as i16, month as i8, day as i8).ok()?;
+    let date = if hour >= 23 && micros < 3_600_000_000 { date.tomorrow().ok()? } else { date };
+    let midnight = jiff::tz::Offset::UTC.to_timestamp(date.into()).ok()?.as_microsecond();
+    Some(if micros == 0 { TypedCell::Date(midnight) } else { TypedCell::Civil(midnight + micros) })
 }

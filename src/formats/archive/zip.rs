@@ -8,10 +8,6 @@ use zip::{CompressionMethod, ZipArchive};
 
 const KIND: &str = "zip archive or Excel workbook";
 
-/// The extensions, and the starts of names, of files that come with data and hold none.
-const DOCUMENT_EXTENSIONS: &str = "md pdf htm html doc docx rtf png jpg jpeg gif svg xml xsl xsd qmd qml sld lyr dae";
-const DOCUMENT_NAMES: [&str; 6] = ["readme", "license", "licence", "copying", "citation", "changelog"];
-
 #[derive(Clone)]
 pub(crate) struct Member {
     pub name: String,
@@ -92,18 +88,6 @@ fn list_members(file: &WholeFile) -> zip::result::ZipResult<Vec<Member>> {
 impl Member {
     fn file_name(&self) -> &str {
         self.name.rsplit('/').next().unwrap_or_default()
-    }
-
-    /// In lower case.
-    pub fn extension(&self) -> String {
-        self.file_name().rsplit_once('.').map_or(String::new(), |(_, extension)| extension.to_lowercase())
-    }
-
-    pub fn is_document(&self) -> bool {
-        let (name, extension) = (self.file_name().to_lowercase(), self.extension());
-        let first_word = name.split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
-        DOCUMENT_EXTENSIONS.split(' ').any(|known| known == extension)
-            || DOCUMENT_NAMES.contains(&first_word) && ["", "txt", "cff"].contains(&extension.as_str())
     }
 
     pub fn open(&self) -> Result<impl Read + Send + Sync + use<>, String> {

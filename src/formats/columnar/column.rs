@@ -1,97 +1,26 @@
 //! The cells of an Arrow array of any type, in a few kinds.
 
-use crate::formats::fields::parse_attribute;
-use crate::model::{Id, Value};
+use super::geoarrow::vertex;
+use crate::formats::fields::TypedCell;
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
 use arrow_array::{Array, ArrowPrimitiveType};
 use arrow_buffer::NullBuffer;
 use arrow_schema::{DataType, TimeUnit};
-use jiff::{Timestamp, tz::Offset};
-use std::borrow::Cow;
 
 const DAY_MICROS: i64 = 86_400_000_000;
 
-/// Times are in microseconds.
-#[derive(Clone, Copy)]
-pub(crate) enum TypedCell<'a> {
-    Null,
-    Text(&'a str),
-    Bytes(&'a [u8]),
-    Bool(bool),
-    Integer(i64),
-    Float(f64),
-    Single(f32),
-    /// Digits, and how many of them follow the point.
-    Decimal(i128, i8),
-    Instant(i64),
-    /// A date and a time with no zone, counted as if that were UTC.
-    Civil(i64),
-    Date(i64),
-    TimeOfDay(i64),
-    Point([f64; 2]),
-    /// A list, a map or the like.
-    Unreadable,
+fn text(text: &str) -> TypedCell<'_> {
+    Some(text.trim()).filter(|text| !text.is_empty()).map_or(TypedCell::Null, |text| TypedCell::Text(text.into()))
 }
 
-impl<'a> TypedCell<'a> {
-    /// As a CSV file would spell it.
-    pub fn text(self) -> Cow<'a, str> {
-        let civil = |micros: i64, spell: fn(jiff::civil::DateTime) -> String| match Timestamp::from_microsecond(micros)
-        {
-            Ok(instant) => spell(Offset::UTC.to_datetime(instant)),
-            Err(_) => "out of range".into(),
-        };
-        Cow::Owned(match self {
-            TypedCell::Null | TypedCell::Unreadable => return Cow::Borrowed(""),
-            TypedCell::Text(text) => return Cow::Borrowed(text.trim()),
-            TypedCell::Bytes(bytes) => return bytes_as_text(bytes),
-            TypedCell::Bool(flag) => flag.to_string(),
-            TypedCell::Integer(number) => number.to_string(),
-            // Pandas writes a missing number so.
-            TypedCell::Float(number) if !number.is_finite() => String::new(),
-            TypedCell::Single(number) if !number.is_finite() => String::new(),
-            TypedCell::Float(number) => number.to_string(),
-            TypedCell::Single(number) => number.to_string(),
-            TypedCell::Decimal(digits, scale @ 1..) => {
-                let scale = scale as usize;
-                let padded = format!("{:01$}", digits.unsigned_abs(), scale + 1);
-                let (whole, fraction) = padded.split_at(padded.len() - scale);
-                format!("{}{whole}.{fraction}", if digits < 0 { "-" } else { "" })
-            }
-            TypedCell::Decimal(digits, scale) => format!("{digits}{}", "0".repeat(scale.unsigned_abs().into())),
-            TypedCell::Instant(micros) => civil(micros, |at| format!("{at}Z")),
-            TypedCell::Civil(micros) => civil(micros, |at| at.to_string()),
-            TypedCell::Date(micros) => civil(micros, |at| at.date().to_string()),
-            TypedCell::TimeOfDay(micros) => civil(micros, |at| at.time().to_string()),
-            TypedCell::Point([x, y]) => format!("POINT ({x} {y})"),
-        })
-    }
-
-    /// As an attribute. Text stays text, since its column says so.
-    pub fn value(self) -> Option<Value> {
-        match self {
-            TypedCell::Text(text) => Some(text.trim()).filter(|text| !text.is_empty()).map(|t| Value::Text(Id::new(t))),
-            TypedCell::Float(number) => number.is_finite().then_some(Value::Number(number)),
-            TypedCell::Integer(number) if number.unsigned_abs() <= 1 << 53 => Some(Value::Number(number as f64)),
-            other => parse_attribute(&other.text(), false),
-        }
-    }
-}
-
-/// Some writers do not mark their text as text. Other bytes, such as those of a UUID, are spelt in hexadecimal.
-fn bytes_as_text(bytes: &[u8]) -> Cow<'_, str> {
-    match str::from_utf8(bytes) {
-        Ok(text) if !crate::text::is_binary(bytes) => Cow::Borrowed(text.trim()),
-        _ => {
-            let mut text = String::new();
-            for (index, byte) in bytes.iter().enumerate() {
-                let dash = if bytes.len() == 16 && [4, 6, 8, 10].contains(&index) { "-" } else { "" };
-                text += &format!("{dash}{byte:02x}");
-            }
-            Cow::Owned(text)
-        }
-    }
+/// `scale` is how many of the digits follow the point.
+fn decimal(digits: i128, scale: i8) -> TypedCell<'static> {
+    let (sign, places) = (if digits < 0 { "-" } else { "" }, usize::from(scale.unsigned_abs()));
+    let padded = format!("{:01$}", digits.unsigned_abs(), places + 1);
+    let (whole, fraction) = padded.split_at(padded.len() - places);
+    let text = if scale > 0 { format!("{sign}{whole}.{fraction}") } else { format!("{digits}{}", "0".repeat(places)) };
+    TypedCell::Plain(text.into())
 }
 
 type CellReader<'a> = Box<dyn Fn(usize) -> TypedCell<'a> + 'a>;
@@ -125,6 +54,8 @@ fn timestamps<'a>(array: &'a dyn Array, unit: TimeUnit, cell: impl Fn(i64) -> Ty
 
 fn cell_reader(array: &dyn Array) -> CellReader<'_> {
     use TypedCell as Cell;
+    // Pandas writes a missing number as NaN.
+    let single = |number: f32| if number.is_finite() { Cell::Single(number) } else { Cell::Null };
     match *array.data_type() {
         DataType::Null => Box::new(|_| Cell::Null),
         DataType::Boolean => with(array.as_boolean(), |array, row| Cell::Bool(array.value(row))),
@@ -136,14 +67,14 @@ fn cell_reader(array: &dyn Array) -> CellReader<'_> {
         DataType::UInt16 => primitive::<UInt16Type>(array, |number| Cell::Integer(number.into())),
         DataType::UInt32 => primitive::<UInt32Type>(array, |number| Cell::Integer(number.into())),
         DataType::UInt64 => primitive::<UInt64Type>(array, |number| {
-            number.try_into().map_or(Cell::Decimal(number.into(), 0), Cell::Integer)
+            number.try_into().map_or_else(|_| decimal(number.into(), 0), Cell::Integer)
         }),
-        DataType::Float16 => primitive::<Float16Type>(array, |number| Cell::Single(number.to_f32())),
-        DataType::Float32 => primitive::<Float32Type>(array, Cell::Single),
-        DataType::Float64 => primitive::<Float64Type>(array, Cell::Float),
-        DataType::Decimal32(_, scale) => primitive::<Decimal32Type>(array, move |n| Cell::Decimal(n.into(), scale)),
-        DataType::Decimal64(_, scale) => primitive::<Decimal64Type>(array, move |n| Cell::Decimal(n.into(), scale)),
-        DataType::Decimal128(_, scale) => primitive::<Decimal128Type>(array, move |n| Cell::Decimal(n, scale)),
+        DataType::Float16 => primitive::<Float16Type>(array, move |number| single(number.to_f32())),
+        DataType::Float32 => primitive::<Float32Type>(array, single),
+        DataType::Float64 => primitive::<Float64Type>(array, |it| if it.is_finite() { Cell::Float(it) } else { Cell::Null }),
+        DataType::Decimal32(_, scale) => primitive::<Decimal32Type>(array, move |n| decimal(n.into(), scale)),
+        DataType::Decimal64(_, scale) => primitive::<Decimal64Type>(array, move |n| decimal(n.into(), scale)),
+        DataType::Decimal128(_, scale) => primitive::<Decimal128Type>(array, move |n| decimal(n, scale)),
         DataType::Timestamp(unit, Some(_)) => timestamps(array, unit, Cell::Instant),
         DataType::Timestamp(unit, None) => timestamps(array, unit, Cell::Civil),
         DataType::Date32 => primitive::<Date32Type>(array, |days| Cell::Date(DAY_MICROS.saturating_mul(days.into()))),
@@ -154,17 +85,14 @@ fn cell_reader(array: &dyn Array) -> CellReader<'_> {
         DataType::Time32(_) => primitive::<Time32MillisecondType>(array, |ms| Cell::TimeOfDay(i64::from(ms) * 1000)),
         DataType::Time64(TimeUnit::Microsecond) => primitive::<Time64MicrosecondType>(array, Cell::TimeOfDay),
         DataType::Time64(_) => primitive::<Time64NanosecondType>(array, |ns| Cell::TimeOfDay(nanos_to_micros(ns))),
-        DataType::Utf8 => with(array.as_string::<i32>(), |array, row| Cell::Text(array.value(row))),
-        DataType::LargeUtf8 => with(array.as_string::<i64>(), |array, row| Cell::Text(array.value(row))),
-        DataType::Utf8View => with(array.as_string_view(), |array, row| Cell::Text(array.value(row))),
-        DataType::Binary => with(array.as_binary::<i32>(), |array, row| Cell::Bytes(array.value(row))),
-        DataType::LargeBinary => with(array.as_binary::<i64>(), |array, row| Cell::Bytes(array.value(row))),
-        DataType::BinaryView => with(array.as_binary_view(), |array, row| Cell::Bytes(array.value(row))),
-        DataType::FixedSizeBinary(_) => with(array.as_fixed_size_binary(), |array, row| Cell::Bytes(array.value(row))),
-        DataType::FixedSizeList(ref item, axes @ 2..=4) if item.data_type() == &DataType::Float64 => {
-            let (numbers, axes) = (array.as_fixed_size_list().values().as_primitive::<Float64Type>(), axes as usize);
-            Box::new(move |row| Cell::Point([0, 1].map(|axis| numbers.value(row * axes + axis))))
-        }
+        DataType::Utf8 => with(array.as_string::<i32>(), |array, row| text(array.value(row))),
+        DataType::LargeUtf8 => with(array.as_string::<i64>(), |array, row| text(array.value(row))),
+        DataType::Utf8View => with(array.as_string_view(), |array, row| text(array.value(row))),
+        DataType::Binary => with(array.as_binary::<i32>(), |array, row| Cell::Bytes(array.value(row).into())),
+        DataType::LargeBinary => with(array.as_binary::<i64>(), |array, row| Cell::Bytes(array.value(row).into())),
+        DataType::BinaryView => with(array.as_binary_view(), |array, row| Cell::Bytes(array.value(row).into())),
+        DataType::FixedSizeBinary(_) => with(array.as_fixed_size_binary(), |array, row| Cell::Bytes(array.value(row).into())),
+        DataType::FixedSizeList(_, 2..=4) => Box::new(move |row| vertex(array, row).map_or(Cell::Absent, Cell::Point)),
         DataType::Dictionary(..) => {
             let dictionary = array.as_any_dictionary();
             if dictionary.values().is_empty() {
@@ -173,7 +101,7 @@ fn cell_reader(array: &dyn Array) -> CellReader<'_> {
             let (keys, values) = (dictionary.normalized_keys(), Column::new(dictionary.values(), &[]));
             Box::new(move |row| values.cell(keys[row]))
         }
-        _ => Box::new(|_| Cell::Unreadable),
+        _ => Box::new(|_| Cell::Absent),
     }
 }
 
@@ -190,6 +118,11 @@ impl<'a> Column<'a> {
             nulls = NullBuffer::union(nulls.as_ref(), array.nulls());
         }
         Column { nulls: nulls.filter(|nulls| nulls.null_count() > 0), read: cell_reader(array) }
+    }
+
+    /// The same rows, with other cells where they are not null.
+    pub fn map(self, cell: impl Fn(usize, TypedCell<'a>) -> TypedCell<'a> + 'a) -> Column<'a> {
+        Column { nulls: self.nulls, read: Box::new(move |row| cell(row, (self.read)(row))) }
     }
 
     #[inline]

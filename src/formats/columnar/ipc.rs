@@ -1,6 +1,6 @@
 //! Reads Arrow's two formats message by message, so that each is held to a limit before it is unpacked.
 
-use super::{BatchReader, TableSchema};
+use super::{BatchReader, TableSchema, find_geometry};
 use crate::formats::decoding::{Budget, WholeFile, damaged, guarded, unpacks_past};
 use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
@@ -140,7 +140,7 @@ fn read_footer(file: &WholeFile) -> anyhow::Result<Vec<u8>> {
 
 impl BatchReader for ArrowFile {
     fn schema(&self) -> TableSchema {
-        TableSchema::new(&self.schema)
+        TableSchema::new(&self.schema, find_geometry(&self.schema))
     }
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>, String> {

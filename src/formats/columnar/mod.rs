@@ -1,23 +1,22 @@
 //! Parquet, GeoParquet and Arrow IPC. Each gives batches of typed columns, which are then decoded alike.
 
 mod column;
-mod decode;
 mod expansion;
+mod geoarrow;
 mod ipc;
 mod parquet;
 mod plain;
+mod rows;
 mod schema;
 mod split;
 
-pub(super) use column::{Column, TypedCell};
-pub(super) use expansion::spend_on_rows;
-pub(super) use schema::TableSchema;
-pub(super) use split::{ArrowStreamSplitter, TableSplitter, open_table};
+pub(super) use split::TableSplitter;
 
 use arrow_array::RecordBatch;
+use schema::{TableSchema, find_geometry};
 
 /// The batches of a whole file.
-pub(super) trait BatchReader: Send + Sync {
+trait BatchReader: Send + Sync {
     fn schema(&self) -> TableSchema;
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>, String>;

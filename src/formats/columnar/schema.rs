@@ -1,47 +1,66 @@
 //! A table's columns as flat names, and what its metadata says of their geometry.
 
-use crate::formats::fields::{Crs, MAX_COLUMN_NAME};
+use super::geoarrow::ENCODINGS;
+use crate::formats::fields::MAX_COLUMN_NAME;
+use crate::formats::rows::Table;
+use crate::gis::Crs;
 use arrow_schema::{DataType, Field, Schema};
 use serde_json::Value as Json;
 
-pub(crate) struct TableSchema {
-    /// The fields of a struct have names such as `position.lat`.
-    pub names: Vec<String>,
-    /// For each name, the index of its top-level column and then of each struct's field.
-    pub paths: Vec<Vec<usize>>,
-    pub types: Vec<DataType>,
-    /// The top-level column that holds the main geometry, with its reference system.
-    pub geometry: Option<(usize, Crs)>,
-}
-
 /// What GeoParquet says of its columns is far shorter than this. Parsed, it takes many times its size.
 const MAX_METADATA: usize = 1 << 20;
+
+pub(crate) struct TableSchema {
+    /// The fields of a struct have names such as `position.lat`.
+    pub table: Table,
+    /// For each name, the index of its top-level column and then of each struct's field.
+    pub paths: Vec<Vec<usize>>,
+    /// That of the geometry, if it is one of GeoArrow's own.
+    pub encoding: Option<&'static str>,
+    /// The top-level columns whose timestamps are in UTC, though their type does not say so.
+    pub utc_roots: Vec<usize>,
+}
+
+/// The top-level column that holds the main geometry, with its system and its encoding.
+pub(super) type GeometryColumn = (usize, Crs, Option<&'static str>);
 
 fn parse_json(text: Option<&String>) -> Json {
     text.filter(|text| text.len() <= MAX_METADATA).and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
 }
 
 /// By GeoParquet's metadata, or else by GeoArrow's.
-fn find_geometry(schema: &Schema) -> Option<(usize, Crs)> {
+pub(super) fn find_geometry(schema: &Schema) -> Option<GeometryColumn> {
+    let column = |root: usize, about: &Json, encoding: Option<&str>| {
+        let definition = if about["crs"].is_object() { about["crs"].to_string() } else { about["crs"].as_str().unwrap_or_default().into() };
+        let has_spherical_edges = about["edges"].as_str().is_some_and(|edges| edges != "planar");
+        (root, Crs { definition, has_spherical_edges }, ENCODINGS.into_iter().find(|known| Some(*known) == encoding))
+    };
     let geo = parse_json(schema.metadata().get("geo"));
     if let Some(name) = geo["primary_column"].as_str()
         && let Ok(root) = schema.index_of(name)
     {
-        return Some((root, Crs::from_json(&geo["columns"][name]["crs"])));
+        return Some(column(root, &geo["columns"][name], geo["columns"][name]["encoding"].as_str()));
     }
-    let is_geometry = |field: &Field| field.extension_type_name().is_some_and(|name| name.starts_with("geoarrow."));
-    let root = schema.fields().iter().position(|field| is_geometry(field))?;
-    Some((root, Crs::from_json(&parse_json(schema.field(root).metadata().get("ARROW:extension:metadata"))["crs"])))
+    fn encoding(field: &Field) -> Option<&str> {
+        field.extension_type_name()?.strip_prefix("geoarrow.")
+    }
+    let root = schema.fields().iter().position(|field| encoding(field).is_some())?;
+    Some(column(root, &parse_json(schema.field(root).metadata().get("ARROW:extension:metadata")), encoding(schema.field(root))))
 }
 
 impl TableSchema {
-    pub(super) fn new(schema: &Schema) -> TableSchema {
-        let geometry = find_geometry(schema);
-        let mut table = TableSchema { names: Vec::new(), paths: Vec::new(), types: Vec::new(), geometry };
+    pub(super) fn new(schema: &Schema, geometry: Option<GeometryColumn>) -> TableSchema {
+        let mut flat = TableSchema { table: Table::default(), paths: Vec::new(), encoding: None, utc_roots: Vec::new() };
         for (root, field) in schema.fields().iter().enumerate() {
-            table.add(field.name().trim().into(), vec![root], field.data_type());
+            let mut data_type = field.data_type();
+            if let Some((_, crs, encoding)) = geometry.as_ref().filter(|(own, ..)| *own == root) {
+                (flat.table.geometry, flat.encoding) = (Some((flat.paths.len(), crs.clone())), *encoding);
+                // A point stays one column, though it may be a struct.
+                data_type = &DataType::Null;
+            }
+            flat.add(field.name().trim().into(), vec![root], data_type);
         }
-        table
+        flat
     }
 
     fn add(&mut self, name: String, path: Vec<usize>, data_type: &DataType) {
@@ -53,15 +72,8 @@ impl TableSchema {
                 self.add(format!("{name}.{}", field.name()), [&path[..], &[index]].concat(), field.data_type());
             }
         } else {
-            self.names.push(name);
+            self.table.names.push(name);
             self.paths.push(path);
-            self.types.push(data_type.clone());
         }
-    }
-
-    /// The fields that make up the main geometry.
-    pub fn geometry_fields(&self) -> Vec<usize> {
-        let root = self.geometry.as_ref().map(|(root, _)| *root);
-        (0..self.paths.len()).filter(|&field| Some(self.paths[field][0]) == root).collect()
     }
 }

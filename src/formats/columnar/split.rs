@@ -1,128 +1,84 @@
 //! Hands on the batches of a file or a stream, in slices of a good size for an epoch.
 
-use super::BatchReader;
-use super::decode::TableRows;
 use super::expansion::spend_on_rows;
 use super::ipc::{ArrowFile, ArrowStream};
 use super::parquet::ParquetFile;
-use super::schema::TableSchema;
-use crate::formats::decoding::{Budget, DecodeSettings, Payload, SplitResult, Splitter, WholeFile};
+use super::rows::TableRows;
+use super::{BatchReader, TableSchema, find_geometry};
+use crate::formats::decoding::{DecodeSettings, SplitResult, Splitter, WholeFile};
 use crate::formats::options::Format;
-use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
 use std::sync::Arc;
 
 const SLICE_ROWS: usize = 128 << 10;
 /// A slice of wide rows has about this many bytes.
 const SLICE_BYTES: u64 = 16 << 20;
 
-/// Opens a Parquet or an Arrow file.
-pub(in crate::formats) fn open_table(
-    format: Format,
-    file: WholeFile,
-    budget: &Budget,
-) -> Result<Box<dyn BatchReader>, String> {
-    if format == Format::Parquet {
-        Ok(Box::new(ParquetFile::open(file, budget.clone())?))
-    } else {
-        Ok(Box::new(ArrowFile::open(file, budget.clone())?))
-    }
-}
-
-/// The top-level columns that a batch has, unless it has all.
-type Roots = Option<Arc<[usize]>>;
-
-/// What is left of the latest batch.
-struct Remainder {
-    batch: RecordBatch,
-    schema: Arc<TableSchema>,
-    roots: Roots,
-    slice_rows: usize,
-}
-
-impl Remainder {
-    fn new(batch: RecordBatch, schema: Arc<TableSchema>, roots: Roots, budget: &Budget) -> Result<Remainder, String> {
-        let row_bytes = spend_on_rows(&batch, budget)? / batch.num_rows().max(1) as u64;
-        let slice_rows = ((SLICE_BYTES / row_bytes.max(1)) as usize).clamp(1, SLICE_ROWS);
-        Ok(Remainder { batch, schema, roots, slice_rows })
-    }
-
-    fn take_slice(remainder: &mut Option<Remainder>) -> Option<Box<dyn Payload>> {
-        let Remainder { batch, schema, roots, slice_rows } = remainder.as_mut()?;
-        let rows = batch.num_rows().min(*slice_rows);
-        let slice = TableRows::new(batch.slice(0, rows), schema.clone(), roots.clone());
-        *batch = batch.slice(rows, batch.num_rows() - rows);
-        remainder.take_if(|rest| rest.batch.num_rows() == 0);
-        Some(Box::new(slice))
-    }
+enum Batches {
+    File(Box<dyn BatchReader>, Arc<TableSchema>),
+    /// Another stream may follow, with other columns.
+    Stream(Box<ArrowStream>),
 }
 
 pub(crate) struct TableSplitter {
-    reader: Box<dyn BatchReader>,
-    schema: Arc<TableSchema>,
-    roots: Roots,
-    budget: Budget,
-    remainder: Option<Remainder>,
+    batches: Batches,
+    settings: Arc<DecodeSettings>,
+    /// The top-level columns that the next batches have, unless they have all.
+    roots: Option<Arc<[usize]>>,
+    /// What is left of the latest batch, and how many rows a slice of it has.
+    remainder: Option<(TableRows, usize)>,
+}
+
+fn with_path(schema: TableSchema, settings: &DecodeSettings) -> Arc<TableSchema> {
+    Arc::new(TableSchema { table: schema.table.with_path(&settings.path_fields), ..schema })
 }
 
 impl TableSplitter {
-    pub fn open(format: Format, file: WholeFile, settings: &DecodeSettings) -> Result<TableSplitter, String> {
-        let reader = open_table(format, file, &settings.budget)?;
-        let schema = Arc::new(reader.schema());
-        schema.mapping(settings)?;
-        Ok(TableSplitter { reader, schema, roots: None, budget: settings.budget.clone(), remainder: None })
+    /// Opens a Parquet or an Arrow file.
+    pub fn open(format: Format, file: WholeFile, settings: &Arc<DecodeSettings>) -> Result<TableSplitter, String> {
+        let budget = settings.budget.clone();
+        let reader: Box<dyn BatchReader> =
+            if format == Format::Parquet { Box::new(ParquetFile::open(file, budget)?) } else { Box::new(ArrowFile::open(file, budget)?) };
+        let schema = with_path(reader.schema(), settings);
+        Ok(TableSplitter { batches: Batches::File(reader, schema), settings: settings.clone(), roots: None, remainder: None })
+    }
+
+    pub fn for_stream(settings: &Arc<DecodeSettings>) -> TableSplitter {
+        let batches = Batches::Stream(Box::new(ArrowStream::new(settings.budget.clone())));
+        TableSplitter { batches, settings: settings.clone(), roots: None, remainder: None }
     }
 }
 
 impl Splitter for TableSplitter {
-    fn next(&mut self, _: &mut Vec<u8>, _: bool) -> SplitResult {
-        if self.remainder.is_none()
-            && let Some(batch) = self.reader.next_batch()?
-        {
-            self.remainder = Some(Remainder::new(batch, self.schema.clone(), self.roots.clone(), &self.budget)?);
+    fn next(&mut self, bytes: &mut Vec<u8>, is_all: bool) -> SplitResult {
+        if self.remainder.is_none() {
+            let next = match &mut self.batches {
+                Batches::File(reader, schema) => reader.next_batch()?.map(|batch| (schema.clone(), batch)),
+                Batches::Stream(stream) => stream.next_batch(bytes, is_all)?.map(|batch| {
+                    let schema = TableSchema::new(batch.schema_ref(), find_geometry(batch.schema_ref()));
+                    (with_path(schema, &self.settings), batch)
+                }),
+            };
+            let Some((schema, batch)) = next else { return Ok(None) };
+            let row_bytes = spend_on_rows(&batch, &self.settings.budget)? / batch.num_rows().max(1) as u64;
+            let slice_rows = ((SLICE_BYTES / row_bytes.max(1)) as usize).clamp(1, SLICE_ROWS);
+            self.remainder = Some((TableRows { batch, schema, roots: self.roots.clone() }, slice_rows));
         }
-        Ok(Remainder::take_slice(&mut self.remainder))
+        let Some((mut rows, slice_rows)) = self.remainder.take() else { return Ok(None) };
+        if let Some(left @ 1..) = rows.batch.num_rows().checked_sub(slice_rows) {
+            let (batch, schema, roots) = (rows.batch.slice(slice_rows, left), rows.schema.clone(), rows.roots.clone());
+            self.remainder = Some((TableRows { batch, schema, roots }, slice_rows));
+            rows.batch = rows.batch.slice(0, slice_rows);
+        }
+        Ok(Some(Box::new(rows)))
     }
 
     fn settle(&mut self, settings: &DecodeSettings) {
-        if let Ok((mapping, _)) = self.schema.mapping(settings) {
-            let roots = self.schema.used_roots(&mapping);
-            self.reader.project(&roots);
+        if let (Batches::File(reader, schema), Some(reading)) = (&mut self.batches, &settings.reading) {
+            let mut roots: Vec<usize> = reading.used_fields().filter_map(|field| Some(schema.paths.get(field)?[0])).collect();
+            roots.sort_unstable();
+            roots.dedup();
+            reader.project(&roots);
             self.roots = Some(roots.into());
         }
-    }
-}
-
-pub(crate) struct ArrowStreamSplitter {
-    stream: ArrowStream,
-    settings: Arc<DecodeSettings>,
-    schema: Option<(SchemaRef, Arc<TableSchema>)>,
-    remainder: Option<Remainder>,
-}
-
-impl ArrowStreamSplitter {
-    pub fn new(settings: Arc<DecodeSettings>) -> ArrowStreamSplitter {
-        let stream = ArrowStream::new(settings.budget.clone());
-        ArrowStreamSplitter { stream, settings, schema: None, remainder: None }
-    }
-}
-
-impl Splitter for ArrowStreamSplitter {
-    fn next(&mut self, bytes: &mut Vec<u8>, is_all: bool) -> SplitResult {
-        if self.remainder.is_none()
-            && let Some(batch) = self.stream.next_batch(bytes, is_all)?
-        {
-            let schema = match &self.schema {
-                Some((known, schema)) if Arc::ptr_eq(known, batch.schema_ref()) => schema.clone(),
-                _ => {
-                    let schema = Arc::new(TableSchema::new(batch.schema_ref()));
-                    schema.mapping(&self.settings)?;
-                    self.schema = Some((batch.schema(), schema.clone()));
-                    schema
-                }
-            };
-            self.remainder = Some(Remainder::new(batch, schema, None, &self.settings.budget)?);
-        }
-        Ok(Remainder::take_slice(&mut self.remainder))
     }
 }

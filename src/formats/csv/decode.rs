@@ -1,19 +1,19 @@
 //! Decodes a table's rows, each by the fastest of three paths that can: narrow, clean, or general.
 
-use super::header::{CsvHeader, NARROW_COLUMNS};
 use super::syntax::{self, RowEnd};
-use crate::formats::decoding::{DecodeResult, DecodeSettings, Decoder, Fault, Payload, read_ahead};
-use crate::formats::fields::{
-    Decimal, EpochTimeCache, FieldHints, FieldMapping, epoch_time, parse_attribute, parse_coordinate, parse_lenient,
-    parse_wkt_point,
-};
+use crate::formats::decoding::{Decoder, Fault, Item, NOT_TEXT, Payload, Visitor, read_ahead};
+use crate::formats::fields::{Decimal, EpochTimeCache, Notation, TypedCell, epoch_time, parse_attribute};
 use crate::formats::options::FieldRole;
-use crate::geometry::{Kernels, Space};
+use crate::formats::roles::Reading;
+use crate::formats::rows::{Header, Row, Table};
+use crate::geometry::Kernels;
 use crate::model::{Id, Time};
 use crate::text::{classify, count_lines, find_special};
 use smallvec::SmallVec;
-use std::{borrow::Cow, ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
+/// The most columns that a row may have for the narrow fast path.
+const NARROW_COLUMNS: usize = 8;
 /// The most bytes that a row may have for the narrow fast path.
 const NARROW_BYTES: usize = 64;
 /// The narrow path is given up after it has failed on this many rows in a row.
@@ -22,48 +22,88 @@ const MAX_NARROW_MISSES: i32 = 16;
 /// Whole rows of a table.
 pub(super) struct CsvRows {
     pub bytes: Vec<u8>,
-    pub header: Arc<CsvHeader>,
+    pub table: Arc<Table>,
+    pub delimiter: u8,
+}
+
+/// What the fast paths go by.
+struct Plan {
+    reading: Arc<Reading>,
+    delimiter: u8,
+    /// The role of each column.
+    roles: Vec<Option<FieldRole>>,
+    /// The columns of the id, the time, x and y, if the table has few and no other is used.
+    narrow: Option<[usize; 4]>,
+}
+
+impl CsvRows {
+    /// Visits the row that some bytes begin with, and counts its lines. It gives the rest, or nothing if no more is wanted.
+    fn visit_row<'b>(&self, bytes: &'b [u8], lines: &mut u64, visitor: Visitor) -> &'b [u8] {
+        let line = *lines + 1;
+        let (end, next, is_valid) = match syntax::scan_row(bytes, self.delimiter, true, |_, _| ()) {
+            RowEnd::Valid(end, next) => (end, next, true),
+            RowEnd::Broken(end, next) => (end, next, false),
+            RowEnd::NeedsMore => unreachable!("a chunk is all there is of its rows"),
+        };
+        let raw = &bytes[..end];
+        *lines = line + count_lines(raw);
+        let wants_more = match str::from_utf8(raw) {
+            _ if !is_valid => visitor(line, Item::Bad(Fault::Syntax, "a quote is not closed, or text follows it"), raw),
+            Err(_) => visitor(line, Item::Bad(Fault::Syntax, NOT_TEXT), raw),
+            Ok(text) => {
+                let row = Row { table: &self.table, cells: &syntax::cells(text, self.delimiter) };
+                Header::is_no_row(row) || visitor(line, Item::Row(row), raw)
+            }
+        };
+        if wants_more { &bytes[next..] } else { b"" }
+    }
+
+    /// `None` if the fast paths cannot read the table.
+    fn plan(&self, decoder: &mut Decoder) -> Option<Plan> {
+        decoder.settings.reading.as_ref()?;
+        let reading = decoder.reading_for(Row { table: &self.table, cells: &[] }).ok()?;
+        let [id, t, x, y] = reading.plain_fields(&decoder.settings.options)?;
+        let is_narrow = self.table.width() <= NARROW_COLUMNS && reading.used_fields().count() == 4 && reading.time.notation == Notation::Usual;
+        let narrow = t.filter(|_| is_narrow).and_then(|t| Some([id?, t, x?, y?]));
+        let roles = (0..self.table.width()).map(|field| reading.roles.role_of(field)).collect();
+        Some(Plan { reading, delimiter: self.delimiter, roles, narrow })
+    }
 }
 
 impl Payload for CsvRows {
-    fn decode(&self, decoder: &mut Decoder) {
-        match self.header.revised(decoder.settings) {
-            Ok(header) => decoder.decode_csv(&self.bytes, header),
-            Err(cause) => decoder.reject_if_failed(Err((Fault::Fatal, cause)), 1, b""),
+    fn visit(&self, visitor: Visitor) -> u64 {
+        let (mut rest, mut lines) = (&self.bytes[..], 0);
+        while !rest.is_empty() {
+            rest = self.visit_row(rest, &mut lines, visitor);
         }
+        lines
     }
 
-    fn sample(&self, decoder: &mut Decoder) {
+    fn decode(&self, decoder: &mut Decoder) {
+        let (plan, kernels) = (self.plan(decoder), Kernels::detect());
         let mut rest = &self.bytes[..];
-        while !rest.is_empty() {
-            let (RowEnd::Valid(end, next) | RowEnd::Broken(end, next)) =
-                syntax::scan_row(rest, self.header.delimiter, true, |_, _| ())
-            else {
-                return;
-            };
-            decoder.sample_row(&rest[..end], &self.header);
-            if decoder.fills_sample(&rest[..end]) {
+        loop {
+            if let Some(plan) = &plan {
+                rest = kernels.within(
+                    #[inline(always)]
+                    |kernels| decoder.clean_rows(kernels, rest, plan),
+                );
+            }
+            if rest.is_empty() {
                 return;
             }
-            rest = &rest[next..];
+            let mut lines = decoder.decoded.lines;
+            rest = self.visit_row(rest, &mut lines, &mut |line, item, raw| decoder.take(line, item, raw));
+            decoder.decoded.lines = lines;
         }
     }
 
-    fn bytes(&self) -> &[u8] {
-        &self.bytes
+    fn size(&self) -> usize {
+        self.bytes.len()
     }
 
     fn into_buffer(self: Box<Self>) -> Option<Vec<u8>> {
         Some(self.bytes)
-    }
-}
-
-/// The number of lines before the first row. They hold no records, but count in the line numbers of those.
-pub(super) struct HeaderLines(pub u64);
-
-impl Payload for HeaderLines {
-    fn decode(&self, decoder: &mut Decoder) {
-        decoder.decoded.lines = self.0;
     }
 }
 
@@ -75,50 +115,21 @@ fn unquoted_length(bytes: &[u8], delimiter: u8) -> Option<usize> {
 }
 
 impl Decoder<'_> {
-    fn decode_csv(&mut self, bytes: &[u8], header: &CsvHeader) {
-        self.describe(&header.mapping);
-        let kernels = Kernels::detect();
-        let mut rest = bytes;
-        loop {
-            if let Some(roles) = &header.roles {
-                rest = kernels.within(
-                    #[inline(always)]
-                    |kernels| self.clean_rows(kernels, rest, header, roles),
-                );
-            }
-            if rest.is_empty() {
-                return;
-            }
-            self.decoded.lines += 1;
-            let (end, next, result) = match syntax::scan_row(rest, header.delimiter, true, |_, _| ()) {
-                RowEnd::Valid(end, next) => (end, next, self.general_row(&rest[..end], header)),
-                RowEnd::Broken(end, next) => {
-                    (end, next, Err((Fault::Syntax, "a quote is not closed, or text follows it".into())))
-                }
-                RowEnd::NeedsMore => unreachable!("a chunk is all there is of its rows"),
-            };
-            self.reject_text_if_failed(result, self.decoded.lines, &rest[..end]);
-            self.decoded.lines += count_lines(&rest[..end]);
-            rest = &rest[next..];
-        }
-    }
-
     /// Decodes rows by the two fast paths up to the first that is unusual, and gives the bytes from there on.
     #[inline(always)]
     fn clean_rows<'b>(
         &mut self,
         kernels: Kernels,
         mut rest: &'b [u8],
-        header: &CsvHeader,
-        roles: &[Option<FieldRole>],
+        plan: &Plan,
     ) -> &'b [u8] {
         let mut cells = SmallVec::new();
-        let mut narrow = header.narrow;
+        let mut narrow = plan.narrow;
         let mut last = EpochTimeCache::default();
         let mut misses = 0;
         loop {
             while let Some(fields) = narrow
-                && let Some(next) = self.narrow_row(kernels, rest, header, fields, &mut last)
+                && let Some(next) = self.narrow_row(kernels, rest, plan, fields, &mut last)
             {
                 rest = &rest[next..];
                 self.decoded.lines += 1;
@@ -129,7 +140,7 @@ impl Decoder<'_> {
             if misses > MAX_NARROW_MISSES {
                 narrow = None;
             }
-            let Some(next) = self.clean_row(kernels, rest, header, roles, &mut cells) else { return rest };
+            let Some(next) = self.clean_row(kernels, rest, plan, &mut cells) else { return rest };
             rest = &rest[next..];
             self.decoded.lines += 1;
         }
@@ -142,21 +153,21 @@ impl Decoder<'_> {
         &mut self,
         kernels: Kernels,
         bytes: &[u8],
-        header: &CsvHeader,
+        plan: &Plan,
         [id, t, x, y]: [usize; 4],
         last: &mut EpochTimeCache,
     ) -> Option<usize> {
         let window: &[u8; NARROW_BYTES + 32] = bytes.first_chunk()?;
-        let (mut delimiters, specials) = classify(kernels, window.first_chunk()?, header.delimiter)?;
+        let (mut delimiters, specials) = classify(kernels, window.first_chunk()?, plan.delimiter)?;
         let end = specials.trailing_zeros() as usize % NARROW_BYTES;
         let next =
             if window[end] == b'\n' { end + 1 } else { (window[end..end + 2] == *b"\r\n").then_some(end + 2)? };
         delimiters &= (1 << end) - 1;
-        if delimiters.count_ones() as usize + 1 != header.names.len() {
+        if delimiters.count_ones() as usize + 1 != plan.roles.len() {
             return None;
         }
         let (mut starts, mut ends) = ([0; NARROW_COLUMNS + 1], delimiters | 1 << end);
-        for start in &mut starts[1..=header.names.len().min(NARROW_COLUMNS)] {
+        for start in &mut starts[1..=plan.roles.len().min(NARROW_COLUMNS)] {
             (*start, ends) = (ends.trailing_zeros() as u8 + 1, ends & ends.wrapping_sub(1));
         }
         let field = |column: usize| {
@@ -183,13 +194,13 @@ impl Decoder<'_> {
         &mut self,
         kernels: Kernels,
         bytes: &[u8],
-        header: &CsvHeader,
-        roles: &[Option<FieldRole>],
+        plan: &Plan,
         cells: &mut SmallVec<[Range<usize>; 32]>,
     ) -> Option<usize> {
         let (mut id, mut t, mut at, mut start) = (Id::default(), Time::NONE, [0.0; 2], 0);
-        let (delimiter, mapping) = (header.delimiter, &header.mapping);
-        let has_attrs = !mapping.attrs.is_empty() || !mapping.skip_fields.is_empty();
+        let Plan { reading, roles, delimiter, .. } = plan;
+        let delimiter = *delimiter;
+        let has_attrs = !(reading.attrs.is_empty() && reading.skip_fields.is_empty() && reading.marks.is_empty());
         if has_attrs {
             cells.clear();
         }
@@ -202,7 +213,7 @@ impl Decoder<'_> {
                     at[usize::from(*role == Some(FieldRole::Y))] = decimal.value(rest)?;
                     decimal.length
                 }
-                _ if *role == Some(FieldRole::Time) => self.clean_time(kernels, rest, delimiter, &mut t)?,
+                _ if *role == Some(FieldRole::Time) => self.clean_time(kernels, rest, plan, &mut t)?,
                 Some(_) => {
                     let name = &rest[..unquoted_length(rest, delimiter)?];
                     let is_trimmed = |end: Option<&u8>| end.is_some_and(u8::is_ascii_graphic);
@@ -224,9 +235,13 @@ impl Decoder<'_> {
                 };
         }
         let row = if has_attrs { str::from_utf8(&bytes[..start]).ok()? } else { "" };
-        let value = |column: usize| parse_attribute(row[cells[column].clone()].trim(), delimiter != b',');
-        if !self.skips(|name| value(mapping.skip_field(name)?)) && self.push_position(id, t, at, None).ok()? {
-            for (column, name) in &mapping.attrs {
+        let text = |column: usize| row[cells[column].clone()].trim();
+        let value = |column: usize| parse_attribute(text(column), delimiter != b',');
+        if reading.marks.iter().any(|(column, mark)| mark.holds_for(&TypedCell::Plain(text(*column).into()))) {
+            return None;
+        }
+        if !self.skips(|name| value(reading.field_to_skip_by(name)?)) && self.push_position(id, t, at, None).ok()? {
+            for (column, name) in &reading.attrs {
                 self.block.push_attr(name.clone(), value(*column));
             }
         }
@@ -235,114 +250,17 @@ impl Decoder<'_> {
 
     /// Reads the time that the bytes begin with into `t`, and gives the length of its field.
     #[inline(always)]
-    fn clean_time(&mut self, kernels: Kernels, bytes: &[u8], delimiter: u8, t: &mut Time) -> Option<usize> {
+    fn clean_time(&mut self, kernels: Kernels, bytes: &[u8], plan: &Plan, t: &mut Time) -> Option<usize> {
+        let (delimiter, style) = (plan.delimiter, &plan.reading.time);
         let ends = |decimal: &Decimal| bytes.get(decimal.length).is_some_and(|&next| next == delimiter || next < b' ');
         if let Some(decimal) = Decimal::read_with(kernels, bytes)
-            .filter(|decimal| ends(decimal) && self.settings.options.time_format.is_none())
+            .filter(|decimal| ends(decimal) && matches!(style.notation, Notation::Usual))
         {
             *t = epoch_time(decimal, bytes)?;
             return Some(decimal.length);
         }
         let length = unquoted_length(bytes, delimiter)?;
-        *t = self.times.read(str::from_utf8(&bytes[..length]).ok()?).ok()?;
+        *t = self.times.read(&TypedCell::Plain(str::from_utf8(&bytes[..length]).ok()?.trim().into()), style).ok()?;
         Some(length)
     }
-
-    /// The general path, which reads any row or says what is wrong with it.
-    fn general_row(&mut self, bytes: &[u8], header: &CsvHeader) -> DecodeResult {
-        let text = self.text(bytes)?;
-        let cells = syntax::cells(&text, header.delimiter);
-        if cells.iter().all(|cell| cell.is_empty() || cell == "\x1a") {
-            return Ok(());
-        }
-        let Err(fault) = self.decode_cells(&cells, header) else { return Ok(()) };
-
-        // Matching names costs several times as much as all else about a bad row, so rows of data skip that.
-        let has_number = |role| {
-            let cell = header.mapping.field(role).and_then(|field| cells.get(field));
-            cell.is_some_and(|cell| {
-                cell.bytes().any(|byte| byte.is_ascii_digit()) && !cell.contains(char::is_alphabetic)
-            })
-        };
-        if [FieldRole::X, FieldRole::Y, FieldRole::Time].into_iter().any(has_number) {
-            return Err(fault);
-        }
-
-        // Where files were joined, the header comes again.
-        let names = syntax::names(&text, header.delimiter);
-        let is_alike = |(a, b): (&String, &String)| a.to_lowercase() == b.to_lowercase();
-        let is_same_header = names.len() == header.names.len() && names.iter().zip(&header.names).all(is_alike);
-        if is_same_header || text.starts_with("sep=") {
-            return Ok(());
-        }
-        let DecodeSettings { options, context, .. } = self.settings;
-        if header.is_in_file
-            && FieldMapping::is_plausible(&names, options, context.space)
-            && FieldMapping::new(&names, options, context).is_ok()
-        {
-            let cause = "another header begins here, with other columns; give the files one by one";
-            return Err((Fault::Fatal, cause.into()));
-        }
-        Err(fault)
-    }
-
-    /// Adds a row to the sample if it has a position.
-    fn sample_row(&mut self, bytes: &[u8], header: &CsvHeader) {
-        let Ok(text) = self.text(bytes) else { return };
-        let cells = syntax::cells(&text, header.delimiter);
-        if cells.len() >= header.names.len()
-            && let Ok(at) = read_position(&cells, header, self.rules.space)
-            && let Some(sample) = &mut self.sample
-        {
-            sample
-                .add(&header.names, &FieldHints::default(), &header.mapping, at, |field| Cow::Borrowed(&*cells[field]));
-        }
-    }
-
-    fn decode_cells(&mut self, cells: &[Cow<str>], header: &CsvHeader) -> DecodeResult {
-        let (mapping, expected) = (&header.mapping, header.names.len());
-        let filled = cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
-        // A field too many or too few would move the others into the wrong columns.
-        if cells.len() < expected || filled > expected && (header.is_in_file || cells.len() > 2 * expected) {
-            return Err((Fault::Syntax, format!("the row has {} fields, and {expected} were expected", cells.len())));
-        }
-        if self.skips(|name| parse_attribute(&cells[mapping.skip_field(name)?], header.delimiter != b',')) {
-            return Ok(());
-        }
-        let cell = |role| mapping.field(role).map(|field| &*cells[field]);
-        let t = match (cell(FieldRole::Date), cell(FieldRole::Time)) {
-            (Some(date), Some(time)) => self.times.read_with_date(date, time),
-            (date, time) => self.times.read(time.or(date).unwrap_or_default()),
-        };
-        let at = read_position(cells, header, self.rules.space).map_err(Fault::Position.with_cause())?;
-        let id = self.given_id().unwrap_or_else(|| Id::new(cell(FieldRole::Id).unwrap_or_default()));
-        let accuracy = cell(FieldRole::Accuracy).and_then(parse_lenient);
-        if self.push_position(id, t.map_err(Fault::Time.with_cause())?, at, accuracy)? {
-            for (column, name) in &mapping.attrs {
-                self.block.push_attr(name.clone(), parse_attribute(&cells[*column], header.delimiter != b','));
-            }
-        }
-        Ok(())
-    }
-}
-
-fn read_position(cells: &[Cow<str>], header: &CsvHeader, space: Space) -> Result<[f64; 2], String> {
-    let cell = |role| header.mapping.field(role).map(|field| &*cells[field]);
-    let (Some(x), Some(y)) = (cell(FieldRole::X), cell(FieldRole::Y)) else {
-        return parse_wkt_point(cell(FieldRole::Point).unwrap_or_default());
-    };
-    let at = read_coordinates([x, y], space, header.delimiter)?;
-    header.mapping.apply_hemispheres(at, |field| Cow::Borrowed(&*cells[field]))
-}
-
-fn read_coordinates([x, y]: [&str; 2], space: Space, delimiter: u8) -> Result<[f64; 2], String> {
-    let read = |name: &str, text: &str| {
-        let may_be_thousands = text.rsplit_once(',').is_some_and(|(_, last)| last.len() == 3) && delimiter == b',';
-        if may_be_thousands && space == Space::Plane {
-            return Err(format!("the comma in {name} {text:?} could mark decimals or thousands"));
-        }
-        parse_coordinate(name, text)
-    };
-    let [x_name, y_name] = space.axes();
-    Ok([read(x_name, x)?, read(y_name, y)?])
 }

@@ -1,18 +1,16 @@
 //! Finds a table's header, and then where its rows end.
 
-use super::decode::{CsvRows, HeaderLines};
-use super::header::CsvHeader;
-use super::syntax::{HeaderCandidate, RowEnd, header_candidates, scan_row};
-use crate::formats::decoding::{DecodeSettings, LineSplitter, SNIFFED_BYTES, SplitResult, Splitter};
-use crate::formats::fields::{FieldMapping, parse_lenient, rank};
+use super::decode::CsvRows;
+use super::syntax::{RowEnd, cells, likeliest_delimiter, scan_row};
+use crate::formats::decoding::{DecodeSettings, Items, LineSplitter, SNIFFED_BYTES, SplitResult, Splitter};
+use crate::formats::fields::{parse_lenient, rank};
 use crate::formats::ndjson::{NdjsonSplitter, recorded_json};
 use crate::formats::nmea::{NmeaSplitter, has_sentence};
-use crate::formats::options::{Delivery, FieldRole, InputOptions};
+use crate::formats::options::{Delivery, FieldRole, Purpose};
+use crate::formats::others;
+use crate::formats::rows::{HEADER_LINES, Header, ROWS_BELOW, Table};
 use crate::text::{count_lines, is_binary, line_end};
-use std::sync::Arc;
-
-/// A header is looked for in this many lines that are not empty.
-const HEADER_LINES: usize = 32;
+use std::{borrow::Cow, ops::Range, sync::Arc};
 
 const LOST_LINE_ENDS: &str =
     "the header and the rows are all on one line; curl -d removes line ends, so send a file with --data-binary @FILE";
@@ -26,18 +24,9 @@ pub(crate) struct CsvSplitter {
 
 enum Stage {
     BeforeHeader,
-    Rows(Arc<CsvHeader>),
+    Rows(Arc<Table>, u8),
     /// The input was taken for a table by its first line, but a record of another format came before any header.
     Other(Box<dyn Splitter>),
-}
-
-/// The line with which the table proper begins.
-enum FirstLine {
-    Header(HeaderCandidate),
-    /// A row of a table that has no header, whose columns `--columns` gives by number.
-    Row(HeaderCandidate),
-    JsonRecord,
-    NmeaSentence,
 }
 
 impl CsvSplitter {
@@ -45,29 +34,62 @@ impl CsvSplitter {
         CsvSplitter { settings, delivery, lines: LineSplitter::default(), stage: Stage::BeforeHeader }
     }
 
-    /// Takes the header off the text, with the titles and blank lines above it.
-    fn take_header(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
-        let DecodeSettings { options, context, .. } = &*self.settings;
-        let (header, length) = match find_first_line(text, is_all, &self.settings)? {
-            None => return Ok(None),
-            Some(FirstLine::JsonRecord) => {
-                self.stage = Stage::Other(Box::new(NdjsonSplitter::default()));
-                return Ok(Some(Box::new(HeaderLines(0))));
+    /// The stage that follows the titles and the header, and how many bytes those take. `None` until enough text has come.
+    fn find_start(&self, text: &[u8], is_all: bool) -> Result<Option<(Stage, usize)>, String> {
+        let DecodeSettings { options, context, path_fields, .. } = &*self.settings;
+        let is_numbered = options.columns.is_some() && options.given_columns().iter().all(|(_, it)| it.parse::<usize>().is_ok());
+        let may_be_nmea = options.format.is_none() && !is_numbered && options.purpose == Purpose::Reports;
+        let nmea = || Ok(Some((Stage::Other(Box::new(NmeaSplitter::new(self.delivery, &self.settings))), 0)));
+        let lines: Vec<(Range<usize>, Cow<str>)> = filled_lines(text, is_all).take(HEADER_LINES + ROWS_BELOW).collect();
+        let is_enough = is_all || lines.len() == HEADER_LINES + ROWS_BELOW || text.len() >= SNIFFED_BYTES;
+        let (mut named_delimiter, mut widest) = (None, Vec::new());
+        for (index, (range, line)) in lines.iter().enumerate().take(HEADER_LINES) {
+            if options.format.is_none() && (line.starts_with("{\"") || recorded_json(line.as_bytes()).is_some()) {
+                return Ok(Some((Stage::Other(Box::new(NdjsonSplitter::default())), 0)));
+            } else if may_be_nmea && has_sentence(line.as_bytes()) {
+                return nmea();
+            } else if let Some(&[delimiter, ..]) = line.trim_start_matches('"').strip_prefix("sep=").map(str::as_bytes) {
+                named_delimiter = Some(delimiter).filter(u8::is_ascii);
+                continue;
             }
-            Some(FirstLine::NmeaSentence) => {
-                self.stage = Stage::Other(Box::new(NmeaSplitter::new(self.delivery, &self.settings)));
-                return Ok(Some(Box::new(HeaderLines(0))));
+            let delimiter = named_delimiter.unwrap_or_else(|| likeliest_delimiter(line));
+            let own = cells(line.trim_start_matches(['#', '\u{feff}']), delimiter);
+            let names = Header::names_in(&own);
+            if !is_numbered && line_end(text).is_none() && self.has_values_after_names(&names) {
+                return Err(LOST_LINE_ENDS.into());
             }
-            Some(FirstLine::Header(line)) => {
-                (CsvHeader::new(line.names, true, line.delimiter, options, context)?, line.next)
+            let below: Vec<_> = lines[index + 1..].iter().take(ROWS_BELOW).map(|(_, line)| cells(line, delimiter)).collect();
+            // Any title has spaces, so they count only if the next line has about as many.
+            let is_title = delimiter == b' ' && below.first().is_none_or(|next| !(own.len()..=own.len() + 1).contains(&next.len()));
+            let header = Header::of(&own, &below, options, context.space).filter(|_| !is_title || below.is_empty() && is_numbered);
+            // A stream does not wait for more than its first row.
+            let wanted = if self.delivery == Delivery::Live { header.as_ref().map_or(1, |it| it.lines.min(1)) } else { ROWS_BELOW };
+            if below.len() < wanted && !is_enough {
+                return Ok(None);
+            } else if let Some(header) = header {
+                let length = header.lines.checked_sub(1).map_or(range.start, |last| lines[index + last].0.end);
+                let table = header.into_table(Some(delimiter)).with_path(path_fields);
+                return Ok(Some((Stage::Rows(Arc::new(table), delimiter), length)));
+            } else if names.len() > widest.len() && (delimiter != b' ' || !is_title) {
+                widest = names;
             }
-            Some(FirstLine::Row(line)) => {
-                let numbers = (1..=line.names.len()).map(|number| number.to_string()).collect();
-                (CsvHeader::new(numbers, false, line.delimiter, options, context)?, line.start)
-            }
-        };
-        self.stage = Stage::Rows(Arc::new(header));
-        Ok(Some(Box::new(HeaderLines(count_lines(&self.lines.take(text, length))))))
+        }
+        let start = &text[..text.len().min(SNIFFED_BYTES)];
+        match others::in_text(start) {
+            _ if !is_enough => Ok(None),
+            _ if may_be_nmea && has_sentence(start) => nmea(),
+            Some(advice) => Err(advice.into()),
+            None if is_binary(start) => Err(others::BINARY.into()),
+            None => Err(Header::missing(&widest, options)),
+        }
+    }
+
+    /// Whether a line begins like a header and goes on with values.
+    fn has_values_after_names(&self, cells: &[String]) -> bool {
+        let Some(first_number) = cells.iter().position(|cell| parse_lenient(cell).is_some()) else { return false };
+        let roles = [FieldRole::Id, FieldRole::Time, FieldRole::X, FieldRole::Y];
+        let has_role = |name: &&String| roles.iter().any(|&role| rank(role, self.settings.context.space, name).is_some());
+        cells[..first_number].iter().filter(has_role).count() >= 2
     }
 }
 
@@ -75,81 +97,32 @@ impl Splitter for CsvSplitter {
     fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
         match &mut self.stage {
             Stage::BeforeHeader if text.is_empty() => Ok(None),
-            Stage::BeforeHeader => self.take_header(text, is_all),
-            Stage::Rows(header) => {
-                let wrap = |bytes| CsvRows { bytes, header: header.clone() };
-                Ok(self.lines.next(text, is_all, |lines| whole_rows(lines, header.delimiter), wrap))
+            Stage::BeforeHeader => {
+                let Some((stage, length)) = self.find_start(text, is_all)? else { return Ok(None) };
+                self.stage = stage;
+                // These lines hold no records, but count in the line numbers of those.
+                Ok(Some(Box::new(Items { lines: count_lines(&self.lines.take(text, length)), ..Items::default() })))
+            }
+            Stage::Rows(table, delimiter) => {
+                let wrap = |bytes| CsvRows { bytes, table: table.clone(), delimiter: *delimiter };
+                Ok(self.lines.next(text, is_all, |lines| whole_rows(lines, *delimiter), wrap))
             }
             Stage::Other(splitter) => splitter.next(text, is_all),
         }
     }
 }
 
-/// Whether a whole table has a header that names the fields of reports, or has columns that `--columns` numbers.
-#[cfg(feature = "archives")]
-pub(crate) fn has_header(text: &[u8], settings: &DecodeSettings) -> bool {
-    find_first_line(text, true, settings).is_ok()
-}
-
-/// `None` until enough text has come.
-fn find_first_line(text: &[u8], is_all: bool, settings: &DecodeSettings) -> Result<Option<FirstLine>, String> {
-    let DecodeSettings { options, context, .. } = settings;
-    let needed_columns = greatest_column_number(options);
-    let may_be_nmea = options.format.is_none() && needed_columns.is_none();
-    let mut seen = 0;
-    let mut widest = Vec::new();
-    for line in header_candidates(text, is_all).take(HEADER_LINES) {
-        let bytes = &text[line.start..line.next];
-        if options.format.is_none() && (bytes.starts_with(b"{\"") || recorded_json(bytes).is_some()) {
-            return Ok(Some(FirstLine::JsonRecord));
-        }
-        if may_be_nmea && has_sentence(bytes) {
-            return Ok(Some(FirstLine::NmeaSentence));
-        }
-        if needed_columns.is_none() && has_lost_line_ends(text, &line.names, settings) {
-            return Err(LOST_LINE_ENDS.into());
-        }
-        let has_number = line.names.iter().any(|name| name.parse::<f64>().is_ok_and(f64::is_finite));
-        if !has_number && FieldMapping::is_plausible(&line.names, options, context.space) {
-            return Ok(Some(FirstLine::Header(line)));
-        }
-        if needed_columns.is_some_and(|needed| line.names.len() >= needed) {
-            return Ok(Some(FirstLine::Row(line)));
-        }
-        seen += 1;
-        if line.names.len() > widest.len() {
-            widest = line.names;
-        }
-    }
-    if !is_all && seen < HEADER_LINES && text.len() < SNIFFED_BYTES {
-        return Ok(None);
-    }
-    let start = &text[..text.len().min(SNIFFED_BYTES)];
-    if may_be_nmea && has_sentence(start) {
-        return Ok(Some(FirstLine::NmeaSentence));
-    }
-    if is_binary(start) {
-        return Err("it is binary data, in no format that is read; save it as CSV, JSON or Parquet".into());
-    }
-    if header_candidates(text, true).next().is_some_and(|line| has_lost_line_ends(text, &line.names, settings)) {
-        return Err(LOST_LINE_ENDS.into());
-    }
-    let cause = FieldMapping::new(&widest, options, context).err().unwrap_or_else(|| "its first row is data".into());
-    Err(format!("no header was recognised: {cause}. With no header, give numbers: --columns id=1,t=2,lon=3,lat=4"))
-}
-
-/// Whether the text is one line that begins like a header and goes on with values.
-fn has_lost_line_ends(text: &[u8], cells: &[String], settings: &DecodeSettings) -> bool {
-    let Some(first_number) = cells.iter().position(|cell| parse_lenient(cell).is_some()) else { return false };
-    let has_role =
-        |name: &&String| FieldRole::ALL.iter().any(|&role| rank(role, settings.context.space, name).is_some());
-    line_end(text).is_none() && cells[..first_number].iter().filter(has_role).count() >= 2
-}
-
-/// `None` unless `--columns` is given, and gives all its columns by number.
-fn greatest_column_number(options: &InputOptions) -> Option<usize> {
-    let numbers: Option<Vec<usize>> = options.given_columns().iter().map(|(_, field)| field.parse().ok()).collect();
-    numbers?.into_iter().max()
+/// Each whole line that has more than delimiters, with where it begins and where the next does.
+fn filled_lines(text: &[u8], is_all: bool) -> impl Iterator<Item = (Range<usize>, Cow<'_, str>)> {
+    let mut next = 0;
+    let lines = std::iter::from_fn(move || {
+        let (start, rest) = (next, Some(&text[next..]).filter(|rest| !rest.is_empty())?);
+        let (end, length) = line_end(rest).or(is_all.then_some((rest.len(), rest.len())))?;
+        next += length;
+        // The first cells of a long row show enough.
+        Some((start..next, String::from_utf8_lossy(&rest[..end.min(4 * SNIFFED_BYTES)])))
+    });
+    lines.filter(|(_, line)| line.contains(|letter: char| !letter.is_whitespace() && !",;|\"".contains(letter)))
 }
 
 /// How many bytes of some whole lines are whole rows. Only a row with a quote can span lines, and needs a close look.

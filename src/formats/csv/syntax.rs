@@ -1,10 +1,10 @@
-//! The syntax of delimited text, and the search for its header.
+//! The syntax of delimited text.
 //!
 //! This is written by hand because a library reads on to the end of the file after a quote that is never
 //! closed. Here that costs one row. The `csv` crate is its oracle in the tests.
 
-use crate::text::{line_end, text_of};
-use std::borrow::Cow;
+use crate::formats::fields::TypedCell;
+use crate::text::line_end;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// A quoted field that spans lines is at most this long.
@@ -48,7 +48,7 @@ pub(crate) fn scan_row(bytes: &[u8], delimiter: u8, is_all: bool, mut field: imp
                 }
             }
             field(&bytes[start..at], is_escaped);
-            at = skip_spaces(at + 1);
+            at = if delimiter == b' ' { at + 1 } else { skip_spaces(at + 1) };
         } else {
             let end = memchr::memchr3(delimiter, b'\n', b'\r', &bytes[at..]).map_or(bytes.len(), |length| at + length);
             field(bytes[at..end].trim_ascii(), false);
@@ -66,63 +66,23 @@ pub(crate) fn scan_row(bytes: &[u8], delimiter: u8, is_all: bool, mut field: imp
 }
 
 /// The fields of one whole row.
-pub(crate) fn cells(row: &str, delimiter: u8) -> Vec<Cow<'_, str>> {
-    let mut cells = Vec::new();
+pub(crate) fn cells(row: &str, delimiter: u8) -> Vec<TypedCell<'_>> {
+    let (row, mut cells) = (if delimiter == b' ' { row.trim_end() } else { row }, Vec::with_capacity(16));
     scan_row(row.as_bytes(), delimiter, true, |field, is_escaped| {
         // Fields end at ASCII bytes, so they are whole characters.
         let start = field.as_ptr().addr().saturating_sub(row.as_ptr().addr());
         let text = row.get(start..start + field.len()).unwrap_or_default().trim();
-        cells.push(if is_escaped { text.replace("\"\"", "\"").into() } else { text.into() });
+        cells.push(TypedCell::Plain(if is_escaped { text.replace("\"\"", "\"").into() } else { text.into() }));
     });
     cells
 }
 
-/// A row's fields as names: without a byte-order mark or a comment sign, and without empty ones at the end.
-pub(crate) fn names(row: &str, delimiter: u8) -> Vec<String> {
-    let row = row.trim_start_matches(['\u{feff}', '#']);
-    let mut names: Vec<String> = cells(row, delimiter).into_iter().map(Cow::into_owned).collect();
-    while names.pop_if(|name| name.is_empty()).is_some() {}
-    names
-}
-
-/// A line that may be the header.
-pub(crate) struct HeaderCandidate {
-    pub delimiter: u8,
-    pub names: Vec<String>,
-    /// Where this line and the next begin.
-    pub start: usize,
-    pub next: usize,
-}
-
-/// Each whole line that has a letter or digit, cut by the delimiter that a `sep=` line names, or else by the one
-/// that gives it most fields.
-pub(crate) fn header_candidates(bytes: &[u8], is_all: bool) -> impl Iterator<Item = HeaderCandidate> {
-    let mut next = 0;
-    let mut named_delimiter = None;
-    std::iter::from_fn(move || {
-        while next < bytes.len() {
-            let start = next;
-            let rest = &bytes[start..];
-            let (end, length) = line_end(rest).or(is_all.then_some((rest.len(), rest.len())))?;
-            next += length;
-            let line = text_of(&rest[..end], true).unwrap_or_else(|| String::from_utf8_lossy(&rest[..end]));
-            if let Some(&[delimiter, ..]) = line.trim_start_matches('"').strip_prefix("sep=").map(str::as_bytes) {
-                named_delimiter = Some(delimiter).filter(u8::is_ascii);
-                continue;
-            }
-            let delimiter = named_delimiter.unwrap_or_else(|| likeliest_delimiter(&line));
-            let names = names(&line, delimiter);
-            if names.iter().any(|name| name.contains(char::is_alphanumeric)) {
-                return Some(HeaderCandidate { delimiter, names, start, next });
-            }
-        }
-        None
-    })
-}
-
-/// The last of equals wins, so a decimal comma does not outvote a semicolon.
-fn likeliest_delimiter(line: &str) -> u8 {
-    DELIMITERS.into_iter().max_by_key(|&delimiter| names(line, delimiter).len()).expect("there are delimiters")
+/// The one that gives a line the most fields. The last of equals wins, so a decimal comma does not outvote a semicolon.
+/// Runs of spaces part the fields only if nothing else does.
+pub(crate) fn likeliest_delimiter(line: &str) -> u8 {
+    let fields = |delimiter: u8| cells(line, delimiter).iter().rposition(|cell| !cell.is_blank());
+    let best = DELIMITERS.into_iter().filter(|delimiter| line.as_bytes().contains(delimiter)).max_by_key(|&it| fields(it));
+    best.unwrap_or(if line.trim().contains(' ') { b' ' } else { b',' })
 }
 
 #[cfg(test)]
@@ -158,7 +118,8 @@ mod tests {
                 let RowEnd::Valid(end, next) = scan_row(rest.as_bytes(), delimiter, false, |_, _| ()) else {
                     panic!("{rest:?}")
                 };
-                assert_eq!(cells(&rest[..end], delimiter), theirs.unwrap().iter().collect::<Vec<_>>(), "{text:?}");
+                let theirs: Vec<_> = theirs.unwrap().iter().map(|it| TypedCell::Plain(it.to_owned().into())).collect();
+                assert_eq!(cells(&rest[..end], delimiter), theirs, "{text:?}");
                 assert_eq!(
                     scan_row(&rest.as_bytes()[..rng.usize(..=end)], delimiter, false, |_, _| ()),
                     RowEnd::NeedsMore

@@ -1,5 +1,7 @@
 //! Bounds on the memory that an input may ask for. Each is checked before the memory is taken.
 
+use super::room::Room;
+use crate::formats::options::Purpose;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -7,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 const MAX_RATIO: u64 = 250;
 /// Any input may unpack to this much, however small it is.
 const ALWAYS_ALLOWED: u64 = 128 << 20;
-/// A zone takes several times the memory of a report while it is read.
+/// A zone, or a row as typed cells, takes several times the memory of a report.
 const ZONE_FACTOR: u64 = 4;
 
 /// What an input may ask for however large it is, in bytes.
@@ -83,7 +85,9 @@ impl Budget {
         self.limits.at_once.min(self.allowance())
     }
 
-    pub fn for_zones(&self) -> u64 {
-        self.limits.zones.min(self.allowance().saturating_mul(ZONE_FACTOR))
+    /// For the rows of a file that is read at once.
+    pub fn room(&self, purpose: Purpose) -> Room {
+        let limit = if purpose == Purpose::Zones { self.limits.zones } else { self.limits.at_once };
+        Room::new(limit.min(self.allowance().saturating_mul(ZONE_FACTOR)))
     }
 }

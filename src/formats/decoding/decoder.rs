@@ -1,42 +1,47 @@
 //! The state with which a chunk is decoded, and the checks that reports of every format pass.
 //!
-//! Each format adds its own methods to [`Decoder`]. CSV and NDJSON have a fast path for clean records, which gives
-//! up at anything unusual, and a general one that decides what the record means or what is wrong with it.
+//! CSV, NDJSON and Arrow have fast paths for clean records, which give up at anything unusual. All else comes here as
+//! [`Item`]s.
 
 use super::budget::{Budget, Limits};
 use super::dropped::DroppedCounts;
+use super::payload::Item;
 use super::rejects::{DecodeResult, Fault, Reject};
-use crate::formats::fields::{ChosenFields, DateOrder, FieldHints, FieldMapping, TimeParser, XY_AS_DEGREES};
-use crate::formats::options::{Context, InputOptions};
-use crate::formats::sample::{Choices, Sample};
-use crate::geometry::{Point, prefetch};
+use crate::formats::fields::{Fold, Notation, TimeParser, TimeStyle, TypedCell};
+use crate::formats::options::{Context, FieldRole, InputOptions};
+use crate::formats::record::{Enclosing, Encoded};
+use crate::formats::roles::{ChosenFields, Finding, Reading, Sample};
+use crate::geometry::{Point, Space, prefetch};
 use crate::model::{Block, Id, RecordRules, ShortId, Time, Value, check_id};
-use crate::text::{is_binary, text_of};
-use std::{borrow::Cow, sync::Arc};
+use crate::text::is_binary;
+use std::sync::Arc;
 
 /// A bad record is kept for `--rejects` up to this size.
 const KEPT_BYTES: usize = 64 << 10;
-/// A chunk gives at most this many different notes.
-const MAX_NOTES: usize = 16;
+/// A chunk gives at most this many different findings.
+const MAX_FINDINGS: usize = 16;
+
+/// The cause for a record with bytes that its input's encoding does not have.
+pub(crate) const NOT_TEXT: &str = "the text is not valid in its encoding; give the right one with --encoding";
 
 /// What all chunks of one input are decoded by.
 #[derive(Clone)]
 pub(crate) struct DecodeSettings {
     pub options: InputOptions,
     pub context: Context,
-    /// The order of day and month, once a date of the input has shown it.
-    pub date_order: Option<DateOrder>,
-    /// Where the input's first values have overruled the names of its fields.
-    pub choices: Choices,
+    /// What the input's first rows have shown its fields to mean.
+    pub reading: Option<Arc<Reading>>,
     pub budget: Budget,
     /// The file's name without its extension, or the sender's address. It is the id where a format has none.
     pub source: String,
+    /// The fields that the folders of its path give every row.
+    pub path_fields: Vec<(String, TypedCell<'static>)>,
 }
 
 impl DecodeSettings {
     pub fn new(options: InputOptions, context: Context) -> DecodeSettings {
-        let (choices, budget) = (Choices::default(), Budget::new(Limits::COMMAND));
-        DecodeSettings { options, context, date_order: None, choices, budget, source: String::new() }
+        let budget = Budget::new(Limits::COMMAND);
+        DecodeSettings { options, context, reading: None, budget, source: String::new(), path_fields: Vec::new() }
     }
 }
 
@@ -51,7 +56,11 @@ pub(crate) struct Decoded {
     /// Records with the `op` of a request to a server. Each is a reject too, in case this is no server, and comes
     /// with its index in `rejects`.
     pub requests: Vec<(usize, serde_json::Value)>,
-    pub notes: Vec<String>,
+    pub findings: Vec<Finding>,
+    /// The hours that repeat, in or near which its times lie. [`RepeatedHours`](super::RepeatedHours) settles those.
+    pub folds: Vec<Fold>,
+    /// Whether the tracks are worth a look once the input is sorted, as their id was guessed.
+    pub is_id_guessed: bool,
     pub dropped: DroppedCounts,
     /// The fields of the first report that did not have just rangewatch's own names.
     pub fields: Option<ChosenFields>,
@@ -71,11 +80,17 @@ pub(crate) fn read_ahead(rest: &[u8]) {
 pub(crate) struct Decoder<'a> {
     pub settings: &'a DecodeSettings,
     pub rules: RecordRules,
-    pub times: TimeParser<'a>,
+    pub times: TimeParser,
+    /// How the key `t` of a record in rangewatch's own form is read.
+    pub own_time: TimeStyle,
     pub block: &'a mut Block,
     pub decoded: Decoded,
-    /// The keys of the last JSON report, and what they mean.
-    pub last_mapping: Option<(Vec<String>, FieldHints, Arc<FieldMapping>)>,
+    /// The readings of the last few kinds of row, the latest first.
+    pub(super) readings: Vec<Arc<Reading>>,
+    pub(super) last_table: Option<usize>,
+    skips_null_island: bool,
+    /// The coordinates that the layout at hand has for "not available".
+    pub not_available: Option<[f64; 2]>,
     /// The request that the record at hand has turned out to be.
     pub request: Option<serde_json::Value>,
     /// While this is set, reports are added to it and not to the block, and other records are passed over.
@@ -84,16 +99,42 @@ pub(crate) struct Decoder<'a> {
 
 impl<'a> Decoder<'a> {
     pub fn new(settings: &'a DecodeSettings, block: &'a mut Block) -> Decoder<'a> {
+        let DecodeSettings { options, context, reading, .. } = settings;
+        let of_t = reading.as_ref().filter(|it| it.roles.get(FieldRole::Time).is_some_and(|t| it.table.names[t] == "t"));
+        let mut times = TimeParser::default();
+        times.pass = options.repeated_hour;
         Decoder {
             settings,
-            rules: settings.context.rules(),
-            times: TimeParser::new(&settings.options, settings.date_order),
+            rules: context.rules(),
+            times,
+            own_time: of_t.map_or_else(|| TimeStyle::new(options), |reading| reading.time.clone()),
             block,
             decoded: Decoded::default(),
-            last_mapping: None,
+            readings: Vec::new(),
+            last_table: None,
+            skips_null_island: options.skip_null_island.unwrap_or(context.space == Space::Geo),
+            not_available: None,
             request: None,
             sample: None,
         }
+    }
+
+    /// Decodes an item, or shows it to the sample. It tells whether more are wanted. `raw` is kept if the item is bad.
+    pub fn take(&mut self, line: u64, item: Item, raw: &[u8]) -> bool {
+        match item {
+            Item::Row(row) => self.take_row(line, row, raw),
+            Item::Json { is_rest: true } => self.decode_json(raw, line, &Enclosing::rest_of_document()),
+            Item::Json { is_rest: false } => self.decode_json(raw, line, &Enclosing::default()),
+            Item::Msgpack => {
+                let result = self.decode_within(Encoded::Msgpack(raw), line, &Enclosing::default());
+                self.reject_if_failed(result, line, raw);
+            }
+            Item::Bad(fault, cause) => self.reject_text_if_failed(Err((fault, cause.into())), line, raw),
+            Item::NoPosition(count) => self.decoded.dropped.no_position += count,
+            Item::Finding(finding) => self.note(finding.clone()),
+            Item::Member(name) => self.decoded.member = Some(name.into()),
+        }
+        !self.fills_sample(raw) && self.decoded.rejects.last().is_none_or(|reject| reject.fault != Fault::Fatal)
     }
 
     /// Ends a record. If decoding it failed, it is listed as a bad one.
@@ -127,23 +168,15 @@ impl<'a> Decoder<'a> {
         })
     }
 
-    /// Tells the user what a mapping has chosen.
-    pub fn describe(&mut self, mapping: &FieldMapping) {
-        self.decoded.fields.get_or_insert_with(|| mapping.chosen.clone());
-        for note in &mapping.notes {
-            self.note(note);
-        }
-    }
-
     /// The id that `--id` gives every report.
     pub fn given_id(&self) -> Option<Id> {
         self.settings.options.id.as_deref().map(Id::new)
     }
 
-    /// Adds a message for the user, unless this chunk has given it already.
-    pub fn note(&mut self, note: &str) {
-        if self.decoded.notes.len() < MAX_NOTES && self.decoded.notes.iter().all(|known| known != note) {
-            self.decoded.notes.push(note.into());
+    /// Adds a finding, unless this chunk has given it already.
+    pub fn note(&mut self, finding: Finding) {
+        if self.decoded.findings.len() < MAX_FINDINGS && !self.decoded.findings.contains(&finding) {
+            self.decoded.findings.push(finding);
         }
     }
 
@@ -153,7 +186,7 @@ impl<'a> Decoder<'a> {
         if are_xy && !self.decoded.has_xy {
             self.decoded.has_xy = true;
             if !self.settings.context.space_given {
-                self.note(XY_AS_DEGREES);
+                self.note(Finding::XyAsDegrees);
             }
         }
     }
@@ -164,7 +197,8 @@ impl<'a> Decoder<'a> {
         // The fast paths show `--skip` only a report's attributes.
         let is_own_key = |name: &Id| ["id", "t", "lon", "lat", "x", "y"].contains(&name.as_str());
         let skips_by_own_key = options.skip.as_ref().is_some_and(|filter| filter.names().any(is_own_key));
-        options.columns.is_none() && options.time_format.is_none() && options.id.is_none() && !skips_by_own_key
+        let has_flags = options.columns.is_some() || options.id.is_some() || options.coordinate_unit.is_some();
+        !has_flags && self.own_time.notation == Notation::Usual && !skips_by_own_key && self.settings.path_fields.is_empty()
     }
 
     /// Whether `--skip` drops a report, which is then counted. `field` gives the report's own values by name.
@@ -177,27 +211,19 @@ impl<'a> Decoder<'a> {
         is_skipped
     }
 
-    /// A record's bytes as text.
-    pub fn text<'t>(&mut self, bytes: &'t [u8]) -> DecodeResult<Cow<'t, str>> {
-        let text = text_of(bytes, self.settings.options.text.encoding.is_none());
-        if let Some(Cow::Owned(_)) = text {
-            self.note("text that is not UTF-8 is read as Windows-1252; --encoding changes that");
-        }
-        text.ok_or_else(|| {
-            (Fault::Syntax, "the text is not valid in its encoding; give the right one with --encoding".into())
-        })
-    }
-
     /// Checks a report and appends it. False if it is one that the options drop.
     #[inline(always)]
     pub fn push_position(&mut self, id: Id, t: Time, [x, y]: [f64; 2], accuracy: Option<f64>) -> DecodeResult<bool> {
+        if self.not_available.is_some_and(|[no_x, no_y]| x == no_x || y == no_y) {
+            self.decoded.dropped.no_position += 1;
+            return Ok(false);
+        }
         check_id(&id).map_err(Fault::Id.with_cause())?;
         let t = self.rules.time(t).map_err(Fault::Time.with_cause())?;
         let at = self.rules.space.position(x, y).map_err(Fault::Position.with_cause())?;
-        let options = &self.settings.options;
-        if options.skip_null_island && at == Point::new(0.0, 0.0) {
+        if self.skips_null_island && at == Point::new(0.0, 0.0) {
             self.decoded.dropped.null_island += 1;
-        } else if accuracy.zip(options.max_accuracy).is_some_and(|(accuracy, limit)| accuracy > limit) {
+        } else if accuracy.zip(self.settings.options.max_accuracy).is_some_and(|(accuracy, limit)| accuracy > limit) {
             self.decoded.dropped.inaccurate += 1;
         } else {
             self.block.push_position(id, t, at);
@@ -213,7 +239,8 @@ impl<'a> Decoder<'a> {
         if let Some(id) = ShortId::from_start(text, length)
             && let Some(at) = self.rules.space.valid_position(x, y)
             && self.rules.time(t).is_ok()
-            && !(self.settings.options.skip_null_island && at == Point::new(0.0, 0.0))
+            // Both kinds of no fix are left to the slower check.
+            && (x != 0.0 && x != 181.0)
         {
             self.block.push_short_position(id, t, at);
             return Some(());

@@ -11,7 +11,7 @@ pub(crate) struct DroppedCounts {
     pub null_island: u64,
     /// By `--skip`.
     pub skipped: u64,
-    /// The records of a known layout or format that have no position.
+    /// The rows whose position is blank or "not available", or that their layout marks as no fix.
     pub no_position: u64,
 }
 

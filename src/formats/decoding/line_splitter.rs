@@ -1,6 +1,6 @@
 //! Cuts text at line ends, for the formats that have a record on each line.
 
-use super::splitter::{MAX_RECORD, OversizedRecord, Payload, take_front};
+use super::payload::{Items, MAX_RECORD, Payload, take_front};
 use crate::text::line_end;
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ impl LineSplitter {
             *text = Vec::new();
             self.searched = 0;
             self.is_skipping = true;
-            return Some(Box::new(OversizedRecord { line: 1, lines: 1, limit: MAX_RECORD }));
+            return Some(Box::new(Items { lines: 1, ..Items::oversized(1) }));
         }
         self.searched = text.len();
         None

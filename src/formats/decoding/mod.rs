@@ -4,21 +4,22 @@ mod budget;
 mod decoder;
 mod dropped;
 mod line_splitter;
+mod payload;
 mod rejects;
-mod reports;
-mod splitter;
+mod repeated_hours;
+mod room;
+mod rows;
 mod whole_file;
 
 pub(crate) use budget::Limits;
 pub(super) use budget::{Budget, unpacks_past};
 pub(crate) use decoder::Decoded;
-pub(super) use decoder::{DecodeSettings, Decoder, read_ahead};
+pub(super) use decoder::{DecodeSettings, Decoder, NOT_TEXT, read_ahead};
 pub(crate) use dropped::DroppedCounts;
 pub(super) use line_splitter::LineSplitter;
+pub(super) use payload::*;
 pub(super) use rejects::DecodeResult;
 pub(crate) use rejects::{Fault, RejectLog};
-pub(super) use reports::{ParsedReport, ParsedReports, ReportTime};
-pub(super) use splitter::{
-    MAX_RECORD, Notes, OversizedRecord, Payload, RecordRange, SNIFFED_BYTES, SplitResult, Splitter, take_front,
-};
+pub(crate) use repeated_hours::RepeatedHours;
+pub(super) use room::{FEATURE_BYTES, PROPERTY_BYTES, Room, VERTEX_BYTES};
 pub(super) use whole_file::{ReadSeek, WholeFile, damaged, guarded};

@@ -1,8 +1,12 @@
 //! A GeoJSON feature, a row of a table or a place in a JSON list, in one form.
 
-use super::room::{FEATURE_BYTES, PROPERTY_BYTES, Room, VERTEX_BYTES, size_of_value};
+use super::place::find_any;
 use super::warnings::Warnings;
-use crate::model::{Geometry, Line, Query, Rings};
+use crate::formats::decoding::{FEATURE_BYTES, PROPERTY_BYTES, Room, VERTEX_BYTES};
+use crate::formats::fields::{CUT_NAME, TypedCell, has_word};
+use crate::geometry::Space;
+use crate::gis::{Converter, Crs, Located};
+use crate::model::{Geometry, Line, Query};
 use crate::text::excerpt;
 use serde_json::Value as Json;
 
@@ -10,40 +14,53 @@ use serde_json::Value as Json;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum FileKind {
     GeoJson,
-    Table { delimiter: u8 },
+    /// Any other format whose rows each have a geometry.
+    Layer,
+    Table { delimiter: Option<u8> },
     PlaceList,
 }
 
 impl FileKind {
+    /// A map often has markers among its areas, and a list of places does not.
+    pub fn is_map(self) -> bool {
+        matches!(self, FileKind::GeoJson | FileKind::Layer)
+    }
+
     /// What users of this kind of file call a property.
     pub fn property_word(self) -> &'static str {
         if matches!(self, FileKind::Table { .. }) { "column" } else { "property" }
     }
 }
 
-/// A property or a cell. A cell's value is always text.
+/// A property or a cell.
 #[derive(Clone)]
 pub(super) struct Property {
     pub name: String,
-    pub value: Json,
+    pub value: TypedCell<'static>,
 }
 
 impl Property {
+    pub fn new(name: &str, value: &TypedCell) -> Property {
+        Property { name: name.into(), value: value.to_static() }
+    }
+
+    pub fn of_json(name: &str, value: &Json) -> Property {
+        Property::new(name, &TypedCell::of_json(value))
+    }
+
     /// One that is null or empty counts as missing.
     pub fn is_filled(&self) -> bool {
-        !self.value.is_null() && self.value != ""
+        !self.value.is_blank()
+    }
+
+    /// Its value, if its format says that it is a number.
+    pub fn typed_number(&self) -> Option<f64> {
+        self.value.as_str().is_none().then(|| self.text().parse().ok())?
     }
 
     /// Its value as an id would spell it.
     pub fn text(&self) -> String {
-        text_of_value(&self.value)
-    }
-}
-
-pub(super) fn text_of_value(value: &Json) -> String {
-    match value {
-        Json::String(text) => text.clone(),
-        other => other.to_string(),
+        self.value.text().into_owned()
     }
 }
 
@@ -61,16 +78,17 @@ pub(super) enum Shape {
 }
 
 impl Shape {
-    pub fn of_geometry(geometry: Geometry) -> Option<Shape> {
-        match geometry {
-            Geometry::Polygons(polygons) => Shape::of_polygons(polygons),
-            Geometry::Lines(lines) => lines.iter().any(|line| !line.is_empty()).then_some(Shape::Lines(lines)),
+    /// Polygons and lines that are empty are left out.
+    pub fn all_of(Geometry { points, lines, polygons }: Geometry) -> Vec<Shape> {
+        let mut shapes = Vec::new();
+        if polygons.iter().any(|rings| !rings.is_empty()) {
+            shapes.push(Shape::Area(Box::new(Query { geometry: Some(polygons), ..Query::default() })));
         }
-    }
-    /// Gives `None` if the polygons are all empty.
-    pub fn of_polygons(polygons: Vec<Rings>) -> Option<Shape> {
-        let has_rings = polygons.iter().any(|rings| !rings.is_empty());
-        has_rings.then(|| Shape::Area(Box::new(Query { geometry: Some(polygons), ..Query::default() })))
+        if lines.iter().any(|line| !line.is_empty()) {
+            shapes.push(Shape::Lines(lines));
+        }
+        shapes.extend(points.into_iter().map(Shape::Point));
+        shapes
     }
 }
 
@@ -79,8 +97,12 @@ pub(super) struct Feature {
     /// Where it stands in the file, for messages.
     pub origin: String,
     pub properties: Vec<Property>,
-    /// It is `None` if the feature is unnamed.
+    /// Which file of an archive or a folder, or which layer of a GeoPackage, it has come from.
+    pub layer: usize,
+    /// What stands beside its properties as its id, or the key that it stands under. Later, the id that is chosen.
     pub id: Option<String>,
+    /// Whether it has a point beside its outline. A radius is then that point's.
+    pub has_centre: bool,
     /// Empty if it is of a kind that is skipped.
     pub shapes: Vec<Shape>,
     /// The indexes of the properties that the shapes came from.
@@ -92,24 +114,36 @@ pub(super) struct Feature {
 }
 
 impl Feature {
-    pub fn new(file_kind: FileKind, origin: String, properties: Vec<Property>) -> Feature {
-        Feature {
-            file_kind,
-            origin,
-            properties,
-            id: None,
-            shapes: Vec::new(),
-            shape_properties: Vec::new(),
-            exported: Default::default(),
-            fault: None,
-        }
+    /// A filled property by its name as it is spelt, or else in any case, or as a Shapefile has cut it.
+    pub fn property(&self, name: &str) -> Option<&Property> {
+        let find = |is_it: &dyn Fn(&str) -> bool| self.properties.iter().find(|property| is_it(&property.name));
+        let cut = name.get(..CUT_NAME).filter(|_| self.file_kind == FileKind::Layer).unwrap_or(name);
+        let exact = find(&|own| own == name).or_else(|| find(&|own| own.eq_ignore_ascii_case(name)));
+        exact.or_else(|| find(&|own| own.eq_ignore_ascii_case(cut))).filter(|property| property.is_filled())
     }
 
-    /// A filled property by its name as it is spelt, or else in any case.
-    pub fn property(&self, name: &str) -> Option<&Property> {
-        let exact = self.properties.iter().find(|property| property.name == name);
-        let in_any_case = || self.properties.iter().find(|property| property.name.eq_ignore_ascii_case(name));
-        exact.or_else(in_any_case).filter(|property| property.is_filled())
+    /// The first of some properties that it has, in any case and with any punctuation, be that filled or not.
+    pub fn find(&self, wanted: &[&str]) -> Option<&Property> {
+        let names: Vec<&str> = self.properties.iter().map(|property| property.name.as_str()).collect();
+        find_any(&names, wanted).map(|index| &self.properties[index])
+    }
+
+    pub fn is_from_traccar(&self) -> bool {
+        self.find(&["attributes", "calendarId"]).is_some()
+    }
+
+    /// Whether a row that has no position calls itself a sum, or is a remark below the table or a heading in it.
+    pub fn is_footer(&self) -> bool {
+        let mut texts = self.filled_properties().filter(|property| property.value.number().is_none());
+        let is_sum = |property: &Property| has_word(&property.text(), "total* subtotal* sum* gesamt* somme count average");
+        matches!(self.file_kind, FileKind::Table { .. })
+            && (texts.next().is_none_or(is_sum) && self.find(&["id"]).is_none_or(|id| !id.is_filled() || is_sum(id))
+                || self.filled_properties().count() == 1 && self.properties[0].text().contains([':', '*', '#']))
+    }
+
+    /// Whether it is a row of a table that is no place, such as one of totals.
+    pub fn is_skipped_row(&self) -> bool {
+        self.shapes.is_empty() && !self.file_kind.is_map()
     }
 
     pub fn filled_properties(&self) -> impl Iterator<Item = &Property> {
@@ -127,16 +161,49 @@ pub(super) struct Features {
     pub list: Vec<Feature>,
     pub warnings: Warnings,
     pub room: Room,
+    pub space: Space,
+    /// The names of the files or layers within the file.
+    pub layers: Vec<String>,
+    /// The features whose `area` has been read as Traccar's for want of a better sign, and whether any is a circle.
+    pub doubtful_areas: Vec<usize>,
+    pub has_circles: bool,
+    /// The system of coordinates that was last asked for.
+    converter: (Crs, Option<Converter>),
 }
 
 impl Features {
-    /// `limit` bounds the memory of all.
-    pub fn new(limit: u64) -> Features {
-        Features { list: Vec::new(), warnings: Warnings::default(), room: Room::new(limit) }
+    pub fn new(room: Room, space: Space) -> Features {
+        let (list, warnings, layers, doubtful_areas, converter) = Default::default();
+        Features { list, warnings, room, space, layers, doubtful_areas, has_circles: false, converter }
+    }
+
+    /// Makes the feature that is to be added next.
+    pub fn begin(&self, file_kind: FileKind, origin: String, properties: Vec<Property>) -> Feature {
+        let (id, shapes, shape_properties, exported, fault) = Default::default();
+        let layer = self.layers.len();
+        Feature { file_kind, origin, properties, layer, id, has_centre: false, shapes, shape_properties, exported, fault }
+    }
+
+    /// `None` if the coordinates can be used as they are, as any can on the plane.
+    pub fn converter(&mut self, crs: &Crs) -> Result<Option<&Converter>, String> {
+        if self.converter.0 != *crs && self.space == Space::Geo {
+            self.converter = (crs.clone(), crs.converter()?);
+        }
+        Ok(self.converter.1.as_ref())
+    }
+
+    /// Converts a geometry, which is in `crs` unless it names another.
+    pub fn shapes_of(&mut self, Located { mut geometry, srid }: Located, crs: &Crs) -> Result<Vec<Shape>, String> {
+        let own = srid.filter(|_| crs.definition.is_empty()).map(Crs::of_srid);
+        let room = (self.room.left() / VERTEX_BYTES) as usize;
+        if let Some(converter) = self.converter(own.as_ref().unwrap_or(crs))? {
+            converter.convert(&mut geometry, room)?;
+        }
+        Ok(Shape::all_of(geometry))
     }
 
     pub fn push(&mut self, feature: Feature) -> Result<(), String> {
-        let property = |Property { name, value }: &Property| PROPERTY_BYTES + name.len() as u64 + size_of_value(value);
+        let property = |Property { name, value }: &Property| PROPERTY_BYTES + name.len() as u64 + value.size();
         let shape = |shape: &Shape| match shape {
             Shape::Area(query) => query.vertices() as u64 * VERTEX_BYTES,
             Shape::Lines(lines) => lines.iter().map(|line| 1 + line.len() as u64).sum::<u64>() * VERTEX_BYTES,
@@ -148,13 +215,6 @@ impl Features {
         Ok(())
     }
 
-    /// Must come before shapes are read from the text of a feature's properties, where a comma ends each vertex.
-    pub fn check_room_for_shapes(&self, feature: &Feature) -> Result<(), String> {
-        let texts = feature.properties.iter().filter_map(|property| property.value.as_str());
-        let commas: usize = texts.map(|text| memchr::memchr_iter(b',', text.as_bytes()).count()).sum();
-        self.room.check(commas as u64 * VERTEX_BYTES)
-    }
-
     /// The number from 1 of the feature that is added next.
     pub fn next_number(&self) -> usize {
         self.list.len() + 1
@@ -163,9 +223,6 @@ impl Features {
 
 /// Text from the file, for a message. Binary data is not shown.
 pub(super) fn quote(text: &str) -> String {
-    if is_binary(text) { "(binary data)".into() } else { excerpt(text) }
-}
-
-pub(super) fn is_binary(text: &str) -> bool {
-    text.chars().any(|c| c.is_control() && !c.is_whitespace())
+    let is_binary = text.chars().any(|letter| letter.is_control() && !letter.is_whitespace());
+    if is_binary { "(binary data)".into() } else { excerpt(text) }
 }

@@ -2,7 +2,7 @@
 
 use super::feature::{Feature, Features, FileKind, quote};
 use super::flags::QueryFileOptions;
-use super::ids::{TakenIds, suggest_id_property};
+use super::ids::{TakenIds, choose_ids, suggest_id_property};
 use super::meta::{missing_name, read_meta};
 use super::quantity::QuantityReader;
 use super::query_options::read_options;
@@ -39,8 +39,19 @@ pub(super) struct FenceSet<'a> {
 
 impl FenceSet<'_> {
     /// Appends the queries to a block, and gives the warnings and the errors.
-    pub fn compile(&self, features: Features, block: &mut Block) -> (Warnings, Vec<String>) {
+    pub fn compile(&self, mut features: Features, block: &mut Block) -> (Warnings, Vec<String>) {
         let mut errors = Vec::new();
+        for feature in features.list.iter_mut().filter(|it| features.layers.len() > 1 && it.layer > 0) {
+            feature.origin = format!("{}, {}", features.layers[feature.layer - 1], feature.origin);
+        }
+        let mut with_shapes: Vec<_> = features.list.iter_mut().filter(|it| !it.is_skipped_row()).collect();
+        choose_ids(&mut with_shapes, self.options.query_id.as_deref());
+        if let (Some(name), [first, ..]) = (&self.options.query_id, &features.list[..])
+            && matches!(first.file_kind, FileKind::Table { .. })
+            && first.find(&[name]).is_none()
+        {
+            return (features.warnings, vec![format!("it has no column {name:?}, which --query-id names")]);
+        }
         let mut reader = QuantityReader::new(&features.list, self.rules.space, features.warnings);
         let parts = self.read_parts(&features.list, &mut reader, &mut errors);
         let mut warnings = reader.warnings;

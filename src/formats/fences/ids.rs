@@ -1,15 +1,78 @@
-//! Ids across files, and for features that have none.
+//! The ids of features: which property holds them, and how they are kept apart across files.
 
-use super::feature::{Feature, is_binary, quote};
+use super::feature::{Feature, FileKind, Property, quote};
 use super::query_options::is_setting;
-use super::units::{mentions, words};
 use super::warnings::Warnings;
+use crate::formats::fields::{TypedCell, has_word, mentions, words};
 use crate::model::{Block, Control, Id};
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
 
 /// So much of a file's name goes into ids, which leaves them well within their limit.
 const PREFIX_CHARS: usize = 48;
+
+/// The properties that name a place, the preferred first. The last three are those of Home Assistant, of the geofences
+/// of phone apps, and of OwnTracks.
+pub(super) const ID_NAMES: [&str; 9] =
+    ["id", "name", "place", "zone", "site", "stop_id", "entity_id", "identifier", "desc"];
+/// The words of the names that drawing programs give a new shape.
+const TOOL_WORDS: &str = "untitled unnamed unbenannt* sans titre sin título new no name polygon* polígono placemark \
+    ortsmarkierung path line point circle rectangle shape marker feature";
+
+/// What a feature says of itself.
+struct Labels {
+    key: Option<String>,
+    name: Option<String>,
+}
+
+impl Labels {
+    fn of(feature: &Feature) -> Labels {
+        let text = |property: &Property| (!property.value.is_missing()).then(|| property.text());
+        let filled = |name: &&str| text(feature.find(&[name])?);
+        let key = filled(&"id");
+        match feature.file_kind {
+            FileKind::GeoJson | FileKind::Layer => Labels { key: feature.id.clone().or(key), name: filled(&"name") },
+            FileKind::Table { .. } => Labels { key, name: feature.find(&ID_NAMES[1..6]).and_then(text) },
+            FileKind::PlaceList => Labels { key, name: ID_NAMES[1..].iter().find_map(filled).or(feature.id.clone()) },
+        }
+    }
+}
+
+/// Gives each feature its id. Features that share one are united, so one that no person has chosen must not be shared.
+pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
+    if let Some(name) = id_name {
+        for feature in features {
+            let own = feature.id.take().filter(|_| name == "id" && feature.file_kind == FileKind::GeoJson);
+            feature.id = feature.property(name).or(feature.find(&[name])).filter(|it| it.is_filled()).map(Property::text).or(own);
+        }
+        return;
+    }
+    let labels: Vec<Labels> = features.iter().map(|feature| Labels::of(feature)).collect();
+    let (mut by_key, mut by_name) = (HashMap::<&str, Vec<usize>>::new(), HashMap::<&str, usize>::new());
+    for (index, Labels { key, name }) in labels.iter().enumerate() {
+        key.iter().for_each(|key| by_key.entry(key).or_default().push(index));
+        name.iter().for_each(|name| *by_name.entry(name).or_default() += 1);
+    }
+    let is_shared_by_chance = |(key, sharers): (&&str, &Vec<usize>)| {
+        let differ = |other: &usize| {
+            let names = [sharers[0], *other].map(|index| labels[index].name.as_ref());
+            let is_of_other_layer = features[sharers[0]].layer != features[*other].layer;
+            matches!(names, [Some(one), Some(other)] if one != other) || is_of_other_layer && key.parse::<u64>().is_ok()
+        };
+        sharers.len() > 1 && (["0", "-1"].contains(key) || sharers.iter().any(differ))
+    };
+    let bad_keys: HashSet<&str> = by_key.iter().filter(|it| is_shared_by_chance(*it)).map(|(key, _)| *key).collect();
+    let number = |index: usize| labels[index].key.as_ref()?.parse::<usize>().ok();
+    let are_row_numbers = !labels.is_empty()
+        && (0..labels.len()).all(|index| number(0).filter(|first| *first <= 1).is_some_and(|it| number(index) == Some(it + index)));
+    // Where some numbers are no ids, the others are none either.
+    let numbers_give_way = are_row_numbers && by_name.len() == labels.len() || bad_keys.iter().any(|key| key.parse::<i64>().is_ok());
+    for (feature, Labels { key, name }) in features.iter_mut().zip(&labels) {
+        let is_chosen = |key: &&String| !bad_keys.contains(key.as_str()) && !(numbers_give_way && key.parse::<i64>().is_ok());
+        let is_given = |name: &&String| by_name[name.as_str()] == 1 || !words(name).iter().all(|word| has_word(word, TOOL_WORDS) || word.parse::<u32>().is_ok() && word != *name);
+        feature.id = key.as_ref().filter(is_chosen).or(name.as_ref().filter(is_given)).cloned();
+    }
+}
 
 /// The ids of the queries that are there before a file is read, each with where it came from.
 #[derive(Default)]
@@ -68,7 +131,7 @@ pub(super) fn suggest_id_property(unnamed: &[&Feature]) -> Option<String> {
     let mut best = None;
     for (index, property) in first.properties.iter().enumerate() {
         let name = &property.name;
-        let is_scalar = property.value.is_string() || property.value.is_number();
+        let is_scalar = !matches!(property.value, TypedCell::Json(_) | TypedCell::Bytes(_) | TypedCell::Bool(_));
         if !is_scalar || !property.is_filled() || first.shape_properties.contains(&index) {
             continue;
         }
@@ -77,7 +140,7 @@ pub(super) fn suggest_id_property(unnamed: &[&Feature]) -> Option<String> {
         let is_text = property.value.as_str().is_some_and(|text| text.contains(char::is_alphabetic));
         // Drawing tools give every feature a colour.
         let is_style = ["stroke", "fill", "marker", "color", "colour"].iter().any(|word| mentions(name, word));
-        if is_style || is_setting(name) || is_binary(name) {
+        if is_style || is_setting(name) || ID_NAMES[..2].contains(&name.to_lowercase().as_str()) {
             continue;
         }
         let values: HashSet<String> =

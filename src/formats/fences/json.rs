@@ -1,47 +1,18 @@
 //! Tells what each JSON or MessagePack value in a file of queries is, and where its parts stand.
 
-use super::feature::Features;
-use super::geojson::{add_feature, check_crs, is_geojson};
+use super::contents::{Contents, RECORD_BYTES};
+use super::geojson::{add_feature, is_geojson, read_crs};
 use super::place_list::{Place, find_list, is_keyed_list};
-use crate::formats::decoding::{DecodeResult, Decoder, Fault};
+use crate::formats::decoding::{DecodeResult, Fault};
+use crate::formats::others;
 use crate::formats::record::Encoded;
+use crate::gis::Crs;
 use crate::text::count_lines;
-use serde::de::IgnoredAny;
 use serde_json::{Value as Json, value::RawValue};
 use std::collections::BTreeMap;
 
-/// What a query record takes beside its text, or a bad one with its message.
-const RECORD_BYTES: u64 = 512;
-
-/// Query records go to the decoder, and fences to the features.
-pub(super) struct ValueReader<'a, 'd> {
-    pub decoder: &'a mut Decoder<'d>,
-    pub features: &'a mut Features,
-    /// The property that `--query-id` names.
-    pub id_name: Option<&'a str>,
-}
-
-impl ValueReader<'_, '_> {
-    /// Reads a value that begins on `line`. False if it is not JSON, and an error if the file is too large.
-    pub fn read_json(&mut self, bytes: &[u8], mut line: u64) -> Result<bool, String> {
-        let result = self.decoder.text(bytes).and_then(|text| {
-            let result = self.read(Encoded::Json(&text), line);
-            if result.is_err()
-                && let Err(error) = serde_json::from_str::<IgnoredAny>(&text)
-            {
-                line += (error.line() as u64).saturating_sub(1);
-            }
-            result
-        });
-        if result.is_err() {
-            self.features.room.take(RECORD_BYTES)?;
-        }
-        let is_json = !matches!(result, Err((Fault::Syntax, _)));
-        self.decoder.reject_if_failed(result, line, b"");
-        self.features.room.check(0).map(|()| is_json)
-    }
-
-    pub fn read(&mut self, encoded: Encoded, line: u64) -> DecodeResult {
+impl Contents<'_, '_> {
+    pub fn read_value(&mut self, encoded: Encoded, line: u64) -> DecodeResult {
         #[derive(serde::Deserialize)]
         #[serde(expecting = "a query record, GeoJSON or a place")]
         struct Op {
@@ -75,7 +46,10 @@ impl ValueReader<'_, '_> {
 
     /// False if the value holds no fences, and so can only be a query record without its `op`.
     fn add_fences(&mut self, json: &Json, encoded: Encoded, line: u64) -> Result<bool, String> {
-        let space = self.decoder.rules.space;
+        let space = self.features.space;
+        if let Some(advice) = others::in_json(json) {
+            return Err(advice.into());
+        }
         if !is_geojson(json) && !has_query_form(json) {
             let place = Place::new(json, space);
             // A wrapper may have a position too, such as the centre of its map, but it has no radius with that.
@@ -84,12 +58,12 @@ impl ValueReader<'_, '_> {
                 let lines = item_lines(encoded, &list.path, line);
                 for (index, (key, item)) in list.items.into_iter().enumerate() {
                     let line = lines.get(index).copied().unwrap_or(line);
-                    Place::new(item, space).add_to(self.features, line, self.id_name, key, &list.inherited)?;
+                    Place::new(item, space).add_to(self.features, line, key, &list.inherited)?;
                 }
                 return Ok(true);
             }
             if place.is_place() {
-                place.add_to(self.features, line, self.id_name, None, &[])?;
+                place.add_to(self.features, line, None, &[])?;
                 return Ok(true);
             }
         }
@@ -99,23 +73,24 @@ impl ValueReader<'_, '_> {
         let is_text = matches!(encoded, Encoded::Json(_));
         let lines =
             if json["type"] == "FeatureCollection" { item_lines(encoded, &["features"], line) } else { Vec::new() };
-        self.add_geojson(json, is_text.then_some(line), &lines)?;
+        self.add_geojson(json, &Crs::default(), is_text.then_some(line), &lines)?;
         Ok(true)
     }
 
     /// `feature_lines` are those of a collection's features, if they are known.
-    fn add_geojson(&mut self, json: &Json, line: Option<u64>, feature_lines: &[u64]) -> Result<(), String> {
-        check_crs(json, self.decoder.rules.space)?;
+    fn add_geojson(&mut self, json: &Json, outer: &Crs, line: Option<u64>, feature_lines: &[u64]) -> Result<(), String> {
+        let own = read_crs(json);
+        let crs = own.as_ref().unwrap_or(outer);
+        self.features.converter(crs)?;
         match json["type"].as_str() {
             Some("FeatureCollection") => {
                 let features =
                     json["features"].as_array().ok_or("a FeatureCollection needs an array of \"features\"")?;
                 for (index, feature) in features.iter().enumerate() {
-                    self.add_geojson(feature, feature_lines.get(index).copied(), &[])?;
+                    self.add_geojson(feature, crs, feature_lines.get(index).copied(), &[])?;
                 }
             }
-            Some("Topology") => return Err("it is TopoJSON; convert it to GeoJSON".into()),
-            _ => add_feature(self.features, json, line, self.id_name)?,
+            _ => add_feature(self.features, json, crs, line)?,
         }
         Ok(())
     }

@@ -1,18 +1,18 @@
 //! The properties of a fence that `--query-meta` keeps.
 
 use super::feature::{Feature, FileKind, Property};
-use crate::formats::fields::parse_attribute;
+use crate::formats::fields::TypedCell;
 use crate::model::Value;
 use serde_json::{Map, Value as Json, json};
 
 /// `names` is the flag's value: names parted by commas, or `all`.
 pub(super) fn read_meta(feature: &Feature, names: &str) -> Map<String, Json> {
-    let value = |property: &Property| match (feature.file_kind, property.value.as_str()) {
-        (FileKind::Table { delimiter }, Some(cell)) => match parse_attribute(cell, delimiter != b',') {
-            Some(Value::Number(number)) => cell.parse::<i64>().map_or(json!(number), Json::from),
-            other => json!(other),
-        },
-        _ => property.value.clone(),
+    let has_decimal_commas = matches!(feature.file_kind, FileKind::Table { delimiter: Some(it) } if it != b',');
+    let value = |Property { value, .. }: &Property| match (value, value.attribute(has_decimal_commas).flatten()) {
+        (TypedCell::Json(json), _) => json.clone().into_owned(),
+        (TypedCell::Integer(number), _) => Json::from(*number),
+        (_, Some(Value::Number(number))) => value.text().parse::<i64>().map_or(json!(number), Json::from),
+        (_, other) => json!(other),
     };
     let mut meta = Map::new();
     if names == "all" {

@@ -1,35 +1,23 @@
-//! Files of queries: query records, and fences as GeoJSON, KML, Shapefiles, tables or JSON lists of places.
+//! Files of queries: query records, and fences as GeoJSON, as the rows of any format, or as JSON lists of places.
 //!
 //! Every kind of fence file is first turned into features. Their radii, options and ids are read only once all are
 //! known, since one value may show how another is meant.
 
 // Whole files.
-#[cfg(feature = "archives")]
-mod archive;
 mod contents;
 mod file;
 mod flags;
-mod json;
 
-// From each kind of file to features.
-#[cfg(feature = "archives")]
-mod dbf;
+// From rows and JSON values to features.
 mod geojson;
-#[cfg(feature = "columnar")]
-mod geoparquet;
-mod kml;
+mod json;
 mod place;
 mod place_list;
-#[cfg(feature = "archives")]
-mod shapefile;
-mod table;
-mod wkt;
 
 // From features to queries.
 mod fence_set;
 mod ids;
 mod query_options;
-mod room;
 mod shapes;
 
 // What those share.
@@ -37,12 +25,7 @@ mod feature;
 mod meta;
 mod numbers;
 mod quantity;
-mod units;
 mod warnings;
 
-#[cfg(all(feature = "archives", any(test, fuzzing)))]
-pub(super) fn read_any_dbf(bytes: &[u8]) {
-    drop(dbf::read_dbf(bytes, None, &room::Room::new(1 << 28)));
-}
 pub(crate) use file::QueryFileReader;
 pub(crate) use flags::QueryFileOptions;

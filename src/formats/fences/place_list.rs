@@ -1,18 +1,15 @@
 //! Features from JSON objects that are neither GeoJSON nor query records, and from the wrappers around them.
 
-use super::feature::{Feature, Features, FileKind, Property, quote};
-use super::place::{ID_NAMES, ShapeColumns, find_any};
+use super::feature::{Features, FileKind, Property, quote};
+use super::ids::ID_NAMES;
+use super::place::{find_any, find_axes, is_shape, read_place};
 use super::query_options::is_setting;
-use super::units::mentions;
-use super::wkt::{is_traccar_area, keyword};
-use crate::formats::fields::{MAX_COLUMN_NAME, find_field};
+use crate::formats::fields::{MAX_COLUMN_NAME, TypedCell, mentions};
 use crate::geometry::Space;
 use serde_json::{Map, Value as Json};
 
 /// Objects under these keys hold properties of the place itself, as in Home Assistant and Traccar.
 const OWN_PROPERTIES: [&str; 3] = ["attributes", "properties", "options"];
-/// Ids in Home Assistant, in the geofences of phone apps, and in OwnTracks.
-const OTHER_ID_NAMES: [&str; 3] = ["entity_id", "identifier", "desc"];
 
 /// A list of places within a wrapper.
 pub(super) struct PlaceList<'a> {
@@ -30,7 +27,7 @@ pub(super) struct PlaceList<'a> {
 pub(super) struct Place {
     properties: Vec<Property>,
     names: Vec<String>,
-    columns: ShapeColumns,
+    has_position: bool,
 }
 
 impl Place {
@@ -40,32 +37,27 @@ impl Place {
             flatten(object, "", &mut properties);
         }
         let names: Vec<String> = properties.iter().map(|property| property.name.clone()).collect();
-        let columns = ShapeColumns::new(&names, space);
-        Place { properties, names, columns }
+        Place { has_position: find_axes(&names, space).is_some(), properties, names }
     }
 
     fn has_shape_text(&self) -> bool {
-        let text = |column: Option<usize>| self.properties[column?].value.as_str();
-        let is_wkt = |text: &str| {
-            text.contains('(') && ["POINT", "POLYGON", "LINESTRING"].iter().any(|word| keyword(text).contains(word))
-        };
-        text(self.columns.wkt).is_some_and(is_wkt) || text(self.columns.area).is_some_and(is_traccar_area)
+        self.properties.iter().any(|property| is_shape(&property.value))
     }
 
     pub fn has_shape(&self) -> bool {
-        self.columns.position.is_some() || self.has_shape_text()
+        self.has_position || self.has_shape_text()
     }
 
     /// Whether it is a whole fence without `--radius`.
     pub fn has_size(&self) -> bool {
         let has_radius = self.names.iter().any(|name| mentions(name, "radius") || name == "rad");
-        self.has_shape_text() || self.columns.position.is_some() && has_radius
+        self.has_shape_text() || self.has_position && has_radius
     }
 
     /// Home Assistant lists people and sensors among its zones, and some of those have a position.
     fn is_other_entity(&self) -> bool {
         let entity = self.properties.iter().find(|property| property.name == "entity_id");
-        self.columns.is_traccar
+        self.names.iter().any(|name| name == "attributes")
             && entity.is_some_and(|entity| entity.text().split_once('.').is_some_and(|(domain, _)| domain != "zone"))
     }
 
@@ -74,35 +66,25 @@ impl Place {
         self.has_shape() || self.is_other_entity()
     }
 
-    fn id(&self, id_name: Option<&str>) -> Option<String> {
-        let filled = |name: &str| Some(&self.properties[find_field(&self.names, name)?]).filter(|id| id.is_filled());
-        match id_name {
-            Some(name) => filled(name).map(Property::text),
-            None => ID_NAMES.into_iter().chain(OTHER_ID_NAMES).find_map(filled).map(Property::text),
-        }
-    }
-
     /// `key` is the one that the place stands under, if its list is an object.
     pub fn add_to(
         self,
         features: &mut Features,
         line: u64,
-        id_name: Option<&str>,
         key: Option<&str>,
         inherited: &[Property],
     ) -> Result<(), String> {
-        let id = self.id(id_name).or(key.filter(|_| id_name.is_none()).map(String::from));
         let is_skipped = self.is_other_entity();
         let origin = format!("place {}, line {line}", features.next_number());
-        let mut feature = Feature { id, ..Feature::new(FileKind::PlaceList, origin, self.properties) };
+        let mut feature = features.begin(FileKind::PlaceList, origin, self.properties);
+        feature.id = key.map(String::from);
         for property in inherited {
             if feature.property(&property.name).is_none() {
                 feature.properties.push(property.clone());
             }
         }
         if !is_skipped {
-            features.check_room_for_shapes(&feature)?;
-            self.columns.read_into(&mut feature, &mut features.warnings);
+            read_place(&mut feature, None, features)?;
         }
         features.push(feature)
     }
@@ -113,16 +95,19 @@ fn flatten(object: &Map<String, Json>, prefix: &str, properties: &mut Vec<Proper
     for (key, value) in object {
         let name = format!("{prefix}{key}");
         match value.as_object() {
-            // A filter's keys are those of the objects that it selects, not of the place.
-            Some(inner) if !key.eq_ignore_ascii_case("where") && name.len() < MAX_COLUMN_NAME => {
+            // The keys of a filter or a geometry are not those of the place.
+            Some(_) if key.eq_ignore_ascii_case("where") || value["type"].is_string() && value["coordinates"].is_array() => {
+                properties.push(Property::of_json(&name, value));
+            }
+            Some(inner) if name.len() < MAX_COLUMN_NAME => {
                 let is_own = OWN_PROPERTIES.contains(&name.as_str());
                 nested.push((if is_own { String::new() } else { format!("{name}.") }, inner));
                 if is_own {
-                    properties.push(Property { name, value: Json::Null });
+                    properties.push(Property { name, value: TypedCell::Null });
                 }
             }
             _ if properties.iter().any(|property| property.name == name) => {}
-            _ => properties.push(Property { name, value: value.clone() }),
+            _ => properties.push(Property::of_json(&name, value)),
         }
     }
     for (prefix, inner) in nested {
@@ -163,7 +148,7 @@ fn collect_lists<'a>(
     let mut inherited = inherited.to_vec();
     for (name, value) in object {
         if is_setting(name) && !value.is_array() {
-            inherited.insert(0, Property { name: name.clone(), value: value.clone() });
+            inherited.insert(0, Property::of_json(name, value));
         }
     }
     if is_keyed_list(object, space) {
@@ -182,7 +167,7 @@ fn collect_lists<'a>(
         let places = || items.iter().map(|item| Place::new(item, space));
         let has_sizes = places().any(|place| place.has_size());
         // Bare positions in something that has a name are the corners of its outline.
-        let is_outline = is_named && places().all(|place| place.id(None).is_none());
+        let is_outline = is_named && places().all(|place| find_any(&place.names, &ID_NAMES).is_none());
         if has_sizes || !is_outline && places().any(|place| place.has_shape()) {
             let items = items.iter().map(|item| (None, item)).collect();
             lists.push(PlaceList { path, items, inherited: inherited.clone(), has_sizes });

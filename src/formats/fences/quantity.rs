@@ -2,8 +2,8 @@
 
 use super::feature::{Feature, FileKind, Property, Shape, quote};
 use super::numbers::{Spelling, read_spelling, split_unit};
-use super::units::{Dimension, means_unit, unit_in_name, words};
 use super::warnings::Warnings;
+use crate::formats::fields::{Dimension, means_unit, unit_in_name, words};
 use crate::geometry::Space;
 use crate::model::parse_duration;
 use hashbrown::HashMap;
@@ -109,7 +109,7 @@ impl<'a> QuantityReader<'a> {
                 .map(|duration| duration.as_secs_f64())
                 .map_err(|_| format!("{} is not a duration such as 300, 5m or 1h 30m", quote(&text)));
         }
-        let number = match (property.value.as_f64(), spelling) {
+        let number = match (property.typed_number(), spelling) {
             (Some(number), _) => number,
             (None, Some(spelling)) => self.settle(feature, property, spelling)?,
             (None, None) => return Err(format!("{} is not a number", quote(&text))),
@@ -178,7 +178,7 @@ impl<'a> QuantityReader<'a> {
     pub fn decimal_mark(&self, feature: &Feature, property: &Property) -> Option<char> {
         let of_column = self.marks_by_column.get(property.name.as_str()).copied().unwrap_or_default();
         // Where the comma is the decimal mark, spreadsheets put something else between fields.
-        let of_delimiter = MarksSeen { point: feature.file_kind == FileKind::Table { delimiter: b',' }, comma: false };
+        let of_delimiter = MarksSeen { point: feature.file_kind == FileKind::Table { delimiter: Some(b',') }, comma: false };
         for marks in [of_column, self.marks_of_coordinates, of_delimiter] {
             match (marks.point, marks.comma) {
                 (true, true) => return None,

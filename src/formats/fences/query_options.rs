@@ -2,7 +2,7 @@
 
 use super::feature::{Feature, Property, quote};
 use super::quantity::{QuantityReader, find_quantities};
-use super::units::{Dimension, means_unit, words};
+use crate::formats::fields::{Dimension, means_unit, words};
 use crate::model::{Filter, from_json};
 use serde::Deserialize;
 use serde_json::{Map, Value as Json};

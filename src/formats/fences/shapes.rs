@@ -3,45 +3,9 @@
 use super::feature::{Feature, FileKind, Property, Shape, quote};
 use super::numbers::{Spelling, read_spelling};
 use super::quantity::{QuantityReader, find_quantities};
-use super::units::{Dimension, mentions, words};
-use crate::formats::fields::parse_lenient;
+use crate::formats::fields::{Dimension, Hemisphere, mentions, parse_coordinate, parse_lenient, words};
 use crate::geometry::Space;
 use crate::model::Query;
-
-/// How the hemispheres of one axis are written.
-struct Hemispheres {
-    positive: &'static str,
-    negative: &'static str,
-    /// How the name of a column that holds them begins.
-    columns: &'static [&'static str],
-}
-
-const HEMISPHERES: [Hemispheres; 2] = [
-    Hemispheres { positive: "east", negative: "west", columns: &["ew", "eastwest", "lon", "lng", "hemi"] },
-    Hemispheres { positive: "north", negative: "south", columns: &["ns", "northsouth", "lat", "hemi"] },
-];
-
-impl Hemispheres {
-    /// The sign that a hemisphere's name or letter stands for.
-    fn sign(&self, text: &str) -> Option<f64> {
-        let is = |name: &str| text.eq_ignore_ascii_case(name) || text.eq_ignore_ascii_case(&name[..1]);
-        if is(self.negative) { Some(-1.0) } else { is(self.positive).then_some(1.0) }
-    }
-
-    /// The sign that a column of its own gives, or else the coordinate's name, as in `Longitude (W)`.
-    fn stated_sign(&self, feature: &Feature, coordinate: &Property) -> Option<f64> {
-        for property in &feature.properties {
-            if let Some(sign) = property.value.as_str().and_then(|text| self.sign(text))
-                && self.columns.iter().any(|start| words(&property.name).concat().starts_with(start))
-            {
-                return Some(sign);
-            }
-        }
-        let signs: Vec<f64> =
-            words(&coordinate.name).iter().filter_map(|word| self.sign(word.trim_start_matches('°'))).collect();
-        (signs == [-1.0]).then_some(-1.0)
-    }
-}
 
 /// The shapes as queries. `default_radius` is that of `--radius`.
 pub(super) fn read_shapes(
@@ -52,7 +16,7 @@ pub(super) fn read_shapes(
     let needs_radius = feature.shapes.iter().any(|shape| !matches!(shape, Shape::Area(_)));
     let radius = if needs_radius { read_radius(feature, reader)?.or(default_radius) } else { None };
     // Beside a point or a line, the radius is that one's.
-    let buffer = if needs_radius { None } else { read_buffer(feature, reader) };
+    let buffer = if needs_radius || feature.has_centre { None } else { read_buffer(feature, reader) };
     let mut queries = Vec::new();
     for shape in &feature.shapes {
         let center = match shape {
@@ -70,14 +34,13 @@ pub(super) fn read_shapes(
             Shape::Broken(_) if radius.is_none() => continue,
             Shape::Broken(cause) => return Err(cause.clone()),
             Shape::Position([x, y]) => [
-                read_coordinate(feature, &feature.properties[*x], &HEMISPHERES[0], reader)?,
-                read_coordinate(feature, &feature.properties[*y], &HEMISPHERES[1], reader)?,
+                read_coordinate(feature, &feature.properties[*x], 0, reader)?,
+                read_coordinate(feature, &feature.properties[*y], 1, reader)?,
             ],
         };
         match radius {
             Some(radius) => queries.push(Query::around(center).radius(radius)),
-            // A map often has markers among its areas.
-            None if feature.file_kind == FileKind::GeoJson => {}
+            None if feature.file_kind.is_map() => {}
             None => {
                 let word = feature.file_kind.property_word();
                 return Err(format!("a point needs a {word} radius with a value, or --radius"));
@@ -109,13 +72,13 @@ fn read_buffer(feature: &Feature, reader: &mut QuantityReader) -> Option<f64> {
 /// Finds the radius that the feature gives itself.
 fn read_radius(feature: &Feature, reader: &mut QuantityReader) -> Result<Option<f64>, String> {
     let mut quantities = find_quantities(feature, "radius", Dimension::Length);
-    if quantities.is_empty() && feature.file_kind != FileKind::GeoJson {
+    if quantities.is_empty() && !feature.file_kind.is_map() {
         quantities = find_quantities(feature, "rad", Dimension::Length);
     }
     if quantities.is_empty() && feature.shapes.iter().any(|shape| matches!(shape, Shape::Lines(_))) {
         // This is Traccar's name for it.
         let property = feature.property("polylineDistance");
-        if let Some(distance) = property.and_then(|property| property.value.as_f64()) {
+        if let Some(distance) = property.and_then(Property::typed_number) {
             return Ok(Some(distance));
         }
     }
@@ -141,7 +104,7 @@ fn warn_of_other_sizes(feature: &Feature, reader: &mut QuantityReader) {
 fn read_coordinate(
     feature: &Feature,
     property: &Property,
-    hemispheres: &Hemispheres,
+    axis: usize,
     reader: &mut QuantityReader,
 ) -> Result<f64, String> {
     if !property.is_filled() {
@@ -149,15 +112,15 @@ fn read_coordinate(
     }
     let text = property.text();
     let number = match reader.space {
-        Space::Geo => read_degrees(&text, hemispheres, hemispheres.stated_sign(feature, property)),
+        Space::Geo => return read_degrees(feature, property, axis).map_err(|cause| format!("{}: {cause}", feature.label(property))),
         Space::Plane => match read_spelling(&text) {
             Some(spelling @ Spelling::Ambiguous { mark, as_decimal, .. }) => {
                 // Three decimals are usual in a coordinate, so they are doubted only if the file speaks against them.
                 let is_decimal = match reader.decimal_mark(feature, property) {
                     Some(decimal_mark) => decimal_mark == mark,
-                    None => mark == '.' || feature.file_kind == FileKind::Table { delimiter: b';' },
+                    None => mark == '.' || feature.file_kind == FileKind::Table { delimiter: Some(b';') },
                 };
-                if property.value.is_number() || is_decimal {
+                if property.typed_number().is_some() || is_decimal {
                     Some(as_decimal)
                 } else {
                     let settled = reader.settle(feature, property, spelling);
@@ -171,11 +134,19 @@ fn read_coordinate(
     number.ok_or_else(|| format!("{}: {} is not a number", feature.label(property), quote(&text)))
 }
 
-/// Degrees, perhaps with the letter of a hemisphere before or after them.
-fn read_degrees(text: &str, hemispheres: &Hemispheres, stated_sign: Option<f64>) -> Option<f64> {
-    let digits = text.trim_matches(|c: char| c.is_ascii_alphabetic());
-    let letters = text.replacen(digits, "", 1);
-    let sign = if letters.is_empty() { stated_sign } else { Some(hemispheres.sign(&letters)?) };
-    let degrees = parse_lenient(digits)?;
-    Some(if sign == Some(-1.0) { -degrees.abs() } else { degrees })
+/// A hemisphere may stand in the value, in a property of its own, or in the name, as in `Longitude (W)`.
+fn read_degrees(feature: &Feature, property: &Property, axis: usize) -> Result<f64, String> {
+    let text = property.text();
+    if quote(&text).starts_with('(') {
+        return Err("it is binary data".into());
+    }
+    let degrees = parse_coordinate(["lon", "lat"][axis], &text)?;
+    let stated = |other: &Property| {
+        let hemisphere = Hemisphere::parse(other.value.as_str()?)?;
+        (hemisphere.axis() == axis && Hemisphere::is_named(&other.name, axis)).then_some(hemisphere)
+    };
+    match feature.properties.iter().find_map(stated).or(Hemisphere::in_name(&property.name, axis)) {
+        Some(hemisphere) if parse_lenient(&text).is_some() => hemisphere.apply(axis, degrees),
+        _ => Ok(degrees),
+    }
 }

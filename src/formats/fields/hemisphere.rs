@@ -26,7 +26,7 @@ impl Hemisphere {
     }
 
     /// West or south, if a field's name says that its degrees run that way, as `Longitude (°W)` does.
-    pub(super) fn in_name(name: &str, axis: usize) -> Option<Hemisphere> {
+    pub fn in_name(name: &str, axis: usize) -> Option<Hemisphere> {
         // A name such as `lon (-W)` only explains the usual signs.
         if name.contains(['+', '-']) {
             return None;
@@ -35,6 +35,14 @@ impl Hemisphere {
         words.retain(|word| !word.starts_with("deg"));
         let [_, last] = &words[..] else { return None };
         Hemisphere::parse(last).filter(|hemisphere| hemisphere.axis() == axis && hemisphere.is_negative())
+    }
+
+    /// Whether a name says that its field holds the hemispheres of an axis, as `N/S` and `lat_ref` do.
+    pub fn is_named(name: &str, axis: usize) -> bool {
+        let starts = [["ew", "eastwest", "lon", "lng"], ["ns", "northsouth", "lat", "sn"]][axis];
+        let mut words = words(name);
+        words.push(words.concat());
+        words.iter().any(|word| word.contains("hemi") || starts.iter().any(|start| word.starts_with(start)))
     }
 
     /// 0 for the longitude and 1 for the latitude.
@@ -47,7 +55,7 @@ impl Hemisphere {
     }
 
     /// Gives a coordinate its sign. A minus may repeat the hemisphere, but not contradict it.
-    pub(super) fn apply(self, axis: usize, degrees: f64) -> Result<f64, String> {
+    pub fn apply(self, axis: usize, degrees: f64) -> Result<f64, String> {
         let name = ["lon", "lat"][axis];
         if self.axis() != axis {
             Err(format!("{name} cannot be {}; latitude and longitude may be swapped", self.word()))

@@ -1,28 +1,22 @@
-//! The fields of a report, in any format: which name means what, and how numbers, times and positions are spelt.
+//! Single fields, in any format: their typed values, their names, and how numbers, times and positions are spelt.
 
-mod crs;
+mod cell;
+mod dates;
 mod epoch_time;
 mod hemisphere;
-mod hints;
-mod mapping;
 mod names;
 mod numbers;
 mod positions;
 mod times;
-#[cfg(feature = "columnar")]
-mod wkb;
+mod units;
 
-pub(super) use crs::{Crs, GEOGRAPHIC_CODES};
+pub(super) use cell::TypedCell;
+pub(super) use dates::{DateOrders, Moment, suggest_pattern};
 pub(super) use epoch_time::{EpochTimeCache, epoch_time};
 pub(super) use hemisphere::Hemisphere;
-pub(super) use hints::FieldHints;
-pub(crate) use mapping::ChosenFields;
-pub(super) use mapping::MAX_COLUMN_NAME;
-pub(super) use mapping::{FieldMapping, XY_AS_DEGREES};
-pub(super) use names::{find_field, guess_field, is_sure_id, may_name_object, normalize, rank, words};
+pub(super) use names::*;
 pub(crate) use numbers::parse_attribute;
-pub(super) use numbers::{Decimal, parse_lenient};
-pub(super) use positions::{parse_coordinate, parse_lat_lon, parse_wkt_point};
-pub(super) use times::{DAY_OR_MONTH, DateEvidence, DateOrder, TimeParser, may_have_ambiguous_date};
-#[cfg(feature = "columnar")]
-pub(super) use wkb::{read_wkb, read_wkb_point};
+pub(super) use numbers::{Decimal, narrow, parse_lenient};
+pub(super) use positions::{parse_coordinate, split_pair};
+pub(super) use times::{Fold, Notation, TimeParser, TimeStyle, may_be_date_digits};
+pub(super) use units::{Dimension, means_unit, unit_in_name};

@@ -160,10 +160,19 @@ mod vectorized {
     }
 }
 
-/// A number as people write it: with a plus, a true minus sign, an exponent or a decimal comma.
+/// A number as people write it: with a plus, a true minus sign, an exponent, a decimal comma or wide digits.
 pub(crate) fn parse_lenient(text: &str) -> Option<f64> {
     let text = text.trim().trim_end_matches('°');
-    text.parse().ok().or_else(|| text.replacen('−', "-", 1).replacen(',', ".", 1).parse().ok())
+    text.parse().ok().or_else(|| text.chars().map(narrow).collect::<String>().replacen(',', ".", 1).parse().ok())
+}
+
+/// The ASCII that a true minus sign or an East Asian keyboard's full-width form stands for.
+pub(crate) fn narrow(letter: char) -> char {
+    match letter {
+        '−' => '-',
+        '！'..='～' => char::from((letter as u32 - 0xfee0) as u8),
+        _ => letter,
+    }
 }
 
 /// A table's cell as an attribute. An empty one has no value, and one spelt as a JSON number or boolean is that.

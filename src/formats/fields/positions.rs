@@ -3,7 +3,6 @@
 use super::hemisphere::Hemisphere;
 use super::numbers::parse_lenient;
 use crate::text::excerpt;
-use std::str::FromStr;
 
 /// `name` is that of the axis, for the message.
 pub(crate) fn parse_coordinate(name: &str, text: &str) -> Result<f64, String> {
@@ -25,7 +24,7 @@ fn parse_with_hemisphere(name: &str, text: &str) -> Option<Result<f64, String>> 
     let degrees = parse_lenient(number).or_else(|| parse_sexagesimal(number))?;
     match (before, after) {
         ("", "") => Some(Ok(degrees)),
-        (letter, "") | ("", letter) => Some(Hemisphere::parse(letter)?.apply(axis, degrees)),
+        (letter, "") | ("", letter) => Some(Hemisphere::parse(letter)?.apply(axis, degrees).map_err(|cause| format!("{}: {cause}", excerpt(text)))),
         _ => None,
     }
 }
@@ -45,24 +44,16 @@ fn parse_sexagesimal(text: &str) -> Option<f64> {
     Some(if is_negative { -magnitude } else { magnitude })
 }
 
-/// Longitude and latitude, from a text that has the latitude first: `geo:52.5,13.4` or `52.5°, 13.4°`.
-pub(crate) fn parse_lat_lon(text: &str) -> Result<[f64; 2], String> {
-    let pair = text.strip_prefix("geo:").unwrap_or(text).split_once(',');
-    let at = pair
-        .filter(|(_, lon)| !lon.contains(','))
-        .and_then(|(lat, lon)| Some([parse_lenient(lon)?, parse_lenient(lat)?]));
-    at.ok_or_else(|| format!("{} is not a point such as geo:52.5,13.4", excerpt(text)))
-}
-
-/// A point in WKT, perhaps after an `SRID=…;`.
-pub(crate) fn parse_wkt_point(text: &str) -> Result<[f64; 2], String> {
-    let bare = text.rsplit(';').next().unwrap_or(text).trim();
-    // The library recurses into collections without a limit, so nested text is kept from it.
-    if bare.matches('(').count() == 1
-        && let Ok(wkt::Wkt::Point(point)) = wkt::Wkt::<f64>::from_str(bare)
-        && let Some(coord) = point.coord()
-    {
-        return Ok([coord.x, coord.y]);
+/// The two coordinates of a text such as `52.5, 13.4`, `(52.5 13.4)`, `geo:52.5,13.4` or `52,5; 13,4`, in its order.
+pub(crate) fn split_pair(text: &str) -> Option<[&str; 2]> {
+    let text = text.trim_start_matches("geo:").trim_matches(['(', ')', '[', ']', ' ']);
+    let is_coordinate = |part: &str| ["lon", "lat"].iter().any(|axis| parse_coordinate(axis, part).is_ok());
+    // A whole number on both sides of a comma is one number with decimals.
+    if text.len() > 80 || parse_lenient(text).is_some() {
+        return None;
     }
-    Err(format!("{} is not a point such as POINT (13.4 52.5)", excerpt(text)))
+    [";", ", ", ",", "/", " "].iter().find_map(|separator| {
+        let (first, second) = text.split_once(separator)?;
+        Some([first.trim(), second.trim()]).filter(|pair| pair.iter().all(|part| is_coordinate(part)))
+    })
 }

@@ -56,4 +56,6 @@ pub(super) struct VehicleDescriptor {
     pub id: String,
     #[prost(string, tag = "2")]
     pub label: String,
+    #[prost(string, tag = "3")]
+    pub license_plate: String,
 }

@@ -1,9 +1,11 @@
 //! Reads a feed entity by entity, so that it need not be whole, and a bad entity costs no other.
 
 use super::messages::{FeedEntity, FeedHeader};
-use crate::formats::decoding::{Fault, MAX_RECORD, ParsedReport, ParsedReports, ReportTime, SplitResult, Splitter};
-use crate::formats::fields::parse_attribute;
-use crate::model::{Id, Time, Value, VarintReader};
+use crate::formats::decoding::{Fault, Items, MAX_RECORD, SplitResult, Splitter};
+use crate::formats::fields::TypedCell;
+use crate::formats::rows::Table;
+use crate::model::VarintReader;
+use std::sync::Arc;
 use prost::Message;
 
 /// The keys of a feed's two fields: their numbers, and the wire type of a field with a length.
@@ -34,8 +36,8 @@ fn first_field(bytes: &[u8]) -> Option<(u64, &[u8], &[u8])> {
     Some((key, content, rest))
 }
 
-#[derive(Default)]
 pub(crate) struct GtfsSplitter {
+    table: Arc<Table>,
     /// The entities so far. Their numbers stand in messages where lines would.
     entities: u64,
     /// The time of the current feed, for the vehicles that have none.
@@ -43,34 +45,38 @@ pub(crate) struct GtfsSplitter {
 }
 
 impl GtfsSplitter {
-    fn report_of(&self, entity: FeedEntity) -> Option<ParsedReport> {
+    pub fn new() -> GtfsSplitter {
+        let names = ["vehicle.vehicle.id", "vehicle.timestamp", "longitude", "latitude"];
+        let table = Arc::new(Table::fixed(&names, &["route", "trip", "label", "speed", "bearing"]));
+        GtfsSplitter { table, entities: 0, feed_time: None }
+    }
+
+    fn row_of(&self, entity: FeedEntity) -> Option<Vec<TypedCell<'static>>> {
         let vehicle = entity.vehicle.filter(|_| !entity.is_deleted)?;
         let position = vehicle.position?;
         let (trip, descriptor) = (vehicle.trip.unwrap_or_default(), vehicle.vehicle.unwrap_or_default());
         let seconds = vehicle.timestamp.filter(|seconds| *seconds > 0).or(self.feed_time);
-        let t = seconds.map_or(Time::NONE, |seconds| Time::from_whole_epoch(seconds.try_into().unwrap_or(i64::MAX)));
-        let text = |text: &str| (!text.is_empty()).then(|| Value::Text(Id::new(text)));
-        // By way of its shortest spelling, 0.1 in single precision stays 0.1.
-        let number = |number: Option<f32>| parse_attribute(&number.filter(|n| n.is_finite())?.to_string(), false);
-        Some(ParsedReport {
-            id: Id::new(if descriptor.id.is_empty() { &entity.id } else { &descriptor.id }),
-            t: ReportTime::Known(t),
-            at: [position.longitude?, position.latitude?].map(f64::from),
-            fields: vec![
-                ("route", text(&trip.route_id)),
-                ("trip", text(&trip.trip_id)),
-                ("label", text(&descriptor.label)),
-                ("speed", number(position.speed)),
-                ("bearing", number(position.bearing)),
-            ],
-        })
+        let text = |text: &String| if text.is_empty() { TypedCell::Null } else { TypedCell::Text(text.clone().into()) };
+        let number = |number: Option<f32>| number.filter(|it| it.is_finite()).map_or(TypedCell::Null, TypedCell::Single);
+        // An entity's id need only be unique within one feed, and often numbers its entities.
+        let ids = [&descriptor.id, &descriptor.label, &descriptor.license_plate];
+        Some(vec![
+            text(ids.into_iter().find(|id| !id.is_empty()).unwrap_or(&entity.id)),
+            seconds.map_or(TypedCell::Null, |seconds| TypedCell::Integer(seconds.try_into().unwrap_or(i64::MAX))),
+            TypedCell::Single(position.longitude?),
+            TypedCell::Single(position.latitude?),
+            text(&trip.route_id),
+            text(&trip.trip_id),
+            text(&descriptor.label),
+            number(position.speed),
+            number(position.bearing),
+        ])
     }
 }
 
 impl Splitter for GtfsSplitter {
     fn next(&mut self, bytes: &mut Vec<u8>, is_all: bool) -> SplitResult {
-        let field_names = ["vehicle.vehicle.id", "vehicle.timestamp"];
-        let mut out = ParsedReports { field_names, ..ParsedReports::default() };
+        let mut out = Items::default();
         let mut rest = &bytes[..];
         while let Some((key, content, after)) = first_field(rest) {
             if key == HEADER {
@@ -78,8 +84,8 @@ impl Splitter for GtfsSplitter {
                 self.feed_time = header.timestamp.filter(|seconds| *seconds > 0);
             } else if key == ENTITY {
                 self.entities += 1;
-                match FeedEntity::decode(content).map(|entity| self.report_of(entity)) {
-                    Ok(Some(report)) => out.records.push((self.entities, Ok(report), Vec::new())),
+                match FeedEntity::decode(content).map(|entity| self.row_of(entity)) {
+                    Ok(Some(cells)) => out.push(self.entities, &self.table, cells),
                     Ok(None) => out.no_position += 1,
                     Err(error) => {
                         let fault = (Fault::Syntax, format!("the entity is damaged: {error}"));

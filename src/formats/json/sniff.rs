@@ -41,6 +41,16 @@ pub(crate) fn sniff_object(text: &[u8], is_enough: bool) -> Option<Format> {
 
 /// Whether the text begins with a whole value.
 fn is_closed(text: &[u8]) -> bool {
-    let first = serde_json::Deserializer::from_slice(text).into_iter::<serde::de::IgnoredAny>().next();
-    !matches!(first, Some(Err(error)) if error.is_eof())
+    !first_fault(text).is_some_and(|error| error.is_eof())
+}
+
+/// A wrapper with a place on each line looks like NDJSON whose first line is cut short. In that, though, the second
+/// line cannot continue the first.
+pub(crate) fn first_value_spans_lines(whole: &[u8]) -> bool {
+    line_end(whole).is_some_and(|(end, _)| !is_closed(&whole[..end]))
+        && first_fault(whole).is_none_or(|error| error.line() > 2)
+}
+
+fn first_fault(text: &[u8]) -> Option<serde_json::Error> {
+    serde_json::Deserializer::from_slice(text).into_iter::<serde::de::IgnoredAny>().next()?.err()
 }

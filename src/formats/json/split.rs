@@ -2,9 +2,9 @@
 //!
 //! A wrapper is one record here, so that the decoder sees all its fields, even those that follow its list.
 
-use super::decode::JsonRecords;
-use super::pieces;
-use crate::formats::decoding::{MAX_RECORD, OversizedRecord, Payload, RecordRange, SplitResult, Splitter, take_front};
+use crate::formats::decoding::{Documents, Items, MAX_RECORD, Payload, SplitResult, Splitter, take_front};
+use crate::text::Brackets;
+use std::ops::Range;
 
 /// A longer wrapper is cut into pieces. The first has this length, and the later ones are shorter.
 const WHOLE_WRAPPER: usize = 16 << 20;
@@ -35,14 +35,9 @@ pub(crate) struct JsonSplitter {
     cuts_wrappers: bool,
     /// Whether the features of a collection are passed on as they come.
     is_live: bool,
-    /// The size of the largest record that is kept.
-    limit: usize,
-    /// The fields below describe the text up to here.
-    scanned: usize,
+    /// The fields below describe the text that this has passed.
+    brackets: Brackets,
     line: u64,
-    depth: usize,
-    is_in_string: bool,
-    is_escaped: bool,
     /// Records begin at this depth: 0, or 1 in an outermost array.
     record_depth: usize,
     /// The depth of the items of the open record's outermost open array.
@@ -59,12 +54,8 @@ impl JsonSplitter {
         JsonSplitter {
             cuts_wrappers: true,
             is_live,
-            limit: MAX_RECORD,
-            scanned: 0,
+            brackets: Brackets::default(),
             line: 1,
-            depth: 0,
-            is_in_string: false,
-            is_escaped: false,
             record_depth: 0,
             list_depth: None,
             is_in_features: false,
@@ -75,41 +66,31 @@ impl JsonSplitter {
 
     /// For a file of queries, in which a feature collection is one record, of any size.
     pub fn without_unwrapping() -> JsonSplitter {
-        JsonSplitter { cuts_wrappers: false, limit: usize::MAX, ..JsonSplitter::new(false) }
+        JsonSplitter { cuts_wrappers: false, ..JsonSplitter::new(false) }
     }
 
     #[inline]
-    fn close_record(&mut self, end: usize, ranges: &mut Vec<RecordRange>) {
+    fn close_record(&mut self, end: usize, ranges: &mut Vec<(Range<usize>, u64)>) {
         self.list_depth = None;
         if let Some(OpenRecord { start: Some(start), line, .. }) = self.open.take() {
-            ranges.push(RecordRange { bytes: start..end, line });
+            ranges.push((start..end, line));
         }
     }
 
+    /// Takes a byte that lies in no string. `before` is the depth before it.
     #[inline]
-    fn scan_byte(&mut self, text: &[u8], at: usize, ranges: &mut Vec<RecordRange>) {
-        let byte = text[at];
+    fn scan_byte(&mut self, text: &[u8], at: usize, before: usize, ranges: &mut Vec<(Range<usize>, u64)>) {
+        let (byte, depth, is_between_records) = (text[at], self.brackets.depth, self.record_depth == before);
         self.line += u64::from(byte == b'\n');
-        if self.is_in_string {
-            // No string spans lines, so one that lacks its quote spoils no more than its line.
-            self.is_in_string = byte != b'\n' && (self.is_escaped || byte != b'"');
-            self.is_escaped = byte == b'\\' && !self.is_escaped;
-            return;
-        }
-        let is_between_records = self.record_depth == self.depth;
         match byte {
-            b' ' | b'\t' | b'\r' | b'\n' | 0x1e if self.depth > 0 || self.open.is_none() => {}
+            b' ' | b'\t' | b'\r' | b'\n' | 0x1e if before > 0 || self.open.is_none() => {}
             b',' | b'\n' if is_between_records => self.close_record(at, ranges),
-            b'[' if self.depth == 0 => {
-                self.depth = 1;
-                self.record_depth = 1;
-            }
-            b']' | b'}' if self.depth > 0 => {
-                self.depth -= 1;
+            b'[' if before == 0 => self.record_depth = 1,
+            b']' | b'}' if before > 0 => {
                 if is_between_records {
                     self.close_record(at, ranges);
                     self.record_depth = 0;
-                } else if self.record_depth == self.depth {
+                } else if self.record_depth == depth {
                     self.close_record(at + 1, ranges);
                 } else if let Some(list_depth) = self.list_depth {
                     self.close_within_list(byte, at, list_depth);
@@ -120,21 +101,19 @@ impl JsonSplitter {
                     let (start, line) = (Some(at), self.line);
                     self.open = Some(OpenRecord { start, line, cut_from: WHOLE_WRAPPER, last_item: None });
                 }
-                self.depth += usize::from(byte == b'{' || byte == b'[');
-                self.is_in_string = byte == b'"';
                 if byte == b'[' && self.list_depth.is_none() && self.record_depth == 0 && self.cuts_wrappers {
-                    self.list_depth = Some(self.depth);
+                    self.list_depth = Some(depth);
                     let key = text[..at].trim_ascii_end().strip_suffix(b":").unwrap_or_default();
-                    self.is_in_features = self.depth == 2 && key.trim_ascii_end().ends_with(b"\"features\"");
+                    self.is_in_features = depth == 2 && key.trim_ascii_end().ends_with(b"\"features\"");
                 }
             }
         }
     }
 
     fn close_within_list(&mut self, bracket: u8, at: usize, list_depth: usize) {
-        if self.depth < list_depth {
+        if self.brackets.depth < list_depth {
             self.list_depth = None;
-        } else if self.depth == list_depth
+        } else if self.brackets.depth == list_depth
             && bracket == b'}'
             && let Some(OpenRecord { start: Some(start), last_item, .. }) = &mut self.open
         {
@@ -146,7 +125,7 @@ impl JsonSplitter {
     /// so that the last piece has an item of the list to compare with any list that follows.
     #[inline]
     fn is_due_for_cut(&self, text: &[u8], at: usize) -> bool {
-        if text[at] != b',' || self.list_depth != Some(self.depth) || self.is_in_string {
+        if text[at] != b',' || self.list_depth != Some(self.brackets.depth) {
             return false;
         }
         let Some(OpenRecord { start: Some(start), cut_from, last_item: Some(item), .. }) = self.open else {
@@ -155,31 +134,39 @@ impl JsonSplitter {
         item.offset >= cut_from && text[start + item.offset..at].trim_ascii().is_empty()
     }
 
-    /// Takes the open wrapper up to its last whole item, if it has one.
+    /// Takes the open wrapper up to its last whole item, if it has one. The piece is a whole document: what came before
+    /// the list, some of its items, and the brackets that close it. So the decoder reads it as it reads any wrapper.
     fn cut(&mut self, text: &mut [u8]) -> Option<Box<dyn Payload>> {
         let open = self.open?;
         let (start, item) = (open.start?, open.last_item?);
         let end = start + item.offset;
         let mut bytes = text[start..end].to_vec();
         // The opening is shorter than the piece that it comes from, so it can take the place of that piece's end.
-        let opening = pieces::opening_of(&bytes);
+        let opening = opening_of(&bytes);
         text[end - opening.len()..end].copy_from_slice(&opening);
         let (start, cut_from) = (Some(end - opening.len()), opening.len() + LATER_PIECE);
         self.open = Some(OpenRecord { start, line: item.line, cut_from, last_item: None });
-        pieces::close(&mut bytes, item.list_depth);
-        let ranges = vec![RecordRange { bytes: 0..bytes.len(), line: open.line }];
-        Some(Box::new(JsonRecords { bytes, ranges, begins_with_rest: std::mem::replace(&mut self.is_rest, true) }))
+        bytes.push(b']');
+        bytes.extend(std::iter::repeat_n(b'}', item.list_depth - 1));
+        let ranges = vec![(0..bytes.len(), open.line)];
+        Some(Box::new(Documents { bytes, ranges, is_msgpack: false, begins_with_rest: std::mem::replace(&mut self.is_rest, true) }))
     }
 }
 
 impl Splitter for JsonSplitter {
     fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
         let mut ranges = Vec::new();
-        while self.scanned < text.len() && !self.is_due_for_cut(text, self.scanned) {
-            self.scan_byte(text, self.scanned, &mut ranges);
-            self.scanned += 1;
-        }
-        let is_scanned = self.scanned == text.len();
+        let is_scanned = loop {
+            let before = self.brackets.depth;
+            match self.brackets.next(text) {
+                Some((at, _)) if self.is_due_for_cut(text, at) => {
+                    self.brackets.at = at;
+                    break false;
+                }
+                Some((at, _)) => self.scan_byte(text, at, before, &mut ranges),
+                None => break true,
+            }
+        };
         let is_streaming = self.is_live && self.is_in_features && self.list_depth.is_some();
         if ranges.is_empty()
             && (!is_scanned || is_all || is_streaming)
@@ -193,7 +180,7 @@ impl Splitter for JsonSplitter {
             } else {
                 // A record that the input ends in goes to the decoder, which says what is wrong with it.
                 self.close_record(text.len(), &mut ranges);
-                self.depth = 0;
+                self.brackets.depth = 0;
             }
         }
 
@@ -204,28 +191,41 @@ impl Splitter for JsonSplitter {
             *start = 0;
         }
         let bytes = if done > 0 { take_front(text, done) } else { Vec::new() };
-        self.scanned -= done;
+        self.brackets.at -= done;
 
         if !ranges.is_empty() {
-            return Ok(Some(Box::new(JsonRecords {
+            return Ok(Some(Box::new(Documents { is_msgpack: false,
                 bytes,
                 ranges,
                 begins_with_rest: std::mem::take(&mut self.is_rest),
             })));
         }
         if let Some(open) = &mut self.open
-            && text.len() > self.limit
+            && text.len() > MAX_RECORD && self.cuts_wrappers
         {
-            *text = Vec::new();
-            self.scanned = 0;
+            self.brackets.at = self.brackets.at.saturating_sub(std::mem::take(text).len());
             self.is_rest = false;
             open.start = None;
-            return Ok(Some(Box::new(OversizedRecord { line: open.line, lines: 0, limit: self.limit })));
+            return Ok(Some(Box::new(Items::oversized(open.line))));
         }
-        if is_all && self.depth > 0 {
-            self.depth = 0;
+        if is_all && self.brackets.depth > 0 {
+            self.brackets.depth = 0;
             return Err(format!("it is cut short at line {}", self.line));
         }
         Ok(None)
     }
+}
+
+/// What the next piece begins with: this one up to the bracket of its open list, with all earlier arrays emptied.
+/// It has no line ends, so that the lines of the items that follow it can be counted.
+fn opening_of(piece: &[u8]) -> Vec<u8> {
+    let (mut opening, mut brackets, mut arrays, mut copied) = (Vec::new(), Brackets::default(), 0_usize, 0);
+    while let Some((at, byte)) = brackets.next(piece) {
+        if byte == b'[' && arrays == 0 {
+            opening.extend(piece[copied..=at].iter().filter(|byte| !b"\r\n".contains(byte)));
+        }
+        arrays = (arrays + usize::from(byte == b'[')).saturating_sub(usize::from(byte == b']'));
+        copied = if byte == b']' && arrays == 0 { at } else { copied };
+    }
+    opening
 }

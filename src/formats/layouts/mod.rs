@@ -3,6 +3,6 @@
 mod layout;
 mod table;
 
-pub(super) use layout::{Layout, Place, Surroundings, lookup};
+pub(super) use layout::{Condition, Layout, Surroundings};
 pub(crate) use table::is_named_by_topic;
-pub(super) use table::{list_rank, recognise};
+pub(super) use table::{layout_named, list_rank, recognise, recognise_exactly};

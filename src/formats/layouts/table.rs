@@ -1,12 +1,9 @@
 //! The known layouts. A new one is a row here, a test in `tests/sources/layouts.rs` and a line in `docs/formats.md`.
 
 use super::layout::Condition::{Has, InList, Is, IsNot, WrapperHas};
-use super::layout::{Layout, Place, Surroundings};
-use serde_json::{Map, Value as Json};
-
-const fn degrees(lon: &'static str, lat: &'static str) -> Place {
-    Place::Numbers { lon, lat, per_degree: 1.0 }
-}
+use super::layout::Place::{self, Numbers};
+use super::layout::{Layout, Surroundings};
+use crate::formats::rows::{FlatRecord, Row};
 
 /// What a row has unless it says otherwise.
 const USUAL: Layout = Layout {
@@ -19,20 +16,25 @@ const USUAL: Layout = Layout {
     time: &[],
     wrapper_time: None,
     time_offset: None,
-    time_as_digits: None,
-    place: degrees("lon", "lat"),
+    is_utc: false,
+    place: Numbers("lon", "lat"),
     accuracy: None,
     no_position: &[],
+    not_available: None,
     refusals: &[],
     attrs: &[],
 };
 
 const OWNTRACKS_TYPES: &str =
-    "location beacon card cmd configuration encrypted lwt msg request status steps transition waypoint waypoints";
+    "location|beacon|card|cmd|configuration|encrypted|lwt|msg|request|status|steps|transition|waypoint|waypoints";
+/// As JSON, databases and spreadsheets write them.
+const FALSE: &str = "false|f|0|no";
+const TRUE: &str = "true|t|1";
+const AIS_NOT_AVAILABLE: Option<[f64; 2]> = Some([181.0, 91.0]);
 const GPSD_CLASSES: &str =
-    "TPV SKY GST ATT IMU TOFF PPS OSC RAW VERSION DEVICES DEVICE WATCH POLL ERROR RTCM2 RTCM3 SUBFRAME";
+    "TPV|SKY|GST|ATT|IMU|TOFF|PPS|OSC|RAW|VERSION|DEVICES|DEVICE|WATCH|POLL|ERROR|RTCM2|RTCM3|SUBFRAME";
 
-/// The first row that matches counts.
+/// The first row that matches counts. Those that leave the roles to the values come last.
 static LAYOUTS: &[Layout] = &[
     Layout {
         name: "OwnTracks",
@@ -53,12 +55,12 @@ static LAYOUTS: &[Layout] = &[
         name: "Overland",
         // Its fixes are plain GeoJSON. Among them lie visits, trips and lines of its log, with an earlier place.
         signatures: &[
-            &[Has("properties.battery_state"), Has("properties.action")],
-            &[Has("properties.battery_state"), Is("properties.type", "trip")],
-            &[InList("locations"), Has("properties.timestamp"), Is("properties.action", "visit")],
-            &[InList("locations"), Has("properties.timestamp"), Is("properties.type", "trip")],
+            &[Has("geometry"), Has("battery_state"), Has("action")],
+            &[Has("geometry"), Has("battery_state"), Is("type", "trip")],
+            &[InList("locations"), Has("geometry"), Has("timestamp"), Is("action", "visit")],
+            &[InList("locations"), Has("geometry"), Has("timestamp"), Is("type", "trip")],
         ],
-        no_position: &[Has("properties")],
+        no_position: &[Is("type", "trip"), IsNot("action", "")],
         ..USUAL
     },
     Layout {
@@ -97,10 +99,11 @@ static LAYOUTS: &[Layout] = &[
             &[Has("id"), Has("tripUpdate.trip")],
         ],
         lists: &["entity"],
-        id: &["vehicle.vehicle.id", "id"],
+        // An entity's id need only be unique within one feed, and often numbers its entities.
+        id: &["vehicle.vehicle.id", "vehicle.vehicle.label", "vehicle.vehicle.license_plate", "vehicle.vehicle.licensePlate", "id"],
         time: &["vehicle.timestamp"],
         wrapper_time: Some("header.timestamp"),
-        place: degrees("vehicle.position.longitude", "vehicle.position.latitude"),
+        place: Numbers("vehicle.position.longitude", "vehicle.position.latitude"),
         ..USUAL
     },
     Layout {
@@ -109,8 +112,8 @@ static LAYOUTS: &[Layout] = &[
         id: &["MetaData.MMSI"],
         time: &["MetaData.time_utc"],
         // The coordinates in `MetaData` come with every message, and may be those of an earlier one.
-        place: degrees("Message.*.Longitude", "Message.*.Latitude"),
-        no_position: &[Is("Message.*.Latitude", "91"), Is("Message.*.Longitude", "181")],
+        place: Numbers("Message.*.Longitude", "Message.*.Latitude"),
+        not_available: AIS_NOT_AVAILABLE,
         ..USUAL
     },
     Layout {
@@ -119,8 +122,8 @@ static LAYOUTS: &[Layout] = &[
         lists: &["msgs"],
         id: &["mmsi"],
         time: &["rxuxtime", "rxtime"],
-        time_as_digits: Some("rxtime"),
-        no_position: &[Is("lat", "91"), Is("lon", "181")],
+        is_utc: true,
+        not_available: AIS_NOT_AVAILABLE,
         refusals: &[(Is("scaled", "false"), "its coordinates are not scaled to degrees; ask gpsd for \"scaled\":true")],
         ..USUAL
     },
@@ -132,7 +135,7 @@ static LAYOUTS: &[Layout] = &[
         time: &["time"],
         accuracy: Some("eph"),
         // The `lat` and `lon` of a GST report are errors in metres.
-        no_position: &[IsNot("class", "TPV"), Is("mode", "0 1")],
+        no_position: &[IsNot("class", "TPV"), Is("mode", "0|1")],
         ..USUAL
     },
     Layout {
@@ -146,9 +149,9 @@ static LAYOUTS: &[Layout] = &[
         lists: &["result"],
         id: &["ident"],
         time: &["timestamp", "server.timestamp"],
-        place: degrees("position.longitude", "position.latitude"),
+        place: Numbers("position.longitude", "position.latitude"),
         accuracy: Some("position.accuracy"),
-        no_position: &[Is("position.valid", "false")],
+        no_position: &[Is("position.valid", FALSE)],
         ..USUAL
     },
     Layout {
@@ -162,9 +165,9 @@ static LAYOUTS: &[Layout] = &[
         // Its `id` numbers the positions.
         id: &["deviceId"],
         time: &["fixTime"],
-        place: degrees("longitude", "latitude"),
+        place: Numbers("longitude", "latitude"),
         accuracy: Some("accuracy"),
-        no_position: &[Is("valid", "false")],
+        no_position: &[Is("valid", FALSE)],
         ..USUAL
     },
     Layout {
@@ -172,9 +175,9 @@ static LAYOUTS: &[Layout] = &[
         signatures: &[&[Has("position.deviceId"), Has("position.fixTime")], &[Has("event"), Has("device.uniqueId")]],
         id: &["position.deviceId"],
         time: &["position.fixTime"],
-        place: degrees("position.longitude", "position.latitude"),
+        place: Numbers("position.longitude", "position.latitude"),
         accuracy: Some("position.accuracy"),
-        no_position: &[Is("position.valid", "false")],
+        no_position: &[Is("position.valid", FALSE)],
         ..USUAL
     },
     Layout {
@@ -182,7 +185,7 @@ static LAYOUTS: &[Layout] = &[
         signatures: &[&[Has("latitudeE7")], &[InList("locations"), Has("deviceTag")]],
         lists: &["locations"],
         time: &["timestamp", "timestampMs"],
-        place: Place::Numbers { lon: "longitudeE7", lat: "latitudeE7", per_degree: 1e7 },
+        place: Numbers("longitudeE7", "latitudeE7"),
         accuracy: Some("accuracy"),
         ..USUAL
     },
@@ -220,22 +223,68 @@ static LAYOUTS: &[Layout] = &[
         accuracy: Some("position.accuracyMeters"),
         ..USUAL
     },
+    Layout {
+        name: "Traccar's tables",
+        signatures: &[&[Has("valid"), Has("fixTime")], &[Has("valid"), Has("fix_time")], &[Has("valid"), Has("address"), Has("attributes")]],
+        place: Place::Any,
+        no_position: &[Is("valid", FALSE)],
+        ..USUAL
+    },
+    Layout {
+        name: "Movebank",
+        signatures: &[&[Has("location-long")], &[Has("location.long"), Has("visible")], &[Has("location_long"), Has("visible")]],
+        place: Place::Any,
+        is_utc: true,
+        // The first sums up the marks of outliers.
+        no_position: &[Is("visible", FALSE), Is("manually-marked-outlier", TRUE)],
+        ..USUAL
+    },
+    Layout {
+        name: "MarineCadastre",
+        signatures: &[&[Has("mmsi"), Has("BaseDateTime")], &[Has("mmsi"), Has("base_date_time")]],
+        place: Place::Any,
+        is_utc: true,
+        not_available: AIS_NOT_AVAILABLE,
+        ..USUAL
+    },
+    Layout {
+        name: "AIS",
+        signatures: &[&[Has("mmsi")], &[Has("sourcemmsi")], &[Has("sog"), Has("cog")]],
+        place: Place::Any,
+        not_available: AIS_NOT_AVAILABLE,
+        ..USUAL
+    },
+    Layout {
+        name: "MTK's loggers",
+        signatures: &[&[Has("rcr"), Has("valid")]],
+        place: Place::Any,
+        no_position: &[Is("valid", "no fix")],
+        ..USUAL
+    },
 ];
 
-/// The layout of a record, if it is a known one. A record with `op` or `attrs` is in rangewatch's own form.
-pub(crate) fn recognise(record: &Map<String, Json>, around: &Surroundings) -> Option<&'static Layout> {
-    if record.contains_key("op") || record.contains_key("attrs") {
-        return None;
-    }
-    LAYOUTS.iter().find(|layout| layout.matches(record, around))
+/// The layout of a row, if it is a known one.
+pub(crate) fn recognise(row: Row, around: &Surroundings) -> Option<&'static Layout> {
+    LAYOUTS.iter().find(|layout| layout.matches(row, around))
+}
+
+/// As [`recognise`], among the layouts that fix the roles of their fields. A JSON record with `op` or `attrs` is in
+/// rangewatch's own form, and is not asked about.
+pub(crate) fn recognise_exactly(row: Row, around: &Surroundings) -> Option<&'static Layout> {
+    LAYOUTS.iter().take_while(|layout| !matches!(layout.place, Place::Any)).find(|layout| layout.matches(row, around))
+}
+
+pub(crate) fn layout_named(name: &str) -> Option<&'static Layout> {
+    LAYOUTS.iter().find(|layout| layout.name == name)
 }
 
 /// `None` unless the record lies in a list that its layout names. Of two such lists, the lower rank is read.
-pub(crate) fn list_rank(record: &Map<String, Json>, around: &Surroundings) -> Option<usize> {
-    LAYOUTS.iter().position(|layout| layout.lists.contains(&around.list.as_str()) && layout.matches(record, around))
+pub(crate) fn list_rank(row: Row, around: &Surroundings) -> Option<usize> {
+    LAYOUTS.iter().position(|layout| layout.lists.contains(&around.list.as_str()) && layout.matches(row, around))
 }
 
 /// Whether an MQTT message is of a tracker that leaves it to the topic to say who it is.
-pub(crate) fn is_named_by_topic(message: &Map<String, Json>) -> bool {
-    recognise(message, &Surroundings::default()).is_some_and(|layout| layout.is_named_by_topic)
+pub(crate) fn is_named_by_topic(message: &serde_json::Map<String, serde_json::Value>) -> bool {
+    let layout = recognise_exactly(FlatRecord::new(message).row(), &Surroundings::default());
+    layout.is_some_and(|layout| layout.is_named_by_topic) && !message.contains_key("op") && !message.contains_key("attrs")
 }

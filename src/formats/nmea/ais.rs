@@ -1,8 +1,8 @@
 //! The position reports among AIS messages. Their layouts are those of ITU-R M.1371.
 
 use super::sentence::Sentence;
-use crate::formats::decoding::{DecodeResult, Fault, ParsedReport, ReportTime};
-use crate::model::{Id, Time, Value};
+use crate::formats::decoding::{DecodeResult, Fault};
+use crate::formats::fields::TypedCell;
 
 /// So many messages may wait for their later sentences. The oldest gives way.
 const MAX_INCOMPLETE: usize = 32;
@@ -93,8 +93,8 @@ impl Bits {
     }
 }
 
-/// Gives `None` if the message has no position, or says that none is available.
-fn decode(payload: &str, received: Option<String>) -> DecodeResult<Option<ParsedReport>> {
+/// Gives its row, or `None` if the message has no position, or says that none is available.
+fn decode(payload: &str, received: Option<String>) -> DecodeResult<Option<Vec<TypedCell<'static>>>> {
     let Some(bit_fields) = bit_fields_of(payload) else { return Ok(None) };
     let bits = Bits::new(payload).ok_or((Fault::Syntax, "the AIS payload has a character that none may".into()))?;
     let (Some(mmsi), Some(lon), Some(lat)) =
@@ -110,23 +110,22 @@ fn decode(payload: &str, received: Option<String>) -> DecodeResult<Option<Parsed
         return Err((Fault::Position, format!("the AIS position {:.4}, {:.4} is not on the globe", at[0], at[1])));
     }
     // In each field the values from a certain one on mean "not available".
-    let below = |field: Field, precision: f64, limit: f64| {
-        let number = f64::from(bits.unsigned(field)?) / precision;
-        (number < limit).then_some(Value::Number(number))
+    let below = |field: Option<Field>, precision: f64, limit: f64| {
+        let Some(field) = field else { return TypedCell::Absent };
+        let number = bits.unsigned(field).map(|units| f64::from(units) / precision);
+        number.filter(|number| *number < limit).map_or(TypedCell::Null, TypedCell::Float)
     };
     let no_speed = f64::from((1 << bit_fields.speed.1) - 1) / bit_fields.precision;
-    let mut fields = vec![
-        ("speed", below(bit_fields.speed, bit_fields.precision, no_speed)),
-        ("course", below(bit_fields.course, bit_fields.precision, 360.0)),
-    ];
-    if let Some(heading) = bit_fields.heading {
-        fields.push(("heading", below(heading, 1.0, 360.0)));
-    }
-    if let Some(status) = bit_fields.status {
-        fields.push(("status", below(status, 1.0, 16.0)));
-    }
-    let t = received.map_or(ReportTime::Known(Time::NONE), ReportTime::Text);
-    Ok(Some(ParsedReport { id: Id::new(itoa::Buffer::new().format(mmsi)), t, at, fields }))
+    Ok(Some(vec![
+        TypedCell::Integer(mmsi.into()),
+        received.map_or(TypedCell::Null, |text| TypedCell::Plain(text.into())),
+        TypedCell::Float(at[0]),
+        TypedCell::Float(at[1]),
+        below(Some(bit_fields.speed), bit_fields.precision, no_speed),
+        below(Some(bit_fields.course), bit_fields.precision, 360.0),
+        below(bit_fields.heading, 1.0, 360.0),
+        below(bit_fields.status, 1.0, 16.0),
+    ]))
 }
 
 /// The first sentences of a position report that has more.
@@ -145,12 +144,12 @@ pub(super) struct AisReader {
 
 impl AisReader {
     /// Takes a VDM or VDO sentence, and gives the position report that it completes.
-    pub fn read(&mut self, sentence: &Sentence) -> DecodeResult<Option<ParsedReport>> {
+    pub fn read(&mut self, sentence: &Sentence) -> DecodeResult<Option<Vec<TypedCell<'static>>>> {
         sentence.require_fields(6)?;
         let (Ok(total), Ok(number)) = (sentence.field(0).parse::<u8>(), sentence.field(1).parse::<u8>()) else {
             return Err((Fault::Syntax, "the AIS sentence does not say which part of its message it is".into()));
         };
-        let (payload, received) = (sentence.field(4), sentence.received.map(String::from));
+        let (payload, received) = (sentence.field(4), sentence.received.clone());
         if total <= 1 {
             return decode(payload, received);
         }

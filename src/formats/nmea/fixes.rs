@@ -1,33 +1,35 @@
 //! Makes one dated fix of the sentences that a receiver sends for each time.
 //!
-//! RMC has the date, the speed and the course. GGA has only the time of day, and may come before or after the RMC of
-//! the same time, or more often than RMC does, or alone.
+//! RMC has the date, the speed and the course. GGA, GNS and GLL have only the time of day, and may come before or after
+//! the RMC of the same time, or more often than RMC does, or alone.
 
 use super::sentence::Sentence;
-use crate::formats::decoding::{DecodeResult, Fault, ParsedReport, ParsedReports, ReportTime};
-use crate::model::{Id, Time, Value};
+use crate::formats::decoding::{DecodeResult, Fault, Items};
+use crate::formats::fields::TypedCell;
+use crate::formats::roles::Finding;
+use crate::formats::rows::Table;
+use std::sync::Arc;
 use crate::text::excerpt;
 use jiff::{civil::Date, tz::Offset};
 
 const DAY_MICROS: i64 = 86_400_000_000;
-
-const NO_DATE: &str = "GGA sentences have no date, and no RMC or ZDA has given one, so their fixes have no time";
 
 struct Fix {
     line: u64,
     /// In microseconds since midnight.
     time_of_day: i64,
     at: [f64; 2],
-    fields: Vec<(&'static str, Option<Value>)>,
+    speed_and_course: [TypedCell<'static>; 2],
 }
 
 pub(super) struct FixReader {
-    id: Id,
+    id: String,
+    table: Arc<Table>,
     /// The latest time whose date is known, in microseconds.
     dated: Option<i64>,
     /// The time of day of the latest fix.
     latest: Option<i64>,
-    /// The fixes from GGA that wait for the RMC of their time, or for any date.
+    /// The fixes from other sentences that wait for the RMC of their time, or for any date.
     waiting: Vec<Fix>,
     /// So many may wait for a date.
     max_waiting: usize,
@@ -84,11 +86,11 @@ fn position(sentence: &Sentence, first: usize) -> DecodeResult<[f64; 2]> {
 }
 
 impl FixReader {
-    pub fn new(id: Id, max_waiting: usize) -> FixReader {
-        FixReader { id, dated: None, latest: None, waiting: Vec::new(), max_waiting, does_rmc_follow: true }
+    pub fn new(id: String, table: Arc<Table>, max_waiting: usize) -> FixReader {
+        FixReader { id, table, dated: None, latest: None, waiting: Vec::new(), max_waiting, does_rmc_follow: true }
     }
 
-    pub fn read_rmc(&mut self, sentence: &Sentence, line: u64, out: &mut ParsedReports) -> DecodeResult {
+    pub fn read_rmc(&mut self, sentence: &Sentence, line: u64, out: &mut Items) -> DecodeResult {
         sentence.require_fields(9)?;
         // A receiver with no fix may have any date, such as the day that it was made.
         if sentence.field(1) != "A" || sentence.field(11) == "N" || sentence.field(2).is_empty() {
@@ -111,20 +113,29 @@ impl FixReader {
         let is_repeat = self.latest.replace(time_of_day) == Some(time_of_day);
         self.does_rmc_follow = is_repeat;
         if has_waited || !is_repeat {
-            let number = |index| sentence.field(index).parse().ok().filter(|n: &f64| n.is_finite()).map(Value::Number);
-            self.waiting.push(Fix { line, time_of_day, at, fields: vec![("speed", number(6)), ("course", number(7))] });
+            let number = |index| sentence.field(index).parse().ok().filter(|n: &f64| n.is_finite()).map_or(TypedCell::Null, TypedCell::Float);
+            self.waiting.push(Fix { line, time_of_day, at, speed_and_course: [6, 7].map(number) });
         }
         self.flush(out);
         Ok(())
     }
 
-    pub fn read_gga(&mut self, sentence: &Sentence, line: u64, out: &mut ParsedReports) -> DecodeResult {
-        sentence.require_fields(6)?;
-        if matches!(sentence.field(5), "" | "0") || sentence.field(1).is_empty() {
+    /// Reads a GGA, a GNS or a GLL.
+    pub fn read_undated(&mut self, sentence: &Sentence, line: u64, out: &mut Items) -> DecodeResult {
+        let (time, place) = if sentence.kind == "GLL" { (4, 0) } else { (0, 1) };
+        // The first version of GLL ended with its position, and so cannot be set among the other fixes.
+        sentence.require_fields(if sentence.kind == "GLL" { 4 } else { 6 })?;
+        let is_fix = match (sentence.kind, sentence.field(5)) {
+            ("GLL", status) => status == "A" && sentence.field(6) != "N",
+            // GNS has a letter for each system of satellites.
+            ("GNS", modes) => modes.contains(|mode| mode != 'N'),
+            (_, quality) => !matches!(quality, "" | "0"),
+        };
+        if !is_fix || sentence.field(place).is_empty() {
             out.no_position += 1;
             return Ok(());
         }
-        let (time_of_day, at) = (time_of_day(sentence.field(0))?, position(sentence, 1)?);
+        let (time_of_day, at) = (time_of_day(sentence.field(time))?, position(sentence, place)?);
         if self.latest.replace(time_of_day) == Some(time_of_day) {
             return Ok(());
         }
@@ -136,7 +147,7 @@ impl FixReader {
             self.does_rmc_follow = false;
             self.flush(out);
         }
-        self.waiting.push(Fix { line, time_of_day, at, fields: Vec::new() });
+        self.waiting.push(Fix { line, time_of_day, at, speed_and_course: [TypedCell::Absent, TypedCell::Absent] });
         if !self.does_rmc_follow {
             self.flush(out);
         }
@@ -144,7 +155,7 @@ impl FixReader {
     }
 
     /// A receiver that does not know the date yet leaves ZDA's fields empty.
-    pub fn read_zda(&mut self, sentence: &Sentence, out: &mut ParsedReports) {
+    pub fn read_zda(&mut self, sentence: &Sentence, out: &mut Items) {
         out.no_position += 1;
         let start = midnight(sentence.field(1), sentence.field(2), sentence.field(3));
         if let (Some(start), Ok(time_of_day)) = (start, time_of_day(sentence.field(0))) {
@@ -153,17 +164,18 @@ impl FixReader {
     }
 
     /// Gives out the fixes that wait. Each gets the day that puts it nearest to the latest dated time.
-    pub fn flush(&mut self, out: &mut ParsedReports) {
-        for Fix { line, time_of_day, at, fields } in self.waiting.drain(..) {
+    pub fn flush(&mut self, out: &mut Items) {
+        for Fix { line, time_of_day, at, speed_and_course } in self.waiting.drain(..) {
             self.dated = self.dated.map(|dated| {
                 let days = (dated - time_of_day + DAY_MICROS / 2).div_euclid(DAY_MICROS);
                 days * DAY_MICROS + time_of_day
             });
-            if self.dated.is_none() {
-                out.note(NO_DATE);
+            if self.dated.is_none() && !out.findings.contains(&Finding::UndatedFixes) {
+                out.findings.push(Finding::UndatedFixes);
             }
-            let t = ReportTime::Known(self.dated.map_or(Time::NONE, Time::from_micros));
-            out.records.push((line, Ok(ParsedReport { id: self.id.clone(), t, at, fields }), Vec::new()));
+            let (id, t) = (TypedCell::Text(self.id.clone().into()), self.dated.map_or(TypedCell::Null, TypedCell::Instant));
+            let cells = [id, t].into_iter().chain(at.map(TypedCell::Float)).chain(speed_and_course);
+            out.push(line, &self.table, cells.chain([TypedCell::Absent, TypedCell::Absent]).collect());
         }
     }
 }

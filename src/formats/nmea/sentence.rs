@@ -2,6 +2,9 @@
 
 use crate::formats::decoding::{DecodeResult, Fault};
 
+/// The sentences that may have a position.
+pub(super) const POSITION_KINDS: [&str; 6] = ["RMC", "GGA", "GNS", "GLL", "VDM", "VDO"];
+
 pub(super) struct Sentence<'a> {
     /// Such as `RMC`, without the talker. It is empty for a maker's own sentence.
     pub kind: &'a str,
@@ -9,7 +12,7 @@ pub(super) struct Sentence<'a> {
     pub fields: Vec<&'a str>,
     pub has_checksum: bool,
     /// When it was received, if a tag block or a logger says so.
-    pub received: Option<&'a str>,
+    pub received: Option<String>,
 }
 
 /// Where the first sentence begins: `$` or `!`, an address of capitals and digits, and a comma.
@@ -29,7 +32,7 @@ pub(crate) fn has_sentence(text: &[u8]) -> bool {
         // A string of JSON may quote a sentence, as the `raw` field of a decoded message does.
         !line.starts_with(b"{")
             && Sentence::parse(line, start)
-                .is_ok_and(|sentence| sentence.has_checksum || ["RMC", "GGA", "VDM", "VDO"].contains(&sentence.kind))
+                .is_ok_and(|sentence| sentence.has_checksum || POSITION_KINDS.contains(&sentence.kind))
     })
 }
 
@@ -42,15 +45,28 @@ fn verify<'a>(body: &str, rest: &'a str, what: &str) -> DecodeResult<&'a str> {
     }
 }
 
-/// Loggers also write signal strengths and counters, which are shorter than any time.
-fn as_time(field: &str) -> Option<&str> {
-    let field = field.trim_matches(|c: char| c.is_whitespace() || "[](),;:\"".contains(c));
-    let is_long = field.bytes().take_while(|byte| *byte != b'.').count() >= 9 || field.matches('.').count() >= 2;
-    (is_long && field.starts_with(|c: char| c.is_ascii_digit())).then_some(field)
+/// The time among a logger's fields: a date with a time of day in one field or in two, or a number since 1970. Loggers also
+/// write signal strengths, counters and addresses.
+fn time_among(fields: &str) -> Option<String> {
+    let parts = fields.split([',', ';', '\t', '|']).map(|it| it.trim_matches(|c: char| c.is_whitespace() || "[]():\"".contains(c)));
+    let parts: Vec<&str> = parts.filter(|part| part.starts_with(|c: char| c.is_ascii_digit())).collect();
+    let is_clock = |part: &str| part.find(':').is_some_and(|at| at <= 2);
+    let is_date = |part: &str| {
+        let separators = part.split([' ', 'T']).next().unwrap_or_default().matches(['-', '/', '.']).count();
+        !is_clock(part) && (separators == 2 || part.len() >= 8 && part.contains([' ', 'T']))
+    };
+    let is_epoch = |part: &str| part.find('.').unwrap_or(part.len()) >= 9 && part.parse::<f64>().is_ok();
+    let clock = parts.iter().find(|part| is_clock(part));
+    let is_digits = |part: &str| clock.is_some() && part.len() == 8 && part.parse::<u32>().is_ok();
+    match (parts.iter().find(|part| is_date(part) || is_digits(part)), clock) {
+        (Some(date), Some(clock)) if !date.contains(':') => Some(format!("{date} {clock}")),
+        (Some(date), _) if date.len() > 10 => Some(date.to_string()),
+        _ => parts.iter().rfind(|part| is_epoch(part)).map(|part| part.to_string()),
+    }
 }
 
 /// The time of a tag block such as `\s:station,c:1700000000*5C\`, or else a time that stands by itself.
-fn time_before(prefix: &str) -> DecodeResult<Option<&str>> {
+fn time_before(prefix: &str) -> DecodeResult<Option<String>> {
     let mut parts = prefix.split('\\');
     let outside = parts.next().unwrap_or_default();
     for block in parts {
@@ -59,10 +75,10 @@ fn time_before(prefix: &str) -> DecodeResult<Option<&str>> {
             verify(body, checksum, "tag block")?;
         }
         if let Some(time) = body.split(',').find_map(|tag| tag.strip_prefix("c:")) {
-            return Ok(Some(time));
+            return Ok(Some(time.into()));
         }
     }
-    Ok(outside.split([',', ';', '\t']).find_map(as_time))
+    Ok(time_among(outside))
 }
 
 impl<'a> Sentence<'a> {
@@ -75,7 +91,7 @@ impl<'a> Sentence<'a> {
             Some((body, rest)) => (body, Some(verify(body, rest, "sentence")?)),
             None => (text.trim_end(), None),
         };
-        let time_after = || suffix?.rsplit([',', ';', '\t']).find_map(as_time);
+        let time_after = || time_among(suffix?);
         let mut fields = body.split(',');
         let address = fields.next().unwrap_or_default();
         Ok(Sentence {

@@ -2,11 +2,13 @@
 
 use super::ais::AisReader;
 use super::fixes::FixReader;
-use super::sentence::{Sentence, find_start};
-use crate::formats::decoding::{DecodeResult, DecodeSettings, Fault, ParsedReports, SplitResult, Splitter};
+use super::sentence::{POSITION_KINDS, Sentence, find_start};
+use crate::formats::decoding::{DecodeResult, DecodeSettings, Fault, Items, SplitResult, Splitter};
 use crate::formats::options::Delivery;
-use crate::model::Id;
-use crate::text::{excerpt, line_end};
+use crate::formats::roles::Finding;
+use crate::formats::rows::Table;
+use crate::text::line_end;
+use std::sync::Arc;
 
 /// A sentence has at most 82 characters by the standard. A line is cut after this many.
 const MAX_LINE: usize = 4096;
@@ -21,25 +23,27 @@ pub(crate) struct NmeaSplitter {
     has_checksums: bool,
     fixes: FixReader,
     ais: AisReader,
-    /// The note that says what id the fixes get, until it has been given.
-    id_note: Option<String>,
+    table: Arc<Table>,
+    /// Whether the user has yet to be told what id the fixes get.
+    has_to_tell: bool,
 }
 
 impl NmeaSplitter {
     pub fn new(delivery: Delivery, settings: &DecodeSettings) -> NmeaSplitter {
         let max_undated = if delivery == Delivery::Live { 1 } else { MAX_UNDATED };
-        let id_note = format!("NMEA names no device, so its id is {}; --id changes that", excerpt(&settings.source));
+        let table = Arc::new(Table::fixed(&["mmsi or source", "time", "longitude", "latitude"], &["speed", "course", "heading", "status"]));
         NmeaSplitter {
             line: 0,
             after_return: false,
             has_checksums: false,
-            fixes: FixReader::new(Id::new(&settings.source), max_undated),
+            fixes: FixReader::new(settings.source.clone(), table.clone(), max_undated),
             ais: AisReader::default(),
-            id_note: settings.options.id.is_none().then_some(id_note),
+            table,
+            has_to_tell: settings.options.id.is_none(),
         }
     }
 
-    fn read_line(&mut self, line: &[u8], out: &mut ParsedReports) -> DecodeResult {
+    fn read_line(&mut self, line: &[u8], out: &mut Items) -> DecodeResult {
         if line.trim_ascii().is_empty() || line.starts_with(b"#") {
             return Ok(());
         }
@@ -49,21 +53,18 @@ impl NmeaSplitter {
         };
         let sentence = Sentence::parse(line, start)?;
         self.has_checksums |= sentence.has_checksum;
-        if self.has_checksums && !sentence.has_checksum && ["RMC", "GGA", "VDM", "VDO"].contains(&sentence.kind) {
+        if self.has_checksums && !sentence.has_checksum && POSITION_KINDS.contains(&sentence.kind) {
             return Err((Fault::Syntax, "the sentence has no checksum, so it was cut short".into()));
         }
-        if ["RMC", "GGA"].contains(&sentence.kind) {
-            out.notes.extend(self.id_note.take());
+        if POSITION_KINDS[..4].contains(&sentence.kind) && std::mem::take(&mut self.has_to_tell) {
+            out.findings.push(Finding::IdOfSource);
         }
         match sentence.kind {
             "RMC" => self.fixes.read_rmc(&sentence, self.line, out)?,
-            "GGA" => self.fixes.read_gga(&sentence, self.line, out)?,
+            "GGA" | "GNS" | "GLL" => self.fixes.read_undated(&sentence, self.line, out)?,
             "ZDA" => self.fixes.read_zda(&sentence, out),
             "VDM" | "VDO" => match self.ais.read(&sentence)? {
-                Some(report) => {
-                    out.field_names = ["mmsi", "time of reception"];
-                    out.records.push((self.line, Ok(report), line.to_vec()));
-                }
+                Some(cells) => out.records.push((self.line, Ok((self.table.clone(), cells)), line.to_vec())),
                 None => out.no_position += 1,
             },
             _ => out.no_position += 1,
@@ -74,7 +75,7 @@ impl NmeaSplitter {
 
 impl Splitter for NmeaSplitter {
     fn next(&mut self, text: &mut Vec<u8>, is_all: bool) -> SplitResult {
-        let mut out = ParsedReports { field_names: ["source", "UTC"], ..ParsedReports::default() };
+        let mut out = Items::default();
         let mut rest = &text[..];
         if self.after_return && !rest.is_empty() {
             self.after_return = false;
@@ -94,9 +95,6 @@ impl Splitter for NmeaSplitter {
         text.drain(..text.len() - rest.len());
         if is_all {
             self.fixes.flush(&mut out);
-        }
-        if out.records.is_empty() && out.no_position == 0 {
-            self.id_note = self.id_note.take().or(out.notes.pop());
         }
         Ok(out.into_payload())
     }

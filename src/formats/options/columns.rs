@@ -11,10 +11,21 @@ pub(crate) enum FieldRole {
     Time,
     /// The day, where the time field holds only a time of day.
     Date,
+    Year,
+    Month,
+    Day,
+    Hour,
+    Minute,
+    Second,
+    /// The time zone of a row, or its offset from UTC.
+    Zone,
     X,
     Y,
-    /// Both coordinates, as WKT or GeoJSON.
+    /// Both coordinates, as WKT, WKB or GeoJSON.
     Point,
+    /// Two numbers in one field, in this order.
+    LatLon,
+    LonLat,
     Accuracy,
     /// The letter or word that gives the longitude its sign.
     EastWest,
@@ -22,37 +33,24 @@ pub(crate) enum FieldRole {
 }
 
 impl FieldRole {
-    /// How `--columns` spells each role.
-    pub const WORDS: [(&str, FieldRole); 12] = [
-        ("id", FieldRole::Id),
-        ("t", FieldRole::Time),
-        ("time", FieldRole::Time),
-        ("date", FieldRole::Date),
-        ("lon", FieldRole::X),
-        ("x", FieldRole::X),
-        ("lat", FieldRole::Y),
-        ("y", FieldRole::Y),
-        ("point", FieldRole::Point),
-        ("accuracy", FieldRole::Accuracy),
-        ("ew", FieldRole::EastWest),
-        ("ns", FieldRole::NorthSouth),
-    ];
-    pub const ALL: [FieldRole; 9] = [
-        FieldRole::Id,
-        FieldRole::Time,
-        FieldRole::Date,
-        FieldRole::X,
-        FieldRole::Y,
-        FieldRole::Point,
-        FieldRole::Accuracy,
-        FieldRole::EastWest,
-        FieldRole::NorthSouth,
-    ];
+    /// Each role in its order, with the word that `--columns` has for it.
+    pub const ALL: [(FieldRole, &str); 18] = {
+        use FieldRole::*;
+        [(Id, "id"), (Time, "t"), (Date, "date"), (Year, "year"), (Month, "month"), (Day, "day"), (Hour, "hour"), (Minute, "minute"), (Second, "second"), (Zone, "timezone"), (X, "lon"), (Y, "lat"), (Point, "point"), (LatLon, "latlon"), (LonLat, "lonlat"), (Accuracy, "accuracy"), (EastWest, "ew"), (NorthSouth, "ns")]
+    };
+
+    pub fn of_word(word: &str) -> Option<FieldRole> {
+        let others = [(FieldRole::Time, "time"), (FieldRole::X, "x"), (FieldRole::Y, "y")];
+        FieldRole::ALL.iter().chain(&others).find(|(_, known)| *known == word).map(|&(role, _)| role)
+    }
 
     /// The role's name in messages.
     pub fn word(self, space: Space) -> &'static str {
-        let [x, y] = space.axes();
-        ["id", "t", "date", x, y, "point", "accuracy", "ew", "ns"][self as usize]
+        match self {
+            FieldRole::X => space.axes()[0],
+            FieldRole::Y => space.axes()[1],
+            _ => FieldRole::ALL[self as usize].1,
+        }
     }
 }
 
@@ -67,9 +65,8 @@ impl FromStr for ColumnRoles {
         let mut columns = Vec::new();
         for pair in text.split(',') {
             let (word, field) = pair.split_once('=').ok_or_else(|| format!("{pair:?} is not ROLE=FIELD"))?;
-            let known = FieldRole::WORDS.iter().find(|(known, _)| known.eq_ignore_ascii_case(word.trim()));
-            let &(_, role) = known.ok_or_else(|| {
-                format!("unknown role {word:?}{}", suggestion(word, FieldRole::WORDS.map(|(w, _)| w)))
+            let role = FieldRole::of_word(&word.trim().to_lowercase()).ok_or_else(|| {
+                format!("unknown role {word:?}{}", suggestion(word, FieldRole::ALL.map(|(_, known)| known)))
             })?;
             if columns.iter().any(|(given, _)| *given == role) {
                 return Err(format!("{word:?} is given twice"));

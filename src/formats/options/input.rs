@@ -1,8 +1,7 @@
 //! The flags with which users describe their input.
 
 use super::columns::{ColumnRoles, FieldRole};
-use crate::model::parse_zone;
-use crate::model::{Filter, Id, check_id};
+use crate::model::{Filter, Id, check_id, parse_zone};
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use std::path::Path;
@@ -29,12 +28,54 @@ pub(crate) enum Format {
     /// A zip archive or an Excel workbook
     #[value(alias = "xlsx")]
     Zip,
+    #[value(skip)]
+    Kml,
+    #[value(skip)]
+    Shapefile,
+    #[value(skip)]
+    GeoPackage,
+}
+
+/// What the rows of an input are read as.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Purpose {
+    #[default]
+    Reports,
+    Zones,
+}
+
+/// What a coordinate counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum CoordinateUnit {
+    #[default]
+    Degrees,
+    /// Degrees and minutes, as in 4812.006 for 48°12.006'
+    Minutes,
+    /// Degrees times 100,000
+    E5,
+    /// Degrees times a million
+    E6,
+    /// Degrees times ten million
+    E7,
+    /// Garmin's unit, of which 2^31 make 180°
+    Semicircles,
+}
+
+/// One of the two times that a clock shows the hour before it is put back.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub(crate) enum Pass {
+    First,
+    Second,
 }
 
 impl Format {
     /// Whether it keeps its index at the end, so that no part can be read before all is there.
     pub fn needs_whole_file(self) -> bool {
-        matches!(self, Format::Parquet | Format::Arrow | Format::Zip)
+        matches!(self, Format::Parquet | Format::Arrow | Format::Zip | Format::Shapefile | Format::GeoPackage)
+    }
+
+    pub fn is_text(self) -> bool {
+        !self.is_bulk() && !matches!(self, Format::Msgpack | Format::GtfsRt)
     }
 
     /// Whether it is for tables and archives, which no device writes.
@@ -57,35 +98,43 @@ pub(crate) struct InputOptions {
     /// The list that holds the records, in JSON that has several, such as data.vehicles
     #[arg(long, value_name = "PATH", value_parser = parse_path)]
     pub records: Option<String>,
-    /// The sheet of an Excel workbook, by name or by number from 1 [default: the first that has positions]
+    /// The sheet of an Excel workbook or the layer of a GeoPackage, by name or by number from 1 [default: the first that has positions]
     #[arg(long, value_name = "NAME")]
     pub sheet: Option<String>,
     /// The columns to keep as attributes [default: those that the filters of --queries use; in serve, all]
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     pub attrs: Option<Vec<String>>,
-    /// How times are written, as for strftime, such as "%d/%m/%Y %H:%M"
+    /// How times are written, as for strftime, such as "%d/%m/%Y %H:%M"; or what numbers count: s, ms, spreadsheet
     #[arg(long, value_name = "PATTERN")]
     pub time_format: Option<String>,
     /// The zone of times that name none, such as Europe/Berlin or +01:00 [default: UTC]
     #[arg(long, value_name = "ZONE", value_parser = parse_zone, allow_hyphen_values = true)]
     pub timezone: Option<TimeZone>,
+    /// In the hour that repeats when clocks go back, take every time for this one [default: by the order of the rows]
+    #[arg(long, value_name = "PASS")]
+    pub repeated_hour: Option<Pass>,
+    /// What the coordinates count [default: found from their names and values]
+    #[arg(long, value_name = "UNIT")]
+    pub coordinate_unit: Option<CoordinateUnit>,
     #[command(flatten)]
     pub text: TextOptions,
     /// Drop reports whose accuracy field is greater than this
     #[arg(long, value_name = "M", value_parser = parse_accuracy)]
     pub max_accuracy: Option<f64>,
-    /// Drop reports at exactly 0,0, which receivers send when they have no fix
-    #[arg(long)]
-    pub skip_null_island: bool,
+    /// Drop reports at exactly 0,0, which receivers send when they have no fix [default: true on the globe]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub skip_null_island: Option<bool>,
     /// Drop reports whose own fields match this filter, such as '{"valid":false}'
     #[arg(long, value_name = "FILTER", value_parser = parse_skip)]
     pub skip: Option<Filter>,
+    #[arg(skip)]
+    pub purpose: Purpose,
 }
 
 // The flags that also apply to files of queries. Clap would take a doc comment here for a command's description.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct TextOptions {
-    /// The text encoding, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or Windows-1252]
+    /// The text encoding, such as windows-1251 or shift_jis [default: found from the text]
     #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
     pub encoding: Option<&'static Encoding>,
 }
@@ -98,6 +147,11 @@ impl InputOptions {
 
     pub fn names_field_for(&self, role: FieldRole) -> bool {
         self.given_columns().iter().any(|(given, _)| *given == role)
+    }
+
+    pub fn names_position(&self) -> bool {
+        use FieldRole::{LatLon, LonLat, Point, X, Y};
+        [X, Y, Point, LatLon, LonLat].into_iter().any(|role| self.names_field_for(role))
     }
 
     /// Only the options that drop reports, for input whose layout the other flags do not describe.
@@ -126,7 +180,7 @@ impl InputOptions {
 
 /// A file's name without its folder and its extension.
 pub(crate) fn file_stem(path: &str) -> String {
-    Path::new(path.strip_suffix(".gz").unwrap_or(path)).file_stem().unwrap_or_default().to_string_lossy().into()
+    Path::new(path.trim_end_matches(".gz").trim_end_matches(".zst")).file_stem().unwrap_or_default().to_string_lossy().into()
 }
 
 pub(crate) fn parse_skip(text: &str) -> Result<Filter, String> {

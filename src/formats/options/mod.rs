@@ -8,4 +8,5 @@ mod input;
 pub(super) use columns::FieldRole;
 pub(crate) use context::Context;
 pub(crate) use delivery::Delivery;
-pub(crate) use input::{Format, InputOptions, TextOptions, file_stem, parse_skip};
+pub(super) use input::{CoordinateUnit, Pass, Purpose, file_stem};
+pub(crate) use input::{Format, InputOptions, TextOptions, parse_skip};

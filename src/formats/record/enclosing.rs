@@ -1,13 +1,12 @@
 //! What a record takes from the wrapper around it: a time and an id, if it has none of its own.
 
-use super::flat::{FlatRecord, is_blank};
 use crate::formats::decoding::{DecodeResult, Fault};
-use crate::formats::fields::{find_field, normalize, parse_lenient, rank, words};
+use crate::formats::fields::{TypedCell, find_field, normalize, rank, words};
 use crate::formats::layouts::Surroundings;
 use crate::formats::options::{FieldRole, InputOptions};
+use crate::formats::rows::FlatRecord;
 use crate::geometry::Space;
 use crate::text::excerpt;
-use serde_json::Value as Json;
 
 /// Names for the time of a whole snapshot. They would mean too little in a record.
 const SNAPSHOT_TIMES: &str = "now lastupdated lastupdate updated generated generatedat asof fetchedat retrievedat \
@@ -17,7 +16,7 @@ const OTHER_INSTANTS: [&str; 8] = ["expir", "next", "valid", "until", "since", "
 const MAX_INHERITED: usize = 256;
 
 /// A wrapper's field, by name and value.
-pub(super) type Inherited = (String, Json);
+pub(super) type Inherited = (String, TypedCell<'static>);
 
 /// The default is that of a record that stands alone.
 #[derive(Default)]
@@ -46,22 +45,21 @@ impl Enclosing {
 
     /// For the items of a list in the record that this encloses. `head` is that record's text up to the list.
     pub(super) fn enter(&self, around: Surroundings, head: &str, options: &InputOptions) -> Enclosing {
-        let mut fields = FlatRecord::new(&around.wrapper);
-        for field in (0..fields.names.len()).rev() {
-            let value = fields.values[field];
-            let is_scalar = value.is_number() || value.as_str().is_some_and(|text| text.len() <= MAX_INHERITED);
-            if !is_scalar || is_blank(value) || fields.names[field].len() > MAX_INHERITED {
-                fields.names[field].clear();
+        let mut fields = FlatRecord::default();
+        for (name, cell) in around.wrapper.table.names.iter().zip(&around.wrapper.cells) {
+            let is_scalar = cell.as_str().map_or(cell.number().is_some(), |text| (1..=MAX_INHERITED).contains(&text.len()));
+            if is_scalar && name.len() <= MAX_INHERITED {
+                fields.push(name.clone(), cell.clone());
             }
         }
-        let copy = |field: usize| (fields.names[field].clone(), fields.values[field].clone());
+        let copy = |field: usize| (fields.table.names[field].clone(), fields.cells[field].to_static());
         let is_too_late = |field: usize| {
-            let key = fields.names[field].rsplit('.').next().unwrap_or_default();
+            let key = fields.table.names[field].rsplit('.').next().unwrap_or_default();
             self.is_rest && !head.contains(&format!("{key}\""))
         };
         let time = match best_field(&fields, FieldRole::Time, options) {
             Ok(Some(field)) if is_too_late(field) => {
-                let name = excerpt(&fields.names[field]);
+                let name = excerpt(&fields.table.names[field]);
                 Some(Err((Fault::Fatal, format!("the time {name} comes too long after its records; put it first"))))
             }
             Ok(field) => field.map(copy).map(Ok),
@@ -82,16 +80,16 @@ impl Enclosing {
 /// The wrapper's field that `--columns` names for a role, or else the one that fits it best. A tie is an error.
 fn best_field(fields: &FlatRecord, role: FieldRole, options: &InputOptions) -> Result<Option<usize>, String> {
     if let Some((_, name)) = options.given_columns().iter().find(|(given, _)| *given == role) {
-        return Ok(find_field(&fields.names, name));
+        return Ok(find_field(&fields.table.names, name));
     }
     let rank_of =
-        |field| if role == FieldRole::Time { time_rank(fields, field) } else { id_rank(&fields.names[field]) };
+        |field| if role == FieldRole::Time { time_rank(fields, field) } else { id_rank(&fields.table.names[field]) };
     let mut ranked: Vec<(usize, usize)> =
-        (0..fields.names.len()).filter_map(|field| Some((rank_of(field)?, field))).collect();
+        (0..fields.table.names.len()).filter_map(|field| Some((rank_of(field)?, field))).collect();
     ranked.sort_unstable();
     match ranked[..] {
-        [(best, one), (next, other), ..] if best == next && fields.values[one] != fields.values[other] => {
-            let (one, other) = (excerpt(&fields.names[one]), excerpt(&fields.names[other]));
+        [(best, one), (next, other), ..] if best == next && fields.cells[one] != fields.cells[other] => {
+            let (one, other) = (excerpt(&fields.table.names[one]), excerpt(&fields.table.names[other]));
             Err(format!("either {one} or {other} of the wrapper could be t; say which with --columns t=NAME"))
         }
         _ => Ok(ranked.first().map(|&(_, field)| field)),
@@ -99,7 +97,7 @@ fn best_field(fields: &FlatRecord, role: FieldRole, options: &InputOptions) -> R
 }
 
 fn time_rank(fields: &FlatRecord, field: usize) -> Option<usize> {
-    let (name, text) = (&fields.names[field], fields.text(field));
+    let (name, text) = (&fields.table.names[field], fields.cells[field].text());
     let last_key = normalize(name.rsplit('.').next().unwrap_or(name));
     let is_snapshot_time = SNAPSHOT_TIMES.split(' ').any(|known| known == last_key);
     // Last comes any other instant, unless it is a deadline or the bound of a search.
@@ -108,7 +106,7 @@ fn time_rank(fields: &FlatRecord, field: usize) -> Option<usize> {
     let rank = rank(FieldRole::Time, Space::Geo, name)
         .or(is_snapshot_time.then_some(30))
         .or_else(|| (is_instant() && !is_other_instant()).then_some(50))?;
-    let is_time = match parse_lenient(&text) {
+    let is_time = match fields.cells[field].number() {
         // A small number is a simulation's time under a plain name, and how long a request took under any other.
         Some(number) => number >= 1e8 || ["t", "time", "timestamp"].contains(&name.as_str()),
         None => text.bytes().filter(u8::is_ascii_digit).count() >= 8,

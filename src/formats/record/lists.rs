@@ -1,6 +1,7 @@
 //! Finds the lists of objects in a JSON object by counting brackets, so that a bad item costs no other.
 
 use crate::model::from_json;
+use crate::text::Brackets;
 use serde_json::{Map, Value as Json};
 use std::ops::Range;
 
@@ -29,32 +30,13 @@ fn begins_list(content: &[u8]) -> bool {
     matches!(content.trim_ascii_start().first(), Some(b'{' | b']' | b','))
 }
 
-/// The index after the string that begins at `start`. One that lacks its quote ends with its line.
-fn string_end(bytes: &[u8], start: usize) -> usize {
-    let mut at = start + 1;
-    while let Some(found) = bytes.get(at..).and_then(|rest| memchr::memchr3(b'"', b'\\', b'\n', rest)) {
-        at += found + 1;
-        if bytes[at - 1] != b'\\' {
-            return at;
-        }
-        at += 1;
-    }
-    bytes.len()
-}
-
 /// The index after the value that begins at `start`.
 fn value_end(bytes: &[u8], start: usize) -> usize {
-    let (mut at, mut depth) = (start, 0);
-    while let Some(&byte) = bytes.get(at) {
-        match byte {
-            b'"' => at = string_end(bytes, at) - 1,
-            b'{' | b'[' => depth += 1,
-            b'}' | b']' if depth <= 1 => return at + 1,
-            b'}' | b']' => depth -= 1,
-            b',' if depth == 0 => return at,
-            _ => {}
+    let mut brackets = Brackets::starting_at(start);
+    while let Some((at, byte)) = brackets.next(bytes) {
+        if brackets.depth == 0 && matches!(byte, b'}' | b']' | b',') {
+            return at + usize::from(byte != b',');
         }
-        at += 1;
     }
     bytes.len()
 }
@@ -67,23 +49,20 @@ impl FieldsAndLists {
             return None;
         }
         let (mut fields, mut copied) = (String::new(), 0);
-        let (mut keys, mut last_string) = (Vec::new(), "");
-        let mut lists = Vec::new();
-        let mut at = 0;
-        while let Some(&byte) = bytes.get(at) {
-            let mut next = at + 1;
+        let (mut keys, mut key, mut string_start) = (Vec::new(), "", 0);
+        let (mut lists, mut brackets) = (Vec::new(), Brackets::default());
+        while let Some((at, byte)) = brackets.next(bytes) {
             match byte {
-                b'"' => {
-                    next = string_end(bytes, at);
-                    last_string = text.get(at + 1..next - 1).unwrap_or_default();
-                }
-                b'{' => keys.push(last_string),
+                b'"' => string_start = at,
+                b':' => key = text[string_start..at].trim_end().trim_matches('"'),
+                b'{' => keys.push(key),
                 b'}' => drop(keys.pop()),
-                b'[' => next = value_end(bytes, at),
+                b'[' => brackets.at = value_end(bytes, at),
                 _ => {}
             }
+            let next = brackets.at;
             if byte == b'[' && begins_list(&bytes[at + 1..]) {
-                let path = [keys.get(1..)?, &[last_string]].concat().join(".");
+                let path = [keys.get(1..)?, &[key]].concat().join(".");
                 if lists.len() == MAX_LISTS || path.len() > MAX_PATH || bytes[next - 1] != b']' {
                     return None;
                 }
@@ -91,8 +70,7 @@ impl FieldsAndLists {
                 fields.push_str(&text[copied..=at]);
                 copied = next - 1;
             }
-            at = next;
-            if fields.len() + (at - copied) > MAX_FIELDS {
+            if fields.len() + (next - copied) > MAX_FIELDS {
                 return None;
             }
         }

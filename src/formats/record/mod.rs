@@ -6,8 +6,6 @@
 mod clean;
 mod enclosing;
 mod encoded;
-mod flat;
-mod known;
 mod lists;
 mod ops;
 mod report;

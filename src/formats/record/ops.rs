@@ -6,9 +6,11 @@ use super::encoded::Encoded;
 use super::lists::FieldsAndLists;
 use super::report::read_id;
 use super::schema::{PlainReport, QueryRecord, RecordHead, SetRecord};
-use crate::formats::decoding::{DecodeResult, Decoder, Fault};
+use crate::formats::decoding::{DecodeResult, Decoder, Fault, NOT_TEXT};
+use crate::formats::fields::may_be_date_digits;
 use crate::formats::layouts::Surroundings;
-use crate::formats::sample::may_be_date_digits;
+use crate::formats::roles::Finding;
+use crate::formats::rows::FlatRecord;
 use crate::model::{check_id, suggestion};
 use crate::text::{count_lines, excerpt};
 use serde_json::{Map, Value as Json};
@@ -28,7 +30,8 @@ impl Decoder<'_> {
         let bare = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).trim_ascii();
         if !bare.is_empty() && bare != b"\x1a" {
             let bare = bare.strip_suffix(b"},").map_or(bare, |_| &bare[..bare.len() - 1]);
-            let result = self.text(bare).and_then(|text| self.decode_within(Encoded::Json(&text), line, outer));
+            let result = str::from_utf8(bare).map_err(|_| (Fault::Syntax, NOT_TEXT.into()));
+            let result = result.and_then(|text| self.decode_within(Encoded::Json(text), line, outer));
             self.reject_text_if_failed(result, line, bytes);
         }
     }
@@ -99,7 +102,9 @@ impl Decoder<'_> {
         }
         if let Some(sample) = &mut self.sample {
             let number = t.as_ref().and_then(|t| t.as_f64().or_else(|| t.as_str()?.parse().ok()));
-            let is_trusted = is_array || sample.trusts_own_names() && !number.is_some_and(may_be_date_digits);
+            let is_local_date = |text: &str| number.is_none() && text.as_bytes().get(4) != Some(&b'-');
+            let needs_look = number.is_some_and(may_be_date_digits) || t.as_ref().and_then(Json::as_str).is_some_and(is_local_date);
+            let is_trusted = is_array || sample.trusts_own_names() && !needs_look;
             if is_trusted {
                 sample.close();
             }
@@ -115,7 +120,7 @@ impl Decoder<'_> {
         let Some(object) = FieldsAndLists::of(text) else { return Ok(false) };
         let Some(index) = self.choose_list(text, &object, outer)? else { return Ok(false) };
         let list = &object.lists[index];
-        let around = Surroundings { list: list.path.clone(), wrapper: object.fields };
+        let around = Surroundings { list: list.path.clone(), wrapper: FlatRecord::new(&object.fields).into_static() };
         let inner = outer.enter(around, &text[..list.content.start], &self.settings.options);
         let mut counted = 0;
         for item in list.items(text) {
@@ -226,7 +231,7 @@ impl Decoder<'_> {
         let t = self.read_time(t.as_ref())?;
         let query = self.rules.query(id, query).map_err(Fault::Query.with_cause())?;
         if let Some(warning) = query.warning(self.rules.space) {
-            self.note(&warning);
+            self.note(Finding::Query(warning));
         }
         self.block.push_query(query, t);
         Ok(())

@@ -1,13 +1,14 @@
 //! Tells a wrapper from a record, and chooses the list that holds its records.
 
 use super::enclosing::Enclosing;
-use super::flat::FlatRecord;
 use super::lists::{FieldsAndLists, List};
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
-use crate::formats::fields::{FieldMapping, rank};
-use crate::formats::layouts::{Surroundings, list_rank, recognise};
+use crate::formats::fields::rank;
+use crate::formats::layouts::{Surroundings, list_rank, recognise_exactly};
 use crate::formats::options::FieldRole;
-use crate::text::excerpt;
+use crate::formats::roles::Finding;
+use crate::formats::rows::{FlatRecord, has_position_names};
+use crate::text::{excerpt, listed};
 use serde_json::{Map, Value as Json};
 
 /// Wrappers may lie this deep within each other.
@@ -52,11 +53,12 @@ impl Decoder<'_> {
                 return Ok(Some(index));
             }
         }
-        if let Some(layout) = recognise(fields, &outer.around) {
+        let flat = FlatRecord::new(fields);
+        if let Some(layout) = recognise_exactly(flat.row(), &outer.around).filter(|_| !fields.contains_key("attrs")) {
             return Ok(lists.iter().position(|list| layout.lists.contains(&list.path.as_str())));
         }
 
-        let mut around = Surroundings { list: String::new(), wrapper: fields.clone() };
+        let mut around = Surroundings { list: String::new(), wrapper: flat.into_static() };
         let mut judged = Vec::new();
         for (index, list) in lists.iter().enumerate() {
             around.list.clone_from(&list.path);
@@ -66,15 +68,12 @@ impl Decoder<'_> {
         let Some(&(best, chosen)) = judged.first() else { return Ok(None) };
         let with_reports: Vec<usize> =
             judged.iter().filter(|(items, _)| *items <= Items::Reports).map(|&(_, index)| index).collect();
-        let paths = |indexes: &[usize]| {
-            let shown = indexes.iter().take(8).map(|&index| excerpt(&outer.path_to(&lists[index].path)));
-            shown.collect::<Vec<_>>().join(", ")
-        };
+        let mut paths: Vec<String> = with_reports.iter().map(|&index| outer.path_to(&lists[index].path)).collect();
 
-        let names = FlatRecord::new(fields).names;
+        let names = &around.wrapper.table.names;
         let (options, space) = (&self.settings.options, self.rules.space);
         let has_id = names.iter().any(|name| rank(FieldRole::Id, space, name).is_some());
-        let has_position = FieldMapping::is_plausible(&names, options, space);
+        let has_position = has_position_names(names, options, space);
         let has_usual_key = USUAL_KEYS.contains(&lists[chosen].path.as_str());
         let is_named = has_id || options.id.is_some() || options.names_field_for(FieldRole::Id) || outer.id.is_some();
         if with_reports.is_empty() {
@@ -83,26 +82,24 @@ impl Decoder<'_> {
             return Ok(is_wrapper.then_some(chosen));
         }
         if has_position && is_named && !has_usual_key && best == Items::Reports {
-            let paths = paths(&with_reports);
-            self.note(&format!("the positions in a record's {paths} are not read; --records PATH reads them instead"));
+            self.note(Finding::InnerLists(paths));
             return Ok(None);
         }
         if let Some(wanted) = wanted {
-            let (wanted, paths) = (excerpt(wanted), paths(&with_reports));
+            let (wanted, paths) = (excerpt(wanted), listed(paths));
             return Err((Fault::Syntax, format!("--records names {wanted}, but the records are in {paths}")));
         }
         if with_reports.len() > 1 && best == Items::Reports {
             // The start of a long document has been read from one list already, so its events cannot be trusted.
             let fault = if outer.is_rest { Fault::Fatal } else { Fault::Syntax };
-            let paths = paths(&with_reports);
+            let paths = listed(paths);
             return Err((
                 fault,
                 format!("several lists could hold the records: {paths}; say which with --records PATH"),
             ));
         }
         if with_reports.len() > 1 {
-            let (read, left) = (paths(&with_reports[..1]), paths(&with_reports[1..]));
-            self.note(&format!("reading the list {read} and not {left}; --records PATH changes that"));
+            self.note(Finding::List { read: paths.remove(0), others: paths });
         }
         Ok(Some(chosen))
     }
@@ -123,17 +120,17 @@ impl Decoder<'_> {
             Some(FieldsAndLists { fields, lists }) => (fields, lists),
             None => (serde_json::from_str::<Map<String, Json>>(text).unwrap_or_default(), Vec::new()),
         };
-        if let Some(rank) = list_rank(&record, around) {
+        let flat = FlatRecord::new(&record);
+        if let Some(rank) = list_rank(flat.row(), around) {
             return Items::Known(rank);
         }
-        let names = FlatRecord::new(&record).names;
-        if record.contains_key("op") || FieldMapping::is_plausible(&names, &self.settings.options, self.rules.space) {
+        if record.contains_key("op") || has_position_names(&flat.table.names, &self.settings.options, self.rules.space) {
             return Items::Reports;
         }
-        if recognise(&record, around).is_some() {
+        if recognise_exactly(flat.row(), around).is_some() {
             return Items::KnownOthers;
         }
-        let mut inner = Surroundings { list: String::new(), wrapper: record };
+        let mut inner = Surroundings { list: String::new(), wrapper: flat.into_static() };
         for list in lists.iter().filter(|_| depth < MAX_WRAPPERS) {
             inner.list.clone_from(&list.path);
             if self.judge_items(text, list, &inner, depth + 1) <= Items::Reports {

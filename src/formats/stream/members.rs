@@ -1,51 +1,57 @@
-//! The files of a zip archive that wait to be read, each as an input of its own.
+//! The files of a zip archive, each read as an input of its own.
 
 use super::chunk::Chunk;
+use super::files::{Kind, has_no_zones, kind_of};
+use super::framer::{Framer, InputError};
+use super::source::ByteSource;
 use crate::formats::archive::{Archive, Member};
-use crate::formats::decoding::{DecodeSettings, Decoder, Notes, Payload};
-use crate::text::excerpt;
+use crate::formats::decoding::{DecodeSettings, Items};
+use crate::formats::layers::Sidecars;
+use crate::formats::options::Purpose;
+use crate::formats::roles::Finding;
 use std::{collections::VecDeque, sync::Arc};
 
-/// It comes before the records of each file.
-struct MemberStart(String);
-
-impl Payload for MemberStart {
-    fn decode(&self, decoder: &mut Decoder) {
-        decoder.decoded.member = Some(self.0.clone());
-    }
-}
-
-pub(super) struct MemberQueue {
-    pub settings: Arc<DecodeSettings>,
+pub(super) struct Members {
+    settings: Arc<DecodeSettings>,
+    all: Arc<[Member]>,
     /// The names of the files that are passed over, until they have been told.
     documents: Vec<String>,
     waiting: VecDeque<Member>,
+    /// The lock only makes it `Sync`.
+    current: Option<(String, Framer, parking_lot::Mutex<ByteSource>)>,
 }
 
-impl MemberQueue {
-    pub fn new(archive: Archive, settings: Arc<DecodeSettings>) -> Result<MemberQueue, String> {
-        if archive.members.iter().any(|member| ["shp", "kml"].contains(&member.extension().as_str())) {
-            return Err("it holds a Shapefile or KML, which are read only as zones; give it to --queries".into());
+impl Members {
+    pub fn new(archive: Archive, settings: Arc<DecodeSettings>) -> Result<Members, String> {
+        let purpose = settings.options.purpose;
+        let of_kind = |kind: Kind| archive.members.iter().filter(move |member| kind_of(&member.name, purpose) == kind);
+        let documents = of_kind(Kind::Document).map(|member| member.name.clone()).collect();
+        let waiting: VecDeque<Member> = of_kind(Kind::Rows).cloned().collect();
+        if waiting.is_empty() && purpose == Purpose::Zones {
+            return Err(has_no_zones());
         }
-        let (documents, members): (Vec<_>, Vec<_>) = archive.members.into_iter().partition(Member::is_document);
-        let documents = documents.iter().take(8).map(|member| excerpt(&member.name)).collect();
-        Ok(MemberQueue { settings, documents, waiting: members.into() })
+        Ok(Members { settings, all: archive.members.into(), documents, waiting, current: None })
     }
 
-    /// Gives the note on the files that are passed over, once.
-    pub fn take_note(&mut self) -> Option<Chunk> {
-        if self.documents.is_empty() {
-            return None;
+    pub fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
+        if let Some((name, framer, source)) = &mut self.current
+            && let Some(chunk) = framer.next_chunk_from(source.get_mut()).map_err(|error| format!("{name}: {error}"))?
+        {
+            return Ok(Some(chunk));
         }
-        let note = format!("passing over {}, whose names say that they hold no records", self.documents.join(", "));
-        self.documents.clear();
-        Some(Chunk::new(Box::new(Notes(vec![note])), self.settings.clone()))
-    }
-
-    /// Gives the next file, with the chunk that must come before its records.
-    pub fn pop(&mut self) -> Option<(Member, Chunk)> {
-        let member = self.waiting.pop_front()?;
-        let start = Chunk::new(Box::new(MemberStart(member.name.clone())), self.settings.clone());
-        Some((member, start))
+        self.current = None;
+        let documents = Some(std::mem::take(&mut self.documents)).filter(|names| !names.is_empty());
+        if let Some(names) = documents {
+            return Ok(Some(Chunk::new(Items::of_findings([Finding::OtherFiles(names)]), self.settings.clone())));
+        }
+        let Some(member) = self.waiting.pop_front() else { return Ok(None) };
+        let (all, stem) = (self.all.clone(), member.name.rsplit_once('.').map_or("", |(stem, _)| stem).to_owned());
+        let sidecars: Sidecars = Arc::new(move |extension| {
+            let name = format!("{stem}.{extension}");
+            all.iter().find(|other| other.name.eq_ignore_ascii_case(&name)).map(Member::read).transpose()
+        });
+        let (framer, source) = (Framer::for_member(&member.name, sidecars, &self.settings), ByteSource::new(Box::new(member.open()?)));
+        self.current = Some((member.name.clone(), framer, source.into()));
+        Ok(Some(Chunk::new(Box::new(Items { member: Some(member.name), ..Items::default() }), self.settings.clone())))
     }
 }

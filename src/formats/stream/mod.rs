@@ -2,6 +2,7 @@
 
 mod chunk;
 mod detect;
+mod files;
 mod framer;
 #[cfg(feature = "archives")]
 mod members;
@@ -11,6 +12,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 
-pub(super) use detect::{SHAPEFILE_MAGIC, lacks_feature, sniff};
+pub(super) use chunk::Chunk;
+pub(crate) use files::Folder;
 pub(crate) use framer::{Framer, InputError};
 pub(crate) use reader::Reader;

@@ -1,11 +1,12 @@
 //! Feeds a framer from a file or a pipe.
 
 use super::chunk::Chunk;
-use super::detect::sniff;
+use super::detect::{Start, sniff_binary};
 use super::framer::{Framer, InputError};
 use super::source::ByteSource;
 use crate::formats::decoding::{ReadSeek, WholeFile};
 use std::io::{self, Read};
+use std::{path::Path, sync::Arc};
 
 /// A [`Framer`] on a file or a pipe. On a pipe it never waits for more than the first whole record.
 pub(crate) struct Reader {
@@ -19,11 +20,18 @@ impl Reader {
     }
 
     /// A regular file lets the formats that have an index be read in place, and not from memory.
-    pub fn for_file(mut file: impl ReadSeek + 'static, mut framer: Framer) -> io::Result<Reader> {
+    pub fn for_file(mut file: impl ReadSeek + 'static, path: &Path, mut framer: Framer) -> io::Result<Reader> {
+        let path = path.to_owned();
+        framer.sidecars = Some(Arc::new(move |extension| {
+            // Some programs write the extensions in capitals.
+            let spellings = [extension.into(), extension.to_uppercase()].map(|spelling: String| path.with_extension(spelling));
+            let Some(path) = spellings.iter().find(|path| path.exists()) else { return Ok(None) };
+            std::fs::read(path).map(Some).map_err(|error| format!("{}: {error}", path.display()))
+        }));
         let mut start = Vec::new();
         file.by_ref().take(16).read_to_end(&mut start)?;
-        match sniff(&start, true) {
-            Ok(Some(format)) if format.needs_whole_file() => {
+        match sniff_binary(&start, true, &framer.settings.options) {
+            Ok(Start::Binary(format)) if format.needs_whole_file() => {
                 framer.use_whole_file(format, WholeFile::new(file)?);
                 Ok(Reader::new(Box::new(io::empty()), framer))
             }

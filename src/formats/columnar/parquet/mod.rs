@@ -5,16 +5,17 @@ mod footer;
 mod pages;
 mod thrift;
 
-use super::{BatchReader, TableSchema};
+use super::schema::GeometryColumn;
+use super::{BatchReader, TableSchema, find_geometry};
 use crate::formats::decoding::{Budget, WholeFile, damaged, guarded, unpacks_past};
-use crate::formats::fields::Crs;
+use crate::gis::Crs;
 use arrow_array::RecordBatch;
 use footer::KIND;
 use pages::{BatchMeter, MeteredRowGroups};
 use parking_lot::Mutex;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReader};
 use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
-use parquet::basic::{Compression, LogicalType};
+use parquet::basic::{Compression, LogicalType, Type};
 use parquet::errors::ParquetError;
 use std::{mem, sync::Arc};
 
@@ -100,15 +101,16 @@ impl ParquetFile {
     }
 
     /// A column of Parquet's own types for geometry, which needs no GeoParquet metadata.
-    fn native_geometry(&self) -> Option<(usize, Crs)> {
+    fn native_geometry(&self) -> Option<GeometryColumn> {
         for (root, field) in self.metadata.parquet_schema().root_schema().get_fields().iter().enumerate() {
-            let crs = match field.get_basic_info().logical_type_ref() {
-                Some(LogicalType::Geometry(geometry)) => geometry.crs.as_deref(),
-                Some(LogicalType::Geography(_)) => None,
+            let (crs, has_spherical_edges) = match field.get_basic_info().logical_type_ref() {
+                Some(LogicalType::Geometry(geometry)) => (geometry.crs.as_deref(), false),
+                Some(LogicalType::Geography(geography)) => (geography.crs.as_deref(), true),
                 _ => continue,
             };
             let stored = crs.and_then(|crs| self.metadata.schema().metadata().get(crs.strip_prefix("projjson:")?));
-            return Some((root, Crs::from_text(stored.map(String::as_str).or(crs).unwrap_or_default())));
+            let definition = stored.map(String::as_str).or(crs).unwrap_or_default().into();
+            return Some((root, Crs { definition, has_spherical_edges }, None));
         }
         None
     }
@@ -116,12 +118,12 @@ impl ParquetFile {
 
 impl BatchReader for ParquetFile {
     fn schema(&self) -> TableSchema {
-        let mut schema = TableSchema::new(self.metadata.schema());
-        let has_geo_metadata = self.metadata.schema().metadata().contains_key("geo");
-        if let Some(native) = self.native_geometry().filter(|_| !has_geo_metadata) {
-            schema.geometry = Some(native);
-        }
-        schema
+        let (arrow, own) = (self.metadata.schema(), self.metadata.parquet_schema());
+        let native = self.native_geometry().filter(|_| !arrow.metadata().contains_key("geo"));
+        // Spark, Hive and Impala keep instants in this type, which cannot name a zone.
+        let instants = (0..own.num_columns()).filter(|&leaf| own.column(leaf).physical_type() == Type::INT96);
+        let utc_roots = instants.map(|leaf| own.get_column_root_idx(leaf)).collect();
+        TableSchema { utc_roots, ..TableSchema::new(arrow, native.or_else(|| find_geometry(arrow))) }
     }
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>, String> {
