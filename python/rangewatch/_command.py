@@ -31,9 +31,11 @@ def as_flags(keywords: Mapping[str, object]) -> list[str]:
     flags = []
     for name, value in keywords.items():
         flag = "--" + name.replace("_", "-")
-        if value is None or value is False:
+        if value is None or value is False and name != "skip_null_island":
             continue
-        if value is True:
+        if value is False:
+            flags.append(f"{flag}=false")
+        elif value is True:
             flags.append(flag)
         elif isinstance(value, datetime.timedelta):
             flags.append(f"{flag}={value.total_seconds():f}s")

@@ -72,8 +72,11 @@ fn to_flags(arg: &Arg, long: &str, value: &Value, folder: &Path) -> Result<Vec<O
             }
             return Ok(flags);
         }
+        (Value::Boolean(_), _) if arg.get_value_names() != Some(&["BOOL".into()]) => {
+            return Err(format!("expected text or a number, not {value}"));
+        }
         (Value::String(text), _) => text.clone(),
-        (Value::Integer(_) | Value::Float(_), _) => value.to_string(),
+        (Value::Integer(_) | Value::Float(_) | Value::Boolean(_), _) => value.to_string(),
         _ => return Err(format!("expected text or a number, not {value}")),
     };
     let is_path = arg.get_value_hint() == ValueHint::AnyPath || long == "pipeline" && folder.join(&text).is_file();

@@ -24,7 +24,7 @@ impl FromStr for Limit {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Engine")]
 pub(super) struct EngineOptions {
-    /// Queries to start with: query records, or zones in GeoJSON, KML, a Shapefile or a table. May be repeated
+    /// Queries to start with: query records, or zones in GeoJSON, KML, a Shapefile, a GeoPackage or a table. May be repeated
     #[arg(long, value_name = "FILE")]
     pub queries: Vec<PathBuf>,
     #[command(flatten)]
@@ -41,8 +41,8 @@ pub(super) struct EngineOptions {
     /// Expire an object that has been silent this long, such as 5m
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub ttl: Option<Duration>,
-    /// Sort records by time first: within a window such as 30s, or all of them
-    #[arg(long, value_name = "DURATION|all")]
+    /// Sort records by time first: within a window such as 30s, all of them, or none [default: files of positions]
+    #[arg(long, value_name = "DURATION|all|off")]
     pub reorder: Option<Window>,
     /// Drop a report that its object could have reached only above this speed, in metres or plane units a second
     #[arg(long, value_name = "V")]
@@ -95,6 +95,11 @@ impl EngineOptions {
         Ok(EngineSetup { topology, settings, workers: workers(self.workers), context, queries })
     }
 
+    /// Reads the queries once more. Their warnings have been printed.
+    pub fn reload_queries(&self, input: &InputOptions, context: &Context) -> anyhow::Result<Vec<Block>> {
+        read_queries(&self.queries, &self.query_files, input, context, |_| ())
+    }
+
     /// A note for each flag that was given, and can make no difference to the events.
     fn unused_flags(&self, input: &InputOptions, topology: &Topology) -> Vec<String> {
         let (name, lacks) = (topology.name(), topology.abilities().lacks);
@@ -137,13 +142,21 @@ pub(super) fn load_queries(
     input: &InputOptions,
     context: &Context,
 ) -> anyhow::Result<Vec<Block>> {
+    read_queries(paths, options, input, context, |warning| say(format_args!("warning: {warning}")))
+}
+
+fn read_queries(
+    paths: &[PathBuf],
+    options: &QueryFileOptions,
+    input: &InputOptions,
+    context: &Context,
+    warn: fn(&String),
+) -> anyhow::Result<Vec<Block>> {
     let (mut queries, mut errors) = (Vec::new(), Vec::new());
     let mut reader = QueryFileReader::new(options, input, context);
     for (index, path) in paths.iter().enumerate() {
         let file = reader.read(path, index + 1 == paths.len());
-        for warning in &file.warnings {
-            say(format_args!("warning: {warning}"));
-        }
+        file.warnings.iter().for_each(warn);
         errors.extend(file.errors);
         queries.push(file.block);
     }

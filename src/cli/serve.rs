@@ -101,7 +101,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let ingest = IngestSettings {
         options: args.input,
         context: engine.context,
-        reorder: args.engine.reorder,
+        reorder: args.engine.reorder.filter(|window| *window != crate::dssp::Window::OFF),
         linger: args.linger.0,
     };
     let settings =

@@ -1,11 +1,12 @@
 //! Reads an input on the caller's thread, for the commands that do not go at the engine's pace.
 
 use super::notes::SeenNotes;
+use super::run::FileSorter;
 use crate::dssp::{Reorder, Window};
-use crate::formats::{Context, Delivery, Fault, Framer, InputOptions, Reader, RejectLog};
+use crate::formats::{Context, Delivery, Fault, Framer, InputOptions, Reader, RejectLog, RepeatedHours};
 use crate::model::Block;
 use crate::process::say;
-use anyhow::{Context as _, bail};
+use anyhow::{Context as _, anyhow, bail};
 use std::io;
 use std::{fs::File, path::Path, sync::Arc};
 
@@ -22,12 +23,15 @@ pub(super) fn read(
     let framer = Framer::new(&input, delivery, options, context);
     let mut reader = match delivery {
         _ if is_stdin => Reader::new(Box::new(io::stdin()), framer),
-        Delivery::File => File::open(path).and_then(|file| Reader::for_file(file, framer)).context(input.clone())?,
+        Delivery::File => {
+            File::open(path).and_then(|file| Reader::for_file(file, path, framer)).context(input.clone())?
+        }
         _ => Reader::new(Box::new(File::open(path).context(input.clone())?), framer),
     };
     let mut name = input.clone();
     let mut rejects = RejectLog::new(None)?;
     let mut notes = SeenNotes::default();
+    let mut hours = RepeatedHours::new(delivery);
     let (mut records, mut lines) = (0, 0);
     while let Some(chunk) = reader.next_chunk().context(input.clone())? {
         let mut block = Block::default();
@@ -35,11 +39,7 @@ pub(super) fn read(
         if let Some(member) = &decoded.member {
             (name, lines) = (format!("{input}/{member}"), 0);
         }
-        for note in decoded.notes {
-            if notes.insert(&note) {
-                say(format_args!("note: {name}: {note}"));
-            }
-        }
+        decoded.findings.iter().filter_map(|finding| notes.about(&name, finding)).for_each(say);
         for reject in &decoded.rejects {
             if reject.fault == Fault::Fatal {
                 block.truncate(reject.row);
@@ -52,8 +52,9 @@ pub(super) fn read(
         }
         lines += decoded.lines;
         records += block.len();
-        take(block)?;
+        take(hours.push(block, &decoded.folds).map_err(|cause| anyhow!("{name}: {cause}"))?)?;
     }
+    take(hours.finish().map_err(|cause| anyhow!("{name}: {cause}"))?)?;
     if let Some(summary) = rejects.finish()? {
         say(summary);
     }
@@ -77,15 +78,17 @@ pub(super) fn load(
         }
         Ok(())
     })?;
-    if let Some(mut reorder) = window.map(Reorder::new) {
-        for block in blocks.drain(..) {
-            reorder.push(block);
-        }
-        while let Some(block) = reorder.pop(true) {
-            blocks.push(block);
-        }
+    let is_sorted = |blocks: &[Block]| blocks.iter().flat_map(Block::times).filter_map(|t| t.known()).is_sorted();
+    if let Some(window @ Window::Within(_)) = window {
+        let mut reorder = Reorder::new(window);
+        blocks.drain(..).for_each(|block| reorder.push(block));
+        blocks.extend(std::iter::from_fn(|| reorder.pop(true)));
+    } else if !is_sorted(&blocks) {
+        let mut sorter = FileSorter::new(window.is_some());
+        blocks.drain(..).for_each(|block| sorter.push(block));
+        blocks.extend(std::iter::from_fn(|| sorter.pop(true)));
     }
-    if !blocks.iter().flat_map(Block::times).filter_map(|t| t.known()).is_sorted() {
+    if !is_sorted(&blocks) {
         bail!("{}: devices need their trace in order of time; --reorder all sorts it", path.display());
     }
     Ok(blocks.into_iter().map(Arc::new).collect())

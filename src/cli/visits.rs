@@ -36,7 +36,7 @@ struct VisitsWriter<'a> {
 
 pub(super) fn execute(mut args: Args) -> anyhow::Result<()> {
     args.run.engine.reorder.get_or_insert(Window::All);
-    run::run_into(&args.run, |setup| {
+    run::run_into(&args.run, |setup, _| {
         let mut page = None;
         if let Some(path) = &args.html {
             args.run.check_is_no_input(path)?;
@@ -67,6 +67,10 @@ impl Consumer for VisitsWriter<'_> {
     fn take(&mut self, EpochRows { block, rows }: EpochRows, output: &mut Output) -> anyhow::Result<()> {
         self.recorder.add_epoch(&block, rows, output);
         Ok(())
+    }
+
+    fn is_holding(&self) -> bool {
+        true
     }
 
     fn finish(self, is_whole: bool) -> anyhow::Result<()> {

@@ -24,6 +24,7 @@ struct ConfigFile {
     max_ahead: Option<String>,
     skip: Option<String>,
     skip_faster_than: Option<f64>,
+    skip_null_island: Option<bool>,
     checkpoint_every: Option<String>,
     peer_timeout: Option<String>,
     replicas: Option<usize>,
@@ -105,7 +106,7 @@ impl Config {
         let context = Context { max_ahead, ..Context::new(Some(space), topology.abilities()) };
         let skip = file.skip.as_deref().map(parse_skip).transpose().map_err(|cause| anyhow!("skip: {cause}"))?;
         Ok(Config {
-            input: InputOptions { skip, ..InputOptions::default() },
+            input: InputOptions { skip, skip_null_island: file.skip_null_island, ..InputOptions::default() },
             name,
             login,
             replicas: file.replicas.unwrap_or(1),
@@ -139,6 +140,9 @@ impl Config {
         }
         if let Some(speed) = self.settings.skip_faster_than {
             semantics += &format!(", skip_faster_than {speed}");
+        }
+        if let Some(skips) = self.input.skip_null_island {
+            semantics += &format!(", skip_null_island {skips}");
         }
         semantics
     }

@@ -6,7 +6,7 @@
 use super::config::Config;
 use super::streams::CONTINUES_HEADER;
 use crate::dssp::{Backlog, shard_of};
-use crate::formats::{Context, Delivery, Fault, Framer, Limits};
+use crate::formats::{Context, Delivery, Fault, Framer, Limits, RepeatedHours};
 use crate::geometry::Point;
 use crate::model::{Block, Control, Id, Query, RecordRules, Time, Value};
 use crate::telemetry::{CLUSTER_DECODED, REJECTED};
@@ -63,25 +63,25 @@ pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Opt
 /// Bad records are counted, logged and skipped.
 fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage, config: &Config, block: &mut Block) {
     // A replay must refuse the same records, so the time that counts is that of the message.
-    let received = Some(Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64));
+    let received = Time::from_micros((time.unix_timestamp_nanos() / 1000) as i64);
     let mut framer = Framer::for_sender(
         None,
         Delivery::Message,
         Limits::SERVER,
         &config.input,
-        &Context { received, ..config.context.clone() },
+        &Context { received: Some(received), ..config.context.clone() },
     );
     framer.push(payload);
     framer.finish();
-    let mut lines = 0;
+    let (mut lines, mut folds, first_row) = (0, Vec::new(), block.len());
     loop {
         let decoded = match framer.next_chunk() {
             Ok(Some(chunk)) => chunk.decode(block),
-            Ok(None) => return,
+            Ok(None) => break,
             Err(error) => {
                 REJECTED.add_to(Fault::Syntax.label(), 1);
                 tracing::warn!("message {sequence}: {error}");
-                return;
+                break;
             }
         };
         for reject in &decoded.rejects {
@@ -90,6 +90,19 @@ fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage,
         }
         decoded.dropped.publish();
         lines += decoded.lines;
+        folds.extend(decoded.folds);
+    }
+    if !folds.is_empty() {
+        let mut own = Block::default();
+        own.extend_from(block, first_row..block.len());
+        block.truncate(first_row);
+        match RepeatedHours::settle_message(&mut own, &folds, received) {
+            Ok(()) => block.extend_from(&own, 0..own.len()),
+            Err(cause) => {
+                REJECTED.add_to(Fault::Time.label(), own.len() as u64);
+                tracing::warn!("message {sequence}: {cause}");
+            }
+        }
     }
 }
 

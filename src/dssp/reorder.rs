@@ -12,11 +12,20 @@ pub(crate) enum Window {
     All,
 }
 
+impl Window {
+    /// Every record keeps its place.
+    pub const OFF: Window = Window::Within(Duration::ZERO);
+}
+
 impl FromStr for Window {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Window, String> {
-        if text == "all" { Ok(Window::All) } else { parse_duration(text).map(Window::Within) }
+        match text {
+            "all" => Ok(Window::All),
+            "off" => Ok(Window::OFF),
+            _ => parse_duration(text).map(Window::Within),
+        }
     }
 }
 

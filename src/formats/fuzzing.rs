@@ -21,7 +21,10 @@ pub fn read_anything(bytes: &[u8]) {
             QueryFileReader::new(&flags, &options, &context).read_upload(bytes.to_vec(), Vec::new());
         }
         #[cfg(feature = "archives")]
-        2 => drop(super::layers::Dbf::open(bytes, None).map(|dbf| dbf.rows.iter().filter(|row| dbf.cells(row).is_ok()).count())),
+        2 => drop(
+            super::layers::Dbf::open(bytes, None)
+                .map(|dbf| dbf.rows.iter().filter(|row| dbf.cells(row).is_ok()).count()),
+        ),
         3 => drop((crate::gis::read_wkb(bytes), crate::gis::Crs::new(String::from_utf8_lossy(bytes)).converter())),
         4 | 5 => read_positions(
             Framer::for_sender(None, Delivery::Message, Limits::SERVER, &options, &context),

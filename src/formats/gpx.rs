@@ -71,7 +71,15 @@ impl GpxSplitter {
         let stem =
             std::path::Path::new(file).file_prefix().map_or("track".into(), |stem| stem.to_string_lossy().into_owned());
         let table = Arc::new(Table::fixed(&["trk.name", "time", "lon", "lat"], &[]));
-        GpxSplitter { file: stem, table, has_to_tell: !has_id, line: 1, path: Vec::new(), tracks: 0, point: Default::default() }
+        GpxSplitter {
+            file: stem,
+            table,
+            has_to_tell: !has_id,
+            line: 1,
+            path: Vec::new(),
+            tracks: 0,
+            point: Default::default(),
+        }
     }
 
     fn open_element(&mut self, tag: &BytesStart) -> Result<(), String> {
@@ -112,7 +120,11 @@ impl GpxSplitter {
                 if self.tracks > 1 && std::mem::take(&mut self.has_to_tell) {
                     points.findings.push(Finding::ObjectPerTrack);
                 }
-                points.push(self.point.0, &self.table, self.point.1.clone().map(|text| TypedCell::Plain(text.into())).into());
+                points.push(
+                    self.point.0,
+                    &self.table,
+                    self.point.1.clone().map(|text| TypedCell::Plain(text.into())).into(),
+                );
             }
             _ => {}
         }

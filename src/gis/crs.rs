@@ -49,9 +49,11 @@ impl Crs {
         let source = Proj::from_proj_string(&system.definition).ok().filter(|it| it.has_inverse() && !it.is_geocent());
         let source = source.ok_or_else(|| refuse("has a projection that is not known"))?;
         let is_moved = |term: &str| {
-            term.starts_with("+pm=") || is_shift(term) && !["+datum=WGS84", "+datum=NAD83", "+towgs84=0,0,0,0,0,0,0"].contains(&term)
+            term.starts_with("+pm=")
+                || is_shift(term) && !["+datum=WGS84", "+datum=NAD83", "+towgs84=0,0,0,0,0,0,0"].contains(&term)
         };
-        let is_lon_lat = source.is_latlong() && system.scale == [DEGREE; 2] && !system.definition.split(' ').any(is_moved);
+        let is_lon_lat =
+            source.is_latlong() && system.scale == [DEGREE; 2] && !system.definition.split(' ').any(is_moved);
         if is_lon_lat && !self.has_spherical_edges {
             return Ok(None);
         }
@@ -116,10 +118,13 @@ impl System {
         let mut definition = proj4wkt::wkt_to_projstring(wkt).map_err(|_| "has a projection that is not known")?;
         // The library takes every datum on a modern ellipsoid for WGS 84, and leaves the others where they are.
         if let Some(shift) = shift_of_name(base.datum.name) {
-            definition = definition.split(' ').filter(|term| !is_shift(term)).chain([shift]).collect::<Vec<_>>().join(" ");
+            definition =
+                definition.split(' ').filter(|term| !is_shift(term)).chain([shift]).collect::<Vec<_>>().join(" ");
         } else if !definition.split(' ').any(is_shift) {
             let datum = excerpt(base.datum.name);
-            return Err(format!("is on the datum {datum}, which cannot be moved to that of GPS to within a few metres"));
+            return Err(format!(
+                "is on the datum {datum}, which cannot be moved to that of GPS to within a few metres"
+            ));
         }
         Ok(System { definition, scale })
     }

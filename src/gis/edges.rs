@@ -55,8 +55,10 @@ impl Course<'_> {
 
     fn extend(&mut self, line: &mut Line, from: [f64; 2], to: [f64; 2], halvings: u32) -> Result<(), String> {
         let (start, middle) = (line[line.len() - 1], (self.middle)(from, to));
-        let (end, true_middle) = (beside((self.to_degrees)(to)?, start[0]), beside((self.to_degrees)(middle)?, start[0]));
-        let [along, off] = [end, true_middle].map(|at| [(at[0] - start[0]) * start[1].to_radians().cos(), at[1] - start[1]]);
+        let (end, true_middle) =
+            (beside((self.to_degrees)(to)?, start[0]), beside((self.to_degrees)(middle)?, start[0]));
+        let [along, off] =
+            [end, true_middle].map(|at| [(at[0] - start[0]) * start[1].to_radians().cos(), at[1] - start[1]]);
         let length = along[0].hypot(along[1]);
         // A middle that lies beyond either end shows that the edge goes the other way round the globe.
         let is_between = (0.0..=length * length).contains(&(along[0] * off[0] + along[1] * off[1]));

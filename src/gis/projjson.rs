@@ -39,7 +39,8 @@ pub(super) fn as_wkt(json: &Json) -> Option<String> {
         let ellipsoid = &datum["ellipsoid"];
         let major = quantity(ellipsoid.get("semi_major_axis").or(ellipsoid.get("radius"))?, 1.0)?;
         let by_minor = quantity(&ellipsoid["semi_minor_axis"], 1.0).map(|minor| major / (major - minor));
-        let flattening = ellipsoid["inverse_flattening"].as_f64().or(by_minor).filter(|it| it.is_finite()).unwrap_or(0.0);
+        let flattening =
+            ellipsoid["inverse_flattening"].as_f64().or(by_minor).filter(|it| it.is_finite()).unwrap_or(0.0);
         let meridian = quantity(&datum["prime_meridian"]["longitude"], 1f64.to_degrees()).unwrap_or(0.0);
         let (system, datum, degree) = (name(json), name(datum), unit(&Json::Null));
         return Some(format!(

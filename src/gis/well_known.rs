@@ -35,7 +35,10 @@ fn is_hex_wkb(text: &str) -> bool {
     let digits = text.trim_start_matches("\\x").trim_start_matches("0x");
     // A point takes 21 bytes. The first gives the byte order, and the next four a small number.
     digits.len() >= 42
-        && (digits.starts_with("010") || digits.starts_with("01E") || digits.starts_with("01e") || digits.starts_with("00"))
+        && (digits.starts_with("010")
+            || digits.starts_with("01E")
+            || digits.starts_with("01e")
+            || digits.starts_with("00"))
         && (digits.get(6..8) == Some("00") || digits.get(4..6) == Some("00"))
         && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

@@ -242,6 +242,10 @@ impl Block {
         })
     }
 
+    pub fn set_time(&mut self, row: usize, t: Time) {
+        self.times[row] = t;
+    }
+
     /// Dates every row.
     pub fn set_times(&mut self, t: Time) {
         self.times.fill(t);

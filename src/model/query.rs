@@ -281,7 +281,9 @@ impl Query {
             match key {
                 "rect" => self.rect = map.next_value()?,
                 "center" => self.center = map.next_value()?,
-                "geometry" => (self.geometry, self.lines) = convert(map.next_value()?, read_geometry)?.unwrap_or_default(),
+                "geometry" => {
+                    (self.geometry, self.lines) = convert(map.next_value()?, read_geometry)?.unwrap_or_default()
+                }
                 "union" => self.union = map.next_value()?,
                 "everywhere" => self.everywhere = map.next_value()?,
                 "follow" => self.follow = map.next_value()?,

@@ -16,6 +16,8 @@ pub(crate) struct Sink<W> {
     file: EventFile,
     writer: W,
     buffer: Vec<u8>,
+    /// Nothing is written until there are this many bytes, or the last.
+    held_bytes: usize,
     events: u64,
     has_header: bool,
     has_dropped_extras: bool,
@@ -31,10 +33,20 @@ impl<W: Write> Sink<W> {
             file: EventFile::new(encoder),
             writer,
             buffer: Vec::new(),
+            held_bytes: 0,
             events: 0,
             has_header: false,
             has_dropped_extras: false,
         }
+    }
+
+    /// Holds the first `bytes` back, so that they can be discarded by dropping it.
+    pub fn holding(self, bytes: usize) -> Sink<W> {
+        Sink { held_bytes: bytes, ..self }
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.held_bytes > 0
     }
 
     /// The header waits for the first step that has events, since those may need more columns. Only that step counts,
@@ -74,6 +86,10 @@ impl<W: Write> Sink<W> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
+        if self.buffer.len() < self.held_bytes {
+            return Ok(());
+        }
+        self.held_bytes = 0;
         self.writer.write_all(&self.buffer)?;
         self.buffer.clear();
         self.writer.flush()
@@ -85,6 +101,7 @@ impl<W: Write> Sink<W> {
             self.file.header(&mut self.buffer)?;
         }
         self.file.footer(&mut self.buffer)?;
+        self.held_bytes = 0;
         self.flush().map(|()| self.events)
     }
 }

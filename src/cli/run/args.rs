@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 #[derive(clap::Args)]
 #[group(skip)]
 pub(in crate::cli) struct Args {
-    /// Files of locations, read in turn. None, or -, is stdin
+    /// Files of locations, or folders of them. None, or -, is stdin
     #[arg(value_name = "FILE")]
     pub files: Vec<PathBuf>,
     /// On a pipe, wait this long for more records of the same time before giving their events

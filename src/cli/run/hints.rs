@@ -3,16 +3,15 @@
 use super::disorder::{Disorder, DisorderCause};
 use super::stats::Stats;
 use crate::cli::options::EngineOptions;
+use crate::dssp::Window;
 use crate::geometry::{Point, Rect};
 use crate::model::{AGE, Block, Id, SPEED, Time};
-use std::{collections::BTreeSet, ops::Range};
+use std::collections::BTreeSet;
 
 /// Of each block, only about this many rows are looked at.
 const SAMPLE: usize = 64;
 /// At most this many of the attributes that filters ask for are tracked.
 const MAX_NAMES: usize = 64;
-/// A spreadsheet counts days from 1900. These are the years 1995 to 2050.
-const SPREADSHEET_DAYS: Range<f64> = 34_700.0..54_800.0;
 
 #[derive(Default)]
 pub(super) struct Hints {
@@ -31,9 +30,6 @@ pub(super) struct Hints {
     /// The bounds of the fences, and those of the sampled positions.
     fences: Option<Rect>,
     positions: Option<Rect>,
-    /// Among the sampled times: whether any looks like a spreadsheet's date, and whether any cannot be one.
-    has_fractional_days: bool,
-    has_other_times: bool,
     /// Attributes that filters ask for, and those that reports had.
     wanted: BTreeSet<Id>,
     reported: BTreeSet<Id>,
@@ -42,7 +38,7 @@ pub(super) struct Hints {
 impl Hints {
     pub fn new(options: &EngineOptions, has_devices: bool) -> Hints {
         Hints {
-            reordered: options.reorder.is_some(),
+            reordered: options.reorder.is_some_and(|window| window != Window::OFF),
             timers: options.ttl.iter().map(|_| "--ttl").collect(),
             order_matters: has_devices || options.ttl.is_some(),
             ..Hints::default()
@@ -78,10 +74,6 @@ impl Hints {
             if row.at.is_somewhere() {
                 grow(&mut self.positions, Rect::at(row.at));
             }
-            if let Some(number) = block.times()[index].known().map(Time::seconds) {
-                self.has_other_times |= !SPREADSHEET_DAYS.contains(&number);
-                self.has_fractional_days |= number.fract() != 0.0;
-            }
             let names = block.attrs(index).iter().map(|(name, _)| name);
             self.reported.extend(names.filter(|name| self.wanted.contains(name)).cloned());
         }
@@ -103,6 +95,18 @@ impl Hints {
         self.order_was_named = true;
         let remedy = self.remedy();
         Some(format!("time runs backwards in the input, and the events depend on the order of records; {remedy}"))
+    }
+
+    /// The error of a run by default that has found files out of order when it could no longer sort them.
+    pub fn about_late_disorder(&self, stats: &Stats, late_reports: u64) -> Option<String> {
+        let all = stats.stale + stats.positions;
+        let harmed = if self.order_matters { late_reports.max(stats.stale) } else { stats.stale };
+        (late_reports > 0 && 100 * harmed > all).then(|| {
+            format!(
+                "{harmed} of {all} reports are out of order, which showed only after events had been written, so those \
+                 are not the right ones; run it again with --reorder all"
+            )
+        })
     }
 
     /// What was dropped as stale, why, and the flag that keeps it. It is the last line of a run.
@@ -144,12 +148,6 @@ impl Hints {
             hints.push(format!(
                 "no record has a time, so {timers} can never come due; --columns t=NAME names the field that has it"
             ));
-        }
-        if self.has_fractional_days && !self.has_other_times {
-            hints.push(
-                "the times were read as seconds, but look like a spreadsheet's days; if they are, save them as dates"
-                    .into(),
-            );
         }
         let speeding = stats.devices.as_ref().map_or(0, |devices| devices.speeding);
         if speeding > 0 {

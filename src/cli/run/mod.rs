@@ -8,9 +8,11 @@ mod command;
 mod disorder;
 mod driver;
 mod hints;
+mod order;
 mod source;
 mod stats;
 
 pub(super) use args::Args;
 pub(super) use command::{Consumer, create, execute, run_into};
 pub(super) use driver::EpochRows;
+pub(super) use order::FileSorter;

@@ -1,9 +1,9 @@
 //! Reads the inputs in turn, and has their chunks decoded.
 
-use crate::formats::{Context, Decoded, Delivery, Framer, InputOptions, Reader};
+use crate::formats::{Context, Decoded, Delivery, Finding, Folder, Framer, InputOptions, Reader};
 use crate::model::Block;
 use crate::runtime::{Pending, Pool};
-use anyhow::{Context as _, bail};
+use anyhow::{Context as _, anyhow};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::{self, IsTerminal};
@@ -15,6 +15,9 @@ pub(super) enum SourceMessage {
     Begin {
         name: String,
         is_live: bool,
+        /// Whether it is a regular file that the user has named.
+        is_named: bool,
+        delivery: Delivery,
     },
     Chunk(Pending<(Block, Decoded)>),
     /// An input could not be read. Nothing follows.
@@ -36,6 +39,10 @@ pub(super) struct Source {
     options: InputOptions,
     context: Context,
     progress: ProgressBar,
+    /// Whether nothing comes out before the input has ended, so that a pipe can be judged as a file is.
+    waits_for_all: bool,
+    /// Each folder that has files which are passed over.
+    pub findings: Vec<(String, Finding)>,
 }
 
 #[cfg(unix)]
@@ -49,6 +56,10 @@ fn stdin_metadata() -> Option<Metadata> {
 }
 
 impl Input {
+    fn is_named_file(&self) -> bool {
+        self.path.is_some() && self.size.is_some()
+    }
+
     fn new(path: &Path) -> anyhow::Result<Input> {
         if path.as_os_str() == "-" {
             if io::stdin().is_terminal() {
@@ -59,19 +70,34 @@ impl Input {
         }
         let name = path.display().to_string();
         let metadata = path.metadata().with_context(|| name.clone())?;
-        if metadata.is_dir() {
-            bail!("{name}: it is a folder; name the files in it");
-        }
         Ok(Input { path: Some(path.into()), name, size: metadata.is_file().then_some(metadata.len()) })
     }
 }
 
 impl Source {
     /// Fails at once if a file is missing, and not after the files before it.
-    pub fn new(paths: &[PathBuf], options: InputOptions, context: Context) -> anyhow::Result<Source> {
+    pub fn new(
+        paths: &[PathBuf],
+        options: InputOptions,
+        context: Context,
+        waits_for_all: bool,
+    ) -> anyhow::Result<Source> {
         let stdin = [PathBuf::from("-")];
         let paths = if paths.is_empty() { &stdin } else { paths };
-        let inputs: Vec<Input> = paths.iter().map(|path| Input::new(path)).collect::<Result<_, _>>()?;
+        let (mut inputs, mut findings) = (Vec::new(), Vec::new());
+        for path in paths {
+            if !path.is_dir() {
+                inputs.push(Input::new(path)?);
+                continue;
+            }
+            let folder = Folder::of_reports(path).map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
+            for file in &folder.files {
+                inputs.push(Input::new(file)?);
+            }
+            if !folder.documents.is_empty() {
+                findings.push((path.display().to_string(), Finding::OtherFiles(folder.documents)));
+            }
+        }
         // Events on the same terminal would run through the bar.
         let progress = match inputs.iter().map(|input| input.size).sum() {
             _ if io::stdout().is_terminal() => ProgressBar::hidden(),
@@ -81,7 +107,16 @@ impl Source {
             None => ProgressBar::new_spinner()
                 .with_style(ProgressStyle::with_template("{spinner} {bytes}, {bytes_per_sec}")?),
         };
-        Ok(Source { inputs, options, context, progress })
+        Ok(Source { inputs, options, context, progress, waits_for_all, findings })
+    }
+
+    /// Whether it could be read a second time.
+    pub fn has_only_named_files(&self) -> bool {
+        self.inputs.iter().all(Input::is_named_file)
+    }
+
+    pub fn has_named_files(&self) -> bool {
+        self.inputs.iter().any(Input::is_named_file)
     }
 
     pub fn progress(&self) -> ProgressBar {
@@ -101,11 +136,12 @@ impl Source {
 
     fn read(&self, input: &Input, pool: &Pool, messages: &Sender<SourceMessage>) -> anyhow::Result<()> {
         let send = |message| messages.send(message).ok().context("the run has ended");
-        send(SourceMessage::Begin { name: input.name.clone(), is_live: input.size.is_none() })?;
-        let delivery = if input.size.is_some() { Delivery::File } else { Delivery::Live };
+        let (is_live, is_named) = (input.size.is_none(), input.is_named_file());
+        let delivery = if is_live && !self.waits_for_all { Delivery::Live } else { Delivery::File };
+        send(SourceMessage::Begin { name: input.name.clone(), is_live, is_named, delivery })?;
         let framer = Framer::new(&input.name, delivery, &self.options, &self.context);
-        let mut reader = match (&input.path, delivery) {
-            (Some(path), Delivery::File) => Reader::for_file(self.progress.wrap_read(File::open(path)?), framer)?,
+        let mut reader = match (&input.path, is_live) {
+            (Some(path), false) => Reader::for_file(self.progress.wrap_read(File::open(path)?), path, framer)?,
             (Some(path), _) => Reader::new(Box::new(self.progress.wrap_read(File::open(path)?)), framer),
             (None, _) => Reader::new(Box::new(self.progress.wrap_read(io::stdin())), framer),
         };

@@ -12,6 +12,8 @@ pub(super) struct InputCounts {
     pub rejected: u64,
     pub dropped: DroppedCounts,
     pub steps: u64,
+    /// The reports that should have been sorted, and showed that too late.
+    pub late_reports: u64,
 }
 
 #[derive(serde::Serialize)]

@@ -56,7 +56,9 @@ pub(crate) fn read_workbook(file: &WholeFile, archive: &Archive, settings: &Deco
             continue;
         };
         let has_shape = sheet.rows.last().into_iter().flatten().any(|cell| cell.shape().is_some());
-        let is_sure = options.purpose == Purpose::Reports || has_shape || header.names.iter().any(|name| mentions(name, "radius"));
+        let is_sure = options.purpose == Purpose::Reports
+            || has_shape
+            || header.names.iter().any(|name| mentions(name, "radius"));
         if is_sure || chosen.is_none() {
             chosen = Some((name, sheet, index + header.lines, header));
         }
@@ -95,7 +97,9 @@ fn read_sheet(book: &mut Xlsx<BufReader<WholeFile>>, name: &str, room: &Room) ->
     }
     drop(cells);
     // Cells that are merged downwards show their value in each row. A title is merged sideways, and stays one cell.
-    for Dimensions { start: (top, column), end: (bottom, _) } in book.merge_cells_by_sheet_name(name).map_err(unreadable)? {
+    for Dimensions { start: (top, column), end: (bottom, _) } in
+        book.merge_cells_by_sheet_name(name).map_err(unreadable)?
+    {
         let (Ok(first), column) = (sheet.numbers.binary_search(&top), column as usize) else { continue };
         let Some(value) = sheet.rows[first].get(column).cloned() else { continue };
         for row in first + 1..sheet.numbers.partition_point(|&number| number <= bottom) {

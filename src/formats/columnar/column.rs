@@ -71,7 +71,9 @@ fn cell_reader(array: &dyn Array) -> CellReader<'_> {
         }),
         DataType::Float16 => primitive::<Float16Type>(array, move |number| single(number.to_f32())),
         DataType::Float32 => primitive::<Float32Type>(array, single),
-        DataType::Float64 => primitive::<Float64Type>(array, |it| if it.is_finite() { Cell::Float(it) } else { Cell::Null }),
+        DataType::Float64 => {
+            primitive::<Float64Type>(array, |it| if it.is_finite() { Cell::Float(it) } else { Cell::Null })
+        }
         DataType::Decimal32(_, scale) => primitive::<Decimal32Type>(array, move |n| decimal(n.into(), scale)),
         DataType::Decimal64(_, scale) => primitive::<Decimal64Type>(array, move |n| decimal(n.into(), scale)),
         DataType::Decimal128(_, scale) => primitive::<Decimal128Type>(array, move |n| decimal(n, scale)),
@@ -91,7 +93,9 @@ fn cell_reader(array: &dyn Array) -> CellReader<'_> {
         DataType::Binary => with(array.as_binary::<i32>(), |array, row| Cell::Bytes(array.value(row).into())),
         DataType::LargeBinary => with(array.as_binary::<i64>(), |array, row| Cell::Bytes(array.value(row).into())),
         DataType::BinaryView => with(array.as_binary_view(), |array, row| Cell::Bytes(array.value(row).into())),
-        DataType::FixedSizeBinary(_) => with(array.as_fixed_size_binary(), |array, row| Cell::Bytes(array.value(row).into())),
+        DataType::FixedSizeBinary(_) => {
+            with(array.as_fixed_size_binary(), |array, row| Cell::Bytes(array.value(row).into()))
+        }
         DataType::FixedSizeList(_, 2..=4) => Box::new(move |row| vertex(array, row).map_or(Cell::Absent, Cell::Point)),
         DataType::Dictionary(..) => {
             let dictionary = array.as_any_dictionary();

@@ -1,8 +1,8 @@
 //! What the rows of a batch expand to. A dictionary or a view lets any number of cells repeat one long text.
 
 use super::column::Column;
-use crate::formats::fields::TypedCell;
 use crate::formats::decoding::{Budget, unpacks_past};
+use crate::formats::fields::TypedCell;
 use arrow_array::{Array, OffsetSizeTrait, RecordBatch, cast::AsArray};
 use arrow_schema::DataType;
 

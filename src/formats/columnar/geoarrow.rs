@@ -5,11 +5,13 @@ use crate::model::Geometry;
 use arrow_array::{Array, cast::AsArray, types::Float64Type};
 use std::sync::Arc;
 
-pub(super) const ENCODINGS: [&str; 6] = ["point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon"];
+pub(super) const ENCODINGS: [&str; 6] =
+    ["point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon"];
 
 /// A vertex is a struct that begins with x and y, or a short list of numbers.
 pub(super) fn vertex(array: &dyn Array, index: usize) -> Option<[f64; 2]> {
-    let number = |array: &dyn Array, index: usize| array.as_primitive_opt::<Float64Type>()?.values().get(index).copied();
+    let number =
+        |array: &dyn Array, index: usize| array.as_primitive_opt::<Float64Type>()?.values().get(index).copied();
     if let Some(axes) = array.as_struct_opt() {
         return Some([number(axes.columns().first()?, index)?, number(axes.columns().get(1)?, index)?]);
     }
@@ -19,7 +21,10 @@ pub(super) fn vertex(array: &dyn Array, index: usize) -> Option<[f64; 2]> {
 }
 
 fn list<T>(array: &dyn Array, index: usize, item: impl Fn(&dyn Array, usize) -> Option<T>) -> Option<Vec<T>> {
-    let items = array.as_list_opt::<i32>().map(|it| it.value(index)).or_else(|| Some(array.as_list_opt::<i64>()?.value(index)))?;
+    let items = array
+        .as_list_opt::<i32>()
+        .map(|it| it.value(index))
+        .or_else(|| Some(array.as_list_opt::<i64>()?.value(index)))?;
     (0..items.len()).map(|index| item(&items, index)).collect()
 }
 

@@ -40,9 +40,8 @@ impl TableRows {
         let column = Column::new(array, &schema.paths[field][1..]);
         Some(match schema.encoding.filter(|_| schema.table.geometry.as_ref().is_some_and(|(own, _)| *own == field)) {
             Some(encoding) => column.map(move |row, _| shape(encoding, array, row).unwrap_or(TypedCell::Absent)),
-            None if schema.utc_roots.contains(&schema.paths[field][0]) => {
-                column.map(|_, cell| if let TypedCell::Civil(micros) = cell { TypedCell::Instant(micros) } else { cell })
-            }
+            None if schema.utc_roots.contains(&schema.paths[field][0]) => column
+                .map(|_, cell| if let TypedCell::Civil(micros) = cell { TypedCell::Instant(micros) } else { cell }),
             None => column,
         })
     }
@@ -52,7 +51,13 @@ impl TableRows {
     }
 
     /// `cells` is only room to work in.
-    fn visit_row<'a>(&self, columns: &Columns<'a>, row: usize, cells: &mut Vec<TypedCell<'a>>, visitor: Visitor) -> bool {
+    fn visit_row<'a>(
+        &self,
+        columns: &Columns<'a>,
+        row: usize,
+        cells: &mut Vec<TypedCell<'a>>,
+        visitor: Visitor,
+    ) -> bool {
         cells.clear();
         cells.extend((0..columns.len()).map(|field| cell(columns, field, row)));
         visitor(row as u64 + 1, Item::Row(Row { table: &self.schema.table, cells }), b"")
@@ -79,8 +84,11 @@ impl Payload for TableRows {
         let (plain, columns, mut cells) = (self.plain_columns(decoder), self.columns(), Vec::new());
         let mut last_time = None;
         for row in 0..self.batch.num_rows() {
-            let is_done = plain.as_ref().is_some_and(|plain| decoder.plain_row(plain, &columns, row, &mut last_time).is_some());
-            if !is_done && !self.visit_row(&columns, row, &mut cells, &mut |line, item, raw| decoder.take(line, item, raw)) {
+            let is_done =
+                plain.as_ref().is_some_and(|plain| decoder.plain_row(plain, &columns, row, &mut last_time).is_some());
+            if !is_done
+                && !self.visit_row(&columns, row, &mut cells, &mut |line, item, raw| decoder.take(line, item, raw))
+            {
                 break;
             }
         }
@@ -104,7 +112,9 @@ impl Decoder<'_> {
     ) -> Option<()> {
         let t = match *last {
             Some((bits, t)) if bits == plain.time_bits[row] => t,
-            _ => last.insert((plain.time_bits[row], self.times.read(&cell(columns, *time, row), &reading.time).ok()?)).1,
+            _ => {
+                last.insert((plain.time_bits[row], self.times.read(&cell(columns, *time, row), &reading.time).ok()?)).1
+            }
         };
         let (id, at) = plain.report(row)?;
         if self.push_position(id, t, at, None).ok()? {

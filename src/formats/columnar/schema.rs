@@ -31,7 +31,11 @@ fn parse_json(text: Option<&String>) -> Json {
 /// By GeoParquet's metadata, or else by GeoArrow's.
 pub(super) fn find_geometry(schema: &Schema) -> Option<GeometryColumn> {
     let column = |root: usize, about: &Json, encoding: Option<&str>| {
-        let definition = if about["crs"].is_object() { about["crs"].to_string() } else { about["crs"].as_str().unwrap_or_default().into() };
+        let definition = if about["crs"].is_object() {
+            about["crs"].to_string()
+        } else {
+            about["crs"].as_str().unwrap_or_default().into()
+        };
         let has_spherical_edges = about["edges"].as_str().is_some_and(|edges| edges != "planar");
         (root, Crs { definition, has_spherical_edges }, ENCODINGS.into_iter().find(|known| Some(*known) == encoding))
     };
@@ -45,12 +49,17 @@ pub(super) fn find_geometry(schema: &Schema) -> Option<GeometryColumn> {
         field.extension_type_name()?.strip_prefix("geoarrow.")
     }
     let root = schema.fields().iter().position(|field| encoding(field).is_some())?;
-    Some(column(root, &parse_json(schema.field(root).metadata().get("ARROW:extension:metadata")), encoding(schema.field(root))))
+    Some(column(
+        root,
+        &parse_json(schema.field(root).metadata().get("ARROW:extension:metadata")),
+        encoding(schema.field(root)),
+    ))
 }
 
 impl TableSchema {
     pub(super) fn new(schema: &Schema, geometry: Option<GeometryColumn>) -> TableSchema {
-        let mut flat = TableSchema { table: Table::default(), paths: Vec::new(), encoding: None, utc_roots: Vec::new() };
+        let mut flat =
+            TableSchema { table: Table::default(), paths: Vec::new(), encoding: None, utc_roots: Vec::new() };
         for (root, field) in schema.fields().iter().enumerate() {
             let mut data_type = field.data_type();
             if let Some((_, crs, encoding)) = geometry.as_ref().filter(|(own, ..)| *own == root) {

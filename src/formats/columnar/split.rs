@@ -36,10 +36,18 @@ impl TableSplitter {
     /// Opens a Parquet or an Arrow file.
     pub fn open(format: Format, file: WholeFile, settings: &Arc<DecodeSettings>) -> Result<TableSplitter, String> {
         let budget = settings.budget.clone();
-        let reader: Box<dyn BatchReader> =
-            if format == Format::Parquet { Box::new(ParquetFile::open(file, budget)?) } else { Box::new(ArrowFile::open(file, budget)?) };
+        let reader: Box<dyn BatchReader> = if format == Format::Parquet {
+            Box::new(ParquetFile::open(file, budget)?)
+        } else {
+            Box::new(ArrowFile::open(file, budget)?)
+        };
         let schema = with_path(reader.schema(), settings);
-        Ok(TableSplitter { batches: Batches::File(reader, schema), settings: settings.clone(), roots: None, remainder: None })
+        Ok(TableSplitter {
+            batches: Batches::File(reader, schema),
+            settings: settings.clone(),
+            roots: None,
+            remainder: None,
+        })
     }
 
     pub fn for_stream(settings: &Arc<DecodeSettings>) -> TableSplitter {
@@ -74,7 +82,8 @@ impl Splitter for TableSplitter {
 
     fn settle(&mut self, settings: &DecodeSettings) {
         if let (Batches::File(reader, schema), Some(reading)) = (&mut self.batches, &settings.reading) {
-            let mut roots: Vec<usize> = reading.used_fields().filter_map(|field| Some(schema.paths.get(field)?[0])).collect();
+            let mut roots: Vec<usize> =
+                reading.used_fields().filter_map(|field| Some(schema.paths.get(field)?[0])).collect();
             roots.sort_unstable();
             roots.dedup();
             reader.project(&roots);

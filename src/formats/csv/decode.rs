@@ -63,7 +63,9 @@ impl CsvRows {
         decoder.settings.reading.as_ref()?;
         let reading = decoder.reading_for(Row { table: &self.table, cells: &[] }).ok()?;
         let [id, t, x, y] = reading.plain_fields(&decoder.settings.options)?;
-        let is_narrow = self.table.width() <= NARROW_COLUMNS && reading.used_fields().count() == 4 && reading.time.notation == Notation::Usual;
+        let is_narrow = self.table.width() <= NARROW_COLUMNS
+            && reading.used_fields().count() == 4
+            && reading.time.notation == Notation::Usual;
         let narrow = t.filter(|_| is_narrow).and_then(|t| Some([id?, t, x?, y?]));
         let roles = (0..self.table.width()).map(|field| reading.roles.role_of(field)).collect();
         Some(Plan { reading, delimiter: self.delimiter, roles, narrow })
@@ -117,12 +119,7 @@ fn unquoted_length(bytes: &[u8], delimiter: u8) -> Option<usize> {
 impl Decoder<'_> {
     /// Decodes rows by the two fast paths up to the first that is unusual, and gives the bytes from there on.
     #[inline(always)]
-    fn clean_rows<'b>(
-        &mut self,
-        kernels: Kernels,
-        mut rest: &'b [u8],
-        plan: &Plan,
-    ) -> &'b [u8] {
+    fn clean_rows<'b>(&mut self, kernels: Kernels, mut rest: &'b [u8], plan: &Plan) -> &'b [u8] {
         let mut cells = SmallVec::new();
         let mut narrow = plan.narrow;
         let mut last = EpochTimeCache::default();

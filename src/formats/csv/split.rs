@@ -37,7 +37,8 @@ impl CsvSplitter {
     /// The stage that follows the titles and the header, and how many bytes those take. `None` until enough text has come.
     fn find_start(&self, text: &[u8], is_all: bool) -> Result<Option<(Stage, usize)>, String> {
         let DecodeSettings { options, context, path_fields, .. } = &*self.settings;
-        let is_numbered = options.columns.is_some() && options.given_columns().iter().all(|(_, it)| it.parse::<usize>().is_ok());
+        let is_numbered =
+            options.columns.is_some() && options.given_columns().iter().all(|(_, it)| it.parse::<usize>().is_ok());
         let may_be_nmea = options.format.is_none() && !is_numbered && options.purpose == Purpose::Reports;
         let nmea = || Ok(Some((Stage::Other(Box::new(NmeaSplitter::new(self.delivery, &self.settings))), 0)));
         let lines: Vec<(Range<usize>, Cow<str>)> = filled_lines(text, is_all).take(HEADER_LINES + ROWS_BELOW).collect();
@@ -48,7 +49,8 @@ impl CsvSplitter {
                 return Ok(Some((Stage::Other(Box::new(NdjsonSplitter::default())), 0)));
             } else if may_be_nmea && has_sentence(line.as_bytes()) {
                 return nmea();
-            } else if let Some(&[delimiter, ..]) = line.trim_start_matches('"').strip_prefix("sep=").map(str::as_bytes) {
+            } else if let Some(&[delimiter, ..]) = line.trim_start_matches('"').strip_prefix("sep=").map(str::as_bytes)
+            {
                 named_delimiter = Some(delimiter).filter(u8::is_ascii);
                 continue;
             }
@@ -58,12 +60,19 @@ impl CsvSplitter {
             if !is_numbered && line_end(text).is_none() && self.has_values_after_names(&names) {
                 return Err(LOST_LINE_ENDS.into());
             }
-            let below: Vec<_> = lines[index + 1..].iter().take(ROWS_BELOW).map(|(_, line)| cells(line, delimiter)).collect();
+            let below: Vec<_> =
+                lines[index + 1..].iter().take(ROWS_BELOW).map(|(_, line)| cells(line, delimiter)).collect();
             // Any title has spaces, so they count only if the next line has about as many.
-            let is_title = delimiter == b' ' && below.first().is_none_or(|next| !(own.len()..=own.len() + 1).contains(&next.len()));
-            let header = Header::of(&own, &below, options, context.space).filter(|_| !is_title || below.is_empty() && is_numbered);
+            let is_title = delimiter == b' '
+                && below.first().is_none_or(|next| !(own.len()..=own.len() + 1).contains(&next.len()));
+            let header = Header::of(&own, &below, options, context.space)
+                .filter(|_| !is_title || below.is_empty() && is_numbered);
             // A stream does not wait for more than its first row.
-            let wanted = if self.delivery == Delivery::Live { header.as_ref().map_or(1, |it| it.lines.min(1)) } else { ROWS_BELOW };
+            let wanted = if self.delivery == Delivery::Live {
+                header.as_ref().map_or(1, |it| it.lines.min(1))
+            } else {
+                ROWS_BELOW
+            };
             if below.len() < wanted && !is_enough {
                 return Ok(None);
             } else if let Some(header) = header {
@@ -88,7 +97,8 @@ impl CsvSplitter {
     fn has_values_after_names(&self, cells: &[String]) -> bool {
         let Some(first_number) = cells.iter().position(|cell| parse_lenient(cell).is_some()) else { return false };
         let roles = [FieldRole::Id, FieldRole::Time, FieldRole::X, FieldRole::Y];
-        let has_role = |name: &&String| roles.iter().any(|&role| rank(role, self.settings.context.space, name).is_some());
+        let has_role =
+            |name: &&String| roles.iter().any(|&role| rank(role, self.settings.context.space, name).is_some());
         cells[..first_number].iter().filter(has_role).count() >= 2
     }
 }

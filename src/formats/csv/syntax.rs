@@ -81,7 +81,8 @@ pub(crate) fn cells(row: &str, delimiter: u8) -> Vec<TypedCell<'_>> {
 /// Runs of spaces part the fields only if nothing else does.
 pub(crate) fn likeliest_delimiter(line: &str) -> u8 {
     let fields = |delimiter: u8| cells(line, delimiter).iter().rposition(|cell| !cell.is_blank());
-    let best = DELIMITERS.into_iter().filter(|delimiter| line.as_bytes().contains(delimiter)).max_by_key(|&it| fields(it));
+    let best =
+        DELIMITERS.into_iter().filter(|delimiter| line.as_bytes().contains(delimiter)).max_by_key(|&it| fields(it));
     best.unwrap_or(if line.trim().contains(' ') { b' ' } else { b',' })
 }
 

@@ -100,7 +100,8 @@ pub(crate) struct Decoder<'a> {
 impl<'a> Decoder<'a> {
     pub fn new(settings: &'a DecodeSettings, block: &'a mut Block) -> Decoder<'a> {
         let DecodeSettings { options, context, reading, .. } = settings;
-        let of_t = reading.as_ref().filter(|it| it.roles.get(FieldRole::Time).is_some_and(|t| it.table.names[t] == "t"));
+        let of_t =
+            reading.as_ref().filter(|it| it.roles.get(FieldRole::Time).is_some_and(|t| it.table.names[t] == "t"));
         let mut times = TimeParser::default();
         times.pass = options.repeated_hour;
         Decoder {
@@ -198,7 +199,10 @@ impl<'a> Decoder<'a> {
         let is_own_key = |name: &Id| ["id", "t", "lon", "lat", "x", "y"].contains(&name.as_str());
         let skips_by_own_key = options.skip.as_ref().is_some_and(|filter| filter.names().any(is_own_key));
         let has_flags = options.columns.is_some() || options.id.is_some() || options.coordinate_unit.is_some();
-        !has_flags && self.own_time.notation == Notation::Usual && !skips_by_own_key && self.settings.path_fields.is_empty()
+        !has_flags
+            && self.own_time.notation == Notation::Usual
+            && !skips_by_own_key
+            && self.settings.path_fields.is_empty()
     }
 
     /// Whether `--skip` drops a report, which is then counted. `field` gives the report's own values by name.

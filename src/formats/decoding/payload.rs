@@ -31,7 +31,9 @@ pub(crate) trait Splitter: Send + Sync {
 pub(crate) enum Item<'a> {
     Row(Row<'a>),
     /// A record whose bytes have yet to be parsed. It may be the rest of a wrapper that has been cut.
-    Json { is_rest: bool },
+    Json {
+        is_rest: bool,
+    },
     Msgpack,
     Bad(Fault, &'a str),
     /// So many records were good, and had no position.
@@ -93,7 +95,13 @@ impl Items {
     }
 
     /// As [`push`](Self::push), for a file whose rows are all held at once.
-    pub fn hold(&mut self, line: u64, table: &Arc<Table>, cells: Vec<TypedCell<'static>>, room: &Room) -> Result<(), String> {
+    pub fn hold(
+        &mut self,
+        line: u64,
+        table: &Arc<Table>,
+        cells: Vec<TypedCell<'static>>,
+        room: &Room,
+    ) -> Result<(), String> {
         room.take(96 + cells.iter().map(TypedCell::size).sum::<u64>())?;
         self.push(line, table, cells);
         Ok(())
@@ -107,7 +115,8 @@ impl Items {
 
 impl Payload for Items {
     fn visit(&self, visitor: Visitor) -> u64 {
-        let summary = self.member.as_deref().map(Item::Member).into_iter().chain(self.findings.iter().map(Item::Finding));
+        let summary =
+            self.member.as_deref().map(Item::Member).into_iter().chain(self.findings.iter().map(Item::Finding));
         for item in summary.chain((self.no_position > 0).then_some(Item::NoPosition(self.no_position))) {
             visitor(0, item, b"");
         }
@@ -152,7 +161,11 @@ pub(crate) struct Documents {
 impl Payload for Documents {
     fn visit(&self, visitor: Visitor) -> u64 {
         for (index, (range, line)) in self.ranges.iter().enumerate() {
-            let item = if self.is_msgpack { Item::Msgpack } else { Item::Json { is_rest: index == 0 && self.begins_with_rest } };
+            let item = if self.is_msgpack {
+                Item::Msgpack
+            } else {
+                Item::Json { is_rest: index == 0 && self.begins_with_rest }
+            };
             if !visitor(*line, item, &self.bytes[range.clone()]) {
                 break;
             }

@@ -48,7 +48,13 @@ impl RepeatedHours {
     /// Gives the rows that wait.
     pub fn finish(&mut self) -> Result<Block, String> {
         let mut block = std::mem::take(&mut self.held);
-        self.folds.drain(..).try_for_each(|fold| settle(&mut block, fold)).map(|()| block)
+        self.folds.drain(..).try_for_each(|fold| settle(&mut block, fold, Time::now())).map(|()| block)
+    }
+
+    /// Settles a message on its own, and by the time at which it was received, so that a replay gives the same.
+    pub fn settle_message(message: &mut Block, folds: &[Fold], received: Time) -> Result<(), String> {
+        let mut distinct = folds.iter().enumerate().filter(|(index, fold)| !folds[..*index].contains(fold));
+        distinct.try_for_each(|(_, &fold)| settle(message, fold, received))
     }
 
     /// A stream cannot wait. A time is of the second pass if its object, or else the stream, has been past the first.
@@ -59,7 +65,8 @@ impl RepeatedHours {
         for row in rows_near(block, fold) {
             let (id, mut t) = (block.rows()[row].id.clone(), block.times()[row]);
             let before = self.last.get(&id).copied().unwrap_or(self.latest);
-            if is_within(t, fold) && by_the_clock(t, fold).unwrap_or(before.micros() > t.micros() + JITTER) {
+            if is_within(t, fold) && by_the_clock(t, fold, Time::now()).unwrap_or(before.micros() > t.micros() + JITTER)
+            {
                 t = second_pass(t, fold);
                 block.set_time(row, t);
             }
@@ -83,12 +90,12 @@ fn rows_near(block: &Block, fold: Fold) -> Vec<usize> {
 }
 
 /// Whether a report that has only just been made is of the second pass.
-fn by_the_clock(t: Time, fold: Fold) -> Option<bool> {
-    let is_now = |t: Time| Time::now().micros().abs_diff(t.micros()) < fold.length as u64 / 3;
+fn by_the_clock(t: Time, fold: Fold, now: Time) -> Option<bool> {
+    let is_now = |t: Time| now.micros().abs_diff(t.micros()) < fold.length as u64 / 3;
     [false, true].into_iter().find(|&is_second| is_now(if is_second { second_pass(t, fold) } else { t }))
 }
 
-fn settle(block: &mut Block, fold: Fold) -> Result<(), String> {
+fn settle(block: &mut Block, fold: Fold, now: Time) -> Result<(), String> {
     let all = rows_near(block, fold);
     let mut by_object = HashMap::<Id, Vec<usize>>::new();
     for &row in &all {
@@ -103,8 +110,18 @@ fn settle(block: &mut Block, fold: Fold) -> Result<(), String> {
         let within: Vec<usize> = rows.iter().copied().filter(|&row| is_within(block.times()[row], fold)).collect();
         let Some(&first) = within.first() else { continue };
         let own = Sequence::new(block, rows, fold);
-        let by_file = || Some(within.iter().copied().filter(|row| of_file.as_ref().is_some_and(|it| it.binary_search(row).is_ok())).collect()).filter(|_| of_file.is_some());
-        let by_clock = || Some(if by_the_clock(block.times()[first], fold)? { within.clone() } else { Vec::new() });
+        let by_file = || {
+            Some(
+                within
+                    .iter()
+                    .copied()
+                    .filter(|row| of_file.as_ref().is_some_and(|it| it.binary_search(row).is_ok()))
+                    .collect(),
+            )
+            .filter(|_| of_file.is_some())
+        };
+        let by_clock =
+            || Some(if by_the_clock(block.times()[first], fold, now)? { within.clone() } else { Vec::new() });
         let by = |find: fn(&Sequence) -> Option<usize>| own.as_ref().and_then(|own| Some(own.second_pass(find(own)?)));
         later.extend(by(Sequence::turn).or_else(by_file).or_else(by_clock).or_else(|| by(Sequence::by_rhythm)).ok_or_else(|| {
             let when = jiff::Timestamp::from_microsecond(fold.end.micros()).unwrap_or_default();
@@ -135,7 +152,9 @@ struct Sequence {
 impl Sequence {
     /// `None` if the rows are in no order.
     fn new(block: &Block, mut rows: Vec<usize>, fold: Fold) -> Option<Sequence> {
-        let side = |row: &usize| if is_within(block.times()[*row], fold) { 0 } else { block.times()[*row].cmp(&fold.end) as i8 | 1 };
+        let side = |row: &usize| {
+            if is_within(block.times()[*row], fold) { 0 } else { block.times()[*row].cmp(&fold.end) as i8 | 1 }
+        };
         let on_wall = |row: &usize| block.times()[*row].micros() - if side(row) > 0 { fold.length } else { 0 };
         let trend: i64 = rows.windows(2).map(|pair| (on_wall(&pair[1]) - on_wall(&pair[0])).signum()).sum();
         let ends = side(rows.last()?) - side(rows.first()?);
@@ -143,8 +162,10 @@ impl Sequence {
             rows.reverse();
         }
         let mut all_steps: Vec<i64> = rows.windows(2).map(|pair| on_wall(&pair[1]) - on_wall(&pair[0])).collect();
-        let (start, end) = (rows.iter().position(|row| side(row) == 0)?, rows.iter().rposition(|row| side(row) == 0)? + 1);
-        let is_in_order = rows[start..end].iter().all(|row| side(row) == 0) && rows[..start].iter().all(|row| side(row) < 0)
+        let (start, end) =
+            (rows.iter().position(|row| side(row) == 0)?, rows.iter().rposition(|row| side(row) == 0)? + 1);
+        let is_in_order = rows[start..end].iter().all(|row| side(row) == 0)
+            && rows[..start].iter().all(|row| side(row) < 0)
             && rows[end..].iter().all(|row| side(row) > 0);
         let steps = (start..=end).map(|index| all_steps.get(index.checked_sub(1)?).copied()).collect();
         all_steps.sort_unstable();

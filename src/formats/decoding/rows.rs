@@ -22,9 +22,11 @@ impl Decoder<'_> {
         }
         let Err(mut fault) = length.and_then(|()| self.decode_row(row, &mut [])) else { return };
         // Matching names costs several times as much as all else about a bad row, so rows of data skip that.
-        let may_be_header = || row.cells.iter().all(|cell| cell.is_blank() || cell.as_str().is_some() && cell.number().is_none());
+        let may_be_header =
+            || row.cells.iter().all(|cell| cell.is_blank() || cell.as_str().is_some() && cell.number().is_none());
         let (options, space) = (&self.settings.options, self.rules.space);
-        if !row.table.is_numbered && may_be_header() && has_position_names(&Header::names_in(row.cells), options, space) {
+        if !row.table.is_numbered && may_be_header() && has_position_names(&Header::names_in(row.cells), options, space)
+        {
             fault = (Fault::Fatal, "another header begins here, with other columns; give the files one by one".into());
         }
         let spelt = || row.cells.iter().map(TypedCell::text).collect::<Vec<_>>().join(",").into_bytes();
@@ -45,8 +47,10 @@ impl Decoder<'_> {
                 Some(reading) => reading,
                 None => {
                     let fault = if row.table.hints.is_record { Fault::Syntax } else { Fault::Fatal };
-                    let mut reading = Reading::infer(row.table, vec![row], options, context).map_err(|it| (fault, it.to_string()))?;
-                    reading.time.orders = self.settings.reading.as_ref().map_or(reading.time.orders, |it| it.time.orders);
+                    let mut reading =
+                        Reading::infer(row.table, vec![row], options, context).map_err(|it| (fault, it.to_string()))?;
+                    reading.time.orders =
+                        self.settings.reading.as_ref().map_or(reading.time.orders, |it| it.time.orders);
                     reading
                 }
             };
@@ -81,7 +85,8 @@ impl Decoder<'_> {
         let t = reading.read_time(row, &mut self.times, &self.settings.options).map_err(Fault::Time.with_cause())?;
         let id = self.given_id().map_or_else(|| read_id(&reading, row), Ok)?;
         let accuracy = reading.roles.cell(FieldRole::Accuracy, row).and_then(TypedCell::number);
-        let among_attrs = || if let Some(Some(Value::Number(accuracy))) = own_attr("accuracy") { Some(accuracy) } else { None };
+        let among_attrs =
+            || if let Some(Some(Value::Number(accuracy))) = own_attr("accuracy") { Some(accuracy) } else { None };
         if self.push_position(id, t, at, accuracy.or_else(among_attrs))? {
             for (field, name) in &reading.attrs {
                 if let Some(value) = attribute(*field) {

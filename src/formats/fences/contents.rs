@@ -97,7 +97,9 @@ impl Contents<'_, '_> {
                 let origin = format!("feature {}", self.features.next_number());
                 self.features.begin(FileKind::Layer, origin, properties)
             }
-            None => self.features.begin(FileKind::Table { delimiter: table.delimiter }, format!("line {line}"), properties),
+            None => {
+                self.features.begin(FileKind::Table { delimiter: table.delimiter }, format!("line {line}"), properties)
+            }
         };
         feature.fault = check_length(row).err();
         if feature.fault.is_none() {

@@ -16,7 +16,9 @@ pub(super) enum FileKind {
     GeoJson,
     /// Any other format whose rows each have a geometry.
     Layer,
-    Table { delimiter: Option<u8> },
+    Table {
+        delimiter: Option<u8>,
+    },
     PlaceList,
 }
 
@@ -135,7 +137,8 @@ impl Feature {
     /// Whether a row that has no position calls itself a sum, or is a remark below the table or a heading in it.
     pub fn is_footer(&self) -> bool {
         let mut texts = self.filled_properties().filter(|property| property.value.number().is_none());
-        let is_sum = |property: &Property| has_word(&property.text(), "total* subtotal* sum* gesamt* somme count average");
+        let is_sum =
+            |property: &Property| has_word(&property.text(), "total* subtotal* sum* gesamt* somme count average");
         matches!(self.file_kind, FileKind::Table { .. })
             && (texts.next().is_none_or(is_sum) && self.find(&["id"]).is_none_or(|id| !id.is_filled() || is_sum(id))
                 || self.filled_properties().count() == 1 && self.properties[0].text().contains([':', '*', '#']))
@@ -181,7 +184,18 @@ impl Features {
     pub fn begin(&self, file_kind: FileKind, origin: String, properties: Vec<Property>) -> Feature {
         let (id, shapes, shape_properties, exported, fault) = Default::default();
         let layer = self.layers.len();
-        Feature { file_kind, origin, properties, layer, id, has_centre: false, shapes, shape_properties, exported, fault }
+        Feature {
+            file_kind,
+            origin,
+            properties,
+            layer,
+            id,
+            has_centre: false,
+            shapes,
+            shape_properties,
+            exported,
+            fault,
+        }
     }
 
     /// `None` if the coordinates can be used as they are, as any can on the plane.

@@ -131,7 +131,7 @@ fn repeated_id(block: &Block) -> Option<&Id> {
     let mut ids = HashSet::new();
     for (row, control) in block.controls() {
         match control {
-            Control::Query(query) if block.rows()[row].t == Time::NONE && !ids.insert(&query.id) => {
+            Control::Query(query) if block.times()[*row as usize] == Time::NONE && !ids.insert(&query.id) => {
                 return Some(&query.id);
             }
             Control::Cancel(id) => drop(ids.remove(id)),

@@ -33,8 +33,12 @@ pub(super) fn add_feature(features: &mut Features, json: &Json, crs: &Crs, line:
     let mut feature = features.begin(FileKind::GeoJson, origin, read_properties(json, geometry));
     feature.id = Some(Property::of_json("id", &json["id"])).filter(Property::is_filled).map(|id| id.text());
     let shapes = match Geometry::from_geojson(geometry) {
-        Ok(own) => features.shapes_of(Located { geometry: own, srid: None }, read_crs(geometry).as_ref().unwrap_or(crs)),
-        Err(cause) if geometry["type"].as_str().is_some_and(|it| it.ends_with("Point") || it.ends_with("LineString")) => {
+        Ok(own) => {
+            features.shapes_of(Located { geometry: own, srid: None }, read_crs(geometry).as_ref().unwrap_or(crs))
+        }
+        Err(cause)
+            if geometry["type"].as_str().is_some_and(|it| it.ends_with("Point") || it.ends_with("LineString")) =>
+        {
             Ok(vec![Shape::Broken(cause)])
         }
         Err(cause) => Err(cause),

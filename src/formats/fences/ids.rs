@@ -43,7 +43,12 @@ pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
     if let Some(name) = id_name {
         for feature in features {
             let own = feature.id.take().filter(|_| name == "id" && feature.file_kind == FileKind::GeoJson);
-            feature.id = feature.property(name).or(feature.find(&[name])).filter(|it| it.is_filled()).map(Property::text).or(own);
+            feature.id = feature
+                .property(name)
+                .or(feature.find(&[name]))
+                .filter(|it| it.is_filled())
+                .map(Property::text)
+                .or(own);
         }
         return;
     }
@@ -64,12 +69,20 @@ pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
     let bad_keys: HashSet<&str> = by_key.iter().filter(|it| is_shared_by_chance(*it)).map(|(key, _)| *key).collect();
     let number = |index: usize| labels[index].key.as_ref()?.parse::<usize>().ok();
     let are_row_numbers = !labels.is_empty()
-        && (0..labels.len()).all(|index| number(0).filter(|first| *first <= 1).is_some_and(|it| number(index) == Some(it + index)));
+        && (0..labels.len())
+            .all(|index| number(0).filter(|first| *first <= 1).is_some_and(|it| number(index) == Some(it + index)));
     // Where some numbers are no ids, the others are none either.
-    let numbers_give_way = are_row_numbers && by_name.len() == labels.len() || bad_keys.iter().any(|key| key.parse::<i64>().is_ok());
+    let numbers_give_way =
+        are_row_numbers && by_name.len() == labels.len() || bad_keys.iter().any(|key| key.parse::<i64>().is_ok());
     for (feature, Labels { key, name }) in features.iter_mut().zip(&labels) {
-        let is_chosen = |key: &&String| !bad_keys.contains(key.as_str()) && !(numbers_give_way && key.parse::<i64>().is_ok());
-        let is_given = |name: &&String| by_name[name.as_str()] == 1 || !words(name).iter().all(|word| has_word(word, TOOL_WORDS) || word.parse::<u32>().is_ok() && word != *name);
+        let is_chosen =
+            |key: &&String| !bad_keys.contains(key.as_str()) && !(numbers_give_way && key.parse::<i64>().is_ok());
+        let is_given = |name: &&String| {
+            by_name[name.as_str()] == 1
+                || !words(name)
+                    .iter()
+                    .all(|word| has_word(word, TOOL_WORDS) || word.parse::<u32>().is_ok() && word != *name)
+        };
         feature.id = key.as_ref().filter(is_chosen).or(name.as_ref().filter(is_given)).cloned();
     }
 }

@@ -78,7 +78,13 @@ impl Contents<'_, '_> {
     }
 
     /// `feature_lines` are those of a collection's features, if they are known.
-    fn add_geojson(&mut self, json: &Json, outer: &Crs, line: Option<u64>, feature_lines: &[u64]) -> Result<(), String> {
+    fn add_geojson(
+        &mut self,
+        json: &Json,
+        outer: &Crs,
+        line: Option<u64>,
+        feature_lines: &[u64],
+    ) -> Result<(), String> {
         let own = read_crs(json);
         let crs = own.as_ref().unwrap_or(outer);
         self.features.converter(crs)?;

@@ -64,7 +64,9 @@ fn find_shapes(feature: &mut Feature, features: &mut Features) -> Result<Vec<Sha
     let (mut outlines, mut points) = (Vec::new(), Vec::new());
     for (field, property) in feature.properties.iter().enumerate().filter(|(_, it)| is_shape(&it.value)) {
         match read_shape(feature, property, features) {
-            Ok(shapes) if shapes.iter().all(|shape| matches!(shape, Shape::Point(_))) => points.push((field, Ok(shapes))),
+            Ok(shapes) if shapes.iter().all(|shape| matches!(shape, Shape::Point(_))) => {
+                points.push((field, Ok(shapes)))
+            }
             Err(cause) if keyword(&property.text()) == "POINT" => points.push((field, Err(cause))),
             shapes => outlines.push((field, shapes)),
         }
@@ -90,7 +92,9 @@ fn find_shapes(feature: &mut Feature, features: &mut Features) -> Result<Vec<Sha
     }
     let has_coordinates = axes.is_some_and(|axes| axes.iter().any(|&axis| feature.properties[axis].is_filled()));
     let best = candidates.into_iter().next();
-    if let Some((field, shapes)) = best.filter(|(field, it)| is_outline || !has_coordinates || it.is_ok() && preference(*field).1 < usize::MAX) {
+    if let Some((field, shapes)) =
+        best.filter(|(field, it)| is_outline || !has_coordinates || it.is_ok() && preference(*field).1 < usize::MAX)
+    {
         feature.shape_properties = vec![field];
         feature.has_centre = is_outline && has_centre;
         return shapes;
@@ -100,7 +104,9 @@ fn find_shapes(feature: &mut Feature, features: &mut Features) -> Result<Vec<Sha
         return Ok(vec![Shape::Position(axes)]);
     }
     let named = ranked(FieldRole::Point, features.space, &names).into_iter().map(|(_, field)| field);
-    let Some(field) = named.chain(find_any(&names, &["polygon", "shape", "area"])).find(|&it| feature.properties[it].is_filled()) else {
+    let Some(field) =
+        named.chain(find_any(&names, &["polygon", "shape", "area"])).find(|&it| feature.properties[it].is_filled())
+    else {
         feature.shape_properties = axes.map_or(Vec::new(), Vec::from);
         return if feature.is_footer() { Ok(Vec::new()) } else { Err("it has no position and no shape".into()) };
     };
@@ -119,7 +125,10 @@ fn is_list_of_corners(cell: &TypedCell) -> bool {
     };
     match cell {
         TypedCell::Json(json) => is_list(json),
-        _ => cell.as_str().filter(|it| it.starts_with('[')).is_some_and(|it| serde_json::from_str(it).is_ok_and(|it| is_list(&it))),
+        _ => cell
+            .as_str()
+            .filter(|it| it.starts_with('['))
+            .is_some_and(|it| serde_json::from_str(it).is_ok_and(|it| is_list(&it))),
     }
 }
 
@@ -143,11 +152,15 @@ fn read_shape(feature: &Feature, property: &Property, features: &mut Features) -
     let text = property.value.as_str().unwrap_or_default();
     if keyword(text) == "CIRCLE" {
         features.has_circles = true;
-        let circle = read_circle(text).ok_or_else(|| format!("{} is not a circle such as CIRCLE (52.5 13.4, 100)", quote(text)))?;
+        let circle = read_circle(text)
+            .ok_or_else(|| format!("{} is not a circle such as CIRCLE (52.5 13.4, 100)", quote(text)))?;
         return Ok(vec![Shape::Area(Box::new(circle))]);
     }
     let mut located = property.value.shape().unwrap_or(Ok(Located { geometry: Geometry::default(), srid: None }))?;
-    if property.name.eq_ignore_ascii_case("area") && ["POLYGON", "LINESTRING"].contains(&keyword(text).as_str()) && located.srid.is_none() {
+    if property.name.eq_ignore_ascii_case("area")
+        && ["POLYGON", "LINESTRING"].contains(&keyword(text).as_str())
+        && located.srid.is_none()
+    {
         if !feature.is_from_traccar() {
             features.doubtful_areas.push(features.list.len());
         }

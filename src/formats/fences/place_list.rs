@@ -96,7 +96,10 @@ fn flatten(object: &Map<String, Json>, prefix: &str, properties: &mut Vec<Proper
         let name = format!("{prefix}{key}");
         match value.as_object() {
             // The keys of a filter or a geometry are not those of the place.
-            Some(_) if key.eq_ignore_ascii_case("where") || value["type"].is_string() && value["coordinates"].is_array() => {
+            Some(_)
+                if key.eq_ignore_ascii_case("where")
+                    || value["type"].is_string() && value["coordinates"].is_array() =>
+            {
                 properties.push(Property::of_json(&name, value));
             }
             Some(inner) if name.len() < MAX_COLUMN_NAME => {

@@ -178,7 +178,8 @@ impl<'a> QuantityReader<'a> {
     pub fn decimal_mark(&self, feature: &Feature, property: &Property) -> Option<char> {
         let of_column = self.marks_by_column.get(property.name.as_str()).copied().unwrap_or_default();
         // Where the comma is the decimal mark, spreadsheets put something else between fields.
-        let of_delimiter = MarksSeen { point: feature.file_kind == FileKind::Table { delimiter: Some(b',') }, comma: false };
+        let of_delimiter =
+            MarksSeen { point: feature.file_kind == FileKind::Table { delimiter: Some(b',') }, comma: false };
         for marks in [of_column, self.marks_of_coordinates, of_delimiter] {
             match (marks.point, marks.comma) {
                 (true, true) => return None,

@@ -112,7 +112,10 @@ fn read_coordinate(
     }
     let text = property.text();
     let number = match reader.space {
-        Space::Geo => return read_degrees(feature, property, axis).map_err(|cause| format!("{}: {cause}", feature.label(property))),
+        Space::Geo => {
+            return read_degrees(feature, property, axis)
+                .map_err(|cause| format!("{}: {cause}", feature.label(property)));
+        }
         Space::Plane => match read_spelling(&text) {
             Some(spelling @ Spelling::Ambiguous { mark, as_decimal, .. }) => {
                 // Three decimals are usual in a coordinate, so they are doubted only if the file speaks against them.

@@ -164,7 +164,9 @@ impl<'a> TypedCell<'a> {
         match self {
             TypedCell::Point(at) => Some(Ok(located(Geometry { points: vec![*at], ..Geometry::default() }))),
             TypedCell::Shape(shape) => Some(Ok(located(Geometry::clone(shape)))),
-            TypedCell::Bytes(bytes) if matches!(**bytes, [0, _, 0, _, _, ..] | [1, _, _, 0, _, ..]) && bytes.len() != 16 => {
+            TypedCell::Bytes(bytes)
+                if matches!(**bytes, [0, _, 0, _, _, ..] | [1, _, _, 0, _, ..]) && bytes.len() != 16 =>
+            {
                 Some(read_wkb(bytes))
             }
             TypedCell::Json(json) if json["type"].is_string() => Some(Geometry::from_geojson(json).map(located)),

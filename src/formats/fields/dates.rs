@@ -1,7 +1,7 @@
 //! Dates and times of day as people and programs write them.
 
-use crate::formats::options::parse_offset;
 use crate::model::Time;
+use crate::model::parse_offset;
 use jiff::civil::{self, Date, DateTime};
 use jiff::{Timestamp, fmt::temporal::Pieces, tz::Offset, tz::TimeZone};
 
@@ -45,7 +45,10 @@ impl Moment {
     /// wrong. `zone` is the one whose abbreviations are known.
     pub(super) fn of_informal(text: &str, orders: DateOrders, zone: Option<&TimeZone>) -> Result<Moment, String> {
         if let Some((clock, tail)) = read_clock(text) {
-            return Ok(Moment::Clock(clock, if tail.is_empty() { None } else { Some(parse_offset(&tail).ok_or(UNKNOWN_FORM)?) }));
+            return Ok(Moment::Clock(
+                clock,
+                if tail.is_empty() { None } else { Some(parse_offset(&tail).ok_or(UNKNOWN_FORM)?) },
+            ));
         }
         let (parts, rest) = split_date(text);
         let dates = possible_dates(parts);
@@ -56,7 +59,9 @@ impl Moment {
         let date = allowed.next().ok_or("has its day and month in another order than the times before it")?;
         if allowed.any(|other| other != date) {
             let pattern = suggest_pattern(text);
-            return Err(format!("could have the day or the month first; say which with --time-format, such as {pattern:?}"));
+            return Err(format!(
+                "could have the day or the month first; say which with --time-format, such as {pattern:?}"
+            ));
         }
         let (clock, tail) = if rest.is_empty() { Default::default() } else { read_clock(rest).ok_or(UNKNOWN_FORM)? };
         let civil = date.to_datetime(clock);
@@ -64,12 +69,15 @@ impl Moment {
         let bare = if tail.starts_with(['+', '-']) { tail.trim_end_matches(char::is_alphabetic) } else { &tail };
         let by_abbreviation = || {
             let (zone, either) = (zone?, zone?.to_ambiguous_timestamp(civil));
-            let mut readings = [either.earlier(), either.later()].into_iter().flatten().map(|at| zone.to_offset_info(at));
+            let mut readings =
+                [either.earlier(), either.later()].into_iter().flatten().map(|at| zone.to_offset_info(at));
             Some(readings.find(|info| info.abbreviation() == tail)?.offset())
         };
         let offset = parse_offset(bare).or_else(by_abbreviation);
         if offset.is_none() && !tail.is_empty() {
-            return Err("ends in what is no offset; name its zone with --timezone, or its form with --time-format".into());
+            return Err(
+                "ends in what is no offset; name its zone with --timezone, or its form with --time-format".into()
+            );
         }
         Ok(Moment::on(civil, offset).ok_or(UNKNOWN_FORM)?)
     }
@@ -111,7 +119,9 @@ impl DateOrders {
 
 /// The three numbers or words that a text begins with, and what follows them.
 fn split_date(text: &str) -> ([&str; 3], &str) {
-    if let Some((digits, rest)) = text.split_once(' ').filter(|(it, _)| it.len() == 8 && it.bytes().all(|it| it.is_ascii_digit())) {
+    if let Some((digits, rest)) =
+        text.split_once(' ').filter(|(it, _)| it.len() == 8 && it.bytes().all(|it| it.is_ascii_digit()))
+    {
         return ([&digits[..4], &digits[4..6], &digits[6..]], rest);
     }
     let (mut parts, mut rest) = ([""; 3], text);
@@ -145,7 +155,8 @@ fn possible_dates(parts: [&str; 3]) -> [Option<Date>; 3] {
 
 /// Reads `8:05`, `08:05:09.5` or `8:05 PM`, and gives what follows, in upper case and without spaces.
 fn read_clock(text: &str) -> Option<(civil::Time, String)> {
-    let (clock, tail) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len()));
+    let (clock, tail) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len()));
     let mut parts = clock.splitn(3, ':');
     let (mut hour, minute) = (parts.next()?.parse::<i8>().ok()?, parts.next()?.parse().ok()?);
     let seconds: f64 = parts.next().map_or(Ok(0.0), |seconds| seconds.replace(',', ".").parse()).ok()?;

@@ -16,7 +16,7 @@ pub(super) use epoch_time::{EpochTimeCache, epoch_time};
 pub(super) use hemisphere::Hemisphere;
 pub(super) use names::*;
 pub(crate) use numbers::parse_attribute;
-pub(super) use numbers::{Decimal, narrow, parse_lenient};
+pub(super) use numbers::{Decimal, parse_lenient};
 pub(super) use positions::{parse_coordinate, split_pair};
 pub(super) use times::{Fold, Notation, TimeParser, TimeStyle, may_be_date_digits};
 pub(super) use units::{Dimension, means_unit, unit_in_name};

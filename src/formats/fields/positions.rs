@@ -24,7 +24,9 @@ fn parse_with_hemisphere(name: &str, text: &str) -> Option<Result<f64, String>> 
     let degrees = parse_lenient(number).or_else(|| parse_sexagesimal(number))?;
     match (before, after) {
         ("", "") => Some(Ok(degrees)),
-        (letter, "") | ("", letter) => Some(Hemisphere::parse(letter)?.apply(axis, degrees).map_err(|cause| format!("{}: {cause}", excerpt(text)))),
+        (letter, "") | ("", letter) => {
+            Some(Hemisphere::parse(letter)?.apply(axis, degrees).map_err(|cause| format!("{}: {cause}", excerpt(text))))
+        }
         _ => None,
     }
 }

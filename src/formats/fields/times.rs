@@ -25,7 +25,9 @@ pub(crate) enum Notation {
     /// The days of a spreadsheet, with the time of day as their fraction.
     SpreadsheetDays,
     /// A time of day as one number: 81000 for 8:10, or without seconds 810.
-    ClockDigits { has_seconds: bool },
+    ClockDigits {
+        has_seconds: bool,
+    },
     /// A time of day as a count of units of this many seconds.
     SinceMidnight(f64),
 }
@@ -87,7 +89,10 @@ impl TimeStyle {
             (TypedCell::TimeOfDay(_), ..) => cell.civil().map(|civil| Moment::Clock(civil.time(), None)),
             (_, Notation::Pattern(pattern), number) => match read_by_pattern(pattern, &cell.text()) {
                 // The records of one stream may have numbers beside its dates.
-                Err(_) if cell.as_str().is_none() && number.is_some_and(|it| !may_be_date_digits(it) && !(1e4..1e8).contains(&it)) => {
+                Err(_)
+                    if cell.as_str().is_none()
+                        && number.is_some_and(|it| !may_be_date_digits(it) && !(1e4..1e8).contains(&it)) =>
+                {
                     number.and_then(Time::from_epoch).map(Moment::Instant)
                 }
                 result => return result.map_err(|error| format!("does not fit --time-format: {error}")),
@@ -114,7 +119,8 @@ impl TimeStyle {
             (_, Notation::SinceMidnight(unit), Some(number)) => clock(number * unit),
             _ => {
                 let text: String = cell.text().trim().chars().take(80).map(narrow).collect();
-                return Moment::of_iso(&text).map_or_else(|| Moment::of_informal(&text, self.orders, self.zone.as_ref()), Ok);
+                return Moment::of_iso(&text)
+                    .map_or_else(|| Moment::of_informal(&text, self.orders, self.zone.as_ref()), Ok);
             }
         };
         Ok(moment.ok_or(OUT_OF_RANGE)?)
@@ -132,7 +138,11 @@ fn after(origin: Moment, seconds: f64) -> Option<Moment> {
 
 fn read_by_pattern(pattern: &str, text: &str) -> Result<Moment, String> {
     // A column of numbers has lost the zero before a time of day.
-    let padding = if pattern.starts_with("%H%M%S") { 6usize.saturating_sub(text.split('.').next().map_or(0, str::len)) } else { 0 };
+    let padding = if pattern.starts_with("%H%M%S") {
+        6usize.saturating_sub(text.split('.').next().map_or(0, str::len))
+    } else {
+        0
+    };
     let fields = strtime::parse(pattern, "0".repeat(padding) + text.trim()).map_err(|error| error.to_string())?;
     if fields.year().is_some_and(|year| (0..100).contains(&year)) {
         return Err("%Y is a year of four digits, and %y one of two".into());
@@ -188,7 +198,9 @@ impl TimeParser {
         match *cell {
             TypedCell::Instant(micros @ 0..LAST_MICROS) => return Ok(Time::from_micros(micros)),
             TypedCell::Civil(micros @ 0..LAST_MICROS) if style.zone.is_none() => return Ok(Time::from_micros(micros)),
-            TypedCell::Integer(number) if style.notation == Notation::Usual => return Ok(Time::from_whole_epoch(number)),
+            TypedCell::Integer(number) if style.notation == Notation::Usual => {
+                return Ok(Time::from_whole_epoch(number));
+            }
             _ => {}
         }
         let t = match style.moment(cell)? {
@@ -198,7 +210,9 @@ impl TimeParser {
             }
             Moment::Clock(..) => {
                 let text = excerpt(&cell.text());
-                return Err(format!("the time {text} has no date; give --columns date=NAME, or its form with --time-format"));
+                return Err(format!(
+                    "the time {text} has no date; give --columns date=NAME, or its form with --time-format"
+                ));
             }
             Moment::Civil(civil) => self.resolve(civil, style.zone.as_ref())?,
             Moment::Instant(t) => t,
@@ -216,8 +230,10 @@ impl TimeParser {
     /// The instant at which the clocks of a zone showed a time.
     pub fn resolve(&mut self, civil: DateTime, zone: Option<&TimeZone>) -> Result<Time, String> {
         static UTC: TimeZone = TimeZone::UTC;
-        let (either, out_of_range) = (zone.unwrap_or(&UTC).to_ambiguous_timestamp(civil), |_| format!("the time {OUT_OF_RANGE}"));
-        let stamp = if self.pass == Some(Pass::Second) { either.later() } else { either.compatible() }.map_err(out_of_range)?;
+        let (either, out_of_range) =
+            (zone.unwrap_or(&UTC).to_ambiguous_timestamp(civil), |_| format!("the time {OUT_OF_RANGE}"));
+        let stamp =
+            if self.pass == Some(Pass::Second) { either.later() } else { either.compatible() }.map_err(out_of_range)?;
         if let Some(zone) = zone.filter(|_| self.pass.is_none())
             && let (Ok(from), Ok(to)) = (stamp.checked_sub(Fold::NEAR), stamp.checked_add(Fold::NEAR))
             && let length @ 1.. = zone.to_offset(from).seconds() - zone.to_offset(to).seconds()

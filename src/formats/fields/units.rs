@@ -67,7 +67,12 @@ pub(crate) fn unit_in_name(name: &str, stem: &str, dimension: Dimension) -> Opti
     if let [_, cut] = &mut words[..]
         && name.len() == CUT_NAME
         && !is_unit(cut)
-        && let Some(whole) = dimension.units().iter().flat_map(|(_, names)| names.split(' ')).chain(["unit"]).find(|it| it.starts_with(&**cut))
+        && let Some(whole) = dimension
+            .units()
+            .iter()
+            .flat_map(|(_, names)| names.split(' '))
+            .chain(["unit"])
+            .find(|it| it.starts_with(&**cut))
     {
         *cut = whole.into();
     }

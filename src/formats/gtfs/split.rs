@@ -5,8 +5,8 @@ use crate::formats::decoding::{Fault, Items, MAX_RECORD, SplitResult, Splitter};
 use crate::formats::fields::TypedCell;
 use crate::formats::rows::Table;
 use crate::model::VarintReader;
-use std::sync::Arc;
 use prost::Message;
+use std::sync::Arc;
 
 /// The keys of a feed's two fields: their numbers, and the wire type of a field with a length.
 const HEADER: u64 = 1 << 3 | 2;
@@ -57,7 +57,8 @@ impl GtfsSplitter {
         let (trip, descriptor) = (vehicle.trip.unwrap_or_default(), vehicle.vehicle.unwrap_or_default());
         let seconds = vehicle.timestamp.filter(|seconds| *seconds > 0).or(self.feed_time);
         let text = |text: &String| if text.is_empty() { TypedCell::Null } else { TypedCell::Text(text.clone().into()) };
-        let number = |number: Option<f32>| number.filter(|it| it.is_finite()).map_or(TypedCell::Null, TypedCell::Single);
+        let number =
+            |number: Option<f32>| number.filter(|it| it.is_finite()).map_or(TypedCell::Null, TypedCell::Single);
         // An entity's id need only be unique within one feed, and often numbers its entities.
         let ids = [&descriptor.id, &descriptor.label, &descriptor.license_plate];
         Some(vec![

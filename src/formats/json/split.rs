@@ -149,7 +149,12 @@ impl JsonSplitter {
         bytes.push(b']');
         bytes.extend(std::iter::repeat_n(b'}', item.list_depth - 1));
         let ranges = vec![(0..bytes.len(), open.line)];
-        Some(Box::new(Documents { bytes, ranges, is_msgpack: false, begins_with_rest: std::mem::replace(&mut self.is_rest, true) }))
+        Some(Box::new(Documents {
+            bytes,
+            ranges,
+            is_msgpack: false,
+            begins_with_rest: std::mem::replace(&mut self.is_rest, true),
+        }))
     }
 }
 
@@ -194,14 +199,16 @@ impl Splitter for JsonSplitter {
         self.brackets.at -= done;
 
         if !ranges.is_empty() {
-            return Ok(Some(Box::new(Documents { is_msgpack: false,
+            return Ok(Some(Box::new(Documents {
+                is_msgpack: false,
                 bytes,
                 ranges,
                 begins_with_rest: std::mem::take(&mut self.is_rest),
             })));
         }
         if let Some(open) = &mut self.open
-            && text.len() > MAX_RECORD && self.cuts_wrappers
+            && text.len() > MAX_RECORD
+            && self.cuts_wrappers
         {
             self.brackets.at = self.brackets.at.saturating_sub(std::mem::take(text).len());
             self.is_rest = false;

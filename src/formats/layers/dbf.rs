@@ -52,7 +52,9 @@ fn encoding_of_driver(driver: u8) -> Option<&'static Encoding> {
 fn without_padding(bytes: &[u8], is_utf_8: bool) -> &[u8] {
     let bytes = bytes.split(|byte| *byte == 0).next().unwrap_or_default();
     match str::from_utf8(bytes.trim_ascii_end()) {
-        Err(cut) if cut.error_len().is_none() && is_utf_8 && bytes.len() - cut.valid_up_to() < 4 => &bytes[..cut.valid_up_to()],
+        Err(cut) if cut.error_len().is_none() && is_utf_8 && bytes.len() - cut.valid_up_to() < 4 => {
+            &bytes[..cut.valid_up_to()]
+        }
         _ => bytes,
     }
 }
@@ -67,8 +69,12 @@ fn typed(kind: u8, text: String) -> TypedCell<'static> {
                 None => text.replace(',', ".").parse().map_or(TypedCell::Null, TypedCell::Float),
             }
         }
-        b'L' if ["T", "t", "Y", "y", "F", "f", "N", "n"].contains(&text.as_str()) => TypedCell::Bool("TtYy".contains(&text)),
-        b'D' if text.len() == 8 && text.is_ascii() => TypedCell::Text(format!("{}-{}-{}", &text[..4], &text[4..6], &text[6..]).into()),
+        b'L' if ["T", "t", "Y", "y", "F", "f", "N", "n"].contains(&text.as_str()) => {
+            TypedCell::Bool("TtYy".contains(&text))
+        }
+        b'D' if text.len() == 8 && text.is_ascii() => {
+            TypedCell::Text(format!("{}-{}-{}", &text[..4], &text[4..6], &text[6..]).into())
+        }
         b'C' => TypedCell::Text(text.into()),
         _ => TypedCell::Null,
     }
@@ -89,7 +95,9 @@ impl<'a> Dbf<'a> {
         let row_count = u32::from_le_bytes([header[4], header[5], header[6], header[7]]) as usize;
         let [first_row, row_length] = [8, 10].map(|at| usize::from(u16::from_le_bytes([header[at], header[at + 1]])));
         let (mut names, mut fields, mut start) = (Vec::new(), Vec::new(), 1);
-        for descriptor in bytes.get(32..first_row).ok_or(DAMAGED)?.chunks_exact(32).take_while(|field| field[0] != b'\r') {
+        for descriptor in
+            bytes.get(32..first_row).ok_or(DAMAGED)?.chunks_exact(32).take_while(|field| field[0] != b'\r')
+        {
             let end = start + usize::from(descriptor[16]);
             if end > start && b"CNFLD".contains(&descriptor[11]) {
                 names.push(&descriptor[..11]);
@@ -102,9 +110,15 @@ impl<'a> Dbf<'a> {
         }
         let rows: Vec<&[u8]> = bytes[first_row..].chunks_exact(row_length).take(row_count).collect();
         let encoding = encoding.or(encoding_of_driver(header[29])).unwrap_or_else(|| {
-            let texts = rows.iter().flat_map(|row| fields.iter().map(|(_, range)| &row[range.clone()])).chain(names.iter().copied());
+            let texts = rows
+                .iter()
+                .flat_map(|row| fields.iter().map(|(_, range)| &row[range.clone()]))
+                .chain(names.iter().copied());
             let texts: Vec<&[u8]> = texts.filter(|text| !text.is_ascii()).take(1000).collect();
-            let is_utf_8 = |text: &&[u8]| str::from_utf8(text).is_ok() || str::from_utf8(without_padding(text, true)).is_ok_and(|it| !it.is_ascii());
+            let is_utf_8 = |text: &&[u8]| {
+                str::from_utf8(text).is_ok()
+                    || str::from_utf8(without_padding(text, true)).is_ok_and(|it| !it.is_ascii())
+            };
             if texts.iter().all(is_utf_8) { UTF_8 } else { guess_encoding(&texts.join(&b'\n')) }
         });
         let mut dbf = Dbf { names: Vec::new(), fields, rows, encoding };
@@ -113,8 +127,13 @@ impl<'a> Dbf<'a> {
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<String, String> {
-        let text = self.encoding.decode_without_bom_handling_and_without_replacement(without_padding(bytes, self.encoding == UTF_8));
-        Ok(text.ok_or("its .dbf has text that is not valid in its encoding; name the right one in a .cpg")?.trim().into())
+        let text = self
+            .encoding
+            .decode_without_bom_handling_and_without_replacement(without_padding(bytes, self.encoding == UTF_8));
+        Ok(text
+            .ok_or("its .dbf has text that is not valid in its encoding; name the right one in a .cpg")?
+            .trim()
+            .into())
     }
 
     /// `None` for a row that is marked as deleted.

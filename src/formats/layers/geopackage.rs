@@ -17,7 +17,11 @@ const STEPS_PER_BYTE: u64 = 16;
 const MAX_LAYERS: usize = 1024;
 
 /// For zones it reads all layers, and for reports the first of points.
-pub(crate) fn read_geopackage(file: &WholeFile, sidecars: &Sidecars, settings: &DecodeSettings) -> Result<VecDeque<Items>, String> {
+pub(crate) fn read_geopackage(
+    file: &WholeFile,
+    sidecars: &Sidecars,
+    settings: &DecodeSettings,
+) -> Result<VecDeque<Items>, String> {
     let DecodeSettings { options, budget, .. } = settings;
     if sidecars("gpkg-wal")?.is_some_and(|log| !log.is_empty()) {
         return Err("its latest edits lie in the .gpkg-wal beside it; close the program that has it open".into());
@@ -25,16 +29,21 @@ pub(crate) fn read_geopackage(file: &WholeFile, sidecars: &Sidecars, settings: &
     let room = budget.room(options.purpose);
     room.take(file.size())?;
     let database = open(file).map_err(|error| damaged(KIND, error))?;
-    let names = layer_names(&database).map_err(|_| "it is an SQLite file, but no GeoPackage; export its table as CSV")?;
+    let names =
+        layer_names(&database).map_err(|_| "it is an SQLite file, but no GeoPackage; export its table as CSV")?;
     let mut chosen = choose_sheets(&names, options)?;
     let mut layers = VecDeque::new();
-    if options.purpose == Purpose::Reports && let [first, others @ ..] = chosen && !others.is_empty() {
+    if options.purpose == Purpose::Reports
+        && let [first, others @ ..] = chosen
+        && !others.is_empty()
+    {
         let finding = Finding::Sheet { read: first.clone(), others: others.into(), flag: "--sheet" };
         layers.push_back(Items { findings: vec![finding], ..Items::default() });
         chosen = &chosen[..1];
     }
     for name in chosen {
-        let items = read_layer(&database, name, &room).map_err(|error| room.check(0).err().unwrap_or_else(|| damaged(KIND, error)))?;
+        let items = read_layer(&database, name, &room)
+            .map_err(|error| room.check(0).err().unwrap_or_else(|| damaged(KIND, error)))?;
         layers.push_back(Items { member: (chosen.len() > 1).then(|| name.clone()), ..items });
     }
     Ok(layers)
@@ -59,7 +68,8 @@ fn open(file: &WholeFile) -> anyhow::Result<Connection> {
 
 /// Those of points come first.
 fn layer_names(database: &Connection) -> rusqlite::Result<Vec<String>> {
-    let mut names = database.prepare("SELECT table_name FROM gpkg_geometry_columns ORDER BY geometry_type_name != 'POINT'")?;
+    let mut names =
+        database.prepare("SELECT table_name FROM gpkg_geometry_columns ORDER BY geometry_type_name != 'POINT'")?;
     names.query_map([], |row| row.get(0))?.take(MAX_LAYERS).collect()
 }
 
@@ -73,7 +83,8 @@ fn read_layer(database: &Connection, layer: &str, room: &Room) -> anyhow::Result
     )?;
     // Every layer must have a key of whole numbers, which only numbers its rows.
     let quoted = |name: &str| format!("\"{}\"", name.replace('"', "\"\""));
-    let mut columns = database.prepare("SELECT name FROM pragma_table_info(?) WHERE NOT (pk AND lower(name) != 'id')")?;
+    let mut columns =
+        database.prepare("SELECT name FROM pragma_table_info(?) WHERE NOT (pk AND lower(name) != 'id')")?;
     let names: Vec<String> = columns.query_map([layer], |row| row.get(0))?.collect::<Result<_, _>>()?;
     let geometry = names.iter().position(|name| name.eq_ignore_ascii_case(&column));
     let list: Vec<String> = names.iter().map(|name| quoted(name)).collect();
@@ -88,7 +99,9 @@ fn read_layer(database: &Connection, layer: &str, room: &Room) -> anyhow::Result
                 ValueRef::Integer(number) => TypedCell::Integer(number),
                 ValueRef::Real(number) => TypedCell::Float(number),
                 ValueRef::Text(text) => TypedCell::Text(str::from_utf8(text)?.trim().to_owned().into()),
-                ValueRef::Blob(blob) if geometry == Some(field) => TypedCell::Bytes(without_header(blob).to_vec().into()),
+                ValueRef::Blob(blob) if geometry == Some(field) => {
+                    TypedCell::Bytes(without_header(blob).to_vec().into())
+                }
                 ValueRef::Blob(_) => TypedCell::Absent,
             })
         };

@@ -46,7 +46,9 @@ impl Placemark {
             [name @ ("name" | "description"), "Placemark", ..] if !text.is_empty() => {
                 self.fields.push(name.into(), TypedCell::Text(text.to_owned().into()))
             }
-            ["value", "Data", ..] | ["SimpleData", ..] => self.fields.push(self.data_name.clone(), TypedCell::Plain(text.to_owned().into())),
+            ["value", "Data", ..] | ["SimpleData", ..] => {
+                self.fields.push(self.data_name.clone(), TypedCell::Plain(text.to_owned().into()))
+            }
             ["coordinates", "LinearRing", "outerBoundaryIs"] => self.rings.insert(0, read_coordinates(text)?),
             ["coordinates", "LinearRing", "innerBoundaryIs"] => self.rings.push(read_coordinates(text)?),
             ["Polygon", ..] => self.geometry.polygons.push(std::mem::take(&mut self.rings)),

@@ -106,9 +106,15 @@ fn read_shapes(shp: Vec<u8>, shx: Option<Vec<u8>>, room: &Room) -> Result<(Vec<T
     Ok((shapes?, extent))
 }
 
-pub(crate) fn read_shapefile(file: &WholeFile, sidecars: &Sidecars, settings: &DecodeSettings) -> Result<Items, String> {
+pub(crate) fn read_shapefile(
+    file: &WholeFile,
+    sidecars: &Sidecars,
+    settings: &DecodeSettings,
+) -> Result<Items, String> {
     let DecodeSettings { options, context, budget, .. } = settings;
-    let text = |extension| sidecars(extension).map(|bytes| String::from_utf8_lossy(&bytes.unwrap_or_default()).trim().to_owned());
+    let text = |extension| {
+        sidecars(extension).map(|bytes| String::from_utf8_lossy(&bytes.unwrap_or_default()).trim().to_owned())
+    };
     let (room, shx, prj) = (budget.room(options.purpose), sidecars("shx")?, text("prj")?);
     room.check(file.size())?;
     let shp = file.read_range(0, file.size()).map_err(|error| damaged(KIND, error))?;
@@ -126,11 +132,15 @@ pub(crate) fn read_shapefile(file: &WholeFile, sidecars: &Sidecars, settings: &D
     budget.receive(dbf.as_ref().map_or(0, Vec::len) as u64);
     let dbf = dbf.as_deref().map(|bytes| Dbf::open(bytes, encoding)).transpose()?;
     if let Some(rows) = dbf.as_ref().map(|dbf| dbf.rows.len()).filter(|&rows| rows != shapes.len()) {
-        return Err(format!("its .shp has {} shapes, but its .dbf has {rows} rows; keep its .shx beside it", shapes.len()));
+        return Err(format!(
+            "its .shp has {} shapes, but its .dbf has {rows} rows; keep its .shx beside it",
+            shapes.len()
+        ));
     }
     let names = ["geometry".to_owned()].into_iter().chain(dbf.iter().flat_map(|dbf| dbf.names.clone())).collect();
     let table = Arc::new(Table { geometry: Some((0, Crs::new(prj))), ..Table::new(names) });
-    let mut items = Items { findings: Vec::from_iter(dbf.is_none().then_some(Finding::NoShapefileTable)), ..Items::default() };
+    let mut items =
+        Items { findings: Vec::from_iter(dbf.is_none().then_some(Finding::NoShapefileTable)), ..Items::default() };
     for (index, shape) in shapes.into_iter().enumerate() {
         if let Some(cells) = dbf.as_ref().map_or(Ok(Some(Vec::new())), |dbf| dbf.cells(dbf.rows[index]))? {
             items.hold(index as u64 + 1, &table, [shape].into_iter().chain(cells).collect(), &room)?;

@@ -114,7 +114,9 @@ impl Condition {
     pub fn holds_for(&self, cell: &TypedCell) -> bool {
         let is_among = |values: &str| {
             let text = cell.text();
-            values.split('|').any(|it| it.eq_ignore_ascii_case(&text) || cell.number().is_some_and(|n| it.parse() == Ok(n)))
+            values
+                .split('|')
+                .any(|it| it.eq_ignore_ascii_case(&text) || cell.number().is_some_and(|n| it.parse() == Ok(n)))
         };
         match self {
             Condition::Is(_, values) => !cell.is_blank() && is_among(values),

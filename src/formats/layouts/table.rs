@@ -100,7 +100,13 @@ static LAYOUTS: &[Layout] = &[
         ],
         lists: &["entity"],
         // An entity's id need only be unique within one feed, and often numbers its entities.
-        id: &["vehicle.vehicle.id", "vehicle.vehicle.label", "vehicle.vehicle.license_plate", "vehicle.vehicle.licensePlate", "id"],
+        id: &[
+            "vehicle.vehicle.id",
+            "vehicle.vehicle.label",
+            "vehicle.vehicle.license_plate",
+            "vehicle.vehicle.licensePlate",
+            "id",
+        ],
         time: &["vehicle.timestamp"],
         wrapper_time: Some("header.timestamp"),
         place: Numbers("vehicle.position.longitude", "vehicle.position.latitude"),
@@ -225,14 +231,22 @@ static LAYOUTS: &[Layout] = &[
     },
     Layout {
         name: "Traccar's tables",
-        signatures: &[&[Has("valid"), Has("fixTime")], &[Has("valid"), Has("fix_time")], &[Has("valid"), Has("address"), Has("attributes")]],
+        signatures: &[
+            &[Has("valid"), Has("fixTime")],
+            &[Has("valid"), Has("fix_time")],
+            &[Has("valid"), Has("address"), Has("attributes")],
+        ],
         place: Place::Any,
         no_position: &[Is("valid", FALSE)],
         ..USUAL
     },
     Layout {
         name: "Movebank",
-        signatures: &[&[Has("location-long")], &[Has("location.long"), Has("visible")], &[Has("location_long"), Has("visible")]],
+        signatures: &[
+            &[Has("location-long")],
+            &[Has("location.long"), Has("visible")],
+            &[Has("location_long"), Has("visible")],
+        ],
         place: Place::Any,
         is_utc: true,
         // The first sums up the marks of outliers.
@@ -286,5 +300,7 @@ pub(crate) fn list_rank(row: Row, around: &Surroundings) -> Option<usize> {
 /// Whether an MQTT message is of a tracker that leaves it to the topic to say who it is.
 pub(crate) fn is_named_by_topic(message: &serde_json::Map<String, serde_json::Value>) -> bool {
     let layout = recognise_exactly(FlatRecord::new(message).row(), &Surroundings::default());
-    layout.is_some_and(|layout| layout.is_named_by_topic) && !message.contains_key("op") && !message.contains_key("attrs")
+    layout.is_some_and(|layout| layout.is_named_by_topic)
+        && !message.contains_key("op")
+        && !message.contains_key("attrs")
 }

@@ -8,9 +8,9 @@ use crate::formats::decoding::{DecodeResult, Fault, Items};
 use crate::formats::fields::TypedCell;
 use crate::formats::roles::Finding;
 use crate::formats::rows::Table;
-use std::sync::Arc;
 use crate::text::excerpt;
 use jiff::{civil::Date, tz::Offset};
+use std::sync::Arc;
 
 const DAY_MICROS: i64 = 86_400_000_000;
 
@@ -113,7 +113,14 @@ impl FixReader {
         let is_repeat = self.latest.replace(time_of_day) == Some(time_of_day);
         self.does_rmc_follow = is_repeat;
         if has_waited || !is_repeat {
-            let number = |index| sentence.field(index).parse().ok().filter(|n: &f64| n.is_finite()).map_or(TypedCell::Null, TypedCell::Float);
+            let number = |index| {
+                sentence
+                    .field(index)
+                    .parse()
+                    .ok()
+                    .filter(|n: &f64| n.is_finite())
+                    .map_or(TypedCell::Null, TypedCell::Float)
+            };
             self.waiting.push(Fix { line, time_of_day, at, speed_and_course: [6, 7].map(number) });
         }
         self.flush(out);
@@ -173,7 +180,8 @@ impl FixReader {
             if self.dated.is_none() && !out.findings.contains(&Finding::UndatedFixes) {
                 out.findings.push(Finding::UndatedFixes);
             }
-            let (id, t) = (TypedCell::Text(self.id.clone().into()), self.dated.map_or(TypedCell::Null, TypedCell::Instant));
+            let (id, t) =
+                (TypedCell::Text(self.id.clone().into()), self.dated.map_or(TypedCell::Null, TypedCell::Instant));
             let cells = [id, t].into_iter().chain(at.map(TypedCell::Float)).chain(speed_and_course);
             out.push(line, &self.table, cells.chain([TypedCell::Absent, TypedCell::Absent]).collect());
         }

@@ -48,7 +48,9 @@ fn verify<'a>(body: &str, rest: &'a str, what: &str) -> DecodeResult<&'a str> {
 /// The time among a logger's fields: a date with a time of day in one field or in two, or a number since 1970. Loggers also
 /// write signal strengths, counters and addresses.
 fn time_among(fields: &str) -> Option<String> {
-    let parts = fields.split([',', ';', '\t', '|']).map(|it| it.trim_matches(|c: char| c.is_whitespace() || "[]():\"".contains(c)));
+    let parts = fields
+        .split([',', ';', '\t', '|'])
+        .map(|it| it.trim_matches(|c: char| c.is_whitespace() || "[]():\"".contains(c)));
     let parts: Vec<&str> = parts.filter(|part| part.starts_with(|c: char| c.is_ascii_digit())).collect();
     let is_clock = |part: &str| part.find(':').is_some_and(|at| at <= 2);
     let is_date = |part: &str| {

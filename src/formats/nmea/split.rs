@@ -31,7 +31,10 @@ pub(crate) struct NmeaSplitter {
 impl NmeaSplitter {
     pub fn new(delivery: Delivery, settings: &DecodeSettings) -> NmeaSplitter {
         let max_undated = if delivery == Delivery::Live { 1 } else { MAX_UNDATED };
-        let table = Arc::new(Table::fixed(&["mmsi or source", "time", "longitude", "latitude"], &["speed", "course", "heading", "status"]));
+        let table = Arc::new(Table::fixed(
+            &["mmsi or source", "time", "longitude", "latitude"],
+            &["speed", "course", "heading", "status"],
+        ));
         NmeaSplitter {
             line: 0,
             after_return: false,

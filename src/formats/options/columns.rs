@@ -36,7 +36,26 @@ impl FieldRole {
     /// Each role in its order, with the word that `--columns` has for it.
     pub const ALL: [(FieldRole, &str); 18] = {
         use FieldRole::*;
-        [(Id, "id"), (Time, "t"), (Date, "date"), (Year, "year"), (Month, "month"), (Day, "day"), (Hour, "hour"), (Minute, "minute"), (Second, "second"), (Zone, "timezone"), (X, "lon"), (Y, "lat"), (Point, "point"), (LatLon, "latlon"), (LonLat, "lonlat"), (Accuracy, "accuracy"), (EastWest, "ew"), (NorthSouth, "ns")]
+        [
+            (Id, "id"),
+            (Time, "t"),
+            (Date, "date"),
+            (Year, "year"),
+            (Month, "month"),
+            (Day, "day"),
+            (Hour, "hour"),
+            (Minute, "minute"),
+            (Second, "second"),
+            (Zone, "timezone"),
+            (X, "lon"),
+            (Y, "lat"),
+            (Point, "point"),
+            (LatLon, "latlon"),
+            (LonLat, "lonlat"),
+            (Accuracy, "accuracy"),
+            (EastWest, "ew"),
+            (NorthSouth, "ns"),
+        ]
     };
 
     pub fn of_word(word: &str) -> Option<FieldRole> {

@@ -180,7 +180,11 @@ impl InputOptions {
 
 /// A file's name without its folder and its extension.
 pub(crate) fn file_stem(path: &str) -> String {
-    Path::new(path.trim_end_matches(".gz").trim_end_matches(".zst")).file_stem().unwrap_or_default().to_string_lossy().into()
+    Path::new(path.trim_end_matches(".gz").trim_end_matches(".zst"))
+        .file_stem()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .into()
 }
 
 pub(crate) fn parse_skip(text: &str) -> Result<Filter, String> {

@@ -47,7 +47,8 @@ impl Enclosing {
     pub(super) fn enter(&self, around: Surroundings, head: &str, options: &InputOptions) -> Enclosing {
         let mut fields = FlatRecord::default();
         for (name, cell) in around.wrapper.table.names.iter().zip(&around.wrapper.cells) {
-            let is_scalar = cell.as_str().map_or(cell.number().is_some(), |text| (1..=MAX_INHERITED).contains(&text.len()));
+            let is_scalar =
+                cell.as_str().map_or(cell.number().is_some(), |text| (1..=MAX_INHERITED).contains(&text.len()));
             if is_scalar && name.len() <= MAX_INHERITED {
                 fields.push(name.clone(), cell.clone());
             }

@@ -103,7 +103,8 @@ impl Decoder<'_> {
         if let Some(sample) = &mut self.sample {
             let number = t.as_ref().and_then(|t| t.as_f64().or_else(|| t.as_str()?.parse().ok()));
             let is_local_date = |text: &str| number.is_none() && text.as_bytes().get(4) != Some(&b'-');
-            let needs_look = number.is_some_and(may_be_date_digits) || t.as_ref().and_then(Json::as_str).is_some_and(is_local_date);
+            let needs_look =
+                number.is_some_and(may_be_date_digits) || t.as_ref().and_then(Json::as_str).is_some_and(is_local_date);
             let is_trusted = is_array || sample.trusts_own_names() && !needs_look;
             if is_trusted {
                 sample.close();

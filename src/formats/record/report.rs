@@ -30,7 +30,8 @@ impl Decoder<'_> {
             return Ok(());
         }
         if let Some(Err(fault)) = &outer.time
-            && self.reading_for(flat.row())?.read_time(flat.row(), &mut self.times, &self.settings.options) == Ok(Time::NONE)
+            && self.reading_for(flat.row())?.read_time(flat.row(), &mut self.times, &self.settings.options)
+                == Ok(Time::NONE)
         {
             return Err(fault.clone());
         }
@@ -59,13 +60,17 @@ impl Decoder<'_> {
             }
             let roles = layout.roles(row, |path| row.filled(path));
             let is_place = |role: &FieldRole| matches!(role, FieldRole::X | FieldRole::Y | FieldRole::LatLon);
-            if !roles.iter().any(|(role, name)| is_place(role) && name.is_some()) || layout.denies_position(row, &outer.around) {
+            if !roles.iter().any(|(role, name)| is_place(role) && name.is_some())
+                || layout.denies_position(row, &outer.around)
+            {
                 self.decoded.dropped.no_position += 1;
                 return Ok(None);
             }
             let hints = &mut flat.table.hints;
             (hints.settled, hints.layout, hints.attrs) = (roles, Some(layout.name), layout.attrs);
-            if let Some(field) = layout.wrapper_time.and_then(|path| wrapper.filled(path)).filter(|&it| wrapper.cell(it).size() < 128) {
+            if let Some(field) =
+                layout.wrapper_time.and_then(|path| wrapper.filled(path)).filter(|&it| wrapper.cell(it).size() < 128)
+            {
                 flat.inherit(FieldRole::Time, &wrapper.table.names[field], &wrapper.cell(field).to_static());
             }
         } else {
@@ -97,7 +102,13 @@ impl Decoder<'_> {
     }
 
     /// Appends a report that has only rangewatch's own keys, and takes its attributes.
-    pub fn push_plain_report(&mut self, id: Id, t: Time, at: [f64; 2], attrs: &mut [(Id, Option<Value>)]) -> DecodeResult {
+    pub fn push_plain_report(
+        &mut self,
+        id: Id,
+        t: Time,
+        at: [f64; 2],
+        attrs: &mut [(Id, Option<Value>)],
+    ) -> DecodeResult {
         if self.skips(|name| attrs.iter().rfind(|(own, _)| own == name)?.1.clone()) {
             return Ok(());
         }

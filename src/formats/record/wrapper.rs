@@ -124,7 +124,8 @@ impl Decoder<'_> {
         if let Some(rank) = list_rank(flat.row(), around) {
             return Items::Known(rank);
         }
-        if record.contains_key("op") || has_position_names(&flat.table.names, &self.settings.options, self.rules.space) {
+        if record.contains_key("op") || has_position_names(&flat.table.names, &self.settings.options, self.rules.space)
+        {
             return Items::Reports;
         }
         if recognise_exactly(flat.row(), around).is_some() {

@@ -28,11 +28,16 @@ impl Survey<'_> {
     /// The fields that are named like an id and have a value in most rows, each after its rank. The best comes first.
     pub fn id_candidates(&self) -> Vec<(usize, usize)> {
         let has = |name: &str| self.table.index_of(name).is_some();
-        let is_id_first = if self.table.hints.is_record { has("lon") && has("lat") || has("x") && has("y") } else { has("t") && has("lon") };
+        let is_id_first = if self.table.hints.is_record {
+            has("lon") && has("lat") || has("x") && has("y")
+        } else {
+            has("t") && has("lon")
+        };
         let mut candidates = Vec::new();
         for field in self.free_fields() {
             let name = self.name(field);
-            let is_partition = self.table.hints.from_path.iter().any(|key| key == name) && !has_word(name, "date dt year month day hour part*");
+            let is_partition = self.table.hints.from_path.iter().any(|key| key == name)
+                && !has_word(name, "date dt year month day hour part*");
             let rank = match rank(FieldRole::Id, self.space, name) {
                 _ if name == "id" && is_id_first => 0,
                 // Beside `tst`, a `tid` is the two letters that OwnTracks shows on its map, which many phones share.
@@ -44,7 +49,9 @@ impl Survey<'_> {
             };
             let (present, filled) = self.count_values(field);
             // One bad first row of a stream must not spoil the others, so an id of the right name needs no value then.
-            if 2 * filled > present || present <= 1 && rank < WEAK && self.rows.iter().all(|row| row.cell(field).is_blank()) {
+            if 2 * filled > present
+                || present <= 1 && rank < WEAK && self.rows.iter().all(|row| row.cell(field).is_blank())
+            {
                 candidates.push((10 * filled < 9 * present, rank, field));
             }
         }
@@ -58,7 +65,9 @@ impl Survey<'_> {
     fn count_values(&self, field: usize) -> (usize, usize) {
         let present = self.rows.iter().filter(|row| *row.cell(field) != TypedCell::Absent).count();
         // In a record of rangewatch's own form, even `NA` is meant as an id.
-        let is_filled = |cell: &TypedCell| if self.has_own_names(field) && present <= 1 { !cell.is_blank() } else { !cell.is_missing() };
+        let is_filled = |cell: &TypedCell| {
+            if self.has_own_names(field) && present <= 1 { !cell.is_blank() } else { !cell.is_missing() }
+        };
         (present, self.rows.iter().filter(|row| is_filled(row.cell(field))).count())
     }
 
@@ -89,7 +98,8 @@ impl Survey<'_> {
         let rounded = candidates.iter().map(|&(_, field)| field).find(|&field| self.is_rounded(field));
         candidates.retain(|&(_, field)| !self.is_rounded(field));
         let Some(&(rank, first)) = candidates.first() else {
-            let found = self.id_by_values(times).map_err(|refusal| rounded.map_or(refusal, |field| self.rounded(field)))?;
+            let found =
+                self.id_by_values(times).map_err(|refusal| rounded.map_or(refusal, |field| self.rounded(field)))?;
             self.roles.set(FieldRole::Id, found);
             return Ok(());
         };
@@ -99,10 +109,14 @@ impl Survey<'_> {
         } else {
             self.replace_leaping(first, &others, times)?
         };
-        if let Some(&(_, rival)) = candidates.get(1).filter(|&&(next, rival)| id == first && next == rank && !self.agree(first, rival)) {
+        if let Some(&(_, rival)) =
+            candidates.get(1).filter(|&&(next, rival)| id == first && next == rank && !self.agree(first, rival))
+        {
             // The one that parts the rows into true tracks, where the other does not, is no doubt.
             let [own, other] = [first, rival].map(|field| self.steps_by(Some(field), times));
-            if other.leaps + other.clashes <= 10 * (own.leaps + own.clashes) + 2 && self.has_repeats(rival) == self.has_repeats(first) {
+            if other.leaps + other.clashes <= 10 * (own.leaps + own.clashes) + 2
+                && self.has_repeats(rival) == self.has_repeats(first)
+            {
                 return Err(self.tie(FieldRole::Id, first, rival));
             }
         }
@@ -134,7 +148,8 @@ impl Survey<'_> {
         }
         if steps.leaps_to_and_fro() && !self.has_own_names(id) {
             let better = self.free_fields().into_iter().take(MAX_TRIED).filter(is_better).map(|field| self.name(field));
-            let better = Some(listed(better)).filter(|it| !it.is_empty()).map_or(String::new(), |it| format!(", such as {it}"));
+            let better =
+                Some(listed(better)).filter(|it| !it.is_empty()).map_or(String::new(), |it| format!(", such as {it}"));
             return Err(Refusal::Doubt(format!(
                 "under one {} the reports leap to and fro, faster than anything travels, so it is the same for several \
                  objects; name the id's field with --columns id=NAME{better}",
@@ -154,10 +169,14 @@ impl Survey<'_> {
             return Ok(id);
         }
         let (name, count) = (self.name(id), self.rows.len());
-        let is_key = self.is_serial(id) || self.values(id).all(|cell| cell.text().len() >= 20 && !cell.text().contains(' '));
+        let is_key =
+            self.is_serial(id) || self.values(id).all(|cell| cell.text().len() >= 20 && !cell.text().contains(' '));
         let is_track = |&field: &usize| {
             let steps = self.steps_by(Some(field), times);
-            let by_name = is_sure_id(self.name(field)) && count >= 10 * ENOUGH_REPORTS && !is_sure_id(name) && self.values(id).all(|it| it.number().is_some() || it.text().len() >= 20);
+            let by_name = is_sure_id(self.name(field))
+                && count >= 10 * ENOUGH_REPORTS
+                && !is_sure_id(name)
+                && self.values(id).all(|it| it.number().is_some() || it.text().len() >= 20);
             let by_values = self.has_repeats(field) && self.forms_tracks(Some(field), times);
             (by_name || by_values) && 10 * (steps.clashes + steps.leaps) <= steps.all
         };
@@ -184,7 +203,8 @@ impl Survey<'_> {
     /// distances between rows that lie far apart in the input.
     fn forms_tracks(&self, field: Option<usize>, times: &[Time]) -> bool {
         let pairs = self.repeats(field);
-        let [forwards, backwards] = [Time::lt, Time::gt].map(|is| pairs.iter().filter(|(a, b)| is(&times[*a], &times[*b])).count());
+        let [forwards, backwards] =
+            [Time::lt, Time::gt].map(|is| pairs.iter().filter(|(a, b)| is(&times[*a], &times[*b])).count());
         let median = |pairs: &[(usize, usize)]| {
             let places = pairs.iter().filter_map(|&(a, b)| self.places.get(a).zip(self.places.get(b)));
             let mut distances: Vec<f64> = places.map(|(a, b)| (a[0] - b[0]).hypot(a[1] - b[1])).collect();
@@ -200,7 +220,8 @@ impl Survey<'_> {
 
     /// Whether the values count up or down, as row numbers and the keys of a database do.
     fn is_serial(&self, field: usize) -> bool {
-        let number = |cell: &TypedCell| cell.text().trim_start_matches(|c: char| !c.is_ascii_digit()).parse::<u64>().ok();
+        let number =
+            |cell: &TypedCell| cell.text().trim_start_matches(|c: char| !c.is_ascii_digit()).parse::<u64>().ok();
         let Some(numbers) = self.values(field).map(number).collect::<Option<Vec<u64>>>() else { return false };
         let rises = numbers.windows(2).filter(|pair| pair[0] < pair[1]).count();
         10 * rises.min(numbers.len() - 1 - rises) <= numbers.len()
@@ -229,9 +250,15 @@ impl Survey<'_> {
             },
             [] => {
                 let layout = self.table.hints.layout.map_or(String::new(), |layout| format!(" of {layout}"));
-                let or_id = if is_several { "" } else { ", or if each file has one object, name it with --id NAME or --id {file}" };
+                let or_id = if is_several {
+                    ""
+                } else {
+                    ", or if each file has one object, name it with --id NAME or --id {file}"
+                };
                 let names = listed(self.table.names.iter().filter(|name| !name.is_empty()));
-                Err(Refusal::Missing(format!("no field holds the id among {names}{layout}; say which with --columns id=NAME{or_id}")))
+                Err(Refusal::Missing(format!(
+                    "no field holds the id among {names}{layout}; say which with --columns id=NAME{or_id}"
+                )))
             }
         }
     }

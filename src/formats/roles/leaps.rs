@@ -59,7 +59,8 @@ impl Track {
             return;
         }
         let narrowing = at[1].to_radians().cos();
-        let squared = |[x, y]: [f64; 2]| ((180.0 - (180.0 - (x - at[0]).abs()).abs()) * narrowing).powi(2) + (y - at[1]).powi(2);
+        let squared =
+            |[x, y]: [f64; 2]| ((180.0 - (180.0 - (x - at[0]).abs()).abs()) * narrowing).powi(2) + (y - at[1]).powi(2);
         let step = squared(from);
         if step > reach * reach {
             // The more places are compared, the nearer one must be, or chance would find one among scattered reports.
@@ -99,6 +100,10 @@ impl Tracks {
             track.steps.leaps
         );
         let all: usize = self.0.values().map(|track| track.steps.all).sum();
-        if 20 * leaping().map(|(_, track)| track.steps.all).sum::<usize>() >= all { Err(message) } else { Ok(Some(message)) }
+        if 20 * leaping().map(|(_, track)| track.steps.all).sum::<usize>() >= all {
+            Err(message)
+        } else {
+            Ok(Some(message))
+        }
     }
 }

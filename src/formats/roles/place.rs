@@ -28,7 +28,14 @@ pub(super) struct PlaceStyle {
 impl CoordinateUnit {
     fn in_name(name: &str) -> Option<CoordinateUnit> {
         let bare: String = name.to_lowercase().chars().filter(char::is_ascii_alphanumeric).collect();
-        let units = [("e7", Self::E7), ("e6", Self::E6), ("e5", Self::E5), ("micro", Self::E6), ("semicircle", Self::Semicircles), ("ddmm", Self::Minutes)];
+        let units = [
+            ("e7", Self::E7),
+            ("e6", Self::E6),
+            ("e5", Self::E5),
+            ("micro", Self::E6),
+            ("semicircle", Self::Semicircles),
+            ("ddmm", Self::Minutes),
+        ];
         units.into_iter().find(|(word, _)| bare.contains(word)).map(|(_, unit)| unit)
     }
 
@@ -80,7 +87,8 @@ impl PlaceStyle {
             return self.converter.as_ref().map_or(Ok(*at), |converter| converter.point(*at));
         } else {
             let is_lat_first = roles.has(FieldRole::LatLon);
-            let text = roles.cell(PAIRS[if is_lat_first { 1 } else { 2 }], row).map(TypedCell::text).unwrap_or_default();
+            let text =
+                roles.cell(PAIRS[if is_lat_first { 1 } else { 2 }], row).map(TypedCell::text).unwrap_or_default();
             let pair = split_pair(&text).ok_or_else(|| format!("{} is not two coordinates", excerpt(&text)))?;
             let [x, y] = if is_lat_first { [pair[1], pair[0]] } else { pair };
             [parse_coordinate(names[0], x)?, parse_coordinate(names[1], y)?]
@@ -90,7 +98,8 @@ impl PlaceStyle {
             let mut hemisphere = self.named_hemispheres[axis];
             // Zero and a negative number need no letter.
             if let Some(cell) = roles.cell(SIGNS[axis], row).filter(|cell| !cell.is_blank() || at[axis] > 0.0) {
-                let unknown = || format!("the hemisphere {} is not {}", excerpt(&cell.text()), ["E or W", "N or S"][axis]);
+                let unknown =
+                    || format!("the hemisphere {} is not {}", excerpt(&cell.text()), ["E or W", "N or S"][axis]);
                 hemisphere = Some(Hemisphere::parse(&cell.text()).ok_or_else(unknown)?);
             }
             at[axis] = hemisphere.map_or(Ok(at[axis]), |hemisphere| hemisphere.apply(axis, at[axis]))?;
@@ -151,7 +160,9 @@ impl Survey<'_> {
             let words: Vec<&str> = missing.map(|(role, _)| role.word(self.space)).collect();
             let (names, example) = (listed(&self.table.names), words.join("=NAME,"));
             let words = words.join(", ");
-            return Err(Refusal::Missing(format!("no field for {words} among {names}; say which with --columns {example}=NAME")));
+            return Err(Refusal::Missing(format!(
+                "no field for {words} among {names}; say which with --columns {example}=NAME"
+            )));
         };
         self.roles.set(FieldRole::X, x);
         self.roles.set(FieldRole::Y, y);
@@ -166,7 +177,8 @@ impl Survey<'_> {
         let named = self.named_for(AXES[axis]);
         let read = |cell: &TypedCell| coordinate(self.space.axes()[axis], cell).ok();
         let holds = |&&(_, field): &&(usize, usize)| {
-            let unit = self.options.coordinate_unit.or_else(|| CoordinateUnit::in_name(self.name(field))).unwrap_or_default();
+            let unit =
+                self.options.coordinate_unit.or_else(|| CoordinateUnit::in_name(self.name(field))).unwrap_or_default();
             let limit = if self.space == Space::Geo { [360.0, 90.0][axis] } else { f64::MAX };
             self.mostly(field, |cell| read(cell).is_some_and(|number| unit.to_degrees(number).abs() <= limit))
         };
@@ -176,7 +188,9 @@ impl Survey<'_> {
             numbers.into_iter().all(|(a, b)| (a - b).abs() < 1e-4)
         };
         match if holding.is_empty() { &named[..] } else { &holding[..] } {
-            &[(best, one), (next, other), ..] if best == next && !agree(one, other) => Err(self.tie(AXES[axis], one, other)),
+            &[(best, one), (next, other), ..] if best == next && !agree(one, other) => {
+                Err(self.tie(AXES[axis], one, other))
+            }
             fields => Ok(fields.first().map(|&(_, field)| (field, !holding.is_empty()))),
         }
     }
@@ -188,7 +202,9 @@ impl Survey<'_> {
         let mut fields = named.iter().copied().chain(self.free_fields());
         let (role, field) = if let Some(field) = fields.find(|&field| self.mostly(field, is_point)) {
             (FieldRole::Point, field)
-        } else if let Some(&field) = named.iter().find(|&&it| self.mostly(it, |cell| split_pair(&cell.text()).is_some())) {
+        } else if let Some(&field) =
+            named.iter().find(|&&it| self.mostly(it, |cell| split_pair(&cell.text()).is_some()))
+        {
             (self.order_of_pair(field)?, field)
         } else if let Some(&field) = named.first().filter(|_| is_last_resort) {
             (self.order_in_name(field).unwrap_or(FieldRole::Point), field)
@@ -222,7 +238,9 @@ impl Survey<'_> {
 
     /// Numbers too large for degrees are in the one unit that can hold them, or are refused.
     fn find_unit(&mut self, [x, y]: [usize; 2]) -> Result<CoordinateUnit, Refusal> {
-        let size = |axis: usize, cell: &TypedCell| coordinate(["lon", "lat"][axis], cell).ok().map(f64::abs).filter(|it| *it > 0.0);
+        let size = |axis: usize, cell: &TypedCell| {
+            coordinate(["lon", "lat"][axis], cell).ok().map(f64::abs).filter(|it| *it > 0.0)
+        };
         let most = |axis: usize, test: &dyn Fn(f64) -> bool| {
             let sizes = self.values([x, y][axis]).filter_map(|cell| size(axis, cell));
             sizes.map(|size| if test(size) { 1 } else { -1 }).sum::<i32>() > 0
@@ -230,7 +248,9 @@ impl Survey<'_> {
         let both = |test: &dyn Fn(f64) -> bool| most(0, test) && most(1, test);
         if !most(1, &|lat| lat > 180.0) && !most(0, &|lon| lon > 360.0) {
             // Near 0,0 a scaled number is small too, but it is whole.
-            return Ok(CoordinateUnit::in_name(self.name(y)).filter(|_| !most(1, &|lat| lat.fract() != 0.0)).unwrap_or_default());
+            return Ok(CoordinateUnit::in_name(self.name(y))
+                .filter(|_| !most(1, &|lat| lat.fract() != 0.0))
+                .unwrap_or_default());
         } else if let Some(unit) = CoordinateUnit::in_name(self.name(y)) {
             return Ok(unit);
         } else if axes_in(self.name(y)).is_empty() {
@@ -243,11 +263,22 @@ impl Survey<'_> {
             _ if may_be_minutes && has_letters => CoordinateUnit::Minutes,
             // This is what FIT calls it, and so do the tables that are made of that.
             name if is_whole && normalize(name).ends_with("positionlat") => CoordinateUnit::Semicircles,
-            _ if is_whole && (most(1, &|lat| lat > 9e7) || most(0, &|lon| lon > 1.8e8)) && most(1, &|lat| lat <= 9e8) => CoordinateUnit::E7,
+            _ if is_whole
+                && (most(1, &|lat| lat > 9e7) || most(0, &|lon| lon > 1.8e8))
+                && most(1, &|lat| lat <= 9e8) =>
+            {
+                CoordinateUnit::E7
+            }
             name if is_whole || may_be_minutes => {
                 let name = excerpt(name);
-                let unit = if may_be_minutes { "degrees and minutes, give --coordinate-unit minutes" } else { "scaled, give --coordinate-unit e6 or e7" };
-                return Err(Refusal::Doubt(format!("{name} is not in degrees; if it is {unit}, and if it is projected, --space plane")));
+                let unit = if may_be_minutes {
+                    "degrees and minutes, give --coordinate-unit minutes"
+                } else {
+                    "scaled, give --coordinate-unit e6 or e7"
+                };
+                return Err(Refusal::Doubt(format!(
+                    "{name} is not in degrees; if it is {unit}, and if it is projected, --space plane"
+                )));
             }
             _ => return Ok(CoordinateUnit::Degrees),
         };
@@ -258,7 +289,10 @@ impl Survey<'_> {
     /// Finds the fields of N and S, and of E and W, that give the coordinates their signs.
     fn find_hemispheres(&mut self, coordinates: [usize; 2]) {
         let found = [0, 1].map(|axis| {
-            let free = self.free_fields().into_iter().filter(|_| !self.fixed.contains(&SIGNS[axis]) && !self.table.hints.is_fixed);
+            let free = self
+                .free_fields()
+                .into_iter()
+                .filter(|_| !self.fixed.contains(&SIGNS[axis]) && !self.table.hints.is_fixed);
             let candidates = free.filter_map(|field| self.as_hemispheres(field, axis, coordinates[axis]));
             candidates.min_by_key(|&(field, is_named, _)| (!is_named, field.abs_diff(coordinates[axis] + 1)))
         });
@@ -267,9 +301,9 @@ impl Survey<'_> {
         for (role, found) in SIGNS.into_iter().zip(found) {
             match found {
                 Some((field, is_named, _)) if is_named || is_pair => self.roles.set(role, field),
-                Some((field, _, true)) => {
-                    self.findings.push(Finding::UnusedHemisphere { field: self.name(field).into(), role: role.word(self.space) })
-                }
+                Some((field, _, true)) => self
+                    .findings
+                    .push(Finding::UnusedHemisphere { field: self.name(field).into(), role: role.word(self.space) }),
                 _ => {}
             }
         }
@@ -284,11 +318,14 @@ impl Survey<'_> {
         let name = self.name(field);
         let has = |is_negative: bool, sign: f64| {
             let differs = |row: &Row| row.cell(coordinate).number().is_some_and(|number| number * sign > 0.0);
-            self.rows.iter().any(|row| letter(row.cell(field)).is_some_and(|it| it.is_negative() == is_negative) && differs(row))
+            self.rows
+                .iter()
+                .any(|row| letter(row.cell(field)).is_some_and(|it| it.is_negative() == is_negative) && differs(row))
         };
         // A field that says what it is may have a few bad values. Their records are then refused.
         let is_named = Hemisphere::is_named(name, axis) || axis == 0 && has_word(name, "we");
         let fits = is_named || self.values(field).all(|cell| letter(cell).is_some()) && !has(false, -1.0);
-        (fits && !COMPASS_WORDS.iter().any(|word| normalize(name).contains(word))).then(|| (field, is_named, has(true, 1.0)))
+        (fits && !COMPASS_WORDS.iter().any(|word| normalize(name).contains(word)))
+            .then(|| (field, is_named, has(true, 1.0)))
     }
 }

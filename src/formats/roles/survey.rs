@@ -73,7 +73,8 @@ impl<'a> Survey<'a> {
         let mut survey = Survey { table, rows, places: Vec::new(), options, space, roles, fixed, findings };
         for (role, name) in options.given_columns().iter().filter(|_| !table.hints.is_fixed) {
             let numbered = || name.parse::<usize>().ok()?.checked_sub(1).filter(|&index| index < table.names.len());
-            let missing = || Refusal::Missing(format!("--columns names {name:?}, but the fields are {}", listed(&table.names)));
+            let missing =
+                || Refusal::Missing(format!("--columns names {name:?}, but the fields are {}", listed(&table.names)));
             survey.fix(*role, Some(find_field(&table.names, name).or_else(numbered).ok_or_else(missing)?));
         }
         Ok(survey)
@@ -139,10 +140,13 @@ impl<'a> Survey<'a> {
     /// Whether a spreadsheet has cut most of a field's long numbers to a few digits, as in `3.56307E+14`.
     pub fn is_rounded(&self, field: usize) -> bool {
         self.mostly(field, |cell| {
-            let Some((mantissa, exponent)) = cell.as_str().and_then(|text| text.split_once("E+").or(text.split_once("e+"))) else {
+            let Some((mantissa, exponent)) =
+                cell.as_str().and_then(|text| text.split_once("E+").or(text.split_once("e+")))
+            else {
                 return false;
             };
-            cell.number().is_some() && exponent.parse().is_ok_and(|exponent: usize| exponent >= 9 && mantissa.len() < exponent)
+            cell.number().is_some()
+                && exponent.parse().is_ok_and(|exponent: usize| exponent >= 9 && mantissa.len() < exponent)
         })
     }
 

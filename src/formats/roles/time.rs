@@ -35,7 +35,11 @@ impl Survey<'_> {
         let is_better = |other: &Candidate| match first.class {
             Class::Own => first.is_relative && !other.is_relative && backward_steps(other) < backward_steps(first),
             // A time that is coarse is still nearer to the truth than that of an upload.
-            _ => !moves_on(first) && moves_on(other) && (other.class == Class::Fix || stands_still(first) && !other.is_relative),
+            _ => {
+                !moves_on(first)
+                    && moves_on(other)
+                    && (other.class == Class::Fix || stands_still(first) && !other.is_relative)
+            }
         };
         let best = candidates.iter().position(|other| other.refusal.is_none() && is_better(other)).unwrap_or(0);
         if let Some(refusal) = candidates[best].refusal.take() {
@@ -43,7 +47,10 @@ impl Survey<'_> {
         }
         let chosen = self.choose_among_twins(&mut candidates, best)?;
         let mut chosen = candidates.swap_remove(chosen);
-        if !chosen.has_zone && !self.fixed.contains(&FieldRole::Zone) && let Some(field) = self.zone_field()? {
+        if !chosen.has_zone
+            && !self.fixed.contains(&FieldRole::Zone)
+            && let Some(field) = self.zone_field()?
+        {
             chosen.roles.set(FieldRole::Zone, field);
         }
         self.note_passed_over(Some(chosen.field));
@@ -55,7 +62,10 @@ impl Survey<'_> {
     }
 
     fn likeliest_name(&self) -> Option<usize> {
-        self.named_for(FieldRole::Time).first().filter(|_| !self.fixed.contains(&FieldRole::Time)).map(|&(_, field)| field)
+        self.named_for(FieldRole::Time)
+            .first()
+            .filter(|_| !self.fixed.contains(&FieldRole::Time))
+            .map(|&(_, field)| field)
     }
 
     /// With nothing better, a field that is named like the time is taken, so that each row says what is wrong with it.
@@ -89,11 +99,14 @@ impl Survey<'_> {
     fn choose_among_twins(&self, candidates: &mut [Candidate], best: usize) -> Result<usize, Refusal> {
         let first = &candidates[best];
         let mut twins = vec![(best, false)];
-        for (index, other) in candidates.iter().enumerate().filter(|(index, it)| *index != best && it.refusal.is_none()) {
+        for (index, other) in candidates.iter().enumerate().filter(|(index, it)| *index != best && it.refusal.is_none())
+        {
             let is_as_likely = (other.class, other.rank) == (first.class, first.rank);
             let says_zone = [first, other].iter().any(|it| it.has_zone || it.is_local);
             match first.differs_by_zone(other) {
-                Some(differs) if (says_zone || !differs) && (is_as_likely || [first.class, other.class] == [Class::Fix; 2]) => {
+                Some(differs)
+                    if (says_zone || !differs) && (is_as_likely || [first.class, other.class] == [Class::Fix; 2]) =>
+                {
                     twins.push((index, differs))
                 }
                 _ if is_as_likely => return Err(self.tie(FieldRole::Time, first.field, other.field)),
@@ -107,7 +120,9 @@ impl Survey<'_> {
         };
         let (chosen, differs) = twins.iter().copied().min_by_key(demerit).expect("the best is among them");
         // What differs from the local time beside it is UTC, whatever `--timezone` says.
-        if !candidates[chosen].has_zone && twins.iter().any(|&(index, own)| own != differs && candidates[index].is_local) {
+        if !candidates[chosen].has_zone
+            && twins.iter().any(|&(index, own)| own != differs && candidates[index].is_local)
+        {
             (candidates[chosen].style.zone, candidates[chosen].has_zone) = (None, true);
         }
         Ok(chosen)
@@ -120,7 +135,8 @@ impl Candidate {
         let (mut differs, mut agreeing, mut all) = (false, 0, 0);
         for (one, other) in self.times.iter().zip(&other.times).filter_map(|(a, b)| a.known().zip(b.known())) {
             let difference = one.micros().saturating_sub(other.micros()).saturating_abs();
-            let tolerance = if one.micros() % MINUTE == 0 || other.micros() % MINUTE == 0 { MINUTE } else { MINUTE / 60 };
+            let tolerance =
+                if one.micros() % MINUTE == 0 || other.micros() % MINUTE == 0 { MINUTE } else { MINUTE / 60 };
             // All zones are a whole number of quarter hours apart.
             let rest = difference % (15 * MINUTE);
             let agrees = rest.min(15 * MINUTE - rest) < tolerance && difference <= 14 * 60 * MINUTE;

@@ -18,7 +18,10 @@ fn read_date(cell: &TypedCell, style: &TimeStyle) -> Result<civil::Date, String>
     };
     // A pattern may be meant for the date alone.
     let by_pattern = style.has_pattern().then(|| style.moment(cell).ok()).flatten();
-    let civil = match by_pattern.filter(|it| matches!(it, Moment::Civil(_))).map_or_else(|| style.with(notation).moment(cell), Ok)? {
+    let civil = match by_pattern
+        .filter(|it| matches!(it, Moment::Civil(_)))
+        .map_or_else(|| style.with(notation).moment(cell), Ok)?
+    {
         Moment::Civil(civil) => Some(civil),
         Moment::Instant(t) => TypedCell::Instant(t.micros()).civil(),
         Moment::Clock(..) => None,
@@ -68,12 +71,14 @@ impl Roles {
             Moment::Civil(civil) => (civil, None),
             Moment::Clock(clock, offset) if self.has(Year) => {
                 let year = part(Year)? as i16;
-                let date = civil::Date::new(if year < 100 { 2000 + year } else { year }, part(Month)? as i8, part(Day)? as i8);
+                let date =
+                    civil::Date::new(if year < 100 { 2000 + year } else { year }, part(Month)? as i8, part(Day)? as i8);
                 (date.map_err(|error| format!("the date is no day: {error}"))?.to_datetime(clock), offset)
             }
-            Moment::Clock(clock, offset) => (read_date(cell(Date).ok_or("the date is empty")?, style)?.to_datetime(clock), offset),
+            Moment::Clock(clock, offset) => {
+                (read_date(cell(Date).ok_or("the date is empty")?, style)?.to_datetime(clock), offset)
+            }
         };
         parser.resolve(civil, offset.map(TimeZone::fixed).or(zone).as_ref().or(style.zone.as_ref()))
     }
 }
-

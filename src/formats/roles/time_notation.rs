@@ -6,8 +6,8 @@ use crate::formats::fields::{
     DateOrders, Moment, Notation, TimeStyle, TypedCell, has_word, mentions, normalize, time_unit_in,
 };
 use crate::formats::options::FieldRole;
-use crate::model::{parse_offset, parse_zone};
 use crate::model::Time;
+use crate::model::{parse_offset, parse_zone};
 use crate::text::excerpt;
 use jiff::{fmt::strtime, tz::Offset, tz::TimeZone};
 
@@ -17,8 +17,17 @@ pub(super) const SMALLEST_EPOCH: f64 = 1e8;
 pub(super) const SPREADSHEET_DAYS: std::ops::Range<f64> = 20_000.0..80_000.0;
 /// The ways to write a date as bare digits, by their number of digits. Those with the year first are sure.
 const DATE_DIGITS: [(usize, &str); 11] = [
-    (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"), (17, "%Y%m%d%H%M%S%3f"),
-    (12, "%y%m%d%H%M%S"), (12, "%d%m%y%H%M%S"), (12, "%d%m%Y%H%M"), (12, "%m%d%Y%H%M"), (14, "%d%m%Y%H%M%S"), (14, "%m%d%Y%H%M%S"),
+    (8, "%Y%m%d"),
+    (10, "%Y%m%d%H"),
+    (12, "%Y%m%d%H%M"),
+    (14, "%Y%m%d%H%M%S"),
+    (17, "%Y%m%d%H%M%S%3f"),
+    (12, "%y%m%d%H%M%S"),
+    (12, "%d%m%y%H%M%S"),
+    (12, "%d%m%Y%H%M"),
+    (12, "%m%d%Y%H%M"),
+    (14, "%d%m%Y%H%M%S"),
+    (14, "%m%d%Y%H%M%S"),
 ];
 
 /// What most of a field's values are.
@@ -36,7 +45,9 @@ pub(super) enum Content {
 /// The zone that a name gives its times, as `timestamp_utc` and `Time (GMT-05:00)` do.
 pub(super) fn zone_in_name(name: &str) -> Option<TimeZone> {
     let upper = name.to_ascii_uppercase();
-    let Some(at) = upper.find("UTC").or(upper.find("GMT")).filter(|_| !mentions(name, "dutch") && !mentions(name, "mgmt")) else {
+    let Some(at) =
+        upper.find("UTC").or(upper.find("GMT")).filter(|_| !mentions(name, "dutch") && !mentions(name, "mgmt"))
+    else {
         return has_word(name, "zulu").then_some(TimeZone::UTC);
     };
     Some(parse_offset(upper[at..].trim_end_matches([')', ']', ' '])).map_or(TimeZone::UTC, Offset::to_time_zone))
@@ -45,7 +56,8 @@ pub(super) fn zone_in_name(name: &str) -> Option<TimeZone> {
 /// A zone's name, or an offset from UTC as text or as a number of hours, minutes or seconds.
 pub(super) fn zone_in_cell(cell: &TypedCell) -> Option<TimeZone> {
     let text = cell.text();
-    let as_digits = parse_offset(&text).filter(|it| text.len() == 5 && it.seconds() % 900 == 0 && it.seconds().abs() <= 50_400);
+    let as_digits =
+        parse_offset(&text).filter(|it| text.len() == 5 && it.seconds() % 900 == 0 && it.seconds().abs() <= 50_400);
     let Some(number) = cell.number().filter(|_| as_digits.is_none()) else {
         return parse_zone(&text).ok().or_else(|| Some(parse_offset(&format!("+{text}"))?.to_time_zone()));
     };
@@ -59,10 +71,16 @@ impl Survey<'_> {
         let given = Some(TimeStyle::new(self.options)).filter(TimeStyle::has_pattern);
         let content = |cell: &TypedCell| {
             let digits = cell.as_str().map(|text| text.bytes().filter(u8::is_ascii_digit).count());
-            if cell.number().is_none() && cell.civil().is_none() && cell.as_str().is_none_or(|it| it.len() > 64 || digits < Some(3)) {
+            if cell.number().is_none()
+                && cell.civil().is_none()
+                && cell.as_str().is_none_or(|it| it.len() > 64 || digits < Some(3))
+            {
                 return Content::Other;
             }
-            let by_pattern = given.as_ref().filter(|_| cell.as_str().is_some() || cell.number() >= Some(1e4)).and_then(|it| it.moment(cell).ok());
+            let by_pattern = given
+                .as_ref()
+                .filter(|_| cell.as_str().is_some() || cell.number() >= Some(1e4))
+                .and_then(|it| it.moment(cell).ok());
             match (by_pattern, cell.number()) {
                 (None, Some(number)) if number.abs() >= SMALLEST_EPOCH => return Content::LargeNumbers,
                 (None, Some(_)) => return Content::SmallNumbers,
@@ -91,7 +109,10 @@ impl Survey<'_> {
             counts[Content::Times as usize] += std::mem::take(&mut counts[Content::Dates as usize]);
         }
         let kinds = [Content::Times, Content::Dates, Content::TimesOfDay, Content::LargeNumbers, Content::SmallNumbers];
-        kinds.into_iter().find(|&kind| 2 * counts[kind as usize] >= counts.iter().sum::<usize>().max(1)).unwrap_or(Content::Other)
+        kinds
+            .into_iter()
+            .find(|&kind| 2 * counts[kind as usize] >= counts.iter().sum::<usize>().max(1))
+            .unwrap_or(Content::Other)
     }
 
     pub fn numbers(&self, field: usize) -> impl Iterator<Item = f64> + Clone {
@@ -121,8 +142,11 @@ impl Survey<'_> {
         if self.rows.len() > 1 && self.is_rounded(field) {
             return Err(self.rounded(field));
         }
-        if let Some(unit) = time_unit_in(name).filter(|unit| self.numbers(field).all(|number| (number * unit).abs() < 5e9)) {
-            let since = name.split_once("since").map(|(_, date)| TypedCell::Plain(date.trim_matches([' ', ')', ']']).into()));
+        if let Some(unit) =
+            time_unit_in(name).filter(|unit| self.numbers(field).all(|number| (number * unit).abs() < 5e9))
+        {
+            let since =
+                name.split_once("since").map(|(_, date)| TypedCell::Plain(date.trim_matches([' ', ')', ']']).into()));
             let origin = since.and_then(|date| TimeStyle::new(self.options).moment(&date).ok());
             if origin.is_some() || unit < 86_400.0 || !self.holds_spreadsheet_days(field) {
                 return Ok(Notation::Count(unit, origin.unwrap_or(Moment::Instant(Time::from_micros(0)))));
@@ -137,13 +161,17 @@ impl Survey<'_> {
                 findings.push(Finding::TimeNotation { field: name.into(), flag: format!("{pattern}{fraction}") });
                 return Ok(Notation::Pattern(format!("{pattern}{fraction}")));
             }
-            Some((_, pattern)) => return Err(doubt("the digits of dates, or milliseconds", &format!("{pattern} or the like, or ms"))),
+            Some((_, pattern)) => {
+                return Err(doubt("the digits of dates, or milliseconds", &format!("{pattern} or the like, or ms")));
+            }
             None => {}
         }
         if self.holds_spreadsheet_days(field) {
             findings.push(Finding::TimeNotation { field: name.into(), flag: "spreadsheet".into() });
             return Ok(Notation::SpreadsheetDays);
-        } else if self.numbers(field).all(|it| SPREADSHEET_DAYS.contains(&it)) && self.numbers(field).any(|it| it.fract() != 0.0) {
+        } else if self.numbers(field).all(|it| SPREADSHEET_DAYS.contains(&it))
+            && self.numbers(field).any(|it| it.fract() != 0.0)
+        {
             findings.push(as_seconds("a spreadsheet's days", "spreadsheet"));
             return Ok(Notation::Usual);
         }
@@ -156,7 +184,9 @@ impl Survey<'_> {
 
     /// The seconds of a morning are numbers of the same size, but they are seldom whole seconds when read as days.
     pub fn holds_spreadsheet_days(&self, field: usize) -> bool {
-        if self.name(field) == "t" || !self.mostly(field, |it| it.number().is_some_and(|days| SPREADSHEET_DAYS.contains(&days))) {
+        if self.name(field) == "t"
+            || !self.mostly(field, |it| it.number().is_some_and(|days| SPREADSHEET_DAYS.contains(&days)))
+        {
             return false;
         }
         let decimals = |cell: &TypedCell| cell.text().rsplit_once(['.', ',']).map_or(0, |(_, fraction)| fraction.len());
@@ -195,16 +225,29 @@ impl Survey<'_> {
 
     /// The field that gives each row's zone or offset. One that cannot be read is refused, unless `--timezone` stands in.
     pub fn zone_field(&self) -> Result<Option<usize>, Refusal> {
-        for field in self.free_fields().into_iter().filter(|&it| ["tz", "zone", "offset"].iter().any(|word| mentions(self.name(it), word))) {
+        for field in self
+            .free_fields()
+            .into_iter()
+            .filter(|&it| ["tz", "zone", "offset"].iter().any(|word| mentions(self.name(it), word)))
+        {
             let name = normalize(self.name(field));
             let is_from_utc = name.contains("offset") && (name.contains("utc") || name.contains("gmt"));
             let is_sure = is_from_utc || name.contains("timezone") || name.starts_with("tz");
-            let is_zone = self.mostly(field, |cell| zone_in_cell(cell).is_some() && (is_sure || cell.number().is_none() && cell.text().contains(['+', '-', '/'])));
+            let is_zone = self.mostly(field, |cell| {
+                zone_in_cell(cell).is_some()
+                    && (is_sure || cell.number().is_none() && cell.text().contains(['+', '-', '/']))
+            });
             // JavaScript's getTimezoneOffset counts minutes the other way round.
-            let may_be_reversed = !is_from_utc && self.values(field).any(|it| it.text().len() < 5 && it.number().is_some_and(|it| (15.0..=840.0).contains(&it.abs())));
+            let may_be_reversed = !is_from_utc
+                && self
+                    .values(field)
+                    .any(|it| it.text().len() < 5 && it.number().is_some_and(|it| (15.0..=840.0).contains(&it.abs())));
             if is_zone && !may_be_reversed {
                 return Ok(Some(field));
-            } else if is_sure && self.options.timezone.is_none() && let Some(value) = self.values(field).next() {
+            } else if is_sure
+                && self.options.timezone.is_none()
+                && let Some(value) = self.values(field).next()
+            {
                 return Err(Refusal::Doubt(format!(
                     "{} seems to give the zone of the times, but {} is no sure zone or offset; give --timezone, or \
                      --columns {}=NAME if it is the local time less UTC",

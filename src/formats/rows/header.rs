@@ -48,8 +48,11 @@ impl Header {
                 && (row.iter().any(|cell| cell.shape().is_some()) || row.iter().zip(&names).any(is_pair))
         };
         let is_over_shapes = || {
-            let is_title = |below: &Vec<TypedCell>| Header::names_in(below).len() > names.len() && !below.iter().any(has_digit);
-            below.iter().take(2).any(has_shape) && !is_title(&below[0]) && line.iter().all(|cell| cell.shape().is_none())
+            let is_title =
+                |below: &Vec<TypedCell>| Header::names_in(below).len() > names.len() && !below.iter().any(has_digit);
+            below.iter().take(2).any(has_shape)
+                && !is_title(&below[0])
+                && line.iter().all(|cell| cell.shape().is_none())
         };
         let is_header = if has_coordinate_names(&names, options, space) {
             !has_number || options.purpose == Purpose::Zones
@@ -96,10 +99,13 @@ impl Header {
             return;
         }
         let is_split_time = |pair: &[TypedCell]| {
-            pair[0].text().matches(['-', '/', '.']).count() == 2 && pair[1].text().split(':').next().is_some_and(|it| it.len() <= 2)
+            pair[0].text().matches(['-', '/', '.']).count() == 2
+                && pair[1].text().split(':').next().is_some_and(|it| it.len() <= 2)
                 && pair[1].text().contains(':')
         };
-        let names_time = |field: usize| has_word(&names[field], "t time* date* ts") && !names.get(field + 1).is_some_and(|it| has_word(it, "time*"));
+        let names_time = |field: usize| {
+            has_word(&names[field], "t time* date* ts") && !names.get(field + 1).is_some_and(|it| has_word(it, "time*"))
+        };
         let is_number = |row: &Vec<TypedCell>| row[0].text().parse::<u64>().is_ok();
         let date = rows[0].windows(2).position(is_split_time).filter(|&field| field < names.len() && names_time(field));
         if let Some(date) = date {
@@ -117,8 +123,9 @@ impl Header {
         // A name may have got its unit since.
         let is_name = |name: &String, text: &str| {
             let text = text.trim_start_matches(['\u{feff}', '#']).trim();
-            name.split_at_checked(text.len())
-                .is_some_and(|(own, rest)| own.eq_ignore_ascii_case(text) && (rest.is_empty() || rest.starts_with(" (")))
+            name.split_at_checked(text.len()).is_some_and(|(own, rest)| {
+                own.eq_ignore_ascii_case(text) && (rest.is_empty() || rest.starts_with(" ("))
+            })
         };
         texts.clone().all(|text| text.is_some_and(|text| is_rule(text) || text.starts_with("sep=")))
             || !table.is_numbered && names.all(|name| texts.next().flatten().is_some_and(|text| is_name(name, text)))
@@ -145,7 +152,10 @@ fn is_unit(text: &str) -> bool {
 /// Such a row has no values, and at least one unit or a dash in the place of one.
 fn is_row_of_units(row: &[TypedCell]) -> bool {
     let is_value = |cell: &TypedCell| {
-        !cell.is_blank() && cell.as_str().is_none_or(|text| text.starts_with(|c: char| c.is_ascii_digit()) || parse_lenient(text).is_some())
+        !cell.is_blank()
+            && cell
+                .as_str()
+                .is_none_or(|text| text.starts_with(|c: char| c.is_ascii_digit()) || parse_lenient(text).is_some())
     };
     !row.iter().any(|cell| is_value(cell) || cell.shape().is_some() || cell.as_str().and_then(split_pair).is_some())
         && row.iter().any(|cell| is_unit(cell.text().trim_matches(['(', ')', '[', ']'])) || cell.text() == "-")

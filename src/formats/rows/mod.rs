@@ -6,4 +6,4 @@ mod table;
 
 pub(super) use flat::FlatRecord;
 pub(super) use header::{HEADER_LINES, Header, ROWS_BELOW, has_position_names};
-pub(super) use table::{Hints, Row, Table, path_fields};
+pub(super) use table::{Row, Table, path_fields};

@@ -126,7 +126,11 @@ impl<'a> Row<'a> {
     pub fn has(self, path: &str) -> bool {
         let is_below = |name: &str| name.as_bytes().get(path.len()) == Some(&b'.') && name.starts_with(path);
         let is_there = |field| !self.table.hints.is_record || *self.cell(field) != TypedCell::Null;
-        self.table.names.iter().enumerate().any(|(field, name)| (is_at(name, path) || is_below(name)) && is_there(field))
+        self.table
+            .names
+            .iter()
+            .enumerate()
+            .any(|(field, name)| (is_at(name, path) || is_below(name)) && is_there(field))
     }
 
     /// A field too many or too few would move the others into the wrong columns.

@@ -49,10 +49,14 @@ pub(super) fn sniff_binary(bytes: &[u8], is_all: bool, options: &InputOptions) -
     Ok(match (is_feed(bytes, is_all), bytes.trim_ascii_start()) {
         (Some(true), _) => Start::Binary(Format::GtfsRt),
         (None, _) => Start::TooShort,
-        _ if matches!(bytes, [12 | 14, _, _, _, _, _, _, _, b'.', b'F', b'I', b'T', ..]) => return Err(others::FIT.into()),
+        _ if matches!(bytes, [12 | 14, _, _, _, _, _, _, _, b'.', b'F', b'I', b'T', ..]) => {
+            return Err(others::FIT.into());
+        }
         (_, [] | [0xdc..=0xdf]) if !is_all => Start::TooShort,
         // These bytes begin a map or an array, unless they are letters of an encoding that the user has named.
-        (_, [0x80..=0x9f, ..] | [0xdc..=0xdf, 0, ..]) if options.text.encoding.is_none() => Start::Binary(Format::Msgpack),
+        (_, [0x80..=0x9f, ..] | [0xdc..=0xdf, 0, ..]) if options.text.encoding.is_none() => {
+            Start::Binary(Format::Msgpack)
+        }
         _ => Start::Text,
     })
 }
@@ -170,7 +174,9 @@ pub(super) fn open_whole_file(
         #[cfg(feature = "archives")]
         Format::GeoPackage => Box::new(layers::read_geopackage(&file, sidecars, settings)?),
         #[cfg(feature = "columnar")]
-        Format::Parquet | Format::Arrow => Box::new(crate::formats::columnar::TableSplitter::open(format, file, settings)?),
+        Format::Parquet | Format::Arrow => {
+            Box::new(crate::formats::columnar::TableSplitter::open(format, file, settings)?)
+        }
         _ => return Err(lacks_feature(format)),
     }))
 }

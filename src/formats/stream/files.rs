@@ -30,9 +30,15 @@ pub(super) fn kind_of(path: &str, purpose: Purpose) -> Kind {
     let first_word = name.split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
     // Spark marks a finished table with `_SUCCESS`, and Excel an open workbook with `~$`.
     let is_marker = name.starts_with('_') && extension.is_empty() || name.starts_with("~$") || name == "thumbs.db";
-    if name.starts_with('.') || is_marker || is_among(SIDECAR_EXTENSIONS) || purpose == Purpose::Zones && !is_among(ZONE_EXTENSIONS) {
+    if name.starts_with('.')
+        || is_marker
+        || is_among(SIDECAR_EXTENSIONS)
+        || purpose == Purpose::Zones && !is_among(ZONE_EXTENSIONS)
+    {
         Kind::Hidden
-    } else if is_among(DOCUMENT_EXTENSIONS) || DOCUMENT_NAMES.contains(&first_word) && ["", "txt", "cff"].contains(&extension) {
+    } else if is_among(DOCUMENT_EXTENSIONS)
+        || DOCUMENT_NAMES.contains(&first_word) && ["", "txt", "cff"].contains(&extension)
+    {
         Kind::Document
     } else {
         Kind::Rows
@@ -70,7 +76,11 @@ impl Folder {
     fn add(&mut self, folder: &Path, purpose: Purpose, depth: usize) -> Result<(), String> {
         // These keep the files of earlier versions of a table, which would be read as well.
         if depth == MAX_DEPTH || folder.join("_delta_log").is_dir() {
-            let cause = if depth == MAX_DEPTH { "lies too deep" } else { "is a Delta table; write its current rows as Parquet" };
+            let cause = if depth == MAX_DEPTH {
+                "lies too deep"
+            } else {
+                "is a Delta table; write its current rows as Parquet"
+            };
             return Err(format!("{} {cause}", folder.display()));
         }
         let paths = std::fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
@@ -79,7 +89,9 @@ impl Folder {
         for path in paths {
             let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
             match kind_of(&name, purpose) {
-                _ if path.is_dir() && (!name.starts_with(['.', '_']) || name.contains('=')) => self.add(&path, purpose, depth + 1)?,
+                _ if path.is_dir() && (!name.starts_with(['.', '_']) || name.contains('=')) => {
+                    self.add(&path, purpose, depth + 1)?
+                }
                 Kind::Rows if path.is_file() => self.files.push(path),
                 Kind::Document => self.documents.push(name),
                 _ => {}

@@ -60,7 +60,13 @@ impl Framer {
         Framer::within(name, delivery, Budget::new(Limits::COMMAND), options, context)
     }
 
-    pub(in crate::formats) fn within(name: &str, delivery: Delivery, budget: Budget, options: &InputOptions, context: &Context) -> Framer {
+    pub(in crate::formats) fn within(
+        name: &str,
+        delivery: Delivery,
+        budget: Budget,
+        options: &InputOptions,
+        context: &Context,
+    ) -> Framer {
         let path_fields = if options.purpose == Purpose::Reports { path_fields(name) } else { Vec::new() };
         let (own_options, context, source) = (options.for_file(name), context.clone(), file_stem(name));
         Framer {
@@ -68,7 +74,14 @@ impl Framer {
             delivery,
             sidecars: None,
             unpacker: Unpacker::new(budget.limits.held / 4),
-            settings: Arc::new(DecodeSettings { options: own_options, context, reading: None, budget, source, path_fields }),
+            settings: Arc::new(DecodeSettings {
+                options: own_options,
+                context,
+                reading: None,
+                budget,
+                source,
+                path_fields,
+            }),
             text_decoder: None,
             text: Vec::new(),
             decoded: 0,
@@ -208,7 +221,11 @@ impl Framer {
     fn split(&mut self) -> SplitResult {
         let (is_all, DecodeSettings { options, budget, .. }) = (self.unpacker.has_ended(), &*self.settings);
         if options.purpose == Purpose::Zones && !is_all {
-            return if self.text.len() as u64 > budget.at_once() { Err(unpacks_past(budget.at_once())) } else { Ok(None) };
+            return if self.text.len() as u64 > budget.at_once() {
+                Err(unpacks_past(budget.at_once()))
+            } else {
+                Ok(None)
+            };
         }
         if self.format.is_none() && self.text_decoder.is_none() {
             match sniff_binary(&self.text, is_all, options)? {
@@ -237,7 +254,9 @@ impl Framer {
                 return Err("a device may not send Parquet, Arrow, a workbook or an archive".into());
             }
             Some(format) if format.needs_whole_file() => self.open_if_whole(format, is_all)?,
-            Some(format) => self.splitter = Some(splitter_for(format, &self.name, &self.text, self.delivery, &self.settings)?),
+            Some(format) => {
+                self.splitter = Some(splitter_for(format, &self.name, &self.text, self.delivery, &self.settings)?)
+            }
             None => {}
         }
         let payload = self.splitter.as_mut().map_or(Ok(None), |splitter| splitter.next(&mut self.text, is_all));
@@ -249,7 +268,10 @@ impl Framer {
         let DecodeSettings { options, budget, .. } = &*self.settings;
         let limit = if options.purpose == Purpose::Zones { budget.limits.at_once } else { budget.limits.held };
         if self.text.len() as u64 > limit {
-            return Err(format!("a file of this format is held until it is whole, and the limit is {} MB", limit >> 20));
+            return Err(format!(
+                "a file of this format is held until it is whole, and the limit is {} MB",
+                limit >> 20
+            ));
         }
         if is_all && !self.text.is_empty() {
             self.whole_file = Some(WholeFile::in_memory(std::mem::take(&mut self.text)));

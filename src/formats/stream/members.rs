@@ -50,7 +50,8 @@ impl Members {
             let name = format!("{stem}.{extension}");
             all.iter().find(|other| other.name.eq_ignore_ascii_case(&name)).map(Member::read).transpose()
         });
-        let (framer, source) = (Framer::for_member(&member.name, sidecars, &self.settings), ByteSource::new(Box::new(member.open()?)));
+        let (framer, source) =
+            (Framer::for_member(&member.name, sidecars, &self.settings), ByteSource::new(Box::new(member.open()?)));
         self.current = Some((member.name.clone(), framer, source.into()));
         Ok(Some(Chunk::new(Box::new(Items { member: Some(member.name), ..Items::default() }), self.settings.clone())))
     }

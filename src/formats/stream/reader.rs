@@ -24,7 +24,8 @@ impl Reader {
         let path = path.to_owned();
         framer.sidecars = Some(Arc::new(move |extension| {
             // Some programs write the extensions in capitals.
-            let spellings = [extension.into(), extension.to_uppercase()].map(|spelling: String| path.with_extension(spelling));
+            let spellings =
+                [extension.into(), extension.to_uppercase()].map(|spelling: String| path.with_extension(spelling));
             let Some(path) = spellings.iter().find(|path| path.exists()) else { return Ok(None) };
             std::fs::read(path).map(Some).map_err(|error| format!("{}: {error}", path.display()))
         }));

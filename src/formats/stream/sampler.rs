@@ -34,7 +34,8 @@ fn show(payload: &dyn Payload, sample: &mut Sample, settings: &DecodeSettings) {
 impl Sampler {
     /// Zones are all read before any is judged, and need no sample.
     pub fn new(delivery: Delivery, purpose: Purpose) -> Sampler {
-        let (sample, is_live) = ((purpose == Purpose::Reports).then(|| Sample::new(delivery)), delivery == Delivery::Live);
+        let (sample, is_live) =
+            ((purpose == Purpose::Reports).then(|| Sample::new(delivery)), delivery == Delivery::Live);
         Sampler { sample, is_live, has_chosen: false, payloads: VecDeque::new(), dated_bytes: None }
     }
 
@@ -68,7 +69,9 @@ impl Sampler {
         let reading = match sample.judge(count, &settings.options, &settings.context) {
             Some(Ok(reading)) => reading,
             // Records may be of several kinds, and one bad one must not end a connection. Each then speaks for itself.
-            Some(Err(refusal)) if !sample.is_of_records() || count > 1 && matches!(refusal, Refusal::Doubt(_)) => return Err(refusal.to_string()),
+            Some(Err(refusal)) if !sample.is_of_records() || count > 1 && matches!(refusal, Refusal::Doubt(_)) => {
+                return Err(refusal.to_string());
+            }
             _ => return Ok(()),
         };
         if let Some(field) = reading.field_of_dates() {
@@ -76,7 +79,9 @@ impl Sampler {
             self.payloads.iter().for_each(|payload| show(&**payload, sample, settings));
             self.dated_bytes = Some(0);
             match sample.dates.as_ref().filter(|search| self.is_live && search.orders.is_open()) {
-                Some(DateSearch { ambiguous: Some(_), .. }) => self.payloads.push_front(Items::of_findings([Finding::ReadingAhead])),
+                Some(DateSearch { ambiguous: Some(_), .. }) => {
+                    self.payloads.push_front(Items::of_findings([Finding::ReadingAhead]))
+                }
                 // A stream waits only for dates that need it.
                 Some(_) => (sample.dates, self.dated_bytes) = (None, None),
                 None => {}
@@ -96,7 +101,9 @@ impl Sampler {
             if let Some(text) = ambiguous.filter(|_| orders.is_open()) {
                 let pattern = suggest_pattern(&text);
                 let text = excerpt(&text);
-                return Err(format!("its dates, such as {text}, could have the day or the month first; say which with --time-format, such as {pattern:?}"));
+                return Err(format!(
+                    "its dates, such as {text}, could have the day or the month first; say which with --time-format, such as {pattern:?}"
+                ));
             }
             Arc::make_mut(&mut reading).time.orders = orders;
             Arc::make_mut(settings).reading = Some(reading);

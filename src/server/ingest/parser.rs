@@ -1,7 +1,7 @@
 //! Parses the bytes of one connection, body or datagram into records, bad records and requests, in order.
 
 use super::settings::IngestSettings;
-use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, InputError, Limits};
+use crate::formats::{ChosenFields, Decoded, Delivery, Fault, Format, Framer, InputError, Limits, RepeatedHours};
 use crate::geometry::Space;
 use crate::model::{Block, Time};
 use crate::server::access::Access;
@@ -12,8 +12,8 @@ use tokio::sync::Semaphore;
 /// How an HTTP request can begin.
 const HTTP_OPENINGS: [&[u8]; 7] = [b"GET /", b"POST /", b"PUT /", b"HEAD /", b"OPTIONS ", b"DELETE /", b"PATCH /"];
 
-/// The first bytes of gzip, of zip and Parquet, and of Arrow's two formats.
-const PACKED_OPENINGS: [u8; 4] = [0x1f, b'P', b'A', 0xff];
+/// The first bytes of gzip and zstd, of zip and Parquet, and of Arrow's two formats.
+const PACKED_OPENINGS: [u8; 5] = [0x1f, 0x28, b'P', b'A', 0xff];
 
 /// This many bytes are decoded within about a millisecond, even if every record in them is bad.
 const QUICK_BYTES: usize = 16 << 10;
@@ -45,6 +45,8 @@ pub(crate) enum ParseError {
 
 pub(crate) struct InputParser {
     framer: Framer,
+    hours: RepeatedHours,
+    has_ended: bool,
     /// Within an archive, the name of the file at hand and a colon.
     member: String,
     /// The lines of the chunks so far.
@@ -89,6 +91,8 @@ impl InputParser {
         let sender = peer.map(|peer| SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
         InputParser {
             framer: Framer::for_sender(sender, delivery, limits, &ingest.options, &ingest.context),
+            hours: RepeatedHours::new(delivery),
+            has_ended: false,
             member: String::new(),
             lines: 0,
             opening: None,
@@ -124,6 +128,7 @@ impl InputParser {
     }
 
     pub fn finish(&mut self) {
+        self.has_ended = true;
         self.framer.finish();
     }
 
@@ -154,8 +159,8 @@ impl InputParser {
     }
 
     /// Keeps what a chunk says about the input, and counts what it left out.
-    fn keep_summary(&mut self, decoded: &mut Decoded, block: &Block) {
-        for note in decoded.notes.drain(..) {
+    fn keep_summary(&mut self, decoded: &Decoded, block: &Block) {
+        for note in decoded.findings.iter().map(ToString::to_string) {
             if self.notes.len() < MAX_NOTES && !self.notes.contains(&note) {
                 self.notes.push(note);
             }
@@ -192,11 +197,14 @@ impl InputParser {
         if let Some(error) = self.fatal.take() {
             return Err(error);
         }
-        let Some(chunk) = self.framer.next_chunk()? else { return Ok(None) };
+        let Some(chunk) = self.framer.next_chunk()? else {
+            let rest = if self.has_ended { self.hours.finish().map_err(InputError::from)? } else { Block::default() };
+            return Ok((!rest.is_empty()).then(|| vec![ParsedInput::Records(rest)]));
+        };
         let mut block = Block::default();
-        let mut decoded = chunk.decode(&mut block);
-        self.keep_summary(&mut decoded, &block);
-        let Decoded { lines, rejects, requests, member, .. } = decoded;
+        let decoded = chunk.decode(&mut block);
+        self.keep_summary(&decoded, &block);
+        let Decoded { lines, rejects, requests, member, folds, .. } = decoded;
         if let Some(member) = member {
             (self.member, self.lines) = (format!("{member}: "), 0);
         }
@@ -223,6 +231,12 @@ impl InputParser {
             }
         }
         push_records(&mut inputs, &mut block, rows);
+        for input in &mut inputs {
+            if let ParsedInput::Records(records) = input {
+                *records = self.hours.push(mem::take(records), &folds).map_err(InputError::from)?;
+            }
+        }
+        inputs.retain(|input| !matches!(input, ParsedInput::Records(records) if records.is_empty()));
         for (cause, count) in rejected {
             REJECTED.add_to(cause, count);
         }
