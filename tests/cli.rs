@@ -166,7 +166,7 @@ fn a_record_later_than_the_window_stays_stale() {
         folder.run(&format!("run in.ndjson --queries depot.ndjson --stats stats.json {flags}")).exits(0);
         folder.json("stats.json")["stale"].as_u64().unwrap()
     };
-    assert_eq!(["", "--reorder 30s", "--reorder all"].map(stale), [2, 1, 0]);
+    assert_eq!(["--reorder off", "--reorder 30s", "--reorder all", ""].map(stale), [2, 1, 0, 0]);
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn time_that_runs_backwards_is_mentioned_once_and_only_if_it_matters() {
         let run = folder.run(&format!("run in.ndjson --queries {flags}")).exits(0);
         run.stderr.lines().filter(|line| line.contains("--reorder")).count()
     };
-    assert_eq!(["near.ndjson", "near.ndjson --reorder all", "depot.ndjson"].map(mentions), [1, 0, 0]);
+    assert_eq!(["near.ndjson --reorder off", "near.ndjson", "depot.ndjson --reorder off"].map(mentions), [1, 0, 0]);
 }
 
 #[test]
@@ -246,7 +246,7 @@ fn poor_fixes_are_dropped_and_counted_on_request() {
     let folder = depot(&[fix("good", 0.5, 50.0), fix("vague", 0.5, 50.5), fix("no-fix", 0.0, 1.0)]);
     let run =
         |flags: &str| folder.run(&format!("run in.ndjson --queries depot.ndjson --stats stats.json {flags}")).exits(0);
-    assert_eq!(run("").story().len(), 3);
+    assert_eq!(["", "--skip-null-island=false"].map(|flags| run(flags).story().len()), [2, 3]);
     assert_eq!(run("--max-accuracy 50 --skip-null-island").story(), ["1 enter depot good"]);
     let stats = folder.json("stats.json");
     assert_eq!(["positions", "inaccurate", "null_island"].map(|key| &stats[key]), [1, 1, 1]);
@@ -328,10 +328,18 @@ fn the_last_line_tells_what_was_stale_and_why() {
     let rows =
         |times: &[i64]| times.iter().fold("id,t,lon,lat\n".to_owned(), |rows, t| rows + &format!("van,{t},1,1\n"));
     let cases: [(&[i64], &str, &str); 5] = [
-        (&[4000, 3000, 2000, 1000], "", "75% of the reports (3 of 4)|newest first; --reorder all"),
-        (&[5000, 5010, 5020, 5030, 5040, 10, 20, 30, 40, 50], "", "50% of|grouped|goes back once; --reorder all"),
-        (&[10, 20, 7230, 40, 50], "", "40% of|the clock of \"van\" jumps, by up to 1h 59m 50s; --reorder all"),
-        (&[10, 30, 20, 40, 50], "", "20% of|--reorder 10s keeps them"),
+        (&[4000, 3000, 2000, 1000], "--reorder off", "75% of the reports (3 of 4)|newest first; --reorder all"),
+        (
+            &[5000, 5010, 5020, 5030, 5040, 10, 20, 30, 40, 50],
+            "--reorder off",
+            "50% of|grouped|goes back once; --reorder all",
+        ),
+        (
+            &[10, 20, 7230, 40, 50],
+            "--reorder off",
+            "40% of|the clock of \"van\" jumps, by up to 1h 59m 50s; --reorder all",
+        ),
+        (&[10, 30, 20, 40, 50], "--reorder off", "20% of|--reorder 10s keeps them"),
         (&[10, 500, 510, 520, 20, 530], "--reorder 5s", "later than --reorder allows; --reorder all"),
     ];
     for (times, flags, words) in cases {

@@ -353,3 +353,90 @@ fn binary_data_is_never_shown() {
         assert!(!run.stderr.contains("SECRET"), "{}", run.stderr);
     }
 }
+
+#[test]
+fn an_id_that_nobody_has_chosen_gives_way() {
+    let ids = |file: String| {
+        let folder = Folder::new().with("zones", &file).with("in.csv", "id,t,lon,lat\nv,1,4,52\n");
+        let events = folder.run("run in.csv --queries zones").exits(0).lines();
+        let mut ids: Vec<&str> = events.iter().map(|event| event["query"].as_str().unwrap()).collect();
+        ids.sort_unstable();
+        ids.join(" ")
+    };
+    let pair = |one: Json, other: Json| collection(&[square(one), square(other)]).to_string();
+    let named = |[one, other]: [Json; 2]| pair(json!({"Id": one, "Name": "a"}), json!({"Id": other, "Name": "b"}));
+    let placemarks = |name: &str| {
+        let data = "<SimpleData name=\"radius\">9</SimpleData><Point><coordinates>4,52</coordinates></Point>";
+        format!("<kml>{}</kml>", format!("<Placemark><name>{name}</name>{data}</Placemark>").repeat(2))
+    };
+    let files = [
+        (named([json!(0), json!(0)]), "a b"),
+        (named([json!("0"), json!("1")]), "a b"),
+        (named([json!("N/A"), json!("N/A")]), "a b"),
+        (named([json!("shop"), json!("shop")]), "a b"),
+        (named([json!(17), json!(4)]), "17 4"),
+        (pair(json!({"Id": 0}), json!({"Id": 0})), "1 2"),
+        (pair(json!({"id": "campus"}), json!({"id": "campus"})), "campus"),
+        (placemarks("Untitled Placemark"), "1 2"),
+        (placemarks("Многоугольник без названия"), "1 2"),
+        (placemarks("Depot"), "Depot"),
+    ];
+    for (file, wanted) in files {
+        assert_eq!(ids(file.clone()), wanted, "{file}");
+    }
+}
+
+#[test]
+fn two_undated_queries_of_one_id_are_an_error() {
+    let dated = json!({"id": "dock", "t": 5, "center": [4, 52], "radius": 9});
+    validate("", format!("{0}\n{0}\n", dock())).exits(1).says(&["two queries", "\"dock\""]);
+    validate("", format!("{}\n{dated}\n", dock())).exits(0);
+    validate("", format!("{0}\n{1}\n{0}\n", dock(), json!({"op": "cancel", "id": "dock"}))).exits(0);
+}
+
+#[test]
+fn an_outline_counts_and_the_centre_beside_it_does_not() {
+    let uploads = Uploads::new("");
+    let (wkt, outline) = ("POLYGON ((3 51, 5 51, 5 53, 3 53, 3 51))", square(json!({}))["geometry"].take());
+    let files = [
+        format!("lat,lon,radius,footprint\n52,4,80,\"{wkt}\"\n"),
+        format!("geometry;bbox;limits\nPOINT (4 52);POLYGON ((0 0, 9 0, 9 60));{wkt}\n"),
+        json!([{"center": {"lat": 52, "lng": 4}, "boundary": outline}]).to_string(),
+        point(json!({"radius": 80, "outline": wkt})).to_string(),
+        json!({"type": "GeometryCollection", "geometries": [outline, point(json!({}))["geometry"]]}).to_string(),
+    ];
+    for file in files {
+        assert_eq!(uploads.read_with("?radius=70", &file).0, uploads.read(&outline).0, "{file}");
+    }
+    let corners = json!([{"name": "a", "lat": 52, "lon": 4, "corners": [[3.5, 51.5], [5.5, 51.5], [5.5, 53.5]]}]);
+    validate("--radius 70", corners).exits(1).says(&["\"corners\"", "outline"]);
+}
+
+#[test]
+fn a_table_of_places_may_have_units_totals_and_its_position_in_one_cell() {
+    let uploads = Uploads::new("");
+    for file in [
+        "name,lat,lon,radius\n,deg,deg,km\ndock,52,4,0.08\n",
+        "name,lat,lon,radius\ndock,52,4,80\nTotal,,,80\nSource: survey,,,\n",
+        "name,lat,lon,radius\ndock,52,4,80\nSum,52,4,80\n",
+        "name,location,radius\ndock,\"52.0, 4.0\",80\n",
+        "name,latE7,lonE7,radius\ndock,520000000,40000000,80\n",
+        "name  lat  lon  radius\ndock  52  4  80\n",
+    ] {
+        assert_eq!(uploads.read(file).0, [dock()], "{file}");
+    }
+    assert_eq!(uploads.read("name,lat,lon,radius\ndock,52,4,80\nTotal,53,5,80\n").0.len(), 2);
+    validate("", "name,lat,lon,radius\ndock,52,4,80\nquay,,,80\n").exits(1).says(&["line 3", "no position"]);
+}
+
+#[test]
+fn a_format_that_is_not_read_is_named_with_the_command_that_converts_it() {
+    let files = [
+        (json!({"type": "Topology", "objects": {}}), ["TopoJSON", "ogr2ogr"]),
+        (json!({"features": [{"attributes": {}, "geometry": {"rings": []}}]}), ["ArcGIS", "ogr2ogr"]),
+        (json!({"elements": [{"type": "node", "lat": 52, "lon": 4}]}), ["Overpass", "osmtogeojson"]),
+    ];
+    for (file, words) in files {
+        assert_eq!(validate("--radius 5", file).exits(1).says(&words).stderr.lines().count(), 1);
+    }
+}

@@ -39,7 +39,8 @@ fn every_form_gives_the_same_events() {
     let forms: Vec<(Vec<u8>, &str)> = vec![
         (encoding_rs::WINDOWS_1252.encode(&clean).0.into(), ""),
         (encoding_rs::MACINTOSH.encode(&clean).0.into(), "--encoding macintosh"),
-        (clean.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect(), ""),
+        (clean.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect(), "--encoding utf-16le"),
+        (format!("\u{feff}{clean}").encode_utf16().flat_map(u16::to_be_bytes).collect(), ""),
         (format!("\u{feff}Export\r\r{}", clean.replace('\n', "\r")).into(), ""),
         (format!("sep=;\n{}", clean.replace(',', " ; ").replace('.', ",")).into(), ""),
         (format!("{clean}\u{feff}ID,T,LON,LAT\n,,,\n").into(), ""),
@@ -70,13 +71,14 @@ fn what_cannot_be_told_names_the_flag_that_settles_it() {
         (table("id,t,lon,lat", "a,{t},{lat},12{lon}", EPOCH), "swapped"),
         (table("id,t,x,y", "a,{t},68000{lon},2400{lat}", EPOCH), "--space plane"),
         ("PK\x03\x04".into(), "Excel"),
+        ("id,t,lon,lat\na,1,8,47\n".chars().flat_map(|letter| [letter, '\0']).collect(), "--encoding utf-16le"),
     ];
     for (content, words) in cases {
         assert!(run(content, "").exits(1).says(&["in.txt", words]).stdout.is_empty());
     }
     run(table("unit,stamp_time,lng,latitude", "a,{t},{lon},{lat}", EPOCH), "")
         .says(&["id=unit,t=stamp_time,lon=lng,lat=latitude"]);
-    run(plain([EPOCH[1], EPOCH[0]]), "").says(&["newest first", "--reorder all"]);
+    run(plain([EPOCH[1], EPOCH[0]]), "--reorder off").says(&["newest first", "--reorder all"]);
     run(table("id,t,lon,lat", "a,{t},{lat},{lon}", EPOCH), "").says(&["far apart", "swapped"]);
 }
 

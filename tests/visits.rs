@@ -83,6 +83,10 @@ fn the_stays_are_the_oracles_enters_and_exits_in_pairs() {
     for seed in common::seeds(6) {
         let scenario =
             Scenario::generate(&Recipe::of(FENCES).with(&[Each, Margin, Ttl]).with(CHURN).size(10, 6, 300), seed);
+        // The oracle knows only the net change of a step, so each object keeps just its first position in one.
+        let (mut records, mut seen) = (scenario.records.clone(), std::collections::HashSet::new());
+        records.retain(|it| it.get("op").is_some() || seen.insert([it["t"].to_string(), it["id"].to_string()]));
+        let scenario = scenario.with_records(records);
         let (mut open, mut wanted) = (BTreeMap::new(), Vec::new());
         for fact in scenario.outcome.facts() {
             let key = json!([fact.query, fact.focal, fact.object]).to_string();
@@ -129,7 +133,7 @@ fn a_long_silence_within_a_stay_suggests_a_ttl_that_ends_it() {
 
 #[test]
 fn an_open_stay_runs_to_the_last_report_that_was_kept() {
-    let input = "id,t,lon,lat\na,1700000000,10,50\na,1700000060,10,50\na,1700000070,0,0\n";
+    let input = "id,t,lon,lat\na,1700000000,10,50\na,1700000060,10,50\na,1700000070,1,1\n";
     let run = Folder::new()
         .with("zones.csv", ZONES)
         .pipe("visits --queries zones.csv --skip-faster-than 60 --output ndjson", input);

@@ -36,6 +36,7 @@ struct VisitsWriter<'a> {
 
 pub(super) fn execute(mut args: Args) -> anyhow::Result<()> {
     args.run.engine.reorder.get_or_insert(Window::All);
+    args.run.parts_repeats = true;
     run::run_into(&args.run, |setup, _| {
         let mut page = None;
         if let Some(path) = &args.html {

@@ -35,6 +35,11 @@ impl Crs {
     pub fn converter(&self) -> Result<Option<Converter>, String> {
         let text = self.definition.trim_start_matches('\u{feff}').trim();
         let wkt = match serde_json::from_str::<serde_json::Value>(text) {
+            // Some writers give only the code.
+            Ok(json) if as_wkt(&json).is_none() && (json["id"]["code"].is_u64() || json["id"]["code"] == "CRS84") => {
+                let definition = json["id"]["code"].to_string().replace('"', "");
+                return Crs { definition, ..self.clone() }.converter();
+            }
             Ok(json) if json.is_object() => Some(as_wkt(&json).unwrap_or_else(|| format!("CRS[{}]", json["name"]))),
             _ => text.contains('[').then(|| text.to_owned()),
         };
@@ -86,6 +91,10 @@ impl System {
         if !is_exact(definition) {
             return Err("is on a datum that cannot be moved to that of GPS to within a few metres".into());
         }
+        // These count in grads, which their PROJ strings do not say.
+        if definition.contains("+proj=longlat") && definition.contains("+pm=paris") {
+            return Err("is not known".into());
+        }
         let scale = if definition.contains("+proj=longlat") { DEGREE } else { 1.0 };
         Ok(System { definition: definition.into(), scale: [scale; 2] })
     }
@@ -98,6 +107,13 @@ impl System {
         let starts = ["PROJCS[", "PROJCRS[", "GEOGCS[", "GEOGCRS[", "GEODCRS["].map(|word| wkt.find(word));
         let wkt = first_node(&wkt[starts.into_iter().flatten().min().ok_or("is not known")?..]);
         let node = proj4wkt::Builder::new().parse(wkt).map_err(|_| "cannot be read")?;
+        // WKT 1 cannot say that Web Mercator takes the earth for a sphere. Its name or an extension of GDAL's does.
+        let name = wkt.split('"').nth(1).unwrap_or_default().to_lowercase();
+        let is_named_so =
+            name.contains("mercator") && ["pseudo", "web", "popular", "google"].iter().any(|it| name.contains(it));
+        if wkt.starts_with("PROJCS") && (is_named_so || wkt.contains("+proj=merc") && wkt.contains("+nadgrids=@null")) {
+            return System::of_code("3857");
+        }
         let (base, scale) = match &node {
             Node::GEOGCRS(base) => {
                 let unit = base.unit.as_ref().map(|unit| unit.factor).filter(|unit| (unit / DEGREE - 1.0).abs() > 1e-9);

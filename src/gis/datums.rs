@@ -4,15 +4,13 @@
 /// EPSG code of its geographic system, which gives those parameters, and the letters of its names in EPSG and ESRI.
 ///
 /// Others, such as NAD27, ED50 and Tokyo, need a grid or parameters for each region.
-const SHIFTED: [(u16, &str); 32] = [
+const SHIFTED: [(u16, &str); 30] = [
     (4121, "ggrs1987 greekgeodeticreferencesystem1987"),
     (4123, "kkj kartastokoordinaattijarjestelma"),
     (4124, "rt1990 riketskoordinatsystem1990"),
-    (4141, "israel israel1993"),
     (4149, "ch1903"),
     (4150, "ch1903+"),
     (4156, "sjtsk systemoftheunifiedtrigonometricalcadastralnetwork systemjednotnetrigonometrickesitekatastralni"),
-    (4179, "pulkovo1942adj1958 pulkovo194258"),
     (4181, "luxembourg1930 luxembourgreferenceframe"),
     (4188, "osni1952"),
     (4200, "pulkovo1995"),

@@ -1,7 +1,7 @@
 //! From bytes to UTF-8. This is the one place that does it: `chardetng` names the encoding, and `encoding_rs` decodes it.
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use std::{io, mem, path::Path};
 
 /// Written in place of bytes that are not valid in their encoding. It is invalid in UTF-8, so the record that holds it
@@ -41,6 +41,13 @@ impl TextDecoder {
 
     /// Converts `text[from..]` in place.
     pub fn decode(&mut self, text: &mut Vec<u8>, mut from: usize, is_last: bool) {
+        // UTF-16 has a zero byte in every digit, so a file with none is one of those that the flag is not meant for.
+        if self.stated.is_some_and(|stated| stated == UTF_16LE || stated == UTF_16BE) && !text.is_empty() {
+            self.stated = None;
+            if text.len() > 8 && !text.contains(&0) {
+                *self = TextDecoder::default();
+            }
+        }
         if !self.is_decided {
             if self.waiting.is_empty() {
                 from += Encoding::ascii_valid_up_to(&text[from..]);

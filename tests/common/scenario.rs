@@ -99,7 +99,11 @@ impl Scenario {
         let space = if self.space == Space::Geo { "geo" } else { "plane" };
         let ttl = self.ttl.map(|ttl| format!("--ttl={}ms", ttl.as_millis()));
         let max_speed = self.max_speed.map(|speed| format!("--max-speed={speed}"));
-        [format!("--space={space}")].into_iter().chain(ttl).chain(max_speed).collect()
+        [format!("--space={space}"), "--skip-null-island=false".into()]
+            .into_iter()
+            .chain(ttl)
+            .chain(max_speed)
+            .collect()
     }
 }
 

@@ -66,7 +66,7 @@ fn nested_parquet(depth: usize, group: &[u8]) -> Vec<u8> {
 fn a_schema_may_be_only_so_deep() {
     let group = b"\x35\x02\x18\x01g\x15\x02\x00";
     assert_refused(&nested_parquet(100_000, group), "nested deeper");
-    assert_refused(&nested_parquet(3, group), "no ");
+    Folder::new().with("in", nested_parquet(3, group)).run("run in").exits(1).says(&["no "]);
     // The library would read the number of children whatever type is declared for it.
     assert_refused(&nested_parquet(100_000, b"\x35\x02\x18\x01g\x13\x02\x00"), "malformed");
 
@@ -171,7 +171,7 @@ fn an_upload_of_zones_that_would_fill_the_memory_is_refused_whole() {
         format!(r#"{{"op":"query","id":"q","rect":[0,0,1,1],"meta":[{ballast}0]}}"#),
         format!(
             "<kml><Placemark><LineString><coordinates>{}</coordinates></LineString></Placemark></kml>",
-            "1,1 ".repeat(3 << 20)
+            "1,1 ".repeat(7 << 19)
         ),
         inherited,
     ];

@@ -89,11 +89,11 @@ fn positions_may_be_nested_decimal_or_binary_and_a_null_is_no_position() {
     for batch in [table(&[("id", ids), ("t", t), ("at", Arc::new(nested))]), with_geo(with_points.clone(), json!(null))]
     {
         for file in in_all_formats(&batch) {
-            assert_eq!(run("in", file, "").exits(0).says(&["in:2:", "empty"]).story(), STORY);
+            assert_eq!(run("in", file, "").exits(0).says(&["1 with no position"]).story(), STORY);
         }
     }
     let projected = with_geo(with_points, json!({"type": "ProjectedCRS", "name": "CH1903+ / LV95"}));
-    run("in", parquet(&projected), "").exits(1).says(&["projected", "LV95", "ogr2ogr"]);
+    run("in", parquet(&projected), "").exits(1).says(&["LV95", "ogr2ogr"]);
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn a_long_table_gives_what_its_csv_gives_and_has_the_same_checks() {
     let rows: Vec<[f64; 6]> = (0..10_000)
         .map(|row| {
             let (ship, speed) = (f64::from(row % 7), f64::from(rng.u8(..4)));
-            [f64::from(row), ship, 1.7e9 + f64::from(row / 7), 8.745 + rng.f64() / 100.0, 47.3, speed]
+            [f64::from(row), ship, 1.7e9 + f64::from(row / 7 * 60), 8.745 + rng.f64() / 100.0, 47.3, speed]
         })
         .collect();
     let names = ["id", "callsign", "timestamp", "lon", "lat", "speed"];

@@ -144,3 +144,32 @@ fn receivers_report_over_a_pipe_tcp_and_udp() {
     let object = server.ok(&format!("GET /v1/objects/{}", udp.local_addr().unwrap()), "");
     assert_eq!(object["t"], 1711972801, "a GGA has the date of an earlier datagram's RMC");
 }
+
+#[test]
+fn gns_and_gll_are_fixes_unless_they_are_void() {
+    let sentence = |body: String| format!("${}\n", with_checksum(&body));
+    let log = [
+        sentence("GPZDA,120000,01,04,2024,00,00".into()),
+        sentence(format!("GNGNS,120001,{INSIDE},AAN,12,0.9,545.4,46.9,,")),
+        sentence(format!("GNGNS,120002,{OUTSIDE},NNN,00,,,,,")),
+        sentence(format!("GPGLL,{OUTSIDE},120003,V,N")),
+        sentence(format!("GPGLL,{OUTSIDE},120004,A,A")),
+    ];
+    let outcome = run("van.nmea", log.concat(), "--strict").exits(0).says(&["2 positions"]);
+    assert_eq!(outcome.story(), ["1711972801 enter yard van", "1711972804 exit yard van"]);
+}
+
+#[test]
+fn a_loggers_date_and_time_beside_a_sentence_are_its_time() {
+    let ship = class_a(7, [8.625, 47.375], 1);
+    let lines = [
+        (format!("2024-04-01 12:00:05 {ship}"), ""),
+        (format!("2024-04-01,12:00:05,{ship}"), ""),
+        (format!("[2024/04/01 14:00:05] {ship}"), "--timezone Europe/Berlin"),
+        (format!("{ship},2024-04-01 12:00:05"), ""),
+        (format!("2024-04-01\t12:00:05.000\t{ship}"), ""),
+    ];
+    for (line, flags) in lines {
+        assert_eq!(run("ais.log", format!("{line}\n"), flags).exits(0).story(), ["1711972805 enter yard 7"], "{line}");
+    }
+}

@@ -47,7 +47,7 @@ fn an_id_of_each_report_gives_way_to_one_that_repeats() {
         lines(long_walk(), |Fix { t, lon, lat }| format!("{},kim,{t},{lon},{lat}", t / 10))
     );
     reads(&numbered, "", "kim").says(&["\"id\" does not repeat", "driver_id"]);
-    pipe(&numbered).says(&["does not repeat", "--columns id=driver_id"]);
+    pipe(&numbered).says(&["cannot be read again", "--columns id=driver_id"]);
     assert!(!run(&numbered, "--columns id=id").stderr.contains("repeat"));
     let random = |fix: Fix| format!("{:032x}", (fix.t as u128).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835));
     reads(

@@ -4,8 +4,10 @@
 
 #![cfg(feature = "cli")]
 
+mod exports;
 mod guesses;
 mod layouts;
+mod order;
 mod wrappers;
 
 use crate::common::binary::{Folder, Run};

@@ -3,6 +3,7 @@
 use super::args::Args;
 use super::hints::Hints;
 use super::order::Order;
+use super::repeats::Repeats;
 use super::source::SourceMessage;
 use super::stats::InputCounts;
 use crate::cli::notes::SeenNotes;
@@ -80,6 +81,7 @@ pub(super) struct Driver {
     order: Order,
     /// The tracks of an input that is sorted, once the id of a file has been guessed.
     tracks: Option<Tracks>,
+    repeats: Option<Repeats>,
     sequencer: Sequencer,
     rejects: RejectLog,
     notes: SeenNotes,
@@ -105,6 +107,7 @@ impl Driver {
             hours: RepeatedHours::new(Delivery::File),
             order,
             tracks: None,
+            repeats: args.parts_repeats.then(Repeats::default),
             sequencer,
             rejects,
             notes,
@@ -283,6 +286,7 @@ impl Driver {
 
     fn submit(&mut self, block: Block) -> anyhow::Result<()> {
         self.hints.observe(&block);
+        let block = self.repeats.as_mut().map(|repeats| repeats.part(&block)).unwrap_or(block);
         for epoch in self.sequencer.feed(Arc::new(block)) {
             self.outlet.send(epoch)?;
         }
@@ -294,6 +298,11 @@ impl Driver {
     }
 
     fn close_step(&mut self) -> anyhow::Result<()> {
+        if let Some(repeats) = &mut self.repeats {
+            let mut rest = Block::default();
+            repeats.end_time(&mut rest);
+            self.sequencer.feed(Arc::new(rest)).into_iter().try_for_each(|epoch| self.outlet.send(epoch))?;
+        }
         if let Some(epoch) = self.sequencer.close() {
             self.outlet.send(epoch)?;
         }

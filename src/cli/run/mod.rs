@@ -9,6 +9,7 @@ mod disorder;
 mod driver;
 mod hints;
 mod order;
+mod repeats;
 mod source;
 mod stats;
 

@@ -54,6 +54,9 @@ impl CsvSplitter {
                 named_delimiter = Some(delimiter).filter(u8::is_ascii);
                 continue;
             }
+            if line.contains('\0') {
+                continue;
+            }
             let delimiter = named_delimiter.unwrap_or_else(|| likeliest_delimiter(line));
             let own = cells(line.trim_start_matches(['#', '\u{feff}']), delimiter);
             let names = Header::names_in(&own);

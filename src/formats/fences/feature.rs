@@ -9,6 +9,7 @@ use crate::gis::{Converter, Crs, Located};
 use crate::model::{Geometry, Line, Query};
 use crate::text::excerpt;
 use serde_json::Value as Json;
+use std::rc::Rc;
 
 /// The kind of file that a feature has come from, which decides how its properties are read and spoken of.
 #[derive(Clone, Copy, PartialEq)]
@@ -126,8 +127,11 @@ impl Feature {
 
     /// The first of some properties that it has, in any case and with any punctuation, be that filled or not.
     pub fn find(&self, wanted: &[&str]) -> Option<&Property> {
-        let names: Vec<&str> = self.properties.iter().map(|property| property.name.as_str()).collect();
-        find_any(&names, wanted).map(|index| &self.properties[index])
+        find_any(&Vec::from_iter(self.names()), wanted).map(|index| &self.properties[index])
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.properties.iter().map(|property| &property.name)
     }
 
     pub fn is_from_traccar(&self) -> bool {
@@ -170,14 +174,16 @@ pub(super) struct Features {
     /// The features whose `area` has been read as Traccar's for want of a better sign, and whether any is a circle.
     pub doubtful_areas: Vec<usize>,
     pub has_circles: bool,
+    /// The names of the last place, and which of them are x and y. Most places of a file have the same.
+    pub axes: (Rc<[String]>, Option<[usize; 2]>),
     /// The system of coordinates that was last asked for.
     converter: (Crs, Option<Converter>),
 }
 
 impl Features {
     pub fn new(room: Room, space: Space) -> Features {
-        let (list, warnings, layers, doubtful_areas, converter) = Default::default();
-        Features { list, warnings, room, space, layers, doubtful_areas, has_circles: false, converter }
+        let (list, warnings, layers, doubtful_areas, axes, converter) = Default::default();
+        Features { list, warnings, room, space, layers, doubtful_areas, has_circles: false, axes, converter }
     }
 
     /// Makes the feature that is to be added next.

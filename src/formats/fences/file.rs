@@ -5,7 +5,7 @@ use super::feature::{Features, quote};
 use super::fence_set::FenceSet;
 use super::flags::QueryFileOptions;
 use super::ids::TakenIds;
-use super::place::check_areas;
+use super::place::{check_areas, drop_totals};
 use crate::formats::decoding::{Budget, DecodeSettings, Decoder, Limits};
 use crate::formats::options::{Context, Delivery, InputOptions, Purpose};
 use crate::formats::stream::{Folder, Framer, Reader};
@@ -98,6 +98,7 @@ impl<'a> QueryFileReader<'a> {
             return QueryFile { errors: vec![format!("{name}: {too_large}")], ..QueryFile::default() };
         }
         check_areas(&mut features);
+        drop_totals(&mut features.list);
         let fences = FenceSet { options: self.options, rules: self.context.rules(), taken: &self.taken, file_stem };
         let (mut warnings, mut errors) = fences.compile(features, &mut file.block);
         if let Some(id) = repeated_id(&file.block) {

@@ -1,6 +1,7 @@
 //! Features from GeoJSON.
 
 use super::feature::{Feature, Features, FileKind, Property, Shape};
+use super::place::prefer_outline;
 use super::query_options::is_setting;
 use crate::gis::{Crs, Located};
 use crate::model::{Geometry, Query, Rings};
@@ -47,6 +48,7 @@ pub(super) fn add_feature(features: &mut Features, json: &Json, crs: &Crs, line:
         Ok(shapes) => feature.shapes = shapes,
         Err(cause) => feature.fault = Some(cause),
     }
+    prefer_outline(&mut feature, features);
     read_exported(&json["rangewatch"], geometry, &mut feature);
     features.push(feature)
 }

@@ -3,7 +3,7 @@
 use super::feature::{Feature, FileKind, Property, quote};
 use super::query_options::is_setting;
 use super::warnings::Warnings;
-use crate::formats::fields::{TypedCell, has_word, mentions, words};
+use crate::formats::fields::{TypedCell, find_field, has_word, mentions, words};
 use crate::model::{Block, Control, Id};
 use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
@@ -15,9 +15,17 @@ const PREFIX_CHARS: usize = 48;
 /// of phone apps, and of OwnTracks.
 pub(super) const ID_NAMES: [&str; 9] =
     ["id", "name", "place", "zone", "site", "stop_id", "entity_id", "identifier", "desc"];
-/// The words of the names that drawing programs give a new shape.
-const TOOL_WORDS: &str = "untitled unnamed unbenannt* sans titre sin título new no name polygon* polígono placemark \
-    ortsmarkierung path line point circle rectangle shape marker feature";
+/// What drawing programs call a new shape, and how they say "untitled" in the commonest languages.
+const SHAPE_WORDS: &str =
+    "new polyg* políg* polig* placemark ortsmarkierung path line point circle rectangle shape marker";
+const UNTITLED: &str = "untitled|unnamed|no name|unbenannt|ohne titel|sans titre|sin título|sem título|senza titolo|naamlo|\
+    namnlös|uten navn|unavngiv|nimetön|bez nazwy|bez tytułu|bez názvu|adsız|без названия|без назви|未命名|無題|제목 없";
+
+/// Whether a name is one that a program gives every new shape. Such a name says nothing once two features have it.
+fn is_default_name(name: &str) -> bool {
+    let is_generic = |word: &String| has_word(word, SHAPE_WORDS) || word.parse::<u32>().is_ok() && word != name;
+    UNTITLED.split('|').any(|words| name.to_lowercase().contains(words)) || words(name).iter().all(is_generic)
+}
 
 /// What a feature says of itself.
 struct Labels {
@@ -26,15 +34,26 @@ struct Labels {
 }
 
 impl Labels {
-    fn of(feature: &Feature) -> Labels {
-        let text = |property: &Property| (!property.value.is_missing()).then(|| property.text());
-        let filled = |name: &&str| text(feature.find(&[name])?);
-        let key = filled(&"id");
-        match feature.file_kind {
-            FileKind::GeoJson | FileKind::Layer => Labels { key: feature.id.clone().or(key), name: filled(&"name") },
-            FileKind::Table { .. } => Labels { key, name: feature.find(&ID_NAMES[1..6]).and_then(text) },
-            FileKind::PlaceList => Labels { key, name: ID_NAMES[1..].iter().find_map(filled).or(feature.id.clone()) },
+    fn of_all(features: &[&mut Feature]) -> Vec<Labels> {
+        let (mut all, mut fields) = (Vec::new(), [None; ID_NAMES.len()]);
+        for (index, feature) in features.iter().enumerate() {
+            if index == 0 || !feature.names().eq(features[index - 1].names()) {
+                let names = Vec::from_iter(feature.names());
+                fields = ID_NAMES.map(|name| find_field(&names, name));
+            }
+            let text = |field: &usize| {
+                Some(&feature.properties[*field]).filter(|it| !it.value.is_missing()).map(Property::text)
+            };
+            let (key, mut names) = (fields[0].as_ref().and_then(text), fields[1..].iter().flatten());
+            all.push(match feature.file_kind {
+                FileKind::GeoJson | FileKind::Layer => {
+                    Labels { key: feature.id.clone().or(key), name: fields[1].as_ref().and_then(text) }
+                }
+                FileKind::Table { .. } => Labels { key, name: fields[1..6].iter().flatten().next().and_then(text) },
+                FileKind::PlaceList => Labels { key, name: names.find_map(text).or(feature.id.clone()) },
+            });
         }
+        all
     }
 }
 
@@ -52,7 +71,7 @@ pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
         }
         return;
     }
-    let labels: Vec<Labels> = features.iter().map(|feature| Labels::of(feature)).collect();
+    let labels = Labels::of_all(features);
     let (mut by_key, mut by_name) = (HashMap::<&str, Vec<usize>>::new(), HashMap::<&str, usize>::new());
     for (index, Labels { key, name }) in labels.iter().enumerate() {
         key.iter().for_each(|key| by_key.entry(key).or_default().push(index));
@@ -64,7 +83,10 @@ pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
             let is_of_other_layer = features[sharers[0]].layer != features[*other].layer;
             matches!(names, [Some(one), Some(other)] if one != other) || is_of_other_layer && key.parse::<u64>().is_ok()
         };
-        sharers.len() > 1 && (["0", "-1"].contains(key) || sharers.iter().any(differ))
+        // A GIS fills a new field with one number, which is mostly 0.
+        let is_of_all = sharers.len() == labels.len() && features[0].file_kind == FileKind::Layer;
+        let is_default = ["0", "-1"].contains(key) || is_of_all && key.parse::<u64>().is_ok();
+        sharers.len() > 1 && (is_default || sharers.iter().any(differ))
     };
     let bad_keys: HashSet<&str> = by_key.iter().filter(|it| is_shared_by_chance(*it)).map(|(key, _)| *key).collect();
     let number = |index: usize| labels[index].key.as_ref()?.parse::<usize>().ok();
@@ -77,12 +99,7 @@ pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
     for (feature, Labels { key, name }) in features.iter_mut().zip(&labels) {
         let is_chosen =
             |key: &&String| !bad_keys.contains(key.as_str()) && !(numbers_give_way && key.parse::<i64>().is_ok());
-        let is_given = |name: &&String| {
-            by_name[name.as_str()] == 1
-                || !words(name)
-                    .iter()
-                    .all(|word| has_word(word, TOOL_WORDS) || word.parse::<u32>().is_ok() && word != *name)
-        };
+        let is_given = |name: &&String| by_name[name.as_str()] == 1 || !is_default_name(name);
         feature.id = key.as_ref().filter(is_chosen).or(name.as_ref().filter(is_given)).cloned();
     }
 }

@@ -105,7 +105,7 @@ impl Contents<'_, '_> {
 /// Whether a value has the shape of a query record. Its unknown keys are then errors, not properties.
 fn has_query_form(json: &Json) -> bool {
     json["center"].is_array()
-        || json["geometry"].get("coordinates").is_some()
+        || json["geometry"].get("coordinates").is_some() && json.get("name").is_none()
         || ["rect", "union"].iter().any(|key| json[key].is_array())
         || ["follow", "each", "k"].iter().any(|key| json.get(key).is_some())
 }

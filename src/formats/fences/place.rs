@@ -42,6 +42,7 @@ pub(super) fn read_place(
             features.converter(crs)?;
             feature.shape_properties = vec![*field];
             let cell = std::mem::replace(&mut feature.properties[*field].value, TypedCell::Null);
+            features.room.take(2 * cell.size())?;
             let located = cell.shape().or((!cell.is_blank()).then(|| Err("it is no geometry".into()))).transpose();
             located.and_then(|located| located.map_or(Ok(Vec::new()), |located| features.shapes_of(located, crs)))
         }
@@ -54,13 +55,55 @@ pub(super) fn read_place(
         }
         (Err(cause), _) => feature.fault = Some(cause),
     }
+    if declared.is_some() {
+        prefer_outline(feature, features);
+    }
     Ok(())
+}
+
+/// A map's feature may be a mere marker, with its outline in a property.
+pub(super) fn prefer_outline(feature: &mut Feature, features: &mut Features) {
+    let is_outline = |it: &Property| is_shape(&it.value) && keyword(&it.text()) != "POINT" && !is_summary(&it.name);
+    if feature.fault.is_none()
+        && feature.shapes.iter().all(|shape| matches!(shape, Shape::Point(_)))
+        && feature.properties.iter().any(is_outline)
+    {
+        match find_shapes(feature, features) {
+            Ok(shapes) if shapes.iter().all(|shape| matches!(shape, Shape::Point(_) | Shape::Position(_))) => {}
+            Ok(shapes) => (feature.shapes, feature.has_centre) = (shapes, true),
+            Err(cause) => feature.fault = Some(cause),
+        }
+    }
+}
+
+/// Whether a name is that of a box or a hull, which often comes with the true shape.
+fn is_summary(name: &str) -> bool {
+    has_word(name, "bbox box envelope extent bounds hull simpl* viewport")
+}
+
+/// Skips a last row of totals whose coordinates have been summed or averaged too. A place may well be called Total.
+pub(super) fn drop_totals(features: &mut [Feature]) {
+    let y = |feature: &Feature| match feature.shapes[..] {
+        [Shape::Position([_, y])] => feature.properties[y].value.number(),
+        _ => None,
+    };
+    let [others @ .., last] = features else { return };
+    let Some(own) = y(last).filter(|_| last.is_footer()) else { return };
+    let (sum, count) = (others.iter().filter_map(y).sum::<f64>(), others.iter().filter_map(y).count() as f64);
+    let is_named = last.filled_properties().any(|property| property.value.number().is_none());
+    if is_named && [sum, sum / count].iter().any(|it| (it - own).abs() < 1e-6 * count.max(100.0)) && count > 0.0 {
+        last.shapes.clear();
+    }
 }
 
 /// An outline says more than a centre beside it, and coordinates in columns of their own are the next best.
 fn find_shapes(feature: &mut Feature, features: &mut Features) -> Result<Vec<Shape>, String> {
-    let names: Vec<String> = feature.properties.iter().map(|property| property.name.clone()).collect();
-    let axes = find_axes(&names, features.space);
+    if !feature.names().eq(features.axes.0.iter()) {
+        let names: Vec<String> = feature.names().cloned().collect();
+        features.axes.1 = find_axes(&names, features.space);
+        features.axes.0 = names.into();
+    }
+    let (names, axes) = features.axes.clone();
     let (mut outlines, mut points) = (Vec::new(), Vec::new());
     for (field, property) in feature.properties.iter().enumerate().filter(|(_, it)| is_shape(&it.value)) {
         match read_shape(feature, property, features) {
@@ -71,12 +114,11 @@ fn find_shapes(feature: &mut Feature, features: &mut Features) -> Result<Vec<Sha
             shapes => outlines.push((field, shapes)),
         }
     }
-    // A box around the shape often comes with it.
     let preference = |field: usize| {
-        let is_summary = has_word(&names[field], "bbox box envelope extent bounds hull simpl*");
-        (is_summary, rank(FieldRole::Point, features.space, &names[field]).unwrap_or(usize::MAX))
+        (is_summary(&names[field]), rank(FieldRole::Point, features.space, &names[field]).unwrap_or(usize::MAX))
     };
     let has_centre = axes.is_some() || !points.is_empty();
+    outlines.retain(|(field, _)| !has_centre || !is_summary(&names[*field]));
     let is_outline = !outlines.is_empty();
     let mut candidates = if is_outline { outlines } else { points };
     candidates.sort_by_key(|(field, _)| preference(*field));
@@ -86,7 +128,10 @@ fn find_shapes(feature: &mut Feature, features: &mut Features) -> Result<Vec<Sha
     {
         return Err(format!("both {} and {} hold a shape; name one wkt", quote(&names[first]), quote(&names[second])));
     }
-    if !is_outline && let Some(field) = feature.properties.iter().position(|it| is_list_of_corners(&it.value)) {
+    if !is_outline
+        && let Some(field) =
+            feature.properties.iter().position(|it| is_list_of_corners(&it.value) && !is_summary(&it.name))
+    {
         feature.shape_properties = vec![field];
         return Err("it may be an outline, but does not say which axis comes first; write it as WKT or GeoJSON".into());
     }
@@ -138,6 +183,9 @@ fn split_position(feature: &mut Feature, field: usize, space: Space) -> Result<[
     let Some(mut pair) = value.as_str().and_then(split_pair) else {
         return Err(format!("{} is no position, and no WKT such as POLYGON ((…))", quote(&value.text())));
     };
+    if value.text().starts_with('[') && axes_in(&name).is_empty() && space == Space::Geo {
+        return Err("it could have the latitude or the longitude first; name it latlon or lonlat".into());
+    }
     if axes_in(&name).first().map_or(space == Space::Geo, |&axis| axis == 1) {
         pair.reverse();
     }

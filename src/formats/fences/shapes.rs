@@ -4,6 +4,7 @@ use super::feature::{Feature, FileKind, Property, Shape, quote};
 use super::numbers::{Spelling, read_spelling};
 use super::quantity::{QuantityReader, find_quantities};
 use crate::formats::fields::{Dimension, Hemisphere, mentions, parse_coordinate, parse_lenient, words};
+use crate::formats::options::CoordinateUnit;
 use crate::geometry::Space;
 use crate::model::Query;
 
@@ -14,6 +15,10 @@ pub(super) fn read_shapes(
     reader: &mut QuantityReader,
 ) -> Result<Vec<Query>, String> {
     let needs_radius = feature.shapes.iter().any(|shape| !matches!(shape, Shape::Area(_)));
+    // A point beside an outline is its centre or its label, unless the feature gives it a radius.
+    let has_area = feature.shapes.iter().any(|shape| matches!(shape, Shape::Area(_)));
+    let has_lines = feature.shapes.iter().any(|shape| matches!(shape, Shape::Lines(_)));
+    let default_radius = default_radius.filter(|_| has_lines || !has_area);
     let radius = if needs_radius { read_radius(feature, reader)?.or(default_radius) } else { None };
     // Beside a point or a line, the radius is that one's.
     let buffer = if needs_radius || feature.has_centre { None } else { read_buffer(feature, reader) };
@@ -40,7 +45,7 @@ pub(super) fn read_shapes(
         };
         match radius {
             Some(radius) => queries.push(Query::around(center).radius(radius)),
-            None if feature.file_kind.is_map() => {}
+            None if feature.file_kind.is_map() || has_area => {}
             None => {
                 let word = feature.file_kind.property_word();
                 return Err(format!("a point needs a {word} radius with a value, or --radius"));
@@ -143,7 +148,9 @@ fn read_degrees(feature: &Feature, property: &Property, axis: usize) -> Result<f
     if quote(&text).starts_with('(') {
         return Err("it is binary data".into());
     }
-    let degrees = parse_coordinate(["lon", "lat"][axis], &text)?;
+    let number = parse_coordinate(["lon", "lat"][axis], &text)?;
+    let unit = (number.abs() > 360.0).then(|| CoordinateUnit::in_name(&property.name)).flatten();
+    let degrees = unit.unwrap_or_default().to_degrees(number);
     let stated = |other: &Property| {
         let hemisphere = Hemisphere::parse(other.value.as_str()?)?;
         (hemisphere.axis() == axis && Hemisphere::is_named(&other.name, axis)).then_some(hemisphere)

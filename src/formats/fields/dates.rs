@@ -44,6 +44,20 @@ impl Moment {
     /// Reads RFC 2822, a time of day, or a date in three parts that a time of day may follow. The error says what is
     /// wrong. `zone` is the one whose abbreviations are known.
     pub(super) fn of_informal(text: &str, orders: DateOrders, zone: Option<&TimeZone>) -> Result<Moment, String> {
+        // Argos writes the time of day first, and JavaScript a weekday first and the zone's name last.
+        match text.split_once(' ') {
+            Some((clock, date))
+                if read_clock(clock).is_some()
+                    && !date.contains(':')
+                    && possible_dates(split_date(date).0) != [None; 3] =>
+            {
+                return Moment::of_informal(&format!("{date} {clock}"), orders, zone);
+            }
+            Some(("Mon" | "Tue" | "Wed" | "Thu" | "Fri" | "Sat" | "Sun", rest)) if rest.len() < 100 => {
+                return Moment::of_informal(rest.split(" (").next().unwrap_or(rest), orders, zone);
+            }
+            _ => {}
+        }
         if let Some((clock, tail)) = read_clock(text) {
             return Ok(Moment::Clock(
                 clock,

@@ -42,7 +42,9 @@ fn known_names(role: FieldRole, space: Space) -> &'static [&'static str] {
         (FieldRole::Y, Space::Geo) => &["lat", "latitude locationlat latdeg", "y"],
         (FieldRole::X, Space::Plane) => &["x", "easting posx", "lon longitude lng long"],
         (FieldRole::Y, Space::Plane) => &["y", "northing posy", "lat latitude"],
-        (FieldRole::Point, _) => &["geometry wkt geom thegeom point", "location position coordinates"],
+        (FieldRole::Point, _) => {
+            &["geometry wkt geom thegeom point", "location position coordinates coords gps geolocation geopoint"]
+        }
         (FieldRole::Accuracy, _) => &["accuracy", "acc horizontalaccuracy gpsaccuracy hacc locationerrornumerical"],
         // The others are found by their values.
         _ => &[],

@@ -178,7 +178,14 @@ impl Survey<'_> {
                 && !is_sure_id(name)
                 && self.values(id).all(|it| it.number().is_some() || it.text().len() >= 20);
             let by_values = self.has_repeats(field) && self.forms_tracks(Some(field), times);
-            (by_name || by_values) && 10 * (steps.clashes + steps.leaps) <= steps.all
+            // Reports that lie hours apart form no track, but a counter is still no id beside one that repeats.
+            let by_counter = count >= 10 * ENOUGH_REPORTS
+                && !self.has_own_names(id)
+                && !is_sure_id(name)
+                && rank(FieldRole::Id, self.space, self.name(field)).is_some()
+                && self.has_repeats(field)
+                && 10 * steps.too_fast <= steps.all;
+            (by_name || by_values || by_counter) && 10 * (steps.clashes + steps.leaps) <= steps.all
         };
         let track = others.iter().copied().find(is_track);
         if let Some(track) = track.filter(|&it| is_key && (count >= ENOUGH_REPORTS || is_sure_id(self.name(it)))) {

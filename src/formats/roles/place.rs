@@ -26,7 +26,7 @@ pub(super) struct PlaceStyle {
 }
 
 impl CoordinateUnit {
-    fn in_name(name: &str) -> Option<CoordinateUnit> {
+    pub(in crate::formats) fn in_name(name: &str) -> Option<CoordinateUnit> {
         let bare: String = name.to_lowercase().chars().filter(char::is_ascii_alphanumeric).collect();
         let units = [
             ("e7", Self::E7),
@@ -40,7 +40,7 @@ impl CoordinateUnit {
     }
 
     #[inline]
-    fn to_degrees(self, number: f64) -> f64 {
+    pub(in crate::formats) fn to_degrees(self, number: f64) -> f64 {
         // Google has written some negative numbers of 32 bits as if they had no sign.
         let signed = if number >= 2f64.powi(31) { number - 2f64.powi(32) } else { number };
         match self {
@@ -225,10 +225,15 @@ impl Survey<'_> {
         let shown = |place: usize| {
             self.mostly(field, |cell| split_pair(&cell.text()).is_some_and(|pair| is_no_latitude(pair[place])))
         };
+        // People and ISO 6709 write the latitude first. Brackets and `coordinates` come from programs, which differ.
+        let is_spoken = !has_word(self.name(field), "coord* geom* point wkt")
+            && self.mostly(field, |cell| cell.text().contains([',', ';']) && !cell.text().starts_with(['(', '[']));
         match self.order_in_name(field) {
             Some(role) => Ok(role),
             None if self.space == Space::Plane || shown(0) => Ok(FieldRole::LonLat),
-            None if shown(1) || self.mostly(field, |cell| cell.text().starts_with("geo:")) => Ok(FieldRole::LatLon),
+            None if shown(1) || is_spoken || self.mostly(field, |cell| cell.text().starts_with("geo:")) => {
+                Ok(FieldRole::LatLon)
+            }
             None => Err(Refusal::Doubt(format!(
                 "{} could have the latitude or the longitude first; say which with --columns latlon=NAME or lonlat=NAME",
                 excerpt(self.name(field))

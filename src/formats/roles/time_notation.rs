@@ -175,6 +175,17 @@ impl Survey<'_> {
             findings.push(as_seconds("a spreadsheet's days", "spreadsheet"));
             return Ok(Notation::Usual);
         }
+        // MATLAB and astronomers count days too. As seconds, these would be a few milliseconds apart.
+        for (day_of_1970, what) in [(719_529.0, "MATLAB's days"), (2_440_587.5, "Julian days")] {
+            let is_recent = |days: f64| (5_000.0..30_000.0).contains(&(days - day_of_1970));
+            let has_decimals = |cell: &TypedCell| cell.text().rsplit_once('.').is_some_and(|(_, it)| it.len() >= 4);
+            if name != "t" && self.numbers(field).all(is_recent) && self.values(field).any(has_decimals) {
+                let name = excerpt(name);
+                return Err(Refusal::Doubt(format!(
+                    "{name} seems to hold {what}; write them as dates, or if they are seconds give --time-format s"
+                )));
+            }
+        }
         let varies = self.numbers(field).zip(self.numbers(field).skip(1)).filter(|(a, b)| a != b).count() >= 2;
         if name != "t" && varies && self.clock_digits(field) == Some(true) {
             return Err(doubt("times of day with no date, or seconds", "%H%M%S or s"));
