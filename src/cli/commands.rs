@@ -53,7 +53,7 @@ enum Command {
     Tail(cluster::TailArgs),
     /// Show how much data your trackers would save if they kept silent while no answer can change
     #[command(
-        after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --reorder all --html schemes.html"
+        after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --html schemes.html"
     )]
     Compare(Box<compare::Args>),
     /// Replay a file of locations as a fleet of such trackers, against a server

@@ -114,13 +114,13 @@ fn a_shapefile_is_read_with_the_files_beside_it() {
 
 #[test]
 fn geoparquet_and_workbooks_hold_zones() {
-    // The outer geometry is big-endian, and the polygons have heights.
+    // It is big-endian, and has heights.
     let mut wkb = vec![0, 0, 0, 3, 238, 0, 0, 0, 2];
     for rings in polygons() {
-        wkb.extend([1].into_iter().chain(1003u32.to_le_bytes()).chain((rings.len() as u32).to_le_bytes()));
+        wkb.extend([0].into_iter().chain(1003u32.to_be_bytes()).chain((rings.len() as u32).to_be_bytes()));
         for ring in rings {
-            wkb.extend((ring.len() as u32).to_le_bytes());
-            wkb.extend(ring.iter().flat_map(|&[x, y]| [x, y, 30.0]).flat_map(f64::to_le_bytes));
+            wkb.extend((ring.len() as u32).to_be_bytes());
+            wkb.extend(ring.iter().flat_map(|&[x, y]| [x, y, 30.0]).flat_map(f64::to_be_bytes));
         }
     }
     let shapes = std::sync::Arc::new(arrow_array::BinaryArray::from_iter_values([wkb]));
