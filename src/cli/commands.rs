@@ -52,9 +52,7 @@ enum Command {
     #[command(after_help = "Example:\n  rangewatch tail --config cluster.toml --follow")]
     Tail(cluster::TailArgs),
     /// Show how much data your trackers would save if they kept silent while no answer can change
-    #[command(
-        after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --html schemes.html"
-    )]
+    #[command(after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --html schemes.html")]
     Compare(Box<compare::Args>),
     /// Replay a file of locations as a fleet of such trackers, against a server
     #[command(after_help = "Example:\n  rangewatch devices --connect 127.0.0.1:7452 buses.csv")]

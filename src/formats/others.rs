@@ -5,11 +5,19 @@ use serde_json::Value as Json;
 pub(super) const BINARY: &str = "it is binary data, in no format that is read; save it as CSV, JSON or Parquet, or if it is UTF-16 give --encoding utf-16le";
 pub(super) const FIT: &str = "it is a FIT file; convert it with `gpsbabel -i garmin_fit -f FILE -o gpx -F track.gpx`";
 pub(super) const FLATGEOBUF: &str = "it is FlatGeobuf; convert it with `ogr2ogr zones.gpkg FILE`";
-pub(super) const KML_TRACKS: &str = "it is KML; give its zones to --queries, or convert its tracks with `gpsbabel -i kml -f FILE \
-    -o gpx -F track.gpx`";
 pub(super) const GPX_ZONES: &str = "it is GPX; convert its places with `ogr2ogr zones.geojson FILE waypoints`";
 const OPENSTREETMAP: &str =
     "it is OpenStreetMap data, as from Overpass; convert it with `osmtogeojson FILE > zones.geojson`";
+
+/// For KML that is given as reports. Its times are either those of a `gx:Track`, or those of single placemarks.
+pub(super) fn of_kml_tracks(start: &[u8]) -> String {
+    let has = |text: &str| memchr::memmem::find(start, text.as_bytes()).is_some();
+    let filters =
+        if has("<TimeStamp") && !has("Track>") { " -x nuketypes,tracks,routes -x transform,trk=wpt,del" } else { "" };
+    format!(
+        "it is KML; give its zones to --queries, or convert its tracks with `gpsbabel -i kml -f FILE{filters} -o gpx -F track.gpx`"
+    )
+}
 
 /// For XML that is neither GPX nor KML.
 pub(super) fn of_xml_root(root: &str) -> &'static str {

@@ -1,6 +1,6 @@
 //! Converts coordinates from the system that a file states to longitude and latitude on WGS 84, or refuses to.
 
-use super::datums::{is_exact, is_shift, shift_of_name};
+use super::datums::{MISLEADING_CODES, is_exact, is_off_modern_ellipsoid, is_shift, shift_of_name};
 use super::edges::{Course, middle_on_map, middle_on_sphere};
 use super::projjson::as_wkt;
 use crate::model::Geometry;
@@ -82,6 +82,7 @@ impl System {
     fn of_code(text: &str) -> Result<System, String> {
         let definition = match text.rsplit([':', '/']).next().unwrap_or_default() {
             "" | "CRS84" | "CRS83" | "CRS84h" | "4979" => WGS_84,
+            code if MISLEADING_CODES.contains(&code) => return Err("is not known".into()),
             code => {
                 // ESRI and Google each had a code of their own for Web Mercator.
                 let code = if ["102100", "900913"].contains(&code) { "3857" } else { code };
@@ -90,10 +91,6 @@ impl System {
         };
         if !is_exact(definition) {
             return Err("is on a datum that cannot be moved to that of GPS to within a few metres".into());
-        }
-        // These count in grads, which their PROJ strings do not say.
-        if definition.contains("+proj=longlat") && definition.contains("+pm=paris") {
-            return Err("is not known".into());
         }
         let scale = if definition.contains("+proj=longlat") { DEGREE } else { 1.0 };
         Ok(System { definition: definition.into(), scale: [scale; 2] })
@@ -121,7 +118,8 @@ impl System {
             }
             Node::PROJCRS(projected) => {
                 let has = |way: &str| projected.axis_directions.iter().any(|own| own.eq_ignore_ascii_case(way));
-                let is_mirrored = has("west") && !projected.projection.method.name.contains("South");
+                let is_mirrored =
+                    (has("west") || wkt.contains(",WEST]")) && !projected.projection.method.name.contains("South");
                 // ESRI's own Krovak has parameters that turn the axes, which the library passes over.
                 let turned = projected.projection.parameters.iter().find(|it| it.name == "XY_Plane_Rotation");
                 if is_mirrored || turned.is_some_and(|it| it.value.parse() == Ok(0.0)) {
@@ -136,7 +134,7 @@ impl System {
         if let Some(shift) = shift_of_name(base.datum.name) {
             definition =
                 definition.split(' ').filter(|term| !is_shift(term)).chain([shift]).collect::<Vec<_>>().join(" ");
-        } else if !definition.split(' ').any(is_shift) {
+        } else if !definition.split(' ').any(is_shift) || is_off_modern_ellipsoid(base.datum.name) {
             let datum = excerpt(base.datum.name);
             return Err(format!(
                 "is on the datum {datum}, which cannot be moved to that of GPS to within a few metres"

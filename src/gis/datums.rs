@@ -37,6 +37,14 @@ const SHIFTED: [(u16, &str); 30] = [
     (6311, "cyprusgeodeticreferencesystem1993"),
 ];
 
+/// The codes whose PROJ strings leave something out: axes that point south and west, grads, or a shift of 78 m.
+pub(super) const MISLEADING_CODES: [&str; 8] = ["2065", "5224", "5513", "4807", "6983", "6984", "6990", "6991"];
+
+/// Of all datums on the ellipsoid of GPS that are not in [`SHIFTED`], only Israel's lie more than 4 m from its own.
+pub(super) fn is_off_modern_ellipsoid(name: &str) -> bool {
+    name.contains("Israel") || name.contains("IG05")
+}
+
 /// The terms of a PROJ string that say where its ellipsoid lies.
 pub(super) fn is_shift(term: &str) -> bool {
     ["+towgs84=", "+datum=", "+nadgrids="].iter().any(|key| term.starts_with(key))

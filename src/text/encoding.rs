@@ -50,6 +50,9 @@ impl TextDecoder {
         }
         if !self.is_decided {
             if self.waiting.is_empty() {
+                // A loop with no early exit is compiled to vector instructions, and most input is all ASCII.
+                let is_ascii = |piece: &&[u8]| piece.iter().fold(0u8, |all, byte| all | byte).is_ascii();
+                from += 1024 * text[from..].chunks_exact(1024).take_while(is_ascii).count();
                 from += Encoding::ascii_valid_up_to(&text[from..]);
             }
             self.waiting.extend(text.drain(from..));

@@ -162,3 +162,18 @@ fn googles_numbers_that_overflowed_are_negative() {
     let story = run(history.to_string(), "--id kim --strict").exits(0).story();
     assert_eq!(story, [format!("{} enter mirror kim", NOON + 10), format!("{} exit mirror kim", NOON + 20)]);
 }
+
+#[test]
+fn a_track_in_a_format_that_is_not_read_is_refused_with_the_command_for_it() {
+    let stamped = "<kml><Placemark><TimeStamp><when>2024-06-01</when></TimeStamp></Placemark></kml>";
+    let files = [
+        ("<TrainingCenterDatabase><Activities/></TrainingCenterDatabase>", "gpsbabel -i gtrnctr"),
+        ("\x0e\x10\x01\x02\0\0\0\0.FIT\0\0", "gpsbabel -i garmin_fit"),
+        ("AXXX001\nHFDTE010624\nB1200004812000N01118000EA0050000500\n", "gpsbabel -i igc"),
+        ("<kml><Placemark><gx:Track></gx:Track></Placemark></kml>", "gpsbabel -i kml -f FILE -o gpx"),
+        (stamped, "transform,trk=wpt"),
+    ];
+    for (file, command) in files {
+        refuses(file, "", &[command]);
+    }
+}

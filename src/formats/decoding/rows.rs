@@ -111,6 +111,7 @@ fn read_id(reading: &Reading, row: Row) -> DecodeResult<Id> {
     } else if row.table.hints.is_record && !is_whole {
         Err((Fault::Id, format!("the id {} is not text or a whole number", excerpt(&text))))
     } else {
-        Ok(Id::new(text.strip_prefix(reading.layout.map_or("", |layout| layout.id_prefix)).unwrap_or(&text)))
+        let prefix = reading.layout.map(|layout| layout.id_prefix).filter(|prefix| !prefix.is_empty());
+        Ok(Id::new(prefix.and_then(|prefix| text.strip_prefix(prefix)).unwrap_or(&text)))
     }
 }

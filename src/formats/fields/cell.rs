@@ -99,7 +99,7 @@ impl<'a> TypedCell<'a> {
     }
 
     pub fn is_blank(&self) -> bool {
-        matches!(self, TypedCell::Null | TypedCell::Absent) || self.as_str() == Some("")
+        matches!(self, TypedCell::Null | TypedCell::Absent) || self.as_str().is_some_and(str::is_empty)
     }
 
     /// Whether it is blank, or says that its value is not available.
