@@ -387,6 +387,16 @@ fn an_id_that_nobody_has_chosen_gives_way() {
 }
 
 #[test]
+fn the_row_numbers_of_one_export_replace_none_of_another() {
+    let export = collection(&[square(json!({"id": 0})), square(json!({"id": 1}))]).to_string();
+    let folder =
+        Folder::new().with("in.csv", "id,t,lon,lat\nv,1,4,52\n").with("a.json", &export).with("b.json", &export);
+    let mut story = folder.run("run in.csv --queries a.json --queries b.json").story();
+    story.sort();
+    assert_eq!(story, ["1 enter 0 v", "1 enter 1 v", "1 enter b:1 v", "1 enter b:2 v"]);
+}
+
+#[test]
 fn two_undated_queries_of_one_id_are_an_error() {
     let dated = json!({"id": "dock", "t": 5, "center": [4, 52], "radius": 9});
     validate("", format!("{0}\n{0}\n", dock())).exits(1).says(&["two queries", "\"dock\""]);

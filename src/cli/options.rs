@@ -24,7 +24,8 @@ impl FromStr for Limit {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Engine")]
 pub(super) struct EngineOptions {
-    /// Queries to start with: query records, or zones in GeoJSON, KML, a Shapefile, a GeoPackage or a table. May be repeated
+    /// Queries to start with: query records, or zones in GeoJSON, KML, a Shapefile, a GeoPackage or a table. May be
+    /// repeated
     #[arg(long, value_name = "FILE")]
     pub queries: Vec<PathBuf>,
     #[command(flatten)]

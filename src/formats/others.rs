@@ -2,7 +2,8 @@
 
 use serde_json::Value as Json;
 
-pub(super) const BINARY: &str = "it is binary data, in no format that is read; save it as CSV, JSON or Parquet, or if it is UTF-16 give --encoding utf-16le";
+pub(super) const BINARY: &str = "it is binary data, in no format that is read; save it as CSV, JSON or Parquet, or if \
+    it is UTF-16 give --encoding utf-16le";
 pub(super) const FIT: &str = "it is a FIT file; convert it with `gpsbabel -i garmin_fit -f FILE -o gpx -F track.gpx`";
 pub(super) const FLATGEOBUF: &str = "it is FlatGeobuf; convert it with `ogr2ogr zones.gpkg FILE`";
 pub(super) const GPX_ZONES: &str = "it is GPX; convert its places with `ogr2ogr zones.geojson FILE waypoints`";
@@ -15,7 +16,8 @@ pub(super) fn of_kml_tracks(start: &[u8]) -> String {
     let filters =
         if has("<TimeStamp") && !has("Track>") { " -x nuketypes,tracks,routes -x transform,trk=wpt,del" } else { "" };
     format!(
-        "it is KML; give its zones to --queries, or convert its tracks with `gpsbabel -i kml -f FILE{filters} -o gpx -F track.gpx`"
+        "it is KML; give its zones to --queries, or convert its tracks with `gpsbabel -i kml -f FILE{filters} -o gpx \
+         -F track.gpx`"
     )
 }
 
@@ -31,7 +33,8 @@ pub(super) fn of_xml_root(root: &str) -> &'static str {
 /// For text in which no header was found.
 pub(super) fn in_text(start: &[u8]) -> Option<&'static str> {
     // GPSBabel would write the heights by pressure as a second track.
-    const IGC: &str = "it is an IGC flight log; convert it with `gpsbabel -i igc -f FILE -x track,name=GNSSALTTRK -o gpx -F track.gpx`";
+    const IGC: &str = "it is an IGC flight log; convert it with `gpsbabel -i igc -f FILE -x track,name=GNSSALTTRK -o \
+        gpx -F track.gpx`";
     (start.starts_with(b"A") && memchr::memmem::find(start, b"\nHFDTE").is_some()).then_some(IGC)
 }
 

@@ -46,7 +46,8 @@ impl Crs {
         let name = wkt.as_ref().and_then(|wkt| wkt.split('"').nth(1)).unwrap_or(text).to_owned();
         let refuse = |cause: &str| {
             format!(
-                "its crs {} {cause}; convert it with `ogr2ogr -t_srs EPSG:4326 lonlat.gpkg FILE`, or give --space plane",
+                "its crs {} {cause}; convert it with `ogr2ogr -t_srs EPSG:4326 lonlat.gpkg FILE`, or give --space \
+                 plane",
                 excerpt(&name)
             )
         };

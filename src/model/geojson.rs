@@ -57,8 +57,10 @@ impl Geometry {
     }
 }
 
-/// The `geometry` of a query, which is either its polygons or its lines.
-pub(super) fn read_geometry(json: &Json) -> Result<(Option<Vec<Rings>>, Option<Vec<Line>>), String> {
+type PolygonsOrLines = (Option<Vec<Rings>>, Option<Vec<Line>>);
+
+/// Reads the `geometry` of a query.
+pub(super) fn read_geometry(json: &Json) -> Result<PolygonsOrLines, String> {
     match json["type"].as_str() {
         Some("Polygon" | "MultiPolygon") => Ok((Some(Geometry::from_geojson(json)?.polygons), None)),
         Some("LineString" | "MultiLineString") => Ok((None, Some(Geometry::from_geojson(json)?.lines))),

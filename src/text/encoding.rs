@@ -1,4 +1,5 @@
-//! From bytes to UTF-8. This is the one place that does it: `chardetng` names the encoding, and `encoding_rs` decodes it.
+//! From bytes to UTF-8. This is the one place that does it: `chardetng` names the encoding, and `encoding_rs` decodes
+//! it.
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};

@@ -9,7 +9,9 @@ mod scan;
 mod unpack;
 
 pub(crate) use brackets::Brackets;
-pub(crate) use encoding::{TextDecoder, guess_encoding, read_text};
+#[cfg(feature = "archives")]
+pub(crate) use encoding::guess_encoding;
+pub(crate) use encoding::{TextDecoder, read_text};
 pub(crate) use excerpt::{excerpt, is_binary, listed, printable, without_binary};
 pub(crate) use lines::{count_lines, line_end};
 pub(crate) use scan::{classify, find_special, specials};

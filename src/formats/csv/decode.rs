@@ -37,7 +37,8 @@ struct Plan {
 }
 
 impl CsvRows {
-    /// Visits the row that some bytes begin with, and counts its lines. It gives the rest, or nothing if no more is wanted.
+    /// Visits the row that some bytes begin with, and counts its lines. It gives the rest, or nothing if no more is
+    /// wanted.
     fn visit_row<'b>(&self, bytes: &'b [u8], lines: &mut u64, visitor: Visitor) -> &'b [u8] {
         let line = *lines + 1;
         let (end, next, is_valid) = match syntax::scan_row(bytes, self.delimiter, true, |_, _| ()) {

@@ -34,7 +34,8 @@ impl CsvSplitter {
         CsvSplitter { settings, delivery, lines: LineSplitter::default(), stage: Stage::BeforeHeader }
     }
 
-    /// The stage that follows the titles and the header, and how many bytes those take. `None` until enough text has come.
+    /// The stage that follows the titles and the header, and how many bytes those take. `None` until enough text has
+    /// come.
     fn find_start(&self, text: &[u8], is_all: bool) -> Result<Option<(Stage, usize)>, String> {
         let DecodeSettings { options, context, path_fields, .. } = &*self.settings;
         let is_numbered =

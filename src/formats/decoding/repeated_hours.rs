@@ -123,11 +123,12 @@ fn settle(block: &mut Block, fold: Fold, now: Time) -> Result<(), String> {
         let by_clock =
             || Some(if by_the_clock(block.times()[first], fold, now)? { within.clone() } else { Vec::new() });
         let by = |find: fn(&Sequence) -> Option<usize>| own.as_ref().and_then(|own| Some(own.second_pass(find(own)?)));
-        later.extend(by(Sequence::turn).or_else(by_file).or_else(by_clock).or_else(|| by(Sequence::by_rhythm)).ok_or_else(|| {
+        let found = by(Sequence::turn).or_else(by_file).or_else(by_clock).or_else(|| by(Sequence::by_rhythm));
+        later.extend(found.ok_or_else(|| {
             let when = jiff::Timestamp::from_microsecond(fold.end.micros()).unwrap_or_default();
             format!(
-                "the clocks went back at {when}, and the order of the rows of {} does not show whether its times in the \
-                 hour that repeats are of the first pass or the second; say which with --repeated-hour",
+                "the clocks went back at {when}, and the order of the rows of {} does not show whether its times in \
+                 the hour that repeats are of the first pass or the second; say which with --repeated-hour",
                 excerpt(block.rows()[first].id.as_str())
             )
         })?);
@@ -186,8 +187,8 @@ impl Sequence {
         turns.next().filter(|_| turns.next().is_none())
     }
 
-    /// Rows that are an hour or more apart need not turn, but one of their steps is an hour short. And a track may end in
-    /// the first pass, or begin in the second.
+    /// Rows that are an hour or more apart need not turn, but one of their steps is an hour short. And a track may end
+    /// in the first pass, or begin in the second.
     fn by_rhythm(&self) -> Option<usize> {
         if self.steps.iter().flatten().any(|&step| step < -JITTER) {
             return None;

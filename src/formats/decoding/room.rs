@@ -1,4 +1,5 @@
-//! The memory that the zones of one file, or rows that are held together, may take. The sizes are estimates, on the high side.
+//! The memory that the zones of one file, or rows that are held together, may take. The sizes are estimates, on the
+//! high side.
 
 use std::cell::Cell;
 

@@ -2,7 +2,7 @@
 
 use super::feature::{Feature, Features, FileKind, quote};
 use super::flags::QueryFileOptions;
-use super::ids::{TakenIds, choose_ids, suggest_id_property};
+use super::ids::{TakenIds, choose_ids, suggest_id_property, take_named_ids};
 use super::meta::{missing_name, read_meta};
 use super::quantity::QuantityReader;
 use super::query_options::read_options;
@@ -45,7 +45,10 @@ impl FenceSet<'_> {
             feature.origin = format!("{}, {}", features.layers[feature.layer - 1], feature.origin);
         }
         let mut with_shapes: Vec<_> = features.list.iter_mut().filter(|it| !it.is_skipped_row()).collect();
-        choose_ids(&mut with_shapes, self.options.query_id.as_deref());
+        match &self.options.query_id {
+            Some(name) => take_named_ids(&mut with_shapes, name),
+            None => choose_ids(&mut with_shapes, self.taken),
+        }
         if let (Some(name), [first, ..]) = (&self.options.query_id, &features.list[..])
             && matches!(first.file_kind, FileKind::Table { .. })
             && first.find(&[name]).is_none()

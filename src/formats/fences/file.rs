@@ -37,7 +37,8 @@ impl<'a> QueryFileReader<'a> {
         QueryFileReader { options, input, context, taken: TakenIds::default() }
     }
 
-    /// Reads a file or a folder. It goes on after an error, so as to list them all. No file may follow one that `is_last`.
+    /// Reads a file or a folder. It goes on after an error, so as to list them all. No file may follow one that
+    /// `is_last`.
     pub fn read(&mut self, path: &Path, is_last: bool) -> QueryFile {
         let (name, file_stem) = (path.to_string_lossy(), path.file_stem().unwrap_or_default().to_string_lossy());
         let budget = Budget::new(Limits::COMMAND);
@@ -56,7 +57,7 @@ impl<'a> QueryFileReader<'a> {
 
     /// Reads a body for a server that has the queries `registered`.
     pub fn read_upload(mut self, body: Vec<u8>, registered: Vec<Id>) -> QueryFile {
-        self.taken = TakenIds::new("the server", registered);
+        self.taken = TakenIds::of_server(registered);
         let budget = Budget::new(Limits::SERVER);
         self.parse(["the file", "upload"], &budget, true, |reader, contents| reader.read_bytes(body, &budget, contents))
     }

@@ -18,13 +18,17 @@ pub(super) const ID_NAMES: [&str; 9] =
 /// What drawing programs call a new shape, and how they say "untitled" in the commonest languages.
 const SHAPE_WORDS: &str =
     "new polyg* políg* polig* placemark ortsmarkierung path line point circle rectangle shape marker";
-const UNTITLED: &str = "untitled|unnamed|no name|unbenannt|ohne titel|sans titre|sin título|sem título|senza titolo|naamlo|\
-    namnlös|uten navn|unavngiv|nimetön|bez nazwy|bez tytułu|bez názvu|adsız|без названия|без назви|未命名|無題|제목 없";
+const UNTITLED: &str = "untitled|unnamed|no name|unbenannt|ohne titel|sans titre|sin título|sem título|senza titolo|\
+    naamlo|namnlös|uten navn|unavngiv|nimetön|bez nazwy|bez tytułu|bez názvu|adsız|без названия|без назви|\
+    未命名|無題|제목 없";
 
 /// Whether a name is one that a program gives every new shape. Such a name says nothing once two features have it.
 fn is_default_name(name: &str) -> bool {
     let is_generic = |word: &String| has_word(word, SHAPE_WORDS) || word.parse::<u32>().is_ok() && word != name;
-    UNTITLED.split('|').any(|words| name.to_lowercase().contains(words)) || words(name).iter().all(is_generic)
+    let lower_case = name.to_lowercase();
+    TypedCell::Text(name.into()).is_missing()
+        || UNTITLED.split('|').any(|words| lower_case.contains(words))
+        || words(name).iter().all(is_generic)
 }
 
 /// What a feature says of itself.
@@ -41,10 +45,10 @@ impl Labels {
                 let names = Vec::from_iter(feature.names());
                 fields = ID_NAMES.map(|name| find_field(&names, name));
             }
-            let text = |field: &usize| {
-                Some(&feature.properties[*field]).filter(|it| !it.value.is_missing()).map(Property::text)
-            };
-            let (key, mut names) = (fields[0].as_ref().and_then(text), fields[1..].iter().flatten());
+            let filled = |field: &usize| Some(&feature.properties[*field]).filter(|property| property.is_filled());
+            let text = |field: &usize| filled(field).map(Property::text);
+            let key = fields[0].as_ref().and_then(filled).filter(|key| !key.value.is_missing()).map(Property::text);
+            let mut names = fields[1..].iter().flatten();
             all.push(match feature.file_kind {
                 FileKind::GeoJson | FileKind::Layer => {
                     Labels { key: feature.id.clone().or(key), name: fields[1].as_ref().and_then(text) }
@@ -57,63 +61,83 @@ impl Labels {
     }
 }
 
-/// Gives each feature its id. Features that share one are united, so one that no person has chosen must not be shared.
-pub(super) fn choose_ids(features: &mut [&mut Feature], id_name: Option<&str>) {
-    if let Some(name) = id_name {
-        for feature in features {
-            let own = feature.id.take().filter(|_| name == "id" && feature.file_kind == FileKind::GeoJson);
-            feature.id = feature
-                .property(name)
-                .or(feature.find(&[name]))
-                .filter(|it| it.is_filled())
-                .map(Property::text)
-                .or(own);
-        }
-        return;
+/// Gives each feature the id in the property that `--query-id` names.
+pub(super) fn take_named_ids(features: &mut [&mut Feature], name: &str) {
+    for feature in features {
+        let own = feature.id.take().filter(|_| name == "id" && feature.file_kind == FileKind::GeoJson);
+        let property = feature.property(name).or_else(|| feature.find(&[name]).filter(|it| it.is_filled()));
+        feature.id = property.map(Property::text).or(own);
     }
+}
+
+/// Gives each feature its id. Features that share one are united, so one that nobody has chosen must not be shared.
+pub(super) fn choose_ids(features: &mut [&mut Feature], taken: &TakenIds) {
     let labels = Labels::of_all(features);
-    let (mut by_key, mut by_name) = (HashMap::<&str, Vec<usize>>::new(), HashMap::<&str, usize>::new());
-    for (index, Labels { key, name }) in labels.iter().enumerate() {
-        key.iter().for_each(|key| by_key.entry(key).or_default().push(index));
-        name.iter().for_each(|name| *by_name.entry(name).or_default() += 1);
+    let mut name_counts = HashMap::<&str, usize>::new();
+    for name in labels.iter().filter_map(|labels| labels.name.as_deref()) {
+        *name_counts.entry(name).or_default() += 1;
     }
-    let is_shared_by_chance = |(key, sharers): (&&str, &Vec<usize>)| {
-        let differ = |other: &usize| {
-            let names = [sharers[0], *other].map(|index| labels[index].name.as_ref());
-            let is_of_other_layer = features[sharers[0]].layer != features[*other].layer;
-            matches!(names, [Some(one), Some(other)] if one != other) || is_of_other_layer && key.parse::<u64>().is_ok()
-        };
-        // A GIS fills a new field with one number, which is mostly 0.
-        let is_of_all = sharers.len() == labels.len() && features[0].file_kind == FileKind::Layer;
-        let is_default = ["0", "-1"].contains(key) || is_of_all && key.parse::<u64>().is_ok();
-        sharers.len() > 1 && (is_default || sharers.iter().any(differ))
-    };
-    let bad_keys: HashSet<&str> = by_key.iter().filter(|it| is_shared_by_chance(*it)).map(|(key, _)| *key).collect();
-    let number = |index: usize| labels[index].key.as_ref()?.parse::<usize>().ok();
-    let are_row_numbers = !labels.is_empty()
-        && (0..labels.len())
-            .all(|index| number(0).filter(|first| *first <= 1).is_some_and(|it| number(index) == Some(it + index)));
+    let chance_keys = keys_shared_by_chance(features, &labels);
     // Where some numbers are no ids, the others are none either.
-    let numbers_give_way =
-        are_row_numbers && by_name.len() == labels.len() || bad_keys.iter().any(|key| key.parse::<i64>().is_ok());
-    for (feature, Labels { key, name }) in features.iter_mut().zip(&labels) {
-        let is_chosen =
-            |key: &&String| !bad_keys.contains(key.as_str()) && !(numbers_give_way && key.parse::<i64>().is_ok());
-        let is_given = |name: &&String| by_name[name.as_str()] == 1 || !is_default_name(name);
-        feature.id = key.as_ref().filter(is_chosen).or(name.as_ref().filter(is_given)).cloned();
+    let mut numbers_give_way = chance_keys.iter().any(|key| is_number(key));
+    if let Some(first) = first_row_number(&labels) {
+        // The rows of two exports have the same numbers. A table that people number from 1 may be meant to replace.
+        let is_export = first == 0 || features[0].file_kind.is_map();
+        let would_replace = labels.iter().filter_map(|labels| labels.key.as_ref()).any(|key| taken.is_of_file(key));
+        numbers_give_way |= name_counts.len() == labels.len() || is_export && would_replace;
     }
+    for (feature, Labels { key, name }) in features.iter_mut().zip(&labels) {
+        let gives_way = |key: &str| chance_keys.contains(key) || numbers_give_way && is_number(key);
+        let name = name.as_deref().filter(|name| name_counts[name] == 1 || !is_default_name(name));
+        feature.id = key.as_deref().filter(|key| !gives_way(key)).or(name).map(String::from);
+    }
+}
+
+fn is_number(key: &str) -> bool {
+    key.parse::<i64>().is_ok()
+}
+
+/// The first key, if all count up from 0 or 1.
+fn first_row_number(labels: &[Labels]) -> Option<usize> {
+    let number = |labels: &Labels| labels.key.as_ref()?.parse::<usize>().ok();
+    let first = number(labels.first()?).filter(|first| *first <= 1)?;
+    labels.iter().zip(first..).all(|(labels, row)| number(labels) == Some(row)).then_some(first)
+}
+
+fn keys_shared_by_chance<'a>(features: &[&mut Feature], labels: &'a [Labels]) -> HashSet<&'a str> {
+    // A GIS fills a new field with one number, which is mostly 0.
+    let is_constant = features.first().is_some_and(|first| first.file_kind == FileKind::Layer)
+        && labels.iter().all(|own| own.key == labels[0].key);
+    let (mut first_with, mut shared) = (HashMap::new(), HashSet::new());
+    for (index, own) in labels.iter().enumerate() {
+        let Some(key) = own.key.as_deref() else { continue };
+        let first = *first_with.entry(key).or_insert(index);
+        let has_other_name = matches!((&labels[first].name, &own.name), (Some(one), Some(other)) if one != other);
+        let is_of_other_layer = features[first].layer != features[index].layer;
+        let is_default = ["0", "-1"].contains(&key) || is_number(key) && (is_constant || is_of_other_layer);
+        if first != index && (has_other_name || is_default) {
+            shared.insert(key);
+        }
+    }
+    shared
 }
 
 /// The ids of the queries that are there before a file is read, each with where it came from.
 #[derive(Default)]
 pub(super) struct TakenIds {
     owners: HashMap<Id, Arc<str>>,
+    /// Whether they are those of a server, where an upload may well be the new version of an earlier one.
+    are_registered: bool,
 }
 
 impl TakenIds {
-    pub fn new(owner: &str, ids: impl IntoIterator<Item = Id>) -> TakenIds {
-        let owner: Arc<str> = owner.into();
-        TakenIds { owners: ids.into_iter().map(|id| (id, owner.clone())).collect() }
+    pub fn of_server(ids: impl IntoIterator<Item = Id>) -> TakenIds {
+        let owner: Arc<str> = "the server".into();
+        TakenIds { owners: ids.into_iter().map(|id| (id, owner.clone())).collect(), are_registered: true }
+    }
+
+    fn is_of_file(&self, id: &str) -> bool {
+        !self.are_registered && self.owners.contains_key(&Id::new(id))
     }
 
     /// What must stand before the numbers of a file's unnamed features, so that they replace no query. It is empty

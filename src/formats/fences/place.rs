@@ -195,7 +195,8 @@ fn split_position(feature: &mut Feature, field: usize, space: Space) -> Result<[
     Ok([first, first + 1])
 }
 
-/// Traccar's `area` looks like WKT, but has circles, and the latitude first. It takes some other sign to tell them apart.
+/// Traccar's `area` looks like WKT, but has circles, and the latitude first. It takes some other sign to tell them
+/// apart.
 fn read_shape(feature: &Feature, property: &Property, features: &mut Features) -> Result<Vec<Shape>, String> {
     let text = property.value.as_str().unwrap_or_default();
     if keyword(text) == "CIRCLE" {

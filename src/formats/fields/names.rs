@@ -90,8 +90,8 @@ pub(crate) fn rank(role: FieldRole, space: Space, name: &str) -> Option<usize> {
     by_resemblance.into_iter().chain(by_last_segment).min()
 }
 
-/// The axes that a name speaks of, in its order: 0 for the longitude and 1 for the latitude. `gpsLat` and `Latitud` have
-/// one, `latlng` has two, and `flat` has none.
+/// The axes that a name speaks of, in its order: 0 for the longitude and 1 for the latitude. `gpsLat` and `Latitud`
+/// have one, `latlng` has two, and `flat` has none.
 pub(crate) fn axes_in(name: &str) -> Vec<usize> {
     let (words, mut axes) = (words(name), Vec::new());
     for (index, word) in words.iter().enumerate() {

@@ -75,8 +75,8 @@ fn layer_names(database: &Connection) -> rusqlite::Result<Vec<String>> {
 
 fn read_layer(database: &Connection, layer: &str, room: &Room) -> anyhow::Result<Items> {
     let (column, definition): (String, String) = database.query_row(
-        "SELECT column_name, CASE WHEN definition != 'undefined' THEN definition WHEN upper(organization) = 'EPSG' THEN \
-         'EPSG:' || organization_coordsys_id ELSE '' END FROM gpkg_geometry_columns JOIN gpkg_spatial_ref_sys \
+        "SELECT column_name, CASE WHEN definition != 'undefined' THEN definition WHEN upper(organization) = 'EPSG' \
+         THEN 'EPSG:' || organization_coordsys_id ELSE '' END FROM gpkg_geometry_columns JOIN gpkg_spatial_ref_sys \
          USING (srs_id) WHERE table_name = ?",
         [layer],
         |row| row.try_into(),

@@ -83,8 +83,8 @@ fn as_cell(shape: Shape) -> TypedCell<'static> {
     TypedCell::Shape(Arc::new(geometry))
 }
 
-/// An editor leaves a changed shape's old bytes where they were, and appends the new ones. Only the index then says which
-/// count, and it may name one any number of times. This also gives the greatest coordinate.
+/// An editor leaves a changed shape's old bytes where they were, and appends the new ones. Only the index then says
+/// which count, and it may name one any number of times. This also gives the greatest coordinate.
 fn read_shapes(shp: Vec<u8>, shx: Option<Vec<u8>>, room: &Room) -> Result<(Vec<TypedCell<'static>>, f64), String> {
     let unreadable = |error: shapefile::Error| damaged(KIND, error);
     let reader = match shx {

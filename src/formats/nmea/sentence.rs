@@ -45,8 +45,8 @@ fn verify<'a>(body: &str, rest: &'a str, what: &str) -> DecodeResult<&'a str> {
     }
 }
 
-/// The time among a logger's fields: a date with a time of day in one field or in two, or a number since 1970. Loggers also
-/// write signal strengths, counters and addresses.
+/// The time among a logger's fields: a date with a time of day in one field or in two, or a number since 1970. Loggers
+/// also write signal strengths, counters and addresses.
 fn time_among(fields: &str) -> Option<String> {
     let parts = fields
         .split([',', ';', '\t', '|'])

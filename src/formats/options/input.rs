@@ -98,7 +98,8 @@ pub(crate) struct InputOptions {
     /// The list that holds the records, in JSON that has several, such as data.vehicles
     #[arg(long, value_name = "PATH", value_parser = parse_path)]
     pub records: Option<String>,
-    /// The sheet of an Excel workbook or the layer of a GeoPackage, by name or by number from 1 [default: the first that has positions]
+    /// The sheet of an Excel workbook or the layer of a GeoPackage, by name or by number from 1 [default: the first
+    /// that has positions]
     #[arg(long, value_name = "NAME")]
     pub sheet: Option<String>,
     /// The columns to keep as attributes [default: those that the filters of --queries use; in serve, all]

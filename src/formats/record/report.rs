@@ -43,7 +43,8 @@ impl Decoder<'_> {
         result
     }
 
-    /// A record's fields, with all that its layout and its wrapper say of them. `None` if the layout gives it no position.
+    /// A record's fields, with all that its layout and its wrapper say of them. `None` if the layout gives it no
+    /// position.
     fn as_row<'r>(&mut self, record: &'r Map<String, Json>, outer: &Enclosing) -> DecodeResult<Option<FlatRecord<'r>>> {
         let mut flat = FlatRecord::new(record);
         let is_own_form = record.contains_key("op") || record.contains_key("attrs");

@@ -65,8 +65,8 @@ pub(crate) enum Finding {
     #[error("{} is in several places at once, so {} is the id; --columns id=NAME changes that", excerpt(.0), excerpt(.1))]
     IdOfGroup(String, String),
     #[error(
-        "the id {} does not repeat, so each report is an object of its own; if they are all of one, name it with --id, or \
-         else name the right field with --columns id=NAME", excerpt(.0)
+        "the id {} does not repeat, so each report is an object of its own; if they are all of one, name it with \
+         --id, or else name the right field with --columns id=NAME", excerpt(.0)
     )]
     IdMayBeOfReport(String),
     #[error("the id {} has several places at one time, so it may name a group; --columns id=NAME names another", excerpt(.0))]

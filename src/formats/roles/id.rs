@@ -196,8 +196,8 @@ impl Survey<'_> {
             if !self.has_own_names(id) && !is_sure_id(name) {
                 let example = track.map_or(String::new(), |field| format!(", such as {}", excerpt(self.name(field))));
                 return Err(Refusal::Doubt(format!(
-                    "the id {} does not repeat, though the reports form a track; if they are all of one object, name it \
-                     with --id, or else name the id's field with --columns id=NAME{example}",
+                    "the id {} does not repeat, though the reports form a track; if they are all of one object, name \
+                     it with --id, or else name the id's field with --columns id=NAME{example}",
                     excerpt(name)
                 )));
             }

@@ -235,7 +235,8 @@ impl Survey<'_> {
                 Ok(FieldRole::LatLon)
             }
             None => Err(Refusal::Doubt(format!(
-                "{} could have the latitude or the longitude first; say which with --columns latlon=NAME or lonlat=NAME",
+                "{} could have the latitude or the longitude first; say which with --columns latlon=NAME or \
+                 lonlat=NAME",
                 excerpt(self.name(field))
             ))),
         }

@@ -94,8 +94,8 @@ impl Survey<'_> {
         self.findings.push(Finding::NotTheTime { field: self.name(field).into(), holds });
     }
 
-    /// Candidates that show the same moments, be it in another zone, are no doubt. Of those, the one whose zone is surest
-    /// is taken, and then the finest. It is an error if one as likely as the best shows other moments.
+    /// Candidates that show the same moments, be it in another zone, are no doubt. Of those, the one whose zone is
+    /// surest is taken, and then the finest. It is an error if one as likely as the best shows other moments.
     fn choose_among_twins(&self, candidates: &mut [Candidate], best: usize) -> Result<usize, Refusal> {
         let first = &candidates[best];
         let mut twins = vec![(best, false)];

@@ -10,7 +10,8 @@ use crate::text::excerpt;
 use jiff::tz::TimeZone;
 
 /// Words for when a report was passed on or stored, and for times that are not those of a report at all.
-const UPLOAD_WORDS: &str = "creat* updat* receiv* server* upload* insert* sync* import* ingest* process* modif* stored transmi* download* sent";
+const UPLOAD_WORDS: &str = "creat* updat* receiv* server* upload* insert* sync* import* ingest* process* modif* \
+    stored transmi* download* sent";
 const OTHER_WORDS: &str =
     "eta etd start* end endtime begin* expir* deploy* birth* schedul* plan* due depart* arriv* next";
 /// At most this many ways are tried.
@@ -154,7 +155,8 @@ impl Survey<'_> {
         let is_part = |role: FieldRole, field: usize| {
             let mut words = words(self.name(field));
             words.retain(|word| !["utc", "gmt", "gps"].contains(&word.as_str()));
-            matches!(&words[..], [word] if [word, word.trim_end_matches('s')].iter().any(|it| rank(role, self.space, it).is_some()))
+            let is_known = |word: &str| rank(role, self.space, word).is_some();
+            matches!(&words[..], [word] if is_known(word) || is_known(word.trim_end_matches('s')))
         };
         let numeric = || contents.iter().filter(|(_, it)| *it == Content::SmallNumbers).map(|&(field, _)| field);
         let find = |role| Some((role, self.roles.get(role).or_else(|| numeric().find(|&field| is_part(role, field)))?));

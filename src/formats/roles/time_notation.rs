@@ -234,7 +234,8 @@ impl Survey<'_> {
         }
     }
 
-    /// The field that gives each row's zone or offset. One that cannot be read is refused, unless `--timezone` stands in.
+    /// The field that gives each row's zone or offset. One that cannot be read is refused, unless `--timezone` stands
+    /// in.
     pub fn zone_field(&self) -> Result<Option<usize>, Refusal> {
         for field in self
             .free_fields()

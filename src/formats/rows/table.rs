@@ -55,8 +55,8 @@ impl Table {
         Table { names, ..Table::default() }
     }
 
-    /// For a format whose first four fields are the id, the time, the longitude and the latitude. Of the others, `attrs`
-    /// are kept unless the user names some.
+    /// For a format whose first four fields are the id, the time, the longitude and the latitude. Of the others,
+    /// `attrs` are kept unless the user names some.
     pub fn fixed(names: &[&str], attrs: &'static [&'static str]) -> Table {
         let roles = [FieldRole::Id, FieldRole::Time, FieldRole::X, FieldRole::Y];
         let settled = roles.into_iter().zip(names).map(|(role, name)| (role, Some(name.to_string()))).collect();

@@ -11,8 +11,8 @@ use std::{collections::VecDeque, sync::Arc};
 /// How much may be held back while waiting for a date that shows whether the day comes first.
 const DATE_LOOKAHEAD: usize = 64 << 20;
 
-/// A file or a message is held back until its sample is full. A live input is not: its first row alone gives the reading,
-/// and the rest of the sample can only warn. So neither depends on how the bytes arrive.
+/// A file or a message is held back until its sample is full. A live input is not: its first row alone gives the
+/// reading, and the rest of the sample can only warn. So neither depends on how the bytes arrive.
 pub(super) struct Sampler {
     /// `None` once it has done its work.
     sample: Option<Sample>,
@@ -102,7 +102,8 @@ impl Sampler {
                 let pattern = suggest_pattern(&text);
                 let text = excerpt(&text);
                 return Err(format!(
-                    "its dates, such as {text}, could have the day or the month first; say which with --time-format, such as {pattern:?}"
+                    "its dates, such as {text}, could have the day or the month first; say which with --time-format, \
+                     such as {pattern:?}"
                 ));
             }
             Arc::make_mut(&mut reading).time.orders = orders;
