@@ -164,7 +164,7 @@ fn the_example_config_has_every_setting() {
     let help = Folder::new().run("serve -h").stdout;
     let flags = help
         .lines()
-        .filter_map(|line| line.trim().strip_prefix("--")?.split(' ').next())
+        .filter_map(|line| line.trim().strip_prefix("--")?.split([' ', '[']).next())
         .filter(|flag| *flag != "config");
     let missing: Vec<&str> =
         flags.filter(|flag| !example.contains(&format!("{} = ", flag.replace('-', "_")))).collect();
