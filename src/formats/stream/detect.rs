@@ -81,6 +81,8 @@ pub(super) fn sniff_text(text: &[u8], is_all: bool, purpose: Purpose) -> Result<
             (Some("gpx"), Purpose::Reports) => Some(Format::Gpx),
             (Some("gpx"), Purpose::Zones) => return Err(others::GPX_ZONES.into()),
             (Some("kml" | "Document" | "Folder" | "Placemark"), Purpose::Zones) => Some(Format::Kml),
+            // The advice depends on what follows.
+            (Some("kml"), Purpose::Reports) if !is_enough => None,
             (Some("kml"), Purpose::Reports) => return Err(others::of_kml_tracks(start)),
             (root, _) => return Err(others::of_xml_root(root.unwrap_or_default()).into()),
         },
