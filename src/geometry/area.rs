@@ -201,6 +201,27 @@ impl Area {
         self.any_piece(&box_of(line), |hull| hull.may_meet_line(line), touches)
     }
 
+    /// Visits the pieces that a straight line may meet, with the line as each is to be tested against it.
+    pub(super) fn visit_pieces_along(&self, line: [Point; 2], mut visit: impl FnMut(&Piece, [Point; 2])) {
+        let visits = |entry: &PlacedPiece| {
+            visit(&entry.piece, line.map(|end| Point::new(end.x + entry.lon_shift, end.y)));
+            false
+        };
+        self.any_piece(&box_of(line), |hull| hull.may_meet_line(line), visits);
+    }
+
+    /// Each piece, if it is a polygon that has no margin and is tested where it lies.
+    pub(super) fn plain_polygons(&self) -> impl Iterator<Item = Option<&Polygon>> {
+        self.placed.iter().map(|entry| match &entry.piece {
+            Piece::Polygon(polygon) if entry.lon_shift == 0.0 && self.margin == 0.0 => Some(&**polygon),
+            _ => None,
+        })
+    }
+
+    pub(super) fn margin(&self) -> f64 {
+        self.margin
+    }
+
     /// The least distance from `p` to a piece that meets `near`, or `limit` if that is less.
     ///
     /// `distance` gets a piece, the degrees to add to a longitude for it, and the least distance so far. It must not

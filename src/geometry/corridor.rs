@@ -285,6 +285,27 @@ impl Corridor {
         !near.is_empty() && self.touches_run(self.whole(), &self.flat_map(&near), line)
     }
 
+    /// The radius without and with the margin.
+    pub(super) fn radii(&self) -> [f64; 2] {
+        [self.radius, self.reach]
+    }
+
+    /// Visits the edges that a straight line may come within the margin of.
+    pub(super) fn visit_edges_near(&self, line: [Point; 2], mut visit: impl FnMut([Point; 2])) {
+        let near = box_of(line).clipped(&self.bounds);
+        if near.is_empty() {
+            return;
+        }
+        let map = self.flat_map(&near);
+        let mut runs: SmallVec<[Run; 32]> = smallvec![self.whole()];
+        while let Some(run) = runs.pop() {
+            if map.distance_between(line, self.chord(run)) - self.deviation(run) * map.y_unit > self.reach {
+                continue;
+            }
+            if run.is_one_edge() { visit(self.chord(run)) } else { runs.extend(run.halves()) }
+        }
+    }
+
     fn touches_run(&self, run: Run, map: &FlatMap, line: [Point; 2]) -> bool {
         let chord = self.chord(run);
         if map.distance_between(line, chord) - self.deviation(run) * map.y_unit > self.radius {

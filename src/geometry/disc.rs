@@ -58,6 +58,11 @@ impl Disc {
         self.space.distance_of(self.limit)
     }
 
+    /// The radius without and with the margin.
+    pub(super) fn radii(&self) -> [f64; 2] {
+        [self.limit, self.margin_limit].map(|limit| self.space.distance_of(limit))
+    }
+
     #[inline]
     fn quadric(&self, dx: f64, dy: f64) -> f64 {
         self.x_weight * (dx * dx) + dy * dy

@@ -178,12 +178,19 @@ impl Polygon {
     }
 
     fn tree(&self) -> &EdgeTree {
-        self.tree.get_or_init(|| {
-            let mut edges = self.row_edges.to_vec();
-            edges.sort();
-            edges.dedup();
-            Box::new(EdgeTree::new(&self.vertices, &edges))
-        })
+        self.tree.get_or_init(|| Box::new(EdgeTree::new(&self.vertices, &self.first_vertices())))
+    }
+
+    /// The first vertex of every edge, in order.
+    fn first_vertices(&self) -> Vec<u32> {
+        let mut edges = self.row_edges.to_vec();
+        edges.sort();
+        edges.dedup();
+        edges
+    }
+
+    pub(super) fn edges(&self) -> impl Iterator<Item = [Point; 2]> {
+        self.first_vertices().into_iter().map(|first| self.edge(first))
     }
 
     /// The tree, if searching it is quicker than reading these edges. A large polygon with short rows builds it only
@@ -357,8 +364,23 @@ impl Polygon {
         }
     }
 
+    /// Visits the edges whose boxes meet `rect`, in the hulls that pass `may_meet`. Some come more than once.
+    pub(super) fn visit_edges(&self, rect: &Rect, may_meet: impl Fn(&Hull) -> bool, mut visit: impl FnMut([Point; 2])) {
+        if self.cover(rect) == Cover::Partial {
+            self.any_edge(rect, may_meet, |edge| {
+                visit(edge);
+                false
+            });
+        }
+    }
+
     /// Whether an edge passes a test, which only those can that meet `rect` and lie in hulls that pass `may_meet`.
-    fn any_edge(&self, rect: &Rect, may_meet: impl Fn(&Hull) -> bool, test: impl Fn([Point; 2]) -> bool) -> bool {
+    fn any_edge(
+        &self,
+        rect: &Rect,
+        may_meet: impl Fn(&Hull) -> bool,
+        mut test: impl FnMut([Point; 2]) -> bool,
+    ) -> bool {
         let passes = |edge: u32| box_of(self.edge(edge)).intersects(rect) && test(self.edge(edge));
         let listed = self.edges_listed_beside(rect);
         match self.tree_instead_of(listed) {

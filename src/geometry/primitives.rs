@@ -3,7 +3,8 @@
 use rstar::AABB;
 
 /// Longitude and latitude in degrees, or `x` and `y` on the plane.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
 pub(crate) struct Point {
     pub x: f64,
     pub y: f64,

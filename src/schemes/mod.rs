@@ -22,7 +22,9 @@ pub(crate) use counters::{
 };
 pub(crate) use devices::Capabilities;
 pub use devices::Device;
-pub(crate) use dis::{CODECS, ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects};
+pub(crate) use dis::{
+    CODECS, FixedFences, ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects,
+};
 pub(crate) use id_table::{IdTable, Slot};
 pub(crate) use pipelines::{BUILT_IN, DEFAULT_PIPELINE, parse, pipeline};
 pub(crate) use query::AnswerOverflow;

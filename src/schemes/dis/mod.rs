@@ -26,6 +26,7 @@ mod store;
 
 pub(super) use cell::CELL;
 pub(super) use entrance::ENTRANCE;
+pub(crate) use fences::FixedFences;
 pub(super) use grid::GRID;
 pub(super) use knn::NEAREST;
 pub(crate) use store::{ObjectCopy, ObjectReader, OverBudget, ReadBudget, RefusedAttr, SharedObjects};

@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 use std::{cell::Cell, mem, sync::Arc};
 
 /// The fences of one table differ in size by up to two to this power.
-const SIZES_PER_TABLE: i32 = 4;
+pub(super) const SIZES_PER_TABLE: i32 = 4;
 /// A grid reaches about this many powers of two beyond its blocks, so a speck far from the origin counts as larger.
 const GRID_REACH: i32 = 20;
 /// To trace one mark costs about as much as this many tests, and one more for each vertex in `VERTICES_PER_TEST`.
@@ -42,6 +42,15 @@ impl Kind {
         };
         fits && (self.set, self.tells_crossings) == (fence.set, fence.tells_crossings)
     }
+}
+
+/// Two to this power is at least as large as a box. `None` is larger than any grid.
+#[inline]
+pub(super) fn size_class(&Rect { min, max }: &Rect) -> Option<i32> {
+    let above = |length: f64| (length.to_bits() >> 52) as i32 - 1022;
+    let furthest = min.x.abs().max(min.y.abs()).max(max.x.abs()).max(max.y.abs());
+    let size = above((max.x - min.x).max(max.y - min.y).abs()).max(above(furthest) - GRID_REACH);
+    Some(size.max(*EXPONENTS.start())).filter(|size| size + SIZES_PER_TABLE < *EXPONENTS.end())
 }
 
 pub(super) struct Shelf {
@@ -142,12 +151,7 @@ impl FenceIndex {
             return None;
         }
         let layers = self.layout.any_layers(query.filter());
-        let Rect { min, max } = bounds;
-        let above = |length: f64| (length.to_bits() >> 52) as i32 - 1022;
-        let furthest = min.x.abs().max(min.y.abs()).max(max.x.abs()).max(max.y.abs());
-        let size = above((max.x - min.x).max(max.y - min.y).abs()).max(above(furthest) - GRID_REACH);
-        let size = Some(size.max(*EXPONENTS.start())).filter(|size| size + SIZES_PER_TABLE < *EXPONENTS.end());
-        let kind = Kind { set: set_of(*layers.first()?), tells_crossings, size };
+        let kind = Kind { set: set_of(*layers.first()?), tells_crossings, size: size_class(&bounds) };
         Some(Filing { shape, bounds, layers, kind })
     }
 

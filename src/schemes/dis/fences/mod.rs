@@ -5,6 +5,7 @@
 //! little more than its look-up, however often fences change.
 
 mod crossings;
+mod fixed;
 mod index;
 mod levels;
 mod sightings;
@@ -13,6 +14,7 @@ mod table;
 mod tests;
 
 pub(super) use crossings::Leg;
+pub(crate) use fixed::FixedFences;
 pub(super) use levels::find_level_changes;
 
 use super::cells::Layer;
