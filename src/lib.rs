@@ -39,10 +39,10 @@ mod server;
 #[cfg(feature = "cli")]
 mod storage;
 #[cfg(feature = "cli")]
+mod tables;
+#[cfg(feature = "cli")]
 mod telemetry;
 mod text;
-#[cfg(feature = "cli")]
-mod visits;
 
 pub use engine::{Dropped, Engine, EngineBuilder, Error, Member, Object};
 #[cfg(fuzzing)]

@@ -2,8 +2,8 @@
 
 use crate::logging;
 use futures_util::{Stream, stream};
-use std::fmt::Display;
 use std::io::{self, Write};
+use std::{ffi::OsString, fmt::Display, process::Command, sync::OnceLock};
 
 /// Writes a note on stderr: as it is, or as a line of the log once that has been started.
 ///
@@ -14,6 +14,23 @@ pub(crate) fn say(line: impl Display) {
     } else {
         let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
     }
+}
+
+/// The words that start this command, where it runs within another program such as Python.
+static PROGRAM: OnceLock<Vec<OsString>> = OnceLock::new();
+
+pub(crate) fn set_program(words: Vec<OsString>) {
+    PROGRAM.get_or_init(|| words);
+}
+
+/// Another process of this command.
+pub(crate) fn own_command() -> io::Result<Command> {
+    let Some((program, arguments)) = PROGRAM.get().and_then(|words| words.split_first()) else {
+        return std::env::current_exe().map(Command::new);
+    };
+    let mut command = Command::new(program);
+    command.args(arguments);
+    Ok(command)
 }
 
 /// Makes the allocator keep freed blocks of up to 8 MB, for a command that goes through many of them and then ends.

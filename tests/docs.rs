@@ -1,4 +1,4 @@
-//! The examples in the README, the walk-through and the recipes.
+//! The examples in the README, the walk-through, the recipes and the page on tables.
 //!
 //! A block marked `file=NAME` is saved under that name. In a `console` block each line after `$` is run, and must
 //! print the lines below it, on stdout or stderr, in their order. `…` stands for any text within a line. Every
@@ -123,6 +123,11 @@ fn the_recipes_are_right() {
 #[test]
 fn the_page_on_time_is_right() {
     assert_eq!(follow("docs/time.md"), 1);
+}
+
+#[test]
+fn the_examples_of_tables_are_right() {
+    assert!(follow("docs/tables.md") >= 6);
 }
 
 #[test]

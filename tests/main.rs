@@ -24,6 +24,7 @@ mod schemes;
 mod serve;
 mod sources;
 mod step_joins;
+mod tables;
 mod time;
 mod visits;
 

@@ -2,30 +2,41 @@
 
 use super::errors::UsageError;
 use super::{
-    bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, token, validate, visits,
+    bench, cluster, compare, config, demo, devices, folder, generate, graph, run, serve, tables, token, validate,
 };
-use crate::process::say;
+use crate::process::{self, say};
+use crate::tables::Kind;
 use clap::{CommandFactory, Parser, Subcommand};
+use std::ffi::OsString;
 use std::io::{self, Write};
-use std::process::ExitCode;
 
 /// Continuous spatial queries over moving objects: locations stream in, exact changes stream out.
 #[derive(Parser)]
 #[command(name = "rangewatch", version)]
-struct Cli {
+pub(super) struct Cli {
     #[command(subcommand)]
-    command: Command,
+    pub command: Command,
 }
 
 #[derive(Subcommand)]
-enum Command {
+pub(super) enum Command {
     /// Turn locations from files or stdin into events on stdout
     #[command(after_help = "Example:\n  rangewatch run buses.csv --queries districts.geojson")]
     Run(Box<run::Args>),
     /// Tell how long each object was in each zone, as a table of stays
-    #[command(after_help = "The input is sorted by time first, unless --reorder says otherwise. Times are written in \
-        --timezone.\n\nExample:\n  rangewatch visits buses.csv --queries districts.geojson --by query --html report.html")]
-    Visits(Box<visits::Args>),
+    #[command(
+        after_help = "Example:\n  rangewatch visits buses.csv --queries districts.geojson --by query --html report.html"
+    )]
+    Visits(Box<tables::VisitsArgs>),
+    /// Tell where each object stood still, and for how long
+    #[command(after_help = "Example:\n  rangewatch stops vans.csv --min-stay 10m --queries customers.csv")]
+    Stops(Box<tables::Args>),
+    /// Tell how each object went from one stop to the next
+    #[command(after_help = "Example:\n  rangewatch trips vans.csv --queries districts.geojson --by from,to")]
+    Trips(Box<tables::Args>),
+    /// Tell when two objects were near each other, and how close they came
+    #[command(after_help = "Example:\n  rangewatch encounters ships.csv --within 500 --min-stay 30m")]
+    Encounters(Box<tables::EncountersArgs>),
     /// Take locations and serve events over sockets and HTTP
     #[command(mut_args = config::also_from_environment)]
     #[command(
@@ -82,15 +93,34 @@ enum Command {
     },
 }
 
-/// Exits with 0, 1 for a failure, or 2 for wrong usage.
-pub fn main() -> ExitCode {
+impl Command {
+    /// The kind of table that it makes, if it makes one, with its flags.
+    pub fn table(&mut self) -> Option<(Kind, &mut tables::Args)> {
+        match self {
+            Command::Visits(args) => Some((Kind::Visits { interpolates: args.interpolate }, &mut args.table)),
+            Command::Stops(args) => Some((Kind::Stops, args)),
+            Command::Trips(args) => Some((Kind::Trips, args)),
+            Command::Encounters(args) => Some((Kind::Encounters { within: args.within }, &mut args.table)),
+            _ => None,
+        }
+    }
+}
+
+/// Gives the exit code: 0, 1 for a failure, or 2 for wrong usage. `program` are the words that start this command, if it
+/// is not the process's own executable.
+pub fn main(program: Vec<OsString>, arguments: Vec<OsString>) -> u8 {
+    process::set_program(program);
+    let words = Vec::from_iter(["rangewatch".into()].into_iter().chain(arguments));
     // Every library that speaks TLS takes this provider. It fails only if one is there already.
     #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with just a C compiler")]
     let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
-    let result = match Cli::parse().command {
+    let result = match Cli::parse_from(&words).command {
         Command::Run(args) => run::execute(*args),
-        Command::Serve(args) => with_config(*args).and_then(serve::execute),
-        Command::Visits(args) => visits::execute(*args),
+        Command::Serve(args) => with_config(*args, words).and_then(serve::execute),
+        mut command @ (Command::Visits(_) | Command::Stops(_) | Command::Trips(_) | Command::Encounters(_)) => {
+            let (kind, args) = command.table().expect("these make tables");
+            tables::execute(kind, args)
+        }
         Command::Token(args) => token::execute(args),
         Command::Backup(args) => folder::backup(args),
         Command::Repair(args) => folder::repair(args),
@@ -106,17 +136,16 @@ pub fn main() -> ExitCode {
         Command::Validate(args) => validate::execute(args),
         Command::Graph(args) => graph::execute(args),
     };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
+    // Within another program, nothing else would write the rest of a line.
+    match result.and_then(|()| Ok(io::stdout().flush()?)) {
+        Ok(()) => 0,
         // Whoever read the output has seen enough, as `head` does.
-        Err(error) if error.downcast_ref().is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) => {
-            ExitCode::SUCCESS
-        }
+        Err(error) if error.downcast_ref().is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) => 0,
         Err(error) => {
             for line in format!("{error:#}").lines() {
                 say(format_args!("error: {line}"));
             }
-            ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
+            if error.is::<UsageError>() { 2 } else { 1 }
         }
     }
 }
@@ -129,15 +158,15 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
 }
 
 /// Parses the command line again, with the settings of the config file that it leaves open.
-fn with_config(args: serve::Args) -> anyhow::Result<serve::Args> {
+fn with_config(args: serve::Args, words: Vec<OsString>) -> anyhow::Result<serve::Args> {
     let Some(path) = &args.config else { return Ok(args) };
-    let matches = Cli::command().get_matches();
+    let matches = Cli::command().get_matches_from(&words);
     let mut command = Cli::command();
     command.build();
     let (serve, given) =
         command.find_subcommand("serve").zip(matches.subcommand_matches("serve")).expect("this is `serve`");
     let (flags, connectors) = config::read(path, serve, given)?;
-    match Cli::parse_from(std::env::args_os().chain(flags)).command {
+    match Cli::parse_from(words.into_iter().chain(flags)).command {
         Command::Serve(mut args) => {
             args.connectors = connectors;
             Ok(*args)

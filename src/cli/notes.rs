@@ -10,10 +10,10 @@ const MAX_NOTES: usize = 100;
 pub(super) struct SeenNotes(HashSet<String>);
 
 impl SeenNotes {
-    /// The line to print, unless an earlier file has had the same finding.
+    /// The note to tell, unless an earlier file has had the same finding.
     pub fn about(&mut self, file: &str, finding: &Finding) -> Option<String> {
         let note = finding.to_string();
-        self.insert(&note).then(|| format!("note: {file}: {note}"))
+        self.insert(&note).then(|| format!("{file}: {note}"))
     }
 
     /// Remembers a note, and tells whether it should be printed.

@@ -1,11 +1,11 @@
 //! The flags that set up an engine, for every command that runs one.
 
 use super::errors::{UsageError, faults};
+use super::front::{Front, Remark};
 use crate::dssp::{Limits, MAX_SHARDS, Settings, Topology, Window};
 use crate::formats::{Context, InputOptions, QueryFileOptions, QueryFileReader};
 use crate::geometry::Space;
 use crate::model::{Block, Feature, Id, parse_duration};
-use crate::process::say;
 use crate::schemes::{self, DEFAULT_PIPELINE};
 use std::{collections::BTreeSet, path::Path, path::PathBuf, str::FromStr, sync::Arc, thread, time::Duration};
 
@@ -54,6 +54,8 @@ pub(super) struct EngineOptions {
     /// For dibcsr: a file with a line of "id,speed" for each object that is slower than --max-speed
     #[arg(long, value_name = "FILE")]
     pub top_speeds: Option<PathBuf>,
+    #[arg(skip)]
+    pub front: Front,
 }
 
 /// All that is needed to start the engine that the flags describe.
@@ -85,12 +87,12 @@ impl EngineOptions {
         };
 
         // The queries are checked before the settings, since one that the pipeline cannot answer is the greater fault.
-        let queries = load_queries(&self.queries, &self.query_files, input, &context)?;
+        let queries = read_queries(&self.queries, &self.front, &self.query_files, input, &context, true)?;
         let attrs: BTreeSet<Id> =
             queries.iter().flat_map(Block::queries).flat_map(|query| query.needed_attributes()).cloned().collect();
         topology.check(&settings).map_err(|error| UsageError(error.naming_flags()))?;
         for note in self.unused_flags(input, &topology) {
-            say(format_args!("note: {note}"));
+            self.front.tell(Remark::Note, note);
         }
         context.default_attrs = Some(attrs.into_iter().collect());
         Ok(EngineSetup { topology, settings, workers: workers(self.workers), context, queries })
@@ -98,7 +100,7 @@ impl EngineOptions {
 
     /// Reads the queries once more. Their warnings have been printed.
     pub fn reload_queries(&self, input: &InputOptions, context: &Context) -> anyhow::Result<Vec<Block>> {
-        read_queries(&self.queries, &self.query_files, input, context, |_| ())
+        read_queries(&self.queries, &self.front, &self.query_files, input, context, false)
     }
 
     /// A note for each flag that was given, and can make no difference to the events.
@@ -113,7 +115,7 @@ impl EngineOptions {
         if input.attrs.is_some() && lacks.contains(&Feature::Where) {
             notes.push(format!("the pipeline {name} does not use --attrs, since it has no filters"));
         }
-        if self.queries.is_empty() {
+        if self.queries.is_empty() && self.front.queries().is_none() {
             for flag in self.query_files.given() {
                 notes.push(format!("{flag} is not used, since it applies to the files of --queries"));
             }
@@ -143,21 +145,25 @@ pub(super) fn load_queries(
     input: &InputOptions,
     context: &Context,
 ) -> anyhow::Result<Vec<Block>> {
-    read_queries(paths, options, input, context, |warning| say(format_args!("warning: {warning}")))
+    read_queries(paths, &Front::default(), options, input, context, true)
 }
 
 fn read_queries(
     paths: &[PathBuf],
+    front: &Front,
     options: &QueryFileOptions,
     input: &InputOptions,
     context: &Context,
-    warn: fn(&String),
+    tells_warnings: bool,
 ) -> anyhow::Result<Vec<Block>> {
     let (mut queries, mut errors) = (Vec::new(), Vec::new());
     let mut reader = QueryFileReader::new(options, input, context);
-    for (index, path) in paths.iter().enumerate() {
-        let file = reader.read(path, index + 1 == paths.len());
-        file.warnings.iter().for_each(warn);
+    let given = front.queries().map(|bytes| reader.read_given("queries", bytes.to_vec()));
+    let named = paths.iter().enumerate().map(|(index, path)| reader.read(path, index + 1 == paths.len()));
+    for file in given.into_iter().chain(named) {
+        for warning in file.warnings.iter().filter(|_| tells_warnings) {
+            front.tell(Remark::Warning, warning);
+        }
         errors.extend(file.errors);
         queries.push(file.block);
     }

@@ -39,7 +39,11 @@ pub(super) fn read(
         if let Some(member) = &decoded.member {
             (name, lines) = (format!("{input}/{member}"), 0);
         }
-        decoded.findings.iter().filter_map(|finding| notes.about(&name, finding)).for_each(say);
+        decoded
+            .findings
+            .iter()
+            .filter_map(|finding| notes.about(&name, finding))
+            .for_each(|note| say(format_args!("note: {note}")));
         for reject in &decoded.rejects {
             if reject.fault == Fault::Fatal {
                 block.truncate(reject.row);

@@ -30,7 +30,7 @@ pub(crate) use epoch::{Epoch, LogicalTime, QueryChange, QueryNo, Step, Timeline}
 pub(crate) use host::{Host, Parcel};
 pub(crate) use kind::{NoParams, PeFactory, PeKind, Role, Seconds, params};
 pub(crate) use message::{Message, Outbox, PIECE};
-pub(crate) use output::{EventSections, Output, Rank, StaleRow, TooFastRow};
+pub(crate) use output::{EventSections, Output, Rank, StaleRow};
 pub(crate) use pe::{AnyPe, Firing, InputPe, LoopRound, Pe, ShardSetup};
 pub(crate) use reorder::{Reorder, Window};
 pub(crate) use sequencer::Sequencer;

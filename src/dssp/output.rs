@@ -49,14 +49,6 @@ impl Message for StaleRow {
     const STREAM: &'static str = "stale";
 }
 
-/// A report that `--skip-faster-than` has dropped, by its place among the rows of its epoch.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct TooFastRow(pub u32);
-
-impl Message for TooFastRow {
-    const STREAM: &'static str = "too fast";
-}
-
 /// The outcome of an epoch, on one host or on all.
 #[derive(Default)]
 pub(crate) struct Output {

@@ -15,6 +15,7 @@ mod fences;
 pub mod fuzzing;
 mod output;
 mod stream;
+mod trend;
 
 // The input formats. Each has a splitter, which finds where records end.
 #[cfg(feature = "archives")]
@@ -47,9 +48,12 @@ pub(crate) use fields::parse_attribute;
 pub(crate) use layouts::is_named_by_topic;
 pub(crate) use nmea::has_sentence;
 pub(crate) use options::{Context, Delivery, Format, InputOptions, TextOptions, parse_skip};
+#[cfg(feature = "columnar")]
+pub(crate) use output::ArrowEncoder;
 pub(crate) use output::{
-    BlockRecord, Cell, ColumnType, Encoder, EventFile, OutputFormat, OutputOptions, Table, write_table,
+    Batch, BlockRecord, Column, ColumnType, Encoder, EventFile, OutputFormat, OutputOptions, Values, begin_table,
 };
 pub(crate) use record::check_json_size;
 pub(crate) use roles::{ChosenFields, Finding, Tracks};
 pub(crate) use stream::{Folder, Framer, InputError, Reader};
+pub(crate) use trend::TimeTrend;

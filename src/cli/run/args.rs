@@ -29,9 +29,6 @@ pub(in crate::cli) struct Args {
     /// Serve Prometheus metrics here while the run lasts. It has no token
     #[arg(long, value_name = "ADDR", value_parser = crate::server::parse_address)]
     pub metrics: Option<std::net::SocketAddr>,
-    /// Whether each report counts, also where its object has another of the same time.
-    #[arg(skip)]
-    pub parts_repeats: bool,
     #[command(flatten)]
     pub engine: EngineOptions,
     #[command(flatten, next_help_heading = "Input")]

@@ -1,74 +1,60 @@
 //! Starts the threads of a run, hands on its events, and sums it up.
 
 use super::args::Args;
-use super::driver::{Driver, EpochRows, Outcome, Outlet, Withdrawal};
+use super::driver::{Driver, Outcome, Outlet, Withdrawal};
 use super::hints::Hints;
+use super::intake::Intake;
 use super::order::{FileSorter, HELD_BYTES, Order, OrderWatch};
 use super::source::Source;
 use super::stats::Stats;
+use crate::cli::front::Remark;
 use crate::cli::notes::SeenNotes;
 use crate::cli::options::EngineSetup;
-use crate::dssp::{Counters, Output, Reorder, Role, Sequencer, Window};
-use crate::formats::{Encoder, OutputFormat, RejectLog};
-use crate::process::{keep_freed_blocks, say};
+use crate::dssp::{Counters, Reorder, Role, Sequencer, Window};
+use crate::formats::{Encoder, OutputFormat};
+use crate::process::keep_freed_blocks;
 use crate::runtime::{Sink, Workers};
 use anyhow::{Context, anyhow, bail};
 use crossbeam_channel::unbounded;
-use std::io::{self, IsTerminal, Stdout, Write};
+use std::io::{self, IsTerminal, Write};
 use std::{fs::File, path::Path, thread, time::Instant};
 
-/// What becomes of a run's events.
-pub(in crate::cli) trait Consumer {
-    /// Takes the outcome of an epoch, with the records that it had.
-    fn take(&mut self, rows: EpochRows, output: &mut Output) -> anyhow::Result<()>;
+type EventSink = Sink<Box<dyn Write>>;
 
-    /// Whether nothing has been written yet, so that dropping it would take back all that it has had.
-    fn is_holding(&self) -> bool;
-
-    /// Comes after the last epoch. The input `is_whole` unless reading it has failed.
-    fn finish(self, is_whole: bool) -> anyhow::Result<()>;
-}
-
-impl Consumer for Sink<Stdout> {
-    fn take(&mut self, _: EpochRows, output: &mut Output) -> anyhow::Result<()> {
-        self.write(output).context("cannot write the events")
-    }
-
-    fn is_holding(&self) -> bool {
-        Sink::is_holding(self)
-    }
-
-    fn finish(self, _: bool) -> anyhow::Result<()> {
-        Sink::finish(self).map(drop).context("cannot write the events")
-    }
-}
-
-pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
-    run_into(&args, |setup, held_bytes| {
-        let mut encoder = Encoder::new(&args.output, setup.settings.space);
-        let mut queries = setup.queries.iter().flat_map(|block| block.queries());
-        encoder.has_extra_columns |= queries.any(|query| query.options().has_extras());
-        Ok(Sink::new(encoder, io::stdout()).holding(held_bytes))
-    })
+/// It holds back the first `held_bytes`.
+fn new_sink(args: &Args, setup: &EngineSetup, held_bytes: usize) -> EventSink {
+    let mut encoder = Encoder::new(&args.output, setup.settings.space);
+    let mut queries = setup.queries.iter().flat_map(|block| block.queries());
+    encoder.has_extra_columns |= queries.any(|query| query.options().has_extras());
+    Sink::new(encoder, args.engine.front.output()).holding(held_bytes)
 }
 
 pub(in crate::cli) fn create(path: &Path) -> anyhow::Result<File> {
     File::create(path).with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Runs the input through the engine. The consumer is made once the flags and the queries have been found good, and
-/// is told how many bytes to hold back.
-pub(in crate::cli) fn run_into<C: Consumer>(
-    args: &Args,
-    new_consumer: impl Fn(&EngineSetup, usize) -> anyhow::Result<C>,
-) -> anyhow::Result<()> {
-    let started = Instant::now();
-    if args.output.output.is_some_and(OutputFormat::is_columnar) && io::stdout().is_terminal() {
+/// They are served until what this gives is dropped.
+pub(in crate::cli) fn serve_metrics(args: &Args) -> anyhow::Result<impl Sized> {
+    let metrics = args
+        .metrics
+        .map(|address| crate::server::serve_metrics(address, || Ok(())))
+        .transpose()
+        .context("cannot listen on --metrics")?;
+    if let Some((address, _)) = &metrics {
+        args.engine.front.tell(Remark::Note, format_args!("metrics are at http://{address}/metrics"));
+    }
+    Ok(metrics)
+}
+
+pub(in crate::cli) fn execute(args: Args) -> anyhow::Result<()> {
+    let (started, args, front) = (Instant::now(), &args, &args.engine.front);
+    if args.output.output.is_some_and(OutputFormat::is_columnar) && front.caller.is_none() && io::stdout().is_terminal()
+    {
         bail!("this --output is binary; send it to a file with > FILE");
     }
     let mut setup = args.engine.load(&args.input, args.max_ahead.0)?;
     let (context, window) = (setup.context.clone(), args.engine.reorder);
-    let open = || Source::new(&args.files, args.input.clone(), context.clone(), window == Some(Window::All));
+    let open = || Source::new(&args.files, front, args.input.clone(), context.clone(), window == Some(Window::All));
     let source = open()?;
     for written in args.stats.iter().chain(&args.rejects) {
         args.check_is_no_input(written)?;
@@ -84,28 +70,21 @@ pub(in crate::cli) fn run_into<C: Consumer>(
         None => Order::AsGiven,
     };
     let is_held = matches!(order, Order::FirstAttempt(_)) || window == Some(Window::All);
-    let mut consumer = new_consumer(&setup, if is_held { HELD_BYTES } else { 0 })?;
+    let mut sink = new_sink(args, &setup, if is_held { HELD_BYTES } else { 0 });
     let stats_file = args.stats.as_deref().map(create).transpose()?;
 
-    let metrics = args
-        .metrics
-        .map(|address| crate::server::serve_metrics(address, || Ok(())))
-        .transpose()
-        .context("cannot listen on --metrics")?;
-    if let Some((address, _)) = &metrics {
-        say(format_args!("note: metrics are at http://{address}/metrics"));
-    }
+    let _metrics = serve_metrics(args)?;
     keep_freed_blocks();
-    let mut attempt = run_once(args, &mut setup, (source, order), SeenNotes::default(), &mut consumer)?;
+    let mut attempt = run_once(args, &mut setup, (source, order), SeenNotes::default(), &mut sink)?;
     if attempt.outcome.result.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(Withdrawal::Unsorted))) {
         setup.queries = args.engine.reload_queries(&args.input, &context)?;
-        consumer = new_consumer(&setup, HELD_BYTES)?;
+        sink = new_sink(args, &setup, HELD_BYTES);
         let (input, notes) = ((open()?, Order::Files(FileSorter::new(false))), attempt.outcome.notes);
-        attempt = run_once(args, &mut setup, input, notes, &mut consumer)?;
+        attempt = run_once(args, &mut setup, input, notes, &mut sink)?;
     }
     let Attempt { outcome: Outcome { counts, hints, result, .. }, counters, events } = attempt;
     if !result.as_ref().is_err_and(|error| error.is::<Withdrawal>()) {
-        consumer.finish(result.is_ok())?;
+        sink.finish().context("cannot write the events")?;
     }
 
     let has_devices = setup.topology.has(Role::Devices);
@@ -115,17 +94,17 @@ pub(in crate::cli) fn run_into<C: Consumer>(
     }
     result?;
     for hint in hints.after_run(&stats) {
-        say(format_args!("note: {hint}"));
+        front.tell(Remark::Note, hint);
     }
     if let Some(warning) = counters.about_refused_attrs() {
-        say(format_args!("warning: {warning}"));
+        front.tell(Remark::Warning, warning);
     }
-    say(&stats);
+    front.tell(Remark::Summary, &stats);
     if let Some(error) = hints.about_late_disorder(&stats, counts.late_reports) {
         bail!(error);
     }
     if let Some(warning) = hints.about_stale(&stats) {
-        say(format_args!("warning: {warning}"));
+        front.tell(Remark::Warning, warning);
     }
     if counts.records == 0 {
         bail!("the input held no usable record");
@@ -144,37 +123,37 @@ fn run_once(
     args: &Args,
     setup: &mut EngineSetup,
     (source, order): (Source, Order),
-    mut notes: SeenNotes,
-    consumer: &mut impl Consumer,
+    notes: SeenNotes,
+    sink: &mut EventSink,
 ) -> anyhow::Result<Attempt> {
-    let rejects = RejectLog::new(args.rejects.as_deref()).context("cannot write the file of --rejects")?;
-    source.findings.iter().filter_map(|(folder, finding)| notes.about(folder, finding)).for_each(say);
+    let intake = Intake::new(args, &source, notes, source.progress())?;
     let (workers, mut outputs) = Workers::start(&setup.topology, &setup.settings, setup.workers)?;
     let progress = source.progress();
     let chunks = source.start(workers.pool(), setup.workers)?;
-    let ((epoch_rows, rows_of_epochs), (answers, holding)) = (unbounded(), unbounded());
-    let outlet = Outlet { workers, epoch_rows, holding, unanswered: 0 };
+    let (answers, holding) = unbounded();
+    let outlet = Outlet { workers, holding, unanswered: 0 };
     let (hints, sequencer) =
         (Hints::new(&args.engine, setup.topology.has(Role::Devices)), Sequencer::new(&setup.settings));
-    let driver = Driver::new(args, hints, (outlet, order), sequencer, (rejects, notes), progress.clone());
+    let driver = Driver::new(args, hints, (outlet, order), sequencer, progress.clone());
     let queries = std::mem::take(&mut setup.queries);
-    let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(queries, chunks))?;
+    let driver = thread::Builder::new().name("driver".into()).spawn(move || driver.run(queries, intake, chunks))?;
 
     let (mut counters, mut events, mut answers) = (Counters::default(), 0, Some(answers));
     let taken = outputs.try_for_each(|output| {
-        let mut output = output?;
+        let output = output?;
+        args.engine.front.progress.check()?;
         counters += &output.counters;
         output.counters.publish();
         events += output.event_count() as u64;
-        consumer.take(rows_of_epochs.recv()?, &mut output)?;
-        answers = answers.take().filter(|answers| consumer.is_holding() && answers.send(()).is_ok());
+        sink.write(&output).context("cannot write the events")?;
+        answers = answers.take().filter(|answers| sink.is_holding() && answers.send(()).is_ok());
         anyhow::Ok(())
     });
     progress.finish_and_clear();
     // After a failure the driver may be waiting for input that never comes, so it is left to end with the process.
     taken?;
     let outcome = driver.join().map_err(|_| anyhow!("internal error while reading the input"))?;
-    if outcome.result.is_ok() {
+    if outcome.result.is_ok() && args.engine.front.caller.is_none() {
         // Freeing millions of objects would only delay the exit.
         std::mem::forget(outputs);
     }

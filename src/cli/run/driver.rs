@@ -1,32 +1,26 @@
-//! Takes the decoded chunks in order: logs their bad records, and hands the rest to the workers as epochs.
+//! Puts the accepted records in order, and hands them to the workers as epochs.
 
 use super::args::Args;
 use super::hints::Hints;
+use super::intake::{Arrival, Intake};
 use super::order::Order;
-use super::repeats::Repeats;
 use super::source::SourceMessage;
 use super::stats::InputCounts;
+use crate::cli::front::{Front, Remark};
 use crate::cli::notes::SeenNotes;
 use crate::dssp::{Epoch, Sequencer};
-use crate::formats::{Decoded, Delivery, Fault, RejectLog, RepeatedHours, Tracks};
+use crate::formats::Tracks;
 use crate::geometry::Space;
 use crate::model::Block;
-use crate::process::say;
 use crate::runtime::Workers;
-use crate::telemetry::{QUERIES, REJECTED};
-use anyhow::{Context, anyhow, bail};
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use crate::telemetry::QUERIES;
+use anyhow::bail;
+use crossbeam_channel::Receiver;
 use indicatif::ProgressBar;
-use std::{fmt::Display, ops::Range, sync::Arc, time::Duration};
+use std::{fmt::Display, sync::Arc};
 
 /// So few queries stay in the cache on their way through the PEs, and take little memory meanwhile.
 const QUERIES_PER_EPOCH: usize = 4096;
-
-/// The records of one epoch.
-pub(in crate::cli) struct EpochRows {
-    pub block: Arc<Block>,
-    pub rows: Range<usize>,
-}
 
 /// Why a run has no events to give, and must discard those that it holds back.
 #[derive(Debug, thiserror::Error)]
@@ -48,8 +42,6 @@ pub(super) struct Outcome {
 /// The way to the workers, and to the thread that takes their outputs.
 pub(super) struct Outlet {
     pub workers: Workers,
-    /// It gets the records of each epoch, before the workers do. Their queues bound this one.
-    pub epoch_rows: Sender<EpochRows>,
     /// It answers each epoch after which all events are still held back, and is closed once they are not.
     pub holding: Receiver<()>,
     pub unanswered: usize,
@@ -57,8 +49,6 @@ pub(super) struct Outlet {
 
 impl Outlet {
     fn send(&mut self, epoch: Epoch) -> anyhow::Result<()> {
-        let rows = EpochRows { block: epoch.block.clone(), rows: epoch.rows() };
-        self.epoch_rows.send(rows).ok().context("the run has ended")?;
         self.unanswered = self.unanswered + 1 - self.holding.try_iter().count();
         Ok(self.workers.submit(epoch)?)
     }
@@ -73,20 +63,14 @@ impl Outlet {
 }
 
 pub(super) struct Driver {
-    linger: Option<Duration>,
-    strict: bool,
     is_on_globe: bool,
     outlet: Outlet,
-    hours: RepeatedHours,
     order: Order,
     /// The tracks of an input that is sorted, once the id of a file has been guessed.
     tracks: Option<Tracks>,
-    repeats: Option<Repeats>,
     sequencer: Sequencer,
-    rejects: RejectLog,
-    notes: SeenNotes,
+    front: Front,
     progress: ProgressBar,
-    counts: InputCounts,
     hints: Hints,
 }
 
@@ -96,141 +80,49 @@ impl Driver {
         hints: Hints,
         (outlet, order): (Outlet, Order),
         sequencer: Sequencer,
-        (rejects, notes): (RejectLog, SeenNotes),
         progress: ProgressBar,
     ) -> Driver {
-        Driver {
-            linger: args.linger.0,
-            strict: args.strict,
-            is_on_globe: args.engine.space != Some(Space::Plane),
-            outlet,
-            hours: RepeatedHours::new(Delivery::File),
-            order,
-            tracks: None,
-            repeats: args.parts_repeats.then(Repeats::default),
-            sequencer,
-            rejects,
-            notes,
-            progress,
-            counts: InputCounts::default(),
-            hints,
-        }
+        let (is_on_globe, front) = (args.engine.space != Some(Space::Plane), args.engine.front.clone());
+        Driver { is_on_globe, outlet, order, tracks: None, sequencer, front, progress, hints }
     }
 
     /// Whatever was accepted before a failure still gives its events.
-    pub fn run(mut self, queries: Vec<Block>, source: Receiver<SourceMessage>) -> Outcome {
-        let mut result = self.read(queries, &source);
-        if !result.as_ref().is_err_and(|error| error.is::<Withdrawal>()) {
+    pub fn run(mut self, queries: Vec<Block>, mut intake: Intake, source: Receiver<SourceMessage>) -> Outcome {
+        let submitted = queries.into_iter().try_for_each(|file| self.submit_queries(file));
+        let mut result = submitted.and_then(|()| intake.read(&source, &mut |arrival| self.take(arrival)));
+        if !result.as_ref().is_err_and(|error| error.is::<Withdrawal>()) && self.front.progress.check().is_ok() {
             let flushed = self.release_reordered(true).and_then(|()| self.close_step());
-            self.counts.steps = self.sequencer.steps;
+            intake.counts.steps = self.sequencer.steps;
             self.hints.has_clock = self.sequencer.clock().known().is_some();
-            let summary = self.rejects.finish().context("cannot write the file of --rejects");
-            if let Ok(Some(line)) = &summary {
-                self.progress.suspend(|| say(line));
-            }
-            result = flushed.and(result).and(summary.map(drop));
+            result = flushed.and(result).and(intake.finish());
         }
         match self.tracks.as_ref().map_or(Ok(None), Tracks::judge) {
-            Ok(warning) => warning.iter().for_each(|it| self.progress.suspend(|| say(format_args!("warning: {it}")))),
+            Ok(warning) => warning.iter().for_each(|warning| self.tell(Remark::Warning, warning)),
             Err(cause) => result = result.and(Err(Withdrawal::SharedId(cause).into())),
         }
         if let Order::FirstAttempt(watch) = &self.order {
-            self.counts.late_reports = if watch.is_mixed { 0 } else { watch.late_reports };
+            intake.counts.late_reports = if watch.is_mixed { 0 } else { watch.late_reports };
         }
-        Outcome { counts: self.counts, hints: self.hints, notes: self.notes, result }
+        Outcome { counts: intake.counts, hints: self.hints, notes: intake.notes, result }
     }
 
-    fn read(&mut self, queries: Vec<Block>, source: &Receiver<SourceMessage>) -> anyhow::Result<()> {
-        for file in queries {
-            self.submit_queries(file)?;
-        }
-        // These differ only within an archive.
-        let (mut input, mut file) = (String::new(), String::new());
-        let mut lines = 0;
-        let (mut linger, mut is_named_file) = (None, false);
-        // Once a pause has closed the step, there is nothing to time until more input comes.
-        let mut is_idle = false;
-        loop {
-            let message = match linger {
-                Some(linger) if !is_idle => source.recv_timeout(linger),
-                _ => source.recv().map_err(|_| RecvTimeoutError::Disconnected),
-            };
-            is_idle = message.is_err();
-            match message {
-                Ok(SourceMessage::Begin { name, is_live, is_named, delivery }) => {
-                    self.end_file(&file, is_named)?;
-                    self.hours = RepeatedHours::new(delivery);
-                    (input, file) = (name.clone(), name);
-                    (lines, is_named_file) = (0, is_named);
-                    linger = if is_live { self.linger } else { None };
+    fn take(&mut self, arrival: Arrival) -> anyhow::Result<()> {
+        match arrival {
+            Arrival::Records(block) => self.put_in_order(block),
+            Arrival::GuessedIds => {
+                if self.is_on_globe && matches!(self.order, Order::Files(_)) {
+                    self.tracks.get_or_insert_default();
                 }
-                Ok(SourceMessage::Chunk(pending)) => {
-                    let (block, decoded) = pending.wait()?;
-                    if let Some(member) = &decoded.member {
-                        self.end_file(&file, is_named_file)?;
-                        (file, lines) = (format!("{input}/{member}"), 0);
-                    }
-                    self.accept_chunk(&file, lines, block, &decoded)?;
-                    lines += decoded.lines;
+                Ok(())
+            }
+            Arrival::EndOfFile { is_next_named } => {
+                if let Order::Files(sorter) = &mut self.order {
+                    sorter.begin_file(is_next_named);
                 }
-                Ok(SourceMessage::Failed(error)) => return self.end_file(&file, false).and(Err(error)),
-                Ok(SourceMessage::End) => return self.end_file(&file, false),
-                Err(RecvTimeoutError::Timeout) => self.close_step()?,
-                Err(RecvTimeoutError::Disconnected) => bail!("internal error while reading {file}"),
+                self.release_reordered(false)
             }
+            Arrival::Pause => self.close_step(),
         }
-    }
-
-    fn accept_chunk(
-        &mut self,
-        file: &str,
-        lines_before: u64,
-        mut block: Block,
-        decoded: &Decoded,
-    ) -> anyhow::Result<()> {
-        for finding in &decoded.findings {
-            if let Some(note) = self.notes.about(file, finding) {
-                self.say(note);
-            }
-        }
-        if decoded.is_id_guessed && self.is_on_globe && matches!(self.order, Order::Files(_)) {
-            self.tracks.get_or_insert_default();
-        }
-        let mut failure = None;
-        for reject in &decoded.rejects {
-            let line = lines_before + reject.line;
-            self.counts.rejected += 1;
-            REJECTED.add_to(reject.fault.label(), 1);
-            let example = self.rejects.record(file, line, reject).context("cannot write the file of --rejects")?;
-            if self.strict || reject.fault == Fault::Fatal {
-                block.truncate(reject.row);
-                failure = Some(format!("{file}:{line}: {}", reject.cause));
-                break;
-            }
-            // A second attempt finds the same ones.
-            if let Some(example) = example.filter(|example| self.notes.insert(example)) {
-                self.say(example);
-            }
-        }
-        self.counts.records += block.len() as u64;
-        self.counts.dropped += decoded.dropped;
-        decoded.dropped.publish();
-        let block = self.hours.push(block, &decoded.folds).map_err(|cause| anyhow!("{file}: {cause}"))?;
-        self.put_in_order(block)?;
-        if let Some(failure) = failure {
-            self.end_file(file, false)?;
-            bail!(failure);
-        }
-        Ok(())
-    }
-
-    fn end_file(&mut self, file: &str, is_next_named: bool) -> anyhow::Result<()> {
-        let rest = self.hours.finish().map_err(|cause| anyhow!("{file}: {cause}"))?;
-        self.put_in_order(rest)?;
-        if let Order::Files(sorter) = &mut self.order {
-            sorter.begin_file(is_next_named);
-        }
-        self.release_reordered(false)
     }
 
     fn put_in_order(&mut self, block: Block) -> anyhow::Result<()> {
@@ -286,31 +178,25 @@ impl Driver {
 
     fn submit(&mut self, block: Block) -> anyhow::Result<()> {
         self.hints.observe(&block);
-        let block = self.repeats.as_mut().map(|repeats| repeats.part(&block)).unwrap_or(block);
         for epoch in self.sequencer.feed(Arc::new(block)) {
             self.outlet.send(epoch)?;
         }
         QUERIES.set(self.sequencer.registered_queries() as f64);
         if let Some(warning) = self.hints.about_order(self.sequencer.backward_steps) {
-            self.say(format_args!("note: {warning}"));
+            self.tell(Remark::Note, warning);
         }
         Ok(())
     }
 
     fn close_step(&mut self) -> anyhow::Result<()> {
-        if let Some(repeats) = &mut self.repeats {
-            let mut rest = Block::default();
-            repeats.end_time(&mut rest);
-            self.sequencer.feed(Arc::new(rest)).into_iter().try_for_each(|epoch| self.outlet.send(epoch))?;
-        }
         if let Some(epoch) = self.sequencer.close() {
             self.outlet.send(epoch)?;
         }
         Ok(())
     }
 
-    /// Prints a line on stderr, clear of the progress bar.
-    fn say(&self, line: impl Display) {
-        self.progress.suspend(|| say(line));
+    /// It stays clear of the progress bar.
+    fn tell(&self, remark: Remark, text: impl Display) {
+        self.progress.suspend(|| self.front.tell(remark, text));
     }
 }

@@ -14,7 +14,7 @@ const SAMPLE: usize = 64;
 const MAX_NAMES: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Hints {
+pub(in crate::cli) struct Hints {
     disorder: Disorder,
     reordered: bool,
     /// Whether any record has had a time.
@@ -46,8 +46,13 @@ impl Hints {
     }
 
     pub fn observe(&mut self, block: &Block) {
-        let grow = |all: &mut Option<Rect>, more: Rect| *all = Some(all.map_or(more, |all| all.union(&more)));
         self.disorder.observe(block);
+        self.sample(block);
+    }
+
+    /// As [`observe`](Self::observe), for input whose order does not matter.
+    pub fn sample(&mut self, block: &Block) {
+        let grow = |all: &mut Option<Rect>, more: Rect| *all = Some(all.map_or(more, |all| all.union(&more)));
         let untimed = block.controls().iter().filter(|(row, _)| block.times()[*row as usize] == Time::NONE);
         self.untimed_steps += untimed.count() as u64;
         for query in block.queries() {
@@ -98,7 +103,7 @@ impl Hints {
     }
 
     /// The error of a run by default that has found files out of order when it could no longer sort them.
-    pub fn about_late_disorder(&self, stats: &Stats, late_reports: u64) -> Option<String> {
+    pub(super) fn about_late_disorder(&self, stats: &Stats, late_reports: u64) -> Option<String> {
         let all = stats.stale + stats.positions;
         let harmed = if self.order_matters { late_reports.max(stats.stale) } else { stats.stale };
         (late_reports > 0 && 100 * harmed > all).then(|| {
@@ -110,7 +115,7 @@ impl Hints {
     }
 
     /// What was dropped as stale, why, and the flag that keeps it. It is the last line of a run.
-    pub fn about_stale(&self, stats: &Stats) -> Option<String> {
+    pub(super) fn about_stale(&self, stats: &Stats) -> Option<String> {
         let (stale, all) = (stats.stale, stats.stale + stats.positions);
         if stale == 0 {
             return None;
@@ -141,7 +146,7 @@ impl Hints {
         ))
     }
 
-    pub fn after_run(&self, stats: &Stats) -> Vec<String> {
+    pub(super) fn after_run(&self, stats: &Stats) -> Vec<String> {
         let mut hints = Vec::new();
         if !self.has_clock && !self.timers.is_empty() && stats.positions > 0 {
             let timers = Vec::from_iter(self.timers.iter().copied()).join(" and ");
@@ -157,17 +162,18 @@ impl Hints {
             ));
         }
         if stats.events == 0 && stats.positions + self.queries > 0 {
-            hints.push(format!("no events: {}", self.why_no_events(stats)));
+            hints.push(format!("no events: {}", self.why_nothing(stats.positions)));
         }
         hints
     }
 
-    fn why_no_events(&self, stats: &Stats) -> String {
+    /// Why no object was in any answer, given the number of positions.
+    pub fn why_nothing(&self, positions: u64) -> String {
         let swapped = |rect: &Rect| Rect::new(rect.min.y, rect.min.x, rect.max.y, rect.max.x);
         let middle = |Rect { min, max }: Rect| Point::new(min.x.midpoint(max.x), min.y.midpoint(max.y));
         match (self.fences.zip(self.positions), self.wanted.difference(&self.reported).next()) {
             _ if self.queries == 0 => "there were no queries; give some with --queries".into(),
-            _ if stats.positions == 0 => "there were no positions".into(),
+            _ if positions == 0 => "there were no positions".into(),
             (Some((fences, positions)), _) if !fences.intersects(&positions) => {
                 let (data, zones) = (middle(positions), middle(fences));
                 let swap = fences.intersects(&swapped(&positions)).then_some("; latitude and longitude may be swapped");

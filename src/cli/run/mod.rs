@@ -8,12 +8,15 @@ mod command;
 mod disorder;
 mod driver;
 mod hints;
+mod intake;
 mod order;
-mod repeats;
 mod source;
 mod stats;
 
 pub(super) use args::Args;
-pub(super) use command::{Consumer, create, execute, run_into};
-pub(super) use driver::EpochRows;
+pub(super) use command::{create, execute, serve_metrics};
+pub(super) use hints::Hints;
+pub(super) use intake::{Arrival, Intake};
 pub(super) use order::FileSorter;
+pub(super) use source::Source;
+pub(super) use stats::{InputCounts, write_losses};

@@ -4,6 +4,7 @@
 //! takes them as they come, and holds its events back. If time goes back before any are written, it begins again.
 
 use crate::dssp::{Reorder, Window};
+use crate::formats::TimeTrend;
 use crate::model::{Block, Time};
 
 /// A first attempt holds back this many bytes of events.
@@ -71,7 +72,9 @@ impl FileSorter {
 
     /// Ends the file at hand. The next is sorted by default only if it has a name, as a pipe may never end.
     pub fn begin_file(&mut self, is_named: bool) {
-        if runs_backwards(&self.file) {
+        let mut trend = TimeTrend::default();
+        self.file.iter().for_each(|block| trend.observe(block));
+        if trend.runs_backwards() {
             self.file.reverse();
             for block in &mut self.file {
                 let mut reversed = Block::default();
@@ -104,18 +107,6 @@ impl FileSorter {
         let is_due = flush || self.is_draining || !self.unsorted.is_empty();
         is_due.then(|| self.reorder.pop(true).or_else(|| self.unsorted.pop_front()))?
     }
-}
-
-/// Whether a file of positions runs from the newest to the oldest, perhaps object by object. It then does so within
-/// equal times as well.
-fn runs_backwards(blocks: &[Block]) -> bool {
-    let times = || blocks.iter().flat_map(Block::times);
-    let (mut rises, mut falls) = (0u64, 0u64);
-    for (before, after) in times().zip(times().skip(1)) {
-        rises += u64::from(after > before);
-        falls += u64::from(after < before);
-    }
-    falls > 4 * rises && blocks.iter().all(has_only_positions) && times().all(|t| *t != Time::NONE)
 }
 
 /// What stands between the input and the engine.

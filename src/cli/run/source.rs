@@ -1,16 +1,17 @@
 //! Reads the inputs in turn, and has their chunks decoded.
 
+use crate::cli::front::Front;
 use crate::formats::{Context, Decoded, Delivery, Finding, Folder, Framer, InputOptions, Reader};
 use crate::model::Block;
 use crate::runtime::{Pending, Pool};
 use anyhow::{Context as _, anyhow};
 use crossbeam_channel::{Receiver, Sender, bounded};
-use indicatif::{ProgressBar, ProgressStyle};
-use std::io::{self, IsTerminal};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use std::io::{self, IsTerminal, Read, Seek, SeekFrom};
 use std::{fs::File, fs::Metadata, path::Path, path::PathBuf, thread};
 
 /// What the source thread tells the driver.
-pub(super) enum SourceMessage {
+pub(in crate::cli) enum SourceMessage {
     /// The chunks that follow are of this input. A live one may pause, as a pipe does.
     Begin {
         name: String,
@@ -27,15 +28,17 @@ pub(super) enum SourceMessage {
 }
 
 struct Input {
-    /// `None` is stdin.
+    /// `None` is stdin, or the table of a program that has called the command.
     path: Option<PathBuf>,
     name: String,
     /// It is known only for a regular file.
     size: Option<u64>,
 }
 
-pub(super) struct Source {
+pub(in crate::cli) struct Source {
     inputs: Vec<Input>,
+    #[cfg_attr(not(feature = "columnar"), expect(dead_code, reason = "only a table can be handed over"))]
+    front: Front,
     options: InputOptions,
     context: Context,
     progress: ProgressBar,
@@ -53,6 +56,21 @@ fn stdin_metadata() -> Option<Metadata> {
 #[cfg(windows)]
 fn stdin_metadata() -> Option<Metadata> {
     File::from(std::os::windows::io::AsHandle::as_handle(&io::stdin()).try_clone_to_owned().ok()?).metadata().ok()
+}
+
+/// Counts the bytes that are read. Where in a file they lie says little, as Parquet is read from its end first.
+struct CountedFile(File, ProgressBar);
+
+impl Read for CountedFile {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.0.read(into).inspect(|&count| self.1.inc(count as u64))
+    }
+}
+
+impl Seek for CountedFile {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.0.seek(to)
+    }
 }
 
 impl Input {
@@ -78,13 +96,17 @@ impl Source {
     /// Fails at once if a file is missing, and not after the files before it.
     pub fn new(
         paths: &[PathBuf],
+        front: &Front,
         options: InputOptions,
         context: Context,
         waits_for_all: bool,
     ) -> anyhow::Result<Source> {
         let stdin = [PathBuf::from("-")];
-        let paths = if paths.is_empty() { &stdin } else { paths };
+        let paths = if paths.is_empty() && front.caller.is_none() { &stdin } else { paths };
         let (mut inputs, mut findings) = (Vec::new(), Vec::new());
+        if paths.is_empty() {
+            inputs.push(Input { path: None, name: "positions".into(), size: Some(0) });
+        }
         for path in paths {
             if !path.is_dir() {
                 inputs.push(Input::new(path)?);
@@ -100,14 +122,16 @@ impl Source {
         }
         // Events on the same terminal would run through the bar.
         let progress = match inputs.iter().map(|input| input.size).sum() {
-            _ if io::stdout().is_terminal() => ProgressBar::hidden(),
+            total if io::stdout().is_terminal() || front.caller.is_some() => {
+                ProgressBar::with_draw_target(total, ProgressDrawTarget::hidden())
+            }
             Some(total) => ProgressBar::new(total).with_style(ProgressStyle::with_template(
                 "{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
             )?),
             None => ProgressBar::new_spinner()
                 .with_style(ProgressStyle::with_template("{spinner} {bytes}, {bytes_per_sec}")?),
         };
-        Ok(Source { inputs, options, context, progress, waits_for_all, findings })
+        Ok(Source { inputs, front: front.clone(), options, context, progress, waits_for_all, findings })
     }
 
     /// Whether it could be read a second time.
@@ -141,8 +165,12 @@ impl Source {
         send(SourceMessage::Begin { name: input.name.clone(), is_live, is_named, delivery })?;
         let framer = Framer::new(&input.name, delivery, &self.options, &self.context);
         let mut reader = match (&input.path, is_live) {
-            (Some(path), false) => Reader::for_file(self.progress.wrap_read(File::open(path)?), path, framer)?,
+            (Some(path), false) => Reader::for_file(CountedFile(File::open(path)?, self.progress()), path, framer)?,
             (Some(path), _) => Reader::new(Box::new(self.progress.wrap_read(File::open(path)?)), framer),
+            #[cfg(feature = "columnar")]
+            (None, _) if let Some(caller) = &self.front.caller => {
+                Reader::for_table(caller.positions.lock().take().context("there are none")?, framer)
+            }
             (None, _) => Reader::new(Box::new(self.progress.wrap_read(io::stdin())), framer),
         };
         while let Some(chunk) = reader.next_chunk()? {

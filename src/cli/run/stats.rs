@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 
 /// What was counted on the way in, before the workers.
 #[derive(Default)]
-pub(super) struct InputCounts {
+pub(in crate::cli) struct InputCounts {
     /// The records of the input that were accepted.
     pub records: u64,
     pub rejected: u64,
@@ -83,15 +83,23 @@ impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} positions, {} steps, {} events", self.positions, self.steps, self.events)?;
         let by_engine = [(self.rejected, "rejected"), (self.stale, "stale"), (self.too_fast, "too fast")];
-        let by_decoder = self.dropped.by_cause().map(|(count, _, why)| (count, why));
-        for (count, why) in by_engine.into_iter().chain(by_decoder) {
-            if count > 0 {
-                write!(f, ", {count} {why}")?;
-            }
-        }
+        write_losses(&by_engine, &self.dropped, f)?;
         if let Some(DeviceStats { uplink, downlink, .. }) = self.devices {
             write!(f, ", {uplink} messages from devices and {downlink} to them")?;
         }
         write!(f, " in {:.2} s", self.seconds)
     }
+}
+
+/// Lists how many records were left out for each cause, after those that have their own words.
+pub(in crate::cli) fn write_losses(
+    own: &[(u64, &str)],
+    dropped: &DroppedCounts,
+    f: &mut fmt::Formatter,
+) -> fmt::Result {
+    let by_decoder = dropped.by_cause().map(|(count, _, why)| (count, why));
+    own.iter()
+        .chain(&by_decoder)
+        .filter(|(count, _)| *count > 0)
+        .try_for_each(|(count, why)| write!(f, ", {count} {why}"))
 }

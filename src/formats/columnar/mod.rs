@@ -3,6 +3,7 @@
 mod column;
 mod expansion;
 mod geoarrow;
+mod given;
 mod ipc;
 mod parquet;
 mod plain;

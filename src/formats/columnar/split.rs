@@ -1,12 +1,14 @@
 //! Hands on the batches of a file or a stream, in slices of a good size for an epoch.
 
 use super::expansion::spend_on_rows;
+use super::given::GivenTable;
 use super::ipc::{ArrowFile, ArrowStream};
 use super::parquet::ParquetFile;
 use super::rows::TableRows;
 use super::{BatchReader, TableSchema, find_geometry};
 use crate::formats::decoding::{DecodeSettings, SplitResult, Splitter, WholeFile};
 use crate::formats::options::Format;
+use arrow_array::RecordBatchReader;
 use std::sync::Arc;
 
 const SLICE_ROWS: usize = 128 << 10;
@@ -41,13 +43,21 @@ impl TableSplitter {
         } else {
             Box::new(ArrowFile::open(file, budget)?)
         };
+        Ok(TableSplitter::new(reader, settings))
+    }
+
+    pub fn for_given(batches: Box<dyn RecordBatchReader + Send>, settings: &Arc<DecodeSettings>) -> TableSplitter {
+        TableSplitter::new(Box::new(GivenTable::new(batches, settings.budget.clone())), settings)
+    }
+
+    fn new(reader: Box<dyn BatchReader>, settings: &Arc<DecodeSettings>) -> TableSplitter {
         let schema = with_path(reader.schema(), settings);
-        Ok(TableSplitter {
+        TableSplitter {
             batches: Batches::File(reader, schema),
             settings: settings.clone(),
             roots: None,
             remainder: None,
-        })
+        }
     }
 
     pub fn for_stream(settings: &Arc<DecodeSettings>) -> TableSplitter {

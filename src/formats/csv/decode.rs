@@ -240,7 +240,7 @@ impl Decoder<'_> {
         }
         if !self.skips(|name| value(reading.field_to_skip_by(name)?)) && self.push_position(id, t, at, None).ok()? {
             for (column, name) in &reading.attrs {
-                self.block.push_attr(name.clone(), value(*column));
+                self.block.push_attr(name.clone(), self.settings.context.as_spelt(name, value(*column), text(*column)));
             }
         }
         Some(start)

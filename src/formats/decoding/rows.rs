@@ -89,7 +89,10 @@ impl Decoder<'_> {
             || if let Some(Some(Value::Number(accuracy))) = own_attr("accuracy") { Some(accuracy) } else { None };
         if self.push_position(id, t, at, accuracy.or_else(among_attrs))? {
             for (field, name) in &reading.attrs {
-                if let Some(value) = attribute(*field) {
+                if let Some(mut value) = attribute(*field) {
+                    if let TypedCell::Plain(text) = row.cell(*field) {
+                        value = self.settings.context.as_spelt(name, value, text);
+                    }
                     self.block.push_attr(name.clone(), value);
                 }
             }

@@ -55,6 +55,12 @@ impl<'a> QueryFileReader<'a> {
         })
     }
 
+    /// Reads the contents of a file that a program in this process hands over. No file may follow.
+    pub fn read_given(&mut self, name: &str, bytes: Vec<u8>) -> QueryFile {
+        let budget = Budget::new(Limits::COMMAND);
+        self.parse([name; 2], &budget, true, |reader, contents| reader.read_bytes(bytes, &budget, contents))
+    }
+
     /// Reads a body for a server that has the queries `registered`.
     pub fn read_upload(mut self, body: Vec<u8>, registered: Vec<Id>) -> QueryFile {
         self.taken = TakenIds::of_server(registered);

@@ -28,7 +28,7 @@ impl OutputFormat {
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct OutputOptions {
-    /// The format of the output [default: ndjson for events, and csv for visits]
+    /// The format of the output [default: ndjson for events, and csv for tables]
     #[arg(long, value_name = "FORMAT")]
     pub output: Option<OutputFormat>,
     /// Write the times of events as RFC 3339 dates in UTC, not as seconds

@@ -15,9 +15,13 @@ mod staging;
 mod table;
 #[cfg(feature = "columnar")]
 mod typed_events;
+#[cfg(feature = "columnar")]
+mod typed_table;
 
-pub(crate) use cell::{Cell, ColumnType};
+pub(crate) use cell::{Batch, Column, ColumnType, Values};
 pub(crate) use encoder::{Encoder, OutputFormat, OutputOptions};
 pub(crate) use file::EventFile;
 pub(crate) use records::BlockRecord;
-pub(crate) use table::{Table, write_table};
+pub(crate) use table::begin_table;
+#[cfg(feature = "columnar")]
+pub(crate) use typed_table::ArrowEncoder;

@@ -1,6 +1,8 @@
 //! Writes a table whose columns are known only at run time, such as that of visits, in any output format.
+//!
+//! A table comes in batches of columns. Any thread may encode a batch, and one writes them in order.
 
-use super::cell::{Cell, ColumnType};
+use super::cell::{Batch, Cell, Column};
 use super::csv::text_cell;
 use super::encoder::OutputFormat;
 use super::geojson;
@@ -9,36 +11,24 @@ use crate::model::Time;
 use jiff::{Timestamp, tz::TimeZone};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 use serde_json::{Value as Json, json};
-use std::io::{self, BufWriter, Write};
-
-pub(crate) trait Table {
-    fn columns(&self) -> &[String];
-
-    /// The types of the first columns. Those of the rest follow from their values.
-    fn fixed_types(&self) -> &[ColumnType];
-
-    fn row_count(&self) -> usize;
-
-    /// Appends a cell for each column.
-    fn read_row<'a>(&'a self, row: usize, cells: &mut Vec<Cell<'a>>);
-
-    /// The place that GeoJSON gives a row.
-    fn position(&self, _row: usize) -> Point {
-        Point::NOWHERE
-    }
-}
+use std::fmt::{self, Display};
+use std::io::{self, Write};
 
 /// RFC 3339, with the offset that the zone had then. A time beyond the calendar stays a number of seconds.
-fn local_date(t: Time, zone: &TimeZone) -> String {
-    match Timestamp::from_microsecond(t.micros()) {
-        Ok(instant) => instant.display_with_offset(zone.to_offset(instant)).to_string(),
-        Err(_) => t.to_string(),
+struct LocalDate<'a>(Time, &'a TimeZone);
+
+impl Display for LocalDate<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match Timestamp::from_microsecond(self.0.micros()) {
+            Ok(instant) => instant.display_with_offset(self.1.to_offset(instant)).fmt(f),
+            Err(_) => self.0.fmt(f),
+        }
     }
 }
 
 /// A row as a map, which leaves out the empty cells.
 struct RowAsMap<'a> {
-    columns: &'a [String],
+    columns: &'a [Column],
     cells: &'a [Cell<'a>],
     zone: &'a TimeZone,
 }
@@ -47,14 +37,17 @@ impl Serialize for RowAsMap<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let filled = self.cells.iter().filter(|cell| !matches!(cell, Cell::Empty)).count();
         let mut map = serializer.serialize_map(Some(filled))?;
-        for (name, cell) in self.columns.iter().zip(self.cells) {
+        for (Column { name, .. }, cell) in self.columns.iter().zip(self.cells) {
             match cell {
                 Cell::Empty => {}
                 Cell::Text(text) => map.serialize_entry(name, text)?,
                 Cell::Count(count) => map.serialize_entry(name, count)?,
-                Cell::Number(number) if number.fract() == 0.0 => map.serialize_entry(name, &(*number as i64))?,
+                Cell::Number(number) if *number as i64 as f64 == *number => {
+                    map.serialize_entry(name, &(*number as i64))?
+                }
                 Cell::Number(number) => map.serialize_entry(name, number)?,
-                Cell::Time(t) => map.serialize_entry(name, &local_date(*t, self.zone))?,
+                Cell::Time(t) => map.serialize_entry(name, &LocalDate(*t, self.zone).to_string())?,
+                Cell::Date(date) => map.serialize_entry(name, &date.to_string())?,
                 Cell::Json(json) => map.serialize_entry(name, json)?,
             }
         }
@@ -62,109 +55,148 @@ impl Serialize for RowAsMap<'_> {
     }
 }
 
-fn write_csv_row(cells: &[Cell], zone: &TimeZone, out: &mut impl Write) -> io::Result<()> {
+fn write_csv_row(cells: &[Cell], zone: &TimeZone, out: &mut Vec<u8>) -> io::Result<()> {
     for (index, cell) in cells.iter().enumerate() {
         if index > 0 {
-            out.write_all(b",")?;
+            out.push(b',');
         }
         match cell {
-            Cell::Empty | Cell::Json(Json::Null) => {}
-            Cell::Text(text) => out.write_all(text_cell(text).as_bytes())?,
-            Cell::Json(Json::String(text)) => out.write_all(text_cell(text).as_bytes())?,
+            Cell::Empty => {}
+            Cell::Text(text) => out.extend(text_cell(text).bytes()),
+            // A number that is kept as it was typed is no formula, even if it begins with a minus.
+            Cell::Json(Json::String(text)) if text.parse::<serde_json::Number>().is_ok() => out.extend(text.bytes()),
+            Cell::Json(Json::String(text)) => out.extend(text_cell(text).bytes()),
             Cell::Count(count) => write!(out, "{count}")?,
             Cell::Number(number) => write!(out, "{number}")?,
-            Cell::Time(t) => out.write_all(local_date(*t, zone).as_bytes())?,
+            Cell::Time(t) => write!(out, "{}", LocalDate(*t, zone))?,
+            Cell::Date(date) => write!(out, "{date}")?,
             Cell::Json(Json::Number(number)) => write!(out, "{number}")?,
-            Cell::Json(json) => out.write_all(text_cell(&json.to_string()).as_bytes())?,
+            Cell::Json(json) => out.extend(text_cell(&json.to_string()).bytes()),
         }
     }
-    out.write_all(b"\n")
+    out.push(b'\n');
+    Ok(())
 }
 
-/// Each column gets the narrowest type that holds all its values, which at worst is text.
-#[cfg(feature = "columnar")]
-fn column_types(table: &dyn Table) -> Vec<ColumnType> {
-    let fixed = table.fixed_types();
-    let mut found = vec![None; table.columns().len() - fixed.len()];
-    let mut cells = Vec::new();
-    for row in 0..if found.is_empty() { 0 } else { table.row_count() } {
-        cells.clear();
-        table.read_row(row, &mut cells);
-        for (so_far, cell) in found.iter_mut().zip(&cells[fixed.len()..]) {
-            let own = match cell {
-                Cell::Empty | Cell::Json(Json::Null) => continue,
-                Cell::Json(Json::Bool(_)) => ColumnType::Bool,
-                Cell::Json(Json::Number(number)) if number.is_i64() => ColumnType::Integer,
-                Cell::Json(Json::Number(_)) => ColumnType::Number,
-                _ => ColumnType::Text,
-            };
-            *so_far = Some(match (so_far.unwrap_or(own), own) {
-                (earlier, own) if earlier == own => own,
-                (ColumnType::Integer | ColumnType::Number, ColumnType::Integer | ColumnType::Number) => {
-                    ColumnType::Number
-                }
-                _ => ColumnType::Text,
-            });
+/// A row that has two different places is a line from the one to the other.
+fn geometry(places: Option<&[Point; 2]>) -> Json {
+    match places {
+        Some([from, to]) if to.is_somewhere() => {
+            json!({"type": "LineString", "coordinates": [[from.x, from.y], [to.x, to.y]]})
         }
+        Some([at, _]) if at.is_somewhere() => json!({"type": "Point", "coordinates": [at.x, at.y]}),
+        _ => Json::Null,
     }
-    fixed.iter().copied().chain(found.into_iter().map(|found| found.unwrap_or(ColumnType::Text))).collect()
 }
 
-#[cfg(feature = "columnar")]
-fn write_columnar(table: &dyn Table, format: OutputFormat, zone: &TimeZone, mut out: impl Write) -> io::Result<()> {
-    let columns: Vec<_> = table.columns().iter().map(String::as_str).zip(column_types(table)).collect();
-    let mut writer = super::columnar::ColumnarWriter::new(format, &columns, zone)?;
-    let (mut cells, mut bytes) = (Vec::new(), Vec::new());
-    for row in 0..table.row_count() {
-        cells.clear();
-        table.read_row(row, &mut cells);
-        writer.push_row(&cells, &mut bytes)?;
-        out.write_all(&std::mem::take(&mut bytes))?;
-    }
-    writer.finish(&mut bytes)?;
-    out.write_all(&bytes)?;
-    out.flush()
+/// A batch that is ready to be written.
+pub(crate) enum EncodedBatch {
+    Bytes(Vec<u8>),
+    #[cfg(feature = "columnar")]
+    Columnar(super::typed_table::TypedBatch),
 }
 
-/// Times are written as they were in `zone`.
-pub(crate) fn write_table(table: &dyn Table, format: OutputFormat, zone: &TimeZone, out: impl Write) -> io::Result<()> {
-    let mut out = BufWriter::new(out);
-    let columns = table.columns();
-    match format {
-        OutputFormat::Csv => {
-            write_csv_row(&Vec::from_iter(columns.iter().map(|name| Cell::Text(name))), zone, &mut out)?
-        }
-        OutputFormat::Geojson => out.write_all(geojson::HEADER)?,
+pub(crate) struct TableEncoder<'a> {
+    format: OutputFormat,
+    columns: &'a [Column],
+    /// Times are written as they were in this zone.
+    zone: &'a TimeZone,
+    #[cfg(feature = "columnar")]
+    typed: Option<super::typed_table::TypedEncoder>,
+}
+
+pub(crate) struct TableWriter<W> {
+    format: OutputFormat,
+    out: W,
+    #[cfg(feature = "columnar")]
+    typed: Option<super::columnar::ColumnarFile>,
+}
+
+/// Writes what comes before the first row.
+pub(crate) fn begin_table<'a, W: Write>(
+    format: OutputFormat,
+    columns: &'a [Column],
+    zone: &'a TimeZone,
+    mut out: W,
+) -> io::Result<(TableEncoder<'a>, TableWriter<W>)> {
+    let mut header = Vec::new();
+    if format == OutputFormat::Csv {
+        write_csv_row(&Vec::from_iter(columns.iter().map(|column| Cell::Text(&column.name))), zone, &mut header)?;
+    } else if format == OutputFormat::Geojson {
+        header.extend(geojson::HEADER);
+    }
+    out.write_all(&header)?;
+    #[cfg(feature = "columnar")]
+    let (typed, file) =
+        format.is_columnar().then(|| super::typed_table::begin(format, columns, zone)).transpose()?.unzip();
+    let encoder = TableEncoder {
+        format,
+        columns,
+        zone,
         #[cfg(feature = "columnar")]
-        OutputFormat::Parquet | OutputFormat::Arrow => return write_columnar(table, format, zone, out),
-        _ => {}
-    }
-    let mut cells = Vec::new();
-    for row in 0..table.row_count() {
-        cells.clear();
-        table.read_row(row, &mut cells);
-        let map = RowAsMap { columns, cells: &cells, zone };
-        match format {
-            OutputFormat::Parquet | OutputFormat::Arrow => unreachable!("these are written by columns"),
-            OutputFormat::Csv => write_csv_row(&cells, zone, &mut out)?,
-            OutputFormat::Ndjson => {
-                serde_json::to_writer(&mut out, &map)?;
-                out.write_all(b"\n")?;
+        typed,
+    };
+    let writer = TableWriter {
+        format,
+        out,
+        #[cfg(feature = "columnar")]
+        typed: file,
+    };
+    Ok((encoder, writer))
+}
+
+impl TableEncoder<'_> {
+    /// `index` counts the batches from 0. None may be empty.
+    pub fn encode(&self, batch: Batch, index: usize) -> io::Result<EncodedBatch> {
+        #[cfg(feature = "columnar")]
+        if let Some(typed) = &self.typed {
+            return typed.encode(batch, index).map(EncodedBatch::Columnar);
+        }
+        let (mut out, mut cells) = (Vec::new(), Vec::new());
+        for row in 0..batch.rows {
+            cells.clear();
+            cells.extend(batch.columns.iter().map(|values| values.cell(row)));
+            let map = RowAsMap { columns: self.columns, cells: &cells, zone: self.zone };
+            match self.format {
+                OutputFormat::Parquet | OutputFormat::Arrow => unreachable!("these are written by columns"),
+                OutputFormat::Csv => write_csv_row(&cells, self.zone, &mut out)?,
+                OutputFormat::Ndjson => {
+                    serde_json::to_writer(&mut out, &map)?;
+                    out.push(b'\n');
+                }
+                OutputFormat::Msgpack => rmp_serde::encode::write_named(&mut out, &map).map_err(io::Error::other)?,
+                OutputFormat::Geojson => {
+                    let (separator, geometry) =
+                        (if index + row > 0 { "," } else { "" }, geometry(batch.places.get(row)));
+                    write!(out, "{separator}\n{{\"type\":\"Feature\",\"geometry\":{geometry},\"properties\":")?;
+                    serde_json::to_writer(&mut out, &map)?;
+                    out.push(b'}');
+                }
             }
-            OutputFormat::Msgpack => out.write_all(&rmp_serde::to_vec_named(&map).map_err(io::Error::other)?)?,
-            OutputFormat::Geojson => {
-                let at = table.position(row);
-                let geometry =
-                    if at.is_somewhere() { json!({"type": "Point", "coordinates": [at.x, at.y]}) } else { Json::Null };
-                let separator = if row > 0 { "," } else { "" };
-                write!(out, "{separator}\n{{\"type\":\"Feature\",\"geometry\":{geometry},\"properties\":")?;
-                serde_json::to_writer(&mut out, &map)?;
-                out.write_all(b"}")?;
+        }
+        Ok(EncodedBatch::Bytes(out))
+    }
+}
+
+impl<W: Write> TableWriter<W> {
+    pub fn write(&mut self, batch: EncodedBatch) -> io::Result<()> {
+        match batch {
+            EncodedBatch::Bytes(bytes) => self.out.write_all(&bytes),
+            #[cfg(feature = "columnar")]
+            EncodedBatch::Columnar(batch) => {
+                self.typed.as_mut().expect("its encoder has the same format").append(batch, &mut self.out)
             }
         }
     }
-    if format == OutputFormat::Geojson {
-        out.write_all(geojson::FOOTER)?;
+
+    pub fn finish(mut self) -> io::Result<()> {
+        #[cfg(feature = "columnar")]
+        if let Some(file) = self.typed {
+            file.finish(&mut self.out)?;
+        }
+        if self.format == OutputFormat::Geojson {
+            self.out.write_all(geojson::FOOTER)?;
+        }
+        self.out.flush()
     }
-    out.flush()
 }

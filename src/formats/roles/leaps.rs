@@ -88,6 +88,19 @@ impl Tracks {
         }
     }
 
+    /// Takes more reports of one object, in order of time.
+    pub fn extend(&mut self, id: &Id, reports: impl Iterator<Item = (Time, [f64; 2])>) {
+        let track = self.0.entry_ref(id).or_default();
+        for (t, at) in reports {
+            track.add(t, at, true);
+        }
+    }
+
+    /// Takes the tracks of other objects.
+    pub fn append(&mut self, other: Tracks) {
+        self.0.extend(other.0);
+    }
+
     /// Fails if ids that leap have a twentieth of the reports. Of fewer it only warns, since in any large feed of ships
     /// a few share a number.
     pub fn judge(&self) -> Result<Option<String>, String> {

@@ -126,6 +126,13 @@ impl Framer {
         self.whole_file = Some(file);
     }
 
+    /// Reads a table of this process, and not what is pushed.
+    #[cfg(feature = "columnar")]
+    pub(super) fn use_table(&mut self, batches: Box<dyn arrow_array::RecordBatchReader + Send>) {
+        self.format = Some(Format::Arrow);
+        self.splitter = Some(Box::new(crate::formats::columnar::TableSplitter::for_given(batches, &self.settings)));
+    }
+
     /// The bytes of a file within an archive are unpacked ones, and earn it nothing.
     fn count_input(&self, bytes: u64) {
         if self.member_id.is_some() {

@@ -40,6 +40,12 @@ impl Reader {
         }
     }
 
+    #[cfg(feature = "columnar")]
+    pub fn for_table(batches: Box<dyn arrow_array::RecordBatchReader + Send>, mut framer: Framer) -> Reader {
+        framer.use_table(batches);
+        Reader::new(Box::new(io::empty()), framer)
+    }
+
     pub fn next_chunk(&mut self) -> Result<Option<Chunk>, InputError> {
         self.framer.next_chunk_from(&mut self.source)
     }

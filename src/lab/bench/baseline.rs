@@ -113,7 +113,7 @@ fn median_and_range(mut values: Vec<f64>, decimals: usize) -> String {
 pub(crate) fn race(scale: f64, out: &mut impl Write) -> anyhow::Result<()> {
     let file = ScratchFile(std::env::temp_dir().join(format!("rangewatch-race-{:016x}.ndjson", fastrand::u64(..))));
     let own = |words: &str| -> anyhow::Result<Command> {
-        let mut command = Command::new(std::env::current_exe()?);
+        let mut command = crate::process::own_command()?;
         command.args(words.split(' ')).arg(&file.0).stderr(Stdio::null());
         Ok(command)
     };

@@ -10,7 +10,7 @@ use crate::runtime::InlineRuntime;
 use crate::schemes::{self, BUILT_IN};
 use anyhow::{Context, anyhow, ensure};
 use clap::Parser;
-use std::{ops::Range, process::Command, sync::Arc, time::Instant};
+use std::{ops::Range, sync::Arc, time::Instant};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Measure {
@@ -137,7 +137,7 @@ impl Case {
 
     fn footprint_in_fresh_process(&self) -> anyhow::Result<f64> {
         let arguments = ["bench", "footprint", &self.pipeline, &self.words, &self.scale.to_string()];
-        let output = Command::new(std::env::current_exe()?).args(arguments).output()?;
+        let output = crate::process::own_command()?.args(arguments).output()?;
         let fault = || String::from_utf8_lossy(&output.stderr).into_owned();
         String::from_utf8_lossy(&output.stdout).trim().parse().with_context(fault)
     }

@@ -7,7 +7,7 @@ use crate::model::Block;
 use anyhow::{Context, ensure};
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::{fs, path::Path, thread, time::Duration};
 
 pub(crate) struct ClusterBench<'a> {
@@ -91,7 +91,7 @@ impl ClusterBench<'_> {
 fn measure(path: &Path, config: &Config, last: u64) -> anyhow::Result<ClusterCost> {
     let mut processes = Vec::new();
     for (index, peer) in config.processes.iter().enumerate() {
-        let mut command = Command::new(std::env::current_exe()?);
+        let mut command = crate::process::own_command()?;
         command.args(["cluster", "--index", &index.to_string(), "--config"]).arg(path);
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
         processes.push(ChildProcess { child, http: peer.http });

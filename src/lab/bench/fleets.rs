@@ -5,7 +5,7 @@ use crate::lab::{FLEETS, Fleet};
 use anyhow::{Context, ensure};
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::{fs, fs::File};
 
 pub(crate) struct FleetBench<'a> {
@@ -85,7 +85,7 @@ impl FleetBench<'_> {
         let query_count = write().with_context(|| format!("cannot write the fleet {name} to {}", folder.display()))?;
 
         let stats = scratch.0.join("stats.json");
-        let mut command = Command::new(std::env::current_exe()?);
+        let mut command = crate::process::own_command()?;
         command.args(["bench", "metered-run", "--strict", "--pipeline", self.pipeline]);
         command.args(["--workers", &self.workers.to_string(), "--stats"]).arg(&stats);
         let output = command.arg("--queries").arg(&queries).arg(&records).stdout(Stdio::null()).output()?;

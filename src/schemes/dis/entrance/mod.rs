@@ -16,7 +16,7 @@ use super::step_join::may_have_moves;
 use super::store::{ObjectShard, SharedShard};
 use crate::dssp::{
     AnyPe, Counters, Epoch, Firing, InputPe, LogicalTime, Message, NoParams, Outbox, PartitionKey, PeKind, QueryChange,
-    Role, ShardSet, ShardSetup, StaleRow, Step, TooFastRow, params,
+    Role, ShardSet, ShardSetup, StaleRow, Step, params,
 };
 use crate::geometry::{Kernels, Space};
 use crate::model::{Attrs, CompiledQuery, Feature, Id, Reason, Span};
@@ -66,7 +66,6 @@ struct EntrancePe {
     notices: Outbox<Notice>,
     rows: Vec<OwnRow>,
     stale_rows: Vec<StaleRow>,
-    too_fast_rows: Vec<TooFastRow>,
 }
 
 impl InputPe for EntrancePe {
@@ -111,7 +110,6 @@ impl EntrancePe {
             notices: setup.outbox(),
             rows: Vec::new(),
             stale_rows: Vec::new(),
-            too_fast_rows: Vec::new(),
         }
     }
 
@@ -145,7 +143,6 @@ impl EntrancePe {
         firing.send(&mut self.notices);
         firing.emit(mem::take(&mut self.store.attrs.refused));
         firing.emit(mem::take(&mut self.stale_rows));
-        firing.emit(mem::take(&mut self.too_fast_rows));
     }
 
     /// Applies this shard's rows step by step, and skips the steps that have nothing for it.

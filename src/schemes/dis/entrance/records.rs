@@ -3,7 +3,7 @@
 use super::EntrancePe;
 use super::rows::OwnRow;
 use super::silence::age_in;
-use crate::dssp::{Counters, Epoch, LogicalTime, StaleRow, TooFastRow};
+use crate::dssp::{Counters, Epoch, LogicalTime, StaleRow};
 use crate::geometry::Point;
 use crate::model::{Attrs, Id, OwnClock, Reason, Row, Span, Time};
 use crate::schemes::dis::fences::{Leg, Move};
@@ -58,7 +58,6 @@ impl EntrancePe {
         }
         if self.skip_faster_than.is_some_and(|limit| self.is_too_fast(slot, limit, to, t, clock)) {
             counters.too_fast += 1;
-            self.too_fast_rows.push(TooFastRow((row - epoch.start) as u32));
             return;
         }
         let (mut own, mut stale_before) = (last.after_report(t, clock), self.store.objects[slot].t.max(t));
