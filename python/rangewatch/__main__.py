@@ -1,11 +1,17 @@
-"""Lets `python -m rangewatch` stand for the command, where the environment's scripts are not on the path."""
+"""The `rangewatch` command. It is also `python -m rangewatch`, for where the scripts are not on the path."""
 
-import os
-import subprocess
+import signal
 import sys
 
-from ._command import find_binary
+from . import _engine
 
-if os.name == "posix":
-    os.execv(find_binary(), ["rangewatch", *sys.argv[1:]])
-sys.exit(subprocess.call([find_binary(), *sys.argv[1:]]))
+
+def main() -> None:
+    # Python's own handler would wait for the command to return. A signal that the caller has ignored stays so.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    sys.exit(_engine.main([sys.executable, "-m", "rangewatch"], sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    main()

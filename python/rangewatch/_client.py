@@ -106,7 +106,10 @@ class Client:
         self._exchange([{"op": "cancel", "id": id}])
 
     def report(self, id: str, x: float, y: float, t: Any = None, attrs: Mapping[str, Any] | None = None) -> None:
-        """Places an object. On the globe `x` is the longitude. `t` is seconds since 1970, or a `datetime`."""
+        """Places an object. On the globe `x` is the longitude. `t` is seconds since 1970, or a `datetime`.
+
+        A `datetime` that names no zone is in this machine's local time.
+        """
         optional = {key: value for key, value in (("t", t), ("attrs", attrs)) if value is not None}
         self._exchange([{"id": id, "lon": x, "lat": y, **optional}])
 

@@ -1,112 +1,117 @@
-"""`events` and `visits`: tables go to the engine and come back as Arrow files."""
+"""The functions that take and give tables. The engine runs in this process, and reads a frame's memory in place."""
 
+import datetime
 import os
-import tempfile
-from collections.abc import Mapping
-from pathlib import Path
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ._command import as_flags, run
-from ._json import as_line
+from . import _engine
+from ._arrow import as_file_of_zones, as_stream, crs_of, library_of
+from ._errors import RangewatchError, RangewatchWarning
+from ._json import as_json, as_standard
 
-# The engine holds one batch at a time.
-BATCH_ROWS = 1 << 17
 
-
-def events(positions: Any, queries: Any, **flags: object) -> Any:
+def events(positions: Any, queries: Any, **keywords: object) -> Any:
     """Gives a row for each event, such as an object that enters or leaves a zone.
 
-    `positions` is a path, or a pandas, GeoPandas, Polars or Arrow table. It is sorted by time first.
-    `queries` is a path, a GeoDataFrame or another table of zones, or a list of queries as dicts.
+    `positions` is a path, a list of paths, or a pandas, GeoPandas, Polars or Arrow table. It is sorted by time first.
+    `queries` is a path, a list of paths, a GeoDataFrame or another table of zones, or a list of queries as dicts.
     The keywords are the flags of `rangewatch run`, such as `ttl="5m"` or `columns={"id": "plate"}`.
 
     The result is a pandas frame, or a Polars or Arrow table if `positions` is one.
     """
-    return _call("run", positions, queries, {"reorder": "all", **flags})
+    return _call("run", positions, queries, {"reorder": "all", **keywords})
 
 
-def visits(positions: Any, queries: Any, **flags: object) -> Any:
+def visits(positions: Any, queries: Any, **keywords: object) -> Any:
     """Gives a row for each stay of an object in a zone.
 
-    The arguments are those of `events`. The keywords are the flags of `rangewatch visits`, such as `by="query"`.
+    The arguments are those of `events`. The keywords are the flags of `rangewatch visits`, such as `interpolate=True`
+    or `by=["query", "day"]`.
     """
-    return _call("visits", positions, queries, flags)
+    return _call("visits", positions, queries, keywords)
 
 
-def _library_of(table: object) -> str:
-    """Goes by the classes' modules, so that no library is imported that the caller does not use."""
-    modules = [kind.__module__.partition(".")[0] for kind in type(table).__mro__]
-    return next((name for name in modules if name in ("geopandas", "pandas", "polars", "pyarrow")), "")
+def stops(positions: Any, queries: Any = None, **keywords: object) -> Any:
+    """Gives a row for each time that an object stood still, with the zone that it stood in if there are `queries`.
+
+    The arguments are those of `events`. The keywords are the flags of `rangewatch stops`, such as `min_stay="10m"`.
+    """
+    return _call("stops", positions, queries, keywords)
 
 
-def _from_pandas(frame: Any, geometry_encoding: str) -> Any:
+def trips(positions: Any, queries: Any = None, **keywords: object) -> Any:
+    """Gives a row for each way from one stop to the next, with the zones at its ends if there are `queries`.
+
+    The arguments are those of `events`. The keywords are the flags of `rangewatch trips`, such as `by=["from", "to"]`.
+    """
+    return _call("trips", positions, queries, keywords)
+
+
+def encounters(positions: Any, within: float, **keywords: object) -> Any:
+    """Gives a row for each time that two objects were within some metres of each other.
+
+    `positions` is as for `events`. The keywords are the flags of `rangewatch encounters`, such as `min_stay="30m"`.
+    """
+    return _call("encounters", positions, None, {"within": within, **keywords})
+
+
+def _as_paths(given: object) -> list[str] | None:
+    paths: list[Any] = list(given) if isinstance(given, (list, tuple)) else [given]
+    if paths and all(isinstance(path, (str, os.PathLike)) for path in paths):
+        return [os.fsdecode(path) for path in paths]
+    return None
+
+
+def _spelt(name: str, value: Any) -> bool | str:
+    """Spells a keyword's value as the command line has it."""
+    value = as_standard(value)
+    if isinstance(value, (bool, str)):
+        return value
+    if isinstance(value, os.PathLike):
+        return str(os.fsdecode(value))
+    if isinstance(value, datetime.timedelta):
+        return f"{value.total_seconds():f}s"
+    if isinstance(value, Mapping):
+        return ",".join(f"{role}={column}" for role, column in value.items()) if name == "columns" else as_json(value)
+    return ",".join(map(str, value)) if isinstance(value, Iterable) else str(value)
+
+
+def _as_queries(queries: Any, crs: Any) -> list[str] | bytes:
+    if queries is None:
+        return []
+    if paths := _as_paths(queries):
+        return paths
+    if not isinstance(queries, (list, tuple, Mapping)):
+        return as_file_of_zones(queries, crs)
+    records = [queries] if isinstance(queries, Mapping) else queries
+    # GeoJSON has a `type`, and goes as it is.
+    return "".join(as_json(one if "type" in one else {"op": "query", **one}) + "\n" for one in records).encode()
+
+
+def _call(command: str, positions: Any, queries: Any, keywords: Mapping[str, object]) -> Any:
     import pyarrow
 
-    if _library_of(frame) == "geopandas" and frame.active_geometry_name is None:
-        raise TypeError("the GeoDataFrame has no active geometry")
-    named_levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if named_levels:
-        frame = frame.reset_index(named_levels)
-    elif frame.index.dtype.kind == "M" and frame.index.name is None and "timestamp" not in frame.columns:
-        frame = frame.reset_index(names="timestamp")
-
-    def convert(frame: Any) -> Any:
-        if _library_of(frame) == "geopandas":
-            return pyarrow.table(frame.to_arrow(index=False, geometry_encoding=geometry_encoding))
-        return pyarrow.Table.from_pandas(frame, preserve_index=False)
-
-    try:
-        return convert(frame)
-    except pyarrow.ArrowException:
-        # A column that mixes numbers and text has no type in Arrow, so it goes as text.
-        return convert(frame.astype({name: "string" for name, kind in frame.dtypes.items() if str(kind) == "object"}))
-
-
-def _write_table(table: Any, path: Path, *, is_points: bool) -> None:
-    import pyarrow
-
-    library = _library_of(table)
-    if library in ("pandas", "geopandas"):
-        # Points go much faster as plain coordinates.
-        is_plain = is_points and library == "geopandas" and bool((table.geom_type == "Point").all()) and len(table) > 0
-        table = _from_pandas(table, "geoarrow" if is_plain else "WKB")
-    elif library == "polars":
-        table = table.lazy().collect().to_arrow()
-    elif hasattr(table, "__arrow_c_stream__") or hasattr(table, "__arrow_c_array__"):
-        table = pyarrow.table(table)
-    else:
-        raise TypeError(f"{path.name} must be a path or a table, and not {type(table).__name__}")
-    with pyarrow.ipc.new_file(str(path), table.schema) as writer:
-        writer.write_table(table.unify_dictionaries(), max_chunksize=BATCH_ROWS)
-
-
-def _call(command: str, positions: Any, queries: Any, flags: Mapping[str, object]) -> Any:
-    import pyarrow
-
-    if "output" in flags:
+    if "output" in keywords:
         raise TypeError("the result is a table, so there is no keyword `output`; write it with the table's own methods")
-    with tempfile.TemporaryDirectory(prefix="rangewatch-") as name:
-        source, zones, result = (Path(name, part) for part in ("positions", "queries", "result"))
-        if isinstance(positions, (str, os.PathLike)):
-            source = Path(positions)
-        else:
-            _write_table(positions, source, is_points=True)
-        if isinstance(queries, (str, os.PathLike)):
-            zones = Path(queries)
-        elif isinstance(queries, (list, tuple, Mapping)):
-            records = [queries] if isinstance(queries, Mapping) else queries
-            # GeoJSON has a `type`, and goes as it is.
-            zones.write_bytes(b"".join(as_line(one if "type" in one else {"op": "query", **one}) for one in records))
-        else:
-            _write_table(queries, zones, is_points=False)
-        run([command, f"--queries={zones}", "--output=arrow", *as_flags(flags), "--", str(source)], result)
-        with pyarrow.OSFile(str(result)) as file:
-            table = pyarrow.ipc.open_file(file).read_all()
+    # On the globe all is in degrees. On the plane the zones must be in the system of the positions.
+    own_crs, _ = crs_of(positions), crs_of(queries)
+    crs = own_crs if keywords.get("space") == "plane" else "OGC:CRS84"
+    source = _as_paths(positions) or as_stream(positions, crs, "positions")
+    spelt = [(name, _spelt(name, value)) for name, value in keywords.items() if value is not None]
+    stream, error, notes = _engine.call(command, source, _as_queries(queries, crs), [it for it in spelt if it[1] != ""])
+    for note in notes:
+        # The warning points at the line that called the public function.
+        warnings.warn(note, RangewatchWarning, stacklevel=3)
+    if stream is None:
+        raise RangewatchError(error)
 
-    if _library_of(positions) == "pyarrow":
+    table = pyarrow.table(stream)
+    if library_of(positions) == "pyarrow":
         return table
-    if _library_of(positions) == "polars":
+    if library_of(positions) == "polars":
         import polars
 
         return polars.from_arrow(table)
-    return table.to_pandas()
+    return table.to_pandas(date_as_object=False)

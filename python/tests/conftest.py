@@ -1,13 +1,13 @@
 import json
 import subprocess
+import sys
 
 import pytest
-from rangewatch._command import find_binary
 
 
 class Server:
     def __init__(self, folder, *flags, tcp="127.0.0.1:0"):
-        command = [find_binary(), "serve", "--tcp", tcp, "--http", "127.0.0.1:0", *flags]
+        command = [sys.executable, "-m", "rangewatch", "serve", "--tcp", tcp, "--http", "127.0.0.1:0", *flags]
         self.process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         ready = json.loads(self.process.stdout.readline())
         self.tcp, self.http = ready["tcp"], ready["http"]

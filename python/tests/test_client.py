@@ -1,6 +1,9 @@
 import datetime
 import threading
+import time
 
+import numpy
+import pandas
 import pytest
 import rangewatch
 import shapely
@@ -70,3 +73,18 @@ def test_a_subscription_resumes_after_a_kill_and_tells_of_a_gap(serve):
 
         threading.Timer(0.1, events.close).start()
         assert list(events) == []
+
+
+def test_a_date_without_a_zone_is_local_time(serve, monkeypatch):
+    server = serve("--clock", "event")
+    monkeypatch.setenv("TZ", "JST-9")
+    time.tzset()
+    try:
+        with rangewatch.Client(server.tcp) as client:
+            nine = datetime.datetime(2025, 1, 1, 9)
+            for number, t in enumerate([nine, pandas.Timestamp(nine), numpy.datetime64(nine, "ns")]):
+                client.report(str(number), 1, 1, t)
+                assert client.get(str(number))["t"] == 1735689600
+    finally:
+        monkeypatch.undo()
+        time.tzset()

@@ -16,6 +16,14 @@ def test_the_demo_runs():
     assert done.returncode == 0 and b'"event":"enter"' in done.stdout
 
 
+def test_the_command_is_installed_and_keeps_its_exit_codes():
+    command = Path(sys.executable).with_name("rangewatch")
+    assert subprocess.run([command, "--version"], capture_output=True).stdout.startswith(b"rangewatch ")
+    assert [
+        subprocess.run([command, "stops", word], capture_output=True).returncode for word in ("no.csv", "--no")
+    ] == [1, 2]
+
+
 def test_the_map_is_served(serve):
     server = serve("--demo")
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
