@@ -1,5 +1,6 @@
 """Makes Arrow tables of frames, so that each value keeps its meaning."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,19 +52,36 @@ def _as_text(value: Any) -> str | None:
     return f"{value.total_seconds():f}s" if hasattr(value, "total_seconds") else str(value)
 
 
+def _in_place(series: Any) -> Any:
+    """Shares the memory of floats or times that have no gaps, which PyArrow would go through. Else it is `None`."""
+    import numpy
+    import pandas
+    import pyarrow
+
+    has_zone = isinstance(series.dtype, pandas.DatetimeTZDtype)
+    if not (has_zone or isinstance(series.dtype, numpy.dtype) and series.dtype.kind in "fM") or series.hasnans:
+        return None
+    if series.dtype.kind == "f":
+        return pyarrow.array(series.to_numpy())
+    zone = str(pyarrow.array(series[:0]).type.tz) if has_zone else None
+    return pyarrow.array(series.array.asi8).view(pyarrow.timestamp(series.dt.unit, zone))
+
+
 def _column(series: Any, *, is_zones: bool) -> Any:
     import pandas
     import pyarrow
 
-    kind = pandas.api.types.infer_dtype(series) if series.dtype == object else ""
+    if (shared := _in_place(series)) is not None:
+        return shared
+    # Objects that are all text are common, and to look at each one twice would take as long as the job's reading.
+    is_text = series.dtype == object and len(series) > 0 and isinstance(series.iloc[0], str)
+    kind = pandas.api.types.infer_dtype(series) if series.dtype == object and not is_text else ""
     if kind == "period" or isinstance(getattr(series.dtype, "categories", series).dtype, pandas.PeriodDtype):
         return pyarrow.array(pandas.PeriodIndex(series).to_timestamp())
     # As a struct, the filters of several zones would get each other's keys.
     if not (is_zones and kind == "mixed") and kind != "mixed-integer":
-        try:
-            return pyarrow.array(series, from_pandas=True)
-        except (pyarrow.ArrowException, OverflowError):
-            pass
+        with contextlib.suppress(pyarrow.ArrowException, OverflowError):
+            return pyarrow.array(series, pyarrow.string() if is_text else None, from_pandas=True)
     # Values of several types go as text. As bytes they have no type at all, so that `true` is a boolean as in CSV.
     has_booleans = any(isinstance(as_standard(value), bool) for value in series)
     return pyarrow.array(map(_as_text, series), pyarrow.binary() if has_booleans else pyarrow.string())
@@ -89,10 +107,8 @@ def _from_pandas(frame: Any, crs: Any, name: str) -> Any:
         shapes = _converted(frame.geometry, crs, name)
         # Points go much faster as plain coordinates.
         is_plain = name == "positions" and len(shapes) > 0 and bool((shapes.geom_type == "Point").all())
-        encoded = shapes.to_frame(shapes.name).to_arrow(
-            index=False, geometry_encoding="geoarrow" if is_plain else "WKB"
-        )
-        geometry = pyarrow.table(encoded)
+        encoding = "geoarrow" if is_plain else "WKB"
+        geometry = pyarrow.table(shapes.to_frame(frame.geometry.name).to_arrow(index=False, geometry_encoding=encoding))
         fields.append(geometry.field(0))
         columns.append(geometry.column(0))
     return pyarrow.Table.from_arrays(columns, schema=pyarrow.schema(fields))
@@ -106,8 +122,11 @@ def as_stream(table: Any, crs: Any, name: str) -> Any:
     if library in ("pandas", "geopandas"):
         return _from_pandas(table, crs, name)
     if library == "polars":
-        table = table.lazy().collect()
-        return table if hasattr(table, "__arrow_c_stream__") else table.to_arrow()
+        import polars
+
+        # Its own stream would first join all chunks, and an older level of Arrow would copy all text.
+        levels = getattr(polars, "CompatLevel", None)
+        return table.lazy().collect().to_arrow(**({"compat_level": levels.newest()} if levels else {}))
     if hasattr(table, "__arrow_c_stream__"):
         return table
     if hasattr(table, "__arrow_c_array__"):

@@ -1,6 +1,6 @@
 //! The extension module `rangewatch._engine`. Tables come and go through Arrow's C stream interface, and are not copied.
 
-use arrow_array::ffi_stream::{ArrowArrayStreamReader, FFI_ArrowArrayStream};
+use arrow_array::ffi_stream::{FFI_ArrowArrayStream, RecordBatchStreamReader};
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyCapsule};
@@ -46,7 +46,7 @@ fn import_table(table: &Bound<PyAny>) -> PyResult<Batches> {
     let capsule = table.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
     let stream = capsule.pointer_checked(Some(STREAM))?;
     // SAFETY: by the interface, a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
-    let reader = unsafe { ArrowArrayStreamReader::from_raw(stream.as_ptr().cast()) };
+    let reader = unsafe { RecordBatchStreamReader::from_raw(stream.as_ptr().cast()) };
     Ok(Box::new(reader.map_err(|error| PyValueError::new_err(format!("the table cannot be read: {error}")))?))
 }
 

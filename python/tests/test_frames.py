@@ -182,6 +182,7 @@ def test_periods_count_from_their_start():
         pandas.testing.assert_frame_equal(rangewatch.visits(frame, sites()), wanted)
 
 
+@pytest.mark.filterwarnings("ignore::rangewatch.RangewatchWarning")
 def test_each_frames_crs_is_honoured():
     wanted = rangewatch.visits(drive(), sites())
     for of_points, of_zones in [(3857, 4326), (4326, 25832), (31467, 3035)]:
