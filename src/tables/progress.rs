@@ -39,6 +39,7 @@ impl Progress {
     }
 
     /// Makes the job fail soon, with [`Error::Cancelled`].
+    #[cfg_attr(not(feature = "columnar"), allow(dead_code, reason = "only a calling program cancels"))]
     pub fn cancel(&self) {
         self.is_cancelled.store(true, Relaxed);
     }
