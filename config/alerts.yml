@@ -22,6 +22,10 @@ groups:
         expr: rangewatch_storage_failing == 1
         labels: {severity: critical}
         annotations: {summary: The log cannot be written and records are refused. Free some disk space.}
+      - alert: RangewatchHistoryLost
+        expr: rangewatch_history_failing == 1 or increase(rangewatch_history_dropped_bytes_total{cause="disk"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: History cannot be written or is being deleted early. Free some disk space.}
       - alert: RangewatchCheckpointFailed
         expr: |
           increase(rangewatch_checkpoints_total{outcome="failed"}[15m]) > 0

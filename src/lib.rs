@@ -25,6 +25,8 @@ mod geometry;
 #[cfg(feature = "cli")]
 mod gis;
 #[cfg(feature = "cli")]
+mod history;
+#[cfg(feature = "cli")]
 mod lab;
 #[cfg(feature = "cli")]
 mod logging;

@@ -93,6 +93,9 @@ metrics! {
     LOG_WORK: Gauge "log_work_seconds" "The workers' time that replaying the log would take";
     LOG_CUT: Gauge "log_cut_bytes" "Bytes that the log had lost, or that were cut off it, at this start";
     STORAGE_FAILING: Gauge "storage_failing" "1 while the log cannot be written";
+    HISTORY_BYTES: Gauge "history_bytes" "Size of the files of kept reports and undelivered events";
+    HISTORY_DROPPED: Counter "history_dropped_bytes_total" ["cause": "size", "disk"] "History that gave way before its time";
+    HISTORY_FAILING: Gauge "history_failing" "1 while history cannot be written";
     CHECKPOINTS: Counter "checkpoints_total" ["outcome": "written", "failed"] "Checkpoints";
     CHECKPOINT_SIZE: Gauge "checkpoint_bytes" "Size of the last checkpoint";
     CHECKPOINT_TIME: Gauge "checkpoint_seconds" "Time that the last checkpoint took to write";

@@ -136,3 +136,10 @@ fn fleets_that_cannot_be_run_are_refused_with_the_cause() {
     folder.run("bench fleets --keep taken").exits(1).says(&["cannot write", "taken"]);
     folder.run("bench fleets pairs --scale 0.0001 --pipeline spqi").exits(1).says(&["pairs", "spqi", "\"each\""]);
 }
+
+#[test]
+#[cfg(feature = "columnar")]
+fn the_benchmark_of_history_has_every_figure() {
+    let figures = column(&Folder::new().run("bench history --scale 0.0002").exits(0).stdout, 1);
+    assert!(figures.len() == 7 && figures[2] == 20_000.0 && figures[4..].iter().all(|time| *time > 0.0), "{figures:?}");
+}

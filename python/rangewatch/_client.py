@@ -1,6 +1,7 @@
 """Requests to a running server."""
 
 import itertools
+import json
 import select
 import ssl
 import threading
@@ -10,6 +11,7 @@ from typing import Any
 
 from ._connection import Connection, Endpoint, Message
 from ._errors import RangewatchError
+from ._http import request, route_of
 from ._json import as_line
 from ._subscription import Subscription as Subscription
 
@@ -23,18 +25,22 @@ class Client:
     Each method waits until the server has applied and stored what it sent, and raises `RangewatchError` if the server
     refuses. A broken connection raises `OSError`, since what was sent may or may not have arrived. The next call
     connects anew.
+
+    Tracks, tables and purges go over HTTP, to the address `http`. By default that is port 7451 of the same host.
     """
 
     def __init__(
         self,
         address: str = "127.0.0.1:7450",
         *,
+        http: str | None = None,
         token: str | None = None,
         tls: bool | ssl.SSLContext = False,
         timeout: float = 30.0,
     ) -> None:
         context = ssl.create_default_context() if tls is True else tls or None
         self._endpoint = Endpoint(address, token, context, timeout)
+        self._http = Endpoint(http or f"{address.rpartition(':')[0]}:7451", token, context, timeout)
         self._lock = threading.Lock()
         self._subscriptions: weakref.WeakSet[Subscription] = weakref.WeakSet()
         self._connection: Connection | None = Connection(self._endpoint)
@@ -132,10 +138,48 @@ class Client:
         return reply if reply.pop("event") == "object" else None
 
     def search(self, **keys: Any) -> list[Message]:
-        """Answers a query once. Each object has its `id`, position, `t` and `attrs`, and may have a `distance`."""
+        """Answers a query once. Each object has its `id`, position, `t` and `attrs`, and may have a `distance`.
+
+        With `at`, it is answered as of that past time.
+        """
         [reply] = self._exchange([{**_without_underscores(keys), "op": "search", "details": True}])
         details: list[Message] = reply["details"]
         return details
+
+    def track(self, id: str, **span: Any) -> list[Message]:
+        """An object's past positions in order of time, each with `t` and `attrs`. `from_` and `until` bound them."""
+        points: list[Message] = []
+        parameters = {**_without_underscores(span), "limit": 10_000}
+        while True:
+            page = json.loads(request(self._http, "GET", f"{route_of(id)}/track", parameters))
+            points += page["points"]
+            if "next" not in page:
+                return points
+            parameters["after"] = page["next"]
+
+    def _table(self, name: str, keys: Mapping[str, Any]) -> list[Message]:
+        body = request(self._http, "GET", f"/v1/{name}", {**_without_underscores(keys), "output": "ndjson"})
+        return [json.loads(line) for line in body.splitlines()]
+
+    def visits(self, **keys: Any) -> list[Message]:
+        """The stays in the server's zones, from its history. The keywords are the parameters of the route."""
+        return self._table("visits", keys)
+
+    def stops(self, **keys: Any) -> list[Message]:
+        """Where the objects have stood still, as for `visits`."""
+        return self._table("stops", keys)
+
+    def trips(self, **keys: Any) -> list[Message]:
+        """The ways between the stops, as for `visits`."""
+        return self._table("trips", keys)
+
+    def encounters(self, within: float, **keys: Any) -> list[Message]:
+        """When two objects were within a distance of each other, as for `visits`."""
+        return self._table("encounters", {**keys, "within": within})
+
+    def purge(self, id: str) -> None:
+        """Takes an object away, and erases all its past."""
+        request(self._http, "DELETE", route_of(id), {"purge": True})
 
     def subscribe(
         self,

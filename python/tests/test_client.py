@@ -35,6 +35,24 @@ def test_a_courier_is_claimed_once(serve):
         assert (claims, client.get("a")["attrs"]) == ([True, False, False], {"free": False, "by": 0})
 
 
+def test_the_past_is_read_and_purged(serve):
+    server, start = serve("--data", "data", "--space", "plane"), datetime.datetime(2025, 1, 1, 12)
+    with rangewatch.Client(server.tcp, http=server.http) as client:
+        for minutes, x in [(30, 900), (0, 0), (10, 1)]:
+            for id in ("a/1", "b"):
+                client.report(id, x, 0, start + datetime.timedelta(minutes=minutes))
+        client.query("yard", center=[0, 0], radius=10)
+        later = start + datetime.timedelta(minutes=5)
+        assert [point["x"] for point in client.track("a/1", from_=later)] == [1, 900]
+        assert [found["x"] for found in client.search(center=[0, 0], k=1, at=later)] == [0]
+        assert [stay["seconds"] for stay in client.visits(query="yard", object=["a/1"], max_gap="off")] == [1800]
+        assert (len(client.stops()), len(client.trips()), len(client.encounters(5))) == (2, 2, 1)
+        with pytest.raises(rangewatch.RangewatchError, match="min_stay"):
+            client.stops(min_sty=5)
+        client.purge("a/1")
+        assert (client.track("a/1"), len(client.track("b"))) == ([], 3)
+
+
 def test_a_refusal_is_raised_and_the_client_goes_on(serve, tmp_path):
     (tmp_path / "token").write_text("open sesame, please")
     server = serve("--token-file", "token")

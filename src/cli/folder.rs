@@ -1,5 +1,6 @@
 //! `rangewatch backup` and `rangewatch repair`, which work on a server's data folder.
 
+use crate::history::damaged_segments;
 use crate::storage::{Repair, back_up};
 use anyhow::bail;
 use std::io::{self, Write};
@@ -31,7 +32,10 @@ pub(super) fn backup(BackupArgs { folder, to }: BackupArgs) -> anyhow::Result<()
 }
 
 pub(super) fn repair(RepairArgs { folder, yes }: RepairArgs) -> anyhow::Result<()> {
-    let repair = Repair::examine(&folder)?;
+    let mut repair = Repair::examine(&folder)?;
+    for (path, cause) in damaged_segments(&folder)? {
+        repair.set_aside(path, cause);
+    }
     let mut out = io::stdout().lock();
     if repair.findings.is_empty() {
         return Ok(writeln!(out, "{} is sound, up to event {}", folder.display(), repair.seq)?);

@@ -5,6 +5,7 @@ use super::{UsageError, config};
 use crate::dssp::{DeviceLink, MemberLimits, Settings};
 use crate::formats::InputOptions;
 use crate::geometry::Space;
+use crate::history::Bounds;
 use crate::logging::{self, LogOptions};
 use crate::model::parse_duration;
 use crate::server::{
@@ -23,6 +24,12 @@ pub(super) struct Args {
     /// Keep the state in this folder, so that nothing is lost when the server stops
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    /// With --data: keep every report, and the events that sinks have yet to deliver, for this long. "off" deletes them
+    #[arg(long, value_name = "DURATION|off", default_value = if cfg!(feature = "columnar") { "7d" } else { "off" })]
+    history: Limit,
+    /// The most disk that those may take. Beyond it, the oldest are deleted
+    #[arg(long, value_name = "SIZE", default_value = "4GB", value_parser = parse_size)]
+    history_bytes: u64,
     /// Fill the server with a simulated town, to see on the live map
     #[arg(long, conflicts_with = "data")]
     demo: bool,
@@ -83,6 +90,10 @@ pub(super) fn check_config(path: &Path) -> anyhow::Result<()> {
 pub(super) fn execute(args: Args) -> anyhow::Result<()> {
     let _log = logging::start(args.log)?;
     let Args { data, clock, max_answer, checkpoint_after, checkpoint_work, .. } = args;
+    anyhow::ensure!(
+        cfg!(feature = "columnar") || args.history.0.is_none(),
+        UsageError("--history needs a build with the feature \"columnar\"".into())
+    );
     let retention = Retention { events: args.retain, bytes: args.retain_bytes };
     let mut engine = args.engine.load(&args.input, args.max_ahead.0)?;
     // A query that comes later may filter on any column.
@@ -113,6 +124,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         workers: engine.workers,
         clock,
         data,
+        history: Bounds { age: args.history.0.map(Into::into), bytes: args.history_bytes },
         retention,
         member_limits: MemberLimits { one_answer: max_answer, all_answers },
         max_connections: args.server.max_connections,

@@ -89,6 +89,8 @@ pub(crate) enum StateCommand {
     /// The clock has been set anew, by this much. That time does not count towards any object's age. If the clock
     /// went back, the stays that go by it go back with it.
     ShiftClock(Span),
+    /// Forgets that an object was removed, so that nothing of it is left.
+    Forget(Id),
     /// Has each shard that keeps whole objects emit a handle, through which they can be read between epochs.
     Share,
     /// Makes these the members of the range answers, where only devices could tell: query, focal and object.

@@ -42,6 +42,8 @@ mod roles;
 mod rows;
 
 pub(crate) use crate::text::read_text;
+#[cfg(feature = "columnar")]
+pub(crate) use columnar::HISTORY_KEY;
 pub(crate) use decoding::{Decoded, DroppedCounts, Fault, Limits, RejectLog, RepeatedHours};
 pub(crate) use fences::{QueryFileOptions, QueryFileReader};
 pub(crate) use fields::parse_attribute;

@@ -13,7 +13,7 @@ pub(crate) struct Row {
 
 impl Row {
     /// The position of a `set`. Like [`Point::NOWHERE`] it is not somewhere, so no fast path takes it for a move.
-    const UNMOVED: Point = Point::new(f64::NAN, 0.0);
+    pub const UNMOVED: Point = Point::new(f64::NAN, 0.0);
 
     /// Whether it changes only attributes.
     #[inline]

@@ -109,6 +109,13 @@ impl EventRow {
     pub fn new(t: Time, kind: EventKind, query: Id, focal: Id, object: Id, at: Point) -> EventRow {
         EventRow { t, query, focal, object, at, kind, reason: None, detail: 0, has_start: false }
     }
+
+    /// An event of a purged object is kept as an enter of nobody. It keeps its query, so that it reaches the same
+    /// subscribers.
+    #[inline]
+    pub fn is_erased(&self) -> bool {
+        self.kind == EventKind::Enter && self.object.is_empty()
+    }
 }
 
 /// The `since` and the `seen` of an event.
@@ -219,6 +226,29 @@ impl EventBatch {
                 self.push(EventRow { detail: 0, has_start: false, ..row })
             }
         }
+    }
+
+    /// A copy in which each event that names a purged object is [erased](EventRow::is_erased). `None` if none does.
+    pub fn with_erased(&self, is_purged: impl Fn(&Id) -> bool) -> Option<EventBatch> {
+        let names_one = |row: &EventRow| [&row.object, &row.focal].into_iter().chain(self.objects(row)).any(&is_purged);
+        self.rows.iter().find(|row| names_one(row))?;
+        let mut copy = EventBatch::default();
+        for row in &self.rows {
+            if names_one(row) {
+                let nobody = Id::default;
+                copy.push(EventRow::new(
+                    Time::NONE,
+                    EventKind::Enter,
+                    row.query.clone(),
+                    nobody(),
+                    nobody(),
+                    Point::NOWHERE,
+                ));
+            } else {
+                copy.push_copy(self, row);
+            }
+        }
+        Some(copy)
     }
 
     pub fn reserve(&mut self, rows: usize) {

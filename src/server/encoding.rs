@@ -2,7 +2,7 @@
 
 use crate::formats::Encoder;
 use crate::geometry::Space;
-use crate::model::{EventBatch, Id};
+use crate::model::{EventBatch, EventRow, Id};
 use crate::server::search::{ObjectDetails, QueryResult};
 use bytes::Bytes;
 use serde::Serialize;
@@ -32,6 +32,10 @@ pub(crate) enum ServerMessage<'a> {
     Synced {
         seq: u64,
         stream: &'a str,
+    },
+    /// It stands for an event of an object that has been purged.
+    Erased {
+        seq: u64,
     },
     Gap,
     /// It only finds out whether the client is still there.
@@ -98,16 +102,21 @@ impl EventWriter {
     pub fn write(&self, batch: &EventBatch, rows: Range<usize>, after: Option<u64>, out: &mut Vec<u8>) {
         let encoder = if after.is_some() { &self.numbered } else { &self.snapshot };
         let before = |row: usize| after.unwrap_or(0) + row as u64;
-        if self.wire != WireFormat::Sse {
+        if self.wire != WireFormat::Sse && !batch.rows()[rows.clone()].iter().any(EventRow::is_erased) {
             return encoder.encode(batch, rows.clone(), before(rows.start), out);
         }
         for row in rows {
-            if after.is_some() {
-                writeln!(out, "id: {}:{}", self.stream, before(row) + 1).expect("a Vec takes any bytes");
+            let (is_sse, seq) = (self.wire == WireFormat::Sse, before(row) + 1);
+            if is_sse && after.is_some() {
+                writeln!(out, "id: {}:{seq}", self.stream).expect("a Vec takes any bytes");
             }
-            out.extend_from_slice(b"data: ");
+            if batch.rows()[row].is_erased() {
+                self.wire.write(&ServerMessage::Erased { seq }, out);
+                continue;
+            }
+            out.extend_from_slice(if is_sse { b"data: " } else { b"" });
             encoder.encode(batch, row..row + 1, before(row), out);
-            out.push(b'\n');
+            out.extend_from_slice(if is_sse { b"\n" } else { b"" });
         }
     }
 }

@@ -98,6 +98,7 @@ pub(crate) fn serve(setup: ServerSetup) -> anyhow::Result<()> {
         let stop_signal = stop_signal()?;
         let sources = connectors::start(&server, connectors).await?;
         let routes = http::routes(&server, TenantWebhooks::start(&server)?);
+        server.tenants.cores.history.iter().for_each(|history| history.note_sinks_started());
         apply_query_files(&server.tenants.default.core, queries, is_durable).await?;
         announce(&listeners::bind_all(&server, routes).await?, &server.options);
         for source in sources {

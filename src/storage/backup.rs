@@ -4,7 +4,7 @@
 //! consistent with each other even if the server deletes them meanwhile.
 
 use super::cursor::CURSORS;
-use super::folder::{CHECKPOINT, log_name, log_numbers, sync};
+use super::folder::{CHECKPOINT, HISTORY, UNDELIVERED, files_below, log_name, log_numbers, make_folders, sync};
 use super::frames::{self, FrameReader, NextFrame};
 use super::{AcknowledgedMark, CheckpointReader, StorageError, StoredLineage};
 use std::fs::{self, File};
@@ -38,6 +38,12 @@ pub(crate) fn back_up(folder: &Path, to: &Path) -> Result<u64, StorageError> {
     let mut bytes = 0;
     for (number, mut log, limit) in logs {
         bytes += copy_frames(&mut log, limit, &to.join(log_name(number)))?;
+    }
+    // These are listed after the checkpoint was opened, so they have all that came before it.
+    for name in [HISTORY, UNDELIVERED] {
+        for path in files_below(&folder.join(name))?.iter().filter(|path| path.extension().is_some()) {
+            bytes += copy_unless_expired(path, &to.join(path.strip_prefix(folder).expect("it was found there")))?;
+        }
     }
     // The checkpoint gets its name last, so that a server refuses a copy that was never finished.
     let draft = to.join(CHECKPOINT).with_extension("new");
@@ -77,6 +83,18 @@ impl OpenFiles {
         }
         Ok(OpenFiles { checkpoint, stream: header.stream, logs })
     }
+}
+
+fn copy_unless_expired(from: &Path, to: &Path) -> Result<u64, StorageError> {
+    let mut source = match File::open(from) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
+        opened => opened.map_err(|error| StorageError::at(from, error))?,
+    };
+    let parent = to.parent().expect("a file lies in a folder");
+    make_folders(parent)?;
+    let copy = |mut file: File| io::copy(&mut source, &mut file).and_then(|bytes| file.sync_all().map(|()| bytes));
+    let bytes = File::create(to).and_then(copy).map_err(|error| StorageError::at(to, error))?;
+    sync(parent).map(|()| bytes)
 }
 
 fn is_in_use(folder: &Path) -> bool {

@@ -1,11 +1,16 @@
 //! How far a connector has got: a file `cursors/NAME` that holds `STREAM:SEQ`.
 
-use super::folder::replace_file;
+use super::folder::{make_folders, replace_file, sync};
 use super::{Lineage, StorageError, TenantKey};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 pub(super) const CURSORS: &str = "cursors";
+
+/// Whether some sink has a place in a data folder.
+pub(crate) fn has_cursors(folder: &Path) -> bool {
+    fs::read_dir(folder.join(CURSORS)).is_ok_and(|mut entries| entries.next().is_some())
+}
 
 #[derive(Clone)]
 pub(crate) struct ConnectorCursor {
@@ -45,15 +50,11 @@ impl ConnectorCursor {
     }
 
     fn create(&self, lineage: &Lineage, seq: u64) -> Result<(), StorageError> {
-        if let Some(parent) = self.path.parent() {
-            fs::create_dir_all(parent).map_err(|error| StorageError::at(&self.path, error))?;
-        }
+        let cursors = self.path.parent().expect("a file lies in a folder");
+        make_folders(cursors)?;
         self.store(lineage, seq)?;
         // If a power cut took the file away, the connector would start anew and skip events.
-        for folder in self.path.ancestors().skip(1).take(2).filter(|folder| folder.is_dir()) {
-            super::folder::sync(folder)?;
-        }
-        Ok(())
+        sync(cursors)
     }
 
     /// After a loss of power the file may hold an earlier `seq`, but never a torn one.

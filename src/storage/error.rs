@@ -12,7 +12,7 @@ pub(crate) struct StorageError {
 }
 
 impl StorageError {
-    pub(super) fn at(path: &Path, cause: impl Display) -> StorageError {
+    pub fn at(path: &Path, cause: impl Display) -> StorageError {
         StorageError { message: format!("{}: {cause}", path.display()), is_damage: false }
     }
 
@@ -20,6 +20,10 @@ impl StorageError {
         let error =
             StorageError::at(path, format_args!("damaged at byte {offset}: {cause}; nothing was changed or deleted"));
         StorageError { is_damage: true, ..error }
+    }
+
+    pub fn damaged_file(path: &Path, cause: impl Display) -> StorageError {
+        StorageError { is_damage: true, ..StorageError::at(path, format_args!("it is damaged: {cause}")) }
     }
 
     pub(super) fn missing(path: &Path, though: &str) -> StorageError {

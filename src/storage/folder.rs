@@ -11,6 +11,9 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 pub(super) const CHECKPOINT: &str = "checkpoint";
+/// The folders of the kept reports, and of the events that wait for sinks.
+pub(crate) const HISTORY: &str = "history";
+pub(crate) const UNDELIVERED: &str = "undelivered";
 const DRAFT: &str = "checkpoint.new";
 const LOG_PREFIX: &str = "log-";
 
@@ -165,7 +168,28 @@ pub(super) fn replace_file(path: &Path, text: &str) -> Result<(), StorageError> 
 }
 
 /// Flushes a folder's entries to disk, so that new names survive a power cut. Only Unix can, or needs to.
-pub(super) fn sync(folder: &Path) -> Result<(), StorageError> {
+pub(crate) fn sync(folder: &Path) -> Result<(), StorageError> {
     let synced = if cfg!(unix) { File::open(folder).and_then(|folder| folder.sync_all()) } else { Ok(()) };
     synced.map_err(|error| StorageError::at(folder, error))
+}
+
+/// Makes a folder and those above it, so that they survive a power cut.
+pub(crate) fn make_folders(folder: &Path) -> Result<(), StorageError> {
+    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
+    make_folders(parent)?;
+    fs::create_dir_all(folder).map_err(|error| StorageError::at(folder, error))?;
+    sync(if parent == Path::new("") { Path::new(".") } else { parent })
+}
+
+/// A folder that is missing has none, since a running server removes those that are empty.
+pub(crate) fn files_below(folder: &Path) -> Result<Vec<PathBuf>, StorageError> {
+    let entries = match fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        entries => entries.map_err(|error| StorageError::at(folder, error))?,
+    };
+    let mut files = Vec::new();
+    for path in entries.iter().map(fs::DirEntry::path) {
+        if path.is_dir() { files.extend(files_below(&path)?) } else { files.push(path) }
+    }
+    Ok(files)
 }

@@ -3,7 +3,7 @@
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
 use super::{CheckpointHeader, DeclaredQueries, SourcePositions, StorageError, TenantChange, TenantKey};
-use crate::model::{Block, EventBatch, RecordRules, Time};
+use crate::model::{Block, EventBatch, Id, RecordRules, Time};
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
@@ -25,6 +25,10 @@ pub(crate) struct Commit {
     pub sources: SourcePositions,
     /// What the files of `--queries` say, if these are their records.
     pub declared: Option<DeclaredQueries>,
+    /// When its reports came, if they belong in the history.
+    pub arrival: Option<Time>,
+    /// The object whose past is erased, up to and with this commit.
+    pub purged: Option<Id>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,6 +45,10 @@ struct StoredCommit<'a> {
     sources: SourcePositions,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     declared: Option<DeclaredQueries>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    arrival: StoredTime,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    purged: Option<Id>,
 }
 
 impl Commit {
@@ -58,6 +66,8 @@ impl Commit {
             events,
             sources: self.sources.clone(),
             declared: self.declared.clone(),
+            arrival: self.arrival.and_then(store_time),
+            purged: self.purged.clone(),
         };
         rmp_serde::encode::write_named(&mut bytes, &stored).expect("a Vec takes any bytes");
         bytes
@@ -65,13 +75,13 @@ impl Commit {
 
     /// Takes one commit off the front of a frame's payload.
     pub(super) fn decode(bytes: &mut &[u8], frames: &FrameReader, rules: &RecordRules) -> Result<Commit, StorageError> {
-        let StoredCommit { tenant, change, wall, blocks, after, events, sources, declared } =
+        let StoredCommit { tenant, change, wall, blocks, after, events, sources, declared, arrival, purged } =
             rmp_serde::from_read(bytes).map_err(|error| frames.damage(error))?;
         let blocks: Result<_, _> = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect();
         let blocks = blocks.map_err(|cause| StorageError::at(frames.path(), cause))?;
         let events = load_events(events).map_err(|cause| frames.damage(cause))?;
-        let wall = wall.map(|wall| load_time(Some(wall)));
-        Ok(Commit { tenant, change, wall, blocks, after, events, sources, declared })
+        let [wall, arrival] = [wall, arrival].map(|t| load_time(t).known());
+        Ok(Commit { tenant, change, wall, blocks, after, events, sources, declared, arrival, purged })
     }
 }
 

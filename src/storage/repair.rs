@@ -22,6 +22,8 @@ pub(crate) struct Repair {
     salvaged: Option<Vec<Checkpoint>>,
     /// Where the logs must be cut, if they must.
     cut: Option<LogPosition>,
+    /// Files of history that cannot be read.
+    unreadable: Vec<PathBuf>,
     /// The `seq` of the default tenant's last event that is kept.
     pub seq: u64,
     /// A line for each damage, and for what mending it loses.
@@ -51,11 +53,24 @@ impl Repair {
         })?;
         let header = reader.header.clone();
         let rules = RecordRules::new(header.space, Arc::default());
-        let mut repair =
-            Repair { folder, stream: header.stream, salvaged: None, cut: None, seq: header.seq, findings: Vec::new() };
+        let mut repair = Repair {
+            folder,
+            stream: header.stream,
+            salvaged: None,
+            cut: None,
+            unreadable: Vec::new(),
+            seq: header.seq,
+            findings: Vec::new(),
+        };
         let places = repair.examine_checkpoint(reader, &rules)?;
         repair.examine_logs(header.next_log, places, &rules)?;
         Ok(repair)
+    }
+
+    /// Adds a damaged file of history to what is mended.
+    pub fn set_aside(&mut self, path: PathBuf, cause: String) {
+        self.findings.push(format!("{cause}; its reports will be lost"));
+        self.unreadable.push(path);
     }
 
     fn examine_checkpoint(
@@ -216,6 +231,10 @@ impl Repair {
             logs.iter().map(|&number| log_name(number)).chain([CHECKPOINT, LINEAGE, ACKNOWLEDGED].map(String::from));
         copy_files(path, names, &copy)
             .map_err(|error| StorageError::at(&copy, format_args!("{error}; nothing was changed")))?;
+        for file in &self.unreadable {
+            fs::rename(file, copy.join(file.file_name().unwrap_or_default()))
+                .map_err(|error| StorageError::at(file, error))?;
+        }
         sync(&copy)?;
 
         // A salvaged checkpoint may lack members that subscribers have, so none of them can resume.

@@ -7,6 +7,7 @@ use super::request::{Grouping, Kind, Request};
 use super::row::{End, NOBODY, Part, Places, Row, Start, UNDATED, elapsed};
 use super::values::{Labels, take_value};
 use super::zones::Zones;
+use crate::model::Id;
 use std::{collections::BTreeMap, sync::Arc};
 
 /// The microseconds and metres of a row, for each day and set of labels.
@@ -106,6 +107,9 @@ impl<'a> Grouper<'a> {
 pub(super) struct Collector<'a> {
     min_micros: i64,
     keeps_places: bool,
+    kind: Kind,
+    /// The ranks of the only objects whose rows are kept, in order.
+    wanted: Option<Vec<u32>>,
     /// Whether a row may belong to several groups, so that each of its legs must be [added](Self::extend) by itself.
     pub splits_rows: bool,
     /// There are none unless totals go by day.
@@ -129,12 +133,18 @@ impl<'a> Collector<'a> {
         request: &Request,
         grouping: Option<&'a Grouping>,
         zones: &'a Zones,
+        objects: &[Id],
         store: &Arc<Store>,
     ) -> Collector<'a> {
+        let mut wanted: Vec<u32> =
+            request.objects.iter().filter_map(|id| Some(objects.binary_search(id).ok()? as u32)).collect();
+        wanted.sort_unstable();
         let leaves_out_short = request.kind.is_visits() || request.kind.is_encounters();
         Collector {
             min_micros: request.min_stay.filter(|_| leaves_out_short).map_or(0, |span| span.micros()),
             keeps_places: request.keeps_places(),
+            kind: request.kind,
+            wanted: (!request.objects.is_empty()).then_some(wanted),
             splits_rows: grouping.is_some_and(|grouping| grouping.has_day || !grouping.columns.is_empty()),
             days: grouping.filter(|grouping| grouping.has_day).map(|_| Days::new(&request.timezone)),
             rows: (grouping.is_none() || request.is_for_page).then(|| Sorter::new(store)),
@@ -176,6 +186,13 @@ impl<'a> Collector<'a> {
 
     #[inline]
     pub fn add(&mut self, open: OpenRow, keys: [u32; 3], end: End) {
+        if let Some(wanted) = &self.wanted {
+            let mut named =
+                self.kind.keys().into_iter().zip(keys).filter(|(key, _)| key.is_some_and(|key| !key.is_zone));
+            if !named.any(|(_, object)| wanted.binary_search(&object).is_ok()) {
+                return;
+            }
+        }
         let OpenRow { began, until: ended, metres, fixes, start, .. } = open;
         let row = Row { began, ended, metres, keys, fixes, tail: 0, start: start as u16, end: end as u16 };
         if row.micros().is_some_and(|micros| micros < self.min_micros) {

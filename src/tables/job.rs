@@ -212,7 +212,7 @@ struct Seen {
 
 impl<'a> Walk<'a> {
     fn collector(&self) -> Collector<'a> {
-        Collector::new(self.request, self.grouping, self.zones, self.store)
+        Collector::new(self.request, self.grouping, self.zones, &self.objects.ids, self.store)
     }
 
     fn make_rows(&self, shares: Vec<Share>) -> Result<(Vec<Collector<'a>>, Seen), Error> {

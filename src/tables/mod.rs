@@ -29,5 +29,5 @@ mod values;
 pub(crate) use job::Job;
 pub(crate) use outcome::{Error, Finding, Summary};
 pub(crate) use progress::{Progress, Stage};
-pub(crate) use request::{Kind, MaxGap, Request, Resources, TrackRules};
+pub(crate) use request::{Kind, MaxGap, Request, Resources, TrackRules, USUAL_STOP_RADIUS};
 pub(crate) use result::Table;

@@ -66,6 +66,9 @@ pub(super) struct Key {
     pub is_zone: bool,
 }
 
+/// An object that stays within this distance has not moved, unless the user says otherwise.
+pub(crate) const USUAL_STOP_RADIUS: f64 = 100.0;
+
 /// The longest silence that is no break in a track.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum MaxGap {
@@ -104,6 +107,8 @@ impl Resources {
 pub(crate) struct Request {
     pub kind: Kind,
     pub rules: TrackRules,
+    /// If there are any, only the rows that name one of these objects are kept.
+    pub objects: Vec<Id>,
     /// Shorter rows are left out. For stops and trips it is what makes a stop.
     pub min_stay: Option<Span>,
     /// The margin of the zones that have none.

@@ -184,7 +184,8 @@ fn a_gap_ends_at_a_fork() {
     let later = stream_of(&server);
     server.connect().sync([crossing(8)]);
     drop(server);
-    let (receiver, _server) = (Receiver::on(port), serve(&folder, &format!("{REPLAY} --data copy --retain 1")));
+    let (receiver, _server) =
+        (Receiver::on(port), serve(&folder, &format!("{REPLAY} --data copy --retain 1 --history off")));
     assert_eq!(receiver.take_ids(3), [format!("{earlier}:1-5"), format!("{later}:6-8"), format!("{later}:9")]);
 }
 
@@ -310,4 +311,30 @@ fn a_connector_serves_the_tenant_that_it_names() {
     server.login(&server.add_tenant("acme", json!({}))).sync([zone(), crossing(2)]);
     assert!(receiver.answer("200 OK").iter().map(|event| &event["t"]).eq([2].map(Json::from).iter()));
     assert_eq!(server.ask_as(OPERATOR, "DELETE /v1/tenants/acme", "").0, 409);
+}
+
+#[test]
+#[cfg(feature = "columnar")]
+fn undelivered_events_wait_on_disk_through_kills_and_a_purge_reaches_them_there() {
+    let port = free_port();
+    let (folder, flags) = (webhook_config(port, ""), format!("{REPLAY} --data data --retain 5 --checkpoint-after 2KB"));
+    for part in 0..4 {
+        let server = serve(&folder, &flags);
+        let mut client = server.connect().send([zone()]);
+        (60 * part..60 * part + 60).for_each(|n| assert_eq!(client.sync([crossing(n)]), n + 1));
+        if part == 2 {
+            assert_eq!(server.terminate(), Some(0));
+        }
+    }
+    let server = serve(&folder, &flags);
+    assert_eq!(server.ok("DELETE /v1/objects/7?purge=true", "")["seq"], 241);
+    let (receiver, mut seen) = (Receiver::on(port), Vec::new());
+    while seen.len() < 241 {
+        receiver.answer("200 OK").into_iter().for_each(|event| note(&mut seen, event));
+    }
+    for (n, event) in (0..).zip(&seen) {
+        let expected = if n % 101 == 7 || n == 240 { json!("erased") } else { json!(n) };
+        assert_eq!(*event.get("t").unwrap_or(&event["event"]), expected);
+    }
+    eventually("the files are gone", || std::fs::read_dir(folder.path("data/undelivered")).unwrap().count() == 0);
 }

@@ -8,6 +8,8 @@ mod conditions;
 mod damage;
 mod devices;
 mod durability;
+#[cfg(feature = "columnar")]
+mod history;
 mod keys;
 mod logging;
 mod monitoring;

@@ -78,7 +78,8 @@ fn server_sent_events_resume() {
 #[test]
 fn the_openapi_file_matches_the_routes() {
     let folder = Folder::new().with("token", OPERATOR);
-    let server = Server::start(&folder, &format!("{REPLAY} --token-file token --allow-webhook 127.0.0.1:1"));
+    let server =
+        Server::start(&folder, &format!("{REPLAY} --data data --token-file token --allow-webhook 127.0.0.1:1"));
     let spec = server.ask_as(OPERATOR, "GET /v1/openapi.json", "").1;
     let paths = spec["paths"].as_object().unwrap();
     let source = include_str!("../../src/server/http/routes.rs");

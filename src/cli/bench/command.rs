@@ -4,7 +4,7 @@ use super::options::ScaleOptions;
 use super::{cluster, fleets, paper, rounds, saturation};
 use crate::cli::run;
 use crate::geometry::Space;
-use crate::lab::bench::{baseline, case::Case, fleets::own_usage, rtree_loop};
+use crate::lab::bench::{baseline, case::Case, fleets::own_usage, history, rtree_loop};
 use crate::process::say;
 use std::io::{self, BufReader, Write};
 use std::{fs::File, path::PathBuf};
@@ -23,6 +23,9 @@ pub(in crate::cli) enum Command {
     /// Show the CPU time and memory that lopsided fleets take, beside an even one
     #[command(after_help = "Example:\n  rangewatch bench fleets full-depots one-spot --keep fleets")]
     Fleets(fleets::Args),
+    /// Show what history costs a server, and time reads among 100 million reports
+    #[command(after_help = "Example:\n  rangewatch bench history --scale 0.1")]
+    History(ScaleOptions),
     /// Repeat a paper's main comparisons
     #[command(after_help = "Example:\n  rangewatch bench paper plu --charts charts")]
     Paper(paper::Args),
@@ -61,6 +64,7 @@ pub(in crate::cli) fn execute(command: Command) -> anyhow::Result<()> {
             }
         }
         Command::Fleets(args) => fleets::execute(&args),
+        Command::History(ScaleOptions { scale }) => history::run(scale, &mut io::stdout()),
         Command::MeteredRun(args) => {
             run::execute(*args)?;
             say(own_usage()?);

@@ -4,7 +4,7 @@ use crate::cli::options::{Limit, workers};
 use crate::cli::run;
 use crate::formats::OutputFormat;
 use crate::model::parse_duration;
-use crate::tables::{Kind, MaxGap, Request, Resources, TrackRules};
+use crate::tables::{Kind, MaxGap, Request, Resources, TrackRules, USUAL_STOP_RADIUS};
 use jiff::tz::TimeZone;
 use std::{path::PathBuf, time::Duration};
 
@@ -32,7 +32,7 @@ pub(in crate::cli) struct Args {
     #[arg(long, value_name = "DURATION|off")]
     max_gap: Option<Limit>,
     /// An object that stays within this distance has not moved, in metres or plane units
-    #[arg(long, value_name = "M", default_value_t = 100.0)]
+    #[arg(long, value_name = "M", default_value_t = USUAL_STOP_RADIUS)]
     stop_radius: f64,
     /// An object stays in a zone until it is this far outside, unless the zone has a margin of its own
     #[arg(long, value_name = "M")]
@@ -94,6 +94,7 @@ impl Args {
         Request {
             kind,
             rules,
+            objects: Vec::new(),
             min_stay: self.min_stay.map(Into::into),
             margin: self.margin,
             by: self.by.iter().map(|name| name.trim().into()).collect(),

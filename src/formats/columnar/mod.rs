@@ -4,6 +4,7 @@ mod column;
 mod expansion;
 mod geoarrow;
 mod given;
+mod history;
 mod ipc;
 mod parquet;
 mod plain;
@@ -11,6 +12,7 @@ mod rows;
 mod schema;
 mod split;
 
+pub(crate) use history::HISTORY_KEY;
 pub(super) use split::TableSplitter;
 
 use arrow_array::RecordBatch;

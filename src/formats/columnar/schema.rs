@@ -1,6 +1,7 @@
 //! A table's columns as flat names, and what its metadata says of their geometry.
 
 use super::geoarrow::ENCODINGS;
+use super::history::HISTORY_KEY;
 use crate::formats::fields::MAX_COLUMN_NAME;
 use crate::formats::rows::Table;
 use crate::gis::Crs;
@@ -19,6 +20,8 @@ pub(crate) struct TableSchema {
     pub encoding: Option<&'static str>,
     /// The top-level columns whose timestamps are in UTC, though their type does not say so.
     pub utc_roots: Vec<usize>,
+    /// Whether it is marked as a server's history.
+    pub is_history: bool,
 }
 
 /// The top-level column that holds the main geometry, with its system and its encoding.
@@ -58,8 +61,13 @@ pub(super) fn find_geometry(schema: &Schema) -> Option<GeometryColumn> {
 
 impl TableSchema {
     pub(super) fn new(schema: &Schema, geometry: Option<GeometryColumn>) -> TableSchema {
-        let mut flat =
-            TableSchema { table: Table::default(), paths: Vec::new(), encoding: None, utc_roots: Vec::new() };
+        let mut flat = TableSchema {
+            table: Table::default(),
+            paths: Vec::new(),
+            encoding: None,
+            utc_roots: Vec::new(),
+            is_history: schema.metadata().contains_key(HISTORY_KEY),
+        };
         for (root, field) in schema.fields().iter().enumerate() {
             let mut data_type = field.data_type();
             if let Some((_, crs, encoding)) = geometry.as_ref().filter(|(own, ..)| *own == root) {

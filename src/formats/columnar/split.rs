@@ -2,6 +2,7 @@
 
 use super::expansion::spend_on_rows;
 use super::given::GivenTable;
+use super::history::HistoryRows;
 use super::ipc::{ArrowFile, ArrowStream};
 use super::parquet::ParquetFile;
 use super::rows::TableRows;
@@ -86,6 +87,9 @@ impl Splitter for TableSplitter {
             let (batch, schema, roots) = (rows.batch.slice(slice_rows, left), rows.schema.clone(), rows.roots.clone());
             self.remainder = Some((TableRows { batch, schema, roots }, slice_rows));
             rows.batch = rows.batch.slice(0, slice_rows);
+        }
+        if let Some(history) = rows.schema.is_history.then(|| HistoryRows::new(&rows.batch)).flatten() {
+            return Ok(Some(Box::new(history)));
         }
         Ok(Some(Box::new(rows)))
     }

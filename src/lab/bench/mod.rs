@@ -6,6 +6,7 @@ pub(crate) mod case;
 pub(crate) mod cluster;
 mod experiments;
 pub(crate) mod fleets;
+pub(crate) mod history;
 pub(crate) mod papers;
 mod resources;
 pub(crate) mod rounds;

@@ -146,7 +146,11 @@ impl<D: Default> Fleet<D> {
                 let sampled = inside().filter(|member| StateCommand::is_sampled(*most, count, self.shards, &member.id));
                 found.extend(sampled.map(state));
             }
-            StateCommand::Restore(_) | StateCommand::ShiftClock(_) | StateCommand::Share | StateCommand::Adopt(_) => {}
+            StateCommand::Restore(_)
+            | StateCommand::ShiftClock(_)
+            | StateCommand::Forget(_)
+            | StateCommand::Share
+            | StateCommand::Adopt(_) => {}
         }
     }
 

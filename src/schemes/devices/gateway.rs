@@ -87,6 +87,7 @@ impl GatewayPe {
             | StateCommand::Find(_)
             | StateCommand::Sample { .. }
             | StateCommand::ShiftClock(_)
+            | StateCommand::Forget(_)
             | StateCommand::Share => {}
         }
     }

@@ -397,6 +397,7 @@ impl QueryPe {
             StateCommand::ShiftClock(_)
             | StateCommand::Find(_)
             | StateCommand::Sample { .. }
+            | StateCommand::Forget(_)
             | StateCommand::Share
             | StateCommand::Adopt(_) => {}
         }

@@ -3,23 +3,24 @@
 use super::health::ConnectorHealth;
 use super::shape::Sink;
 use crate::brokers::topic_level;
-use crate::model::Id;
+use crate::model::{EventBatch, Id};
 use crate::server::core::{Core, QuerySelection};
 use crate::server::encoding::{EventWriter, WireFormat};
 use crate::server::state::Server;
-use crate::storage::{ConnectorCursor, StorageError};
+use crate::storage::{ConnectorCursor, NumberedEvents, StorageError};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{num::NonZeroU16, sync::Arc};
+use std::{num::NonZeroU16, sync::Arc, time::Duration};
 use tokio::sync::Semaphore;
 
+const READ_RETRY: Duration = Duration::from_secs(1);
 const DEFAULT_BATCH: usize = 500;
 /// A batch ends once it has this many bytes. Each event of a query that is not wanted counts as one byte.
 const FULL_BATCH: usize = 512 << 10;
 
 /// Each takes a thread while it waits for the disk, and there may be thousands of sinks.
-static CURSOR_WRITERS: Semaphore = Semaphore::const_new(8);
+static DISK_TURNS: Semaphore = Semaphore::const_new(8);
 
 /// The settings that every sink has.
 #[derive(Clone, Debug, serde::Deserialize)]
@@ -76,6 +77,8 @@ impl OutboundBatch {
 /// How far a sink has confirmed the events. It outlives a change to the sink's settings.
 pub(super) struct SinkPlace {
     sent: AtomicU64,
+    /// What its cursor holds. Later events are kept for it.
+    stored: Arc<AtomicU64>,
     /// The lock is held while it is written.
     cursor: Mutex<Option<ConnectorCursor>>,
 }
@@ -85,7 +88,7 @@ impl SinkPlace {
     pub fn open(core: &Core, cursor: Option<ConnectorCursor>) -> Result<Arc<SinkPlace>, StorageError> {
         let published = *core.published.borrow();
         let start = cursor.as_ref().map_or(Ok(published), |cursor| cursor.load_or_create(&core.lineage, published))?;
-        Ok(Arc::new(SinkPlace { sent: start.into(), cursor: Mutex::new(cursor) }))
+        Ok(Arc::new(SinkPlace { sent: start.into(), stored: core.sinks.add(start), cursor: Mutex::new(cursor) }))
     }
 
     pub fn sent(&self) -> u64 {
@@ -101,10 +104,10 @@ impl SinkPlace {
 
     /// A cursor that stays behind loses nothing: after a restart some events are sent again.
     fn store(&self, core: &Core) {
-        if let Some(cursor) = &*self.cursor.lock()
-            && let Err(error) = cursor.store(&core.lineage, self.sent())
-        {
-            tracing::warn!("{error}");
+        let (cursor, sent) = (self.cursor.lock(), self.sent());
+        match cursor.as_ref().map_or(Ok(()), |cursor| cursor.store(&core.lineage, sent)) {
+            Ok(()) => self.stored.store(sent, Ordering::Relaxed),
+            Err(error) => tracing::warn!("{error}"),
         }
     }
 }
@@ -119,6 +122,10 @@ pub(super) struct OutboundConnector {
     place: Arc<SinkPlace>,
     /// The batch that the sink has not confirmed. It is kept so that a second try sends the same.
     unconfirmed: Option<OutboundBatch>,
+    /// The next events, where they are no longer retained and have been read from the history.
+    backlog: Vec<NumberedEvents>,
+    /// How many purges there had been when those two were copied.
+    purges: u64,
 }
 
 impl OutboundConnector {
@@ -139,6 +146,8 @@ impl OutboundConnector {
             max_batch: options.batch.map_or(DEFAULT_BATCH, |max_batch| max_batch.get().into()),
             place,
             unconfirmed: None,
+            backlog: Vec::new(),
+            purges: 0,
         }
     }
 
@@ -172,14 +181,21 @@ impl OutboundConnector {
     /// Waits for events. `None` once a stopping server has no more.
     pub async fn next(&mut self) -> Option<OutboundBatch> {
         let mut published = self.core.published.subscribe();
-        while self.unconfirmed.is_none() {
+        while self.forget_if_purged() || self.unconfirmed.is_none() {
             let sent = self.place.sent();
             tokio::select! {
                 biased;
                 _ = async { published.wait_for(|&seq| seq > sent).await.is_ok() } => {}
                 () = self.server.stopped.cancelled() => return None,
             }
-            let batch = self.next_batch(sent);
+            self.forget_if_purged();
+            let forgotten = self.core.retained.read().forgotten();
+            if let Err(error) = self.read_backlog(sent, forgotten).await {
+                self.health.record_failure(&error);
+                self.server.stopped.run_until_cancelled(tokio::time::sleep(READ_RETRY)).await?;
+                continue;
+            }
+            let batch = self.next_batch(sent, forgotten);
             if batch.events.is_empty() {
                 self.advance(batch.last).await;
             } else {
@@ -189,22 +205,58 @@ impl OutboundConnector {
         self.unconfirmed.clone()
     }
 
+    /// Drops the events that it has copied, if there has been a purge since. True if so.
+    fn forget_if_purged(&mut self) -> bool {
+        let purges = self.core.purges.load(Ordering::SeqCst);
+        let has_purged = std::mem::replace(&mut self.purges, purges) != purges;
+        if has_purged {
+            (self.unconfirmed, self.backlog) = (None, Vec::new());
+        }
+        has_purged
+    }
+
+    /// `forgotten` is the last event that is no longer retained.
+    async fn read_backlog(&mut self, sent: u64, forgotten: u64) -> anyhow::Result<()> {
+        if self.backlog.last().is_none_or(|events| events.last() <= sent) {
+            self.backlog = match self.core.history.clone().filter(|_| forgotten > sent) {
+                Some(history) => {
+                    let _turn = DISK_TURNS.acquire().await;
+                    tokio::task::spawn_blocking(move || history.undelivered_after(sent)).await??
+                }
+                None => Vec::new(),
+            };
+        }
+        Ok(())
+    }
+
+    fn backlog_after(&self, seq: u64) -> Option<&NumberedEvents> {
+        self.backlog.get(self.backlog.partition_point(|events| events.last() <= seq))
+    }
+
+    /// The batch that has the event after `seq`, with the `seq` before its first.
+    fn events_after(&self, seq: u64) -> Option<(u64, Arc<EventBatch>)> {
+        let stored = self
+            .backlog_after(seq)
+            .filter(|stored| stored.after <= seq)
+            .map(|stored| (stored.after, stored.events.clone()));
+        stored.or_else(|| self.core.retained.read().page_after(seq).map(|(page, _)| (page.after, page.events.clone())))
+    }
+
     /// A batch has one stream, so it ends at a fork, and so does a gap.
-    fn next_batch(&self, sent: u64) -> OutboundBatch {
+    fn next_batch(&self, sent: u64, forgotten: u64) -> OutboundBatch {
         let (stream, fork) = self.core.lineage.origin_of(sent + 1);
         let mut batch = OutboundBatch { stream: stream.into(), events: Vec::new(), last: sent };
         let event_end = self.event_end(sent + 1);
         let mut size = 0;
         let writer = EventWriter::new(WireFormat::Ndjson, self.server.ingest.context.space, String::new());
-        let history = || self.core.history.read();
-        let forgotten = history().forgotten().min(fork);
+        let forgotten = self.backlog_after(sent).map_or(forgotten, |stored| stored.after).min(fork);
         if forgotten > sent {
             batch.events.push(self.gap(sent + 1, forgotten, ""));
             batch.last = forgotten;
         }
         loop {
-            let Some((page, _)) = history().page_after(batch.last) else { return batch };
-            for (index, row) in page.events.rows().iter().enumerate().skip((batch.last - page.after) as usize) {
+            let Some((after, events)) = self.events_after(batch.last) else { return batch };
+            for (index, row) in events.rows().iter().enumerate().skip((batch.last - after) as usize) {
                 if batch.events.len() >= self.max_batch || size >= FULL_BATCH || batch.last == fork {
                     return batch;
                 }
@@ -212,7 +264,7 @@ impl OutboundConnector {
                 size += 1;
                 if self.queries.includes(&row.query) {
                     let mut json = Vec::new();
-                    writer.write(&page.events, index..index + 1, Some(page.after), &mut json);
+                    writer.write(&events, index..index + 1, Some(after), &mut json);
                     json.truncate(json.len() - "}\n".len());
                     json.extend_from_slice(event_end.as_bytes());
                     size += json.len();
@@ -237,7 +289,7 @@ impl OutboundConnector {
             if *is_too_large {
                 tracing::warn!("connector {name}: event {seq} is too large for the receiver, which gets a gap for it");
             } else {
-                tracing::warn!("connector {name} has missed {missed} events; see --retain and --retain-bytes");
+                tracing::warn!("connector {name} has missed {missed} events; see --history and --retain");
             }
         }
         self.health.record_progress(batch.events.len());
@@ -256,8 +308,10 @@ impl OutboundConnector {
         self.unconfirmed.take_if(|batch| batch.events.first().is_none_or(OutboundEvent::is_gap));
         if self.core.cores.setup.data.is_some() {
             let (place, core) = (self.place.clone(), self.core.clone());
-            let _turn = CURSOR_WRITERS.acquire().await;
+            let _turn = DISK_TURNS.acquire().await;
             let _ = tokio::task::spawn_blocking(move || place.store(&core)).await;
+        } else {
+            self.place.store(&self.core);
         }
     }
 }

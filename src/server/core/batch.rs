@@ -5,6 +5,7 @@ use super::limits::QuotaPermit;
 use super::omissions::RowOwners;
 use super::oversize::EndRequest;
 use crate::dssp::{Counters, ObjectState, Registration, State};
+use crate::history::Arrival;
 use crate::model::{Block, Downlink, EventBatch, Id, Time};
 use crate::storage::{DeclaredQueries, SourcePositions};
 use std::{sync::Arc, time::Instant};
@@ -24,6 +25,8 @@ pub(super) struct WriteBatch {
     pub owners: RowOwners,
     pub sources: SourcePositions,
     pub declared: Option<DeclaredQueries>,
+    /// The object whose past is erased, once its records are applied.
+    pub purged: Option<Id>,
     /// The changes that it makes to the registered queries.
     pub journal: Vec<Registration>,
     /// When its first record arrived. It is `None` if no client has sent any.
@@ -44,6 +47,7 @@ impl Default for WriteBatch {
             owners: RowOwners::default(),
             sources: SourcePositions::new(),
             declared: None,
+            purged: None,
             journal: Vec::new(),
             arrived: None,
             permits: Vec::new(),
@@ -69,6 +73,8 @@ pub(super) struct AppliedBatch {
     pub abandoned: Vec<Id>,
     /// The bytes for the log. It is empty if there is nothing to log.
     pub encoded: Vec<u8>,
+    /// Its records, if they belong in the history.
+    pub arrival: Option<Arrival>,
 }
 
 /// What a core hands to the committer.

@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// The checkpoint that erases a deleted tenant waits this long, so that many deletions share one.
+/// The checkpoint that erases a deleted tenant or a purged object waits this long, so that many deletions share one.
 const ERASE_DELAY: Duration = Duration::from_secs(5);
 
 enum Stage {
@@ -34,7 +34,7 @@ struct Gathering {
 pub(super) struct Checkpointer {
     cores: Arc<Cores>,
     stage: Stage,
-    /// Whether the folder holds something of a deleted tenant that no checkpoint under way will erase.
+    /// Whether the folder holds something of either that no checkpoint under way will erase.
     has_traces: bool,
     /// When to see to that, or to see whether the checkpoint that should have done so was written.
     next_look: Option<Instant>,
@@ -104,7 +104,7 @@ impl Checkpointer {
         let settings = &self.cores.setup.settings;
         let mut header = CheckpointHeader::new(core.stream.clone(), settings, clock, view.seq, gathering.next_log);
         (header.tenant, header.record, header.covered) = (core.key, record, covered);
-        gathering.sections.push(view.checkpoint(header, state, &core.history.read()));
+        gathering.sections.push(view.checkpoint(header, state, &core.retained.read()));
         if gathering.awaited.is_empty() {
             store.write_in_background(std::mem::take(&mut gathering.sections), gathering.started);
             self.stage = Stage::Idle;

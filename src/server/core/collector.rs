@@ -4,7 +4,8 @@ use super::batch::{AppliedBatch, Collected, OutputPurpose, WriteBatch};
 use super::oversize::MutedQueries;
 use super::view::AnswerView;
 use crate::dssp::{Counters, Output};
-use crate::model::{Block, EventBatch};
+use crate::history::{Arrival, TenantHistory};
+use crate::model::{Block, EventBatch, Time};
 use crate::schemes::{AnswerOverflow, RefusedAttr};
 use crate::storage::{Commit, TenantKey};
 use hashbrown::HashSet;
@@ -13,6 +14,10 @@ use std::{mem, sync::Arc};
 pub(super) struct Collector {
     tenant: TenantKey,
     is_durable: bool,
+    keeps_history: bool,
+    /// The clock after the last batch, and the last arrival in the history.
+    clock: Time,
+    last_arrival: Time,
     /// The `seq` of the last event so far.
     seq: u64,
     /// How many objects there are as of that.
@@ -21,8 +26,17 @@ pub(super) struct Collector {
 }
 
 impl Collector {
-    pub fn new(tenant: TenantKey, is_durable: bool, view: &AnswerView) -> Collector {
-        Collector { tenant, is_durable, seq: view.seq, objects: view.objects, muted: MutedQueries::default() }
+    pub fn new(tenant: TenantKey, history: Option<&TenantHistory>, view: &AnswerView) -> Collector {
+        Collector {
+            tenant,
+            is_durable: history.is_some(),
+            keeps_history: history.is_some_and(|history| history.is_on),
+            clock: view.clock.unwrap_or(Time::NONE),
+            last_arrival: history.map_or(Time::NONE, TenantHistory::last_arrival),
+            seq: view.seq,
+            objects: view.objects,
+            muted: MutedQueries::default(),
+        }
     }
 
     /// What has come of one submission.
@@ -76,20 +90,21 @@ impl Collector {
             || counters.expired > 0
             || !batch.journal.is_empty();
         let (sources, declared) = (batch.sources.clone(), batch.declared.clone());
-        let commit = Commit {
-            tenant: self.tenant,
-            change: None,
-            wall: batch.wall,
-            blocks,
-            after: self.seq,
-            events,
-            sources,
-            declared,
-        };
+        let has_reports = blocks.iter().any(|block| block.len() > block.controls().len());
+        let arrival = (self.keeps_history && has_reports).then(|| self.next_arrival());
+        let (tenant, wall, after, purged) = (self.tenant, batch.wall, self.seq, batch.purged.clone());
+        let commit = Commit { tenant, change: None, wall, blocks, after, events, sources, declared, arrival, purged };
         self.seq += commit.events.rows().len() as u64;
         self.objects += counters.objects;
         let encoded = if self.is_durable && has_effect { commit.encode() } else { Vec::new() };
-        AppliedBatch { batch, events: commit.events, counters, downlinks, abandoned, encoded }
+        let clock = mem::replace(&mut self.clock, batch.clock);
+        let arrival = arrival.map(|at| Arrival { at, wall, clock, blocks: commit.blocks });
+        AppliedBatch { batch, events: commit.events, counters, downlinks, abandoned, encoded, arrival }
+    }
+
+    fn next_arrival(&mut self) -> Time {
+        self.last_arrival = Time::now().max(Time::from_micros(self.last_arrival.micros() + 1));
+        self.last_arrival
     }
 
     fn take_events(&self, output: &mut Output, events: &mut EventBatch) {

@@ -42,6 +42,8 @@ pub(crate) struct Origin {
     pub declared: Option<DeclaredQueries>,
     /// Whether all of them are left out if one would pass a limit of the tenant.
     pub is_all_or_none: bool,
+    /// The object that they remove, if its past is to be erased too.
+    pub purged: Option<Box<Id>>,
 }
 
 /// Whole steps.
@@ -68,8 +70,8 @@ impl CoreCommand {
     /// a network thread.
     pub fn may_wait_for_others(&self) -> bool {
         match self {
-            CoreCommand::Submit(Submission { blocks, .. }) => {
-                blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS
+            CoreCommand::Submit(Submission { blocks, origin, .. }) => {
+                origin.purged.is_none() && blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS
             }
             CoreCommand::Sync(_) | CoreCommand::Read(_) => true,
             CoreCommand::SubmitIf(..) | CoreCommand::Inspect(..) | CoreCommand::Close(_) => false,

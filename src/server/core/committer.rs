@@ -32,7 +32,7 @@ pub(super) struct Committer {
 }
 
 impl Committer {
-    /// `has_traces` says whether the folder still holds something of a deleted tenant.
+    /// `has_traces` says whether the folder still holds something of a deleted tenant or a purged object.
     pub fn new(cores: Arc<Cores>, store: DurableStore, has_traces: bool) -> Committer {
         let mut checkpointer = Checkpointer::new(cores.clone());
         if has_traces {
@@ -89,6 +89,7 @@ impl Committer {
         self.queue
             .retain(|(core, collected)| !matches!(collected, Collected::Write(_)) || !core.deleted.is_cancelled());
         while !self.queue.is_empty() {
+            self.store.history.wait_for_room();
             for _ in 0..self.write_group()? {
                 let (core, collected) = self.queue.pop_front().expect("a group is a part of the queue");
                 self.finish(&core, collected);
@@ -134,8 +135,16 @@ impl Committer {
             Collected::Checkpoint { state, clock } => {
                 return self.checkpointer.add(&mut self.store, core, state, clock);
             }
-            Collected::Write(ref applied) if !applied.encoded.is_empty() => self.checkpointer.count_commit(core.key),
-            Collected::Change { is_deletion: true, .. } => self.checkpointer.erase_soon(),
+            Collected::Write(ref applied) if !applied.encoded.is_empty() => {
+                self.checkpointer.count_commit(core.key);
+                if applied.batch.purged.is_some() {
+                    self.checkpointer.erase_soon();
+                }
+            }
+            Collected::Change { is_deletion: true, .. } => {
+                core.history.iter().for_each(|history| history.delete());
+                self.checkpointer.erase_soon();
+            }
             _ => {}
         }
         core.span.in_scope(|| core.finish(collected));

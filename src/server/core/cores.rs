@@ -7,6 +7,7 @@ use super::recovery::{Recovered, recover};
 use super::restoration::RecoveredTenant;
 use super::turns::{TICK_INTERVAL, run_drivers};
 use super::{Core, CoreSetup, SUM_FACTOR, TenantLimits, Unavailable};
+use crate::history::History;
 use crate::model::Time;
 use crate::runtime::{Pool, WorkerError};
 use crate::storage::{Commit, GivenLimits, Lineage, TenantChange, TenantKey, TenantRecord, TenantStream};
@@ -25,6 +26,7 @@ pub(crate) type CoreExit = flume::Receiver<anyhow::Result<()>>;
 
 pub(crate) struct Cores {
     pub setup: CoreSetup,
+    pub history: Option<Arc<History>>,
     /// Why the log cannot be written, while it cannot.
     pub storage_fault: watch::Sender<Option<String>>,
     /// Once the server is stopping, nobody waits for a tenant's rate any more.
@@ -51,6 +53,7 @@ impl Cores {
         let (exit, exited) = flume::unbounded();
         let cores = Arc::new(Cores {
             setup,
+            history: store.as_ref().map(|store| store.history.clone()),
             storage_fault: watch::Sender::new(None),
             is_draining: AtomicBool::new(false),
             by_key: RwLock::default(),
@@ -70,6 +73,8 @@ impl Cores {
             drop(core.change(change));
         }
         if let Some(store) = store {
+            let history = store.history.clone();
+            cores.spawn("history", move || history.run())?;
             let committer = Committer::new(cores.clone(), store, has_traces);
             cores.spawn("committer", move || committer.run(&committer_inbox))?;
         }
@@ -110,7 +115,7 @@ impl Cores {
         let key = TenantKey((Time::now().micros() as u64).max(newest.0 + 1));
         let stream = TenantStream { lineage: Lineage::new(), of_folder: self.default_core().stream.clone() };
         let record = TenantRecord { name: name.into(), stream: Some(stream), limits, ..TenantRecord::default() };
-        let tenant = RecoveredTenant::empty(&self.setup, &self.pool, key, record.clone());
+        let tenant = RecoveredTenant::empty(&self.setup, &self.pool, self.history.as_deref(), key, record.clone());
         let core = Core::new(self, tenant.map_err(|_| Unavailable::Stopping)?);
         // A checkpoint that begins after the change is logged must find the core.
         let mut by_key = self.by_key.write();
@@ -127,7 +132,7 @@ impl Cores {
         let mut sizes = Vec::new();
         for core in self.all() {
             if core.record.lock().limits.retain_bytes.is_none() {
-                let bytes = core.history.read().bytes();
+                let bytes = core.retained.read().bytes();
                 sizes.push((bytes, core));
             }
         }
@@ -136,7 +141,7 @@ impl Cores {
         for (index, (bytes, core)) in sizes.iter().enumerate() {
             let share = room / (sizes.len() - index) as u64;
             if *bytes > share {
-                core.history.write().forget_beyond(share);
+                core.retained.write().forget_beyond(share);
             }
             room -= share.min(*bytes);
         }

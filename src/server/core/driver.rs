@@ -287,8 +287,10 @@ impl CoreDriver {
         self.joined.len() + self.batch.blocks.iter().map(|block| block.len()).sum::<usize>()
     }
 
+    /// A purge ends its batch, since it erases all of that.
     fn is_batch_full(&self, core: &Core) -> bool {
-        self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(core.steps_per_batch())
+        self.batch.purged.is_some()
+            || self.records_in_batch() + self.batch.syncs.len() >= FULL_BATCH.min(core.steps_per_batch())
     }
 
     fn add_steps(&mut self, Submission { mut blocks, arrived, permit, origin }: Submission) {
@@ -308,6 +310,7 @@ impl CoreDriver {
             }
         }
         self.batch.sources.extend(origin.position.map(|position| *position));
+        self.batch.purged = origin.purged.map(|id| *id);
         self.batch.declared = origin.declared.or(self.batch.declared.take());
         if let Some(omissions) = origin.omissions {
             let rows = first_row..self.records_in_batch();
@@ -345,6 +348,9 @@ impl CoreDriver {
         if let Some(EndRequest { exits: Some(exits), .. }) = &batch.ends {
             let members: HashSet<Id> = exits.rows().iter().map(|row| row.object.clone()).collect();
             epochs.push(self.sequencer.command_epoch(StateCommand::Find(members.into_iter().collect()), []));
+        }
+        if let Some(object) = batch.purged.clone() {
+            epochs.push(self.sequencer.command_epoch(StateCommand::Forget(object), []));
         }
         batch.journal = self.sequencer.take_journal();
         batch.clock = self.sequencer.clock();

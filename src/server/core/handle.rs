@@ -8,15 +8,16 @@ use super::limits::{Quota, RateMeter, TenantLimits};
 use super::oversize::AnswerLimiter;
 use super::publisher::Publisher;
 use super::relay::Relay;
-use super::restoration::RecoveredTenant;
+use super::restoration::{RecoveredTenant, name_of};
 use super::subscribers::Subscribers;
 use super::turns::TurnState;
-use super::{AnswerView, Clock, Cores, DEFAULT_TENANT, EventHistory};
+use super::{AnswerView, Clock, Cores, RetainedEvents};
+use crate::history::{SinkPlaces, TenantHistory};
 use crate::schemes::SharedObjects;
 use crate::storage::{Lineage, TenantKey, TenantRecord};
 use crate::telemetry::OBJECTS;
 use parking_lot::{Mutex, RwLock};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 use tokio::sync::watch;
@@ -42,9 +43,14 @@ pub(crate) struct Core {
     pub has_stored_state: bool,
     pub downlinks: Mutex<DownlinkRouter>,
     pub view: RwLock<AnswerView>,
-    pub history: RwLock<EventHistory>,
+    pub retained: RwLock<RetainedEvents>,
+    /// There is none without `--data`.
+    pub history: Option<Arc<TenantHistory>>,
+    pub sinks: Arc<SinkPlaces>,
+    /// Counts the purges, so that whoever has copied events can tell that they may be out of date.
+    pub purges: AtomicU64,
     pub subscribers: Mutex<Subscribers>,
-    /// The `seq` of the last event in `history`.
+    /// The `seq` of the last event in `retained`.
     pub published: watch::Sender<u64>,
     /// A device pipeline has none.
     pub objects: Option<SharedObjects>,
@@ -81,10 +87,11 @@ impl Core {
             outputs,
             sequencer,
             view,
+            retained,
             history,
             objects,
         } = tenant;
-        let name = if key.is_default() { DEFAULT_TENANT.into() } else { record.name.clone() };
+        let name = name_of(key, &record).to_owned();
         let span =
             if key.is_default() { Span::none() } else { tracing::error_span!(parent: None, "tenant", tenant = name) };
         let limits = TenantLimits::new(record.limits, key, &cores.setup);
@@ -94,7 +101,7 @@ impl Core {
         Arc::new_cyclic(|core: &Weak<Core>| {
             let core = core.clone();
             workers.on_output(move || drop(core.upgrade().inspect(Core::wake)));
-            let relay = Relay::new(workers, outputs, Collector::new(key, cores.committer.is_some(), &view));
+            let relay = Relay::new(workers, outputs, Collector::new(key, history.as_deref(), &view));
             Core {
                 cores: cores.clone(),
                 key,
@@ -110,7 +117,10 @@ impl Core {
                 published: watch::Sender::new(view.seq),
                 longest_list: AtomicU32::new(view.longest_list()),
                 view: RwLock::new(view),
-                history: RwLock::new(history),
+                retained: RwLock::new(retained),
+                sinks: history.as_ref().map_or_else(Arc::default, |history| history.sinks.clone()),
+                history,
+                purges: AtomicU64::new(0),
                 objects,
                 unpublished: AtomicUsize::new(0),
                 commands,
@@ -141,7 +151,7 @@ impl Core {
         if std::mem::replace(&mut *self.limits.write(), limits).max_rate != limits.max_rate {
             *self.rate.lock() = RateMeter::new(Instant::now());
         }
-        self.history.write().retention = limits.retention();
+        self.retained.write().retention = limits.retention();
         self.publisher.lock().limiter.set_limits(limits, &self.view.read());
     }
 

@@ -1,10 +1,12 @@
 //! Lets a tenant's clients see and hear of what is on disk, or need not be.
 
-use super::Core;
 use super::batch::{AppliedBatch, Collected};
 use super::command::{Responder, UrgentCommand};
 use super::driver::CoreDriver;
 use super::oversize::AnswerLimiter;
+use super::{Core, RetainedEvents};
+use crate::history::{Arrival, TenantHistory};
+use crate::model::{EventBatch, Id};
 use crate::telemetry::{EVENTS, LATENCY};
 use std::mem;
 use std::sync::{Arc, atomic::Ordering};
@@ -13,6 +15,27 @@ pub(super) struct Publisher {
     pub limiter: AnswerLimiter,
     /// The `sync` requests that wait until the queries which are too large have ended.
     syncs: Vec<Responder<()>>,
+}
+
+/// Adds a commit's events to those that are retained and its reports to the history, and carries out its purge.
+pub(super) fn remember(
+    retained: &mut RetainedEvents,
+    history: Option<&TenantHistory>,
+    events: Arc<EventBatch>,
+    arrival: Option<Arrival>,
+    purged: Option<&Id>,
+) {
+    retained.push(events);
+    if let Some(object) = purged {
+        retained.erase(object);
+    }
+    if let (Some(history), Some(arrival)) = (history, arrival) {
+        if let Some(object) = purged {
+            history.record_with_purge(arrival, object.clone(), retained.seq);
+        } else {
+            history.record(arrival);
+        }
+    }
 }
 
 impl Core {
@@ -45,14 +68,15 @@ impl Publisher {
         if CoreDriver::may_have_waited(core.unpublished.fetch_sub(1, Ordering::SeqCst)) {
             core.wake();
         }
-        let AppliedBatch { mut batch, events, counters, downlinks, .. } = applied;
+        let AppliedBatch { mut batch, events, counters, downlinks, arrival, .. } = applied;
         if !downlinks.is_empty() {
             core.downlinks.lock().dispatch(downlinks);
         }
         let count = events.rows().len() as u64;
+        let events = Arc::new(events);
+        remember(&mut core.retained.write(), core.history.as_deref(), events.clone(), arrival, batch.purged.as_ref());
+        core.purges.fetch_add(u64::from(batch.purged.is_some()), Ordering::SeqCst);
         if count > 0 {
-            let events = Arc::new(events);
-            core.history.write().push(events.clone());
             core.subscribers.lock().route(events.rows());
             core.published.send_replace(after + count);
         }

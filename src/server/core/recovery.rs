@@ -7,6 +7,7 @@ use super::CoreSetup;
 use super::restoration::{RecoveredTenant, Restoration};
 use super::store::DurableStore;
 use crate::dssp::{Limits, Settings};
+use crate::history::History;
 use crate::model::{Id, RecordRules, Time};
 use crate::runtime::Pool;
 use crate::storage::{
@@ -21,7 +22,7 @@ pub(super) struct Recovered {
     pub store: Option<DurableStore>,
     /// These must be logged before anything else.
     pub changes: Vec<(TenantKey, TenantChange)>,
-    /// Whether the folder still holds something of a deleted tenant.
+    /// Whether the folder still holds something of a deleted tenant or a purged object.
     pub has_traces: bool,
 }
 
@@ -40,7 +41,7 @@ struct Loaded {
 
 pub(super) fn recover(setup: &CoreSetup, pool: &Pool) -> anyhow::Result<Recovered> {
     let Some(path) = &setup.data else {
-        let tenant = RecoveredTenant::empty(setup, pool, TenantKey::DEFAULT, TenantRecord::default())?;
+        let tenant = RecoveredTenant::empty(setup, pool, None, TenantKey::DEFAULT, TenantRecord::default())?;
         return Ok(Recovered { tenants: vec![tenant], store: None, changes: Vec::new(), has_traces: false });
     };
     recover_folder(setup, pool, path).map_err(|error| {
@@ -60,21 +61,26 @@ fn recover_folder(setup: &CoreSetup, pool: &Pool, path: &Path) -> anyhow::Result
         folder.write_checkpoint(&[Checkpoint::empty(header)])?;
     }
 
+    let history = Arc::new(History::open(path, setup.settings.space, setup.history)?);
+
     // Nearly always the replay agrees with what was published, and digests are enough to show that. Where it does not,
     // a second one keeps the whole answers of those queries.
-    let mut loaded = load(setup, pool, &folder, Suspects::new())?;
+    let mut loaded = load(setup, pool, &folder, &history, Suspects::new())?;
     let suspects: Suspects = loaded.tenants.iter_mut().map(|(key, tenant)| (*key, tenant.disagreements())).collect();
     if suspects.values().any(|queries| !queries.is_empty()) {
         drop(loaded);
-        loaded = load(setup, pool, &folder, suspects)?;
+        loaded = load(setup, pool, &folder, &history, suspects)?;
     }
     let Loaded { header, mut tenants, places, end, has_traces } = loaded;
-    let (mut store, lineage) = DurableStore::open(folder, setup, &header, &end, places.seq(), is_new)?;
+    let (mut store, lineage) = DurableStore::open(folder, history.clone(), setup, &header, &end, places.seq(), is_new)?;
     let mut changes = Vec::new();
     for (key, tenant) in &mut tenants {
         store.add_work(tenant.work());
+        tenant.hand_over_history(&history);
         changes.extend(tenant.follow_fork(&lineage).map(|stream| (*key, TenantChange::Stream(stream))));
     }
+
+    history.remove_unadopted();
 
     let needs_checkpoint = !header.agrees_with(&setup.settings) || header.is_of_earlier_format() || places.fall_short();
     let mut corrections = Vec::new();
@@ -94,7 +100,13 @@ fn recover_folder(setup: &CoreSetup, pool: &Pool, path: &Path) -> anyhow::Result
 }
 
 /// Reads the checkpoint and the logs, and changes neither.
-fn load(setup: &CoreSetup, pool: &Pool, folder: &DataFolder, mut suspects: Suspects) -> anyhow::Result<Loaded> {
+fn load(
+    setup: &CoreSetup,
+    pool: &Pool,
+    folder: &DataFolder,
+    history: &History,
+    mut suspects: Suspects,
+) -> anyhow::Result<Loaded> {
     let rules = RecordRules::new(setup.settings.space, Arc::new(setup.topology.abilities()));
     let mut reader = folder.read_checkpoint(rules.space)?;
     let header = reader.header.clone();
@@ -106,7 +118,7 @@ fn load(setup: &CoreSetup, pool: &Pool, folder: &DataFolder, mut suspects: Suspe
         places.add(&section);
         let suspects = suspects.remove(&section.tenant).unwrap_or_default();
         let parts = std::iter::from_fn(|| reader.next_part(&rules).transpose());
-        tenants.insert(section.tenant, Restoration::start(setup, pool, &settings, section, parts, suspects)?);
+        tenants.insert(section.tenant, Restoration::start(setup, pool, history, &settings, section, parts, suspects)?);
         if !reader.next_section() {
             break;
         }
@@ -115,12 +127,16 @@ fn load(setup: &CoreSetup, pool: &Pool, folder: &DataFolder, mut suspects: Suspe
     let mut has_traces = false;
     let mut apply = |mut commit: Commit| -> anyhow::Result<()> {
         let key = commit.tenant;
+        has_traces |= commit.purged.is_some();
         match commit.change.take().map(|change| *change) {
             Some(TenantChange::Create(record)) => {
                 let mut section = CheckpointHeader::new(String::new(), &settings, Time::NONE, 0, 0);
                 (section.tenant, section.record) = (key, record);
                 let suspects = suspects.remove(&key).unwrap_or_default();
-                tenants.insert(key, Restoration::start(setup, pool, &settings, section, std::iter::empty(), suspects)?);
+                tenants.insert(
+                    key,
+                    Restoration::start(setup, pool, history, &settings, section, std::iter::empty(), suspects)?,
+                );
             }
             Some(TenantChange::Delete) => has_traces |= tenants.remove(&key).is_some(),
             Some(change) => tenants.get_mut(&key).expect("the log knows its tenants").apply(setup, change),

@@ -1,8 +1,10 @@
 //! Rebuilds one tenant's engine, and beside it what its subscribers have been told.
 
+use super::publisher::remember;
 use super::replay::Replay;
-use super::{AnswerView, CoreSetup, EventHistory, TenantLimits, describe_events, members_of};
+use super::{AnswerView, CoreSetup, DEFAULT_TENANT, RetainedEvents, TenantLimits, describe_events, members_of};
 use crate::dssp::{Role, Sequencer, Settings, State, StateCommand};
+use crate::history::{Arrival, History, TenantHistory};
 use crate::model::{Id, Time};
 use crate::runtime::{Outputs, Pool, RestorePoint, WorkerError, Workers};
 use crate::schemes::SharedObjects;
@@ -23,7 +25,8 @@ pub(super) struct RecoveredTenant {
     pub outputs: Outputs,
     pub sequencer: Sequencer,
     pub view: AnswerView,
-    pub history: EventHistory,
+    pub retained: RetainedEvents,
+    pub history: Option<Arc<TenantHistory>>,
     pub objects: Option<SharedObjects>,
 }
 
@@ -38,15 +41,30 @@ fn start_hosts(
     Workers::start_on(pool.clone(), (key.0 % setup.workers as u64) as usize, &setup.topology, settings, count)
 }
 
+pub(super) fn name_of(key: TenantKey, record: &TenantRecord) -> &str {
+    if key.is_default() { DEFAULT_TENANT } else { &record.name }
+}
+
 impl RecoveredTenant {
     /// It waits for no other thread.
-    pub fn empty(setup: &CoreSetup, pool: &Pool, key: TenantKey, record: TenantRecord) -> Result<Self, WorkerError> {
+    pub fn empty(
+        setup: &CoreSetup,
+        pool: &Pool,
+        all: Option<&History>,
+        key: TenantKey,
+        record: TenantRecord,
+    ) -> Result<Self, WorkerError> {
         let limits = TenantLimits::new(record.limits, key, setup);
         let (workers, outputs) = start_hosts(setup, pool, &setup.settings, key, limits.workers);
         let nothing = RestorePoint { clock: Time::NONE, queries: Vec::new(), state: State::default() };
         let (mut sequencer, epoch) = nothing.restore(&setup.settings, true);
         workers.run_to_end(epoch)?;
         let mut shared = workers.run_to_end(sequencer.command_epoch(StateCommand::Share, []))?;
+        let history = all.map(|all| {
+            let history = all.load(key, name_of(key, &record));
+            all.adopt(&history, 0);
+            history
+        });
         Ok(RecoveredTenant {
             key,
             lineage: record.stream.clone().map_or_else(Lineage::new, |stream| stream.lineage),
@@ -56,7 +74,8 @@ impl RecoveredTenant {
             outputs,
             sequencer,
             view: AnswerView::default(),
-            history: EventHistory::new(limits.retention(), 0),
+            retained: RetainedEvents::new(limits.retention(), 0, history.clone()),
+            history,
             objects: SharedObjects::from_output(setup.settings.space, &mut shared),
         })
     }
@@ -67,7 +86,8 @@ pub(super) struct Restoration {
     record: TenantRecord,
     replay: Replay,
     view: AnswerView,
-    history: EventHistory,
+    retained: RetainedEvents,
+    history: Arc<TenantHistory>,
 }
 
 impl Restoration {
@@ -75,6 +95,7 @@ impl Restoration {
     pub fn start(
         setup: &CoreSetup,
         pool: &Pool,
+        history: &History,
         settings: &Settings,
         header: CheckpointHeader,
         mut parts: impl Iterator<Item = Result<CheckpointPart, StorageError>>,
@@ -88,51 +109,53 @@ impl Restoration {
         }
         let (key, limits) = (header.tenant, TenantLimits::new(header.record.limits, header.tenant, setup));
         let hosts = start_hosts(setup, pool, settings, key, limits.workers);
-        let mut tenant = Restoration {
-            key,
-            replay: Replay::start(hosts, settings, header.clock(), queries, suspects)?,
-            record: header.record,
-            view: AnswerView::default(),
-            history: EventHistory::new(limits.retention(), 0),
-        };
+        let mut replay = Replay::start(hosts, settings, header.clock(), queries, suspects)?;
+        let (mut view, mut events) = (AnswerView::default(), Vec::new());
         while let Some(next) = part {
-            tenant.restore_part(next)?;
+            if !matches!(next, CheckpointPart::Objects(_)) {
+                replay.restore_nearest_queries()?;
+            }
+            match next {
+                CheckpointPart::Queries(_) => anyhow::bail!("the checkpoint has queries after its objects"),
+                CheckpointPart::Objects(objects) => replay.restore_objects(objects)?,
+                CheckpointPart::Stays(stays) => replay.restore_stays(stays)?,
+                CheckpointPart::Members(members) => view.load_members(members),
+                CheckpointPart::Neighbours(neighbours) => view.load_neighbours(neighbours),
+                CheckpointPart::Events(more) => events.push(more),
+            }
             part = parts.next().transpose()?;
         }
-        tenant.replay.restore_nearest_queries()?;
-        (tenant.view.seq, tenant.view.sources, tenant.view.declared) = (header.seq, header.sources, header.declared);
-        tenant.history.renumber(header.seq);
+        replay.restore_nearest_queries()?;
         // Only the log's work is spared by a new checkpoint.
-        tenant.replay.work = Duration::ZERO;
-        Ok(tenant)
-    }
+        replay.work = Duration::ZERO;
+        (view.seq, view.sources, view.declared) = (header.seq, header.sources, header.declared);
 
-    fn restore_part(&mut self, part: CheckpointPart) -> anyhow::Result<()> {
-        if !matches!(part, CheckpointPart::Objects(_)) {
-            self.replay.restore_nearest_queries()?;
+        // A checkpoint tells only the number of its last event.
+        let before = header.seq.saturating_sub(events.iter().map(|batch| batch.rows().len() as u64).sum());
+        let history = history.load(key, name_of(key, &header.record));
+        let mut retained = RetainedEvents::new(limits.retention(), before, Some(history.clone()));
+        for batch in events {
+            retained.push(Arc::new(batch));
         }
-        match part {
-            CheckpointPart::Queries(_) => anyhow::bail!("the checkpoint has queries after its objects"),
-            CheckpointPart::Objects(objects) => self.replay.restore_objects(objects)?,
-            CheckpointPart::Stays(stays) => self.replay.restore_stays(stays)?,
-            CheckpointPart::Members(members) => self.view.load_members(members),
-            CheckpointPart::Neighbours(neighbours) => self.view.load_neighbours(neighbours),
-            CheckpointPart::Events(events) => self.history.push(Arc::new(events)),
-        }
-        Ok(())
+        Ok(Restoration { key, record: header.record, replay, view, retained, history })
     }
 
     pub fn apply(&mut self, setup: &CoreSetup, change: TenantChange) {
         self.record.apply(change);
-        self.history.retention = TenantLimits::new(self.record.limits, self.key, setup).retention();
+        self.retained.retention = TenantLimits::new(self.record.limits, self.key, setup).retention();
     }
 
     pub fn replay_commit(&mut self, commit: Commit) -> Result<(), WorkerError> {
         self.view.fold(&commit.events);
         self.view.sources.extend(commit.sources);
         self.view.declared = commit.declared.or(self.view.declared.take());
-        self.history.push(Arc::new(commit.events));
-        let epochs = self.replay.sequencer.feed_whole(commit.wall, &commit.blocks);
+        let (wall, clock) = (commit.wall, self.replay.sequencer.clock());
+        let mut epochs = self.replay.sequencer.feed_whole(wall, &commit.blocks);
+        if let Some(object) = commit.purged.clone() {
+            epochs.push(self.replay.sequencer.command_epoch(StateCommand::Forget(object), []));
+        }
+        let arrival = commit.arrival.map(|at| Arrival { at, wall, clock, blocks: commit.blocks });
+        remember(&mut self.retained, Some(&self.history), Arc::new(commit.events), arrival, commit.purged.as_ref());
         self.replay.submit(epochs)
     }
 
@@ -145,6 +168,10 @@ impl Restoration {
         let queries = mem::take(&mut self.replay.computed.queries);
         self.view.register(queries.into_iter().map(|(id, query)| (id, Some(query))).collect());
         Ok(())
+    }
+
+    pub fn hand_over_history(&self, all: &History) {
+        all.adopt(&self.history, self.view.seq);
     }
 
     /// The workers' time that its log has taken.
@@ -183,7 +210,7 @@ impl Restoration {
         let commit = Commit { tenant: self.key, after: self.view.seq, events, ..Commit::default() };
         let encoded = commit.encode();
         self.view.fold(&commit.events);
-        self.history.push(Arc::new(commit.events));
+        self.retained.push(Arc::new(commit.events));
         Ok(Some(encoded))
     }
 
@@ -196,7 +223,7 @@ impl Restoration {
         let (stream, clock) = (self.lineage(folder).stream.clone(), self.replay.sequencer.clock());
         let mut header = CheckpointHeader::new(stream, &setup.settings, clock, self.view.seq, 0);
         (header.tenant, header.record) = (self.key, self.record);
-        Ok(self.view.checkpoint(header, state, &self.history))
+        Ok(self.view.checkpoint(header, state, &self.retained))
     }
 
     pub fn finish(
@@ -206,7 +233,7 @@ impl Restoration {
         has_stored_state: bool,
     ) -> Result<RecoveredTenant, WorkerError> {
         let lineage = self.lineage(folder).clone();
-        let Restoration { key, record, mut replay, mut view, history } = self;
+        let Restoration { key, record, mut replay, mut view, retained, history } = self;
         let objects = SharedObjects::from_output(setup.settings.space, &mut replay.run_command(StateCommand::Share)?);
         let Replay { workers, outputs, mut sequencer, computed, .. } = replay;
         sequencer.limits = setup.settings.limits;
@@ -221,7 +248,8 @@ impl Restoration {
             outputs,
             sequencer,
             view,
-            history,
+            retained,
+            history: Some(history),
             objects,
         })
     }

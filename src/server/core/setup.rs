@@ -2,6 +2,7 @@
 
 use super::Retention;
 use crate::dssp::{MemberLimits, Settings, Topology};
+use crate::history::Bounds;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -18,6 +19,7 @@ pub(crate) struct CoreSetup {
     pub workers: usize,
     pub clock: Clock,
     pub data: Option<PathBuf>,
+    pub history: Bounds,
     pub retention: Retention,
     pub member_limits: MemberLimits,
     pub max_connections: u16,

@@ -1,6 +1,7 @@
 //! The data folder of a running server: its open log, and the checkpoint that is being written.
 
 use super::CoreSetup;
+use crate::history::History;
 use crate::storage::{
     AcknowledgedMark, Checkpoint, CheckpointHeader, CommitLog, DataFolder, Lineage, LogEnd, StorageError, StoredLineage,
 };
@@ -23,6 +24,8 @@ pub(super) struct DurableStore {
     /// Whether the last checkpoint that was begun has come to nothing.
     pub has_failed_checkpoint: bool,
     folder: Arc<DataFolder>,
+    /// It must be written before a checkpoint deletes the log.
+    pub history: Arc<History>,
     log: CommitLog,
     acknowledged: AcknowledgedMark,
     /// A lineage that must be stored before anything is appended. On a full disk a server starts without that.
@@ -39,6 +42,7 @@ impl DurableStore {
     /// the lineage that it gives has a new stream.
     pub fn open(
         folder: DataFolder,
+        history: Arc<History>,
         setup: &CoreSetup,
         header: &CheckpointHeader,
         end: &LogEnd,
@@ -66,6 +70,7 @@ impl DurableStore {
             has_failed_checkpoint: false,
             log: folder.open_log(end.position)?,
             folder: Arc::new(folder),
+            history,
             acknowledged,
             unsaved_lineage: (has_forked || !is_original).then(|| lineage.clone()),
             logged: Cost { bytes: log_bytes, time: Duration::ZERO },
@@ -130,6 +135,7 @@ impl DurableStore {
         for section in &mut sections {
             section.header.next_log = self.log.number;
         }
+        self.history.write_all()?;
         self.folder.write_checkpoint(&sections).map(drop)
     }
 
@@ -142,8 +148,9 @@ impl DurableStore {
     }
 
     pub fn write_in_background(&mut self, sections: Vec<Checkpoint>, started: Instant) {
-        let folder = self.folder.clone();
+        let (folder, history) = (self.folder.clone(), self.history.clone());
         self.writer = Some(thread::spawn(move || {
+            history.write_all()?;
             let cost = Cost { bytes: folder.write_checkpoint(&sections)?, time: started.elapsed() };
             CHECKPOINTS.add_to("written", 1);
             CHECKPOINT_SIZE.set(cost.bytes as f64);

@@ -171,6 +171,11 @@ impl Subscribers {
         subscriber.unsent.0.retain(|run| !run.is_empty());
     }
 
+    /// The `seq` up to which every subscriber has been sent its events.
+    pub fn sent_to_all(&self) -> u64 {
+        self.seq - self.greatest_lag()
+    }
+
     /// How many events have come since the oldest that waits for a subscriber, and with that one.
     pub fn greatest_lag(&self) -> u64 {
         let live = self.all.values().filter(|subscriber| subscriber.is_live);

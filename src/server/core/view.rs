@@ -1,6 +1,6 @@
 //! The registered queries, and the answers that folding the published events gives.
 
-use super::EventHistory;
+use super::RetainedEvents;
 use crate::dssp::{Registration, State};
 use crate::geometry::Point;
 use crate::model::{CompiledQuery, EventBatch, EventKind, EventRow, Id, PageRequest, Reason, Time};
@@ -139,7 +139,7 @@ impl AnswerView {
         })
     }
 
-    pub fn checkpoint(&self, mut header: CheckpointHeader, state: State, history: &EventHistory) -> Checkpoint {
+    pub fn checkpoint(&self, mut header: CheckpointHeader, state: State, retained: &RetainedEvents) -> Checkpoint {
         header.sources = self.sources.clone();
         header.declared = self.declared.clone();
         let members = self.members().collect();
@@ -149,7 +149,7 @@ impl AnswerView {
                 .extend(answers.neighbours().map(|(focal, object)| (query.clone(), focal.clone(), object.clone())));
         }
         let queries = self.queries.values().cloned().collect();
-        Checkpoint { header, queries, state, members, neighbours, events: history.batches() }
+        Checkpoint { header, queries, state, members, neighbours, events: retained.batches() }
     }
 
     pub fn load_members(&mut self, members: Vec<AnswerMember>) {

@@ -35,6 +35,8 @@ impl From<CommandError> for HttpError {
             CommandError::Denied(denied) => denied.into(),
             CommandError::Unavailable(refusal) => refusal.into(),
             CommandError::TooLarge(cause) => HttpError(StatusCode::UNPROCESSABLE_ENTITY, cause),
+            CommandError::Invalid(cause) => HttpError::bad_request(cause),
+            CommandError::Failed(cause) => HttpError(StatusCode::INTERNAL_SERVER_ERROR, cause),
             CommandError::Conflict(cause) => HttpError(StatusCode::PRECONDITION_FAILED, cause),
         }
     }

@@ -1,6 +1,7 @@
 //! What every request passes before its route.
 
 use super::error::HttpError;
+use super::parameters::check_parameters;
 use crate::server::access::{Access, Denied, SitePolicy};
 use crate::server::service::Service;
 use crate::server::state::Server;
@@ -108,6 +109,9 @@ async fn admit(mut service: Service, mut request: Request, next: Next) -> Respon
         Ok(()) => {}
         Err(_) if *service.access() == Access::None => return ask_for_token(),
         Err(denied) => return HttpError::from(denied).into_response(),
+    }
+    if let Err(error) = check_parameters(&request) {
+        return error.into_response();
     }
     if request.headers().get(EXPECTED_TENANT).is_some_and(|name| name != &service.tenant.core.name) {
         return HttpError(StatusCode::CONFLICT, format!("the token is not of the tenant in {EXPECTED_TENANT}"))

@@ -10,6 +10,8 @@ mod map;
 mod monitoring;
 mod objects;
 mod pages;
+mod parameters;
+mod past;
 mod queries;
 mod records;
 mod routes;

@@ -3,7 +3,7 @@
 use super::body::read_json;
 use super::error::HttpError;
 use super::pages::PageParams;
-use crate::model::{Feature, Id};
+use crate::model::{Feature, Id, check_id};
 use crate::server::ingest::{ConditionalSet, OwnRecords};
 use crate::server::search::for_answer_of;
 use crate::server::service::Service;
@@ -58,11 +58,23 @@ pub(super) async fn patch(
     Ok(reply)
 }
 
+#[derive(serde::Deserialize)]
+pub(super) struct DeleteParams {
+    #[serde(default)]
+    purge: bool,
+}
+
 /// Removing something unknown does nothing, so a retry after a lost reply succeeds.
 pub(super) async fn delete(
     Extension(service): Extension<Service>,
     Path(id): Path<String>,
+    params: Result<extract::Query<DeleteParams>, QueryRejection>,
 ) -> Result<Json<Value>, HttpError> {
+    if params.map_err(HttpError::bad_request)?.purge {
+        let id = Id::from(id);
+        check_id(&id).map_err(HttpError::bad_request)?;
+        return Ok(Json(json!({"seq": service.purge(id).await?, "accepted": 1, "stale": 0})));
+    }
     write(&service, "remove", &id, Map::new()).await
 }
 

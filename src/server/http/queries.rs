@@ -53,7 +53,7 @@ fn no_such_query(id: &Id) -> HttpError {
     HttpError(StatusCode::NOT_FOUND, format!("there is no query {id:?}"))
 }
 
-fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpError> {
+pub(super) fn registered(view: &AnswerView, id: &Id) -> Result<Arc<CompiledQuery>, HttpError> {
     view.queries.get(id).cloned().ok_or_else(|| no_such_query(id))
 }
 

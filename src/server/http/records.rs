@@ -8,7 +8,7 @@ use crate::server::core::Unavailable;
 use crate::server::ingest::{InputParser, ParsedInput, StepBuffer};
 use crate::server::service::{CommandError, Service};
 use axum::body::{Body, HttpBody};
-use axum::extract::{Extension, RawQuery};
+use axum::extract::Extension;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
 use serde::Serialize;
@@ -18,8 +18,6 @@ const LISTED_ERRORS: usize = 100;
 const LISTED_NOTES: usize = 32;
 /// The positions of a body that does not say how long it is wait at most this long to be sorted, as it may be a feed.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
-const NO_BODY: &str =
-    "the request has parameters but no body; records go in the body, and a phone app's parameters to /v1/track";
 
 #[derive(Default, Serialize)]
 struct RecordsReply {
@@ -51,11 +49,7 @@ struct BadRecord {
 }
 
 /// The body streams through, so whatever came before a failure is applied, and the reply says how much that was.
-pub(super) async fn post(
-    Extension(service): Extension<Service>,
-    RawQuery(parameters): RawQuery,
-    body: Body,
-) -> Result<Response, HttpError> {
+pub(super) async fn post(Extension(service): Extension<Service>, body: Body) -> Result<Response, HttpError> {
     let (server, access) = (&service.server, service.access());
     let _producing = server.producers.token();
     // A body of unknown length may be a feed that goes on for hours.
@@ -66,10 +60,7 @@ pub(super) async fn post(
     let mut reply = RecordsReply::default();
     let mut status = StatusCode::OK;
     match read(&service, reader, delivery, &mut parser, &mut steps, &mut reply).await {
-        Ok(0) if parameters.is_some_and(|parameters| !parameters.is_empty()) => {
-            return Err(HttpError::bad_request(NO_BODY));
-        }
-        Ok(_) => {}
+        Ok(()) => {}
         Err(IngestError::Body(HttpError(of_error, message))) => {
             let is_forbidden = *access != Access::Full && parser.is_bulk();
             status = if is_forbidden { StatusCode::FORBIDDEN } else { of_error };
@@ -107,7 +98,6 @@ enum IngestError {
     Core(Unavailable),
 }
 
-/// Gives the length of the body.
 async fn read(
     service: &Service,
     mut reader: BodyReader,
@@ -115,9 +105,8 @@ async fn read(
     parser: &mut InputParser,
     steps: &mut StepBuffer,
     reply: &mut RecordsReply,
-) -> Result<usize, IngestError> {
+) -> Result<(), IngestError> {
     let unreadable = |error| IngestError::Body(HttpError::bad_request(error));
-    let mut length = 0;
     let mut release_at = None;
     loop {
         let is_waiting = delivery == Delivery::Live && steps.has_backlog();
@@ -149,8 +138,9 @@ async fn read(
             }
             steps.submit(&service.tenant.core).await.map_err(IngestError::Core)?;
         }
-        let Some(bytes) = bytes else { return Ok(length) };
-        length += bytes.len();
+        if bytes.is_none() {
+            return Ok(());
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! The HTTP routes. `openapi.json` beside this file describes them, and a test holds it to them.
 
 use super::error::HttpError;
-use super::{guard, map, monitoring, objects, queries, records, streams, tenants, track, webhooks};
+use super::{guard, map, monitoring, objects, parameters, past, queries, records, streams, tenants, track, webhooks};
 use crate::server::connectors::TenantWebhooks;
 use crate::server::state::Server;
 use axum::extract::DefaultBodyLimit;
@@ -11,7 +11,7 @@ use axum::{Extension, Router, middleware};
 use std::sync::Arc;
 
 pub(crate) fn routes(server: &Arc<Server>, running: Arc<TenantWebhooks>) -> Router {
-    let spec = async || ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
+    let spec = async || ([(CONTENT_TYPE, "application/json")], parameters::DESCRIPTION);
     Router::new()
         .route("/v1/records", post(records::post))
         .route("/v1/queries", get(queries::list).post(queries::upload).delete(queries::delete_by_prefix))
@@ -19,6 +19,11 @@ pub(crate) fn routes(server: &Arc<Server>, running: Arc<TenantWebhooks>) -> Rout
         .route("/v1/queries/{id}/result", get(queries::result))
         .route("/v1/objects", get(objects::list))
         .route("/v1/objects/{id}", get(objects::get).put(objects::put).patch(objects::patch).delete(objects::delete))
+        .route("/v1/objects/{id}/track", get(past::track))
+        .route("/v1/visits", get(past::table))
+        .route("/v1/stops", get(past::table))
+        .route("/v1/trips", get(past::table))
+        .route("/v1/encounters", get(past::table))
         .route("/v1/track", get(track::track).post(track::track))
         .route("/v1/search", post(queries::search))
         .route("/v1/events", get(streams::events))

@@ -36,13 +36,8 @@ pub(super) async fn events(
             "query" => request.queries.get_or_insert_default().push(value.into()),
             "prefix" => request.prefix = Some(value),
             "after" => resume = Some(value),
-            // The guard has read it.
-            "token" => {}
-            _ => {
-                return Err(HttpError::bad_request(format!(
-                    "unknown parameter {name:?}; expected \"query\", \"prefix\", \"after\" or \"token\""
-                )));
-            }
+            // The guard has read the token, and has refused any other.
+            _ => {}
         }
     }
     // A browser that reconnects repeats the URL, and adds how far it got.

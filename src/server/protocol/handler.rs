@@ -99,7 +99,10 @@ impl Handler {
         match error {
             CommandError::Denied(denied) => return Err(denied.into()),
             CommandError::Unavailable(refusal) => return Err(refusal.into()),
-            CommandError::TooLarge(cause) | CommandError::Conflict(cause) => self.replies.push_error(line, &cause),
+            CommandError::TooLarge(cause)
+            | CommandError::Conflict(cause)
+            | CommandError::Invalid(cause)
+            | CommandError::Failed(cause) => self.replies.push_error(line, &cause),
         }
         Ok(())
     }

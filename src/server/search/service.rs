@@ -17,6 +17,8 @@ use tokio::sync::Semaphore;
 
 /// The most searches of one tenant that work on a copy of the objects at once.
 const COPIES_AT_ONCE: usize = 2;
+/// The same for the reads of its history.
+const PAST_READS_AT_ONCE: usize = 2;
 /// A search gets this many turns to build the index that it needs, and then works on a copy.
 const INDEXING_TURNS: usize = 16;
 /// Copying this many objects holds the writes up for a few milliseconds.
@@ -26,6 +28,12 @@ const COPIED_AT_ONCE: usize = 1 << 15;
 pub(crate) enum SearchError {
     #[error("{0}")]
     TooLarge(String),
+    /// It cannot be answered as it is asked.
+    #[error("{0}")]
+    Invalid(String),
+    /// The history cannot be read.
+    #[error("{0}")]
+    Failed(String),
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
 }
@@ -58,12 +66,27 @@ impl Drop for Running {
     }
 }
 
+/// What the searches of all tenants share.
+pub(crate) struct SearchesOfAll {
+    copies: Arc<Semaphore>,
+    past_reads: Arc<Semaphore>,
+}
+
+impl Default for SearchesOfAll {
+    fn default() -> SearchesOfAll {
+        let [copies, past_reads] =
+            [COPIES_AT_ONCE, PAST_READS_AT_ONCE].map(|own| Arc::new(Semaphore::new(SUM_FACTOR * own)));
+        SearchesOfAll { copies, past_reads }
+    }
+}
+
 pub(crate) struct Searches {
     pub(super) core: Arc<Core>,
     pub(super) space: Space,
     pub(super) max_answer: usize,
     pub(super) sample: Mutex<Option<Arc<FleetSample>>>,
     copies: Quota,
+    pub(super) past_reads: Quota,
     /// Reads with a large budget take turns, so that writes get in between any two.
     large_read: Semaphore,
 }
@@ -82,16 +105,39 @@ fn sole_answer(
     QueryResult { seq, objects, answers: None, details: request.wants_details.then(|| details.collect()) }
 }
 
-impl Searches {
-    /// What the searches of all tenants share.
-    pub fn copies_of_all() -> Arc<Semaphore> {
-        Arc::new(Semaphore::new(SUM_FACTOR * COPIES_AT_ONCE))
+/// Its `seq` is yet to be set.
+pub(super) fn answer_among(
+    objects: &[ObjectState],
+    request: &SearchRequest,
+    space: Space,
+    limit: usize,
+    is_abandoned: &AtomicBool,
+) -> Result<QueryResult, Stopped> {
+    let Found { center, pairs } = search_copy(space, objects, &request.query, limit, is_abandoned)?;
+    let ids = |(focal, member): (Option<&ObjectState>, &ObjectState)| {
+        (focal.map(|focal| focal.id.clone()).unwrap_or_default(), member.id.clone())
+    };
+    let mut result = QueryResult::of_pairs(0, &request.query, pairs.into_iter().map(ids).collect());
+    if request.wants_details {
+        result.add_details(space, center, objects);
     }
+    Ok(result)
+}
 
-    pub fn new(core: Arc<Core>, copies_of_all: &Arc<Semaphore>) -> Searches {
+impl Searches {
+    pub fn new(core: Arc<Core>, all: &SearchesOfAll) -> Searches {
         let (space, max_answer) = (core.cores.setup.settings.space, core.limits().max_answer);
-        let copies = Quota::new(COPIES_AT_ONCE, copies_of_all);
-        Searches { core, space, max_answer, sample: Mutex::default(), copies, large_read: Semaphore::new(1) }
+        let copies = Quota::new(COPIES_AT_ONCE, &all.copies);
+        let past_reads = Quota::new(PAST_READS_AT_ONCE, &all.past_reads);
+        Searches {
+            core,
+            space,
+            max_answer,
+            sample: Mutex::default(),
+            copies,
+            past_reads,
+            large_read: Semaphore::new(1),
+        }
     }
 
     pub(super) fn is_active(&self, query: &CompiledQuery) -> bool {
@@ -106,7 +152,9 @@ impl Searches {
     }
 
     async fn find(&self, request: SearchRequest, running: &Running) -> Result<QueryResult, SearchError> {
-        if !self.is_active(&request.query) {
+        if let Some(moment) = request.at {
+            return self.search_past(request, moment, running).await;
+        } else if !self.is_active(&request.query) {
             let mut result = QueryResult::of_pairs(*self.core.published.borrow(), &request.query, Vec::new());
             result.details = request.wants_details.then(Vec::new);
             return Ok(result);
@@ -158,17 +206,7 @@ impl Searches {
     async fn search_copy(&self, request: SearchRequest, running: &Running) -> Result<QueryResult, SearchError> {
         let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
         let within = request.query.fence().map_or(Rect::EVERYWHERE, |shape| shape.bounds());
-        let work = move |objects: &[ObjectState]| -> Result<QueryResult, Stopped> {
-            let Found { center, pairs } = search_copy(space, objects, &request.query, limit, &is_abandoned)?;
-            let ids = |(focal, member): (Option<&ObjectState>, &ObjectState)| {
-                (focal.map(|focal| focal.id.clone()).unwrap_or_default(), member.id.clone())
-            };
-            let mut result = QueryResult::of_pairs(0, &request.query, pairs.into_iter().map(ids).collect());
-            if request.wants_details {
-                result.add_details(space, center, objects);
-            }
-            Ok(result)
-        };
+        let work = move |objects: &[ObjectState]| answer_among(objects, &request, space, limit, &is_abandoned);
         let (seq, result) = self.with_copy(within, work).await?;
         Ok(QueryResult { seq, ..result.map_err(|_| self.too_large("the search".into()))? })
     }

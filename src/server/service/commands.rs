@@ -2,7 +2,7 @@
 
 use super::subscription::{SubscribeRequest, Subscription};
 use crate::dssp::Backlog;
-use crate::model::{Block, Filter};
+use crate::model::{Block, Filter, Id, Time};
 use crate::server::access::{Access, Denied, Grant};
 use crate::server::core::{AnswerView, Omissions, Origin, Precondition, Unavailable};
 use crate::server::encoding::WireFormat;
@@ -13,8 +13,10 @@ use crate::server::tenants::{Seat, Tenant, Tenants};
 use crate::telemetry::{REFUSED, REJECTED};
 use bytes::Bytes;
 use parking_lot::RwLockReadGuard;
-use std::{sync::Arc, time::Instant};
+use std::{sync::Arc, time::Duration, time::Instant};
 use tokio::sync::mpsc;
+
+const TIME_FOR_EXITS: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum CommandError {
@@ -28,6 +30,12 @@ pub(crate) enum CommandError {
     /// Its precondition does not hold.
     #[error("{0}")]
     Conflict(String),
+    /// It cannot be answered as it is asked.
+    #[error("{0}")]
+    Invalid(String),
+    /// The server has failed at it.
+    #[error("{0}")]
+    Failed(String),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +46,8 @@ impl From<SearchError> for CommandError {
     fn from(error: SearchError) -> CommandError {
         match error {
             SearchError::TooLarge(cause) => CommandError::TooLarge(cause),
+            SearchError::Invalid(cause) => CommandError::Invalid(cause),
+            SearchError::Failed(cause) => CommandError::Failed(cause),
             SearchError::Unavailable(refusal) => refusal.into(),
         }
     }
@@ -136,6 +146,27 @@ impl Service {
         let seq = core.sync().await?;
         verdict.map_err(CommandError::Conflict)?;
         Ok((seq, omissions))
+    }
+
+    /// Removes an object, and erases its past. It gives the last `seq`.
+    pub async fn purge(&self, object: Id) -> Result<u64, CommandError> {
+        self.access().check_full()?;
+        let (_producing, core) = (self.server.producers.token(), &self.tenant.core);
+        let removal = || {
+            let mut block = Block::default();
+            block.push_remove(object.clone(), Time::NONE);
+            block
+        };
+        // Those who follow the events get a moment to hear of its exits, before these are erased.
+        let (seq, _) = self.report(removal()).await?;
+        let deadline = Instant::now() + TIME_FOR_EXITS;
+        while Instant::now() < deadline && core.subscribers.lock().sent_to_all().min(core.sinks.least()) < seq {
+            tokio::time::sleep(TIME_FOR_EXITS / 100).await;
+        }
+        // It may have reported meanwhile.
+        let origin = Origin { purged: Some(Box::new(object.clone())), ..Origin::default() };
+        core.submit(vec![removal()], Instant::now(), origin).await?;
+        Ok(core.sync().await?)
     }
 
     /// Takes the reports of a sender that cannot be made to wait. It gives false if there is no room for them.

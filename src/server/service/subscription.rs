@@ -2,12 +2,13 @@
 
 use super::commands::Service;
 use crate::dssp::StateCommand;
-use crate::model::{Id, Time};
-use crate::server::core::{AnswerView, HistoryPage, QuerySelection, SubscriberId, describe_events, members_of};
+use crate::model::{EventRow, Id, Time};
+use crate::server::core::{AnswerView, EventPage, QuerySelection, SubscriberId, describe_events, members_of};
 use crate::server::encoding::{EventWriter, ServerMessage, WireFormat};
 use crate::server::limits::SMALL_SNAPSHOT;
 use crate::telemetry::{REFUSED, SUBSCRIBER_GAPS, SUBSCRIBERS};
 use bytes::Bytes;
+use std::sync::atomic::Ordering;
 use std::{mem, ops::Range, pin::pin, sync::Arc, time::Duration};
 use tokio::sync::{Notify, mpsc, watch};
 
@@ -35,6 +36,8 @@ pub(crate) struct Subscription {
     /// The `seq` up to which the subscriber has been sent its events.
     sent: watch::Sender<u64>,
     wake: Arc<Notify>,
+    /// If it has begun with the very first event: how many purges there had been by then.
+    purges_at_first_event: Option<u64>,
 }
 
 impl Drop for Subscription {
@@ -75,8 +78,18 @@ impl Subscription {
         let wake = Arc::new(Notify::new());
         // It is added before the answers are copied, so that every later event is routed to it.
         let id = core.subscribers.lock().add(queries.clone(), wake.clone());
-        let subscription = Subscription { service, id, queries, writer, out, sent: watch::Sender::new(0), wake };
-        let is_kept = |after: u64| after <= core.view.read().seq && core.history.read().reaches(after);
+        let purges_at_first_event = (request.after == Some(0)).then(|| core.purges.load(Ordering::SeqCst));
+        let subscription = Subscription {
+            service,
+            id,
+            queries,
+            writer,
+            out,
+            sent: watch::Sender::new(0),
+            wake,
+            purges_at_first_event,
+        };
+        let is_kept = |after: u64| after <= core.view.read().seq && core.retained.read().reaches(after);
         let is_shared = |after: u64| request.stream.is_none_or(|stream| core.lineage.can_resume(&stream, after));
         match request.after {
             None => subscription.snapshot().await?,
@@ -125,29 +138,35 @@ impl Subscription {
         let core = &self.service.tenant.core;
         let sent = *self.sent.borrow();
         let (runs, through) = core.subscribers.lock().unsent(self.id, sent);
-        let mut encoded = Vec::new();
+        let (mut encoded, mut has_erased) = (Vec::new(), false);
         for mut run in runs {
             while !run.is_empty() {
-                let page = core.history.read().page_after(run.start);
+                let page = core.retained.read().page_after(run.start);
                 let Some((page, is_recent)) = page else {
                     self.send(encoded).await?;
                     return self.skip_gap().await;
                 };
                 let end = run.end.min(page.last());
                 let rows = (run.start - page.after) as usize..(end - page.after) as usize;
+                let is_erased = |row: &EventRow| row.is_erased() && self.wants(&row.query);
+                has_erased |= page.has_erased && page.events.rows()[rows.clone()].iter().any(is_erased);
                 self.send_rows(&page, rows, is_recent, &mut encoded).await?;
                 run.start = end;
             }
         }
         self.send(encoded).await?;
         self.advance(through);
+        // The subscriber may have heard of a purged object before, and would then never hear of its exit.
+        if has_erased && self.purges_at_first_event != Some(core.purges.load(Ordering::SeqCst)) {
+            return self.skip_gap().await;
+        }
         Some(())
     }
 
     /// Events gather in `encoded` until they are worth a write, and the caller sends what is left there.
     async fn send_rows(
         &self,
-        page: &HistoryPage,
+        page: &EventPage,
         rows: Range<usize>,
         is_recent: bool,
         encoded: &mut Vec<u8>,
@@ -183,7 +202,7 @@ impl Subscription {
     }
 
     /// Encodes those of some rows that belong to the subscriber's queries.
-    fn encode_wanted(&self, page: &HistoryPage, rows: Range<usize>, out: &mut Vec<u8>) {
+    fn encode_wanted(&self, page: &EventPage, rows: Range<usize>, out: &mut Vec<u8>) {
         let mut first = rows.start;
         for run in page.events.rows()[rows].chunk_by(|a, b| self.queries.is_all() || a.query == b.query) {
             if self.wants(&run[0].query) {

@@ -28,8 +28,8 @@ impl Tenants {
             for (sum, value) in by_tenant.last_mut().into_iter().flat_map(|(_, sums)| sums).zip(values) {
                 *sum += value;
             }
-            retained += core.history.read().retained();
-            retained_bytes += core.history.read().bytes();
+            retained += core.retained.read().retained();
+            retained_bytes += core.retained.read().bytes();
             queued += core.queue_depth();
             lag = lag.max(core.subscribers.lock().greatest_lag());
         }

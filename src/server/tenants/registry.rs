@@ -7,7 +7,7 @@ use super::tenant::Tenant;
 use crate::brokers::is_plain_name;
 use crate::server::access::{Access, Digest, Grant, digest};
 use crate::server::core::{Cores, DEFAULT_TENANT, Unavailable};
-use crate::server::search::Searches;
+use crate::server::search::SearchesOfAll;
 use crate::storage::{GivenLimits, StoredToken, TenantChange, TokenRole};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use hashbrown::HashMap;
@@ -16,7 +16,6 @@ use ring::rand::SystemRandom;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 const MOST_TENANTS: usize = 10_000;
@@ -91,7 +90,7 @@ pub(crate) struct Tenants {
     pub cores: Arc<Cores>,
     pub default: Arc<Tenant>,
     directory: RwLock<Directory>,
-    copies: Arc<Semaphore>,
+    searches: SearchesOfAll,
     buffered_bytes: Arc<AtomicUsize>,
 }
 
@@ -104,21 +103,21 @@ where
 
 impl Tenants {
     pub fn new(cores: Arc<Cores>) -> Tenants {
-        let (copies, buffered_bytes) = (Searches::copies_of_all(), Arc::default());
+        let (searches, buffered_bytes) = (SearchesOfAll::default(), Arc::default());
         let mut directory = Directory::default();
         for core in cores.all() {
             // A log that was cut may have lost the deletion of an older tenant of this name.
             if let Ok(older) = directory.tenant(&core.name) {
                 drop(directory.delete(&older));
             }
-            let tenant = Tenant::new(core, &copies, &buffered_bytes);
+            let tenant = Tenant::new(core, &searches, &buffered_bytes);
             for token in tenant.core.record.lock().tokens.values() {
                 directory.add_token(&tenant, token);
             }
             directory.tenants.insert(tenant.core.name.clone(), tenant);
         }
         let default = directory.tenants[DEFAULT_TENANT].clone();
-        Tenants { cores, default, directory: RwLock::new(directory), copies, buffered_bytes }
+        Tenants { cores, default, directory: RwLock::new(directory), searches, buffered_bytes }
     }
 
     /// In order of name.
@@ -157,7 +156,7 @@ impl Tenants {
         } else if directory.tenants.len() >= MOST_TENANTS {
             return Err(TenantError::TooMany(format!("a server has at most {MOST_TENANTS} tenants")));
         }
-        let tenant = Tenant::new(self.cores.create(name, limits)?, &self.copies, &self.buffered_bytes);
+        let tenant = Tenant::new(self.cores.create(name, limits)?, &self.searches, &self.buffered_bytes);
         directory.tenants.insert(name.into(), tenant.clone());
         tracing::info!(tenant = name, "made a tenant");
         Ok(tenant)

@@ -2,10 +2,10 @@
 
 use crate::server::core::{Core, Omissions};
 use crate::server::ingest::{BufferedBytes, NoteLog};
-use crate::server::search::Searches;
+use crate::server::search::{Searches, SearchesOfAll};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 
 pub(crate) struct Tenant {
     pub core: Arc<Core>,
@@ -31,11 +31,11 @@ impl Drop for Seat {
 }
 
 impl Tenant {
-    pub(super) fn new(core: Arc<Core>, copies: &Arc<Semaphore>, buffered_by_all: &Arc<AtomicUsize>) -> Arc<Tenant> {
+    pub(super) fn new(core: Arc<Core>, searches: &SearchesOfAll, buffered_by_all: &Arc<AtomicUsize>) -> Arc<Tenant> {
         let udp_omissions = Arc::<Omissions>::default();
         tracing::error_span!(parent: &core.span, "listener", protocol = "udp").in_scope(|| udp_omissions.log_first());
         Arc::new(Tenant {
-            searches: Searches::new(core.clone(), copies),
+            searches: Searches::new(core.clone(), searches),
             core,
             buffered_bytes: BufferedBytes::new(buffered_by_all.clone()),
             uploads: Mutex::default(),

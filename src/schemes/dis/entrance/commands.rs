@@ -32,6 +32,13 @@ impl EntrancePe {
             }
             StateCommand::Restore(state) => self.restore(&state.objects, clock, firing.counters),
             StateCommand::ShiftClock(by) => self.shift_clock(clock, *by),
+            StateCommand::Forget(id) => {
+                let objects = &mut self.store.objects;
+                if let Some(slot) = objects.find(objects.hash(id), id).filter(|&slot| !objects[slot].at.is_somewhere())
+                {
+                    objects.remove(slot);
+                }
+            }
             StateCommand::Share => firing.emit(vec![self.shared.clone()]),
             StateCommand::Adopt(_) => {}
         }

@@ -270,7 +270,7 @@ fn last_events(service: &Service, mut after: u64, seq: u64) -> Vec<serde_json::V
     let writer = EventWriter::new(WireFormat::Ndjson, service.server.ingest.context.space, String::new());
     let mut text = Vec::new();
     while after < seq
-        && let Some((page, _)) = service.tenant.core.history.read().page_after(after)
+        && let Some((page, _)) = service.tenant.core.retained.read().page_after(after)
     {
         let end = page.last().min(seq);
         writer.write(
@@ -281,5 +281,9 @@ fn last_events(service: &Service, mut after: u64, seq: u64) -> Vec<serde_json::V
         );
         after = end;
     }
-    serde_json::Deserializer::from_slice(&text).into_iter().flatten().collect()
+    serde_json::Deserializer::from_slice(&text)
+        .into_iter()
+        .flatten()
+        .filter(|event: &serde_json::Value| event["event"] != "erased")
+        .collect()
 }

@@ -71,7 +71,7 @@ fn describe(core: &Core, id: &Id) -> Option<Zone> {
 fn find_enters(core: &Core, query: &Id, members: &mut [Member]) -> Option<Time> {
     let mut wanted: HashMap<(Id, Id), usize> =
         members.iter().map(|member| (member.focal.clone(), member.id.clone())).zip(0..).collect();
-    let batches = core.history.read().batches();
+    let batches = core.retained.read().batches();
     let mut oldest = None;
     for row in batches.iter().rev().flat_map(|batch| batch.rows().iter().rev()).take(MOST_EVENTS) {
         if wanted.is_empty() {

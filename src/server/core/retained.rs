@@ -1,6 +1,7 @@
 //! The recent events. Subscribers read them at their own pace, so a slow one holds nobody up.
 
-use crate::model::EventBatch;
+use crate::history::TenantHistory;
+use crate::model::{EventBatch, EventRow, Id};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::{collections::VecDeque, sync::Arc};
@@ -19,44 +20,52 @@ pub(crate) struct Retention {
 }
 
 /// The events of one commit.
-pub(crate) struct HistoryPage {
+pub(crate) struct EventPage {
     /// The `seq` of the last event before these.
     pub after: u64,
     pub events: Arc<EventBatch>,
     /// About how much memory it takes.
     pub bytes: u64,
+    pub has_erased: bool,
     /// All its events as NDJSON, which most subscribers want.
     pub encoded: Mutex<Option<Bytes>>,
 }
 
-impl HistoryPage {
+impl EventPage {
+    fn new(after: u64, events: Arc<EventBatch>, bytes: u64) -> Arc<EventPage> {
+        let has_erased = events.rows().iter().any(EventRow::is_erased);
+        Arc::new(EventPage { after, events, bytes, has_erased, encoded: Mutex::new(None) })
+    }
+
     /// The `seq` of its last event.
     pub fn last(&self) -> u64 {
         self.after + self.events.rows().len() as u64
     }
 }
 
-pub(crate) struct EventHistory {
+pub(crate) struct RetainedEvents {
     pub(super) retention: Retention,
     /// The sum of the pages' bytes.
     bytes: u64,
     /// The `seq` of the last event.
-    seq: u64,
-    pages: VecDeque<Arc<HistoryPage>>,
+    pub(super) seq: u64,
+    pages: VecDeque<Arc<EventPage>>,
+    /// It is offered the events that are dropped here.
+    history: Option<Arc<TenantHistory>>,
 }
 
-impl EventHistory {
+impl RetainedEvents {
     /// It goes on from `seq`.
-    pub fn new(retention: Retention, seq: u64) -> EventHistory {
-        EventHistory { retention, bytes: 0, seq, pages: VecDeque::new() }
+    pub fn new(retention: Retention, seq: u64, history: Option<Arc<TenantHistory>>) -> RetainedEvents {
+        RetainedEvents { retention, bytes: 0, seq, pages: VecDeque::new(), history }
     }
 
-    /// Numbers the events back from `seq`. A checkpoint tells only the number of its last.
-    pub fn renumber(&mut self, seq: u64) {
-        let batches = self.batches();
-        *self = EventHistory::new(self.retention, seq.saturating_sub(self.retained()));
-        for events in batches {
-            self.push(events);
+    /// Erases each event that names an object.
+    pub(super) fn erase(&mut self, object: &Id) {
+        for page in &mut self.pages {
+            if let Some(erased) = page.events.with_erased(|id| id == object) {
+                *page = EventPage::new(page.after, Arc::new(erased), page.bytes);
+            }
         }
     }
 
@@ -69,10 +78,10 @@ impl EventHistory {
             return;
         }
         let bytes = (PAGE_BYTES + events.footprint()) as u64;
-        let page = HistoryPage { after: self.seq, events, bytes, encoded: Mutex::new(None) };
+        let page = EventPage::new(self.seq, events, bytes);
         self.seq = page.last();
         self.bytes += bytes;
-        self.pages.push_back(Arc::new(page));
+        self.pages.push_back(page);
         self.forget_beyond(self.retention.bytes);
         if let Some(older) = self.pages.len().checked_sub(ENCODED_PAGES + 1) {
             self.pages[older].encoded.lock().take();
@@ -86,6 +95,9 @@ impl EventHistory {
             let oldest = &self.pages[0];
             if self.seq - oldest.last() < self.retention.events && self.bytes <= bytes {
                 break;
+            }
+            if let Some(history) = &self.history {
+                history.keep_undelivered(oldest.after, &oldest.events, oldest.bytes as usize);
             }
             self.bytes -= oldest.bytes;
             self.pages.pop_front();
@@ -107,7 +119,7 @@ impl EventHistory {
     }
 
     /// The page with the event after `seq`, if that has come and is still kept; and whether it is a recent one.
-    pub fn page_after(&self, seq: u64) -> Option<(Arc<HistoryPage>, bool)> {
+    pub fn page_after(&self, seq: u64) -> Option<(Arc<EventPage>, bool)> {
         let index = self.pages.partition_point(|page| page.last() <= seq);
         let page = self.pages.get(index).filter(|page| page.after <= seq)?;
         Some((page.clone(), index + ENCODED_PAGES >= self.pages.len()))

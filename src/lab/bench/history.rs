@@ -1,0 +1,157 @@
+//! What history costs a server: in its rate, on disk, and in the time of a read.
+
+use crate::storage::{HISTORY, files_below};
+use anyhow::{Context, ensure};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::Instant;
+
+const VEHICLES: usize = 10_000;
+const FULL_ROUNDS: f64 = 10_000.0;
+const START: u64 = 1_700_000_000;
+const DAY: u64 = 86_400;
+/// In millionths of a degree: the side of the region, how far a vehicle strays from its depot, and its longest move.
+const REGION: i32 = 2_000_000;
+const RANGE: i32 = 50_000;
+const MOVE: i32 = 3000;
+
+/// Gives the request and the body of the n-th try of a read.
+type RequestMaker<'a> = dyn Fn(usize) -> (String, String) + 'a;
+
+/// It is killed when it is dropped.
+struct Server {
+    process: Child,
+    addresses: serde_json::Value,
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+impl Server {
+    fn start(data: &Path, history: &str) -> anyhow::Result<Server> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args([
+            "serve",
+            "--tcp",
+            "0",
+            "--http",
+            "0",
+            "--clock",
+            "event",
+            "--log-level",
+            "warn",
+            "--history",
+            history,
+        ]);
+        let process = command.arg("--data").arg(data).stdout(Stdio::piped()).spawn()?;
+        let (mut server, mut ready) = (Server { process, addresses: Default::default() }, String::new());
+        BufReader::new(server.process.stdout.take().expect("it is piped")).read_line(&mut ready)?;
+        server.addresses = ready.parse().context("the server has not started")?;
+        Ok(server)
+    }
+
+    fn connect(&self, name: &str) -> std::io::Result<TcpStream> {
+        TcpStream::connect(self.addresses[name].as_str().unwrap_or_default())
+    }
+
+    /// Gives the body of the reply.
+    fn ask(&self, request: &str, body: &str) -> anyhow::Result<String> {
+        let (mut stream, mut reply) = (self.connect("http")?, String::new());
+        stream.write_all(format!("{request} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
+        stream.read_to_string(&mut reply)?;
+        ensure!(reply.starts_with("HTTP/1.0 200"), "{request}: {reply}");
+        Ok(reply.split_once("\r\n\r\n").unwrap_or_default().1.into())
+    }
+
+    /// Adds a thousand zones, and has every vehicle report so many times in a week. Gives the reports a second.
+    fn fill(&self, rounds: u64) -> anyhow::Result<f64> {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let degrees = |[x, y]: [i32; 2]| [f64::from(x + 10_000_000) / 1e6, f64::from(y + 50_000_000) / 1e6];
+        let depots: Vec<[i32; 2]> = (0..VEHICLES).map(|_| [rng.i32(0..REGION), rng.i32(0..REGION)]).collect();
+        let zone = |(number, depot)| {
+            format!("{}\n", serde_json::json!({"op": "query", "id": number, "center": degrees(depot), "radius": 500}))
+        };
+        self.ask("POST /v1/records", &(0..1000).zip(depots.iter().copied()).map(zone).collect::<String>())?;
+
+        let ids: Vec<String> = (0..VEHICLES).map(|number| format!("van-{number}")).collect();
+        let (mut places, mut bytes) = (depots.clone(), Vec::new());
+        let (mut stream, started) = (self.connect("tcp")?, Instant::now());
+        for round in 0..rounds {
+            bytes.clear();
+            for ((id, place), depot) in ids.iter().zip(&mut places).zip(&depots) {
+                *place = [0, 1]
+                    .map(|axis| (place[axis] + rng.i32(-MOVE..=MOVE)).clamp(depot[axis] - RANGE, depot[axis] + RANGE));
+                let [x, y] = degrees(*place);
+                rmp_serde::encode::write(&mut bytes, &(id, START + round * 7 * DAY / rounds, x, y))?;
+            }
+            stream.write_all(&bytes)?;
+        }
+        stream.write_all(&rmp_serde::to_vec(&serde_json::json!({"op": "sync"}))?)?;
+        let reply: serde_json::Value = rmp_serde::from_read(stream)?;
+        ensure!(reply["event"] == "synced", "{reply}");
+        Ok((rounds * VEHICLES as u64) as f64 / started.elapsed().as_secs_f64())
+    }
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// At a scale of 1 there are 100 million reports, which take about 2 GB in the system's temporary folder.
+pub(crate) fn run(scale: f64, out: &mut impl Write) -> anyhow::Result<()> {
+    let rounds = (FULL_ROUNDS * scale).ceil() as u64;
+    let mut rates = [Vec::new(), Vec::new()];
+    for _ in 0..3 {
+        for (history, rates) in ["off", "7d"].into_iter().zip(&mut rates) {
+            let data = tempfile::tempdir()?;
+            rates.push(Server::start(data.path(), history)?.fill(rounds.div_ceil(10))?);
+        }
+    }
+    let [without, with] = rates.map(median);
+    writeln!(out, "| Figure | Value |\n| --- | --- |")?;
+    writeln!(
+        out,
+        "| Reports a second without history | {without:.0} |\n| With history, as a share of that | {:.2} |",
+        with / without
+    )?;
+
+    let data = tempfile::tempdir()?;
+    let server = Server::start(data.path(), "7d")?;
+    server.fill(rounds)?;
+    let reports = rounds * VEHICLES as u64;
+    let bytes: u64 =
+        files_below(&data.path().join(HISTORY))?.iter().flat_map(|path| path.metadata()).map(|file| file.len()).sum();
+    writeln!(out, "| Reports | {reports} |\n| Bytes on disk for each | {:.1} |", bytes as f64 / reports as f64)?;
+
+    let (from, until) = (START + 3 * DAY, START + 4 * DAY);
+    let span = format!("from={from}&until={until}");
+    let reads: [(&str, &RequestMaker); 3] = [
+        ("An object's day", &|number| {
+            (format!("GET /v1/objects/van-{number}/track?limit=10000&{span}"), String::new())
+        }),
+        ("The visits of a zone's day", &|number| (format!("GET /v1/visits?query={number}&{span}"), String::new())),
+        ("Who was within a kilometre", &|number| {
+            (
+                "POST /v1/search".into(),
+                format!(r#"{{"center":[{},51],"radius":1000,"at":{until}}}"#, 10.2 + number as f64 / 10.0),
+            )
+        }),
+    ];
+    for (name, request) in reads {
+        let mut times = Vec::new();
+        for (request, body) in (0..9).map(request) {
+            let started = Instant::now();
+            server.ask(&request, &body)?;
+            times.push(1000.0 * started.elapsed().as_secs_f64());
+        }
+        writeln!(out, "| {name}, in ms | {:.1} |", median(times))?;
+    }
+    Ok(())
+}
