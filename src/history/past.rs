@@ -57,7 +57,8 @@ impl Life {
             self.previous = Some((order, at));
         }
 
-        let are_joined = |earlier: Time, later: Time| ttl.is_none_or(|ttl| later < earlier.plus(ttl));
+        // A report that comes just as its object would expire is in time.
+        let are_joined = |earlier: Time, later: Time| ttl.is_none_or(|ttl| later <= earlier.plus(ttl));
         let place = self.stretches.partition_point(|[_, end]| !are_joined(*end, t));
         match self.stretches.get_mut(place).filter(|[start, _]| are_joined(t, *start)) {
             Some([start, end]) => (*start, *end) = (t.min(*start), t.max(*end)),
