@@ -202,12 +202,26 @@ fn options_are_read_from_every_kind_of_file() {
 }
 
 #[test]
+fn a_schedule_is_read_with_its_time_zone_and_a_zone_alone_is_no_option() {
+    let uploads = Uploads::new("");
+    let windows = json!([{"days": ["sat"], "from": "22:00", "until": "05:00"}]);
+    let cell = windows.to_string().replace('"', "\"\"");
+    let table = format!("lat,lon,radius,Schedule,Timezone\n52,4,80,\"{cell}\",Asia/Tokyo\n");
+    for file in [table, square(json!({"schedule": windows, "timezone": "Asia/Tokyo"})).to_string()] {
+        let query = uploads.first(&file);
+        assert_eq!((&query["schedule"], &query["timezone"]), (&windows, &json!("Asia/Tokyo")), "{file}");
+    }
+    assert_eq!(uploads.first(square(json!({"timezone": "Central"}))).get("timezone"), None);
+}
+
+#[test]
 fn a_value_that_cannot_be_its_option_gets_a_warning() {
     let uploads = Uploads::new("");
     let values = [
         ("dwell", json!("long")),
         ("dwell", json!(0)),
         ("dwell_weeks", json!(2)),
+        ("schedule", json!("weekdays")),
         ("margin", json!("12%")),
         ("margin", json!(-3)),
         ("where", json!("behind the church")),

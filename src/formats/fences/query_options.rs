@@ -3,7 +3,7 @@
 use super::feature::{Feature, Property, quote};
 use super::quantity::{QuantityReader, find_quantities};
 use crate::formats::fields::{Dimension, means_unit, words};
-use crate::model::{Filter, from_json};
+use crate::model::{Filter, Schedule, from_json};
 use serde::Deserialize;
 use serde_json::{Map, Value as Json};
 
@@ -12,14 +12,16 @@ enum ValueKind {
     Duration,
     Length,
     Filter,
+    Schedule,
     Flag,
 }
 
 /// Each name is both that of the property and the key in a query record.
-const QUERY_OPTIONS: [(&str, ValueKind); 5] = [
+const QUERY_OPTIONS: [(&str, ValueKind); 6] = [
     ("dwell", ValueKind::Duration),
     ("margin", ValueKind::Length),
     ("where", ValueKind::Filter),
+    ("schedule", ValueKind::Schedule),
     ("timed", ValueKind::Flag),
     ("cross", ValueKind::Flag),
 ];
@@ -50,6 +52,10 @@ pub(super) fn read_options(feature: &Feature, reader: &mut QuantityReader) -> Ma
             }
         }
     }
+    // Many files name the time zone of each place, which matters only to a schedule.
+    if let Some(zone) = feature.property("timezone").filter(|_| options.contains_key("schedule")) {
+        options.insert("timezone".into(), zone.text().to_string().into());
+    }
     options
 }
 
@@ -79,6 +85,15 @@ fn read_option(
                 "false" | "no" | "0" => Ok(Some(false.into())),
                 _ => Err(format!("{}: {} is not true or false", feature.label(property), quote(&property.text()))),
             }
+        }
+        ValueKind::Schedule => {
+            let Some(property) = feature.property(name) else { return Ok(None) };
+            let windows =
+                from_json::<Json>(&property.text()).and_then(|json| Schedule::deserialize(&json).map(|_| json));
+            let example = r#"[{"days":["sat"],"from":"22:00","until":"05:00"}]"#;
+            windows
+                .map(Some)
+                .map_err(|error| format!("{}: it is no schedule such as {example}: {error}", feature.label(property)))
         }
         ValueKind::Filter => {
             let Some(property) = feature.property(name) else { return Ok(None) };
