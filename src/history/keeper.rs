@@ -275,8 +275,11 @@ impl History {
             while let Some(file) = contents.event_files.pop_front_if(|file| file.last <= delivered) {
                 remove_file(&file.path);
             }
-            let needless = contents.events.partition_point(|events| events.last() <= delivered);
-            tenant.release(&mut contents, 0, needless);
+            let mut needless = [0, contents.events.partition_point(|events| events.last() <= delivered)];
+            if age.is_none() {
+                needless = [contents.arrivals.len(), contents.events.len()];
+            }
+            tenant.release(&mut contents, needless[0], needless[1]);
             sizes.push(contents.bytes());
         }
 

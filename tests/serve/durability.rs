@@ -5,7 +5,7 @@ use crate::common::recipe::{Feature::BadRecords, Recipe};
 use crate::common::server::*;
 use crate::common::{check::Positions, scenario::Scenario, seeds};
 use serde_json::{Value as Json, json};
-use std::{fs, path::PathBuf, thread, time::Duration};
+use std::{fs, path::Path, path::PathBuf, thread, time::Duration};
 
 fn durable(folder: &Folder, flags: &str) -> Server {
     Server::start(folder, &format!("{REPLAY} --data data {flags}"))
@@ -185,12 +185,36 @@ fn sigterm_ends_open_steps_and_a_new_ttl_does_not_rewrite_the_past() {
 /// The folders in `tests/stored` must never be written again: every later release has to open them.
 fn stored_folder(name: &str) -> Folder {
     let folder = Folder::new();
-    fs::create_dir(folder.path("data")).unwrap();
-    for entry in fs::read_dir(format!("{}/tests/stored/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap() {
-        let entry = entry.unwrap();
-        fs::copy(entry.path(), folder.path("data").join(entry.file_name())).unwrap();
-    }
+    copy_folder(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(name), &folder.path("data"));
     folder
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    fs::create_dir(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if from.is_dir() {
+            copy_folder(&from, &to);
+        } else {
+            fs::copy(from, to).unwrap();
+        }
+    }
+}
+
+/// A checkpoint, a segment and a file of events have the first two reports. The log has the third, and a revocation.
+#[test]
+#[cfg(feature = "columnar")]
+fn format_4_opens_with_its_tenants_and_their_history() {
+    let folder = stored_folder("format-4-tenants").with("token", OPERATOR);
+    let server = durable(&folder, "--token-file token --history 36500d");
+    let tokens: Vec<&str> = include_str!("../stored/format-4-tenants.tokens").lines().collect();
+    let track = server.ask_as(tokens[0], "GET /v1/objects/van/track", "").1;
+    assert!(track["points"].as_array().unwrap().iter().map(|point| point["x"].as_f64().unwrap()).eq([5.0, 25.0, 6.0]));
+    assert_eq!(track["points"][0]["attrs"], json!({"kind": "van"}));
+    assert_eq!(server.ask_as(tokens[1], "GET /v1/objects", "").0, 401);
+    let tenant = server.ask_as(OPERATOR, "GET /v1/tenants/acme", "").1;
+    assert_eq!((&tenant["seq"], &tenant["limits"]["max_objects"]), (&json!(3), &json!(7)));
+    assert_eq!(server.ask_as(tokens[0], "GET /v1/webhooks/billing", "").1["waiting"], 3);
 }
 
 #[test]
