@@ -202,6 +202,15 @@ fn options_are_read_from_every_kind_of_file() {
 }
 
 #[test]
+fn a_dwell_from_a_column_or_a_property_is_dated_when_it_is_due() {
+    let table = "name,lat,lon,radius,dwell\nz,52,4,2000,5m\n".to_owned();
+    for zones in [table, square(json!({"name": "z", "dwell": 300})).to_string()] {
+        let folder = Folder::new().with("van.csv", "id,t,lon,lat\nvan,0,4,52\nvan,600,4,52\n").with("zones", zones);
+        assert_eq!(folder.run("run van.csv --queries zones").story(), ["0 enter z van", "300 dwell z van"]);
+    }
+}
+
+#[test]
 fn a_schedule_is_read_with_its_time_zone_and_a_zone_alone_is_no_option() {
     let uploads = Uploads::new("");
     let windows = json!([{"days": ["sat"], "from": "22:00", "until": "05:00"}]);
