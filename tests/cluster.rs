@@ -32,7 +32,11 @@ struct Cluster {
 impl Cluster {
     fn new(broker: &Broker, name: &str, scenario: &Scenario, settings: &str) -> Cluster {
         let flags = scenario.flags();
-        let of_scenario: String = flags.iter().map(|flag| flag[2..].replace('=', " = '") + "'\n").collect();
+        let setting = |flag: &String| match flag[2..].split_once('=').unwrap() {
+            (name, "false") => format!("{} = false\n", name.replace('-', "_")),
+            (name, value) => format!("{name} = '{value}'\n"),
+        };
+        let of_scenario: String = flags.iter().map(setting).collect();
         let head = format!("name = '{name}'\n{of_scenario}{settings}\nnats.url = 'nats://127.0.0.1:{}'\n", broker.port);
         let folder = Folder::new().with("input.ndjson", scenario.ndjson());
         let expected = story(folder.run(&format!("run input.ndjson {}", flags.join(" "))).exits(0));

@@ -15,10 +15,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 /// A tenant's reports are written once they take this much memory, or have waited this long.
-const SEGMENT_BYTES: usize = 64 << 20;
+const SEGMENT_BYTES: usize = 16 << 20;
 const LONGEST_WAIT: Span = Span::from_micros(60_000_000);
 /// If those of all tenants take this much, commits wait for the keeper.
-const MOST_WAITING: usize = 4 * SEGMENT_BYTES;
+const MOST_WAITING: usize = 3 * SEGMENT_BYTES;
 /// A file holds at most this share of the age and of the bytes, since it gives way as a whole.
 const FILES_IN_BOUNDS: u64 = 8;
 /// History leaves this much of the disk free for the log and the checkpoints, or a tenth of a small disk.

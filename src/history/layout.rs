@@ -4,7 +4,7 @@
 //! are near each other share a row group, so that a read of one area passes over the others.
 
 use crate::geometry::{Point, Rect};
-use crate::model::{Block, Id, Row, Time};
+use crate::model::{Block, Id, Row, Time, Value};
 use hashbrown::HashMap;
 use serde::Serializer;
 use std::ops::Range;
@@ -14,12 +14,28 @@ pub(super) const GROUP_ROWS: usize = 8192;
 const GROUP_TEXT: usize = 2 << 20;
 
 #[derive(Clone, Copy)]
-pub(super) struct Entry {
+pub(super) struct Entry<'a> {
     pub t: Time,
     /// As a block has it, so it also tells a remove and a `set`.
     pub at: Point,
-    /// Where its attributes lie in the text.
-    text: [u32; 2],
+    changes: &'a [(Id, Option<Value>)],
+}
+
+impl Entry<'_> {
+    /// Its changes of attributes as a JSON object, if it has any. `buffer` is only room to work in.
+    pub fn attrs<'b>(&self, buffer: &'b mut Vec<u8>) -> Option<&'b str> {
+        self.changes.first()?;
+        buffer.clear();
+        let changes = self.changes.iter().map(|(name, value)| (name, value));
+        serde_json::Serializer::new(&mut *buffer).collect_map(changes).expect("a Vec takes any bytes");
+        Some(str::from_utf8(buffer).expect("JSON is text"))
+    }
+
+    /// About how long that is.
+    fn text_bytes(&self) -> usize {
+        let text = |value: &Option<Value>| if let Some(Value::Text(text)) = value { text.as_bytes().len() } else { 16 };
+        self.changes.iter().map(|(name, value)| name.as_bytes().len() + text(value)).sum()
+    }
 }
 
 struct Object<'a> {
@@ -34,16 +50,13 @@ struct Object<'a> {
 pub(super) struct Gathering<'a> {
     numbers: HashMap<&'a Id, u32>,
     objects: Vec<Object<'a>>,
-    entries: Vec<(u32, Entry)>,
-    /// The changes of attributes, each as a JSON object.
-    text: Vec<u8>,
+    entries: Vec<(u32, Entry<'a>)>,
 }
 
 /// Reports in their order, with each object and how many of them it has.
 pub(super) struct Layout<'a> {
     pub runs: Vec<(&'a Id, usize)>,
-    pub entries: Vec<Entry>,
-    text: String,
+    pub entries: Vec<Entry<'a>>,
 }
 
 impl<'a> Gathering<'a> {
@@ -59,16 +72,12 @@ impl<'a> Gathering<'a> {
         if !object.has_place && at.is_somewhere() {
             (object.place, object.has_place) = (*at, true);
         }
-        let (start, changes) = (self.text.len() as u32, block.attrs(row));
-        if !changes.is_empty() {
-            let changes = changes.iter().map(|(name, value)| (name, value));
-            serde_json::Serializer::new(&mut self.text).collect_map(changes).expect("a Vec takes any bytes");
-        }
-        self.entries.push((number, Entry { t, at: *at, text: [start, self.text.len() as u32] }));
+        self.entries.push((number, Entry { t, at: *at, changes: block.attrs(row) }));
     }
 
     pub fn finish(self) -> Layout<'a> {
-        let Gathering { objects, entries: unsorted, text, .. } = self;
+        let Gathering { objects, entries: unsorted, numbers } = self;
+        drop(numbers);
         let mut order: Vec<(Point, u32)> = objects.iter().map(|object| object.place).zip(0..).collect();
         order_by_place(&mut order, &objects);
         let (mut next_rows, mut runs, mut total) = (vec![0; objects.len()], Vec::new(), 0);
@@ -78,7 +87,7 @@ impl<'a> Gathering<'a> {
             runs.push((id, rows as usize));
             total += rows;
         }
-        let mut entries = vec![Entry { t: Time::NONE, at: Point::NOWHERE, text: [0; 2] }; unsorted.len()];
+        let mut entries = vec![Entry { t: Time::NONE, at: Point::NOWHERE, changes: &[] }; unsorted.len()];
         for (number, entry) in unsorted {
             let next = &mut next_rows[number as usize];
             entries[*next as usize] = entry;
@@ -90,7 +99,7 @@ impl<'a> Gathering<'a> {
             entries[start..start + rows].sort_by_key(|entry| entry.t);
             start += rows;
         }
-        Layout { runs, entries, text: String::from_utf8(text).expect("JSON is text") }
+        Layout { runs, entries }
     }
 }
 
@@ -114,17 +123,13 @@ fn order_by_place(order: &mut [(Point, u32)], objects: &[Object]) {
 }
 
 impl Layout<'_> {
-    pub fn attrs(&self, Entry { text: [start, end], .. }: &Entry) -> Option<&str> {
-        (start < end).then(|| &self.text[*start as usize..*end as usize])
-    }
-
     /// The rows of each row group.
     pub fn groups(&self) -> impl Iterator<Item = Range<usize>> {
         let mut end = 0;
         std::iter::from_fn(move || {
             let (start, mut text) = (end, 0);
             while end < self.entries.len() && end - start < GROUP_ROWS && text < GROUP_TEXT {
-                text += self.attrs(&self.entries[end]).map_or(0, str::len);
+                text += self.entries[end].text_bytes();
                 end += 1;
             }
             (end > start).then_some(start..end)

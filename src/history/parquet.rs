@@ -6,6 +6,7 @@ use crate::formats::HISTORY_KEY;
 use crate::geometry::{Point, Rect, Space};
 use crate::model::{Block, Id, Row, Time, Value};
 use crate::storage::StorageError;
+use arrow_array::builder::StringBuilder;
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float64Type, Int32Type, TimestampMicrosecondType};
 use arrow_array::{
@@ -107,13 +108,17 @@ impl SegmentWriter {
                 StringArray::new_null(entries.len())
             };
             let times = TimestampMicrosecondArray::from_iter_values(entries.iter().map(|entry| entry.t.micros()));
+            let (mut attrs, mut buffer) = (StringBuilder::with_capacity(entries.len(), 0), Vec::new());
+            for entry in entries {
+                attrs.append_option(entry.attrs(&mut buffer));
+            }
             self.write_group([
                 Arc::new(DictionaryArray::<Int32Type>::try_new(keys.into(), Arc::new(StringArray::from(ids)))?),
                 Arc::new(times.with_timezone("UTC")),
                 Arc::new(axis(|at| at.x)),
                 Arc::new(axis(|at| at.y)),
                 Arc::new(ops),
-                Arc::new(entries.iter().map(|entry| layout.attrs(entry)).collect::<StringArray>()),
+                Arc::new(attrs.finish()),
             ])?;
         }
         Ok(())

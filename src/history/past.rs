@@ -11,6 +11,8 @@ use smallvec::SmallVec;
 /// A report's time, and then its place among those of that time.
 type Order = (Time, u64);
 
+type AttrChanges = Vec<(Id, Option<Value>)>;
+
 const NEVER: Order = (Time::NONE, 0);
 
 struct Life {
@@ -201,7 +203,7 @@ impl Past {
 
 /// For each object, the time of its first position in a span, and the attributes that it had before that.
 #[derive(Default)]
-pub(crate) struct AttrsAtStart(HashMap<Id, (Time, Vec<(Id, Option<Value>)>)>);
+pub(crate) struct AttrsAtStart(HashMap<Id, (Time, AttrChanges)>);
 
 impl AttrsAtStart {
     /// A copy of some reports, in which each object's first has those attributes too. `None` if none of them is a first.

@@ -87,7 +87,7 @@ fn an_object_is_followed_and_a_file_is_dropped() {
     let feature = json!({"type": "Feature", "properties": {"name": "harbour"}, "geometry": {"type": "Polygon", "coordinates": ring}});
     let folder =
         Folder::new().with("zones.geojson", feature.to_string()).with("bad.geojson", "{\"type\": \"Polygon\"}");
-    let server = Server::start(&folder, "");
+    let server = Server::start(&folder, "--skip-null-island=false");
     server.connect().sync(square(["lon", "lat"], 0.01));
     let mut browser = visit(&server);
     browser.sees("#object-count", "9");
@@ -251,7 +251,7 @@ fn the_first_sight_helps_ignores_outliers_and_has_tiles() {
     browser.sees("#first-report", "/v1/records -d");
     browser.screenshot("empty");
     let buses = (0..8).map(|n| json!({"id": n, "lon": -97.75 + f64::from(n) / 100.0, "lat": 30.25}));
-    server.connect().sync(buses.chain([json!({"id": "lost", "lon": 0, "lat": 0})]));
+    server.connect().sync(buses.chain([json!({"id": "lost", "lon": 0.1, "lat": 0.1})]));
     browser.sees("#object-note", "8 shown");
     assert!(
         browser.text("#welcome").is_none()
