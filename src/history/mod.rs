@@ -19,6 +19,7 @@ mod tenant;
 #[cfg_attr(not(feature = "columnar"), path = "no_parquet.rs")]
 mod parquet;
 
+#[cfg_attr(not(feature = "columnar"), allow(dead_code))]
 mod layout;
 mod segment;
 

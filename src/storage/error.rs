@@ -22,6 +22,7 @@ impl StorageError {
         StorageError { is_damage: true, ..error }
     }
 
+    #[cfg(feature = "columnar")]
     pub fn damaged_file(path: &Path, cause: impl Display) -> StorageError {
         StorageError { is_damage: true, ..StorageError::at(path, format_args!("it is damaged: {cause}")) }
     }
