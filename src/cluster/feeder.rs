@@ -86,7 +86,7 @@ impl<'a> Feeder<'a> {
         }
         let id = format!("{:016x}-{}", self.id_prefix, self.messages);
         let message = PublishMessage::build().payload(self.buffer.drain(..length).collect()).message_id(&id);
-        let message = if continues { message.header(CONTINUES_HEADER, "true") } else { message };
+        let message = message.header(CONTINUES_HEADER, continues.to_string());
         self.closed_bytes = 0;
         self.messages += 1;
         let mut retries = Retries::default();

@@ -44,7 +44,8 @@ pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Opt
     for message @ StreamMessage { sequence, headers, payload, .. } in messages {
         let start = block.len();
         decode_message(message, config, &mut block);
-        if !block.times()[start..].is_sorted() {
+        let continues = headers.get(CONTINUES_HEADER).map(|value| value.as_str() != "false");
+        if continues.is_none() && !block.times()[start..].is_sorted() {
             let mut own = Block::default();
             own.extend_from(&block, start..block.len());
             let sorted = Backlog::sort(own);
@@ -52,7 +53,7 @@ pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Opt
             block.extend_from(&sorted, 0..sorted.len());
         }
         CLUSTER_DECODED.add(payload.len() as u64);
-        if headers.get(CONTINUES_HEADER).is_none() {
+        if continues != Some(true) {
             block.push_tick(Time::NONE);
             last_boundary = Some(StepBoundary { sequence: *sequence, row: block.len() });
         }

@@ -12,7 +12,8 @@ use async_nats::jetstream::stream::{self, Stream};
 use futures_util::{StreamExt, TryStreamExt};
 use std::{io::Write, ops::Range, time::Duration, time::Instant};
 
-/// This header on a message of records says that its last step goes on in the next message.
+/// This header on a message of records says that its last step goes on in the next message, unless it is `false`.
+/// Either way the message is a cut of a longer input, whose order must not depend on where the cuts fall.
 pub(super) const CONTINUES_HEADER: &str = "Rangewatch-Step-Continues";
 /// How long `feed` and `tail` wait for NATS, which may have been started just before them.
 const START_PATIENCE: Duration = Duration::from_secs(5);
