@@ -46,10 +46,7 @@ pub(super) fn decode(messages: &[StreamMessage], config: &Config) -> (Block, Opt
         decode_message(message, config, &mut block);
         let continues = headers.get(CONTINUES_HEADER).map(|value| value.as_str() != "false");
         if continues.is_none() && !block.times()[start..].is_sorted() {
-            let mut own = Block::default();
-            own.extend_from(&block, start..block.len());
-            let sorted = Backlog::sort(own);
-            block.truncate(start);
+            let sorted = Backlog::sort(block.split_off(start));
             block.extend_from(&sorted, 0..sorted.len());
         }
         CLUSTER_DECODED.add(payload.len() as u64);
@@ -94,9 +91,7 @@ fn decode_message(StreamMessage { sequence, payload, time, .. }: &StreamMessage,
         folds.extend(decoded.folds);
     }
     if !folds.is_empty() {
-        let mut own = Block::default();
-        own.extend_from(block, first_row..block.len());
-        block.truncate(first_row);
+        let mut own = block.split_off(first_row);
         match RepeatedHours::settle_message(&mut own, &folds, received) {
             Ok(()) => block.extend_from(&own, 0..own.len()),
             Err(cause) => {

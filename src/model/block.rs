@@ -178,6 +178,14 @@ impl Block {
         })
     }
 
+    /// Takes out the rows from `start` on.
+    pub fn split_off(&mut self, start: usize) -> Block {
+        let mut rest = Block::default();
+        rest.extend_from(self, start..self.len());
+        self.truncate(start);
+        rest
+    }
+
     /// Appends some rows of another block.
     pub fn extend_from(&mut self, source: &Block, rows: Range<usize>) {
         for row in rows {

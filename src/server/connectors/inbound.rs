@@ -179,9 +179,7 @@ impl InboundConnector {
             let ends_step = |pair: &[Time]| pair[0] != pair[1] || pair[0] == Time::NONE;
             let end = block.times().windows(2).position(ends_step).map(|last| last + 1);
             if let Some(end) = end.or((self.bytes as u64 > self.server.options.max_step).then_some(0)) {
-                let mut rest = Block::default();
-                rest.extend_from(&block, end..block.len());
-                block.truncate(end);
+                let rest = block.split_off(end);
                 self.order.push(mem::replace(&mut block, rest));
                 self.submit().await?;
             }

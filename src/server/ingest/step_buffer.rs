@@ -171,9 +171,7 @@ impl StepBuffer {
             self.close();
         }
         if start > 0 {
-            let mut rest = Block::default();
-            rest.extend_from(&block, start..block.len());
-            block.truncate(start);
+            let rest = block.split_off(start);
             self.whole.push(mem::replace(&mut block, rest));
             self.arrived.get_or_insert(now);
         }
