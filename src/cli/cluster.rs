@@ -90,8 +90,9 @@ pub(super) fn execute(Args { cluster, index, log }: Args) -> anyhow::Result<()> 
     cluster::run(config, index)
 }
 
-pub(super) fn feed(args: FeedArgs) -> anyhow::Result<()> {
+pub(super) fn feed(mut args: FeedArgs) -> anyhow::Result<()> {
     let config = args.cluster.read()?;
+    args.input.skip_null_island = args.input.skip_null_island.or(config.input.skip_null_island);
     let runtime = crate::process::runtime(1)?;
     let queries = load_queries(&args.queries, &args.query_files, &args.input, &config.context)?;
     let is_file =
