@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use serde::Serializer;
 use std::ops::Range;
 
-/// A read decodes a row group whole. A group ends at so many rows, or so many bytes of attributes.
+/// A read decodes a row group whole. A group ends at so many rows, or so much memory for attributes.
 pub(super) const GROUP_ROWS: usize = 8192;
 const GROUP_TEXT: usize = 2 << 20;
 
@@ -29,12 +29,6 @@ impl Entry<'_> {
         let changes = self.changes.iter().map(|(name, value)| (name, value));
         serde_json::Serializer::new(&mut *buffer).collect_map(changes).expect("a Vec takes any bytes");
         Some(str::from_utf8(buffer).expect("JSON is text"))
-    }
-
-    /// About how long that is.
-    fn text_bytes(&self) -> usize {
-        let text = |value: &Option<Value>| if let Some(Value::Text(text)) = value { text.as_bytes().len() } else { 16 };
-        self.changes.iter().map(|(name, value)| name.as_bytes().len() + text(value)).sum()
     }
 }
 
@@ -129,7 +123,7 @@ impl Layout<'_> {
         std::iter::from_fn(move || {
             let (start, mut text) = (end, 0);
             while end < self.entries.len() && end - start < GROUP_ROWS && text < GROUP_TEXT {
-                text += self.entries[end].text_bytes();
+                text += Block::footprint_of(self.entries[end].changes);
                 end += 1;
             }
             (end > start).then_some(start..end)

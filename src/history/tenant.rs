@@ -5,9 +5,9 @@ use crate::model::{EventBatch, Id, Time};
 use crate::storage::{EventFile, NumberedEvents, StorageError, TenantKey};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
-use std::{collections::VecDeque, fs::File};
 
 /// How far each of a tenant's sinks has stored that it has delivered.
 #[derive(Default)]
@@ -153,7 +153,7 @@ impl TenantHistory {
             return Ok(with_purges(batches, &purges).0);
         };
         // The keeper renames and removes files only under the lock.
-        let file = File::open(&stored.path).map_err(|error| StorageError::at(&stored.path, error));
+        let file = stored.open();
         drop(contents);
         match file.and_then(|file| stored.read(file)) {
             Ok(batches) => Ok(with_purges(batches, &purges).0),

@@ -3,7 +3,7 @@
 use super::segment::{HistoryError, Selection};
 use super::snapshot::Snapshot;
 use crate::geometry::Point;
-use crate::model::{Id, Time, Value};
+use crate::model::{Block, Id, Time, Value};
 use hashbrown::HashSet;
 use std::{fmt, str::FromStr};
 
@@ -40,13 +40,6 @@ pub(crate) struct TrackPoint {
     pub attrs: Vec<(Id, Option<Value>)>,
 }
 
-impl TrackPoint {
-    fn footprint(&self) -> usize {
-        let text = |value: &Option<Value>| if let Some(Value::Text(text)) = value { text.as_bytes().len() } else { 0 };
-        self.attrs.iter().map(|change| size_of_val(change) + change.0.as_bytes().len() + text(&change.1)).sum()
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct TrackPage {
     pub points: Vec<TrackPoint>,
@@ -58,7 +51,7 @@ fn trim(points: &mut Vec<TrackPoint>, limit: usize) -> (usize, bool) {
     points.sort_by_key(|point| point.t);
     let (mut bytes, mut kept) = (0, 0);
     while kept < limit.min(points.len()) && bytes < PAGE_BYTES {
-        bytes += points[kept].footprint();
+        bytes += Block::footprint_of(&points[kept].attrs);
         kept += 1;
     }
     let has_more = kept < points.len();
@@ -94,7 +87,8 @@ impl Snapshot {
                     to_skip -= 1;
                     continue;
                 }
-                bytes += points.push_mut(TrackPoint { t, at: row.at, attrs: block.attrs(index).to_vec() }).footprint();
+                bytes += Block::footprint_of(block.attrs(index));
+                points.push(TrackPoint { t, at: row.at, attrs: block.attrs(index).to_vec() });
                 if points.len() > 2 * limit || bytes > 2 * PAGE_BYTES {
                     bytes = cut(&mut points, &mut full_at);
                 }

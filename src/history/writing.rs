@@ -10,6 +10,7 @@ use super::tenant::{Purge, TenantHistory, with_purges};
 use crate::geometry::Space;
 use crate::model::{Block, Id, Span, Time};
 use crate::storage::{EventFile, HISTORY, NumberedEvents, StorageError, UNDELIVERED, make_folders, sync};
+use anyhow::Context;
 use hashbrown::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -124,14 +125,16 @@ impl TenantHistory {
                 && day_of(segment.first) == day_of(last)
         };
         let mut earlier = Vec::new();
-        // One that cannot be read is left as it is.
+        let mut room = shelf.segment_bytes.saturating_sub(arrivals.iter().map(|arrival| arrival.footprint()).sum());
+        // One that cannot be read is left as it is, and so is one that is small only while it is compressed.
         let grown = self.contents.lock().segments.back().cloned().filter(is_open);
         let grown = grown.filter(|segment| {
-            let keep = |block| {
+            let keep = |block: Block| {
+                room = room.checked_sub(block.footprint()).context("it is full")?;
                 earlier.push(block);
-                Ok::<_, StorageError>(())
+                anyhow::Ok(())
             };
-            open_segment(&segment.path).and_then(|file| file.read(&Selection::ALL, keep)).is_ok()
+            open_segment(&segment.path).is_ok_and(|file| file.read(&Selection::ALL, keep).is_ok())
         });
 
         let mut gathering = Gathering::default();
@@ -216,7 +219,7 @@ impl TenantHistory {
         let files = self.contents.lock().event_files.clone();
         for stored in files {
             let path = &stored.path;
-            match File::open(path).map_err(|error| StorageError::at(path, error)).and_then(|file| stored.read(file)) {
+            match stored.open().and_then(|file| stored.read(file)) {
                 Ok(batches) => {
                     if let (batches, true) = with_purges(batches, purges) {
                         drafting(path, |draft| EventFile::write(draft, &batches))?;

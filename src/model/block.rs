@@ -193,6 +193,15 @@ impl Block {
         }
     }
 
+    /// About how many bytes some changes of attribute take up.
+    pub(crate) fn footprint_of(attrs: &[(Id, Option<Value>)]) -> usize {
+        let text = |id: &Id| id.padded().err().map_or(0, <[u8]>::len);
+        let attr = |(name, value): &(Id, Option<Value>)| {
+            48 + text(name) + if let Some(Value::Text(value)) = value { text(value) } else { 0 }
+        };
+        attrs.iter().map(attr).sum()
+    }
+
     /// About how many bytes it takes up, with the shapes of its queries.
     pub fn footprint(&self) -> usize {
         let query = |(_, control): &(u32, Control)| match control {
@@ -202,12 +211,8 @@ impl Block {
             }
             _ => 0,
         };
-        let text = |id: &Id| id.padded().err().map_or(0, <[u8]>::len);
-        let attr = |(name, value): &(Id, Option<Value>)| {
-            48 + text(name) + if let Some(Value::Text(value)) = value { text(value) } else { 0 }
-        };
         Block::ROW_BYTES * self.len()
-            + self.attrs.iter().map(attr).sum::<usize>()
+            + Block::footprint_of(&self.attrs)
             + self.controls.iter().map(query).sum::<usize>()
     }
 

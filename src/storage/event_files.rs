@@ -66,6 +66,10 @@ impl EventFile {
         write().map_err(|error| StorageError::at(path, error))
     }
 
+    pub fn open(&self) -> Result<File, StorageError> {
+        File::open(&self.path).map_err(|error| StorageError::at(&self.path, error))
+    }
+
     pub fn read(&self, mut file: File) -> Result<Vec<NumberedEvents>, StorageError> {
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).map_err(|error| StorageError::at(&self.path, error))?;
