@@ -52,7 +52,7 @@ metrics! {
     WORKER_BUSY: Counter "worker_busy_seconds_total" ["worker":] "Time that a worker spent working";
     LATENCY: Histogram "latency_seconds" "From the arrival of a batch's first record to the publication of its events";
     CONNECTIONS: Gauge "connections" "Open connections";
-    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk", "answer", "rate"] "Requests and connections that were refused or closed";
+    REFUSED: Counter "refused_total" ["cause": "token", "origin", "connections", "body", "idle", "disk", "group", "answer", "rate"] "Requests and connections that were refused or closed";
     UDP_DROPPED: Counter "udp_dropped_total" ["cause": "overload", "kernel", "token"] "Datagrams that were dropped";
     SUBSCRIBERS: Gauge "subscribers" "Open subscriptions";
     SUBSCRIBER_LAG: Gauge "subscriber_lag_events" "How far the slowest subscriber is behind";
@@ -93,6 +93,11 @@ metrics! {
     LOG_WORK: Gauge "log_work_seconds" "The workers' time that replaying the log would take";
     LOG_CUT: Gauge "log_cut_bytes" "Bytes that the log had lost, or that were cut off it, at this start";
     STORAGE_FAILING: Gauge "storage_failing" "1 while the log cannot be written";
+    GROUP_MEMBER: Gauge "group_member" "1 with --replicate";
+    GROUP_LEADER: Gauge "group_leader" "1 while this server leads its group";
+    GROUP_LAG: Gauge "group_lag_seconds" "On a standby: the age of the last message of the group's log that it has applied";
+    GROUP_FAILING: Gauge "group_failing" "1 while the group's log cannot be written or followed";
+    TAKEOVERS: Counter "group_takeovers_total" "Times that this server has come to lead its group";
     HISTORY_BYTES: Gauge "history_bytes" "Size of the files of kept reports and undelivered events";
     HISTORY_DROPPED: Counter "history_dropped_bytes_total" ["cause": "size", "disk"] "History that gave way before its time";
     HISTORY_FAILING: Gauge "history_failing" "1 while history cannot be written";

@@ -48,8 +48,15 @@ impl BrokerLogin {
     }
 
     pub async fn connect_nats(&self) -> anyhow::Result<NatsConnection> {
+        self.connect_nats_with(|stock| stock).await
+    }
+
+    pub async fn connect_nats_with(
+        &self,
+        tune: impl FnOnce(ConnectOptions) -> ConnectOptions,
+    ) -> anyhow::Result<NatsConnection> {
         let (status, link) = watch::channel(LinkState { is_up: true, outages: 0 });
-        let mut options = ConnectOptions::new().name("rangewatch").event_callback(move |event| {
+        let mut options = tune(ConnectOptions::new()).name("rangewatch").event_callback(move |event| {
             match event {
                 Event::Connected => status.send_modify(|link| link.is_up = true),
                 Event::Disconnected => {

@@ -9,7 +9,8 @@ use crate::history::Bounds;
 use crate::logging::{self, LogOptions};
 use crate::model::parse_duration;
 use crate::server::{
-    self, Clock, ConnectorConfig, CoreSetup, IngestSettings, Retention, ServerOptions, ServerSetup, parse_size,
+    self, Clock, ConnectorConfig, CoreSetup, GroupOptions, IngestSettings, Retention, ServerOptions, ServerSetup,
+    parse_size,
 };
 use anyhow::anyhow;
 use clap::FromArgMatches;
@@ -65,6 +66,8 @@ pub(super) struct Args {
     checkpoint_work: Duration,
     #[command(flatten)]
     server: ServerOptions,
+    #[command(flatten)]
+    group: GroupOptions,
     #[command(flatten)]
     log: LogOptions,
     #[command(flatten)]
@@ -124,6 +127,7 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         workers: engine.workers,
         clock,
         data,
+        is_in_group: args.group.replicate.is_some(),
         history: Bounds { age: args.history.0.map(Into::into), bytes: args.history_bytes },
         retention,
         member_limits: MemberLimits { one_answer: max_answer, all_answers },
@@ -131,5 +135,13 @@ pub(super) fn execute(args: Args) -> anyhow::Result<()> {
         checkpoint_work,
         checkpoint_after,
     };
-    server::serve(ServerSetup { options: args.server, core, ingest, queries, connectors: args.connectors, simulation })
+    server::serve(ServerSetup {
+        options: args.server,
+        group: args.group,
+        core,
+        ingest,
+        queries,
+        connectors: args.connectors,
+        simulation,
+    })
 }

@@ -48,8 +48,8 @@ pub(crate) struct History {
     /// Held through each round.
     round: Mutex<()>,
     is_failing: AtomicBool,
-    /// Notified when much waits in memory, and after each round.
-    changed: (Mutex<()>, Condvar),
+    /// Notified when much waits in memory, and after each round. It guards whether the keeper is to stop.
+    changed: (Mutex<bool>, Condvar),
 }
 
 /// Each segment in a data folder, with its tenant.
@@ -203,14 +203,24 @@ impl History {
         }
     }
 
-    /// The work of the keeper's thread.
-    pub fn run(&self) -> ! {
+    /// Has the keeper's thread end after its round.
+    pub fn stop(&self) {
         let (lock, changed) = &self.changed;
-        loop {
+        *lock.lock() = true;
+        changed.notify_all();
+    }
+
+    /// The work of the keeper's thread.
+    pub fn run(&self) {
+        let (lock, changed) = &self.changed;
+        while !*lock.lock() {
             if self.write(false).is_err() {
                 std::thread::sleep(ROUND_INTERVAL);
             } else if self.waiting_bytes() < SEGMENT_BYTES {
-                changed.wait_for(&mut lock.lock(), ROUND_INTERVAL);
+                let mut is_stopped = lock.lock();
+                if !*is_stopped {
+                    changed.wait_for(&mut is_stopped, ROUND_INTERVAL);
+                }
             }
         }
     }

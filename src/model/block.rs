@@ -42,7 +42,7 @@ impl Control {
 }
 
 /// Every record is one row. Whoever pushes a record has checked it against the [`RecordRules`](super::RecordRules).
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Block {
     rows: Vec<Row>,
     times: Vec<Time>,

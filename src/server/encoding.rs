@@ -3,6 +3,7 @@
 use crate::formats::Encoder;
 use crate::geometry::Space;
 use crate::model::{EventBatch, EventRow, Id};
+use crate::server::core::Addresses;
 use crate::server::search::{ObjectDetails, QueryResult};
 use bytes::Bytes;
 use serde::Serialize;
@@ -44,6 +45,15 @@ pub(crate) enum ServerMessage<'a> {
         #[serde(skip_serializing_if = "Option::is_none")]
         line: Option<u64>,
         message: &'a str,
+    },
+    /// The error with which a session ends if the server takes no records for now.
+    #[serde(rename = "error")]
+    Unavailable {
+        message: &'a str,
+        /// It is false if nothing since the last reply was applied, and null if some may have been.
+        applied: Option<bool>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        leader: Option<&'a Addresses>,
     },
 }
 

@@ -2,6 +2,7 @@
 
 use super::access::{AccessControl, Certificate};
 use super::ingest::{IngestSettings, StepBuffer};
+use super::lease::Lease;
 use super::limits::{ConnectionLimit, SnapshotBudget};
 use super::options::ServerOptions;
 use super::tenants::{Tenant, Tenants};
@@ -15,6 +16,7 @@ pub(crate) struct Server {
     /// The streets of `--demo`, for the map.
     pub streets: Vec<[[f64; 2]; 2]>,
     pub tenants: Tenants,
+    pub lease: Lease,
     pub ingest: IngestSettings,
     pub options: ServerOptions,
     pub access_control: AccessControl,
@@ -35,6 +37,15 @@ pub(crate) struct Server {
 }
 
 impl Server {
+    /// An open server would put the reports of every tenant's devices into the default one.
+    pub fn check_tokens_guard_tenants(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.options.token_file.is_some() || !self.tenants.need_tokens(),
+            "the folder of --data has tenants or their tokens, so it needs --token-file"
+        );
+        Ok(())
+    }
+
     /// Each connection, request and inbound connector has its own.
     pub fn step_buffer(&self, tenant: &Tenant) -> StepBuffer {
         StepBuffer::new(self.ingest.reorder, self.options.max_step as usize, tenant.buffered_bytes.clone())

@@ -2,7 +2,7 @@
 
 use super::columns::{StoredEvent, StoredTime, load_events, load_time, store_attrs, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
-use super::{DeclaredQueries, SourcePositions, StorageError, TenantKey, TenantRecord};
+use super::{DeclaredQueries, GroupPlace, SourcePositions, StorageError, TenantKey, TenantRecord};
 use crate::dssp::{ObjectState, Settings, State, StayDetail, StayState};
 use crate::geometry::{Point, Space};
 use crate::model::{Attrs, CompiledQuery, EventBatch, Id, OwnClock, Query, RecordRules, Span, Time, Value};
@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::{borrow::Cow, sync::Arc};
 
 /// The version of the folder's format that this build writes.
-const FORMAT: u32 = 4;
+pub(crate) const FORMAT: u32 = 4;
 const FIRST_WITH_OWN_TIMES: u32 = 4;
 /// The most items in one frame.
 const FRAME_ITEMS: usize = 8192;
@@ -45,6 +45,9 @@ pub(crate) struct CheckpointHeader {
     /// How many of the tenant's commits in the logs that follow came before this.
     #[serde(default, skip_serializing_if = "is_unset")]
     pub covered: u64,
+    /// Of a group's member, and only in the first section: where the logs that follow begin in the group's log.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<GroupPlace>,
 }
 
 fn is_unset<T: Default + PartialEq>(value: &T) -> bool {
@@ -69,6 +72,7 @@ impl CheckpointHeader {
             tenant: TenantKey::DEFAULT,
             record: TenantRecord::default(),
             covered: 0,
+            group: None,
         }
     }
 

@@ -14,7 +14,7 @@ pub(super) const CHECKPOINT: &str = "checkpoint";
 /// The folders of the kept reports, and of the events that wait for sinks.
 pub(crate) const HISTORY: &str = "history";
 pub(crate) const UNDELIVERED: &str = "undelivered";
-const DRAFT: &str = "checkpoint.new";
+pub(super) const DRAFT: &str = "checkpoint.new";
 const LOG_PREFIX: &str = "log-";
 
 pub(super) fn log_name(number: u64) -> String {

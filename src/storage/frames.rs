@@ -32,9 +32,9 @@ pub(super) enum NextFrame {
     Torn,
 }
 
-trait Source: Read + Seek {}
+trait Source: Read + Seek + Send {}
 
-impl<T: Read + Seek> Source for T {}
+impl<T: Read + Seek + Send> Source for T {}
 
 pub(super) struct FrameReader {
     path: PathBuf,

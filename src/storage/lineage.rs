@@ -83,9 +83,12 @@ impl Lineage {
 
     /// With no identity, the next start takes the folder for a copy.
     pub(super) fn store_with(&self, folder: &Path, identity: Option<String>) -> Result<(), StorageError> {
-        let file = LineageFile { lineage: self.clone(), identity };
-        replace_file(&folder.join(LINEAGE), &serde_json::to_string(&file).expect("a lineage is plain data"))?;
+        replace_file(&folder.join(LINEAGE), &self.to_text(identity))?;
         sync(folder)
+    }
+
+    pub(super) fn to_text(&self, identity: Option<String>) -> String {
+        serde_json::to_string(&LineageFile { lineage: self.clone(), identity }).expect("a lineage is plain data")
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
 use super::frames::{self, FrameReader, NextFrame};
-use super::{CheckpointHeader, DeclaredQueries, SourcePositions, StorageError, TenantChange, TenantKey};
+use super::{CheckpointHeader, DeclaredQueries, GroupPlace, SourcePositions, StorageError, TenantChange, TenantKey};
 use crate::model::{Block, EventBatch, Id, RecordRules, Time};
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
@@ -29,6 +29,8 @@ pub(crate) struct Commit {
     pub arrival: Option<Time>,
     /// The object whose past is erased, up to and with this commit.
     pub purged: Option<Id>,
+    /// Where the commits before it end in the log of the folder's group. A commit that has this has nothing else.
+    pub group: Option<GroupPlace>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +51,17 @@ struct StoredCommit<'a> {
     arrival: StoredTime,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     purged: Option<Id>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    group: Option<GroupPlace>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BadCommit {
+    #[error("{0}")]
+    Damaged(String),
+    /// It is sound, but this server's settings do not allow one of its records.
+    #[error("{0}")]
+    Refused(String),
 }
 
 impl Commit {
@@ -68,20 +81,21 @@ impl Commit {
             declared: self.declared.clone(),
             arrival: self.arrival.and_then(store_time),
             purged: self.purged.clone(),
+            group: self.group.clone(),
         };
         rmp_serde::encode::write_named(&mut bytes, &stored).expect("a Vec takes any bytes");
         bytes
     }
 
     /// Takes one commit off the front of a frame's payload.
-    pub(super) fn decode(bytes: &mut &[u8], frames: &FrameReader, rules: &RecordRules) -> Result<Commit, StorageError> {
-        let StoredCommit { tenant, change, wall, blocks, after, events, sources, declared, arrival, purged } =
-            rmp_serde::from_read(bytes).map_err(|error| frames.damage(error))?;
+    pub fn decode(bytes: &mut &[u8], rules: &RecordRules) -> Result<Commit, BadCommit> {
+        let StoredCommit { tenant, change, wall, blocks, after, events, sources, declared, arrival, purged, group } =
+            rmp_serde::from_read(bytes).map_err(|error| BadCommit::Damaged(error.to_string()))?;
         let blocks: Result<_, _> = blocks.into_iter().map(|block| block.load(rules).map(Arc::new)).collect();
-        let blocks = blocks.map_err(|cause| StorageError::at(frames.path(), cause))?;
-        let events = load_events(events).map_err(|cause| frames.damage(cause))?;
+        let blocks = blocks.map_err(BadCommit::Refused)?;
+        let events = load_events(events).map_err(BadCommit::Damaged)?;
         let [wall, arrival] = [wall, arrival].map(|t| load_time(t).known());
-        Ok(Commit { tenant, change, wall, blocks, after, events, sources, declared, arrival, purged })
+        Ok(Commit { tenant, change, wall, blocks, after, events, sources, declared, arrival, purged, group })
     }
 }
 
@@ -103,32 +117,42 @@ struct LogPlace {
 
 /// Follows each tenant from the checkpoint through the logs.
 #[derive(Default)]
-pub(crate) struct LogPlaces(HashMap<TenantKey, LogPlace>);
+pub(crate) struct LogPlaces {
+    tenants: HashMap<TenantKey, LogPlace>,
+    pub group: Option<GroupPlace>,
+}
 
 impl LogPlaces {
     pub fn add(&mut self, header: &CheckpointHeader) {
-        self.0.insert(header.tenant, LogPlace { seq: header.seq, covered: header.covered });
+        self.tenants.insert(header.tenant, LogPlace { seq: header.seq, covered: header.covered });
+        self.group = self.group.take().or_else(|| header.group.clone());
     }
 
     /// The `seq` of the default tenant's last event.
     pub fn seq(&self) -> u64 {
-        self.0[&TenantKey::DEFAULT].seq
+        self.tenants[&TenantKey::DEFAULT].seq
     }
 
     /// Whether the logs have lost commits that the checkpoint counts on. New ones would be taken for them.
     pub fn fall_short(&self) -> bool {
-        self.0.values().any(|place| place.covered > 0)
+        self.tenants.values().any(|place| place.covered > 0)
     }
 
-    /// False for a commit that the checkpoint has, or whose tenant has been deleted.
+    /// False for a commit that no tenant needs: the checkpoint has it, its tenant is deleted, or it only marks a place.
     fn advance(&mut self, commit: &Commit) -> Result<bool, String> {
+        if commit.group.is_some() {
+            self.group.clone_from(&commit.group);
+            return Ok(false);
+        }
         match commit.change.as_deref() {
-            Some(TenantChange::Create(_)) => return Ok(self.0.try_insert(commit.tenant, LogPlace::default()).is_ok()),
-            Some(TenantChange::Delete) => return Ok(self.0.remove(&commit.tenant).is_some()),
-            Some(_) => return Ok(self.0.contains_key(&commit.tenant)),
+            Some(TenantChange::Create(_)) => {
+                return Ok(self.tenants.try_insert(commit.tenant, LogPlace::default()).is_ok());
+            }
+            Some(TenantChange::Delete) => return Ok(self.tenants.remove(&commit.tenant).is_some()),
+            Some(_) => return Ok(self.tenants.contains_key(&commit.tenant)),
             None => {}
         }
-        let Some(LogPlace { seq, covered }) = self.0.get_mut(&commit.tenant) else { return Ok(false) };
+        let Some(LogPlace { seq, covered }) = self.tenants.get_mut(&commit.tenant) else { return Ok(false) };
         if *covered > 0 {
             *covered -= 1;
             return Ok(false);
@@ -151,7 +175,10 @@ pub(super) fn replay(
     while let NextFrame::Frame(payload) = frames.next()? {
         let mut rest = &payload[..];
         while !rest.is_empty() {
-            let commit = Commit::decode(&mut rest, frames, rules)?;
+            let commit = Commit::decode(&mut rest, rules).map_err(|fault| match fault {
+                BadCommit::Damaged(cause) => frames.damage(cause),
+                BadCommit::Refused(cause) => StorageError::at(frames.path(), cause),
+            })?;
             if places.advance(&commit).map_err(|cause| frames.damage(cause))? {
                 apply(commit).map_err(|cause| StorageError::at(frames.path(), cause))?;
             }

@@ -205,7 +205,7 @@ impl Repair {
                         let is_lost = LogPosition { number, offset: frames.offset } >= cut;
                         while is_lost
                             && !rest.is_empty()
-                            && let Ok(commit) = Commit::decode(&mut rest, &frames, rules)
+                            && let Ok(commit) = Commit::decode(&mut rest, rules)
                         {
                             for block in &commit.blocks {
                                 records += block.len() - block.controls().len() + block.queries().count();

@@ -14,8 +14,8 @@ use toml::{Table, Value};
 
 #[derive(Clone, Debug)]
 pub(crate) struct ConnectorConfig {
-    pub(super) name: String,
-    pub(super) tenant: String,
+    pub name: String,
+    pub tenant: String,
     pub(super) kind: ConnectorKind,
 }
 

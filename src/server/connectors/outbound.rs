@@ -202,7 +202,11 @@ impl OutboundConnector {
                 self.unconfirmed = Some(batch);
             }
         }
-        self.unconfirmed.clone()
+        tokio::select! {
+            biased;
+            () = self.server.lease.held() => self.unconfirmed.clone(),
+            () = self.server.stopped.cancelled() => None,
+        }
     }
 
     /// Drops the events that it has copied, if there has been a purge since. True if so.

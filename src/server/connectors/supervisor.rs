@@ -6,8 +6,8 @@ use super::inbound::InboundConnector;
 use super::outbound::{OutboundConnector, SinkPlace};
 use super::shape::{Sink, Source};
 use crate::brokers::Backoff;
-use crate::server::{state::Server, tenants::Tenant};
-use crate::storage::{ConnectorCursor, GivenLimits};
+use crate::server::{lease::Lease, state::Server, tenants::Tenant};
+use crate::storage::GivenLimits;
 use crate::telemetry::CONNECTOR_LAG;
 use futures_util::{FutureExt, future::BoxFuture};
 use std::sync::{Arc, atomic::Ordering};
@@ -46,7 +46,7 @@ pub(crate) async fn start(
 
 fn start_sink(server: &Arc<Server>, tenant: &Tenant, name: String, sink: impl Sink) -> anyhow::Result<()> {
     let core = tenant.core.clone();
-    let place = SinkPlace::open(&core, core.cores.setup.data.as_ref().map(|data| ConnectorCursor::new(data, &name)))?;
+    let place = SinkPlace::open(&core, core.cores.cursors.as_ref().map(|cursors| cursors.get(&name)))?;
     let health = Arc::new(ConnectorHealth::new(&name));
     health.record_gap(0);
     let outbound = OutboundConnector::new(server, &core, &sink, health, place.clone());
@@ -64,7 +64,9 @@ fn start_sink(server: &Arc<Server>, tenant: &Tenant, name: String, sink: impl Si
 pub(super) async fn run_sink<S: Sink>(sink: S, mut outbound: OutboundConnector) {
     let (mut limits, mut backoff) = (S::Limits::default(), Backoff::default());
     while let Err(error) = sink.send(&mut outbound, &mut limits).await {
-        if !wait_to_retry(&error, &outbound.health, &mut backoff, &outbound.server.stopped).await {
+        if !wait_to_retry(&error, &outbound.health, &mut backoff, &outbound.server.lease, &outbound.server.stopped)
+            .await
+        {
             return;
         }
     }
@@ -75,7 +77,9 @@ fn source_task<S: Source>(server: &Arc<Server>, tenant: &Arc<Tenant>, name: &str
     let run = async move {
         let mut backoff = Backoff::default();
         while let Err(error) = source.receive(&mut inbound).await {
-            if !wait_to_retry(&error, &inbound.health, &mut backoff, &inbound.server.draining).await {
+            if !wait_to_retry(&error, &inbound.health, &mut backoff, &inbound.server.lease, &inbound.server.draining)
+                .await
+            {
                 return;
             }
         }
@@ -88,11 +92,12 @@ async fn wait_to_retry(
     error: &anyhow::Error,
     health: &ConnectorHealth,
     backoff: &mut Backoff,
+    lease: &Lease,
     stop: &CancellationToken,
 ) -> bool {
     health.record_failure(error);
     if health.take_progress() {
         backoff.failures = 0;
     }
-    stop.run_until_cancelled(backoff.wait()).await.is_some()
+    stop.run_until_cancelled(backoff.wait()).await.is_some() && stop.run_until_cancelled(lease.held()).await.is_some()
 }

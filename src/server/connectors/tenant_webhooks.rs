@@ -9,9 +9,9 @@ use super::webhook::{Receiver, client_builder, deliver, parse_url};
 use crate::brokers::is_plain_name;
 use crate::model::{Id, Time};
 use crate::server::access::LEAST_SECRET_BYTES;
-use crate::server::core::{Core, Unavailable};
+use crate::server::core::{Core, Obstacle, Unavailable};
 use crate::server::{state::Server, tenants::TenantError};
-use crate::storage::{ConnectorCursor, StoredWebhook, TenantChange, TenantKey};
+use crate::storage::{ConnectorCursor, Cursors, StoredWebhook, TenantChange, TenantKey};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use reqwest::Client;
@@ -82,21 +82,23 @@ impl Sink for TenantWebhook {
 }
 
 fn cursor_of(core: &Core, id: &str) -> Option<ConnectorCursor> {
-    core.cores.setup.data.as_ref().map(|data| ConnectorCursor::of_webhook(data, core.key, id))
+    core.cores.cursors.as_ref().map(|cursors| cursors.get(&Cursors::name_of_webhook(core.key, id)))
 }
 
 impl TenantWebhooks {
-    /// Starts those that are stored.
-    pub fn start(server: &Arc<Server>) -> anyhow::Result<Arc<TenantWebhooks>> {
+    pub fn new(server: &Arc<Server>) -> Arc<TenantWebhooks> {
         let (running, clients, changes) = Default::default();
-        let all = Arc::new(TenantWebhooks { server: server.clone(), running, clients, changes });
-        for core in server.tenants.cores.all() {
+        Arc::new(TenantWebhooks { server: server.clone(), running, clients, changes })
+    }
+
+    pub fn start_stored(self: &Arc<Self>) -> anyhow::Result<()> {
+        for core in self.server.tenants.cores.all() {
             let stored = core.record.lock().webhooks.clone();
             for (id, settings) in stored {
-                all.run(&core, &id, settings, SinkPlace::open(&core, cursor_of(&core, &id))?);
+                self.run(&core, &id, settings, SinkPlace::open(&core, cursor_of(&core, &id))?);
             }
         }
-        Ok(all)
+        Ok(())
     }
 
     fn client(&self, settings: &StoredWebhook) -> anyhow::Result<Client> {
@@ -129,14 +131,16 @@ impl TenantWebhooks {
         let sink = TenantWebhook { settings, options, all: self.clone() };
         let health = Arc::new(ConnectorHealth::of_tenant_webhook(id));
         let outbound = OutboundConnector::new(&self.server, core, &sink, health.clone(), place.clone());
-        let (all, deleted, key) = (self.clone(), core.deleted.clone(), (core.key, id.to_owned()));
+        let (all, own_core, key) = (self.clone(), core.clone(), (core.key, id.to_owned()));
         let mut running = self.running.lock();
         if let Some(old) = running.remove(&key) {
             old.task.abort();
         }
         let work = async move {
-            if deleted.run_until_cancelled(run_sink(sink, outbound)).await.is_none() {
-                all.stop(&key);
+            if own_core.deleted.run_until_cancelled(run_sink(sink, outbound)).await.is_none() {
+                // Until the deletion is in the log, the webhook may come back, and needs its place then.
+                own_core.committed().await;
+                all.running.lock().remove(&key).inspect(|stopped| stopped.place.forget());
             }
         };
         let task = self
@@ -144,12 +148,6 @@ impl TenantWebhooks {
             .tasks
             .spawn(work.instrument(tracing::error_span!(parent: &core.span, "connector", connector = id)));
         running.insert((core.key, id.into()), RunningWebhook { health, place, task: task.abort_handle() });
-    }
-
-    fn stop(&self, key: &(TenantKey, String)) {
-        let Some(stopped) = self.running.lock().remove(key) else { return };
-        stopped.task.abort();
-        stopped.place.forget();
     }
 
     fn check(&self, id: &str, settings: &StoredWebhook) -> anyhow::Result<()> {
@@ -166,7 +164,7 @@ impl TenantWebhooks {
     /// A new webhook starts with the next event, and one that is put again keeps its place.
     pub async fn put(self: &Arc<Self>, core: &Arc<Core>, id: &str, settings: StoredWebhook) -> Result<(), TenantError> {
         self.check(id, &settings).map_err(|error| TenantError::Invalid(format!("{error:#}")))?;
-        core.cores.check_storage()?;
+        core.cores.check_writable()?;
         let turn = self.changes.lock().await;
         let kept = self.running.lock().get(&(core.key, id.to_owned())).map(|running| running.place.clone());
         let place = match kept {
@@ -177,7 +175,8 @@ impl TenantWebhooks {
             None => {
                 // A kill may have left the cursor of an earlier webhook of this id.
                 let open = || SinkPlace::open(core, cursor_of(core, id).inspect(ConnectorCursor::remove));
-                tokio::task::block_in_place(open).map_err(|error| Unavailable::Storage(error.to_string()))?
+                tokio::task::block_in_place(open)
+                    .map_err(|error| Unavailable::Refused(Obstacle::Disk(error.to_string())))?
             }
         };
         let stored = core.change(TenantChange::Webhook(id.into(), Some(settings.clone())));
@@ -187,14 +186,17 @@ impl TenantWebhooks {
     }
 
     pub async fn delete(&self, core: &Arc<Core>, id: &str) -> Result<(), TenantError> {
-        let turn = self.changes.lock().await;
+        core.cores.check_leading()?;
+        let _turn = self.changes.lock().await;
         if !core.record.lock().webhooks.contains_key(id) {
             return Ok(());
         }
         let stored = core.change(TenantChange::Webhook(id.into(), None));
-        self.stop(&(core.key, id.into()));
-        drop(turn);
-        Ok(stored.await?)
+        let stopped = self.running.lock().remove(&(core.key, id.to_owned())).inspect(|stopped| stopped.task.abort());
+        // Until the deletion is in the log, the webhook may come back, and needs its place then.
+        stored.await?;
+        stopped.inspect(|stopped| stopped.place.forget());
+        Ok(())
     }
 
     /// In order of id.

@@ -6,9 +6,9 @@ use super::omissions::RowOwners;
 use super::oversize::EndRequest;
 use crate::dssp::{Counters, ObjectState, Registration, State};
 use crate::history::Arrival;
-use crate::model::{Block, Downlink, EventBatch, Id, Time};
+use crate::model::{Block, CompiledQuery, Downlink, EventBatch, Id, Time};
 use crate::storage::{DeclaredQueries, SourcePositions};
-use std::{sync::Arc, time::Instant};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 use tokio::sync::oneshot;
 
 /// Steps of several connections that are committed together.
@@ -19,6 +19,10 @@ pub(super) struct WriteBatch {
     pub is_always_logged: bool,
     /// The request to end a query that it carries out.
     pub ends: Option<EndRequest>,
+    /// On a standby: what the leader made of it.
+    pub logged: Option<Logged>,
+    /// On a new leader: events that it adds to those of its records.
+    pub corrections: Option<Corrections>,
     /// The server's time, if that is the clock.
     pub wall: Option<Time>,
     pub blocks: Vec<Arc<Block>>,
@@ -36,12 +40,26 @@ pub(super) struct WriteBatch {
     pub syncs: Vec<Responder<()>>,
 }
 
+pub(super) struct Logged {
+    /// The collector swaps these for the standby's own, which the publisher then compares with them.
+    pub events: EventBatch,
+    pub arrival: Option<Time>,
+}
+
+/// Events without times and positions, and the queries that they are of.
+pub(super) struct Corrections {
+    pub events: EventBatch,
+    pub queries: BTreeMap<Id, Arc<CompiledQuery>>,
+}
+
 impl Default for WriteBatch {
     fn default() -> WriteBatch {
         WriteBatch {
             clock: Time::NONE,
             is_always_logged: false,
             ends: None,
+            logged: None,
+            corrections: None,
             wall: None,
             blocks: Vec::new(),
             owners: RowOwners::default(),
@@ -87,7 +105,9 @@ pub(super) enum Collected {
         state: State,
         clock: Time,
     },
-    /// A change to the tenant itself, as the bytes for the log.
+    /// All states for a checkpoint have come, and so has every change to a tenant that they know of.
+    Gathered,
+    /// A change to the tenant itself, as the bytes for the log. With none it only marks a place in the order.
     Change {
         encoded: Vec<u8>,
         is_deletion: bool,

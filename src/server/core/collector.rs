@@ -1,6 +1,7 @@
 //! Takes the outputs of the workers, numbers the events, and encodes what the log needs.
 
-use super::batch::{AppliedBatch, Collected, OutputPurpose, WriteBatch};
+use super::batch::{AppliedBatch, Collected, Corrections, OutputPurpose, WriteBatch};
+use super::describe::describe_events;
 use super::oversize::MutedQueries;
 use super::view::AnswerView;
 use crate::dssp::{Counters, Output};
@@ -76,6 +77,16 @@ impl Collector {
             downlinks.append(&mut output.take());
             objects = output.state.objects;
         }
+        if let Some(Corrections { events: mut corrections, queries }) = batch.corrections.take() {
+            corrections.set_times(batch.clock);
+            describe_events(&mut corrections, &objects, |query| queries.get(query));
+            for row in corrections.rows() {
+                events.push_copy(&corrections, row);
+            }
+        }
+        if let Some(logged) = &mut batch.logged {
+            mem::swap(&mut events, &mut logged.events);
+        }
         if let Some(request) = &mut batch.ends
             && let Some(exits) = request.exits.take()
         {
@@ -91,20 +102,25 @@ impl Collector {
             || !batch.journal.is_empty();
         let (sources, declared) = (batch.sources.clone(), batch.declared.clone());
         let has_reports = blocks.iter().any(|block| block.len() > block.controls().len());
-        let arrival = (self.keeps_history && has_reports).then(|| self.next_arrival());
+        let arrival = match &batch.logged {
+            Some(logged) => logged.arrival,
+            None => (self.keeps_history && has_reports).then(|| self.next_arrival()),
+        };
+        self.last_arrival = arrival.unwrap_or(self.last_arrival);
         let (tenant, wall, after, purged) = (self.tenant, batch.wall, self.seq, batch.purged.clone());
-        let commit = Commit { tenant, change: None, wall, blocks, after, events, sources, declared, arrival, purged };
+        let commit =
+            Commit { tenant, wall, blocks, after, events, sources, declared, arrival, purged, ..Commit::default() };
         self.seq += commit.events.rows().len() as u64;
         self.objects += counters.objects;
-        let encoded = if self.is_durable && has_effect { commit.encode() } else { Vec::new() };
+        let is_to_log = self.is_durable && has_effect && batch.logged.is_none();
+        let encoded = if is_to_log { commit.encode() } else { Vec::new() };
         let clock = mem::replace(&mut self.clock, batch.clock);
         let arrival = arrival.map(|at| Arrival { at, wall, clock, blocks: commit.blocks });
         AppliedBatch { batch, events: commit.events, counters, downlinks, abandoned, encoded, arrival }
     }
 
-    fn next_arrival(&mut self) -> Time {
-        self.last_arrival = Time::now().max(Time::from_micros(self.last_arrival.micros() + 1));
-        self.last_arrival
+    fn next_arrival(&self) -> Time {
+        Time::now().max(Time::from_micros(self.last_arrival.micros() + 1))
     }
 
     fn take_events(&self, output: &mut Output, events: &mut EventBatch) {

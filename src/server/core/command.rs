@@ -1,5 +1,6 @@
 //! What the driver can be asked to do.
 
+use super::batch::Corrections;
 use super::limits::QuotaPermit;
 use super::omissions::Omissions;
 use super::oversize::EndRequest;
@@ -7,7 +8,7 @@ use super::view::AnswerView;
 use crate::dssp::{ObjectState, Sequencer, StateCommand};
 use crate::model::{Block, Control, Filter, Id};
 use crate::schemes::ObjectReader;
-use crate::storage::{DeclaredQueries, SourcePosition};
+use crate::storage::{Commit, DeclaredQueries, SourcePosition};
 use std::{sync::Arc, time::Instant};
 use tokio::sync::oneshot;
 
@@ -61,6 +62,10 @@ pub(super) enum CoreCommand {
     Sync(Responder<()>),
     Inspect(StateCommand, Responder<Vec<ObjectState>>),
     Read(ReadJob),
+    /// A commit of the leader, which is in this standby's log already.
+    Follow(Box<Commit>),
+    /// The standby has come to lead.
+    Lead(Box<Corrections>),
     /// It is answered once all before it has been passed on. Later commands are dropped.
     Close(oneshot::Sender<()>),
 }
@@ -74,7 +79,11 @@ impl CoreCommand {
                 origin.purged.is_none() && blocks.iter().map(Block::len).sum::<usize>() <= FEW_RECORDS
             }
             CoreCommand::Sync(_) | CoreCommand::Read(_) => true,
-            CoreCommand::SubmitIf(..) | CoreCommand::Inspect(..) | CoreCommand::Close(_) => false,
+            CoreCommand::SubmitIf(..)
+            | CoreCommand::Inspect(..)
+            | CoreCommand::Follow(_)
+            | CoreCommand::Lead(_)
+            | CoreCommand::Close(_) => false,
         }
     }
 

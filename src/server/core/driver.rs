@@ -1,18 +1,18 @@
 //! Puts the commands of a tenant's connections in one order, and hands them to the workers.
 
-use super::Core;
-use super::batch::{Collected, OutputPurpose, WriteBatch};
+use super::batch::{Collected, Corrections, Logged, OutputPurpose, WriteBatch};
 use super::clock::{ClockWatch, Discontinuity};
 use super::command::{CoreCommand, FEW_RECORDS, ReadJob, Responder, Submission, UrgentCommand};
 use super::gate::{Gate, GateContext};
 use super::oversize::EndRequest;
 use super::relay::Relay;
 use super::turns::TICK_INTERVAL;
-use crate::dssp::{ObjectState, Sequencer, StateCommand};
-use crate::model::{Block, Id, Span, Time};
+use super::{Core, members_of};
+use crate::dssp::{Limits, ObjectState, Sequencer, StateCommand};
+use crate::model::{Block, Span, Time};
 use crate::runtime::WorkerError;
+use crate::storage::Commit;
 use crate::telemetry::{BLOCKED, CLOCK_JUMPS};
-use hashbrown::HashSet;
 use std::sync::{Arc, atomic::Ordering};
 use std::{mem, time::Duration, time::Instant};
 
@@ -20,6 +20,8 @@ use std::{mem, time::Duration, time::Instant};
 const UNPUBLISHED_BATCHES: usize = 20;
 /// A stall is logged from this length on.
 const LONG_STALL: Duration = Duration::from_secs(2);
+/// A leader logs its clock this often, so that the timers of its successor go on from about where they were.
+const CLOCK_LOG_INTERVAL: Duration = Duration::from_secs(1);
 /// Smaller blocks are joined, so that a thousand senders share an epoch.
 const SMALL_BLOCK: usize = 2048;
 /// A batch takes no more commands once it has this many records.
@@ -45,6 +47,9 @@ pub(super) struct CoreDriver {
     held: Option<CoreCommand>,
     has_set_clock: bool,
     is_closed: bool,
+    /// A standby neither reads the clock nor holds anything to a limit. Its leader has done both.
+    is_following: bool,
+    clock_logged: Instant,
     /// The stage that has had no room, and since when.
     blocked: Option<(&'static str, Instant)>,
     relay: Relay,
@@ -59,12 +64,19 @@ pub(super) struct CoreDriver {
 }
 
 impl CoreDriver {
-    pub fn new(relay: Relay, sequencer: Sequencer, inbox: flume::Receiver<CoreCommand>) -> CoreDriver {
+    pub fn new(
+        relay: Relay,
+        sequencer: Sequencer,
+        inbox: flume::Receiver<CoreCommand>,
+        is_following: bool,
+    ) -> CoreDriver {
         CoreDriver {
             inbox,
             held: None,
             has_set_clock: false,
             is_closed: false,
+            is_following,
+            clock_logged: Instant::now(),
             blocked: None,
             relay,
             sequencer,
@@ -83,7 +95,7 @@ impl CoreDriver {
     /// Collects what the workers have finished, and makes one batch of the commands that wait.
     pub fn take_turn(&mut self, core: &Arc<Core>) -> Result<Turn, WorkerError> {
         self.relay.advance(core)?;
-        if !mem::replace(&mut self.has_set_clock, true) {
+        if !self.is_following && !mem::replace(&mut self.has_set_clock, true) {
             // This is also the first write to the log, which shows whether the server must start read-only.
             self.reset_clock(core, Time::now())?;
         }
@@ -98,9 +110,10 @@ impl CoreDriver {
         }
         // The clock stands still while the log cannot be written, so that time then shows as a stall.
         if core.is_wall
+            && !self.is_following
             && self.held.is_none()
             && self.clock_watch.since_last_reading() >= TICK_INTERVAL / 2
-            && !core.is_storage_failing()
+            && !core.is_read_only()
         {
             self.joined.push_tick(Time::NONE);
         }
@@ -157,7 +170,7 @@ impl CoreDriver {
         }
         if !self.relay.has_room() {
             self.blocked = Some(("workers", Instant::now()));
-        } else if core.unpublished.load(Ordering::SeqCst) >= UNPUBLISHED_BATCHES && !core.is_storage_failing() {
+        } else if core.unpublished.load(Ordering::SeqCst) >= UNPUBLISHED_BATCHES && !core.is_read_only() {
             self.blocked = Some(("commit", Instant::now()));
         }
         self.blocked.is_none()
@@ -195,12 +208,31 @@ impl CoreDriver {
             CoreCommand::Sync(reply) => self.batch.syncs.push(reply),
             CoreCommand::Inspect(command, reply) => self.inspect(core, command, reply)?,
             CoreCommand::Read(read) => self.reads.push(read),
+            CoreCommand::Follow(commit) => self.follow(core, *commit)?,
+            CoreCommand::Lead(corrections) => self.lead(core, *corrections)?,
             CoreCommand::Close(reply) => {
                 self.is_closed = true;
                 let _ = reply.send(());
             }
         }
         Ok(None)
+    }
+
+    fn follow(&mut self, core: &Arc<Core>, commit: Commit) -> Result<(), WorkerError> {
+        let Commit { wall, blocks, events, sources, declared, arrival, purged, .. } = commit;
+        let logged = Some(Logged { events, arrival });
+        self.submit(core, WriteBatch { wall, blocks, sources, declared, purged, logged, ..WriteBatch::default() })
+    }
+
+    /// As after a restart, the time since the last commit counts towards no object's expiry.
+    fn lead(&mut self, core: &Arc<Core>, corrections: Corrections) -> Result<(), WorkerError> {
+        (self.is_following, self.has_set_clock) = (false, true);
+        if !corrections.events.rows().is_empty() {
+            tracing::warn!("{} events bring the published answers up to date", corrections.events.rows().len());
+            self.submit(core, WriteBatch { corrections: Some(corrections), ..WriteBatch::default() })?;
+        }
+        self.clock_watch = ClockWatch::new(Time::now(), Instant::now());
+        self.reset_clock(core, Time::now())
     }
 
     fn run_urgent_commands(&mut self, core: &Arc<Core>) -> Result<(), WorkerError> {
@@ -337,17 +369,21 @@ impl CoreDriver {
         // The clock moves only with a step, in which the timers that are due fire.
         if core.is_wall && !batch.blocks.is_empty() {
             batch.wall = Some(self.read_wall_clock(core)?);
+            if core.cores.setup.is_in_group && self.clock_logged.elapsed() >= CLOCK_LOG_INTERVAL {
+                (batch.is_always_logged, self.clock_logged) = (self.relay.most_objects() > 0, Instant::now());
+            }
         }
         self.submit(core, batch)
     }
 
     fn submit(&mut self, core: &Arc<Core>, mut batch: WriteBatch) -> Result<(), WorkerError> {
-        self.sequencer.limits.members = Some(core.limits().members());
+        let limits = Limits { members: Some(core.limits().members()), ..core.cores.setup.settings.limits };
+        self.sequencer.limits = if self.is_following { Limits::default() } else { limits };
         let mut epochs = self.sequencer.feed_whole(batch.wall, &batch.blocks);
         batch.owners.set_epochs(&epochs);
-        if let Some(EndRequest { exits: Some(exits), .. }) = &batch.ends {
-            let members: HashSet<Id> = exits.rows().iter().map(|row| row.object.clone()).collect();
-            epochs.push(self.sequencer.command_epoch(StateCommand::Find(members.into_iter().collect()), []));
+        let exits = batch.ends.as_ref().and_then(|request| request.exits.as_ref());
+        if let Some(events) = exits.or(batch.corrections.as_ref().map(|corrections| &corrections.events)) {
+            epochs.push(self.sequencer.command_epoch(StateCommand::Find(members_of(events)), []));
         }
         if let Some(object) = batch.purged.clone() {
             epochs.push(self.sequencer.command_epoch(StateCommand::Forget(object), []));

@@ -3,6 +3,7 @@
 use super::collector::Collector;
 use super::command::{CoreCommand, UrgentCommand};
 use super::downlinks::DownlinkRouter;
+use super::drift::Drift;
 use super::driver::CoreDriver;
 use super::limits::{Quota, RateMeter, TenantLimits};
 use super::oversize::AnswerLimiter;
@@ -90,6 +91,7 @@ impl Core {
             retained,
             history,
             objects,
+            corrections,
         } = tenant;
         let name = name_of(key, &record).to_owned();
         let span =
@@ -126,8 +128,8 @@ impl Core {
                 commands,
                 urgent: Mutex::default(),
                 turns: TurnState::default(),
-                driver: Mutex::new(CoreDriver::new(relay, sequencer, inbox)),
-                publisher: Mutex::new(Publisher::new(limiter)),
+                driver: Mutex::new(CoreDriver::new(relay, sequencer, inbox, cores.is_following())),
+                publisher: Mutex::new(Publisher::new(limiter, Drift::new(&corrections))),
                 deleted: CancellationToken::new(),
                 limits: RwLock::new(limits),
                 rate: Mutex::new(RateMeter::new(Instant::now())),
@@ -155,8 +157,8 @@ impl Core {
         self.publisher.lock().limiter.set_limits(limits, &self.view.read());
     }
 
-    pub fn is_storage_failing(&self) -> bool {
-        self.cores.storage_fault.borrow().is_some()
+    pub fn is_read_only(&self) -> bool {
+        self.cores.obstacles.borrow().any()
     }
 
     /// The commands that wait for the driver.

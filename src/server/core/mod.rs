@@ -5,6 +5,9 @@
 //! writes the records and events of all to the log, and only then has each core's *publisher* show the events and answer
 //! whoever waits. Reads that need the workers queue with the writes, so they too see only what is on disk.
 //!
+//! In a group, the leader's committer has each write stored in the group's log first. A standby's committer logs what
+//! it is given from there, and its cores then apply that.
+//!
 //! Handing work to another thread costs more than a few records do. So a driver takes a small batch through its hosts
 //! itself if they are idle, and without a log there is no committer. A few reports then go all the way on the network
 //! thread that has read them.
@@ -18,8 +21,10 @@ mod committer;
 mod cores;
 mod describe;
 mod downlinks;
+mod drift;
 mod driver;
 mod fingerprint;
+mod following;
 mod gate;
 mod handle;
 mod limits;
@@ -28,6 +33,7 @@ mod oversize;
 mod publisher;
 mod reads;
 mod recovery;
+mod refusals;
 mod relay;
 mod replay;
 mod restoration;
@@ -41,16 +47,17 @@ mod view;
 mod writes;
 
 pub(super) use command::{Origin, Precondition};
+pub(super) use committer::GroupEntry;
 pub(super) use cores::{CoreExit, Cores, DEFAULT_TENANT};
 pub(super) use describe::{describe_events, members_of};
 pub(super) use fingerprint::fingerprint;
 pub(super) use handle::Core;
 pub(super) use limits::{Quota, SUM_FACTOR, TenantLimits};
 pub(super) use omissions::Omissions;
+pub(super) use refusals::{Addresses, Obstacle, Unavailable};
 pub(crate) use retained::Retention;
 pub(super) use retained::{EventPage, RetainedEvents};
 pub(super) use selection::QuerySelection;
 pub(crate) use setup::{Clock, CoreSetup};
 pub(super) use subscribers::SubscriberId;
 pub(super) use view::AnswerView;
-pub(super) use writes::Unavailable;

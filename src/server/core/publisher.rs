@@ -2,6 +2,7 @@
 
 use super::batch::{AppliedBatch, Collected};
 use super::command::{Responder, UrgentCommand};
+use super::drift::Drift;
 use super::driver::CoreDriver;
 use super::oversize::AnswerLimiter;
 use super::{Core, RetainedEvents};
@@ -13,6 +14,7 @@ use std::sync::{Arc, atomic::Ordering};
 
 pub(super) struct Publisher {
     pub limiter: AnswerLimiter,
+    pub drift: Drift,
     /// The `sync` requests that wait until the queries which are too large have ended.
     syncs: Vec<Responder<()>>,
 }
@@ -52,14 +54,16 @@ impl Core {
                 }
             }
             Collected::Change { done, .. } => drop(done.send(())),
-            Collected::Checkpoint { .. } => unreachable!("the committer keeps the checkpoints that it asks for"),
+            Collected::Checkpoint { .. } | Collected::Gathered => {
+                unreachable!("the committer keeps the checkpoints that it asks for")
+            }
         }
     }
 }
 
 impl Publisher {
-    pub fn new(limiter: AnswerLimiter) -> Publisher {
-        Publisher { limiter, syncs: Vec::new() }
+    pub fn new(limiter: AnswerLimiter, drift: Drift) -> Publisher {
+        Publisher { limiter, drift, syncs: Vec::new() }
     }
 
     /// Shows a batch to devices, readers and subscribers. `after` is the `seq` of the last event before it.
@@ -110,12 +114,18 @@ impl Publisher {
             view.register(mem::take(&mut batch.journal));
             core.longest_list.store(view.longest_list(), Ordering::Relaxed);
         }
+        if let Some(computed) = &batch.logged {
+            self.drift.compare(&computed.events, events, &view);
+        }
         let grown = view.fold_and_find_larger(events, self.limiter.limits.max_answer);
         view.clock = Some(batch.clock);
         view.sources.append(&mut batch.sources);
         view.declared = batch.declared.take().or(view.declared.take());
         view.reports += counters.positions;
         view.objects += counters.objects;
+        if core.cores.is_following() {
+            return;
+        }
         for id in abandoned.drain(..) {
             core.send_urgent(UrgentCommand::End(self.limiter.abandon(id, &mut view)));
         }

@@ -54,6 +54,7 @@ pub(super) fn recover(setup: &CoreSetup, pool: &Pool) -> anyhow::Result<Recovere
 
 fn recover_folder(setup: &CoreSetup, pool: &Pool, path: &Path) -> anyhow::Result<Recovered> {
     let folder = DataFolder::lock(path)?;
+    folder.take_in_copy()?;
     let is_new = folder.is_new()?;
     if is_new {
         let header = CheckpointHeader::new(Lineage::new().stream, &setup.settings, Time::NONE, 0, 1);
@@ -72,11 +73,17 @@ fn recover_folder(setup: &CoreSetup, pool: &Pool, path: &Path) -> anyhow::Result
         loaded = load(setup, pool, &folder, &history, suspects)?;
     }
     let Loaded { header, mut tenants, places, end, has_traces } = loaded;
-    let (mut store, lineage) = DurableStore::open(folder, history.clone(), setup, &header, &end, places.seq(), is_new)?;
+    let (mut store, lineage) = DurableStore::open(folder, history.clone(), setup, &header, &end, &places, is_new)?;
+    let is_member = store.group.is_some();
+    anyhow::ensure!(
+        !is_member || !places.fall_short(),
+        "{}: its log has lost commits that its checkpoint counts on; empty the folder, and it catches up from its group",
+        path.display()
+    );
     let mut changes = Vec::new();
     for (key, tenant) in &mut tenants {
         store.add_work(tenant.work());
-        tenant.hand_over_history(&history);
+        tenant.hand_over_history(&history, is_member);
         changes.extend(tenant.follow_fork(&lineage).map(|stream| (*key, TenantChange::Stream(stream))));
     }
 
@@ -84,7 +91,8 @@ fn recover_folder(setup: &CoreSetup, pool: &Pool, path: &Path) -> anyhow::Result
 
     let needs_checkpoint = !header.agrees_with(&setup.settings) || header.is_of_earlier_format() || places.fall_short();
     let mut corrections = Vec::new();
-    for tenant in tenants.values_mut() {
+    // Only a leader may add events.
+    for tenant in tenants.values_mut().filter(|_| !is_member) {
         corrections.extend(tenant.correct()?);
     }
     // A tenant's new stream must be on disk before any event of it is.

@@ -5,7 +5,7 @@ use super::replay::Replay;
 use super::{AnswerView, CoreSetup, DEFAULT_TENANT, RetainedEvents, TenantLimits, describe_events, members_of};
 use crate::dssp::{Role, Sequencer, Settings, State, StateCommand};
 use crate::history::{Arrival, History, TenantHistory};
-use crate::model::{Id, Time};
+use crate::model::{EventBatch, Id, Time};
 use crate::runtime::{Outputs, Pool, RestorePoint, WorkerError, Workers};
 use crate::schemes::SharedObjects;
 use crate::storage::{
@@ -28,6 +28,8 @@ pub(super) struct RecoveredTenant {
     pub retained: RetainedEvents,
     pub history: Option<Arc<TenantHistory>>,
     pub objects: Option<SharedObjects>,
+    /// Of a standby: the events that would lead from the published answers to the engine's.
+    pub corrections: EventBatch,
 }
 
 /// The keys are spread evenly, and so the tenants' hosts are spread over the workers.
@@ -77,6 +79,7 @@ impl RecoveredTenant {
             retained: RetainedEvents::new(limits.retention(), 0, history.clone()),
             history,
             objects: SharedObjects::from_output(setup.settings.space, &mut shared),
+            corrections: EventBatch::default(),
         })
     }
 }
@@ -170,8 +173,9 @@ impl Restoration {
         Ok(())
     }
 
-    pub fn hand_over_history(&self, all: &History) {
-        all.adopt(&self.history, self.view.seq);
+    /// A member's files may have events that its log has not, but the group's log has them.
+    pub fn hand_over_history(&self, all: &History, is_member: bool) {
+        all.adopt(&self.history, if is_member { u64::MAX } else { self.view.seq });
     }
 
     /// The workers' time that its log has taken.
@@ -232,11 +236,10 @@ impl Restoration {
         folder: &Lineage,
         has_stored_state: bool,
     ) -> Result<RecoveredTenant, WorkerError> {
-        let lineage = self.lineage(folder).clone();
+        let (lineage, corrections) = (self.lineage(folder).clone(), self.replay.corrections(&self.view));
         let Restoration { key, record, mut replay, mut view, retained, history } = self;
         let objects = SharedObjects::from_output(setup.settings.space, &mut replay.run_command(StateCommand::Share)?);
-        let Replay { workers, outputs, mut sequencer, computed, .. } = replay;
-        sequencer.limits = setup.settings.limits;
+        let Replay { workers, outputs, sequencer, computed, .. } = replay;
         view.objects = computed.objects;
         view.clock = Some(sequencer.clock());
         Ok(RecoveredTenant {
@@ -251,6 +254,7 @@ impl Restoration {
             retained,
             history: Some(history),
             objects,
+            corrections,
         })
     }
 }

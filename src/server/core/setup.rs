@@ -13,12 +13,15 @@ pub(crate) enum Clock {
     Event,
 }
 
+#[derive(Clone)]
 pub(crate) struct CoreSetup {
     pub topology: Arc<Topology>,
     pub settings: Settings,
     pub workers: usize,
     pub clock: Clock,
     pub data: Option<PathBuf>,
+    /// Whether it is one of a group of servers, and so starts as a standby.
+    pub is_in_group: bool,
     pub history: Bounds,
     pub retention: Retention,
     pub member_limits: MemberLimits,

@@ -3,12 +3,14 @@
 use super::CoreSetup;
 use crate::history::History;
 use crate::storage::{
-    AcknowledgedMark, Checkpoint, CheckpointHeader, CommitLog, DataFolder, Lineage, LogEnd, StorageError, StoredLineage,
+    AcknowledgedMark, Checkpoint, CheckpointHeader, Commit, CommitLog, DataFolder, GroupPlace, Lineage, LogEnd,
+    LogPlaces, StorageError, StoredLineage,
 };
 use crate::telemetry::{CHECKPOINT_SIZE, CHECKPOINT_TIME, CHECKPOINTS, LOG_CUT, LOG_SIZE, LOG_WORK, LOG_WRITTEN};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+use tokio::sync::watch;
 
 /// A checkpoint is due only when the log has cost this many times as much, so checkpoints add at most a quarter.
 const LOG_PER_CHECKPOINT: u32 = 4;
@@ -23,6 +25,10 @@ struct Cost {
 pub(super) struct DurableStore {
     /// Whether the last checkpoint that was begun has come to nothing.
     pub has_failed_checkpoint: bool,
+    /// Where the log ends in that of its group, if the folder is a member's.
+    pub group: Option<GroupPlace>,
+    /// Counts the checkpoints that have been written.
+    pub checkpoints: watch::Sender<u64>,
     folder: Arc<DataFolder>,
     /// It must be written before a checkpoint deletes the log.
     pub history: Arc<History>,
@@ -38,7 +44,7 @@ pub(super) struct DurableStore {
 }
 
 impl DurableStore {
-    /// Goes on where the logs end, at the event `seq`. If the history may have forked, this says why in the log, and
+    /// Goes on where the logs end. If the history may have forked, this says why in the log, and
     /// the lineage that it gives has a new stream.
     pub fn open(
         folder: DataFolder,
@@ -46,18 +52,26 @@ impl DurableStore {
         setup: &CoreSetup,
         header: &CheckpointHeader,
         end: &LogEnd,
-        seq: u64,
+        places: &LogPlaces,
         is_new: bool,
     ) -> Result<(DurableStore, Lineage), StorageError> {
         let acknowledged = AcknowledgedMark::new(&folder.path);
         let stored = StoredLineage::read(&folder.path, &header.stream);
         let is_copy = matches!(stored, StoredLineage::Copy(_));
         let is_original = matches!(stored, StoredLineage::Original(_));
-        let has_forked = !is_new && (log_what_is_cut(end, &acknowledged) || is_copy);
         let mut lineage = stored.into_inner();
+        let group = places.group.clone().filter(|place| place.stream == lineage.stream);
+        // A member gets whatever it lacks from its group, and so tells the same story.
+        let is_member = group.is_some() && setup.is_in_group;
+        let has_forked = !is_new && !is_member && (log_what_is_cut(end, &acknowledged) || is_copy || group.is_some());
         if has_forked {
+            let seq = places.seq();
             lineage.fork(seq);
-            let cause = if is_copy { "the folder is a copy" } else { "the log was cut" };
+            let cause = match group {
+                Some(_) => "the folder leaves its group",
+                None if is_copy => "the folder is a copy",
+                None => "the log was cut",
+            };
             tracing::warn!(
                 "{cause}, so the events go on as the stream {}; a subscriber that is past event {seq} gets a gap",
                 lineage.stream
@@ -68,6 +82,8 @@ impl DurableStore {
         CHECKPOINT_SIZE.set(checkpoint_bytes as f64);
         let store = DurableStore {
             has_failed_checkpoint: false,
+            group: group.filter(|_| is_member),
+            checkpoints: watch::Sender::new(0),
             log: folder.open_log(end.position)?,
             folder: Arc::new(folder),
             history,
@@ -98,6 +114,19 @@ impl DurableStore {
         self.logged.bytes += written;
         LOG_WRITTEN.add(written);
         self.add_work(work);
+        Ok(())
+    }
+
+    /// As [`append`](Self::append), for commits that end at this place in the group's log.
+    pub fn append_of_group(
+        &mut self,
+        commits: &[&[u8]],
+        place: &GroupPlace,
+        work: Duration,
+    ) -> Result<(), StorageError> {
+        let mark = Commit { group: Some(place.clone()), ..Commit::default() }.encode();
+        self.append(&[commits, &[&mark]].concat(), work)?;
+        self.group = Some(place.clone());
         Ok(())
     }
 
@@ -135,6 +164,7 @@ impl DurableStore {
         for section in &mut sections {
             section.header.next_log = self.log.number;
         }
+        sections[0].header.group.clone_from(&self.group);
         self.history.write_all()?;
         self.folder.write_checkpoint(&sections).map(drop)
     }
@@ -148,7 +178,7 @@ impl DurableStore {
     }
 
     pub fn write_in_background(&mut self, sections: Vec<Checkpoint>, started: Instant) {
-        let (folder, history) = (self.folder.clone(), self.history.clone());
+        let (folder, history, checkpoints) = (self.folder.clone(), self.history.clone(), self.checkpoints.clone());
         self.writer = Some(thread::spawn(move || {
             history.write_all()?;
             let cost = Cost { bytes: folder.write_checkpoint(&sections)?, time: started.elapsed() };
@@ -156,6 +186,7 @@ impl DurableStore {
             CHECKPOINT_SIZE.set(cost.bytes as f64);
             CHECKPOINT_TIME.set(cost.time.as_secs_f64());
             tracing::debug!(bytes = cost.bytes, seq = sections[0].header.seq, "wrote a checkpoint");
+            checkpoints.send_modify(|count| *count += 1);
             Ok(cost)
         }));
     }

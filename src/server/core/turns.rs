@@ -31,17 +31,18 @@ pub(super) struct TurnState {
     was_quick: AtomicBool,
 }
 
-/// The work of a driver's thread. It ends only by a failure.
+/// The work of a driver's thread. It ends by a failure, or when the cores are abandoned.
 pub(super) fn run_drivers(cores: &Cores, ready: &Receiver<Arc<Core>>) -> anyhow::Result<()> {
-    loop {
+    while !cores.is_abandoned.load(Ordering::SeqCst) {
         let next = match cores.setup.clock {
             Clock::Wall => ready.recv_deadline(cores.wake_for_ticks()).ok(),
             Clock::Event => ready.recv().ok(),
         };
-        if let Some(core) = next {
+        if let Some(core) = next.filter(|_| !cores.is_abandoned.load(Ordering::SeqCst)) {
             core.take_turn(CoreDriver::take_turn)?;
         }
     }
+    Ok(())
 }
 
 impl Cores {

@@ -1,10 +1,11 @@
 //! How records and requests get into a core's queue: within its budget of memory, and at its tenant's rate.
 
-use super::Core;
 use super::command::{CoreCommand, Origin, Precondition, Responder, Submission};
 use super::handle::BUDGET_BYTES;
 use super::limits::QuotaPermit;
 use super::omissions::Omissions;
+use super::refusals::Obstacles;
+use super::{Core, Obstacle, Unavailable};
 use crate::dssp::{ObjectState, StateCommand};
 use crate::model::Block;
 use crate::storage::DeclaredQueries;
@@ -17,29 +18,6 @@ use tokio::sync::oneshot;
 const RATE_CHECK: Duration = Duration::from_millis(250);
 /// Any step may change a long nearest list, so a batch has only so many that its lists hold about this many ids.
 const LISTED_PER_BATCH: usize = 1 << 19;
-
-/// Why the server cannot take or answer something now.
-#[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Unavailable {
-    /// Nothing of the request was applied, or ever will be.
-    #[error("the server cannot write its log, and takes no records until it can; these were not applied: {0}")]
-    Storage(String),
-    /// Some records were taken before the log failed.
-    #[error(
-        "the server cannot write its log, and this refusal is not final: records that it took before it noticed are \
-        applied once it can, unless it stops first; send them again to be sure: {0}"
-    )]
-    Undecided(String),
-    #[error("the server is stopping")]
-    Stopping,
-}
-
-impl Unavailable {
-    /// The same refusal, for a client of whose records some have been taken already.
-    pub fn after_records_were_taken(self) -> Unavailable {
-        if let Unavailable::Storage(cause) = self { Unavailable::Undecided(cause) } else { self }
-    }
-}
 
 impl Core {
     /// How long it is until the tenant's rate allows more records.
@@ -74,14 +52,15 @@ impl Core {
         self.view.read().objects as usize + under_way / Block::ROW_BYTES
     }
 
-    /// Waits for `work`, unless the log fails first: then nobody knows how long the wait would be.
+    /// Waits for `work`, unless an obstacle comes first: then nobody knows how long the wait would be.
     pub async fn unless_failing<T>(&self, work: impl Future<Output = Option<T>>) -> Result<T, Unavailable> {
-        let mut faults = self.cores.storage_fault.subscribe();
+        let mut obstacles = self.cores.obstacles.subscribe();
         tokio::select! {
             biased;
-            Ok(fault) = faults.wait_for(Option::is_some) => {
-                REFUSED.add_to("disk", 1);
-                Err(Unavailable::Storage(fault.clone().unwrap_or_default()))
+            Ok(obstacles) = obstacles.wait_for(Obstacles::any) => {
+                let obstacle = obstacles.first().expect("there is one");
+                REFUSED.add_to(if matches!(obstacle, Obstacle::Disk(_)) { "disk" } else { "group" }, 1);
+                Err(Unavailable::Refused(obstacle))
             }
             outcome = work => outcome.ok_or(Unavailable::Stopping),
         }
@@ -124,7 +103,7 @@ impl Core {
             tokio::time::sleep(self.rate_delay().min(RATE_CHECK)).await;
         }
         let cost = Core::cost(blocks);
-        match self.budget.try_take(cost).filter(|_| !self.is_storage_failing()) {
+        match self.budget.try_take(cost).filter(|_| !self.is_read_only()) {
             Some(permit) => Ok(permit),
             None => self.wait_for_room(self.budget.take(cost)).await,
         }
@@ -148,7 +127,7 @@ impl Core {
 
     /// As [`submit`](Self::submit), for senders that cannot be made to wait. Returns false if there is no room.
     pub fn try_submit(self: &Arc<Core>, blocks: Vec<Block>, arrived: Instant, omissions: Arc<Omissions>) -> bool {
-        if self.is_storage_failing() || !self.charge(&blocks) {
+        if self.is_read_only() || !self.charge(&blocks) {
             return false;
         }
         let Some(permit) = self.budget.try_take(Core::cost(&blocks)) else { return false };
@@ -156,7 +135,7 @@ impl Core {
         self.try_send(CoreCommand::Submit(Submission { blocks, arrived, permit, origin })).is_ok()
     }
 
-    async fn ask<T>(
+    pub(super) async fn ask<T>(
         self: &Arc<Core>,
         command: impl FnOnce(Responder<T>) -> CoreCommand,
     ) -> Result<(u64, T), Unavailable> {

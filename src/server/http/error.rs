@@ -1,6 +1,6 @@
 //! The reply to a request that has failed.
 
-use crate::server::{access::Denied, core::Unavailable, service::CommandError, tenants::TenantError};
+use crate::server::{access::Denied, core::Obstacle, core::Unavailable, service::CommandError, tenants::TenantError};
 use crate::telemetry::REFUSED;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, http::StatusCode};
@@ -56,9 +56,9 @@ impl From<TenantError> for HttpError {
 
 impl From<Unavailable> for HttpError {
     fn from(refusal: Unavailable) -> HttpError {
-        let status = match refusal {
-            Unavailable::Storage(_) | Unavailable::Undecided(_) => StatusCode::INSUFFICIENT_STORAGE,
-            Unavailable::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+        let status = match refusal.obstacle() {
+            Some(Obstacle::Disk(_)) => StatusCode::INSUFFICIENT_STORAGE,
+            Some(Obstacle::Group(_) | Obstacle::Standby(_)) | None => StatusCode::SERVICE_UNAVAILABLE,
         };
         HttpError(status, refusal.to_string())
     }

@@ -8,8 +8,9 @@ use crate::server::state::Server;
 use crate::telemetry::REFUSED;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header::*};
-use axum::{middleware::Next, response::IntoResponse, response::Response};
+use axum::{Json, middleware::Next, response::IntoResponse, response::Response};
 use base64::{Engine, engine::general_purpose::STANDARD};
+use serde_json::json;
 use std::{sync::Arc, time::Duration};
 use tracing::{Instrument, Span};
 
@@ -122,6 +123,14 @@ async fn admit(mut service: Service, mut request: Request, next: Next) -> Respon
         && let Err(refusal) = service.take_seat()
     {
         return too_many(Duration::ZERO, refusal.to_string());
+    }
+    // Only the leader knows how its webhooks fare.
+    if (!is_read(&request) || path.starts_with("/v1/webhooks"))
+        && let Err(refusal) = service.tenant.core.cores.check_leading()
+    {
+        REFUSED.add_to("group", 1);
+        let body = json!({"error": refusal.to_string(), "applied": false, "leader": refusal.leader()});
+        return (StatusCode::SERVICE_UNAVAILABLE, Json(body)).into_response();
     }
     let brings_records = !is_read(&request) && !path.starts_with("/v1/tenants") && !path.starts_with("/v1/webhooks");
     if brings_records

@@ -1,7 +1,7 @@
 //! `/metrics`, `/healthz` and `/readyz`, of a server or of another command.
 
 use super::guard;
-use crate::server::{access::SitePolicy, state::Server};
+use crate::server::{access::SitePolicy, core::Obstacle, core::Unavailable, state::Server};
 use crate::{process::runtime, telemetry};
 use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
@@ -10,18 +10,34 @@ use serde_json::json;
 use std::{net::SocketAddr, sync::Arc};
 
 pub(super) async fn metrics(State(server): State<Arc<Server>>) -> Response {
+    server.lease.update_metrics();
     let of_tenants = server.tenants.render_metrics();
     metrics_reply(telemetry::render(&server.metrics) + &of_tenants)
 }
 
-/// Whether the server takes writes. This needs no token, so it gives no details.
+/// Whether the server works as far as that is up to it. These two need no token, so they give no details.
 pub(super) async fn health(State(server): State<Arc<Server>>) -> Response {
+    health_reply(check_health(&server))
+}
+
+/// Whether the server takes writes.
+pub(super) async fn readiness(State(server): State<Arc<Server>>) -> Response {
+    health_reply(check_health(&server).and_then(|()| {
+        match server.tenants.cores.check_writable().as_ref().map_err(Unavailable::obstacle) {
+            Err(Some(Obstacle::Group(_))) => Err("group failing"),
+            Ok(()) if server.lease.is_leading() => Ok(()),
+            _ => Err("standby"),
+        }
+    }))
+}
+
+fn check_health(server: &Server) -> Result<(), &'static str> {
     if server.draining.is_cancelled() {
-        health_reply(Err("stopping"))
-    } else if server.tenants.cores.check_storage().is_err() {
-        health_reply(Err("storage failing"))
+        Err("stopping")
+    } else if server.tenants.cores.is_disk_failing() {
+        Err("storage failing")
     } else {
-        health_reply(Ok(()))
+        Ok(())
     }
 }
 

@@ -45,7 +45,7 @@ pub(crate) fn routes(server: &Arc<Server>, running: Arc<TenantWebhooks>) -> Rout
         .route("/assets/{name}", get(map::asset))
         .route("/metrics", get(monitoring::metrics))
         .route("/healthz", get(monitoring::health))
-        .route("/readyz", get(monitoring::health))
+        .route("/readyz", get(monitoring::readiness))
         .fallback(async || HttpError(StatusCode::NOT_FOUND, "there is no such route; see /v1/openapi.json".into()))
         .method_not_allowed_fallback(async |method: Method| {
             HttpError(

@@ -1,14 +1,16 @@
 //! Binds the server's sockets, and accepts connections up to `--max-connections`.
 
-use super::socket::{Accepted, Listener};
+use super::socket::{Accepted, BoundSocket, Listener};
 use super::udp;
 use crate::model::{ServerFrame, encode_frame};
 use crate::server::protocol::{self, GREETING_TIME, SessionSettings};
-use crate::server::{http, state::Server};
+use crate::server::{http, options::ServerOptions, state::Server};
 use crate::telemetry::REFUSED;
 use anyhow::Context;
+use std::net::{SocketAddr, UdpSocket};
 use std::{io, sync::Arc, time::Duration};
 use tokio::{io::AsyncWriteExt, time::timeout};
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 /// How long a connection beyond the limit is given for its handshake, and for reading the refusal.
@@ -21,37 +23,75 @@ enum Protocol {
     Http(axum::Router),
 }
 
-/// Starts to listen on every socket, and gives the name and the address of each.
-pub(crate) async fn bind_all(
-    server: &Arc<Server>,
-    routes: axum::Router,
-) -> anyhow::Result<Vec<(&'static str, String)>> {
-    let options = &server.options;
-    let mut sockets = vec![("tcp", options.tcp, Protocol::Records), ("http", options.http, Protocol::Http(routes))];
-    if let Some(address) = options.devices {
-        sockets.push(("devices", address, Protocol::Devices));
-    }
-    let mut bound = Vec::new();
-    for (name, address, protocol) in sockets {
-        let listener = Listener::tcp(address).with_context(|| format!("cannot listen on --{name} {address}"))?;
-        bound.push((name, listener.address()));
-        tokio::spawn(accept_all(server.clone(), listener, name, protocol));
-    }
-    if let Some(address) = options.udp {
-        let socket = udp::bind(address).await.with_context(|| format!("cannot listen on --udp {address}"))?;
-        bound.push(("udp", socket.local_addr()?.to_string()));
-        server.producers.spawn(udp::receive(server.clone(), socket));
-    }
-    if let Some(path) = &options.unix {
-        let listener = Listener::unix(path).with_context(|| format!("cannot listen on --unix {}", path.display()))?;
-        bound.push(("unix", listener.address()));
-        tokio::spawn(accept_all(server.clone(), listener, "unix", Protocol::Records));
-    }
-    Ok(bound)
+/// All that a server listens on. They outlast its runtime.
+pub(crate) struct Sockets {
+    /// Those of `--tcp` and `--http` come first.
+    listening: Vec<(&'static str, BoundSocket)>,
+    udp: Option<UdpSocket>,
 }
 
-async fn accept_all(server: Arc<Server>, listener: Listener, name: &'static str, protocol: Protocol) {
-    while let Some(accepted) = server.draining.run_until_cancelled(listener.accept()).await {
+impl Sockets {
+    pub fn bind(options: &ServerOptions) -> anyhow::Result<Sockets> {
+        let mut listening = Vec::new();
+        for (name, address) in [("tcp", Some(options.tcp)), ("http", Some(options.http)), ("devices", options.devices)]
+        {
+            if let Some(address) = address {
+                listening.push((
+                    name,
+                    BoundSocket::tcp(address).with_context(|| format!("cannot listen on --{name} {address}"))?,
+                ));
+            }
+        }
+        let udp =
+            options.udp.map(|address| udp::bind(address).with_context(|| format!("cannot listen on --udp {address}")));
+        let udp = udp.transpose()?;
+        if let Some(path) = &options.unix {
+            let socket =
+                BoundSocket::unix(path).with_context(|| format!("cannot listen on --unix {}", path.display()))?;
+            listening.push(("unix", socket));
+        }
+        Ok(Sockets { listening, udp })
+    }
+
+    /// The name and the address of each.
+    pub fn addresses(&self) -> io::Result<Vec<(&'static str, String)>> {
+        let mut addresses: Vec<_> = self.listening.iter().map(|(name, socket)| (*name, socket.address())).collect();
+        if let Some(socket) = &self.udp {
+            addresses.push(("udp", socket.local_addr()?.to_string()));
+        }
+        Ok(addresses)
+    }
+
+    /// The addresses of `--tcp` and `--http`.
+    pub fn of_clients(&self) -> anyhow::Result<[SocketAddr; 2]> {
+        Ok([self.listening[0].1.address().parse()?, self.listening[1].1.address().parse()?])
+    }
+
+    /// Hands the connections of every socket to a server, until `stop`.
+    pub fn accept_all(&self, server: &Arc<Server>, routes: axum::Router, stop: &CancellationToken) -> io::Result<()> {
+        for (name, socket) in &self.listening {
+            let protocol = match *name {
+                "http" => Protocol::Http(routes.clone()),
+                "devices" => Protocol::Devices,
+                _ => Protocol::Records,
+            };
+            tokio::spawn(accept_from(server.clone(), socket.listen()?, name, protocol, stop.clone()));
+        }
+        if let Some(socket) = &self.udp {
+            server.producers.spawn(udp::receive(server.clone(), tokio::net::UdpSocket::from_std(socket.try_clone()?)?));
+        }
+        Ok(())
+    }
+}
+
+async fn accept_from(
+    server: Arc<Server>,
+    listener: Listener,
+    name: &'static str,
+    protocol: Protocol,
+    stop: CancellationToken,
+) {
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok(connection) => {
                 let peer = connection.peer.map(tracing::field::display);
@@ -60,7 +100,7 @@ async fn accept_all(server: Arc<Server>, listener: Listener, name: &'static str,
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                tracing::warn!(protocol = name, "cannot accept a connection on {}: {error}", listener.address());
+                tracing::warn!(protocol = name, "cannot accept a connection: {error}");
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         }

@@ -4,4 +4,4 @@ mod accept;
 mod socket;
 mod udp;
 
-pub(super) use accept::bind_all;
+pub(super) use accept::Sockets;

@@ -16,8 +16,9 @@ const MAX_RECEIVERS: usize = 4096;
 /// A receiver sends the sentences of one fix in several datagrams, so each has a parser that lasts.
 type Receivers = HashMap<SocketAddr, InputParser>;
 
-pub(super) async fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(address).await?;
+pub(super) fn bind(address: SocketAddr) -> io::Result<std::net::UdpSocket> {
+    let socket = std::net::UdpSocket::bind(address)?;
+    socket.set_nonblocking(true)?;
     // A large buffer absorbs bursts. The system may grant less than is asked for.
     let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(8 << 20);
     Ok(socket)
@@ -43,7 +44,10 @@ pub(super) async fn receive(server: Arc<Server>, socket: UdpSocket) {
                     Ok(true) => {}
                     Ok(false) => {
                         UDP_DROPPED.add_to("overload", 1);
-                        tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server, or its tenant's rate, has no room for");
+                        match server.tenants.cores.check_writable() {
+                            Ok(()) => tracing::warn!(protocol = "udp", %peer, "dropped a datagram that the server, or its tenant's rate, has no room for"),
+                            Err(refusal) => tracing::warn!(protocol = "udp", %peer, "dropped a datagram: {refusal}"),
+                        }
                     }
                     Err(_) => {
                         UDP_DROPPED.add_to("token", 1);

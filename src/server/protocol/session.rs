@@ -5,6 +5,8 @@ use super::handler::Handler;
 use super::replies::Replies;
 use super::transport::{GREETING_TIME, ReadAllowance};
 use crate::server::access::{Access, Greeting};
+use crate::server::core::Unavailable;
+use crate::server::encoding::ServerMessage;
 use crate::server::encoding::WireFormat;
 use crate::server::ingest::{InputParser, NoteLog};
 use crate::server::service::Service;
@@ -80,12 +82,19 @@ pub(crate) async fn run_session(
     if let Err(error) = &read {
         error.count_and_log();
     }
-    let outcome = handler.submit().await.and(read);
+    // Records must not be applied after earlier ones were refused.
+    let outcome = if matches!(read, Err(SessionError::Core(_))) { read } else { handler.submit().await.and(read) };
     drop(producing);
     if let Err(error) = &outcome {
         handler.subscription = None;
-        if !matches!(error, SessionError::Disconnected | SessionError::Broken(_)) {
-            handler.replies.push_error(None, &error.to_string());
+        let message = &error.to_string();
+        match error {
+            SessionError::Disconnected | SessionError::Broken(_) => {}
+            SessionError::Core(refusal) => {
+                let applied = matches!(refusal, Unavailable::Refused(_)).then_some(false);
+                handler.replies.push(&ServerMessage::Unavailable { message, applied, leader: refusal.leader() });
+            }
+            _ => handler.replies.push_error(None, message),
         }
     }
     handler.replies.send_or_drop().await;

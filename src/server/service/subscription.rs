@@ -17,6 +17,7 @@ use tokio::sync::{Notify, mpsc, watch};
 const WRITE_BYTES: usize = 96 << 10;
 /// A subscriber that reads none of its snapshot for this long is ended, if another waits for the memory.
 const SNAPSHOT_STALL: Duration = Duration::from_secs(3);
+const STANDBY_LAG: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -89,6 +90,10 @@ impl Subscription {
             wake,
             purges_at_first_event,
         };
+        // A subscriber that comes from the leader may be a little ahead of a standby.
+        if let Some(after) = request.after.filter(|_| core.cores.is_following()) {
+            let _ = tokio::time::timeout(STANDBY_LAG, core.published.subscribe().wait_for(|&seq| seq >= after)).await;
+        }
         let is_kept = |after: u64| after <= core.view.read().seq && core.retained.read().reaches(after);
         let is_shared = |after: u64| request.stream.is_none_or(|stream| core.lineage.can_resume(&stream, after));
         match request.after {

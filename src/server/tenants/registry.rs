@@ -8,7 +8,7 @@ use crate::brokers::is_plain_name;
 use crate::server::access::{Access, Digest, Grant, digest};
 use crate::server::core::{Cores, DEFAULT_TENANT, Unavailable};
 use crate::server::search::SearchesOfAll;
-use crate::storage::{GivenLimits, StoredToken, TenantChange, TokenRole};
+use crate::storage::{GivenLimits, StoredToken, TenantChange, TenantKey, TokenRole};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use hashbrown::HashMap;
 use parking_lot::RwLock;
@@ -145,6 +145,31 @@ impl Tenants {
         Some((known.tenant.clone(), Grant::until_cancelled(known.access.clone(), known.revoked.clone())))
     }
 
+    /// Makes a change that the leader of this server's group has made.
+    pub fn follow(&self, key: TenantKey, change: TenantChange) -> Result<(), Unavailable> {
+        let mut directory = self.directory.write();
+        let Some(tenant) = self.cores.get(key).and_then(|core| directory.tenant(&core.name).ok()) else {
+            if let TenantChange::Create(record) = change {
+                let tenant = Tenant::new(self.cores.add(key, record)?, &self.searches, &self.buffered_bytes);
+                directory.tenants.insert(tenant.core.name.clone(), tenant);
+            }
+            return Ok(());
+        };
+        match &change {
+            TenantChange::Delete => {
+                drop(directory.delete(&tenant));
+                return Ok(());
+            }
+            TenantChange::Token(_, Some(token)) => directory.add_token(&tenant, token),
+            TenantChange::Token(id, None) => {
+                tenant.core.record.lock().tokens.get(id).into_iter().for_each(|token| directory.revoke(token))
+            }
+            _ => {}
+        }
+        drop(tenant.core.change(change));
+        Ok(())
+    }
+
     /// A new tenant is on disk once any later change is.
     fn get_or_create(&self, name: &str, limits: GivenLimits) -> Result<Arc<Tenant>, TenantError> {
         if !is_plain_name(name) {
@@ -164,7 +189,7 @@ impl Tenants {
 
     /// Makes a tenant, or gives one other limits.
     pub async fn put(&self, name: &str, limits: GivenLimits) -> Result<Arc<Tenant>, TenantError> {
-        self.cores.check_storage()?;
+        self.cores.check_writable()?;
         let tenant = self.get_or_create(name, limits)?;
         tenant.core.change(TenantChange::Limits(limits)).await?;
         Ok(tenant)
@@ -172,6 +197,7 @@ impl Tenants {
 
     /// Deleting something unknown does nothing, so a retry after a lost reply succeeds.
     pub async fn delete(&self, name: &str) -> Result<(), TenantError> {
+        self.cores.check_leading()?;
         let stored = {
             let mut directory = self.directory.write();
             let Ok(tenant) = directory.tenant(name) else { return Ok(()) };
@@ -187,7 +213,7 @@ impl Tenants {
     }
 
     pub async fn issue_token(&self, name: &str, role: TokenRole) -> Result<IssuedToken, TenantError> {
-        self.cores.check_storage()?;
+        self.cores.check_writable()?;
         // Neither needs escaping in an address.
         let id = format!("{:016x}", u64::from_le_bytes(random_bytes()));
         let token = format!("rw_{}", URL_SAFE_NO_PAD.encode(random_bytes::<32>()));
@@ -208,6 +234,7 @@ impl Tenants {
 
     /// A slip in the id must not pass for a revocation, so an unknown one is an error.
     pub async fn revoke_token(&self, name: &str, id: &str) -> Result<(), TenantError> {
+        self.cores.check_leading()?;
         let stored = {
             let mut directory = self.directory.write();
             let tenant = directory.tenant(name)?;
