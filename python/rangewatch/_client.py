@@ -13,6 +13,7 @@ from ._connection import Connection, Endpoint, Message
 from ._errors import RangewatchError
 from ._http import request, route_of
 from ._json import as_line
+from ._servers import Servers, TryAnother
 from ._subscription import Subscription as Subscription
 
 # The server's errors for so many records fit in the socket's buffers, so neither side waits for the other for ever.
@@ -27,23 +28,31 @@ class Client:
     connects anew.
 
     Tracks, tables and purges go over HTTP, to the address `http`. By default that is port 7451 of the same host.
+
+    Given the addresses of a group's servers, it finds the leader, and the next one when that fails. It raises only if
+    none takes a request within `timeout`, or if a request may have been applied and would do harm if it came twice.
     """
 
     def __init__(
         self,
-        address: str = "127.0.0.1:7450",
+        address: str | Sequence[str] = "127.0.0.1:7450",
         *,
-        http: str | None = None,
+        http: str | Sequence[str] | None = None,
         token: str | None = None,
         tls: bool | ssl.SSLContext = False,
         timeout: float = 30.0,
     ) -> None:
         context = ssl.create_default_context() if tls is True else tls or None
-        self._endpoint = Endpoint(address, token, context, timeout)
-        self._http = Endpoint(http or f"{address.rpartition(':')[0]}:7451", token, context, timeout)
+        sockets = _as_list(address)
+        sites = _as_list(http) if http else [f"{each.rpartition(':')[0]}:7451" for each in sockets]
+        self._servers, self._http = (
+            Servers([Endpoint(each, token, context, timeout, len(addresses) > 1) for each in addresses])
+            for addresses in (sockets, sites)
+        )
         self._lock = threading.Lock()
         self._subscriptions: weakref.WeakSet[Subscription] = weakref.WeakSet()
-        self._connection: Connection | None = Connection(self._endpoint)
+        self._connection: Connection | None = None
+        self._servers.ask(self._connect)
 
     def __enter__(self) -> "Client":
         return self
@@ -63,30 +72,43 @@ class Client:
             self._connection.close()
         self._connection = None
 
-    def _exchange(self, records: Iterable[Mapping[str, Any]]) -> list[Message]:
+    def _connect(self, endpoint: Endpoint) -> Connection:
+        # Between two requests, a socket has something to read only if the server has closed it, as for idling.
+        if self._connection and select.select([self._connection.socket], [], [], 0)[0]:
+            self._disconnect()
+        try:
+            self._connection = self._connection or Connection(endpoint)
+        except OSError as error:
+            raise TryAnother(error) from error
+        return self._connection
+
+    def _exchange(self, records: Sequence[Mapping[str, Any]]) -> list[Message]:
         """Sends records and a `sync`, and gives the replies that come before the one to that."""
         text = b"".join(map(as_line, [*records, {"op": "sync"}]))
-        replies: list[Message] = []
-        errors: list[str] = []
         with self._lock:
-            # Between two requests, a socket has something to read only if the server has closed it, as for idling.
-            if self._connection and select.select([self._connection.socket], [], [], 0)[0]:
-                self._disconnect()
-            connection = self._connection = self._connection or Connection(self._endpoint)
-            try:
-                connection.socket.sendall(text)
-                while (reply := connection.receive())["event"] != "synced":
-                    if reply["event"] == "error":
-                        errors.append(reply["message"])
-                    else:
-                        replies.append(reply)
-            except BaseException as error:
-                # Its replies would be taken for those of the next request.
-                self._disconnect()
-                if not errors or not isinstance(error, OSError):
-                    raise
+            return self._servers.ask(lambda endpoint: self._exchange_with(endpoint, text, records))
+
+    def _exchange_with(self, endpoint: Endpoint, text: bytes, records: Sequence[Mapping[str, Any]]) -> list[Message]:
+        connection = self._connect(endpoint)
+        replies: list[Message] = []
+        errors: list[Message] = []
+        try:
+            connection.socket.sendall(text)
+            while (reply := connection.receive())["event"] != "synced":
+                (errors if reply["event"] == "error" else replies).append(reply)
+        except BaseException as error:
+            # Its replies would be taken for those of the next request.
+            self._disconnect()
+            if not isinstance(error, OSError):
+                raise
+            # A server that takes no records for now says so last, and whether it has applied any.
+            last = errors[-1] if errors else {"applied": None}
+            failure = _as_exception(errors) if errors else error
+            if "applied" in last and (last["applied"] is False or _may_come_twice(records)):
+                raise TryAnother(failure) from error
+            raise failure from None
         if errors:
-            raise RangewatchError("\n".join(errors))
+            raise _as_exception(errors)
         return replies
 
     def send(self, records: Iterable[Mapping[str, Any]]) -> None:
@@ -195,10 +217,26 @@ class Client:
             request["queries"] = [queries] if isinstance(queries, str) else list(queries)
         if prefix is not None:
             request["prefix"] = prefix
-        subscription = Subscription(self._endpoint, request, stream, after)
+        subscription = Subscription(self._servers.copy(), request, stream, after)
         self._subscriptions.add(subscription)
         return subscription
 
 
 def _without_underscores(keys: Mapping[str, Any]) -> Message:
     return {name.removesuffix("_"): value for name, value in keys.items()}
+
+
+def _as_list(addresses: str | Sequence[str]) -> list[str]:
+    return [address.strip() for address in (addresses.split(",") if isinstance(addresses, str) else addresses)]
+
+
+def _as_exception(errors: list[Message]) -> RangewatchError:
+    return RangewatchError("\n".join(error["message"] for error in errors))
+
+
+def _may_come_twice(records: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether they would give no event again: each has an id of its own, or all are reports that would be stale."""
+    if any("if" in record for record in records):
+        return False
+    is_track = all("op" not in record and record.get("t") is not None for record in records)
+    return is_track or len({str(record.get("id")) for record in records}) == len(records)

@@ -10,6 +10,7 @@ from typing import Any
 from ._json import as_line
 
 Message = dict[str, Any]
+VANISHED_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Endpoint:
     token: str | None = field(repr=False)
     tls: ssl.SSLContext | None
     timeout: float
+    # Where another server can take over, waiting long for one that has vanished gains nothing.
+    is_one_of_several: bool
 
 
 class Connection:
@@ -26,11 +29,16 @@ class Connection:
         if not host or not port.isdigit():
             raise ValueError(f"the address is HOST:PORT, such as 127.0.0.1:7450, and not {endpoint.address!r}")
         host = host.strip("[]")
-        self.socket = socket.create_connection((host, int(port)), endpoint.timeout)
+        patience = min(endpoint.timeout, VANISHED_SECONDS) if endpoint.is_one_of_several else endpoint.timeout
+        self.socket = socket.create_connection((host, int(port)), patience)
+        self.socket.settimeout(endpoint.timeout)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # A subscription may be silent for hours, so only these probes can tell that the server has vanished.
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in (("TCP_KEEPIDLE", 30), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 3)):
+        probes = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
+        if endpoint.is_one_of_several:
+            probes |= {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_USER_TIMEOUT": 1000 * VANISHED_SECONDS}
+        for option, value in probes.items():
             if hasattr(socket, option):
                 self.socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         if endpoint.tls:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from ._connection import Connection, Endpoint, Message
 from ._errors import RangewatchError, RangewatchWarning
 from ._json import as_line
+from ._servers import Servers, TryAnother
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.05, 5.0
 
@@ -22,16 +23,22 @@ class Subscription(Iterator[Message]):
     They are `None` until a snapshot is whole.
     """
 
-    def __init__(self, endpoint: Endpoint, request: Message, stream: str | None, seq: int | None) -> None:
+    def __init__(self, servers: Servers, request: Message, stream: str | None, seq: int | None) -> None:
         self.stream, self.seq = stream, seq
-        self._endpoint, self._request = endpoint, request
+        self._servers, self._request = servers, request
         self._closed = threading.Event()
         self._is_within_snapshot = False
         self._pause = FIRST_PAUSE
-        self._connection: Connection | None = self._connect()
+        self._connection: Connection | None = servers.ask(self._connect_first)
 
-    def _connect(self) -> Connection:
-        connection = Connection(self._endpoint)
+    def _connect_first(self, endpoint: Endpoint) -> Connection:
+        try:
+            return self._connect(endpoint)
+        except OSError as error:
+            raise TryAnother(error) from error
+
+    def _connect(self, endpoint: Endpoint) -> Connection:
+        connection = Connection(endpoint)
         place = {} if self.seq is None else {"after": self.seq}
         stream = {} if self.seq is None or self.stream is None else {"stream": self.stream}
         connection.socket.sendall(as_line({**self._request, **place, **stream}))
@@ -41,7 +48,7 @@ class Subscription(Iterator[Message]):
     def __next__(self) -> Message:
         while not self._closed.is_set():
             try:
-                self._connection = connection = self._connection or self._connect()
+                self._connection = connection = self._connection or self._connect(self._servers.current)
                 if not self._closed.is_set() and (event := self._take(connection.receive())):
                     return event
             except (OSError, ValueError) as error:
@@ -82,6 +89,7 @@ class Subscription(Iterator[Message]):
 
     def _wait_after(self, error: Exception) -> None:
         self._disconnect()
+        self._servers.move_on()
         if self._pause == FIRST_PAUSE:
             warnings.warn(f"the subscription is connecting again: {error}", RangewatchWarning, stacklevel=3)
         self._closed.wait(self._pause)
