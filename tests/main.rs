@@ -11,6 +11,7 @@ mod cluster;
 mod connectors;
 mod docs;
 mod extras;
+mod failover;
 mod fences;
 mod formats;
 mod generate;

@@ -22,13 +22,18 @@ pub struct Broker {
     pub port: u16,
     command: Command,
     process: Option<Process>,
-    _folder: Folder,
+    pub folder: Folder,
 }
 
 impl Broker {
     pub fn nats() -> Broker {
+        Broker::nats_with("")
+    }
+
+    /// The flags are split at spaces.
+    pub fn nats_with(flags: &str) -> Broker {
         let (port, mut command) = (free_port(), Command::new("nats-server"));
-        command.args(["-js", "-a", "127.0.0.1", "-sd", ".", "-p", &port.to_string()]);
+        command.args(["-js", "-a", "127.0.0.1", "-sd", ".", "-p", &port.to_string()]).args(flags.split_whitespace());
         Broker::start(port, command, Folder::new())
     }
 
@@ -47,13 +52,17 @@ impl Broker {
 
     fn start(port: u16, mut command: Command, folder: Folder) -> Broker {
         command.current_dir(folder.path(".")).stdout(Stdio::null()).stderr(Stdio::null());
-        let mut broker = Broker { port, command, process: None, _folder: folder };
+        let mut broker = Broker { port, command, process: None, folder };
         broker.resume();
         broker
     }
 
     pub fn stop(&mut self) {
         self.process.take().unwrap().terminate();
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
     }
 
     pub fn resume(&mut self) {

@@ -16,6 +16,8 @@ pub mod event;
 pub mod library;
 pub mod oracle;
 mod queries;
+#[cfg(feature = "cli")]
+pub mod receiver;
 pub mod recipe;
 pub mod rules;
 pub mod scenario;
