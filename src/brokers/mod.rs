@@ -1,6 +1,8 @@
 //! What the connectors and the cluster share: reaching a broker, naming things there, and trying again.
 
 mod backoff;
+#[cfg(feature = "kafka")]
+pub(crate) mod kafka;
 mod login;
 mod names;
 mod nats;

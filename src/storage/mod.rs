@@ -28,6 +28,8 @@ pub(crate) use lineage::{Lineage, StoredLineage};
 pub(crate) use log::{Commit, CommitLog, LogPlaces};
 pub(crate) use repair::Repair;
 pub(crate) use sources::{MessageMark, PartlyApplied, SourcePosition, SourcePositions};
+#[cfg(feature = "kafka")]
+pub(crate) use sources::{PartitionPosition, RecordPlace, TopicPosition};
 pub(crate) use tenants::{
     GivenLimits, StoredToken, StoredWebhook, TenantChange, TenantKey, TenantRecord, TenantStream, TokenRole,
 };

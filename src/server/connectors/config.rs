@@ -1,5 +1,7 @@
 //! Reads and checks the `[connectors.NAME]` tables of a config file.
 
+#[cfg(feature = "kafka")]
+use super::kafka::{KafkaSink, KafkaSource};
 use super::mqtt::{MqttSink, MqttSource};
 use super::nats::{NatsSink, NatsSource};
 use super::shape::Connector;
@@ -22,6 +24,10 @@ pub(crate) struct ConnectorConfig {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
 pub(super) enum ConnectorKind {
+    #[cfg(feature = "kafka")]
+    KafkaIn(KafkaSource),
+    #[cfg(feature = "kafka")]
+    KafkaOut(KafkaSink),
     MqttIn(MqttSource),
     MqttOut(MqttSink),
     NatsIn(NatsSource),
@@ -34,10 +40,13 @@ type Keys = &'static [&'static str];
 const SOURCE_KEYS: Keys = &["allow_queries"];
 const SINK_KEYS: Keys = &["queries", "prefix", "batch"];
 const MQTT_KEYS: Keys = &["user", "password_file", "ca_file", "client_id"];
+const KAFKA_KEYS: Keys = &["user", "password_file", "mechanism", "ca_file", "client_id"];
 
 /// Each kind, with the texts that it needs and the keys that it may have. Serde does not notice an unknown key beside
 /// flattened fields.
-const KINDS: [(&str, Keys, &[Keys]); 5] = [
+const KINDS: [(&str, Keys, &[Keys]); 7] = [
+    ("kafka-in", &["url", "topic"], &[KAFKA_KEYS, SOURCE_KEYS, &["id_from_key"]]),
+    ("kafka-out", &["url", "topic"], &[KAFKA_KEYS, SINK_KEYS]),
     ("mqtt-in", &["url", "topic"], &[MQTT_KEYS, SOURCE_KEYS, &["id_from_topic"]]),
     ("mqtt-out", &["url", "topic"], &[MQTT_KEYS, SINK_KEYS]),
     ("nats-in", &["url", "stream", "subject"], &[&BrokerLogin::NATS_KEYS, SOURCE_KEYS, &["consumer"]]),
@@ -65,6 +74,10 @@ fn parse(name: &str, table: &Table, folder: &Path) -> anyhow::Result<ConnectorCo
     let tenant = tenant.context("\"tenant\" is up to 64 letters, digits, \"-\" and \"_\"")?.into();
     let mut kind: ConnectorKind = table.clone().try_into().map_err(one_line_error)?;
     match &mut kind {
+        #[cfg(feature = "kafka")]
+        ConnectorKind::KafkaIn(source) => source.prepare(name, folder)?,
+        #[cfg(feature = "kafka")]
+        ConnectorKind::KafkaOut(sink) => sink.prepare(name, folder)?,
         ConnectorKind::MqttIn(source) => source.prepare(name, folder)?,
         ConnectorKind::MqttOut(sink) => sink.prepare(name, folder)?,
         ConnectorKind::NatsIn(source) => source.prepare(name, folder)?,
@@ -80,6 +93,9 @@ fn check_keys(table: &Table) -> anyhow::Result<()> {
     let Some((_, needed, optional)) = KINDS.into_iter().find(|(known, ..)| *known == kind) else {
         bail!("unknown kind {kind:?}; expected one of: {}", KINDS.map(|(known, ..)| known).join(", "));
     };
+    if kind.starts_with("kafka-") && !cfg!(feature = "kafka") {
+        bail!("this build has no {kind}; build it with the feature `kafka`");
+    }
     let known = [&["kind", "tenant"], needed, &optional.concat()].concat();
     if let Some(key) = table.keys().find(|key| !known.contains(&key.as_str())) {
         bail!("unknown key {key:?}{}", suggestion(key, known));

@@ -12,7 +12,7 @@ use crate::server::state::Server;
 use crate::server::tenants::Tenant;
 use crate::storage::{MessageMark, SourcePosition};
 use crate::telemetry::{CONNECTOR_IGNORED, CONNECTOR_REJECTED};
-use std::{fmt::Display, mem, sync::Arc, time::Instant};
+use std::{collections::VecDeque, fmt::Display, mem, sync::Arc, time::Instant};
 
 /// The most messages that wait for their acknowledgement. It is the greatest window that MQTT has.
 pub(super) const MOST_UNACKNOWLEDGED: usize = u16::MAX as usize;
@@ -34,6 +34,31 @@ pub(super) struct Message<'a> {
     pub not_before: Time,
 }
 
+/// A message on its way to records. It is read in pieces, since it may unpack to any size.
+pub(super) struct MessageParser {
+    /// `None` once it has ended.
+    parser: Option<InputParser>,
+    not_before: Time,
+    backlog: Backlog,
+    due: VecDeque<Block>,
+}
+
+impl MessageParser {
+    /// Its reports from before `not_before` are left out.
+    pub fn new(payload: &[u8], not_before: Time, settings: &IngestSettings) -> MessageParser {
+        let mut parser = InputParser::new(settings, Delivery::Message);
+        parser.push(payload).expect("only a socket's bytes are refused as they come");
+        parser.finish();
+        MessageParser { parser: Some(parser), not_before, backlog: Backlog::new(), due: VecDeque::new() }
+    }
+
+    /// About how many bytes of records it holds.
+    #[cfg(feature = "kafka")]
+    pub fn footprint(&self) -> usize {
+        self.backlog.footprint() + self.due.iter().map(Block::footprint).sum::<usize>()
+    }
+}
+
 pub(super) struct InboundConnector {
     pub server: Arc<Server>,
     pub tenant: Arc<Tenant>,
@@ -44,7 +69,7 @@ pub(super) struct InboundConnector {
     pub ttl: Option<Span>,
     stores_each_position: bool,
     allow_queries: bool,
-    notes: NoteLog,
+    pub notes: NoteLog,
     order: MessageOrder,
     ack_window: AckWindow,
     has_told_of_window: bool,
@@ -120,50 +145,21 @@ impl InboundConnector {
 
     /// As [`pass_over`](Self::pass_over), for one that is left out on purpose.
     pub fn ignore(&mut self, mark: MessageMark) {
-        CONNECTOR_IGNORED.add_named(&self.health.name, 1);
+        self.count_ignored();
         self.pass_over(mark);
     }
 
-    /// Takes a message in any input format. Bad records are counted, since no second try would mend them.
+    pub fn count_ignored(&self) {
+        CONNECTOR_IGNORED.add_named(&self.health.name, 1);
+    }
+
+    /// Takes a message in any input format.
     pub async fn ingest(&mut self, message: Message<'_>, settings: &IngestSettings) -> Result<(), Unavailable> {
-        let topic = message.topic;
         self.steps.omissions.log_first();
         self.order.begin_message(message.mark.sequence);
-        let mut parser = InputParser::new(settings, Delivery::Message);
-        let mut fault = parser.push(message.payload).err();
-        parser.finish();
-        let mut backlog = Backlog::new();
-        while fault.is_none() {
-            let inputs = match parser.next_off_thread(&self.server.decoders).await {
-                Ok(Some(inputs)) => inputs,
-                Ok(None) => break,
-                Err(error) => {
-                    fault = Some(error);
-                    break;
-                }
-            };
-            self.notes.log(&parser.take_notes());
-            for input in inputs {
-                match input {
-                    ParsedInput::Records(block) => {
-                        let mut due = backlog.push(self.admitted(&message, block));
-                        if backlog.footprint() as u64 > self.server.options.max_step {
-                            due = backlog.release(true);
-                        }
-                        for block in due {
-                            self.take_records(block).await?;
-                        }
-                    }
-                    ParsedInput::Reject { line, cause } => self.reject(topic, format_args!("line {line}: {cause}")),
-                    ParsedInput::Request { .. } => self.reject(topic, ParsedInput::NEEDS_CONNECTION),
-                }
-            }
-        }
-        for block in backlog.release(true) {
+        let mut parser = MessageParser::new(message.payload, message.not_before, settings);
+        while let Some(block) = self.next_records(&mut parser, message.topic).await {
             self.take_records(block).await?;
-        }
-        if let Some(error) = fault {
-            self.reject(topic, error);
         }
         self.messages += 1;
         self.pass_over(message.mark);
@@ -171,6 +167,36 @@ impl InboundConnector {
             self.submit().await?;
         }
         Ok(())
+    }
+
+    /// The next records of a message. Bad ones are counted, since no second try would mend them.
+    pub async fn next_records(&mut self, message: &mut MessageParser, topic: &str) -> Option<Block> {
+        while message.due.is_empty() {
+            let parser = message.parser.as_mut()?;
+            let inputs = parser.next_off_thread(&self.server.decoders).await.unwrap_or_else(|error| {
+                self.reject(topic, error);
+                None
+            });
+            self.notes.log(&parser.take_notes());
+            let Some(inputs) = inputs else {
+                message.due.extend(message.backlog.release(true));
+                message.parser = None;
+                break;
+            };
+            for input in inputs {
+                match input {
+                    ParsedInput::Records(block) => {
+                        message.due.extend(message.backlog.push(self.admitted(block, topic, message.not_before)));
+                        if message.backlog.footprint() as u64 > self.server.options.max_step {
+                            message.due.extend(message.backlog.release(true));
+                        }
+                    }
+                    ParsedInput::Reject { line, cause } => self.reject(topic, format_args!("line {line}: {cause}")),
+                    ParsedInput::Request { .. } => self.reject(topic, ParsedInput::NEEDS_CONNECTION),
+                }
+            }
+        }
+        message.due.pop_front()
     }
 
     /// A message may unpack to any size, so what has gathered is submitted at the first end of a step that follows.
@@ -191,17 +217,17 @@ impl InboundConnector {
     }
 
     /// Whoever can publish a position, such as any phone, should not be able to delete a zone.
-    fn admitted(&self, message: &Message, block: Block) -> Block {
-        if message.not_before == Time::NONE && (self.allow_queries || block.controls().is_empty()) {
+    fn admitted(&self, block: Block, topic: &str, not_before: Time) -> Block {
+        if not_before == Time::NONE && (self.allow_queries || block.controls().is_empty()) {
             return block;
         }
         let mut kept = Block::default();
         for (row, &t) in block.times().iter().enumerate() {
             match block.control(row) {
                 Some(Control::Query(_) | Control::Cancel(_)) if !self.allow_queries => {
-                    self.reject(message.topic, "it may not change queries; see allow_queries");
+                    self.reject(topic, "it may not change queries; see allow_queries");
                 }
-                None if t != Time::NONE && t < message.not_before => CONNECTOR_IGNORED.add_named(&self.health.name, 1),
+                None if t != Time::NONE && t < not_before => self.count_ignored(),
                 _ => kept.push_copy(&block, row),
             }
         }
@@ -259,11 +285,8 @@ impl InboundConnector {
         }
     }
 
-    /// Hands the records that are due to the core.
-    async fn submit(&mut self) -> Result<(), Unavailable> {
-        if self.order.is_rereading() {
-            return Ok(());
-        }
+    /// Moves the records that are due into steps, and tells whether there were any.
+    async fn gather_due(&mut self) -> Result<bool, Unavailable> {
         self.release_held();
         let Tenant { core, searches, .. } = &*self.tenant;
         let mut has_records = false;
@@ -274,6 +297,16 @@ impl InboundConnector {
             }
         }
         (self.rows, self.bytes) = (0, 0);
+        Ok(has_records)
+    }
+
+    /// Hands the records that are due to the core.
+    async fn submit(&mut self) -> Result<(), Unavailable> {
+        if self.order.is_rereading() {
+            return Ok(());
+        }
+        let has_records = self.gather_due().await?;
+        let core = &self.tenant.core;
         let (done, partial) = self.order.position();
         let last = self.position.as_mut().expect("it has begun somewhere");
         if !self.stores_each_position {
@@ -301,5 +334,41 @@ impl InboundConnector {
     pub async fn commit_all(&mut self) -> Result<u64, Unavailable> {
         self.order.release_all();
         self.commit().await
+    }
+}
+
+/// For a source that merges several partitions into runs of records. A run is held and sorted as one message is, and
+/// only the source can tell from the runs that are done where it stands.
+#[cfg(feature = "kafka")]
+impl InboundConnector {
+    pub fn take_run(&mut self, number: u64, records: Block) {
+        self.steps.omissions.log_first();
+        self.order.push_whole(number, records, Instant::now());
+    }
+
+    /// Nothing is held back for sorting any more.
+    pub fn release_runs(&mut self) {
+        self.order.release_all();
+    }
+
+    /// Hands the records that are due to the core. `locate` is given the last run that is done and the horizon of the
+    /// later ones, and gives the position that this amounts to.
+    pub async fn submit_runs(
+        &mut self,
+        locate: impl FnOnce(u64, Option<i64>) -> SourcePosition,
+    ) -> Result<(), Unavailable> {
+        let has_records = self.gather_due().await?;
+        let (done, partial) = self.order.position();
+        let position = locate(done.sequence, partial.and_then(|partial| partial.horizon));
+        if has_records || self.position.as_ref() != Some(&position) {
+            self.steps.submit_up_to(&self.tenant.core, &self.health.name, position.clone()).await?;
+            self.position = Some(position);
+        }
+        Ok(())
+    }
+
+    /// Returns once all that has been submitted is on disk.
+    pub async fn sync_runs(&mut self) -> Result<(), Unavailable> {
+        self.steps.sync_if_needed(&self.tenant.core).await
     }
 }

@@ -94,6 +94,13 @@ impl MessageOrder {
         self.held.push_back(HeldMessage { mark, arrived: now, blocks, latest });
     }
 
+    #[cfg(feature = "kafka")]
+    pub fn push_whole(&mut self, sequence: u64, block: Block, now: Instant) {
+        self.begin_message(sequence);
+        self.push(block);
+        self.end_message(MessageMark { sequence, time: 0 }, now);
+    }
+
     /// Whether it is still reading again what an earlier run had read. Nothing may be committed until that is over,
     /// since no position could describe it.
     pub fn is_rereading(&self) -> bool {

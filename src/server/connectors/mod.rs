@@ -4,6 +4,8 @@ mod ack_window;
 mod config;
 mod health;
 mod inbound;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod message_order;
 mod mqtt;
 mod nats;

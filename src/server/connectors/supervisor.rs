@@ -36,6 +36,10 @@ pub(crate) async fn start(
         match kind {
             ConnectorKind::MqttIn(source) => sources.push(source_task(server, &tenant, &name, source)),
             ConnectorKind::NatsIn(source) => sources.push(source_task(server, &tenant, &name, source)),
+            #[cfg(feature = "kafka")]
+            ConnectorKind::KafkaIn(source) => sources.push(source_task(server, &tenant, &name, source)),
+            #[cfg(feature = "kafka")]
+            ConnectorKind::KafkaOut(sink) => start_sink(server, &tenant, name, sink)?,
             ConnectorKind::MqttOut(sink) => start_sink(server, &tenant, name, sink)?,
             ConnectorKind::NatsOut(sink) => start_sink(server, &tenant, name, sink)?,
             ConnectorKind::Webhook(sink) => start_sink(server, &tenant, name, sink)?,

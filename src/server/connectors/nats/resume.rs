@@ -39,7 +39,8 @@ pub(super) async fn stored_position(
         stored.done.sequence
     ));
     let time = if is_new { 0 } else { stored.done.time };
-    Ok(Some(SourcePosition { source: name.clone(), created, done: MessageMark { sequence, time }, partial: None }))
+    let done = MessageMark { sequence, time };
+    Ok(Some(SourcePosition { source: name.clone(), created, done, ..SourcePosition::default() }))
 }
 
 /// The greatest number, up to that of the mark, before which no message is later than the mark.
@@ -123,5 +124,6 @@ pub(super) async fn first_position(
     // Any time serves that no message up to that number comes after.
     let time = nanoseconds(last.map_or(info.state.last_timestamp.max(info.created), |last| last.time));
     let done = MessageMark { sequence, time };
-    Ok(SourcePosition { source: info.config.name.clone(), created: nanoseconds(info.created), done, partial: None })
+    let (source, created) = (info.config.name.clone(), nanoseconds(info.created));
+    Ok(SourcePosition { source, created, done, ..SourcePosition::default() })
 }
