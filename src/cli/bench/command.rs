@@ -26,6 +26,10 @@ pub(in crate::cli) enum Command {
     /// Show what history costs a server, and time reads among 100 million reports
     #[command(after_help = "Example:\n  rangewatch bench history --scale 0.1")]
     History(ScaleOptions),
+    /// Compare reading reports from a Kafka broker with taking the same over TCP
+    #[cfg(feature = "kafka")]
+    #[command(after_help = "Example:\n  rangewatch bench kafka --url kafka://127.0.0.1:9092")]
+    Kafka(super::kafka::Args),
     /// Repeat a paper's main comparisons
     #[command(after_help = "Example:\n  rangewatch bench paper plu --charts charts")]
     Paper(paper::Args),
@@ -65,6 +69,8 @@ pub(in crate::cli) fn execute(command: Command) -> anyhow::Result<()> {
         }
         Command::Fleets(args) => fleets::execute(&args),
         Command::History(ScaleOptions { scale }) => history::run(scale, &mut io::stdout()),
+        #[cfg(feature = "kafka")]
+        Command::Kafka(args) => super::kafka::execute(&args),
         Command::MeteredRun(args) => {
             run::execute(*args)?;
             say(own_usage()?);

@@ -3,6 +3,8 @@
 mod cluster;
 mod command;
 mod fleets;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod options;
 mod paper;
 mod rounds;

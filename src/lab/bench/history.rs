@@ -1,11 +1,10 @@
 //! What history costs a server: in its rate, on disk, and in the time of a read.
 
+use super::server::{Server, median};
 use crate::storage::{HISTORY, files_below};
-use anyhow::{Context, ensure};
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use anyhow::ensure;
+use std::io::Write;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
 use std::time::Instant;
 
 const VEHICLES: usize = 10_000;
@@ -20,55 +19,11 @@ const MOVE: i32 = 3000;
 /// Gives the request and the body of the n-th try of a read.
 type RequestMaker<'a> = dyn Fn(usize) -> (String, String) + 'a;
 
-/// It is killed when it is dropped.
-struct Server {
-    process: Child,
-    addresses: serde_json::Value,
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
+fn start_server(data: &Path, history: &str) -> anyhow::Result<Server> {
+    Server::start(data, ["--history", history])
 }
 
 impl Server {
-    fn start(data: &Path, history: &str) -> anyhow::Result<Server> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args([
-            "serve",
-            "--tcp",
-            "0",
-            "--http",
-            "0",
-            "--clock",
-            "event",
-            "--log-level",
-            "warn",
-            "--history",
-            history,
-        ]);
-        let process = command.arg("--data").arg(data).stdout(Stdio::piped()).spawn()?;
-        let (mut server, mut ready) = (Server { process, addresses: Default::default() }, String::new());
-        BufReader::new(server.process.stdout.take().expect("it is piped")).read_line(&mut ready)?;
-        server.addresses = ready.parse().context("the server has not started")?;
-        Ok(server)
-    }
-
-    fn connect(&self, name: &str) -> std::io::Result<TcpStream> {
-        TcpStream::connect(self.addresses[name].as_str().unwrap_or_default())
-    }
-
-    /// Gives the body of the reply.
-    fn ask(&self, request: &str, body: &str) -> anyhow::Result<String> {
-        let (mut stream, mut reply) = (self.connect("http")?, String::new());
-        stream.write_all(format!("{request} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
-        stream.read_to_string(&mut reply)?;
-        ensure!(reply.starts_with("HTTP/1.0 200"), "{request}: {reply}");
-        Ok(reply.split_once("\r\n\r\n").unwrap_or_default().1.into())
-    }
-
     /// Adds a thousand zones, and has every vehicle report so many times in a week. Gives the reports a second.
     fn fill(&self, rounds: u64) -> anyhow::Result<f64> {
         let mut rng = fastrand::Rng::with_seed(1);
@@ -99,11 +54,6 @@ impl Server {
     }
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 /// At a scale of 1 there are 100 million reports, which take about 2 GB in the system's temporary folder.
 pub(crate) fn run(scale: f64, out: &mut impl Write) -> anyhow::Result<()> {
     let rounds = (FULL_ROUNDS * scale).ceil() as u64;
@@ -111,7 +61,7 @@ pub(crate) fn run(scale: f64, out: &mut impl Write) -> anyhow::Result<()> {
     for _ in 0..3 {
         for (history, rates) in ["off", "7d"].into_iter().zip(&mut rates) {
             let data = tempfile::tempdir()?;
-            rates.push(Server::start(data.path(), history)?.fill(rounds.div_ceil(10))?);
+            rates.push(start_server(data.path(), history)?.fill(rounds.div_ceil(10))?);
         }
     }
     let [without, with] = rates.map(median);
@@ -123,7 +73,7 @@ pub(crate) fn run(scale: f64, out: &mut impl Write) -> anyhow::Result<()> {
     )?;
 
     let data = tempfile::tempdir()?;
-    let server = Server::start(data.path(), "7d")?;
+    let server = start_server(data.path(), "7d")?;
     server.fill(rounds)?;
     let reports = rounds * VEHICLES as u64;
     let bytes: u64 =

@@ -7,11 +7,14 @@ pub(crate) mod cluster;
 mod experiments;
 pub(crate) mod fleets;
 pub(crate) mod history;
+#[cfg(feature = "kafka")]
+pub(crate) mod kafka;
 pub(crate) mod papers;
 mod resources;
 pub(crate) mod rounds;
 pub(crate) mod rtree_loop;
 pub(crate) mod saturation;
+mod server;
 pub(crate) mod targets;
 #[cfg(test)]
 mod tests;
