@@ -1,8 +1,8 @@
-//! MQTT, NATS and webhooks, against real brokers and a real receiver. Each is restarted in mid-stream.
+//! Kafka, MQTT, NATS and webhooks, against brokers and a real receiver. Each is restarted in mid-stream.
 
 #![cfg(feature = "cli")]
 
-#[cfg(unix)]
+#[cfg(feature = "kafka")]
 mod kafka;
 mod mqtt;
 mod nats;
@@ -69,7 +69,7 @@ fn restore(folder: &Folder, earlier: &str) -> (Server, Vec<String>) {
 }
 
 fn one_connector(kind: &str, port: u16, more: &str) -> Folder {
-    let scheme = &kind[..4];
+    let (scheme, _) = kind.split_once('-').unwrap();
     Folder::new()
         .with("config.toml", format!("[connectors.c]\nkind = '{kind}'\nurl = '{scheme}://127.0.0.1:{port}'\n{more}"))
 }
@@ -101,4 +101,13 @@ fn every_faulty_connector_is_named() {
     let run = run.says(&["\"a\"", "mqtt-in"]).says(&["\"b\"", "topik", "\"topic\""]).says(&["\"c\"", "wildcards"]);
     let run = run.says(&["\"g\"", "\"batch\": invalid value"]);
     run.says(&["\"d", "letters"]).says(&["\"e\"", "none"]).says(&["\"f\"", "\"stream\" is missing"]);
+}
+
+#[test]
+#[cfg(not(feature = "kafka"))]
+fn a_build_without_kafka_refuses_its_connectors_by_name() {
+    for kind in ["kafka-in", "kafka-out"] {
+        let folder = one_connector(kind, 9092, "topic = 't'");
+        folder.run("validate config.toml").exits(1).says(&["\"c\"", kind, "the feature `kafka`"]);
+    }
 }

@@ -34,6 +34,8 @@ pub(in crate::server::connectors) struct Delivery {
     /// The partition and the `seq` of each message that is stored, of the events that are not all confirmed yet. While
     /// one partition fails, the others then do not get theirs again with each try.
     stored: HashSet<(usize, u64)>,
+    /// The `seq` of each of those events that was too large. Each try begins with the events as they were.
+    too_large: HashSet<u64>,
 }
 
 impl Connector for KafkaSink {
@@ -57,6 +59,7 @@ impl Sink for KafkaSink {
             delivery.deliver(&mut batch, &mut topic, outbound).await?;
             outbound.confirm(&batch).await;
             delivery.stored.clear();
+            delivery.too_large.clear();
         }
         Ok(())
     }
@@ -106,6 +109,7 @@ impl Delivery {
                     let (index, message) = &mut queue[0];
                     let event = &mut batch.events[*index];
                     ensure!(!event.is_gap(), "{} finds even a gap too large", topic.describe(partition));
+                    self.too_large.insert(event.seq);
                     *event = outbound.too_large(event);
                     message.value = event.json.clone();
                 }
@@ -128,7 +132,7 @@ impl Delivery {
             let key = Bytes::copy_from_slice(event.query.as_ref().map_or(GAP_KEY, |query| query.as_bytes()));
             let own = partition_of(&key, partitions);
             let targets = if event.is_gap() { 0..partitions } else { own..own + 1 };
-            if event.json.len() > LARGEST_EVENT {
+            if event.json.len() > LARGEST_EVENT || self.too_large.contains(&event.seq) {
                 *event = outbound.too_large(event);
             }
             for partition in targets.filter(|&partition| !self.stored.contains(&(partition, event.seq))) {
