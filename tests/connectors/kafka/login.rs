@@ -46,8 +46,8 @@ fn each_mechanism_logs_in_over_tls_and_each_refusal_names_its_cause_and_no_passw
         let mut config = table("good", &url, &login("own", "right", &own));
         config += &table("out", &url, &login("own", "right", &own)).replace("kafka-in", "kafka-out");
         config.extend(refused.iter().map(|(name, url, more, _)| table(name, url, more)));
-        let server =
-            serve(&folder.with("config.toml", config), &format!("{REPLAY} --queries zone.json --log-level trace"));
+        let folder = folder.with("config.toml", config);
+        let server = serve(&folder, &format!("{REPLAY} --queries zone.json --log-level trace"));
         eventually("the event is delivered", || metric(&server, "messages_total", "out") == 1.0);
         eventually("the others fail", || {
             refused.iter().all(|(name, ..)| metric(&server, "failures_total", name) > 0.0)
@@ -67,7 +67,8 @@ fn each_mechanism_logs_in_over_tls_and_each_refusal_names_its_cause_and_no_passw
 fn a_login_is_renewed_before_it_runs_out_and_a_dead_address_is_passed_over() {
     let (cluster, folder) = guarded_cluster(Login { mechanism: "PLAIN", lifetime: Some(Duration::from_secs(6)) });
     let url = format!("kafkas://127.0.0.1:{},127.0.0.1:{}", crate::common::brokers::free_port(), cluster.port);
-    let server = serve(&folder.with("config.toml", table("c", &url, &login("own", "right", "PLAIN"))), REPLAY);
+    let folder = folder.with("config.toml", table("c", &url, &login("own", "right", "PLAIN")));
+    let server = serve(&folder, REPLAY);
     eventually("it reads", || metric(&server, "messages_total", "c") == 1.0);
     // It has one connection for the metadata, and two to each broker.
     eventually("it has logged in again", || cluster.with(|state| state.logins) >= 10);

@@ -139,16 +139,20 @@ impl JsonLines {
         out.outcomes.extend(lines.iter().map(|_| outcome));
     }
 
-    /// `None` if the framer has held some lines back, or has concluded from their values what may not hold for others.
+    /// `None` if they might come out otherwise than on their own: the framer has held some lines back, say, or has
+    /// concluded from their values what may not hold for others.
     fn decode_joined(&mut self, keys: Keys, lines: &[&[u8]], block: &mut Block) -> Option<Decoded> {
         // An id in the settings would close the fast path for rangewatch's own keys, so there it goes into the line.
         let adds_ids = self.replaces_ids && keys == Keys::Own;
         self.text.clear();
         for line in lines {
-            let lacks_id = adds_ids && !line.starts_with(br#"{"id":"#);
-            self.text.extend_from_slice(if lacks_id { br#"{"id":"-","# } else { b"{" });
+            self.text.extend_from_slice(if adds_ids { br#"{"id":"-","# } else { b"{" });
             self.text.extend_from_slice(&line[1..]);
             self.text.push(b'\n');
+        }
+        // A line's own id is an attribute once the settings give another, and the fast path would not keep it.
+        if adds_ids && memchr::memmem::find_iter(&self.text, br#""id""#).count() > lines.len() {
+            return None;
         }
         if self.framers.len() >= MAX_READINGS && !self.framers.contains_key(&keys) {
             self.framers.clear();

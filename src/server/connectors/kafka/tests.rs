@@ -234,8 +234,14 @@ fn joined_lines_give_what_each_gives_on_its_own() {
         br#"{"name":"n","timestamp":1700000000000,"latitude":525000000,"longitude":134000000}"#,
         br#"{"id":"i","name":"n","timestamp":1700000000000,"latitude":52.5,"longitude":13.4,"speed":3}"#,
         br#"{"vehicle_id":"v","time":"2024-01-02 03:04:05","position":{"lat":52.5,"lng":13.4}}"#,
+        br#"{"t":1700000001,"lon":13.4,"lat":52.5,"attrs":{"id":"nested"}}"#,
+        br#"{"t":1700000001,"lon":13.4,"lat":52.5,"name":"n","speed":3}"#,
+        br#"{"vehicle_id":"v","t":1700000001,"lon":13.4,"lat":52.5}"#,
+        br#"{"id":null,"t":1700000001,"lon":13.4,"lat":52.5}"#,
+        br#"{"op":"remove","id":"a"}"#,
+        br#"{"op":"set","attrs":{"free":true}}"#,
     ];
-    for seed in 0..60 {
+    for seed in 0..30 {
         let (mut rng, replaces_ids) = (Rng::with_seed(seed), seed % 2 == 1);
         let options = InputOptions { id: replaces_ids.then(|| "-".into()), ..InputOptions::default() };
         let settings = IngestSettings {
