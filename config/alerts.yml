@@ -22,6 +22,17 @@ groups:
         expr: rangewatch_storage_failing == 1
         labels: {severity: critical}
         annotations: {summary: The log cannot be written and records are refused. Free some disk space.}
+      # Give the servers of each group a job of their own.
+      - alert: RangewatchNoLeader
+        expr: max by (job) (rangewatch_group_leader and rangewatch_group_member == 1) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: No server of the group leads and all writes are refused. Their logs say why.}
+      - alert: RangewatchStandbyBehind
+        expr: rangewatch_group_lag_seconds > 30 or rangewatch_group_failing == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: A server is far behind its group or cannot use NATS. It could not take over.}
       - alert: RangewatchHistoryLost
         expr: rangewatch_history_failing == 1 or increase(rangewatch_history_dropped_bytes_total{cause="disk"}[15m]) > 0
         labels: {severity: warning}
