@@ -3,6 +3,19 @@
 //! A device computes nothing. The server keeps a circle around its last fix in which no answer can change, and
 //! polls it when it could have reached the edge. One whose fixes are so far apart that each would be polled for is
 //! told to send them unasked.
+//!
+//! # Departures from the paper
+//!
+//! - The circle is the least over all queries, and members are removed. The printed algorithm stops at the first query
+//!   that holds the object.
+//! - For an ordered list, the gaps between distances to the query are halved. Halving the distance between neighbours
+//!   does not keep their order.
+//! - The interval counts from the fix, and is at most `longest_interval`. If a poll finds an old fix, the device owes
+//!   the next. Fixes come at their own times, and a device on a boundary would be polled without end.
+//! - A device whose polls would spare fewer than two fixes each is told to send every fix, until that changes. A poll
+//!   and its reply are two messages.
+//! - The acceleration bound is off unless `max_acceleration` is set, since real GPS traces break any useful bound.
+//! - Polls are counted, since they use the radio too.
 
 mod nearest;
 mod polling;

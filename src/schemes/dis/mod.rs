@@ -3,6 +3,39 @@
 //! ```text
 //! GridPE → EntrancePE → CellPE, NearestPE → QueryPE
 //! ```
+//!
+//! Objects live in EntrancePE, and answers in QueryPE. Each kind of question has one structure:
+//!
+//! - Which fences does this move enter, leave or cross? `fences` has a hashed grid of them all, updated in place. One
+//!   word settles a move that is far from any edge.
+//! - Which objects are in this new fence, or this search? `store` has a k-d tree of the shard's objects, split only
+//!   where someone looks. A rare filter goes by an index of values.
+//! - Which objects are in a circle that moves? `cell` and `index` have a quadtree for each cell, which lists objects
+//!   and shapes.
+//! - Which are the k nearest? `knn` has a replica of the objects in a k-d tree.
+//!
+//! These emit +1 or −1 for each change, or a new list. The stream `notices` tells QueryPE of crossings, why objects
+//! have gone, and the attributes that events carry.
+//!
+//! A timer lives with what it changes. EntrancePE has each object's own time, its age and its expiry. QueryPE has the
+//! margins, the dwell timers and a fence's window for each object, and hears the time of just those objects. A timer's
+//! changes carry its moment as a logical time between two steps, so that it needs no step of its own.
+//!
+//! # Departures from the paper
+//!
+//! - The changes of a step are netted before they are told, or an object that changes cell inside a query would seem to
+//!   leave and enter.
+//! - The entrance remembers each object's position, since trackers do not send their previous one.
+//! - Partly covered leaves are searched, a new leaf takes on the existing queries, and a moving query visits the cells
+//!   that it has left. The printed algorithms would miss members.
+//! - Cells exist only where objects are, and their size follows the data. The world has no bounds, and users should not
+//!   have to tune.
+//! - Workers share out tiles, which may be smaller than cells, since one depot can hold most of a fleet.
+//! - The default local index is a quadtree, which measures faster. `index = "vr-tree"` selects the paper's, here with a
+//!   fixed tree above its leaves.
+//! - Fences that mostly stand still are tested at the entrance, and cells hear of no move until a query needs them.
+//!   Most moves then cost one look-up. `cells_only = true` selects the paper's path.
+//! - Nearest queries, polygons, the globe and filters are added. The paper has only ranges on a plane.
 
 mod bands;
 mod cell;

@@ -2,6 +2,16 @@
 //!
 //! A device holds a small table of how far each cell around it is from a boundary. It speaks when it moves in or
 //! near a border cell, or off the table. The table ages, since queries may move.
+//!
+//! # Departures from the paper
+//!
+//! - The server's table is built at most once a step, by a two-pass distance transform. That gives the same table at
+//!   far less cost.
+//! - A changed query probes every device that could be on its other side, since one may have moved unreported and then
+//!   stopped.
+//! - Every change of a query is treated as an insertion, since queries here may jump.
+//! - A device also checks whether it could have jumped a border between two fixes, which can be far apart.
+//! - Tables age only for a minute after a query has moved, since fixed fences cannot come closer.
 
 mod coding;
 mod device_table;

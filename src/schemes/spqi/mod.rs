@@ -6,6 +6,21 @@
 //! As in the paper, a device may say how many queries it can hold, and is then sent their whole shapes. Or it says
 //! how many bytes it can store. It then gets a *catalogue* of the fences' boxes, and fetches simplified outlines as it
 //! comes near them.
+//!
+//! # Departures from the paper
+//!
+//! - Devices that store outlines are added, since real borders have thousands of vertices. An outline is simplified to
+//!   `tolerance`, so near an edge the device reports and the server decides. `room = 0` gives the paper's devices.
+//! - A change of a query goes only to those of these devices whose domains it cuts. The paper broadcasts it.
+//! - The depth is capped, since splitting never ends where many borders meet. A device whose leaf is too full for it
+//!   gets a domain of one point, and the server decides for it.
+//! - Covering lists are checked when a domain is entered, too, or a device would miss the queries that cover it.
+//! - Every node counts only the boundaries that run through it, and any subtree can merge. The paper counts leaves and
+//!   inner nodes differently.
+//! - The root covers the globe, or grows on the plane, since there is no fixed workspace.
+//! - A merge is not broadcast, since the domains that devices hold stay valid.
+//! - `bp-tree` sends whole shapes and the leaves that cut them, since circles and polygons do not cut into rectangles.
+//!   Real devices get no leaves.
 
 mod catalogued;
 mod catalogues;

@@ -2,6 +2,16 @@
 //!
 //! A new layout costs about one report from every object and one change of every query. So whatever a new layout adds
 //! is dropped again only after many times that much work, and no input can make the layout flap.
+//!
+//! Besides the sizes of cells and tiles, it decides these things from a sample of the input:
+//!
+//! - Who hears of moves. CellPE and NearestPE get none until a query needs them. Fences go to the cells while many of
+//!   them move in each step, since every shard of EntrancePE would have to follow each. The cells know no own times, so
+//!   that ends with the first late report, and while a fence has timers.
+//! - Layers. A filter earns them when many fences imply it, or one query whose reach has no bound. `lt 15` and `lt 20`
+//!   share the layer of the wider one. Up to 31 kinds of filter get layers. If one side of an `each` query is rare, its
+//!   circles are filed like moving fences. Otherwise each move *probes* around itself.
+//! - Whether an `each` circle with no filter is joined, and how the shards of NearestPE share objects and lists.
 
 mod demand;
 mod join_credit;
