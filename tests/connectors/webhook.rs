@@ -6,9 +6,7 @@ use crate::common::brokers::free_port;
 use crate::common::receiver::{Receiver, SECRET};
 use crate::common::server::{OPERATOR, REPLAY, Server, crossing, eventually, zone};
 use serde_json::{Value as Json, json};
-use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::Write;
 
 fn webhook_config(port: u16, more: &str) -> Folder {
     let config = format!(

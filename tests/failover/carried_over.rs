@@ -70,7 +70,7 @@ fn only_the_leader_runs_connectors_and_the_next_goes_on_from_their_places() {
     let mut group = Group::new(&format!("{REPLAY} --lease 1s --config config.toml --queries zone.ndjson"));
     let (port, nats) = (free_port(), group.broker.port);
     let config = format!(
-        "[connectors.in]\nkind = 'nats-in'\nurl = 'nats://127.0.0.1:{nats}'\nstream = 'fleet'\n\
+        "[connectors.in]\nkind = 'nats-in'\nurl = 'nats://127.0.0.1:{nats}'\nstream = 'fleet'\nsubject = 'fleet'\n\
         [connectors.out]\nkind = 'webhook'\nurl = 'http://127.0.0.1:{port}/'\nsecret_file = 'secret'"
     );
     group.folder =

@@ -17,6 +17,8 @@ const LARGEST_MESSAGE: usize = 1 << 20;
 /// A standby has at most about this much on its way to it.
 const PULLED_BYTES: usize = 16 << 20;
 const PULLED_MESSAGES: usize = 4096;
+/// Each try to reach NATS waits this much longer than the last, up to nine times as long.
+const RECONNECT_STEP: Duration = Duration::from_millis(25);
 /// NATS removes the consumer of a standby that has not asked for more for this long.
 const IDLE_CONSUMER: Duration = Duration::from_secs(30);
 
@@ -87,12 +89,12 @@ pub(super) struct GroupLog {
 impl GroupLog {
     pub async fn connect(options: &GroupOptions) -> anyhow::Result<GroupLog> {
         // A NATS server that hangs must be left for another well within a lease.
-        let patience = (2 * options.beat()).max(Duration::from_millis(500));
+        let patience = (2 * options.beat()).clamp(Duration::from_millis(500), Duration::from_secs(10));
         let login = options.login()?;
         let mut nats = login
             .connect_nats_with(|client| {
                 let client = client.ping_interval(patience / 2).connection_timeout(patience);
-                client.reconnect_delay_callback(move |tries| (patience / 32) * tries.min(8) as u32)
+                client.reconnect_delay_callback(|tries| RECONNECT_STEP * (tries.clamp(1, 10) as u32 - 1))
             })
             .await?;
         nats.jetstream.set_timeout(patience);
