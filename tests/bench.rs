@@ -143,3 +143,21 @@ fn the_benchmark_of_history_has_every_figure() {
     let figures = column(&Folder::new().run("bench history --scale 0.0002").exits(0).stdout, 1);
     assert!(figures.len() == 7 && figures[2] == 20_000.0 && figures[4..].iter().all(|time| *time > 0.0), "{figures:?}");
 }
+
+#[test]
+#[cfg(unix)]
+#[ignore = "needs nats-server"]
+fn the_benchmark_of_failover_has_every_figure_and_leaves_no_stream() {
+    let broker = crate::common::brokers::Broker::nats();
+    let command = format!("bench failover --scale 0.001 --nats nats://127.0.0.1:{}", broker.port);
+    let figures = column(&Folder::new().run(&command).exits(0).stdout, 1);
+    assert!(figures.len() == 5 && figures.iter().all(|figure| *figure > 0.0), "{figures:?}");
+    assert_eq!(crate::common::brokers::with_nats(&broker, async |nats| nats.query_account().await.unwrap().streams), 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_race_against_redis_has_every_figure() {
+    let table = Folder::new().run("bench redis --scale 0.01").exits(0).stdout;
+    assert!(rows(&table).len() == 4 && column(&table, 1).iter().all(|rate| *rate > 0.0), "{table}");
+}

@@ -4,7 +4,7 @@ use super::options::ScaleOptions;
 use super::{cluster, fleets, paper, rounds, saturation};
 use crate::cli::run;
 use crate::geometry::Space;
-use crate::lab::bench::{baseline, case::Case, fleets::own_usage, history, rtree_loop};
+use crate::lab::bench::{baseline, case::Case, failover, fleets::own_usage, history, requests, rtree_loop};
 use crate::process::say;
 use std::io::{self, BufReader, Write};
 use std::{fs::File, path::PathBuf};
@@ -23,9 +23,21 @@ pub(in crate::cli) enum Command {
     /// Show the CPU time and memory that lopsided fleets take, beside an even one
     #[command(after_help = "Example:\n  rangewatch bench fleets full-depots one-spot --keep fleets")]
     Fleets(fleets::Args),
+    /// Race a server against redis-server, which must be installed, in small requests that are each awaited
+    #[command(after_help = "Example:\n  rangewatch bench redis")]
+    Redis(ScaleOptions),
     /// Show what history costs a server, and time reads among 100 million reports
     #[command(after_help = "Example:\n  rangewatch bench history --scale 0.1")]
     History(ScaleOptions),
+    /// Show what a group of servers costs in its rate, and how long a takeover lasts
+    #[command(after_help = "Example:\n  rangewatch bench failover --nats nats://127.0.0.1:4222")]
+    Failover {
+        /// A NATS server with JetStream. The benchmark makes streams of its own there, and deletes them
+        #[arg(long, value_name = "URL")]
+        nats: String,
+        #[command(flatten)]
+        size: ScaleOptions,
+    },
     /// Compare reading reports from a Kafka broker with taking the same over TCP
     #[cfg(feature = "kafka")]
     #[command(after_help = "Example:\n  rangewatch bench kafka --url kafka://127.0.0.1:9092")]
@@ -69,6 +81,8 @@ pub(in crate::cli) fn execute(command: Command) -> anyhow::Result<()> {
         }
         Command::Fleets(args) => fleets::execute(&args),
         Command::History(ScaleOptions { scale }) => history::run(scale, &mut io::stdout()),
+        Command::Redis(ScaleOptions { scale }) => requests::race(scale, &mut io::stdout()),
+        Command::Failover { nats, size } => failover::run(&nats, size.scale, &mut io::stdout()),
         #[cfg(feature = "kafka")]
         Command::Kafka(args) => super::kafka::execute(&args),
         Command::MeteredRun(args) => {

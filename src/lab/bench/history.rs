@@ -1,57 +1,18 @@
 //! What history costs a server: in its rate, on disk, and in the time of a read.
 
-use super::server::{Server, median};
+use super::server::{DAY, START, Server, VEHICLES, median};
 use crate::storage::{HISTORY, files_below};
-use anyhow::ensure;
 use std::io::Write;
 use std::path::Path;
 use std::time::Instant;
 
-const VEHICLES: usize = 10_000;
 const FULL_ROUNDS: f64 = 10_000.0;
-const START: u64 = 1_700_000_000;
-const DAY: u64 = 86_400;
-/// In millionths of a degree: the side of the region, how far a vehicle strays from its depot, and its longest move.
-const REGION: i32 = 2_000_000;
-const RANGE: i32 = 50_000;
-const MOVE: i32 = 3000;
 
 /// Gives the request and the body of the n-th try of a read.
 type RequestMaker<'a> = dyn Fn(usize) -> (String, String) + 'a;
 
 fn start_server(data: &Path, history: &str) -> anyhow::Result<Server> {
-    Server::start(data, ["--history", history])
-}
-
-impl Server {
-    /// Adds a thousand zones, and has every vehicle report so many times in a week. Gives the reports a second.
-    fn fill(&self, rounds: u64) -> anyhow::Result<f64> {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let degrees = |[x, y]: [i32; 2]| [f64::from(x + 10_000_000) / 1e6, f64::from(y + 50_000_000) / 1e6];
-        let depots: Vec<[i32; 2]> = (0..VEHICLES).map(|_| [rng.i32(0..REGION), rng.i32(0..REGION)]).collect();
-        let zone = |(number, depot)| {
-            format!("{}\n", serde_json::json!({"op": "query", "id": number, "center": degrees(depot), "radius": 500}))
-        };
-        self.ask("POST /v1/records", &(0..1000).zip(depots.iter().copied()).map(zone).collect::<String>())?;
-
-        let ids: Vec<String> = (0..VEHICLES).map(|number| format!("van-{number}")).collect();
-        let (mut places, mut bytes) = (depots.clone(), Vec::new());
-        let (mut stream, started) = (self.connect("tcp")?, Instant::now());
-        for round in 0..rounds {
-            bytes.clear();
-            for ((id, place), depot) in ids.iter().zip(&mut places).zip(&depots) {
-                *place = [0, 1]
-                    .map(|axis| (place[axis] + rng.i32(-MOVE..=MOVE)).clamp(depot[axis] - RANGE, depot[axis] + RANGE));
-                let [x, y] = degrees(*place);
-                rmp_serde::encode::write(&mut bytes, &(id, START + round * 7 * DAY / rounds, x, y))?;
-            }
-            stream.write_all(&bytes)?;
-        }
-        stream.write_all(&rmp_serde::to_vec(&serde_json::json!({"op": "sync"}))?)?;
-        let reply: serde_json::Value = rmp_serde::from_read(stream)?;
-        ensure!(reply["event"] == "synced", "{reply}");
-        Ok((rounds * VEHICLES as u64) as f64 / started.elapsed().as_secs_f64())
-    }
+    Server::start(Some(data), ["--history", history])
 }
 
 /// At a scale of 1 there are 100 million reports, which take about 2 GB in the system's temporary folder.

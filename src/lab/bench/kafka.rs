@@ -111,7 +111,7 @@ async fn fill(login: &KafkaLogin, reports: &[Report], form: Form) -> anyhow::Res
 fn time_server(folder: &Path, config: &str, text: &str) -> anyhow::Result<(f64, u64)> {
     let (data, file) = (tempfile::tempdir_in(folder)?, folder.join("config.toml"));
     fs::write(&file, format!("queries = ['zones.ndjson']\nlinger = 'off'\n{config}"))?;
-    let server = Server::start(data.path(), ["--config".as_ref(), file.as_os_str()])?;
+    let server = Server::start(Some(data.path()), ["--config".as_ref(), file.as_os_str()])?;
     let (started, mut subscriber) = (Instant::now(), server.connect("tcp")?);
     writeln!(subscriber, "{}", json!({"op": "subscribe", "after": 0, "queries": ["finish"]}))?;
     subscriber.set_read_timeout(Some(PATIENCE))?;

@@ -5,11 +5,13 @@ pub(crate) mod baseline;
 pub(crate) mod case;
 pub(crate) mod cluster;
 mod experiments;
+pub(crate) mod failover;
 pub(crate) mod fleets;
 pub(crate) mod history;
 #[cfg(feature = "kafka")]
 pub(crate) mod kafka;
 pub(crate) mod papers;
+pub(crate) mod requests;
 mod resources;
 pub(crate) mod rounds;
 pub(crate) mod rtree_loop;
