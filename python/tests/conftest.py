@@ -1,3 +1,5 @@
+import contextlib
+import http.client
 import json
 import subprocess
 import sys
@@ -11,6 +13,11 @@ class Server:
         self.process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         ready = json.loads(self.process.stdout.readline())
         self.tcp, self.http = ready["tcp"], ready["http"]
+
+    def is_ready(self):
+        with contextlib.closing(http.client.HTTPConnection(self.http)) as connection:
+            connection.request("GET", "/readyz")
+            return connection.getresponse().status == 200
 
     def kill(self):
         self.process.kill()

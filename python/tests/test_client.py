@@ -1,4 +1,8 @@
+import contextlib
 import datetime
+import os
+import socket
+import subprocess
 import threading
 import time
 
@@ -106,3 +110,55 @@ def test_a_date_without_a_zone_is_local_time(serve, monkeypatch):
     finally:
         monkeypatch.undo()
         time.tzset()
+
+
+@pytest.fixture
+def nats(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = [os.environ["NATS_SERVER"], "-js", "-a", "127.0.0.1", "-p", str(port), "-sd", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as broker:
+        yield f"nats://127.0.0.1:{port}"
+        broker.kill()
+
+
+def test_a_client_goes_on_through_takeovers(serve, nats):
+    servers = [serve("--data", name, "--replicate", nats, "--lease", "1s", "--space", "plane") for name in "abc"]
+    with pytest.raises(rangewatch.RangewatchError, match=f"standby.*{servers[0].tcp}"):
+        rangewatch.Client(servers[1].tcp).report("van", 0, 0)
+    sockets, sites = zip(*((server.tcp, server.http) for server in reversed(servers)), strict=True)
+    with rangewatch.Client(["127.0.0.1:1", *sockets], http=sites) as client:
+        client.query("yard", rect=[0, 0, 1, 1])
+        events = client.subscribe(after=0)
+        client.purge("nobody")
+        for n in range(60):
+            if n in (20, 40):
+                leader = next(server for server in servers if server.process.poll() is None and server.is_ready())
+                threading.Timer(0.002, leader.process.kill if n == 20 else leader.process.terminate).start()
+            client.report("van", n % 2 * 5, 0)
+        told = [next(events) for _ in range(60)]
+        assert [(event["seq"], event["event"]) for event in told] == list(enumerate(["enter", "exit"] * 30, 1))
+        assert len(client.track("van")) >= 60
+
+
+def test_a_request_of_unknown_fate_is_sent_again_only_if_that_is_harmless(serve):
+    def take_and_hang_up(listener):
+        with listener, listener.accept()[0] as connection:
+            connection.recv(1 << 16)
+
+    server = serve()
+    to_and_fro = [{"id": "van", "lon": lon, "lat": 1} for lon in (1, 2)]
+    for ask, is_sent_again in [
+        (lambda client: client.report("van", 1, 1), True),
+        (lambda client: client.send({**report, "t": report["lon"]} for report in to_and_fro), True),
+        (lambda client: client.send(to_and_fro), False),
+        (lambda client: client.set("van", if_={"free": True}, free=False), False),
+    ]:
+        listener = socket.create_server(("127.0.0.1", 0))
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        threading.Thread(target=take_and_hang_up, args=[listener]).start()
+        with rangewatch.Client([address, server.tcp]) as client:
+            with contextlib.nullcontext() if is_sent_again else pytest.raises(OSError):
+                ask(client)
+            assert client.get("van") is not None
