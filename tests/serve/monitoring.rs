@@ -164,7 +164,9 @@ fn an_alert_fires_for_each_new_fault_however_long_the_server_was_away() {
     for (starts, fires) in [("1x9 2x9", false), ("1x9 2 3 4x9", true)] {
         tests.push(rule_test("Restarting", &[("start_time_seconds", "", starts)], 15, fires));
     }
-    for (member, leader, fires) in [("1x9", "0x9", true), ("1x9", "1x9", false), ("0x9", "0x9", false), ("1x9", "1x4 0 1x4", false)] {
+    for (member, leader, fires) in
+        [("1x9", "0x9", true), ("1x9", "1x9", false), ("0x9", "0x9", false), ("1x9", "1x4 0 1x4", false)]
+    {
         tests.push(rule_test("NoLeader", &[("group_member", "", member), ("group_leader", "", leader)], 5, fires));
     }
     for (lag, fires) in [("1x9", false), ("0+60x9", true)] {
