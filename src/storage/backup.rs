@@ -1,8 +1,8 @@
 //! Copies a data folder while its server runs.
 
-use super::folder::{CHECKPOINT, DRAFT, make_folders, sync};
+use super::folder::{CHECKPOINT, DRAFT, make_folders, private_file, sync};
 use super::{FolderImage, ImageFile, StorageError};
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
@@ -27,7 +27,7 @@ fn copy(file: &mut ImageFile, to: &Path) -> Result<u64, StorageError> {
     let failed = |error| StorageError::at(to, error);
     let parent = to.parent().expect("a file lies in a folder");
     make_folders(parent)?;
-    let (mut writer, mut bytes) = (BufWriter::new(File::create(to).map_err(failed)?), 0);
+    let (mut writer, mut bytes) = (BufWriter::new(private_file().open(to).map_err(failed)?), 0);
     loop {
         let piece = file.next_piece()?;
         if piece.is_empty() {

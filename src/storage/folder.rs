@@ -6,7 +6,7 @@ use super::log::{self, LogPosition};
 use super::{Checkpoint, CheckpointReader, Commit, CommitLog, LogPlaces, StorageError};
 use crate::geometry::Space;
 use crate::model::RecordRules;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
@@ -49,7 +49,7 @@ pub(crate) struct DataFolder {
 impl DataFolder {
     pub fn lock(path: &Path) -> Result<DataFolder, StorageError> {
         let open = || {
-            fs::create_dir_all(path)?;
+            private_folder().create(path)?;
             File::options().write(true).create(true).truncate(false).open(path.join("lock"))
         };
         let lock = open().map_err(|error| StorageError::at(path, error))?;
@@ -136,7 +136,7 @@ impl DataFolder {
     pub fn write_checkpoint(&self, sections: &[Checkpoint]) -> Result<u64, StorageError> {
         let draft = self.path.join(DRAFT);
         let write = || {
-            let mut writer = BufWriter::with_capacity(1 << 20, File::create(&draft)?);
+            let mut writer = BufWriter::with_capacity(1 << 20, private_file().truncate(true).open(&draft)?);
             let size = write_sections(sections, &mut writer)?;
             writer.into_inner()?.sync_all()?;
             fs::rename(&draft, self.path.join(CHECKPOINT)).map(|()| size)
@@ -153,6 +153,23 @@ impl DataFolder {
         }
         Ok(size)
     }
+}
+
+/// A folder holds positions and the secrets of webhooks, so only its owner and their group may read what is made in it.
+pub(crate) fn private_file() -> OpenOptions {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o640);
+    options.write(true).create(true);
+    options
+}
+
+pub(super) fn private_folder() -> DirBuilder {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o750);
+    builder.recursive(true);
+    builder
 }
 
 /// Writes a small file. After a loss of power it holds the old text or the new, but never a part of either.
@@ -177,7 +194,7 @@ pub(crate) fn sync(folder: &Path) -> Result<(), StorageError> {
 pub(crate) fn make_folders(folder: &Path) -> Result<(), StorageError> {
     let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
     make_folders(parent)?;
-    fs::create_dir_all(folder).map_err(|error| StorageError::at(folder, error))?;
+    private_folder().create(folder).map_err(|error| StorageError::at(folder, error))?;
     sync(if parent == Path::new("") { Path::new(".") } else { parent })
 }
 

@@ -1,6 +1,7 @@
 //! The log: the records that were applied, and the events that they gave. Each group commit is one frame.
 
 use super::columns::{StoredBlock, StoredEvent, StoredTime, load_events, load_time, store_events, store_time};
+use super::folder::private_file;
 use super::frames::{self, FrameReader, NextFrame};
 use super::{CheckpointHeader, DeclaredQueries, GroupPlace, SourcePositions, StorageError, TenantChange, TenantKey};
 use crate::model::{Block, EventBatch, Id, RecordRules, Time};
@@ -202,7 +203,7 @@ impl CommitLog {
     /// It will go on at `end`. Whatever lies beyond that is cut off by the first append.
     pub(super) fn open(path: PathBuf, end: LogPosition) -> Result<CommitLog, StorageError> {
         let open = || -> io::Result<(File, u64)> {
-            let file = File::options().write(true).create(true).truncate(false).open(&path)?;
+            let file = private_file().open(&path)?;
             // What a killed process wrote may be only in the page cache, and is about to be published.
             file.sync_all()?;
             let length = file.metadata()?.len();

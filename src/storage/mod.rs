@@ -26,7 +26,7 @@ pub(crate) use cursor::{ConnectorCursor, CursorChanges, Cursors, has_cursors};
 pub(crate) use declared::DeclaredQueries;
 pub(crate) use error::StorageError;
 pub(crate) use event_files::{EventFile, NumberedEvents};
-pub(crate) use folder::{DataFolder, HISTORY, LogEnd, UNDELIVERED, files_below, make_folders, sync};
+pub(crate) use folder::{DataFolder, HISTORY, LogEnd, UNDELIVERED, files_below, make_folders, private_file, sync};
 pub(crate) use group::GroupPlace;
 pub(crate) use image::{FileVersion, FolderImage, ImageFile};
 pub(crate) use incoming::IncomingFolder;

@@ -1,7 +1,7 @@
 //! Finds out what of a damaged data folder is sound, and cuts the folder down to that.
 
 use super::acknowledged::ACKNOWLEDGED;
-use super::folder::{CHECKPOINT, log_name, log_numbers, sync};
+use super::folder::{CHECKPOINT, log_name, log_numbers, private_file, private_folder, sync};
 use super::frames::{FrameReader, NextFrame};
 use super::lineage::LINEAGE;
 use super::log::{self, LogPosition};
@@ -250,7 +250,7 @@ impl Repair {
             }
             let log = self.folder.log_path(cut.number);
             let shorten = || {
-                let file = File::options().write(true).create(true).truncate(false).open(&log)?;
+                let file = private_file().open(&log)?;
                 file.set_len(cut.offset)?;
                 file.sync_all()?;
                 AcknowledgedMark::new(path).write(cut)
@@ -279,7 +279,7 @@ fn kind_of(part: &CheckpointPart) -> usize {
 }
 
 fn copy_files(from: &Path, names: impl Iterator<Item = String>, to: &Path) -> io::Result<()> {
-    fs::create_dir(to)?;
+    private_folder().recursive(false).create(to)?;
     for name in names.filter(|name| from.join(name).exists()) {
         fs::copy(from.join(&name), to.join(&name))?;
         File::open(to.join(&name))?.sync_all()?;

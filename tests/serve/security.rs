@@ -139,3 +139,36 @@ fn each_limit_has_a_clear_refusal() {
     assert!(idle.read()["message"].as_str().unwrap().contains("--max-idle"));
     assert_eq!(watcher.sync([]), 0, "a subscriber may be silent");
 }
+
+/// The files below a folder that any user of the machine could read.
+#[cfg(unix)]
+fn readable_by_all(folder: &std::path::Path) -> Vec<String> {
+    use std::os::unix::fs::PermissionsExt;
+    let mut names = Vec::new();
+    for path in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+        match path.metadata().unwrap() {
+            facts if facts.permissions().mode() & 0o005 == 0 => {}
+            facts if facts.is_dir() => names.extend(readable_by_all(&path)),
+            _ => names.push(path.file_name().unwrap().to_str().unwrap().to_owned()),
+        }
+    }
+    names
+}
+
+#[test]
+#[cfg(unix)]
+fn other_users_cannot_read_what_is_stored_even_in_a_folder_that_is_open_to_them() {
+    let folder = Folder::new();
+    for name in ["open", "open-copy"] {
+        std::fs::create_dir(folder.path(name)).unwrap();
+    }
+    for data in ["open", "new"] {
+        let server = Server::start(&folder, &format!("{REPLAY} --data {data}"));
+        server.connect().sync([zone(), report("van", 1, 5)]);
+        assert_eq!(server.terminate(), Some(0));
+        folder.run(&format!("backup {data} {data}-copy")).exits(0);
+    }
+    let mut readable = readable_by_all(&folder.path("."));
+    readable.retain(|name| !["lock", "acknowledged", "identity", "lineage"].contains(&name.as_str()));
+    assert_eq!(readable, [""; 0]);
+}

@@ -3,7 +3,7 @@
 use super::charter::Blob;
 use super::log::GroupLog;
 use crate::brokers::MessageRequest;
-use crate::storage::{FileVersion, FolderImage, GroupPlace, ImageFile, IncomingFolder};
+use crate::storage::{FileVersion, FolderImage, GroupPlace, ImageFile, IncomingFolder, private_file};
 use anyhow::{Context as _, ensure};
 use bytes::BytesMut;
 use futures_util::TryStreamExt;
@@ -130,7 +130,7 @@ pub(super) async fn download(log: &GroupLog, manifest: &Blob, data: &Path) -> an
         }
         let _ = fs::remove_file(&path);
         if !is_there(&own) || fs::hard_link(&own, &path).is_err() {
-            let mut file = File::create_new(&path).with_context(|| path.display().to_string())?;
+            let mut file = private_file().create_new(true).open(&path).with_context(|| path.display().to_string())?;
             get_blob(log, blob, &mut file).await.with_context(|| path.display().to_string())?;
             block_in_place(|| file.sync_all()).with_context(|| path.display().to_string())?;
         }
