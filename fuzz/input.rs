@@ -1,4 +1,4 @@
-//! Feeds every parser of positions and of zones. `docs/formats.md` says how to run it.
+//! Feeds every parser of positions and of zones. `docs/architecture.md` says how to run it.
 
 #![no_main]
 

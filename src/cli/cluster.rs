@@ -38,7 +38,7 @@ pub(super) struct FeedArgs {
     files: Vec<PathBuf>,
     #[command(flatten)]
     cluster: ClusterFile,
-    /// Queries to send first: query records, or zones in GeoJSON, KML, a Shapefile or a table. May be repeated
+    /// Queries to send first: query records, or zones in GeoJSON, KML, a Shapefile, a GeoPackage or a table. May be repeated
     #[arg(long, value_name = "FILE")]
     queries: Vec<PathBuf>,
     #[command(flatten)]

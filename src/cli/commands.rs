@@ -65,7 +65,7 @@ pub(super) enum Command {
     /// Show how much data your trackers would save if they kept silent while no answer can change
     #[command(after_help = "Example:\n  rangewatch compare buses.csv --queries districts.geojson --html schemes.html")]
     Compare(Box<compare::Args>),
-    /// Replay a file of locations as a fleet of such trackers, against a server
+    /// Replay a file of locations against a server, as trackers that keep silent while no answer can change
     #[command(after_help = "Example:\n  rangewatch devices --connect 127.0.0.1:7452 buses.csv")]
     Devices(Box<devices::Args>),
     /// Print the events of a simulated town

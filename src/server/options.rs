@@ -46,7 +46,7 @@ pub(crate) struct ServerOptions {
     /// An address that is not public, and that webhooks made over HTTP may call. May be repeated
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = parse_host_and_port, help_heading = "Security")]
     pub allow_webhook: Vec<(String, u16)>,
-    /// A PEM certificate chain. TCP and HTTP then speak only TLS
+    /// A PEM certificate chain. TCP, HTTP and the socket of devices then speak only TLS
     #[arg(long, value_name = "FILE", requires = "tls_key", help_heading = "Security")]
     pub tls_cert: Option<PathBuf>,
     /// The PEM private key of --tls-cert
@@ -63,7 +63,7 @@ pub(crate) struct ServerOptions {
     /// The most connections at once
     #[arg(long, value_name = "N", default_value_t = 4096, help_heading = "Limits")]
     pub max_connections: u16,
-    /// The largest HTTP body or WebSocket message
+    /// The largest HTTP body. A WebSocket message may be as large, up to 16MB
     #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = parse_size, help_heading = "Limits")]
     pub max_body: u64,
     /// Stop waiting for more records of one time once they take this much memory; a report counts as 64 bytes

@@ -25,7 +25,7 @@ fn describe_for_tables(flag: clap::Arg) -> clap::Arg {
 #[group(skip)]
 #[command(mut_args = describe_for_tables)]
 pub(in crate::cli) struct Args {
-    /// Leave out the stays or encounters that are shorter. For stops and trips, the shortest stop [default there: 5m]
+    /// The shortest stay, stop or encounter that counts [default: 5m for a stop, and otherwise none]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     min_stay: Option<Duration>,
     /// The longest silence that is no break in a track [default: 15m, or ten times the object's median gap]
@@ -63,12 +63,19 @@ pub(in crate::cli) struct VisitsArgs {
 }
 
 #[derive(clap::Args)]
+#[command(mut_args = hide_flags_of_zones)]
 pub(in crate::cli) struct EncountersArgs {
     /// How near two objects must be, in metres or plane units
     #[arg(long, value_name = "M")]
     pub within: f64,
     #[command(flatten)]
     pub table: Args,
+}
+
+fn hide_flags_of_zones(arg: clap::Arg) -> clap::Arg {
+    let is_of_zones =
+        arg.get_long().is_some_and(|long| long.starts_with("quer") || long == "radius" || long == "margin");
+    if is_of_zones { arg.hide(true) } else { arg }
 }
 
 impl Args {

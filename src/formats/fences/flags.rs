@@ -16,7 +16,7 @@ pub(crate) struct QueryFileOptions {
     /// The properties or columns of each fence that its events repeat as "meta", or "all"
     #[arg(long, value_name = "NAME,…")]
     pub query_meta: Option<String>,
-    /// The sheet of an Excel workbook of fences, by name or by number from 1 [default: the first that has fences]
+    /// The sheet of an Excel workbook of fences, or the layer of a GeoPackage, by name or by number from 1 [default: the first that has fences]
     #[arg(long, value_name = "NAME")]
     pub query_sheet: Option<String>,
 }
