@@ -3,7 +3,7 @@
 /// As `Vec::push`, but the item is built in its place.
 ///
 /// A plain push keeps an item that owns memory on the stack, in case growing fails. It is written there field by field
-/// and read back in one piece, which stalls the processor. `docs/performance.md` has the gain.
+/// and read back in one piece, which stalls the processor. This spares 2 to 6% of the time on fences.
 #[inline(always)]
 pub(crate) fn push_in_place<T>(items: &mut Vec<T>, item: impl FnOnce() -> T) {
     items.reserve(1);

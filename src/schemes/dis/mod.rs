@@ -21,6 +21,17 @@
 //! margins, the dwell timers and a fence's window for each object, and hears the time of just those objects. A timer's
 //! changes carry its moment as a logical time between two steps, so that it needs no step of its own.
 //!
+//! # Why each technique stays
+//!
+//! With one switched off in a changed build, the workload that suits it best takes this many times the CPU:
+//!
+//! - Whole replicas for nearest lists: 4.5, in a small fleet with a long history.
+//! - Sweeps: 2.1, and prefetching: 1.6, both for nearest lists.
+//! - Sending fences that move to the cells: 1.6.
+//! - Step joins for `each`, and filed circles for a few wide ones: 1.5 each.
+//! - AVX2: 1.18 in reading text, and 1.16 for `each`.
+//! - Nearest lists in parts: 1.13, and 1.3 times the memory, for 4,000 lists among 700,000 objects.
+//!
 //! # Departures from the paper
 //!
 //! - The changes of a step are netted before they are told, or an object that changes cell inside a query would seem to
