@@ -8,6 +8,7 @@ mod request;
 mod service;
 mod tables;
 
+pub(super) use past::PastFleet;
 pub(super) use replies::{LARGE_ANSWER, ObjectDetails, QueryResult, for_answer_of};
 pub(super) use request::SearchRequest;
 pub(super) use service::{SearchError, Searches, SearchesOfAll};

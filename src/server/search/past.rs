@@ -4,12 +4,13 @@ use super::replies::QueryResult;
 use super::request::SearchRequest;
 use super::service::{Running, SearchError, Searches, answer_among};
 use crate::dssp::{ObjectState, StateCommand};
-use crate::geometry::Rect;
+use crate::geometry::{Point, Rect};
 use crate::history::{HistoryError, Past, Selection, Snapshot, TrackCursor, TrackPage};
 use crate::model::{Id, Span, Time};
 use crate::server::core::{Core, Unavailable};
 use crate::storage::StorageError;
-use std::sync::Arc;
+use hashbrown::HashSet;
+use std::sync::{Arc, atomic::AtomicBool};
 use tokio::{runtime::Handle, task::JoinHandle};
 
 /// A read may hold this many objects in memory, or twice as many as there are now if that is more.
@@ -29,6 +30,15 @@ impl From<StorageError> for SearchError {
         tracing::error!("{error}");
         SearchError::Failed(format!("the history cannot be read: {error}"))
     }
+}
+
+/// Which objects a read wants, and as of when.
+pub(crate) struct PastFleet {
+    pub moment: Time,
+    /// With this, those that were elsewhere may be left out.
+    pub within: Option<Rect>,
+    /// Without this, their attributes may be wrong or missing.
+    pub needs_attrs: bool,
 }
 
 /// What a read has on its own thread.
@@ -73,6 +83,15 @@ impl Searches {
         }))
     }
 
+    async fn read_past<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(PastReader) -> Result<T, SearchError> + Send + 'static,
+    ) -> Result<T, SearchError> {
+        let running = Running::begin();
+        let outcome = async { outcome_of(self.begin_past_read(&running, read).await?).await }.await;
+        running.end(outcome)
+    }
+
     pub async fn track(
         &self,
         object: Id,
@@ -80,10 +99,78 @@ impl Searches {
         after: Option<TrackCursor>,
         limit: usize,
     ) -> Result<TrackPage, SearchError> {
+        self.read_past(move |reader| Ok(reader.snapshot.track(object, span, after, limit)?)).await
+    }
+
+    /// Shows each position of an object with `from` ≤ t < `until` to `add`, in any order.
+    pub async fn fold_positions<T: Send + 'static>(
+        &self,
+        object: Id,
+        [from, until]: [Time; 2],
+        mut folded: T,
+        add: fn(&mut T, Time, Point),
+    ) -> Result<T, SearchError> {
+        self.read_past(move |reader| {
+            let objects = HashSet::from([object]);
+            let selection = Selection { from, until, objects: Some(&objects), within: None, needs_attrs: false };
+            reader.snapshot.scan(&selection, |block| {
+                for (row, &t) in block.rows().iter().zip(block.times()).filter(|(row, _)| row.at.is_somewhere()) {
+                    add(&mut folded, t, row.at);
+                }
+                Ok::<_, HistoryError>(())
+            })?;
+            Ok(folded)
+        })
+        .await
+    }
+
+    /// An object with its attributes, if it existed at a moment.
+    pub async fn object_at(&self, object: Id, moment: Time) -> Result<Option<ObjectState>, SearchError> {
+        let (space, (_, present)) = (self.space, self.core.inspect(StateCommand::Find(vec![object.clone()])).await?);
+        self.read_past(move |reader| {
+            let objects = HashSet::from([object]);
+            let mut past = reader.objects_at(moment, &Selection { objects: Some(&objects), ..Selection::ALL })?;
+            past.complete(&present);
+            Ok(past.into_objects(space).pop())
+        })
+        .await
+    }
+
+    /// Runs something on the objects as they were. It is also given the flag that tells when its client has gone.
+    pub async fn with_past_fleet<T: Send + 'static>(
+        &self,
+        fleet: PastFleet,
+        work: impl FnOnce(&[ObjectState], &AtomicBool) -> T + Send + 'static,
+    ) -> Result<T, SearchError> {
         let running = Running::begin();
-        let read = move |reader: PastReader| Ok(reader.snapshot.track(object, span, after, limit)?);
-        let page = async { outcome_of(self.begin_past_read(&running, read).await?).await }.await;
-        running.end(page)
+        let outcome = self.read_fleet(fleet, &running, work).await;
+        Ok(running.end(outcome)?.1)
+    }
+
+    async fn read_fleet<T: Send + 'static>(
+        &self,
+        PastFleet { moment, within, needs_attrs }: PastFleet,
+        running: &Running,
+        work: impl FnOnce(&[ObjectState], &AtomicBool) -> T + Send + 'static,
+    ) -> Result<(u64, T), SearchError> {
+        let (space, is_abandoned) = (self.space, running.is_abandoned.clone());
+        // Their last reports may be older than all history.
+        let silent_since = move |objects: &[ObjectState]| -> Vec<ObjectState> {
+            objects.iter().filter(|object| object.last_report().is_some_and(|t| t <= moment)).cloned().collect()
+        };
+        let (seq, silent) = self.with_copy(within.unwrap_or(Rect::EVERYWHERE), silent_since).await?;
+        let read = move |reader: PastReader| {
+            let from = reader.core.cores.setup.settings.ttl.map_or(Time::NONE, |ttl| moment.minus(ttl));
+            let recent = Selection { from, until: moment.plus(Span::from_micros(1)), needs_attrs, ..Selection::ALL };
+            let mut near = silent.iter().map(|object| object.id.clone()).collect();
+            if within.is_some() {
+                reader.snapshot.add_objects(&Selection { within, ..recent }, &mut near, reader.most_objects)?;
+            }
+            let mut past = reader.objects_at(moment, &Selection { objects: within.and(Some(&near)), ..recent })?;
+            past.complete(&silent);
+            Ok(work(&past.into_objects(space), &is_abandoned))
+        };
+        Ok((seq, outcome_of(self.begin_past_read(running, read).await?).await?))
     }
 
     pub(super) async fn search_past(
@@ -92,27 +179,14 @@ impl Searches {
         moment: Time,
         running: &Running,
     ) -> Result<QueryResult, SearchError> {
-        let (space, limit, is_abandoned) = (self.space, self.max_answer, running.is_abandoned.clone());
+        let (space, limit) = (self.space, self.max_answer);
         let within = request.query.fence().map(|shape| shape.bounds());
-        // Their last reports may be older than all history.
-        let silent_since = move |objects: &[ObjectState]| -> Vec<ObjectState> {
-            objects.iter().filter(|object| object.last_report().is_some_and(|t| t <= moment)).cloned().collect()
+        let needs_attrs = request.wants_details || request.query.filtered_names().next().is_some();
+        let work = move |objects: &[ObjectState], is_abandoned: &AtomicBool| {
+            let objects = if request.query.is_active_at(moment) { objects } else { &[] };
+            answer_among(objects, &request, space, limit, is_abandoned)
         };
-        let (seq, silent) = self.with_copy(within.unwrap_or(Rect::EVERYWHERE), silent_since).await?;
-        let read = move |reader: PastReader| {
-            let from = reader.core.cores.setup.settings.ttl.map_or(Time::NONE, |ttl| moment.minus(ttl));
-            let needs_attrs = request.wants_details || request.query.filtered_names().next().is_some();
-            let recent = Selection { from, until: moment.plus(Span::from_micros(1)), needs_attrs, ..Selection::ALL };
-            let mut near = silent.iter().map(|object| object.id.clone()).collect();
-            if within.is_some() {
-                reader.snapshot.add_objects(&Selection { within, ..recent }, &mut near, reader.most_objects)?;
-            }
-            let mut past = reader.objects_at(moment, &Selection { objects: within.and(Some(&near)), ..recent })?;
-            past.complete(&silent);
-            let objects = if request.query.is_active_at(moment) { past.into_objects(space) } else { Vec::new() };
-            Ok(answer_among(&objects, &request, space, limit, &is_abandoned))
-        };
-        let result = outcome_of(self.begin_past_read(running, read).await?).await?;
+        let (seq, result) = self.read_fleet(PastFleet { moment, within, needs_attrs }, running, work).await?;
         Ok(QueryResult { seq, ..result.map_err(|_| self.too_large("the search".into()))? })
     }
 }

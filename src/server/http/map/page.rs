@@ -1,5 +1,6 @@
 //! The map's page, its built-in files, and its settings.
 
+use crate::model::zone_name;
 use crate::server::http::error::HttpError;
 use crate::server::service::Service;
 use crate::server::state::Server;
@@ -17,9 +18,10 @@ const ASSETS: &[(&str, &str, &str)] = &[
     ("app.js", SCRIPT, include_str!("assets/app.js")),
     ("backdrop.js", SCRIPT, include_str!("assets/backdrop.js")),
     ("camera.js", SCRIPT, include_str!("assets/camera.js")),
-    ("cards.js", SCRIPT, include_str!("assets/cards.js")),
     ("changes.js", SCRIPT, include_str!("assets/changes.js")),
     ("density.js", SCRIPT, include_str!("assets/density.js")),
+    ("dom.js", SCRIPT, include_str!("assets/dom.js")),
+    ("events.js", SCRIPT, include_str!("assets/events.js")),
     ("filter.js", SCRIPT, include_str!("assets/filter.js")),
     ("finder.js", SCRIPT, include_str!("assets/finder.js")),
     ("form.js", SCRIPT, include_str!("assets/form.js")),
@@ -27,13 +29,23 @@ const ASSETS: &[(&str, &str, &str)] = &[
     ("handles.js", SCRIPT, include_str!("assets/handles.js")),
     ("history.js", SCRIPT, include_str!("assets/history.js")),
     ("json.js", SCRIPT, include_str!("assets/json.js")),
-    ("text.js", SCRIPT, include_str!("assets/text.js")),
-    ("view.js", SCRIPT, include_str!("assets/view.js")),
-    ("dom.js", SCRIPT, include_str!("assets/dom.js")),
+    ("labels.js", SCRIPT, include_str!("assets/labels.js")),
+    ("lists.js", SCRIPT, include_str!("assets/lists.js")),
+    ("lookup.js", SCRIPT, include_str!("assets/lookup.js")),
+    ("object-card.js", SCRIPT, include_str!("assets/object-card.js")),
     ("paint.js", SCRIPT, include_str!("assets/paint.js")),
     ("panel.js", SCRIPT, include_str!("assets/panel.js")),
     ("pointer.js", SCRIPT, include_str!("assets/pointer.js")),
+    ("scenes.js", SCRIPT, include_str!("assets/scenes.js")),
+    ("schedule.js", SCRIPT, include_str!("assets/schedule.js")),
+    ("status.js", SCRIPT, include_str!("assets/status.js")),
+    ("stays.js", SCRIPT, include_str!("assets/stays.js")),
+    ("text.js", SCRIPT, include_str!("assets/text.js")),
+    ("timeline.js", SCRIPT, include_str!("assets/timeline.js")),
+    ("track.js", SCRIPT, include_str!("assets/track.js")),
+    ("view.js", SCRIPT, include_str!("assets/view.js")),
     ("world.js", SCRIPT, include_str!("assets/world.js")),
+    ("zone-card.js", SCRIPT, include_str!("assets/zone-card.js")),
 ];
 
 /// The page may load nothing from elsewhere but tiles, and no other site may frame it.
@@ -56,6 +68,8 @@ pub(in crate::server::http) async fn settings(Extension(service): Extension<Serv
     Json(json!({
         "can_write": service.access().check_full().is_ok(),
         "tenant": service.tenant.core.name,
+        "has_history": service.tenant.core.history.as_ref().is_some_and(|history| history.is_on),
+        "timezone": server.ingest.options.timezone.as_ref().map(zone_name),
         "space": server.ingest.context.space,
         "tiles": server.options.map_tiles,
         "attribution": server.options.map_attribution,

@@ -1,96 +1,157 @@
-// Asks the server for a scene a few times a second, paints every frame, and wires up the controls.
+// Joins the parts of the page: what is selected, where the camera looks, and the controls.
 
 import * as api from "./api.js";
 import { paintBackdrop, paintScale } from "./backdrop.js";
-import { Camera, round } from "./camera.js";
-import { showObject, showZone } from "./cards.js";
+import { Camera } from "./camera.js";
 import * as changes from "./changes.js";
-import { find, input, onSubmit, part, toast } from "./dom.js";
+import { find, input, onSubmit, part, setText, toast } from "./dom.js";
+import { EventList } from "./events.js";
 import { parseFilter } from "./filter.js";
 import { startFinder } from "./finder.js";
 import { ZoneForm } from "./form.js";
 import { handlesOf } from "./handles.js";
 import { isBusy, isSettledSince, undo } from "./history.js";
+import { toJson } from "./json.js";
+import { Labels } from "./labels.js";
+import { moveInList } from "./lists.js";
+import { ObjectCard } from "./object-card.js";
 import { paintWorld } from "./paint.js";
 import { Panel } from "./panel.js";
 import { Pointer } from "./pointer.js";
-import { readAddress, withoutOutliers, writeAddress } from "./view.js";
+import { Scenes } from "./scenes.js";
+import { figure } from "./text.js";
+import { Timeline } from "./timeline.js";
+import { View } from "./view.js";
 import { World } from "./world.js";
+import { ZoneCard } from "./zone-card.js";
 
-const POLL_MS = 250;
 const ZONE_POLL_MS = 1000;
-const LONGEST_PAUSE_MS = 3000;
-/** The page waits this many times as long as the server took, so that a busy server is asked less often. */
-const REST = 20;
+const LONGEST_ZONE_PAUSE_MS = 10000;
+/** The page waits this many times as long as a zone took, so that a busy server is asked less often. */
+const ZONE_REST = 20;
+const STATUS_MS = 500;
 
 const canvas = find("map", HTMLCanvasElement);
 const camera = new Camera();
 const world = new World(camera);
+const labels = new Labels();
 
 /** @type {api.Settings | null} */
 let settings = null;
-/** @type {"address" | "most" | "all" | null} What the camera is to show, until it has or the user takes it. */
-let wantedView = "address";
-/** Whether the camera is to go to the selected object, once a scene has its position. */
-let seeksSelected = false;
-let seen = { stream: "", seq: 0 };
 let filter = "";
 let zoneDue = 0;
-/** Ends the pause before the next scene. */
-let wake = () => {};
+/** @type {Element | null} What had the focus before a card took it. */
+let opener = null;
 
-/** @type {import("./cards.js").Chooser} */
+/** @type {import("./world.js").Chooser} */
 const choose = {
-  object(id, goesThere) {
-    [world.selected, world.isTracking, world.probe, seeksSelected] = [id, false, null, goesThere];
-    input("radius").value = `${round(camera.length(110))}`;
-    if (id !== null) reveal();
-    wake();
+  object(id, move) {
+    const isNew = id !== world.selected;
+    if (isNew) [world.selected, world.details, world.probe] = [id, undefined, null];
+    view.seek(move);
+    objectCard.reset();
+    refresh();
+    if (id !== null && (isNew || move === "near")) reveal("card", move !== "stay");
   },
-  async zone(id, goesThere) {
-    if (id !== world.zoneId) [world.zoneId, world.zone, pointer.keyed] = [id, null, -1];
+  async zone(id, move) {
+    if (id !== world.zoneId) {
+      [world.zoneId, world.zone, pointer.keyed] = [id, null, -1];
+      form.show(null);
+    }
+    render();
+    if (id !== null) reveal("zone", move !== "stay");
     await refreshZone().catch(toast);
-    if (id === null || id !== world.zoneId) return;
-    reveal();
-    const query = world.zone?.query;
-    if (!query) return;
-    if (goesThere && query.follow !== undefined) choose.object(query.follow, true);
-    else if (goesThere) show(world.box(query));
+    const query = id === world.zoneId ? world.zone?.query : undefined;
+    if (!query || move === "stay") return;
+    if (query.follow === undefined) return choose.area(world.box(query));
+    // The zone's card stays the one in view.
+    [world.selected, world.details, world.probe] = [query.follow, undefined, null];
+    view.seek(move);
+    refresh();
+    reveal("zone", false);
+  },
+  area(points) {
+    view.show(points);
+    refresh();
   },
 };
+const timeline = new Timeline(refresh);
+const view = new View(world, refresh);
 const panel = new Panel(choose, remove);
+const events = new EventList(choose);
+const objectCard = new ObjectCard(world, timeline, choose, render);
+const zoneCard = new ZoneCard(world, timeline, choose, render);
+const scenes = new Scenes(timeline, {
+  wish() {
+    /** @type {import("./scenes.js").Wish} */
+    const wish = { density: "true" };
+    if (view.wanted === null) wish.bbox = camera.bbox().join();
+    if (world.selected !== null) wish.selected = world.selected;
+    if (filter !== "") wish.where = filter;
+    return wish;
+  },
+  lastSeq: () => events.seq,
+  configured: configure,
+  heard(scene, wish) {
+    const { source } = events;
+    if (source?.stream !== scene.stream || source.purges !== scene.purges) world.trails.clear();
+    // The history dates a report by the machine's time as long as there is no clock.
+    timeline.now = scene.clock ?? Date.now() / 1000;
+    timeline.advance(world.at);
+    panel.gauge(scene);
+    events.update(scene, Number(wish.after));
+    part("welcome").hidden = scene.object_count + scene.query_count > 0 || pointer.tool !== "pan" || world.at !== null;
+    if (world.zoneId !== null && performance.now() > zoneDue) refreshZone().catch(() => {});
+  },
+  shown(scene, wish) {
+    const at = wish.at === undefined ? null : Number(wish.at);
+    world.update(scene, at, at === null ? world.at === null : world.at !== null && timeline.playedAt !== null);
+    if ((wish.selected ?? null) === world.selected) {
+      world.details = scene.selected;
+      if (at === timeline.moment) view.reachSelected();
+    }
+    panel.list(scene, world);
+    view.settle(wish.bbox === undefined, settings?.streets ?? []);
+  },
+  settled: render,
+});
 const form = new ZoneForm({
   chosen(id) {
     find("editing", HTMLDetailsElement).open = true;
-    choose.zone(id, true);
+    choose.zone(id, "near");
   },
   saved(oldId, zone) {
     if (world.zoneId === oldId) setZone(zone);
-    wake();
+    refresh();
   },
 });
 const pointer = new Pointer(canvas, camera, {
-  picked(pixel) {
-    const object = world.pick(pixel);
+  picked(pixel, reach) {
+    const object = world.pick(pixel, reach);
     const zone = object === null ? world.pickZone(pixel) : null;
-    choose.object(object, false);
+    choose.object(object, "stay");
     // A click that misses a handle does not close a form with unsaved changes.
-    if (zone !== null || !form.draft()) choose.zone(zone, false);
+    if (zone !== null || !form.draft()) choose.zone(zone, "stay");
+  },
+  edit() {
+    if (!world.zone || !settings?.can_write) return;
+    find("editing", HTMLDetailsElement).open = true;
+    input("zone-name").focus();
   },
   async drawn(query) {
     let number = 1;
     while (world.queries.some(({ id }) => id === `zone-${number}`)) number++;
-    wantedView = null;
+    view.wanted = null;
     await changes.addNamed(query, `zone-${number}`);
     pointer.choose("pan");
-    wake();
+    refresh();
   },
   reshaped(from, to) {
     pointer.sketch = null;
     if (world.zone) reshape(world.zone, from, to);
   },
   moved(isPan) {
-    wantedView = null;
+    view.wanted = null;
     if (isPan) world.isTracking = false;
   },
   handles() {
@@ -101,42 +162,71 @@ const pointer = new Pointer(canvas, camera, {
   },
 });
 
-/** The cards are at the top of the side panel. */
-function reveal() {
-  document.querySelector("aside")?.scrollTo(0, 0);
+/** Brings the cards and the status up to date, and starts the reads that they lack. */
+function render() {
+  scenes.readPast();
+  objectCard.show(scenes.epoch());
+  zoneCard.show(scenes.epoch(), scenes.present?.reports ?? 0);
+  const silent = world.objects.filter(({ age }) => world.isSilent(age)).length;
+  setText(part("silent-count"), silent > 0 ? `${figure(silent)} silent in view` : "");
+  showStatus();
 }
 
-/** @param {api.Point[]} box Its two corners, or none. */
-function show([low, high]) {
-  if (!low) return;
-  // The point between them says which way round the globe the box goes.
-  camera.fit([low, [(low[0] + high[0]) / 2, low[1]], high]);
-  camera.zoom(0.8);
-  [wantedView, world.isTracking] = [null, false];
-  wake();
+function showStatus() {
+  scenes.status.show(timeline, world, scenes.past.fault);
+}
+
+/** Also asks for the next scene at once. */
+function refresh() {
+  render();
+  scenes.wake();
+}
+
+/**
+ * @param {"card" | "zone"} card
+ * @param {boolean} takesFocus It is false after a click on the map, whose keys then still work.
+ */
+function reveal(card, takesFocus) {
+  part(card).scrollIntoView({ block: "start" });
+  if (!takesFocus) return;
+  opener = document.activeElement;
+  part(`${card}-id`).focus({ preventScroll: true });
+}
+
+/** @param {"object" | "zone"} kind */
+function closeCard(kind) {
+  choose[kind](null, "stay");
+  // On a phone, a field that got the focus back would bring up the keyboard.
+  const back = opener instanceof HTMLButtonElement && opener.offsetParent !== null ? opener : canvas;
+  back.focus({ preventScroll: true });
 }
 
 /** @param {import("./world.js").Selection | null} zone */
 function setZone(zone) {
   [world.zone, world.zoneId] = [zone, zone?.id ?? null];
-  showZone(world, choose);
   form.show(zone);
   pointer.showHint();
+  render();
 }
 
 async function refreshZone() {
   const [id, started] = [world.zoneId, performance.now()];
   if (id === null) return setZone(null);
-  const zone = await api.zone(id);
-  // An answer from before one of this tab's changes would take that change off the page again.
-  if (id !== world.zoneId || (world.zone && !isSettledSince(started))) return;
-  zoneDue = performance.now() + Math.max(ZONE_POLL_MS, REST * (performance.now() - started));
-  setZone(zone ? { ...zone, id } : form.remainsOf(id));
+  zoneDue = Infinity;
+  try {
+    const zone = await api.zone(id);
+    // An answer from before one of this tab's changes would take that change off the page again.
+    if (id !== world.zoneId || (world.zone && !isSettledSince(started))) return;
+    setZone(zone ? { ...zone, id } : form.remainsOf(id));
+  } finally {
+    const pause = Math.min(Math.max(ZONE_POLL_MS, ZONE_REST * (performance.now() - started)), LONGEST_ZONE_PAUSE_MS);
+    if (zoneDue === Infinity) zoneDue = performance.now() + pause;
+  }
 }
 
 function refreshSoon() {
   zoneDue = 0;
-  wake();
+  scenes.wake();
 }
 
 /**
@@ -173,8 +263,12 @@ async function remove(id, tag) {
   refreshSoon();
 }
 
-async function loadSettings() {
-  const loaded = await api.settings();
+/** @param {api.Settings} loaded */
+function configure(loaded) {
+  settings = loaded;
+  world.keepsTrails = !loaded.has_history;
+  timeline.configure(loaded.has_history);
+  input("zone-timezone").placeholder = loaded.timezone ?? "UTC";
   camera.isGeo = loaded.space === "geo";
   document.body.classList.toggle("read-only", !loaded.can_write);
   for (const unit of document.querySelectorAll(".unit")) unit.textContent = camera.isGeo ? "(m)" : "";
@@ -183,80 +277,18 @@ async function loadSettings() {
   const record = camera.isGeo ? '{"id":"van-1","lon":13.4,"lat":52.52}' : '{"id":"van-1","x":10,"y":20}';
   const token = sessionStorage.getItem("token") === null ? "" : " -H 'Authorization: Bearer TOKEN'";
   part("first-report").textContent = `curl ${new URL("v1/records", location.href)}${token} -d '${record}'`;
-  if (wantedView === "address") wantedView = readAddress(camera) ? null : "most";
-  return loaded;
-}
-
-/** @param {api.Settings} known */
-function fitView({ streets }) {
-  const groups = [world.objects.map(({ to }) => to), world.queries.flatMap(({ query }) => world.box(query))];
-  const points = groups.flatMap((group) => (wantedView === "most" ? withoutOutliers(group, camera) : group));
-  camera.fit([...points, ...streets.flat()]);
-  if (points.length > 0) wantedView = null;
-}
-
-/** Gives the milliseconds that the server took. */
-async function refresh() {
-  settings ??= await loadSettings();
-  const [isWide, { selected, probe }, started] = [wantedView !== null, world, performance.now()];
-  /** @type {Record<string, string>} */
-  const wish = { digest: world.digest, after: `${seen.seq}`, density: "true" };
-  if (!isWide) wish.bbox = camera.bbox().join();
-  if (selected !== null) wish.selected = selected;
-  if (filter !== "") wish.where = filter;
-  const scene = await api.scene(wish);
-  if (probe) probe.found = await api.search(probe.query).catch((fault) => (toast(fault), (world.probe = null), []));
-  const took = performance.now() - started;
-  // Another history numbers its events from the start.
-  seen = { stream: scene.stream, seq: seen.seq > 0 && scene.stream !== seen.stream ? 0 : scene.seq };
-  world.update(scene);
-  panel.update(scene, world);
-  if (selected === world.selected) showSelected(scene);
-  part("welcome").hidden = scene.object_count + scene.query_count > 0 || pointer.tool !== "pan";
-  if (isWide && wantedView !== null) fitView(settings);
-  if (wantedView === null) writeAddress(camera);
-  if (world.zoneId !== null && performance.now() > zoneDue) await refreshZone();
-  return took;
-}
-
-/** @param {api.Scene} scene */
-function showSelected(scene) {
-  showObject(scene, world, choose);
-  if (!seeksSelected || world.selected === null) return;
-  const object = world.byId.get(world.selected);
-  if (object) camera.lookAt(object.to);
-  else toast(`${world.selected} is no longer there.`);
-  [seeksSelected, wantedView] = [false, null];
-}
-
-async function poll() {
-  for (let pause = POLL_MS; ;) {
-    const woken = new Promise((resolve) => (wake = () => resolve(null)));
-    if (!document.hidden) {
-      const took = await refresh().catch(() => null);
-      part("status").textContent = took === null ? "reconnecting" : "live";
-      part("status").classList.toggle("live", took !== null);
-      pause = Math.min(took === null ? 2 * pause : Math.max(POLL_MS, (REST / 4) * took), LONGEST_PAUSE_MS);
-      if (took === null) settings = null;
-    }
-    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, pause))]);
-  }
+  view.open();
 }
 
 /** @param {number} now */
 function frame(now) {
   requestAnimationFrame(frame);
   const pen = canvas.getContext("2d");
-  // While the server is away, the last picture stays.
   if (!pen || !settings) return;
-  const tracked = world.isTracking && world.selected !== null && world.byId.get(world.selected);
-  if (tracked) {
-    const [left, top] = camera.toScreen(world.place(tracked, now));
-    camera.pan((camera.width / 2 - left) / 10, (camera.height / 2 - top) / 10);
-  }
+  view.track(now);
   pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
   paintBackdrop(pen, camera, settings);
-  paintWorld(pen, world, pointer, now);
+  paintWorld(pen, world, pointer, labels, now);
   paintScale(pen, camera);
 }
 
@@ -265,26 +297,12 @@ function resize() {
   [canvas.width, canvas.height] = [camera.width * devicePixelRatio, camera.height * devicePixelRatio];
 }
 
-/** @param {number} factor */
-function zoom(factor) {
-  camera.zoom(factor);
-  wantedView = null;
-  wake();
-}
-
-/** @param {api.Query} query */
-function probeAround(query) {
-  if (world.selected === null) return;
-  [world.probe, world.isTracking] = [{ query: { follow: world.selected, ...query }, found: [] }, true];
-  wake();
-}
-
 /** @param {Iterable<File>} files They go one by one, since each may have a question. */
 async function importAll(files) {
   for (const file of [...files]) {
     const bbox = await changes.importFile(file);
     if (!bbox) continue;
-    show([
+    choose.area([
       [bbox[0], bbox[1]],
       [bbox[2], bbox[3]],
     ]);
@@ -292,21 +310,29 @@ async function importAll(files) {
 }
 
 async function applyFilter() {
-  const text = JSON.stringify(parseFilter(input("filter").value)) ?? "";
+  const parsed = parseFilter(input("filter").value);
+  const text = parsed ? toJson(parsed) : "";
   // It is tried once, so that a fault in it is told and does not look like a lost server.
   if (text !== "") await api.scene({ where: text, bbox: "0,0,0,0" });
   filter = text;
-  wake();
+  refresh();
+}
+
+function applySilence() {
+  const { value } = find("silence", HTMLSelectElement);
+  localStorage.setItem("silence", value);
+  world.silence = Number(value);
+  render();
 }
 
 const undoLast = () => undo().catch(toast).then(refreshSoon);
 
-part("zoom-in").onclick = () => zoom(2);
-part("zoom-out").onclick = () => zoom(0.5);
-part("fit").onclick = () => ([wantedView, world.isTracking] = ["all", false]);
+part("zoom-in").onclick = () => view.zoom(2);
+part("zoom-out").onclick = () => view.zoom(0.5);
+part("fit").onclick = () => view.showAll();
 part("undo").onclick = undoLast;
-part("card-close").onclick = () => choose.object(null, false);
-part("zone-close").onclick = () => choose.zone(null, false);
+part("card-close").onclick = () => closeCard("object");
+part("zone-close").onclick = () => closeCard("zone");
 part("zone-delete").onclick = () => form.zone && remove(form.zone.id, form.zone.tag);
 part("editing").ontoggle = () => pointer.showHint();
 part("export").onclick = () => changes.exportZones().catch(toast);
@@ -318,9 +344,9 @@ part("keep").onclick = () => {
   if (query) changes.addNamed(query, `${query.k ? "nearest" : "near"}-${query.follow}`);
 };
 onSubmit("filter-form", applyFilter);
-onSubmit("follow", () => probeAround({ radius: input("radius").valueAsNumber }));
-onSubmit("nearest", () => probeAround({ k: input("k").valueAsNumber }));
+part("silence").onchange = applySilence;
 document.onkeydown = (event) => {
+  moveInList(event);
   const isElsewhere = event.target instanceof HTMLInputElement || document.querySelector("dialog[open]");
   // A key that is held down would queue more undos than the user can follow.
   if (event.key === "z" && (event.ctrlKey || event.metaKey) && !event.repeat && !isElsewhere) undoLast();
@@ -337,9 +363,14 @@ document.ondragover =
       part("stage").classList.toggle("dropping", event.type === "dragover");
       if (event.type === "drop") importAll(event.dataTransfer?.files ?? []);
     };
-window.onhashchange = () => readAddress(camera) && zoom(1);
-startFinder(choose);
+window.onhashchange = () => view.readAddress() && view.zoom(1);
+document.onvisibilitychange = () => scenes.wake();
+window.ononline = () => scenes.wake();
+find("silence", HTMLSelectElement).value = localStorage.getItem("silence") ?? "300";
+applySilence();
+startFinder(choose, timeline);
 resize();
 new ResizeObserver(resize).observe(canvas);
 requestAnimationFrame(frame);
-poll();
+setInterval(showStatus, STATUS_MS);
+scenes.poll();

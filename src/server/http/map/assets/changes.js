@@ -1,16 +1,26 @@
 // Every change that the page makes to the server's queries. None replaces what the user has not seen without asking.
 
 import * as api from "./api.js";
-import { ask, find, input, messageOf, onSubmit, part, toast } from "./dom.js";
+import { ask, download, find, input, messageOf, onSubmit, part, toast } from "./dom.js";
 import { formatFilter } from "./filter.js";
 import { featuresOf } from "./geojson.js";
 import { change, inTurn, isOwn, retrying } from "./history.js";
-import { isSame } from "./json.js";
+import { isSame, toJson } from "./json.js";
+import { formatSchedule } from "./schedule.js";
 
 /**
  * @typedef {import("./api.js").Query} Query
  * @typedef {import("./history.js").Write} Write
  */
+
+/**
+ * Spaces at its ends are dropped, since nobody could see them.
+ * @param {string} typed
+ */
+export function nameFrom(typed) {
+  if (!/[^\s\p{C}\p{Default_Ignorable_Code_Point}]/u.test(typed)) throw new Error("A name needs more than spaces.");
+  return typed.trim();
+}
 
 /**
  * @param {Write} write
@@ -59,8 +69,9 @@ function clashes(seen, now, patch) {
   const lost = keys.filter((key) => !isSame(now[key], seen[key]) && !isSame(now[key], patch[key]));
   const words = lost.map((key) => {
     if (key === "where") return `its filter is now ${formatFilter(now.where) || "empty"}`;
-    const isNumber = key === "radius" || key === "dwell" || key === "margin";
-    return isNumber ? `its ${key} is now ${now[key] ?? "empty"}` : "it has another shape or place";
+    if (key === "schedule") return `its schedule is now ${formatSchedule(now.schedule) || "empty"}`;
+    const isPlain = key === "radius" || key === "dwell" || key === "margin" || key === "timezone";
+    return isPlain ? `its ${key} is now ${now[key] ?? "empty"}` : "it has another shape or place";
   });
   return [...new Set(words)].join(", and ");
 }
@@ -109,9 +120,10 @@ export function addNamed(query, suggestion) {
   [part("width-label").hidden, input("width").value] = [!isCorridor, `${query.radius ?? ""}`];
   part("name-cancel").onclick = () => dialog.close();
   onSubmit("name-form", async () => {
-    const [id, whole] = [input("name").value, isCorridor ? { ...query, radius: input("width").valueAsNumber } : query];
+    const whole = isCorridor ? { ...query, radius: input("width").valueAsNumber } : query;
     button.disabled = true;
     try {
+      const id = nameFrom(input("name").value);
       await change(`adding ${id}`, (write) => create(write, id, whole));
       if (!isClosed) dialog.close();
     } catch (fault) {
@@ -157,13 +169,7 @@ export async function importFile(file) {
 export async function exportZones() {
   const queries = await api.allQueries();
   const features = queries.map(featuresOf);
-  const file = new Blob([JSON.stringify({ type: "FeatureCollection", features: features.flat() })]);
-  const link = Object.assign(document.createElement("a"), {
-    href: URL.createObjectURL(file),
-    download: "zones.geojson",
-  });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
+  download(new Blob([toJson({ type: "FeatureCollection", features: features.flat() })]), "zones.geojson");
   const others = features.filter((ofQuery) => ofQuery.length === 0).length;
   const leftOut = others > 0 ? ` Queries with no fixed shape were left out: ${others}.` : "";
   toast(`Exported ${queries.length - others} zones.${leftOut}`);

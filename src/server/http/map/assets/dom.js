@@ -1,5 +1,7 @@
 // Elements are only ever given text, so nothing that a sender chose can become markup.
 
+import { toJson } from "./json.js";
+
 /**
  * @template {Element} T
  * @param {string} id
@@ -42,44 +44,22 @@ export function onSubmit(id, act) {
 }
 
 /**
- * A list's row, which is a button so that the keyboard reaches it.
- * @param {() => void} act
- * @param {(string | Node)[]} children
+ * Text that has not changed stays selected, and is not read aloud again.
+ * @param {Element | null} element
+ * @param {string} text
  */
-export function row(act, ...children) {
-  const button = Object.assign(make("button", "row", ...children), { type: "button", onclick: act });
-  return make("li", "", button);
+export function setText(element, text) {
+  if (element && element.textContent !== text) element.textContent = text;
 }
 
 /**
- * Rows whose names stay are kept, so that neither a click nor the focus loses its button.
- * @param {string} id
- * @param {{name: string, note: string, act: () => void}[]} rows
+ * @param {Blob} file
+ * @param {string} name
  */
-export function showRows(id, rows) {
-  const list = part(id);
-  const old = new Map([...list.children].map((item) => [item.querySelector(".name")?.textContent, item]));
-  const items = rows.map(({ name, note, act }) => {
-    const item = old.get(name) ?? row(act, make("span", "name", name), make("span", "note"));
-    old.delete(name);
-    Object.assign(item.querySelector("button") ?? {}, { onclick: act });
-    Object.assign(item.querySelector(".note") ?? {}, { textContent: note });
-    return item;
-  });
-  setChildren(list, items);
-}
-
-/**
- * Unlike `replaceChildren`, it leaves alone those that are in their place already.
- * @param {Element} list
- * @param {Element[]} items
- */
-export function setChildren(list, items) {
-  const kept = new Set(items);
-  for (const child of [...list.children]) if (!kept.has(child)) child.remove();
-  for (const [index, item] of items.entries()) {
-    if (list.children[index] !== item) list.insertBefore(item, list.children[index] ?? null);
-  }
+export function download(file, name) {
+  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: name });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
 }
 
 /**
@@ -87,15 +67,12 @@ export function setChildren(list, items) {
  * @param {[string, unknown][]} facts
  */
 export function showFacts(id, facts) {
-  const texts = facts.flat().map((value) => (typeof value === "object" ? JSON.stringify(value) : `${value}`));
+  const texts = facts.flat().map((value) => (typeof value === "object" ? toJson(value) : `${value}`));
   const list = part(id);
   if (list.children.length !== texts.length) {
     list.replaceChildren(...texts.map((_, index) => make(index % 2 === 0 ? "dt" : "dd", "")));
   }
-  // Text that has not changed stays selected.
-  for (const [index, text] of texts.entries()) {
-    if (list.children[index].textContent !== text) list.children[index].textContent = text;
-  }
+  for (const [index, text] of texts.entries()) setText(list.children[index], text);
 }
 
 /**

@@ -1,8 +1,10 @@
 // The form of the selected query. What is typed into it stays, query by query, until it is saved or discarded.
 
-import { edit } from "./changes.js";
-import { find, input, onSubmit, part, showRows, toast } from "./dom.js";
-import { formatFilter, parseFilter } from "./filter.js";
+import { edit, nameFrom } from "./changes.js";
+import { find, input, onSubmit, part, toast } from "./dom.js";
+import { formatFilter, parseFilter, rememberSpelling } from "./filter.js";
+import { showRows } from "./lists.js";
+import { formatSchedule, parseSchedule } from "./schedule.js";
 
 /**
  * @typedef {import("./api.js").Query} Query
@@ -13,7 +15,7 @@ import { formatFilter, parseFilter } from "./filter.js";
  * @typedef {{chosen: (id: string) => void, saved: (oldId: string, zone: Selection) => void}} Listener
  */
 
-const FIELDS = /** @type {const} */ (["name", "radius", "dwell", "margin", "where"]);
+const FIELDS = /** @type {const} */ (["name", "radius", "dwell", "margin", "where", "schedule", "timezone"]);
 
 /**
  * @param {Selection} zone
@@ -21,7 +23,19 @@ const FIELDS = /** @type {const} */ (["name", "radius", "dwell", "margin", "wher
  */
 function textOf({ id, query }, field) {
   if (field === "name") return id;
+  if (field === "schedule") return formatSchedule(query.schedule);
   return field === "where" ? formatFilter(query.where) : `${query[field] ?? ""}`;
+}
+
+/**
+ * @param {Exclude<Field, "name">} field
+ * @param {string} text
+ */
+function valueOf(field, text) {
+  if (text.trim() === "") return undefined;
+  if (field === "where") return parseFilter(text);
+  if (field === "schedule") return parseSchedule(text);
+  return field === "timezone" ? text.trim() : Number(text);
 }
 
 /**
@@ -34,7 +48,7 @@ function optionsOf(typed) {
   for (const [field, { text, over }] of typed) {
     if (field === "name") continue;
     from[field] = over[field];
-    to[field] = field === "where" ? parseFilter(text) : text === "" ? undefined : Number(text);
+    to[field] = valueOf(field, text);
   }
   return { from, to };
 }
@@ -50,6 +64,7 @@ export class ZoneForm {
     this.tell = tell;
     for (const field of FIELDS) input(`zone-${field}`).oninput = () => this.keep(field);
     part("zone-discard").onclick = () => this.zone && this.discard(this.zone.id);
+    part("timezones").append(...Intl.supportedValuesOf("timeZone").map((name) => new Option(name)));
     onSubmit("zone-form", () => this.save());
   }
 
@@ -125,11 +140,13 @@ export class ZoneForm {
     const draft = this.draft();
     if (!draft) return toast("There is no change to save.");
     const [{ id, query }, sent] = [draft.zone, new Map(draft.typed)];
-    const [name, { from, to }] = [sent.get("name")?.text ?? id, optionsOf(sent)];
+    const [typedName, { from, to }] = [sent.get("name")?.text, optionsOf(sent)];
+    const name = typedName === undefined ? id : nameFrom(typedName);
     draft.isSaving = true;
     this.show(this.zone);
     try {
       const saved = await edit(id, { ...query, ...from }, to, name);
+      rememberSpelling(sent.get("where")?.text ?? "");
       // What has been typed meanwhile is a change to what is now saved.
       for (const [field, entry] of draft.typed) {
         if (entry === sent.get(field)) draft.typed.delete(field);

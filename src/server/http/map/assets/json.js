@@ -1,19 +1,31 @@
-// Reads and compares JSON without changing what it says.
+// Reads, writes and compares JSON without changing what it says.
 
-/** Browsers from before 2025 may lack it, and TypeScript does not know it. */
-const { rawJSON } = /** @type {{rawJSON?: (text: string) => unknown}} */ (JSON);
+/** An object with this key stands for a piece of JSON text. No sender can guess it. */
+const VERBATIM = `verbatim-${crypto.getRandomValues(new Uint32Array(4)).join("-")}`;
+const STRING = /"[^"\\]*(?:\\.[^"\\]*)*"/.source;
+const STRING_OR_NUMBER = new RegExp(`${STRING}|-?\\d[\\d.eE+-]*`, "g");
+const WRITTEN_VERBATIM = new RegExp(`\\{"${VERBATIM}":(${STRING})\\}`, "g");
+
+/**
+ * A value that `toJson` writes as just this text.
+ * @param {string} text
+ */
+export const verbatim = (text) => ({ [VERBATIM]: text });
 
 /**
  * Whole numbers that are too long for a float, such as ids in a query's `meta`, are written back with all their digits.
  * @param {string} text
  */
 export function parseJson(text) {
-  // Reviving is slow for a large polygon, so it is done only where it may matter.
-  if (!rawJSON || !/[^\d.]\d{16}/.test(text)) return JSON.parse(text);
-  /** @type {(key: string, value: unknown, context?: {source?: string}) => unknown} */
-  const revive = (_, value, { source = "" } = {}) => (/^-?\d{16,}$/.test(source) ? rawJSON(source) : value);
-  return JSON.parse(text, revive);
+  // Looking at each number is slow for a large polygon, so it is done only where it may matter.
+  if (!/[^\d.]\d{16}/.test(text)) return JSON.parse(text);
+  /** @param {string} token */
+  const protect = (token) => (/^-?[1-9]\d{15,}$/.test(token) ? JSON.stringify(verbatim(token)) : token);
+  return JSON.parse(text.replace(STRING_OR_NUMBER, protect));
 }
+
+/** @param {unknown} value */
+export const toJson = (value) => JSON.stringify(value).replace(WRITTEN_VERBATIM, (_, text) => JSON.parse(text));
 
 /** @type {(key: string, value: unknown) => unknown} */
 const sortKeys = (_, value) =>

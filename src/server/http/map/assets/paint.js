@@ -1,46 +1,54 @@
 // Draws the queries and the objects.
 
 import { paintDensity } from "./density.js";
+import { overlap, write } from "./labels.js";
+import { duration } from "./text.js";
+import { paintTrack, paintWay } from "./track.js";
 import { colourOf, linesOf } from "./world.js";
 
 /**
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./world.js").World} World
  * @typedef {CanvasRenderingContext2D} Pen
- * @typedef {[number, number, number, number]} Box Its left, top, right and bottom, in pixels.
+ * @typedef {import("./labels.js").Box} Box
  */
 
 /** With more on the screen, names would hide them. */
 const NAMED_OBJECTS = 60;
-const LONGEST_LABEL = 24;
-const PLAIN = "#8494a7";
+const PLAIN = "#a9b8ca";
+const SILENT = "#78879a";
 
 /**
  * @param {Pen} pen
  * @param {World} world
  * @param {import("./pointer.js").Pointer} pointer
+ * @param {import("./labels.js").Labels} labels
  * @param {number} now
  */
-export function paintWorld(pen, world, pointer, now) {
+export function paintWorld(pen, world, pointer, labels, now) {
   const { camera, zone } = world;
   paintDensity(pen, camera, world.density);
   const pixels = world.objects.map((object) => camera.toScreen(world.place(object, now)));
-  const labels = world.queries.map(({ id, query, colour, answer }) => {
-    const [box, center] = [paintShape(pen, world, query, colour, now), world.center(query, now)];
+  for (const { query, colour, answer } of world.queries) {
+    paintShape(pen, world, query, colour, now, 1.5, answer.is_active);
+    const center = world.center(query, now);
     const hub = center && query.k ? camera.toScreen(center) : null;
     const links = hub
       ? answer.members.map((member) => [hub, pixels[member]])
       : answer.pairs.map((pair) => pair.map((end) => pixels[end]));
     paintLinks(pen, links, hub !== null);
     if (hub && query.center) pen.fillRect(hub[0] - 5, hub[1] - 5, 10, 10);
-    return { id, colour, box: box ?? (hub && /** @type {Box} */ ([...hub, ...hub])) };
-  });
-  if (zone) paintShape(pen, world, zone.query, colourOf(zone.id), now, 4);
+  }
+  const isActive = world.queries.find(({ id }) => id === zone?.id)?.answer.is_active;
+  if (zone) paintShape(pen, world, zone.query, colourOf(zone.id), now, 4, isActive);
   if (pointer.sketch) paintShape(pen, world, pointer.sketch, "#ffffff", now);
   paintSelection(pen, world, now);
   paintObjects(pen, world, pixels);
-  paintLabels(pen, world, labels, pixels[world.objects.findIndex(({ id }) => id === world.selected)]);
-  paintPointer(pen, pointer);
+  const handles = pointer.sketch ? [] : pointer.handles();
+  const selected = pixels.filter((_, index) => world.objects[index].id === world.selected);
+  const kept = [...selected, ...handles.slice(0, 1).map(({ at }) => camera.toScreen(at))];
+  paintNames(pen, world, pixels, labels.paint(pen, world, kept, now));
+  paintPointer(pen, pointer, handles);
 }
 
 /**
@@ -61,7 +69,7 @@ function paintLinks(pen, links, isDashed) {
 }
 
 /**
- * The selected object's trail, and who is near it.
+ * The selected object's track or trail, and who is near it.
  * @param {Pen} pen
  * @param {World} world
  * @param {number} now
@@ -69,16 +77,15 @@ function paintLinks(pen, links, isDashed) {
 function paintSelection(pen, world, now) {
   const { camera, probe, selected } = world;
   const object = selected === null ? undefined : world.byId.get(selected);
-  if (!object) return;
-  const [trail, hub] = [world.trails.get(object.id) ?? [], camera.toScreen(world.place(object, now))];
-  [pen.strokeStyle, pen.lineWidth, pen.lineJoin] = ["#ffffffb0", 2, "round"];
-  pen.beginPath();
+  const position = object && world.place(object, now);
+  if (world.track) paintTrack(pen, world, world.track, position);
+  if (!object || !position) return;
+  const [trail, hub] = [world.trails.get(object.id) ?? [], camera.toScreen(position)];
+  /** @type {Point[]} */
+  const way = [];
   // The last position is where it is still gliding to.
-  for (let index = 0; index < trail.length - 2; index += 2) {
-    pen.lineTo(...camera.toScreen([trail[index], trail[index + 1]]));
-  }
-  pen.lineTo(...hub);
-  pen.stroke();
+  for (let index = 0; index < trail.length - 2; index += 2) way.push([trail[index], trail[index + 1]]);
+  paintWay(pen, camera, [...way, position]);
   if (!probe) return;
   paintShape(pen, world, probe.query, "#ffffff", now, 1);
   paintLinks(
@@ -89,50 +96,19 @@ function paintSelection(pen, world, now) {
 }
 
 /**
- * A name stands above its zone, or in it where there are so many that they adjoin. The larger zones choose first, and a name that
- * would cover another, or the selected object, is left out.
- * @param {Pen} pen
- * @param {World} world
- * @param {{id: string, colour: string, box: Box | null}[]} labels
- * @param {Point | undefined} selected
- */
-function paintLabels(pen, { camera, zoneId }, labels, selected) {
-  [pen.font, pen.textAlign] = ["600 11px system-ui", "center"];
-  const placed = labels.flatMap(({ id, colour, box }) => (box ? [{ id, colour, box }] : []));
-  /** @param {{id: string, box: Box}} label */
-  const weight = ({ id, box }) => (id === zoneId ? Number.MAX_VALUE : box[2] - box[0] + box[3] - box[1]);
-  /** @type {Box[]} */
-  const taken = selected ? [[selected[0] - 12, selected[1] - 12, selected[0] + 70, selected[1] + 22]] : [];
-  const areFew = placed.length <= 12;
-  for (const { id, colour, box } of placed.sort((a, b) => weight(b) - weight(a))) {
-    const [left, top] = [Math.max(box[0], 0), Math.max(box[1], 0)];
-    const [right, bottom] = [Math.min(box[2], camera.width), Math.min(box[3], camera.height)];
-    const [x, half] = [(left + right) / 2, 3.6 * Math.min(id.length, LONGEST_LABEL) + 3];
-    // The middle of the selected zone has its handle.
-    let y = (top + bottom) / 2 + (id === zoneId ? -14 : 4);
-    if (bottom - top < 24 || (areFew && top > 20)) y = top - 7;
-    else if (areFew && bottom < camera.height - 20) y = bottom + 15;
-    const isSpeck = placed.length > 100 && right - left + bottom - top < 10 && id !== zoneId;
-    const isCovered = taken.some((other) => x + half > other[0] && x - half < other[2] && y > other[1] && y < other[3]);
-    if (isCovered || isSpeck || left > right || top > bottom || taken.length >= 80) continue;
-    taken.push([x - half, y - 15, x + half, y + 15]);
-    write(pen, id, areFew ? colour : "#e3e9f0", [x, y]);
-  }
-}
-
-/**
- * The handles of the selected zone, and the crosshair at which the keyboard clicks.
+ * The handles of the selected zone, the corners of a new one, and the crosshair at which the keyboard clicks.
  * @param {Pen} pen
  * @param {import("./pointer.js").Pointer} pointer
+ * @param {import("./handles.js").Handle[]} handles
  */
-function paintPointer(pen, pointer) {
+function paintPointer(pen, pointer, handles) {
   const { camera } = pointer;
   /** @param {Point} pixel @param {number} arm */
   const cross = ([left, top], arm) => {
     pen.fillRect(left - arm, top - 1, 2 * arm, 2);
     pen.fillRect(left - 1, top - arm, 2, 2 * arm);
   };
-  for (const [index, { at, movesAll }] of (pointer.sketch ? [] : pointer.handles()).entries()) {
+  for (const [index, { at, movesAll }] of handles.entries()) {
     const [[left, top], half] = [camera.toScreen(at), (movesAll ? 8 : 4) + (index === pointer.keyed ? 3 : 0)];
     pen.fillStyle = "#ffffff";
     pen.fillRect(left - half, top - half, 2 * half, 2 * half);
@@ -140,23 +116,26 @@ function paintPointer(pen, pointer) {
     if (movesAll) cross([left, top], 6);
   }
   pen.fillStyle = "#ffffff";
+  for (const corner of pointer.corners) {
+    pen.beginPath();
+    pen.arc(...camera.toScreen(corner), 6, 0, 2 * Math.PI);
+    pen.fill();
+  }
   if (pointer.canvas.matches(":focus-visible")) cross([camera.width / 2, camera.height / 2], 9);
 }
 
 /**
- * Leaves the pen in the query's colour, and gives the box of the shape's largest part.
+ * Leaves the pen in the query's colour. One that is not active is dashed and empty.
  * @param {Pen} pen
  * @param {World} world
  * @param {import("./api.js").Query} query
  * @param {string} colour
  * @param {number} now
- * @returns {Box | null}
  */
-function paintShape(pen, world, query, colour, now, lineWidth = 1.5) {
+function paintShape(pen, world, query, colour, now, lineWidth = 1.5, isActive = true) {
   const { camera } = world;
   for (const shape of query.union ?? [query]) paintCorridor(pen, camera, shape, colour);
-  /** @type {Box | null} */
-  let largest = null;
+  pen.setLineDash(isActive ? [] : [7, 7]);
   [pen.strokeStyle, pen.fillStyle, pen.lineWidth, pen.lineJoin] = [colour, `${colour}1c`, lineWidth, "round"];
   for (const rings of world.outline(query, now).filter((rings) => rings[0]?.length > 0)) {
     const [west, east] = [Math.min, Math.max].map((pick) =>
@@ -164,26 +143,21 @@ function paintShape(pen, world, query, colour, now, lineWidth = 1.5) {
     );
     // A shape may show at both edges of a screen that is as wide as the globe.
     for (const turn of new Set([camera.turn((west + east) / 2), camera.turn(west), camera.turn(east)])) {
-      /** @type {Box} */
-      const box = [Infinity, Infinity, -Infinity, -Infinity];
       pen.beginPath();
       for (const ring of rings) {
         for (const [index, vertex] of (camera.isGeo ? bent(ring) : ring).entries()) {
           const [left, top] = camera.toScreen(vertex, turn);
           if (index === 0) pen.moveTo(left, top);
           else pen.lineTo(left, top);
-          [box[0], box[1]] = [Math.min(box[0], left), Math.min(box[1], top)];
-          [box[2], box[3]] = [Math.max(box[2], left), Math.max(box[3], top)];
         }
         pen.closePath();
       }
-      pen.fill("evenodd");
+      if (isActive) pen.fill("evenodd");
       pen.stroke();
-      if (!largest || box[2] - box[0] > largest[2] - largest[0] + 1) largest = box;
     }
   }
   pen.fillStyle = colour;
-  return largest;
+  pen.setLineDash([]);
 }
 
 /**
@@ -230,52 +204,49 @@ function bent(ring) {
  * @param {World} world
  * @param {Point[]} pixels
  */
-function paintObjects(pen, { objects, selected }, pixels) {
-  const isCrowd = objects.length > 600;
-  for (const [index, { colour }] of objects.entries()) {
-    const [left, top] = pixels[index];
-    pen.fillStyle = colour ?? PLAIN;
-    // A member of a query is a square, and any other object a smaller dot.
-    const half = (isCrowd ? 1 : 3) + (colour ? 1 : 0);
-    if (isCrowd || colour) {
-      pen.fillRect(left - half, top - half, 2 * half, 2 * half);
+function paintObjects(pen, world, pixels) {
+  const isCrowd = world.objects.length > 600;
+  for (const [index, { id, colour, age }] of world.objects.entries()) {
+    const [[left, top], isSilent] = [pixels[index], world.isSilent(age)];
+    // A member of a query is a square, and any other object a smaller dot. One that is silent is grey and hollow.
+    const half = (isCrowd ? 1 : 3) + (colour ? 1 : 0) + (isSilent ? 0.5 : 0);
+    pen.beginPath();
+    if (isCrowd || colour) pen.rect(left - half, top - half, 2 * half, 2 * half);
+    else pen.arc(left, top, half, 0, 2 * Math.PI);
+    if (isSilent) {
+      [pen.strokeStyle, pen.lineWidth] = [SILENT, 1];
+      pen.stroke();
     } else {
-      pen.beginPath();
-      pen.arc(left, top, half, 0, 2 * Math.PI);
+      pen.fillStyle = colour ?? PLAIN;
       pen.fill();
     }
-  }
-  [pen.font, pen.textAlign] = ["11px system-ui", "left"];
-  for (const [index, { id, colour }] of objects.entries()) {
-    const [left, top] = pixels[index];
-    // A name gives way to any object that it would cover.
-    /** @param {Point} other @param {number} place */
-    const isCovered = ([x, y], place) =>
-      place !== index &&
-      Math.abs(y - top) < 11 &&
-      x - left < 18 + 6 * id.length &&
-      (x > left || (x === left && place < index));
-    if (id === selected) {
-      [pen.strokeStyle, pen.lineWidth] = ["#ffffff", 2];
-      pen.beginPath();
-      pen.arc(left, top, 9, 0, 2 * Math.PI);
-      pen.stroke();
-    }
-    if (id === selected || (objects.length <= NAMED_OBJECTS && !pixels.some(isCovered))) {
-      write(pen, id, colour ? "#e3e9f0" : PLAIN, [left + 11, top + 4]);
-    }
+    if (id !== world.selected) continue;
+    [pen.strokeStyle, pen.lineWidth] = ["#ffffff", 2];
+    pen.beginPath();
+    pen.arc(left, top, 10, 0, 2 * Math.PI);
+    pen.stroke();
   }
 }
 
 /**
+ * An object's name gives way to any object or other name that it would cover.
  * @param {Pen} pen
- * @param {string} text
- * @param {string} colour
- * @param {Point} at
+ * @param {World} world
+ * @param {Point[]} pixels
+ * @param {Box[]} taken
  */
-function write(pen, text, colour, at) {
-  const shown = text.length > LONGEST_LABEL ? `${text.slice(0, LONGEST_LABEL - 1)}…` : text;
-  [pen.strokeStyle, pen.fillStyle, pen.lineWidth] = ["#10161dcc", colour, 3];
-  pen.strokeText(shown, ...at);
-  pen.fillText(shown, ...at);
+function paintNames(pen, world, pixels, taken) {
+  [pen.font, pen.textAlign] = ["11px system-ui", "left"];
+  for (const [index, { id, colour, age }] of world.objects.entries()) {
+    const [[left, top], isSelected, isSilent] = [pixels[index], id === world.selected, world.isSilent(age)];
+    if (!isSelected && world.objects.length > NAMED_OBJECTS) continue;
+    const text = isSilent ? `${id} (${duration(age)})` : id;
+    /** @type {Box} */
+    const box = [left + 1, top - 7, left + 16 + pen.measureText(text).width, top + 7];
+    const isCovering =
+      pixels.some(([x, y]) => overlap(box, [x, y - 4, x, y + 4])) || taken.some((it) => overlap(it, box));
+    if (isCovering && !isSelected) continue;
+    taken.push(box);
+    write(pen, text, isSilent ? SILENT : colour || isSelected ? "#e3e9f0" : PLAIN, [left + 13, top + 4]);
+  }
 }

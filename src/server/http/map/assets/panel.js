@@ -1,14 +1,14 @@
-// The lists beside the map: the gauge, the queries in view, and the latest events.
+// The lists beside the map: the gauge and the queries in view.
 
-import { find, make, part, row, setChildren } from "./dom.js";
-import { clock, describe, figure } from "./text.js";
+import { find, make, part, setText } from "./dom.js";
+import { row, setChildren } from "./lists.js";
+import { describe, figure } from "./text.js";
 
 /**
  * @typedef {import("./api.js").Scene} Scene
  * @typedef {import("./world.js").World} World
  */
 
-const KEPT_EVENTS = 100;
 /** Rates are averaged over this many seconds, since many fleets report in bursts. */
 const WINDOW = 3;
 
@@ -19,26 +19,14 @@ export class Panel {
   rates = [];
   /** @type {Map<string, HTMLElement>} */
   rows = new Map();
-  /** @type {import("./api.js").Happening[]} */
-  waiting = [];
 
   /**
-   * @param {import("./cards.js").Chooser} choose
+   * @param {import("./world.js").Chooser} choose
    * @param {(id: string, tag: string) => void} remove
    */
   constructor(choose, remove) {
     this.choose = choose;
     this.remove = remove;
-  }
-
-  /**
-   * @param {Scene} scene
-   * @param {World} world
-   */
-  update(scene, world) {
-    this.gauge(scene);
-    this.list(scene, world);
-    this.feed(scene);
   }
 
   /** @param {Scene} scene */
@@ -69,13 +57,8 @@ export class Panel {
     const rows = new Map();
     for (const { id, query, tag, colour, answer } of queries) {
       const item = this.rows.get(id) ?? this.queryRow(id, colour);
-      for (const [selector, text] of [
-        [".note", describe(query)],
-        [".size", figure(answer.size)],
-      ]) {
-        const cell = item.querySelector(selector);
-        if (cell && cell.textContent !== text) cell.textContent = text;
-      }
+      setText(item.querySelector(".note"), answer.is_active ? describe(query) : "not active");
+      setText(item.querySelector(".size"), answer.size === null ? "many" : figure(answer.size));
       item.firstElementChild?.setAttribute("aria-current", `${id === zoneId}`);
       Object.assign(item.lastElementChild ?? {}, { onclick: () => this.remove(id, tag) });
       rows.set(id, item);
@@ -94,38 +77,9 @@ export class Panel {
     const [swatch, name] = [make("span", "swatch"), make("span", "name", id)];
     const button = make("button", "writes quiet", "×");
     [swatch.style.background, name.title, button.title, button.ariaLabel] = [colour, id, "Delete", `Delete ${id}`];
-    const item = row(() => this.choose.zone(id, true), swatch, name, make("span", "note"), make("span", "size"));
+    button.tabIndex = -1;
+    const item = row(() => this.choose.zone(id, "near"), swatch, name, make("span", "note"), make("span", "size"));
     item.append(button);
     return item;
-  }
-
-  /**
-   * The list stands still while the user points at it or has the keyboard in it.
-   * @param {Scene} scene
-   */
-  feed({ events }) {
-    const feed = part("events");
-    const isPointedAt = matchMedia("(hover: hover)").matches && feed.matches(":hover");
-    const isHeld = feed.children.length > 0 && (isPointedAt || feed.querySelector(":focus-visible") !== null);
-    this.waiting = [...this.waiting, ...events].slice(-KEPT_EVENTS);
-    part("event-note").textContent = isHeld ? "paused" : "";
-    if (isHeld) return;
-    for (const happening of this.waiting.splice(0)) {
-      feed.prepend(this.eventRow(happening));
-      feed.children[KEPT_EVENTS]?.remove();
-    }
-  }
-
-  /** @param {import("./api.js").Happening} happening */
-  eventRow({ t, event, query, focal, object, objects, reason }) {
-    const who = object ?? (objects?.join(", ") || "nobody");
-    const where = [query, focal && `of ${focal}`, reason && `(${reason})`].filter(Boolean).join(" ");
-    const text = make("span", "name", who, " ", make("span", "note", where));
-    text.title = `${who}: ${where}`;
-    const act = () => {
-      this.choose.zone(query, object === undefined);
-      if (object !== undefined) this.choose.object(object, true);
-    };
-    return row(act, make("time", "", t === undefined ? "" : clock(t)), make("span", `kind ${event}`, event), text);
   }
 }

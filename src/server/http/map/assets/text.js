@@ -5,8 +5,36 @@ const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignif
 /** @param {number} value */
 export const figure = (value) => compact.format(value < 10 ? Math.round(value * 10) / 10 : Math.round(value));
 
-/** @param {number} t Small times are a simulation's, and no date. */
-export const clock = (t) => (t < 1e8 ? `${Math.round(t * 10) / 10} s` : new Date(t * 1000).toLocaleTimeString("en-GB"));
+/**
+ * @param {number} count
+ * @param {string} noun
+ */
+export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @param {number} t Small times are a simulation's. */
+export const isDate = (t) => t >= 1e8;
+
+const timeFormat = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+const dayFormat = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
+const dateFormat = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium" });
+
+/**
+ * It is in the browser's time zone.
+ * @param {number} t
+ * @param {number} [beside] What it has in common with this time, its year or its whole date, is left out.
+ */
+export function timeText(t, beside) {
+  const [date, other] = [new Date(t * 1000), new Date((beside ?? NaN) * 1000)];
+  if (!isDate(t) || Number.isNaN(date.getTime())) return `${Math.round(t * 10) / 10} s`;
+  if (date.toDateString() === other.toDateString()) return timeFormat.format(date);
+  return `${(date.getFullYear() === other.getFullYear() ? dayFormat : dateFormat).format(date)} ${timeFormat.format(date)}`;
+}
+
+/**
+ * @param {import("./timeline.js").Span} span
+ * @param {number} now
+ */
+export const spanText = ([from, until], now) => `${timeText(from, now)} to ${timeText(until, from)}`;
 
 /** @param {number} seconds */
 export function duration(seconds) {
@@ -18,7 +46,8 @@ export function duration(seconds) {
 }
 
 /** @param {import("./api.js").Query} query */
-export function describe({ rect, center, geometry, follow, each, k }) {
+export function describe({ rect, center, geometry, everywhere, follow, each, k }) {
+  if (everywhere) return "everywhere";
   if (geometry?.type.endsWith("LineString")) return "corridor";
   if (k) return `${k} nearest`;
   return follow ? "follow" : each ? "each" : rect ? "rectangle" : center ? "circle" : "polygon";

@@ -4,16 +4,19 @@
  * @typedef {import("./api.js").Point} Point
  * @typedef {import("./api.js").Query} Query
  * @typedef {import("./camera.js").Camera} Camera
- * @typedef {{id: string, from: Point, to: Point, colour: string | null}} Mover
+ * @typedef {{id: string, from: Point, to: Point, age: number, colour: string | null}} Mover
  * @typedef {{id: string, query: Query, tag: string, colour: string, answer: import("./api.js").Answer}} Standing
  * @typedef {Omit<import("./api.js").Zone, "tag"> & {id: string, tag: string | null}} Selection It has no tag if the
  *   query has left the server.
  * @typedef {{query: Query, found: import("./api.js").Neighbour[]}} Probe
+ * @typedef {"stay" | "there" | "near"} Move Whether the camera stays, goes to what is chosen, or also zooms to it.
+ * @typedef {{object: (id: string | null, move: Move) => void, zone: (id: string | null, move: Move) => void,
+ *   area: (points: Point[]) => void}} Chooser
  */
 
 const COLOURS = ["#3fd0b9", "#f5c451", "#8fb4ff", "#ff8fb1", "#b79cff", "#9bdc6b", "#ffa361", "#5fd3f3"];
 
-/** Trails are kept for this many objects, with this many positions each, and more for the selected one. */
+/** If the server has no history, trails are kept for this many objects, with this many positions each, and more for the selected one. */
 const TRAILS = 10000;
 const TRAIL_POINTS = 200;
 const SELECTED_TRAIL_POINTS = 5000;
@@ -104,6 +107,11 @@ export class World {
   queries = [];
   /** @type {string | null} */
   selected = null;
+  /** @type {import("./api.js").Details | null | undefined} Of the selected object: null if it is not there, and
+   * undefined until a scene has told. */
+  details;
+  /** @type {import("./api.js").Track | null} */
+  track = null;
   /** @type {Probe | null} Who is near the selected object. It is asked anew for each scene. */
   probe = null;
   /** @type {string | null} */
@@ -114,8 +122,14 @@ export class World {
   density = [];
   /** @type {Map<string, number[]>} Each has x and y in turn. */
   trails = new Map();
-  /** @type {number | null} */
-  clock = null;
+  keepsTrails = false;
+  /** @type {number | null} The past moment that it shows. */
+  at = null;
+  /** That moment, or else the server's clock. */
+  time = 0;
+  inView = 0;
+  /** An object counts as silent once its last report is so many seconds old. */
+  silence = Infinity;
   /** Whether the camera stays on the selected object. */
   isTracking = false;
   digest = "";
@@ -127,19 +141,36 @@ export class World {
     this.camera = camera;
   }
 
-  /** @param {import("./api.js").Scene} scene */
-  update(scene) {
+  /** @param {number} age */
+  isSilent(age) {
+    return age >= this.silence;
+  }
+
+  /**
+   * @param {import("./api.js").Scene} scene
+   * @param {number | null} at
+   * @param {boolean} glides It is false after a jump in time, in which the objects did not go straight.
+   */
+  update(scene, at, glides) {
     const now = performance.now();
-    this.objects = scene.objects.map(([id, x, y]) => {
+    this.objects = scene.objects.map(([id, x, y, age]) => {
       const before = this.byId.get(id);
-      return { id, from: before ? this.place(before, now) : [x, y], to: [x, y], colour: null };
+      // Nothing is known of its way while it was silent.
+      const isBack = before !== undefined && this.isSilent(before.age) && age < before.age;
+      if (isBack) this.trails.delete(id);
+      return {
+        id,
+        from: before && glides && !isBack ? this.place(before, now) : [x, y],
+        to: [x, y],
+        age,
+        colour: null,
+      };
     });
     this.byId = new Map(this.objects.map((object) => [object.id, object]));
-    [this.glide, this.arrived, this.digest] = [Math.min(now - this.arrived, 1000), now, scene.digest];
-    [this.density, this.clock] = [scene.density, scene.clock];
-    for (const { id, to } of this.objects) this.extendTrail(id, to);
-    const listed = scene.queries ?? this.queries.map(({ id, query, tag }) => /** @type {const} */ ([id, query, tag]));
-    this.queries = listed.map(([id, query, tag], index) => {
+    [this.glide, this.arrived, this.digest] = [Math.min(now - this.arrived, 1000) || 1, now, scene.digest];
+    [this.density, this.inView, this.at, this.time] = [scene.density, scene.in_view, at, at ?? scene.clock ?? 0];
+    if (this.keepsTrails) for (const { id, to } of this.objects) this.extendTrail(id, to);
+    this.queries = scene.queries.map(([id, query, tag], index) => {
       const [colour, answer] = [colourOf(id), scene.answers[index]];
       for (const member of [...answer.members, ...answer.pairs.flat()]) this.objects[member].colour = colour;
       const focal = query.follow === undefined ? undefined : this.byId.get(query.follow);
@@ -197,9 +228,10 @@ export class World {
   /**
    * The object that a click on a pixel means.
    * @param {Point} pixel
+   * @param {number} reach
    */
-  pick([left, top]) {
-    let [found, gap] = [/** @type {string | null} */ (null), 14];
+  pick([left, top], reach) {
+    let [found, gap] = [/** @type {string | null} */ (null), reach];
     for (const object of this.objects) {
       const [x, y] = this.camera.toScreen(this.place(object, performance.now()));
       if (Math.hypot(x - left, y - top) < gap) [found, gap] = [object.id, Math.hypot(x - left, y - top)];
