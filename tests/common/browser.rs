@@ -10,6 +10,9 @@ use tungstenite::{Message, WebSocket};
 const FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
     --disable-component-update --disable-sync --disable-dev-shm-usage --remote-debugging-port=0";
 
+/// The session with which a tab is driven.
+pub struct Tab(Json);
+
 pub struct Browser {
     socket: WebSocket<TcpStream>,
     session: Json,
@@ -38,13 +41,26 @@ impl Browser {
         stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         let socket = tungstenite::client(format!("ws://{host}{path}"), stream).unwrap().0;
         let mut browser = Browser { socket, session: Json::Null, calls: 0, _process: process, _profile: profile };
-        let target = browser.call("Target.createTarget", json!({"url": "about:blank"}))["targetId"].clone();
-        browser.session =
-            browser.call("Target.attachToTarget", json!({"targetId": target, "flatten": true}))["sessionId"].clone();
-        browser.call("Runtime.enable", json!({}));
-        browser.resize([1280, 720]);
-        browser.call("Page.navigate", json!({"url": url}));
+        browser.open_tab(url);
         browser
+    }
+
+    /// Goes on in a new tab, and gives the one that it has left. Each has its own window, so that none is hidden.
+    pub fn open_tab(&mut self, url: &str) -> Tab {
+        let left = self.switch_to(Tab(Json::Null));
+        let target = self.call("Target.createTarget", json!({"url": "about:blank", "newWindow": true}));
+        let attach = json!({"targetId": target["targetId"], "flatten": true});
+        self.session = self.call("Target.attachToTarget", attach)["sessionId"].clone();
+        self.call("Runtime.enable", json!({}));
+        self.call("Emulation.setFocusEmulationEnabled", json!({"enabled": true}));
+        self.resize([1280, 720]);
+        self.call("Page.navigate", json!({"url": url}));
+        left
+    }
+
+    /// Gives the tab that it has left.
+    pub fn switch_to(&mut self, tab: Tab) -> Tab {
+        Tab(std::mem::replace(&mut self.session, tab.0))
     }
 
     /// Fails if a script of the page has thrown.
@@ -80,9 +96,21 @@ impl Browser {
 
     #[track_caller]
     pub fn sees(&mut self, selector: &str, text: &str) {
+        let mut last = None;
         eventually(&format!("{selector} shows {text:?}"), || {
-            self.text(selector).is_some_and(|shown| shown.contains(text))
+            let shown = self.text(selector);
+            // The output of a test that fails tells what was there instead.
+            if last.replace(shown.clone()).as_ref() != Some(&shown) {
+                println!("{selector}: {shown:?}");
+            }
+            shown.is_some_and(|shown| shown.contains(text))
         });
+    }
+
+    /// Waits until an expression is true.
+    #[track_caller]
+    pub fn awaits(&mut self, expression: &str) {
+        eventually(expression, || self.evaluate(expression) == true);
     }
 
     pub fn middle_of(&mut self, selector: &str) -> [f64; 2] {
@@ -108,11 +136,44 @@ impl Browser {
         self.drag(at, at);
     }
 
-    pub fn click(&mut self, selector: &str) {
+    fn bring_into_view(&mut self, selector: &str) -> [f64; 2] {
         self.sees(selector, "");
         self.evaluate(&format!("document.querySelector({selector:?}).scrollIntoView({{block: 'nearest'}})"));
-        let at = self.middle_of(selector);
+        self.middle_of(selector)
+    }
+
+    pub fn click(&mut self, selector: &str) {
+        let at = self.bring_into_view(selector);
         self.click_at(at);
+    }
+
+    /// Each step has the places of all the fingers. They are lifted after the last.
+    pub fn touch(&mut self, steps: &[&[[f64; 2]]]) {
+        for (index, fingers) in steps.iter().enumerate() {
+            let points: Vec<Json> =
+                fingers.iter().zip(0..).map(|([x, y], id)| json!({"x": x, "y": y, "id": id})).collect();
+            let kind = if index == 0 { "touchStart" } else { "touchMove" };
+            self.call("Input.dispatchTouchEvent", json!({"type": kind, "touchPoints": points}));
+        }
+        self.call("Input.dispatchTouchEvent", json!({"type": "touchEnd", "touchPoints": []}));
+    }
+
+    pub fn tap_at(&mut self, at: [f64; 2]) {
+        self.touch(&[&[at]]);
+    }
+
+    pub fn tap(&mut self, selector: &str) {
+        let at = self.bring_into_view(selector);
+        self.tap_at(at);
+    }
+
+    /// Sets a control that takes no typing, such as a menu or a slider.
+    pub fn set(&mut self, selector: &str, value: &str) {
+        self.sees(selector, "");
+        self.evaluate(&format!(
+            "(it => {{ it.value = {value:?}; for (const kind of ['input', 'change']) it.dispatchEvent(new Event(kind)); }})\
+            (document.querySelector({selector:?}))"
+        ));
     }
 
     /// Replaces what a field holds.
@@ -147,6 +208,20 @@ impl Browser {
     pub fn resize(&mut self, [width, height]: [u32; 2]) {
         let metrics = json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
         self.call("Emulation.setDeviceMetricsOverride", metrics);
+    }
+
+    /// From now on it has a touch screen that is 390 pixels wide.
+    pub fn become_phone(&mut self) {
+        let metrics = json!({"width": 390, "height": 740, "deviceScaleFactor": 1, "mobile": true});
+        self.call("Emulation.setDeviceMetricsOverride", metrics);
+        self.call("Emulation.setTouchEmulationEnabled", json!({"enabled": true, "maxTouchPoints": 2}));
+    }
+
+    pub fn set_network(&mut self, latency: Duration, is_offline: bool) {
+        let conditions = json!({"offline": is_offline, "latency": latency.as_millis() as u64,
+            "downloadThroughput": -1, "uploadThroughput": -1});
+        self.call("Network.enable", json!({}));
+        self.call("Network.emulateNetworkConditions", conditions);
     }
 
     pub fn drop_file(&mut self, path: &std::path::Path) {

@@ -193,3 +193,32 @@ fn odd_names_and_long_numbers_are_saved_as_they_are() {
     }
     assert_eq!(stored(&server, "lot"), Some(yard_with(json!({"center": [-100.0, 0.0], "meta": meta}))));
 }
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_name_that_nobody_could_see_is_refused() {
+    let (server, mut browser, [x, y]) = edit_yard();
+    for blank in ["   ", "\u{a0}", "\u{200b} \u{3000}"] {
+        browser.evaluate("document.querySelector('#toast').textContent = ''");
+        browser.fill("#zone-name", blank);
+        browser.click("#zone-save");
+        browser.sees("#toast.fault", "more than spaces");
+    }
+    browser.fill("#zone-name", " lot ");
+    browser.click("#zone-save");
+    browser.sees("#toast", "Saved lot");
+
+    browser.click("[data-tool=circle]");
+    browser.drag([x - 200.0, y], [x - 150.0, y]);
+    browser.fill("#name", "  ");
+    browser.click("#name-save");
+    browser.sees("#name-fault", "more than spaces");
+    browser.fill("#name", "west ");
+    browser.click("#name-save");
+    browser.sees("#queries", "west");
+    let queries = server.ok("GET /v1/queries", "")["queries"].clone();
+    assert_eq!(
+        queries.as_array().unwrap().iter().map(|query| &query["id"]).collect::<Vec<_>>(),
+        ["field", "lot", "west"]
+    );
+}

@@ -2,11 +2,18 @@
 
 #![cfg(feature = "cli")]
 
+mod canvas;
 mod edits;
 mod filters;
+mod finding;
+mod labels;
 mod link;
 mod page;
+mod past;
+mod past_routes;
+mod phone;
 mod routes;
+mod status;
 mod undo;
 
 use crate::common::server::{Server, eventually};
@@ -16,11 +23,43 @@ use serde_json::{Value as Json, json};
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
 /// A view of the plane in which a unit is a pixel, and the origin is in the middle.
+fn origin_of(server: &Server) -> String {
+    format!("http://{}/#0,0,920", server.address("http"))
+}
+
+/// It also gives the pixel of the origin.
 fn visit_origin(server: &Server) -> (Browser, [f64; 2]) {
-    let mut browser = Browser::open(&format!("http://{}/#0,0,920", server.address("http")));
+    let mut browser = Browser::open(&origin_of(server));
     browser.sees("#status", "live");
     let middle = browser.middle_of("#map");
     (browser, middle)
+}
+
+/// As [`visit_origin`], on a phone.
+fn visit_by_phone(server: &Server) -> (Browser, [f64; 2]) {
+    let mut browser = Browser::open("about:blank");
+    browser.become_phone();
+    browser.call("Page.navigate", json!({"url": format!("http://{}/#0,0,390", server.address("http"))}));
+    browser.sees("#status", "live");
+    let middle = browser.middle_of("#map");
+    (browser, middle)
+}
+
+fn find(browser: &mut Browser, id: &str) {
+    browser.fill("#find", id);
+    browser.press("Enter");
+}
+
+/// Whether the user can see the middle of an element without scrolling.
+fn is_on_screen(browser: &mut Browser, selector: &str) -> bool {
+    let [x, y] = browser.middle_of(selector);
+    let is_in_window = format!("{x} < innerWidth && {y} > 0 && {y} < innerHeight");
+    let panel = format!("document.querySelector({selector:?}).closest('aside')");
+    browser.evaluate(&format!("{is_in_window} && {y} > ({panel}?.getBoundingClientRect().top ?? 0)")) == true
+}
+
+fn position(id: &str, t: u64, [x, y]: [i32; 2]) -> Json {
+    json!({"id": id, "t": t, "x": x, "y": y})
 }
 
 #[track_caller]

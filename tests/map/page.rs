@@ -1,6 +1,6 @@
 //! What the page shows and does, in a browser.
 
-use super::{MARKUP, becomes, visit_origin};
+use super::{MARKUP, becomes, canvas, position, visit_origin};
 use crate::common::server::{ANY_PORTS, Server, eventually};
 use crate::common::{binary::Folder, brokers::free_port, browser::Browser};
 use serde_json::{Value as Json, json};
@@ -50,8 +50,8 @@ fn zones_are_drawn_fire_events_and_are_deleted() {
     for corner in [
         [x + 150.0, y - 90.0],
         [x + 400.0, y - 20.0],
-        [x + 380.0, y + 300.0],
-        [x + 200.0, y + 295.0],
+        [x + 380.0, y + 290.0],
+        [x + 200.0, y + 285.0],
         [x + 150.0, y - 90.0],
     ] {
         browser.click_at(corner);
@@ -159,6 +159,30 @@ fn objects_and_zones_are_found_shown_and_filtered() {
 
 #[test]
 #[ignore = "needs chromium"]
+fn an_object_that_has_fallen_silent_looks_so_until_it_reports() {
+    let server = Server::start(&Folder::new(), "--space plane --clock event");
+    let yard = json!({"op": "query", "id": "yard", "rect": [50, -90, 250, 20]});
+    let quiet = [position("stray", 100, [-100, 0]), position("parked", 400, [100, 0])];
+    server.connect().sync([yard].into_iter().chain(quiet).chain([position("busy", 1000, [0, 0])]));
+    let (mut browser, [x, y]) = visit_origin(&server);
+    browser.sees("#silent-count", "2 silent");
+    canvas::place_of(&mut browser, "stray (15 min)");
+    assert_eq!([-100.0, 0.0, 100.0].map(|dx| canvas::is_lit(&mut browser, [x + dx, y], 0)), [false, true, false]);
+    browser.click_at([x + 200.0, y + 60.0]);
+    browser.sees("#members", "parkedfor 10 min, silent");
+    browser.click("#members button");
+    browser.sees("#card-note", "Silent for 10 min");
+    browser.screenshot("silent");
+
+    browser.set("#silence", "900");
+    browser.sees("#silent-count", "1 silent");
+    assert_eq!(browser.text("#card-note"), None);
+    server.connect().sync([position("stray", 1001, [-100, 0])]);
+    eventually("it is filled again", || canvas::is_lit(&mut browser, [x - 100.0, y], 0));
+}
+
+#[test]
+#[ignore = "needs chromium"]
 fn zones_are_edited_by_mouse_and_by_keyboard() {
     let server = Server::start(&Folder::new(), "--space plane");
     server.ok("PUT /v1/queries/yard", r#"{"center":[0,0],"radius":50,"meta":{"kept":1}}"#);
@@ -260,35 +284,6 @@ fn the_first_sight_helps_ignores_outliers_and_has_tiles() {
     eventually("the tile under the buses is fetched", || {
         asked.try_iter().any(|line| line.starts_with("GET /14/3744/6746 "))
     });
-}
-
-#[test]
-#[ignore = "needs chromium"]
-fn a_reader_on_a_phone_sees_no_control_that_writes_and_none_is_covered() {
-    let folder = Folder::new().with("full", "a token that may write").with("read", "a token that may read");
-    let server = Server::start(&folder, "--demo --token-file full --read-token-file read");
-    for (token, can_write) in [("a token that may read", false), ("a token that may write", true)] {
-        let mut browser = visit(&server);
-        browser.resize([390, 780]);
-        browser.fill("#token", token);
-        browser.click("#login-save");
-        browser.fill("#find", "ambulance");
-        browser.press("Enter");
-        browser.click("#nearest button");
-        browser.sees("#probe-note", "3 near it");
-        browser.screenshot(if can_write { "phone" } else { "phone-reader" });
-        browser.click("#queries button");
-        browser.sees("#zone-id", "");
-        for control in ["#tools", "#undo", "#import", "#editing", "#queries .quiet"] {
-            assert_eq!(browser.text(control).is_some(), can_write, "{control}");
-        }
-        let covered = "[...document.querySelectorAll('canvas, nav button, aside form :is(input, button)')].filter(it => { \
-            if (!it.checkVisibility()) return false; it.scrollIntoView({block: 'nearest'}); \
-            const box = it.getBoundingClientRect(); \
-            return box.right > 390 || !it.contains(document.elementFromPoint(box.x + box.width / 2, box.y + box.height / 2)); \
-            }).map(it => it.outerHTML)";
-        assert_eq!(browser.evaluate(covered), json!([]));
-    }
 }
 
 #[test]

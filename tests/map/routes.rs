@@ -49,18 +49,18 @@ fn a_zone_tells_when_each_member_last_entered() {
     server.connect().sync([zone, at("a", 1, 0), at("b", 2, 0), at("a", 3, 9), at("a", 4, 0), at("b", 5, 1)]);
     assert_eq!(
         server.ok("GET /v1/map/zone?id=..", "")["members"],
-        json!([{"id": "b", "since": 2}, {"id": "a", "since": 4}])
+        json!([{"id": "b", "since": 2, "age": 0}, {"id": "a", "since": 4, "age": 1}])
     );
     assert_eq!(server.ask("GET /v1/map/zone?id=none", "").0, 404);
 }
 
 #[test]
 fn a_view_may_cross_the_antimeridian() {
-    let server = Server::start(&Folder::new(), "");
+    let server = Server::start(&Folder::new(), "--clock event");
     server.connect().sync([179, -179, 0].map(|lon| json!({"id": lon, "lon": lon, "lat": 5})));
     assert_eq!(
         server.ok("GET /v1/map/scene?bbox=170,0,-170,9", "")["objects"],
-        json!([["179", 179.0, 5.0], ["-179", -179.0, 5.0]])
+        json!([["179", 179.0, 5.0, 0], ["-179", -179.0, 5.0, 0]])
     );
 }
 

@@ -75,3 +75,23 @@ fn a_broken_link_costs_no_undo() {
     browser.sees("#toast", "Undid deleting field");
     assert!(stored(&server, "field").is_some());
 }
+
+#[test]
+#[ignore = "needs chromium"]
+fn an_undo_brings_back_each_number_in_meta_as_it_was() {
+    let (server, mut browser, [x, y]) = edit_yard();
+    let meta = json!({"order": u64::MAX, "debt": [i64::MIN, {"odd": 9_007_199_254_740_993_u64}], "whole": 2.0,
+        "text": "\"1234567890123456789\\"});
+    let yard = yard_with(json!({"meta": meta}));
+    put(&server, "yard", yard.clone());
+    browser.sees("#zone-facts", "18446744073709551615");
+    browser.drag([x + 50.0, y], [x + 80.0, y]);
+    becomes(&server, "yard", "", yard_with(json!({"meta": meta, "radius": 80.0})));
+    browser.click("#zone-delete");
+    browser.sees("#toast", "Deleted yard");
+    for what in ["deleting", "editing"] {
+        browser.click("#undo");
+        browser.sees("#toast", &format!("Undid {what} yard"));
+    }
+    assert_eq!(stored(&server, "yard"), Some(yard));
+}

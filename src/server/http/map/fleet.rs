@@ -49,7 +49,7 @@ pub(super) struct DensityGrid {
 /// An answer, as indexes into the scene's `objects`.
 #[derive(Default, Serialize)]
 pub(super) struct DrawnAnswer {
-    /// There is none for a past answer that is too large to work out.
+    /// There is none for a past answer that is too costly to work out.
     pub size: Option<usize>,
     /// It is false outside the query's schedule and dates.
     pub is_active: bool,

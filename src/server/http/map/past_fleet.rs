@@ -15,6 +15,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 /// An answer with more members is neither drawn nor counted.
 const LARGEST_ANSWER: usize = 1_000_000;
+/// Each query with no fixed shape needs an index of all objects. Once so many have been indexed, the rest get no answer.
+const MOST_INDEXED: usize = 1_000_000;
 
 pub(super) async fn past_fleet(service: &Service, viewport: Viewport, moment: Time) -> Result<FleetInView, HttpError> {
     let (core, reads) = (service.tenant.core.clone(), service.reads()?);
@@ -92,12 +94,13 @@ fn thinned(objects: &[ObjectState], viewport: &Viewport) -> FleetInView {
 struct Drawing {
     objects: Vec<ObjectState>,
     places: HashMap<Id, usize>,
+    indexed: usize,
 }
 
 impl Drawing {
     fn of(objects: Vec<ObjectState>) -> Drawing {
         let places = index_by_id(&objects).into_iter().map(|(id, place)| (id.clone(), place)).collect();
-        Drawing { objects, places }
+        Drawing { objects, places, indexed: 0 }
     }
 
     fn add(&mut self, object: &ObjectState) -> usize {
@@ -123,6 +126,12 @@ impl Drawing {
             self.add(focal);
         }
         let among = if answer.is_active { all } else { &[] };
+        if query.fence().is_none() {
+            if self.indexed >= MOST_INDEXED {
+                return answer;
+            }
+            self.indexed += among.len();
+        }
         let Ok(found) = search_copy(viewport.space, among, query, LARGEST_ANSWER, is_abandoned) else { return answer };
         answer.size = Some(found.pairs.len());
         for (rank, (focal, member)) in found.pairs.into_iter().enumerate() {

@@ -292,6 +292,11 @@ function frame(now) {
   paintScale(pen, camera);
 }
 
+function measureBanner() {
+  const [map, bar] = [canvas.getBoundingClientRect(), part("replay").getBoundingClientRect()];
+  labels.banner = [bar.left - map.left, bar.top - map.top, bar.right - map.left, bar.bottom - map.top];
+}
+
 function resize() {
   [camera.width, camera.height] = [canvas.clientWidth, canvas.clientHeight];
   [canvas.width, canvas.height] = [camera.width * devicePixelRatio, camera.height * devicePixelRatio];
@@ -364,13 +369,17 @@ document.ondragover =
       if (event.type === "drop") importAll(event.dataTransfer?.files ?? []);
     };
 window.onhashchange = () => view.readAddress() && view.zoom(1);
-document.onvisibilitychange = () => scenes.wake();
+document.onvisibilitychange = () => {
+  scenes.status.resume();
+  refresh();
+};
 window.ononline = () => scenes.wake();
 find("silence", HTMLSelectElement).value = localStorage.getItem("silence") ?? "300";
 applySilence();
 startFinder(choose, timeline);
 resize();
 new ResizeObserver(resize).observe(canvas);
+new ResizeObserver(measureBanner).observe(part("notices"));
 requestAnimationFrame(frame);
 setInterval(showStatus, STATUS_MS);
 scenes.poll();

@@ -65,9 +65,9 @@ export class EventList {
     if (count <= 0) return;
     const text = count === 1 ? "1 event is not shown." : `${count.toLocaleString("en")} events are not shown.`;
     this.add(make("li", "mark", text));
-    this.listed = seq;
     // In a flood each scene fills the list, so this mark is at its far end, where nobody sees it.
-    if (this.seq - seq >= KEPT_ROWS) setText(part("event-note"), "too many to list all");
+    if (this.listed > 0 && this.seq - seq >= KEPT_ROWS) setText(part("event-note"), "too many to list all");
+    this.listed = seq;
   }
 
   /** @param {HTMLElement} item */

@@ -100,15 +100,25 @@ function without(runs, others) {
 const holds = (area, [x, y]) => runsAt(area, y).some(([left, right]) => left <= x && x <= right);
 
 /**
- * A name on one line, and if it has a space, on two.
+ * Cuts a name at the spaces that make its lines the most even.
+ * @param {string} name
+ * @param {number} count
+ * @returns {string[]}
+ */
+function wrapped(name, count) {
+  const spaces = [...name.matchAll(/ /g)].map(({ index }) => index);
+  const [cut] = spaces.sort((a, b) => Math.abs(count * a - name.length) - Math.abs(count * b - name.length));
+  return count > 1 && cut ? [name.slice(0, cut), ...wrapped(name.slice(cut + 1), count - 1)] : [name];
+}
+
+/**
+ * A name on one line, and as far as it has spaces, on two and on three.
  * @param {Pen} pen
  * @param {string} name
  * @returns {Text[]}
  */
 function textsOf(pen, name) {
-  const spaces = [...name.matchAll(/ /g)].map(({ index }) => index);
-  const [cut] = spaces.sort((a, b) => Math.abs(2 * a - name.length) - Math.abs(2 * b - name.length));
-  const forms = cut ? [[name], [name.slice(0, cut), name.slice(cut + 1)]] : [[name]];
+  const forms = [1, 2, 3].map((count) => wrapped(name, count)).filter((lines, index) => lines.length > index);
   return forms.map((lines) => ({
     lines,
     width: 4 + Math.max(...lines.map((line) => pen.measureText(shortened(line)).width)),
@@ -208,7 +218,7 @@ function place(world, area, texts, areas, taken) {
     !holds(other, anchor) &&
     [box[1], pixel[1], box[3]].some((y) => within(runsAt(other, y), [[box[0], box[2]]]).length > 0);
   const isClear = !taken.some((other) => overlap(other, box)) && !areas.some((it) => it !== area && isEntered(it));
-  return isClear || area.standing.id === world.zoneId ? { text, pixel } : null;
+  return isClear || (area.standing.id === world.zoneId && anchor === pixel) ? { text, pixel } : null;
 }
 
 /**
@@ -242,6 +252,8 @@ export class Labels {
   placedAt = -Infinity;
   /** What the places depend on. */
   situation = "";
+  /** @type {Box} The part of the map that the bar of a replay covers. */
+  banner = [0, 0, 0, 0];
 
   /**
    * The selected zone chooses first, and then the larger ones. A name for which there is no room is left out.
@@ -276,11 +288,18 @@ export class Labels {
     const { camera } = world;
     [pen.font, pen.textAlign] = [FONT, "center"];
     const centers = world.queries.map(({ query }) => query.follow !== undefined && world.center(query, Infinity));
-    const situation = JSON.stringify([camera, world.digest, world.zoneId, kept.flat().map(Math.round), centers]);
+    const situation = JSON.stringify([
+      camera,
+      world.digest,
+      world.zoneId,
+      kept.flat().map(Math.round),
+      centers,
+      this.banner,
+    ]);
     if (situation !== this.situation && now - this.placedAt > LAYOUT_MS) {
       [this.situation, this.placedAt] = [situation, now];
       const taken = kept.map((pixel) => boxAround(pixel, { width: 22, height: 22 }));
-      this.layOut(pen, world, taken, now);
+      this.layOut(pen, world, [...taken, this.banner], now);
     }
     return this.placed.map((label) => {
       const { lines, standing, at, center = at } = label;

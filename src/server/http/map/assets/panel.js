@@ -58,7 +58,7 @@ export class Panel {
     for (const { id, query, tag, colour, answer } of queries) {
       const item = this.rows.get(id) ?? this.queryRow(id, colour);
       setText(item.querySelector(".note"), answer.is_active ? describe(query) : "not active");
-      setText(item.querySelector(".size"), answer.size === null ? "many" : figure(answer.size));
+      setText(item.querySelector(".size"), answer.size === null ? "?" : figure(answer.size));
       item.firstElementChild?.setAttribute("aria-current", `${id === zoneId}`);
       Object.assign(item.lastElementChild ?? {}, { onclick: () => this.remove(id, tag) });
       rows.set(id, item);

@@ -16,7 +16,7 @@ const MOUSE = { slop: 5, corner: 10, object: 14 };
 const FINGER = { slop: 10, corner: 22, object: 22 };
 /** @type {Record<string, string>} */
 const HINTS = {
-  pan: "Click an object or a zone. With the keyboard, arrows pan Space clicks, and E edits the selected zone.",
+  pan: "Click an object or a zone. With the keyboard, arrows pan, Space clicks, and E edits the selected zone.",
   edit: "Drag a handle to move or reshape it. With the keyboard, H picks one and Shift with an arrow moves it.",
   circle: "Drag from the centre to the edge, or click or press Space on each.",
   rect: "Drag from one corner to the other, or click or press Space on each.",

@@ -13,6 +13,8 @@ export class Status {
   answeredAt = null;
   dueAt = Date.now();
   took = 0;
+  /** Whether the page has yet to get a scene, since it was opened or since it was last hidden. */
+  isConnecting = true;
   /** @type {string | null} */
   fault = null;
 
@@ -22,6 +24,12 @@ export class Status {
    */
   answered(took, pause) {
     [this.answeredAt, this.dueAt, this.took, this.fault] = [Date.now(), Date.now() + pause, took, null];
+    this.isConnecting = false;
+  }
+
+  /** A hidden page asks for nothing, so its picture is old through no fault of the server. */
+  resume() {
+    [this.dueAt, this.isConnecting] = [Date.now(), true];
   }
 
   /** @param {unknown} fault */
@@ -43,7 +51,7 @@ export class Status {
     if (Date.now() > this.dueAt + GRACE_MS) {
       return { word: "no answer", notice: `The server is not answering.${since}`, isStale: true };
     }
-    if (this.answeredAt === null) return { word: "connecting", notice: "", isStale: true };
+    if (this.isConnecting) return { word: "connecting", notice: "", isStale: true };
     if (this.took <= GRACE_MS) return null;
     const notice = `The server or the link is slow. The map is about ${duration(this.took / 1000)} behind.`;
     return { word: "delayed", notice, isStale: false };
