@@ -3,7 +3,7 @@
 use crate::common::{browser::Browser, server::eventually};
 use serde_json::Value as Json;
 
-/// It gives each text of the next frame, with the box that it covers.
+/// It gives each text of the next picture, with the box that it covers.
 const TEXTS: &str = "new Promise((resolve) => requestAnimationFrame(() => {
     const [pen, texts, {x: left, y: top}] = [map.getContext('2d'), [], map.getBoundingClientRect()];
     pen.fillText = (text, x, y) => {
@@ -12,7 +12,12 @@ const TEXTS: &str = "new Promise((resolve) => requestAnimationFrame(() => {
             left + x + size.actualBoundingBoxRight, top + y + size.actualBoundingBoxDescent]]);
         CanvasRenderingContext2D.prototype.fillText.call(pen, text, x, y);
     };
-    requestAnimationFrame(() => { delete pen.fillText; resolve(texts); });
+    const finish = () => {
+        if (texts.length === 0) return requestAnimationFrame(finish);
+        delete pen.fillText;
+        resolve(texts);
+    };
+    finish();
 }))";
 
 /// The left, top, right and bottom of a text, if it is written.

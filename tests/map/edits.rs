@@ -31,7 +31,7 @@ fn what_is_typed_outlasts_drags_clicks_and_other_selections() {
     assert_eq!(fields(&mut browser), ["lot", "80", "60", "", "kind=bus"]);
 
     browser.click_at([x + 220.0, y + 20.0]);
-    browser.sees("#zone-id", "field");
+    browser.sees("#zone-facts", "rectangle");
     assert_eq!(fields(&mut browser), ["field", "", "", "", ""]);
     browser.fill("#zone-margin", "3");
     browser.click("#zone-discard");
@@ -41,6 +41,7 @@ fn what_is_typed_outlasts_drags_clicks_and_other_selections() {
 
     browser.sees("#drafts", "yard");
     browser.click("#drafts button");
+    browser.sees("#zone-facts", "radius80");
     browser.click("#zone-save");
     browser.sees("#toast", "Saved lot");
     let lot = json!({"center": [-100.0, 0.0], "radius": 80.0, "dwell": 60.0, "where": {"kind": {"in": ["bus"]}}});

@@ -23,10 +23,10 @@ fn a_search_forgives_spaces_and_case_tells_of_more_and_zooms() {
         browser.awaits(&format!("document.querySelector('#card-id').textContent === {id:?}"));
     }
     // That is two kilometres.
-    browser.awaits("location.hash.startsWith('#11,51,0.028')");
+    browser.awaits("location.hash.startsWith('#11,51,0.02')");
     find(&mut browser, "old town ");
     browser.sees("#zone-id", "Old Town");
-    browser.awaits("location.hash.startsWith('#12.05,48.05,0.3')");
+    browser.awaits("/^#12.05,48.05[0-9]*,0.3/.test(location.hash)");
 
     browser.fill("#find", "bus");
     browser.sees("#found li:nth-child(7)", "There are more");

@@ -46,6 +46,7 @@ fn visit_by_phone(server: &Server) -> (Browser, [f64; 2]) {
 }
 
 fn find(browser: &mut Browser, id: &str) {
+    browser.sees("#status", "live");
     browser.fill("#find", id);
     browser.press("Enter");
 }

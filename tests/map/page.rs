@@ -210,7 +210,7 @@ fn zones_are_edited_by_mouse_and_by_keyboard() {
     assert_eq!((server.ok("GET /v1/queries/lot", ""), server.ask("GET /v1/queries/yard", "").0), (saved, 404));
 
     browser.click_at([x + 280.0, y - 10.0]);
-    browser.sees("#zone-id", "field");
+    browser.sees("#zone-facts", "polygon");
     browser.press("h h Shift+ArrowLeft");
     becomes(&server, "field", "/geometry/coordinates/0/3", json!([188.0, 0.0]));
 

@@ -1,5 +1,6 @@
 //! The page on a touch screen that is 390 pixels wide.
 
+use super::past_routes::{PAST, morning};
 use super::{becomes, canvas, find, is_on_screen, position, visit_by_phone};
 use crate::common::server::{Server, eventually};
 use crate::common::{binary::Folder, browser::Browser};
@@ -89,12 +90,12 @@ fn a_chosen_card_comes_into_view() {
     assert!(is_on_screen(&mut browser, "#zone-id"));
     browser.screenshot("phone-zone");
     browser.tap("#queries li:last-child button");
-    browser.sees("#zone-facts", "circle");
     browser.sees("#zone-id", "zone-8");
+    browser.sees("#zone-facts", "circle");
     assert!(is_on_screen(&mut browser, "#zone-id"));
     browser.tap("#members button");
     eventually("the object's card is back", || is_on_screen(&mut browser, "#card-id"));
-    browser.tap_at([x + 70.0, y + 40.0]);
+    browser.tap_at([x + 50.0, y + 40.0]);
     eventually("the zone's card is back", || is_on_screen(&mut browser, "#zone-id"));
 }
 
@@ -102,21 +103,22 @@ fn a_chosen_card_comes_into_view() {
 #[ignore = "needs chromium"]
 fn a_reader_sees_no_control_that_writes_and_each_control_suits_a_finger() {
     let folder = Folder::new().with("full", "a token that may write").with("read", "a token that may read");
-    let server = Server::start(&folder, "--demo --data data --token-file full --read-token-file read");
+    let server = Server::start(&folder, &format!("{PAST} --token-file full --read-token-file read"));
+    server.login("a token that may write").sync(morning(0));
     let mut browser = Browser::open("about:blank");
     for (token, can_write) in [("a token that may read", false), ("a token that may write", true)] {
         browser.open_tab(&format!("http://{}/", server.address("http")));
         browser.become_phone();
         browser.fill("#token", token);
         browser.tap("#login-save");
-        find(&mut browser, "ambulance");
-        browser.sees("#track-note", " reports, ");
+        find(&mut browser, "van");
+        browser.sees("#track-note", "13 reports");
         browser.sees("#card-facts", "position");
         browser.evaluate("document.querySelector('#nearest button').click()");
-        browser.sees("#probe-note", "3 near it");
+        browser.sees("#probe-note", "2 near it");
         browser.screenshot(if can_write { "phone" } else { "phone-reader" });
-        find(&mut browser, "market");
-        browser.sees("#visits-note", " visit");
+        find(&mut browser, "depot");
+        browser.sees("#visits-note", "2 visits");
         for control in ["#tools", "#undo", "#import", "#editing", "#queries .quiet"] {
             eventually(control, || browser.text(control).is_some() == can_write);
         }

@@ -19,8 +19,13 @@ fn a_hung_server_is_told_within_seconds_where_a_phone_shows_it() {
     browser.sees("#status", "no answer");
     assert!(is_on_screen(&mut browser, "#outage") && is_on_screen(&mut browser, "#status"));
     browser.screenshot("phone-hung");
+    browser.evaluate(
+        "const label = document.querySelector('#status'); window.words = []; \
+        new MutationObserver(() => words.push(label.textContent)).observe(label, {childList: true})",
+    );
     server.process.signal("CONT");
     browser.sees("#status", "live");
+    assert_eq!(browser.evaluate("words[0]"), "delayed", "a scene that took so long is not live");
     assert_eq!(browser.text("#outage"), None);
 }
 

@@ -40,18 +40,22 @@ const labels = new Labels();
 let settings = null;
 let filter = "";
 let zoneDue = 0;
+/** A picture that stands still is painted only a few times a second, which spares a phone's battery. */
+let needsPaint = true;
 /** @type {Element | null} What had the focus before a card took it. */
 let opener = null;
 
 /** @type {import("./world.js").Chooser} */
 const choose = {
   object(id, move) {
-    const isNew = id !== world.selected;
-    if (isNew) [world.selected, world.details, world.probe] = [id, undefined, null];
-    view.seek(move);
-    objectCard.reset();
-    refresh();
-    if (id !== null && (isNew || move === "near")) reveal("card", move !== "stay");
+    select(id, move);
+    if (id !== null) reveal("card", move !== "stay");
+  },
+  moment(t, id) {
+    timeline.pauseAt(t);
+    // The list of its stops stays where it is.
+    if (id === world.selected) select(id, "there");
+    else choose.object(id, "there");
   },
   async zone(id, move) {
     if (id !== world.zoneId) {
@@ -64,10 +68,7 @@ const choose = {
     const query = id === world.zoneId ? world.zone?.query : undefined;
     if (!query || move === "stay") return;
     if (query.follow === undefined) return choose.area(world.box(query));
-    // The zone's card stays the one in view.
-    [world.selected, world.details, world.probe] = [query.follow, undefined, null];
-    view.seek(move);
-    refresh();
+    select(query.follow, move);
     reveal("zone", false);
   },
   area(points) {
@@ -100,7 +101,7 @@ const scenes = new Scenes(timeline, {
     timeline.advance(world.at);
     panel.gauge(scene);
     events.update(scene, Number(wish.after));
-    part("welcome").hidden = scene.object_count + scene.query_count > 0 || pointer.tool !== "pan" || world.at !== null;
+    part("welcome").hidden = scene.object_count + scene.query_count > 0 || world.at !== null;
     if (world.zoneId !== null && performance.now() > zoneDue) refreshZone().catch(() => {});
   },
   shown(scene, wish) {
@@ -162,6 +163,17 @@ const pointer = new Pointer(canvas, camera, {
   },
 });
 
+/**
+ * @param {string | null} id
+ * @param {import("./world.js").Move} move
+ */
+function select(id, move) {
+  if (id !== world.selected) [world.selected, world.details, world.probe] = [id, undefined, null];
+  view.seek(move);
+  objectCard.reset();
+  refresh();
+}
+
 /** Brings the cards and the status up to date, and starts the reads that they lack. */
 function render() {
   scenes.readPast();
@@ -173,6 +185,7 @@ function render() {
 }
 
 function showStatus() {
+  needsPaint = true;
   scenes.status.show(timeline, world, scenes.past.fault);
 }
 
@@ -284,7 +297,8 @@ function configure(loaded) {
 function frame(now) {
   requestAnimationFrame(frame);
   const pen = canvas.getContext("2d");
-  if (!pen || !settings) return;
+  if (!pen || !settings || !(needsPaint || world.isTracking || world.isGliding(now))) return;
+  needsPaint = false;
   view.track(now);
   pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
   paintBackdrop(pen, camera, settings);
@@ -298,6 +312,7 @@ function measureBanner() {
 }
 
 function resize() {
+  needsPaint = true;
   [camera.width, camera.height] = [canvas.clientWidth, canvas.clientHeight];
   [canvas.width, canvas.height] = [camera.width * devicePixelRatio, camera.height * devicePixelRatio];
 }
@@ -373,6 +388,9 @@ document.onvisibilitychange = () => {
   scenes.status.resume();
   refresh();
 };
+for (const kind of ["pointermove", "pointerup", "click", "wheel", "keydown", "focusin", "focusout"]) {
+  document.addEventListener(kind, () => (needsPaint = true), { passive: true });
+}
 window.ononline = () => scenes.wake();
 find("silence", HTMLSelectElement).value = localStorage.getItem("silence") ?? "300";
 applySilence();

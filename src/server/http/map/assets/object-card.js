@@ -135,10 +135,7 @@ export class ObjectCard {
       key: `${kind} ${t}`,
       name: `${kind} for ${duration(seconds)}`,
       note: timeText(t, timeline.now),
-      act: () => {
-        timeline.pauseAt(t);
-        choose.object(this.world.selected, "there");
-      },
+      act: () => choose.moment(t, this.world.selected),
     }));
   }
 

@@ -11,7 +11,7 @@
  * @typedef {{query: Query, found: import("./api.js").Neighbour[]}} Probe
  * @typedef {"stay" | "there" | "near"} Move Whether the camera stays, goes to what is chosen, or also zooms to it.
  * @typedef {{object: (id: string | null, move: Move) => void, zone: (id: string | null, move: Move) => void,
- *   area: (points: Point[]) => void}} Chooser
+ *   moment: (t: number, object: string | null) => void, area: (points: Point[]) => void}} Chooser
  */
 
 const COLOURS = ["#3fd0b9", "#f5c451", "#8fb4ff", "#ff8fb1", "#b79cff", "#9bdc6b", "#ffa361", "#5fd3f3"];
@@ -135,10 +135,16 @@ export class World {
   digest = "";
   arrived = 0;
   glide = 1;
+  hasMovers = false;
 
   /** @param {Camera} camera */
   constructor(camera) {
     this.camera = camera;
+  }
+
+  /** @param {number} now */
+  isGliding(now) {
+    return this.hasMovers && now < this.arrived + this.glide;
   }
 
   /** @param {number} age */
@@ -166,6 +172,7 @@ export class World {
         colour: null,
       };
     });
+    this.hasMovers = this.objects.some(({ from, to }) => from[0] !== to[0] || from[1] !== to[1]);
     this.byId = new Map(this.objects.map((object) => [object.id, object]));
     [this.glide, this.arrived, this.digest] = [Math.min(now - this.arrived, 1000) || 1, now, scene.digest];
     [this.density, this.inView, this.at, this.time] = [scene.density, scene.in_view, at, at ?? scene.clock ?? 0];

@@ -141,10 +141,7 @@ export class ZoneCard {
       key: JSON.stringify([object, focal, entered]),
       name: nameOf(object, focal),
       note: `${timeText(entered, timeline.now)}, ${duration(seconds)}${ENDS[end] ?? `, ${end}`}`,
-      act: () => {
-        timeline.pauseAt(entered);
-        choose.object(object, "there");
-      },
+      act: () => choose.moment(entered, object),
     }));
     showRows("visits", rows);
   }
