@@ -35,7 +35,7 @@ fn a_name_is_inside_its_own_zone_and_no_other() {
     for (id, zone) in &zones {
         put(&server, id, zone.clone());
     }
-    put(&server, "a-name-too-long-for-it", json!({"rect": [-120, 0, -90, 200]}));
+    put(&server, "an_overlong_name", json!({"rect": [-120, 0, -90, 200]}));
     let (mut browser, [x, y]) = visit_origin(&server);
     canvas::place_of(&mut browser, "north");
     browser.screenshot("labels");
@@ -52,7 +52,7 @@ fn a_name_is_inside_its_own_zone_and_no_other() {
             assert_eq!(zones_at(corner), if id == "inner" { json!(["inner", "outer"]) } else { json!([id]) });
         }
     }
-    assert_eq!(canvas::box_of(&mut browser, "a-name-too-long-for-it"), None, "it would reach into the horseshoe");
+    assert_eq!(canvas::box_of(&mut browser, "an_overlong_name"), None, "it would reach into the horseshoe");
 
     // Now the view lies wholly in one zone.
     browser.evaluate("location.hash = '#-430,190,10'");

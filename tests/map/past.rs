@@ -35,7 +35,7 @@ fn a_track_has_its_stops_and_breaks_for_the_span_that_is_picked() {
     browser.screenshot("track");
 
     browser.set("#card .span", "900");
-    browser.sees("#track-note", "2700 s to 3600 s: 2 reports, 0 stops, 0 breaks.");
+    browser.sees("#track-note", "2700 s to 3600 s: 2 reports.");
     assert!(!canvas::is_white(&mut browser, [x - 300.0, y]));
     server.connect().sync([position("van", 3601, [100, 150])]);
     browser.sees("#track-note", "3 reports");
@@ -77,7 +77,10 @@ fn a_tenants_reader_lists_and_downloads_the_visits_of_a_span() {
     browser.click("#login-save");
     find(&mut browser, "depot");
     browser.sees("#visits-note", "09:00:00 to 10:00:00: 3 visits.");
-    browser.sees("#visits", &format!("{MARKUP}10:00:00, 0 s, not seen to leave=1+109:33:20, 60 svan09:18:40, 8 min"));
+    browser.sees(
+        "#visits",
+        &format!("{MARKUP}there by 10:00:00, 0 s so far=1+1there by 09:33:20, 60 svan09:18:40, 8 min"),
+    );
     assert_eq!(browser.evaluate("document.images.length"), 0);
 
     browser.set("#zone .span", "other");

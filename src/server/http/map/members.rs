@@ -68,6 +68,7 @@ pub(in crate::server::http) async fn members(
     };
     if !query.is_nearest() && !found.members.is_empty() {
         add_arrivals(&service, query, &mut found).await?;
+        found.members.sort_by_key(|member| member.arrival.as_ref().map(|arrival| arrival.t));
     }
     Ok(Json(found))
 }

@@ -17,7 +17,8 @@ import { parseJson, toJson, verbatim } from "./json.js";
  * @typedef {{id: string, focal?: string, since: number | null, age?: number, arrival?: Arrival}} Member
  * @typedef {{at: number | null, size: number, members: Member[]}} Members
  * @typedef {Version & Members} Zone
- * @typedef {{object: string, focal: string | null, entered: number, seconds: number, end: string}} Visit
+ * @typedef {{object: string, focal: string | null, entered: number, seconds: number, start: string,
+ *   end: string}} Visit
  * @typedef {{count: number, visits: Visit[]}} Visits
  * @typedef {{points: [number, number, number][], fixes: number}} Piece Its points are t, x and y.
  * @typedef {{arrived: number, seconds: number, x: number, y: number}} Stop

@@ -22,7 +22,7 @@ import { Scenes } from "./scenes.js";
 import { figure } from "./text.js";
 import { Timeline } from "./timeline.js";
 import { View } from "./view.js";
-import { World } from "./world.js";
+import { World, clockOf } from "./world.js";
 import { ZoneCard } from "./zone-card.js";
 
 const ZONE_POLL_MS = 1000;
@@ -96,8 +96,7 @@ const scenes = new Scenes(timeline, {
   heard(scene, wish) {
     const { source } = events;
     if (source?.stream !== scene.stream || source.purges !== scene.purges) world.trails.clear();
-    // The history dates a report by the machine's time as long as there is no clock.
-    timeline.now = scene.clock ?? Date.now() / 1000;
+    timeline.now = clockOf(scene);
     timeline.advance(world.at);
     panel.gauge(scene);
     events.update(scene, Number(wish.after));

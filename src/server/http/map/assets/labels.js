@@ -100,26 +100,28 @@ function without(runs, others) {
 const holds = (area, [x, y]) => runsAt(area, y).some(([left, right]) => left <= x && x <= right);
 
 /**
- * Cuts a name at the spaces that make its lines the most even.
+ * Cuts a name where that makes its lines the most even.
  * @param {string} name
  * @param {number} count
  * @returns {string[]}
  */
 function wrapped(name, count) {
-  const spaces = [...name.matchAll(/ /g)].map(({ index }) => index);
-  const [cut] = spaces.sort((a, b) => Math.abs(count * a - name.length) - Math.abs(count * b - name.length));
-  return count > 1 && cut ? [name.slice(0, cut), ...wrapped(name.slice(cut + 1), count - 1)] : [name];
+  const cuts = [...name.matchAll(/[ /-](?=.{3})/g)].map(({ index }) => index + 1).filter((cut) => cut > 1);
+  const [cut] = cuts.sort((a, b) => Math.abs(count * a - name.length) - Math.abs(count * b - name.length));
+  return count > 1 && cut ? [name.slice(0, cut).trimEnd(), ...wrapped(name.slice(cut), count - 1)] : [name];
 }
 
 /**
- * A name on one line, and as far as it has spaces, on two and on three.
+ * A name on one line, and as far as it has spaces, hyphens or slashes, on two and on three.
  * @param {Pen} pen
  * @param {string} name
  * @returns {Text[]}
  */
 function textsOf(pen, name) {
   const forms = [1, 2, 3].map((count) => wrapped(name, count)).filter((lines, index) => lines.length > index);
-  return forms.map((lines) => ({
+  // A long name is rather wrapped than cut short.
+  const whole = forms.filter((lines) => lines.every((line) => line.length <= LONGEST_LABEL));
+  return (whole.length > 0 ? whole : forms).map((lines) => ({
     lines,
     width: 4 + Math.max(...lines.map((line) => pen.measureText(shortened(line)).width)),
     height: LINE_HEIGHT * lines.length,

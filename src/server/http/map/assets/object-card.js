@@ -160,7 +160,9 @@ export class ObjectCard {
 function summaryOf({ pieces, piece_count, stops, stop_count }) {
   if (pieces.length === 0) return "no reports.";
   const reports = pieces.reduce((sum, { fixes }) => sum + fixes, 0);
-  const counts = [counted(reports, "report"), counted(stop_count, "stop"), counted(piece_count - 1, "break")];
+  const counts = [counted(reports, "report")];
+  if (stop_count > 0) counts.push(counted(stop_count, "stop"));
+  if (piece_count > 1) counts.push(counted(piece_count - 1, "break"));
   const sentences = [`${counts.join(", ")}.`];
   if (pieces.length < piece_count || stops.length < stop_count) sentences.push("Only the latest are drawn.");
   if (stop_count + piece_count - 1 > MOST_PAUSES) sentences.push(`The latest ${MOST_PAUSES} are listed.`);

@@ -5,8 +5,6 @@ import { isDate, timeText } from "./text.js";
 
 /** @typedef {[number, number]} Span Its first and last moment, in seconds. */
 
-export const NO_HISTORY = "This server keeps no past. It needs --data, and --history must not be off.";
-
 const SLIDER_STEPS = 900;
 /** However slow the server is, one frame of a replay follows the last by no more than this many seconds at its speed. */
 const LONGEST_FRAME = 2;
@@ -63,7 +61,6 @@ export class Timeline {
   configure(hasHistory) {
     this.hasHistory = hasHistory;
     document.body.classList.toggle("no-history", !hasHistory);
-    for (const note of document.querySelectorAll(".no-past")) note.textContent = hasHistory ? "" : NO_HISTORY;
     if (!hasHistory && this.moment !== null) this.goTo(null);
   }
 

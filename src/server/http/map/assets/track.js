@@ -96,10 +96,10 @@ function paintDisc(pen, pixel, radius, rim, filling) {
  * @param {Track} track
  * @param {Point | undefined} position Where the object is drawn.
  */
-export function paintTrack(pen, { camera, at, details }, track, position) {
+export function paintTrack(pen, { camera, at, time, details }, track, position) {
   for (const [index, { points }] of track.pieces.entries()) {
     const behind = at === null ? points : points.filter(([t]) => t <= at);
-    const [way, sinceEnd] = [behind.map(placeOf), (details?.t ?? Infinity) - points[points.length - 1][0]];
+    const [way, sinceEnd] = [behind.map(placeOf), (details?.t ?? time) - points[points.length - 1][0]];
     if (at === null && position && index === track.pieces.length - 1 && sinceEnd >= 0 && sinceEnd <= LONGEST_TAIL) {
       // The object may still be gliding to its last position.
       way.splice(sinceEnd === 0 ? -1 : way.length, 1, position);

@@ -98,6 +98,12 @@ export function linesOf(geometry) {
   return geometry.type === "MultiPolygon" ? geometry.coordinates.flat() : geometry.coordinates;
 }
 
+/**
+ * The history dates reports by the machine's time as long as the server has no clock.
+ * @param {import("./api.js").Scene} scene
+ */
+export const clockOf = ({ clock }) => clock ?? Date.now() / 1000;
+
 export class World {
   /** @type {Mover[]} */
   objects = [];
@@ -175,7 +181,7 @@ export class World {
     this.hasMovers = this.objects.some(({ from, to }) => from[0] !== to[0] || from[1] !== to[1]);
     this.byId = new Map(this.objects.map((object) => [object.id, object]));
     [this.glide, this.arrived, this.digest] = [Math.min(now - this.arrived, 1000) || 1, now, scene.digest];
-    [this.density, this.inView, this.at, this.time] = [scene.density, scene.in_view, at, at ?? scene.clock ?? 0];
+    [this.density, this.inView, this.at, this.time] = [scene.density, scene.in_view, at, at ?? clockOf(scene)];
     if (this.keepsTrails) for (const { id, to } of this.objects) this.extendTrail(id, to);
     this.queries = scene.queries.map(([id, query, tag], index) => {
       const [colour, answer] = [colourOf(id), scene.answers[index]];

@@ -14,7 +14,7 @@ import { counted, describe, duration, figure, spanText, timeText } from "./text.
 /** The shape is on the map, and the time zone stands beside the schedule. */
 const UNLISTED_KEYS = ["rect", "center", "geometry", "union", "timezone"];
 /** @type {Record<string, string>} What is said of a visit that did not end with the object driving out. */
-const ENDS = { left: "", open: ", not seen to leave", lost: ", then no reports" };
+const ENDS = { left: "", open: " so far", lost: ", then lost" };
 
 /**
  * @param {api.Query} query
@@ -35,6 +35,16 @@ function optionsOf(query) {
  * @param {string | null | undefined} focal
  */
 const nameOf = (id, focal) => (focal ? `${id} near ${focal}` : id);
+
+/**
+ * @param {api.Visit} visit
+ * @param {number} now
+ */
+function describeVisit({ entered, seconds, start, end }, now) {
+  // It was inside at its first report in the span or after a break, so it may have come earlier.
+  const when = `${start === "entered" ? "" : "there by "}${timeText(entered, now)}`;
+  return `${when}, ${duration(seconds)}${ENDS[end] ?? `, ${end}`}`;
+}
 
 export class ZoneCard {
   /**
@@ -137,11 +147,11 @@ export class ZoneCard {
     }
     setText(part("visits-note"), note);
     part("visits-note").classList.toggle("fault", fault !== null);
-    const rows = (value?.visits ?? []).map(({ object, focal, entered, seconds, end }) => ({
-      key: JSON.stringify([object, focal, entered]),
-      name: nameOf(object, focal),
-      note: `${timeText(entered, timeline.now)}, ${duration(seconds)}${ENDS[end] ?? `, ${end}`}`,
-      act: () => choose.moment(entered, object),
+    const rows = (value?.visits ?? []).map((visit) => ({
+      key: JSON.stringify([visit.object, visit.focal, visit.entered]),
+      name: nameOf(visit.object, visit.focal),
+      note: describeVisit(visit, timeline.now),
+      act: () => choose.moment(visit.entered, visit.object),
     }));
     showRows("visits", rows);
   }
