@@ -46,6 +46,7 @@ impl Browser {
     }
 
     /// Goes on in a new tab, and gives the one that it has left. Each has its own window, so that none is hidden.
+    /// `RANGEWATCH_LATENCY_MS` puts it on a slow link.
     pub fn open_tab(&mut self, url: &str) -> Tab {
         let left = self.switch_to(Tab(Json::Null));
         let target = self.call("Target.createTarget", json!({"url": "about:blank", "newWindow": true}));
@@ -54,6 +55,9 @@ impl Browser {
         self.call("Runtime.enable", json!({}));
         self.call("Emulation.setFocusEmulationEnabled", json!({"enabled": true}));
         self.resize([1280, 720]);
+        if let Ok(millis) = std::env::var("RANGEWATCH_LATENCY_MS") {
+            self.set_network(Duration::from_millis(millis.parse().unwrap()), false);
+        }
         self.call("Page.navigate", json!({"url": url}));
         left
     }

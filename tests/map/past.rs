@@ -125,7 +125,8 @@ fn the_slider_replays_the_fleet_and_it_is_plain_which_time_is_shown() {
     link::hold(&mut browser, "at=");
     slide_to(&mut browser, 1300);
     browser.sees("#moment-note", "Loading 1300 s");
-    assert_eq!(["#moment", "#status"].map(|part| browser.text(part).unwrap()), ["Replay", "replay"]);
+    assert_eq!(browser.text("#moment").unwrap(), "Replay");
+    browser.sees("#status", "replay");
     assert_eq!(browser.text("#events"), None);
     link::release(&mut browser);
     browser.sees("#moment", "Replay of 1300 s");

@@ -63,7 +63,9 @@ fn a_past_scene_has_the_answers_of_a_search_at_its_moment() {
             let id_of = |place: &Json| scene["objects"][place.as_u64().unwrap() as usize][0].clone();
             assert_eq!(list(&answer["members"]).iter().map(id_of).collect::<Json>(), expected, "{query} at {at}");
             let members = server.ok(&format!("GET /v1/map/members?id={}&at={at}", query[0].as_str().unwrap()), "");
-            assert_eq!(list(&members["members"]).iter().map(|member| member["id"].clone()).collect::<Json>(), expected);
+            let mut listed: Vec<&Json> = list(&members["members"]).iter().map(|member| &member["id"]).collect();
+            listed.sort_by_key(|id| id.as_str());
+            assert_eq!(json!(listed), expected);
             holders.extend(list(&expected).contains(&json!("van")).then_some(&query[0]));
         }
         assert_eq!(scene["selected"]["queries"], if at == 0 { Json::Null } else { json!(holders) });

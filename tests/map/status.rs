@@ -1,7 +1,7 @@
 //! The page never passes off an old or partial picture as the present.
 
 use super::{edit_yard, is_on_screen, link, position, put, visit_by_phone, visit_origin};
-use crate::common::server::{ANY_PORTS, Server};
+use crate::common::server::{ANY_PORTS, Server, eventually};
 use crate::common::{binary::Folder, brokers::free_port, browser::Browser};
 use serde_json::json;
 use std::time::Duration;
@@ -18,6 +18,8 @@ fn a_hung_server_is_told_within_seconds_where_a_phone_shows_it() {
     browser.sees("#outage", "The server is not answering. The map has not been updated for ");
     browser.sees("#status", "no answer");
     assert!(is_on_screen(&mut browser, "#outage") && is_on_screen(&mut browser, "#status"));
+    let first_notice = browser.text("#outage");
+    eventually("the notice counts the seconds", || browser.text("#outage") != first_notice);
     browser.screenshot("phone-hung");
     browser.evaluate(
         "const label = document.querySelector('#status'); window.words = []; \
