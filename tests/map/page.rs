@@ -45,6 +45,7 @@ fn zones_are_drawn_fire_events_and_are_deleted() {
     browser.fill("#name", "west");
     browser.click("#name-save");
     assert_eq!(members(&server, "west"), json!(["3"]));
+    eventually("the page has heard of it", || browser.text("#naming").is_none());
 
     browser.click("[data-tool=polygon]");
     for corner in [
