@@ -31,7 +31,7 @@ fn what_is_typed_outlasts_drags_clicks_and_other_selections() {
     assert_eq!(fields(&mut browser), ["lot", "80", "60", "", "kind=bus"]);
 
     browser.click_at([x + 220.0, y + 20.0]);
-    browser.sees("#zone-id", "field");
+    browser.sees("#zone-facts", "rectangle");
     assert_eq!(fields(&mut browser), ["field", "", "", "", ""]);
     browser.fill("#zone-margin", "3");
     browser.click("#zone-discard");
@@ -41,6 +41,7 @@ fn what_is_typed_outlasts_drags_clicks_and_other_selections() {
 
     browser.sees("#drafts", "yard");
     browser.click("#drafts button");
+    browser.sees("#zone-facts", "radius80");
     browser.click("#zone-save");
     browser.sees("#toast", "Saved lot");
     let lot = json!({"center": [-100.0, 0.0], "radius": 80.0, "dwell": 60.0, "where": {"kind": {"in": ["bus"]}}});
@@ -192,4 +193,33 @@ fn odd_names_and_long_numbers_are_saved_as_they_are() {
         assert_eq!(server.ok("GET /v1/queries", "")["queries"].as_array().unwrap().len(), 2);
     }
     assert_eq!(stored(&server, "lot"), Some(yard_with(json!({"center": [-100.0, 0.0], "meta": meta}))));
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_name_that_nobody_could_see_is_refused() {
+    let (server, mut browser, [x, y]) = edit_yard();
+    for blank in ["   ", "\u{a0}", "\u{200b} \u{3000}"] {
+        browser.evaluate("document.querySelector('#toast').textContent = ''");
+        browser.fill("#zone-name", blank);
+        browser.click("#zone-save");
+        browser.sees("#toast.fault", "more than spaces");
+    }
+    browser.fill("#zone-name", " lot ");
+    browser.click("#zone-save");
+    browser.sees("#toast", "Saved lot");
+
+    browser.click("[data-tool=circle]");
+    browser.drag([x - 200.0, y], [x - 150.0, y]);
+    browser.fill("#name", "  ");
+    browser.click("#name-save");
+    browser.sees("#name-fault", "more than spaces");
+    browser.fill("#name", "west ");
+    browser.click("#name-save");
+    browser.sees("#queries", "west");
+    let queries = server.ok("GET /v1/queries", "")["queries"].clone();
+    assert_eq!(
+        queries.as_array().unwrap().iter().map(|query| &query["id"]).collect::<Vec<_>>(),
+        ["field", "lot", "west"]
+    );
 }
