@@ -199,3 +199,75 @@ fn every_output_format_reads_back() {
     let packed = folder.spawn("run in.csv --queries yard.json --output msgpack").wait_with_output().unwrap().stdout;
     assert_eq!(rmp_serde::from_slice::<Json>(&packed).unwrap(), events[0]);
 }
+
+/// Records that are written alike are read by a template of the first. An escape in a key keeps one from being that.
+#[test]
+fn records_that_are_written_alike_are_read_as_any_others() {
+    let forms = [
+        r#"{"@ehicle":$ID,"timestamp":$T,"lng":$X,"lat":$Y,"note":$V}"#,
+        r#"{"@ehicle": $ID, "pos": {"lat": $Y, "lng": $X}, "timestamp": $T, "type": $K, "note": $V, "empty": {}}"#,
+        r#"{"@ehicle":$ID,"timestamp":$T,"lng":$X,"lat":$Y,"class":$K,"note":$V,"note":$V}"#,
+        r#"{"@ehicle":$ID,"timestamp":$T,"lng":$X,"lat":$Y,"attrs":{"note":null}}"#,
+    ];
+    let values = [
+        "1",
+        "-0",
+        "0.10",
+        "-7",
+        "1e2",
+        "9007199254740993",
+        "9999999999999999999",
+        "0.1234567890123456789",
+        "true",
+        "null",
+        r#""Zoë""#,
+        r#""""#,
+        r#""a\"b""#,
+        r#""12""#,
+        "[1]",
+        r#"{"a":1}"#,
+        "01",
+        "tru",
+    ];
+    let world =
+        serde_json::json!({"op": "query", "id": "w", "rect": [10, 50, 11, 51], "attrs": ["note", "type", "class"]});
+    for seed in crate::common::seeds(12) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut records = Vec::new();
+        for n in 0..600 {
+            let mut record = forms[if random.u8(..4) == 0 { random.usize(..4) } else { seed as usize % 4 }].to_owned();
+            let x = (10.999 + random.f64() / 500.0) as f32;
+            let kind = random.choice(["bus", "bus", "Feature", "TPV", "SKY", "trip"]).unwrap();
+            let usual = [
+                format!("\"van-{}\"", n % 7),
+                (1_700_000_000 + 60 * n).to_string(),
+                x.to_string(),
+                "50.5".into(),
+                format!("{kind:?}"),
+            ];
+            for (slot, value) in ["$ID", "$T", "$X", "$Y", "$K"].into_iter().zip(usual) {
+                let is_odd = n > 300 && slot != "$T" && random.u8(..30) == 0;
+                record = record.replace(slot, if is_odd { random.choice(values).unwrap() } else { &value });
+            }
+            while record.contains("$V") {
+                record = record.replacen("$V", random.choice(&values[..16]).unwrap(), 1);
+            }
+            records.push(record);
+        }
+        let text = match seed / 4 % 3 {
+            0 => records.join("\n"),
+            1 => format!("[{}]", records.join(",\n")),
+            _ => records
+                .chunks(50)
+                .enumerate()
+                .map(|(n, part)| format!("{{\"fleet\":{n},\"data\":[{}]}}\n", part.join(",")))
+                .collect(),
+        };
+        let [alike, apart] = ["v", "\\u0076"].map(|letter| {
+            let folder = Folder::new().with("in", text.replace('@', letter)).with("w", world.to_string());
+            let run = folder.run("run in --queries w --reorder off --stats stats").exits(0);
+            (run.stdout, ["positions", "rejected", "no_position"].map(|key| folder.json("stats")[key].clone()))
+        });
+        assert!(alike == apart && alike.0.lines().count() > 100, "seed {seed}: {:?} and {:?}", alike.1, apart.1);
+    }
+}

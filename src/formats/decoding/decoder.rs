@@ -9,7 +9,7 @@ use super::payload::Item;
 use super::rejects::{DecodeResult, Fault, Reject};
 use crate::formats::fields::{Fold, Notation, TimeParser, TimeStyle, TypedCell};
 use crate::formats::options::{Context, FieldRole, InputOptions};
-use crate::formats::record::{Enclosing, Encoded};
+use crate::formats::record::{Enclosing, Encoded, Templates};
 use crate::formats::roles::{ChosenFields, Finding, Reading, Sample};
 use crate::geometry::{Point, Space, prefetch};
 use crate::model::{Block, Id, RecordRules, ShortId, Time, Value, check_id};
@@ -88,6 +88,7 @@ pub(crate) struct Decoder<'a> {
     /// The readings of the last few kinds of row, the latest first.
     pub(super) readings: Vec<Arc<Reading>>,
     pub(super) last_table: Option<usize>,
+    pub templates: Templates,
     skips_null_island: bool,
     /// The coordinates that the layout at hand has for "not available".
     pub not_available: Option<[f64; 2]>,
@@ -113,6 +114,7 @@ impl<'a> Decoder<'a> {
             decoded: Decoded::default(),
             readings: Vec::new(),
             last_table: None,
+            templates: Templates::default(),
             skips_null_island: options.skip_null_island.unwrap_or(context.space == Space::Geo),
             not_available: None,
             request: None,

@@ -5,4 +5,4 @@ mod table;
 
 pub(super) use layout::{Condition, Layout, Surroundings};
 pub(crate) use table::is_named_by_topic;
-pub(super) use table::{layout_named, list_rank, recognise, recognise_exactly};
+pub(super) use table::{layout_named, list_rank, may_tell_layout, recognise, recognise_exactly};

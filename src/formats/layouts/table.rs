@@ -288,6 +288,12 @@ pub(crate) fn recognise_exactly(row: Row, around: &Surroundings) -> Option<&'sta
     LAYOUTS.iter().take_while(|layout| !matches!(layout.place, Place::Any)).find(|layout| layout.matches(row, around))
 }
 
+/// Whether some layout is recognised by the value of a field, and not just by its being there.
+pub(crate) fn may_tell_layout(row: Row, field: usize) -> bool {
+    let mut conditions = LAYOUTS.iter().flat_map(|layout| layout.signatures).copied().flatten();
+    conditions.any(|condition| condition.field(row) == Some(field))
+}
+
 pub(crate) fn layout_named(name: &str) -> Option<&'static Layout> {
     LAYOUTS.iter().find(|layout| layout.name == name)
 }

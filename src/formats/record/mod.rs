@@ -10,6 +10,7 @@ mod lists;
 mod ops;
 mod report;
 mod schema;
+mod template;
 mod tree_size;
 mod wrapper;
 
@@ -17,3 +18,4 @@ pub(super) use clean::clean_attrs;
 pub(super) use enclosing::Enclosing;
 pub(super) use encoded::Encoded;
 pub(crate) use encoded::check_json_size;
+pub(super) use template::Templates;

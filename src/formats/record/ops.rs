@@ -47,7 +47,11 @@ impl Decoder<'_> {
 
     /// Decodes a record or a wrapper. The bad records in a wrapper are listed one by one, by their own lines.
     pub fn decode_within(&mut self, encoded: Encoded, line: u64, outer: &Enclosing) -> DecodeResult {
-        if self.decode_usual(encoded, outer)? {
+        if let Encoded::Json(text) = encoded
+            && let Some(result) = self.decode_by_template(text)
+        {
+            return result;
+        } else if self.decode_usual(encoded, outer)? {
             return Ok(());
         }
         let is_wrapper = match encoded {
@@ -56,7 +60,7 @@ impl Decoder<'_> {
                 Ok(record) if has_list(&record) => {
                     self.decode_wrapper(&Json::Object(record).to_string(), line, outer)?
                 }
-                Ok(record) if !record.contains_key("op") => return self.decode_report(&record, outer),
+                Ok(record) if !record.contains_key("op") => return self.decode_report(&record, encoded, outer),
                 _ => false,
             },
             Encoded::Msgpack(_) => false,
@@ -123,10 +127,14 @@ impl Decoder<'_> {
         let list = &object.lists[index];
         let around = Surroundings { list: list.path.clone(), wrapper: FlatRecord::new(&object.fields).into_static() };
         let inner = outer.enter(around, &text[..list.content.start], &self.settings.options);
-        let mut counted = 0;
+        // A template has what its records inherit.
+        let of_outer = std::mem::take(&mut self.templates);
+        let (mut counted, mut outcome) = (0, Ok(true));
         for item in list.items(text) {
             if self.decoded.rejects.len() >= MAX_REJECTS {
-                return Err((Fault::Size, format!("after {MAX_REJECTS} bad records, the rest of its list is skipped")));
+                outcome =
+                    Err((Fault::Size, format!("after {MAX_REJECTS} bad records, the rest of its list is skipped")));
+                break;
             }
             line += count_lines(&text.as_bytes()[counted..item.start]);
             counted = item.start;
@@ -137,7 +145,8 @@ impl Decoder<'_> {
                 break;
             }
         }
-        Ok(true)
+        self.templates = of_outer;
+        outcome
     }
 
     fn decode_by_op(&mut self, encoded: Encoded, outer: &Enclosing) -> DecodeResult {
@@ -151,7 +160,7 @@ impl Decoder<'_> {
             return Err((Fault::Size, "the record is larger than 1 MB, the limit for all but queries".into()));
         }
         let Some(op) = head.op.as_ref().filter(|op| *op != "position") else {
-            return self.decode_report(&encoded.read().map_err(Fault::Syntax.with_cause())?, outer);
+            return self.decode_report(&encoded.read().map_err(Fault::Syntax.with_cause())?, encoded, outer);
         };
         match op.as_str().unwrap_or_default() {
             "remove" | "cancel" if head.has_condition => {

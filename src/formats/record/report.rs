@@ -1,6 +1,7 @@
 //! A report in JSON or MessagePack under any names, nested or not, or as a GeoJSON feature. It is read as a row.
 
 use super::enclosing::Enclosing;
+use super::encoded::Encoded;
 use super::schema::AttrUpdates;
 use crate::formats::decoding::{DecodeResult, Decoder, Fault};
 use crate::formats::fields::TypedCell;
@@ -23,7 +24,13 @@ impl<'a> FlatRecord<'a> {
 }
 
 impl Decoder<'_> {
-    pub(super) fn decode_report(&mut self, record: &Map<String, Json>, outer: &Enclosing) -> DecodeResult {
+    /// `encoded` is what the record was parsed from.
+    pub(super) fn decode_report(
+        &mut self,
+        record: &Map<String, Json>,
+        encoded: Encoded,
+        outer: &Enclosing,
+    ) -> DecodeResult {
         let Some(flat) = self.as_row(record, outer)? else { return Ok(()) };
         if let Some(sample) = &mut self.sample {
             sample.add(flat.row());
@@ -34,6 +41,13 @@ impl Decoder<'_> {
                 == Ok(Time::NONE)
         {
             return Err(fault.clone());
+        }
+        if let Encoded::Json(text) = encoded
+            && flat.table.hints.layout.is_none()
+            && !is_own_form(record)
+            && !matches!(outer.time, Some(Err(_)))
+        {
+            self.learn_template(text, &flat);
         }
         let attrs = record.get("attrs").filter(|given| !given.is_null()).map(AttrUpdates::deserialize).transpose();
         let mut attrs = attrs.map_err(|error| (Fault::Syntax, format!("\"attrs\": {error}")))?.unwrap_or_default();
@@ -47,7 +61,7 @@ impl Decoder<'_> {
     /// position.
     fn as_row<'r>(&mut self, record: &'r Map<String, Json>, outer: &Enclosing) -> DecodeResult<Option<FlatRecord<'r>>> {
         let mut flat = FlatRecord::new(record);
-        let is_own_form = record.contains_key("op") || record.contains_key("attrs");
+        let is_own_form = is_own_form(record);
         // Whoever names the coordinates knows the layout better than the table does.
         let may_be_known = !is_own_form && !self.settings.options.names_position();
         if let Some(layout) = may_be_known.then(|| recognise_exactly(flat.row(), &outer.around)).flatten() {
@@ -124,6 +138,10 @@ impl Decoder<'_> {
         }
         Ok(())
     }
+}
+
+fn is_own_form(record: &Map<String, Json>) -> bool {
+    record.contains_key("op") || record.contains_key("attrs")
 }
 
 pub(super) fn read_id(json: Option<&Json>) -> DecodeResult<Id> {
