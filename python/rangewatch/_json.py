@@ -3,6 +3,7 @@
 import datetime
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 
@@ -19,30 +20,37 @@ def as_standard(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _plain(given: Any, is_local: bool) -> Any:
+    value = as_standard(given)
+    if isinstance(value, datetime.date):
+        if not isinstance(value, datetime.datetime):
+            value = datetime.datetime.combine(value, datetime.time())
+        return (value.astimezone() if is_local and value.utcoffset() is None else value).isoformat()
+    if isinstance(value, datetime.time):
+        return value.isoformat("minutes" if value.second == 0 else "seconds")
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, datetime.tzinfo):
+        return str(value)
+    if hasattr(value, "__geo_interface__"):
+        return value.__geo_interface__
+    if isinstance(value, Mapping):
+        return dict(value)
+    if value is given:
+        raise TypeError(f"{type(value).__name__} cannot be sent as JSON")
+    return value
+
+
+# Making an encoder takes longer than encoding a report does.
+_ENCODERS = {
+    is_local: json.JSONEncoder(default=partial(_plain, is_local=is_local), allow_nan=False, separators=(",", ":"))
+    for is_local in (False, True)
+}
+
+
 def as_json(record: object, *, is_local: bool = False) -> str:
     """With `is_local`, a date that names no zone is in this machine's, as `datetime.now()` gives it."""
-
-    def plain(given: Any) -> Any:
-        value = as_standard(given)
-        if isinstance(value, datetime.date):
-            if not isinstance(value, datetime.datetime):
-                value = datetime.datetime.combine(value, datetime.time())
-            return (value.astimezone() if is_local and value.utcoffset() is None else value).isoformat()
-        if isinstance(value, datetime.time):
-            return value.isoformat("minutes" if value.second == 0 else "seconds")
-        if isinstance(value, datetime.timedelta):
-            return value.total_seconds()
-        if isinstance(value, datetime.tzinfo):
-            return str(value)
-        if hasattr(value, "__geo_interface__"):
-            return value.__geo_interface__
-        if isinstance(value, Mapping):
-            return dict(value)
-        if value is given:
-            raise TypeError(f"{type(value).__name__} cannot be sent as JSON")
-        return value
-
-    return json.dumps(record, default=plain, allow_nan=False, separators=(",", ":"))
+    return _ENCODERS[is_local].encode(record)
 
 
 def as_line(record: Mapping[str, Any]) -> bytes:
