@@ -181,7 +181,8 @@ class Client:
 
     def _table(self, name: str, keys: Mapping[str, Any]) -> list[Message]:
         body = request(self._http, "GET", f"/v1/{name}", {**_without_underscores(keys), "output": "ndjson"})
-        return [json.loads(line) for line in body.splitlines()]
+        rows: list[Message] = json.loads(b"[" + b",".join(body.splitlines()) + b"]")
+        return rows
 
     def visits(self, **keys: Any) -> list[Message]:
         """The stays in the server's zones, from its history. The keywords are the parameters of the route."""

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from ._engine import plain_line
+
 
 def as_standard(value: Any) -> Any:
     """Gives a scalar of NumPy or pandas as the standard library has it, and anything else as it is."""
@@ -55,4 +57,4 @@ def as_json(record: object, *, is_local: bool = False) -> str:
 
 def as_line(record: Mapping[str, Any]) -> bytes:
     """A record for a server. Dates in a query that has a `timezone` are in that zone."""
-    return as_json(record, is_local="timezone" not in record).encode() + b"\n"
+    return plain_line(record) or as_json(record, is_local="timezone" not in record).encode() + b"\n"

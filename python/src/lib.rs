@@ -1,5 +1,7 @@
 //! The extension module `rangewatch._engine`. Tables come and go through Arrow's C stream interface, and are not copied.
 
+mod plain;
+
 use arrow_array::ffi_stream::{FFI_ArrowArrayStream, RecordBatchStreamReader};
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
@@ -110,5 +112,5 @@ fn main(py: Python, program: Vec<OsString>, arguments: Vec<OsString>) -> u8 {
 #[pymodule]
 mod _engine {
     #[pymodule_export]
-    use super::{Stream, call, main};
+    use super::{Stream, call, main, plain::plain_line};
 }

@@ -1,5 +1,6 @@
 import contextlib
 import datetime
+import json
 import os
 import socket
 import subprocess
@@ -11,6 +12,7 @@ import pandas
 import pytest
 import rangewatch
 import shapely
+from rangewatch import _engine, _json
 
 pytestmark = pytest.mark.filterwarnings("ignore:the subscription is connecting again")
 
@@ -162,3 +164,16 @@ def test_a_request_of_unknown_fate_is_sent_again_only_if_that_is_harmless(serve)
             with contextlib.nullcontext() if is_sent_again else pytest.raises(OSError):
                 ask(client)
             assert client.get("van") is not None
+
+
+def test_a_record_is_the_same_by_either_encoder():
+    plain = ['a"\\\n\u00e9\U0001f690', 0.1, -0.0, 1e300, numpy.float64(2.5), -7, 2**63 - 1, True, None, {"a": [1, {}]}]
+    for value in [*plain, 2**70, "\ud800", (1, 2), {1: 2}, numpy.int64(3), datetime.timedelta(1)]:
+        record = {"id": "a", "value": value}
+        assert repr(json.loads(_json.as_line(record))) == repr(json.loads(_json.as_json(record)))
+    assert all(_engine.plain_line({"value": value}) for value in plain)
+    circle = []
+    circle.append(circle)
+    for value in (float("nan"), float("inf"), circle):
+        with pytest.raises(ValueError):
+            _json.as_line({"value": value})
