@@ -87,7 +87,12 @@ impl Budget {
 
     /// For the rows of a file that is read at once.
     pub fn room(&self, purpose: Purpose) -> Room {
+        Room::new(self, purpose)
+    }
+
+    /// The most that those may take, by the bytes that have come so far.
+    pub(super) fn held_rows(&self, purpose: Purpose) -> u64 {
         let limit = if purpose == Purpose::Zones { self.limits.zones } else { self.limits.at_once };
-        Room::new(limit.min(self.allowance().saturating_mul(ZONE_FACTOR)))
+        limit.min(self.allowance().saturating_mul(ZONE_FACTOR))
     }
 }
