@@ -307,6 +307,25 @@ fn the_events_are_exact_across_every_switch() {
     assert_eq!(crossed, BTreeSet::from(SWITCHES));
 }
 
+#[test]
+fn fences_go_to_the_cells_by_their_share_of_a_round_and_not_by_a_burst() {
+    for (fences, belong_in_cells) in [(80, false), (800, true)] {
+        let mut engine = rangewatch::Engine::builder().space(Space::Plane).simulate(1, 1).build().unwrap();
+        for t in 0..4 {
+            let moves = (0..fences).map(|n| json!({"op": "query", "id": n, "t": t, "center": [n + t, 0], "radius": 1}));
+            let reports = (0..8000).map(|n| json!({"id": n, "t": t, "x": n, "y": n % 50}));
+            for (number, json) in moves.chain(reports).enumerate() {
+                engine.push(common::library::record(Space::Plane, &json).unwrap()).unwrap();
+                if number % 100 == 99 {
+                    engine.events().for_each(drop);
+                }
+            }
+        }
+        let are_in_cells = engine.switches().any(|(switch, _)| switch == "fences in the cells");
+        assert_eq!(are_in_cells, belong_in_cells, "{fences} fences");
+    }
+}
+
 /// Frames in which most objects report, among quiet spells. Places on a coarse lattice make ties and piles.
 fn frames(seed: u64) -> Scenario {
     let mut fleet = Fleet::new(seed, 400);

@@ -80,7 +80,7 @@ struct GridPe {
     /// Whether `each` circles without filters need probes in this epoch.
     probes_joinable: bool,
     /// What fences that move would have saved lately in the cells, in reports, and whether they belong there by that.
-    fence_credit: u64,
+    fence_credit: i64,
     fences_in_cells: bool,
     has_focals: bool,
     epochs: u64,
@@ -199,9 +199,11 @@ impl GridPe {
         self.probes_joinable = !is_joined_throughout || changes_joinable;
 
         let size = self.survey.size();
-        let earned = self.fence_credit + moved_fences * REPORTS_PER_FENCE_MOVE;
-        self.fence_credit = earned.saturating_sub(epoch.rows().len() as u64).min(QUIET_ROUNDS * size);
-        let is_churning = self.fence_credit > if self.layout.plan.fences_in_cells { 0 } else { size / 8 };
+        let earned = self.fence_credit + (moved_fences * REPORTS_PER_FENCE_MOVE) as i64 - epoch.rows().len() as i64;
+        // Reports run up a debt. Without it, a burst of moves in each round would count, and the round's reports would not.
+        let most_debt = if self.survey.queries > self.survey.with_focals { size / 2 } else { 0 };
+        self.fence_credit = earned.clamp(-(most_debt as i64), (QUIET_ROUNDS * size) as i64);
+        let is_churning = self.fence_credit > if self.layout.plan.fences_in_cells { 0 } else { size as i64 / 8 };
         self.fences_in_cells = (self.params.cells_only || self.choose(is_churning)) && !needs_own_times;
     }
 
