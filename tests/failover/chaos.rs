@@ -228,10 +228,11 @@ fn run(seed: u64) {
     let scenario = Scenario::generate(&Recipe::everything().size(30, 10, 2000), seed);
     // A step must have a time, for its mark to join it.
     let has_room_for_mark =
-        |record: &&Json| time(record).is_some() && op(record) != "tick" && is_usable(scenario.space, record);
+        |record: &&Json| time(&record["t"]).is_some() && op(record) != "tick" && is_usable(scenario.space, record);
     let scenario =
         scenario.with_records(scenario.records.iter().filter(has_room_for_mark).cloned().collect()).without_doubts();
-    let steps: Vec<&[Json]> = scenario.records.chunk_by(|a, b| time(a) == time(b)).collect();
+    let steps: Vec<&[Json]> = scenario.records.chunk_by(|a, b| time(&a["t"]) == time(&b["t"])).collect();
+    assert!(steps.len() > TAKEOVERS && scenario.outcome.facts().count() > TAKEOVERS, "seed {seed} tells too little");
 
     let mut rig = Rig::new(&scenario);
     (0..3).for_each(|index| rig.start(index));
