@@ -143,7 +143,11 @@ impl GroupLog {
             }
             Err(error) => match error.kind() {
                 GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
-                _ => Err(error).context("JetStream does not answer; a NATS server needs --jetstream"),
+                _ => {
+                    // A NATS server that is cut off from its cluster still answers pings, so the client would stay.
+                    let _ = self.nats.jetstream.client().force_reconnect().await;
+                    Err(error).context("JetStream does not answer; a NATS server needs --jetstream")
+                }
             },
         }
     }
