@@ -3,10 +3,10 @@
 //! One client tells a scenario step by step, and its events are held to the oracle. Another for each server writes to that
 //! all the time, as a tenant of its own, so that two leaders would both be heard. A subscriber on each notes what it sees.
 
-use super::is_leading;
 use super::link::Link;
+use super::{LOG, is_leading};
 use crate::common::binary::Folder;
-use crate::common::brokers::{Broker, free_port};
+use crate::common::brokers::{Broker, free_port, with_nats};
 use crate::common::check::Positions;
 use crate::common::recipe::Recipe;
 use crate::common::rules::{is_usable, op, time};
@@ -17,10 +17,11 @@ use serde_json::{Value as Json, json};
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::{fs, thread, time::Duration};
+use std::{fs, thread, time::Duration, time::Instant};
 
 /// For each seed.
 const TAKEOVERS: usize = 25;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 fn pause(milliseconds: u64) {
     thread::sleep(Duration::from_millis(milliseconds));
@@ -115,17 +116,21 @@ impl Rig {
     }
 
     fn await_leader(&self, among: impl Fn(usize) -> bool) -> usize {
-        let mut leader = None;
-        eventually("a server leads", || {
-            leader = (0..3).find(|&index| among(index) && is_leading(self.server(index).address("http")));
-            leader.is_some()
-        });
-        leader.unwrap()
+        let (started, candidates) = (Instant::now(), Vec::from_iter((0..3).filter(|&index| among(index))));
+        while started.elapsed() < PATIENCE {
+            if let Some(&leader) = candidates.iter().find(|&&index| is_leading(self.server(index).address("http"))) {
+                return leader;
+            }
+            pause(50);
+        }
+        let refusal = |&index: &usize| self.server(index).ask_as(OPERATOR, "DELETE /v1/objects/nobody", "").1;
+        panic!("no server leads: {}", Json::from_iter(candidates.iter().map(refusal)))
     }
 
     /// Strikes a server until another has taken over.
     fn strike_leader(&mut self, leader: usize, random: &mut fastrand::Rng) {
         let fault = random.u8(..6);
+        println!("server {leader}: fault {fault}");
         match fault {
             0 | 1 => self.servers[leader] = None,
             2 => drop(self.servers[leader].take().unwrap().terminate()),
@@ -144,7 +149,18 @@ impl Rig {
         }
     }
 
+    /// Three NATS servers outlast one fault, so the next must not come before all have caught up.
+    fn await_whole_broker(&self) {
+        eventually("all copies of the log are current", || {
+            let cluster = with_nats(&self.brokers[0], async |nats| {
+                nats.get_stream(LOG).await.ok()?.cached_info().cluster.clone()
+            });
+            cluster.is_some_and(|cluster| cluster.replicas.iter().filter(|peer| peer.current).count() == 2)
+        });
+    }
+
     fn strike_broker(&mut self, index: usize, fault: u8, is_over: bool) {
+        println!("NATS {index}: fault {fault}, over: {is_over}");
         match fault {
             0 if is_over => self.brokers[index].resume(),
             0 => self.brokers[index].kill(),
@@ -249,11 +265,14 @@ fn run(seed: u64) {
         let probes = ports.map(|server| scope.spawn(move || probe(server, token, is_over)));
         let watchers = ports.map(|server| scope.spawn(move || watch(server, token, is_over)));
         for takeover in 1..=TAKEOVERS {
+            let broker_fault = (random.u8(..5) == 0).then(|| (random.usize(..3), random.u8(..3)));
+            if broker_fault.is_some() {
+                rig.await_whole_broker();
+            }
             let leader = rig.await_leader(|_| true);
             pause(random.u64(..200));
             allowed.store(steps.len() * takeover / TAKEOVERS, Ordering::SeqCst);
             pause(random.u64(..30));
-            let broker_fault = (random.u8(..5) == 0).then(|| (random.usize(..3), random.u8(..3)));
             broker_fault.inspect(|&(index, fault)| rig.strike_broker(index, fault, false));
             rig.strike_leader(leader, &mut random);
             broker_fault.inspect(|&(index, fault)| rig.strike_broker(index, fault, true));
