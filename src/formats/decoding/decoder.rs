@@ -9,7 +9,7 @@ use super::payload::Item;
 use super::rejects::{DecodeResult, Fault, Reject};
 use crate::formats::fields::{Fold, Notation, TimeParser, TimeStyle, TypedCell};
 use crate::formats::options::{Context, FieldRole, InputOptions};
-use crate::formats::record::{Enclosing, Encoded, Templates};
+use crate::formats::record::{Enclosing, Encoded, OWN_KEYS, Templates};
 use crate::formats::roles::{ChosenFields, Finding, Reading, Sample};
 use crate::geometry::{Point, Space, prefetch};
 use crate::model::{Block, Id, RecordRules, ShortId, Time, Value, check_id};
@@ -198,7 +198,7 @@ impl<'a> Decoder<'a> {
     pub fn has_plain_names(&self) -> bool {
         let options = &self.settings.options;
         // The fast paths show `--skip` only a report's attributes.
-        let is_own_key = |name: &Id| ["id", "t", "lon", "lat", "x", "y"].contains(&name.as_str());
+        let is_own_key = |name: &Id| OWN_KEYS.contains(&name.as_str());
         let skips_by_own_key = options.skip.as_ref().is_some_and(|filter| filter.names().any(is_own_key));
         let has_flags = options.columns.is_some() || options.id.is_some() || options.coordinate_unit.is_some();
         !has_flags

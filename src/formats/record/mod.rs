@@ -19,3 +19,6 @@ pub(super) use enclosing::Enclosing;
 pub(super) use encoded::Encoded;
 pub(crate) use encoded::check_json_size;
 pub(super) use template::Templates;
+
+/// The keys of a report in rangewatch's own form, besides `attrs`.
+pub(super) const OWN_KEYS: [&str; 6] = ["id", "t", "lon", "lat", "x", "y"];

@@ -1,6 +1,7 @@
 //! A fast path for JSON reports under any names. One program writes all its records alike, so they differ only in their
 //! values. Once the general path has made a row of one, the others are matched against its text, and fill in that row.
 
+use super::OWN_KEYS;
 use crate::formats::decoding::{DecodeResult, Decoder};
 use crate::formats::fields::{Decimal, TypedCell};
 use crate::formats::layouts::may_tell_layout;
@@ -111,7 +112,7 @@ impl Decoder<'_> {
     pub(super) fn learn_template(&mut self, text: &str, flat: &FlatRecord) {
         // A record with only these keys may be read in another way, by the types of its values.
         let own_names = &flat.table.names[..flat.table.width() - flat.table.hints.inherited.len()];
-        let has_other_key = own_names.iter().any(|name| !["id", "t", "lon", "lat", "x", "y"].contains(&name.as_str()));
+        let has_other_key = own_names.iter().any(|name| !OWN_KEYS.contains(&name.as_str()));
         if self.templates.tries < MOST_TRIES
             && text.len() <= LONGEST_RECORD
             && (has_other_key || !self.has_plain_names())
