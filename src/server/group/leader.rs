@@ -1,13 +1,11 @@
 //! One term as the leader: it writes the commits, shows that it is alive, keeps the log short, and hands over.
 
-use super::charter::Charter;
 use super::log::GroupLog;
 use super::snapshots::{Uploader, delete_files};
 use super::writer::{Deposed, Writer};
 use crate::model::{Block, Time};
 use crate::server::core::{GroupEntry, Obstacle, Origin, Unavailable};
 use crate::server::{duties::Duties, state::Server};
-use crate::storage::GroupPlace;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,17 +30,9 @@ pub(super) struct Leader {
 }
 
 impl Leader {
-    /// `place` is that of the charter with which its term has begun.
-    pub fn new(
-        server: &Arc<Server>,
-        log: Arc<GroupLog>,
-        charter: Charter,
-        place: GroupPlace,
-        beat: Duration,
-    ) -> Arc<Leader> {
-        let lease = charter.lease;
-        let writer = Mutex::new(Writer::new(server, log.clone(), charter, place, beat));
-        Arc::new(Leader { server: server.clone(), log, writer, beat, lease })
+    pub fn new(writer: Writer) -> Arc<Leader> {
+        let (server, log, beat, lease) = (writer.server.clone(), writer.log.clone(), writer.beat, writer.charter.lease);
+        Arc::new(Leader { server, log, writer: Mutex::new(writer), beat, lease })
     }
 
     /// Returns once a server that stops has handed over. It fails with [`Deposed`] if the term ends otherwise.

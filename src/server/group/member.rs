@@ -4,7 +4,7 @@ use super::GroupOptions;
 use super::leader::Leader;
 use super::rounds::Rounds;
 use super::standby::{Outcome, Standby};
-use super::writer::Deposed;
+use super::writer::{Deposed, Writer};
 use crate::server::core::Obstacle;
 use crate::server::{duties::Duties, state::Server};
 use crate::telemetry::TAKEOVERS;
@@ -43,13 +43,14 @@ impl Member {
 
         tracing::info!("the server leads its group from message {} on", place.sequence);
         TAKEOVERS.add(1);
+        let leader = Leader::new(Writer::new(&server, log, charter, place, options.beat()));
         let on_duty = || {
             // The sinks hold their own events now.
             drop(rounds);
             server.lease.take_up_duty();
             is_worth_asking.cancel();
         };
-        let Err(error) = Leader::new(&server, log, charter, place, options.beat()).lead(duties, on_duty).await else {
+        let Err(error) = leader.lead(duties, on_duty).await else {
             return Ok(Departure::Stopped);
         };
         let Deposed(cause) = error.downcast()?;

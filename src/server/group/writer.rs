@@ -16,17 +16,18 @@ use std::time::{Duration, Instant};
 pub(super) struct Deposed(pub String);
 
 pub(super) struct Writer {
-    server: Arc<Server>,
-    log: Arc<GroupLog>,
+    pub server: Arc<Server>,
+    pub log: Arc<GroupLog>,
     cursors: Cursors,
     pub charter: Charter,
     /// The last message, which is always its own.
     place: GroupPlace,
-    beat: Duration,
+    pub beat: Duration,
     is_failing: bool,
 }
 
 impl Writer {
+    /// `place` is that of the charter with which its term has begun.
     pub fn new(
         server: &Arc<Server>,
         log: Arc<GroupLog>,
